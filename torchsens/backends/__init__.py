@@ -1,0 +1,1 @@
+"""Loops that run a program. They know nothing of springs, weights or levels."""

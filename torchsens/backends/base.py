@@ -1,0 +1,69 @@
+"""What every backend offers."""
+
+import abc
+from typing import Any, NamedTuple
+
+from torchsens.problem.capture import Theta
+from torchsens.programs.adjoint import Adjoint
+from torchsens.programs.base import Program, Settings, State
+
+
+class Paths(NamedTuple):
+    """A run of consecutive paths. The key and a path's number fix its noise."""
+
+    key: int  # 64 bits
+    first: int
+    size: int
+
+
+class Example(NamedTuple):
+    """A few paths' worth of inputs, on which to trace and check a kernel."""
+
+    theta: Theta
+    settings: Settings
+    state: State
+    adjoint: State | None
+
+
+class Launch(NamedTuple):
+    """Some turns of a loop. Launches that continue one another must be split at even counts."""
+
+    constants: Any  # from Kernel.bind
+    state: State
+    noise: Any  # from Kernel.noise, or from the launch before; it is never changed in place
+    index: int  # of the first turn
+    turns: int
+
+
+class Kernel(abc.ABC):
+    """A program, and perhaps its adjoint, ready to run."""
+
+    backend: str
+    seconds: float  # a rough time for one turn of one path, to size batches and launches
+    overhead: float  # and for one turn of no paths
+    smallest_batch: int  # that is still efficient
+
+    def __init__(self, program: Program, adjoint: Adjoint | None) -> None:
+        self.program, self.adjoint = program, adjoint
+
+    @abc.abstractmethod
+    def noise(self, paths: Paths) -> Any: ...
+
+    @abc.abstractmethod
+    def bind(self, theta: Theta, settings: Settings) -> Any: ...
+
+    @abc.abstractmethod
+    def advance(self, launch: Launch) -> tuple[State, Any]:
+        """The state and the noise after the launch."""
+
+    @abc.abstractmethod
+    def retrace(self, launch: Launch, adjoint: State) -> State:
+        """Replay the launch exactly, and carry the adjoint from its end back to its start."""
+
+    @abc.abstractmethod
+    def segment(self, turns: int) -> int:
+        """The turns between checkpoints, for a path of this many."""
+
+    @abc.abstractmethod
+    def tape_bytes(self, turns: int) -> int:
+        """The memory that each path of a batch needs to retrace a segment of this many turns."""

@@ -1,0 +1,66 @@
+"""Dr.Jit's array types for a torch device, and the passage of tensors to and from them."""
+
+import functools
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsens.errors import NotFusable, first_line
+
+
+class Device:
+    def __init__(self, device: torch.device) -> None:
+        if device.type not in ("cpu", "cuda") or device.index:
+            raise NotFusable(
+                f"Dr.Jit runs on the CPU and the first visible CUDA device, not on {device} "
+                "(give each process its own GPU with CUDA_VISIBLE_DEVICES)"
+            )
+        self.cuda = device.type == "cuda"
+        try:
+            self.dr = dr = importlib.import_module("drjit")
+        except ImportError as error:
+            raise NotFusable(f"Dr.Jit does not load ({first_line(error)})") from error
+        if self.cuda and not dr.has_backend(dr.JitBackend.CUDA):
+            raise NotFusable("Dr.Jit found no CUDA driver that it can use (update the driver)")
+        if not self.cuda and not dr.has_backend(dr.JitBackend.LLVM):
+            raise NotFusable(
+                "Dr.Jit found no LLVM library (install one with `apt-get install llvm` or "
+                "`brew install llvm`, or point DRJIT_LIBLLVM_PATH at it)"
+            )
+        self.types = types = importlib.import_module("drjit.cuda" if self.cuda else "drjit.llvm")
+        self.of_kind = {np.float32: types.Float, np.float64: types.Float64, np.bool_: types.Bool}
+        self.of_dtype = {torch.float32: types.Float, torch.float64: types.Float64}
+        # The adjoint's tape lives on a worker's stack, at 64 bytes for each float32 entry.
+        self.tape_entries = 20_480 if sys.platform == "linux" and not self.cuda else 4096
+
+    def array(self, tensor: Tensor) -> Any:
+        return self.of_dtype[tensor.dtype](tensor.reshape(-1).contiguous())
+
+    @contextmanager
+    def exact(self) -> Iterator[None]:
+        """Trace and launch with IEEE arithmetic, and let Ctrl-C through Dr.Jit's wrapping."""
+        try:
+            with self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
+                yield
+        except RuntimeError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, Exception):
+                cause = cause.__cause__
+            raise cause or error from error.__cause__
+
+    def before_launch(self) -> None:
+        if self.cuda:
+            torch.cuda.synchronize()  # Dr.Jit has a stream of its own
+        elif self.dr.thread_count() != torch.get_num_threads():
+            self.dr.set_thread_count(torch.get_num_threads())
+
+
+@functools.cache
+def device_for(device: torch.device) -> Device:
+    return Device(device)

@@ -1,0 +1,108 @@
+"""A step of one path as scalar operations, and its evaluation on Dr.Jit values."""
+
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchsens import limits
+from torchsens.backends.fused.device import Device
+from torchsens.backends.fused.lowering import lower
+from torchsens.backends.fused.scalars import Scalars
+from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of
+from torchsens.backends.trace import Step, flatten, trace
+from torchsens.errors import NotFusable
+from torchsens.programs.base import State, Turn
+
+Values = dict[int, Any]
+
+_FREE = {"input", "literal", "neg"}
+_CHEAP = {
+    "add",
+    "mul",
+    "fma",
+    "select",
+    "lt",
+    "le",
+    "eq",
+    "ne",
+    "and_",
+    "or_",
+    "not",
+    "abs",
+    "cast",
+}
+
+
+class Formula:
+    """Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`."""
+
+    def __init__(self, step: Step, turn: Turn, adjoint: State | None) -> None:
+        self.graph = graph = Scalars(6 * limits.FUSED_OPERATIONS)
+        algebra = Algebra(graph)
+        fixed = len(turn.theta) + len(turn.settings)
+        symbols = []
+        for number, tensor in enumerate(flatten(turn, adjoint)):
+            graph.reserve(tensor.numel())
+            nodes = [
+                graph.input(kind_of(tensor.dtype), number < fixed) for _ in range(tensor.numel())
+            ]
+            numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
+            symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
+        results = lower(algebra, trace(step, turn, adjoint), symbols)
+        carried = symbols[-len(results) :]
+
+        self.constants = _nodes(symbols[:fixed])
+        self.varying = _nodes(symbols[fixed:])  # the index, normals, state and adjoint
+        self.outputs = _nodes([algebra.lift(r, old.dtype) for r, old in zip(results, carried)])
+        self.needed = graph.needed(self.outputs)
+        self._looped = [n for n in self.needed if not graph.nodes[n].shared]
+        ops = [graph.nodes[n].op for n in self._looped if graph.nodes[n].op not in _FREE]
+        self.cost = sum(1 if op in _CHEAP else 10 for op in ops)
+        if len(ops) > limits.FUSED_OPERATIONS:
+            raise NotFusable(
+                f"its step has {len(ops):,} operations, and the limit is {limits.FUSED_OPERATIONS:,}"
+            )
+
+    def prepare(self, device: Device, constants: Any) -> Values:
+        """All that is the same in every turn, from the constants as one float64 array."""
+        needed, nodes = set(self.needed), self.graph.nodes
+        values = {
+            node: device.of_kind[nodes[node].kind](
+                device.dr.gather(type(constants), constants, place)
+            )
+            for place, node in enumerate(self.constants)
+            if node in needed
+        }
+        return self._evaluate(device, values, [n for n in self.needed if nodes[n].shared])
+
+    def __call__(self, device: Device, prepared: Values, varying: list[Any]) -> list[Any]:
+        given = {
+            node: device.of_kind[self.graph.nodes[node].kind](value)
+            for node, value in zip(self.varying, varying, strict=True)
+            if value is not None
+        }
+        values = self._evaluate(device, prepared | given, self._looped)
+        return [values[node] for node in self.outputs]
+
+    def _evaluate(self, device: Device, values: Values, order: list[int]) -> Values:
+        for number in order:
+            node = self.graph.nodes[number]
+            if node.op == "literal":
+                values[number] = device.of_kind[node.kind](node.value)
+            elif node.op != "input":
+                function = device.of_kind[node.kind] if node.op == "cast" else _op(device, node.op)
+                values[number] = function(*(values[arg] for arg in node.args))
+        return values
+
+
+def _op(device: Device, name: str) -> Callable[..., Any]:
+    if name == "not":
+        return operator.invert
+    return getattr(operator, name, None) or getattr(device.dr, name)
+
+
+def _nodes(symbols: list[Symbol]) -> list[int]:
+    return list(itertools.chain.from_iterable(s.nodes.reshape(-1).tolist() for s in symbols))

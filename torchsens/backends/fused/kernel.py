@@ -1,0 +1,137 @@
+"""A program compiled by Dr.Jit, and checked against eager torch before it is trusted."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.base import Example, Kernel, Launch, Paths
+from torchsens.backends.fused.device import device_for
+from torchsens.backends.fused.formula import Formula
+from torchsens.backends.fused.loops import Loops
+from torchsens.backends.fused.normals import seed_words
+from torchsens.errors import NotFusable
+from torchsens.problem.capture import Theta
+from torchsens.programs.adjoint import Adjoint
+from torchsens.programs.base import Program, Settings, State, Turn
+
+
+class FusedKernel(Kernel):
+    backend = "fused"
+    overhead = 0.0
+    smallest_batch = 256
+
+    def __init__(self, program: Program, adjoint: Adjoint | None, example: Example) -> None:
+        super().__init__(program, adjoint)
+        like = next(iter(example.state.values()))
+        self._device, self._dtype = device_for(like.device), like.dtype
+        if program.python_read:
+            raise NotFusable(f"{program.python_read}, and a trace would freeze the answer")
+        state, cotangents = _first_path(example.state), _first_path(example.adjoint or {})
+        width = max(sum(t.numel() for t in part.values()) for part in (state, cotangents))
+        if width > limits.FUSED_STATE:
+            raise NotFusable(
+                f"a path carries {width:,} numbers; the limit is {limits.FUSED_STATE:,}"
+            )
+
+        index = like.new_zeros((), dtype=torch.float64)
+        turn = Turn(
+            example.theta, example.settings, state, like.new_zeros(1, program.normals), index
+        )
+        forward = Formula(program.step, turn, None)
+        backward = Formula(adjoint.step, turn, cotangents) if adjoint else None
+        names = [name for name, tensor in state.items() for _ in range(tensor.numel())]
+        clock = names.index("left") if program.adaptive else None
+        self._loops = loops = Loops(self._device, forward, backward, program.normals, clock)
+        words = like.element_size() // 4
+        loops.tape_turns = max(2, self._device.tape_entries // words // max(1, len(loops.taped)))
+        # Freezing records each launch once for each batch size, and replays it without Python.
+        self._advance, self._retrace = (
+            self._device.dr.freeze(loop, limit=16, warn_after=2**30, auto_opaque=False)
+            for loop in (lambda *a: loops.advance(*a), lambda *a: loops.retrace(*a))
+        )
+        cost = (forward.cost + 25 * program.normals) * words
+        self.seconds = cost * (1e-11 if like.is_cpu else 2e-13)
+        self._check(example)
+
+    def noise(self, paths: Paths) -> list[Any]:
+        return seed_words(self._device, paths)
+
+    def bind(self, theta: Theta, settings: Settings) -> Any:
+        parts = [t.reshape(-1) for t in (*theta, *settings.values())]
+        return self._device.array(torch.cat(parts).double())
+
+    def segment(self, turns: int) -> int:
+        # A narrow state has cheap checkpoints and a cheap tape; what it minds is the launches.
+        narrow = max(1.0, 96 / max(6, len(self._loops.taped)))
+        return min(self._loops.tape_turns - 1, math.ceil(math.sqrt(turns * narrow)))
+
+    def tape_bytes(self, turns: int) -> int:
+        return 0  # on the stack of each worker, whatever the batch
+
+    def _launch(self, loop: Callable[..., Any], launch: Launch, *more: State) -> Any:
+        device, dr = self._device, self._device.dr
+        arrays = [[device.array(t) for t in s.values() if t.numel()] for s in (launch.state, *more)]
+        span = device.types.Float64(launch.index, launch.turns)
+        device.before_launch()
+        with device.exact():
+            result = loop(len(launch.noise[0]), launch.constants, span, launch.noise, *arrays)
+        dr.sync_thread()
+        return result
+
+    def advance(self, launch: Launch) -> tuple[State, list[Any]]:
+        arrays, words = self._launch(self._advance, launch)
+        return _tensors(arrays, launch.state), words
+
+    def retrace(self, launch: Launch, adjoint: State) -> State:
+        if launch.turns > self._loops.tape_turns:
+            raise ValueError("the launch is longer than the tape")
+        return _tensors(self._launch(self._retrace, launch, adjoint), adjoint)
+
+    def normals(self, noise: list[Any], turns: int) -> Tensor:
+        """What the next turns will draw: (turns, paths, normals)."""
+        with self._device.exact():
+            drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, turns)])
+        return drawn.unflatten(0, (turns, -1)).transpose(1, 2).to(self._dtype)
+
+    def _check(self, example: Example) -> None:
+        theta, settings, state, adjoint = example
+        size = len(next(iter(state.values())))
+        constants = self.bind(theta, settings)
+        # Two turns first, to move off a start where the tangents are zero and the paths equal.
+        state, noise = self.advance(Launch(constants, state, self.noise(Paths(1, 0, size)), 0, 2))
+        launch, normals = Launch(constants, state, noise, 2, 1), self.normals(noise, 1)[0]
+        turn = Turn(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
+        _compare(state, self.advance(launch)[0], self.program.step(turn))
+        if self.adjoint and adjoint:
+            _compare(adjoint, self.retrace(launch, adjoint), self.adjoint.step(turn, adjoint))
+
+
+def _first_path(state: State) -> State:
+    return {name: tensor[:1] for name, tensor in state.items()}
+
+
+def _tensors(arrays: list[Any], like: State) -> State:
+    rest = iter(arrays)
+    return {n: next(rest).torch().view(t.shape) if t.numel() else t for n, t in like.items()}
+
+
+def _compare(before: State, fused: State, eager: State) -> None:
+    """A step moves the state little, so the tolerance is set by the change, not by the state."""
+    if not all(tensor.isfinite().all() for tensor in eager.values()):
+        before, fused, eager = _finite_paths(eager, before, fused, eager)
+    eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
+    for name, old in before.items():
+        if old.numel():
+            change = (eager[name] - old).abs().max()
+            allowed = 3 * math.sqrt(eps) * change + 16 * eps * max(1e-30, float(old.abs().max()))
+            if not ((fused[name] - eager[name]).abs() <= allowed).all():
+                raise NotFusable(f"its fused step differs from eager torch in {name!r}")
+
+
+def _finite_paths(judge: State, *states: State) -> list[State]:
+    tame = torch.stack([t.reshape(len(t), -1).isfinite().all(1) for t in judge.values()]).all(0)
+    return [{name: tensor[tame] for name, tensor in state.items()} for state in states]

@@ -1,0 +1,128 @@
+"""A graph of scalar operations on one path, simplified as it is built.
+
+Multiply-adds are fused here, by a rule that looks only at an operation's own arguments, and the
+compiler may not reorder anything. So the same formula rounds the same way in every kernel, which
+the adjoint's replay of a chaotic path depends on.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsens.errors import NotFusable
+
+Kind = type[np.float32] | type[np.float64] | type[np.bool_]
+
+_FOLDS: dict[str, Callable[..., Any]] = {
+    name: getattr(operator, name)
+    for name in ("add", "mul", "neg", "truediv", "lt", "le", "eq", "ne", "and_", "or_")
+} | {"not": np.logical_not, "cast": lambda value: value}
+_TESTS = {"lt", "le", "eq", "ne"}
+
+
+class Node(NamedTuple):
+    op: str
+    args: tuple[int, ...]
+    kind: Kind
+    shared: bool  # the same for all paths and turns, so it is computed ahead of the loop
+    value: Any = None  # of a literal; the number of an input
+
+
+class Scalars:
+    """Nodes are named by their position. Position 0 is a blank, and never used."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.nodes = [Node("blank", (), np.bool_, True)]
+        self._known: dict[Node, int] = {}
+
+    def _add(self, node: Node) -> int:
+        if node not in self._known:
+            self.reserve(1)
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._known[node]
+
+    def reserve(self, count: int) -> None:
+        if len(self.nodes) + count > self.capacity:
+            raise NotFusable("its step is too large for one kernel")
+
+    def input(self, kind: Kind, shared: bool) -> int:
+        return self._add(Node("input", (), kind, shared, len(self.nodes)))
+
+    def literal(self, value: Any, kind: Kind) -> int:
+        with np.errstate(all="ignore"):
+            return self._add(Node("literal", (), kind, True, kind(value).item()))
+
+    def known(self, node: int) -> Any:
+        """The value of a literal, or None."""
+        return self.nodes[node].value if self.nodes[node].op == "literal" else None
+
+    def apply(self, op: str, *args: int, kind: Kind | None = None) -> int:
+        kind = kind or (np.bool_ if op in _TESTS else self.nodes[args[-1]].kind)
+        values = [self.known(arg) for arg in args]
+        if op in _FOLDS and None not in values:
+            with np.errstate(all="ignore"):
+                typed = (self.nodes[arg].kind(value) for arg, value in zip(args, values))
+                return self.literal(_FOLDS[op](*typed), kind)
+        return self._add(Node(op, args, kind, all(self.nodes[arg].shared for arg in args)))
+
+    def cast(self, a: int, kind: Kind) -> int:
+        if self.nodes[a].kind is kind:
+            return a
+        if kind is np.bool_:
+            return self.apply("ne", a, self.literal(0, self.nodes[a].kind))
+        if self.nodes[a].kind is np.bool_:
+            return self.select(a, self.literal(1, kind), self.literal(0, kind))
+        return self.apply("cast", a, kind=kind)
+
+    def select(self, test: int, a: int, b: int) -> int:
+        if self.known(test) is not None or a == b:
+            return a if self.known(test) else b
+        return self.apply("select", test, a, b)
+
+    def neg(self, a: int) -> int:
+        node = self.nodes[a]
+        if node.op == "mul":
+            return self.mul(self.neg(node.args[0]), node.args[1])
+        return node.args[0] if node.op == "neg" else self.apply("neg", a)
+
+    def add(self, a: int, b: int) -> int:
+        if self.known(a) == 0 or self.known(b) == 0:
+            return b if self.known(a) == 0 else a
+        for product, other in ((b, a), (a, b)):
+            node = self.nodes[product]
+            if node.op == "mul" and not node.shared:
+                return self.apply("fma", *node.args, other)
+        return self.apply("add", a, b)
+
+    def sub(self, a: int, b: int) -> int:
+        return self.literal(0, self.nodes[a].kind) if a == b else self.add(a, self.neg(b))
+
+    def mul(self, a: int, b: int) -> int:
+        for factor, other in ((a, b), (b, a)):
+            value, node = self.known(factor), self.nodes[other]
+            if value in (0, 1, -1):
+                return factor if value == 0 else other if value == 1 else self.neg(other)
+            if self.nodes[factor].shared and not node.shared:
+                if node.op == "mul" and self.nodes[node.args[0]].shared:  # gather shared factors
+                    return self.mul(self.mul(factor, node.args[0]), node.args[1])
+                return self.apply("mul", factor, other)
+        return self.apply("mul", a, b)
+
+    def div(self, a: int, b: int) -> int:
+        if self.known(a) == 0:
+            return a
+        if self.nodes[b].shared and not self.nodes[a].shared:
+            return self.mul(self.apply("truediv", self.literal(1, self.nodes[b].kind), b), a)
+        return self.apply("truediv", a, b)
+
+    def needed(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes that `outputs` depend on, each after its arguments."""
+        live = set(outputs)
+        for node in range(len(self.nodes) - 1, 0, -1):
+            if node in live:
+                live.update(self.nodes[node].args)
+        return sorted(live)

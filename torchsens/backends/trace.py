@@ -1,0 +1,110 @@
+"""Record a step as a flat graph of ATen operations, free of `torch.func` and of mutation."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from torchsens.programs.base import State, Turn
+
+aten = torch.ops.aten
+
+Step = Callable[..., State]  # Program.step, or Adjoint.step with the adjoint as second argument
+
+_SAME = {aten.alias.default, aten.detach.default, aten.lift_fresh_copy.default}
+_VIEWS = {aten.view.default, aten._unsafe_view.default}
+
+
+def flatten(turn: Turn, adjoint: State | None) -> list[Tensor]:
+    """The inputs of a traced graph: the constants first, then whatever changes in the loop."""
+    varying = [turn.index, turn.normals, *turn.state.values(), *(adjoint or {}).values()]
+    return [*turn.theta, *turn.settings.values(), *varying]
+
+
+def trace(step: Step, turn: Turn, adjoint: State | None = None) -> fx.GraphModule:
+    """The graph takes `flatten`'s inputs, and returns the entries of the state or the adjoint."""
+
+    def flat(*inputs: Tensor) -> list[Tensor]:
+        rest = iter(inputs)
+        theta = tuple(next(rest) for _ in turn.theta)
+        settings = {name: next(rest) for name in turn.settings}
+        index, normals = next(rest), next(rest)
+        own = Turn(theta, settings, {name: next(rest) for name in turn.state}, normals, index)
+        new = step(own) if adjoint is None else step(own, dict(zip(adjoint, rest)))
+        return [new[name] for name in adjoint or turn.state]
+
+    copies = [t.clone(memory_format=torch.contiguous_format) for t in flatten(turn, adjoint)]
+    return record(flat, copies)
+
+
+def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        module = make_fx(function)(*inputs)
+    module.graph.eliminate_dead_code()
+    for node in module.graph.nodes:
+        if node.target is aten._efficientzerotensor.default:
+            node.target = aten.zeros.default
+    if any(_mutates(node) for node in module.graph.nodes):
+        module.recompile()
+        module = make_fx(torch.func.functionalize(module))(*inputs)
+    _simplify(module.graph)
+    return module
+
+
+def _mutates(node: fx.Node) -> bool:
+    return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
+
+
+def _simplify(graph: fx.Graph) -> None:
+    """Drop no-ops, repeated work, and the arithmetic on zeros that stop-gradients leave."""
+    seen: dict[str, fx.Node] = {}
+    for node in list(graph.nodes):
+        if node.op != "call_function":
+            continue
+        if node.target in _VIEWS:  # the strides of a loop's state change from turn to turn
+            node.target = aten.reshape.default
+        if _vanishes(node):
+            value = node.meta["val"]
+            node.target, node.args = aten.zeros.default, (list(value.shape),)
+            node.kwargs = {"dtype": value.dtype, "device": value.device}
+        twin = _passes_on(node) or seen.setdefault(f"{node.target}{node.args}{node.kwargs}", node)
+        if twin is not node:
+            node.replace_all_uses_with(twin)
+    graph.eliminate_dead_code()
+
+
+def _is_zero(node: Any) -> bool:
+    return isinstance(node, fx.Node) and node.target is aten.zeros.default
+
+
+def _vanishes(node: fx.Node) -> bool:
+    if node.target is aten.sub.Tensor:
+        return node.args[0] is node.args[1] and not node.kwargs
+    if node.target in (aten.mul.Tensor, aten.mm.default, aten.bmm.default):
+        return any(map(_is_zero, node.args))
+    linear = (aten.div.Tensor, aten.sum.dim_IntList, aten.reshape.default, aten.expand.default)
+    return node.target in linear and _is_zero(node.args[0])
+
+
+def _passes_on(node: fx.Node) -> Any:
+    """The argument that this node returns as it is, if there is one."""
+    if node.target in _SAME:
+        return node.args[0]
+    if node.target is operator.getitem or not node.args:
+        return None
+    kept = None
+    if node.target in (aten.add.Tensor, aten.sub.Tensor) and _is_zero(node.args[1]):
+        kept = node.args[0]
+    elif node.target is aten.add.Tensor and _is_zero(node.args[0]) and not node.kwargs:
+        kept = node.args[1]
+    elif node.target in (aten.reshape.default, aten.expand.default):
+        kept = node.args[0]
+    if not isinstance(kept, fx.Node) or "val" not in kept.meta or "val" not in node.meta:
+        return None
+    before, after = kept.meta["val"], node.meta["val"]
+    return kept if (before.shape, before.dtype) == (after.shape, after.dtype) else None

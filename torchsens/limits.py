@@ -1,0 +1,13 @@
+"""The sizes past which torchsens refuses or falls back. The manual lists them; keep it in step."""
+
+FUSED_STATE = 2048  # numbers that one path carries from step to step, tangents included
+FUSED_OPERATIONS = 16_000  # scalar operations in one step
+STEPS_PER_PATH = 10**9
+ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta steps,
+ADAPTIVE_STEPS = 10**5  # and always this many
+BATCH_BYTES = 2**28  # what a batch aims to stay under
+SMALLEST_BATCH_BYTES = 2**32  # a run whose smallest batch needs more is refused
+LEVELS = 12
+MIXING_STEPS = 2**17  # the longest stretch over which `stationary` waits for paths to mix
+WARN_SECONDS = 3600.0  # a `tol` projected to take longer is reported
+HOPELESS_SECONDS = 30 * 86400.0  # and past this, a run with no time limit or checkpoint stops

@@ -1,0 +1,1 @@
+"""The public calls: how many paths, which levels, and when to stop."""

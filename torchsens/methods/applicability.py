@@ -1,0 +1,96 @@
+"""Decide whether an estimator and a stepper give the right answer for a problem."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import warn
+from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Spring
+from torchsens.problem.derivatives import check_derivatives
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.jumps import jumps
+from torchsens.problem.problem import Problem, wiggle
+from torchsens.steppers import Stepper
+
+
+class Method(NamedTuple):
+    estimator: Estimator | None  # None if there is nothing to differentiate
+    smooth: bool  # whether the observable is continuous
+    needs_euler: bool
+
+
+def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Stepper | None) -> Method:
+    if stepper and stepper.additive_only and not problem.additive:
+        raise ValueError(
+            f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
+            "use Euler or AdaptiveEuler"
+        )
+    smooth = not jumps(problem, problem.phi)
+    if not wrt.directions:
+        return Method(None, smooth, False)
+    estimator = given or Spring()
+    if isinstance(estimator, FiniteDifference):
+        return Method(estimator, smooth, False)
+    if estimator.weighted and _silent(problem):
+        raise ValueError(
+            f"{type(estimator).__name__} divides by the noise, which is zero; use Pathwise() for "
+            "a short time, or torchsens.zero_noise for the deterministic limit"
+        )
+    rough = [part.what for part in (problem.f, problem.g) if jumps(problem, part)]
+    rough += [] if smooth else [problem.phi.what]
+    if estimator.pulls_all or rough:
+        obstacle = _against_malliavin(problem, wrt, stepper, bool(rough))
+        if estimator.pulls_all and obstacle:
+            others = "FiniteDifference(bump)" if rough else "Spring()"
+            raise ValueError(f"Malliavin does not apply: {obstacle}; use {others}")
+        if given is None and not obstacle:
+            estimator = Malliavin()
+        elif not estimator.pulls_all:
+            remedy = "use estimator=Malliavin()"
+            if obstacle:
+                remedy = (
+                    f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference(bump)"
+                )
+            message = f"{rough[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
+            if not smooth:
+                raise ValueError(message)
+            warn(f"the gradient is biased if paths reach the place where {message}")
+    check_derivatives(problem, wrt, in_state=not rough)
+    return Method(estimator, smooth, bool(rough) and not problem.invertible)
+
+
+def _silent(problem: Problem) -> bool:
+    times = (0.0, 0.37, 2.9, 41.0) if problem.g.timed else (0.0,)
+    return not any(problem.g(problem.theta, problem.zero + t, problem.trial).any() for t in times)
+
+
+def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, rough: bool) -> str:
+    if wrt.start:
+        return "it cannot differentiate by the initial state x0"
+    for name, place in zip(wrt.names, wrt.places):
+        if place in problem.g.recording.reads:
+            return f"it cannot differentiate by {name!r}, a parameter of the noise"
+        for part in (problem.f, problem.phi):
+            if rough and place in part.recording.branches_on and jumps(problem, part):
+                return f"{name!r} moves the place where {part.what} jumps"
+        if not problem.invertible and _out_of_reach(problem, place):
+            return f"{name!r} changes the drift in a direction outside the range of the noise"
+    if rough and stepper and stepper.splits and not problem.invertible:
+        return f"under {type(stepper).__name__} it needs constant noise on every coordinate (try Euler)"
+    return ""
+
+
+def _out_of_reach(problem: Problem, place: int) -> bool:
+    theta, t = problem.theta, problem.zero + 0.3
+    x = torch.cat(
+        [problem.trial, problem.trial + (1 + problem.trial.abs()) * wiggle(problem.trial)]
+    )
+
+    def drift(value: Tensor) -> Tensor:
+        return problem.drift((*theta[:place], value, *theta[place + 1 :]), t, x)
+
+    change = torch.func.jvp(drift, (theta[place],), (2 + wiggle(theta[place]),))[1]
+    noise = problem.diffusion(theta, t, x, problem.constants)
+    missed = change - noise.times(noise.solve(change))
+    return bool((missed.norm(dim=1) > 1e-3 * change.norm(dim=1)).any())

@@ -1,0 +1,48 @@
+"""The numbers of an estimate while a method works on them: flat, in float64."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsens.sampling.moments import Tally
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Each is (k, 1 + entries), with the value in column 0."""
+
+    mean: Tensor
+    noise: Tensor  # the sampling error
+    variance: Tensor  # of one path
+    bias: Tensor
+
+    @staticmethod
+    def of(tally: Tally, row: int) -> "Figures":
+        mean = tally.mean[row]
+        return Figures(mean, tally.stderr[row], tally.variance[row], torch.zeros_like(mean))
+
+    @property
+    def error(self) -> Tensor:
+        return torch.hypot(self.noise, self.bias)
+
+
+def aimed(numbers: Tensor) -> Tensor:
+    """The entries that `tol` is about: the gradient's, or the value if there is no gradient."""
+    return numbers[..., 1:] if numbers.shape[-1] > 1 else numbers
+
+
+def worst(numbers: Tensor) -> float:
+    return float(aimed(numbers).max())
+
+
+def leading(error: Tensor) -> tuple[int, int]:
+    """Where, among the entries that `tol` is about, the error is largest."""
+    row, column = divmod(int(aimed(error).argmax()), aimed(error).shape[-1])
+    return row, column + (error.shape[-1] > 1)
+
+
+def resolved(difference: Tensor, noise: Tensor) -> Tensor:
+    """|difference|, less what the largest of that many draws of pure noise would reach."""
+    chance = (2 * torch.tensor(float(aimed(noise).numel())).log()).sqrt()
+    return (difference.abs() - chance * noise).clamp(min=0)

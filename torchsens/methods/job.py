@@ -1,0 +1,254 @@
+"""What all the public calls share: their options, their run, and the making of their result."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.choice import BACKENDS
+from torchsens.errors import one_of, positive, warn, whole
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.methods.figures import Figures
+from torchsens.problem.identity import Identity, difference, identify
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.problem import Problem
+from torchsens.reporting.reporter import Reporter
+from torchsens.reporting.tensorboard import check_writer
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.checkpoint import Checkpoint, Ledger
+from torchsens.sampling.derivatives import MODES
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import Run
+from torchsens.sampling.team import Team
+from torchsens.steppers import Stepper
+
+
+@dataclass(frozen=True)
+class Options:
+    estimator: Estimator | None
+    stepper: Stepper | None
+    seed: int | None
+    backend: str
+    progress: bool | None
+    writer: Any
+    group: Any
+    mode: str = "auto"
+    max_seconds: float | None = None
+    checkpoint: PathLike | None = None
+
+    def check(self) -> None:
+        for name, kind, example in (
+            ("estimator", Estimator, "Spring()"),
+            ("stepper", Stepper, "Euler(dt)"),
+        ):
+            if not isinstance(getattr(self, name), kind | None):
+                raise TypeError(
+                    f"{name} must be an object like {example}, got {getattr(self, name)!r}"
+                )
+        one_of("backend", self.backend, BACKENDS)
+        one_of("mode", self.mode, MODES)
+        check_writer(self.writer)
+        if self.seed is not None:
+            whole("seed", self.seed, 0)
+        if self.max_seconds is not None:
+            positive("max_seconds", self.max_seconds)
+
+    @property
+    def rule(self) -> Any:
+        return getattr(self.stepper, "rule", None)
+
+
+@contextmanager
+def isolated(team: Team, device_types: tuple[str, ...] = ("cpu", "cuda")) -> Iterator[None]:
+    """Shield the work from the caller's torch modes, and end all ranks together."""
+    with ExitStack() as stack:
+        stack.enter_context(team.sharing_errors())
+        stack.enter_context(torch.inference_mode(False))
+        for kind in filter(torch.is_autocast_enabled, device_types):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+        team.gather(None)
+
+
+@contextmanager
+def working(call: str, options: Options) -> Iterator["Job"]:
+    team = Team(options.group)
+    with isolated(team), ExitStack() as cleanup:
+        options.check()
+        yield Job(call, options, team, cleanup)
+
+
+class Job:
+    problem: Problem
+    wrt: Wrt
+    run: Run
+    reporter: Reporter
+
+    def __init__(self, call: str, options: Options, team: Team, cleanup: ExitStack) -> None:
+        self.call, self.options, self.team, self._cleanup = call, options, team, cleanup
+        self.began = time.monotonic()
+        self.warnings: list[str] = []
+        self._projected = False
+
+    def begin(self, problem: Problem, wrt: Wrt, **settings: Any) -> None:
+        """Start the run. `settings` are the call's own, which a checkpoint must share."""
+        options, team = self.options, self.team
+        self.problem, self.wrt = problem, wrt
+        seed = int(torch.randint(2**62, (), device="cpu") if options.seed is None else options.seed)
+        identity: Identity = {"call": self.call}
+        if options.checkpoint is not None or team.size > 1:
+            settings |= {"estimator": options.estimator, "stepper": options.stepper}
+            settings |= {"wrt": [*wrt.names, *["x0"] * bool(wrt.start)], "mode": options.mode}
+            identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
+        ledger, checkpoint = Ledger(identity, seed), None
+        if options.checkpoint is not None and team.leads:
+            checkpoint = Checkpoint(options.checkpoint)
+            ledger = checkpoint.open(ledger, seed_given=options.seed is not None)
+        ledger = team.from_leader(lambda: ledger)
+        if differs := difference(ledger.identity, identity):
+            raise ValueError(
+                f"the processes of a group must make the same call; rank 0 has another {differs}"
+            )
+        deadline = None if options.max_seconds is None else self.began + options.max_seconds
+        self.run = Run(team, ledger, checkpoint, deadline)
+        if checkpoint:
+            self._cleanup.callback(checkpoint.save, ledger)
+        if options.checkpoint is not None:
+            self._catch_sigterm(lambda: checkpoint and checkpoint.save(ledger))
+        writer = options.writer if team.leads and self.call != "expectation" else None
+        self.reporter = Reporter(self.call, options.progress if team.leads else False, writer)
+        self._cleanup.callback(self.reporter.close)
+
+    def _catch_sigterm(self, save: Callable[[], object]) -> None:
+        previous = signal.getsignal(signal.SIGTERM)
+        if threading.current_thread() is not threading.main_thread() or previous in (
+            None,
+            signal.SIG_IGN,
+        ):
+            return
+
+        def handle(number: int, frame: Any) -> None:
+            if not callable(previous):
+                raise SystemExit(128 + number)  # which saves on its way out
+            save()
+            previous(number, frame)
+
+        signal.signal(signal.SIGTERM, handle)
+        self._cleanup.callback(signal.signal, signal.SIGTERM, previous)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warn(message)
+
+    def worth_waiting(self, seconds: float) -> bool:
+        """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
+        options = self.options
+        bounded = options.max_seconds is not None or options.checkpoint is not None
+        hopeless = not seconds < limits.HOPELESS_SECONDS and not bounded
+        limit = limits.WARN_SECONDS if options.max_seconds is None else 2 * options.max_seconds
+        if hopeless or (seconds > limit and not self._projected):
+            self._projected = True
+            outcome = "stopping here" if hopeless else "going on"
+            self.warn(
+                f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
+                "or bound the run with max_seconds and checkpoint"
+            )
+        return not hopeless
+
+    def check_tails(self, tally: Tally, row: int, where: str = "") -> bool:
+        """Warn, and return False, if a few paths hold the variance of some entry."""
+        dominated = tally.dominated[row]
+        if self.wrt.start and len(self.wrt.start) > 1:  # sparse by construction
+            dominated = dominated[:, : 1 + self.wrt.size]
+        if dominated.any():
+            self.warn(
+                f"a few paths dominate the variance of {self.label(*dominated.nonzero()[0].tolist())}"
+                f"{where} (kurtosis {float(tally.kurtosis[row][:, : dominated.shape[1]][dominated].max()):.3g}), so "
+                "its error bar cannot be trusted. Under chaos the variance explodes unless the "
+                "estimator is a strong enough Spring; for a rare event, use more paths"
+            )
+        return not dominated.any()
+
+    def check_reached(self, tally: Tally, row: int, smooth: bool) -> bool:
+        """Warn, and return False, if no path crossed a jump: its zero error would mislead."""
+        missed = not smooth and bool((tally.variance[row, :, 0] == 0).any())
+        if missed:
+            self.warn(
+                f"all {tally.paths:,} paths fell on one side of the observable's jump, so its "
+                "gradient and error are not zero but unknown; use more paths"
+            )
+        return not missed
+
+    def label(self, row: int, column: int) -> str:
+        """The name of an entry of `Figures`."""
+        statistic = f" of statistic {row}" if self.problem.observed else ""
+        places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
+        for name, own in places.items():
+            if (own == column).any():
+                index = (own == column).nonzero()[0].tolist()
+                return f"d/d {name}{index or ''}{statistic}"
+        return f"the value{statistic}"
+
+    @property
+    def entries(self) -> int:
+        return self.wrt.size + (self.wrt.start.numel() if self.wrt.start else 0)
+
+    def estimate(self, figures: Figures, paths: int, backend: str, **more: Any) -> Estimate:
+        def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+            numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
+            numbers = numbers.to(self.problem.zero).reshape(*self.problem.observed, -1)
+            grads = self.wrt.named(numbers[..., 1:])
+            return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
+
+        (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
+            shaped, (figures.mean, figures.error, figures.variance)
+        )
+        return Estimate(
+            *(value, value_error, value_variance),
+            *(grad, grad_error, grad_variance, shaped(figures.bias)[1]),
+            paths=paths,
+            backend=backend,
+            **{
+                "steps": self.run.steps,
+                "converged": False,
+                "seconds": time.monotonic() - self.began,
+            }
+            | more,
+        )
+
+    def finish(self, estimate: Estimate, converged: bool) -> Estimate:
+        if not converged and self.run.out_of_time:
+            self.warn(
+                f"stopped at max_seconds={self.options.max_seconds}; this is the estimate so far"
+            )
+        settings = {"call": self.call, **estimate.settings, "seed": self.run.ledger.seed}
+
+        def marked(series: dict[float, Estimate]) -> dict[float, Estimate]:
+            return {key: replace(own, converged=converged) for key, own in series.items()}
+
+        estimate = replace(
+            estimate,
+            converged=converged,
+            settings=settings,
+            warnings=list(self.warnings),
+            by_time=marked(estimate.by_time),
+            by_sigma=marked(estimate.by_sigma),
+        )
+        self.reporter.finish(estimate)
+        return estimate
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if not seconds < 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} seconds"

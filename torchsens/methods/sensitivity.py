@@ -1,0 +1,125 @@
+"""E φ(X_T) and its gradient, at one step size."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torchsens.errors import positive, whole
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.methods import setup
+from torchsens.methods.applicability import resolve
+from torchsens.methods.figures import Figures, worst
+from torchsens.methods.job import Job, Options, working
+from torchsens.problem.inputs import Names, Start, read_wrt
+from torchsens.problem.problem import Observable, Problem
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import Sampler
+from torchsens.steppers import Stepper
+
+
+def sensitivity(
+    sde: Any,
+    observable: Observable,
+    x0: Start,
+    T: float,
+    *,
+    paths: int | None = None,
+    tol: float | None = None,
+    times: Iterable[float] | None = None,
+    wrt: Names = None,
+    mode: str = "auto",
+    estimator: Estimator | None = None,
+    stepper: Stepper | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    writer: Any = None,
+    group: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """The mean of `observable` at time `T` and its gradient, for the chain that `stepper` defines.
+
+    The errors are of sampling alone; `mlmc` controls the bias of the step too.
+
+    Args:
+        sde: an `SDE`, or any torchsde model.
+        observable: `(paths, d) -> (paths,)` or `(paths, k)`.
+        x0: `(d,)`, or `(n, d)` for an ensemble with equal weights.
+        T: the final time.
+        paths: how many paths to run. Give this or `tol`.
+        tol: the standard error to reach in every entry of the gradient at `T`.
+        times: earlier times at which to report too, in `Estimate.by_time`.
+        wrt: names of parameters or buffers, and "x0". Default: all parameters that require grad.
+        mode: "tangent", "adjoint", or "auto" for the cheaper.
+        estimator: default `Spring()`, or `Malliavin()` if the observable jumps.
+        stepper: by default, one is chosen from the model's rates.
+        seed: by default, drawn from torch's global generator.
+        backend: "fused", "torch", or "auto" for the first of them that can run the model.
+        progress: whether to show a bar. By default it shows on a terminal.
+        writer: a `SummaryWriter`, or a folder for one.
+        group: a `torch.distributed` process group whose ranks all make this call and share it.
+        max_seconds: when to return the estimate so far.
+        checkpoint: a file that keeps the run, and from which the same call resumes.
+    """
+    options = Options(
+        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
+    )
+    with working("sensitivity", options) as job:
+        if (paths is None) == (tol is None):
+            raise ValueError("give either paths or tol")
+        target = setup.FIRST_ROUND if paths is None else whole("paths", paths, 2)
+        tol = None if tol is None else positive("tol", tol)
+        schedule = _read_times(times, positive("T", T))
+        problem = Problem(sde, observable, x0, options.rule)
+        names = read_wrt(wrt, problem.capture, problem.x0)
+        if names.start and len(problem.starts) > 1:
+            if paths is not None and target < len(problem.starts):
+                raise ValueError("a gradient by x0 needs at least as many paths as starting points")
+            target = target if paths else max(target, 4 * len(problem.starts))
+        method = resolve(problem, names, estimator, stepper)
+        job.begin(problem, names, T=schedule[-1], times=schedule[:-1])
+
+        design, rate = setup.finite_design(
+            job, setup.outline(job, problem, method, schedule), method
+        )
+        sampler = setup.sampler_of(job, setup.tuned(job, design, names, rate), names, target)
+        return _sample(job, sampler, schedule if times is not None else [], target, tol)
+
+
+def _read_times(times: Iterable[float] | None, T: float) -> list[float]:
+    if times is not None and not isinstance(times, Iterable):
+        raise TypeError(f"times must be a list of times, got {times!r}")
+    given = [] if times is None else [positive("each of times", time) for time in times]
+    if any(time > T * (1 + 1e-6) for time in given):
+        raise ValueError(f"times must not pass T = {T}, got {max(given)}")
+    return sorted({T, *(time for time in given if time < T * (1 - 1e-6))})
+
+
+def _sample(
+    job: Job, sampler: Sampler, times: list[float], target: int, tol: float | None
+) -> Estimate:
+    def result(tally: Tally) -> Estimate:
+        def at(row: int, **more: Any) -> Estimate:
+            return job.estimate(Figures.of(tally, row), tally.paths, sampler.backend, **more)
+
+        by_time = {time: at(row) for row, time in enumerate(times)}
+        return at(-1, settings=setup.describe(sampler), by_time=by_time)
+
+    def shortfall(tally: Tally) -> float:
+        return target / tally.paths if tol is None else (worst(tally.stderr[-1]) / tol) ** 2
+
+    def watch(tally: Tally) -> None:
+        job.reporter.update(1 / max(1.0, shortfall(tally)), lambda: result(tally))
+
+    while True:
+        tally = job.run.extend("paths", sampler, target, watch)
+        factor = shortfall(tally) if tally.paths >= min(target, setup.FIRST_ROUND) else 2.0
+        if factor <= 1 or job.run.out_of_time:
+            break
+        if not job.worth_waiting((factor - 1) * tally.paths * job.run.seconds_per_path("paths")):
+            break
+        target = setup.next_round(tally.paths, factor)
+    trusted = job.check_tails(tally, -1) & job.check_reached(tally, -1, sampler.design.smooth)
+    return job.finish(result(tally), factor <= 1 and (trusted or tol is None))

@@ -1,0 +1,57 @@
+"""How fast a model moves: the rates, in units of 1 / time, that a step has to resolve."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.problem.problem import Problem, wiggle
+
+
+class Rates(NamedTuple):
+    typical: float
+    fastest: float
+
+
+def rates_at(problem: Problem, t: float, x: Tensor) -> Rates:
+    """The spectral radius of the drift's Jacobian, plus the rate at which noise stretches paths.
+
+    Power iteration on finite differences, so the model need have no derivatives. Coordinates are
+    scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
+    """
+    x, time = x[:256], problem.zero + t
+    scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
+    bump = 0.01 * torch.where(scale > 0, scale, 1)
+
+    def slope(part: str, direction: Tensor) -> Tensor:
+        ends = getattr(problem, part)(problem.theta, time, torch.cat([x + bump * direction, x]))
+        return ((ends[: len(x)] - ends[len(x) :]).transpose(1, -1) / bump).nan_to_num(0, 0, 0)
+
+    direction, growth = torch.nn.functional.normalize(wiggle(x)), []
+    stretch = 0 if problem.additive else slope("g", direction).flatten(1).square().sum(1)
+    for _ in range(8):
+        image = slope("drift", direction)
+        growth.append(image.norm(dim=1))
+        direction = torch.nn.functional.normalize(image)
+    rates = (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
+    clipped = rates.clamp(max=float(rates.quantile(0.98)))
+    return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+
+
+def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
+    """The angular frequency with which the drift or the noise changes over [0, T]."""
+    rate, x = 0.0, x[:8]
+    times = (wiggle(torch.zeros(48, dtype=torch.float64)).asin() / torch.pi + 0.5) * T
+    for part in (problem.f, problem.g):
+        if part.timed:
+            now, later = (
+                torch.stack(
+                    [part(problem.theta, problem.zero + t + lag, x) for t in times.tolist()]
+                )
+                for lag in (0, T * 1e-4)
+            )
+            spread = float(now.var(0).sum().sqrt())
+            change = float((later - now).square().mean(0).sum().sqrt())
+            if spread > 0:
+                rate = max(rate, change / (T * 1e-4 * spread))
+    return rate

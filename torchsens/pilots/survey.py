@@ -1,0 +1,90 @@
+"""Follow a few paths to learn a model's scales, and from those choose a stepper."""
+
+import math
+from dataclasses import replace
+from typing import Any, TypedDict
+
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.errors import DivergenceError
+from torchsens.pilots.rates import rate_in_time, rates_at
+from torchsens.problem.problem import Problem
+from torchsens.programs.readouts import Leg
+from torchsens.sampling.design import Design
+from torchsens.sampling.walker import Walker, derive
+from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
+
+_PATHS, _EPOCHS, _TURNS = 256, 20, 32
+
+
+class Scales(TypedDict):
+    typical: float  # rate, over the paths and the time
+    fastest: float
+    radius: float  # a typical |x|
+    speed: float  # a typical |f| / |x|
+
+
+def tidy(step: float) -> float:
+    return float(f"{step:.2g}")
+
+
+def family(problem: Problem, *, needs_euler: bool = False) -> type[Euler] | type[SplitRK4]:
+    return SplitRK4 if problem.additive and not needs_euler else Euler
+
+
+def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scales, Tensor, float]:
+    """Go toward T in short epochs, each with a step fit for where the paths are by then.
+
+    Returns the scales, the last states, and the time reached.
+    """
+    problem, kind = design.problem, family(design.problem)
+    x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
+    forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
+    rates = rates_at(problem, 0.0, x)
+    t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
+    longest = T / _TURNS if math.isfinite(T) else 1 / (rates.fastest or 1)
+    fineness = 1 if kind is SplitRK4 else 8
+    for epoch in range(_EPOCHS):
+        step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
+        leg = Leg(t, min(_TURNS * step, T - t))
+        plain = replace(design.plain(leg.duration), stepper=kind(step / fineness))
+        own = Paths(derive(key, epoch), 0, paths)
+        try:
+            moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)
+        except DivergenceError:
+            failures, longest = failures + 1, step / 8
+            if failures > 4:
+                raise
+            continue
+        found = rates_at(problem, t + leg.duration, moved["x"][:, 0])
+        if found.fastest * step > 4 and failures < 4:  # it came through, but not soundly
+            failures, longest = failures + 1, step / 8
+            continue
+        x, rates, t = moved["x"][:, 0], found, t + leg.duration
+        weighted, fastest = weighted + leg.duration * rates.typical, max(fastest, rates.fastest)
+        longest = min(4 * step, T / _TURNS) if rates.fastest or math.isfinite(T) else step
+        if t >= T * (1 - 1e-9):
+            break
+    size = float(x.double().square().sum(1).mean())
+    flux = float(problem.drift(problem.theta, problem.zero + t, x).double().square().sum(1).mean())
+    typical = max(weighted / t if t else rates.typical, forcing, 1 / T)
+    speed = math.sqrt(flux / size) if size else 0.0
+    return Scales(typical=typical, fastest=fastest, radius=math.sqrt(size) or 1, speed=speed), x, t
+
+
+def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: bool) -> Stepper:
+    """A step that leaves a bias of about 1% or less in a linear model."""
+    kind = family(problem, needs_euler=needs_euler)
+    euler = min(T / 128, 1 / (64 * scales["typical"]))
+    accurate = min(T / 32, 1 / (10 * scales["typical"])) if kind is SplitRK4 else euler
+    stable = 1 / max((2 if kind is SplitRK4 else 8) * scales["fastest"], 1e-300)
+    if stable < euler / 4:  # stiff in a small part of the way only, as from a far start
+        return AdaptiveEuler(tidy(euler))
+    return kind(tidy(min(accurate, stable)))
+
+
+def rule_scales(scales: Scales, stepper: Stepper) -> dict[str, Any]:
+    """The r and ω of the default adaptive rule: it bites at twice the typical speed."""
+    rate = max(math.sqrt(2) * scales["speed"], scales["typical"] / 4)
+    return {"radius": scales["radius"], "rate": min(rate, 1 / (4 * stepper.step))}

@@ -1,0 +1,50 @@
+"""The noise matrix G at a batch of states: products with it and with its pseudo-inverse."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if matrix.shape[0] == 1:
+        return vectors @ matrix[0].T
+    return (matrix * vectors[:, None]).sum(-1)
+
+
+def _pseudo_inverse(matrix: Tensor) -> Tensor:
+    """Greville's recursion, a column at a time: plain arithmetic, so it fuses."""
+    tiny = torch.finfo(matrix.dtype).tiny
+    negligible = torch.finfo(matrix.dtype).eps * matrix.square().sum((1, 2))[:, None]
+    first = matrix[..., 0]
+    size = first.square().sum(-1, keepdim=True)
+    inverse = torch.where(size > negligible, first / size.clamp(min=tiny), 0)[:, None]
+    for column in range(1, matrix.shape[-1]):
+        weights = (inverse * matrix[:, None, :, column]).sum(-1)
+        rest = matrix[..., column] - (matrix[..., :column] * weights[:, None]).sum(-1)
+        size = rest.square().sum(-1, keepdim=True)
+        spanned = (inverse * weights[..., None]).sum(1) / (1 + weights.square().sum(-1, True))
+        row = torch.where(size > negligible, rest / size.clamp(min=tiny), spanned)[:, None]
+        inverse = torch.cat([inverse - weights[..., None] * row, row], 1)
+    return inverse
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    g: Tensor  # (paths or 1, d) on the diagonal, or (paths or 1, d, m)
+    inverse: Tensor | None = None  # (m, d), worked out ahead for a constant matrix
+
+    def times(self, increment: Tensor) -> Tensor:
+        """G ΔW."""
+        return self.g * increment if self.g.ndim == 2 else _apply(self.g, increment)
+
+    def solve(self, displacement: Tensor) -> Tensor:
+        """G⁺ p, the Brownian increment that comes closest to making this displacement."""
+        g = self.g.detach()
+        if g.ndim == 2:
+            return torch.where(g != 0, 1 / g, 0) * displacement
+        inverse = _pseudo_inverse(g) if self.inverse is None else self.inverse[None]
+        return _apply(inverse, displacement)
+
+    def matrix(self) -> Tensor:
+        return torch.diag_embed(self.g) if self.g.ndim == 2 else self.g

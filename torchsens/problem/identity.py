@@ -1,0 +1,75 @@
+"""Tell whether two calls, in other processes or on other days, are about the same problem.
+
+Functions are known by what they do at fixed states and by the plain numbers in their code. Unlike
+their traces, neither changes with the release of torch or of this package.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsens.problem.problem import Part, Problem, wiggle
+
+Identity = dict[str, Any]  # plain data; a key completes the phrase "a run with another ..."
+
+
+def _digest(tensor: Tensor) -> str:
+    numbers = tensor.detach().double().cpu().numpy().astype("<f8")
+    return f"{numbers.shape} {hashlib.sha256(numbers.tobytes()).hexdigest()[:16]}"
+
+
+def _behaviour(problem: Problem, part: Part) -> dict[str, Any]:
+    x = problem.starts[:1].expand(48, -1)
+    x = x + (1 + x.abs()) * wiggle(x) * torch.logspace(-3, 3, len(x), base=2).to(x)[:, None]
+    values = part(problem.theta, problem.zero + 0.7, x).reshape(len(x), -1).double()
+    values = values.nan_to_num(0, 0, 0)
+    return {
+        "numbers": sorted(map(repr, set(part.recording.numbers))),
+        "shape": list(part.example.shape[1:]),
+        "values": (values * (2 + wiggle(values))).sum(1).tolist(),
+        "sizes": values.abs().sum(1).tolist(),
+    }
+
+
+def identify(problem: Problem) -> Identity:
+    named = {place: name for name, place in problem.capture.names.items()}
+    read = frozenset().union(*(part.recording.reads for part in problem.parts))
+    tensors = {place: t for place, t in enumerate(problem.theta) if place in read}
+    closed = [_digest(tensor) for place, tensor in tensors.items() if place not in named]
+    return {
+        "dtype": str(problem.dtype),
+        "x0": _digest(problem.x0),
+        **{
+            f"value of the parameter {named[p]!r}": _digest(t)
+            for p, t in tensors.items()
+            if p in named
+        },
+        "value of a tensor that the model closes over": closed,
+        "model (its calculus)": problem.stratonovich,
+        "model (its drift)": _behaviour(problem, problem.f),
+        "model (its noise)": _behaviour(problem, problem.g),
+        "observable": _behaviour(problem, problem.phi),
+        "step rule": problem.rule and _behaviour(problem, problem.rule),
+    }
+
+
+def _same(a: Any, b: Any) -> bool:
+    if not (isinstance(a, dict) and isinstance(b, dict)):
+        return a == b
+    gaps = np.abs(np.subtract(a["values"], b["values"]))
+    close = (gaps <= 1e-4 * (np.array(a["sizes"]) + 1e-3 * np.median(a["sizes"]))).all()
+    return bool(close) and (a["numbers"], a["shape"]) == (b["numbers"], b["shape"])
+
+
+def difference(stored: Identity, given: Identity) -> str:
+    """The first thing in which they differ, or the empty string."""
+    shared = [key for key in stored if key in given]
+    for key in shared:
+        a, b = stored[key], given[key]
+        if not _same(a, b):
+            plain = not isinstance(a, dict) and not key.startswith(("value of", "x0"))
+            return f"{key} ({a}, not {b})" if plain else key
+    return "model (its parameters)" if stored.keys() != given.keys() else ""

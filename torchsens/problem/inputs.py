@@ -1,0 +1,119 @@
+"""Read `x0` and `wrt`."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsens.problem.capture import Capture, Theta
+
+Start = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
+Names = str | Iterable[str] | None
+
+
+def read_start(x0: Start, sde: object) -> Tensor:
+    """`x0` as a checked tensor, in the dtype and on the device of the run."""
+    parameters = list(sde.parameters()) if isinstance(sde, nn.Module) else []
+    try:
+        start = torch.as_tensor(x0, dtype=None if hasattr(x0, "dtype") else torch.float64).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"x0 must be a tensor or a list of numbers, got {x0!r}") from error
+    if start.ndim not in (1, 2) or start.numel() == 0:
+        raise ValueError(f"x0 must have shape (d,) or (n, d), got {tuple(start.shape)}")
+    typed = [*parameters, start] if hasattr(x0, "dtype") else parameters
+    dtypes = [t.dtype for t in typed if t.is_floating_point() or t.is_complex()]
+    dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"the model and x0 must be float32 or float64, got {dtype}")
+    devices = {t.device for t in (*parameters, start) if t.device.type != "cpu"}
+    if len(devices) > 1:
+        raise ValueError(f"the model and x0 are on different devices: {sorted(map(str, devices))}")
+    start = start.to(devices.pop() if devices else "cpu", dtype, copy=True)
+    if not start.isfinite().all():
+        raise ValueError("x0 must be finite")
+    return start
+
+
+@dataclass(frozen=True)
+class Wrt:
+    """What to differentiate by. A gradient is one flat axis: the tensors in order, then x0."""
+
+    names: tuple[str, ...]
+    places: tuple[int, ...]  # in theta
+    shapes: tuple[torch.Size, ...]
+    start: torch.Size | None  # the shape of x0, if it is among them
+
+    @property
+    def size(self) -> int:
+        """The number of entries in theta."""
+        return sum(shape.numel() for shape in self.shapes)
+
+    @property
+    def directions(self) -> int:
+        """The number of derivatives that one path carries."""
+        return self.size + (self.start[-1] if self.start else 0)
+
+    def pick(self, theta: Theta) -> Theta:
+        return tuple(theta[place] for place in self.places)
+
+    def put(self, theta: Theta, chosen: Sequence[Tensor]) -> Theta:
+        replaced = dict(zip(self.places, chosen))
+        return tuple(replaced.get(place, tensor) for place, tensor in enumerate(theta))
+
+    def split(self, flat: Tensor) -> Theta:
+        """The tensors' parts of a flat last axis, each in its own shape."""
+        parts = flat[..., : self.size].split([shape.numel() for shape in self.shapes], -1)
+        return tuple(p.reshape((*flat.shape[:-1], *s)) for p, s in zip(parts, self.shapes))
+
+    def named(self, flat: Tensor) -> dict[str, Tensor]:
+        parts = dict(zip(self.names, self.split(flat)))
+        if self.start:
+            parts["x0"] = flat[..., self.size :].reshape(*flat.shape[:-1], *self.start)
+        return parts
+
+
+def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
+    known = capture.names
+    if wrt is None:
+        owned = ((name, capture.sources[place]) for name, place in known.items())
+        wrt = [name for name, t in owned if isinstance(t, nn.Parameter) and t.requires_grad]
+    if not isinstance(wrt, Iterable) or isinstance(wrt, Tensor):
+        raise TypeError(f"wrt must be a name or a list of names, got {type(wrt).__name__}")
+    names = list(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt))
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"wrt must hold names, got {type(name).__name__}")
+        if name not in known and name != "x0":
+            raise ValueError(f"unknown name {name!r} in wrt; known: {', '.join([*known, 'x0'])}")
+    # A tensor that the model and the observable share goes by its first name.
+    chosen = {known[name]: name for name in reversed(names) if name != "x0"}
+    places = tuple(reversed(chosen))
+    _check_not_upstream(capture, chosen)
+    shapes = tuple(capture.theta[place].shape for place in places)
+    return Wrt(
+        tuple(map(chosen.__getitem__, places)),
+        places,
+        shapes,
+        start.shape if "x0" in names else None,
+    )
+
+
+def _check_not_upstream(capture: Capture, chosen: dict[int, str]) -> None:
+    """Refuse a parameter that reaches the model through a tensor computed ahead of the call."""
+    names = {id(capture.sources[place]): name for place, name in chosen.items()}
+    nodes: list[Any] = [source.grad_fn for source in capture.sources]
+    seen = set()
+    while nodes:
+        node = nodes.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            nodes.extend(parent for parent, _ in node.next_functions)
+            if name := names.get(id(getattr(node, "variable", None))):
+                raise ValueError(
+                    f"the model holds a tensor that was computed from {name!r} before this call; "
+                    "compute it inside the model, or use torchsens.expectation, which follows it"
+                )

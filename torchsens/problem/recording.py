@@ -1,0 +1,208 @@
+"""Watch one call of a user's function: what it reads, and a signature of what it does.
+
+Traces and kernels are cached under that signature. It spells out every torch call with its plain
+arguments, so a changed attribute or branch can never meet a stale kernel, while new parameter
+values, or a new instance of the same model, find the old one.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.overrides import TorchFunctionMode
+
+from torchsens.problem.capture import Capture, is_in_place, map_tensors, name_of
+
+Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
+
+_READS_VALUES = {
+    *("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"),
+    *(
+        "nonzero",
+        "argwhere",
+        "masked_select",
+        "unique",
+        "equal",
+        "allclose",
+        "tensor",
+        "is_nonzero",
+    ),
+}
+_SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "full_like", "size", "dim", "numel"}
+_SHAPE_FROM_SECOND = {"expand_as", "view_as", "reshape_as", "type_as", "to"}
+_STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
+_WRAPS = {"remainder", "fmod", "__mod__", "frac"}
+
+
+def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
+    """For an operation that can jump, a tensor that changes exactly where it does."""
+    if isinstance(result, tuple) and result:  # max, sort and their like: the indices
+        result = result[-1]
+    if not isinstance(result, Tensor):
+        return None
+    name = name.removesuffix("_") if is_in_place(name) else name
+    if name in _STAIRS or not result.is_floating_point():
+        return result
+    if name in _WRAPS:
+        return (args[0] - result).div(args[1] if len(args) > 1 else 1).round()
+    if name in ("atan2", "arctan2", "threshold", "_threshold", "hardshrink", "copysign"):
+        return result.sign()
+    return None
+
+
+@dataclass
+class Recording:
+    signature: str = ""
+    numbers: list[float] = field(default_factory=list)  # the plain floats among the arguments
+    reads: Sources = frozenset()  # what the result depends on
+    branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
+    python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
+    changes_input: bool = False
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def _root(tensor: Tensor) -> int:
+    tensor = _plain(tensor)
+    return id(tensor if tensor._base is None else tensor._base)
+
+
+class _Recorder(TorchFunctionMode):
+    def __init__(self, capture: Capture, inputs: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.capture = capture
+        self.recording = Recording()
+        self.log: list[str] = []
+        self.outsiders: dict[int, Tensor] = {}  # tensors from nowhere, or from the last pass
+        self.written: set[str] = set()
+        self.read: set[str] = set()
+        self.closed_over = False  # whether a tensor in theta was reached other than by its module
+        self._alive: list[Tensor] = []  # so that no id is used twice
+        self._labels: dict[int, str] = {}
+        self._sources: dict[int, Sources] = {}
+        self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, capture.theta)}
+        for name, tensor in (*inputs.items(), *enumerate(capture.theta)):
+            kind = "input" if name in inputs else "own"
+            self._register(tensor, f"{kind} {name} {tuple(tensor.shape)}", frozenset([name]))
+
+    def _register(self, tensor: Tensor, label: str, sources: Sources) -> None:
+        self._alive.append(tensor)
+        self._labels.setdefault(id(_plain(tensor)), label)
+        self._sources.setdefault(_root(tensor), sources)
+
+    def sources(self, tree: Any) -> Sources:
+        found: list[Sources] = []
+        map_tensors(lambda t: found.append(self._sources.get(_root(t), frozenset())), tree)
+        return frozenset().union(*found)
+
+    def adopt(self, tensor: Tensor) -> Tensor:
+        self.closed_over |= id(tensor) in self._stand_ins
+        tensor = self._stand_ins.get(id(tensor), tensor)
+        plain = _plain(tensor)
+        if id(plain) not in self._labels:
+            self.outsiders[id(plain)] = plain
+            self._register(
+                tensor, "own " + self.describe(plain.detach().cpu().numpy()), frozenset()
+            )
+            if tensor is plain and tensor.is_floating_point():
+                self._stand_ins[id(tensor)] = copy = self.capture.copy(tensor)
+                self._register(copy, self._labels[id(plain)], frozenset())
+                return copy
+        return tensor
+
+    def describe(self, value: Any) -> str:
+        if isinstance(value, Tensor):
+            return self._labels.get(id(_plain(value)), "?")
+        if isinstance(value, np.ndarray):
+            return f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(map(self.describe, value))}]"
+        if isinstance(value, dict):
+            return self.describe(list(value.items()))
+        if isinstance(value, float):
+            self.recording.numbers.append(value)
+        return repr(value)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, given = name_of(func), args
+        args, kwargs = map_tensors(self.adopt, (args, kwargs or {}))
+        if args and is_in_place(name) and isinstance(args[0], Tensor):
+            target = self.describe(args[0])
+            if target.startswith("own"):
+                self.written.add(target)
+                return given[0]
+        self.log.append(f"{name}{self.describe(args)}{self.describe(kwargs)}")
+        result = func(*args, **kwargs)
+
+        used = args
+        if name in _SHAPE_ONLY or name.startswith("new_"):
+            used = args[1:]
+        elif name in _SHAPE_FROM_SECOND:
+            used = args[:1]
+        sources = self.sources((used, kwargs))
+        if name in _READS_VALUES or (name == "__getitem__" and self._is_mask(args[1])):
+            if sources:
+                self.recording.python_read = name
+                self.recording.reads |= sources
+        elif not isinstance(result, Tensor | tuple | list) and not is_in_place(name):
+            return result
+        if not isinstance(result, torch.Size):
+            map_tensors(lambda t: self.read.add(self.describe(t)), used)
+        if branch_of(name, args, result) is not None:
+            self.recording.branches_on |= sources
+        if is_in_place(name) and isinstance(args[0], Tensor):
+            self._sources[_root(args[0])] = sources
+        outputs = tuple(result) if isinstance(result, tuple | list) else (result,)
+        for number, output in enumerate(outputs):
+            if isinstance(output, Tensor):
+                self._register(output, f"#{len(self.log)}.{number}", sources)
+        return result
+
+    def _is_mask(self, index: Any) -> bool:
+        parts = index if isinstance(index, tuple) else (index,)
+        return any(
+            isinstance(p, Tensor) and p.dtype == torch.bool and self.sources(p) for p in parts
+        )
+
+
+def record(
+    capture: Capture, what: str, function: Callable[..., Any], **inputs: Tensor
+) -> tuple[Any, Recording]:
+    """Call `function` on `inputs`, taking the tensors it closes over into `capture`."""
+
+    def watch() -> tuple[Any, _Recorder]:
+        given = {name: tensor.clone() for name, tensor in inputs.items()}
+        recorder = _Recorder(capture, given)
+        result = capture.call(capture.theta, function, *given.values(), mode=recorder)
+        recorder.recording.changes_input = any(t._version for t in given.values())
+        return map_tensors(recorder.adopt, result), recorder
+
+    result, recorder = watch()
+    if recorder.outsiders:
+        # Those that are still there on a second call are closed over. The rest are made afresh
+        # from plain data, and count by value.
+        _, second = watch()
+        for key in recorder.outsiders:
+            if key in second.outsiders:
+                capture.lift(recorder.outsiders[key])
+        result, recorder = watch()
+    capture.needs_mode |= bool(recorder.written) or recorder.closed_over
+    output = recorder.describe(result)
+    if recorder.written & (recorder.read | {output}):
+        raise TypeError(
+            f"{what} writes to a tensor that it keeps between calls and then reads it; it must "
+            "be a function of its arguments (is a module in training mode? call .eval())"
+        )
+    recording = recorder.recording
+    recording.reads |= recorder.sources(result)
+    recording.signature = hashlib.sha256("\n".join([*recorder.log, output]).encode()).hexdigest()
+    return result, recording

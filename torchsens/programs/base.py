@@ -1,0 +1,49 @@
+"""What a backend runs, and what the differentiating programs need to know of it."""
+
+import abc
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchsens.problem.capture import Theta
+
+State = dict[str, Tensor]  # every entry has the paths on its first axis
+Settings = dict[str, Tensor]  # numbers that all paths share: changing one compiles nothing
+
+
+class Turn(NamedTuple):
+    """The inputs of one turn of the loop."""
+
+    theta: Theta
+    settings: Settings
+    state: State
+    normals: Tensor  # (paths, Program.normals)
+    index: Tensor  # () float64, counted from the start of the stretch
+
+
+class Program(abc.ABC):
+    key: Hashable  # equal keys promise equal traces
+    normals: int  # standard normals for each path and turn
+    python_read: str = ""  # why the step cannot be traced, if it cannot
+    # With adaptive steps, state["left"] is the time to go and state["steps"] counts. A turn must
+    # leave a path with no time left as it is, so a backend is free to skip it.
+    adaptive: bool = False
+
+    positions: tuple[str, ...] = ()  # entries that begin at x0
+    sums: tuple[str, ...] = ()  # entries that are read and set to zero at the end of each leg
+    moving: tuple[str, ...] = ()  # entries whose derivatives are carried
+    steps_per_turn: int = 1
+
+    @abc.abstractmethod
+    def start(self, x: Tensor) -> State:
+        """The state of paths that begin at `x`, (paths, d)."""
+
+    @abc.abstractmethod
+    def step(self, turn: Turn) -> State:
+        """The next state, with the same entries."""
+
+    def step_in_parts(self, turn: Turn, theta: Theta, moving: State) -> tuple[State, State]:
+        """The step as a function of what is differentiated: the moving entries, and the rest."""
+        new = self.step(turn._replace(theta=theta, state=turn.state | moving))
+        return {name: new.pop(name) for name in self.moving}, new

@@ -1,0 +1,83 @@
+"""One step of a stepper with an estimator's pull: the formula that every program is built on."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.estimators import Estimator
+from torchsens.problem.diffusion import Diffusion
+from torchsens.problem.problem import Problem
+from torchsens.programs.base import State, Turn
+from torchsens.steppers import AdaptiveEuler, Stepper
+from torchsens.steppers.adaptive import default_rule
+
+
+class Moved(NamedTuple):
+    flowed: Tensor  # before the kick
+    x: Tensor
+    weight: Tensor | None  # the increment of the weight M
+
+
+class Dynamics:
+    """Without an estimator, or with one that has no weight, this is the plain scheme."""
+
+    def __init__(self, problem: Problem, stepper: Stepper, estimator: Estimator | None) -> None:
+        self.problem, self.stepper = problem, stepper
+        self.estimator = estimator if estimator and estimator.weighted else None
+        self.adaptive = isinstance(stepper, AdaptiveEuler)
+        self.has_tangent = not (self.estimator and self.estimator.pulls_all and problem.invertible)
+        self.key = problem.key, type(stepper), type(self.estimator)
+
+    def diffusion(self, turn: Turn, t: Tensor, x: Tensor) -> Diffusion:
+        return self.problem.diffusion(turn.theta, t, x, turn.settings)
+
+    def advance(
+        self, turn: Turn, t: Tensor, x: Tensor, h: Tensor, variance: Tensor, increment: Tensor
+    ) -> Moved:
+        """Flow for `h`, then kick by a Brownian `increment` of this `variance`.
+
+        `z - z.detach()` is zero with the tangent of z. So the pull and the weight are zero in
+        value, and the derivative of this function, in either mode, is the estimator's recursion:
+        y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
+        """
+        problem, stepper = self.problem, self.stepper
+        flowed = stepper.flow(functools.partial(problem.drift, turn.theta), t, x, column(h))
+        noise = self.diffusion(turn, t + h if stepper.splits else t, x)
+        kicked = flowed + noise.times(increment)
+        if self.estimator is None:
+            return Moved(flowed, kicked, None)
+        before, after = x - x.detach(), flowed - flowed.detach()
+        strength = turn.settings["strength"]
+        pull = self.estimator.pull(stepper, strength, before, after, column(variance))
+        shift = noise.solve(pull)
+        weight = (shift * increment).sum(-1) / variance.clamp(min=1e-30)
+        if not self.has_tangent:
+            return Moved(flowed, kicked.detach(), weight)
+        return Moved(flowed, kicked - (pull if problem.invertible else noise.times(shift)), weight)
+
+    def adaptive_step(self, turn: Turn, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
+        """The step from `x`, in the clock's float64, and a constant to every derivative."""
+        problem, settings = self.problem, turn.settings
+        if problem.rule:
+            factor = problem.rule(turn.theta, None, x).detach()
+        else:
+            f = problem.drift(turn.theta, t, x).detach()
+            factor = default_rule(x.detach(), f, settings["radius"], settings["rate"])
+        return torch.minimum((delta * factor).double(), turn.state["left"])
+
+    def time(self, turn: Turn, steps_per_turn: int = 1) -> Tensor:
+        if self.adaptive:
+            return turn.settings["end"] - turn.state["left"]
+        return turn.settings["start"] + turn.index * steps_per_turn * turn.settings["h"]
+
+    def start_clock(self, x: Tensor) -> State:
+        if not self.adaptive:
+            return {}
+        return {"left": x.new_zeros(len(x), dtype=torch.float64), "steps": x.new_zeros(len(x))}
+
+
+def column(number: Tensor) -> Tensor:
+    """A number, shared or one for each path, shaped to multiply (paths, d)."""
+    return number[:, None] if number.ndim else number

@@ -1,0 +1,120 @@
+"""A fine and a coarse Euler path on one Brownian motion, held together by a spring.
+
+At the start of each of its steps, a side freezes the shift G⁺ K (other − self). It is then an
+ordinary path driven by ΔW^Q = ΔW + h · shift, and R is the exact likelihood ratio of that change.
+The shift is a constant to every derivative, so each side's tangent is that of a plain run.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.dynamics import Dynamics, Moved, column
+
+SIDES = ("fine", "coarse")
+
+
+def _log_ratio(shift: Tensor, increment: Tensor, h: Tensor) -> Tensor:
+    """−<shift, ΔW> − ½ h |shift|²."""
+    return -(shift * (increment + 0.5 * column(h) * shift)).sum(-1)
+
+
+class Pair(Program):
+    """With fixed steps, a turn is two fine steps of `h` and one coarse step."""
+
+    positions = ("fine.x", "coarse.x")
+    steps_per_turn = 3
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        self.key = "pair", dynamics.key
+        self.adaptive = dynamics.adaptive
+        self.normals = dynamics.problem.noise_size * (1 if self.adaptive else 2)
+        self.python_read = dynamics.problem.python_read
+        weights = ("fine.weight", "coarse.weight") if dynamics.estimator else ()
+        self.sums = ("fine.log_ratio", "coarse.log_ratio", *weights)
+        self.moving = self.positions * dynamics.has_tangent + weights
+
+    def start(self, x: Tensor) -> State:
+        return dict.fromkeys(self.positions, x) | {name: x.new_zeros(len(x)) for name in self.sums}
+
+    def _shift(self, turn: Turn, t: Tensor, x: Tensor, other: Tensor) -> Tensor:
+        pull = turn.settings["coupling"] * (other - x).detach()
+        return self.dynamics.diffusion(turn, t, x).solve(pull)
+
+    def _drive(
+        self, turn: Turn, t: Tensor, x: Tensor, h: Tensor, shift: Tensor, increment: Tensor
+    ) -> Moved:
+        return self.dynamics.advance(turn, t, x, h, h, increment + column(h) * shift)
+
+    def step(self, turn: Turn) -> State:
+        state, h = dict(turn.state), turn.settings["h"]
+        t = self.dynamics.time(turn, 2)
+        first, second = (h.sqrt() * turn.normals).chunk(2, -1)
+
+        def take(side: str, t: Tensor, h: Tensor, other: Tensor, increment: Tensor) -> None:
+            x = state[f"{side}.x"]
+            shift = self._shift(turn, t, x, other)
+            moved = self._drive(turn, t, x, h, shift, increment)
+            state[f"{side}.x"] = moved.x
+            _add(state, f"{side}.log_ratio", _log_ratio(shift, increment, h))
+            _add(state, f"{side}.weight", moved.weight)
+
+        fine, coarse = state["fine.x"], state["coarse.x"]
+        halfway = self._drive(turn, t, coarse, h, self._shift(turn, t, coarse, fine), first).x
+        take("fine", t, h, coarse, first)
+        take("fine", t + h, h, halfway, second)
+        take("coarse", t, 2 * h, fine, first + second)
+        return state
+
+
+class AdaptivePair(Pair):
+    """Each side has its own grid, and a turn goes to whichever grid point comes next."""
+
+    def start(self, x: Tensor) -> State:
+        state = super().start(x) | self.dynamics.start_clock(x)
+        noise = x.new_zeros(len(x), self.normals)
+        for side in SIDES:
+            state[f"{side}.now"] = x  # the Euler interpolant at the present instant
+            state[f"{side}.shift"] = state[f"{side}.increment"] = noise
+            state[f"{side}.h"] = state[f"{side}.wait"] = state["left"]
+        return state
+
+    def step(self, turn: Turn) -> State:
+        state, dtype = dict(turn.state), turn.normals.dtype
+        now = self.dynamics.time(turn)
+        began = {}
+        for side, other, scale in (("fine", "coarse", 1), ("coarse", "fine", 2)):
+            x, fresh = state[f"{side}.x"], state[f"{side}.wait"] <= 0
+            began[side] = t = torch.where(
+                fresh, now, now - state[f"{side}.h"] + state[f"{side}.wait"]
+            )
+            h = self.dynamics.adaptive_step(turn, t, x, scale * turn.settings["h"])
+            shift = self._shift(turn, t, x, state[f"{other}.now"])
+            for name, value in (("h", h), ("wait", h), ("shift", shift), ("increment", 0 * shift)):
+                mask = fresh if value.ndim == 1 else column(fresh)
+                state[f"{side}.{name}"] = torch.where(mask, value, state[f"{side}.{name}"])
+
+        exact = torch.minimum(state["fine.wait"], state["coarse.wait"])
+        dt = exact.to(dtype)
+        increment = column(dt.sqrt()) * turn.normals
+        _add(state, "left", -exact)
+        for side in SIDES:
+            x, shift = state[f"{side}.x"], state[f"{side}.shift"]
+            _add(state, f"{side}.wait", -exact)
+            _add(state, f"{side}.increment", increment)
+            _add(state, f"{side}.log_ratio", _log_ratio(shift, increment, dt))
+            elapsed = (state[f"{side}.h"] - state[f"{side}.wait"]).to(dtype)
+            moved = self._drive(turn, began[side], x, elapsed, shift, state[f"{side}.increment"])
+            arrived = ~(state[f"{side}.wait"] > 0)  # true of NaN, which must reach x
+            state[f"{side}.now"] = moved.x.detach()
+            state[f"{side}.x"] = torch.where(column(arrived), moved.x, x)
+            _add(state, "steps", arrived & (dt > 0))
+            if moved.weight is not None:
+                _add(state, f"{side}.weight", torch.where(arrived, moved.weight, 0))
+        return state
+
+
+def _add(state: State, name: str, amount: Tensor | None) -> None:
+    if amount is not None:
+        state[name] = state[name] + amount

@@ -1,0 +1,49 @@
+"""A single path, with its weight and, for time averages, the running integral of the observable."""
+
+from torch import Tensor
+
+from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.dynamics import Dynamics, Moved, column
+
+
+class Path(Program):
+    positions = ("x",)
+
+    def __init__(self, dynamics: Dynamics, *, integrate: bool = False, smooth: bool = True) -> None:
+        self.dynamics, self.integrate = dynamics, integrate
+        # Mid-kick is where a splitting scheme is of second order, and the mean of φ on both sides
+        # of the kick stands in for it. But before the kick there is a tangent, which needs ∇φ.
+        self.both_sides = integrate and smooth and dynamics.stepper.splits
+        self.key = "path", dynamics.key, integrate, self.both_sides
+        self.normals = dynamics.problem.noise_size
+        self.python_read = dynamics.problem.python_read
+        self.adaptive = dynamics.adaptive
+        self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate
+        self.moving = self.positions * dynamics.has_tangent + self.sums
+
+    def start(self, x: Tensor) -> State:
+        shapes = {"weight": (), "integral": (self.dynamics.problem.observed.numel(),)}
+        sums = {name: x.new_zeros(len(x), *shapes[name]) for name in self.sums}
+        return {"x": x} | sums | self.dynamics.start_clock(x)
+
+    def step(self, turn: Turn) -> State:
+        dynamics, state, x = self.dynamics, dict(turn.state), turn.state["x"]
+        t, h, variance = dynamics.time(turn), turn.settings["h"], turn.settings["variance"]
+        if self.adaptive:
+            exact = dynamics.adaptive_step(turn, t, x, h)
+            h = variance = exact.to(x.dtype)
+            state["left"] = state["left"] - exact
+            state["steps"] = state["steps"] + (h > 0)
+        moved = dynamics.advance(turn, t, x, h, variance, column(variance.sqrt()) * turn.normals)
+        state["x"] = moved.x
+        if moved.weight is not None:
+            state["weight"] = state["weight"] + moved.weight
+        if self.integrate:
+            state["integral"] = state["integral"] + column(h) * self._observe(turn, moved)
+        return state
+
+    def _observe(self, turn: Turn, moved: Moved) -> Tensor:
+        observe = self.dynamics.problem.observe
+        if self.both_sides:
+            return 0.5 * (observe(turn.theta, moved.flowed) + observe(turn.theta, moved.x))
+        return observe(turn.theta, turn.state["x"])

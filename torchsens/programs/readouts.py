@@ -1,0 +1,123 @@
+"""From what was read at the end of each leg, to one path's sample.
+
+A readout gives the value, and a surrogate whose derivative is the sample of the gradient. Both are
+(paths, rows, k), where the rows are output times, windows, or the parts of a level.
+"""
+
+import abc
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.problem.capture import Theta
+from torchsens.problem.problem import Problem
+from torchsens.programs.base import State
+from torchsens.programs.pair import SIDES
+
+
+class Leg(NamedTuple):
+    start: float
+    duration: float
+
+
+class Readout(abc.ABC):
+    legs: list[Leg]
+    rows: int
+    reads_positions = True
+    lands = True  # whether a leg must end on the whole state, half kick included
+
+    @abc.abstractmethod
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        """Readings are (paths, legs, ...). Returns "value", "surrogate" and any diagnostics."""
+
+    def compare(self, samples: Tensor) -> Tensor:
+        """The samples with any further rows, linear in them, whose statistics are wanted."""
+        return samples
+
+
+def _weigh(phi: Tensor, centre: Tensor, weights: Tensor | None) -> Tensor:
+    """φ + (φ − c) M, whose derivative is <∇φ, y> + (φ − c) ∂M."""
+    if weights is None:
+        return phi
+    return phi + (phi.detach() - centre) * weights.cumsum(1)[..., None]
+
+
+class AtTimes(Readout):
+    """The observable at each of some increasing times."""
+
+    def __init__(self, problem: Problem, times: list[float]) -> None:
+        self.problem, self.rows = problem, len(times)
+        self.legs = [Leg(start, end - start) for start, end in zip([0.0, *times], times)]
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        x = readings["x"]
+        phi = self.problem.observe(theta, x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        return {"value": phi, "surrogate": _weigh(phi, centre, readings.get("weight"))}
+
+
+class LevelDifference(Readout):
+    """Row 0 is P R of the fine path less P R of the coarse one. Row 1 is the fine path's alone."""
+
+    rows = 2
+
+    def __init__(self, problem: Problem, T: float) -> None:
+        self.problem, self.legs = problem, [Leg(0.0, T)]
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        ratios = torch.cat([readings[f"{side}.log_ratio"] for side in SIDES], 1).exp()
+        values, surrogates = [], []
+        for side, ratio in zip(SIDES, ratios.T[..., None, None]):
+            phi = self.problem.observe(theta, readings[f"{side}.x"][:, 0])[:, None]
+            values.append(centre + ratio * (phi - centre))  # E R = 1, so c drops out of the mean
+            surrogates.append(ratio * _weigh(phi, centre, readings.get(f"{side}.weight")))
+        value, surrogate = (torch.cat([f - c, f], 1) for f, c in (values, surrogates))
+        return {"value": value, "surrogate": surrogate, "ratio": ratios}
+
+
+class WindowedAverage(Readout):
+    """The time average over equal blocks, once for each window of the weight's memory.
+
+    The first `lead` blocks only fill the tangent and the windows. A window of W blocks counts a
+    block's weight in full at lags up to W / 2, and less and less from there to W.
+    """
+
+    reads_positions = False
+    lands = False
+
+    def __init__(self, block: float, lead: int, kept: int, windows: list[int]) -> None:
+        self.block, self.lead, self.kept, self.windows = block, lead, kept, windows
+        self.rows = len(windows)
+        self.legs = [Leg(0.0, block)] * (lead + kept)
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        duration = self.block * self.kept
+        integrals = readings["integral"][:, self.lead :]
+        value = (integrals.sum(1, keepdim=True) / duration).expand(-1, self.rows, -1)
+        result = {"value": value, "surrogate": value}
+        centred = integrals.detach() - centre * self.block
+        early, late = centred.chunk(2, 1)
+        result["trend"] = (late.mean(1) - early.mean(1)) / self.block
+        if "weight" in readings:
+            factors = self._ahead(centred.transpose(1, 2) / duration)
+            weighted = factors.flatten(1, 2) @ readings["weight"][..., None]
+            result["surrogate"] = value + weighted.reshape(value.shape)
+        return result
+
+    def _ahead(self, centred: Tensor) -> Tensor:
+        """Σ_t k(t − s) centred[t] for each block s: (paths, windows, k, blocks).
+
+        The trapezoid k is a mean of boxes, so two running sums give it for every window.
+        """
+        blocks = self.lead + self.kept
+        once = torch.nn.functional.pad(centred, (self.lead + 1, max(self.windows))).cumsum(-1)
+        twice = once.cumsum(-1)
+        rows = []
+        for window in self.windows:
+            far, near = (twice[..., lag : lag + blocks] for lag in (window, window // 2))
+            rows.append((far - near) / (window - window // 2) - once[..., :blocks])
+        return torch.stack(rows, 1)
+
+    def compare(self, samples: Tensor) -> Tensor:
+        short, long = torch.triu_indices(self.rows, self.rows, 1, device=samples.device)
+        return torch.cat([samples, samples[:, long] - samples[:, short]], 1)

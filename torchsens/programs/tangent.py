@@ -1,0 +1,70 @@
+"""Forward mode: a program that carries, beside another's state, its derivative in each direction."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsens.problem.capture import Theta
+from torchsens.problem.inputs import Wrt
+from torchsens.programs.base import Program, State, Turn
+
+
+def primed(name: str) -> str:
+    """The entry that holds the derivatives of `name`, with the directions on its last axis."""
+    return name + "'"
+
+
+def push_forward(
+    function: Callable[[Theta, State], tuple[State, State]],
+    wrt: Wrt,
+    theta: Theta,
+    moving: State,
+    tangents: State,
+) -> tuple[State, State]:
+    """`function` gives (results, others). Returns both, and the results' derivatives."""
+    like = next(iter(moving.values()))
+    basis = torch.eye(wrt.directions, wrt.size, dtype=like.dtype, device=like.device)
+
+    def along(direction: Theta, tangents: State) -> tuple[State, State]:
+        results, slopes, others = torch.func.jvp(  # type: ignore[misc]
+            lambda chosen, moving: function(wrt.put(theta, chosen), moving),
+            (wrt.pick(theta), moving),
+            (direction, tangents),
+            has_aux=True,
+        )
+        return results | others, slopes
+
+    return torch.func.vmap(along, in_dims=(0, -1), out_dims=(None, -1))(wrt.split(basis), tangents)
+
+
+class Tangent(Program):
+    def __init__(self, inner: Program, wrt: Wrt) -> None:
+        self.inner, self.wrt = inner, wrt
+        self.key = "tangent", inner.key, wrt.places, wrt.directions
+        self.normals, self.adaptive = inner.normals, inner.adaptive
+        self.python_read, self.steps_per_turn = inner.python_read, inner.steps_per_turn
+        self.positions = inner.positions
+        self.sums = (*inner.sums, *(primed(name) for name in inner.sums if name in inner.moving))
+
+    def start(self, x: Tensor) -> State:
+        state = self.inner.start(x)
+        for name in self.inner.moving:
+            tangent = x.new_zeros(*state[name].shape, self.wrt.directions)
+            if self.wrt.start and name in self.positions:
+                tangent[..., self.wrt.size :] = torch.eye(x.shape[1]).to(x)
+            state[primed(name)] = tangent
+        return state
+
+    def step(self, turn: Turn) -> State:
+        state = dict(turn.state)
+        tangents = {name: state.pop(primed(name)) for name in self.inner.moving}
+        plain = turn._replace(state=state)
+        new, slopes = push_forward(
+            lambda theta, moving: self.inner.step_in_parts(plain, theta, moving),
+            self.wrt,
+            turn.theta,
+            {name: state[name] for name in tangents},
+            tangents,
+        )
+        return new | {primed(name): slope for name, slope in slopes.items()}

@@ -1,0 +1,1 @@
+"""Progress bars and TensorBoard. They are told of results, and decide nothing."""

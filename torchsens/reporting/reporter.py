@@ -1,0 +1,52 @@
+"""Pass a run's news to the progress bar and to TensorBoard, no more often than they can use it."""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from tqdm import tqdm
+
+from torchsens.reporting.tensorboard import Board
+from torchsens.results.estimate import Estimate
+from torchsens.results.table import digits
+
+_INTERVAL = 0.5
+
+
+def progress_bar(call: str, progress: bool | None) -> Any:
+    """A bar that runs from 0 to 1. Left to itself, it shows on a terminal, after a second."""
+    if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
+        return None
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    return tqdm(desc=call, total=1.0, delay=0 if progress else 1, leave=False, bar_format=shape)
+
+
+class Reporter:
+    def __init__(self, call: str, progress: bool | None, writer: Any) -> None:
+        self._bar = progress_bar(call, progress)
+        self._board = None if writer is None else Board(writer)
+        self._last = -math.inf
+
+    def update(self, fraction: float, current: Callable[[], Estimate]) -> None:
+        if (self._bar is None and not self._board) or time.monotonic() < self._last + _INTERVAL:
+            return
+        self._last, estimate = time.monotonic(), current()
+        if self._board:
+            self._board.log(estimate)
+        if self._bar is not None:
+            entry = list(estimate._entries(1))[:2][-1]
+            text = f"{entry.label} {' +/- '.join(digits(entry.mean, entry.stderr))}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(min(0.999, fraction) - self._bar.n)
+
+    def finish(self, estimate: Estimate) -> None:
+        if self._board:
+            self._board.finish(estimate)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._board:
+            self._board.close()

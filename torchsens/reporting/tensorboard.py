@@ -1,0 +1,89 @@
+"""Write estimates to TensorBoard. The horizontal axis is path-steps."""
+
+import os
+from typing import Any
+
+from torchsens.results.estimate import Estimate
+
+_MOST = 8  # entries logged of one tensor
+_PER_LEVEL = ("variance", "bias", "cost", "paths")
+
+
+def check_writer(writer: Any) -> None:
+    if not (
+        writer is None or isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")
+    ):
+        raise TypeError(f"writer must be a SummaryWriter or a folder, got {writer!r}")
+
+
+def _tag(label: str) -> str:
+    return label.replace("d/d ", "grad.").replace(" ", "")
+
+
+class Board:
+    def __init__(self, writer: Any) -> None:
+        self._own = not hasattr(writer, "add_scalar")
+        if self._own:
+            from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+            writer = SummaryWriter(os.fspath(writer))
+        self.writer = writer
+        self._laid_out = False
+
+    def log(self, estimate: Estimate) -> None:
+        scalars = {
+            "run/paths": estimate.paths,
+            "run/throughput": estimate.steps / max(estimate.seconds, 1e-9),
+        }
+        for entry in estimate._entries(_MOST):
+            numbers = {"mean": entry.mean, "stderr": entry.stderr, "variance": entry.variance}
+            scalars |= {f"{_tag(entry.label)}/{name}": value for name, value in numbers.items()}
+        for level in estimate.levels:
+            numbers = dict(
+                zip(_PER_LEVEL, (level.variance, abs(level.mean), level.cost, level.paths))
+            )
+            if level is estimate.levels[0]:
+                del numbers["bias"]  # its mean is the estimate itself, not a correction
+            scalars |= {
+                f"level_{name}/dt_{level.step:.3g}": value for name, value in numbers.items()
+            }
+        for name, series in (("window", estimate.by_window), ("sigma", estimate.by_sigma)):
+            for key, own in series.items():
+                for entry in own._entries(1):
+                    scalars[f"by_{name}/{_tag(entry.label)}/{name}_{key:.3g}"] = entry.mean
+        if not self._laid_out:
+            self._lay_out(estimate)
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, estimate.steps)
+        self.writer.flush()
+
+    def _lay_out(self, estimate: Estimate) -> None:
+        """The Custom Scalars tab puts all levels, or all windows, on one chart."""
+        layout: dict[str, dict[str, Any]] = {}
+        if estimate.levels:
+            layout["levels"] = {name: ["Multiline", [f"level_{name}/"]] for name in _PER_LEVEL}
+        for name in ("window", "sigma"):
+            if getattr(estimate, f"by_{name}"):
+                layout[f"by {name}"] = {"gradient": ["Multiline", [f"by_{name}/grad"]]}
+        if layout:
+            self.writer.add_custom_scalars(layout)
+            self._laid_out = True
+
+    def finish(self, estimate: Estimate) -> None:
+        self.log(estimate)
+        for number, own in enumerate(estimate.by_time.values()):
+            for entry in own._entries(1):
+                self.writer.add_scalar(f"by_time/{_tag(entry.label)}/mean", entry.mean, number)
+                self.writer.add_scalar(
+                    f"by_time/{_tag(entry.label)}/variance", entry.variance, number
+                )
+        if estimate.levels or estimate.by_time or estimate.by_window or estimate.by_sigma:
+            self.writer.add_figure(
+                estimate.settings["call"], estimate.plot(), estimate.steps, close=False
+            )
+
+    def close(self) -> None:
+        if self._own:
+            self.writer.close()
+        else:
+            self.writer.flush()

@@ -1,0 +1,80 @@
+"""An estimate as text."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchsens.results.estimate import Estimate
+
+_MOST = 12  # entries shown of one tensor
+
+
+def digits(mean: float, error: float) -> tuple[str, str]:
+    """The error to two figures, and the mean to the same place."""
+    if not (math.isfinite(mean) and 0 < error < math.inf):
+        return f"{mean:.6g}", f"{error:.2g}"
+    last = math.floor(math.log10(error)) - 1
+    first = math.floor(math.log10(max(abs(mean), error)))
+    if first > 6 or first < -4 or last < -9:
+        return f"{mean:.{min(8, first - last)}e}", f"{error:.1e}"
+    return f"{round(mean, -last):.{max(0, -last)}f}", f"{round(error, -last):.{max(0, -last)}f}"
+
+
+def _grid(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _short(item: Any) -> str:
+    if isinstance(item, list):
+        return ", ".join(map(_short, item))
+    return f"{item:.4g}" if isinstance(item, float) else str(item)
+
+
+def _series(name: str, series: dict[float, "Estimate"]) -> list[str]:
+    labels = [entry.label for entry in next(iter(series.values()))._entries(1)][:4]
+    rows = [
+        [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in own._entries(1))][:5]
+        for key, own in series.items()
+    ]
+    return ["", *_grid([[name, *labels], *rows])]
+
+
+def render(estimate: "Estimate") -> str:
+    rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(_MOST)]
+    lines = _grid([["", "estimate", "error"], *rows])
+    hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
+    if hidden:
+        lines.append(f"... and {hidden:,} more entries")
+    for name, series in (("T", estimate.by_time), ("sigma", estimate.by_sigma)):
+        if series:
+            lines += _series(name, series)
+    if estimate.levels:
+        names = [
+            "step",
+            "paths",
+            "mean",
+            "variance",
+            "cost",
+            "kurtosis",
+            "consistency",
+            "weight_ess",
+        ]
+        rows = [
+            [str(n), *(_short(getattr(own, name)) for name in names)]
+            for n, own in enumerate(estimate.levels)
+        ]
+        lines += ["", *_grid([["level", *names], *rows])]
+    state = "" if estimate.converged else "NOT CONVERGED: "
+    lines += [
+        "",
+        f"{state}{estimate.paths:,} paths, {estimate.steps:.3g} path-steps, "
+        f"{estimate.seconds:.1f} s, {estimate.backend} backend",
+    ]
+    shown = {n: item for n, item in estimate.settings.items() if n not in ("call", "note")}
+    lines.append("; ".join(f"{name} {_short(item)}" for name, item in shown.items()))
+    if "note" in estimate.settings:
+        lines.append(f"note: {estimate.settings['note']}")
+    return "\n".join([*lines, *(f"warning: {message}" for message in estimate.warnings)]).rstrip()

@@ -1,0 +1,1 @@
+"""From programs to statistics: batches, moments, processes and checkpoints."""

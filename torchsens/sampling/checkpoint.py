@@ -1,0 +1,94 @@
+"""What a run has decided and sampled so far, and the file that keeps it.
+
+To resume, a method runs again from its first line, and finds each decision and each round of
+sampling here. So it takes the course of an unbroken run, and no method has state to save.
+"""
+
+import hashlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from torchsens.errors import warn
+from torchsens.files import PathLike, check_format, read_json, write_json
+from torchsens.problem.identity import Identity, difference
+from torchsens.sampling.moments import Tally
+
+FORMAT, VERSION = "torchsens checkpoint", 1
+
+
+class Ledger:
+    def __init__(self, identity: Identity, seed: int) -> None:
+        self.identity, self.seed = identity, seed
+        self.decisions: dict[str, Any] = {}
+        self.rounds: dict[str, list[Tally]] = {}  # at the end of each round of sampling
+        self.partial: dict[str, Tally] = {}  # partway through one
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "identity": self.identity,
+            "seed": self.seed,
+            "decisions": self.decisions,
+            "rounds": {name: [t.to_dict() for t in own] for name, own in self.rounds.items()},
+            "partial": {name: tally.to_dict() for name, tally in self.partial.items()},
+        }
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "Ledger":
+        ledger = Ledger(data["identity"], data["seed"])
+        ledger.decisions = data["decisions"]
+        ledger.rounds = {n: list(map(Tally.from_dict, own)) for n, own in data["rounds"].items()}
+        ledger.partial = {name: Tally.from_dict(own) for name, own in data["partial"].items()}
+        return ledger
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self._opened = self._due = time.monotonic()
+
+    def open(self, fresh: Ledger, *, seed_given: bool) -> Ledger:
+        """The stored ledger if there is one, and it is of this very call; else `fresh`."""
+        if not self.path.exists():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._write(fresh)  # a path that cannot be written fails now, not after the work
+            return fresh
+        if self.path.is_dir():
+            raise ValueError(f"the checkpoint {self.path} is a folder; name a file")
+        data = read_json(self.path)
+        check_format(data, FORMAT, VERSION, self.path)
+        if data.get("sha256") != _digest(data.get("content")):
+            raise ValueError(f"the checkpoint {self.path} is damaged: its checksum is wrong")
+        stored = Ledger.from_dict(data["content"])
+        differs = difference(stored.identity, fresh.identity)
+        if not differs and seed_given and stored.seed != fresh.seed:
+            differs = f"seed ({stored.seed}, not {fresh.seed})"
+        if differs:
+            raise ValueError(
+                f"the checkpoint {self.path} is of a run with another {differs}; "
+                "name another file, or delete this one"
+            )
+        return stored
+
+    def _write(self, ledger: Ledger) -> None:
+        content = ledger.to_dict()
+        envelope = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
+        write_json(self.path, envelope | {"content": content})
+
+    def save(self, ledger: Ledger) -> None:
+        began = time.monotonic()
+        try:
+            self._write(ledger)
+        except OSError as error:  # a full disk should not end a run that may still finish
+            warn(f"could not update the checkpoint {self.path}: {error}", RuntimeWarning)
+        now = time.monotonic()
+        self._due = now + max(20 * (now - began), min(60.0, max(1.0, (now - self._opened) / 10)))
+
+    def save_if_due(self, ledger: Ledger) -> None:
+        if time.monotonic() >= self._due:
+            self.save(ledger)

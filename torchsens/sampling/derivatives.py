@@ -1,0 +1,156 @@
+"""Samples of the gradient by differentiating the program, forwards or backwards."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.estimators import FiniteDifference
+from torchsens.problem.inputs import Wrt
+from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
+from torchsens.programs.base import State
+from torchsens.programs.tangent import Tangent, primed, push_forward
+from torchsens.sampling.design import Design
+from torchsens.sampling.sampler import DifferenceSampler, Sampler
+from torchsens.sampling.walker import Tape, Walker
+
+MODES = ("auto", "tangent", "adjoint")
+LARGEST_GROUP = 64
+
+
+class TangentSampler(Sampler):
+    mode = "tangent"
+
+    def _walker(self) -> Walker:
+        return Walker(self.design, Tangent(self.design.program(), self.wrt))
+
+    def _carried(self) -> int:
+        return self.wrt.directions
+
+    def samples(self, paths: Paths) -> State:
+        theta = self.problem.theta
+        readings = self.walker.walk(theta, self.begin(theta, self.starts, paths), paths)
+        tangents = {n: readings.pop(primed(n)) for n in list(readings) if primed(n) in readings}
+
+        def read(theta: tuple[Tensor, ...], moving: State) -> tuple[State, State]:
+            result = self.readout(theta, readings | moving, self.centre)
+            return {"surrogate": result.pop("surrogate")}, result
+
+        moving = {name: readings[name] for name in tangents}
+        result, slopes = push_forward(read, self.wrt, theta, moving, tangents)
+        return result | {"slopes": slopes["surrogate"]}
+
+
+class Pass(NamedTuple):
+    """A batch after its forward pass."""
+
+    readings: State
+    tape: Tape
+
+
+class AdjointSampler(Sampler):
+    """A backward sweep carries `columns` statistics at once: by default, all the readout's."""
+
+    mode = "adjoint"
+
+    def __init__(self, design: Design, wrt: Wrt, group: int, columns: int | None = None) -> None:
+        self.columns = columns or design.readout.rows * design.problem.observed.numel()
+        self.adjoint = Adjoint(design.program(), wrt)
+        super().__init__(design, wrt)
+        cheap = wrt.size * self.columns <= 64 and not self.problem.python_read
+        self.group = 1 if cheap or self.backend == "fused" else group
+
+    def _walker(self) -> Walker:
+        return Walker(self.design, self.adjoint.program, self.adjoint, self.columns)
+
+    def _carried(self) -> int:
+        return self.columns
+
+    def _path_bytes(self) -> float:
+        walker, turns = self.walker, self.walker.turns()
+        segment = max(1, walker.kernel.segment(turns))
+        checkpoints = (turns / segment + len(self.readout.legs)) * (walker.state_bytes + 16)
+        sweep = 3 * self.columns * (walker.state_bytes + 8 * self.wrt.size / self.group)
+        return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(segment)
+
+    def batch(self) -> int:
+        # Python control flow cannot be mapped over groups, so then each batch is one group.
+        return self.group if self.problem.python_read and self.group > 1 else super().batch()
+
+    def forward(self, paths: Paths) -> Pass:
+        theta, tape = self.problem.theta, Tape()
+        x = self.begin(theta, self.starts, paths)
+        return Pass(self.walker.walk(theta, x, paths, tape=tape), tape)
+
+    def backward(
+        self, batch: Pass, seeds: Tensor, centre: Tensor, groups: int
+    ) -> tuple[Tensor, Tensor]:
+        """For seeds (columns, rows, k), the sums over each group of the gradient, (groups,
+        entries, columns), and each path's gradient by its start, (paths, d, columns)."""
+        program, walker = self.adjoint.program, self.walker
+        last = batch.tape[-1][-1].state
+        size = len(last[program.positions[0]])
+        sources = self._sources(
+            batch.readings, seeds, centre.expand(size, *seeds.shape[1:]), groups
+        )
+        # A fused kernel has one path to a lane, so its gradient is summed afterwards.
+        lanes = size if self.backend == "fused" else groups
+        adjoint = walker.no_adjoint(last, self.adjoint, lanes, len(seeds))
+        for leg in reversed(range(len(batch.tape))):
+            for name in program.moving:
+                if name in program.sums:
+                    adjoint[name] = sources[name][:, leg]
+                elif name in sources:
+                    adjoint[name] = adjoint[name] + sources[name][:, leg]
+            for launch in reversed(batch.tape[leg]):
+                adjoint = walker.kernel.retrace(launch, adjoint)
+                self.design.meter.add(0)
+        gradient = adjoint["gradient"].unflatten(0, (groups, -1)).sum(1) + sources["gradient"]
+        starts = [adjoint[name] for name in program.positions if self.wrt.start]
+        return gradient, sum(starts) if starts else gradient.new_zeros(size, 0, len(seeds))  # type: ignore[return-value]
+
+    def _sources(self, readings: State, seeds: Tensor, centre: Tensor, groups: int) -> State:
+        """The cotangents of the readings, and the readout's own share of the gradient."""
+        theta, wrt = self.problem.theta, self.wrt
+        names = [name for name in self.adjoint.program.moving if name in readings]
+        direct = bool(self.problem.phi.recording.reads & set(wrt.places))
+
+        def pull_back(readings: State, centre: Tensor) -> State:
+            def surrogate(chosen: tuple[Tensor, ...], moving: State) -> Tensor:
+                return self.readout(wrt.put(theta, chosen), readings | moving, centre)["surrogate"]
+
+            moving = {name: readings[name] for name in names}
+            value, transpose = torch.func.vjp(surrogate, wrt.pick(theta), moving)[:2]
+            columns = [as_adjoint(*transpose(seed.expand_as(value))) for seed in seeds]
+            return {name: torch.stack([c[name] for c in columns], -1) for name in columns[0]}
+
+        return over_groups(pull_back, groups if direct else 1, readings, centre)
+
+    def samples(self, paths: Paths) -> State:
+        batch = self.forward(paths)
+        result = self.readout(self.problem.theta, batch.readings, self.centre)
+        shape = result["value"].shape[1:]
+        seeds = torch.eye(self.columns).to(self.centre).unflatten(1, shape)
+        parts = self.backward(batch, seeds, self.centre, paths.size // self.group)
+        grad, start = (part.transpose(1, 2).unflatten(1, shape) for part in parts)
+        return result | {"grad": grad / self.group, "start": start}
+
+
+def group_for(paths: int) -> int:
+    """The largest power of two that cuts `paths` into at least 32 equal groups."""
+    return math.gcd(paths, 2 ** int(math.log2(min(LARGEST_GROUP, max(1, paths // 32)))))
+
+
+def sampler_for(design: Design, wrt: Wrt, mode: str, group: int) -> Sampler:
+    if not wrt.directions:
+        return Sampler(design, wrt)
+    if isinstance(design.estimator, FiniteDifference):
+        return DifferenceSampler(design, wrt, design.estimator.bump)
+    if mode == "auto":
+        # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
+        # replay, about as much as three of them.
+        columns = design.readout.rows * design.problem.observed.numel()
+        mode = "adjoint" if wrt.directions > columns + 3 else "tangent"
+    return AdjointSampler(design, wrt, group) if mode == "adjoint" else TangentSampler(design, wrt)

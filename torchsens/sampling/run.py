@@ -1,0 +1,121 @@
+"""One call's sampling: in batches, over all its processes, against its deadline, into its ledger."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from torchsens.backends.base import Paths
+from torchsens.sampling.checkpoint import Checkpoint, Ledger
+from torchsens.sampling.design import Meter, OutOfTime
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import BLOCK, Sampler
+from torchsens.sampling.team import Team
+from torchsens.sampling.walker import derive
+
+
+def round_up(paths: float, unit: int = BLOCK) -> int:
+    return math.ceil(paths / unit) * unit
+
+
+def share_of(team: Team, first: int, count: int, unit: int) -> tuple[int, int]:
+    """This rank's (first, size) among `count` paths."""
+    each = round_up(count / team.size, unit)
+    start = min(count, team.rank * each)
+    return first + start, min(each, count - start)
+
+
+class Run:
+    def __init__(
+        self, team: Team, ledger: Ledger, checkpoint: Checkpoint | None, deadline: float | None
+    ) -> None:
+        self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
+        self.meter = Meter()
+        self.out_of_time = False
+        self._steps: dict[str, int] = {}
+        self._reached: dict[str, int] = {}
+        self._speeds: dict[str, float] = {}
+
+    @property
+    def steps(self) -> int:
+        """Path-steps behind the result so far, on all ranks and in all sittings."""
+        return sum(self._steps.values())
+
+    def key(self, name: str) -> int:
+        return derive(self.ledger.seed, name)
+
+    def seconds_per_path(self, name: str) -> float:
+        """The same on every rank, and 0 until a batch has been timed."""
+        return self._speeds.get(name, 0.0)
+
+    def decide(self, name: str, pilot: Callable[[int], Any]) -> Any:
+        """Plain data from a pilot, which is given a key, and runs once, on the leading rank."""
+
+        def counted() -> dict[str, Any]:
+            before = self.meter.steps
+            return {"result": pilot(self.key(name)), "steps": self.meter.steps - before}
+
+        if name not in self.ledger.decisions:
+            self.ledger.decisions[name] = self.team.from_leader(counted)
+        self._steps[name] = self.ledger.decisions[name]["steps"]
+        return self.ledger.decisions[name]["result"]
+
+    def extend(
+        self, name: str, sampler: Sampler, target: int, watch: Callable[[Tally], None] | None = None
+    ) -> Tally:
+        """The tally of at least `target` paths, unless time runs out; never an empty one."""
+        target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
+        rounds = self.ledger.rounds.setdefault(name, [])
+        tally = next((own for own in rounds if own.paths >= target), None)
+        if tally is None:
+            tally = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
+            tally = self._sample(name, sampler, tally, target, watch)
+            if tally.paths >= target:
+                rounds.append(tally)
+                self.ledger.partial.pop(name, None)
+        self._steps[name], self._reached[name] = tally.steps, tally.paths
+        return tally
+
+    def _sample(
+        self,
+        name: str,
+        sampler: Sampler,
+        tally: Tally,
+        target: int,
+        watch: Callable[[Tally], None] | None,
+    ) -> Tally:
+        batch = min(self.team.share(sampler.batch))
+        while tally.paths < target and not (self.out_of_time and tally.paths >= 2 * sampler.group):
+            count = min(target - tally.paths, batch * self.team.size)
+            if self.deadline is not None:  # start small, so that there is soon a result
+                count = min(count, round_up(max(BLOCK, 3 * tally.paths), sampler.group))
+            first, size = share_of(
+                self.team, tally.paths, count, max(sampler.group, min(batch, BLOCK))
+            )
+            paths, may_stop = Paths(self.key(name), first, size), tally.paths >= 2 * sampler.group
+            parts = self.team.share(lambda: self._draw(sampler, paths, may_stop))  # noqa: B023
+            self.out_of_time = any(late for _, _, late in parts)
+            if all(part is not None for part, _, _ in parts):
+                tally = sum((part for part, _, _ in parts if part), tally)
+                speed = max(seconds for _, seconds, _ in parts) / count
+                self._speeds[name] = min(speed, self._speeds.get(name, math.inf))
+                self.ledger.partial[name], self._steps[name] = tally, tally.steps
+                if self.checkpoint:
+                    self.checkpoint.save_if_due(self.ledger)
+                if watch and tally.paths >= 2 * sampler.group:
+                    watch(tally)
+        return tally
+
+    def _draw(
+        self, sampler: Sampler, paths: Paths, may_stop: bool
+    ) -> tuple[Tally | None, float, bool]:
+        began = time.monotonic()
+        self.meter.deadline = self.deadline if may_stop else None
+        try:
+            tally = sampler.draw(paths) if paths.size else Tally()
+        except OutOfTime:
+            tally = None
+        finally:
+            self.meter.deadline = None
+        now = time.monotonic()
+        return tally, now - began, self.deadline is not None and now > self.deadline

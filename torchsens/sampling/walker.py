@@ -1,0 +1,224 @@
+"""Take a batch of paths through its legs, in launches short enough to interrupt."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.base import Example, Launch, Paths
+from torchsens.backends.choice import kernel_for
+from torchsens.errors import DivergenceError
+from torchsens.problem.capture import Theta
+from torchsens.problem.problem import wiggle
+from torchsens.programs.adjoint import Adjoint
+from torchsens.programs.base import Program, Settings, State
+from torchsens.programs.readouts import Leg
+from torchsens.programs.tangent import primed
+from torchsens.sampling.design import Design
+from torchsens.steppers import AdaptiveEuler, Stretch
+
+_LAUNCH_SECONDS = 0.1
+_EXAMPLE_PATHS = 13
+
+Tape = list[list[Launch]]  # the checkpoints: each launch of each leg, with the state at its start
+
+
+def derive(key: int, label: object) -> int:
+    """The key of an independent family of paths."""
+    return int.from_bytes(hashlib.blake2b(f"{key} {label}".encode(), digest_size=8).digest())
+
+
+def _even(turns: float) -> int:
+    return max(2, int(turns) // 2 * 2)
+
+
+class _Plan(NamedTuple):
+    theta: Theta
+    longest: int  # turns in a launch
+    strict: bool
+    bound: dict[Any, Any]  # constants, by stretch
+
+
+class Walker:
+    def __init__(
+        self, design: Design, program: Program, adjoint: Adjoint | None = None, columns: int = 1
+    ) -> None:
+        self.design, self.program, self.problem = design, program, design.problem
+        leg = design.readout.legs[-1]
+        if self.turns() > limits.STEPS_PER_PATH:
+            raise ValueError(
+                f"a path would take {self.turns():.3g} steps, and the limit is "
+                f"{limits.STEPS_PER_PATH:.0e}: use a longer step or a shorter time"
+            )
+        trial = self.problem.trial
+        state = program.start(trial[torch.arange(_EXAMPLE_PATHS) % len(trial)])
+        state = self._open(state, Leg(0.0, 8 * design.stepper.step))
+        self.state_bytes = sum(t[0].numel() * t.element_size() for t in state.values())
+        cotangents = None
+        if adjoint:
+            cotangents = self.no_adjoint(state, adjoint, _EXAMPLE_PATHS, columns)
+            cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
+        settings = self._settings(self._stretches(leg)[-1], Leg(0.0, 8 * design.stepper.step))
+        example = Example(self.problem.theta, settings, state, cotangents)
+        self.kernel = kernel_for(design.backend, program, adjoint, example)
+
+    def no_adjoint(self, state: State, adjoint: Adjoint, groups: int, columns: int) -> State:
+        shapes: dict[str, Any] = {name: state[name].shape for name in self.program.moving}
+        shapes["gradient"] = groups, adjoint.wrt.size
+        return {
+            name: self.problem.zero.new_zeros(*shape, columns) for name, shape in shapes.items()
+        }
+
+    def turns(self) -> int:
+        """Of a whole path; with adaptive steps, a guess."""
+        return sum(self.design.stepper.turns(leg.duration) for leg in self.design.readout.legs)
+
+    def _stretches(self, leg: Leg) -> list[Stretch]:
+        stepper = self.design.stepper
+        if self.program.adaptive:
+            return [Stretch(0, leg.start, stepper.step, stepper.step)]
+        return stepper.schedule(*leg, land=self.design.readout.lands)
+
+    def _settings(self, stretch: Stretch, leg: Leg) -> Settings:
+        design, zero = self.design, self.problem.zero
+        numbers = {
+            "h": stretch.h / 2 if design.coupled else stretch.h,
+            "variance": stretch.variance,
+            **{name: getattr(design, name) for name in ("strength", "coupling", "radius", "rate")},
+        }
+        times = {"start": stretch.start, "end": leg.start + leg.duration}
+        return {
+            **dict(zip(numbers, zero.new_tensor(list(numbers.values())))),
+            **dict(zip(times, zero.new_tensor(list(times.values()), dtype=torch.float64))),
+            **self.problem.constants,
+        }
+
+    def _open(self, state: State, leg: Leg) -> State:
+        fresh = {name: torch.zeros_like(state[name]) for name in self.program.sums}
+        if self.program.adaptive:
+            fresh["left"] = torch.full_like(state["left"], leg.duration)
+        return state | fresh
+
+    def walk(
+        self,
+        theta: Theta,
+        x: Tensor,
+        paths: Paths,
+        *,
+        legs: Iterable[Leg] | None = None,
+        tape: Tape | None = None,
+        strict: bool = True,
+        clock: float = 0.0,
+    ) -> State:
+        """What is read at the ends of the legs, (paths, legs, ...).
+
+        If `strict`, a path that blows up raises, with a time that counts on from `clock`.
+        """
+        program, kernel = self.program, self.kernel
+        longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
+        if tape is not None:
+            longest = min(longest, kernel.segment(self.turns()))
+        plan = _Plan(theta, _even(longest), strict, {})
+        state, noise, elapsed = program.start(x), None, clock
+        read = list(program.sums)
+        if self.design.readout.reads_positions:
+            read += [n for name in program.positions for n in (name, primed(name)) if n in state]
+        readings: dict[str, list[Tensor]] = {name: [] for name in read}
+        for number, leg in enumerate(legs or self.design.readout.legs):
+            if noise is None or program.adaptive:  # else the slowest path would move the others'
+                noise = kernel.noise(paths._replace(key=derive(paths.key, number)))
+            state, launches = self._open(state, leg), None if tape is None else list[Launch]()
+            for stretch in self._stretches(leg):
+                state, noise = self._cross(plan, leg, stretch, state, noise, launches, elapsed)
+            if tape is not None and launches:
+                tape.append(launches)
+            for name in read:
+                readings[name].append(state[name])
+            elapsed += leg.duration
+        return {name: torch.stack(values, 1) for name, values in readings.items()}
+
+    def _cross(
+        self,
+        plan: _Plan,
+        leg: Leg,
+        stretch: Stretch,
+        state: State,
+        noise: Any,
+        launches: list[Launch] | None,
+        elapsed: float,
+    ) -> tuple[State, Any]:
+        if (stretch, leg) not in plan.bound:
+            plan.bound[stretch, leg] = self.kernel.bind(plan.theta, self._settings(stretch, leg))
+        taken = 0
+        while turns := min(plan.longest, self._to_go(plan, leg, stretch, state, taken, elapsed)):
+            launch = Launch(plan.bound[stretch, leg], state, noise, taken, turns)
+            if launches is not None:
+                launches.append(launch)
+            state, noise = self.kernel.advance(launch)
+            if plan.strict and not sum(state[n].sum() for n in self.program.positions).isfinite():  # type: ignore[union-attr]
+                self._diverged(launch, state, leg, stretch, elapsed)
+            taken += turns
+            if self.program.adaptive:
+                steps = int(state["steps"].sum(dtype=torch.float64))
+                state["steps"] = torch.zeros_like(state["steps"])
+            else:
+                size = len(state[self.program.positions[0]])
+                steps = size * turns * self.program.steps_per_turn * (stretch.h > 0)
+            self.design.meter.add(steps)
+        return state, noise
+
+    def _to_go(
+        self, plan: _Plan, leg: Leg, stretch: Stretch, state: State, taken: int, elapsed: float
+    ) -> int:
+        stepper = self.design.stepper
+        if not isinstance(stepper, AdaptiveEuler):
+            return stretch.turns - taken
+        left = float(state["left"].nan_to_num(0).max())
+        if left <= 0:
+            return 0
+        per_step = self.program.steps_per_turn
+        limit = stepper.limit(leg.duration)
+        if taken >= limit * per_step:
+            late = state["left"] > 0
+            if not plan.strict:
+                state["x"] = state["x"].masked_fill(late[:, None], torch.nan)
+                return 0
+            raise DivergenceError(
+                f"{int(late.sum())} of {len(late)} paths reached the limit of {limit:,} adaptive "
+                f"steps, the slowest at t = {elapsed + leg.duration - left:.4g}. If the model "
+                "does not blow up there, raise AdaptiveEuler's max_steps or loosen its rule"
+            )
+        guess = max(left / stepper.step * min(2, per_step) + 2, taken / 8, 8)
+        return _even(min(guess, limit * per_step - taken))
+
+    def _failed(self, state: State) -> Tensor:
+        return ~torch.cat([state[name] for name in self.program.positions], 1).isfinite().all(1)
+
+    def _diverged(
+        self, launch: Launch, end: State, leg: Leg, stretch: Stretch, elapsed: float
+    ) -> None:
+        failed = self._failed(end)
+        if not failed.any():  # only the sum overflowed
+            return
+        while launch.turns > 3:  # bisect for the first failure
+            half = launch._replace(turns=_even(launch.turns / 2))
+            state, noise = self.kernel.advance(half)
+            rest = Launch(
+                half.constants, state, noise, half.index + half.turns, launch.turns - half.turns
+            )
+            launch = half if self._failed(state).any() else rest
+        if self.program.adaptive:
+            first = self._failed(self.kernel.advance(launch)[0])
+            when = leg.duration - float(launch.state["left"][first].max())
+            remedy = "a smaller delta, or a rule that shortens the step more"
+        else:
+            when = stretch.start - leg.start + (launch.index + 1) * stretch.h
+            remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
+        raise DivergenceError(
+            f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
+            f"t = {elapsed + when:.4g}, with {self.design.stepper}. Try {remedy}; if that does not "
+            "help, the model itself may explode or leave its domain"
+        )

@@ -1,0 +1,63 @@
+"""What a stepper is: a flow of the drift, followed by a kick of noise."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+from torch import Tensor
+
+from torchsens.errors import positive
+
+Drift = Callable[[Tensor, Tensor], Tensor]
+
+
+class Stretch(NamedTuple):
+    """Equal turns, each a flow over time `h` and a kick whose increment has this variance."""
+
+    turns: int
+    start: float
+    h: float
+    variance: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper(abc.ABC):
+    """A subclass is a frozen dataclass whose first field is its step."""
+
+    order: ClassVar[int] = 1  # of the weak error
+    additive_only: ClassVar[bool] = False
+    splits: ClassVar[bool] = False  # whether half of a step's kick belongs before its flow
+
+    def __post_init__(self) -> None:
+        name = dataclasses.fields(self)[0].name
+        object.__setattr__(self, name, positive(name, getattr(self, name)))
+
+    @property
+    def step(self) -> float:
+        return getattr(self, dataclasses.fields(self)[0].name)
+
+    def with_step(self, step: float) -> Self:
+        return dataclasses.replace(self, **{dataclasses.fields(self)[0].name: step})
+
+    @abc.abstractmethod
+    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        """The state after time `h` without noise."""
+
+    @abc.abstractmethod
+    def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+        """What a spring takes from a tangent that the flow carried from `before` to `after`."""
+
+    def turns(self, duration: float) -> int:
+        """The fewest equal steps of at most `step` that fill `duration`."""
+        return max(1, math.ceil(duration / self.step * (1 - 1e-9)))
+
+    def schedule(self, start: float, duration: float, *, land: bool = True) -> list[Stretch]:
+        """The turns over an interval. Unless `land`, half kicks merge across its ends too."""
+        turns = self.turns(duration)
+        h = duration / turns
+        if not (self.splits and land):
+            return [Stretch(turns, start, h, h)]
+        first, last = Stretch(1, start, 0.0, h / 2), Stretch(1, start + duration - h, h, h / 2)
+        return [first, Stretch(turns - 1, start, h, h), last] if turns > 1 else [first, last]

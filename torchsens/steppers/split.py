@@ -1,0 +1,33 @@
+"""Strang splitting of the noise from a Runge-Kutta flow."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsens.steppers.base import Drift, Stepper
+
+
+@dataclass(frozen=True)
+class SplitRK4(Stepper):
+    """Half a kick, a classical Runge-Kutta step, half a kick: weak order 2, for additive noise.
+
+    Half kicks that meet are drawn as one, so a step costs one set of normals and four drifts.
+    """
+
+    dt: float
+
+    order: ClassVar[int] = 2
+    additive_only: ClassVar[bool] = True
+    splits: ClassVar[bool] = True
+
+    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        k1 = drift(t, x)
+        k2 = drift(t + h / 2, x + h / 2 * k1)
+        k3 = drift(t + h / 2, x + h / 2 * k2)
+        k4 = drift(t + h, x + h * k3)
+        return x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+
+    def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+        return -torch.expm1(-strength * variance) * after
