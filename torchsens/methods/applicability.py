@@ -32,7 +32,7 @@ def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Steppe
     estimator = given or Spring()
     if isinstance(estimator, FiniteDifference):
         return Method(estimator, smooth, False)
-    if estimator.weighted and _silent(problem):
+    if estimator.weighted and is_silent(problem):
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; use Pathwise() for "
             "a short time, or torchsens.zero_noise for the deterministic limit"
@@ -60,7 +60,7 @@ def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Steppe
     return Method(estimator, smooth, bool(rough) and not problem.invertible)
 
 
-def _silent(problem: Problem) -> bool:
+def is_silent(problem: Problem) -> bool:
     times = (0.0, 0.37, 2.9, 41.0) if problem.g.timed else (0.0,)
     return not any(problem.g(problem.theta, problem.zero + t, problem.trial).any() for t in times)
 

@@ -8,9 +8,10 @@ from torchsens.sampling.moments import Tally
 
 PATHS = 512
 _RUNGS = 7
+_PREMIUM = 1.35
 
 
-def _score(measure: Callable[[float], Tally], strength: float) -> tuple[float, float]:
+def score(measure: Callable[[float], Tally], strength: float) -> tuple[float, float]:
     """Geometric means, over the entries, of the variance and of the kurtosis."""
     try:
         tally = measure(strength)
@@ -25,23 +26,30 @@ def _score(measure: Callable[[float], Tally], strength: float) -> tuple[float, f
 
 
 def choose_strength(measure: Callable[[float], Tally], guess: float, ceiling: float) -> float:
-    """Halve the strength while that lowers the variance and the tails stay light.
+    """The strongest spring whose variance is within a premium of the least that was seen.
 
-    Too strong is a gentle slope. Too weak is a cliff, whose heavy tails a short run underrates. So
-    start above the optimum, stop at the first bad sign, and then step half a rung back.
+    Too strong is a gentle slope. Too weak is a cliff, whose heavy tails a short run misses: at its
+    edge the pilot's variance is at its lowest. So come down from above, and stop short of the best.
     """
     strength = min(guess, ceiling)
-    scores = {strength: _score(measure, strength)}
+    variance, kurtosis = score(measure, strength)
+    ladder = [(strength, variance)]  # strongest first
     for _ in range(_RUNGS):
-        variance, kurtosis = scores[strength]
-        scores[strength / 2] = lower, tails = _score(measure, strength / 2)
-        if not (lower < 0.95 * variance and tails < 1.5 * kurtosis):
+        lower, tails = score(measure, strength / 2)
+        if not (lower < 0.98 * variance and tails < 2 * kurtosis):
             break
-        strength /= 2
-    if len(scores) == 2 and lower > 3 * variance:  # the guess may be on the cliff itself
+        strength, variance, kurtosis = strength / 2, lower, tails
+        ladder.append((strength, variance))
+    if len(ladder) == 1 and not lower < 3 * variance:  # the guess may be on the cliff itself
         while 2 * strength <= ceiling:
-            higher = _score(measure, 2 * strength)[0]
-            if not higher < variance:
+            strength, previous = 2 * strength, variance
+            variance = score(measure, strength)[0]
+            ladder.insert(0, (strength, variance))
+            if not variance < previous:
                 break
-            strength, variance = 2 * strength, higher
-    return float(f"{min(math.sqrt(2) * strength, ceiling):.3g}")
+    allowed = _PREMIUM * min(variance for _, variance in ladder)
+    place = next(n for n, (_, variance) in enumerate(ladder) if variance <= allowed)
+    strength, variance = ladder[place]
+    if place and variance > 0:  # part of the way up to the rung above
+        strength *= 2 ** (math.log(allowed / variance) / math.log(ladder[place - 1][1] / variance))
+    return float(f"{strength:.3g}")

@@ -36,8 +36,7 @@ def _behaviour(problem: Problem, part: Part) -> dict[str, Any]:
 
 def identify(problem: Problem) -> Identity:
     named = {place: name for name, place in problem.capture.names.items()}
-    read = frozenset().union(*(part.recording.reads for part in problem.parts))
-    tensors = {place: t for place, t in enumerate(problem.theta) if place in read}
+    tensors = {place: t for place, t in enumerate(problem.theta) if place in problem.reads}
     closed = [_digest(tensor) for place, tensor in tensors.items() if place not in named]
     return {
         "dtype": str(problem.dtype),

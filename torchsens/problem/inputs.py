@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ Names = str | Iterable[str] | None
 
 def read_start(x0: Start, sde: object) -> Tensor:
     """`x0` as a checked tensor, in the dtype and on the device of the run."""
+    if isinstance(x0, list | tuple) and any(getattr(item, "requires_grad", False) for item in x0):
+        raise TypeError("x0 is a list of tensors, which loses their gradients; use torch.stack")
     parameters = list(sde.parameters()) if isinstance(sde, nn.Module) else []
     try:
         start = torch.as_tensor(x0, dtype=None if hasattr(x0, "dtype") else torch.float64).detach()
@@ -56,6 +58,9 @@ class Wrt:
     def directions(self) -> int:
         """The number of derivatives that one path carries."""
         return self.size + (self.start[-1] if self.start else 0)
+
+    def without_start(self) -> "Wrt":
+        return replace(self, start=None)
 
     def pick(self, theta: Theta) -> Theta:
         return tuple(theta[place] for place in self.places)
@@ -99,6 +104,18 @@ def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
         places,
         shapes,
         start.shape if "x0" in names else None,
+    )
+
+
+def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str]) -> Wrt:
+    """Every tensor that is `read` and requires grad, whether it has a name or not."""
+    names = {place: name for name, place in capture.names.items()}
+    places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
+    return Wrt(
+        tuple(names.get(place, f"closed-over tensor {place}") for place in places),
+        places,
+        tuple(capture.theta[place].shape for place in places),
+        x0.shape if isinstance(x0, Tensor) and x0.requires_grad else None,
     )
 
 

@@ -100,6 +100,7 @@ class Problem:
 
         self.noise_size = self.g.example.shape[-1]
         self.observed = self.phi.example.shape[1:]
+        self.reads = frozenset().union(*(part.recording.reads for part in self.parts))
         self.timed = self.f.timed or self.g.timed
         self.additive = "x" not in self.g.recording.reads
         self.stratonovich = sde.sde_type == "stratonovich" and not self.additive

@@ -119,5 +119,11 @@ class WindowedAverage(Readout):
         return torch.stack(rows, 1)
 
     def compare(self, samples: Tensor) -> Tensor:
-        short, long = torch.triu_indices(self.rows, self.rows, 1, device=samples.device)
-        return torch.cat([samples, samples[:, long] - samples[:, short]], 1)
+        return with_differences(samples)
+
+
+def with_differences(samples: Tensor) -> Tensor:
+    """The rows, and then row j less row i for each i < j, in the order of `triu_indices`."""
+    rows = samples.shape[1]
+    first, second = torch.triu_indices(rows, rows, 1, device=samples.device)
+    return torch.cat([samples, samples[:, second] - samples[:, first]], 1)

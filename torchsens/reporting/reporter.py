@@ -39,6 +39,10 @@ class Reporter:
             entry = list(estimate._entries(1))[:2][-1]
             text = f"{entry.label} {' +/- '.join(digits(entry.mean, entry.stderr))}"
             self._bar.set_postfix_str(text, refresh=False)
+        self.advance(fraction)
+
+    def advance(self, fraction: float) -> None:
+        if self._bar is not None:
             self._bar.update(min(0.999, fraction) - self._bar.n)
 
     def finish(self, estimate: Estimate) -> None:

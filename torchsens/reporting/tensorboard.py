@@ -2,8 +2,11 @@
 
 import os
 from typing import Any
+from weakref import WeakKeyDictionary
 
+from torchsens.cache import Cache
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.moments import Moments
 
 _MOST = 8  # entries logged of one tensor
 _PER_LEVEL = ("variance", "bias", "cost", "paths")
@@ -20,14 +23,33 @@ def _tag(label: str) -> str:
     return label.replace("d/d ", "grad.").replace(" ", "")
 
 
+def _open(folder: Any) -> Any:
+    from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+    return SummaryWriter(os.fspath(folder))
+
+
+_FOLDERS: Cache[Any] = Cache(16)
+_CALLS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+def log_call(writer: Any, moments: Moments) -> None:
+    """One point for each call of `expectation`. A folder's writer stays open between calls."""
+    if not hasattr(writer, "add_scalar"):
+        folder = os.path.abspath(writer)
+        writer = _FOLDERS.get(folder, lambda: _open(folder))
+    _CALLS[writer] = call = _CALLS.get(writer, -1) + 1
+    for name in ("mean", "stderr", "variance"):
+        numbers = getattr(moments, name).reshape(-1).tolist()
+        for index, number in enumerate(numbers[:_MOST]):
+            writer.add_scalar(f"value{[index] if numbers[1:] else ''}/{name}", number, call)
+    writer.flush()
+
+
 class Board:
     def __init__(self, writer: Any) -> None:
         self._own = not hasattr(writer, "add_scalar")
-        if self._own:
-            from torch.utils.tensorboard import SummaryWriter  # slow to import
-
-            writer = SummaryWriter(os.fspath(writer))
-        self.writer = writer
+        self.writer = _open(writer) if self._own else writer
         self._laid_out = False
 
     def log(self, estimate: Estimate) -> None:

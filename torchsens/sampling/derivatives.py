@@ -51,16 +51,25 @@ class Pass(NamedTuple):
 
 
 class AdjointSampler(Sampler):
-    """A backward sweep carries `columns` statistics at once: by default, all the readout's."""
+    """A backward sweep carries `columns` statistics at once: by default, all the readout's.
+
+    With no `group`, only the sum over a batch is wanted.
+    """
 
     mode = "adjoint"
 
-    def __init__(self, design: Design, wrt: Wrt, group: int, columns: int | None = None) -> None:
+    def __init__(
+        self, design: Design, wrt: Wrt, group: int | None, columns: int | None = None
+    ) -> None:
         self.columns = columns or design.readout.rows * design.problem.observed.numel()
         self.adjoint = Adjoint(design.program(), wrt)
         super().__init__(design, wrt)
         cheap = wrt.size * self.columns <= 64 and not self.problem.python_read
-        self.group = 1 if cheap or self.backend == "fused" else group
+        self.summed = group is None and not cheap and self.backend != "fused"
+        self.group = 1 if cheap or self.backend == "fused" else group or LARGEST_GROUP
+
+    def groups(self, paths: int) -> int:
+        return 1 if self.summed else paths // self.group
 
     def _walker(self) -> Walker:
         return Walker(self.design, self.adjoint.program, self.adjoint, self.columns)
@@ -77,7 +86,8 @@ class AdjointSampler(Sampler):
 
     def batch(self) -> int:
         # Python control flow cannot be mapped over groups, so then each batch is one group.
-        return self.group if self.problem.python_read and self.group > 1 else super().batch()
+        alone = self.problem.python_read and not self.summed
+        return max(2, self.group) if alone else super().batch()
 
     def forward(self, paths: Paths) -> Pass:
         theta, tape = self.problem.theta, Tape()
@@ -92,9 +102,8 @@ class AdjointSampler(Sampler):
         program, walker = self.adjoint.program, self.walker
         last = batch.tape[-1][-1].state
         size = len(last[program.positions[0]])
-        sources = self._sources(
-            batch.readings, seeds, centre.expand(size, *seeds.shape[1:]), groups
-        )
+        centres = torch.atleast_2d(centre).expand(size, -1, -1)
+        sources = self._sources(batch.readings, seeds, centres, groups)
         # A fused kernel has one path to a lane, so its gradient is summed afterwards.
         lanes = size if self.backend == "fused" else groups
         adjoint = walker.no_adjoint(last, self.adjoint, lanes, len(seeds))
@@ -133,7 +142,7 @@ class AdjointSampler(Sampler):
         result = self.readout(self.problem.theta, batch.readings, self.centre)
         shape = result["value"].shape[1:]
         seeds = torch.eye(self.columns).to(self.centre).unflatten(1, shape)
-        parts = self.backward(batch, seeds, self.centre, paths.size // self.group)
+        parts = self.backward(batch, seeds, self.centre, self.groups(paths.size))
         grad, start = (part.transpose(1, 2).unflatten(1, shape) for part in parts)
         return result | {"grad": grad / self.group, "start": start}
 

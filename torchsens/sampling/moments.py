@@ -86,6 +86,10 @@ class Tally:
         moments = {name: own + other.moments[name] for name, own in self.moments.items()}
         return Tally(self.paths + other.paths, self.steps + other.steps, moments)
 
+    def row(self, row: int) -> "Tally":
+        moments = {n: Moments(m.count, m.sums[:, row : row + 1]) for n, m in self.moments.items()}
+        return Tally(self.paths, self.steps, moments)
+
     def _parts(self) -> list[Moments]:
         return [self.moments[name] for name in ("value", "grad", "start") if name in self.moments]
 

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,10 +36,16 @@ def _even(turns: float) -> int:
     return max(2, int(turns) // 2 * 2)
 
 
+def _host(tensor: Tensor) -> np.ndarray:
+    """Between launches, stay out of torch's thread pool: it would spin against Dr.Jit's."""
+    return tensor.cpu().numpy()
+
+
 class _Plan(NamedTuple):
     theta: Theta
     longest: int  # turns in a launch
     strict: bool
+    blank: State  # the state at the start, whose sums are zero
     bound: dict[Any, Any]  # constants, by stretch
 
 
@@ -55,7 +62,7 @@ class Walker:
             )
         trial = self.problem.trial
         state = program.start(trial[torch.arange(_EXAMPLE_PATHS) % len(trial)])
-        state = self._open(state, Leg(0.0, 8 * design.stepper.step))
+        state = self._open(state, state, Leg(0.0, 8 * design.stepper.step))
         self.state_bytes = sum(t[0].numel() * t.element_size() for t in state.values())
         cotangents = None
         if adjoint:
@@ -96,8 +103,8 @@ class Walker:
             **self.problem.constants,
         }
 
-    def _open(self, state: State, leg: Leg) -> State:
-        fresh = {name: torch.zeros_like(state[name]) for name in self.program.sums}
+    def _open(self, state: State, blank: State, leg: Leg) -> State:
+        fresh = {name: blank[name] for name in self.program.sums}
         if self.program.adaptive:
             fresh["left"] = torch.full_like(state["left"], leg.duration)
         return state | fresh
@@ -121,8 +128,8 @@ class Walker:
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
         if tape is not None:
             longest = min(longest, kernel.segment(self.turns()))
-        plan = _Plan(theta, _even(longest), strict, {})
         state, noise, elapsed = program.start(x), None, clock
+        plan = _Plan(theta, _even(longest), strict, state, {})
         read = list(program.sums)
         if self.design.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
@@ -130,7 +137,7 @@ class Walker:
         for number, leg in enumerate(legs or self.design.readout.legs):
             if noise is None or program.adaptive:  # else the slowest path would move the others'
                 noise = kernel.noise(paths._replace(key=derive(paths.key, number)))
-            state, launches = self._open(state, leg), None if tape is None else list[Launch]()
+            state, launches = self._open(state, plan.blank, leg), None if tape is None else list[Launch]()
             for stretch in self._stretches(leg):
                 state, noise = self._cross(plan, leg, stretch, state, noise, launches, elapsed)
             if tape is not None and launches:
@@ -138,7 +145,7 @@ class Walker:
             for name in read:
                 readings[name].append(state[name])
             elapsed += leg.duration
-        return {name: torch.stack(values, 1) for name, values in readings.items()}
+        return {name: torch.stack(values).transpose(0, 1) for name, values in readings.items()}
 
     def _cross(
         self,
@@ -158,12 +165,15 @@ class Walker:
             if launches is not None:
                 launches.append(launch)
             state, noise = self.kernel.advance(launch)
-            if plan.strict and not sum(state[n].sum() for n in self.program.positions).isfinite():  # type: ignore[union-attr]
+            totals = (_host(state[name]).sum() for name in self.program.positions)
+            with np.errstate(all="ignore"):
+                finite = not plan.strict or np.isfinite(sum(totals))
+            if not finite:
                 self._diverged(launch, state, leg, stretch, elapsed)
             taken += turns
             if self.program.adaptive:
-                steps = int(state["steps"].sum(dtype=torch.float64))
-                state["steps"] = torch.zeros_like(state["steps"])
+                steps = int(_host(state["steps"]).sum(dtype=np.float64))
+                state["steps"] = plan.blank["steps"]
             else:
                 size = len(state[self.program.positions[0]])
                 steps = size * turns * self.program.steps_per_turn * (stretch.h > 0)
@@ -176,8 +186,8 @@ class Walker:
         stepper = self.design.stepper
         if not isinstance(stepper, AdaptiveEuler):
             return stretch.turns - taken
-        left = float(state["left"].nan_to_num(0).max())
-        if left <= 0:
+        left = float(np.fmax.reduce(_host(state["left"])))
+        if not left > 0:
             return 0
         per_step = self.program.steps_per_turn
         limit = stepper.limit(leg.duration)

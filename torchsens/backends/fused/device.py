@@ -39,8 +39,17 @@ class Device:
         # The adjoint's tape lives on a worker's stack, at 64 bytes for each float32 entry.
         self.tape_entries = 20_480 if sys.platform == "linux" and not self.cuda else 4096
 
-    def array(self, tensor: Tensor) -> Any:
-        return self.of_dtype[tensor.dtype](tensor.reshape(-1).contiguous())
+    def array(self, tensor: Tensor, taken: set[int]) -> Any:
+        """A view of `tensor`, or a copy if its address is `taken`.
+
+        A frozen launch tells its inputs apart by address. Two that share one when it is recorded
+        would be read as one for ever after.
+        """
+        flat = tensor.reshape(-1).contiguous()
+        if flat.data_ptr() in taken:
+            flat = flat.clone()
+        taken.add(flat.data_ptr())
+        return self.of_dtype[tensor.dtype](flat)
 
     @contextmanager
     def exact(self) -> Iterator[None]:

@@ -62,7 +62,7 @@ class FusedKernel(Kernel):
 
     def bind(self, theta: Theta, settings: Settings) -> Any:
         parts = [t.reshape(-1) for t in (*theta, *settings.values())]
-        return self._device.array(torch.cat(parts).double())
+        return self._device.array(torch.cat(parts).double(), set())
 
     def segment(self, turns: int) -> int:
         # A narrow state has cheap checkpoints and a cheap tape; what it minds is the launches.
@@ -74,7 +74,11 @@ class FusedKernel(Kernel):
 
     def _launch(self, loop: Callable[..., Any], launch: Launch, *more: State) -> Any:
         device, dr = self._device, self._device.dr
-        arrays = [[device.array(t) for t in s.values() if t.numel()] for s in (launch.state, *more)]
+        taken: set[int] = set()
+        arrays = [
+            [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
+            for state in (launch.state, *more)
+        ]
         span = device.types.Float64(launch.index, launch.turns)
         device.before_launch()
         with device.exact():

@@ -1,0 +1,188 @@
+"""The levels of a multilevel run: their samplers and tallies, and what those say together."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.methods import setup
+from torchsens.methods.figures import Figures, leading, resolved, worst
+from torchsens.methods.job import Job
+from torchsens.programs.readouts import LevelDifference
+from torchsens.results.estimate import Estimate, Level
+from torchsens.sampling.design import Design
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import Sampler
+
+Key = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
+
+# A lone level needs its coarser twin for the bias test, which is then far noisier than a pair's.
+_LONE_PRICE = 4.0
+
+
+def design_at(design: Design, key: Key) -> Design:
+    """From the plain design at depth 0."""
+    kind, depth = key
+    stepper = design.stepper.with_step(design.stepper.step / 2 ** (depth - (kind == "pair")))
+    if kind == "plain":
+        return replace(design, stepper=stepper)
+    T = design.readout.legs[0].duration
+    return replace(design, stepper=stepper, readout=LevelDifference(design.problem, T))
+
+
+def weights_of(tally: Tally) -> tuple[float, float, bool]:
+    """The likelihood ratios' mean and effective sample size, and whether they are sound."""
+    if "ratio" not in tally.moments:
+        return 1.0, float(tally.paths), True
+    ratio = tally.moments["ratio"]
+    share = float((ratio.mean**2 / (ratio.mean**2 + ratio.variance)).nan_to_num(0).min())
+    centred = bool(((ratio.mean - 1).abs() <= 5 * ratio.stderr + 1e-4).all())
+    return float(ratio.mean.mean()), share * tally.paths, centred and share > 0.2
+
+
+class Hierarchy:
+    """A plain run at depth `base`, and a pair at each depth above it up to `top`."""
+
+    def __init__(self, job: Job, design: Design, top: int, watch: Callable[[], None]) -> None:
+        self.job, self.design, self.watch = job, design, watch
+        self.base, self.top = 0, top
+        self.tallies: dict[Key, Tally] = {}
+        self._samplers: dict[Key, Sampler] = {}
+
+    @property
+    def keys(self) -> list[Key]:
+        return self._keys(self.base)
+
+    def _keys(self, base: int) -> list[Key]:
+        return [("plain", base), *(("pair", depth) for depth in range(base + 1, self.top + 1))]
+
+    @property
+    def lone(self) -> bool:
+        return self.base == self.top
+
+    def sampler(self, key: Key) -> Sampler:
+        if key not in self._samplers:
+            design = design_at(self.design, key)
+            self._samplers[key] = setup.sampler_of(
+                self.job, design, self.job.wrt, setup.FIRST_ROUND
+            )
+        return self._samplers[key]
+
+    def extend(self, key: Key, paths: int = setup.FIRST_ROUND) -> Tally:
+        def watch(tally: Tally) -> None:
+            self.tallies[key] = tally
+            self.watch()
+
+        self.tallies[key] = self.job.run.extend(str(key), self.sampler(key), paths, watch)
+        return self.tallies[key]
+
+    def cost(self, key: Key) -> float:
+        return self.tallies[key].steps / self.tallies[key].paths
+
+    def _root_work(self, key: Key) -> Tensor:
+        """√(variance × cost) of each entry: the total work goes as the square of their sum."""
+        return (self.extend(key).variance[0] * self.cost(key)).sqrt()
+
+    def choose_base(self, lowest: int) -> None:
+        """Try ever coarser bases until the work is clearly rising, and keep the cheapest."""
+        best, base = _LONE_PRICE * worst(self._root_work(("plain", self.top))) ** 2, self.top
+        least = math.inf
+        for depth in range(self.top - 1, lowest - 1, -1):
+            try:
+                work = worst(torch.stack(list(map(self._root_work, self._keys(depth)))).sum(0)) ** 2
+            except DivergenceError:  # too coarse to be stable, so not a candidate
+                break
+            if work > 2 * least or not weights_of(self.tallies["pair", depth + 1])[2]:
+                break
+            if work <= best:
+                best, base = work, depth
+            least = min(least, work)
+        self.base = base
+
+    def wanted(self, noise: float) -> dict[Key, float]:
+        """Giles's numbers of paths for this sampling error in every entry."""
+        roots = {key: self._root_work(key) for key in self.keys}
+        total = torch.stack(list(roots.values())).sum(0)
+        paths = {
+            key: worst(root * total) / self.cost(key) / noise**2 for key, root in roots.items()
+        }
+        if self.lone:
+            paths["plain", self.top - 1] = paths["plain", self.top]
+        return paths
+
+    def correction(self, depth: int) -> tuple[Tensor, Tensor]:
+        """What halving the step to this depth changes, and the standard error of that."""
+        if not self.lone:
+            return self.tallies["pair", depth].mean[0], self.tallies["pair", depth].stderr[0]
+        fine, coarse = self.tallies["plain", depth], self.tallies["plain", depth - 1]
+        return fine.mean[0] - coarse.mean[0], torch.hypot(fine.stderr[0], coarse.stderr[0])
+
+    def sampled(self) -> bool:
+        twin = [("plain", self.top - 1)] * self.lone
+        return all(key in self.tallies for key in (*self.keys, *twin))
+
+    def _noise(self) -> Tensor:
+        return torch.stack([self.tallies[key].stderr[0] for key in self.keys]).norm(dim=0)
+
+    def rates(self) -> dict[str, float]:
+        """The exponents, in the step, of the leading entry's bias and variance and of the cost."""
+        entry, pairs = (0, *leading(self._noise())), self.keys[1:]
+        tallies = {depth: self.tallies[kind, depth] for kind, depth in pairs}
+        series = {
+            "bias_rate": {
+                depth: 1 / abs(float(tally.mean[entry]))
+                for depth, tally in tallies.items()
+                if tally.mean[entry].abs() > 3 * tally.stderr[entry]
+            },
+            "variance_rate": {
+                d: 1 / float(t.variance[entry]) for d, t in tallies.items() if t.variance[entry] > 0
+            },
+            "cost_rate": {key[1]: self.cost(key) for key in pairs},
+        }
+        return {
+            name: float(np.polyfit(list(points), np.log2(list(points.values())), 1)[0])
+            for name, points in series.items()
+            if len(points) > 1
+        }
+
+    def figures(self) -> Figures:
+        """The bias is the sum of the corrections still to come, taken to fall geometrically."""
+        ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
+        bias = resolved(*self.correction(self.top))
+        if self.top - 1 > self.base:  # the last correction may be small by accident
+            before, noise = self.correction(self.top - 1)
+            bias = torch.maximum(bias, (resolved(before, noise) - 2 * noise) / ratio)
+        mean = torch.stack([self.tallies[key].mean[0] for key in self.keys]).sum(0)
+        variance = self.tallies["plain", self.base].variance[0]
+        return Figures(mean, self._noise(), variance, bias / (ratio - 1))
+
+    def consistency(self, key: Key) -> float:
+        """A pair's coarse side and the level below estimate the same thing."""
+        if key[0] == "plain":
+            return 0.0
+        own, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
+        gap = (own.mean[1] - own.mean[0] - below.mean[-1]).abs()
+        rounding = 64 * torch.finfo(self.job.problem.dtype).eps ** 0.75 * own.mean[1].abs()
+        return float((gap / (own.stderr.sum(0) + below.stderr[-1] + rounding)).nan_to_num(0).max())
+
+    def estimate(self) -> Estimate:
+        figures, job, levels = self.figures(), self.job, []
+        entry = leading(figures.noise)
+        for key in self.keys:
+            tally, backend = self.tallies[key], self.sampler(key).backend
+            own = job.estimate(Figures.of(tally, 0), tally.paths, backend, steps=tally.steps)
+            mean, variance, kurtosis = (
+                float(numbers[0][entry]) for numbers in (tally.mean, tally.variance, tally.kurtosis)
+            )
+            step = self.design.stepper.step / 2 ** key[1]
+            numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
+            levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
+        settings = setup.describe(self.sampler(self.keys[0]))
+        settings |= {"coupling": self.design.coupling, "leading": job.label(*entry), **self.rates()}
+        backend = "+".join(sorted({level.estimate.backend for level in levels}))
+        paths = sum(level.paths for level in levels)
+        return job.estimate(figures, paths, backend, settings=settings, levels=levels)

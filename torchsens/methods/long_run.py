@@ -1,0 +1,261 @@
+"""A long-time average at one noise level, refined until its sampling error and biases fit a `tol`.
+
+Each sample is a path of its own, of a fixed length: some blocks to fill the tangent and the
+windows, then the blocks that are averaged. More accuracy means more paths, so memory stays flat
+and the standard error needs no guess at a correlation time.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.estimators import FiniteDifference
+from torchsens.methods import setup
+from torchsens.methods.applicability import Method
+from torchsens.methods.figures import Figures, aimed, resolved, worst
+from torchsens.methods.job import Job
+from torchsens.methods.windows import Ladder, Verdict, judge
+from torchsens.pilots.mixing import Mixing, mix
+from torchsens.pilots.survey import family, tidy
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.problem import Problem
+from torchsens.programs.readouts import WindowedAverage
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.design import Design
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import Sampler
+from torchsens.steppers import Stepper
+
+TIMED = (
+    "the model depends on time, so it has no stationary law; use `sensitivity` with a finite T, "
+    "or make the forcing's phase part of the state"
+)
+_FIRST_ROUND = 512
+
+
+def mixing_of(job: Job, design: Design, name: str = "") -> Mixing:
+    return job.run.decide(f"{name}mixing", lambda key: mix(design, key))
+
+
+def from_pool(design: Design, mixing: Mixing, stepper: Stepper) -> Design:
+    """The design for paths that start in the stationary law."""
+    centre = mixing["centre"] if design.estimator and design.estimator.center else 0.0
+    pool = design.problem.zero.new_tensor(mixing["pool"])
+    return replace(setup.with_stepper(design, stepper, mixing["scales"]), pool=pool, centre=centre)
+
+
+def with_long_strength(
+    job: Job, design: Design, wrt: Wrt, mixing: Mixing, name: str = ""
+) -> Design:
+    block = max(design.stepper.step, mixing["memory"] / 2)
+    short = replace(design, readout=WindowedAverage(block, 4, 12, [4]))
+    tuned = setup.with_strength(job, short, wrt, mixing["scales"]["typical"], name)
+    return replace(design, strength=tuned.strength)
+
+
+class LongRun:
+    def __init__(
+        self,
+        job: Job,
+        problem: Problem,
+        method: Method,
+        window: float | None = None,
+        burn_in: float | None = None,
+        name: str = "",
+    ) -> None:
+        self.job, self.name = job, name
+        self.wrt = job.wrt.without_start()  # the stationary law has forgotten x0
+        self.watch: Callable[[], None] = lambda: None
+        self.trouble, self.mixing = TIMED if problem.timed else "", None
+        self.fine = self.coarse = Tally()
+        self.paths, self.blow_ups, self.halvings = _FIRST_ROUND, 0, 0
+        self.tol = math.inf
+        self.backend = "none"
+        self._samplers: dict[str, Sampler] = {}
+        if self.trouble:
+            return
+        design = setup.outline(job, problem, method, [1.0])
+        self.mixing = mixing = mixing_of(job, design, name)
+        self.trouble = mixing["trouble"]
+        if self.trouble:
+            return
+        self.free = job.options.stepper is None  # whether the step is ours to choose and answer for
+        stepper = job.options.stepper or self._first_stepper(design, method, mixing, window)
+        design = with_long_strength(job, from_pool(design, mixing, stepper), self.wrt, mixing, name)
+        self.design = design if burn_in is None else replace(design, burn_in=burn_in, pool=None)
+        weighted = bool(design.estimator and design.estimator.weighted and self.wrt.size)
+        self.ladder = Ladder.build(
+            mixing["memory"], stepper.step * (1 + self.free), window, weighted
+        )
+        if isinstance(design.estimator, FiniteDifference):  # the bumped models must settle too
+            self.ladder = replace(self.ladder, lead=self.ladder.lead * 2)
+
+    @staticmethod
+    def _first_stepper(
+        design: Design, method: Method, mixing: Mixing, window: float | None
+    ) -> Stepper:
+        """As long as can be while twice the step, which measures the bias, is still stable."""
+        kind = family(design.problem, needs_euler=method.needs_euler)
+        scales = setup.stiffened(mixing["scales"], design)
+        step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1 if kind.splits else 8)
+        return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
+
+    def sampler(self, factor: int = 1) -> tuple[str, Sampler]:
+        stepper = self.design.stepper.with_step(self.design.stepper.step * factor)
+        name = f"{self.name}step {stepper.step:.6g}, block {self.ladder.block:.6g}"
+        if name not in self._samplers:
+            design = replace(self.design, stepper=stepper, readout=self.ladder.readout())
+            self._samplers[name] = setup.sampler_of(self.job, design, self.wrt, setup.FIRST_ROUND)
+        return name, self._samplers[name]
+
+    @property
+    def order(self) -> int:
+        return self.design.stepper.order if self.design.smooth else 1
+
+    def _sample(self) -> None:
+        """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
+
+        def watch(tally: Tally) -> None:
+            if self.coarse.paths or not self.free:
+                self.fine = tally
+                self.watch()
+
+        while True:
+            try:
+                if self.free:
+                    self.coarse = self.job.run.extend(*self.sampler(2), self.paths // self.order)
+                self.backend = self.sampler()[1].backend
+                self.fine = self.job.run.extend(*self.sampler(), self.paths, watch)
+                return
+            except DivergenceError:
+                self.blow_ups += 1
+                if not self.free or self.blow_ups > 3:
+                    raise
+                self._halve()
+
+    def _halve(self) -> None:
+        stepper = self.design.stepper
+        self.design = replace(self.design, stepper=stepper.with_step(stepper.step / 2))
+        self.paths, self.halvings = _FIRST_ROUND, self.halvings + 1
+
+    def _step_bias(self, row: int) -> tuple[Tensor, Tensor]:
+        if not self.free:
+            return torch.zeros_like(self.fine.mean[row]), torch.zeros_like(self.fine.mean[row])
+        gain, noise = 2**self.order - 1, torch.hypot(self.fine.stderr[row], self.coarse.stderr[row])
+        return resolved(self.coarse.mean[row] - self.fine.mean[row], noise) / gain, noise / gain
+
+    def verdict(self) -> Verdict:
+        return judge(self.ladder, self.fine, self.tol)
+
+    def figures(self) -> Figures:
+        if not self.fine.paths:
+            shape = self.job.problem.observed.numel(), 1 + self.job.entries
+            mean = torch.full(shape, math.nan, dtype=torch.float64)
+            if self.mixing:
+                mean[:, 0] = torch.tensor(self.mixing["centre"])
+            unknown = torch.full_like(mean, math.inf)
+            return Figures(mean, unknown, unknown, unknown)
+        verdict = self.verdict()
+        bias = torch.hypot(verdict.bias, self._step_bias(verdict.row)[0])
+        if self.trouble:
+            bias = torch.full_like(bias, math.inf)
+        return replace(Figures.of(self.fine, verdict.row), bias=bias)
+
+    def start(self) -> None:
+        if not self.trouble and not self.fine.paths:
+            self._sample()
+
+    def refine(self, tol: float) -> bool:
+        """Whether the error has come within `tol`."""
+        job, self.tol = self.job, tol
+        self.start()
+        while not self.trouble:
+            verdict, figures = self.verdict(), self.figures()
+            step_bias, step_noise = self._step_bias(verdict.row)
+            shortfall = (worst(figures.noise) / tol) ** 2
+            if self._has_trend():
+                self.trouble = (
+                    "the observable still drifts during the average: the paths have not reached a "
+                    "stationary law; use a longer burn_in, if the model has such a law"
+                )
+            elif job.run.out_of_time:
+                return False
+            elif not verdict.plateau:
+                if not self._widen():
+                    return False
+            elif worst(step_bias - 2 * step_noise) > 0.4 * tol or (
+                shortfall < 0.3 and worst(step_bias) > 0.7 * tol
+            ):
+                if self.halvings >= 12 or not self._affordable(2 * shortfall):
+                    job.warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
+                    return False
+                self._halve()
+                self._sample()
+            elif worst(figures.error) <= tol:
+                return True
+            elif self._affordable(shortfall):
+                self.paths = setup.next_round(self.fine.paths, max(1.15, shortfall / 0.85**2))
+                self._sample()
+            else:
+                return False
+        return False
+
+    def _affordable(self, factor: float) -> bool:
+        seconds = self.fine.paths * self.job.run.seconds_per_path(self.sampler()[0])
+        return self.job.worth_waiting((factor - 1) * seconds)
+
+    def _has_trend(self) -> bool:
+        trend, value = self.fine.moments["trend"], self.fine.mean[0, :, 0]
+        return bool((trend.mean.abs() > 5.5 * trend.stderr + 1e-5 * value.abs()).any())
+
+    def _widen(self) -> bool:
+        wider = self.ladder.widened()
+        if wider is None and self.ladder.given is not None:
+            self.job.warn(
+                f"window={self.ladder.times[self.ladder.given]:.3g} is too short: longer windows "
+                f"differ from it by {worst(self.verdict().bias):.2g}, which is counted in the "
+                'error; use window="auto"'
+            )
+        elif wider is None:
+            self.trouble = (
+                f"the gradient shows no plateau up to a window of {self.ladder.times[-1]:.3g}: the "
+                "model responds more slowly than its correlations suggest; try a longer window by hand"
+            )
+        else:
+            self.ladder, self.paths = wider, _FIRST_ROUND
+            self._sample()
+        return wider is not None
+
+    def trusted(self) -> bool:
+        where = f" at {self.name.rstrip(': ')}" if self.name else ""
+        if self.trouble:
+            self.job.warn(f"no long-time average{where}: {self.trouble}")
+            return False
+        row = self.verdict().row
+        return self.job.check_tails(self.fine, row, where) & self.job.check_reached(
+            self.fine, row, self.design.smooth
+        )
+
+    def price(self) -> float:
+        """Path-steps × error², for sharing effort among runs."""
+        return float(aimed(self.figures().noise).max() ** 2) * self.fine.steps
+
+    def estimate(self) -> Estimate:
+        job, figures, paths = self.job, self.figures(), self.fine.paths
+        if not paths or not self.mixing:
+            return job.estimate(figures, 0, self.backend)
+        ladder, row = self.ladder, self.verdict().row
+        settled = self.design.burn_in if self.design.pool is None else self.mixing["elapsed"]
+        settings = setup.describe(self.sampler()[1]) | {"burn_in": settled}
+        settings |= {"window": ladder.times[row]} if ladder.weighted else {}
+        settings |= {"memory": self.mixing["memory"], "duration": ladder.kept * ladder.block}
+        by_window = {
+            window: job.estimate(Figures.of(self.fine, own), paths, self.backend)
+            for own, window in enumerate(ladder.times)
+            if ladder.weighted
+        }
+        return job.estimate(figures, paths, self.backend, settings=settings, by_window=by_window)

@@ -1,0 +1,229 @@
+"""Multilevel Monte Carlo with a change of measure: the driver."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torchsens import limits
+from torchsens.errors import DivergenceError, auto_or_positive, positive, whole
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.methods import setup
+from torchsens.methods.applicability import Method, is_silent, resolve
+from torchsens.methods.figures import resolved, worst
+from torchsens.methods.hierarchy import Hierarchy, design_at, weights_of
+from torchsens.methods.job import Job, Options, working
+from torchsens.pilots import spring
+from torchsens.pilots.survey import default_stepper, tidy
+from torchsens.problem.inputs import Names, Start, read_wrt
+from torchsens.problem.problem import Observable, Problem
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.design import Design
+from torchsens.sampling.moments import Tally
+from torchsens.steppers import AdaptiveEuler, Euler, Stepper
+from torchsens.steppers.euler import EulerScheme
+
+_FIRST_TOP = 3  # halvings from the coarsest step on offer to one that is usually sound
+_NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
+
+
+def mlmc(
+    sde: Any,
+    observable: Observable,
+    x0: Start,
+    T: float,
+    *,
+    tol: float,
+    coupling: float | str = "auto",
+    max_levels: int = limits.LEVELS,
+    wrt: Names = None,
+    mode: str = "auto",
+    estimator: Estimator | None = None,
+    stepper: Stepper | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    writer: Any = None,
+    group: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """The mean of `observable` at time `T` and its gradient, for the SDE itself.
+
+    Args:
+        tol: the root-mean-square error to reach in every entry of the gradient, from sampling and
+            from the step together.
+        coupling: the strength of the spring between a fine and a coarse path. 0 is plain MLMC.
+        max_levels: the most steps, each half the last, that may be used.
+        stepper: `Euler` or `AdaptiveEuler`, as level 0. By default level 0 is chosen by its cost.
+
+    The other arguments are those of `sensitivity`.
+    """
+    options = Options(
+        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
+    )
+    with working("mlmc", options) as job:
+        T, tol, max_levels = (
+            positive("T", T),
+            positive("tol", tol),
+            whole("max_levels", max_levels, 2),
+        )
+        strength = auto_or_positive("coupling", coupling, zero=True)
+        if stepper and not isinstance(stepper, EulerScheme):
+            raise ValueError(f"mlmc couples Euler steps: use Euler or AdaptiveEuler, not {stepper}")
+        if stepper and strength and strength * stepper.step >= 1:
+            raise ValueError(
+                f"coupling={strength} is unstable with {stepper}: keep coupling × step below ½"
+            )
+        problem = Problem(sde, observable, x0, options.rule)
+        names = read_wrt(wrt, problem.capture, problem.x0)
+        method = resolve(problem, names, estimator, stepper)
+        if is_silent(problem):
+            if strength:
+                raise ValueError(
+                    "the change of measure needs noise, and there is none; use coupling=0"
+                )
+            strength = 0.0
+        job.begin(problem, names, T=T, coupling=strength)
+        design = _design(job, method, T, strength)
+        return _Driver(job, design, tol, max_levels).drive()
+
+
+def _design(job: Job, method: Method, T: float, coupling: float | None) -> Design:
+    """At the coarsest step on offer, with its settings piloted at a sound one."""
+    design, stepper = setup.outline(job, job.problem, method, [T]), job.options.stepper
+    scales = setup.stiffened(setup.scales_of(job, design, T), design)
+    if stepper is None:
+        step = tidy(
+            min(T / 4, 1 / (4 * scales["typical"]), 0.5 / max(design.strength, coupling or 1e-300))
+        )
+        far = isinstance(default_stepper(job.problem, scales, T, needs_euler=True), AdaptiveEuler)
+        stepper = (
+            AdaptiveEuler(step) if far else Euler(min(step, 1 / max(scales["fastest"], 1e-300)))
+        )
+    if not isinstance(stepper, AdaptiveEuler):
+        stepper = stepper.with_step(T / stepper.turns(T))  # so that the grids nest
+    design = setup.with_stepper(design, stepper, scales)
+    depth = 0 if job.options.stepper else _FIRST_TOP
+    tuned = setup.tuned(job, design_at(design, ("plain", depth)), job.wrt, scales["typical"])
+    design = replace(tuned, stepper=stepper)
+    if setup.wants_strength(design):
+        design = replace(design, strength=min(design.strength, 1 / stepper.step))
+
+    def pilot(key: int) -> float:
+        def measure(coupling: float) -> Tally:
+            pair = design_at(replace(design, coupling=coupling), ("pair", max(1, depth)))
+            tally = setup.pilot_tally(job, pair, job.wrt, key)
+            if not weights_of(tally)[2]:  # degenerate weights can even look like a small variance
+                raise DivergenceError
+            return tally
+
+        best = spring.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
+        coupled, loose = (spring.score(measure, coupling)[0] for coupling in (best, 0.0))
+        single = spring.score(lambda _: setup.pilot_tally(job, tuned, job.wrt, key), 0.0)[0]
+        # Go without only if the paths stay together by themselves, or the weights are no good.
+        return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
+
+    return replace(
+        design, coupling=job.run.decide("coupling", pilot) if coupling is None else coupling
+    )
+
+
+class _Driver:
+    def __init__(self, job: Job, design: Design, tol: float, max_levels: int) -> None:
+        self.job, self.tol, self.max_levels = job, tol, max_levels
+        self.free = job.options.stepper is None  # whether level 0 is ours to choose
+        top = min(max_levels - 1, _FIRST_TOP if self.free else 2)
+        self.levels = Hierarchy(job, design, top, self._report)
+        self.noise = _NOISE_SHARE * tol
+        self.lowest, self.settled = 0, False
+
+    def _report(self) -> None:
+        if self.settled and self.levels.sampled():
+            done = (self.noise / max(self.noise, worst(self.levels.figures().noise))) ** 2
+            self.job.reporter.update(done, self.levels.estimate)
+
+    def _arrange(self) -> None:
+        levels, self.settled = self.levels, False
+        if self.free:
+            levels.choose_base(self.lowest)
+        for key in levels.wanted(self.noise):
+            levels.extend(key)
+        self.settled = True
+        self._report()
+
+    def drive(self) -> Estimate:
+        while True:
+            try:
+                self._arrange()
+                converged = self._sample()
+            except DivergenceError:
+                # A coarse step can fail on a rare path. Then drop the step, never the path.
+                self.lowest = max(self.lowest, self.levels.base - self.levels.lone) + 1
+                if not self.free or self.lowest > min(_FIRST_TOP + 2, self.max_levels - 2):
+                    raise
+                self.levels.top = max(self.levels.top, self.lowest + 1)
+                continue
+            if converged is not None:
+                break
+            if self.levels.top + 1 >= self.max_levels:
+                bias = worst(self.levels.figures().bias)
+                self.job.warn(
+                    f"max_levels={self.max_levels} is reached with a step bias of {bias:.2g}, "
+                    f"too much for tol={self.tol}; raise it, or start from a shorter step"
+                )
+                break
+            self.levels.top += 1
+        return self.job.finish(self.levels.estimate(), self._trusted() and bool(converged))
+
+    def _sample(self) -> bool | None:
+        """Whether `tol` was reached with these levels, or None if they need a finer one."""
+        levels, job = self.levels, self.job
+        while not job.run.out_of_time:
+            figures, (change, noise) = levels.figures(), levels.correction(levels.top)
+            if worst(resolved(change, noise) - 2 * noise) > _BIAS_SHARE * self.tol:
+                return None
+            wanted, tallies = levels.wanted(self.noise), levels.tallies
+            factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}
+            if worst(figures.noise) <= self.noise:
+                # Differences have long tails; a small sample of them earns a second look.
+                doubtful = [
+                    k for k in wanted if tallies[k].dominated[0].any() and tallies[k].paths < 2**14
+                ]
+                if not doubtful and worst(figures.error) <= self.tol:
+                    return True
+                if not doubtful and not levels.lone:
+                    return None
+                self.noise /= 1 if doubtful else 1.2  # a lone level's bias may be mere noise
+                factors = dict.fromkeys(doubtful, 4.0)
+            seconds = sum(
+                max(0, factor - 1) * tallies[key].paths * job.run.seconds_per_path(str(key))
+                for key, factor in factors.items()
+            )
+            if not job.worth_waiting(seconds):
+                return False
+            pace = max(1.0, max(factors.values(), default=1) / 8)  # keep the levels in proportion
+            for key, factor in factors.items():
+                if factor / pace > 1:
+                    levels.extend(key, setup.next_round(tallies[key].paths, factor / pace))
+        return False
+
+    def _trusted(self) -> bool:
+        job, levels, trusted = self.job, self.levels, True
+        for number, key in enumerate(levels.keys):
+            tally = levels.tallies[key]
+            mean, size, sound = weights_of(tally)
+            if not sound:
+                job.warn(
+                    f"the weights of level {number} are degenerate (mean {mean:.3g}, effective "
+                    f"sample {size:.0f} of {tally.paths}); use a shorter step on level 0, or "
+                    "another coupling"
+                )
+            consistent = levels.consistency(key) < 4
+            if not consistent:
+                job.warn(
+                    f"levels {number - 1} and {number} disagree on the same quantity by "
+                    f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
+                )
+            trusted &= sound & consistent & job.check_tails(tally, 0, f" on level {number}")
+        return trusted & job.check_reached(levels.tallies[levels.keys[0]], 0, levels.design.smooth)

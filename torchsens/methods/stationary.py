@@ -1,0 +1,73 @@
+"""The long-time average and its gradient."""
+
+from typing import Any
+
+from torchsens.errors import auto_or_positive, positive
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.methods.applicability import resolve
+from torchsens.methods.figures import worst
+from torchsens.methods.job import Options, working
+from torchsens.methods.long_run import LongRun
+from torchsens.problem.inputs import Names, Start, read_wrt
+from torchsens.problem.problem import Observable, Problem
+from torchsens.results.estimate import Estimate
+from torchsens.steppers import Stepper
+
+
+def stationary(
+    sde: Any,
+    observable: Observable,
+    x0: Start,
+    *,
+    tol: float,
+    window: float | str = "auto",
+    burn_in: float | str = "auto",
+    wrt: Names = None,
+    mode: str = "auto",
+    estimator: Estimator | None = None,
+    stepper: Stepper | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    writer: Any = None,
+    group: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """The mean of `observable` in the stationary law, and its gradient.
+
+    If the model has no such law, or the paths do not find it, this warns, and returns
+    `converged=False` with infinite errors.
+
+    Args:
+        tol: the root-mean-square error to reach in every entry of the gradient, from sampling, the
+            window and the step together.
+        window: the lag past which the weight forgets a kick of noise.
+        burn_in: how long each path runs from `x0` before it is used. By default, paths start from
+            an ensemble that a pilot has brought to the stationary law.
+        stepper: if given, the result is for that stepper's chain, and its bias is not measured.
+
+    The other arguments are those of `sensitivity`.
+    """
+    options = Options(
+        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
+    )
+    with working("stationary", options) as job:
+        tol = positive("tol", tol)
+        lag, wait = (
+            auto_or_positive("window", window),
+            auto_or_positive("burn_in", burn_in, zero=True),
+        )
+        problem = Problem(sde, observable, x0, options.rule)
+        names = read_wrt(wrt, problem.capture, problem.x0)
+        method = resolve(problem, names.without_start(), estimator, stepper)
+        job.begin(problem, names, window=lag, burn_in=wait)
+        run = LongRun(job, problem, method, lag, wait)
+
+        def report() -> None:
+            job.reporter.update((tol / max(tol, worst(run.figures().error))) ** 2, run.estimate)
+
+        run.watch = report
+        converged = run.refine(tol) & run.trusted()
+        return job.finish(run.estimate(), converged)

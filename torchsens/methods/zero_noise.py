@@ -1,0 +1,225 @@
+"""The deterministic limit, by extrapolation from several noise levels."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import positive
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.methods import setup
+from torchsens.methods.applicability import Method, resolve
+from torchsens.methods.extrapolation import Together, combined_variance, covariance, weights_for
+from torchsens.methods.figures import Figures, leading, worst
+from torchsens.methods.job import Job, Options, working
+from torchsens.methods.long_run import LongRun
+from torchsens.problem.inputs import Names, Start, read_wrt
+from torchsens.problem.problem import Observable, Problem
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.moments import Tally
+from torchsens.sde import SDE, AdditiveNoise
+from torchsens.steppers import Stepper
+
+NOTE = "the bias of the extrapolation itself is not in the error, and nothing here bounds it"
+
+
+def zero_noise(
+    drift: Callable[[Tensor], Tensor],
+    observable: Observable,
+    x0: Start,
+    *,
+    sigmas: Iterable[float],
+    tol: float,
+    power: float = 2,
+    T: float = math.inf,
+    wrt: Names = None,
+    mode: str = "auto",
+    estimator: Estimator | None = None,
+    stepper: Stepper | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    writer: Any = None,
+    group: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """A statistic of dx/dt = drift(x) and its gradient, as the limit of small added noise.
+
+    Fits a polynomial in σ^`power` through the levels, and reads it at zero. How far that is from
+    the true limit is not in the error: look at `by_sigma`, and try smaller levels.
+
+    Args:
+        drift: a module or function of the state; `wrt` uses its own names. A stock model stands
+            for its drift.
+        sigmas: the noise levels, all different. One level is no extrapolation.
+        tol: the error to reach in every entry of the gradient: that of `stationary` for the
+            long-time average, and that of `sensitivity` for a finite `T`.
+        power: 2 suits small noise; 1 is the paper's.
+        T: a finite time, at which the levels share their Brownian motion, or `math.inf`.
+
+    The other arguments are those of `sensitivity`.
+    """
+    options = Options(
+        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
+    )
+    with working("zero_noise", options) as job:
+        tol, power = positive("tol", tol), positive("power", power)
+        T = math.inf if T == math.inf else positive("T", T)
+        if not isinstance(sigmas, Iterable):
+            raise TypeError(f"sigmas must be a list of noise levels, got {sigmas!r}")
+        levels = sorted(positive("each of sigmas", sigma) for sigma in sigmas)
+        if not levels or len(set(levels)) < len(levels):
+            raise ValueError(f"sigmas must be one or more different noise levels, got {levels}")
+        problems = [Problem(SDE(drift, s), observable, x0, options.rule, drift) for s in levels]
+        if isinstance(drift, AdditiveNoise):  # its own noise plays no part
+            problems[0].capture.names.pop("sigma", None)
+        names = read_wrt(wrt, problems[0].capture, problems[0].x0)
+        followed = names.without_start() if T == math.inf else names
+        method = resolve(problems[0], followed, estimator, stepper)
+        job.begin(problems[0], names, T=T, sigmas=levels)
+        fit = _Fit(job, dict(zip(levels, problems)), method, power, tol)
+        return fit.long_time() if T == math.inf else fit.finite_time(T)
+
+
+class _Fit:
+    def __init__(
+        self, job: Job, problems: dict[float, Problem], method: Method, power: float, tol: float
+    ) -> None:
+        self.job, self.problems, self.method, self.power, self.tol = (
+            job,
+            problems,
+            method,
+            power,
+            tol,
+        )
+        self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
+        self.names = [f"sigma {sigma:g}: " for sigma in problems]
+
+    def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
+        return (weights[:, None, None] * torch.stack(list(parts))).sum(0)
+
+    def _estimate(self, figures: Figures, levels: list[Estimate]) -> Estimate:
+        settings = {"power": self.power, "weights": self.weights.tolist(), "note": NOTE}
+        paths, by_sigma = sum(level.paths for level in levels), dict(zip(self.problems, levels))
+        return self.job.estimate(
+            figures, paths, levels[0].backend, settings=settings, by_sigma=by_sigma
+        )
+
+    def _report(self, figures: Figures, current: Callable[[], Estimate]) -> None:
+        self.job.reporter.update((self.tol / max(self.tol, worst(figures.error))) ** 2, current)
+
+    def long_time(self) -> Estimate:
+        """Chaotic paths at different levels soon part, so each level is a run of its own."""
+        job, weights = self.job, self.weights
+        runs = [
+            LongRun(job, p, self.method, name=n) for p, n in zip(self.problems.values(), self.names)
+        ]
+
+        def figures() -> Figures:
+            parts = [run.figures() for run in runs]
+            size = min(part.mean.shape[-1] for part in parts)
+            return Figures(
+                self._sum((part.mean[:, :size] for part in parts), weights),
+                self._sum((part.noise[:, :size] ** 2 for part in parts), weights**2).sqrt(),
+                self._sum((part.variance[:, :size] for part in parts), weights**2),
+                self._sum((part.bias[:, :size] for part in parts), weights.abs()),
+            )
+
+        def current() -> Estimate:
+            return self._estimate(figures(), [run.estimate() for run in runs])
+
+        going = not any(run.trouble for run in runs)
+        for run in runs if going else []:
+            run.start()
+        for run in runs:
+            run.watch = lambda: self._report(figures(), current)
+        aim = self.tol
+        while going:
+            # The least work for Σ w² e² = aim² has each e² in proportion to √price / |w|.
+            shares = torch.tensor(
+                [run.price() + 1e-300 for run in runs], dtype=torch.float64
+            ).sqrt()
+            errors = aim * (shares / weights.abs() / (shares * weights.abs()).sum()).sqrt()
+            going = all(run.refine(error) for run, error in zip(runs, errors.tolist()))
+            if worst(figures().error) <= self.tol:
+                break
+            aim *= 0.95  # the biases add up, and not in squares
+        trusted = [run.trusted() for run in runs if run.trouble or run.fine.paths]
+        return job.finish(current(), going and all(trusted))
+
+    def finite_time(self, T: float) -> Estimate:
+        job, weights, count = self.job, self.weights, len(self.problems)
+        designs, rates = zip(
+            *(
+                setup.finite_design(
+                    job, setup.outline(job, problem, self.method, [T]), self.method, name
+                )
+                for problem, name in zip(self.problems.values(), self.names)
+            )
+        )
+        stepper = min((design.stepper for design in designs), key=lambda own: own.step)
+        samplers = []
+        for design, rate, name in zip(designs, rates, self.names):
+            design = setup.tuned(job, replace(design, stepper=stepper), job.wrt, rate, name)
+            samplers.append(setup.sampler_of(job, design, job.wrt, setup.FIRST_ROUND))
+        together, extras = Together(samplers), [Tally()] * count
+
+        def levels(shared: Tally) -> list[Tally]:
+            return [shared.row(row) + extra for row, extra in enumerate(extras)]
+
+        def figures(shared: Tally) -> Figures:
+            matrix, tallies = covariance(shared, count), levels(shared)
+            paths = torch.tensor([own.paths for own in tallies], dtype=torch.float64)
+            mean = self._sum((own.mean[0] for own in tallies), weights)
+            noise = combined_variance(weights, matrix, shared.paths, paths).sqrt()
+            variance = combined_variance(weights, matrix, 1, torch.ones_like(paths))
+            return Figures(mean, noise, variance, torch.zeros_like(mean))
+
+        def current(shared: Tally) -> Estimate:
+            parts = [
+                job.estimate(Figures.of(own, 0), own.paths, s.backend, settings=setup.describe(s))
+                for own, s in zip(levels(shared), samplers)
+            ]
+            return self._estimate(figures(shared), parts)
+
+        def watch(shared: Tally) -> None:
+            self._report(figures(shared), lambda: current(shared))
+
+        shared = job.run.extend("shared", together, setup.FIRST_ROUND, watch)
+        while worst(figures(shared).noise) > self.tol and not job.run.out_of_time:
+            wanted = self._allocate(covariance(shared, count))
+            factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
+            if not job.worth_waiting(float(wanted.mean()) * job.run.seconds_per_path("shared")):
+                break
+            goals = [setup.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
+            shared = job.run.extend("shared", together, min(goals), watch)
+            for row, (goal, name) in enumerate(zip(goals, self.names)):
+                if goal > shared.paths:
+                    extras[row] = job.run.extend(name, samplers[row], goal - shared.paths)
+            self._slack *= 1.01
+        trusted = [
+            job.check_tails(own, 0, f" at sigma {sigma:g}")
+            & job.check_reached(own, 0, self.method.smooth)
+            for own, sigma in zip(levels(shared), self.problems)
+        ]
+        return job.finish(
+            current(shared), worst(figures(shared).noise) <= self.tol and all(trusted)
+        )
+
+    _slack = 1.0  # grows a little each round, so that the rounds end
+
+    def _allocate(self, matrix: Tensor) -> Tensor:
+        """Paths for each level: by weight and variance, or all shared if that is cheaper."""
+        equal = torch.ones_like(self.weights)
+        entry = leading(combined_variance(self.weights, matrix, 1, equal))
+        shares = self.weights.abs() * matrix[..., entry[0], entry[1]].diagonal().sqrt() + 1e-300
+        plans = [
+            mix * worst(combined_variance(self.weights, matrix, float(mix.min()), mix))
+            for mix in (equal, (shares / shares.max()).clamp(min=1e-3))
+        ]
+        return min(plans, key=lambda plan: float(plan.sum())) * self._slack / self.tol**2
