@@ -56,7 +56,7 @@ def whole(name: str, value: object, least: int) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not math.isfinite(value) or math.floor(value) != value or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return math.floor(value)
+    return int(math.floor(value))  # noqa: RUF046
 
 
 def auto_or_positive(name: str, value: object, *, zero: bool = False) -> float | None:

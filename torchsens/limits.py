@@ -1,7 +1,10 @@
 """The sizes past which torchsens refuses or falls back. The manual lists them; keep it in step."""
 
-FUSED_STATE = 2048  # numbers that one path carries from step to step, tangents included
-FUSED_OPERATIONS = 16_000  # scalar operations in one step
+# A kernel's load is 3 for each number that a path carries, derivatives included, and 1 for each
+# parameter that it reads. Compiling takes about (load / 700)² seconds.
+FUSED_LOAD = 8000
+FUSED_LOAD_AUTO = 2500  # past this, backend="auto" does not wait for the compiler
+FUSED_OPERATIONS = 30_000  # scalar operations in one step
 STEPS_PER_PATH = 10**9
 ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta steps,
 ADAPTIVE_STEPS = 10**5  # and always this many

@@ -31,7 +31,7 @@ class Launch(NamedTuple):
     constants: Any  # from Kernel.bind
     state: State
     noise: Any  # from Kernel.noise, or from the launch before; it is never changed in place
-    index: int  # of the first turn
+    number: int  # of the first turn
     turns: int
 
 

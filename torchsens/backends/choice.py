@@ -1,9 +1,12 @@
 """Get a kernel for a program from the backend that was asked for, or the best one there is."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
+from torchsens import limits
 from torchsens.backends.base import Example, Kernel
-from torchsens.backends.eager import TorchKernel
+from torchsens.backends.eager import DirectKernel, TracedKernel
 from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.cache import Cache
 from torchsens.errors import FallbackWarning, NotFusable, first_line, warn
@@ -12,25 +15,39 @@ from torchsens.programs.base import Program
 
 BACKENDS = ("auto", "fused", "torch")
 
-_FUSED: Cache[FusedKernel | str] = Cache(128)  # a kernel, or why there is none
+Result = TypeVar("Result")
+
+_LOWERED: Cache[FusedKernel | str] = Cache(128)  # a kernel, or why there is none
+_CHECKED: Cache[str | None] = Cache(128)
 
 
 def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example: Example) -> Kernel:
     if backend != "torch":
-        shapes = tuple(t.shape[1:] for t in (example.adjoint or {}).values())
-        key = program.key, adjoint and adjoint.key, shapes
-        fused = _FUSED.get(key, lambda: _fuse(program, adjoint, example))
+        fused = _fuse(backend, program, adjoint, example)
         if not isinstance(fused, str):
             return fused
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
         _announce(fused)
-    return TorchKernel(program, adjoint, example)
+    return (DirectKernel if program.python_read else TracedKernel)(program, adjoint, example)
 
 
-def _fuse(program: Program, adjoint: Adjoint | None, example: Example) -> FusedKernel | str:
+def _fuse(
+    backend: str, program: Program, adjoint: Adjoint | None, example: Example
+) -> FusedKernel | str:
+    shapes = tuple(t.shape[1:] for t in (example.adjoint or {}).values())
+    key = program.key, adjoint and adjoint.key, shapes
+    kernel = _LOWERED.get(key, lambda: _attempt(FusedKernel, program, adjoint, example))
+    if isinstance(kernel, str):
+        return kernel
+    if backend == "auto" and kernel.load > limits.FUSED_LOAD_AUTO:
+        return 'its kernel would be slow to compile (backend="fused" waits for it)'
+    return _CHECKED.get(kernel, lambda: _attempt(kernel.check, example)) or kernel
+
+
+def _attempt(function: Callable[..., Result], *args: object) -> Result | str:
     try:
-        return FusedKernel(program, adjoint, example)
+        return function(*args)
     except NotFusable as error:
         return str(error)
     except (RuntimeError, TypeError, IndexError) as error:

@@ -1,23 +1,20 @@
 """The torch backend: a Python loop over batched tensors, on any device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
-from torchsens.backends.normals import Normals
+from torchsens.backends.normals import Normals, turns_per_chunk
 from torchsens.backends.stages import Stage, cut
-from torchsens.backends.trace import Step, trace
+from torchsens.backends.trace import trace
 from torchsens.cache import Cache
 from torchsens.problem.capture import Theta
-from torchsens.programs.adjoint import Adjoint
+from torchsens.programs.adjoint import Adjoint, ahead
 from torchsens.programs.base import Program, Settings, State, Turn
-
-_STAGES: Cache[list[Stage]] = Cache(256)
-_COSTS: Cache["_Cost"] = Cache(256)
 
 
 class _Cost(NamedTuple):
@@ -25,30 +22,26 @@ class _Cost(NamedTuple):
     numbers: float  # that one path's turn computes
 
 
-class TorchKernel(Kernel):
-    """Runs the traced graph of the step, or the step itself if it hands values to Python."""
+_STAGES: Cache[list[Stage]] = Cache(256)
+_COSTS: Cache[_Cost] = Cache(256)
+
+
+class DirectKernel(Kernel):
+    """Calls the step itself on every turn. It takes any model, Python control flow included."""
 
     backend = "torch"
-    smallest_batch = 1024
+    smallest_batch = 4096
 
     def __init__(self, program: Program, adjoint: Adjoint | None, example: Example) -> None:
         super().__init__(program, adjoint)
         self._like = next(iter(example.state.values()))
         self._width = sum(t[0].numel() for t in example.state.values()) + program.normals
-        self._cost = _COSTS.get(program.key, lambda: self._measure(example))
-        slowness = 1.0 if self._like.is_cpu else 0.02
-        self.seconds = 1e-9 * self._cost.numbers * slowness
+        self._cost = self._measure(example)
+        self.seconds = self._cost.numbers * (1e-9 if self._like.is_cpu else 2e-11)
         self.overhead = 3e-6 * self._cost.operations
 
     def _measure(self, example: Example) -> _Cost:
-        if self.program.python_read:
-            return _Cost(1000, 30.0 * self._width + sum(t.numel() for t in example.theta) / 8)
-        paths = len(self._like)
-        normals = self._like.new_zeros(paths, self.program.normals)
-        turn = Turn(*example[:3], normals, self._indices(0, 1)[0])
-        values = [node.meta.get("val") for node in trace(self.program.step, turn).graph.nodes]
-        sizes = [v.numel() for v in values if isinstance(v, Tensor) and not v._is_view()]
-        return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
+        return _Cost(1000, 30.0 * self._width + sum(t.numel() for t in example.theta) / 8)
 
     def noise(self, paths: Paths) -> Normals:
         return Normals(paths)
@@ -57,44 +50,26 @@ class TorchKernel(Kernel):
         return theta, settings
 
     def segment(self, turns: int) -> int:
-        return math.isqrt(turns) + 1
+        unit = 2 * turns_per_chunk(self.program.normals)  # so that no chunk is drawn twice
+        # This length balances the checkpoints' memory against the tape's.
+        best = math.sqrt(turns * self._width / max(self._width, self._cost.numbers))
+        return unit * max(1, round(best / unit))
 
     def tape_bytes(self, turns: int) -> int:
-        return int(self._like.element_size() * (turns * self._width + 2 * self._cost.numbers))
+        return int(self._like.element_size() * self._cost.numbers * (turns + 2))
 
-    def _indices(self, first: int, turns: int) -> Tensor:
-        return torch.arange(first, first + turns, dtype=torch.float64, device=self._like.device)
+    def _draws(self, launch: Launch) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each turn's index and normals."""
+        indices = launch.number + torch.arange(launch.turns, device=self._like.device).double()
+        return zip(indices, launch.noise.draw(launch.turns, self.program.normals, self._like))
 
-    def _prepare(
-        self, key: Any, step: Step, turn: Turn, adjoint: State | None = None
-    ) -> Callable[..., State]:
-        """`step` for a launch whose turns all look like this one."""
-        if self.program.python_read:
-            return step
-        constants = [*turn.theta, *turn.settings.values()]
-        varying = [*turn.state.values(), *(adjoint or {}).values()]
-        setup, body = _STAGES.get(
-            (key, *(t.shape for t in varying)),
-            lambda: cut(trace(step, turn, adjoint), [len(constants), 2 + len(varying)]),
-        )
-        fixed, names = setup(*constants)[0], list(adjoint or turn.state)
-
-        def run(turn: Turn, adjoint: State | None = None) -> State:
-            inputs = (*turn.state.values(), *(adjoint or {}).values(), *fixed)
-            return dict(zip(names, body(turn.index, turn.normals, *inputs)[1]))
-
-        return run
-
-    def _forward(self, launch: Launch, tape: list[Turn] | None) -> State:
-        state, step = launch.state, None
-        normals = launch.noise.draw(launch.turns, self.program.normals, self._like)
-        for index, draw in zip(self._indices(launch.index, launch.turns), normals):
-            turn = Turn(*launch.constants, state, draw, index)  # type: ignore[call-arg]
+    def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
+        (theta, settings), state = launch.constants, launch.state
+        for index, normals in self._draws(launch):
+            turn = Turn(theta, settings, state, normals, index)
             if tape is not None:
                 tape.append(turn)
-            step = step or self._prepare(self.program.key, self.program.step, turn)
-            new = step(turn)
-            state = {name: new[name] for name in state}
+            state = self.program.step(turn)
         return state
 
     def advance(self, launch: Launch) -> tuple[State, Normals]:
@@ -104,7 +79,68 @@ class TorchKernel(Kernel):
         assert self.adjoint
         tape: list[Turn] = []
         self._forward(launch, tape)
-        step = self._prepare(self.adjoint.key, self.adjoint.step, tape[0], adjoint)
-        for turn in reversed(tape):
-            adjoint = step(turn, adjoint)
+        while tape:
+            new = self.adjoint.step(tape.pop(), adjoint)
+            adjoint = {name: new[name] for name in adjoint}
         return adjoint
+
+
+class TracedKernel(DirectKernel):
+    """Runs the traced graph, in stages: once for a launch, forward, and for an adjoint backward.
+
+    The forward stage hands on what the backward one needs of it, so nothing is computed a third
+    time. It also serves the first pass, which makes the replay exact.
+    """
+
+    def __init__(self, program: Program, adjoint: Adjoint | None, example: Example) -> None:
+        super().__init__(program, adjoint, example)
+        self._columns = example.adjoint["gradient"].shape[-1] if example.adjoint else 0
+        # Each segment overwrites the last, so the allocator reuses its pages and faults in none.
+        self._tape: list[Any] = []
+
+    def _turn(self, theta: Theta, settings: Settings, state: State) -> Turn:
+        normals = self._like.new_zeros(len(next(iter(state.values()))), self.program.normals)
+        return Turn(theta, settings, state, normals, normals.new_zeros((), dtype=torch.float64))
+
+    def _measure(self, example: Example) -> _Cost:
+        def count(graph: fx.Graph) -> _Cost:
+            paths, values = len(self._like), [node.meta.get("val") for node in graph.nodes]
+            sizes = [v.numel() for v in values if isinstance(v, Tensor) and not v._is_view()]
+            return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
+
+        turn, names = self._turn(*example[:3]), list(example.state)
+        return _COSTS.get(
+            self.program.key, lambda: count(trace(self.program.step, turn, names).graph)
+        )
+
+    def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
+        """What the first stage hands on, and the others."""
+        (theta, settings), names = launch.constants, list(launch.state)
+        takes, gives = [len(theta) + len(settings), 2 + len(names)], [0, len(names)]
+
+        def make() -> list[Stage]:
+            turn = self._turn(theta, settings, launch.state)
+            if not self.adjoint:
+                return cut(trace(self.program.step, turn, names), takes, gives)
+            zeros = self.adjoint.zeros(launch.state, self._columns)
+            module = trace(self.adjoint.step, turn, [*map(ahead, names), *zeros], zeros)
+            return cut(module, [*takes, len(zeros)], [*gives, len(zeros)])
+
+        adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
+        setup, *rest = _STAGES.get((self.program.key, adjoint, len(launch.state[names[0]])), make)
+        return setup(*theta, *settings.values())[0], rest
+
+    def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
+        (fixed, (forward, *_)), state = self._stages(launch), list(launch.state.values())
+        for place, (index, normals) in enumerate(self._draws(launch)):
+            handed, state = forward(index, normals, *state, *fixed)
+            if tape is not None:
+                tape[place : place + 1] = [handed]
+        return dict(zip(launch.state, state))
+
+    def retrace(self, launch: Launch, adjoint: State) -> State:
+        (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
+        self._forward(launch, self._tape)
+        for handed in reversed(self._tape[: launch.turns]):
+            values = backward(*values, *fixed, *handed)[1]
+        return dict(zip(adjoint, values))

@@ -11,6 +11,10 @@ from torchsens.backends.base import Paths
 _BLOCK = 256  # paths that share a generator, so that batches can be cut anywhere
 
 
+def turns_per_chunk(width: int) -> int:
+    return max(1, 12 // width)
+
+
 @dataclass(frozen=True)
 class Normals:
     paths: Paths
@@ -21,7 +25,7 @@ class Normals:
 
     def draw(self, turns: int, width: int, like: Tensor) -> Iterator[Tensor]:
         """(paths, width) for each of the next turns."""
-        per_chunk = max(1, 96 // width)
+        per_chunk = turns_per_chunk(width)
         end = self.position + turns
         for chunk in range(self.position // per_chunk, -(-end // per_chunk)):
             first = chunk * per_chunk

@@ -8,38 +8,37 @@ from torch import fx
 Stage = Callable[..., tuple[list[Any], list[Any]]]
 
 
-def cut(module: fx.GraphModule, sizes: Sequence[int]) -> list[Stage]:
-    """One stage for each run of inputs, of the given `sizes`.
+def _numbered(items: Sequence[Any], counts: Sequence[int]) -> list[tuple[Any, int]]:
+    return list(zip(items, (number for number, count in enumerate(counts) for _ in range(count))))
 
-    A stage takes its own inputs and then what each earlier stage has handed on. It does all that
-    those allow, and returns what it hands on and, if it is the last, the graph's outputs.
+
+def cut(module: fx.GraphModule, takes: Sequence[int], gives: Sequence[int]) -> list[Stage]:
+    """Stage n has the next `takes[n]` of the graph's inputs and `gives[n]` of its outputs.
+
+    It is called with its own inputs and then all that earlier stages have handed on. It does all
+    the work that those allow, and returns what it hands on, and its outputs.
     """
-    nodes = list(module.graph.nodes)
+    *nodes, end = module.graph.nodes
     inputs = [node for node in nodes if node.op == "placeholder"]
-    stage = dict(zip(inputs, (number for number, size in enumerate(sizes) for _ in range(size))))
-    for node in nodes:
-        if node.op == "output":
-            stage[node] = len(sizes) - 1
-        elif node.op != "placeholder":
-            stage[node] = max((stage[source] for source in node.all_input_nodes), default=0)
+    outputs = _numbered(end.args[0], gives)
+    stage = dict(_numbered(inputs, takes))
+    for node in nodes[len(inputs) :]:
+        stage[node] = max((stage[source] for source in node.all_input_nodes), default=0)
+    uses = [(source, stage[node]) for node in nodes for source in node.all_input_nodes] + outputs
+    crossing = {node for node, number in uses if number > stage[node]}
+
     handed: list[fx.Node] = []
     stages: list[Stage] = []
-    for number in range(len(sizes)):
-        graph = fx.Graph()
-        own = [node for node in nodes if stage[node] == number]
-        copies = {
-            n: graph.placeholder(f"in_{n.name}")
-            for n in (*own, *handed)
-            if n in handed or n in inputs
-        }
-        outputs: Any = []
+    for number in range(len(takes)):
+        graph, own = fx.Graph(), [node for node in nodes if stage[node] == number]
+        given = [node for node in own if node.op == "placeholder"] + handed
+        copies = {node: graph.placeholder(f"in_{node.name}") for node in given}
         for node in own:
-            if node.op == "output":
-                outputs = fx.map_arg(node.args[0], copies.__getitem__)
-            elif node.op != "placeholder":
+            if node not in copies:
                 copies[node] = graph.node_copy(node, copies.__getitem__)
-        onward = [node for node in own if any(stage[user] > number for user in node.users)]
-        graph.output(([copies[node] for node in onward], outputs))
+        onward = [node for node in own if node in crossing]
+        results = [copies[node] for node, place in outputs if place == number]
+        graph.output(([copies[node] for node in onward], results))
         stages.append(fx.GraphModule(module, graph).forward)
         handed += onward
     return stages

@@ -21,12 +21,12 @@ _VIEWS = {aten.view.default, aten._unsafe_view.default}
 
 def flatten(turn: Turn, adjoint: State | None) -> list[Tensor]:
     """The inputs of a traced graph: the constants first, then whatever changes in the loop."""
-    varying = [turn.index, turn.normals, *turn.state.values(), *(adjoint or {}).values()]
+    varying = [turn.number, turn.normals, *turn.state.values(), *(adjoint or {}).values()]
     return [*turn.theta, *turn.settings.values(), *varying]
 
 
-def trace(step: Step, turn: Turn, adjoint: State | None = None) -> fx.GraphModule:
-    """The graph takes `flatten`'s inputs, and returns the entries of the state or the adjoint."""
+def trace(step: Step, turn: Turn, names: list[str], adjoint: State | None = None) -> fx.GraphModule:
+    """The graph takes `flatten`'s inputs, and returns the named entries of the step's result."""
 
     def flat(*inputs: Tensor) -> list[Tensor]:
         rest = iter(inputs)
@@ -35,7 +35,7 @@ def trace(step: Step, turn: Turn, adjoint: State | None = None) -> fx.GraphModul
         index, normals = next(rest), next(rest)
         own = Turn(theta, settings, {name: next(rest) for name in turn.state}, normals, index)
         new = step(own) if adjoint is None else step(own, dict(zip(adjoint, rest)))
-        return [new[name] for name in adjoint or turn.state]
+        return [new[name] for name in names]
 
     copies = [t.clone(memory_format=torch.contiguous_format) for t in flatten(turn, adjoint)]
     return record(flat, copies)

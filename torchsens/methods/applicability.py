@@ -77,7 +77,7 @@ def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, roug
         if not problem.invertible and _out_of_reach(problem, place):
             return f"{name!r} changes the drift in a direction outside the range of the noise"
     if rough and stepper and stepper.splits and not problem.invertible:
-        return f"under {type(stepper).__name__} it needs constant noise on every coordinate (try Euler)"
+        return "this stepper needs constant noise on every coordinate for that (Euler does not)"
     return ""
 
 

@@ -1,5 +1,6 @@
 """A statistic as a differentiable tensor."""
 
+import itertools
 import math
 from typing import Any
 
@@ -10,8 +11,10 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError, positive, warn, whole
 from torchsens.estimators import Estimator, FiniteDifference
 from torchsens.methods.applicability import resolve
-from torchsens.methods.job import Job, Options, isolated, working
+from torchsens.methods.job import Job, isolated, working
+from torchsens.methods.options import Options
 from torchsens.methods.plans import design_for
+from torchsens.methods.trust import one_sided_message
 from torchsens.problem.inputs import Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
 from torchsens.reporting.tensorboard import log_call
@@ -49,7 +52,7 @@ def expectation(
     differentiate = torch.is_grad_enabled()
     options = Options(estimator, stepper, seed, backend, progress, writer, group)
     with working("expectation", options) as job:
-        T, paths = math.inf if T == math.inf else positive("T", T), whole("paths", paths, 2)
+        T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
         problem = Problem(sde, observable, x0, options.rule)
         inputs = [*problem.capture.sources, x0]
         wrt = (
@@ -58,7 +61,7 @@ def expectation(
             else Wrt((), (), (), None)
         )
         attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
-        wrt = wrt.without_start() if T == math.inf else wrt
+        wrt = wrt.without_start() if math.inf == T else wrt
         method = resolve(problem, wrt, estimator, stepper)
         job.begin(problem, wrt, T=T, paths=paths)
         design = design_for(job, method, T)
@@ -93,10 +96,7 @@ class _Average:
         self.moments = sum(rest, first_part)
         self.value = self.moments.mean.to(self.problem.zero)
         if not design.smooth and (self.moments.variance == 0).any():
-            warn(
-                f"all {paths:,} paths fell on one side of the observable's jump, so its gradient "
-                "is not zero but unknown; use more paths"
-            )
+            warn(one_sided_message(paths))
 
     def _sampler(self, columns: int) -> Sampler:
         design, wrt = self.design, self.wrt
@@ -127,7 +127,7 @@ class _Average:
             # Each path is centred on the mean of the others, which adds no bias.
             own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
             centre = self.value + (self.value - own) / (self.paths - 1)
-        gradient, start = sampler.backward(done, seeds, centre, sampler.groups(batch.size))
+        gradient, start = sampler.backward(done, seeds, centre)
         check_finite({"gradient": gradient, "start": start})
         if len(gradient) == batch.size >= 64:
             self._check_tails(gradient)
@@ -173,7 +173,7 @@ def _batches(paths: Paths, most: int) -> list[Paths]:
     """Of equal size where possible, since the torch backend traces each size; none of one path."""
     count = -(-paths.size // (2 * most))
     edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
-    return [Paths(paths.key, a, b - a) for a, b in zip(edges, edges[1:])]
+    return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]
 
 
 class _Expectation(torch.autograd.Function):
@@ -183,7 +183,7 @@ class _Expectation(torch.autograd.Function):
         return average.value.reshape(average.problem.observed).clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "torchsens.expectation has no second derivative; call backward or grad without "

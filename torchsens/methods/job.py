@@ -1,69 +1,26 @@
-"""What all the public calls share: their options, their run, and the making of their result."""
+"""One public call from start to end: its run, its warnings, and the making of its result."""
 
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.backends.choice import BACKENDS
-from torchsens.errors import one_of, positive, warn, whole
-from torchsens.estimators import Estimator
-from torchsens.files import PathLike
+from torchsens.errors import warn
 from torchsens.methods.figures import Figures
+from torchsens.methods.options import Options
 from torchsens.problem.identity import Identity, difference, identify
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
 from torchsens.reporting.reporter import Reporter
-from torchsens.reporting.tensorboard import check_writer
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.checkpoint import Checkpoint, Ledger
-from torchsens.sampling.derivatives import MODES
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
 from torchsens.sampling.run import Run
 from torchsens.sampling.team import Team
-from torchsens.steppers import Stepper
-
-
-@dataclass(frozen=True)
-class Options:
-    estimator: Estimator | None
-    stepper: Stepper | None
-    seed: int | None
-    backend: str
-    progress: bool | None
-    writer: Any
-    group: Any
-    mode: str = "auto"
-    max_seconds: float | None = None
-    checkpoint: PathLike | None = None
-
-    def check(self) -> None:
-        for name, kind, example in (
-            ("estimator", Estimator, "Spring()"),
-            ("stepper", Stepper, "Euler(dt)"),
-        ):
-            if not isinstance(getattr(self, name), kind | None):
-                raise TypeError(
-                    f"{name} must be an object like {example}, got {getattr(self, name)!r}"
-                )
-        one_of("backend", self.backend, BACKENDS)
-        one_of("mode", self.mode, MODES)
-        check_writer(self.writer)
-        if self.seed is not None:
-            whole("seed", self.seed, 0)
-        if self.max_seconds is not None:
-            positive("max_seconds", self.max_seconds)
-
-    @property
-    def rule(self) -> Any:
-        return getattr(self.stepper, "rule", None)
 
 
 @contextmanager
@@ -122,27 +79,10 @@ class Job:
         if checkpoint:
             self._cleanup.callback(checkpoint.save, ledger)
         if options.checkpoint is not None:
-            self._catch_sigterm(lambda: checkpoint and checkpoint.save(ledger))
+            self._cleanup.enter_context(saving_on_sigterm(checkpoint, ledger))
         writer = options.writer if team.leads and self.call != "expectation" else None
         self.reporter = Reporter(self.call, options.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
-
-    def _catch_sigterm(self, save: Callable[[], object]) -> None:
-        previous = signal.getsignal(signal.SIGTERM)
-        if threading.current_thread() is not threading.main_thread() or previous in (
-            None,
-            signal.SIG_IGN,
-        ):
-            return
-
-        def handle(number: int, frame: Any) -> None:
-            if not callable(previous):
-                raise SystemExit(128 + number)  # which saves on its way out
-            save()
-            previous(number, frame)
-
-        signal.signal(signal.SIGTERM, handle)
-        self._cleanup.callback(signal.signal, signal.SIGTERM, previous)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -163,30 +103,6 @@ class Job:
                 "or bound the run with max_seconds and checkpoint"
             )
         return not hopeless
-
-    def check_tails(self, tally: Tally, row: int, where: str = "") -> bool:
-        """Warn, and return False, if a few paths hold the variance of some entry."""
-        dominated = tally.dominated[row]
-        if self.wrt.start and len(self.wrt.start) > 1:  # sparse by construction
-            dominated = dominated[:, : 1 + self.wrt.size]
-        if dominated.any():
-            self.warn(
-                f"a few paths dominate the variance of {self.label(*dominated.nonzero()[0].tolist())}"
-                f"{where} (kurtosis {float(tally.kurtosis[row][:, : dominated.shape[1]][dominated].max()):.3g}), so "
-                "its error bar cannot be trusted. Under chaos the variance explodes unless the "
-                "estimator is a strong enough Spring; for a rare event, use more paths"
-            )
-        return not dominated.any()
-
-    def check_reached(self, tally: Tally, row: int, smooth: bool) -> bool:
-        """Warn, and return False, if no path crossed a jump: its zero error would mislead."""
-        missed = not smooth and bool((tally.variance[row, :, 0] == 0).any())
-        if missed:
-            self.warn(
-                f"all {tally.paths:,} paths fell on one side of the observable's jump, so its "
-                "gradient and error are not zero but unknown; use more paths"
-            )
-        return not missed
 
     def label(self, row: int, column: int) -> str:
         """The name of an entry of `Figures`."""
@@ -212,18 +128,10 @@ class Job:
         (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
             shaped, (figures.mean, figures.error, figures.variance)
         )
-        return Estimate(
-            *(value, value_error, value_variance),
-            *(grad, grad_error, grad_variance, shaped(figures.bias)[1]),
-            paths=paths,
-            backend=backend,
-            **{
-                "steps": self.run.steps,
-                "converged": False,
-                "seconds": time.monotonic() - self.began,
-            }
-            | more,
-        )
+        defaults = {"steps": self.run.steps, "seconds": time.monotonic() - self.began}
+        gradients = grad, grad_error, grad_variance, shaped(figures.bias)[1]
+        more = defaults | more | {"paths": paths, "backend": backend, "converged": False}
+        return Estimate(value, value_error, value_variance, *gradients, **more)
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
         if not converged and self.run.out_of_time:

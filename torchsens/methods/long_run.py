@@ -18,6 +18,7 @@ from torchsens.methods import setup
 from torchsens.methods.applicability import Method
 from torchsens.methods.figures import Figures, aimed, resolved, worst
 from torchsens.methods.job import Job
+from torchsens.methods.trust import is_trustworthy
 from torchsens.methods.windows import Ladder, Verdict, judge
 from torchsens.pilots.mixing import Mixing, mix
 from torchsens.pilots.survey import family, tidy
@@ -223,7 +224,7 @@ class LongRun:
         elif wider is None:
             self.trouble = (
                 f"the gradient shows no plateau up to a window of {self.ladder.times[-1]:.3g}: the "
-                "model responds more slowly than its correlations suggest; try a longer window by hand"
+                "model responds more slowly than its correlations suggest; set a longer window"
             )
         else:
             self.ladder, self.paths = wider, _FIRST_ROUND
@@ -236,9 +237,7 @@ class LongRun:
             self.job.warn(f"no long-time average{where}: {self.trouble}")
             return False
         row = self.verdict().row
-        return self.job.check_tails(self.fine, row, where) & self.job.check_reached(
-            self.fine, row, self.design.smooth
-        )
+        return is_trustworthy(self.job, self.fine, row, smooth=self.design.smooth, where=where)
 
     def price(self) -> float:
         """Path-steps × error², for sharing effort among runs."""

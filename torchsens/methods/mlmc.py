@@ -12,7 +12,9 @@ from torchsens.methods import setup
 from torchsens.methods.applicability import Method, is_silent, resolve
 from torchsens.methods.figures import resolved, worst
 from torchsens.methods.hierarchy import Hierarchy, design_at, weights_of
-from torchsens.methods.job import Job, Options, working
+from torchsens.methods.job import Job, working
+from torchsens.methods.options import Options
+from torchsens.methods.trust import is_trustworthy
 from torchsens.pilots import spring
 from torchsens.pilots.survey import default_stepper, tidy
 from torchsens.problem.inputs import Names, Start, read_wrt
@@ -225,5 +227,8 @@ class _Driver:
                     f"levels {number - 1} and {number} disagree on the same quantity by "
                     f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
                 )
-            trusted &= sound & consistent & job.check_tails(tally, 0, f" on level {number}")
-        return trusted & job.check_reached(levels.tallies[levels.keys[0]], 0, levels.design.smooth)
+            smooth, where = levels.design.smooth or number > 0, f" on level {number}"
+            trusted &= (
+                sound & consistent & is_trustworthy(job, tally, 0, smooth=smooth, where=where)
+            )
+        return trusted

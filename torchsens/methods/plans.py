@@ -1,4 +1,4 @@
-"""The settings of `expectation`, kept from call to call for as long as the model is much the same."""
+"""The settings of `expectation`, kept from call to call while the model is much the same."""
 
 import math
 from dataclasses import replace
@@ -65,7 +65,7 @@ def _has_moved(problem: Problem, plan: dict[str, Any]) -> bool:
 
 def _design(job: Job, method: Method, T: float) -> Design:
     problem, wrt = job.problem, job.wrt
-    if T < math.inf:
+    if math.inf > T:
         design, rate = setup.finite_design(job, setup.outline(job, problem, method, [T]), method)
         if not setup.wants_strength(design):
             return design

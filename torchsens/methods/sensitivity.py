@@ -9,7 +9,9 @@ from torchsens.files import PathLike
 from torchsens.methods import setup
 from torchsens.methods.applicability import resolve
 from torchsens.methods.figures import Figures, worst
-from torchsens.methods.job import Job, Options, working
+from torchsens.methods.job import Job, working
+from torchsens.methods.options import Options
+from torchsens.methods.trust import is_trustworthy
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
@@ -121,5 +123,5 @@ def _sample(
         if not job.worth_waiting((factor - 1) * tally.paths * job.run.seconds_per_path("paths")):
             break
         target = setup.next_round(tally.paths, factor)
-    trusted = job.check_tails(tally, -1) & job.check_reached(tally, -1, sampler.design.smooth)
+    trusted = is_trustworthy(job, tally, -1, smooth=sampler.design.smooth)
     return job.finish(result(tally), factor <= 1 and (trusted or tol is None))

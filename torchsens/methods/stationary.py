@@ -7,8 +7,9 @@ from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.methods.applicability import resolve
 from torchsens.methods.figures import worst
-from torchsens.methods.job import Options, working
+from torchsens.methods.job import working
 from torchsens.methods.long_run import LongRun
+from torchsens.methods.options import Options
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate

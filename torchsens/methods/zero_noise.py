@@ -15,8 +15,10 @@ from torchsens.methods import setup
 from torchsens.methods.applicability import Method, resolve
 from torchsens.methods.extrapolation import Together, combined_variance, covariance, weights_for
 from torchsens.methods.figures import Figures, leading, worst
-from torchsens.methods.job import Job, Options, working
+from torchsens.methods.job import Job, working
 from torchsens.methods.long_run import LongRun
+from torchsens.methods.options import Options
+from torchsens.methods.trust import is_trustworthy
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
@@ -69,7 +71,7 @@ def zero_noise(
     )
     with working("zero_noise", options) as job:
         tol, power = positive("tol", tol), positive("power", power)
-        T = math.inf if T == math.inf else positive("T", T)
+        T = math.inf if math.inf == T else positive("T", T)
         if not isinstance(sigmas, Iterable):
             raise TypeError(f"sigmas must be a list of noise levels, got {sigmas!r}")
         levels = sorted(positive("each of sigmas", sigma) for sigma in sigmas)
@@ -79,11 +81,11 @@ def zero_noise(
         if isinstance(drift, AdditiveNoise):  # its own noise plays no part
             problems[0].capture.names.pop("sigma", None)
         names = read_wrt(wrt, problems[0].capture, problems[0].x0)
-        followed = names.without_start() if T == math.inf else names
+        followed = names.without_start() if math.inf == T else names
         method = resolve(problems[0], followed, estimator, stepper)
         job.begin(problems[0], names, T=T, sigmas=levels)
         fit = _Fit(job, dict(zip(levels, problems)), method, power, tol)
-        return fit.long_time() if T == math.inf else fit.finite_time(T)
+        return fit.long_time() if math.inf == T else fit.finite_time(T)
 
 
 class _Fit:
@@ -203,8 +205,7 @@ class _Fit:
                     extras[row] = job.run.extend(name, samplers[row], goal - shared.paths)
             self._slack *= 1.01
         trusted = [
-            job.check_tails(own, 0, f" at sigma {sigma:g}")
-            & job.check_reached(own, 0, self.method.smooth)
+            is_trustworthy(job, own, 0, smooth=self.method.smooth, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
         ]
         return job.finish(

@@ -90,7 +90,8 @@ class _Recorder(TorchFunctionMode):
         self._labels: dict[int, str] = {}
         self._sources: dict[int, Sources] = {}
         self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, capture.theta)}
-        for name, tensor in (*inputs.items(), *enumerate(capture.theta)):
+        given: list[tuple[int | str, Tensor]] = [*inputs.items(), *enumerate(capture.theta)]
+        for name, tensor in given:
             kind = "input" if name in inputs else "own"
             self._register(tensor, f"{kind} {name} {tuple(tensor.shape)}", frozenset([name]))
 

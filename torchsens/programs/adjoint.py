@@ -30,26 +30,39 @@ def as_adjoint(parameters: Theta, moving: State) -> State:
     return moving | {"gradient": torch.cat([*(t.reshape(-1) for t in parameters), nothing])[None]}
 
 
+def ahead(name: str) -> str:
+    """The entry of `Adjoint.step`'s result that holds the state's `name` after the turn."""
+    return "next " + name
+
+
 class Adjoint:
-    def __init__(self, program: Program, wrt: Wrt) -> None:
+    def __init__(self, program: Program, wrt: Wrt, group: int | None) -> None:
         self.program, self.wrt = program, wrt
+        self.group = group  # paths to a group; None puts a whole batch in one
         self.key = "adjoint", program.key, wrt.places
 
+    def zeros(self, state: State, columns: int, groups: int | None = None) -> State:
+        x = state[self.program.positions[0]]
+        groups = groups or len(x) // (self.group or len(x))
+        shapes: dict[str, Any] = {name: state[name].shape for name in self.program.moving}
+        shapes["gradient"] = groups, self.wrt.size
+        return {name: x.new_zeros(*shape, columns) for name, shape in shapes.items()}
+
     def step(self, turn: Turn, adjoint: State) -> State:
-        """The adjoint before `turn`, from the one after it."""
+        """The adjoint before `turn`, from the one after it; and the state after it, `ahead`."""
         program, wrt = self.program, self.wrt
 
         def pull_back(state: State, normals: Tensor, cotangents: State) -> State:
-            own = turn._replace(state=state, normals=normals)
-            _, transpose, _ = torch.func.vjp(  # type: ignore[misc]
-                lambda chosen, moving: program.step_in_parts(
-                    own, wrt.put(turn.theta, chosen), moving
-                ),
-                wrt.pick(turn.theta),
-                {name: state[name] for name in program.moving},
-                has_aux=True,
+            def forward(chosen: Theta, moving: State) -> tuple[State, State]:
+                own = turn._replace(state=state, normals=normals)
+                return program.step_in_parts(own, wrt.put(turn.theta, chosen), moving)
+
+            moving = {name: state[name] for name in program.moving}
+            new, transpose, rest = torch.func.vjp(  # type: ignore[misc]
+                forward, wrt.pick(turn.theta), moving, has_aux=True
             )
-            return torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1, -1)(cotangents)
+            before = torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1, -1)(cotangents)
+            return before | {ahead(name): value for name, value in (new | rest).items()}
 
         gradient = adjoint["gradient"]
         cotangents = {name: adjoint[name] for name in program.moving}

@@ -1,7 +1,6 @@
 """What a backend runs, and what the differentiating programs need to know of it."""
 
 import abc
-from collections.abc import Hashable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -19,11 +18,11 @@ class Turn(NamedTuple):
     settings: Settings
     state: State
     normals: Tensor  # (paths, Program.normals)
-    index: Tensor  # () float64, counted from the start of the stretch
+    number: Tensor  # () float64, counted from the start of the stretch
 
 
 class Program(abc.ABC):
-    key: Hashable  # equal keys promise equal traces
+    key: tuple[object, ...]  # equal keys promise equal traces
     normals: int  # standard normals for each path and turn
     python_read: str = ""  # why the step cannot be traced, if it cannot
     # With adaptive steps, state["left"] is the time to go and state["steps"] counts. A turn must

@@ -65,12 +65,12 @@ class Dynamics:
         else:
             f = problem.drift(turn.theta, t, x).detach()
             factor = default_rule(x.detach(), f, settings["radius"], settings["rate"])
-        return torch.minimum((delta * factor).double(), turn.state["left"])
+        return (delta * factor).double().clamp(max=turn.state["left"])
 
     def time(self, turn: Turn, steps_per_turn: int = 1) -> Tensor:
         if self.adaptive:
             return turn.settings["end"] - turn.state["left"]
-        return turn.settings["start"] + turn.index * steps_per_turn * turn.settings["h"]
+        return turn.settings["start"] + turn.number * steps_per_turn * turn.settings["h"]
 
     def start_clock(self, x: Tensor) -> State:
         if not self.adaptive:

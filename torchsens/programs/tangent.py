@@ -1,6 +1,7 @@
-"""Forward mode: a program that carries, beside another's state, its derivative in each direction."""
+"""Forward mode: a program that carries another's state and its derivative in each direction."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +36,8 @@ def push_forward(
         )
         return results | others, slopes
 
-    return torch.func.vmap(along, in_dims=(0, -1), out_dims=(None, -1))(wrt.split(basis), tangents)
+    out_dims: Any = None, -1
+    return torch.func.vmap(along, (0, -1), out_dims)(wrt.split(basis), tangents)
 
 
 class Tangent(Program):

@@ -142,8 +142,9 @@ def _decode(data: dict[str, Any], source: object) -> Estimate:
         return float(item) if item in ("nan", "inf", "-inf") else item
 
     def level(own: dict[str, Any]) -> Level:
-        numbers = {f.name: number(own[f.name]) for f in dataclasses.fields(Level)}
-        return Level(**numbers | {"estimate": Estimate.from_dict(own["estimate"], source)})
+        given = {f.name: number(own[f.name]) for f in dataclasses.fields(Level)}
+        given["estimate"] = Estimate.from_dict(own["estimate"], source)
+        return Level(**given)
 
     fields: dict[str, Any] = {name: data[name] for name in _SCALARS}
     fields |= {name: tensor(data[name]) for name in ("value", "value_stderr", "value_variance")}

@@ -6,7 +6,11 @@ sampling here. So it takes the course of an unbroken run, and no method has stat
 
 import hashlib
 import json
+import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -92,3 +96,26 @@ class Checkpoint:
     def save_if_due(self, ledger: Ledger) -> None:
         if time.monotonic() >= self._due:
             self.save(ledger)
+
+
+@contextmanager
+def saving_on_sigterm(checkpoint: Checkpoint | None, ledger: Ledger) -> Iterator[None]:
+    """Turn SIGTERM into an orderly exit, or save and pass it on if the program handles it."""
+    previous = signal.getsignal(signal.SIGTERM)
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or previous in (None, signal.SIG_IGN):
+        yield
+        return
+
+    def handle(number: int, frame: Any) -> None:
+        if not callable(previous):
+            raise SystemExit(128 + number)  # the run saves on its way out
+        if checkpoint:
+            checkpoint.save(ledger)
+        previous(number, frame)
+
+    signal.signal(signal.SIGTERM, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

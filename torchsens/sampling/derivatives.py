@@ -13,11 +13,10 @@ from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
 from torchsens.sampling.design import Design
-from torchsens.sampling.sampler import DifferenceSampler, Sampler
+from torchsens.sampling.sampler import BLOCK, DifferenceSampler, Sampler
 from torchsens.sampling.walker import Tape, Walker
 
 MODES = ("auto", "tangent", "adjoint")
-LARGEST_GROUP = 64
 
 
 class TangentSampler(Sampler):
@@ -62,14 +61,12 @@ class AdjointSampler(Sampler):
         self, design: Design, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
         self.columns = columns or design.readout.rows * design.problem.observed.numel()
-        self.adjoint = Adjoint(design.program(), wrt)
+        cheap = wrt.size * self.columns <= 64 and not design.problem.python_read
+        self.adjoint = Adjoint(design.program(), wrt, 1 if cheap else group)
         super().__init__(design, wrt)
-        cheap = wrt.size * self.columns <= 64 and not self.problem.python_read
-        self.summed = group is None and not cheap and self.backend != "fused"
-        self.group = 1 if cheap or self.backend == "fused" else group or LARGEST_GROUP
-
-    def groups(self, paths: int) -> int:
-        return 1 if self.summed else paths // self.group
+        if self.backend == "fused":  # one path to a lane, each with a gradient of its own
+            self.adjoint = Adjoint(self.adjoint.program, wrt, 1)
+        self.group = self.adjoint.group or BLOCK
 
     def _walker(self) -> Walker:
         return Walker(self.design, self.adjoint.program, self.adjoint, self.columns)
@@ -86,7 +83,7 @@ class AdjointSampler(Sampler):
 
     def batch(self) -> int:
         # Python control flow cannot be mapped over groups, so then each batch is one group.
-        alone = self.problem.python_read and not self.summed
+        alone = self.problem.python_read and self.adjoint.group
         return max(2, self.group) if alone else super().batch()
 
     def forward(self, paths: Paths) -> Pass:
@@ -94,19 +91,15 @@ class AdjointSampler(Sampler):
         x = self.begin(theta, self.starts, paths)
         return Pass(self.walker.walk(theta, x, paths, tape=tape), tape)
 
-    def backward(
-        self, batch: Pass, seeds: Tensor, centre: Tensor, groups: int
-    ) -> tuple[Tensor, Tensor]:
+    def backward(self, batch: Pass, seeds: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
         """For seeds (columns, rows, k), the sums over each group of the gradient, (groups,
         entries, columns), and each path's gradient by its start, (paths, d, columns)."""
         program, walker = self.adjoint.program, self.walker
         last = batch.tape[-1][-1].state
         size = len(last[program.positions[0]])
         centres = torch.atleast_2d(centre).expand(size, -1, -1)
-        sources = self._sources(batch.readings, seeds, centres, groups)
-        # A fused kernel has one path to a lane, so its gradient is summed afterwards.
-        lanes = size if self.backend == "fused" else groups
-        adjoint = walker.no_adjoint(last, self.adjoint, lanes, len(seeds))
+        adjoint = self.adjoint.zeros(last, len(seeds))
+        sources = self._sources(batch.readings, seeds, centres, len(adjoint["gradient"]))
         for leg in reversed(range(len(batch.tape))):
             for name in program.moving:
                 if name in program.sums:
@@ -116,7 +109,7 @@ class AdjointSampler(Sampler):
             for launch in reversed(batch.tape[leg]):
                 adjoint = walker.kernel.retrace(launch, adjoint)
                 self.design.meter.add(0)
-        gradient = adjoint["gradient"].unflatten(0, (groups, -1)).sum(1) + sources["gradient"]
+        gradient = adjoint["gradient"] + sources["gradient"]
         starts = [adjoint[name] for name in program.positions if self.wrt.start]
         return gradient, sum(starts) if starts else gradient.new_zeros(size, 0, len(seeds))  # type: ignore[return-value]
 
@@ -142,14 +135,15 @@ class AdjointSampler(Sampler):
         result = self.readout(self.problem.theta, batch.readings, self.centre)
         shape = result["value"].shape[1:]
         seeds = torch.eye(self.columns).to(self.centre).unflatten(1, shape)
-        parts = self.backward(batch, seeds, self.centre, self.groups(paths.size))
+        parts = self.backward(batch, seeds, self.centre)
         grad, start = (part.transpose(1, 2).unflatten(1, shape) for part in parts)
         return result | {"grad": grad / self.group, "start": start}
 
 
 def group_for(paths: int) -> int:
-    """The largest power of two that cuts `paths` into at least 32 equal groups."""
-    return math.gcd(paths, 2 ** int(math.log2(min(LARGEST_GROUP, max(1, paths // 32)))))
+    """A power of two that cuts `paths` into at least 32 equal groups, and 64 if they are large."""
+    largest = max(1, min(64, paths // 32), min(BLOCK, paths // 64))
+    return math.gcd(paths, 2 ** int(math.log2(largest)))
 
 
 def sampler_for(design: Design, wrt: Wrt, mode: str, group: int) -> Sampler:

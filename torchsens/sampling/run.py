@@ -1,4 +1,4 @@
-"""One call's sampling: in batches, over all its processes, against its deadline, into its ledger."""
+"""One call's sampling: in batches, over its processes, against its deadline, into its ledger."""
 
 import math
 import time

@@ -70,7 +70,7 @@ class Team:
         return self.gather(item)
 
     def from_leader(self, compute: Callable[[], Result]) -> Result:
-        return self.share(compute if self.leads else lambda: None)[0]  # type: ignore[arg-type, return-value]
+        return self.share(compute if self.leads else lambda: None)[0]  # type: ignore[return-value]
 
 
 def _is_builtin(kind: type) -> bool:

@@ -66,18 +66,11 @@ class Walker:
         self.state_bytes = sum(t[0].numel() * t.element_size() for t in state.values())
         cotangents = None
         if adjoint:
-            cotangents = self.no_adjoint(state, adjoint, _EXAMPLE_PATHS, columns)
+            cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
         settings = self._settings(self._stretches(leg)[-1], Leg(0.0, 8 * design.stepper.step))
         example = Example(self.problem.theta, settings, state, cotangents)
         self.kernel = kernel_for(design.backend, program, adjoint, example)
-
-    def no_adjoint(self, state: State, adjoint: Adjoint, groups: int, columns: int) -> State:
-        shapes: dict[str, Any] = {name: state[name].shape for name in self.program.moving}
-        shapes["gradient"] = groups, adjoint.wrt.size
-        return {
-            name: self.problem.zero.new_zeros(*shape, columns) for name, shape in shapes.items()
-        }
 
     def turns(self) -> int:
         """Of a whole path; with adaptive steps, a guess."""
@@ -137,7 +130,10 @@ class Walker:
         for number, leg in enumerate(legs or self.design.readout.legs):
             if noise is None or program.adaptive:  # else the slowest path would move the others'
                 noise = kernel.noise(paths._replace(key=derive(paths.key, number)))
-            state, launches = self._open(state, plan.blank, leg), None if tape is None else list[Launch]()
+            state, launches = (
+                self._open(state, plan.blank, leg),
+                None if tape is None else list[Launch](),
+            )
             for stretch in self._stretches(leg):
                 state, noise = self._cross(plan, leg, stretch, state, noise, launches, elapsed)
             if tape is not None and launches:
@@ -217,7 +213,7 @@ class Walker:
             half = launch._replace(turns=_even(launch.turns / 2))
             state, noise = self.kernel.advance(half)
             rest = Launch(
-                half.constants, state, noise, half.index + half.turns, launch.turns - half.turns
+                half.constants, state, noise, half.number + half.turns, launch.turns - half.turns
             )
             launch = half if self._failed(state).any() else rest
         if self.program.adaptive:
@@ -225,7 +221,7 @@ class Walker:
             when = leg.duration - float(launch.state["left"][first].max())
             remedy = "a smaller delta, or a rule that shortens the step more"
         else:
-            when = stretch.start - leg.start + (launch.index + 1) * stretch.h
+            when = stretch.start - leg.start + (launch.number + 1) * stretch.h
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
         raise DivergenceError(
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchsens import limits
@@ -50,4 +49,4 @@ def default_rule(x: Tensor, f: Tensor, radius: Tensor, rate: Tensor) -> Tensor:
     inward = -(x * f).sum(-1)
     allowed = rate * (rate * (radius * radius + (x * x).sum(-1)) + 2 * inward.clamp(min=0))
     speed = (f * f).sum(-1)
-    return torch.where(speed <= allowed, 1, allowed / speed)
+    return (allowed / speed).clamp(max=1)

@@ -36,6 +36,17 @@ _CHEAP = {
 }
 
 
+def load_of(carried: int, shared: int = 0) -> int:
+    """LLVM's time goes with the number of values that outlive a turn, more than with its length."""
+    load = 3 * carried + shared
+    if load > limits.FUSED_LOAD:
+        raise NotFusable(
+            f"its state, derivatives and parameters make a load of {load:,}, and the limit is "
+            f"{limits.FUSED_LOAD:,}"
+        )
+    return load
+
+
 class Formula:
     """Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`."""
 
@@ -51,7 +62,7 @@ class Formula:
             ]
             numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
-        results = lower(algebra, trace(step, turn, adjoint), symbols)
+        results = lower(algebra, trace(step, turn, list(adjoint or turn.state), adjoint), symbols)
         carried = symbols[-len(results) :]
 
         self.constants = _nodes(symbols[:fixed])
@@ -61,9 +72,11 @@ class Formula:
         self._looped = [n for n in self.needed if not graph.nodes[n].shared]
         ops = [graph.nodes[n].op for n in self._looped if graph.nodes[n].op not in _FREE]
         self.cost = sum(1 if op in _CHEAP else 10 for op in ops)
+        read = {arg for n in self._looped for arg in graph.nodes[n].args if graph.nodes[arg].shared}
+        self.load = max(load_of(len(self.outputs), len(read)), len(ops) // 4)
         if len(ops) > limits.FUSED_OPERATIONS:
             raise NotFusable(
-                f"its step has {len(ops):,} operations, and the limit is {limits.FUSED_OPERATIONS:,}"
+                f"its step has {len(ops):,} operations; the limit is {limits.FUSED_OPERATIONS:,}"
             )
 
     def prepare(self, device: Device, constants: Any) -> Values:

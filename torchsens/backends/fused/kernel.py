@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens import limits
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.fused.device import device_for
-from torchsens.backends.fused.formula import Formula
+from torchsens.backends.fused.formula import Formula, load_of
 from torchsens.backends.fused.loops import Loops
 from torchsens.backends.fused.normals import seed_words
 from torchsens.errors import NotFusable
@@ -31,11 +30,7 @@ class FusedKernel(Kernel):
         if program.python_read:
             raise NotFusable(f"{program.python_read}, and a trace would freeze the answer")
         state, cotangents = _first_path(example.state), _first_path(example.adjoint or {})
-        width = max(sum(t.numel() for t in part.values()) for part in (state, cotangents))
-        if width > limits.FUSED_STATE:
-            raise NotFusable(
-                f"a path carries {width:,} numbers; the limit is {limits.FUSED_STATE:,}"
-            )
+        load_of(max(sum(t.numel() for t in part.values()) for part in (state, cotangents)))
 
         index = like.new_zeros((), dtype=torch.float64)
         turn = Turn(
@@ -55,7 +50,7 @@ class FusedKernel(Kernel):
         )
         cost = (forward.cost + 25 * program.normals) * words
         self.seconds = cost * (1e-11 if like.is_cpu else 2e-13)
-        self._check(example)
+        self.load = max(forward.load, backward.load if backward else 0)
 
     def noise(self, paths: Paths) -> list[Any]:
         return seed_words(self._device, paths)
@@ -79,7 +74,7 @@ class FusedKernel(Kernel):
             [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
             for state in (launch.state, *more)
         ]
-        span = device.types.Float64(launch.index, launch.turns)
+        span = device.types.Float64(launch.number, launch.turns)
         device.before_launch()
         with device.exact():
             result = loop(len(launch.noise[0]), launch.constants, span, launch.noise, *arrays)
@@ -101,7 +96,8 @@ class FusedKernel(Kernel):
             drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, turns)])
         return drawn.unflatten(0, (turns, -1)).transpose(1, 2).to(self._dtype)
 
-    def _check(self, example: Example) -> None:
+    def check(self, example: Example) -> None:
+        """Compile, and compare one turn with eager torch."""
         theta, settings, state, adjoint = example
         size = len(next(iter(state.values())))
         constants = self.bind(theta, settings)

@@ -16,7 +16,7 @@ from torchsens.backends.normals import GOLDEN, MIXERS
 
 def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return list(map(float, series.convert(kind=np.polynomial.Polynomial).coef.real))
 
 
 # Each is within 1e-6 of its function, and a third of the price of a general-purpose one.
@@ -63,7 +63,7 @@ class Stream:
     def pair(self) -> list[Any]:
         dr, Float, Int, UInt = self.dr, self.types.Float, self.types.Int32, self.types.UInt32
         radial, angular = self._bits(), self._bits()
-        # A uniform number is 2^e (1 + m) with 1 + m within √2 of 1, so its log is e log 2 + log1p m.
+        # Write a uniform number as 2^e (1 + m), with m small: its log is e log 2 + log1p m.
         uniform = dr.fma(Float(Int(radial >> 1)), 2.0**-31, 2.0**-32)
         bits = dr.reinterpret_array(Int, uniform) + (_ONE - _ROOT_HALF)
         m = dr.reinterpret_array(Float, (bits & 0x7FFFFF) + _ROOT_HALF) - 1

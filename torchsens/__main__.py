@@ -1,0 +1,5 @@
+import sys
+
+from torchsens.cli import main
+
+sys.exit(main())

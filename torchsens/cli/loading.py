@@ -1,0 +1,155 @@
+"""Models and observables from their names on the command line."""
+
+import ast
+import functools
+import importlib.util
+import inspect
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsens import models
+from torchsens.cli import values
+from torchsens.errors import first_line
+from torchsens.problem.inputs import read_start
+from torchsens.problem.problem import Observable
+from torchsens.sde import SDE
+
+STOCK = {
+    "lorenz": models.Lorenz63,
+    "lorenz96": models.Lorenz96,
+    "ou": models.OrnsteinUhlenbeck,
+    "double-well": models.DoubleWell,
+    "rossler": models.Rossler,
+}
+
+
+@functools.lru_cache(4)
+def _module(path: Path, modified: int) -> Any:
+    """Run as Python runs a script: with its folder first on the path, but not as `__main__`."""
+    spec = importlib.util.spec_from_file_location(f"_torchsens_user_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{path} is not a Python file")
+    sys.path.insert(0, str(path.parent))
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    try:
+        # Decoded here, so that a file which Windows saved as UTF-16 runs too.
+        raw = path.read_bytes()
+        source = raw.decode("utf-16") if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else raw
+        exec(compile(source, path, "exec"), vars(module))
+    except Exception as error:
+        raise ValueError(f"{path} failed to run: {first_line(error)}") from error
+    return module
+
+
+def _from_file(reference: str) -> tuple[Any, Any]:
+    file, _, name = reference.rpartition(":")
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise ValueError(f"there is no file {file}")
+    module = _module(path, path.stat().st_mtime_ns)
+    if not hasattr(module, name):
+        known = [key for key, item in vars(module).items() if callable(item) and key[0] != "_"]
+        raise ValueError(f"{file} has no {name!r}; it has {', '.join(known) or 'nothing to run'}")
+    return getattr(module, name), module
+
+
+def _stock(name: str) -> Any:
+    def plain(text: str) -> str:
+        return "".join(filter(str.isalnum, text.lower().replace("ö", "o")))
+
+    for key, model in STOCK.items():
+        if plain(name) in (plain(key), plain(model.__name__)):
+            return model
+    raise ValueError(f"unknown model {name!r}; use {', '.join(STOCK)}, or FILE.py:NAME")
+
+
+def _build(source: Any, settings: dict[str, Any]) -> Any:
+    """Call a class or a factory, with those of `settings` that it takes, which are used up."""
+    if not (inspect.isclass(source) or inspect.isfunction(source)):
+        return source
+    parameters = inspect.signature(source).parameters
+    needed = [n for n, p in parameters.items() if p.default is p.empty and n not in settings]
+    if needed and not inspect.isclass(source):
+        return source  # it wants a state: a drift
+    arguments = {name: settings.pop(name) for name in parameters if name in settings}
+    for name, value in arguments.items():
+        if type(parameters[name].default) is int and isinstance(value, float) and value % 1 == 0:
+            arguments[name] = int(value)
+    return source(**arguments)
+
+
+def _assign(model: Any, name: str, value: Any) -> None:
+    tensors = {}
+    if isinstance(model, nn.Module):
+        tensors = dict(model.named_parameters()) | dict(model.named_buffers())
+    tensor = tensors.get(name, tensors.get(f"drift.{name}"))
+    if tensor is None:
+        raise ValueError(f"the model has no {name!r} to set; it has {', '.join(tensors) or 'none'}")
+    new = torch.tensor(value, dtype=tensor.dtype)
+    if new.ndim and new.shape != tensor.shape and name != "sigma":
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, got {tuple(new.shape)}")
+    tensor.data = new if new.ndim else new.expand_as(tensor).clone()
+
+
+def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
+    source, module = _from_file(args.model) if ":" in args.model else (_stock(args.model), None)
+    settings = dict(args.set) | ({} if args.sigma is None else {"sigma": args.sigma})
+    if args.command == "zero-noise" and args.sigma is not None:
+        raise ValueError("zero-noise takes --sigmas, not --sigma")
+    dtype, default = args.dtype and getattr(torch, args.dtype), torch.get_default_dtype()
+    torch.set_default_dtype(dtype or default)  # so that 8/3 gets all its digits
+    try:
+        model = _build(source, settings)
+    finally:
+        torch.set_default_dtype(default)
+    x0 = args.x0 or getattr(model, "x0", getattr(module, "x0", None))
+    if x0 is None:
+        raise ValueError("the model has no starting point; give --x0")
+    if args.command != "zero-noise" and not hasattr(model, "noise_type"):
+        if "sigma" not in settings:
+            raise ValueError(f"{args.model} is a drift with no noise; give --sigma")
+        model = SDE(model, settings.pop("sigma"))
+    for name, value in settings.items():
+        _assign(model, name, value)
+    if isinstance(model, nn.Module):
+        model.to(args.device, dtype)
+    return model, read_start(torch.as_tensor(x0, dtype=dtype) if dtype else x0, model).to(
+        args.device
+    )
+
+
+def observable(text: str | None, size: int) -> Observable:
+    if text is None:
+        return lambda state: state if size > 1 else state[:, 0]
+    if ".py:" in text:
+        return _build(_from_file(text)[0], {})
+    source = values.tidy(text)
+    if all(part.strip().isdigit() for part in source.split(",")):
+        source = ",".join(f"x[{part}]" for part in source.split(","))
+    try:
+        tree = ast.parse(source, mode="eval")
+    except SyntaxError:
+        raise ValueError(f"cannot read the observable {text!r}") from None
+    # In x[2] and mean(x), x is the whole state. Otherwise x, y and z are its coordinates.
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    whole = "[" in source or bool(names & {"mean", "sum"}) or size > 3
+    code = compile(tree, "--observable", "eval")
+    known = {"x", "mean", "sum", "pi", *([] if whole else "xyz"[:size])}
+    for name in names - known:
+        if not hasattr(torch, name):
+            raise ValueError(f"unknown name {name!r} in the observable; use x[0] to x[{size - 1}]")
+    scope = {name: getattr(torch, name) for name in names - known}
+    scope |= {"pi": torch.pi, "mean": lambda v: v.mean(0), "sum": lambda v: v.sum(0)}
+
+    def formula(state: Tensor) -> Tensor:
+        result = eval(code, scope | ({"x": state.T} if whole else dict(zip("xyz", state.T))))
+        if isinstance(result, tuple | list):
+            return torch.stack([part.to(state.dtype) for part in result], -1)
+        return result.T if getattr(result, "ndim", 0) == 2 else result
+
+    return formula

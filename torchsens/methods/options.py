@@ -1,0 +1,47 @@
+"""The arguments that all the public calls share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchsens.backends.choice import BACKENDS
+from torchsens.errors import one_of, positive, whole
+from torchsens.estimators import Estimator
+from torchsens.files import PathLike
+from torchsens.reporting.tensorboard import check_writer
+from torchsens.sampling.derivatives import MODES
+from torchsens.steppers import Stepper
+
+
+@dataclass(frozen=True)
+class Options:
+    estimator: Estimator | None
+    stepper: Stepper | None
+    seed: int | None
+    backend: str
+    progress: bool | None
+    writer: Any
+    group: Any
+    mode: str = "auto"
+    max_seconds: float | None = None
+    checkpoint: PathLike | None = None
+
+    def check(self) -> None:
+        for name, kind, example in (
+            ("estimator", Estimator, "Spring()"),
+            ("stepper", Stepper, "Euler(dt)"),
+        ):
+            if not isinstance(getattr(self, name), kind | None):
+                raise TypeError(
+                    f"{name} must be an object like {example}, got {getattr(self, name)!r}"
+                )
+        one_of("backend", self.backend, BACKENDS)
+        one_of("mode", self.mode, MODES)
+        check_writer(self.writer)
+        if self.seed is not None:
+            whole("seed", self.seed, 0)
+        if self.max_seconds is not None:
+            positive("max_seconds", self.max_seconds)
+
+    @property
+    def rule(self) -> Any:
+        return getattr(self.stepper, "rule", None)

@@ -1,0 +1,30 @@
+"""Signs in a tally that its error bars are not to be believed."""
+
+from torchsens.methods.job import Job
+from torchsens.sampling.moments import Tally
+
+
+def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str = "") -> bool:
+    """Warns of each sign that it finds. `smooth` is false if the observable jumps."""
+    dominated = tally.dominated[row]
+    if job.wrt.start and len(job.wrt.start) > 1:  # by an ensemble's points, sparse by construction
+        dominated[:, 1 + job.wrt.size :] = False
+    if dominated.any():
+        first = dominated.nonzero()[0].tolist()
+        job.warn(
+            f"a few paths dominate the variance of {job.label(*first)}{where} (kurtosis "
+            f"{float(tally.kurtosis[row][tuple(first)]):.3g}), so its error bar cannot be trusted. "
+            "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
+            "for a rare event, use more paths"
+        )
+    one_sided = not smooth and bool((tally.variance[row, :, 0] == 0).any())
+    if one_sided:
+        job.warn(one_sided_message(tally.paths))
+    return not (dominated.any() or one_sided)
+
+
+def one_sided_message(paths: int) -> str:
+    return (
+        f"all {paths:,} paths fell on one side of the observable's jump, so its gradient is not "
+        "zero but unknown; use more paths"
+    )
