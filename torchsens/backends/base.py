@@ -3,6 +3,8 @@
 import abc
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torchsens.problem.capture import Theta
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
@@ -48,6 +50,10 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def noise(self, paths: Paths) -> Any: ...
+
+    @abc.abstractmethod
+    def normals(self, noise: Any, turns: int) -> Tensor:
+        """What the next turns will draw: (turns, paths, normals)."""
 
     @abc.abstractmethod
     def bind(self, theta: Theta, settings: Settings) -> Any: ...

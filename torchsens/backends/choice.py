@@ -1,13 +1,14 @@
 """Get a kernel for a program from the backend that was asked for, or the best one there is."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 from torchsens import limits
 from torchsens.backends.base import Example, Kernel
 from torchsens.backends.eager import DirectKernel, TracedKernel
 from torchsens.backends.fused.kernel import FusedKernel
+from torchsens.backends.verify import verify
 from torchsens.cache import Cache
 from torchsens.errors import FallbackWarning, NotFusable, first_line, warn
 from torchsens.programs.adjoint import Adjoint
@@ -29,29 +30,41 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
         _announce(fused)
-    return (DirectKernel if program.python_read else TracedKernel)(program, adjoint, example)
+    if not program.python_read:
+        # The example has one gradient for each path, whatever the run's groups are.
+        each = adjoint and Adjoint(program, adjoint.wrt, 1)
+        key = "torch", _key(program, adjoint, example)
+        if not _CHECKED.get(
+            key, lambda: _attempt(lambda: verify(TracedKernel(program, each, example), example))
+        ):
+            return TracedKernel(program, adjoint, example)
+    return DirectKernel(program, adjoint, example)
+
+
+def _key(program: Program, adjoint: Adjoint | None, example: Example) -> Hashable:
+    shapes = tuple(t.shape[1:] for t in (example.adjoint or {}).values())
+    return program.key, adjoint and adjoint.key, shapes
 
 
 def _fuse(
     backend: str, program: Program, adjoint: Adjoint | None, example: Example
 ) -> FusedKernel | str:
-    shapes = tuple(t.shape[1:] for t in (example.adjoint or {}).values())
-    key = program.key, adjoint and adjoint.key, shapes
-    kernel = _LOWERED.get(key, lambda: _attempt(FusedKernel, program, adjoint, example))
+    key = _key(program, adjoint, example)
+    kernel = _LOWERED.get(key, lambda: _attempt(lambda: FusedKernel(program, adjoint, example)))
     if isinstance(kernel, str):
         return kernel
     if backend == "auto" and kernel.load > limits.FUSED_LOAD_AUTO:
         return 'its kernel would be slow to compile (backend="fused" waits for it)'
-    return _CHECKED.get(kernel, lambda: _attempt(kernel.check, example)) or kernel
+    return _CHECKED.get(kernel, lambda: _attempt(lambda: verify(kernel, example))) or kernel
 
 
-def _attempt(function: Callable[..., Result], *args: object) -> Result | str:
+def _attempt(function: Callable[[], Result]) -> Result | str:
     try:
-        return function(*args)
+        return function()
     except NotFusable as error:
         return str(error)
     except (RuntimeError, TypeError, IndexError) as error:
-        # If the fault is the model's, the torch backend raises it again, with its traceback.
+        # If the fault is the model's, the untraced step raises it again, with its traceback.
         return f"tracing or lowering it failed ({first_line(error)})"
 
 

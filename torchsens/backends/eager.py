@@ -46,6 +46,9 @@ class DirectKernel(Kernel):
     def noise(self, paths: Paths) -> Normals:
         return Normals(paths)
 
+    def normals(self, noise: Normals, turns: int) -> Tensor:
+        return torch.stack(list(noise.draw(turns, self.program.normals, self._like)))
+
     def bind(self, theta: Theta, settings: Settings) -> tuple[Theta, Settings]:
         return theta, settings
 

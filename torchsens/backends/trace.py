@@ -16,6 +16,7 @@ aten = torch.ops.aten
 Step = Callable[..., State]  # Program.step, or Adjoint.step with the adjoint as second argument
 
 _SAME = {aten.alias.default, aten.detach.default, aten.lift_fresh_copy.default}
+_STRIDED = {aten.as_strided.default, aten.as_strided_scatter.default}
 _VIEWS = {aten.view.default, aten._unsafe_view.default}
 
 
@@ -42,7 +43,10 @@ def trace(step: Step, turn: Turn, names: list[str], adjoint: State | None = None
 
 
 def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
-    with warnings.catch_warnings():
+    # The user's functions run with torch.compile switched off, so tracing through them is sound.
+    from torch._dynamo import config  # slow to import, and make_fx needs it anyway
+
+    with warnings.catch_warnings(), config.patch(error_on_nested_fx_trace=False):
         warnings.filterwarnings("ignore", "There is a performance drop")
         module = make_fx(function)(*inputs)
     module.graph.eliminate_dead_code()
@@ -63,6 +67,9 @@ def _mutates(node: fx.Node) -> bool:
 def _simplify(graph: fx.Graph) -> None:
     """Drop no-ops, repeated work, and the arithmetic on zeros that stop-gradients leave."""
     seen: dict[str, fx.Node] = {}
+    for node in graph.nodes:
+        if node.target in _STRIDED:
+            _pin_strides(graph, node)
     for node in list(graph.nodes):
         if node.op != "call_function":
             continue
@@ -76,6 +83,19 @@ def _simplify(graph: fx.Graph) -> None:
         if twin is not node:
             node.replace_all_uses_with(twin)
     graph.eliminate_dead_code()
+
+
+def restride(tensor: Tensor, strides: list[int]) -> Tensor:
+    return tensor.new_empty_strided(tensor.shape, strides).copy_(tensor)
+
+
+def _pin_strides(graph: fx.Graph, node: fx.Node) -> None:
+    """Assignment into a view addresses raw memory, so its base must keep the traced layout."""
+    base: Any = node.args[0]
+    with graph.inserting_before(node):
+        pinned = graph.call_function(restride, (base, list(base.meta["val"].stride())))
+    pinned.meta["val"] = base.meta["val"]
+    node.update_arg(0, pinned)
 
 
 def _is_zero(node: Any) -> bool:

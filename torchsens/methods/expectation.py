@@ -129,13 +129,13 @@ class _Average:
             centre = self.value + (self.value - own) / (self.paths - 1)
         gradient, start = sampler.backward(done, seeds, centre)
         check_finite({"gradient": gradient, "start": start})
-        if len(gradient) == batch.size >= 64:
+        if len(gradient) == batch.size >= 128:
             self._check_tails(gradient)
         return gradient.sum(0), start
 
     def _check_tails(self, gradients: Tensor) -> None:
         shares = gradients.flatten(1).double().square()
-        if (shares.amax(0) > (0.5 + 16 / len(shares)) * shares.sum(0)).any():
+        if (shares.amax(0) > (0.8 + 16 / len(shares)) * shares.sum(0)).any():
             warn(
                 "one path dominates the gradient, which is then mostly noise. Under chaos the "
                 "variance explodes unless the estimator is a strong enough Spring"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,12 +17,19 @@ from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate, Level
 from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 
 Key = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 
 # A lone level needs its coarser twin for the bias test, which is then far noisier than a pair's.
 _LONE_PRICE = 4.0
+
+
+class Bounds(NamedTuple):
+    min_levels: int
+    max_levels: int
+    min_paths: int
 
 
 def design_at(design: Design, key: Key) -> Design:
@@ -47,8 +55,10 @@ def weights_of(tally: Tally) -> tuple[float, float, bool]:
 class Hierarchy:
     """A plain run at depth `base`, and a pair at each depth above it up to `top`."""
 
-    def __init__(self, job: Job, design: Design, top: int, watch: Callable[[], None]) -> None:
-        self.job, self.design, self.watch = job, design, watch
+    def __init__(
+        self, job: Job, design: Design, top: int, bounds: Bounds, watch: Callable[[], None]
+    ) -> None:
+        self.job, self.design, self.bounds, self.watch = job, design, bounds, watch
         self.base, self.top = 0, top
         self.tallies: dict[Key, Tally] = {}
         self._samplers: dict[Key, Sampler] = {}
@@ -72,11 +82,12 @@ class Hierarchy:
             )
         return self._samplers[key]
 
-    def extend(self, key: Key, paths: int = setup.FIRST_ROUND) -> Tally:
+    def extend(self, key: Key, paths: int = 0) -> Tally:
         def watch(tally: Tally) -> None:
             self.tallies[key] = tally
             self.watch()
 
+        paths = max(paths, round_up(self.bounds.min_paths))
         self.tallies[key] = self.job.run.extend(str(key), self.sampler(key), paths, watch)
         return self.tallies[key]
 
@@ -98,10 +109,12 @@ class Hierarchy:
                 break
             if work > 2 * least or not weights_of(self.tallies["pair", depth + 1])[2]:
                 break
-            if work <= best:
+            if work <= best or self.top - base + 1 < self.bounds.min_levels:
                 best, base = work, depth
             least = min(least, work)
         self.base = base
+        if self.top - base + 1 < self.bounds.min_levels:
+            self.top = base + self.bounds.min_levels - 1
 
     def wanted(self, noise: float) -> dict[Key, float]:
         """Giles's numbers of paths for this sampling error in every entry."""

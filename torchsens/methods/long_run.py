@@ -99,10 +99,10 @@ class LongRun:
     def _first_stepper(
         design: Design, method: Method, mixing: Mixing, window: float | None
     ) -> Stepper:
-        """As long as can be while twice the step, which measures the bias, is still stable."""
+        """Twice this step measures its bias, so even that must be short enough to show the order."""
         kind = family(design.problem, needs_euler=method.needs_euler)
         scales = setup.stiffened(mixing["scales"], design)
-        step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1 if kind.splits else 8)
+        step = 1 / max(4 * scales["typical"], 2 * scales["fastest"]) / (1 if kind.splits else 4)
         return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
 
     def sampler(self, factor: int = 1) -> tuple[str, Sampler]:

@@ -11,7 +11,7 @@ from torchsens.files import PathLike
 from torchsens.methods import setup
 from torchsens.methods.applicability import Method, is_silent, resolve
 from torchsens.methods.figures import resolved, worst
-from torchsens.methods.hierarchy import Hierarchy, design_at, weights_of
+from torchsens.methods.hierarchy import Bounds, Hierarchy, design_at, weights_of
 from torchsens.methods.job import Job, working
 from torchsens.methods.options import Options
 from torchsens.methods.trust import is_trustworthy
@@ -22,6 +22,7 @@ from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import BLOCK
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 from torchsens.steppers.euler import EulerScheme
 
@@ -37,7 +38,9 @@ def mlmc(
     *,
     tol: float,
     coupling: float | str = "auto",
+    min_levels: int = 1,
     max_levels: int = limits.LEVELS,
+    min_paths: int = setup.FIRST_ROUND,
     wrt: Names = None,
     mode: str = "auto",
     estimator: Estimator | None = None,
@@ -56,6 +59,8 @@ def mlmc(
         tol: the root-mean-square error to reach in every entry of the gradient, from sampling and
             from the step together.
         coupling: the strength of the spring between a fine and a coarse path. 0 is plain MLMC.
+        min_levels: the fewest levels in the result, for a study of convergence.
+        min_paths: the fewest paths on each level, likewise.
         max_levels: the most steps, each half the last, that may be used.
         stepper: `Euler` or `AdaptiveEuler`, as level 0. By default level 0 is chosen by its cost.
 
@@ -65,11 +70,10 @@ def mlmc(
         estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
     )
     with working("mlmc", options) as job:
-        T, tol, max_levels = (
-            positive("T", T),
-            positive("tol", tol),
-            whole("max_levels", max_levels, 2),
-        )
+        T, tol = positive("T", T), positive("tol", tol)
+        fewest = whole("min_levels", min_levels, 1)
+        most = whole("max_levels", max_levels, max(2, fewest))
+        bounds = Bounds(fewest, most, whole("min_paths", min_paths, BLOCK))
         strength = auto_or_positive("coupling", coupling, zero=True)
         if stepper and not isinstance(stepper, EulerScheme):
             raise ValueError(f"mlmc couples Euler steps: use Euler or AdaptiveEuler, not {stepper}")
@@ -88,7 +92,7 @@ def mlmc(
             strength = 0.0
         job.begin(problem, names, T=T, coupling=strength)
         design = _design(job, method, T, strength)
-        return _Driver(job, design, tol, max_levels).drive()
+        return _Driver(job, design, tol, bounds).drive()
 
 
 def _design(job: Job, method: Method, T: float, coupling: float | None) -> Design:
@@ -132,11 +136,11 @@ def _design(job: Job, method: Method, T: float, coupling: float | None) -> Desig
 
 
 class _Driver:
-    def __init__(self, job: Job, design: Design, tol: float, max_levels: int) -> None:
-        self.job, self.tol, self.max_levels = job, tol, max_levels
+    def __init__(self, job: Job, design: Design, tol: float, bounds: Bounds) -> None:
+        self.job, self.tol, self.max_levels = job, tol, bounds.max_levels
         self.free = job.options.stepper is None  # whether level 0 is ours to choose
-        top = min(max_levels - 1, _FIRST_TOP if self.free else 2)
-        self.levels = Hierarchy(job, design, top, self._report)
+        top = min(self.max_levels - 1, max(bounds.min_levels - 1, _FIRST_TOP if self.free else 2))
+        self.levels = Hierarchy(job, design, top, bounds, self._report)
         self.noise = _NOISE_SHARE * tol
         self.lowest, self.settled = 0, False
 

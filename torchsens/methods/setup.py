@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from torchsens.backends.base import Paths
 from torchsens.estimators import Spring
 from torchsens.methods.applicability import Method
@@ -76,7 +78,9 @@ def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
 
     def pilot(key: int) -> Any:
         sampler = sampler_for(design, wrt, job.options.mode, group_for(FIRST_ROUND))
-        return sampler.mean_value(Paths(key, 0, min(BLOCK, sampler.batch()))).tolist()
+        size = min(BLOCK, sampler.batch())
+        means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, BLOCK, size)]
+        return torch.stack(means).mean(0).tolist()
 
     return replace(design, centre=job.run.decide(f"{name}centre", pilot))
 

@@ -1,5 +1,6 @@
 """Signs in a tally that its error bars are not to be believed."""
 
+from torchsens.estimators import Pathwise
 from torchsens.methods.job import Job
 from torchsens.sampling.moments import Tally
 
@@ -7,6 +8,8 @@ from torchsens.sampling.moments import Tally
 def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str = "") -> bool:
     """Warns of each sign that it finds. `smooth` is false if the observable jumps."""
     dominated = tally.dominated[row]
+    if isinstance(job.options.estimator, Pathwise):  # with no weight, healthy tails are far lighter
+        dominated |= tally.kurtosis[row] > 30 + tally.paths / 50
     if job.wrt.start and len(job.wrt.start) > 1:  # by an ensemble's points, sparse by construction
         dominated[:, 1 + job.wrt.size :] = False
     if dominated.any():

@@ -72,6 +72,7 @@ class _Ensemble:
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds = 1, 0
+        self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
 
     def _step(self, x: Tensor) -> float:
         rates = rates_at(self.problem, 0.0, x)
@@ -120,14 +121,16 @@ class _Ensemble:
             series = torch.cat([states, self.phi.nan_to_num(0, 0, 0)], 2).double()
             memory, drifts, size = _memory(series), _drifts(series), self.problem.size
             settled = (memory <= 12) & ~drifts
+            adrift = drifts | self.wanders
             if settled.all():
                 return max(1, int(memory.max())) * gap
             if not settled[size:].all():
                 memory_of_phi = math.inf
-            elif (settled | drifts).all():
+            elif (settled | adrift).all():
                 # An angle may wander for ever, and do no harm if the observable is blind to it.
                 memory_of_phi = min(memory_of_phi, max(1, int(memory[settled].max())) * gap)
                 if gap > 32 * memory_of_phi and not self._keeps_offsets():
+                    self.wanders = adrift
                     return memory_of_phi
             if 2 * _SNAPSHOTS * gap / step > limits.MIXING_STEPS or gap > 2**40 * step:
                 raise _Trouble((DRIFTS if drifts.any() else UNMIXED).format(self.elapsed))

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsens.cache import Cache
 from torchsens.errors import first_line
 from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Part, Problem, wiggle
+from torchsens.problem.part import Part
+from torchsens.problem.problem import Problem, wiggle
 
 _CHECKED: Cache[None] = Cache(512)
 
@@ -40,8 +41,7 @@ def _check_one(problem: Problem, part: Part, place: int, name: str) -> None:
     except RuntimeError as error:
         raise ValueError(
             f"torch.func cannot differentiate {part.what} by {name} ({first_line(error)}). Write "
-            "it in plain torch operations, with torch.func.grad for the gradient of a potential, "
-            "or use estimator=FiniteDifference(bump)"
+            "it in torch operations, or use estimator=FiniteDifference(bump)"
         ) from error
     eps = torch.finfo(value.dtype).eps
     bump = eps ** (1 / 3)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.problem.problem import Part, Problem, wiggle
+from torchsens.problem.part import Part
+from torchsens.problem.problem import Problem, wiggle
 
 Identity = dict[str, Any]  # plain data; a key completes the phrase "a run with another ..."
 

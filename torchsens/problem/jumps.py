@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsens.problem.capture import Substitute, name_of
-from torchsens.problem.problem import Part, Problem
+from torchsens.problem.part import Part
+from torchsens.problem.problem import Problem
 from torchsens.problem.recording import branch_of
 
 _LINES = 509  # a prime, so that an axis of this length is the paths'

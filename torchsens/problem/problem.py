@@ -6,66 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.cache import Cache
-from torchsens.errors import first_line
 from torchsens.problem import dialects
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.diffusion import Diffusion
 from torchsens.problem.inputs import Start, read_start
-from torchsens.problem.purity import check_pure
-from torchsens.problem.recording import record
+from torchsens.problem.part import Part
 
 Observable = Callable[[Tensor], Tensor]
-
-_TAKES_ONE_PATH: Cache[bool] = Cache(512)
-
-
-class Part:
-    """One of the user's functions, called with `theta` in place of its own tensors."""
-
-    def __init__(
-        self, capture: Capture, what: str, function: Callable[..., Any], **trial: Tensor
-    ) -> None:
-        self.capture, self.what, self.function = capture, what, function
-        self.takes_time = "t" in trial
-        self._trial = trial
-        self._takes_one_path = True
-        try:
-            self.example, self.recording = record(capture, what, function, **trial)
-        except (RuntimeError, IndexError, ValueError) as error:
-            shape = f"(paths, {trial['x'].shape[1]})"
-            raise ValueError(f"{what} failed on states {shape}: {first_line(error)}") from error
-        if not isinstance(self.example, Tensor):
-            raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
-        self.timed = "t" in self.recording.reads
-
-    def expect(self, wanted: str, *shapes: tuple[int | None, ...]) -> None:
-        """Check the result at the trial states against shapes in which None is any size."""
-        rows, got = len(self._trial["x"]), tuple(self.example.shape)
-        if self.example.numel() == 0 or not any(
-            len(got) == 1 + len(s) and all(n in (None, m) for n, m in zip((rows, *s), got))
-            for s in shapes
-        ):
-            given = tuple(self._trial["x"].shape)
-            raise ValueError(f"{self.what} must return {wanted}, but made {got} of states {given}")
-        if self.example.is_complex():
-            raise TypeError(f"{self.what} must return real numbers")
-        t, x = self._trial.get("t"), self._trial["x"]
-        self._takes_one_path = _TAKES_ONE_PATH.get(
-            (self.recording.signature, x.dtype),
-            lambda: check_pure(self.what, lambda x: self(tuple(self.capture.theta), t, x), x),
-        )
-
-    def __call__(self, theta: Theta, t: Tensor | None, x: Tensor, mode: Any = None) -> Tensor:
-        if t is not None and t.ndim and self.timed:  # each path has its own time
-            return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
-        if len(x) == 1 and not self._takes_one_path:
-            return self(theta, t, x.repeat(2, 1), mode)[:1]
-        if self.recording.changes_input:
-            x = x.clone()
-        time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
-        args = (time, x) if self.takes_time else (x,)
-        return self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
 
 
 class Problem:

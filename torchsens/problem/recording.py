@@ -63,6 +63,7 @@ class Recording:
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
     changes_input: bool = False
+    builds_graph: bool = False  # whether it uses autograd itself
 
 
 def _plain(tensor: Tensor) -> Tensor:
@@ -184,7 +185,9 @@ def record(
         given = {name: tensor.clone() for name, tensor in inputs.items()}
         recorder = _Recorder(capture, given)
         result = capture.call(capture.theta, function, *given.values(), mode=recorder)
-        recorder.recording.changes_input = any(t._version for t in given.values())
+        recorder.recording.changes_input = any(
+            t._version or t.requires_grad for t in given.values()
+        )
         return map_tensors(recorder.adopt, result), recorder
 
     result, recorder = watch()
@@ -205,5 +208,6 @@ def record(
         )
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
+    recording.builds_graph = getattr(result, "requires_grad", False)
     recording.signature = hashlib.sha256("\n".join([*recorder.log, output]).encode()).hexdigest()
     return result, recording

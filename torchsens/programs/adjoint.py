@@ -61,7 +61,8 @@ class Adjoint:
             new, transpose, rest = torch.func.vjp(  # type: ignore[misc]
                 forward, wrt.pick(turn.theta), moving, has_aux=True
             )
-            before = torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1, -1)(cotangents)
+            columns = torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1)(cotangents)
+            before = {name: column.movedim(0, -1) for name, column in columns.items()}
             return before | {ahead(name): value for name, value in (new | rest).items()}
 
         gradient = adjoint["gradient"]

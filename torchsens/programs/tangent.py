@@ -36,8 +36,9 @@ def push_forward(
         )
         return results | others, slopes
 
-    out_dims: Any = None, -1
-    return torch.func.vmap(along, (0, -1), out_dims)(wrt.split(basis), tangents)
+    out_dims: Any = None, 0  # vmap mishandles a negative one for a result that is constant
+    results, slopes = torch.func.vmap(along, (0, -1), out_dims)(wrt.split(basis), tangents)
+    return results, {name: slope.movedim(0, -1) for name, slope in slopes.items()}
 
 
 class Tangent(Program):

@@ -112,8 +112,14 @@ class Tally:
 
     @property
     def dominated(self) -> Tensor:
-        """Where fewer than about 50 samples hold the variance, far past what chance would give."""
-        return torch.cat([~(p.kurtosis < 15 + p.count / 50) for p in self._parts()], -1)
+        """Where the variance is held by about 8 samples or fewer, or 100 of a large run.
+
+        Count / kurtosis is that number. Products of normals, which healthy weighted samples are,
+        have a kurtosis of tens to hundreds, and must pass.
+        """
+        return torch.cat(
+            [~(p.kurtosis < min(20 + p.count / 8, 1000 + p.count / 100)) for p in self._parts()], -1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         moments = {name: [m.count, m.sums.tolist()] for name, m in self.moments.items()}

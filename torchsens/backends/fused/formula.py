@@ -114,6 +114,8 @@ class Formula:
 def _op(device: Device, name: str) -> Callable[..., Any]:
     if name == "not":
         return operator.invert
+    if name == "ne":  # Dr.Jit's own is false for NaN
+        return lambda a, b: ~(a == b)
     return getattr(operator, name, None) or getattr(device.dr, name)
 
 

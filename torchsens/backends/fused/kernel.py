@@ -1,4 +1,4 @@
-"""A program compiled by Dr.Jit, and checked against eager torch before it is trusted."""
+"""A program compiled by Dr.Jit."""
 
 import math
 from collections.abc import Callable
@@ -91,23 +91,9 @@ class FusedKernel(Kernel):
         return _tensors(self._launch(self._retrace, launch, adjoint), adjoint)
 
     def normals(self, noise: list[Any], turns: int) -> Tensor:
-        """What the next turns will draw: (turns, paths, normals)."""
         with self._device.exact():
             drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, turns)])
         return drawn.unflatten(0, (turns, -1)).transpose(1, 2).to(self._dtype)
-
-    def check(self, example: Example) -> None:
-        """Compile, and compare one turn with eager torch."""
-        theta, settings, state, adjoint = example
-        size = len(next(iter(state.values())))
-        constants = self.bind(theta, settings)
-        # Two turns first, to move off a start where the tangents are zero and the paths equal.
-        state, noise = self.advance(Launch(constants, state, self.noise(Paths(1, 0, size)), 0, 2))
-        launch, normals = Launch(constants, state, noise, 2, 1), self.normals(noise, 1)[0]
-        turn = Turn(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
-        _compare(state, self.advance(launch)[0], self.program.step(turn))
-        if self.adjoint and adjoint:
-            _compare(adjoint, self.retrace(launch, adjoint), self.adjoint.step(turn, adjoint))
 
 
 def _first_path(state: State) -> State:
@@ -117,21 +103,3 @@ def _first_path(state: State) -> State:
 def _tensors(arrays: list[Any], like: State) -> State:
     rest = iter(arrays)
     return {n: next(rest).torch().view(t.shape) if t.numel() else t for n, t in like.items()}
-
-
-def _compare(before: State, fused: State, eager: State) -> None:
-    """A step moves the state little, so the tolerance is set by the change, not by the state."""
-    if not all(tensor.isfinite().all() for tensor in eager.values()):
-        before, fused, eager = _finite_paths(eager, before, fused, eager)
-    eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
-    for name, old in before.items():
-        if old.numel():
-            change = (eager[name] - old).abs().max()
-            allowed = 3 * math.sqrt(eps) * change + 16 * eps * max(1e-30, float(old.abs().max()))
-            if not ((fused[name] - eager[name]).abs() <= allowed).all():
-                raise NotFusable(f"its fused step differs from eager torch in {name!r}")
-
-
-def _finite_paths(judge: State, *states: State) -> list[State]:
-    tame = torch.stack([t.reshape(len(t), -1).isfinite().all(1) for t in judge.values()]).all(0)
-    return [{name: tensor[tame] for name, tensor in state.items()} for state in states]

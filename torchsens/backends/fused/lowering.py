@@ -21,6 +21,7 @@ _MOVES = {
     *("cat", "stack", "roll", "flip", "repeat", "index", "_unsafe_index", "index_select"),
     *("select_scatter", "slice_scatter", "diagonal_scatter", "diag_embed", "tril", "triu"),
     *("select_backward", "slice_backward", "diagonal_backward"),
+    *("restride", "as_strided", "as_strided_scatter"),
 }
 _SHAPE_ONLY = {
     **dict.fromkeys(("zeros_like", "empty_like", "new_zeros", "new_empty", "zero"), 0),
@@ -125,6 +126,7 @@ def _decompose(algebra: Algebra, target: Any, args: Any, kwargs: Any, depth: int
         rest = iter(tensors)
         filled = [next(rest) if isinstance(leaf, Symbol) else _stand_in(leaf) for leaf in leaves]
         args, kwargs = tree_unflatten(filled, layout)
-        return decomposition_table[target](*args, **kwargs)
+        result = decomposition_table[target](*args, **kwargs)
+        return list(result) if isinstance(result, tuple) else result
 
     return lower(algebra, record(simpler, list(map(_stand_in, symbols))), symbols, depth + 1)

@@ -164,6 +164,17 @@ def _pad(algebra: Algebra, out: Tensor, a: Symbol, widths: list[int], value: flo
     return Symbol(torch.constant_pad_nd(a.nodes, widths, filler), out.dtype)
 
 
+def _unpad(pad: Callable[..., Tensor]) -> Callable[..., Symbol]:
+    """The transpose of a padding that repeats entries."""
+
+    def lower(algebra: Algebra, out: Tensor, slope: Any, _: Any, widths: list[int]) -> Symbol:
+        places = torch.arange(out.numel(), dtype=torch.float64, device="cpu").reshape(out.shape)
+        flat = torch.zeros(out.numel(), dtype=out.dtype, device="cpu")
+        return _index_put(algebra, flat, flat, [pad(places, widths).long()], slope, True)
+
+    return lower
+
+
 def _convert(algebra: Algebra, out: Tensor, a: Symbol, *_: Any, **__: Any) -> Symbol:
     return algebra.lift(a, out.dtype)
 
@@ -194,5 +205,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("index_put", "_unsafe_index_put", "_index_put_impl"), _index_put),
     **dict.fromkeys(("copy", "fill"), _fill),
     "constant_pad_nd": _pad,
+    "replication_pad1d_backward": _unpad(torch.ops.aten.replication_pad1d),
     **dict.fromkeys(("_to_copy", "convert_element_type", "clone", "_conj"), _convert),
 }

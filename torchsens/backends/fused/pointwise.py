@@ -7,7 +7,7 @@ from typing import Any
 from torchsens.backends.fused.scalars import Scalars
 
 FUNCTIONS = (
-    *("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "erf"),
+    *("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "erf"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil", "round", "trunc"),
 )
 
@@ -92,6 +92,19 @@ def _log1p(a: Value) -> Value:
     return where(a.call("abs") < 0.5, (a / (a + 2)).call("atanh") * 2, (a + 1).call("log"))
 
 
+def _atan(a: Value) -> Value:
+    """Through asin: Dr.Jit's own makes LLVM 15 abort the process."""
+    small = a.call("abs") < 1
+    t = where(small, a, a.like(1) / a)
+    angle = (t / (t * t + 1).call("sqrt")).call("asin")
+    return where(small, angle, _sign(a) * (math.pi / 2) - angle)
+
+
+def _atan2(y: Value, x: Value) -> Value:
+    angle = where(y.call("eq", 0), y, _atan(y / x))
+    return where(x < 0, angle + where(y < 0, y.like(-math.pi), y.like(math.pi)), angle)
+
+
 def _divide(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
     # Rounding would turn the error of a shared reciprocal into a whole unit.
     return a.call("truediv", b).call(rounding_mode) if rounding_mode else a / b
@@ -119,6 +132,8 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {name: _primitive(name) for name in 
     "reciprocal": lambda a: a.like(1) / a,
     "rsqrt": lambda a: a.like(1) / a.call("sqrt"),
     "pow": _power,
+    "atan": _atan,
+    "atan2": _atan2,
     "expm1": _expm1,
     "log1p": _log1p,
     "exp2": lambda a: (a * math.log(2)).call("exp"),

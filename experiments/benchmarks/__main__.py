@@ -1,0 +1,31 @@
+"""Run the benchmarks, and print their tables in Markdown."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from experiments.benchmarks import adjoint, comparison, kernels, long_runs, long_time
+
+SECTIONS = {
+    "peers": comparison,
+    "kernels": kernels,
+    "adjoint": adjoint,
+    "long-time": long_time,
+    "long-runs": long_runs,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "--yardstick",
+        type=Path,
+        help="C++ source of a hand-written Lorenz kernel, which takes a thread count and prints "
+        "path-steps per second last",
+    )
+    args = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for name in args.sections or SECTIONS:
+        print(f"\n## {name}\n", flush=True)
+        SECTIONS[name].run(args)

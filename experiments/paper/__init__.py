@@ -1,0 +1,1 @@
+"""The numerical results of Fang and Giles, through the public interface."""

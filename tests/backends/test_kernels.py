@@ -1,0 +1,246 @@
+import ctypes.util
+import os
+import subprocess
+import sys
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch import nn
+
+from tests.helpers import LORENZ_X0, Lorenz, agrees, first, height, lorenz, same
+from torchsens import (
+    SDE,
+    AdaptiveEuler,
+    Euler,
+    FallbackWarning,
+    Malliavin,
+    Pathwise,
+    SplitRK4,
+    Spring,
+    limits,
+    sensitivity,
+)
+from torchsens.backends import choice
+from torchsens.backends.base import Launch, Paths
+from torchsens.backends.fused import pointwise
+from torchsens.backends.normals import Normals
+from torchsens.problem.inputs import read_wrt
+from torchsens.problem.problem import Problem
+from torchsens.programs.readouts import AtTimes, Leg, LevelDifference
+from torchsens.programs.tangent import Tangent
+from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.walker import Walker
+from torchsens.steppers import Stretch
+from torchsens.steppers.euler import EulerScheme
+
+QUICK = {"paths": 256, "estimator": Spring(10), "stepper": Euler(2**-6), "seed": 0}
+
+
+class Injected:
+    def __init__(self, normals):
+        self.normals = normals
+
+    def draw(self, turns, width, like):
+        return self.normals
+
+    def after(self, turns):
+        return None
+
+
+def walker(backend, stepper=None, estimator=None, readout=None):
+    problem = Problem(lorenz(), height, torch.tensor(LORENZ_X0, dtype=torch.float64))
+    readout = LevelDifference(problem, 1.0) if readout else AtTimes(problem, [1.0])
+    numbers = {"strength": 10.0, "coupling": 5.0, "radius": 20.0, "rate": 2.0}
+    design = Design(
+        problem, stepper or Euler(0.01), readout, backend, Meter(), estimator, **numbers
+    )
+    wrt = read_wrt(["drift.rho"], problem.capture, problem.x0)
+    return Walker(design, Tangent(design.program(), wrt))
+
+
+@pytest.mark.parametrize(
+    ("stepper", "estimator", "pair"),
+    [
+        (Euler(0.01), Spring(), False),
+        (Euler(0.01), Malliavin(), False),
+        (SplitRK4(0.01), Spring(), False),
+        (AdaptiveEuler(0.01), Spring(), False),
+        (Euler(0.01), Spring(), True),
+        (AdaptiveEuler(0.01), Spring(), True),
+    ],
+    ids=str,
+)
+def test_backends_agree_path_by_path(stepper, estimator, pair):
+    fused, eager = (walker(backend, stepper, estimator, pair) for backend in ("fused", "torch"))
+    problem, leg = fused.problem, Leg(0.0, 0.4)
+    state = fused.program.start(problem.starts.repeat(20, 1))
+    state = fused._open(state, state, leg)
+    settings = fused._settings(Stretch(51, 0.0, 0.01, 0.01), leg)
+    noise = fused.kernel.noise(Paths(7, 0, 20))
+    a, b = (
+        own.kernel.advance(Launch(own.kernel.bind(problem.theta, settings), state, normals, 0, 51))[
+            0
+        ]
+        for own, normals in ((fused, noise), (eager, Injected(fused.kernel.normals(noise, 51))))
+    )
+    for name in (*fused.program.positions, *fused.program.sums):
+        torch.testing.assert_close(a[name], b[name], rtol=1e-9, atol=1e-9)
+        assert a[name].std() > 0 or name.endswith("weight")
+
+
+def draw(backend, paths, turns):
+    if backend == "torch":
+        return torch.stack(list(Normals(paths).draw(turns, 3, torch.zeros(1)))).double()
+    kernel = walker("fused").kernel
+    return kernel.normals(kernel.noise(paths), turns)
+
+
+def test_normals_are_normal(backend):
+    normals = draw(backend, Paths(1, 0, 2**17), 10).numpy()
+    flat, n = normals.ravel(), normals.size
+    assert stats.kstest(flat, "norm").pvalue > 1e-4
+    for power, moment, variance in ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)):
+        agrees((flat**power).mean(), (variance / n) ** 0.5, moment, power=0.01)
+    tail = 2 * stats.norm.sf(4)
+    agrees((abs(flat) > 4).mean(), (tail / n) ** 0.5, tail)
+    for turn in (0, 1):  # a path's very first numbers, where poor seeding would show
+        assert min(stats.kstest(column, "norm").pvalue for column in normals[turn].T) > 1e-4
+
+
+def test_normals_are_independent_across_paths_turns_and_seeds(backend):
+    a, b = (draw(backend, Paths(key, 0, 2**16), 8).transpose(0, 1).flatten(1) for key in (1, 2))
+    series = torch.cat([a[:-256], b[:-256], a[1:-255], a[16:-240], a[256:]], 1)
+    for numbers in (series, series**2):
+        correlation = np.corrcoef(numbers.T) - np.eye(numbers.shape[1])
+        assert abs(correlation).max() < 5 / len(series) ** 0.5
+
+
+def test_a_paths_normals_do_not_depend_on_its_batch(backend):
+    assert torch.equal(
+        draw(backend, Paths(3, 0, 700), 9)[:, 300:], draw(backend, Paths(3, 300, 400), 9)
+    )
+
+
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_new_values_are_neither_traced_nor_compiled(mode, backend, monkeypatch):
+    options = QUICK | {"backend": backend, "mode": mode}
+    before = sensitivity(lorenz(), height, LORENZ_X0, 0.5, **options)
+    monkeypatch.setattr("torchsens.backends.trace.make_fx", None)
+    monkeypatch.setattr("torchsens.backends.fused.formula.Formula.__call__", None)
+    sde = lorenz(5.0)
+    sde.drift.rho.data += 3
+    after = sensitivity(
+        sde, lambda x: x[:, 2], LORENZ_X0, 0.5, **options | {"estimator": Spring(9), "seed": 1}
+    )
+    assert abs(after.value - before.value) > 5 * after.value_stderr
+
+
+class Changeable(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rate, self.flip, self.array, self.tensor = 1.0, False, np.zeros(1), torch.zeros(1)
+        self.register_buffer("order", torch.tensor([0, 1]))
+
+    def forward(self, x):
+        shift = torch.from_numpy(self.array) + self.tensor
+        return (self.rate * (x if self.flip else -x) + shift)[:, self.order]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: setattr(m, "rate", 2.0),
+        lambda m: setattr(m, "flip", True),
+        lambda m: m.array.fill(1.0),
+        lambda m: m.tensor.fill_(1.0),
+        lambda m: m.order.copy_(torch.tensor([1, 0])),
+    ],
+)
+def test_a_stale_trace_never_gives_a_number(change, backend):
+    drift, x0 = Changeable(), torch.tensor([1.0, 3.0])
+    for _ in range(2):
+        estimate = sensitivity(
+            SDE(drift, 0.0), first, x0, 1.0, paths=2, stepper=Euler(1.0), backend=backend
+        )
+        assert float(estimate.value) == pytest.approx(float((x0 + drift(x0[None]))[0, 0]))
+        change(drift)
+
+
+class Branching(Lorenz):
+    def forward(self, state):
+        return super().forward(state) * (1.0 if state.abs().max() < 1e6 else 0.0)
+
+
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_python_control_flow_runs_untraced(mode):
+    options = QUICK | {"mode": mode, "paths": 64}
+    x0, sde = torch.tensor(LORENZ_X0, dtype=torch.float64), SDE(Branching(), 6.0)
+    plain = sensitivity(lorenz(), height, x0, 0.1, backend="torch", **options)
+    branching = sensitivity(sde, height, x0, 0.1, backend="torch", **options)
+    torch.testing.assert_close(branching.grad, plain.grad)
+    with pytest.raises(ValueError, match="the drift calls __bool__"):
+        sensitivity(sde, height, x0, 0.1, backend="fused", **options)
+
+
+def test_auto_falls_back_and_says_why_once():
+    choice._announce.cache_clear()
+    sde = SDE(lambda x: -x.sort(1).values, 1.0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runs = [sensitivity(sde, first, [0.0, 1.0], 0.1, **QUICK) for _ in range(2)]
+    (notice,) = (w for w in caught if w.category is FallbackWarning)
+    assert "aten.sort" in str(notice.message) and runs[0].backend == "torch"
+
+
+def test_a_wrong_lowering_is_caught(monkeypatch):
+    monkeypatch.setitem(pointwise.ARITHMETIC, "asinh", lambda a: a.call("sinh"))
+    with pytest.raises(ValueError, match="differs from eager torch"):
+        sensitivity(SDE(lambda x: -x.asinh(), 1.0), first, [1.0], 0.1, backend="fused", **QUICK)
+
+
+@pytest.mark.parametrize(("size", "width"), [(limits.FUSED_LOAD, 0), (3, 200)])
+def test_what_is_too_large_to_fuse_is_refused(size, width):
+    layers = nn.Sequential(nn.Linear(3, 200), nn.Linear(200, 200), nn.Linear(200, 3))
+    sde = SDE(layers if width else torch.neg, 1.0)
+    with pytest.raises(ValueError, match=r"limit is|too large"):
+        sensitivity(sde, first, torch.ones(size), 0.1, backend="fused", wrt=[], **QUICK)
+
+
+@pytest.mark.skipif(not ctypes.util.find_library("m"), reason="needs a library that is not LLVM")
+def test_without_llvm_the_torch_backend_runs_and_the_remedy_is_named():
+    command = "sensitivity ou --T 1 --paths 100 --dt 0.5 --spring 1"
+    done = subprocess.run(
+        [sys.executable, "-m", "torchsens", *command.split()],
+        env=os.environ | {"DRJIT_LIBLLVM_PATH": ctypes.util.find_library("m")},
+        capture_output=True, text=True, timeout=120, check=True,
+    )  # fmt: skip
+    assert "torch backend" in done.stdout and done.stderr.count("apt-get install llvm") == 1
+
+
+@dataclass(frozen=True)
+class Midpoint(EulerScheme):
+    dt: float
+
+    def flow(self, drift, t, x, h):
+        return x + h * drift(t + h / 2, x + h / 2 * drift(t, x))
+
+
+def test_a_new_stepper_runs_on_both_backends_untouched(backend):
+    x0 = torch.ones(1, dtype=torch.float64)
+    options = {
+        "paths": 2,
+        "wrt": "x0",
+        "estimator": Pathwise(),
+        "stepper": Midpoint(0.5),
+        "seed": 0,
+    }
+    tangent, adjoint = (
+        sensitivity(SDE(torch.neg, 1.0), first, x0, 1.0, backend=backend, mode=mode, **options)
+        for mode in ("tangent", "adjoint")
+    )
+    assert float(tangent.grad["x0"]) == pytest.approx((1 - 0.5 + 0.125) ** 2)
+    same(tangent, adjoint)

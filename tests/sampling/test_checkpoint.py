@@ -1,0 +1,166 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import same
+from tests.sampling import worker
+from tests.sampling.worker import call
+from torchsens import SDE, Estimate, Euler, Spring
+from torchsens.models import DoubleWell, OrnsteinUhlenbeck
+from torchsens.sampling.sampler import Sampler
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The sizes of the batches that are drawn."""
+    sizes, draw = [], Sampler.draw
+    monkeypatch.setattr(
+        Sampler, "draw", lambda self, paths: sizes.append(paths.size) or draw(self, paths)
+    )
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("name", "number"),
+    [
+        ("sensitivity", signal.SIGKILL),
+        ("mlmc", signal.SIGKILL),
+        ("stationary", signal.SIGTERM),
+        ("zero_noise", signal.SIGINT),
+    ],
+)
+def test_a_killed_run_resumes_to_equal_an_unbroken_one(name, number, tmp_path, drawn):
+    command = [sys.executable, worker.__file__, "killed", tmp_path, name, number.name]
+    done = subprocess.run(command, capture_output=True, timeout=240)
+    assert done.returncode == (128 + number if number == signal.SIGTERM else -number), done.stderr
+    resumed = call(name, checkpoint=tmp_path / "run.json")
+    spent = sum(drawn)
+    unbroken = call(name)
+    same(resumed, unbroken)
+    assert resumed.steps == unbroken.steps and 0 < spent < sum(drawn) - spent
+
+
+def test_ctrl_c_saves_what_no_interval_has_saved_yet(tmp_path, monkeypatch):
+    draw, handler = Sampler.draw, signal.getsignal(signal.SIGTERM)
+
+    def interrupted(self, paths):
+        if paths.first >= 8192:
+            raise KeyboardInterrupt
+        return draw(self, paths)
+
+    monkeypatch.setattr("torchsens.sampling.checkpoint.Checkpoint.save_if_due", lambda *_: None)
+    monkeypatch.setattr(Sampler, "draw", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        call("sensitivity", checkpoint=tmp_path / "run.json")
+    assert (
+        json.loads((tmp_path / "run.json").read_text())["content"]["rounds"]["paths"][-1]["paths"]
+        == 8192
+    )
+    assert signal.getsignal(signal.SIGTERM) == handler
+
+
+def test_more_paths_extend_a_run(tmp_path, drawn):
+    options = {"tol": None, "checkpoint": tmp_path / "run.json"}
+    call("sensitivity", paths=1001, **options)
+    drawn.clear()
+    extended = call("sensitivity", paths=3000, **options | {"seed": None})
+    assert sum(drawn) == 1999
+    same(extended, call("sensitivity", paths=3000, tol=None))
+
+
+@pytest.mark.parametrize("name", worker.CALLS)
+def test_a_tighter_tol_extends_a_run(name, tmp_path, drawn):
+    path = tmp_path / "run.json"
+    loose = call(name, tol=0.01, checkpoint=path)
+    drawn.clear()
+    same(call(name, tol=0.01, checkpoint=path), loose, rtol=0)
+    assert not drawn
+    tight = call(name, tol=0.002, checkpoint=path)
+    assert tight.converged and tight.grad_stderr["rate"] <= 0.002 and tight.steps > loose.steps
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"model": OrnsteinUhlenbeck(1.0001).double()}, "value of the parameter 'rate'"),
+        ({"model": OrnsteinUhlenbeck()}, "dtype"),
+        ({"model": DoubleWell().double(), "wrt": "a"}, "model"),
+        ({"observable": lambda x: x[:, 0] ** 4}, "observable"),
+        ({"x0": [2.0]}, "x0"),
+        ({"T": 2.0}, r"T \(1.0, not 2.0\)"),
+        ({"stepper": Euler(0.1)}, "stepper"),
+        ({"estimator": Spring(3)}, "estimator"),
+        ({"wrt": "sigma"}, "wrt"),
+        ({"seed": 2}, "seed"),
+        ({"name": "mlmc"}, "call"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_and_left_alone(change, words, tmp_path):
+    path = tmp_path / "run.json"
+    call("sensitivity", tol=0.1, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"run.json is of a run with another {words}"):
+        call(**{"name": "sensitivity", "tol": 0.1, "checkpoint": path} | change)
+    assert path.read_bytes() == before
+
+
+def test_a_constant_that_only_matters_far_away_tells_models_apart(tmp_path):
+    def run(bound):
+        sde = SDE(lambda x: -x.clamp(max=bound), 1.0)
+        call("sensitivity", sde, tol=0.1, wrt=[], checkpoint=tmp_path / "run.json")
+
+    run(1e3)
+    with pytest.raises(ValueError, match="its drift"):
+        run(2e3)
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda data: data[: len(data) // 2], "damaged"),
+        (lambda data: b"", "damaged"),
+        (lambda data: data.replace(b'"paths": 1024', b'"paths": 1025'), "checksum"),
+        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "version 99.*upgrade"),
+        (lambda data: b"[1]", "not a torchsens checkpoint"),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused_and_left_alone(damage, words, tmp_path):
+    path = tmp_path / "run.json"
+    call("sensitivity", tol=0.1, checkpoint=path)
+    path.write_bytes(before := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=f"run.json.*{words}"):
+        call("sensitivity", tol=0.1, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
+    path = tmp_path / "run.json"
+    call("sensitivity", tol=0.1, checkpoint=path)
+    before = path.read_bytes()
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(RuntimeWarning, match="could not update the checkpoint"):
+        assert call("sensitivity", checkpoint=path).converged
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(OSError, match="No space"):  # a new one fails before any work
+        call("sensitivity", checkpoint=tmp_path / "new.json")
+
+
+@pytest.mark.parametrize("name", worker.CALLS)
+def test_version_1_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
+    path = shutil.copy(FIXTURES / f"checkpoint-v1-{name}.json", tmp_path / "run.json")
+    stored = Estimate.load(FIXTURES / f"estimate-v1-{name}.json")
+    same(call(name, tol=0.02, checkpoint=path), stored)
+    assert not drawn
+    assert call(name, tol=0.004, checkpoint=path).steps > stored.steps

@@ -1,0 +1,106 @@
+"""The calls that the tests of checkpoints and groups make, here and in other processes."""
+
+import math
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import torchsens
+from torchsens import Euler, Spring
+from torchsens.models import OrnsteinUhlenbeck
+from torchsens.sampling import checkpoint, sampler
+
+
+def call(name, model=None, observable=lambda x: x[:, 0] ** 2, x0=(1.0,), **options):
+    usual = {
+        "sensitivity": {"T": 1.0, "tol": 0.004},
+        "mlmc": {"T": 1.0, "tol": 0.01},
+        "stationary": {"tol": 0.003},
+        "zero_noise": {"sigmas": [1, 2], "T": 1.0, "tol": 0.01},
+    }[name]
+    model = model or OrnsteinUhlenbeck().double()
+    return getattr(torchsens, name)(
+        model, observable, x0, **usual | {"wrt": "rate", "seed": 1} | options
+    )
+
+
+CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
+
+
+def gradient(scale, T, group=None):
+    model = OrnsteinUhlenbeck().double()
+    value = torchsens.expectation(
+        model, lambda x: x[:, 0] ** 2, [1.0], T, paths=1001, seed=1, group=group
+    )
+    (scale * value).backward()
+    return torch.stack([value.detach(), *(p.grad / scale for p in model.parameters())])
+
+
+def after_batches(count, action):
+    """Run `action` as the next batch of the main run begins, with a save after every batch."""
+    checkpoint.Checkpoint.save_if_due = checkpoint.Checkpoint.save
+    draw, seen = sampler.Sampler.draw, []
+
+    def counted(self, paths):
+        seen.extend([paths] * (paths.first > 0))
+        if len(seen) == count:
+            action()
+        return draw(self, paths)
+
+    sampler.Sampler.draw = counted
+
+
+def killed(folder, name, signal_name):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
+    after_batches(2, lambda: os.kill(os.getpid(), getattr(signal, signal_name)))
+    call(name, checkpoint=folder / "run.json")
+
+
+def ranks(folder, rank, scenario):
+    rank = int(rank)
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    group = dist.group.WORLD
+    if scenario == "killed":
+        if rank == 1:
+            after_batches(1, lambda: os.kill(os.getpid(), signal.SIGKILL))
+        call("sensitivity", group=group)
+    if rank == 0:  # without group=, no collective may start
+        call("sensitivity", tol=0.1)
+    for name in CALLS:
+        call(name, group=group, writer=folder / f"logs{rank}").save(folder / f"{name}{rank}.json")
+    call("sensitivity", backend="torch", group=group, tol=0.02).save(folder / f"torch{rank}.json")
+    call("sensitivity", group=group, checkpoint=folder / "run.json").save(
+        folder / f"resumed{rank}.json"
+    )
+    torch.manual_seed(rank)
+    call("sensitivity", group=group, seed=None, tol=0.1).save(folder / f"unseeded{rank}.json")
+    torch.save(
+        [gradient(1 + rank, T, group) for T in (1.0, math.inf)], folder / f"gradient{rank}.pt"
+    )
+    with warnings.catch_warnings(action="ignore"):
+        call("sensitivity", group=group, tol=1e-9, max_seconds=0.3 + rank).save(
+            folder / f"late{rank}.json"
+        )
+
+    def fail():
+        raise torchsens.DivergenceError("only here")
+
+    troubles = [{"T": 1 - rank}, {"model": OrnsteinUhlenbeck(1 + rank).double()}, {}]
+    for trouble in troubles:
+        if not trouble and rank == 1:
+            after_batches(1, fail)
+        try:
+            call("sensitivity", group=group, estimator=Spring(1), stepper=Euler(0.1), **trouble)
+        except (ValueError, torchsens.DivergenceError) as error:
+            print(type(error).__name__, error)
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    {"killed": killed, "ranks": ranks}[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

@@ -1,0 +1,139 @@
+import json
+import math
+import shlex
+
+import pytest
+import torch
+
+from tests.helpers import LORENZ_X0, agrees_all, height, lorenz, ou_truth, same
+from torchsens import Estimate, Euler, Spring, sensitivity
+from torchsens.cli import loading, main
+from torchsens.cli.arguments import parse
+
+MODEL = """
+import torch, torchsens
+from tests.helpers import Lorenz, height
+
+print("chatter")
+sde = torchsens.SDE(Lorenz(), 6.0)
+build = lambda noise=1.0: torchsens.SDE(Lorenz(), noise)
+"""
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "windows.py").write_text(MODEL, "utf-16", newline="\r\n")
+    (tmp_path / "broken.py").write_text("1 / 0")
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    "model",
+    ["model.py:sde", "windows.py:sde", "model.py:Lorenz --sigma 6", "model.py:build --set noise=6"],
+)
+def test_a_users_file_gives_what_the_library_gives(model, command):
+    code, out, _ = command(
+        f"sensitivity {model} --x0 -2.4,-3.7,14.98 --observable model.py:height --T 0.5 "
+        "--paths 1e3 --dt 2^-7 --spring 10 --seed 3 --json --save result.json"
+    )
+    expected = sensitivity(
+        lorenz(),
+        height,
+        LORENZ_X0,
+        0.5,
+        paths=1000,
+        estimator=Spring(10),
+        stepper=Euler(2**-7),
+        seed=3,
+    )
+    assert code == 0
+    same(Estimate.from_dict(json.loads(out)), expected, rtol=0)
+    same(Estimate.load("result.json"), expected, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("line", "sigma", "T"),
+    [
+        ("sensitivity ou -T 1 --sigma 0.5 --stepper split-rk4 --dt 1/32", 0.5, 1),
+        ("mlmc OrnsteinUhlenbeck --T 1 --coupling 0 --dtype float64", 1, 1),
+        ("stationary ou --window auto --estimator malliavin", 1, math.inf),
+        ("zero-noise ou --sigmas 0.5 1 --T 1", 0, 1),
+    ],
+)
+def test_each_call(line, sigma, T, command):
+    code, out, err = command(
+        f"{line} --tol 0.005 --set rate=2 --set mean=0.5 --observable x^2 --wrt rate,mean --seed 0 --json"
+    )
+    assert (code, err) == (0, "")
+    agrees_all(
+        Estimate.from_dict(json.loads(out)), *ou_truth(2, 0.5, sigma, 1, T), power=0.01, slack=5e-4
+    )
+
+
+def test_the_table(command):
+    code, out, _ = command("sensitivity ou --T 1 --paths 10,000 --times 0.5")
+    assert code == 0 and "d/d rate" in out and "10,000 paths" in out
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-2.4,-3.7,15",
+        "-2.4 -3.7 15",
+        "-2.4, -3.7, 15",
+        "'[-2.4, -3.7, 15]'",
+        "'(−2.4 −3.7 1.5e1)'",
+        "-12/5,-3.7,15",
+    ],
+)
+def test_values_as_people_type_them(text):
+    for line in (f"--x0 {text} -T 1", f"-T 1 --x0={text}"):
+        assert parse(shlex.split(f"sensitivity lorenz {line}")).x0 == [-2.4, -3.7, 15]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2", 3),
+        ("z", 3),
+        ("x*y", 2),
+        ("x[2]^2", 9),
+        ("mean(x)", 2),
+        ("0,2", [1, 3]),
+        ("abs(-y), z > 2", [2, 1]),
+        (None, [1, 2, 3]),
+    ],
+)
+def test_observables(text, expected):
+    assert loading.observable(text, 3)(torch.tensor([[1.0, 2.0, 3.0]])).tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "required"),
+        ("sensitivity lorentz --T 1 --paths 9", "unknown model"),
+        ("sensitivity lorenz --T 0 --paths 9", "T must be positive"),
+        ("sensitivity lorenz --T 1,5 --paths 9", "one number"),
+        ("sensitivity lorenz --T 1", "paths or tol"),
+        ("sensitivity lorenz --T 1 --paths 9 --x0 a,b", "cannot read"),
+        ("sensitivity lorenz --T 1 --paths 9 --x0 1,2", "drift failed"),
+        ("sensitivity lorenz --T 1 --paths 9 --wrt r", "known: prandtl, rho"),
+        ("sensitivity lorenz --T 1 --paths 9 --set r=1", "no 'r' to set"),
+        ("sensitivity lorenz --T 1 --paths 9 --observable w", "unknown name 'w'"),
+        ("sensitivity lorenz --T 1 --paths 9 --stepper euler", "--dt"),
+        ("sensitivity double-well --T 9 --paths 9 --x0 30 --dt 0.1 --spring 1", "blew up"),
+        ("sensitivity absent.py:sde --T 1 --paths 9", "no file"),
+        ("sensitivity broken.py:sde --T 1 --paths 9", "ZeroDivisionError"),
+        ("sensitivity model.py:other --T 1 --paths 9", "has no 'other'"),
+        ("sensitivity model.py:Lorenz --T 1 --paths 9 --x0 1,2,3", "--sigma"),
+        ("sensitivity model.py:sde --T 1 --paths 9", "--x0"),
+    ],
+)
+def test_an_error_is_one_line(line, words, command):
+    code, out, err = command(line)
+    (message,) = err.replace("chatter\n", "").splitlines()
+    assert code != 0 and out == "" and words in message

@@ -1,0 +1,37 @@
+"""Compare a kernel with eager torch on one turn, so that a wrong trace never gives a number."""
+
+import math
+
+import torch
+
+from torchsens.backends.base import Example, Kernel, Launch, Paths
+from torchsens.errors import NotFusable
+from torchsens.programs.base import State, Turn
+
+
+def verify(kernel: Kernel, example: Example) -> None:
+    theta, settings, state, adjoint = example
+    constants = kernel.bind(theta, settings)
+    noise = kernel.noise(Paths(1, 0, len(next(iter(state.values())))))
+    # Two turns first, to move off a start where the tangents are zero and the paths equal.
+    state, noise = kernel.advance(Launch(constants, state, noise, 0, 2))
+    launch, normals = Launch(constants, state, noise, 2, 1), kernel.normals(noise, 1)[0]
+    turn = Turn(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
+    _compare(state, kernel.advance(launch)[0], kernel.program.step(turn))
+    if kernel.adjoint and adjoint:
+        _compare(adjoint, kernel.retrace(launch, adjoint), kernel.adjoint.step(turn, adjoint))
+
+
+def _compare(before: State, traced: State, eager: State) -> None:
+    """A step moves the state little, so the tolerance is set by the change, not by the state."""
+    eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
+    rounding = (
+        16 * eps * max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
+    )
+    tame = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)
+    for name in before:
+        old, got, want = (state[name][tame] for state in (before, traced, eager))
+        if old.numel():
+            allowed = 3 * math.sqrt(eps) * (want - old).abs().max() + rounding
+            if not ((got - want).abs() <= allowed).all():
+                raise NotFusable(f"its traced step differs from eager torch in {name!r}")
