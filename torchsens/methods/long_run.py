@@ -20,6 +20,7 @@ from torchsens.methods.figures import Figures, aimed, resolved, worst
 from torchsens.methods.job import Job
 from torchsens.methods.trust import is_trustworthy
 from torchsens.methods.windows import Ladder, Verdict, judge
+from torchsens.pilots import spring
 from torchsens.pilots.mixing import Mixing, mix
 from torchsens.pilots.survey import family, tidy
 from torchsens.problem.inputs import Wrt
@@ -54,7 +55,7 @@ def with_long_strength(
 ) -> Design:
     block = max(design.stepper.step, mixing["memory"] / 2)
     short = replace(design, readout=WindowedAverage(block, 4, 12, [4]))
-    tuned = setup.with_strength(job, short, wrt, mixing["scales"]["typical"], name)
+    tuned = setup.with_strength(job, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM)
     return replace(design, strength=tuned.strength)
 
 
@@ -147,7 +148,9 @@ class LongRun:
         if not self.free:
             return torch.zeros_like(self.fine.mean[row]), torch.zeros_like(self.fine.mean[row])
         gain, noise = 2**self.order - 1, torch.hypot(self.fine.stderr[row], self.coarse.stderr[row])
-        return resolved(self.coarse.mean[row] - self.fine.mean[row], noise) / gain, noise / gain
+        change = resolved(self.coarse.mean[row] - self.fine.mean[row], noise)
+        # The square of a noisy difference is too large by the square of its noise.
+        return (change**2 - noise**2).clamp(min=0).sqrt() / gain, noise / gain
 
     def verdict(self) -> Verdict:
         return judge(self.ladder, self.fine, self.tol)
@@ -188,7 +191,7 @@ class LongRun:
             elif not verdict.plateau:
                 if not self._widen():
                     return False
-            elif worst(step_bias - 2 * step_noise) > 0.4 * tol or (
+            elif worst(step_bias - 3 * step_noise) > 0.4 * tol or (
                 shortfall < 0.3 and worst(step_bias) > 0.7 * tol
             ):
                 if self.halvings >= 12 or not self._affordable(2 * shortfall):
@@ -199,7 +202,7 @@ class LongRun:
             elif worst(figures.error) <= tol:
                 return True
             elif self._affordable(shortfall):
-                self.paths = setup.next_round(self.fine.paths, max(1.15, shortfall / 0.85**2))
+                self.paths = setup.next_round(self.fine.paths, max(1.1, shortfall / 0.95**2))
                 self._sample()
             else:
                 return False

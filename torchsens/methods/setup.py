@@ -85,7 +85,7 @@ def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
     return replace(design, centre=job.run.decide(f"{name}centre", pilot))
 
 
-def with_strength(job: Job, design: Design, wrt: Wrt, rate: float, name: str = "") -> Design:
+def with_strength(job: Job, design: Design, wrt: Wrt, rate: float, name: str, premium: float = spring.PREMIUM) -> Design:
     if not wants_strength(design):
         return design
 
@@ -94,7 +94,7 @@ def with_strength(job: Job, design: Design, wrt: Wrt, rate: float, name: str = "
             return pilot_tally(job, replace(design, strength=strength), wrt, key)
 
         ceiling = (2.0 if design.stepper.splits else 0.5) / design.stepper.step
-        return spring.choose_strength(measure, 2 * rate, ceiling)
+        return spring.choose_strength(measure, 2 * rate, ceiling, premium)
 
     return replace(design, strength=job.run.decide(f"{name}strength", pilot))
 

@@ -69,11 +69,11 @@ class Verdict(NamedTuple):
 
 
 def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
-    """Find the first window from which no longer one differs, and keep the next.
+    """Keep the first window from which no longer one differs, and whose bias is foreseen small.
 
-    A short window can look like a plateau, so every longer one gets a say. A bias too small to
-    see can still be as large as the error, so the window that is kept is twice the first that
-    passes. Correlations decay exponentially, and a quarter of the last change is taken as its bias.
+    A short window can look like a plateau, so every longer one gets a say. And a bias too small to
+    see can still be as large as the error, so it is foreseen from the shorter windows instead: as
+    correlations decay exponentially, each doubling shrinks the change at least as the last did.
     """
     rungs, means, errors = ladder.rungs, tally.mean, tally.stderr
     if not ladder.weighted:
@@ -94,7 +94,10 @@ def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
         bias = excess(ladder.given)
         return Verdict(ladder.given, bias, float(aimed(bias).max()) <= tol / 2)
     for rung in range(rungs - 2):
-        if aimed(excess(rung)).max() <= tol / 2 and aimed(excess(rung + 1)).max() <= tol / 4:
-            row = pairs[rung, rung + 1]
-            return Verdict(rung + 1, resolved(means[row], errors[row]) / 4, True)
+        row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
+        ratio = (means[row] / means[pairs[rung - 1, rung]]).abs() if rung else torch.ones_like(seen)
+        shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
+        if aimed(seen * shrink).max() <= tol / 2 and aimed(left).max() <= tol / 4:
+            bias = torch.maximum(resolved(means[row], errors[row]) * shrink, left)
+            return Verdict(rung + 1, bias, True)
     return Verdict(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

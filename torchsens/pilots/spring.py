@@ -8,7 +8,8 @@ from torchsens.sampling.moments import Tally
 
 PATHS = 512
 _RUNGS = 7
-_PREMIUM = 1.35
+PREMIUM = 1.35
+LONG_PREMIUM = 1.2  # a time average sees more of the tails, and so needs less of a margin
 
 
 def score(measure: Callable[[float], Tally], strength: float) -> tuple[float, float]:
@@ -25,7 +26,7 @@ def score(measure: Callable[[float], Tally], strength: float) -> tuple[float, fl
     return float(variance[live].log().mean().exp()), float(kurtosis[live].log().mean().exp())
 
 
-def choose_strength(measure: Callable[[float], Tally], guess: float, ceiling: float) -> float:
+def choose_strength(measure: Callable[[float], Tally], guess: float, ceiling: float, premium: float = PREMIUM) -> float:
     """The strongest spring whose variance is within a premium of the least that was seen.
 
     Too strong is a gentle slope. Too weak is a cliff, whose heavy tails a short run misses: at its
@@ -47,7 +48,7 @@ def choose_strength(measure: Callable[[float], Tally], guess: float, ceiling: fl
             ladder.insert(0, (strength, variance))
             if not variance < previous:
                 break
-    allowed = _PREMIUM * min(variance for _, variance in ladder)
+    allowed = premium * min(variance for _, variance in ladder)
     place = next(n for n, (_, variance) in enumerate(ladder) if variance <= allowed)
     strength, variance = ladder[place]
     if place and variance > 0:  # part of the way up to the rung above
