@@ -1,3 +1,4 @@
+import importlib
 import math
 
 import pytest
@@ -216,3 +217,15 @@ def test_each_call_logs_a_point(tmp_path):
     ]
     steps, logged = zip(*scalars(tmp_path)[0]["value/mean"])
     assert steps == (0, 1, 2) and logged == pytest.approx(values)
+
+
+def test_a_batch_may_hold_one_path(backend, monkeypatch):
+    def run():
+        sde = linear()
+        value = expectation(sde, first, LINEAR_X0, 1.0, paths=3, backend=backend, seed=0, **CHAIN)
+        return value, torch.autograd.grad(value, sde.sigma)
+
+    whole = run()
+    split = lambda paths, _: [paths._replace(size=2), paths._replace(first=2, size=1)]
+    monkeypatch.setattr(importlib.import_module("torchsens.methods.expectation"), "_batches", split)
+    torch.testing.assert_close(run(), whole)

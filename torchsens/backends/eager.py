@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
+from torchsens.backends.layout import innermost, keep_innermost
 from torchsens.backends.normals import Normals, turns_per_chunk
 from torchsens.backends.stages import Stage, cut
 from torchsens.backends.trace import trace
@@ -124,17 +125,23 @@ class TracedKernel(DirectKernel):
         def make() -> list[Stage]:
             turn = self._turn(theta, settings, launch.state)
             if not self.adjoint:
-                return cut(trace(self.program.step, turn, names), takes, gives)
-            zeros = self.adjoint.zeros(launch.state, self._columns)
-            module = trace(self.adjoint.step, turn, [*map(ahead, names), *zeros], zeros)
-            return cut(module, [*takes, len(zeros)], [*gives, len(zeros)])
+                module, counts = trace(self.program.step, turn, names), (takes, gives)
+            else:
+                zeros = self.adjoint.zeros(launch.state, self._columns)
+                module = trace(self.adjoint.step, turn, [*map(ahead, names), *zeros], zeros)
+                counts = [*takes, len(zeros)], [*gives, len(zeros)]
+            keep_innermost(module.graph, len(turn.normals))
+            return cut(module, *counts)
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
         setup, *rest = _STAGES.get((self.program.key, adjoint, len(launch.state[names[0]])), make)
         return setup(*theta, *settings.values())[0], rest
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
-        (fixed, (forward, *_)), state = self._stages(launch), list(launch.state.values())
+        (fixed, (forward, *_)), state = (
+            self._stages(launch),
+            list(map(innermost, launch.state.values())),
+        )
         for place, (index, normals) in enumerate(self._draws(launch)):
             handed, state = forward(index, normals, *state, *fixed)
             if tape is not None:
@@ -143,6 +150,7 @@ class TracedKernel(DirectKernel):
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
         (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
+        values = [innermost(t) if len(t) == launch.noise.paths.size else t for t in values]
         self._forward(launch, self._tape)
         for handed in reversed(self._tape[: launch.turns]):
             values = backward(*values, *fixed, *handed)[1]

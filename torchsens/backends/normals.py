@@ -36,10 +36,10 @@ class Normals:
         key, first, size = self.paths
         blocks = range(first // _BLOCK, -(-(first + size) // _BLOCK))
         generator = torch.Generator(like.device)
-        numbers = like.new_empty(len(blocks), turns, _BLOCK, width, dtype=torch.float32)
+        numbers = like.new_empty(len(blocks), turns, width, _BLOCK, dtype=torch.float32)
         for block, part in zip(blocks, numbers):
             part.normal_(generator=generator.manual_seed(_seed(key, block, chunk)))
-        joined = numbers.transpose(0, 1).flatten(1, 2)
+        joined = numbers.movedim(0, 2).flatten(2).transpose(1, 2)  # the paths innermost
         return joined[:, first % _BLOCK :][:, :size].to(like.dtype)
 
 

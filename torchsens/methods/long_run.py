@@ -55,7 +55,9 @@ def with_long_strength(
 ) -> Design:
     block = max(design.stepper.step, mixing["memory"] / 2)
     short = replace(design, readout=WindowedAverage(block, 4, 12, [4]))
-    tuned = setup.with_strength(job, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM)
+    tuned = setup.with_strength(
+        job, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM
+    )
     return replace(design, strength=tuned.strength)
 
 

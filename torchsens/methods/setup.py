@@ -85,7 +85,9 @@ def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
     return replace(design, centre=job.run.decide(f"{name}centre", pilot))
 
 
-def with_strength(job: Job, design: Design, wrt: Wrt, rate: float, name: str, premium: float = spring.PREMIUM) -> Design:
+def with_strength(
+    job: Job, design: Design, wrt: Wrt, rate: float, name: str, premium: float = spring.PREMIUM
+) -> Design:
     if not wants_strength(design):
         return design
 

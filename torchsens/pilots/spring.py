@@ -26,7 +26,9 @@ def score(measure: Callable[[float], Tally], strength: float) -> tuple[float, fl
     return float(variance[live].log().mean().exp()), float(kurtosis[live].log().mean().exp())
 
 
-def choose_strength(measure: Callable[[float], Tally], guess: float, ceiling: float, premium: float = PREMIUM) -> float:
+def choose_strength(
+    measure: Callable[[float], Tally], guess: float, ceiling: float, premium: float = PREMIUM
+) -> float:
     """The strongest spring whose variance is within a premium of the least that was seen.
 
     Too strong is a gentle slope. Too weak is a cliff, whose heavy tails a short run misses: at its

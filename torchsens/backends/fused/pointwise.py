@@ -1,8 +1,11 @@
 """ATen's pointwise operations, written in the scalar graph's primitives."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from torchsens.backends.fused.scalars import Scalars
 
@@ -92,6 +95,28 @@ def _log1p(a: Value) -> Value:
     return where(a.call("abs") < 0.5, (a / (a + 2)).call("atanh") * 2, (a + 1).call("log"))
 
 
+def _lambert(terms: int) -> tuple[list[float], list[float]]:
+    """The continued fraction of tanh(x) / x, as a ratio of polynomials in x², highest power first."""
+    top, bottom = np.array([1.0]), np.array([2.0 * terms - 1])
+    for odd in range(2 * terms - 3, 0, -2):
+        top, bottom = bottom, np.polyadd(odd * bottom, np.append(top, 0))
+    return (top / bottom[-1]).tolist(), (bottom / bottom[-1]).tolist()
+
+
+_TANH = _lambert(14)
+
+
+def _tanh(a: Value) -> Value:
+    """In float32, where it is most of a network's cost, a ratio that is good to 4e-7."""
+    if a.graph.nodes[a.node].kind is not np.float32:
+        return a.call("tanh")
+    a = _clamp(a, a.like(-8), a.like(8))
+    top, bottom = (
+        functools.reduce(lambda p, c: p * (a * a) + c, own[1:], a.like(own[0])) for own in _TANH
+    )
+    return a * top / bottom
+
+
 def _atan(a: Value) -> Value:
     """Through asin: Dr.Jit's own makes LLVM 15 abort the process."""
     small = a.call("abs") < 1
@@ -132,6 +157,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {name: _primitive(name) for name in 
     "reciprocal": lambda a: a.like(1) / a,
     "rsqrt": lambda a: a.like(1) / a.call("sqrt"),
     "pow": _power,
+    "tanh": _tanh,
     "atan": _atan,
     "atan2": _atan2,
     "expm1": _expm1,

@@ -92,6 +92,9 @@ class Scalars:
     def add(self, a: int, b: int) -> int:
         if self.known(a) == 0 or self.known(b) == 0:
             return b if self.known(a) == 0 else a
+        (u, x), (v, y) = self._factors(a), self._factors(b)
+        if u and u == v:
+            return self.mul(u, self.add(x, y))
         for product, other in ((b, a), (a, b)):
             node = self.nodes[product]
             if node.op == "mul" and not node.shared:
@@ -103,14 +106,24 @@ class Scalars:
 
     def mul(self, a: int, b: int) -> int:
         for factor, other in ((a, b), (b, a)):
-            value, node = self.known(factor), self.nodes[other]
+            value = self.known(factor)
             if value in (0, 1, -1):
                 return factor if value == 0 else other if value == 1 else self.neg(other)
-            if self.nodes[factor].shared and not node.shared:
-                if node.op == "mul" and self.nodes[node.args[0]].shared:  # gather shared factors
-                    return self.mul(self.mul(factor, node.args[0]), node.args[1])
-                return self.apply("mul", factor, other)
-        return self.apply("mul", a, b)
+            if self.nodes[factor].shared and not self.nodes[other].shared:
+                scale, rest = self._factors(other)
+                return (
+                    self.mul(self.mul(factor, scale), rest)
+                    if scale
+                    else self.apply("mul", factor, other)
+                )
+        (u, x), (v, y) = self._factors(a), self._factors(b)
+        return self.mul(self.mul(u, v), self.mul(x, y)) if u and v else self.apply("mul", a, b)
+
+    def _factors(self, a: int) -> tuple[int, int]:
+        """`a` as a shared factor, or 0 if it has none, and the rest. Such factors are gathered."""
+        node = self.nodes[a]
+        scaled = node.op == "mul" and not node.shared and self.nodes[node.args[0]].shared
+        return (node.args[0], node.args[1]) if scaled else (0, a)
 
     def div(self, a: int, b: int) -> int:
         if self.known(a) == 0:

@@ -83,7 +83,10 @@ class Algebra:
             self.graph.reserve(self.graph.capacity)
 
         def dot(*values: Value) -> Value:
-            products = (x * y for x, y in zip(values, values[len(left) :]))
-            return functools.reduce(Value.__add__, products)
+            # A long sum goes in strands, so that the processor need not wait on one chain.
+            products = [x * y for x, y in zip(values, values[len(left) :])]
+            strands = min(4, 1 + len(products) // 8)
+            sums = (functools.reduce(Value.__add__, products[n::strands]) for n in range(strands))
+            return functools.reduce(Value.__add__, sums)
 
         return self.map(dot, left + right, a.dtype)

@@ -1,0 +1,22 @@
+import ast
+from pathlib import Path
+
+import torchsens
+
+# From the bottom up. A module may import from its own layer and from those before it.
+LAYERS = [
+    *("errors", "limits", "cache", "files", "sde", "models", "problem", "steppers", "estimators"),
+    *("programs", "backends", "sampling", "pilots", "results", "reporting", "methods", "cli"),
+]
+
+
+def test_imports_point_one_way():
+    root = Path(torchsens.__file__).parent
+    modules = [path for path in root.rglob("*.py") if path.parent != root or path.stem[0] != "_"]
+    assert len(modules) > len(LAYERS)
+    for path in modules:
+        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsens"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert max(map(LAYERS.index, targets)) <= own, f"{path} imports {node.module}"

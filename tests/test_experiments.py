@@ -1,0 +1,31 @@
+"""Every experiment runs, at a size that proves nothing else."""
+
+import importlib
+import json
+
+import pytest
+
+from experiments.benchmarks import ours, peers_torch
+from experiments.common import Experiment
+from experiments.paper.__main__ import NAMES
+from tests.helpers import agrees
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
+
+
+@pytest.mark.parametrize(
+    "module", [*(f"paper.{name}" for name in NAMES), "calibrate_lorenz", "closure_lorenz96"]
+)
+def test_an_experiment_leaves_a_figure_numbers_and_logs(module, tmp_path):
+    importlib.import_module(f"experiments.{module}").run(Experiment("own", "cpu", tmp_path, "tiny"))
+    assert (tmp_path / "own.png").stat().st_size > 5000
+    assert json.loads((tmp_path / "own.json").read_text())
+    assert list(tmp_path.rglob("events.out.tfevents.*"))
+
+
+def test_the_benchmarks_peers_estimate_what_we_do():
+    (a, variance), (b, _) = (
+        ours.runner("lorenz96", "fused")(8192),
+        peers_torch.runner("lorenz96", "eager")(8192),
+    )
+    agrees(a, (2 * variance / 8192) ** 0.5, b, power=0.05)

@@ -1,0 +1,51 @@
+"""Keep the paths innermost in memory. With a short state, torch's loops are otherwise too short.
+
+Pointwise operations keep the layout that they are given, so only those that make their own need
+to be told.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+aten = torch.ops.aten
+
+
+def innermost(tensor: Tensor) -> Tensor:
+    return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
+def _stack(axis: int, parts: Sequence[Tensor], dim: int) -> Tensor:
+    return _cat(axis, [part.unsqueeze(dim) for part in parts], dim)
+
+
+def _cat(axis: int, parts: Sequence[Tensor], dim: int) -> Tensor:
+    return torch.cat([part.movedim(axis, -1) for part in parts], dim - (dim > axis)).movedim(
+        -1, axis
+    )
+
+
+def _roll(axis: int, tensor: Tensor, dim: int, shift: int) -> Tensor:
+    return tensor.movedim(axis, -1).roll(shift, dim - (dim > axis)).movedim(-1, axis)
+
+
+def keep_innermost(graph: fx.Graph, paths: int) -> None:
+    """Any axis of that length will do: the choice changes the speed and never the result."""
+    for node in graph.nodes:
+        shape, args = getattr(node.meta.get("val"), "shape", ()), node.args
+        if paths not in shape or node.kwargs:
+            continue
+        axis = shape.index(paths)
+        change: tuple[Any, Any, int, list[int]]
+        if node.target in (aten.stack.default, aten.cat.default):
+            function = _stack if node.target is aten.stack.default else _cat
+            change = function, args[0], args[1] if args[1:] else 0, []
+        elif node.target is aten.roll.default and len(args) == 3 and len(args[2]) == 1:
+            change = _roll, args[0], args[2][0], args[1]
+        else:
+            continue
+        function, data, dim, rest = change
+        if dim % len(shape) != axis:
+            node.target, node.args = function, (axis, data, dim % len(shape), *rest)
