@@ -1,4 +1,4 @@
-"""Train a small network to stand in for physics that a Lorenz-96 model lacks, on statistics alone."""
+"""Train a small network, on statistics alone, to supply physics that a Lorenz-96 model lacks."""
 
 from collections.abc import Callable
 

@@ -30,7 +30,7 @@ def quadratic(state):
 
 
 def agrees(mean, stderr, truth, *, power=None, slack=0.0, sigmas=4.5):
-    """Within `sigmas` errors; and the error is below `power`, so the check can tell things apart."""
+    """Within `sigmas` errors; and the error is below `power`, so that the check has teeth."""
     mean, stderr, truth = (torch.as_tensor(t).detach().double() for t in (mean, stderr, truth))
     assert ((mean - truth).abs() <= sigmas * stderr + slack + 1e-6 * truth.abs()).all(), (
         f"{mean} ± {stderr} is not {truth}"

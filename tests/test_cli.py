@@ -65,7 +65,8 @@ def test_a_users_file_gives_what_the_library_gives(model, command):
 )
 def test_each_call(line, sigma, T, command):
     code, out, err = command(
-        f"{line} --tol 0.005 --set rate=2 --set mean=0.5 --observable x^2 --wrt rate,mean --seed 0 --json"
+        f"{line} --tol 0.005 --set rate=2 --set mean=0.5 --observable x^2 "
+        "--wrt rate,mean --seed 0 --json"
     )
     assert (code, err) == (0, "")
     agrees_all(

@@ -5,7 +5,7 @@ import numpy as np
 import torchsens
 from experiments.common import Experiment, height, main
 from experiments.paper import deterministic
-from experiments.paper.shared import band, curve, slope
+from experiments.paper.shared import band, curve, last, slope
 
 
 def run(experiment: Experiment) -> None:
@@ -25,7 +25,7 @@ def run(experiment: Experiment) -> None:
     gradients.axhline(limit, color="black", label="ODE, ensemble")
     gradients.axhline(0.981, color="black", linestyle=":", label="ODE, as the paper has it")
     numbers = {
-        "ODE": f"mean z {float(ode.value):.4f} ± {float(ode.value_stderr):.4f}, slope {limit:.4f} ± {error:.4f}",
+        "ODE": f"mean z {last(curve([ode], None))}, slope {limit:.4f} ± {error:.4f}",
         "scatter of the single path": round(
             float(np.std(single - slope(dense, single) * dense)), 3
         ),

@@ -8,7 +8,7 @@ from experiments.paper.shared import Curve, against_time, band, curve, slope
 
 
 def decay_rate(times: np.ndarray, own: Curve) -> float:
-    """As in the paper: regress the log of a moving range, here for as long as it clears the noise."""
+    """As in the paper: regress the log of a moving range, here while it clears the noise."""
     width = int(np.searchsorted(times, 0.8)) + 1  # one turn round the attractor
     ranges = np.ptp(np.lib.stride_tricks.sliding_window_view(own.mean, width), axis=1)
     clear = np.logical_and.accumulate(ranges > 6 * own.stderr[width - 1 :])

@@ -16,13 +16,21 @@ def run(experiment: Experiment) -> None:
             with expected_to_warn():
                 runs = [
                     torchsens.mlmc(
-                        model, height, model.x0, T, tol=1e3, wrt="rho", estimator=estimator,
-                        stepper=torchsens.AdaptiveEuler(2**-9, rule), coupling=coupling, max_levels=2,
+                        model,
+                        height,
+                        model.x0,
+                        T,
+                        tol=1e3,
+                        wrt="rho",
+                        estimator=estimator,
+                        stepper=torchsens.AdaptiveEuler(2**-9, rule),
+                        coupling=coupling,
+                        max_levels=2,
                         min_paths=experiment.pick(256, 2**14, 10**5),
                         writer=experiment.log(f"{name}, K = {coupling}, T = {T}"),
                     )
                     for T in times
-                ]  # fmt: skip
+                ]
             variances = np.array([[level.variance for level in own.levels] for own in runs])
             axes.semilogy(times, variances, marker=".", label=["level 0", "level 1"])
             axes.set(xlabel="T", ylabel="variance", title=f"{name}, coupling {coupling}")

@@ -60,7 +60,7 @@ def costs(panels: Any, runs: dict[float, Estimate], T: float) -> str:
 
 def run(experiment: Experiment) -> None:
     model, numbers = experiment.lorenz(), {}
-    # At the paper's T = 10 the gradient's bias is too small to resolve in minutes; at T = 1 it is not.
+    # The gradient's bias takes hours to resolve at the paper's T = 10, and seconds at T = 1.
     cases = [
         (name, 10.0, experiment.pick([9, 5], [0.4, 0.2, 0.1, 0.05], [0.02, 0.01, 0.005, 0.002]))
         for name in ESTIMATORS

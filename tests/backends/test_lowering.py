@@ -35,7 +35,8 @@ def unary(name, shift=0.0, scale=1.0):
     return lambda x, w: getattr(torch, name)(x * scale + shift)
 
 
-UNARY = "abs neg exp exp2 expm1 sin cos tan atan sinh cosh tanh asinh erf erfc sigmoid relu square reciprocal sign sgn floor ceil round trunc frac"
+UNARY = "abs neg exp exp2 expm1 sin cos tan atan sinh cosh tanh asinh erf "
+UNARY += "erfc sigmoid relu square reciprocal sign sgn floor ceil round trunc frac"
 CASES = {name: unary(name, scale=2.0) for name in UNARY.split()}
 CASES |= {name: unary(name, 2.1) for name in ["sqrt", "rsqrt", "log", "log2", "log10", "acosh"]}
 CASES |= {name: unary(name) for name in ["asin", "acos", "atanh", "log1p"]}
@@ -107,34 +108,58 @@ CASES |= {
     "lerp": lambda x, w: torch.lerp(x, w[0], 0.3),
     "gelu tanh": lambda x, w: F.gelu(x, approximate="tanh"),
     "where": lambda x, w: torch.where((x > 0) & ~(x > 0.7) | (x < -0.5) ^ (x < 0.9), x * w[0], 0.1),
-    "logic": lambda x, w: x * torch.logical_xor(torch.logical_and(x > 0, x < 0.5), torch.logical_or(x > 0.2, torch.logical_not(x > -1))),
+    "logic": lambda x, w: (
+        x
+        * torch.logical_xor(
+            torch.logical_and(x > 0, x < 0.5), torch.logical_or(x > 0.2, torch.logical_not(x > -1))
+        )
+    ),
     "any all": lambda x, w: x[:, 0] * (x > 0).any(1) + (x > -0.5).all(1) + (x > 0).sum(1),
-    "nan": lambda x, w: x * (x.detach().log().isnan() + 2.0 * (1 / (0 * x.detach() + x.detach().floor())).isinf()),
+    "nan": lambda x, w: (
+        x * (x.detach().log().isnan() + 2.0 * (1 / (0 * x.detach() + x.detach().floor())).isinf())
+    ),
     "casts": lambda x, w: (3 * x).long() * x + x.double().to(x.dtype),
-    "clamp": lambda x, w: x.clamp(-0.3, 0.5) + x.clamp(min=w[0]) + x.clamp_min(0.1) + x.clamp_max(0.2),
+    "clamp": lambda x, w: (
+        x.clamp(-0.3, 0.5) + x.clamp(min=w[0]) + x.clamp_min(0.1) + x.clamp_max(0.2)
+    ),
     "masked fill": lambda x, w: x.masked_fill(x < 0, 2.0),
     "max": lambda x, w: x.max(1).values + x.min(1).values * x.argmax(1) + x.argmin(1),
-    "norms": lambda x, w: x.norm(dim=1) + x.norm(1, 1) + x.norm(3, 1) + torch.linalg.vector_norm(x, torch.inf, 1),
+    "norms": lambda x, w: (
+        x.norm(dim=1) + x.norm(1, 1) + x.norm(3, 1) + torch.linalg.vector_norm(x, torch.inf, 1)
+    ),
     "whole reductions": lambda x, w: x * w.sum() + w.mean() + w.max() + w.norm(),
     "assignment": assigned,
     "masked assignment": masked,
-    "indexing": lambda x, w: x[:, [2, 0, 2]] * x[:, 1:] + x[:, None, 0] + x[:, ::2].sum(1, keepdim=True),
-    "index select": lambda x, w: x.index_select(1, torch.tensor([1, 1, 3])) * x.gather(1, torch.tensor([[0, 2, 0]]).expand(len(x), 3)),
+    "indexing": lambda x, w: (
+        x[:, [2, 0, 2]] * x[:, 1:] + x[:, None, 0] + x[:, ::2].sum(1, keepdim=True)
+    ),
+    "index select": lambda x, w: (
+        x.index_select(1, torch.tensor([1, 1, 3]))
+        * x.gather(1, torch.tensor([[0, 2, 0]]).expand(len(x), 3))
+    ),
     "stack cat": lambda x, w: torch.cat([torch.stack(x.unbind(1)[::-1], 1), x[:, :1] * w[0, 0]], 1),
     "roll flip": lambda x, w: x.roll(1, 1) * x.roll(-2, -1) - x.flip(-1),
     "pad": lambda x, w: F.pad(x, (1, 2)) * F.pad(x, (2, 1), value=0.7),
-    "pad modes": lambda x, w: sum(F.pad(x[:, None], (1, 2), mode=m)[:, 0] ** 2 for m in ("circular", "reflect", "replicate")),
-    "reshapes": lambda x, w: x.view(-1, 2, 2).transpose(1, 2).flatten(1).repeat(1, 2).chunk(4, 1)[1],
+    "pad modes": lambda x, w: sum(
+        F.pad(x[:, None], (1, 2), mode=m)[:, 0] ** 2 for m in ("circular", "reflect", "replicate")
+    ),
+    "reshapes": lambda x, w: (
+        x.view(-1, 2, 2).transpose(1, 2).flatten(1).repeat(1, 2).chunk(4, 1)[1]
+    ),
     "split diff": lambda x, w: x.split([1, 3], 1)[1] * x.diff(dim=1),
     "diagonals": lambda x, w: (torch.diag_embed(x) @ w.tril() + w.triu()).diagonal(dim1=1, dim2=2),
     "matmul": lambda x, w: x @ w + (x @ w[0])[:, None] + w[1] @ w[2] + w @ w[3],
     "bmm": lambda x, w: torch.baddbmm(w[None], x[:, :, None], x[:, None, :], beta=0.5, alpha=2),
-    "einsum": lambda x, w: torch.einsum("bi,ij,bj->b", x, w, x) + torch.einsum("bi,bj->bij", x, x).sum((1, 2)),
+    "einsum": lambda x, w: (
+        torch.einsum("bi,ij,bj->b", x, w, x) + torch.einsum("bi,bj->bij", x, x).sum((1, 2))
+    ),
     "linear": lambda x, w: F.linear(F.linear(x, w, w[0]).tanh(), w[:2]),
     "cross": lambda x, w: torch.linalg.cross(x[:, :3], x[:, 1:]),
     "layer norm": lambda x, w: F.layer_norm(x, (4,), w[0], w[1]),
-    "constants": lambda x, w: x * torch.tensor([1.0, 2, 3, 4]) + torch.arange(4) + x.new_ones(4) + torch.full_like(x, 0.5),
-}  # fmt: skip
+    "constants": lambda x, w: (
+        x * torch.tensor([1.0, 2, 3, 4]) + torch.arange(4) + x.new_ones(4) + torch.full_like(x, 0.5)
+    ),
+}
 
 
 def check(function, dtype=torch.float64, tolerance=1e-9):

@@ -58,7 +58,8 @@ def pair(
     problem = Problem(sde, observable, x0, getattr(stepper, "rule", None))
     design = Design(
         problem, stepper, LevelDifference(problem, T), backend, Meter(), estimator,
-        strength=getattr(estimator, "strength", 0), coupling=coupling, centre=25.0 * (problem.size == 3),
+        strength=getattr(estimator, "strength", 0), coupling=coupling,
+        centre=25.0 * (problem.size == 3),
     )  # fmt: skip
     return sampler_for(design, read_wrt(wrt, problem.capture, problem.x0), mode, 1), Paths(
         1, 0, paths
@@ -74,7 +75,7 @@ def rule(x):
 )
 @pytest.mark.parametrize("estimator", [Spring(1.0), Malliavin()], ids=str)
 def test_each_side_is_a_plain_run_at_its_step(estimator, stepper, backend):
-    """The steps are long, so that the sides differ by many errors and a swapped sign fails."""
+    """The steps are long, so the sides differ by many errors and a swapped sign fails."""
     wrt = ["drift.offset"] if estimator == Malliavin() else ["drift.offset", "sigma", "x0"]
     sde, x0 = linear(matrix=((-1.5, 1.0), (-1.0, -1.0))), LINEAR_X0
     paths = 2**18 if backend == "fused" else 2**16

@@ -84,7 +84,8 @@ def test_torchrun(capsys):
         "0",
         "--json",
     ]
-    launcher = "torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    launcher = "torch.distributed.run --nproc-per-node 2 --local-addr 127.0.0.1"
+    launcher += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
     command = [sys.executable, "-m", *launcher.split(), "-m", "torchsens", *arguments]
     done = subprocess.run(
         command, env=LOOPBACK, capture_output=True, text=True, timeout=240, check=True

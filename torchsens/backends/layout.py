@@ -31,21 +31,21 @@ def _roll(axis: int, tensor: Tensor, dim: int, shift: int) -> Tensor:
     return tensor.movedim(axis, -1).roll(shift, dim - (dim > axis)).movedim(-1, axis)
 
 
+_JOINS: dict[Any, Any] = {aten.stack.default: _stack, aten.cat.default: _cat}
+
+
 def keep_innermost(graph: fx.Graph, paths: int) -> None:
     """Any axis of that length will do: the choice changes the speed and never the result."""
     for node in graph.nodes:
         shape, args = getattr(node.meta.get("val"), "shape", ()), node.args
         if paths not in shape or node.kwargs:
             continue
-        axis = shape.index(paths)
-        change: tuple[Any, Any, int, list[int]]
-        if node.target in (aten.stack.default, aten.cat.default):
-            function = _stack if node.target is aten.stack.default else _cat
-            change = function, args[0], args[1] if args[1:] else 0, []
+        axis, joins = shape.index(paths), _JOINS.get(node.target)
+        if joins:
+            function, dim, rest = joins, args[1] if args[1:] else 0, []
         elif node.target is aten.roll.default and len(args) == 3 and len(args[2]) == 1:
-            change = _roll, args[0], args[2][0], args[1]
+            function, dim, rest = _roll, args[2][0], args[1]
         else:
             continue
-        function, data, dim, rest = change
         if dim % len(shape) != axis:
-            node.target, node.args = function, (axis, data, dim % len(shape), *rest)
+            node.target, node.args = function, (axis, args[0], dim % len(shape), *rest)

@@ -102,7 +102,7 @@ class LongRun:
     def _first_stepper(
         design: Design, method: Method, mixing: Mixing, window: float | None
     ) -> Stepper:
-        """Twice this step measures its bias, so even that must be short enough to show the order."""
+        """Twice this step measures its bias, so even that must be short enough to converge."""
         kind = family(design.problem, needs_euler=method.needs_euler)
         scales = setup.stiffened(mixing["scales"], design)
         step = 1 / max(4 * scales["typical"], 2 * scales["fastest"]) / (1 if kind.splits else 4)

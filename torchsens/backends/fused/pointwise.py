@@ -96,7 +96,7 @@ def _log1p(a: Value) -> Value:
 
 
 def _lambert(terms: int) -> tuple[list[float], list[float]]:
-    """The continued fraction of tanh(x) / x, as a ratio of polynomials in x², highest power first."""
+    """The continued fraction of tanh(x) / x, as two polynomials in x², highest power first."""
     top, bottom = np.array([1.0]), np.array([2.0 * terms - 1])
     for odd in range(2 * terms - 3, 0, -2):
         top, bottom = bottom, np.polyadd(odd * bottom, np.append(top, 0))
