@@ -36,7 +36,7 @@ def at_T(model: Lorenz63, paths: int) -> Tensor:
 
 
 def long_time(model: Lorenz63, paths: int) -> Tensor:
-    return torchsens.expectation(model, moments, model.x0, math.inf, paths=max(16, paths // 16))
+    return torchsens.expectation(model, moments, model.x0, math.inf, paths=paths)
 
 
 def ends(model: Lorenz63, paths: int) -> Tensor:
@@ -48,14 +48,16 @@ def backpropagated(model: Lorenz63, paths: int) -> Tensor:
 
 
 def calibrate(
-    experiment: Experiment, name: str, statistics: Statistics, data: Statistics
+    experiment: Experiment, name: str, statistics: Statistics, data: Statistics, paths: int
 ) -> Tensor:
     """Each parameter over its true value, at each step."""
-    steps, paths = experiment.pick((2, 64), (300, 4096))
+    steps, paths = experiment.pick((2, 32), (200, paths))
     with torch.no_grad():
-        target = data(experiment.lorenz(), 256 * paths)
+        target = data(experiment.lorenz(), experiment.pick(32, 2**23 if data is at_T else 2**15))
         # Weigh the misfit by the moments' covariance, as the method of moments does.
-        precision = moments(ends(experiment.lorenz(), paths)).T.double().cov().inverse().float()
+        precision = (
+            moments(ends(experiment.lorenz(), min(paths, 4096))).T.double().cov().inverse().float()
+        )
     model = experiment.lorenz(**{key: TRUTH[key] * START[key] for key in TRUTH})
     model.prandtl.requires_grad_(False)
     free = [{"params": [getattr(model, key)], "lr": 0.015 * TRUTH[key]} for key in TRUTH]
@@ -80,14 +82,14 @@ def calibrate(
 def run(experiment: Experiment) -> None:
     figure, panels = experiment.figure(1, 3)
     runs = {
-        "torchsens, T = 8": (at_T, at_T),
-        "torchsens, long time": (long_time, long_time),
-        "backpropagation, T = 8": (backpropagated, at_T),
+        "torchsens, T = 8": (at_T, at_T, 65536),
+        "torchsens, long time": (long_time, long_time, 256),
+        "backpropagation, T = 8": (backpropagated, at_T, 2048),  # and still the slowest step
     }
     numbers = {}
-    for axes, (name, (statistics, data)) in zip(panels, runs.items()):
+    for axes, (name, (statistics, data, paths)) in zip(panels, runs.items()):
         began = time.monotonic()
-        history = calibrate(experiment, name, statistics, data)
+        history = calibrate(experiment, name, statistics, data, paths)
         axes.plot(history, label=list(TRUTH))
         axes.set(title=name, xlabel="step", ylabel="parameter / true value", ylim=(0.6, 1.4))
         errors = ", ".join(f"{key} {ratio - 1:+.1%}" for key, ratio in zip(TRUTH, history[-1]))

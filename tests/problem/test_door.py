@@ -9,6 +9,7 @@ from torch import nn
 from tests.helpers import Model, agrees_all, first, parameter, same, truth_of
 from torchsens import (
     SDE,
+    AdaptiveEuler,
     Euler,
     FiniteDifference,
     Malliavin,
@@ -224,3 +225,17 @@ def test_python_arithmetic_on_time_works_with_fixed_steps():
         model, first, [0.0], 1.0, backend="torch", **QUICK | {"estimator": Pathwise()}
     )
     assert float(estimate.grad["a"]) == pytest.approx(sum(math.cos(n / 4) for n in range(4)) / 4)
+    with pytest.raises(ValueError, match="each path has its own time"):
+        sensitivity(model, first, [0.0], 1.0, paths=10, stepper=AdaptiveEuler(0.1))
+
+
+def test_noise_behind_torchscript_is_not_taken_for_constant():
+    def noise(t, y):
+        return (1 + t) * y
+
+    scripted, options = torch.jit.script(noise), QUICK | {"backend": "torch"}
+    hidden, plain = (
+        Model(lambda m, t, y: -m.k * y, lambda m, t, y, g=g: g(t, y), k=1.0)
+        for g in (scripted, noise)
+    )
+    same(*(sensitivity(model, first, [1.0], 1.0, **options) for model in (hidden, plain)))

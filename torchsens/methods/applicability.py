@@ -11,7 +11,7 @@ from torchsens.problem.derivatives import check_derivatives
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.jumps import jumps
 from torchsens.problem.problem import Problem, wiggle
-from torchsens.steppers import Stepper
+from torchsens.steppers import AdaptiveEuler, Stepper
 
 
 class Method(NamedTuple):
@@ -26,6 +26,12 @@ def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Steppe
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
             "use Euler or AdaptiveEuler"
         )
+    for part in (problem.f, problem.g):
+        if isinstance(stepper, AdaptiveEuler) and part.timed and part.recording.python_read:
+            raise ValueError(
+                f"{part.what} calls {part.recording.python_read}, but under AdaptiveEuler each "
+                "path has its own time; use torch functions of t, or Euler"
+            )
     smooth = not jumps(problem, problem.phi)
     if not wrt.directions:
         return Method(None, smooth, False)

@@ -149,7 +149,12 @@ class Job:
             settings=settings,
             warnings=list(self.warnings),
             by_time=marked(estimate.by_time),
+            by_window=marked(estimate.by_window),
             by_sigma=marked(estimate.by_sigma),
+            levels=[
+                replace(own, estimate=replace(own.estimate, converged=converged))
+                for own in estimate.levels
+            ],
         )
         self.reporter.finish(estimate)
         return estimate

@@ -169,7 +169,7 @@ class _Fit:
         for design, rate, name in zip(designs, rates, self.names):
             design = setup.tuned(job, replace(design, stepper=stepper), job.wrt, rate, name)
             samplers.append(setup.sampler_of(job, design, job.wrt, setup.FIRST_ROUND))
-        together, extras = Together(samplers), [Tally()] * count
+        together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
         def levels(shared: Tally) -> list[Tally]:
             return [shared.row(row) + extra for row, extra in enumerate(extras)]
@@ -194,7 +194,7 @@ class _Fit:
 
         shared = job.run.extend("shared", together, setup.FIRST_ROUND, watch)
         while worst(figures(shared).noise) > self.tol and not job.run.out_of_time:
-            wanted = self._allocate(covariance(shared, count))
+            wanted = slack * self._allocate(covariance(shared, count))
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
             if not job.worth_waiting(float(wanted.mean()) * job.run.seconds_per_path("shared")):
                 break
@@ -203,7 +203,7 @@ class _Fit:
             for row, (goal, name) in enumerate(zip(goals, self.names)):
                 if goal > shared.paths:
                     extras[row] = job.run.extend(name, samplers[row], goal - shared.paths)
-            self._slack *= 1.01
+            slack *= 1.01  # so that the rounds end
         trusted = [
             is_trustworthy(job, own, 0, smooth=self.method.smooth, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
@@ -211,8 +211,6 @@ class _Fit:
         return job.finish(
             current(shared), worst(figures(shared).noise) <= self.tol and all(trusted)
         )
-
-    _slack = 1.0  # grows a little each round, so that the rounds end
 
     def _allocate(self, matrix: Tensor) -> Tensor:
         """Paths for each level: by weight and variance, or all shared if that is cheaper."""
@@ -223,4 +221,4 @@ class _Fit:
             mix * worst(combined_variance(self.weights, matrix, float(mix.min()), mix))
             for mix in (equal, (shares / shares.max()).clamp(min=1e-3))
         ]
-        return min(plans, key=lambda plan: float(plan.sum())) * self._slack / self.tol**2
+        return min(plans, key=lambda plan: float(plan.sum())) / self.tol**2

@@ -67,7 +67,7 @@ class Problem:
         self.key = (
             *(part.recording.signature for part in self.parts),
             *(tuple(tensor.shape) for tensor in self.theta),
-            *(self.stratonovich, self.invertible, self.dtype, self.device),
+            *(self.stratonovich, self.invertible, self.additive, self.dtype, self.device),
         )
 
     def _trial_states(self) -> Tensor:

@@ -121,6 +121,10 @@ class _Recorder(TorchFunctionMode):
                 return copy
         return tensor
 
+    @property
+    def made_afresh(self) -> bool:
+        return any(tensor.is_floating_point() for tensor in self.outsiders.values())
+
     def describe(self, value: Any) -> str:
         if isinstance(value, Tensor):
             return self._labels.get(id(_plain(value)), "?")
@@ -181,8 +185,8 @@ def record(
 ) -> tuple[Any, Recording]:
     """Call `function` on `inputs`, taking the tensors it closes over into `capture`."""
 
-    def watch() -> tuple[Any, _Recorder]:
-        given = {name: tensor.clone() for name, tensor in inputs.items()}
+    def watch(shift: float = 0) -> tuple[Any, _Recorder]:
+        given = {name: tensor + shift for name, tensor in inputs.items()}
         recorder = _Recorder(capture, given)
         result = capture.call(capture.theta, function, *given.values(), mode=recorder)
         recorder.recording.changes_input = any(
@@ -199,6 +203,11 @@ def record(
             if key in second.outsiders:
                 capture.lift(recorder.outsiders[key])
         result, recorder = watch()
+    if recorder.made_afresh and watch(0.37)[1].log != recorder.log:
+        # They follow the inputs, by a route round torch's Python layer, such as TorchScript.
+        everything = frozenset([*inputs, *range(len(capture.theta))])
+        recorder.recording.python_read = recorder.recording.python_read or "code outside torch"
+        recorder.recording.reads = everything
     capture.needs_mode |= bool(recorder.written) or recorder.closed_over
     output = recorder.describe(result)
     if recorder.written & (recorder.read | {output}):
