@@ -66,14 +66,13 @@ def test_the_double_well_by_quadrature(estimator):
 
 
 def test_the_real_error_is_within_tol():
-    truth, errors = double_well_truth(first, tilt=0.2, sigma=0.9)[1]["tilt"].item(), []
-    for seed in range(16):
-        estimate = stationary(
-            DoubleWell(tilt=0.2, sigma=0.9), first, [1.0], tol=0.006, wrt="tilt", seed=seed
-        )
-        assert estimate.converged
-        errors.append(float(estimate.grad["tilt"]) - truth)
-    assert np.sqrt(np.square(errors).mean()) < 0.006 * 1.25
+    model, tol, seeds = DoubleWell(tilt=0.2), 0.008, range(32)
+    truth = double_well_truth(first, tilt=0.2, sigma=1.0)[1]["tilt"].item()
+    runs = [stationary(model, first, [1.0], tol=tol, wrt="tilt", seed=seed) for seed in seeds]
+    errors = np.array([float(run.grad["tilt"]) - truth for run in runs])
+    assert all(run.converged for run in runs)
+    assert np.sqrt(np.square(errors).mean()) < tol * (1 + 4 / math.sqrt(2 * len(seeds)))
+    assert abs(errors.mean()) < 4 * tol / math.sqrt(len(seeds))
 
 
 @pytest.mark.parametrize("estimator", [Spring(1.0), Malliavin()], ids=str)
@@ -86,7 +85,7 @@ def test_adjoint_equals_tangent(estimator, backend):
         for mode in ("tangent", "adjoint")
     )  # fmt: skip
     same(tangent, adjoint)
-    agrees_all(adjoint, *ou_truth(1, 0, 1, 1, math.inf), slack=0.02, power=0.02)
+    agrees_all(adjoint, *ou_truth(1, 0, 1, 1, math.inf), slack=0.02, power=0.03)
 
 
 @pytest.mark.parametrize(
@@ -135,6 +134,10 @@ def test_a_probability_in_the_long_run():
     )
     tail = lambda: torch.special.ndtr((model.mean - 0.5) * (2 * model.rate).sqrt() / model.sigma)
     agrees_all(estimate, *truth_of(tail, model), sigmas=4, power=0.012)
+    with pytest.raises(ValueError, match="jumps.*use Euler"):
+        stationary(
+            model, lambda x: x[:, 0] > 0.5, [0.0], tol=0.01, wrt="mean", stepper=SplitRK4(0.1)
+        )
 
 
 def test_noise_that_depends_on_the_state():

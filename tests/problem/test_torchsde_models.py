@@ -138,7 +138,7 @@ def test_neural_sdes_agree_with_backpropagation_through_torchsde(noise_type, sde
         rows.append(torch.cat([t.flatten() for t in (value.detach(), *grads)]))
     rows = torch.stack(rows)
 
-    backend = "fused" if sde_type == "ito" else "torch"
+    backend, h = ("torch", h) if sde_type == "ito" else ("fused", h / 16)
     estimate = sensitivity(
         model,
         observable,
@@ -154,7 +154,7 @@ def test_neural_sdes_agree_with_backpropagation_through_torchsde(noise_type, sde
     error = torch.cat(
         [t.flatten() for t in (estimate.value_stderr, *estimate.grad_stderr.values())]
     )
-    slack = 0 if sde_type == "ito" else 0.025 * rows.mean(0).abs() + 0.002  # Heun is not Euler
+    slack = 0 if sde_type == "ito" else 0.004  # the steps' biases differ
     agrees(
         mean, torch.hypot(error, rows.std(0) / 4), rows.mean(0), sigmas=5, slack=slack, power=0.03
     )

@@ -21,7 +21,7 @@ def call(name, model=None, observable=lambda x: x[:, 0] ** 2, x0=(1.0,), **optio
         "sensitivity": {"T": 1.0, "tol": 0.004},
         "mlmc": {"T": 1.0, "tol": 0.01},
         "stationary": {"tol": 0.003},
-        "zero_noise": {"sigmas": [1, 2], "T": 1.0, "tol": 0.01},
+        "zero_noise": {"sigmas": [1, 2], "T": 1.0, "tol": 0.004},
     }[name]
     model = model or OrnsteinUhlenbeck().double()
     return getattr(torchsens, name)(

@@ -20,7 +20,15 @@ class Method(NamedTuple):
     needs_euler: bool
 
 
-def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Stepper | None) -> Method:
+def resolve(
+    problem: Problem,
+    wrt: Wrt,
+    given: Estimator | None,
+    stepper: Stepper | None,
+    *,
+    averaged: bool = False,
+) -> Method:
+    """`averaged` says that the observable is integrated along the path."""
     if stepper and stepper.additive_only and not problem.additive:
         raise ValueError(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
@@ -62,8 +70,14 @@ def resolve(problem: Problem, wrt: Wrt, given: Estimator | None, stepper: Steppe
             if not smooth:
                 raise ValueError(message)
             warn(f"the gradient is biased if paths reach the place where {message}")
+    # A splitting scheme's time average looks at the state before the kick, which has a tangent.
+    unseen = averaged and not smooth
+    if unseen and stepper and stepper.splits:
+        raise ValueError(
+            f"the observable jumps, so its time average cannot be differentiated under {stepper}; use Euler"
+        )
     check_derivatives(problem, wrt, in_state=not rough)
-    return Method(estimator, smooth, bool(rough) and not problem.invertible)
+    return Method(estimator, smooth, unseen or (bool(rough) and not problem.invertible))
 
 
 def is_silent(problem: Problem) -> bool:

@@ -62,7 +62,7 @@ def expectation(
         )
         attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
         wrt = wrt.without_start() if math.inf == T else wrt
-        method = resolve(problem, wrt, estimator, stepper)
+        method = resolve(problem, wrt, estimator, stepper, averaged=math.inf == T)
         job.begin(problem, wrt, T=T, paths=paths)
         design = design_for(job, method, T)
         try:
@@ -135,7 +135,8 @@ class _Average:
 
     def _check_tails(self, gradients: Tensor) -> None:
         shares = gradients.flatten(1).double().square()
-        if (shares.amax(0) > (0.8 + 16 / len(shares)) * shares.sum(0)).any():
+        most = 0.8 if self.design.estimator and self.design.estimator.weighted else 0.25
+        if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
             warn(
                 "one path dominates the gradient, which is then mostly noise. Under chaos the "
                 "variance explodes unless the estimator is a strong enough Spring"

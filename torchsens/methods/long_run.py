@@ -118,7 +118,7 @@ class LongRun:
 
     @property
     def order(self) -> int:
-        return self.design.stepper.order if self.design.smooth else 1
+        return self.design.stepper.order
 
     def _sample(self) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""

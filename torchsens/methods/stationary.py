@@ -62,7 +62,7 @@ def stationary(
         )
         problem = Problem(sde, observable, x0, options.rule)
         names = read_wrt(wrt, problem.capture, problem.x0)
-        method = resolve(problem, names.without_start(), estimator, stepper)
+        method = resolve(problem, names.without_start(), estimator, stepper, averaged=True)
         job.begin(problem, names, window=lag, burn_in=wait)
         run = LongRun(job, problem, method, lag, wait)
 

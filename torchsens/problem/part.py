@@ -1,5 +1,6 @@
 """One of the user's functions, as a pure function that `torch.func` can transform."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,6 +61,9 @@ class Part:
     def _study(self) -> _Habits:
         theta, x = tuple(self.capture.theta), self._trial["x"]
         t = x.new_zeros(())
+        with warnings.catch_warnings():  # torch's first jvp warns of torch's own use of TorchScript
+            warnings.filterwarnings("ignore", ".*torch.jit.script")
+            torch.func.jvp(torch.neg, (t,), (t,))
         habits = _Habits(check_pure(self.what, lambda x: self(theta, t, x), x))
         if self.recording.python_read:
             return habits

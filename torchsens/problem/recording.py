@@ -192,7 +192,9 @@ def record(
         recorder.recording.changes_input = any(
             t._version or t.requires_grad for t in given.values()
         )
-        return map_tensors(recorder.adopt, result), recorder
+        result = map_tensors(recorder.adopt, result)
+        recorder.log.append(recorder.describe(result))
+        return result, recorder
 
     result, recorder = watch()
     if recorder.outsiders:
@@ -218,5 +220,5 @@ def record(
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
     recording.builds_graph = getattr(result, "requires_grad", False)
-    recording.signature = hashlib.sha256("\n".join([*recorder.log, output]).encode()).hexdigest()
+    recording.signature = hashlib.sha256("\n".join(recorder.log).encode()).hexdigest()
     return result, recording

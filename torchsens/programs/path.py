@@ -9,12 +9,9 @@ from torchsens.programs.dynamics import Dynamics, Moved, column
 class Path(Program):
     positions = ("x",)
 
-    def __init__(self, dynamics: Dynamics, *, integrate: bool = False, smooth: bool = True) -> None:
+    def __init__(self, dynamics: Dynamics, *, integrate: bool = False) -> None:
         self.dynamics, self.integrate = dynamics, integrate
-        # Mid-kick is where a splitting scheme is of second order, and the mean of φ on both sides
-        # of the kick stands in for it. But before the kick there is a tangent, which needs ∇φ.
-        self.both_sides = integrate and smooth and dynamics.stepper.splits
-        self.key = "path", dynamics.key, integrate, self.both_sides
+        self.key = "path", dynamics.key, integrate
         self.normals = dynamics.problem.noise_size
         self.python_read = dynamics.problem.python_read
         self.adaptive = dynamics.adaptive
@@ -44,6 +41,7 @@ class Path(Program):
 
     def _observe(self, turn: Turn, moved: Moved) -> Tensor:
         observe = self.dynamics.problem.observe
-        if self.both_sides:
+        if self.dynamics.stepper.splits:
+            # The scheme is of second order at mid-kick, for which the two sides' mean stands in.
             return 0.5 * (observe(turn.theta, moved.flowed) + observe(turn.theta, moved.x))
         return observe(turn.theta, turn.state["x"])

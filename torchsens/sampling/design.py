@@ -59,7 +59,7 @@ class Design:
         if self.coupled:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
         integrate = isinstance(self.readout, WindowedAverage)
-        return Path(dynamics, integrate=integrate, smooth=self.smooth)
+        return Path(dynamics, integrate=integrate)
 
     def plain(self, duration: float = 1.0) -> "Design":
         """The same paths, with no derivative and no sums, for `duration`."""

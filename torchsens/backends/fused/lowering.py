@@ -126,6 +126,7 @@ def _decompose(algebra: Algebra, target: Any, args: Any, kwargs: Any, depth: int
         rest = iter(tensors)
         filled = [next(rest) if isinstance(leaf, Symbol) else _stand_in(leaf) for leaf in leaves]
         args, kwargs = tree_unflatten(filled, layout)
+        args = [list(arg) if isinstance(arg, list) else arg for arg in args]  # fx's are immutable
         result = decomposition_table[target](*args, **kwargs)
         return list(result) if isinstance(result, tuple) else result
 
