@@ -292,7 +292,7 @@ def test_the_event_files_hold_the_levels(tmp_path):
 @pytest.mark.parametrize("stepper", [Euler(0.25), None], ids=str)
 def test_a_study_of_convergence_finds_the_rates(stepper):
     estimate = mlmc(
-        OrnsteinUhlenbeck(), square, [1.0], 1.0, tol=10, wrt="sigma", stepper=stepper,
+        OrnsteinUhlenbeck(), first, [1.0], 1.0, tol=10, wrt="mean", stepper=stepper,
         min_levels=6, min_paths=65536, seed=0,
     )  # fmt: skip
     assert len(estimate.levels) >= 6 and min(level.paths for level in estimate.levels) == 65536

@@ -44,6 +44,7 @@ class Kernel(abc.ABC):
     seconds: float  # a rough time for one turn of one path, to size batches and launches
     overhead: float  # and for one turn of no paths
     smallest_batch: int  # that is still efficient
+    stops_early = False  # whether `advance` ends once all adaptive paths have arrived
 
     def __init__(self, program: Program, adjoint: Adjoint | None) -> None:
         self.program, self.adjoint = program, adjoint

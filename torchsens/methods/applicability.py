@@ -74,7 +74,7 @@ def resolve(
     unseen = averaged and not smooth
     if unseen and stepper and stepper.splits:
         raise ValueError(
-            f"the observable jumps, so its time average cannot be differentiated under {stepper}; use Euler"
+            f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
     check_derivatives(problem, wrt, in_state=not rough)
     return Method(estimator, smooth, unseen or (bool(rough) and not problem.invertible))

@@ -24,12 +24,12 @@ from torchsens.sampling.team import Team
 
 
 @contextmanager
-def isolated(team: Team, device_types: tuple[str, ...] = ("cpu", "cuda")) -> Iterator[None]:
+def isolated(team: Team) -> Iterator[None]:
     """Shield the work from the caller's torch modes, and end all ranks together."""
     with ExitStack() as stack:
         stack.enter_context(team.sharing_errors())
         stack.enter_context(torch.inference_mode(False))
-        for kind in filter(torch.is_autocast_enabled, device_types):
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield
         team.gather(None)

@@ -74,7 +74,7 @@ class _Ensemble:
         self.caution, self.rounds = 1, 0
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
 
-    def _step(self, x: Tensor) -> float:
+    def stable_step(self, x: Tensor) -> float:
         rates = rates_at(self.problem, 0.0, x)
         self.scales["typical"], self.scales["fastest"] = rates
         fineness = self.caution * (1 if self.problem.additive else 8)
@@ -92,11 +92,11 @@ class _Ensemble:
     def settle(self, step: float | None = None) -> float:
         """Run for ever longer rounds until one shows a stationary law. Returns its memory."""
         scattered = step is not None
-        gap = step = step or self._step(self.x)
+        gap = step = step or self.stable_step(self.x)
         memory_of_phi = math.inf
         while True:
             if not scattered:
-                step = min(self._step(self.x), gap)
+                step = min(self.stable_step(self.x), gap)
             if float(self.x.abs().max()) > self.far:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             try:
@@ -160,7 +160,7 @@ def mix(design: Design, key: int) -> Mixing:
     problem = design.problem
     try:
         memory = ensemble.settle()
-        step = ensemble._step(ensemble.x)
+        step = ensemble.stable_step(ensemble.x)
         ensemble.scatter()
         ensemble.settle(step)
         ensemble.x = ensemble.x[torch.arange(_PATHS) % len(ensemble.x)]

@@ -44,6 +44,7 @@ def _host(tensor: Tensor) -> np.ndarray:
 class _Plan(NamedTuple):
     theta: Theta
     longest: int  # turns in a launch
+    open_ended: bool  # whether turns past the end of every path cost nothing
     strict: bool
     blank: State  # the state at the start, whose sums are zero
     bound: dict[Any, Any]  # constants, by stretch
@@ -122,7 +123,7 @@ class Walker:
         if tape is not None:
             longest = min(longest, kernel.segment(self.turns()))
         state, noise, elapsed = program.start(x), None, clock
-        plan = _Plan(theta, _even(longest), strict, state, {})
+        plan = _Plan(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
         read = list(program.sums)
         if self.design.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
@@ -198,6 +199,8 @@ class Walker:
                 "does not blow up there, raise AdaptiveEuler's max_steps or loosen its rule"
             )
         guess = max(left / stepper.step * min(2, per_step) + 2, taken / 8, 8)
+        if plan.open_ended:
+            guess = plan.longest
         return _even(min(guess, limit * per_step - taken))
 
     def _failed(self, state: State) -> Tensor:

@@ -20,6 +20,7 @@ from torchsens.programs.base import Program, Settings, State, Turn
 
 class FusedKernel(Kernel):
     backend = "fused"
+    stops_early = True
     overhead = 0.0
     smallest_batch = 256
 
