@@ -10,7 +10,7 @@ from experiments.paper.shared import curve, slope
 
 def run(experiment: Experiment) -> None:
     smallest, tol = experiment.pick(
-        ([15, 20], 0.5), ([1, 2, 4, 8, 15, 20], 0.004), ([0.25, 0.5, 1, 2, 4, 8, 15, 20], 0.001)
+        ([15, 20], 0.5), ([1, 2, 4, 8, 15, 20], 0.006), ([0.25, 0.5, 1, 2, 4, 8, 15, 20], 0.001)
     )
     model, ode = experiment.lorenz(), deterministic.reference(experiment)
     truths = {None: float(ode.value), "rho": float(next(iter(ode.grad.values())))}

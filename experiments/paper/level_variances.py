@@ -26,7 +26,7 @@ def run(experiment: Experiment) -> None:
                         stepper=torchsens.AdaptiveEuler(2**-9, rule),
                         coupling=coupling,
                         max_levels=2,
-                        min_paths=experiment.pick(256, 2**14, 10**5),
+                        min_paths=experiment.pick(256, 2**13, 10**5),
                         writer=experiment.log(f"{name}, K = {coupling}, T = {T}"),
                     )
                     for T in times

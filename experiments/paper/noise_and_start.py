@@ -8,7 +8,7 @@ from experiments.paper.shared import Curve, against_time, band, curve, last
 
 
 def run(experiment: Experiment) -> None:
-    paths = experiment.pick(256, 2**20, 4 * 10**7)
+    paths = experiment.pick(256, 2**19, 4 * 10**7)
     series = against_time(
         experiment,
         "spring",

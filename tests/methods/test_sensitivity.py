@@ -338,12 +338,14 @@ def test_a_tol_out_of_reach_is_reported_before_the_time_is_up():
     assert "projected to take" in str(caught[0].message) and "max_seconds" in str(caught[1].message)
 
 
-def test_a_batch_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(torchsens.limits, "SMALLEST_BATCH_BYTES", 100)
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_a_run_too_large_for_memory_is_refused(mode):
+    sde, options = (
+        SDE(torch.nn.Linear(1000, 1000), 1.0),
+        {"estimator": Spring(1), "stepper": Euler(0.1)},
+    )
     with pytest.raises(ValueError, match="GiB"):
-        sensitivity(
-            lorenz(), height, LORENZ_X0, 1.0, paths=100, estimator=Spring(10), stepper=Euler(0.01)
-        )
+        sensitivity(sde, lambda x: x, torch.zeros(1000), 1.0, paths=100, mode=mode, **options)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

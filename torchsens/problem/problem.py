@@ -123,15 +123,13 @@ class Problem:
         if not self.stratonovich:
             return f
 
-        def matrix(x: Tensor) -> Tensor:
-            return Diffusion(self.g(theta, t, x)).matrix()
-
         def along(column: Tensor) -> Tensor:
-            return torch.func.jvp(matrix, (x,), (column,))[1]
+            return torch.func.jvp(lambda x: self.g(theta, t, x), (x,), (column,))[1]
 
-        # The Itô drift is f + ½ Σ_j (D G_j) G_j.
-        slopes = torch.func.vmap(along, in_dims=2, out_dims=3)(matrix(x))
-        return f + 0.5 * slopes.diagonal(dim1=2, dim2=3).sum(-1)
+        # The Itô drift is f + ½ Σ_j (D G_j) G_j. Column j of diagonal noise has only entry j.
+        g = self.g(theta, t, x)
+        slopes = torch.func.vmap(along, in_dims=2)(Diffusion(g).matrix()).diagonal(dim1=0, dim2=-1)
+        return f + 0.5 * (slopes if g.ndim == 2 else slopes.sum(-1))
 
     def diffusion(
         self, theta: Theta, t: Tensor, x: Tensor, constants: dict[str, Tensor]

@@ -13,7 +13,7 @@ from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
 from torchsens.sampling.design import Design
-from torchsens.sampling.sampler import BLOCK, DifferenceSampler, Sampler
+from torchsens.sampling.sampler import BLOCK, DifferenceSampler, Sampler, check_memory
 from torchsens.sampling.walker import Tape, Walker
 
 MODES = ("auto", "tangent", "adjoint")
@@ -23,6 +23,8 @@ class TangentSampler(Sampler):
     mode = "tangent"
 
     def _walker(self) -> Walker:
+        # Before any tracing: the directions, and the tangents of a few paths.
+        check_memory(16 * self.wrt.directions * (self.wrt.size + 16 * self.problem.size))
         return Walker(self.design, Tangent(self.design.program(), self.wrt))
 
     def _carried(self) -> int:
@@ -69,6 +71,7 @@ class AdjointSampler(Sampler):
         self.group = self.adjoint.group or BLOCK
 
     def _walker(self) -> Walker:
+        check_memory(256 * self.columns * (self.wrt.size + self.problem.size + self.columns))
         return Walker(self.design, self.adjoint.program, self.adjoint, self.columns)
 
     def _carried(self) -> int:

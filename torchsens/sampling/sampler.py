@@ -64,12 +64,7 @@ class Sampler:
         room = limits.BATCH_BYTES / self._path_bytes()
         size = min(max(wanted, smallest), room, 64 * smallest * 4)
         least = max(16, self.group)
-        if least * self._path_bytes() > limits.SMALLEST_BATCH_BYTES:
-            raise ValueError(
-                f"{least} paths would need {least * self._path_bytes() / 2**30:.0f} GiB, and the "
-                f"limit is {limits.SMALLEST_BATCH_BYTES / 2**30:.0f}: ask for fewer parameters, "
-                'statistics or times, or use mode="adjoint"'
-            )
+        check_memory(least * self._path_bytes())
         return max(least, 2 ** int(math.log2(max(size, 1))))
 
     def rows(self, paths: Paths) -> Tensor:
@@ -120,6 +115,15 @@ class Sampler:
 
     def compare(self, samples: Tensor) -> Tensor:
         return self.readout.compare(samples)
+
+
+def check_memory(smallest_batch: float) -> None:
+    if smallest_batch > limits.SMALLEST_BATCH_BYTES:
+        raise ValueError(
+            f"the smallest batch would need {smallest_batch / 2**30:.0f} GiB, and the limit is "
+            f"{limits.SMALLEST_BATCH_BYTES / 2**30:.0f}: ask for fewer parameters, statistics or "
+            'times, or use mode="auto"'
+        )
 
 
 def check_finite(samples: State) -> None:
