@@ -31,7 +31,7 @@ def measure(name: str, entrant: str) -> list[float]:
     call(paths)
     first = time.perf_counter() - began
     while True:
-        seconds, (mean, variance) = side_by_side({"": lambda n=paths: call(n)}, 3)[""]
+        seconds, (mean, variance) = side_by_side({"": lambda n=paths: call(n)}, 2)[""]
         rate = max(rate, paths * PROBLEMS[name].steps / seconds)
         if seconds > 0.5:
             return [rate, first, megabytes(), mean, variance, paths]

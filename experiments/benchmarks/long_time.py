@@ -34,10 +34,9 @@ def run(args: Namespace) -> None:
     rows = []
     for method, more in (("spring", {}), ("differences, ±1", differences)):
         rows.append(row("Lorenz", method, torchsens.stationary(*own, tol=0.002, **options, **more)))
-        limit = torchsens.zero_noise(*own, sigmas=[0.5, 1], tol=0.007, **options, **more)
-        rows.append(row("Lorenz from σ = 0.5, 1", method, limit))
-    paper = torchsens.zero_noise(*own, sigmas=[15, 30], power=1, T=2.0, tol=0.005, **options)
-    rows.append(row("Lorenz from σ = 15, 30, T = 2", "spring", paper))
+    # The spring's cost for this one is in experiments.paper.costs.
+    limit = torchsens.zero_noise(*own, sigmas=[0.5, 1], tol=0.007, **options, **differences)
+    rows.append(row("Lorenz from σ = 0.5, 1", "differences, ±1", limit))
 
     name, options = "Lorenz-96, 40 forcings", {"tol": 0.01, "seed": 0}
     rows.append(
