@@ -17,7 +17,7 @@ def decay_rate(times: np.ndarray, own: Curve) -> float:
 
 def run(experiment: Experiment) -> None:
     sigmas, paths = experiment.pick(
-        ([4, 6], 256), ([2, 3, 4, 5, 6], 2**21), ([1, 2, 3, 4, 5, 6], 4 * 10**7)
+        ([4, 6], 256), ([2, 3, 4, 5, 6], 2**20), ([1, 2, 3, 4, 5, 6], 4 * 10**7)
     )
     options = {
         "paths": paths,

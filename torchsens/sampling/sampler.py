@@ -42,13 +42,14 @@ class Sampler:
 
     def _path_bytes(self) -> float:
         """The readings twice over, the readout's scratch, and the samples in float64."""
-        legs, outputs = len(self.readout.legs), self.readout.rows * self.problem.observed.numel()
-        read = self.walker.state_bytes
+        legs, read, windows = len(self.readout.legs), self.walker.state_bytes, 0
         if not self.readout.reads_positions:
+            windows = self.readout.rows * self.problem.observed.numel()
             read = 4 * (1 + self.problem.observed.numel()) * (1 + self._carried())
-        entries = outputs * self.readout.rows * (1 + self.wrt.directions / self.group)
+        rows = self.readout.compare(torch.zeros(1, self.readout.rows)).shape[1]
+        entries = rows * self.problem.observed.numel() * (1 + self.wrt.directions / self.group)
         own = 4 * self.walker.state_bytes + self.walker.kernel.tape_bytes(1)
-        return own + legs * (2 * read + 12 * outputs) + 24 * entries
+        return own + legs * (2 * read + 12 * windows) + 24 * entries
 
     def _carried(self) -> int:
         return 0
