@@ -201,6 +201,10 @@ def test_float32_matches_torch(name):
     check(CASES[name], torch.float32, 1e-4)
 
 
+def test_float32_tanh_is_right_to_rounding_far_into_its_tails():
+    check(lambda x, w: (x + 11 * x.detach()).tanh(), torch.float32, 1e-6)
+
+
 def test_the_tables_hold_no_operation_that_torch_lacks():
     names = {*ARITHMETIC, *LOGIC, *TESTS, *OPERATIONS}
     assert [n for n in names if not hasattr(aten, n) and not hasattr(torch.ops.prims, n)] == []

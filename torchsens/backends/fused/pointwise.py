@@ -95,15 +95,22 @@ def _log1p(a: Value) -> Value:
     return where(a.call("abs") < 0.5, (a / (a + 2)).call("atanh") * 2, (a + 1).call("log"))
 
 
-def _lambert(terms: int) -> tuple[list[float], list[float]]:
-    """The continued fraction of tanh(x) / x, as two polynomials in x², highest power first."""
-    top, bottom = np.array([1.0]), np.array([2.0 * terms - 1])
-    for odd in range(2 * terms - 3, 0, -2):
-        top, bottom = bottom, np.polyadd(odd * bottom, np.append(top, 0))
-    return (top / bottom[-1]).tolist(), (bottom / bottom[-1]).tolist()
+def _fit_tanh(degree: int, reach: float) -> list[list[float]]:
+    """tanh(x) / x up to `reach` as a ratio of polynomials in x², highest power first.
+
+    Times its denominator, the misfit is linear. Each round divides that factor out again.
+    """
+    x = reach * np.sin(np.linspace(0, np.pi / 2, 400)[1:]) ** 2
+    wanted, weight = np.tanh(x) / x, np.ones_like(x)
+    powers = np.vander((x / reach) ** 2, degree + 1)[:, :-1]
+    terms = np.hstack([powers, -wanted[:, None] * powers])
+    for _ in range(4):
+        both = np.linalg.lstsq(terms * weight[:, None], (wanted - 1) * weight, rcond=None)[0]
+        weight = 1 / (wanted * (1 + powers @ both[degree:]))
+    return [[*own / reach ** np.arange(2.0 * degree, 0, -2), 1.0] for own in both.reshape(2, -1)]
 
 
-_TANH = _lambert(14)
+_TANH = _fit_tanh(4, 8.0)
 
 
 def _tanh(a: Value) -> Value:
