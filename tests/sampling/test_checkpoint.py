@@ -112,6 +112,21 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(change, words, tmp_pa
     assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize(
+    ("name", "setting", "value"),
+    [
+        ("mlmc", "coupling", 1.0),
+        ("stationary", "window", 8.0),
+        ("zero_noise", "sigmas", [1, 3]),
+        ("zero_noise", "power", 1),
+    ],
+)
+def test_each_calls_own_settings_belong_to_its_checkpoint(name, setting, value, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint-v1-{name}.json", tmp_path / "run.json")
+    with pytest.raises(ValueError, match=f"another {setting}"):
+        call(name, checkpoint=path, **{setting: value})
+
+
 def test_a_constant_that_only_matters_far_away_tells_models_apart(tmp_path):
     def run(bound):
         sde = SDE(lambda x: -x.clamp(max=bound), 1.0)

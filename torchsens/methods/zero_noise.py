@@ -83,7 +83,7 @@ def zero_noise(
         names = read_wrt(wrt, problems[0].capture, problems[0].x0)
         followed = names.without_start() if math.inf == T else names
         method = resolve(problems[0], followed, estimator, stepper, averaged=math.inf == T)
-        job.begin(problems[0], names, T=T, sigmas=levels)
+        job.begin(problems[0], names, T=T, sigmas=levels, power=power)
         fit = _Fit(job, dict(zip(levels, problems)), method, power, tol)
         return fit.long_time() if math.inf == T else fit.finite_time(T)
 
