@@ -238,11 +238,14 @@ def test_no_plateau_is_said_so(monkeypatch):
 
 
 def test_the_window_is_a_trapezoid():
-    centred = torch.randn(1, 1, 20, dtype=torch.float64)
-    ahead = WindowedAverage(1.0, 8, 20, [8])._ahead(centred)[0, 0, 0]
-    kernel = lambda lag: 0 if lag < 0 else min(1, max(0, (8 - lag) / 4))
-    direct = [sum(kernel(8 + t - s) * centred[0, 0, t] for t in range(20)) for s in range(28)]
-    torch.testing.assert_close(ahead, torch.stack(direct))
+    integrals, weights = torch.randn(2, 1, 28, dtype=torch.float64)
+    readings = {"integral": integrals[..., None], "weight": weights}
+    got = WindowedAverage(1.0, 8, 20, [2, 8])((), readings, 0.3)
+    lags = torch.arange(8, 28)[:, None] - torch.arange(28.0).double()
+    for row, window in enumerate([2, 8]):
+        kernel = (2 - 2 * lags / window).clamp(0, 1) * (lags >= 0)
+        direct = (integrals[0, 8:] - 0.3) @ kernel @ weights[0] / 20
+        torch.testing.assert_close((got["surrogate"] - got["value"])[0, row, 0], direct)
 
 
 def test_the_windows_are_drawn_and_logged(tmp_path):

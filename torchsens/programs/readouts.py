@@ -99,24 +99,25 @@ class WindowedAverage(Readout):
         early, late = centred.chunk(2, 1)
         result["trend"] = (late.mean(1) - early.mean(1)) / self.block
         if "weight" in readings:
-            factors = self._ahead(centred.transpose(1, 2) / duration)
-            weighted = factors.flatten(1, 2) @ readings["weight"][..., None]
-            result["surrogate"] = value + weighted.reshape(value.shape)
+            result["surrogate"] = value + self._remembered(centred, readings["weight"]) / duration
         return result
 
-    def _ahead(self, centred: Tensor) -> Tensor:
-        """Σ_t k(t − s) centred[t] for each block s: (paths, windows, k, blocks).
+    def _remembered(self, centred: Tensor, weights: Tensor) -> Tensor:
+        """Σ_s Σ_t k(t − s) centred[t] weights[s] for each window: (paths, windows, k).
 
         The trapezoid k is a mean of boxes, so two running sums give it for every window.
         """
-        blocks = self.lead + self.kept
-        once = torch.nn.functional.pad(centred, (self.lead + 1, max(self.windows))).cumsum(-1)
-        twice = once.cumsum(-1)
-        rows = []
-        for window in self.windows:
-            far, near = (twice[..., lag : lag + blocks] for lag in (window, window // 2))
-            rows.append((far - near) / (window - window // 2) - once[..., :blocks])
-        return torch.stack(rows, 1)
+        padding = self.lead + 1, max(self.windows)
+        once = torch.nn.functional.pad(centred.transpose(1, 2), padding).cumsum(-1)
+        twice, weights = once.cumsum(-1), weights.contiguous()[:, None]
+
+        def against(sums: Tensor, lag: int) -> Tensor:
+            return (sums[..., lag : lag + self.lead + self.kept] * weights).sum(-1)
+
+        lags = sorted({lag for window in self.windows for lag in (window, window // 2)})
+        at = {lag: against(twice, lag) for lag in lags}
+        boxes = [(at[w] - at[w // 2]) / (w - w // 2) for w in self.windows]
+        return torch.stack(boxes, 1) - against(once, 0)[:, None]
 
     def compare(self, samples: Tensor) -> Tensor:
         return with_differences(samples)

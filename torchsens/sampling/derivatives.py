@@ -82,13 +82,8 @@ class AdjointSampler(Sampler):
         segment = max(1, walker.kernel.segment(turns))
         checkpoints = (turns / segment + len(self.readout.legs)) * (walker.state_bytes + 16)
         sweep = 3 * self.columns * (walker.state_bytes + 8 * self.wrt.size / self.group)
-        sweep += (
-            2
-            * self.columns
-            * len(self.readout.legs)
-            * walker.state_bytes
-            * self.readout.reads_positions
-        )
+        if self.readout.reads_positions:
+            sweep += 2 * self.columns * len(self.readout.legs) * walker.state_bytes
         return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(segment)
 
     def batch(self) -> int:

@@ -42,14 +42,14 @@ class Sampler:
 
     def _path_bytes(self) -> float:
         """The readings twice over, the readout's scratch, and the samples in float64."""
-        legs, read, windows = len(self.readout.legs), self.walker.state_bytes, 0
+        statistics, leg = self.problem.observed.numel(), 2 * self.walker.state_bytes
         if not self.readout.reads_positions:
-            windows = self.readout.rows * self.problem.observed.numel()
-            read = 4 * (1 + self.problem.observed.numel()) * (1 + self._carried())
+            numbers = 3 * (1 + statistics) * (1 + self._carried()) + 4 * statistics
+            leg = numbers * self.problem.dtype.itemsize
         rows = self.readout.compare(torch.zeros(1, self.readout.rows)).shape[1]
-        entries = rows * self.problem.observed.numel() * (1 + self.wrt.directions / self.group)
+        entries = rows * statistics * (1 + self.wrt.directions / self.group)
         own = 4 * self.walker.state_bytes + self.walker.kernel.tape_bytes(1)
-        return own + legs * (2 * read + 12 * windows) + 24 * entries
+        return own + len(self.readout.legs) * leg + 24 * entries
 
     def _carried(self) -> int:
         return 0
