@@ -220,6 +220,11 @@ def test_a_false_plateau_is_seen_through():
     assert not judge(ladder, tally_of([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]), 0.005).plateau
 
 
+def test_no_window_within_the_memory_is_kept_however_well_it_agrees():
+    ladder = Ladder.build(4.0, 0.1, None, weighted=True)
+    assert ladder.times[judge(ladder, tally_of([1.0] * 6), 0.005).row] == pytest.approx(8.0)
+
+
 def test_no_plateau_is_said_so(monkeypatch):
     build = Ladder.build  # as if the correlations had looked 400 times shorter than they are
     monkeypatch.setattr(Ladder, "build", lambda memory, *rest: build(memory / 400, *rest))

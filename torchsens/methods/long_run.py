@@ -105,7 +105,7 @@ class LongRun:
         """Twice this step measures its bias, so even that must be short enough to converge."""
         kind = family(design.problem, needs_euler=method.needs_euler)
         scales = setup.stiffened(mixing["scales"], design)
-        step = 1 / max(4 * scales["typical"], 2 * scales["fastest"]) / (1 if kind.splits else 4)
+        step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
         return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
 
     def sampler(self, factor: int = 1) -> tuple[str, Sampler]:
@@ -204,7 +204,7 @@ class LongRun:
             elif worst(figures.error) <= tol:
                 return True
             elif self._affordable(shortfall):
-                self.paths = setup.next_round(self.fine.paths, max(1.1, shortfall / 0.95**2))
+                self.paths = setup.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
                 self._sample()
             else:
                 return False

@@ -74,6 +74,7 @@ def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
     A short window can look like a plateau, so every longer one gets a say. And a bias too small to
     see can still be as large as the error, so it is foreseen from the shorter windows instead: as
     correlations decay exponentially, each doubling shrinks the change at least as the last did.
+    The two shortest are never kept, as they cut off correlations that are known to be there.
     """
     rungs, means, errors = ladder.rungs, tally.mean, tally.stderr
     if not ladder.weighted:
@@ -93,9 +94,9 @@ def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
     if ladder.given is not None:
         bias = excess(ladder.given)
         return Verdict(ladder.given, bias, float(aimed(bias).max()) <= tol / 2)
-    for rung in range(rungs - 2):
+    for rung in range(1, rungs - 2):
         row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
-        ratio = (means[row] / means[pairs[rung - 1, rung]]).abs() if rung else torch.ones_like(seen)
+        ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
         if aimed(seen * shrink).max() <= tol / 2 and aimed(left).max() <= tol / 4:
             bias = torch.maximum(resolved(means[row], errors[row]) * shrink, left)

@@ -9,7 +9,7 @@ from torchsens.sampling.moments import Tally
 PATHS = 512
 _RUNGS = 7
 PREMIUM = 1.35
-LONG_PREMIUM = 1.2  # a time average sees more of the tails, and so needs less of a margin
+LONG_PREMIUM = 1.1  # a time average sees more of the tails, and so needs less of a margin
 
 
 def score(measure: Callable[[float], Tally], strength: float) -> tuple[float, float]:
