@@ -49,8 +49,8 @@ def run(experiment: Experiment) -> None:
         numbers[f"σ = {sigma}"] = (
             f"mean slope {own.mean.mean():.3f} ± {np.linalg.norm(own.stderr) / points:.3f}"
         )
-    values.set(xlabel="ρ", ylabel="mean z")
-    gradients.set(xlabel="ρ", ylabel="∂ mean z / ∂ρ")
+    values.set(xlabel="ρ", ylabel="mean z", ylim=(22.9, 26))
+    gradients.set(xlabel="ρ", ylabel="∂ mean z / ∂ρ", ylim=(0.88, 1.12))
     experiment.save(figure, numbers)
 
 

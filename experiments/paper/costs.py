@@ -8,7 +8,7 @@ from experiments.paper.shared import curve, last
 def run(experiment: Experiment) -> None:
     model = experiment.lorenz()
     problem = model, height, model.x0
-    standard, extrapolated = experiment.pick((5, 1), (0.03, 0.004), (0.002, 0.001))
+    standard, extrapolated = experiment.pick((5, 1), (0.02, 0.004), (0.002, 0.001))
     loose = experiment.pick(100, 1)
     calls = {
         "σ = 6, T = 10, mlmc": (torchsens.mlmc, {"T": 10, "tol": standard}),

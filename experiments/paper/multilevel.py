@@ -33,15 +33,20 @@ def rates(panels: Any, study: Estimate) -> dict[str, str]:
     return found
 
 
+def single_level(best: Estimate, tol: float, T: float) -> float:
+    """Path-steps × tol² for one level that is told, by the `best` run, the longest step to do."""
+    biases = abs(np.cumsum([0.0, *(level.mean for level in best.levels[:0:-1])]))
+    step = best.levels[-int(np.logical_and.accumulate(biases <= tol / 2).sum())].step
+    return best.levels[0].variance / 0.75 * T / step
+
+
 def costs(panels: Any, runs: dict[float, Estimate], T: float) -> str:
-    """The last two. A single level would need the finest step, and the same sampling error."""
+    """The last two, without the pilots."""
     tols = np.array(list(runs))
     multilevel = np.array(
         [sum(level.paths * level.cost for level in own.levels) for own in runs.values()]
     )
-    single = np.array(
-        [own.levels[0].variance / 0.75 * T / own.levels[-1].step for own in runs.values()]
-    )
+    single = [single_level(runs[min(runs)], tol, T) for tol in tols]
     for tol, own in runs.items():
         steps, paths = zip(*((level.step, level.paths) for level in own.levels))
         panels[0].loglog(steps, paths, marker="o", label=f"tol {tol}")
@@ -65,7 +70,7 @@ def run(experiment: Experiment) -> None:
         (name, 10.0, experiment.pick([9, 5], [0.4, 0.2, 0.1, 0.05], [0.02, 0.01, 0.005, 0.002]))
         for name in ESTIMATORS
     ]
-    cases += [("spring", 1.0, experiment.pick([1, 0.5], [0.02, 0.01, 0.005, 0.0025, 0.00125]))]
+    cases += [("spring", 1.0, experiment.pick([1, 0.5], [0.02, 0.01, 0.005, 0.0025]))]
     figure, rows = experiment.figure(len(cases), 4)
     for panels, (name, T, tols) in zip(rows, cases):
         label = f"{name}, T = {T:g}"

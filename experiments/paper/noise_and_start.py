@@ -3,7 +3,7 @@
 import numpy as np
 
 import torchsens
-from experiments.common import Experiment, main
+from experiments.common import Experiment, height, main
 from experiments.paper.shared import Curve, against_time, band, curve, last
 
 
@@ -25,7 +25,10 @@ def run(experiment: Experiment) -> None:
     figure, ((noise_mean, noise_variance), (start_mean, start_variance)) = experiment.figure(2, 2)
     band(noise_mean, times, noise, "σ")
     noise_variance.plot(times, noise.variance)
-    numbers = {"σ at T = 10": last(noise)}
+    model, tol = experiment.lorenz(), experiment.pick(1.0, 0.001, 0.0002)
+    limit = torchsens.stationary(model, height, model.x0, wrt="sigma", tol=tol)
+    noise_mean.axhline(float(limit.grad["sigma"]), color="black", label="long-time average")
+    numbers = {"σ at T = 10": last(noise), "σ in the long run": last(curve([limit], "sigma"))}
     for axis, name in enumerate("xyz"):
         own = Curve(*(field[:, axis] for field in start))
         band(start_mean, times, own, f"{name}(0)")
