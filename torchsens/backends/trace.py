@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch._guards import TracingContext, tracing
+from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from torchsens.programs.base import State, Turn
@@ -48,16 +50,22 @@ def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule
 
     with warnings.catch_warnings(), config.patch(error_on_nested_fx_trace=False):
         warnings.filterwarnings("ignore", "There is a performance drop")
-        module = make_fx(function)(*inputs)
+        module = _make_fx(function, inputs)
     module.graph.eliminate_dead_code()
     for node in module.graph.nodes:
         if node.target is aten._efficientzerotensor.default:
             node.target = aten.zeros.default
     if any(_mutates(node) for node in module.graph.nodes):
         module.recompile()
-        module = make_fx(torch.func.functionalize(module))(*inputs)
+        module = _make_fx(torch.func.functionalize(module), inputs)
     _simplify(module.graph)
     return module
+
+
+def _make_fx(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
+    # With no fake mode at hand, make_fx builds one for each node's shape: half of its time.
+    with tracing(TracingContext(FakeTensorMode(allow_fallback_kernels=True))):
+        return make_fx(function)(*inputs)
 
 
 def _mutates(node: fx.Node) -> bool:
