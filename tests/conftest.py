@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("quick")
 pytest.register_assert_rewrite("tests.helpers")
+gc.set_threshold(100_000)  # by default, tracing sets off a sweep of torch's whole heap too often
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -8,7 +8,7 @@ from experiments.paper.shared import ESTIMATORS, expected_to_warn, rule, slope
 
 
 def run(experiment: Experiment) -> None:
-    times = np.array(experiment.pick([1, 2, 4, 5], [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 13, 16, 20]))
+    times = np.array(experiment.pick([1, 4, 5], [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 13, 16, 20]))
     model, numbers = experiment.lorenz(), {}
     figure, rows = experiment.figure(2, 3)
     for (loose, coupled, squared), (name, estimator) in zip(rows, ESTIMATORS.items()):

@@ -51,8 +51,8 @@ def test_two_processes_do_what_one_does(tmp_path):
     same(resumed, call("sensitivity", tol=None, paths=resumed.paths))
     same(resumed, call("sensitivity", checkpoint=tmp_path / "run.json"))
     assert both("unseeded").converged and not both("late").converged
+    alone = [worker.gradient(1, T) for T in (1.0, math.inf)]
     for rank in (0, 1):
-        alone = [worker.gradient(1, T) for T in (1.0, math.inf)]
         torch.testing.assert_close(torch.load(tmp_path / f"gradient{rank}.pt"), alone)
     assert (tmp_path / "logs0").exists() and not (tmp_path / "logs1").exists()
 

@@ -1,5 +1,6 @@
 """The calls that the tests of checkpoints and groups make, here and in other processes."""
 
+import gc
 import math
 import os
 import signal
@@ -102,5 +103,6 @@ def ranks(folder, rank, scenario):
 
 
 if __name__ == "__main__":
+    gc.disable()  # these processes are short-lived
     torch.set_num_threads(1)
     {"killed": killed, "ranks": ranks}[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
