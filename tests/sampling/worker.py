@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import warnings
+import weakref
 from pathlib import Path
 
 import torch
@@ -100,6 +101,9 @@ def ranks(folder, rank, scenario):
         except (ValueError, torchsens.DivergenceError) as error:
             print(type(error).__name__, error)
     dist.destroy_process_group()
+    kept, group = weakref.ref(group), None
+    gc.collect()
+    assert kept() is None
 
 
 if __name__ == "__main__":

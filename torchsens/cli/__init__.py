@@ -1,6 +1,7 @@
 """The `torchsens` command: arguments in, a table or JSON out."""
 
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -87,6 +88,7 @@ def _group(args: Namespace) -> Iterator[Any]:
     try:
         yield dist.group.WORLD
     finally:
+        gc.collect()  # a group that is left to the interpreter's exit can abort it
         dist.destroy_process_group()
 
 

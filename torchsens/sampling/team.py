@@ -1,6 +1,7 @@
 """The processes that share a run. Their one collective is a gather, which also carries errors."""
 
 import builtins
+import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
@@ -8,6 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 import torch.distributed as dist
 
 from torchsens.errors import DivergenceError
+
+# Tracing imports this module, which keeps whatever group exists by then as a default argument.
+# That group would outlive `destroy_process_group`, and its threads can abort the exit.
+if dist.is_available():
+    importlib.import_module("torch.distributed.nn")
 
 Result = TypeVar("Result")
 
