@@ -76,7 +76,7 @@ class Sampler:
         return order[numbers % len(order)].to(self.problem.device)
 
     def begin(self, theta: Theta, starts: Tensor, paths: Paths) -> Tensor:
-        x = starts[self.rows(paths)]
+        x = starts[self.rows(paths)] if len(starts) > 1 else starts.repeat(paths.size, 1)
         if self._burner:
             burn = paths._replace(key=derive(paths.key, "burn-in"))
             x = self._burner.walk(theta, x, burn)["x"][:, 0]

@@ -43,7 +43,8 @@ class FusedKernel(Kernel):
         clock = names.index("left") if program.adaptive else None
         self._loops = loops = Loops(self._device, forward, backward, program.normals, clock)
         words = like.element_size() // 4
-        loops.tape_turns = max(2, self._device.tape_entries // words // max(1, len(loops.taped)))
+        # Tapes of an even length would put each turn's entries in the same few sets of the cache.
+        loops.tape_turns = max(2, self._device.tape_entries // words // (len(loops.taped) or 1)) | 1
         # Freezing records each launch once for each batch size, and replays it without Python.
         self._advance, self._retrace = (
             self._device.dr.freeze(loop, limit=16, warn_after=2**30, auto_opaque=False)
@@ -61,9 +62,9 @@ class FusedKernel(Kernel):
         return self._device.array(torch.cat(parts).double(), set())
 
     def segment(self, turns: int) -> int:
-        # A narrow state has cheap checkpoints and a cheap tape; what it minds is the launches.
-        narrow = max(1.0, 96 / max(6, len(self._loops.taped)))
-        return min(self._loops.tape_turns - 1, math.ceil(math.sqrt(turns * narrow)))
+        # The tape is cheap and a launch is not, least of all beside the turn of a narrow state.
+        stretch = max(4.0, 512 / max(6, len(self._loops.taped)))
+        return min(self._loops.tape_turns - 1, math.ceil(math.sqrt(turns * stretch)))
 
     def tape_bytes(self, turns: int) -> int:
         return 0  # on the stack of each worker, whatever the batch
