@@ -20,20 +20,21 @@ ENTRANTS = {
     "torchsde": ("torchsde", "peers_torch", "torchsde"),
 }
 ERROR = 1e-3
+_FIRST = {"lorenz": 8192, "lorenz96": 1024, "network": 4096}  # paths
 
 
 def measure(name: str, entrant: str) -> list[float]:
-    """Every library gets the batch size that suits it best, of those that take a few seconds."""
+    """A library's best rate over batches that grow until a step's overhead no longer counts."""
     _, module, kind = ENTRANTS[entrant]
     runner = importlib.import_module(f"experiments.benchmarks.{module}").runner
-    began, paths, rate = time.perf_counter(), 2048, 0.0
+    began, paths, rate = time.perf_counter(), _FIRST[name], 0.0
     call = runner(name, kind)
     call(paths)
     first = time.perf_counter() - began
     while True:
         seconds, (mean, variance) = side_by_side({"": lambda n=paths: call(n)}, 2)[""]
         rate = max(rate, paths * PROBLEMS[name].steps / seconds)
-        if seconds > 0.5:
+        if seconds > 0.5 and paths > _FIRST[name]:
             return [rate, first, megabytes(), mean, variance, paths]
         paths *= 4
 

@@ -8,7 +8,7 @@ from experiments.paper.shared import ESTIMATORS, against_time, band, curve, last
 
 
 def run(experiment: Experiment) -> None:
-    paths, numbers = experiment.pick(256, 2**19, 4 * 10**7), {}
+    paths, numbers = experiment.pick(256, 2**20, 4 * 10**7), {}
     figure, (variances, means) = experiment.figure(1, 2)
     for name, estimator in (ESTIMATORS | {"spring, centred": torchsens.Spring(10)}).items():
         series = against_time(experiment, name, 20, 40, paths=paths, estimator=estimator)
