@@ -6,31 +6,41 @@ import tempfile
 import threading
 import time
 from argparse import Namespace
+from typing import Any
 
 import torch.distributed as dist
 
 import torchsens
-from experiments.benchmarks.measure import megabytes, result, start, table
+from experiments.benchmarks.measure import megabytes, result, side_by_side, start, table
 from experiments.benchmarks.ours import OPTIONS, problem
 
 
-def shared_seconds(folder: str, rank: int, size: int) -> float:
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
-    options = OPTIONS | {"paths": 2**19, "group": dist.group.WORLD}
-    seconds = min(
-        torchsens.sensitivity(*problem("lorenz"), 10.0, **options).seconds for _ in range(3)
-    )
+def rank_seconds(folder: str, rank: int) -> dict[str, float]:
+    """One process alone, two in a group, and two with half each: the most that the machine has."""
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+
+    def work(paths: int, group: Any = None) -> None:
+        if paths:
+            torchsens.sensitivity(*problem("lorenz"), 10.0, paths=paths, group=group, **OPTIONS)
+        dist.barrier()
+
+    calls = {
+        "alone": lambda: work(2**18 * (rank == 0)),
+        "group": lambda: work(2**18, dist.group.WORLD),
+        "apart": lambda: work(2**17),
+    }
+    seconds = {name: best for name, (best, _) in side_by_side(calls, 7).items()}
     dist.destroy_process_group()
     return seconds
 
 
-def on_processes(size: int) -> float:
+def scaling() -> list[list[str]]:
     env = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
     with tempfile.TemporaryDirectory() as folder:
-        ranks = [
-            start(__name__, "shared_seconds", folder, rank, size, env=env) for rank in range(size)
-        ]
-        return max(map(result, ranks))
+        ranks = [start(__name__, "rank_seconds", folder, rank, env=env) for rank in (0, 1)]
+        seconds, _ = map(result, ranks)
+    labels = {"group": "two one-thread processes against one", "apart": "the same, with no group"}
+    return [[label, f"{seconds['alone'] / seconds[name]:.2f}×"] for name, label in labels.items()]
 
 
 def peak(paths: int) -> float:
@@ -51,9 +61,7 @@ def interrupt_delay(backend: str) -> float:
 
 
 def run(args: Namespace) -> None:
-    times = [(on_processes(1), on_processes(2)) for _ in range(2)]
-    one, two = map(min, zip(*times))
-    rows = [["two one-thread processes against one", f"{one / two:.2f}×"]]
+    rows = scaling()
     for paths in (10**5, 10**7):
         rows.append(
             [f"peak memory, {paths:.0e} paths", f"{result(start(__name__, 'peak', paths)):.0f} MB"]
