@@ -110,14 +110,15 @@ def _fit_tanh(degree: int, reach: float) -> list[list[float]]:
     return [[*own / reach ** np.arange(2.0 * degree, 0, -2), 1.0] for own in both.reshape(2, -1)]
 
 
-_TANH = _fit_tanh(4, 8.0)
+_TANH_REACH = 8.0  # past this, tanh is 1 to rounding
+_TANH = _fit_tanh(4, _TANH_REACH)
 
 
 def _tanh(a: Value) -> Value:
     """In float32, where it is most of a network's cost, a ratio that is good to 4e-7."""
     if a.graph.nodes[a.node].kind is not np.float32:
         return a.call("tanh")
-    a = _clamp(a, a.like(-8), a.like(8))
+    a = _clamp(a, a.like(-_TANH_REACH), a.like(_TANH_REACH))
     top, bottom = (
         functools.reduce(lambda p, c: p * (a * a) + c, own[1:], a.like(own[0])) for own in _TANH
     )
