@@ -27,6 +27,7 @@ from torchsens import (
 from torchsens.backends import choice
 from torchsens.backends.base import Launch, Paths
 from torchsens.backends.fused import pointwise
+from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
 from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
@@ -219,6 +220,15 @@ def test_without_llvm_the_torch_backend_runs_and_the_remedy_is_named():
         capture_output=True, text=True, timeout=120, check=True,
     )  # fmt: skip
     assert "torch backend" in done.stdout and done.stderr.count("apt-get install llvm") == 1
+
+
+@pytest.mark.parametrize(
+    ("file", "found"),
+    [("libLLVM-14.so.1", "LLVM 14"), ("libLLVM.so.13.0", "LLVM 13"), ("m", "none")],
+)
+def test_the_notice_names_the_llvm_found_and_the_one_needed(file, found, monkeypatch):
+    monkeypatch.setenv("DRJIT_LIBLLVM_PATH", f"/nowhere/{file}")
+    assert f"needs LLVM 15 or later, and found {found} " in lacking_llvm()
 
 
 @dataclass(frozen=True)

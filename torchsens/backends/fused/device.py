@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.errors import NotFusable, first_line
 
 
@@ -29,10 +30,7 @@ class Device:
         if self.cuda and not dr.has_backend(dr.JitBackend.CUDA):
             raise NotFusable("Dr.Jit found no CUDA driver that it can use (update the driver)")
         if not self.cuda and not dr.has_backend(dr.JitBackend.LLVM):
-            raise NotFusable(
-                "Dr.Jit found no LLVM library (install one with `apt-get install llvm` or "
-                "`brew install llvm`, or point DRJIT_LIBLLVM_PATH at it)"
-            )
+            raise NotFusable(lacking_llvm())
         self.types = types = importlib.import_module("drjit.cuda" if self.cuda else "drjit.llvm")
         self.of_kind = {np.float32: types.Float, np.float64: types.Float64, np.bool_: types.Bool}
         self.of_dtype = {torch.float32: types.Float, torch.float64: types.Float64}
