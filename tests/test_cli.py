@@ -1,6 +1,8 @@
 import json
 import math
 import shlex
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -138,3 +140,12 @@ def test_an_error_is_one_line(line, words, command):
     code, out, err = command(line)
     (message,) = err.replace("chatter\n", "").splitlines()
     assert code != 0 and out == "" and words in message
+
+
+def test_a_closed_pipe_is_no_error_and_the_result_is_still_saved(tmp_path):
+    command = f"sensitivity ou --T 1 --paths 100 --dt 0.5 --spring 1 --save {tmp_path}/e.json"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-m", "torchsens", *command.split()], **pipes) as run:
+        run.stdout.close()
+        assert (run.stderr.read(), run.wait()) == (b"", 0)
+    assert Estimate.load(tmp_path / "e.json").paths == 100

@@ -58,9 +58,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
             estimate = _run(args, group)
         if leads:
-            print(json.dumps(estimate.to_dict()) if args.json else estimate)
-            if args.save:
-                estimate.save(args.save)
+            try:
+                _show(json.dumps(estimate.to_dict()) if args.json else str(estimate))
+            finally:
+                if args.save:
+                    estimate.save(args.save)
     except KeyboardInterrupt:
         tell("stopped", "interrupted")
         return 130
@@ -69,6 +71,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell("error", error if ours else first_line(error))
         return 1
     return 0
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
 
 
 @contextlib.contextmanager
