@@ -4,10 +4,14 @@ import math
 import numbers
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+_KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 
 class DivergenceError(RuntimeError):
@@ -26,8 +30,30 @@ class NotFusable(ValueError):
     """The fused backend cannot run this model on this machine."""
 
 
+@contextmanager
+def keeping_warnings(kept: list[str]) -> Iterator[None]:
+    """Within the block, each different warning is added to `kept`, and is issued only once."""
+    token = _KEPT.set(kept)
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def keep(message: str) -> bool:
+    """Add a warning to the call's own list. Returns whether it is new there."""
+    kept = _KEPT.get()
+    if kept is not None and message in kept:
+        return False
+    if kept is not None:
+        kept.append(message)
+    return True
+
+
 def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     """Warn at the first line outside this package, which is the user's call."""
+    if not keep(message):
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and (

@@ -195,6 +195,7 @@ def test_auto_falls_back_and_says_why_once():
         runs = [sensitivity(sde, first, [0.0, 1.0], 0.1, **QUICK) for _ in range(2)]
     (notice,) = (w for w in caught if w.category is FallbackWarning)
     assert "aten.sort" in str(notice.message) and runs[0].backend == "torch"
+    assert runs[0].warnings == runs[1].warnings == [str(notice.message)]
 
 
 def test_a_wrong_lowering_is_caught(monkeypatch):

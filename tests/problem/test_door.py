@@ -214,7 +214,16 @@ def test_a_drift_that_jumps_goes_to_malliavin_or_warns():
     )
     agrees_all(estimate, 0.5, {"k": -0.5}, slack=0.01)
     with pytest.warns(TrustWarning, match="drift jumps"):
-        sensitivity(model, first, [0.3], 1.0, **QUICK)
+        assert "drift jumps" in sensitivity(model, first, [0.3], 1.0, **QUICK).warnings[0]
+
+
+def test_a_tensor_that_requires_grad_and_is_left_out_gets_a_warning():
+    k = parameter(1.0)
+    with pytest.warns(TrustWarning, match="requires grad but has no name"):
+        estimate = sensitivity(SDE(lambda x: -k * x, 1.0), first, [1.0], 1.0, **QUICK)
+    assert estimate.grad == {} and len(estimate.warnings) == 1
+    with pytest.warns(TrustWarning, match="'sigma' requires grad.*name it in wrt"):
+        sensitivity(SDE(torch.neg, k.exp()), first, [1.0], 1.0, **QUICK)
 
 
 def test_python_arithmetic_on_time_works_with_fixed_steps():

@@ -10,7 +10,7 @@ from torchsens.backends.eager import DirectKernel, TracedKernel
 from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.backends.verify import verify
 from torchsens.cache import Cache
-from torchsens.errors import FallbackWarning, NotFusable, first_line, warn
+from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 
@@ -29,7 +29,12 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
             return fused
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
-        _announce(fused)
+        notice = (
+            f'using the torch backend, as the model does not fuse: {fused}. backend="torch" '
+            "chooses it without this notice"
+        )
+        _announce(notice)
+        keep(notice)
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
         each = adjoint and Adjoint(program, adjoint.wrt, 1)
@@ -69,6 +74,6 @@ def _attempt(function: Callable[[], Result]) -> Result | str:
 
 
 @functools.cache
-def _announce(reason: str) -> None:
-    message = f'using the torch backend, as the model does not fuse: {reason}. backend="torch" '
-    warn(message + "chooses it without this notice", FallbackWarning)
+def _announce(message: str) -> None:
+    """Once in a process, since a training loop would repeat it at every step."""
+    warn(message, FallbackWarning)

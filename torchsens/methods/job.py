@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.errors import warn
+from torchsens.errors import keeping_warnings, warn
 from torchsens.methods.figures import Figures
 from torchsens.methods.options import Options
 from torchsens.problem.identity import Identity, difference, identify
@@ -40,7 +40,9 @@ def working(call: str, options: Options) -> Iterator["Job"]:
     team = Team(options.group)
     with isolated(team), ExitStack() as cleanup:
         options.check()
-        yield Job(call, options, team, cleanup)
+        job = Job(call, options, team, cleanup)
+        with keeping_warnings(job.warnings):
+            yield job
 
 
 class Job:
@@ -84,11 +86,6 @@ class Job:
         self.reporter = Reporter(self.call, options.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-            warn(message)
-
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
         options = self.options
@@ -98,7 +95,7 @@ class Job:
         if hopeless or (seconds > limit and not self._projected):
             self._projected = True
             outcome = "stopping here" if hopeless else "going on"
-            self.warn(
+            warn(
                 f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
                 "or bound the run with max_seconds and checkpoint"
             )
@@ -135,9 +132,7 @@ class Job:
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
         if not converged and self.run.out_of_time:
-            self.warn(
-                f"stopped at max_seconds={self.options.max_seconds}; this is the estimate so far"
-            )
+            warn(f"stopped at max_seconds={self.options.max_seconds}; this is the estimate so far")
         settings = {"call": self.call, **estimate.settings, "seed": self.run.ledger.seed}
 
         def marked(series: dict[float, Estimate]) -> dict[float, Estimate]:

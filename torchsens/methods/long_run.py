@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.errors import DivergenceError
+from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
 from torchsens.methods import setup
 from torchsens.methods.applicability import Method
@@ -197,7 +197,7 @@ class LongRun:
                 shortfall < 0.3 and worst(step_bias) > 0.7 * tol
             ):
                 if self.halvings >= 12 or not self._affordable(2 * shortfall):
-                    job.warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
+                    warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
                     return False
                 self._halve()
                 self._sample()
@@ -221,7 +221,7 @@ class LongRun:
     def _widen(self) -> bool:
         wider = self.ladder.widened()
         if wider is None and self.ladder.given is not None:
-            self.job.warn(
+            warn(
                 f"window={self.ladder.times[self.ladder.given]:.3g} is too short: longer windows "
                 f"differ from it by {worst(self.verdict().bias):.2g}, which is counted in the "
                 'error; use window="auto"'
@@ -239,7 +239,7 @@ class LongRun:
     def trusted(self) -> bool:
         where = f" at {self.name.rstrip(': ')}" if self.name else ""
         if self.trouble:
-            self.job.warn(f"no long-time average{where}: {self.trouble}")
+            warn(f"no long-time average{where}: {self.trouble}")
             return False
         row = self.verdict().row
         return is_trustworthy(self.job, self.fine, row, smooth=self.design.smooth, where=where)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens import limits
-from torchsens.errors import DivergenceError, auto_or_positive, positive, whole
+from torchsens.errors import DivergenceError, auto_or_positive, positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.methods import setup
@@ -174,7 +174,7 @@ class _Driver:
                 break
             if self.levels.top + 1 >= self.max_levels:
                 bias = worst(self.levels.figures().bias)
-                self.job.warn(
+                warn(
                     f"max_levels={self.max_levels} is reached with a step bias of {bias:.2g}, "
                     f"too much for tol={self.tol}; raise it, or start from a shorter step"
                 )
@@ -220,14 +220,14 @@ class _Driver:
             tally = levels.tallies[key]
             mean, size, sound = weights_of(tally)
             if not sound:
-                job.warn(
+                warn(
                     f"the weights of level {number} are degenerate (mean {mean:.3g}, effective "
                     f"sample {size:.0f} of {tally.paths}); use a shorter step on level 0, or "
                     "another coupling"
                 )
             consistent = levels.consistency(key) < 4
             if not consistent:
-                job.warn(
+                warn(
                     f"levels {number - 1} and {number} disagree on the same quantity by "
                     f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
                 )

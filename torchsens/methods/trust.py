@@ -1,5 +1,6 @@
 """Signs in a tally that its error bars are not to be believed."""
 
+from torchsens.errors import warn
 from torchsens.estimators import Pathwise
 from torchsens.methods.job import Job
 from torchsens.sampling.moments import Tally
@@ -14,7 +15,7 @@ def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str
         dominated[:, 1 + job.wrt.size :] = False
     if dominated.any():
         first = dominated.nonzero()[0].tolist()
-        job.warn(
+        warn(
             f"a few paths dominate the variance of {job.label(*first)}{where} (kurtosis "
             f"{float(tally.kurtosis[row][tuple(first)]):.3g}), so its error bar cannot be trusted. "
             "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
@@ -22,7 +23,7 @@ def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str
         )
     one_sided = not smooth and bool((tally.variance[row, :, 0] == 0).any())
     if one_sided:
-        job.warn(one_sided_message(tally.paths))
+        warn(one_sided_message(tally.paths))
     return not (dominated.any() or one_sided)
 
 

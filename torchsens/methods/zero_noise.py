@@ -79,7 +79,7 @@ def zero_noise(
             raise ValueError(f"sigmas must be one or more different noise levels, got {levels}")
         problems = [Problem(SDE(drift, s), observable, x0, options.rule, drift) for s in levels]
         if isinstance(drift, AdditiveNoise):  # its own noise plays no part
-            problems[0].capture.names.pop("sigma", None)
+            problems[0].capture.forget("sigma")
         names = read_wrt(wrt, problems[0].capture, problems[0].x0)
         followed = names.without_start() if math.inf == T else names
         method = resolve(problems[0], followed, estimator, stepper, averaged=math.inf == T)

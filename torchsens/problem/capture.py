@@ -98,6 +98,11 @@ class Capture:
         self.theta.append(self.copy(tensor))
         return len(self.sources) - 1
 
+    def forget(self, name: str) -> None:
+        """Take a tensor that plays no part out of what can be differentiated."""
+        if (place := self.names.pop(name, None)) is not None:
+            self.sources[place] = self.sources[place].detach()
+
     def copy(self, tensor: Tensor) -> Tensor:
         return tensor.detach().to(self.device, self.dtype, copy=True).contiguous()
 

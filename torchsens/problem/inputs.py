@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsens.errors import warn
 from torchsens.problem.capture import Capture, Theta
 
 Start = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
@@ -82,10 +83,11 @@ class Wrt:
 
 
 def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
-    known = capture.names
+    known, left_out = capture.names, False
     if wrt is None:
         owned = ((name, capture.sources[place]) for name, place in known.items())
         wrt = [name for name, t in owned if isinstance(t, nn.Parameter) and t.requires_grad]
+        left_out = True
     if not isinstance(wrt, Iterable) or isinstance(wrt, Tensor):
         raise TypeError(f"wrt must be a name or a list of names, got {type(wrt).__name__}")
     names = list(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt))
@@ -98,6 +100,8 @@ def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
     chosen = {known[name]: name for name in reversed(names) if name != "x0"}
     places = tuple(reversed(chosen))
     _check_not_upstream(capture, chosen)
+    if left_out:
+        _warn_of_the_rest(capture, places)
     shapes = tuple(capture.theta[place].shape for place in places)
     return Wrt(
         tuple(map(chosen.__getitem__, places)),
@@ -117,6 +121,22 @@ def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str]) -> W
         tuple(capture.theta[place].shape for place in places),
         x0.shape if isinstance(x0, Tensor) and x0.requires_grad else None,
     )
+
+
+def _warn_of_the_rest(capture: Capture, chosen: tuple[int, ...]) -> None:
+    """Whoever sets requires_grad expects a gradient, and the default `wrt` has only parameters."""
+    names = {place: name for name, place in capture.names.items()}
+    for place, tensor in enumerate(capture.sources):
+        if not tensor.requires_grad or place in chosen:
+            continue
+        if place not in names:
+            warn(
+                f"the model reads a tensor of shape {tuple(tensor.shape)} that requires grad but "
+                "has no name, so it is not in `grad`; make it a parameter of the model's module, "
+                "or use torchsens.expectation, which reaches it"
+            )
+        elif not isinstance(tensor, nn.Parameter):
+            warn(f"{names[place]!r} requires grad but is not a parameter; name it in wrt")
 
 
 def _check_not_upstream(capture: Capture, chosen: dict[int, str]) -> None:
