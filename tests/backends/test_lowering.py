@@ -137,6 +137,15 @@ CASES |= {
         x.index_select(1, torch.tensor([1, 1, 3]))
         * x.gather(1, torch.tensor([[0, 2, 0]]).expand(len(x), 3))
     ),
+    "table": lambda x, w: w.flatten()[(8 * x).long()] * x + w[0][(x > 0).long()],
+    "table rows": lambda x, w: w[(2 * x[:, 0]).long()] * x + w[:, (x[:, 1] + 2).long()].T,
+    "two indices": lambda x, w: w[(x + 1).long(), (x.flip(1) + 2).long()] * x,
+    "own entry": lambda x, w: x[torch.arange(len(x)), (2 * x[:, 0] + 2).long()],
+    "select rows": lambda x, w: w.index_select(0, (x[:, 0] + 2).long()) * x,
+    "search": lambda x, w: (
+        x * torch.searchsorted(w[0].cumsum(0) - 1, x)
+        + torch.bucketize(x, w[1].cumsum(0), right=True)
+    ),
     "stack cat": lambda x, w: torch.cat([torch.stack(x.unbind(1)[::-1], 1), x[:, :1] * w[0, 0]], 1),
     "roll flip": lambda x, w: x.roll(1, 1) * x.roll(-2, -1) - x.flip(-1),
     "pad": lambda x, w: F.pad(x, (1, 2)) * F.pad(x, (2, 1), value=0.7),

@@ -18,6 +18,7 @@ from torchsens.programs.base import State, Turn
 
 Values = dict[int, Any]
 
+_TABLES = 0  # the blank node stands for the whole array of constants
 _FREE = {"input", "literal", "neg"}
 _CHEAP = {
     "add",
@@ -89,6 +90,7 @@ class Formula:
             for place, node in enumerate(self.constants)
             if node in needed
         }
+        values[_TABLES] = constants
         return self._evaluate(device, values, [n for n in self.needed if nodes[n].shared])
 
     def __call__(self, device: Device, prepared: Values, varying: list[Any]) -> list[Any]:
@@ -105,6 +107,12 @@ class Formula:
             node = self.graph.nodes[number]
             if node.op == "literal":
                 values[number] = device.of_kind[node.kind](node.value)
+            elif node.op == "lookup":
+                (first, stride, size), tables = node.value, values[_TABLES]
+                index = device.dr.clip(device.types.Int32(values[node.args[0]]), 0, size - 1)
+                place = device.types.UInt32(index * stride + self.constants.index(first))
+                entry = device.dr.gather(type(tables), tables, place)
+                values[number] = device.of_kind[node.kind](entry)
             elif node.op != "input":
                 function = device.of_kind[node.kind] if node.op == "cast" else _op(device, node.op)
                 values[number] = function(*(values[arg] for arg in node.args))

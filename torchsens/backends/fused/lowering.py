@@ -8,6 +8,7 @@ from torch import Tensor, fx
 from torch._decomp import decomposition_table
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
+from torchsens.backends.fused import tables
 from torchsens.backends.fused.operations import OPERATIONS
 from torchsens.backends.fused.pointwise import ARITHMETIC, LOGIC, TESTS, Value
 from torchsens.backends.fused.symbols import Algebra, Symbol
@@ -61,6 +62,13 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
         return torch.full(out.shape, value, dtype=out.dtype, device=out.device)
     if not any(map(_is_leaf, tree_flatten((args, kwargs), _is_leaf)[0])):
         return node.target(*args, **kwargs)
+    if name == "index_select" and _is_leaf(args[2]):
+        indices = [*[None] * (args[1] % out.ndim), args[2]]
+        return Symbol(
+            tables.read(algebra, out, args[0], indices).nodes.reshape(out.shape), out.dtype
+        )
+    if name in ("index", "_unsafe_index") and any(map(_is_leaf, args[1])):
+        return tables.read(algebra, out, *args)
     if name in _MOVES:
         return _move(algebra, node.target, out, args, kwargs)
     if name in OPERATIONS:

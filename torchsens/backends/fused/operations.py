@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsens.backends.fused import tables
 from torchsens.backends.fused.pointwise import ARITHMETIC, LOGIC, Value, maximum, minimum, where
 from torchsens.backends.fused.symbols import Algebra, Symbol
 from torchsens.errors import NotFusable
@@ -109,13 +111,14 @@ def _choose(index: Value, place: Value, a: Value, b: Value) -> Value:
 
 
 def _gather(algebra: Algebra, out: Tensor, a: Any, dim: int, index: Any, *_: Any) -> Symbol:
-    nodes, index = algebra.lift(a, out.dtype).nodes, algebra.lift(index, torch.int64)
-    result = algebra.lift(0, out.dtype)
-    for place in range(nodes.shape[dim]):
-        row = Symbol(nodes.gather(dim, torch.full_like(index.nodes, place)), out.dtype)
-        inputs = [index, algebra.lift(place, torch.int64), row, result]
-        result = algebra.map(_choose, inputs, out.dtype)
-    return result
+    nodes = algebra.lift(a, out.dtype).nodes.movedim(dim, -1)
+    index = algebra.lift(index, torch.int64).nodes.movedim(dim, -1)
+    lines = (
+        tables.read(algebra, out, Symbol(nodes[at], out.dtype), [Symbol(index[at], torch.int64)])
+        for at in np.ndindex(*index.shape[:-1])
+    )
+    gathered = torch.stack([line.nodes for line in lines]).reshape(index.shape)
+    return Symbol(gathered.movedim(-1, dim), out.dtype)
 
 
 def _scatter(add: bool) -> Callable[..., Symbol]:
@@ -141,7 +144,9 @@ def _index_put(
     result, new = algebra.lift(a, out.dtype), algebra.lift(values, out.dtype)
     if any(isinstance(index, Symbol) for index in indices):
         mask = indices[0]
-        if len(indices) > 1 or mask.dtype != torch.bool or accumulate or new.nodes.numel() > 1:
+        if accumulate:
+            return tables.accumulate(algebra, out, a, indices, values)
+        if len(indices) > 1 or mask.dtype != torch.bool or new.nodes.numel() > 1:
             raise NotFusable("it assigns at indices that depend on the state")
         nodes = mask.nodes.reshape(*mask.nodes.shape, *[1] * (out.ndim - mask.nodes.ndim))
         return _where(algebra, out, Symbol(nodes, torch.bool), new, result)
@@ -200,6 +205,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
     "masked_fill": lambda algebra, out, a, mask, value: _where(algebra, out, mask, value, a),
     "gather": _gather,
+    "searchsorted": tables.search,
+    "bucketize": lambda algebra, out, values, edges, **options: tables.search(
+        algebra, out, edges, values, **options
+    ),
     "scatter": _scatter(add=False),
     "scatter_add": _scatter(add=True),
     **dict.fromkeys(("index_put", "_unsafe_index_put", "_index_put_impl"), _index_put),

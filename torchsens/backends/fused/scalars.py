@@ -5,7 +5,9 @@ compiler may not reorder anything. So the same formula rounds the same way in ev
 the adjoint's replay of a chaotic path depends on.
 """
 
+import itertools
 import operator
+import statistics
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -27,7 +29,7 @@ class Node(NamedTuple):
     args: tuple[int, ...]
     kind: Kind
     shared: bool  # the same for all paths and turns, so it is computed ahead of the loop
-    value: Any = None  # of a literal; the number of an input
+    value: Any = None  # of a literal; an input's number; a lookup's first input, stride and size
 
 
 class Scalars:
@@ -82,6 +84,25 @@ class Scalars:
         if self.known(test) is not None or a == b:
             return a if self.known(test) else b
         return self.apply("select", test, a, b)
+
+    def stride_of(self, table: list[int]) -> int:
+        """The even spacing of these nodes among the constants, or 0 if they are anything else."""
+        steps = {b - a for a, b in itertools.pairwise(table)}
+        constant = all(self.nodes[n].op == "input" and self.nodes[n].shared for n in table)
+        return steps.pop() if constant and len(steps) == 1 and len(table) > 8 else 0
+
+    def lookup(self, table: list[int], index: int) -> int:
+        """Entry `index`, which must be in range: one load from memory if it can be."""
+        kind = self.nodes[table[0]].kind
+        if stride := self.stride_of(table):
+            return self._add(Node("lookup", (index,), kind, False, (table[0], stride, len(table))))
+        # Most entries are alike in a tangent's table, which is zero but for one.
+        result = usual = statistics.mode(table)
+        for place, node in enumerate(table):
+            if node != usual:
+                test = self.apply("eq", index, self.literal(place, self.nodes[index].kind))
+                result = self.select(test, node, result)
+        return result
 
     def neg(self, a: int) -> int:
         node = self.nodes[a]
