@@ -1,5 +1,6 @@
 """A stochastic differential equation with additive noise, in the form that torchsde reads."""
 
+import inspect
 from collections.abc import Callable, Sequence
 
 import torch
@@ -20,6 +21,17 @@ def as_sigma(sigma: Sigma, dtype: torch.dtype = torch.float64) -> Tensor:
     if not sigma.isfinite().all():
         raise ValueError("sigma must be finite")
     return sigma
+
+
+def takes_time(function: Callable[..., Tensor]) -> bool:
+    """Whether it is written `(t, x)`, as for torchdiffeq, and not `(x)`."""
+    function = getattr(function, "_orig_mod", function)  # under torch.compile
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):  # one of torch's own
+        return False
+    plain = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(p.kind in plain and p.default is p.empty for p in signature.parameters.values()) == 2
 
 
 class AdditiveNoise(nn.Module):
@@ -48,16 +60,18 @@ class SDE(AdditiveNoise):
     """dX = drift(X) dt + sigma dW.
 
     Args:
-        drift: a module or function, `(paths, d) -> (paths, d)`.
+        drift: a module or function of `(x)` or of `(t, x)`, `(paths, d) -> (paths, d)`.
         sigma: a number, a `(d,)` vector or a `(d, m)` matrix. An `nn.Parameter` stays one; anything
             else becomes a buffer, which `wrt="sigma"` reaches all the same.
     """
 
-    def __init__(self, drift: Callable[[Tensor], Tensor], sigma: Sigma) -> None:
+    _takes_time = False
+
+    def __init__(self, drift: Callable[..., Tensor], sigma: Sigma) -> None:
         super().__init__()
         if not callable(drift):
             raise TypeError(f"drift must be a module or a function of the state, got {drift!r}")
-        self.drift = drift
+        self.drift, self._takes_time = drift, takes_time(drift)
         sigma = as_sigma(sigma)
         if isinstance(sigma, nn.Parameter):
             self.sigma = sigma
@@ -66,3 +80,6 @@ class SDE(AdditiveNoise):
 
     def forward(self, state: Tensor) -> Tensor:
         return self.drift(state)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.drift(t, y) if self._takes_time else self(y)

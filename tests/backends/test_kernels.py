@@ -59,7 +59,7 @@ def walker(backend, stepper=None, estimator=None, readout=None):
     design = Design(
         problem, stepper or Euler(0.01), readout, backend, Meter(), estimator, **numbers
     )
-    wrt = read_wrt(["drift.rho"], problem.capture, problem.x0)
+    wrt = read_wrt(["drift.rho"], problem.capture, problem.x0, problem.size)
     return Walker(design, Tangent(design.program(), wrt))
 
 
@@ -79,7 +79,7 @@ def test_backends_agree_path_by_path(stepper, estimator, pair):
     fused, eager = (walker(backend, stepper, estimator, pair) for backend in ("fused", "torch"))
     problem, leg = fused.problem, Leg(0.0, 0.4)
     state = fused.program.start(problem.starts.repeat(20, 1))
-    state = fused._open(state, state, leg)
+    state = fused._open(state, leg)
     settings = fused._settings(Stretch(51, 0.0, 0.01, 0.01), leg)
     noise = fused.kernel.noise(Paths(7, 0, 20))
     a, b = (
@@ -202,6 +202,14 @@ def test_a_wrong_lowering_is_caught(monkeypatch):
     monkeypatch.setitem(pointwise.ARITHMETIC, "asinh", lambda a: a.call("sinh"))
     with pytest.raises(ValueError, match="differs from eager torch"):
         sensitivity(SDE(lambda x: -x.asinh(), 1.0), first, [1.0], 0.1, backend="fused", **QUICK)
+
+
+def test_a_kernel_that_is_wrong_only_where_late_paths_go_is_caught(monkeypatch):
+    monkeypatch.setitem(pointwise.ARITHMETIC, "erf", lambda a: a.like(-1))  # true far to the left
+    sde = SDE(lambda x: 2 + (x - 8).erf(), 0.01)
+    with pytest.warns(FallbackWarning, match="differs from eager torch"):
+        estimate = sensitivity(sde, first, [0.0], 12.0, paths=64, stepper=SplitRK4(0.25))
+    assert estimate.backend == "torch" and estimate.value > 19
 
 
 @pytest.mark.parametrize(("size", "width"), [(limits.FUSED_LOAD, 0), (3, 200)])

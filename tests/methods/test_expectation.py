@@ -177,6 +177,59 @@ def test_a_plan_is_renewed_when_the_model_has_moved():
         assert value.item() == pytest.approx(ou_truth(rate, 0, 1, 0, 1)[0].item(), rel=0.05)
 
 
+def test_a_time_series_takes_one_sweep_each_way(backend):
+    sde, times = linear(), [0.5, 0.0, 1.0, 0.5]
+    mix = torch.tensor([[1.0, 0], [3, 3], [0, -1], [0, 2]], dtype=torch.float64)
+
+    def run(seed):
+        options = CHAIN | {"times": times, "backend": backend, "seed": seed}
+        series = expectation(sde, quadratic, LINEAR_X0, 1.0, paths=4096, **options)
+        return series, *torch.autograd.grad((series * mix).sum(), sde.sigma)
+
+    values, grads = zip(*(linear_truth(sde, T or 1e-12, round(8 * T) or 1) for T in times))
+    slope = sum(own @ grad["sigma"] for own, grad in zip(mix, grads))
+    agrees(*repeated(run, 24), torch.cat([*values, slope]), sigmas=5, slack=1e-9, power=0.03)
+    with pytest.raises(ValueError, match="has no times"):
+        expectation(sde, first, LINEAR_X0, math.inf, paths=2, times=[1])
+
+
+@pytest.mark.parametrize("watch_marks", [True, False])
+def test_a_slow_rate_beside_a_fast_one_renews_the_plan(watch_marks, monkeypatch):
+    if not watch_marks:  # then only the call's own paths can tell
+        monkeypatch.setattr("torchsens.methods.plans._STALE", math.inf)
+    k = torch.tensor(1.0, requires_grad=True)
+    fast = 8.0 + watch_marks
+    sde = SDE(lambda x: -x * torch.stack([k.new_tensor(fast), k]), 1.0)
+    slow_square = lambda x: x[:, 1] ** 2
+    expectation(sde, slow_square, [0.0, 0.0], math.inf, paths=256)
+    k.data.fill_(0.1)
+
+    def run(seed):
+        value = expectation(sde, slow_square, [0.0, 0.0], math.inf, paths=512, seed=seed)
+        return value, *torch.autograd.grad(value, k)
+
+    agrees(*repeated(run, 12), [5.0, -50.0], sigmas=5, slack=0.05, power=1.0)
+
+
+@pytest.mark.parametrize("period", [3.0, 3650.0])
+def test_a_clock_in_the_state_is_averaged_over_its_seasons(period):
+    size, speed = torch.tensor(0.3, requires_grad=True), 2 * math.pi / period
+    drift = lambda s: torch.stack([size * s[:, 1].cos() - s[:, 0], 0 * s[:, 1] + speed], 1)
+
+    def run(seed):
+        sde = SDE(drift, [1.0, 0.0])
+        value = expectation(sde, square, [0.0, 0.0], math.inf, paths=2048, seed=seed)
+        return torch.autograd.grad(value, size)
+
+    agrees(*repeated(run, 12), 0.3 / (1 + speed**2), sigmas=5, slack=0.002, power=0.003)
+
+
+def test_a_clock_that_drives_a_trend_is_refused():
+    sde = SDE(lambda s: torch.stack([1e-4 * s[:, 1] - s[:, 0], 0 * s[:, 1] + 1], 1), [1.0, 0.0])
+    with pytest.raises(ValueError, match="still drift"):
+        expectation(sde, square, [0.0, 0.0], math.inf, paths=64)
+
+
 def test_the_long_time_average(backend):
     model, x0 = OrnsteinUhlenbeck(2.0, 0.5), torch.ones(1, requires_grad=True)
 

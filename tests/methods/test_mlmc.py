@@ -61,9 +61,9 @@ def pair(
         strength=getattr(estimator, "strength", 0), coupling=coupling,
         centre=25.0 * (problem.size == 3),
     )  # fmt: skip
-    return sampler_for(design, read_wrt(wrt, problem.capture, problem.x0), mode, 1), Paths(
-        1, 0, paths
-    )
+    return sampler_for(
+        design, read_wrt(wrt, problem.capture, problem.x0, problem.size), mode, 1
+    ), Paths(1, 0, paths)
 
 
 def rule(x):

@@ -332,6 +332,23 @@ def test_max_seconds_returns_the_estimate_so_far(backend):
     agrees(estimate.value, estimate.value_stderr, math.exp(-1), power=0.05)
 
 
+def test_max_seconds_bounds_the_pilots_and_says_how_far_they_got(monkeypatch, capsys):
+    monkeypatch.setattr("torchsens.limits.PILOT_SECONDS", 0.0)
+    with pytest.warns(TrustWarning, match=r"ran out in the pilot for the scales, after \S+ path"):
+        estimate = sensitivity(
+            lorenz(), height, LORENZ_X0, 9.0, paths=64, max_seconds=1e-6, progress=True
+        )
+    assert not estimate.converged and estimate.paths == 0 and estimate.value.isnan()
+    assert estimate.grad_stderr["drift.rho"] == math.inf and "NOT CONVERGED" in str(estimate)
+    assert "sensitivity" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("T", "name"), [(0.2, "Pathwise"), (6.0, "Spring")])
+def test_the_default_is_pathwise_until_chaos_tells(T, name):
+    settings = sensitivity(lorenz(), height, LORENZ_X0, T, paths=2048, seed=0).settings
+    assert settings["estimator"].startswith(name) and (settings["spring"] == 0) == (T < 1)
+
+
 def test_a_tol_out_of_reach_is_reported_before_the_time_is_up():
     with pytest.warns(TrustWarning) as caught:
         sensitivity(OrnsteinUhlenbeck(), first, [1.0], 1.0, tol=1e-7, wrt=[], max_seconds=3)

@@ -1,6 +1,7 @@
 """What every backend offers."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -25,6 +26,9 @@ class Example(NamedTuple):
     settings: Settings
     state: State
     adjoint: State | None
+    # The settings and states of times from across the run, and a key that stands for them.
+    later: Callable[[], list[tuple[Settings, State]]] = list
+    digest: int = 0
 
 
 class Launch(NamedTuple):

@@ -23,6 +23,9 @@ _CHECKED: Cache[str | None] = Cache(128)
 
 
 def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example: Example) -> Kernel:
+    """Beside the user's `BACKENDS` there is "direct", which compiles nothing."""
+    if backend == "direct":
+        return DirectKernel(program, adjoint, example)
     if backend != "torch":
         fused = _fuse(backend, program, adjoint, example)
         if not isinstance(fused, str):
@@ -38,10 +41,12 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
         each = adjoint and Adjoint(program, adjoint.wrt, 1)
-        key = "torch", _key(program, adjoint, example)
-        if not _CHECKED.get(
-            key, lambda: _attempt(lambda: verify(TracedKernel(program, each, example), example))
-        ):
+        key = "torch", _key(program, adjoint, example), example.digest
+
+        def check() -> None:
+            verify(TracedKernel(program, each, example), program, each, example)
+
+        if not _CHECKED.get(key, lambda: _attempt(check)):
             return TracedKernel(program, adjoint, example)
     return DirectKernel(program, adjoint, example)
 
@@ -60,7 +65,9 @@ def _fuse(
         return kernel
     if backend == "auto" and kernel.load > limits.FUSED_LOAD_AUTO:
         return 'its kernel would be slow to compile (backend="fused" waits for it)'
-    return _CHECKED.get(kernel, lambda: _attempt(lambda: verify(kernel, example))) or kernel
+    checked = kernel, example.digest
+    check = functools.partial(verify, kernel, program, adjoint, example)
+    return _CHECKED.get(checked, lambda: _attempt(check)) or kernel
 
 
 def _attempt(function: Callable[[], Result]) -> Result | str:

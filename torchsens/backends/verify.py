@@ -1,4 +1,4 @@
-"""Compare a kernel with eager torch on one turn, so that a wrong trace never gives a number."""
+"""Compare a kernel with eager torch on single turns, so that a wrong trace never gives a number."""
 
 import math
 
@@ -6,20 +6,27 @@ import torch
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.errors import NotFusable
-from torchsens.programs.base import State, Turn
+from torchsens.programs.adjoint import Adjoint
+from torchsens.programs.base import Program, State, Turn
 
 
-def verify(kernel: Kernel, example: Example) -> None:
-    theta, settings, state, adjoint = example
+def verify(kernel: Kernel, program: Program, adjoint: Adjoint | None, example: Example) -> None:
+    """The kernel may be from the cache, so it is held against this call's own program."""
+    for settings, state in example.later() or [(example.settings, example.state)]:
+        _verify_at(kernel, program, adjoint, example._replace(settings=settings, state=state))
+
+
+def _verify_at(kernel: Kernel, program: Program, adjoint: Adjoint | None, example: Example) -> None:
+    theta, settings, state, cotangents = example[:4]
     constants = kernel.bind(theta, settings)
     noise = kernel.noise(Paths(1, 0, len(next(iter(state.values())))))
     # Two turns first, to move off a start where the tangents are zero and the paths equal.
     state, noise = kernel.advance(Launch(constants, state, noise, 0, 2))
     launch, normals = Launch(constants, state, noise, 2, 1), kernel.normals(noise, 1)[0]
     turn = Turn(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
-    _compare(state, kernel.advance(launch)[0], kernel.program.step(turn))
-    if kernel.adjoint and adjoint:
-        _compare(adjoint, kernel.retrace(launch, adjoint), kernel.adjoint.step(turn, adjoint))
+    _compare(state, kernel.advance(launch)[0], program.step(turn))
+    if adjoint and cotangents:
+        _compare(cotangents, kernel.retrace(launch, cotangents), adjoint.step(turn, cotangents))
 
 
 def _compare(before: State, traced: State, eager: State) -> None:

@@ -1,5 +1,6 @@
 """Decide whether an estimator and a stepper give the right answer for a problem."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Spring
 from torchsens.problem.derivatives import check_derivatives
+from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.jumps import jumps
-from torchsens.problem.problem import Problem, wiggle
+from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.wiggle import wiggle
 from torchsens.steppers import AdaptiveEuler, Stepper
 
 
@@ -40,9 +43,22 @@ def resolve(
                 f"{part.what} calls {part.recording.python_read}, but under AdaptiveEuler each "
                 "path has its own time; use torch functions of t, or Euler"
             )
+    if stepper and stepper.splits and problem.timeline.singular:
+        raise ValueError(
+            f"the model is singular at T, where {stepper} would evaluate it; use Euler"
+        )
     smooth = not jumps(problem, problem.phi)
     if not wrt.directions:
         return Method(None, smooth, False)
+    for part, (name, place) in itertools.product(
+        (problem.f, problem.g), zip(wrt.names, wrt.places)
+    ):
+        if (when := moves_a_break(part, problem.timeline, place)) is not None:
+            raise ValueError(
+                f"{name!r} moves the time at which {part.what} jumps (t = {when:.6g}), which no "
+                "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
+                "torch.sigmoid((t - start) / width)"
+            )
     estimator = given or Spring()
     if isinstance(estimator, FiniteDifference):
         return Method(estimator, smooth, False)
@@ -81,8 +97,7 @@ def resolve(
 
 
 def is_silent(problem: Problem) -> bool:
-    times = (0.0, 0.37, 2.9, 41.0) if problem.g.timed else (0.0,)
-    return not any(problem.g(problem.theta, problem.zero + t, problem.trial).any() for t in times)
+    return not any(problem.g(problem.theta, problem.zero + t, x).any() for t, x in problem.probes())
 
 
 def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, rough: bool) -> str:
@@ -94,23 +109,28 @@ def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, roug
         for part in (problem.f, problem.phi):
             if rough and place in part.recording.branches_on and jumps(problem, part):
                 return f"{name!r} moves the place where {part.what} jumps"
-        if not problem.invertible and _out_of_reach(problem, place):
+        if not problem.invertible and any(
+            _out_of_reach(problem, place, p) for p in problem.probes()
+        ):
             return f"{name!r} changes the drift in a direction outside the range of the noise"
     if rough and stepper and stepper.splits and not problem.invertible:
         return "this stepper needs constant noise on every coordinate for that (Euler does not)"
     return ""
 
 
-def _out_of_reach(problem: Problem, place: int) -> bool:
-    theta, t = problem.theta, problem.zero + 0.3
-    x = torch.cat(
-        [problem.trial, problem.trial + (1 + problem.trial.abs()) * wiggle(problem.trial)]
-    )
+def _out_of_reach(problem: Problem, place: int, probe: Visit) -> bool:
+    theta, t, x = problem.theta, problem.zero + probe.t, probe.x
+    if x is problem.trial:
+        x = torch.cat([x, x + (1 + x.abs()) * wiggle(x)])
 
     def drift(value: Tensor) -> Tensor:
         return problem.drift((*theta[:place], value, *theta[place + 1 :]), t, x)
 
-    change = torch.func.jvp(drift, (theta[place],), (2 + wiggle(theta[place]),))[1]
+    value, direction = theta[place], 2 + wiggle(theta[place])
+    if problem.reverse_only:
+        change = drift(value + 0.05 * (value.abs() + 0.1) * direction) - drift(value)
+    else:
+        change = torch.func.jvp(drift, (value,), (direction,))[1]
     noise = problem.diffusion(theta, t, x, problem.constants)
     missed = change - noise.times(noise.solve(change))
     return bool((missed.norm(dim=1) > 1e-3 * change.norm(dim=1)).any())

@@ -1,7 +1,10 @@
 """A statistic as a differentiable tensor."""
 
+import bisect
 import itertools
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,14 +12,16 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError, positive, warn, whole
-from torchsens.estimators import Estimator, FiniteDifference
-from torchsens.methods.applicability import resolve
+from torchsens.estimators import Estimator, FiniteDifference, Pathwise
+from torchsens.methods.applicability import Method, resolve
 from torchsens.methods.job import Job, isolated, working
 from torchsens.methods.options import Options
-from torchsens.methods.plans import design_for
+from torchsens.methods.plans import Plan, design_of, plan_for
+from torchsens.methods.times import read_times
 from torchsens.methods.trust import one_sided_message
 from torchsens.problem.inputs import Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
+from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.reporting.tensorboard import log_call
 from torchsens.sampling.derivatives import AdjointSampler, Pass
 from torchsens.sampling.design import Design
@@ -33,6 +38,9 @@ def expectation(
     T: float,
     *,
     paths: int,
+    times: Iterable[float] | None = None,
+    breaks: Iterable[float] = (),
+    names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
     seed: int | None = None,
@@ -47,55 +55,97 @@ def expectation(
     observable or `x0` is made from. It cannot be differentiated twice. The value and the gradient
     come from the same paths, so the gradient of a nonlinear loss has a bias of order 1 / `paths`.
 
-    The arguments are those of `sensitivity`.
+    With `times`, the result has a leading axis with one row for each. The other arguments are
+    those of `sensitivity`.
     """
     differentiate = torch.is_grad_enabled()
     options = Options(estimator, stepper, seed, backend, progress, writer, group)
     with working("expectation", options) as job:
         T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
-        problem = Problem(sde, observable, x0, options.rule)
+        if times is not None and math.isinf(T):
+            raise ValueError("a long-time average has no times; give a finite T")
+        asked = read_times(times, T)
+        if times is not None and not asked:
+            raise ValueError("times is empty")
+        T = max(asked, default=0.0) or T
+        problem = Problem(sde, observable, x0, options.rule, names=names, T=T, breaks=breaks)
+        paths = max(2, math.ceil(paths / problem.rows))
+        wrt = _differentiated(problem, x0) if differentiate else Wrt((), (), (), None)
         inputs = [*problem.capture.sources, x0]
-        wrt = (
-            requiring_grad(problem.capture, x0, problem.reads)
-            if differentiate
-            else Wrt((), (), (), None)
-        )
         attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
-        wrt = wrt.without_start() if math.inf == T else wrt
-        method = resolve(problem, wrt, estimator, stepper, averaged=math.inf == T)
-        job.begin(problem, wrt, T=T, paths=paths)
-        design = design_for(job, method, T)
-        try:
-            average = _Average(job, design, paths)
-        except DivergenceError:  # the plan may be out of date
-            average = _Average(job, design_for(job, method, T, afresh=True), paths)
+        wrt = wrt.without_start() if math.isinf(T) else wrt
+        method = resolve(problem, wrt, estimator, stepper, averaged=math.isinf(T))
+        job.begin(problem, wrt, T=T, paths=paths, times=asked)
+        schedule = sorted({T, *asked})
+        average = _planned(job, method, schedule, paths)
+        if differentiate and _differentiated(problem, x0).places != wrt.places:
+            raise ValueError(
+                "the model depends on a parameter by a route that autograd cannot see; write that "
+                "part in torch operations"
+            )
         if writer is not None and job.team.leads:
-            log_call(writer, average.moments)
-    return _Expectation.apply(average, *attached)
+            log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
+    rows = _Expectation.apply(average, *attached)
+    if times is None:
+        return rows[0]
+    return rows[[bisect.bisect_left(schedule, time) for time in asked]]
+
+
+def _differentiated(problem: Problem, x0: Start) -> Wrt:
+    # Python control flow can reach any parameter, at a time or a state that was not looked at.
+    hidden = problem.capture.names.values() if problem.python_read else ()
+    return requiring_grad(problem.capture, x0, problem.reads.union(hidden), problem.size)
+
+
+def _planned(
+    job: Job, method: Method, times: list[float], paths: int, *, afresh: bool = False
+) -> "_Average":
+    """The forward pass, made again on a new plan if its own paths contradict the old one."""
+    plan, new = plan_for(job, method, times[-1], afresh=afresh)
+    design = design_of(job, plan)
+    if math.isfinite(times[-1]):
+        design = replace(design, readout=AtTimes(job.problem, times))
+    try:
+        average = _Average(job, design, paths, plan if not new else None)
+        if average.signs is None or plan.fits(average.signs):
+            return average
+    except DivergenceError:
+        if new:
+            raise
+    if not new:
+        return _planned(job, method, times, paths, afresh=True)
+    plan.stale = True
+    warn(
+        "the observable still drifts along the paths, so they have not reached a stationary law "
+        "and the result is biased; `stationary` can say more"
+    )
+    return average
 
 
 class _Average:
     """The forward pass, and what the backward pass needs of it."""
 
-    def __init__(self, job: Job, design: Design, paths: int) -> None:
+    def __init__(self, job: Job, design: Design, paths: int, old_plan: Plan | None) -> None:
         self.team, self.design, self.wrt, self.problem = job.team, design, job.wrt, job.problem
-        self.paths = paths
+        self.paths, self.old_plan = paths, old_plan
+        self.unguarded = isinstance(job.options.estimator, Pathwise)  # no pilot has vouched for it
         self.sampler = self._sampler(1)
         first, size = share_of(self.team, 0, paths, 2)
         self.batches = _batches(Paths(job.run.key("paths"), first, size), self.sampler.batch())
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
-        def forward() -> list[Moments]:
+        def forward() -> list[list[Moments]]:
             parts = []
             for number, batch in enumerate(self.batches):
-                parts.append(Moments.of(self._forward(batch)))
+                parts.append(list(map(Moments.of, self._forward(batch))))
                 job.reporter.advance((number + 1) / len(self.batches))
             return parts
 
-        first_part, *rest = (part for parts in self.team.share(forward) for part in parts)
-        self.moments = sum(rest, first_part)
+        batches = (part for parts in self.team.share(forward) for part in parts)
+        self.moments, *signs = (sum(rest, first) for first, *rest in zip(*batches))
+        self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
         self.value = self.moments.mean.to(self.problem.zero)
-        if not design.smooth and (self.moments.variance == 0).any():
+        if not design.smooth and (self.moments.variance[-1] == 0).any():
             warn(one_sided_message(paths))
 
     def _sampler(self, columns: int) -> Sampler:
@@ -106,15 +156,18 @@ class _Average:
             return DifferenceSampler(design, wrt, design.estimator.bump)
         return AdjointSampler(design, wrt, None, columns)
 
-    def _forward(self, batch: Paths) -> Tensor:
-        sampler, theta = self.sampler, self.problem.theta
+    def _forward(self, batch: Paths) -> list[Tensor]:
+        """Each path's value and, for a long-time average, the signs by which to judge the plan."""
+        sampler, theta, readout = self.sampler, self.problem.theta, self.design.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)
-            value = sampler.readout(theta, self.kept.readings, sampler.centre)["value"]
+            readings = self.kept.readings
         else:
-            value = sampler.evaluate(theta, sampler.starts, batch)["value"]
+            readings = sampler.read(theta, sampler.starts, batch)
+        value = readout(theta, readings, sampler.centre)["value"]
         check_finite({"value": value})
-        return value
+        judged = isinstance(readout, WindowedAverage) and self.paths >= 32
+        return [value, readout.signs(readings)] if judged else [value]  # type: ignore[attr-defined]
 
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
         """The sum over the batch for the parameters, and each path's part for its start."""
@@ -135,8 +188,10 @@ class _Average:
 
     def _check_tails(self, gradients: Tensor) -> None:
         shares = gradients.flatten(1).double().square()
-        most = 0.8 if self.design.estimator and self.design.estimator.weighted else 0.25
+        most = 0.25 if self.unguarded else 0.8
         if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
+            if self.old_plan:  # the model may have outgrown its spring
+                self.old_plan.stale = True
             warn(
                 "one path dominates the gradient, which is then mostly noise. Under chaos the "
                 "variance explodes unless the estimator is a strong enough Spring"
@@ -146,7 +201,7 @@ class _Average:
         team, problem = self.team, self.problem
         with isolated(team):
             # Ranks may have put the value into different losses, and each needs all the paths.
-            given = torch.stack(team.gather(cotangent.detach().reshape(1, -1).cpu()))
+            given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
             seeds, owners = (
                 given.unique(dim=0, return_inverse=True) if team.size > 1 else (given, [0])
             )
@@ -181,7 +236,7 @@ class _Expectation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, average: _Average, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.likes = average, [tensor.new_empty(0) for tensor in inputs]
-        return average.value.reshape(average.problem.observed).clone()
+        return average.value.reshape(-1, *average.problem.observed).clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:

@@ -22,6 +22,11 @@ class Figures:
         mean = tally.mean[row]
         return Figures(mean, tally.stderr[row], tally.variance[row], torch.zeros_like(mean))
 
+    @staticmethod
+    def unknown(*shape: int) -> "Figures":
+        mean = torch.full(shape, torch.nan, dtype=torch.float64, device="cpu")
+        return Figures(mean, *[torch.full_like(mean, torch.inf)] * 3)
+
     @property
     def error(self) -> Tensor:
         return torch.hypot(self.noise, self.bias)

@@ -145,6 +145,8 @@ class Hierarchy:
         """The exponents, in the step, of the leading entry's bias and variance and of the cost."""
         entry, pairs = (0, *leading(self._noise())), self.keys[1:]
         tallies = {depth: self.tallies[kind, depth] for kind, depth in pairs}
+        # In a linear model a pathwise slope is the same on every path; then take the value's.
+        noisy = entry if any(t.variance[entry] > 0 for t in tallies.values()) else (*entry[:2], 0)
         series = {
             "bias_rate": {
                 depth: 1 / abs(float(tally.mean[entry]))
@@ -152,7 +154,7 @@ class Hierarchy:
                 if tally.mean[entry].abs() > 3 * tally.stderr[entry]
             },
             "variance_rate": {
-                d: 1 / float(t.variance[entry]) for d, t in tallies.items() if t.variance[entry] > 0
+                d: 1 / float(t.variance[noisy]) for d, t in tallies.items() if t.variance[noisy] > 0
             },
             "cost_rate": {key[1]: self.cost(key) for key in pairs},
         }

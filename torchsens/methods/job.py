@@ -1,7 +1,7 @@
 """One public call from start to end: its run, its warnings, and the making of its result."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,7 @@ from torchsens.problem.problem import Problem
 from torchsens.reporting.reporter import Reporter
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
+from torchsens.sampling.design import OutOfTime
 from torchsens.sampling.run import Run
 from torchsens.sampling.team import Team
 
@@ -56,6 +57,7 @@ class Job:
         self.began = time.monotonic()
         self.warnings: list[str] = []
         self._projected = False
+        self._so_far: Estimate | None = None
 
     def begin(self, problem: Problem, wrt: Wrt, **settings: Any) -> None:
         """Start the run. `settings` are the call's own, which a checkpoint must share."""
@@ -76,8 +78,11 @@ class Job:
             raise ValueError(
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
-        deadline = None if options.max_seconds is None else self.began + options.max_seconds
-        self.run = Run(team, ledger, checkpoint, deadline)
+        deadline = cutoff = None
+        if options.max_seconds is not None:
+            deadline = self.began + options.max_seconds
+            cutoff = max(deadline, self.began + limits.PILOT_SECONDS)
+        self.run = self.new_run(team, ledger, checkpoint, deadline, cutoff)
         if checkpoint:
             self._cleanup.callback(checkpoint.save, ledger)
         if options.checkpoint is not None:
@@ -85,6 +90,33 @@ class Job:
         writer = options.writer if team.leads and self.call != "expectation" else None
         self.reporter = Reporter(self.call, options.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
+
+    def new_run(self, *arguments: Any) -> Run:
+        run = Run(*arguments)
+        run.meter.listener = lambda n: self.reporter.pilot(run.stage, n) if run.piloting else None
+        return run
+
+    def report(self, fraction: float, current: Callable[[], Estimate]) -> None:
+        self.reporter.update(fraction, current)
+        if self.run.deadline is not None:
+            self._so_far = current()
+
+    def bounded(self, work: Callable[[], Estimate]) -> Estimate:
+        """The result of `work`, or what there is of it if time runs out where it cannot stop."""
+        try:
+            return work()
+        except OutOfTime:
+            self.run.out_of_time = True
+        if self._so_far:
+            return self.finish(self._so_far, False)
+        steps = max(self.run.steps, self.run.meter.steps)
+        warn(
+            f"max_seconds={self.options.max_seconds} ran out in {self.run.stage}, after "
+            f"{steps:.3g} path-steps, so there is no estimate yet; allow more time, or name a "
+            "stepper and a Spring(strength), which need no pilots"
+        )
+        nothing = Figures.unknown(self.problem.observed.numel(), 1 + self.entries)
+        return self.finish(self.estimate(nothing, 0, "none", steps=steps), False)
 
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
@@ -122,16 +154,18 @@ class Job:
             grads = self.wrt.named(numbers[..., 1:])
             return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
 
+        rows = self.problem.rows  # to the user, each row of a copy of x0 is a path
         (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
-            shaped, (figures.mean, figures.error, figures.variance)
+            shaped, (figures.mean, figures.error, figures.variance * rows)
         )
         defaults = {"steps": self.run.steps, "seconds": time.monotonic() - self.began}
         gradients = grad, grad_error, grad_variance, shaped(figures.bias)[1]
-        more = defaults | more | {"paths": paths, "backend": backend, "converged": False}
+        more = defaults | more | {"paths": paths * rows, "backend": backend, "converged": False}
+        more["steps"] *= rows
         return Estimate(value, value_error, value_variance, *gradients, **more)
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
-        if not converged and self.run.out_of_time:
+        if not converged and self.run.out_of_time and estimate.paths:
             warn(f"stopped at max_seconds={self.options.max_seconds}; this is the estimate so far")
         settings = {"call": self.call, **estimate.settings, "seed": self.run.ledger.seed}
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
 from torchsens.methods import setup
-from torchsens.methods.applicability import Method
+from torchsens.methods.applicability import Method, resolve
 from torchsens.methods.figures import Figures, aimed, resolved, worst
 from torchsens.methods.job import Job
 from torchsens.methods.trust import is_trustworthy
@@ -23,8 +23,9 @@ from torchsens.methods.windows import Ladder, Verdict, judge
 from torchsens.pilots import spring
 from torchsens.pilots.mixing import Mixing, mix
 from torchsens.pilots.survey import family, tidy
+from torchsens.problem.audit import audit
 from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Problem
+from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.design import Design
@@ -40,7 +41,18 @@ _FIRST_ROUND = 512
 
 
 def mixing_of(job: Job, design: Design, name: str = "") -> Mixing:
-    return job.run.decide(f"{name}mixing", lambda key: mix(design, key))
+    """Settle an ensemble, and check the model on it."""
+    problem = design.problem
+    mixing: Mixing = job.run.decide(f"{name}mixing", lambda key: mix(design, key))
+    if mixing["pool"] and not problem.visits:
+        pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
+        times = (mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0))
+        audit(problem, list(map(Visit, times, pool.chunk(3))))
+        if problem.timed:
+            return mixing | {"trouble": TIMED}
+    if problem.amended:
+        return job.run.decide(f"{name}amended mixing", lambda key: mix(design, key))
+    return mixing
 
 
 def from_pool(design: Design, mixing: Mixing, stepper: Stepper) -> Design:
@@ -87,6 +99,10 @@ class LongRun:
         self.trouble = mixing["trouble"]
         if self.trouble:
             return
+        method = resolve(
+            problem, self.wrt, job.options.estimator, job.options.stepper, averaged=True
+        )
+        design = setup.outline(job, problem, method, [1.0])
         self.free = job.options.stepper is None  # whether the step is ours to choose and answer for
         stepper = job.options.stepper or self._first_stepper(design, method, mixing, window)
         design = with_long_strength(job, from_pool(design, mixing, stepper), self.wrt, mixing, name)
@@ -159,12 +175,10 @@ class LongRun:
 
     def figures(self) -> Figures:
         if not self.fine.paths:
-            shape = self.job.problem.observed.numel(), 1 + self.job.entries
-            mean = torch.full(shape, math.nan, dtype=torch.float64)
+            unknown = Figures.unknown(self.job.problem.observed.numel(), 1 + self.job.entries)
             if self.mixing:
-                mean[:, 0] = torch.tensor(self.mixing["centre"])
-            unknown = torch.full_like(mean, math.inf)
-            return Figures(mean, unknown, unknown, unknown)
+                unknown.mean[:, 0] = torch.tensor(self.mixing["centre"])
+            return unknown
         verdict = self.verdict()
         bias = torch.hypot(verdict.bias, self._step_bias(verdict.row)[0])
         if self.trouble:
@@ -242,7 +256,7 @@ class LongRun:
             warn(f"no long-time average{where}: {self.trouble}")
             return False
         row = self.verdict().row
-        return is_trustworthy(self.job, self.fine, row, smooth=self.design.smooth, where=where)
+        return is_trustworthy(self.job, self.fine, row, self.design, where=where)
 
     def price(self) -> float:
         """Path-steps × error², for sharing effort among runs."""

@@ -1,6 +1,7 @@
 """Multilevel Monte Carlo with a change of measure: the driver."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +44,8 @@ def mlmc(
     min_paths: int = setup.FIRST_ROUND,
     wrt: Names = None,
     mode: str = "auto",
+    breaks: Iterable[float] = (),
+    names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
     seed: int | None = None,
@@ -81,18 +84,22 @@ def mlmc(
             raise ValueError(
                 f"coupling={strength} is unstable with {stepper}: keep coupling × step below ½"
             )
-        problem = Problem(sde, observable, x0, options.rule)
-        names = read_wrt(wrt, problem.capture, problem.x0)
-        method = resolve(problem, names, estimator, stepper)
+        problem = Problem(sde, observable, x0, options.rule, names=names, T=T, breaks=breaks)
+        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+        method = resolve(problem, chosen, estimator, stepper)
         if is_silent(problem):
             if strength:
                 raise ValueError(
                     "the change of measure needs noise, and there is none; use coupling=0"
                 )
             strength = 0.0
-        job.begin(problem, names, T=T, coupling=strength)
-        design = _design(job, method, T, strength)
-        return _Driver(job, design, tol, bounds).drive()
+        job.begin(problem, chosen, T=T, coupling=strength)
+
+        def work() -> Estimate:
+            design = _design(job, setup.audited(job, problem, chosen, method), T, strength)
+            return _Driver(job, design, tol, bounds).drive()
+
+        return job.bounded(work)
 
 
 def _design(job: Job, method: Method, T: float, coupling: float | None) -> Design:
@@ -110,8 +117,10 @@ def _design(job: Job, method: Method, T: float, coupling: float | None) -> Desig
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.turns(T))  # so that the grids nest
     design = setup.with_stepper(design, stepper, scales)
+    if job.problem.timeline.breaks:
+        design = replace(design, coarsest=stepper.step)
     depth = 0 if job.options.stepper else _FIRST_TOP
-    tuned = setup.tuned(job, design_at(design, ("plain", depth)), job.wrt, scales["typical"])
+    tuned = setup.tuned(job, design_at(design, ("plain", depth)), job.wrt, scales)
     design = replace(tuned, stepper=stepper)
     if setup.wants_strength(design):
         design = replace(design, strength=min(design.strength, 1 / stepper.step))
@@ -147,7 +156,7 @@ class _Driver:
     def _report(self) -> None:
         if self.settled and self.levels.sampled():
             done = (self.noise / max(self.noise, worst(self.levels.figures().noise))) ** 2
-            self.job.reporter.update(done, self.levels.estimate)
+            self.job.report(done, self.levels.estimate)
 
     def _arrange(self) -> None:
         levels, self.settled = self.levels, False
@@ -231,8 +240,10 @@ class _Driver:
                     f"levels {number - 1} and {number} disagree on the same quantity by "
                     f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
                 )
-            smooth, where = levels.design.smooth or number > 0, f" on level {number}"
+            design = replace(levels.design, smooth=levels.design.smooth or number > 0)
             trusted &= (
-                sound & consistent & is_trustworthy(job, tally, 0, smooth=smooth, where=where)
+                sound
+                & consistent
+                & is_trustworthy(job, tally, 0, design, where=f" on level {number}")
             )
         return trusted

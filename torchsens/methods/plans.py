@@ -1,84 +1,122 @@
-"""The settings of `expectation`, kept from call to call while the model is much the same."""
+"""The settings of `expectation`, kept from call to call while they still fit the model."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from torchsens.cache import Cache
 from torchsens.methods import setup
-from torchsens.methods.applicability import Method
+from torchsens.methods.applicability import Method, resolve
 from torchsens.methods.job import Job
 from torchsens.methods.long_run import TIMED, from_pool, mixing_of, with_long_strength
 from torchsens.pilots.survey import default_stepper
-from torchsens.problem.problem import Problem, wiggle
+from torchsens.problem.audit import audit
+from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
-from torchsens.sampling.design import Design
-from torchsens.sampling.run import Run
+from torchsens.sampling.design import Design, Meter
 from torchsens.sampling.team import Team
 
 _STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
-_PLANS: Cache[dict[str, Any]] = Cache(64)
+_LINGERS = 0.08  # the rise in the correlation across two memories that does
 
 
-def design_for(job: Job, method: Method, T: float, *, afresh: bool = False) -> Design:
-    """Pilots run on the leading rank, from a fixed seed: a plan depends on the model alone."""
-    problem, options, run = job.problem, job.options, job.run
+@dataclass
+class Plan:
+    """What the pilots chose, and the means to tell when the model has left it behind."""
 
-    def build(team: Team, decisions: dict[str, Any]) -> Design:
-        ledger = Ledger({}, seed=0)
-        ledger.decisions = decisions
-        job.run = Run(team, ledger, None, None)
-        try:
-            return replace(_design(job, method, T), meter=run.meter)
-        finally:
-            job.run = run
+    design: Design
+    visits: list[Visit]
+    marks: list[Tensor] = field(default_factory=list)
+    correlation: Tensor | None = None  # that the first call's paths showed
+    stale: bool = False
 
-    def decisions() -> dict[str, Any]:
-        stepper = options.stepper and (type(options.stepper), options.stepper.step)
-        key = problem.key, problem.x0.shape, job.wrt.places, job.wrt.start, T, method, stepper
-        plan = _PLANS.get((*key, options.backend), dict)
-        if afresh or not plan or _has_moved(problem, plan):
-            made: dict[str, Any] = {}
-            pool = build(Team(None), made).pool
-            probes = problem.trial + (1 + problem.trial.abs()) * 0.5 * wiggle(problem.trial).abs()
-            probes = probes if pool is None else pool[:64]
-            plan.update(decisions=made, probes=probes, marks=_marks(problem, probes))
-        return plan["decisions"]
+    def fits(self, signs: Tensor) -> bool:
+        """Whether the paths of a call forget, and have settled, as they did when it was made.
 
-    return build(job.team, job.team.from_leader(decisions))
+        `signs` is (2, 2, k): the mean and the standard error, of the correlation and the trend.
+        """
+        (correlation, trend), errors = signs
+        if self.correlation is None:
+            self.correlation = correlation.abs() + 2 * errors[0]
+        lingers = correlation - 4 * errors[0] > self.correlation + _LINGERS
+        return not (lingers | (trend.abs() > 5 * errors[1] + 0.02)).any()
 
 
-def _marks(problem: Problem, probes: torch.Tensor) -> list[torch.Tensor]:
-    fields = [
-        part(problem.theta, problem.zero, probes).nan_to_num() for part in (problem.f, problem.g)
+_PLANS: Cache[list[Plan]] = Cache(64)
+
+
+def plan_for(job: Job, method: Method, T: float, *, afresh: bool = False) -> tuple[Plan, bool]:
+    """The plan, and whether it is new. Pilots run from a fixed seed, so it is the model's alone."""
+    problem, options, team = job.problem, job.options, job.team
+    stepper = options.stepper and (type(options.stepper), options.stepper.step)
+    key = problem.key, problem.x0.shape, job.wrt.places, job.wrt.start, T, method, stepper
+    kept = _PLANS.get((*key, options.estimator, options.backend, team.size), list)
+    outdated = afresh or not kept or kept[0].stale or _has_moved(problem, kept[0])
+    if new := any(team.gather(outdated)):
+        plan = Plan(_piloted(job, method, T, team), problem.visits)
+        plan.marks, kept[:] = _marks(problem, plan.visits), [plan]
+    elif kept[0].design.problem.amended:
+        audit(problem, kept[0].visits)
+    else:
+        problem.visits, problem.visited = kept[0].visits, kept[0].design.problem.visited
+    return kept[0], new
+
+
+def design_of(job: Job, plan: Plan) -> Design:
+    """The plan's settings, for this call's model."""
+    stepper = job.options.stepper or plan.design.stepper
+    return replace(plan.design, problem=job.problem, stepper=stepper, meter=job.run.meter)
+
+
+def _marks(problem: Problem, visits: list[Visit]) -> list[Tensor]:
+    """Each is (samples, columns). A slow coordinate counts as much as a fast one."""
+    if not problem.timed and visits:
+        visits = [Visit(0.0, torch.cat([x for _, x in visits]))]
+    visits = visits or [Visit(0.0, problem.trial)]
+    marks = [
+        torch.cat([part(problem.theta, problem.zero + t, x) for t, x in visits]).nan_to_num()
+        for part in (problem.f, problem.g)
     ]
-    return [*fields, problem.starts.square().mean().sqrt() + probes.std()]
+    size = problem.starts.square().mean().sqrt() + visits[-1].x.std(correction=0)
+    return [*(mark.movedim(1, -1).flatten(0, -2) for mark in marks), size.reshape(1, 1)]
 
 
-def _has_moved(problem: Problem, plan: dict[str, Any]) -> bool:
-    pairs = zip(_marks(problem, plan["probes"]), plan["marks"])
-    return any((now - then).norm() > _STALE * then.norm() for now, then in pairs)
+def _has_moved(problem: Problem, plan: Plan) -> bool:
+    pairs = zip(_marks(problem, plan.visits), plan.marks)
+    return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
 
-def _design(job: Job, method: Method, T: float) -> Design:
+def _piloted(job: Job, method: Method, T: float, team: Team) -> Design:
+    run, job.run = job.run, job.new_run(team, Ledger({}, seed=0))
+    try:
+        return replace((_long_time if math.isinf(T) else _finite)(job, method), meter=Meter())
+    finally:
+        job.run = run
+
+
+def _finite(job: Job, method: Method) -> Design:
     problem, wrt = job.problem, job.wrt
-    if math.inf > T:
-        design, rate = setup.finite_design(job, setup.outline(job, problem, method, [T]), method)
-        if not setup.wants_strength(design):
-            return design
-        return setup.tuned(job, design, wrt, rate)
+    method = setup.audited(job, problem, wrt, method)
+    outline = setup.outline(job, problem, method, [problem.timeline.T])
+    design, scales = setup.finite_design(job, outline, method)
+    return setup.tuned(job, design, wrt, scales) if setup.wants_strength(design) else design
+
+
+def _long_time(job: Job, method: Method) -> Design:
+    problem, wrt, options = job.problem, job.wrt, job.options
     if problem.timed:
         raise ValueError(f"no long-time average: {TIMED}")
-    design = setup.outline(job, problem, method, [1.0])
-    mixing = mixing_of(job, design)
+    mixing = mixing_of(job, setup.outline(job, problem, method, [1.0]))
     if mixing["trouble"]:
         raise ValueError(f"no long-time average: {mixing['trouble']}")
+    method = resolve(problem, wrt, options.estimator, options.stepper, averaged=True)
+    design = setup.outline(job, problem, method, [1.0])
     scales = setup.stiffened(mixing["scales"], design)
-    stepper = job.options.stepper or default_stepper(
-        problem, scales, T, needs_euler=method.needs_euler
+    stepper = options.stepper or default_stepper(
+        problem, scales, math.inf, needs_euler=method.needs_euler
     )
     design = with_long_strength(job, from_pool(design, mixing, stepper), wrt, mixing)
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and

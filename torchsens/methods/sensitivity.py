@@ -1,6 +1,7 @@
 """E φ(X_T) and its gradient, at one step size."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torchsens.errors import positive, whole
@@ -11,6 +12,7 @@ from torchsens.methods.applicability import resolve
 from torchsens.methods.figures import Figures, worst
 from torchsens.methods.job import Job, working
 from torchsens.methods.options import Options
+from torchsens.methods.times import read_times
 from torchsens.methods.trust import is_trustworthy
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
@@ -31,6 +33,8 @@ def sensitivity(
     times: Iterable[float] | None = None,
     wrt: Names = None,
     mode: str = "auto",
+    breaks: Iterable[float] = (),
+    names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
     seed: int | None = None,
@@ -55,6 +59,8 @@ def sensitivity(
         times: earlier times at which to report too, in `Estimate.by_time`.
         wrt: names of parameters or buffers, and "x0". Default: all parameters that require grad.
         mode: "tangent", "adjoint", or "auto" for the cheaper.
+        breaks: times at which the model jumps, for the steps to land on. Most are found unaided.
+        names: as in torchsde, such as `{"drift": "h"}`, to pick other methods of the model.
         estimator: default `Spring()`, or `Malliavin()` if the observable jumps.
         stepper: by default, one is chosen from the model's rates.
         seed: by default, drawn from torch's global generator.
@@ -73,30 +79,29 @@ def sensitivity(
             raise ValueError("give either paths or tol")
         target = setup.FIRST_ROUND if paths is None else whole("paths", paths, 2)
         tol = None if tol is None else positive("tol", tol)
-        schedule = _read_times(times, positive("T", T))
-        problem = Problem(sde, observable, x0, options.rule)
-        names = read_wrt(wrt, problem.capture, problem.x0)
-        if names.start and len(problem.starts) > 1:
+        T = positive("T", T)
+        schedule = sorted({T, *read_times(times, T)})
+        problem = Problem(sde, observable, x0, options.rule, names=names, T=T, breaks=breaks)
+        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+        if problem.rows > 1:  # enough copies of the batch for an error bar
+            target = max(32, math.ceil(target / problem.rows))
+        if chosen.start and len(problem.starts) > 1:
             if paths is not None and target < len(problem.starts):
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
-        method = resolve(problem, names, estimator, stepper)
-        job.begin(problem, names, T=schedule[-1], times=schedule[:-1])
+        method = resolve(problem, chosen, estimator, stepper)
+        job.begin(problem, chosen, T=T, times=schedule[:-1])
 
-        design, rate = setup.finite_design(
-            job, setup.outline(job, problem, method, schedule), method
-        )
-        sampler = setup.sampler_of(job, setup.tuned(job, design, names, rate), names, target)
-        return _sample(job, sampler, schedule if times is not None else [], target, tol)
+        def work() -> Estimate:
+            checked = setup.audited(job, problem, chosen, method)
+            outline = setup.outline(job, problem, checked, schedule)
+            design, scales = setup.finite_design(job, outline, checked)
+            sampler = setup.sampler_of(
+                job, setup.tuned(job, design, chosen, scales), chosen, target
+            )
+            return _sample(job, sampler, schedule if times is not None else [], target, tol)
 
-
-def _read_times(times: Iterable[float] | None, T: float) -> list[float]:
-    if times is not None and not isinstance(times, Iterable):
-        raise TypeError(f"times must be a list of times, got {times!r}")
-    given = [] if times is None else [positive("each of times", time) for time in times]
-    if any(time > T * (1 + 1e-6) for time in given):
-        raise ValueError(f"times must not pass T = {T}, got {max(given)}")
-    return sorted({T, *(time for time in given if time < T * (1 - 1e-6))})
+        return job.bounded(work)
 
 
 def _sample(
@@ -113,7 +118,7 @@ def _sample(
         return target / tally.paths if tol is None else (worst(tally.stderr[-1]) / tol) ** 2
 
     def watch(tally: Tally) -> None:
-        job.reporter.update(1 / max(1.0, shortfall(tally)), lambda: result(tally))
+        job.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
 
     while True:
         tally = job.run.extend("paths", sampler, target, watch)
@@ -123,5 +128,5 @@ def _sample(
         if not job.worth_waiting((factor - 1) * tally.paths * job.run.seconds_per_path("paths")):
             break
         target = setup.next_round(tally.paths, factor)
-    trusted = is_trustworthy(job, tally, -1, smooth=sampler.design.smooth)
+    trusted = is_trustworthy(job, tally, -1, sampler.design)
     return job.finish(result(tally), factor <= 1 and (trusted or tol is None))

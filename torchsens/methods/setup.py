@@ -6,13 +6,16 @@ from typing import Any
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.estimators import Spring
-from torchsens.methods.applicability import Method
+from torchsens.estimators import Pathwise, Spring
+from torchsens.methods.applicability import Method, resolve
 from torchsens.methods.job import Job
 from torchsens.pilots import spring
+from torchsens.pilots.growth import growth
+from torchsens.pilots.scout import scout
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
+from torchsens.problem.audit import audit
 from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Problem
+from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.design import Design
@@ -22,6 +25,7 @@ from torchsens.sampling.sampler import BLOCK, Sampler
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 
 FIRST_ROUND = 1024  # paths, in a run by `tol`
+_TAME = 3.0  # a model that magnifies errors less than this has nothing for a spring to damp
 
 
 def outline(job: Job, problem: Problem, method: Method, times: list[float]) -> Design:
@@ -48,6 +52,7 @@ def wants_strength(design: Design) -> bool:
 
 
 def scales_of(job: Job, design: Design, T: float, name: str = "") -> Scales:
+    name += "amended " * design.problem.amended
     return job.run.decide(f"{name}scales", lambda key: roam(design, T, key)[0])
 
 
@@ -60,15 +65,27 @@ def stiffened(scales: Scales, design: Design) -> Scales:
     return scales | {"fastest": max(scales["fastest"], design.strength)}
 
 
-def finite_design(job: Job, design: Design, method: Method, name: str = "") -> tuple[Design, float]:
-    """The design with its stepper, and the model's typical rate if a pilot had to find it."""
+def audited(job: Job, problem: Problem, wrt: Wrt, method: Method, name: str = "") -> Method:
+    """Check the model along some paths to T, and say again which estimator applies there."""
+    times = [problem.timeline.T]
+    plain = replace(outline(job, problem, method, times), estimator=None)
+    design = finite_design(job, plain, method, name)[0]
+    visits = job.run.lead("checks", lambda: scout(design))
+    audit(problem, [Visit(t, x.to(problem.device)) for t, x in visits])
+    return resolve(problem, wrt, job.options.estimator, job.options.stepper)
+
+
+def finite_design(
+    job: Job, design: Design, method: Method, name: str = ""
+) -> tuple[Design, Scales | None]:
+    """The design with its stepper, and the model's scales if a pilot had to find them."""
     stepper, T = job.options.stepper, sum(design.readout.legs[-1])
     default_rule = isinstance(stepper, AdaptiveEuler) and not stepper.rule
     if stepper and not default_rule and not wants_strength(design):
-        return design, 0.0
+        return design, None
     scales = stiffened(scales_of(job, design, T, name), design)
     stepper = stepper or default_stepper(design.problem, scales, T, needs_euler=method.needs_euler)
-    return with_stepper(design, stepper, scales), scales["typical"]
+    return with_stepper(design, stepper, scales), scales
 
 
 def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
@@ -78,8 +95,9 @@ def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
 
     def pilot(key: int) -> Any:
         sampler = sampler_for(design, wrt, job.options.mode, group_for(FIRST_ROUND))
-        size = min(BLOCK, sampler.batch())
-        means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, BLOCK, size)]
+        paths = design.problem.few(BLOCK)
+        size = min(paths, sampler.batch())
+        means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
         return torch.stack(means).mean(0).tolist()
 
     return replace(design, centre=job.run.decide(f"{name}centre", pilot))
@@ -101,14 +119,32 @@ def with_strength(
     return replace(design, strength=job.run.decide(f"{name}strength", pilot))
 
 
-def tuned(job: Job, design: Design, wrt: Wrt, rate: float, name: str = "") -> Design:
-    return with_strength(job, with_centre(job, design, wrt, name), wrt, rate, name)
+def tuned(job: Job, design: Design, wrt: Wrt, scales: Scales | None, name: str = "") -> Design:
+    """With its centre and its spring; or with no weight at all, if that is ours to find better."""
+    pathwise = replace(design, estimator=Pathwise())
+    free = wants_strength(design) and job.options.estimator is None and job.call != "zero_noise"
+    free &= "strength" not in job.run.ledger.decisions or "growth" in job.run.ledger.decisions
+    if free and scales and job.run.decide("growth", lambda k: growth(design, scales, k)) < _TAME:
+        return pathwise
+    design = with_centre(job, design, wrt, name)
+    design = with_strength(job, design, wrt, scales["typical"], name) if scales else design
+
+    def pilot(key: int) -> bool:
+        (plain, tails), (weighted, usual) = (
+            spring.score(lambda s: pilot_tally(job, replace(design, strength=s), wrt, key), own)
+            for own in (0.0, design.strength)
+        )
+        return plain < weighted and tails < max(30, 2 * usual)
+
+    return pathwise if free and job.run.decide("pathwise", pilot) else design
 
 
 def pilot_tally(job: Job, design: Design, wrt: Wrt, key: int) -> Tally:
-    sampler = sampler_for(design, wrt, job.options.mode, group_for(spring.PATHS))
-    size = min(spring.PATHS, sampler.batch())
-    return sum((sampler.draw(Paths(key, n, size)) for n in range(0, spring.PATHS, size)), Tally())
+    paths = design.problem.few(spring.PATHS)
+    sampler = sampler_for(design, wrt, job.options.mode, group_for(paths))
+    size = min(paths, sampler.batch())
+    tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())
+    return tally.row(design.readout.rows - 1) if isinstance(design.readout, AtTimes) else tally
 
 
 def sampler_of(job: Job, design: Design, wrt: Wrt, paths: int) -> Sampler:
@@ -124,7 +160,7 @@ def describe(sampler: Sampler) -> dict[str, Any]:
     if isinstance(estimator, Spring):
         estimator = replace(estimator, strength=design.strength)
     settings: dict[str, Any] = {"estimator": repr(estimator)} if estimator else {}
-    settings |= {"spring": design.strength} if isinstance(estimator, Spring) else {}
+    settings |= {"spring": design.strength} if isinstance(estimator, Spring | Pathwise) else {}
     return settings | {
         "stepper": repr(design.stepper),
         "step": design.stepper.step,

@@ -1,5 +1,6 @@
 """The long-time average and its gradient."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torchsens.errors import auto_or_positive, positive
@@ -26,6 +27,7 @@ def stationary(
     burn_in: float | str = "auto",
     wrt: Names = None,
     mode: str = "auto",
+    names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
     seed: int | None = None,
@@ -60,15 +62,19 @@ def stationary(
             auto_or_positive("window", window),
             auto_or_positive("burn_in", burn_in, zero=True),
         )
-        problem = Problem(sde, observable, x0, options.rule)
-        names = read_wrt(wrt, problem.capture, problem.x0)
-        method = resolve(problem, names.without_start(), estimator, stepper, averaged=True)
-        job.begin(problem, names, window=lag, burn_in=wait)
-        run = LongRun(job, problem, method, lag, wait)
+        problem = Problem(sde, observable, x0, options.rule, names=names)
+        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+        method = resolve(problem, chosen.without_start(), estimator, stepper, averaged=True)
+        job.begin(problem, chosen, window=lag, burn_in=wait)
 
-        def report() -> None:
-            job.reporter.update((tol / max(tol, worst(run.figures().error))) ** 2, run.estimate)
+        def work() -> Estimate:
+            run = LongRun(job, problem, method, lag, wait)
 
-        run.watch = report
-        converged = run.refine(tol) & run.trusted()
-        return job.finish(run.estimate(), converged)
+            def report() -> None:
+                job.report((tol / max(tol, worst(run.figures().error))) ** 2, run.estimate)
+
+            run.watch = report
+            converged = run.refine(tol) & run.trusted()
+            return job.finish(run.estimate(), converged)
+
+        return job.bounded(work)

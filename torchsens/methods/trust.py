@@ -3,15 +3,18 @@
 from torchsens.errors import warn
 from torchsens.estimators import Pathwise
 from torchsens.methods.job import Job
+from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
 
 
-def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str = "") -> bool:
-    """Warns of each sign that it finds. `smooth` is false if the observable jumps."""
+def is_trustworthy(job: Job, tally: Tally, row: int, design: Design, *, where: str = "") -> bool:
+    """Warns of each sign that it finds."""
     dominated = tally.dominated[row]
     if isinstance(job.options.estimator, Pathwise):  # with no weight, healthy tails are far lighter
         dominated |= tally.kurtosis[row] > 30 + tally.paths / 50
-    if job.wrt.start and len(job.wrt.start) > 1:  # by an ensemble's points, sparse by construction
+    if (
+        job.wrt.start and len(job.problem.starts) > 1
+    ):  # by an ensemble's points, sparse by construction
         dominated[:, 1 + job.wrt.size :] = False
     if dominated.any():
         first = dominated.nonzero()[0].tolist()
@@ -21,7 +24,7 @@ def is_trustworthy(job: Job, tally: Tally, row: int, *, smooth: bool, where: str
             "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
             "for a rare event, use more paths"
         )
-    one_sided = not smooth and bool((tally.variance[row, :, 0] == 0).any())
+    one_sided = not design.smooth and bool((tally.variance[row, :, 0] == 0).any())
     if one_sided:
         warn(one_sided_message(tally.paths))
     return not (dominated.any() or one_sided)

@@ -1,7 +1,7 @@
 """The deterministic limit, by extrapolation from several noise levels."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +19,10 @@ from torchsens.methods.job import Job, working
 from torchsens.methods.long_run import LongRun
 from torchsens.methods.options import Options
 from torchsens.methods.trust import is_trustworthy
+from torchsens.problem.dialects import read_names
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
+from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.moments import Tally
 from torchsens.sde import SDE, AdditiveNoise
@@ -30,7 +32,7 @@ NOTE = "the bias of the extrapolation itself is not in the error, and nothing he
 
 
 def zero_noise(
-    drift: Callable[[Tensor], Tensor],
+    drift: Callable[..., Tensor],
     observable: Observable,
     x0: Start,
     *,
@@ -40,6 +42,8 @@ def zero_noise(
     T: float = math.inf,
     wrt: Names = None,
     mode: str = "auto",
+    breaks: Iterable[float] = (),
+    names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
     seed: int | None = None,
@@ -77,15 +81,22 @@ def zero_noise(
         levels = sorted(positive("each of sigmas", sigma) for sigma in sigmas)
         if not levels or len(set(levels)) < len(levels):
             raise ValueError(f"sigmas must be one or more different noise levels, got {levels}")
-        problems = [Problem(SDE(drift, s), observable, x0, options.rule, drift) for s in levels]
+        if set(picked := read_names(names, drift)) - {"f"}:
+            raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")
+        field, breaks = picked.get("f", drift), read_breaks(breaks)
+        problems = [
+            Problem(SDE(field, s), observable, x0, options.rule, drift, T=T, breaks=breaks)
+            for s in levels
+        ]
+        first = problems[0]
         if isinstance(drift, AdditiveNoise):  # its own noise plays no part
-            problems[0].capture.forget("sigma")
-        names = read_wrt(wrt, problems[0].capture, problems[0].x0)
-        followed = names.without_start() if math.inf == T else names
-        method = resolve(problems[0], followed, estimator, stepper, averaged=math.inf == T)
-        job.begin(problems[0], names, T=T, sigmas=levels, power=power)
+            first.capture.forget("sigma")
+        chosen = read_wrt(wrt, first.capture, first.x0, first.size)
+        followed = chosen.without_start() if math.inf == T else chosen
+        method = resolve(first, followed, estimator, stepper, averaged=math.inf == T)
+        job.begin(first, chosen, T=T, sigmas=levels, power=power)
         fit = _Fit(job, dict(zip(levels, problems)), method, power, tol)
-        return fit.long_time() if math.inf == T else fit.finite_time(T)
+        return job.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))
 
 
 class _Fit:
@@ -113,7 +124,7 @@ class _Fit:
         )
 
     def _report(self, figures: Figures, current: Callable[[], Estimate]) -> None:
-        self.job.reporter.update((self.tol / max(self.tol, worst(figures.error))) ** 2, current)
+        self.job.report((self.tol / max(self.tol, worst(figures.error))) ** 2, current)
 
     def long_time(self) -> Estimate:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
@@ -156,7 +167,9 @@ class _Fit:
 
     def finite_time(self, T: float) -> Estimate:
         job, weights, count = self.job, self.weights, len(self.problems)
-        designs, rates = zip(
+        for problem, name in zip(self.problems.values(), self.names):
+            self.method = setup.audited(job, problem, job.wrt, self.method, name)
+        designs, scales = zip(
             *(
                 setup.finite_design(
                     job, setup.outline(job, problem, self.method, [T]), self.method, name
@@ -166,8 +179,8 @@ class _Fit:
         )
         stepper = min((design.stepper for design in designs), key=lambda own: own.step)
         samplers = []
-        for design, rate, name in zip(designs, rates, self.names):
-            design = setup.tuned(job, replace(design, stepper=stepper), job.wrt, rate, name)
+        for design, own, name in zip(designs, scales, self.names):
+            design = setup.tuned(job, replace(design, stepper=stepper), job.wrt, own, name)
             samplers.append(setup.sampler_of(job, design, job.wrt, setup.FIRST_ROUND))
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
@@ -205,7 +218,7 @@ class _Fit:
                     extras[row] = job.run.extend(name, samplers[row], goal - shared.paths)
             slack *= 1.01  # so that the rounds end
         trusted = [
-            is_trustworthy(job, own, 0, smooth=self.method.smooth, where=f" at sigma {sigma:g}")
+            is_trustworthy(job, own, 0, samplers[0].design, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
         ]
         return job.finish(

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
+from torchsens.pilots.clocks import clocks_of, spread
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import Scales, family, roam
 from torchsens.programs.readouts import Leg
@@ -72,7 +73,15 @@ class _Ensemble:
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds = 1, 0
+        self.clocks = clocks_of(self.problem, self.x)
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
+
+    def spread_clocks(self) -> None:
+        if self.clocks.any():
+            x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
+            if x is None:
+                raise _Trouble(DRIFTS.format(self.elapsed))
+            self.x = x
 
     def stable_step(self, x: Tensor) -> float:
         rates = rates_at(self.problem, 0.0, x)
@@ -109,7 +118,7 @@ class _Ensemble:
             # Scattered starts are probes for other basins, and those that the step cannot carry
             # are of no account: no estimate is made from this ensemble until it has settled.
             states = states[states.isfinite().all(2).all(1)]
-            if len(states) < 64:
+            if len(states) < self.problem.few(_PATHS) / 16:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             self.x, self.elapsed = states[:, -1], self.elapsed + _SNAPSHOTS * gap
             phi = self.problem.observe(self.problem.theta, states.flatten(0, 1))
@@ -118,7 +127,9 @@ class _Ensemble:
                 raise DivergenceError(
                     "the observable is not finite on some paths; check its domain"
                 )
-            series = torch.cat([states, self.phi.nan_to_num(0, 0, 0)], 2).double()
+            series = torch.cat(
+                [states * (self.clocks == 0), self.phi.nan_to_num(0, 0, 0)], 2
+            ).double()
             memory, drifts, size = _memory(series), _drifts(series), self.problem.size
             settled = (memory <= 12) & ~drifts
             adrift = drifts | self.wanders
@@ -152,18 +163,19 @@ class _Ensemble:
             at_zero = problem.g(problem.theta, problem.zero, torch.zeros_like(x[:2]))[0]
             crosses = at_zero.reshape(problem.size, -1).abs().sum(1) > 0
             thrown = torch.where(crosses, thrown, thrown.abs() * x.sign())
-        self.x = torch.cat([x[::2], thrown[1::2]])
+        self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
 
 
 def mix(design: Design, key: int) -> Mixing:
     ensemble, trouble, memory = _Ensemble(design, key), "", math.inf
     problem = design.problem
     try:
+        ensemble.spread_clocks()
         memory = ensemble.settle()
         step = ensemble.stable_step(ensemble.x)
         ensemble.scatter()
         ensemble.settle(step)
-        ensemble.x = ensemble.x[torch.arange(_PATHS) % len(ensemble.x)]
+        ensemble.x = ensemble.x[torch.arange(problem.few(_PATHS)) % len(ensemble.x)]
         memory = max(memory, ensemble.settle())
     except _Trouble as error:
         trouble = str(error)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.problem.problem import Problem, wiggle
+from torchsens.problem.problem import Problem
+from torchsens.problem.wiggle import wiggle
 
 
 class Rates(NamedTuple):
@@ -39,19 +40,20 @@ def rates_at(problem: Problem, t: float, x: Tensor) -> Rates:
 
 
 def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
-    """The angular frequency with which the drift or the noise changes over [0, T]."""
-    rate, x = 0.0, x[:8]
-    times = (wiggle(torch.zeros(48, dtype=torch.float64)).asin() / torch.pi + 0.5) * T
+    """The angular frequency with which the drift or the noise changes over [0, T], jumps aside."""
+    rate, x, timeline = 0.0, x[:8], problem.timeline
+    drawn = (wiggle(torch.zeros(24, dtype=torch.float64)).asin() / torch.pi + 0.5) * T * 0.9999
+    times = [
+        t for t in drawn.tolist() if timeline.inside(t)[0] < t < timeline.inside(t)[1] - T * 1e-4
+    ]
     for part in (problem.f, problem.g):
-        if part.timed:
+        if part.timed and len(times) > 1:
             now, later = (
-                torch.stack(
-                    [part(problem.theta, problem.zero + t + lag, x) for t in times.tolist()]
-                )
+                torch.stack([part(problem.theta, problem.zero + t + lag, x) for t in times])
                 for lag in (0, T * 1e-4)
             )
-            spread = float(now.var(0).sum().sqrt())
-            change = float((later - now).square().mean(0).sum().sqrt())
+            spread = float(now.nan_to_num().var(0).sum().sqrt())
+            change = float((later - now).nan_to_num().square().mean(0).sum().sqrt())
             if spread > 0:
                 rate = max(rate, change / (T * 1e-4 * spread))
-    return rate
+    return max(rate, timeline.rate)

@@ -30,7 +30,14 @@ def tidy(step: float) -> float:
 
 
 def family(problem: Problem, *, needs_euler: bool = False) -> type[Euler] | type[SplitRK4]:
-    return SplitRK4 if problem.additive and not needs_euler else Euler
+    """Euler never looks at the end of its step, which a drift that is singular at T needs."""
+    return (
+        SplitRK4 if problem.additive and not (needs_euler or problem.timeline.singular) else Euler
+    )
+
+
+def _just_before(problem: Problem, t: float) -> float:
+    return min(t, problem.timeline.inside(t * (1 - 1e-9))[1])
 
 
 def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scales, Tensor, float]:
@@ -39,6 +46,7 @@ def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scale
     Returns the scales, the last states, and the time reached.
     """
     problem, kind = design.problem, family(design.problem)
+    paths, T = problem.few(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
     rates = rates_at(problem, 0.0, x)
@@ -57,7 +65,7 @@ def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scale
             if failures > 4:
                 raise
             continue
-        found = rates_at(problem, t + leg.duration, moved["x"][:, 0])
+        found = rates_at(problem, _just_before(problem, t + leg.duration), moved["x"][:, 0])
         if found.fastest * step > 4 and failures < 4:  # it came through, but not soundly
             failures, longest = failures + 1, step / 8
             continue
@@ -67,7 +75,13 @@ def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scale
         if t >= T * (1 - 1e-9):
             break
     size = float(x.double().square().sum(1).mean())
-    flux = float(problem.drift(problem.theta, problem.zero + t, x).double().square().sum(1).mean())
+    drift = problem.drift(problem.theta, problem.zero + _just_before(problem, t), x)
+    flux = float(drift.double().square().sum(1).mean())
+    if problem.timed and math.isfinite(T):  # the model may be stiffer where the epochs were not
+        later = (
+            rates_at(problem, own, x[:32]) for own in problem.timeline.samples(4, 12) if own < T
+        )
+        fastest = max(fastest, *(own.fastest for own in later))
     typical = max(weighted / t if t else rates.typical, forcing, 1 / T)
     speed = math.sqrt(flux / size) if size else 0.0
     return Scales(typical=typical, fastest=fastest, radius=math.sqrt(size) or 1, speed=speed), x, t
@@ -79,7 +93,10 @@ def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: 
     euler = min(T / 128, 1 / (64 * scales["typical"]))
     accurate = min(T / 32, 1 / (10 * scales["typical"])) if kind is SplitRK4 else euler
     stable = 1 / max((2 if kind is SplitRK4 else 8) * scales["fastest"], 1e-300)
-    if stable < euler / 4:  # stiff in a small part of the way only, as from a far start
+    adaptable = "t" not in problem.python_sources  # each path would have its own time
+    if (
+        stable < euler / 4 and adaptable
+    ):  # stiff in a small part of the way only, as from a far start
         return AdaptiveEuler(tidy(euler))
     return kind(tidy(min(accurate, stable)))
 

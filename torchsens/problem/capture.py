@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchsens.problem.rewrites import stand_in
+
 Theta = tuple[Tensor, ...]
 
 _AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "pow")} | {"__setitem__"}
@@ -38,7 +40,7 @@ def is_in_place(name: str) -> bool:
 
 
 class Substitute(TorchFunctionMode):
-    """Swaps the user's tensors for their stand-ins, and skips writes to them (call counters)."""
+    """Swaps in theta and the rewritten calls, and skips writes to the user's tensors (counters)."""
 
     def __init__(self, capture: "Capture", theta: Sequence[Tensor]) -> None:
         super().__init__()
@@ -46,16 +48,11 @@ class Substitute(TorchFunctionMode):
         self.guarded = {*capture.fixed, *self.stand_ins, *map(id, theta)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if args and id(args[0]) in self.guarded and is_in_place(name_of(func)):
+        name = name_of(func)
+        if args and id(args[0]) in self.guarded and is_in_place(name):
             return args[0]
         args, kwargs = map_tensors(lambda t: self.stand_ins.get(id(t), t), (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-
-class _Holder(nn.Module):
-    def forward(self, mode: Any, function: Callable[..., Any], *args: Tensor) -> Any:
-        with mode:
-            return function(*args)
+        return (stand_in(name, func, args, kwargs) or func)(*args, **kwargs)
 
 
 class Capture:
@@ -68,23 +65,24 @@ class Capture:
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
         self.names: dict[str, int] = {}  # public name -> place in theta
         self.needs_mode = False
-        self._holder = _Holder()
-        self._places: dict[str, int] = {}
-        self._fixed_buffers: dict[str, Tensor] = {}
-        for number, (prefix, owner) in enumerate(owners.items()):
+        self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []  # of the modules' tensors
+        for prefix, owner in owners.items():
             if isinstance(owner, nn.Module):
-                self._adopt(f"m{number}", prefix, owner)
+                self._adopt(prefix, owner)
 
-    def _adopt(self, attribute: str, prefix: str, module: nn.Module) -> None:
+    def _adopt(self, prefix: str, module: nn.Module) -> None:
         if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
             raise TypeError("TorchScript hides a module's tensors; pass the module unscripted")
-        self._holder.add_module(attribute, module)
         for name, tensor in (*module.named_parameters(), *module.named_buffers()):
-            place = self.lift(tensor)
-            if place is None:
-                self._fixed_buffers[f"{attribute}.{name}"] = tensor
-            else:
-                self.names[prefix + name] = self._places[f"{attribute}.{name}"] = place
+            if (place := self.lift(tensor)) is not None:
+                self.names[prefix + name] = place
+        for store in (
+            own for part in module.modules() for own in (part._parameters, part._buffers)
+        ):
+            for name, own in store.items():
+                if own is not None:
+                    place = self.lift(own)
+                    self._slots.append((store, name, own if place is None else place))
 
     def lift(self, tensor: Tensor) -> int | None:
         """Take `tensor` into theta if it is floating-point, and say where."""
@@ -116,10 +114,16 @@ class Capture:
         """`function(*args)`, with `theta` in place of the user's tensors."""
         if mode is None and self.needs_mode:
             mode = Substitute(self, theta)
-        values = {name: theta[place] for name, place in self._places.items()} | self._fixed_buffers
-        inputs = (mode or contextlib.nullcontext(), function, *args)
-        with _uncompiled():
-            return torch.func.functional_call(self._holder, values, inputs)
+        # torch.func.functional_call does this too, but costs more than a small model's whole drift.
+        before = [store[name] for store, name, _ in self._slots]
+        try:
+            for store, name, own in self._slots:
+                store[name] = theta[own] if isinstance(own, int) else own
+            with _uncompiled(), mode or contextlib.nullcontext():
+                return function(*args)
+        finally:
+            for (store, name, _), own in zip(self._slots, before):
+                store[name] = own
 
 
 def _uncompiled() -> Any:

@@ -1,6 +1,7 @@
 """Read f and g from any of the forms in which a torchsde model may state them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,11 +12,47 @@ from torchsens.errors import one_of
 Field = Callable[[Tensor, Tensor], Tensor]
 
 
-def check_is_sde(sde: Any) -> None:
+_METHODS = {
+    "drift": "f",
+    "diffusion": "g",
+    "diffusion_prod": "g_prod",
+    "drift_and_diffusion": "f_and_g",
+    "drift_and_diffusion_prod": "f_and_g_prod",
+}
+_REPLACES = {
+    "g_prod": ("g",),
+    "f_and_g": ("f", "g"),
+    "f_and_g_prod": ("f", "g", "f_and_g", "g_prod"),
+}
+
+
+def read_names(names: Mapping[str, str] | None, owner: Any) -> dict[str, Any]:
+    """The methods that torchsde's `names` picks, by their usual names. A prior plays no part."""
+    if not isinstance(names, Mapping | None):
+        raise TypeError(f'names must be a dict such as {{"drift": "h"}}, got {names!r}')
+    for role, name in (names or {}).items():
+        one_of("each key of names", role, (*_METHODS, "prior_drift"))
+        if not isinstance(name, str) or not callable(getattr(owner, name, None)):
+            raise ValueError(f"names picks {name!r} as the {role}, but there is no such method")
+    return {_METHODS[r]: getattr(owner, n) for r, n in (names or {}).items() if r in _METHODS}
+
+
+def read_model(sde: Any, names: Mapping[str, str] | None) -> Any:
+    """The model's types and methods, under their usual names."""
+    picked = read_names(names, sde)
+    usual = (*_METHODS.values(), "noise_type", "sde_type")
+    model = {name: getattr(sde, name) for name in usual if hasattr(sde, name)}
+    for name in picked.keys() - {"f", "g"}:  # or the plainer methods would be used in its place
+        model = {key: own for key, own in model.items() if key not in _REPLACES[name]}
+    _check(SimpleNamespace(**model | picked), type(sde).__name__)
+    return SimpleNamespace(**model | picked)
+
+
+def _check(sde: Any, kind: str) -> None:
     if not hasattr(sde, "noise_type") or not hasattr(sde, "sde_type"):
         raise TypeError(
             "sde must be a torchsens.SDE(drift, sigma) or a torchsde model with noise_type and "
-            f"sde_type, got {type(sde).__name__}"
+            f"sde_type, got {kind}"
         )
     one_of("noise_type", sde.noise_type, ("diagonal", "additive", "scalar", "general"))
     one_of("sde_type", sde.sde_type, ("ito", "stratonovich"))

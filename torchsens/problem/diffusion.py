@@ -1,5 +1,6 @@
 """The noise matrix G at a batch of states: products with it and with its pseudo-inverse."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -33,18 +34,28 @@ def _pseudo_inverse(matrix: Tensor) -> Tensor:
 class Diffusion:
     g: Tensor  # (paths or 1, d) on the diagonal, or (paths or 1, d, m)
     inverse: Tensor | None = None  # (m, d), worked out ahead for a constant matrix
+    blocks: int = 1  # a matrix is block diagonal, and `g` stacks that many blocks
+
+    def _by_block(self, g: Tensor, vectors: Tensor, matrix: Callable[[Tensor], Tensor]) -> Tensor:
+        if self.blocks == 1:
+            return _apply(matrix(g), vectors)
+        g = g.expand(len(vectors), -1, -1).reshape(len(vectors) * self.blocks, -1, g.shape[2])
+        return _apply(matrix(g), vectors.reshape(len(g), -1)).reshape(len(vectors), -1)
 
     def times(self, increment: Tensor) -> Tensor:
         """G ΔW."""
-        return self.g * increment if self.g.ndim == 2 else _apply(self.g, increment)
+        if self.g.ndim == 2:
+            return self.g * increment
+        return self._by_block(self.g, increment, lambda g: g)
 
     def solve(self, displacement: Tensor) -> Tensor:
         """G⁺ p, the Brownian increment that comes closest to making this displacement."""
         g = self.g.detach()
         if g.ndim == 2:
             return torch.where(g != 0, 1 / g, 0) * displacement
-        inverse = _pseudo_inverse(g) if self.inverse is None else self.inverse[None]
-        return _apply(inverse, displacement)
+        if self.inverse is None:
+            return self._by_block(g, displacement, _pseudo_inverse)
+        return _apply(self.inverse[None], displacement)
 
     def matrix(self) -> Tensor:
         return torch.diag_embed(self.g) if self.g.ndim == 2 else self.g

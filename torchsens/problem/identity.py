@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.problem.part import Part
-from torchsens.problem.problem import Problem, wiggle
+from torchsens.problem.part import FAILURES, Part
+from torchsens.problem.problem import Problem
+from torchsens.problem.wiggle import wiggle
 
 Identity = dict[str, Any]  # plain data; a key completes the phrase "a run with another ..."
 
@@ -25,8 +26,11 @@ def _digest(tensor: Tensor) -> str:
 def _behaviour(problem: Problem, part: Part) -> dict[str, Any]:
     x = problem.starts[:1].expand(48, -1)
     x = x + (1 + x.abs()) * wiggle(x) * torch.logspace(-3, 3, len(x), base=2).to(x)[:, None]
-    values = part(problem.theta, problem.zero + 0.7, x).reshape(len(x), -1).double()
-    values = values.nan_to_num(0, 0, 0)
+    try:
+        values = part(problem.theta, problem.zero + 0.7, x)
+    except FAILURES:  # a table that does not reach so far
+        values = part(problem.theta, problem.zero, problem.trial)
+    values = values.reshape(len(values), -1).double().nan_to_num(0, 0, 0)
     return {
         "numbers": sorted(map(repr, set(part.recording.numbers))),
         "shape": list(part.example.shape[1:]),

@@ -49,6 +49,7 @@ class Wrt:
     places: tuple[int, ...]  # in theta
     shapes: tuple[torch.Size, ...]
     start: torch.Size | None  # the shape of x0, if it is among them
+    width: int = 0  # of one path's state
 
     @property
     def size(self) -> int:
@@ -58,7 +59,7 @@ class Wrt:
     @property
     def directions(self) -> int:
         """The number of derivatives that one path carries."""
-        return self.size + (self.start[-1] if self.start else 0)
+        return self.size + (self.width if self.start else 0)
 
     def without_start(self) -> "Wrt":
         return replace(self, start=None)
@@ -82,7 +83,7 @@ class Wrt:
         return parts
 
 
-def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
+def read_wrt(wrt: Names, capture: Capture, start: Tensor, width: int) -> Wrt:
     known, left_out = capture.names, False
     if wrt is None:
         owned = ((name, capture.sources[place]) for name, place in known.items())
@@ -108,10 +109,11 @@ def read_wrt(wrt: Names, capture: Capture, start: Tensor) -> Wrt:
         places,
         shapes,
         start.shape if "x0" in names else None,
+        width,
     )
 
 
-def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str]) -> Wrt:
+def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str], width: int) -> Wrt:
     """Every tensor that is `read` and requires grad, whether it has a name or not."""
     names = {place: name for name, place in capture.names.items()}
     places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
@@ -120,6 +122,7 @@ def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str]) -> W
         places,
         tuple(capture.theta[place].shape for place in places),
         x0.shape if isinstance(x0, Tensor) and x0.requires_grad else None,
+        width,
     )
 
 

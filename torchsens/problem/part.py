@@ -12,86 +12,149 @@ from torchsens.cache import Cache
 from torchsens.errors import first_line
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.purity import check_pure
-from torchsens.problem.recording import record
+from torchsens.problem.recording import Recording, record
+
+FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
 
 
 class _Habits(NamedTuple):
     takes_one_path: bool = True
-    flat: fx.GraphModule | None = None  # of two paths, if the function has to be run as its trace
+    flat: fx.GraphModule | None = None  # of one batch, if the function has to be run as its trace
     tensors: int = 0  # of theta, that the trace takes
+    reverse_only: bool = False  # whether it has a backward but no forward derivative
 
 
 _HABITS: Cache[_Habits] = Cache(512)
 
 
 class Part:
-    """One of the user's functions, called with `theta` in place of its own tensors."""
+    """One of the user's functions, called with `theta` in place of its own tensors.
+
+    `rows` is the size of batch that the function insists on, or 0. If its rows differ, as with a
+    context for each, a path is a whole batch, and `join` makes that path's result of the rows'.
+    """
 
     def __init__(
-        self, capture: Capture, what: str, function: Callable[..., Any], **trial: Tensor
+        self,
+        capture: Capture,
+        what: str,
+        function: Callable[..., Any],
+        rows: int = 0,
+        **trial: Tensor,
     ) -> None:
-        self.capture, self.what, self.function = capture, what, function
+        self.capture, self.what, self.function, self.rows = capture, what, function, rows
         self.takes_time = "t" in trial
-        self._trial = trial
+        self.trial = trial["x"]  # (paths, d), as the function takes them
+        self.join: Callable[[Tensor], Tensor] | None = None
         self._habits = _Habits()
-        try:
-            self.example, self.recording = record(capture, what, function, **trial)
-        except (RuntimeError, IndexError, ValueError) as error:
-            shape = f"(paths, {trial['x'].shape[1]})"
-            raise ValueError(f"{what} failed on states {shape}: {first_line(error)}") from error
+        self.example, self.recording = self._record(**trial)
         if not isinstance(self.example, Tensor):
             raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
-        self.timed = "t" in self.recording.reads
+
+    @property
+    def timed(self) -> bool:
+        return "t" in self.recording.reads
+
+    @property
+    def reverse_only(self) -> bool:
+        return self._habits.reverse_only
+
+    def _record(self, **inputs: Tensor) -> tuple[Any, Recording]:
+        try:
+            return record(self.capture, self.what, self.function, **inputs)
+        except FAILURES as error:
+            where = f"states (paths, {inputs['x'].shape[1]})"
+            where += f" at t = {float(inputs['t']):.6g}" if inputs.get("t", 0) else ""
+            raise ValueError(f"{self.what} failed on {where}: {first_line(error)}") from error
+
+    def watch(self, t: float, x: Tensor) -> None:
+        """Record one more call, in which Python may pick other code."""
+        time = {"t": x.new_tensor(t)} if self.takes_time else {}
+        self.recording.include(self._record(**time, x=x)[1])
 
     def expect(self, wanted: str, *shapes: tuple[int | None, ...]) -> None:
         """Check the result at the trial states against shapes in which None is any size."""
-        rows, got = len(self._trial["x"]), tuple(self.example.shape)
+        rows, got = len(self.trial), tuple(self.example.shape)
         if self.example.numel() == 0 or not any(
             len(got) == 1 + len(s) and all(n in (None, m) for n, m in zip((rows, *s), got))
             for s in shapes
         ):
-            given = tuple(self._trial["x"].shape)
+            given = tuple(self.trial.shape)
             raise ValueError(f"{self.what} must return {wanted}, but made {got} of states {given}")
         if self.example.is_complex():
             raise TypeError(f"{self.what} must return real numbers")
         shapes = tuple(tensor.shape for tensor in self.capture.theta)
-        key = self.recording.signature, self.capture.dtype, self.capture.device, shapes
+        key = self.recording.signature, self.capture.dtype, self.capture.device, shapes, self.rows
         self._habits = _HABITS.get(key, self._study)
 
+    def check_pure(self, t: float, x: Tensor) -> bool:
+        theta, time = tuple(self.capture.theta), x.new_tensor(t)
+        return check_pure(self.what, lambda x: self.raw(theta, time, x), x, fixed=bool(self.rows))
+
     def _study(self) -> _Habits:
-        theta, x = tuple(self.capture.theta), self._trial["x"]
+        theta, x = tuple(self.capture.theta), self.trial
         t = x.new_zeros(())
         with warnings.catch_warnings():  # torch's first jvp warns of torch's own use of TorchScript
             warnings.filterwarnings("ignore", ".*torch.jit.script")
             torch.func.jvp(torch.neg, (t,), (t,))
-        habits = _Habits(check_pure(self.what, lambda x: self(theta, t, x), x))
-        if self.recording.python_read:
-            return habits
+        habits = _Habits(self.check_pure(0.0, x))
+
+        def function(t: Tensor, x: Tensor, *theta: Tensor) -> Tensor:
+            return self.raw(theta, t, x)
+
         try:
-            torch.func.jvp(lambda *inputs: self(inputs[2:], *inputs[:2]), *[(t, x, *theta)] * 2)
+            torch.func.jvp(function, *[(t, x, *theta)] * 2)
             return habits
+        except NotImplementedError as error:
+            if "forward AD" in str(error) and "custom" not in str(error):
+                return habits._replace(reverse_only=True)
         except RuntimeError:
             pass
+        if self.recording.python_read:
+            return habits
         # torch.autograd.grad and most custom autograd Functions do not run under torch.func. The
         # operations that they come down to do, once the cuts in their graph are joined.
-        flat = make_fx(lambda t, x, *theta: self(theta, t, x))(t, x[:2].clone(), *theta)
+        flat = make_fx(function)(t, x[: self.rows or 2].clone(), *theta)
         for node in flat.graph.find_nodes(op="call_function", target=torch.ops.aten.detach.default):
             node.replace_all_uses_with(node.args[0])
         flat.graph.eliminate_dead_code()
         flat.recompile()
         return habits._replace(flat=flat, tensors=len(theta))
 
-    def __call__(self, theta: Theta, t: Tensor | None, x: Tensor, mode: Any = None) -> Tensor:
+    def raw(self, theta: Theta, t: Tensor, x: Tensor, mode: Any = None) -> Tensor:
+        """The function itself on a batch that it takes, with nothing assumed of what it reads."""
+        if self.recording.changes_input:
+            t, x = t.clone(), x.clone()
+        args = (t, x) if self.takes_time else (x,)
+        result = self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
+        return result.detach() if self.recording.builds_graph else result
+
+    def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
+        """For any number of paths, with `t` of no axes or (paths,)."""
         if t is not None and t.ndim and self.timed:  # each path has its own time
             return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
         time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
-        takes_one_path, flat, tensors = self._habits
-        if flat is not None and mode is None:
-            return torch.func.vmap(lambda x: flat(time, x.repeat(2, 1), *theta[:tensors])[0])(x)
-        if len(x) == 1 and not takes_one_path:
-            return self(theta, t, x.repeat(2, 1), mode)[:1]
-        if self.recording.changes_input:
-            x = x.clone()
-        args = (time, x) if self.takes_time else (x,)
-        result = self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
-        return result.detach() if self.recording.builds_graph else result
+        takes_one_path, flat, tensors, _ = self._habits
+
+        def batch(x: Tensor) -> Tensor:
+            return self.raw(theta, time, x) if flat is None else flat(time, x, *theta[:tensors])
+
+        if self.join:
+            return self.join(self._each(batch, x.unflatten(1, (self.rows, -1))))
+        if self.rows:
+            padded = torch.arange(len(x) + -len(x) % self.rows, device=x.device) % len(x)
+            batches = x[padded].unflatten(0, (-1, self.rows))
+            return self._each(batch, batches).flatten(0, 1)[: len(x)]
+        if flat is not None:
+            return torch.func.vmap(lambda x: batch(x.repeat(2, 1))[0])(x)
+        return batch(x.repeat(2, 1))[:1] if len(x) == 1 and not takes_one_path else batch(x)
+
+    def _each(self, function: Callable[[Tensor], Tensor], batches: Tensor) -> Tensor:
+        if "x" in self.recording.python_sources:
+            return torch.stack([function(batch) for batch in batches])
+        return torch.func.vmap(function)(batches)
+
+    def native(self, x: Tensor) -> Tensor:
+        """Some of the states `x` of paths, as a batch that `raw` takes."""
+        x = x.reshape(-1, self.trial.shape[1])
+        return x[torch.arange(self.rows or max(len(x), len(self.trial)), device=x.device) % len(x)]

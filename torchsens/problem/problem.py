@@ -1,7 +1,8 @@
 """The model, the observable and the starting points as pure, checked functions of `theta`."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +10,28 @@ from torch import Tensor
 from torchsens.problem import dialects
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.diffusion import Diffusion
+from torchsens.problem.horizon import explore
 from torchsens.problem.inputs import Start, read_start
 from torchsens.problem.part import Part
+from torchsens.problem.purity import alike
+from torchsens.problem.timeline import Timeline, read_breaks
+from torchsens.problem.wiggle import wiggle
 
 Observable = Callable[[Tensor], Tensor]
 
 
+class Visit(NamedTuple):
+    """Where some paths are at one time."""
+
+    t: float
+    x: Tensor  # (paths, d)
+
+
 class Problem:
-    """dX = f dt + G dW in Itô form, the observable φ, and where the paths start."""
+    """dX = f dt + G dW in Itô form, the observable φ, and where the paths start.
+
+    If the model treats each row of x0 in its own way, one path is a copy of all `rows` of them.
+    """
 
     def __init__(
         self,
@@ -25,13 +40,17 @@ class Problem:
         x0: Start,
         rule: Observable | None = None,
         owner: object = None,  # the module whose names the parameters go by, if not `sde`
+        *,
+        names: Mapping[str, str] | None = None,
+        T: float = math.inf,
+        breaks: Iterable[float] = (),
     ) -> None:
-        dialects.check_is_sde(sde)
+        self._model = dialects.read_model(sde, names)
         if not callable(observable):
             raise TypeError(f"observable must be a function of the state, got {observable!r}")
         self.x0 = read_start(x0, sde)
-        self.dtype, self.device, self.size = self.x0.dtype, self.x0.device, self.x0.shape[-1]
-        self.starts = self.x0.reshape(-1, self.size)
+        self.dtype, self.device = self.x0.dtype, self.x0.device
+        self.starts, self.rows = self.x0.reshape(-1, self.x0.shape[-1]), 1
         owners = {"": sde if owner is None else owner, "observable.": observable}
         self.capture = Capture(owners, self.dtype, self.device)
         for name, place in self.capture.names.items():
@@ -39,69 +58,117 @@ class Problem:
             if trained and not self.capture.theta[place].isfinite().all():
                 raise ValueError(f"the parameter {name!r} must be finite")
         self.zero = self.x0.new_zeros(())
-        self.trial = self._trial_states()
+        self.timeline = Timeline(T, torch.finfo(self.dtype).eps, tuple(read_breaks(breaks)))
+        self.visits: list[Visit] = []  # from a pilot, once one has run
+        self.amended = False  # whether they proved a finding wrong
+        self.visited = 0  # a digest of them, under which checks there are remembered
         # A model that draws random numbers is refused, and must not move the user's generator.
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
-            self._read(sde, observable, rule)
-        self.theta: Theta = tuple(self.capture.theta)
-
-        self.noise_size = self.g.example.shape[-1]
+            self._read_any_batch(observable, rule)
+        if math.isfinite(T):
+            self.timeline = explore([self.f, self.g], self.timeline)
+        if self.f.rows and self._rows_differ():
+            self._tie_rows()
+        self.size = self.starts.shape[1]
+        self.trial = _near(self.starts) if self.f.rows else self.f.trial
+        self.noise_size = self.g.example.shape[-1] * self.rows
         self.observed = self.phi.example.shape[1:]
-        self.reads = frozenset().union(*(part.recording.reads for part in self.parts))
+        self.conclude()
+        self._check_starts()
+
+    def conclude(self) -> None:
+        """All that follows from what the functions were seen to read."""
+        self.theta: Theta = tuple(self.capture.theta)
+        recordings = [part.recording for part in self.parts]
+        self.reads = frozenset().union(*(own.reads for own in recordings))
+        self.python_sources = frozenset().union(*(own.python_sources for own in recordings))
         self.timed = self.f.timed or self.g.timed
         self.additive = "x" not in self.g.recording.reads
-        self.stratonovich = sde.sde_type == "stratonovich" and not self.additive
+        self.stratonovich = self._model.sde_type == "stratonovich" and not self.additive
+        self.reverse_only = next((part.what for part in self.parts if part.reverse_only), "")
         self.constants: dict[str, Tensor] = {}
         self.invertible = False  # whether G is constant and reaches every direction
-        self._check_starts()
         if self.additive and not self.g.timed:
-            self._invert(self.g(self.theta, self.zero, self.trial)[0])
-        self.python_read = next(
-            (
-                f"{p.what} calls {p.recording.python_read}"
-                for p in self.parts
-                if p.recording.python_read
-            ),
-            "",
-        )
+            self._invert(self.g(self.theta, self.zero, self.trial[:2])[0])
+        steered = (part for part in self.parts if part.recording.python_read)
+        self.python_read = next((f"{p.what} calls {p.recording.python_read}" for p in steered), "")
         self.key = (
-            *(part.recording.signature for part in self.parts),
+            *((own.signature, own.reads, own.python_sources) for own in recordings),
             *(tuple(tensor.shape) for tensor in self.theta),
-            *(self.stratonovich, self.invertible, self.additive, self.dtype, self.device),
+            *(self.stratonovich, self.invertible, self.rows, self.dtype, self.device),
         )
 
-    def _trial_states(self) -> Tensor:
-        """A few distinct states near x0, in a number that no axis of the state shares."""
-        rows = 8 if self.size == 7 else 7
-        starts = self.starts[torch.arange(rows) % len(self.starts)]
-        return starts + (0.05 + 0.05 * starts.abs()) * wiggle(starts).abs()
+    def few(self, paths: int) -> int:
+        """The size of a pilot that has this many `paths` for a small state."""
+        return max(min(paths, 32), paths >> (self.size // 64).bit_length())
 
-    def _read(self, sde: Any, observable: Observable, rule: Observable | None) -> None:
-        capture, t, x, d = self.capture, self.zero, self.trial, self.size
+    def probes(self) -> list[Visit]:
+        """Times and states on which to check the model: near x0, and wherever paths have been."""
+        finite = math.isfinite(self.timeline.T)
+        times = self.timeline.samples(3, 8) if finite else [0.0, 0.37, 2.9, 41.0]
+        if self.timed:
+            return [*(Visit(t, self.trial) for t in times), *self.visits]
+        visited = [Visit(0.0, torch.cat([x for _, x in self.visits]))] if self.visits else []
+        return [Visit(0.0, self.trial), *visited]
+
+    def _read_any_batch(self, observable: Observable, rule: Observable | None) -> None:
+        try:
+            self._read(observable, rule, 0)
+        except ValueError as error:
+            if self.x0.ndim == 1:
+                raise
+            try:  # as under torchsde, where the batch is always x0's
+                self._read(observable, rule, len(self.starts))
+            except ValueError:
+                raise error from error.__cause__
+
+    def _read(self, observable: Observable, rule: Observable | None, rows: int) -> None:
+        capture, t, x = self.capture, self.zero, _near(self.starts, rows)
+        d, noise_type = x.shape[1], self._model.noise_type
 
         def accepts(function: dialects.Field) -> bool:
             try:
-                return Part(capture, "g_prod", function, t=t, x=x).example.shape == x.shape
-            except (ValueError, AssertionError):
+                return Part(capture, "g_prod", function, rows, t=t, x=x).example.shape == x.shape
+            except ValueError:
                 return False
 
-        drift, diffusion = dialects.fields(sde, d, accepts)
-        self.f = Part(capture, "the drift", drift, t=t, x=x)
+        drift, diffusion = dialects.fields(self._model, d, accepts)
+        self.f = Part(capture, "the drift", drift, rows, t=t, x=x)
         self.f.expect("(paths, d)", (d,))
-        self.g = Part(capture, "the noise", diffusion, t=t, x=x)
-        if sde.noise_type == "diagonal":
+        self.g = Part(capture, "the noise", diffusion, rows, t=t, x=x)
+        if noise_type == "diagonal":
             self.g.expect("(paths, d) for diagonal noise", (d,))
-        elif sde.noise_type == "scalar":
+        elif noise_type == "scalar":
             self.g.expect("(paths, d, 1) for scalar noise", (d, 1))
         else:
-            self.g.expect(f"(paths, d, m) for {sde.noise_type} noise", (d, None))
-        self.phi = Part(capture, "the observable", observable, x=x)
+            self.g.expect(f"(paths, d, m) for {noise_type} noise", (d, None))
+        self.phi = Part(capture, "the observable", observable, rows, x=x)
         self.phi.expect("(paths,) or (paths, k)", (), (None,))
         self.parts = [self.f, self.g, self.phi]
-        self.rule = Part(capture, "the step rule", rule, x=x) if rule else None
+        self.rule = Part(capture, "the step rule", rule, rows, x=x) if rule else None
         if self.rule:
             self.rule.expect("(paths,)", ())
             self.parts.append(self.rule)
+
+    def _rows_differ(self) -> bool:
+        """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
+        theta, rows = tuple(self.capture.theta), self.f.rows
+        if any(rows in t.shape for t in (*theta, *self.capture.fixed.values())):
+            return rows > 1
+        times = self.timeline.samples(4, 16) if math.isfinite(self.timeline.T) else [0.0]
+        values = (
+            part.raw(theta, self.zero + t, part.trial[[0] * rows])
+            for part in self.parts
+            for t in times
+        )
+        return not all(alike(value, value[[0] * rows]) for value in values)
+
+    def _tie_rows(self) -> None:
+        self.rows, self.starts = len(self.starts), self.starts.reshape(1, -1)
+        self.f.join = self.g.join = lambda results: results.flatten(1, 2)
+        self.phi.join = lambda results: results.mean(1)
+        if self.rule:
+            self.rule.join = lambda results: results.amin(1)
 
     def _check_starts(self) -> None:
         for part in (self.f, self.g):
@@ -113,36 +180,43 @@ class Problem:
     def _invert(self, g: Tensor) -> None:
         if g.ndim == 1:
             self.invertible = bool((g != 0).all())
-            return
-        cutoff = max(g.shape) * torch.finfo(g.dtype).eps
-        self.constants["inverse"] = torch.linalg.pinv(g.double(), rtol=cutoff).to(g).contiguous()
-        self.invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == self.size
+        elif self.rows == 1 and g.isfinite().all():
+            cutoff = max(g.shape) * torch.finfo(g.dtype).eps
+            inverse = torch.linalg.pinv(g.double(), rtol=cutoff)
+            self.constants["inverse"] = inverse.to(g).contiguous()
+            self.invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == self.size
 
     def drift(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
         f = self.f(theta, t, x)
         if not self.stratonovich:
             return f
 
+        def by_row(g: Tensor) -> Tensor:
+            return g.reshape(len(x) * self.rows, -1, *g.shape[2:])
+
         def along(column: Tensor) -> Tensor:
-            return torch.func.jvp(lambda x: self.g(theta, t, x), (x,), (column,))[1]
+            direction = column.reshape(x.shape)
+            return torch.func.jvp(lambda x: by_row(self.g(theta, t, x)), (x,), (direction,))[1]
 
         # The Itô drift is f + ½ Σ_j (D G_j) G_j. Column j of diagonal noise has only entry j.
-        g = self.g(theta, t, x)
+        g = by_row(self.g(theta, t, x))
         slopes = torch.func.vmap(along, in_dims=2)(Diffusion(g).matrix()).diagonal(dim1=0, dim2=-1)
-        return f + 0.5 * (slopes if g.ndim == 2 else slopes.sum(-1))
+        return f + 0.5 * (slopes if g.ndim == 2 else slopes.sum(-1)).reshape(f.shape)
 
     def diffusion(
         self, theta: Theta, t: Tensor, x: Tensor, constants: dict[str, Tensor]
     ) -> Diffusion:
         shared = self.additive and not (self.g.timed and t.ndim)
-        return Diffusion(self.g(theta, t, x[:1] if shared else x), constants.get("inverse"))
+        g = self.g(theta, t, x[:1] if shared else x)
+        return Diffusion(g, constants.get("inverse"), self.rows)
 
     def observe(self, theta: Theta, x: Tensor) -> Tensor:
         """φ, always as (paths, k)."""
         return self.phi(theta, None, x).reshape(len(x), -1)
 
 
-def wiggle(like: Tensor, phase: float = 0.0) -> Tensor:
-    """Irregular numbers in [−1, 1] that are the same on every machine and use no generator."""
-    index = torch.arange(1, like.numel() + 1, dtype=torch.float64)
-    return torch.sin((index % 1009).square() * 0.7 + index + phase).reshape(like.shape).to(like)
+def _near(starts: Tensor, count: int = 0) -> Tensor:
+    """Distinct states near the starts: by default, a number that no axis of the state shares."""
+    count = count or (8 if starts.shape[1] == 7 else 7)
+    starts = starts[torch.arange(count, device=starts.device) % len(starts)]
+    return starts + (0.05 + 0.05 * starts.abs()) * wiggle(starts).abs()

@@ -8,29 +8,35 @@ from torch import Tensor
 from torchsens.errors import first_line
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
+def alike(a: Tensor, b: Tensor) -> bool:
     scale = float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
 
 
-def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
-    """Raise if `function` is random or mixes paths. Returns whether it takes a batch of one."""
+def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fixed: bool) -> bool:
+    """Raise if `function` is random or mixes paths. Returns whether it takes a batch of one.
+
+    If the batch is `fixed`, a row may have a function of its own, but must not read the others.
+    """
     generator = torch.get_rng_state()
     whole = function(x)
-    if not torch.equal(generator, torch.get_rng_state()) or not _same(whole, function(x)):
+    if not torch.equal(generator, torch.get_rng_state()) or not alike(whole, function(x)):
         raise ValueError(
             f"{what} is random, or changes from call to call; if it holds dropout, call .eval()"
         )
+    kept: slice | list[int] = slice(0, None, 2) if fixed else [4, 2, 2]
     try:
-        part = function(x[[4, 2, 2]])
-    except (RuntimeError, IndexError, ValueError) as error:
+        others = 1.1 * x + 0.1
+        others[kept] = x[kept]
+        part = function(others)[kept] if fixed else function(x[kept])
+    except (RuntimeError, IndexError, ValueError, AssertionError) as error:
         raise ValueError(f"{what} must take any number of paths: {first_line(error)}") from error
-    if not _same(whole[[4, 2, 2]], part):
+    if not alike(whole[kept], part):
         raise ValueError(
             f"{what} mixes paths: each row of its result may depend on that row of the state "
             "alone (look for a reduction over axis 0, or batch normalisation in training mode)"
         )
     try:
-        return _same(whole[:1], function(x[:1]))
-    except (RuntimeError, IndexError, ValueError):
+        return fixed or alike(whole[:1], function(x[:1]))
+    except (RuntimeError, IndexError, ValueError, AssertionError):
         return False

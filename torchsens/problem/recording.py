@@ -17,6 +17,7 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from torchsens.problem.capture import Capture, is_in_place, map_tensors, name_of
+from torchsens.problem.rewrites import stand_in
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
@@ -35,6 +36,8 @@ _READS_VALUES = {
 }
 _SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "full_like", "size", "dim", "numel"}
 _SHAPE_FROM_SECOND = {"expand_as", "view_as", "reshape_as", "type_as", "to"}
+# The place from which their arguments are plain numbers.
+_NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1, "new_full": 1}
 _STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _WRAPS = {"remainder", "fmod", "__mod__", "frac"}
 
@@ -62,8 +65,22 @@ class Recording:
     reads: Sources = frozenset()  # what the result depends on
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
+    python_sources: Sources = frozenset()  # what such values depend on
     changes_input: bool = False
     builds_graph: bool = False  # whether it uses autograd itself
+
+    def read_by_python(self, operation: str, sources: Sources) -> None:
+        self.python_read = self.python_read or operation
+        self.python_sources |= sources
+        self.reads |= sources
+
+    def include(self, other: "Recording") -> None:
+        """Add what another call did, at another time or state. The signature stays the first's."""
+        self.read_by_python(other.python_read, other.python_sources)
+        self.reads |= other.reads
+        self.branches_on |= other.branches_on
+        self.changes_input |= other.changes_input
+        self.builds_graph |= other.builds_graph
 
 
 def _plain(tensor: Tensor) -> Tensor:
@@ -87,6 +104,7 @@ class _Recorder(TorchFunctionMode):
         self.written: set[str] = set()
         self.read: set[str] = set()
         self.closed_over = False  # whether a tensor in theta was reached other than by its module
+        self.rewritten = False  # whether a call has a stand-in
         self._alive: list[Tensor] = []  # so that no id is used twice
         self._labels: dict[int, str] = {}
         self._sources: dict[int, Sources] = {}
@@ -147,7 +165,9 @@ class _Recorder(TorchFunctionMode):
                 self.written.add(target)
                 return given[0]
         self.log.append(f"{name}{self.describe(args)}{self.describe(kwargs)}")
-        result = func(*args, **kwargs)
+        rewritten = stand_in(name, func, args, kwargs)
+        self.rewritten |= rewritten is not None
+        result = (rewritten or func)(*args, **kwargs)
 
         used = args
         if name in _SHAPE_ONLY or name.startswith("new_"):
@@ -155,10 +175,12 @@ class _Recorder(TorchFunctionMode):
         elif name in _SHAPE_FROM_SECOND:
             used = args[:1]
         sources = self.sources((used, kwargs))
+        if numbers := self._taken_as_numbers(name, args):
+            self.recording.read_by_python(f"{name} with a tensor for a number", numbers)
+            sources |= numbers
         if name in _READS_VALUES or (name == "__getitem__" and self._is_mask(args[1])):
             if sources:
-                self.recording.python_read = name
-                self.recording.reads |= sources
+                self.recording.read_by_python(name, sources)
         elif not isinstance(result, Tensor | tuple | list) and not is_in_place(name):
             return result
         if not isinstance(result, torch.Size):
@@ -173,6 +195,13 @@ class _Recorder(TorchFunctionMode):
                 self._register(output, f"#{len(self.log)}.{number}", sources)
         return result
 
+    def _taken_as_numbers(self, name: str, args: Any) -> Sources:
+        """Of the tensors whose values torch itself reads, with no call that a mode could see."""
+        if name in ("__getitem__", "__setitem__"):
+            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+            return self.sources([(p.start, p.stop) for p in parts if isinstance(p, slice)])
+        return self.sources(args[_NUMBERS_FROM[name] :]) if name in _NUMBERS_FROM else frozenset()
+
     def _is_mask(self, index: Any) -> bool:
         parts = index if isinstance(index, tuple) else (index,)
         return any(
@@ -185,8 +214,8 @@ def record(
 ) -> tuple[Any, Recording]:
     """Call `function` on `inputs`, taking the tensors it closes over into `capture`."""
 
-    def watch(shift: float = 0) -> tuple[Any, _Recorder]:
-        given = {name: tensor + shift for name, tensor in inputs.items()}
+    def watch(**shifts: float) -> tuple[Any, _Recorder]:
+        given = {name: tensor + shifts.get(name, 0) for name, tensor in inputs.items()}
         recorder = _Recorder(capture, given)
         result = capture.call(capture.theta, function, *given.values(), mode=recorder)
         recorder.recording.changes_input = any(
@@ -205,12 +234,13 @@ def record(
             if key in second.outsiders:
                 capture.lift(recorder.outsiders[key])
         result, recorder = watch()
-    if recorder.made_afresh and watch(0.37)[1].log != recorder.log:
-        # They follow the inputs, by a route round torch's Python layer, such as TorchScript.
-        everything = frozenset([*inputs, *range(len(capture.theta))])
-        recorder.recording.python_read = recorder.recording.python_read or "code outside torch"
-        recorder.recording.reads = everything
-    capture.needs_mode |= bool(recorder.written) or recorder.closed_over
+    for name in inputs if recorder.made_afresh else ():
+        known = name in recorder.recording.python_sources
+        if not known and watch(**{name: 0.37 if name == "x" else 3.7e-3})[1].log != recorder.log:
+            # They follow this input, by a route round torch's Python layer, such as TorchScript.
+            sources = frozenset([name, *range(len(capture.theta))])
+            recorder.recording.read_by_python("code outside torch", sources)
+    capture.needs_mode |= bool(recorder.written) or recorder.closed_over or recorder.rewritten
     output = recorder.describe(result)
     if recorder.written & (recorder.read | {output}):
         raise TypeError(

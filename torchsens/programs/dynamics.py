@@ -1,6 +1,5 @@
 """One step of a stepper with an estimator's pull: the formula that every program is built on."""
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -31,7 +30,16 @@ class Dynamics:
         self.key = problem.key, type(stepper), type(self.estimator)
 
     def diffusion(self, turn: Turn, t: Tensor, x: Tensor) -> Diffusion:
-        return self.problem.diffusion(turn.theta, t, x, turn.settings)
+        return self.problem.diffusion(turn.theta, self._inside(turn, t), x, turn.settings)
+
+    def drift(self, turn: Turn, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.drift(turn.theta, self._inside(turn, t), x)
+
+    def _inside(self, turn: Turn, t: Tensor) -> Tensor:
+        """A step that starts or ends on a jump in time must see its own side of it."""
+        if not self.problem.timed:
+            return t
+        return t.clamp(turn.settings["earliest"], turn.settings["latest"])
 
     def advance(
         self, turn: Turn, t: Tensor, x: Tensor, h: Tensor, variance: Tensor, increment: Tensor
@@ -43,7 +51,7 @@ class Dynamics:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
         problem, stepper = self.problem, self.stepper
-        flowed = stepper.flow(functools.partial(problem.drift, turn.theta), t, x, column(h))
+        flowed = stepper.flow(lambda t, x: self.drift(turn, t, x), t, x, column(h))
         noise = self.diffusion(turn, t + h if stepper.splits else t, x)
         kicked = flowed + noise.times(increment)
         if self.estimator is None:
@@ -63,7 +71,7 @@ class Dynamics:
         if problem.rule:
             factor = problem.rule(turn.theta, None, x).detach()
         else:
-            f = problem.drift(turn.theta, t, x).detach()
+            f = self.drift(turn, t, x).detach()
             factor = default_rule(x.detach(), f, settings["radius"], settings["rate"])
         return (delta * factor).double().clamp(max=turn.state["left"])
 

@@ -119,6 +119,16 @@ class WindowedAverage(Readout):
         boxes = [(at[w] - at[w // 2]) / (w - w // 2) for w in self.windows]
         return torch.stack(boxes, 1) - against(once, 0)[:, None]
 
+    def signs(self, readings: State) -> Tensor:
+        """(paths, 2, k): φ's correlation across half the lead, and its trend, in spreads."""
+        integrals, lag = readings["integral"][:, self.lead :], self.lead // 2
+        centred = integrals - integrals.mean((0, 1))
+        rounding = 1e-5 * integrals[:, 0].abs().mean(0)
+        centred = centred / (centred.square().mean((0, 1)) + rounding**2 + 1e-36).sqrt()
+        early, late = centred.chunk(2, 1)
+        correlation = (centred[:, lag:] * centred[:, :-lag]).mean(1)
+        return torch.stack([correlation, late.mean(1) - early.mean(1)], 1)
+
     def compare(self, samples: Tensor) -> Tensor:
         return with_differences(samples)
 

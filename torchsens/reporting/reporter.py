@@ -20,7 +20,9 @@ def progress_bar(call: str, progress: bool | None) -> Any:
     if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
         return None
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    return tqdm(desc=call, total=1.0, delay=0 if progress else 1, leave=False, bar_format=shape)
+    return tqdm(
+        desc=call, total=1.0, delay=0 if progress else 1, leave=False, bar_format=shape, miniters=0
+    )
 
 
 class Reporter:
@@ -40,6 +42,11 @@ class Reporter:
             text = f"{entry.label} {' +/- '.join(digits(entry.mean, entry.stderr))}"
             self._bar.set_postfix_str(text, refresh=False)
         self.advance(fraction)
+
+    def pilot(self, stage: str, steps: int) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{stage}, {steps:.2g} path-steps", refresh=False)
+            self._bar.update(0)
 
     def advance(self, fraction: float) -> None:
         if self._bar is not None:

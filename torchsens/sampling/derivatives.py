@@ -44,6 +44,11 @@ class TangentSampler(Sampler):
         return result | {"slopes": slopes["surrogate"]}
 
 
+def _reads_state(design: Design) -> bool:
+    """Python control flow on the state cannot be mapped over groups of paths."""
+    return "x" in design.problem.python_sources
+
+
 class Pass(NamedTuple):
     """A batch after its forward pass."""
 
@@ -63,7 +68,7 @@ class AdjointSampler(Sampler):
         self, design: Design, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
         self.columns = columns or design.readout.rows * design.problem.observed.numel()
-        cheap = wrt.size * self.columns <= 64 and not design.problem.python_read
+        cheap = wrt.size * self.columns <= 64 and not _reads_state(design)
         self.adjoint = Adjoint(design.program(), wrt, 1 if cheap else group)
         super().__init__(design, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own
@@ -87,8 +92,7 @@ class AdjointSampler(Sampler):
         return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(segment)
 
     def batch(self) -> int:
-        # Python control flow cannot be mapped over groups, so then each batch is one group.
-        alone = self.problem.python_read and self.adjoint.group
+        alone = _reads_state(self.design) and self.adjoint.group
         return max(2, self.group) if alone else super().batch()
 
     def forward(self, paths: Paths) -> Pass:
@@ -156,9 +160,18 @@ def sampler_for(design: Design, wrt: Wrt, mode: str, group: int) -> Sampler:
         return Sampler(design, wrt)
     if isinstance(design.estimator, FiniteDifference):
         return DifferenceSampler(design, wrt, design.estimator.bump)
+    if part := design.problem.reverse_only:
+        if mode == "tangent":
+            raise ValueError(
+                f'{part} uses an operation that has no forward derivative; use mode="auto"'
+            )
+        mode = "adjoint"
     if mode == "auto":
         # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
         # replay, about as much as three of them.
         columns = design.readout.rows * design.problem.observed.numel()
-        mode = "adjoint" if wrt.directions > columns + 3 else "tangent"
+        # Untraced, torch's forward mode is several times slower than its backward one.
+        untraced = bool(design.problem.python_read) and not _reads_state(design)
+        most = columns / 8 if untraced else columns + 3
+        mode = "adjoint" if wrt.directions > most else "tangent"
     return AdjointSampler(design, wrt, group) if mode == "adjoint" else TangentSampler(design, wrt)

@@ -1,6 +1,7 @@
 """All that fixes what one path's sample is, apart from its noise."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,9 +27,12 @@ class Meter:
 
     steps: int = 0
     deadline: float | None = None
+    listener: Callable[[int], None] | None = None
 
     def add(self, steps: int) -> None:
         self.steps += steps
+        if self.listener:
+            self.listener(self.steps)
         if self.deadline is not None and time.monotonic() > self.deadline:
             raise OutOfTime
 
@@ -48,11 +52,19 @@ class Design:
     centre: list[Any] | float = 0.0  # (rows, k) or (k,)
     smooth: bool = True  # whether the observable is continuous
     burn_in: float = 0.0
+    coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
 
     @property
     def coupled(self) -> bool:
         return isinstance(self.readout, LevelDifference)
+
+    def stepper_over(self, duration: float) -> Stepper:
+        """Levels must halve one grid, and not each round its own number of steps."""
+        if not self.coarsest:
+            return self.stepper
+        whole = duration / self.stepper.with_step(self.coarsest).turns(duration)
+        return self.stepper.with_step(whole * self.stepper.step / self.coarsest)
 
     def program(self) -> Program:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)

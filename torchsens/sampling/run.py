@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torchsens.backends.base import Paths
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
@@ -12,6 +12,8 @@ from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import BLOCK, Sampler
 from torchsens.sampling.team import Team
 from torchsens.sampling.walker import derive
+
+Result = TypeVar("Result")
 
 
 def round_up(paths: float, unit: int = BLOCK) -> int:
@@ -27,11 +29,18 @@ def share_of(team: Team, first: int, count: int, unit: int) -> tuple[int, int]:
 
 class Run:
     def __init__(
-        self, team: Team, ledger: Ledger, checkpoint: Checkpoint | None, deadline: float | None
+        self,
+        team: Team,
+        ledger: Ledger,
+        checkpoint: Checkpoint | None = None,
+        deadline: float | None = None,
+        cutoff: float | None = None,
     ) -> None:
+        """Sampling stops at the `deadline`. Pilots and first batches may go on to the `cutoff`."""
+        self.cutoff, self.stage = cutoff, "the first batch"
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
-        self.out_of_time = False
+        self.out_of_time = self.piloting = False
         self._steps: dict[str, int] = {}
         self._reached: dict[str, int] = {}
         self._speeds: dict[str, float] = {}
@@ -48,6 +57,25 @@ class Run:
         """The same on every rank, and 0 until a batch has been timed."""
         return self._speeds.get(name, 0.0)
 
+    def lead(self, name: str, pilot: Callable[[], Result]) -> Result:
+        """What a pilot gives on the leading rank. If time runs out there, it does on all."""
+
+        def bounded() -> list[Result]:
+            self.meter.deadline = self.cutoff
+            try:
+                return [pilot()]
+            except OutOfTime:
+                return []
+            finally:
+                self.meter.deadline = None
+
+        self.stage, self.piloting = f"the pilot for the {name}", True
+        for result in self.team.from_leader(bounded):
+            self.stage, self.piloting = "the first batch", False
+            return result
+        self.out_of_time = True
+        raise OutOfTime
+
     def decide(self, name: str, pilot: Callable[[int], Any]) -> Any:
         """Plain data from a pilot, which is given a key, and runs once, on the leading rank."""
 
@@ -56,7 +84,7 @@ class Run:
             return {"result": pilot(self.key(name)), "steps": self.meter.steps - before}
 
         if name not in self.ledger.decisions:
-            self.ledger.decisions[name] = self.team.from_leader(counted)
+            self.ledger.decisions[name] = self.lead(name, counted)
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
@@ -104,13 +132,15 @@ class Run:
                     self.checkpoint.save_if_due(self.ledger)
                 if watch and tally.paths >= 2 * sampler.group:
                     watch(tally)
+            elif not may_stop:
+                raise OutOfTime
         return tally
 
     def _draw(
         self, sampler: Sampler, paths: Paths, may_stop: bool
     ) -> tuple[Tally | None, float, bool]:
         began = time.monotonic()
-        self.meter.deadline = self.deadline if may_stop else None
+        self.meter.deadline = self.deadline if may_stop else self.cutoff
         try:
             tally = sampler.draw(paths) if paths.size else Tally()
         except OutOfTime:

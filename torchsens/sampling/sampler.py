@@ -82,9 +82,11 @@ class Sampler:
             x = self._burner.walk(theta, x, burn)["x"][:, 0]
         return x
 
+    def read(self, theta: Theta, starts: Tensor, paths: Paths) -> State:
+        return self.walker.walk(theta, self.begin(theta, starts, paths), paths)
+
     def evaluate(self, theta: Theta, starts: Tensor, paths: Paths) -> State:
-        readings = self.walker.walk(theta, self.begin(theta, starts, paths), paths)
-        return self.readout(theta, readings, self.centre)
+        return self.readout(theta, self.read(theta, starts, paths), self.centre)
 
     def samples(self, paths: Paths) -> State:
         return self.evaluate(self.problem.theta, self.starts, paths)

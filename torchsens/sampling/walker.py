@@ -1,5 +1,6 @@
 """Take a batch of paths through its legs, in launches short enough to interrupt."""
 
+import collections
 import hashlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
 from torchsens.errors import DivergenceError
 from torchsens.problem.capture import Theta
-from torchsens.problem.problem import wiggle
+from torchsens.problem.problem import Visit
+from torchsens.problem.wiggle import wiggle
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.readouts import Leg
@@ -55,35 +57,55 @@ class Walker:
         self, design: Design, program: Program, adjoint: Adjoint | None = None, columns: int = 1
     ) -> None:
         self.design, self.program, self.problem = design, program, design.problem
-        leg = design.readout.legs[-1]
         if self.turns() > limits.STEPS_PER_PATH:
             raise ValueError(
                 f"a path would take {self.turns():.3g} steps, and the limit is "
                 f"{limits.STEPS_PER_PATH:.0e}: use a longer step or a shorter time"
             )
-        trial = self.problem.trial
-        state = program.start(trial[torch.arange(_EXAMPLE_PATHS) % len(trial)])
-        state = self._open(state, state, Leg(0.0, 8 * design.stepper.step))
+        settings, state = self._example(Visit(0.0, self.problem.trial))
         self.state_bytes = sum(t[0].numel() * t.element_size() for t in state.values())
         cotangents = None
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
-        settings = self._settings(self._stretches(leg)[-1], Leg(0.0, 8 * design.stepper.step))
-        example = Example(self.problem.theta, settings, state, cotangents)
+        problem = self.problem
+        example = Example(problem.theta, settings, state, cotangents, self._later, problem.visited)
         self.kernel = kernel_for(design.backend, program, adjoint, example)
+
+    def _example(self, visit: Visit) -> tuple[Settings, State]:
+        rows = torch.arange(_EXAMPLE_PATHS, device=visit.x.device) * len(visit.x) // _EXAMPLE_PATHS
+        h, state = self.design.stepper.step, self.program.start(visit.x[rows])
+        h = min(h, self.problem.timeline.T)
+        piece = Leg(visit.t, 8 * h)
+        return self._settings(Stretch(8, visit.t, h, h), piece, visit.t), self._open(state, piece)
+
+    def _later(self) -> list[tuple[Settings, State]]:
+        probes = self.problem.probes()
+        return list(map(self._example, self.problem.visits if self.problem.timed else probes[-1:]))
 
     def turns(self) -> int:
         """Of a whole path; with adaptive steps, a guess."""
-        return sum(self.design.stepper.turns(leg.duration) for leg in self.design.readout.legs)
+        legs = collections.Counter(self.design.readout.legs)
+        return sum(
+            count * self.design.stepper_over(piece.duration).turns(piece.duration)
+            for leg, count in legs.items()
+            for piece in self._pieces(leg)
+        )
+
+    def _pieces(self, leg: Leg) -> list[Leg]:
+        """The leg, cut at the times where the model jumps."""
+        if not self.problem.timeline.breaks or not leg.duration:
+            return [leg] if leg.duration else []
+        return [Leg(*own) for own in self.problem.timeline.pieces(leg.start, sum(leg))]
 
     def _stretches(self, leg: Leg) -> list[Stretch]:
         stepper = self.design.stepper
         if self.program.adaptive:
             return [Stretch(0, leg.start, stepper.step, stepper.step)]
-        return stepper.schedule(*leg, land=self.design.readout.lands)
+        lands = self.design.readout.lands or bool(self.problem.timeline.breaks)
+        return self.design.stepper_over(leg.duration).schedule(*leg, land=lands)
 
-    def _settings(self, stretch: Stretch, leg: Leg) -> Settings:
+    def _settings(self, stretch: Stretch, leg: Leg, inside: float | None = None) -> Settings:
         design, zero = self.design, self.problem.zero
         numbers = {
             "h": stretch.h / 2 if design.coupled else stretch.h,
@@ -91,17 +113,19 @@ class Walker:
             **{name: getattr(design, name) for name in ("strength", "coupling", "radius", "rate")},
         }
         times = {"start": stretch.start, "end": leg.start + leg.duration}
+        if self.problem.timed:
+            inside = leg.start + leg.duration / 2 if inside is None else inside
+            times["earliest"], times["latest"] = self.problem.timeline.inside(inside)
         return {
             **dict(zip(numbers, zero.new_tensor(list(numbers.values())))),
             **dict(zip(times, zero.new_tensor(list(times.values()), dtype=torch.float64))),
             **self.problem.constants,
         }
 
-    def _open(self, state: State, blank: State, leg: Leg) -> State:
-        fresh = {name: blank[name] for name in self.program.sums}
-        if self.program.adaptive:
-            fresh["left"] = torch.full_like(state["left"], leg.duration)
-        return state | fresh
+    def _open(self, state: State, piece: Leg) -> State:
+        if not self.program.adaptive:
+            return state
+        return state | {"left": torch.full_like(state["left"], piece.duration)}
 
     def walk(
         self,
@@ -129,19 +153,24 @@ class Walker:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         readings: dict[str, list[Tensor]] = {name: [] for name in read}
         for number, leg in enumerate(legs or self.design.readout.legs):
-            if noise is None or program.adaptive:  # else the slowest path would move the others'
-                noise = kernel.noise(paths._replace(key=derive(paths.key, number)))
-            state, launches = (
-                self._open(state, plan.blank, leg),
-                None if tape is None else list[Launch](),
-            )
-            for stretch in self._stretches(leg):
-                state, noise = self._cross(plan, leg, stretch, state, noise, launches, elapsed)
-            if tape is not None and launches:
-                tape.append(launches)
+            state = state | {name: plan.blank[name] for name in program.sums}
+            launches = None if tape is None else list[Launch]()
+            for place, piece in enumerate(self._pieces(leg)):
+                if (
+                    noise is None or program.adaptive
+                ):  # else the slowest path would move the others'
+                    label = f"{number}.{place}" if place else number
+                    noise = kernel.noise(paths._replace(key=derive(paths.key, label)))
+                state = self._open(state, piece)
+                for stretch in self._stretches(piece):
+                    state, noise = self._cross(
+                        plan, piece, stretch, state, noise, launches, elapsed
+                    )
+                elapsed += piece.duration
+            if tape is not None:
+                tape.append(launches or [])
             for name in read:
                 readings[name].append(state[name])
-            elapsed += leg.duration
         return {name: torch.stack(values).transpose(0, 1) for name, values in readings.items()}
 
     def _cross(

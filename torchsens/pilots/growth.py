@@ -1,0 +1,36 @@
+"""Measure how much the model magnifies a small error, by following twins on the same noise."""
+
+from dataclasses import replace
+
+import torch
+
+from torchsens.backends.base import Paths
+from torchsens.pilots.survey import Scales, family
+from torchsens.problem.wiggle import wiggle
+from torchsens.programs.readouts import Leg
+from torchsens.sampling.design import Design
+from torchsens.sampling.walker import Walker, derive
+
+_PATHS, _LEGS, _GAP = 256, 4, 1e-3
+
+
+def growth(design: Design, scales: Scales, key: int) -> float:
+    """The largest factor from any time to T, as a fourth-power mean, which heeds the tails."""
+    problem, kind, T = design.problem, family(design.problem), design.problem.timeline.T
+    plain = design.plain(T / _LEGS)
+    coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
+    if kind.splits and coarse > 4 * design.stepper.step:
+        plain = replace(plain, stepper=kind(coarse))
+    walker, count = Walker(plain, plain.program()), problem.few(_PATHS)
+    x = problem.starts[torch.arange(count) * len(problem.starts) // count]
+    gap, factor = wiggle(x), x.new_ones(count)
+    for number in range(_LEGS):
+        leg, paths = Leg(T * number / _LEGS, T / _LEGS), Paths(derive(key, number), 0, count)
+        end = walker.walk(problem.theta, x, paths, legs=[leg], strict=False)["x"][:, 0]
+        unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
+        unit = torch.where(unit > 0, unit, 1)
+        gap = _GAP * unit * torch.nn.functional.normalize(gap / unit + 1e-9 * wiggle(x))
+        twin = walker.walk(problem.theta, x + gap, paths, legs=[leg], strict=False)["x"][:, 0]
+        x, gap = end, twin - end
+        factor = (factor * (gap / unit).norm(dim=1) / _GAP).clamp(min=1)
+    return float(factor.double().pow(4).mean().pow(0.25).nan_to_num(1e30, 1e30))

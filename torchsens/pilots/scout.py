@@ -1,0 +1,34 @@
+"""Follow a few paths over the whole horizon, to see where the model must be checked."""
+
+from dataclasses import replace
+
+import torch
+
+from torchsens.backends.base import Paths
+from torchsens.problem.problem import Visit
+from torchsens.programs.readouts import AtTimes
+from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.walker import Walker
+
+_PATHS = 13
+_UNCOMPILED = 64  # steps, up to which a kernel is not worth its compilation
+
+
+def scout(design: Design) -> list[Visit]:
+    """This is a check and no sample: it has a seed of its own, and its steps are not counted."""
+    problem, timeline = design.problem, design.problem.timeline
+    end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
+    times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
+    short = design.stepper.turns(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
+    plain = replace(
+        design.plain(),
+        readout=AtTimes(problem, times),
+        backend="direct" if short else design.backend,
+        meter=Meter(deadline=design.meter.deadline),
+    )
+    x = problem.starts[torch.arange(_PATHS) * len(problem.starts) // _PATHS]
+    walker = Walker(plain, plain.program())
+    states = walker.walk(problem.theta, x, Paths(0, 0, _PATHS), strict=False)["x"].cpu()
+    # Paths that blow up are left to the run itself, which says when and why.
+    sound = (states.abs() < 1e12).all(2).cummin(1).values
+    return [Visit(t, states[own, n]) for n, (t, own) in enumerate(zip(times, sound.T)) if own.any()]

@@ -1,0 +1,89 @@
+"""Make what is known of a model hold over the whole horizon, and not at t = 0 alone."""
+
+from dataclasses import replace
+
+import torch
+
+from torchsens import limits
+from torchsens.cache import Cache
+from torchsens.errors import first_line, warn
+from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.part import FAILURES, Part
+from torchsens.problem.scan import Probe, around, scan
+from torchsens.problem.timeline import Timeline
+from torchsens.problem.wiggle import wiggle
+
+_SCANS: Cache[tuple[Timeline, bool]] = Cache(64)
+
+
+def explore(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Scan the functions of time, and record those that Python steers once in each piece."""
+    timeline = replace(timeline, breaks=timeline.merged(timeline.breaks))
+    steered = [part for part in parts if "t" in part.recording.python_sources]
+    for part in steered:
+        for t in replace(timeline, breaks=()).samples(8, 1):
+            part.watch(t, part.trial)
+    for part in parts:
+        if part.timed:
+            timeline, crowded = _scanned(part, timeline)
+            if crowded:
+                warn(
+                    f"{part.what} jumps in time more than {limits.BREAKS:,} times, so the steps do "
+                    "not land on the jumps and may miss some; name them in breaks, or interpolate"
+                )
+    for part in steered if timeline.breaks else ():
+        for t in timeline.samples(1, 256):
+            part.watch(t, part.trial)
+    return timeline
+
+
+def _steering(part: Part) -> list[int]:
+    """The tensors that can decide where the function jumps."""
+    sources = part.recording.branches_on | part.recording.python_sources
+    return sorted(place for place in sources if isinstance(place, int))
+
+
+def _nudged(capture: Capture, kept: list[int]) -> Theta:
+    """A dose of zero, or two stages at equal rates, jump in their slope though not in value."""
+    return tuple(
+        t + 0.01 * (t.abs() + 0.1 * (t == 0)) * (1.5 + wiggle(t, place))
+        if own.requires_grad and place not in kept
+        else t
+        for place, (t, own) in enumerate(zip(capture.theta, capture.sources))
+    )
+
+
+def _scanned(part: Part, timeline: Timeline) -> tuple[Timeline, bool]:
+    capture, steering = part.capture, _steering(part)
+
+    def find() -> tuple[Timeline, bool]:
+        try:
+            return scan(part, _nudged(capture, steering), timeline)
+        except FAILURES as error:
+            raise ValueError(
+                f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
+            ) from error
+
+    if part.recording.python_read:  # its signature says nothing of other times
+        return find()
+    read = [capture.theta[p] for p in sorted(part.recording.reads - {"t", "x"})]  # type: ignore[index]
+    values = tuple(hash(tensor.cpu().numpy().tobytes()) for tensor in read)
+    return _SCANS.get((part.recording.signature, values, timeline), find)
+
+
+def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
+    """A time at which the function jumps, and which the tensor at `place` in theta moves."""
+    if not part.timed or not timeline.breaks or place not in _steering(part):
+        return None
+    theta = _nudged(part.capture, _steering(part))
+    times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
+    left, right = around(Probe(part, theta), timeline, times, -1, 1)
+    jump, size = right - left, left.abs() + right.abs()
+    bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + wiggle(theta[place]))
+    for change in (bump, -bump):
+        bumped = Probe(part, (*theta[:place], theta[place] + change, *theta[place + 1 :]))
+        left, right = around(bumped, timeline, times, -1, 1)
+        gone = (((right - left).abs() < 0.1 * jump.abs()) & (jump.abs() > 1e-4 * size)).any(1)
+        if gone.any():
+            return float(times[gone][0])
+    return None

@@ -1,0 +1,212 @@
+"""Find a model's timeline, by a fine scan in t and from the comparisons that the model makes.
+
+The scan finds any jump that changes the value between two of its points. A pulse can fall between
+them, but each comparison that makes it flips once and stays flipped, so bisection finds it.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.problem.capture import Substitute, Theta, name_of
+from torchsens.problem.part import FAILURES, Part
+from torchsens.problem.recording import branch_of
+from torchsens.problem.timeline import Timeline
+from torchsens.problem.wiggle import wiggle
+
+_POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
+_COLUMNS = 64  # a wider result is summed down to this many
+_UNRESOLVED = 0.01  # the error of cubic interpolation, against the range, that a step may leave
+
+
+class _Branches(Substitute):
+    """Sums up which way each comparison of the time went, as one number."""
+
+    def __init__(self, part: Part, theta: Theta, rows: int) -> None:
+        super().__init__(part.capture, theta)
+        self.paths = rows if "x" in part.recording.branches_on else -1
+        self.mark: Any = 0.0
+        self.count = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        name = name_of(func)
+        # |t − c| < w is true only within its pulse, but the sign under the bar leads there.
+        branch = args[0] > 0 if name in ("abs", "__abs__") else branch_of(name, args, result)
+        if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
+            self.count += 1
+            weights = 2 + wiggle(torch.empty(branch.shape, dtype=torch.float64), self.count)
+            self.mark = self.mark + (branch.double().nan_to_num() * weights.to(branch.device)).sum()
+        return result
+
+
+class Probe:
+    """One of the model's functions at a few fixed states, as a function of time."""
+
+    def __init__(self, part: Part, theta: Theta) -> None:
+        self.part, self.theta = part, theta
+        x = part.trial if part.rows else part.trial[:5]
+        reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
+        self.x = x + reach * (1 + x.abs()) * wiggle(x)
+        self.mapped = not part.recording.python_read
+        self.width = part.example[: len(x)].numel()
+
+    def _each(self, function: Any, times: Tensor) -> Tensor:
+        """`function(call, t)` for each time, where `call(t)` is the model's function."""
+        part, times = self.part, times.to(self.x)
+
+        def call(t: Tensor) -> Tensor:
+            return part.function(t.clone(), self.x.clone()).detach()
+
+        def every() -> Tensor:
+            if self.mapped:
+                try:
+                    chunk = max(1, 2**20 // self.width)
+                    return torch.func.vmap(lambda t: function(call, t), chunk_size=chunk)(times)
+                except FAILURES:
+                    self.mapped = False
+            return torch.stack([function(call, t) for t in times])
+
+        return part.capture.call(self.theta, every).double().cpu()
+
+    def values(self, times: Tensor) -> Tensor:
+        """(times, columns)."""
+
+        def value(call: Any, t: Tensor) -> Tensor:
+            numbers = call(t).reshape(-1)
+            if self.width <= _COLUMNS:
+                return numbers
+            padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % 61))
+            return padded.view(-1, 61).sum(0)
+
+        return self._each(value, times).nan_to_num(0, 0, 0)
+
+    def marks(self, times: Tensor) -> Tensor:
+        """(times,): equal where the model's comparisons all go the same way."""
+
+        def mark(call: Any, t: Tensor) -> Tensor:
+            with _Branches(self.part, self.theta, len(self.x)) as branches:
+                call(t)
+            return t.new_zeros((), dtype=torch.float64) + branches.mark
+
+        return self._each(mark, times)
+
+
+def scan(part: Part, theta: Theta, timeline: Timeline) -> tuple[Timeline, bool]:
+    """The timeline with this function's findings added, and whether it has too many jumps."""
+    probe, T = Probe(part, theta), timeline.T
+    points = _POINTS if probe.mapped else _PYTHON_POINTS
+    points = max(512, min(points, 2 ** (24 - probe.width.bit_length())))
+    times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
+    times = times.clamp(timeline.margin(0), T - timeline.margin(T))
+    values = probe.values(times)
+    singular = _is_singular(values)
+    if singular:
+        times, values = (own[: -points // 64] for own in (times, values))
+    rounding = 100 * timeline.eps * values.abs().amax(0)
+    found = _steep(probe, timeline, times, values, rounding)
+    if "t" in part.recording.branches_on:
+        grid = times if probe.mapped else times[:: points // _BRANCH_POINTS]
+        flips = _flips(probe, timeline, grid)
+        found = [*flips[_jumps_at(probe, timeline, flips, rounding)].tolist(), *found]
+    # A time that the user named stands for any that was found beside it.
+    named = torch.tensor([-T, *timeline.breaks], dtype=torch.float64, device="cpu")
+    found = [t for t in found if (named - t).abs().min() > 2 * timeline.margin(t)]
+    breaks = timeline.merged([*timeline.breaks, *found])
+    crowded = len(breaks) > max(limits.BREAKS, len(timeline.breaks))
+    breaks = timeline.breaks if crowded else breaks
+    rate = 0.0 if singular else _rate(times, values, breaks, rounding)
+    singular |= timeline.singular
+    return replace(
+        timeline, breaks=breaks, rate=max(rate, timeline.rate), singular=singular
+    ), crowded
+
+
+def _is_singular(values: Tensor) -> bool:
+    size, last = values.abs(), len(values) // 64
+    rising = size[-last // 2] > 1.2 * size[-last]
+    return bool((rising & (size[-1] > 100 * size[:-last].amax(0))).any())
+
+
+def _steep(
+    probe: Probe, timeline: Timeline, times: Tensor, values: Tensor, rounding: Tensor
+) -> list[float]:
+    """Where most of a change between two points of the scan falls within a 32nd of their gap."""
+    gaps = values.diff(dim=0).abs()
+    beside = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
+    columns = (gaps > 3 * beside) & (gaps > 10 * rounding)
+    odd = columns.any(1)
+    low, high, at_low, at_high = times[:-1][odd], times[1:][odd], values[:-1][odd], values[1:][odd]
+    columns, found, halvings = columns[odd], [], 0
+    while len(low):
+        middle = (low + high) / 2
+        at_middle, most = probe.values(middle), 0.75 * (at_high - at_low).abs()
+        left, right = (columns & ((at_middle - end).abs() > most) for end in (at_low, at_high))
+        early = left.any(1)
+        columns = torch.where(early[:, None], left, right)
+        narrow = high - low < _margins(timeline, middle) / 4
+        going = columns.any(1) & ~narrow
+        found += middle[narrow].tolist()
+        # A ramp that is steep but smooth gets a piece of its own.
+        ramps = ~going & ~narrow & (halvings >= 5)
+        found += [t for side in (-8, 8) for t in (middle + side * (high - low))[ramps].tolist()]
+        low, high = torch.where(early, low, middle)[going], torch.where(early, middle, high)[going]
+        at_low = torch.where(early[:, None], at_low, at_middle)[going]
+        at_high = torch.where(early[:, None], at_middle, at_high)[going]
+        columns, halvings = columns[going], halvings + 1
+    return found
+
+
+def _margins(timeline: Timeline, times: Tensor) -> Tensor:
+    return torch.tensor(list(map(timeline.margin, times.tolist())), dtype=times.dtype, device="cpu")
+
+
+def _flips(probe: Probe, timeline: Timeline, times: Tensor) -> Tensor:
+    """Every time at which the outcome of some comparison changes."""
+    points = torch.stack([times, probe.marks(times)], 1)
+    low, high, found = points[:-1], points[1:], [times[:0]]
+    while (differ := low[:, 1] != high[:, 1]).any():
+        low, high = low[differ], high[differ]
+        middle = (low[:, 0] + high[:, 0]) / 2
+        done = high[:, 0] - low[:, 0] < _margins(timeline, middle) / 4
+        done |= len(low) > 4 * limits.BREAKS
+        found.append(middle[done])
+        if done.all():
+            break
+        between = torch.stack([middle[~done], probe.marks(middle[~done])], 1)
+        low, high = torch.cat([low[~done], between]), torch.cat([between, high[~done]])
+    return torch.cat(found)
+
+
+def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> list[Tensor]:
+    """The values at so many margins from each of `times`."""
+    shifted = (times + count * _margins(timeline, times) for count in margins)
+    last = timeline.T - timeline.margin(timeline.T)
+    return [probe.values(own.clamp(0, last)) for own in shifted]
+
+
+def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
+    """A comparison may only make a kink, as in a table that is interpolated."""
+    if not len(times):
+        return times.bool()
+    far_left, left, right, far_right = around(probe, timeline, times, -3, -1, 1, 3)
+    beside = (left - far_left).abs() + (far_right - right).abs()
+    return ((right - left).abs() > 4 * beside + rounding).any(1)
+
+
+def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], rounding: Tensor) -> float:
+    """From the longest step on which cubics follow every column, between the breaks."""
+    piece = torch.bucketize(times, times.new_tensor(breaks))
+    allowed = _UNRESOLVED * (values.amax(0) - values.amin(0)) + 10 * rounding
+    spacing, stride = float(times[2] - times[1]), 1
+    while 6 * stride < len(times) / 4:
+        count = len(times) - 6 * stride
+        a, b, middle, c, d = (values[n * stride :][:count] for n in (0, 2, 3, 4, 6))
+        error = ((9 * (b + c) - a - d) / 16 - middle).abs()
+        if (error[piece[:count] == piece[6 * stride :]] > allowed).any():
+            return 0.1 / (2 * stride * spacing)  # a step of Runge-Kutta also looks at its middle
+        stride *= 2
+    return 0.0
