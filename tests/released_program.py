@@ -1,0 +1,156 @@
+"""A program written against the first release, which uses all of its interface.
+
+It must run unchanged in every later release. As a script it prints its seeded results, so that two
+commits can be compared.
+"""
+
+import contextlib
+import io
+import json
+import math
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+import torchsens
+from torchsens import cli, models
+from torchsens.estimators import Estimator
+from torchsens.steppers import Stepper
+
+FIELDS = (
+    "value value_stderr value_variance grad grad_stderr grad_variance grad_bias paths steps "
+    "converged backend seconds settings warnings levels by_time by_window by_sigma"
+)
+LEVEL = "step paths mean variance cost kurtosis consistency weight_mean weight_ess estimate"
+
+
+@dataclass(frozen=True)
+class Heun(Stepper):
+    dt: float
+
+    def flow(self, drift, t, x, h):
+        slope = drift(t, x)
+        return x + h / 2 * (slope + drift(t + h, x + h * slope))
+
+    def spring(self, strength, before, after, variance):
+        return strength * variance * before
+
+
+@dataclass(frozen=True)
+class Tenth(Estimator):
+    weighted = True
+
+    def pull(self, stepper, strength, before, after, variance):
+        return after / 10
+
+
+def first(state):
+    return state[:, 0]
+
+
+def estimates(folder):
+    """Each is of the slope of an Ornstein-Uhlenbeck mean by `mean`, at T = 1 or in the long run."""
+    ts, model = torchsens, models.OrnsteinUhlenbeck(rate=1.0, mean=0.0, sigma=1.0)
+    call = {"sde": model, "observable": first, "x0": model.x0}
+    own = {"wrt": ["mean"], "seed": 1}
+    every = own | {"mode": "auto", "backend": "auto", "progress": False, "group": None}
+    every |= {"estimator": None, "stepper": None, "max_seconds": 1e4}
+
+    def files(name):
+        return {"writer": folder / name, "checkpoint": folder / f"{name}.json"}
+
+    yield "T", ts.sensitivity(**call, T=1.0, tol=0.01, times=[0.5], **every, **files("a"))
+    for estimator, stepper, mode, backend in [
+        (ts.Spring(strength=2.0, center=False), ts.Euler(dt=2**-5), "adjoint", "fused"),
+        (ts.Spring("auto", True), ts.SplitRK4(dt=0.125), "tangent", "torch"),
+        (ts.Malliavin(center=True), ts.AdaptiveEuler(delta=2**-5, rule=None, max_steps=None), "auto", "auto"),
+        (ts.Pathwise(), ts.AdaptiveEuler(2**-4, lambda x: 0 * x[:, 0] + 0.5, 99), "auto", "auto"),
+        (ts.FiniteDifference(bump=0.1), None, "auto", "auto"),
+        (Tenth(), Heun(0.1), "auto", "auto"),
+    ]:  # fmt: skip
+        choices = {"estimator": estimator, "stepper": stepper, "mode": mode, "backend": backend}
+        yield "T", ts.sensitivity(model, first, [1.0], 1.0, paths=4096, **own, **choices)
+    levels = {"coupling": "auto", "min_levels": 3, "max_levels": 8, "min_paths": 512}
+    yield "T", ts.mlmc(**call, T=1.0, tol=0.01, **levels, **every, **files("b"))
+    yield (
+        "long",
+        ts.stationary(**call, tol=0.01, window="auto", burn_in="auto", **every, **files("c")),
+    )
+    yield "long", ts.stationary(**call, tol=0.02, window=16, burn_in=4, **own)
+    yield "long", ts.stationary(**call, tol=0.02, estimator=ts.FiniteDifference(0.5), **own)
+    limit = {"drift": model, "observable": first, "x0": [1.0], "sigmas": [1, 2], "tol": 0.02}
+    yield "T", ts.zero_noise(**limit, power=1, T=1.0, **every, **files("d"))
+    yield "long", ts.zero_noise(**limit, **own)
+
+
+def read(estimate, folder):
+    """Touch all that a result offers."""
+    for name in FIELDS.split():
+        getattr(estimate, name)
+    for level in estimate.levels:
+        [getattr(level, name) for name in LEVEL.split()]
+    keys = {
+        "sensitivity": "estimator stepper step mode seed",
+        "mlmc": "estimator spring stepper step mode seed coupling leading cost_rate",
+        "stationary": "estimator stepper step mode seed burn_in memory duration",
+        "zero_noise": "power weights seed",
+    }[estimate.settings["call"]]
+    [estimate.settings[key] for key in keys.split()]
+    if estimate.settings["call"] == "stationary" and "bump=0.5" not in str(estimate.settings):
+        estimate.by_window[estimate.settings["window"]], estimate.settings["spring"]
+    estimate.save(folder / "estimate.json")
+    again = torchsens.Estimate.from_dict(
+        torchsens.Estimate.load(folder / "estimate.json").to_dict()
+    )
+    assert str(again) and again.plot().axes
+    return [float(t) for t in (again.value, again.grad["mean"], again.grad_stderr["mean"])]
+
+
+def trained(T):
+    sde = torchsens.SDE(drift=torch.nn.Linear(1, 1), sigma=torch.nn.Parameter(torch.tensor(1.0)))
+    sde.drift.load_state_dict({"weight": torch.tensor([[-1.0]]), "bias": torch.zeros(1)})
+    unset = dict.fromkeys(["estimator", "stepper", "progress", "writer", "group"])
+    mean = torchsens.expectation(sde, first, [1.0], T, paths=2048, seed=1, backend="auto", **unset)
+    mean.backward()
+    return [mean.item(), sde.drift.bias.grad.item(), 0.01]
+
+
+def commands(folder):
+    shared = "ou --wrt mean --seed 1 --json --quiet --set rate=1 --sigma 1 --x0 1 --observable x"
+    for kind, command in [
+        ("T", f"sensitivity {shared} --T 1 --paths 4096 --times 0.5 --estimator spring --spring 2 "
+              f"--no-center --stepper split-rk4 --dt 2^-3 --mode tangent --backend fused --device cpu "
+              f"--dtype float64 --max-seconds 1e4 --checkpoint {folder}/e.json --logdir {folder}/e "
+              f"--save {folder}/f.json"),
+        ("T", f"sensitivity {shared} -T 1 --tol 0.01 --estimator finite-difference --bump 0.1"),
+        ("T", f"mlmc {shared} --T 1 --tol 0.02 --coupling 0 --max-levels 8"),
+        ("long", f"stationary {shared} --tol 0.02 --window auto --burn-in auto"),
+        ("T", f"zero-noise {shared.replace('--sigma 1', '')} --sigmas 1,2 --power 2 --T 1 --tol 0.02"),
+    ]:  # fmt: skip
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            assert cli.main(command.split()) == 0
+        yield kind, torchsens.Estimate.from_dict(json.loads(output.getvalue()))
+
+
+def results(folder):
+    """Rows of the horizon, the value, the slope, its error and the path-steps."""
+    assert issubclass(torchsens.DivergenceError, RuntimeError)
+    assert all(issubclass(w, Warning) for w in (torchsens.TrustWarning, torchsens.FallbackWarning))
+    for model in (
+        models.DoubleWell(a=1, b=1, tilt=0, sigma=1),
+        models.Lorenz63(prandtl=10, rho=28, beta=8 / 3, sigma=6),
+        models.Lorenz96(sites=4, forcing=8, sigma=1),
+        models.Rossler(a=0.2, b=0.2, c=5.7, sigma=0.01),
+    ):
+        assert model(model.x0[None]).shape == model.g(0, model.x0[None]).shape
+    rows = [
+        [kind, *read(e, folder), e.steps] for kind, e in (*estimates(folder), *commands(folder))
+    ]
+    return [*rows, ["T", *trained(1.0), 0], ["long", *trained(math.inf), 0]]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        print(*results(Path(name)), sep="\n")
