@@ -62,10 +62,11 @@ def estimates(folder):
         return {"writer": folder / name, "checkpoint": folder / f"{name}.json"}
 
     yield "T", ts.sensitivity(**call, T=1.0, tol=0.01, times=[0.5], **every, **files("a"))
+    adaptive = ts.AdaptiveEuler(delta=2**-5, rule=None, max_steps=None)
     for estimator, stepper, mode, backend in [
         (ts.Spring(strength=2.0, center=False), ts.Euler(dt=2**-5), "adjoint", "fused"),
         (ts.Spring("auto", True), ts.SplitRK4(dt=0.125), "tangent", "torch"),
-        (ts.Malliavin(center=True), ts.AdaptiveEuler(delta=2**-5, rule=None, max_steps=None), "auto", "auto"),
+        (ts.Malliavin(center=True), adaptive, "auto", "auto"),
         (ts.Pathwise(), ts.AdaptiveEuler(2**-4, lambda x: 0 * x[:, 0] + 0.5, 99), "auto", "auto"),
         (ts.FiniteDifference(bump=0.1), None, "auto", "auto"),
         (Tenth(), Heun(0.1), "auto", "auto"),
@@ -118,16 +119,16 @@ def trained(T):
 
 
 def commands(folder):
-    shared = "ou --wrt mean --seed 1 --json --quiet --set rate=1 --sigma 1 --x0 1 --observable x"
+    shared = "ou --wrt mean --seed 1 --json --quiet --set rate=1 --x0 1 --observable x"
     for kind, command in [
         ("T", f"sensitivity {shared} --T 1 --paths 4096 --times 0.5 --estimator spring --spring 2 "
-              f"--no-center --stepper split-rk4 --dt 2^-3 --mode tangent --backend fused --device cpu "
-              f"--dtype float64 --max-seconds 1e4 --checkpoint {folder}/e.json --logdir {folder}/e "
-              f"--save {folder}/f.json"),
+              f"--no-center --stepper split-rk4 --dt 2^-3 --mode tangent --backend fused "
+              f"--device cpu --dtype float64 --max-seconds 1e4 --checkpoint {folder}/e.json "
+              f"--logdir {folder}/e --save {folder}/f.json"),
         ("T", f"sensitivity {shared} -T 1 --tol 0.01 --estimator finite-difference --bump 0.1"),
-        ("T", f"mlmc {shared} --T 1 --tol 0.02 --coupling 0 --max-levels 8"),
+        ("T", f"mlmc {shared} --sigma 1 --T 1 --tol 0.02 --coupling 0 --max-levels 8"),
         ("long", f"stationary {shared} --tol 0.02 --window auto --burn-in auto"),
-        ("T", f"zero-noise {shared.replace('--sigma 1', '')} --sigmas 1,2 --power 2 --T 1 --tol 0.02"),
+        ("T", f"zero-noise {shared} --sigmas 1,2 --power 2 --T 1 --tol 0.02"),
     ]:  # fmt: skip
         with contextlib.redirect_stdout(io.StringIO()) as output:
             assert cli.main(command.split()) == 0

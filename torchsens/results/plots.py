@@ -51,7 +51,8 @@ def _times(figure: "Figure", estimate: "Estimate") -> None:
             list(estimate.by_time), [e.variance for e in curve], marker="o", markersize=4
         )
     means.set(xlabel="T", ylabel="estimate ± 2 errors")
-    variances.set(xlabel="T", ylabel="variance of one path", yscale="log")
+    positive = any(np.max(line.get_ydata()) > 0 for line in variances.lines)
+    variances.set(xlabel="T", ylabel="variance of one path", yscale="log" if positive else "linear")
     means.legend()
 
 
