@@ -6,7 +6,8 @@ import torchsens
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     *("errors", "limits", "cache", "files", "sde", "models", "problem", "steppers", "estimators"),
-    *("programs", "backends", "sampling", "pilots", "results", "reporting", "methods", "cli"),
+    *("programs", "backends", "sampling", "pilots", "results", "reporting", "driving"),
+    *("multilevel", "long_time", "extrapolation", "training", "calls", "cli"),
 ]
 
 

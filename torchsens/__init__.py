@@ -1,13 +1,13 @@
 """Gradients of the statistics of chaotic stochastic systems."""
 
 from torchsens import models
+from torchsens.calls.expectation import expectation
+from torchsens.calls.mlmc import mlmc
+from torchsens.calls.sensitivity import sensitivity
+from torchsens.calls.stationary import stationary
+from torchsens.calls.zero_noise import zero_noise
 from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
 from torchsens.estimators import FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.methods.expectation import expectation
-from torchsens.methods.mlmc import mlmc
-from torchsens.methods.sensitivity import sensitivity
-from torchsens.methods.stationary import stationary
-from torchsens.methods.zero_noise import zero_noise
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE
 from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4

@@ -33,7 +33,7 @@ from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import AtTimes, Leg, LevelDifference
 from torchsens.programs.tangent import Tangent
-from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.simulation import Design, Meter
 from torchsens.sampling.walker import Walker
 from torchsens.steppers import Stretch
 from torchsens.steppers.euler import EulerScheme

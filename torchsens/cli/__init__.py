@@ -14,14 +14,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchsens.calls.mlmc import mlmc
+from torchsens.calls.sensitivity import sensitivity
+from torchsens.calls.stationary import stationary
+from torchsens.calls.zero_noise import zero_noise
 from torchsens.cli import loading
 from torchsens.cli.arguments import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.methods.mlmc import mlmc
-from torchsens.methods.sensitivity import sensitivity
-from torchsens.methods.stationary import stationary
-from torchsens.methods.zero_noise import zero_noise
 from torchsens.results.estimate import Estimate
 from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
 

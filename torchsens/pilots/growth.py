@@ -8,7 +8,7 @@ from torchsens.backends.base import Paths
 from torchsens.pilots.survey import Scales, family
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.design import Design
+from torchsens.sampling.simulation import Design
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _LEGS, _GAP = 256, 4, 1e-3

@@ -7,7 +7,7 @@ import torch
 from torchsens.backends.base import Paths
 from torchsens.problem.problem import Visit
 from torchsens.programs.readouts import AtTimes
-from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.simulation import Design, Meter
 from torchsens.sampling.walker import Walker
 
 _PATHS = 13

@@ -11,7 +11,7 @@ from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import rate_in_time, rates_at
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.design import Design
+from torchsens.sampling.simulation import Design
 from torchsens.sampling.walker import Walker, derive
 from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
 

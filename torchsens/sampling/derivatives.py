@@ -12,8 +12,8 @@ from torchsens.problem.inputs import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
-from torchsens.sampling.design import Design
 from torchsens.sampling.sampler import BLOCK, DifferenceSampler, Sampler, check_memory
+from torchsens.sampling.simulation import Design
 from torchsens.sampling.walker import Tape, Walker
 
 MODES = ("auto", "tangent", "adjoint")

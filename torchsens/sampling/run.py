@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from torchsens.backends.base import Paths
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
-from torchsens.sampling.design import Meter, OutOfTime
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import BLOCK, Sampler
+from torchsens.sampling.simulation import Meter, OutOfTime
 from torchsens.sampling.team import Team
 from torchsens.sampling.walker import derive
 

@@ -11,8 +11,8 @@ from torchsens.errors import DivergenceError
 from torchsens.problem.capture import Theta
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.base import State
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.simulation import Design
 from torchsens.sampling.walker import Walker, derive
 
 BLOCK = 256  # batches, and the targets of adaptive runs, are multiples of this

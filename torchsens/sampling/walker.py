@@ -20,7 +20,7 @@ from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.readouts import Leg
 from torchsens.programs.tangent import primed
-from torchsens.sampling.design import Design
+from torchsens.sampling.simulation import Design
 from torchsens.steppers import AdaptiveEuler, Stretch
 
 _LAUNCH_SECONDS = 0.1

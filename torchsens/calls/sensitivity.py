@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from torchsens.calls.times import read_times
+from torchsens.driving import tuning
+from torchsens.driving.applicability import resolve
+from torchsens.driving.arguments import Options
+from torchsens.driving.call import Job, working
+from torchsens.driving.summary import Figures, worst
+from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.methods import setup
-from torchsens.methods.applicability import resolve
-from torchsens.methods.figures import Figures, worst
-from torchsens.methods.job import Job, working
-from torchsens.methods.options import Options
-from torchsens.methods.times import read_times
-from torchsens.methods.trust import is_trustworthy
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
@@ -77,7 +77,7 @@ def sensitivity(
     with working("sensitivity", options) as job:
         if (paths is None) == (tol is None):
             raise ValueError("give either paths or tol")
-        target = setup.FIRST_ROUND if paths is None else whole("paths", paths, 2)
+        target = tuning.FIRST_ROUND if paths is None else whole("paths", paths, 2)
         tol = None if tol is None else positive("tol", tol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
@@ -93,11 +93,11 @@ def sensitivity(
         job.begin(problem, chosen, T=T, times=schedule[:-1])
 
         def work() -> Estimate:
-            checked = setup.audited(job, problem, chosen, method)
-            outline = setup.outline(job, problem, checked, schedule)
-            design, scales = setup.finite_design(job, outline, checked)
-            sampler = setup.sampler_of(
-                job, setup.tuned(job, design, chosen, scales), chosen, target
+            checked = tuning.audited(job, problem, chosen, method)
+            outline = tuning.outline(job, problem, checked, schedule)
+            design, scales = tuning.finite_design(job, outline, checked)
+            sampler = tuning.sampler_of(
+                job, tuning.tuned(job, design, chosen, scales), chosen, target
             )
             return _sample(job, sampler, schedule if times is not None else [], target, tol)
 
@@ -112,7 +112,7 @@ def _sample(
             return job.estimate(Figures.of(tally, row), tally.paths, sampler.backend, **more)
 
         by_time = {time: at(row) for row, time in enumerate(times)}
-        return at(-1, settings=setup.describe(sampler), by_time=by_time)
+        return at(-1, settings=tuning.describe(sampler), by_time=by_time)
 
     def shortfall(tally: Tally) -> float:
         return target / tally.paths if tol is None else (worst(tally.stderr[-1]) / tol) ** 2
@@ -122,11 +122,11 @@ def _sample(
 
     while True:
         tally = job.run.extend("paths", sampler, target, watch)
-        factor = shortfall(tally) if tally.paths >= min(target, setup.FIRST_ROUND) else 2.0
+        factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
         if factor <= 1 or job.run.out_of_time:
             break
         if not job.worth_waiting((factor - 1) * tally.paths * job.run.seconds_per_path("paths")):
             break
-        target = setup.next_round(tally.paths, factor)
+        target = tuning.next_round(tally.paths, factor)
     trusted = is_trustworthy(job, tally, -1, sampler.design)
     return job.finish(result(tally), factor <= 1 and (trusted or tol is None))

@@ -11,24 +11,24 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
+from torchsens.calls.times import read_times
+from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.arguments import Options
+from torchsens.driving.call import Job, isolated, working
+from torchsens.driving.trust import one_sided_message
 from torchsens.errors import DivergenceError, positive, warn, whole
 from torchsens.estimators import Estimator, FiniteDifference, Pathwise
-from torchsens.methods.applicability import Method, resolve
-from torchsens.methods.job import Job, isolated, working
-from torchsens.methods.options import Options
-from torchsens.methods.plans import Plan, design_of, plan_for
-from torchsens.methods.times import read_times
-from torchsens.methods.trust import one_sided_message
 from torchsens.problem.inputs import Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.reporting.tensorboard import log_call
 from torchsens.sampling.derivatives import AdjointSampler, Pass
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Moments
 from torchsens.sampling.run import share_of
 from torchsens.sampling.sampler import DifferenceSampler, Sampler, check_finite
+from torchsens.sampling.simulation import Design
 from torchsens.steppers import Stepper
+from torchsens.training.reuse import Plan, design_of, plan_for
 
 
 def expectation(

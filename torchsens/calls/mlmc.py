@@ -6,24 +6,24 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens import limits
+from torchsens.driving import tuning
+from torchsens.driving.applicability import Method, is_silent, resolve
+from torchsens.driving.arguments import Options
+from torchsens.driving.call import Job, working
+from torchsens.driving.summary import resolved, worst
+from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, auto_or_positive, positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.methods import setup
-from torchsens.methods.applicability import Method, is_silent, resolve
-from torchsens.methods.figures import resolved, worst
-from torchsens.methods.hierarchy import Bounds, Hierarchy, design_at, weights_of
-from torchsens.methods.job import Job, working
-from torchsens.methods.options import Options
-from torchsens.methods.trust import is_trustworthy
+from torchsens.multilevel.hierarchy import Bounds, Hierarchy, design_at, weights_of
 from torchsens.pilots import spring
 from torchsens.pilots.survey import default_stepper, tidy
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import BLOCK
+from torchsens.sampling.simulation import Design
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 from torchsens.steppers.euler import EulerScheme
 
@@ -41,7 +41,7 @@ def mlmc(
     coupling: float | str = "auto",
     min_levels: int = 1,
     max_levels: int = limits.LEVELS,
-    min_paths: int = setup.FIRST_ROUND,
+    min_paths: int = tuning.FIRST_ROUND,
     wrt: Names = None,
     mode: str = "auto",
     breaks: Iterable[float] = (),
@@ -96,7 +96,7 @@ def mlmc(
         job.begin(problem, chosen, T=T, coupling=strength)
 
         def work() -> Estimate:
-            design = _design(job, setup.audited(job, problem, chosen, method), T, strength)
+            design = _design(job, tuning.audited(job, problem, chosen, method), T, strength)
             return _Driver(job, design, tol, bounds).drive()
 
         return job.bounded(work)
@@ -104,8 +104,8 @@ def mlmc(
 
 def _design(job: Job, method: Method, T: float, coupling: float | None) -> Design:
     """At the coarsest step on offer, with its settings piloted at a sound one."""
-    design, stepper = setup.outline(job, job.problem, method, [T]), job.options.stepper
-    scales = setup.stiffened(setup.scales_of(job, design, T), design)
+    design, stepper = tuning.outline(job, job.problem, method, [T]), job.options.stepper
+    scales = tuning.stiffened(tuning.scales_of(job, design, T), design)
     if stepper is None:
         step = tidy(
             min(T / 4, 1 / (4 * scales["typical"]), 0.5 / max(design.strength, coupling or 1e-300))
@@ -116,26 +116,26 @@ def _design(job: Job, method: Method, T: float, coupling: float | None) -> Desig
         )
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.turns(T))  # so that the grids nest
-    design = setup.with_stepper(design, stepper, scales)
+    design = tuning.with_stepper(design, stepper, scales)
     if job.problem.timeline.breaks:
         design = replace(design, coarsest=stepper.step)
     depth = 0 if job.options.stepper else _FIRST_TOP
-    tuned = setup.tuned(job, design_at(design, ("plain", depth)), job.wrt, scales)
+    tuned = tuning.tuned(job, design_at(design, ("plain", depth)), job.wrt, scales)
     design = replace(tuned, stepper=stepper)
-    if setup.wants_strength(design):
+    if tuning.wants_strength(design):
         design = replace(design, strength=min(design.strength, 1 / stepper.step))
 
     def pilot(key: int) -> float:
         def measure(coupling: float) -> Tally:
             pair = design_at(replace(design, coupling=coupling), ("pair", max(1, depth)))
-            tally = setup.pilot_tally(job, pair, job.wrt, key)
+            tally = tuning.pilot_tally(job, pair, job.wrt, key)
             if not weights_of(tally)[2]:  # degenerate weights can even look like a small variance
                 raise DivergenceError
             return tally
 
         best = spring.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
         coupled, loose = (spring.score(measure, coupling)[0] for coupling in (best, 0.0))
-        single = spring.score(lambda _: setup.pilot_tally(job, tuned, job.wrt, key), 0.0)[0]
+        single = spring.score(lambda _: tuning.pilot_tally(job, tuned, job.wrt, key), 0.0)[0]
         # Go without only if the paths stay together by themselves, or the weights are no good.
         return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
 
@@ -220,7 +220,7 @@ class _Driver:
             pace = max(1.0, max(factors.values(), default=1) / 8)  # keep the levels in proportion
             for key, factor in factors.items():
                 if factor / pace > 1:
-                    levels.extend(key, setup.next_round(tallies[key].paths, factor / pace))
+                    levels.extend(key, tuning.next_round(tallies[key].paths, factor / pace))
         return False
 
     def _trusted(self) -> bool:

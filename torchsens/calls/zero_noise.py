@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsens.driving import tuning
+from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.arguments import Options
+from torchsens.driving.call import Job, working
+from torchsens.driving.summary import Figures, leading, worst
+from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
+from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.files import PathLike
-from torchsens.methods import setup
-from torchsens.methods.applicability import Method, resolve
-from torchsens.methods.extrapolation import Together, combined_variance, covariance, weights_for
-from torchsens.methods.figures import Figures, leading, worst
-from torchsens.methods.job import Job, working
-from torchsens.methods.long_run import LongRun
-from torchsens.methods.options import Options
-from torchsens.methods.trust import is_trustworthy
+from torchsens.long_time.long_run import LongRun
 from torchsens.problem.dialects import read_names
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
@@ -168,11 +168,11 @@ class _Fit:
     def finite_time(self, T: float) -> Estimate:
         job, weights, count = self.job, self.weights, len(self.problems)
         for problem, name in zip(self.problems.values(), self.names):
-            self.method = setup.audited(job, problem, job.wrt, self.method, name)
+            self.method = tuning.audited(job, problem, job.wrt, self.method, name)
         designs, scales = zip(
             *(
-                setup.finite_design(
-                    job, setup.outline(job, problem, self.method, [T]), self.method, name
+                tuning.finite_design(
+                    job, tuning.outline(job, problem, self.method, [T]), self.method, name
                 )
                 for problem, name in zip(self.problems.values(), self.names)
             )
@@ -180,8 +180,8 @@ class _Fit:
         stepper = min((design.stepper for design in designs), key=lambda own: own.step)
         samplers = []
         for design, own, name in zip(designs, scales, self.names):
-            design = setup.tuned(job, replace(design, stepper=stepper), job.wrt, own, name)
-            samplers.append(setup.sampler_of(job, design, job.wrt, setup.FIRST_ROUND))
+            design = tuning.tuned(job, replace(design, stepper=stepper), job.wrt, own, name)
+            samplers.append(tuning.sampler_of(job, design, job.wrt, tuning.FIRST_ROUND))
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
         def levels(shared: Tally) -> list[Tally]:
@@ -197,7 +197,7 @@ class _Fit:
 
         def current(shared: Tally) -> Estimate:
             parts = [
-                job.estimate(Figures.of(own, 0), own.paths, s.backend, settings=setup.describe(s))
+                job.estimate(Figures.of(own, 0), own.paths, s.backend, settings=tuning.describe(s))
                 for own, s in zip(levels(shared), samplers)
             ]
             return self._estimate(figures(shared), parts)
@@ -205,13 +205,13 @@ class _Fit:
         def watch(shared: Tally) -> None:
             self._report(figures(shared), lambda: current(shared))
 
-        shared = job.run.extend("shared", together, setup.FIRST_ROUND, watch)
+        shared = job.run.extend("shared", together, tuning.FIRST_ROUND, watch)
         while worst(figures(shared).noise) > self.tol and not job.run.out_of_time:
             wanted = slack * self._allocate(covariance(shared, count))
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
             if not job.worth_waiting(float(wanted.mean()) * job.run.seconds_per_path("shared")):
                 break
-            goals = [setup.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
+            goals = [tuning.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
             shared = job.run.extend("shared", together, min(goals), watch)
             for row, (goal, name) in enumerate(zip(goals, self.names)):
                 if goal > shared.paths:

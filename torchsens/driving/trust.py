@@ -1,10 +1,10 @@
 """Signs in a tally that its error bars are not to be believed."""
 
+from torchsens.driving.call import Job
 from torchsens.errors import warn
 from torchsens.estimators import Pathwise
-from torchsens.methods.job import Job
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.simulation import Design
 
 
 def is_trustworthy(job: Job, tally: Tally, row: int, design: Design, *, where: str = "") -> bool:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
-from torchsens.pilots.clocks import clocks_of, spread
+from torchsens.long_time.clocks import clocks_of, spread
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import Scales, family, roam
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.design import Design
+from torchsens.sampling.simulation import Design
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _SNAPSHOTS = 1024, 32

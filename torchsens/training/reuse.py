@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchsens.cache import Cache
-from torchsens.methods import setup
-from torchsens.methods.applicability import Method, resolve
-from torchsens.methods.job import Job
-from torchsens.methods.long_run import TIMED, from_pool, mixing_of, with_long_strength
+from torchsens.driving import tuning
+from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.call import Job
+from torchsens.long_time.long_run import TIMED, from_pool, mixing_of, with_long_strength
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
-from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.simulation import Design, Meter
 from torchsens.sampling.team import Team
 
 _STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
@@ -99,22 +99,22 @@ def _piloted(job: Job, method: Method, T: float, team: Team) -> Design:
 
 def _finite(job: Job, method: Method) -> Design:
     problem, wrt = job.problem, job.wrt
-    method = setup.audited(job, problem, wrt, method)
-    outline = setup.outline(job, problem, method, [problem.timeline.T])
-    design, scales = setup.finite_design(job, outline, method)
-    return setup.tuned(job, design, wrt, scales) if setup.wants_strength(design) else design
+    method = tuning.audited(job, problem, wrt, method)
+    outline = tuning.outline(job, problem, method, [problem.timeline.T])
+    design, scales = tuning.finite_design(job, outline, method)
+    return tuning.tuned(job, design, wrt, scales) if tuning.wants_strength(design) else design
 
 
 def _long_time(job: Job, method: Method) -> Design:
     problem, wrt, options = job.problem, job.wrt, job.options
     if problem.timed:
         raise ValueError(f"no long-time average: {TIMED}")
-    mixing = mixing_of(job, setup.outline(job, problem, method, [1.0]))
+    mixing = mixing_of(job, tuning.outline(job, problem, method, [1.0]))
     if mixing["trouble"]:
         raise ValueError(f"no long-time average: {mixing['trouble']}")
     method = resolve(problem, wrt, options.estimator, options.stepper, averaged=True)
-    design = setup.outline(job, problem, method, [1.0])
-    scales = setup.stiffened(mixing["scales"], design)
+    design = tuning.outline(job, problem, method, [1.0])
+    scales = tuning.stiffened(mixing["scales"], design)
     stepper = options.stepper or default_stepper(
         problem, scales, math.inf, needs_euler=method.needs_euler
     )

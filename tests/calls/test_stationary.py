@@ -29,7 +29,7 @@ from torchsens import (
     TrustWarning,
     stationary,
 )
-from torchsens.methods.windows import Ladder, judge
+from torchsens.long_time.windows import Ladder, judge
 from torchsens.models import DoubleWell, Lorenz63, Lorenz96, OrnsteinUhlenbeck
 from torchsens.programs.readouts import WindowedAverage, with_differences
 from torchsens.sampling.moments import Moments, Tally

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsens.driving import tuning
+from torchsens.driving.call import Job
+from torchsens.driving.summary import Figures, leading, resolved, worst
 from torchsens.errors import DivergenceError
-from torchsens.methods import setup
-from torchsens.methods.figures import Figures, leading, resolved, worst
-from torchsens.methods.job import Job
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate, Level
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Design
 
 Key = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 
@@ -77,8 +77,8 @@ class Hierarchy:
     def sampler(self, key: Key) -> Sampler:
         if key not in self._samplers:
             design = design_at(self.design, key)
-            self._samplers[key] = setup.sampler_of(
-                self.job, design, self.job.wrt, setup.FIRST_ROUND
+            self._samplers[key] = tuning.sampler_of(
+                self.job, design, self.job.wrt, tuning.FIRST_ROUND
             )
         return self._samplers[key]
 
@@ -196,7 +196,7 @@ class Hierarchy:
             step = self.design.stepper.step / 2 ** key[1]
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
             levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
-        settings = setup.describe(self.sampler(self.keys[0]))
+        settings = tuning.describe(self.sampler(self.keys[0]))
         settings |= {"coupling": self.design.coupling, "leading": job.label(*entry), **self.rates()}
         backend = "+".join(sorted({level.estimate.backend for level in levels}))
         paths = sum(level.paths for level in levels)

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.driving.arguments import Options
+from torchsens.driving.summary import Figures
 from torchsens.errors import keeping_warnings, warn
-from torchsens.methods.figures import Figures
-from torchsens.methods.options import Options
 from torchsens.problem.identity import Identity, difference, identify
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
 from torchsens.reporting.reporter import Reporter
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
-from torchsens.sampling.design import OutOfTime
 from torchsens.sampling.run import Run
+from torchsens.sampling.simulation import OutOfTime
 from torchsens.sampling.team import Team
 
 

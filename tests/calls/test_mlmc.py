@@ -39,7 +39,7 @@ from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import LevelDifference
 from torchsens.sampling.derivatives import sampler_for
-from torchsens.sampling.design import Design, Meter
+from torchsens.sampling.simulation import Design, Meter
 
 
 def pair(

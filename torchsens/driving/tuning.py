@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from torchsens.backends.base import Paths
+from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.call import Job
 from torchsens.estimators import Pathwise, Spring
-from torchsens.methods.applicability import Method, resolve
-from torchsens.methods.job import Job
 from torchsens.pilots import spring
 from torchsens.pilots.growth import growth
 from torchsens.pilots.scout import scout
@@ -18,10 +18,10 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import BLOCK, Sampler
+from torchsens.sampling.simulation import Design
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 
 FIRST_ROUND = 1024  # paths, in a run by `tol`

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchsens.driving.applicability import resolve
+from torchsens.driving.arguments import Options
+from torchsens.driving.call import working
+from torchsens.driving.summary import worst
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.methods.applicability import resolve
-from torchsens.methods.figures import worst
-from torchsens.methods.job import working
-from torchsens.methods.long_run import LongRun
-from torchsens.methods.options import Options
+from torchsens.long_time.long_run import LongRun
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate

@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import LORENZ_X0, Lorenz, agrees, agrees_all, first, height, ou_truth, square
 from torchsens import Euler, Spring, TrustWarning, zero_noise
-from torchsens.methods.extrapolation import weights_for
+from torchsens.extrapolation.weights import weights_for
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
 
 

@@ -12,25 +12,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsens.driving import tuning
+from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.call import Job
+from torchsens.driving.summary import Figures, aimed, resolved, worst
+from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
-from torchsens.methods import setup
-from torchsens.methods.applicability import Method, resolve
-from torchsens.methods.figures import Figures, aimed, resolved, worst
-from torchsens.methods.job import Job
-from torchsens.methods.trust import is_trustworthy
-from torchsens.methods.windows import Ladder, Verdict, judge
+from torchsens.long_time.mixing import Mixing, mix
+from torchsens.long_time.windows import Ladder, Verdict, judge
 from torchsens.pilots import spring
-from torchsens.pilots.mixing import Mixing, mix
 from torchsens.pilots.survey import family, tidy
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.design import Design
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Design
 from torchsens.steppers import Stepper
 
 TIMED = (
@@ -59,7 +59,7 @@ def from_pool(design: Design, mixing: Mixing, stepper: Stepper) -> Design:
     """The design for paths that start in the stationary law."""
     centre = mixing["centre"] if design.estimator and design.estimator.center else 0.0
     pool = design.problem.zero.new_tensor(mixing["pool"])
-    return replace(setup.with_stepper(design, stepper, mixing["scales"]), pool=pool, centre=centre)
+    return replace(tuning.with_stepper(design, stepper, mixing["scales"]), pool=pool, centre=centre)
 
 
 def with_long_strength(
@@ -67,7 +67,7 @@ def with_long_strength(
 ) -> Design:
     block = max(design.stepper.step, mixing["memory"] / 2)
     short = replace(design, readout=WindowedAverage(block, 4, 12, [4]))
-    tuned = setup.with_strength(
+    tuned = tuning.with_strength(
         job, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM
     )
     return replace(design, strength=tuned.strength)
@@ -94,7 +94,7 @@ class LongRun:
         self._samplers: dict[str, Sampler] = {}
         if self.trouble:
             return
-        design = setup.outline(job, problem, method, [1.0])
+        design = tuning.outline(job, problem, method, [1.0])
         self.mixing = mixing = mixing_of(job, design, name)
         self.trouble = mixing["trouble"]
         if self.trouble:
@@ -102,7 +102,7 @@ class LongRun:
         method = resolve(
             problem, self.wrt, job.options.estimator, job.options.stepper, averaged=True
         )
-        design = setup.outline(job, problem, method, [1.0])
+        design = tuning.outline(job, problem, method, [1.0])
         self.free = job.options.stepper is None  # whether the step is ours to choose and answer for
         stepper = job.options.stepper or self._first_stepper(design, method, mixing, window)
         design = with_long_strength(job, from_pool(design, mixing, stepper), self.wrt, mixing, name)
@@ -120,7 +120,7 @@ class LongRun:
     ) -> Stepper:
         """Twice this step measures its bias, so even that must be short enough to converge."""
         kind = family(design.problem, needs_euler=method.needs_euler)
-        scales = setup.stiffened(mixing["scales"], design)
+        scales = tuning.stiffened(mixing["scales"], design)
         step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
         return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
 
@@ -129,7 +129,7 @@ class LongRun:
         name = f"{self.name}step {stepper.step:.6g}, block {self.ladder.block:.6g}"
         if name not in self._samplers:
             design = replace(self.design, stepper=stepper, readout=self.ladder.readout())
-            self._samplers[name] = setup.sampler_of(self.job, design, self.wrt, setup.FIRST_ROUND)
+            self._samplers[name] = tuning.sampler_of(self.job, design, self.wrt, tuning.FIRST_ROUND)
         return name, self._samplers[name]
 
     @property
@@ -218,7 +218,7 @@ class LongRun:
             elif worst(figures.error) <= tol:
                 return True
             elif self._affordable(shortfall):
-                self.paths = setup.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
+                self.paths = tuning.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
                 self._sample()
             else:
                 return False
@@ -268,7 +268,7 @@ class LongRun:
             return job.estimate(figures, 0, self.backend)
         ladder, row = self.ladder, self.verdict().row
         settled = self.design.burn_in if self.design.pool is None else self.mixing["elapsed"]
-        settings = setup.describe(self.sampler()[1]) | {"burn_in": settled}
+        settings = tuning.describe(self.sampler()[1]) | {"burn_in": settled}
         settings |= {"window": ladder.times[row]} if ladder.weighted else {}
         settings |= {"memory": self.mixing["memory"], "duration": ladder.kept * ladder.block}
         by_window = {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.methods.figures import aimed, resolved
+from torchsens.driving.summary import aimed, resolved
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally
 

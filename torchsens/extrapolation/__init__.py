@@ -1,0 +1,1 @@
+"""The deterministic limit, by extrapolation from several noise levels."""

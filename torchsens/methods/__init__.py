@@ -1,1 +1,0 @@
-"""The public calls: how many paths, which levels, and when to stop."""

@@ -1,0 +1,1 @@
+"""What stands behind `expectation`: its two passes, and the tuning that it reuses."""
