@@ -33,7 +33,7 @@ from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import AtTimes, Leg, LevelDifference
 from torchsens.programs.tangent import Tangent
-from torchsens.sampling.simulation import Design, Meter
+from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker
 from torchsens.steppers import Stretch
 from torchsens.steppers.euler import EulerScheme
@@ -56,11 +56,11 @@ def walker(backend, stepper=None, estimator=None, readout=None):
     problem = Problem(lorenz(), height, torch.tensor(LORENZ_X0, dtype=torch.float64))
     readout = LevelDifference(problem, 1.0) if readout else AtTimes(problem, [1.0])
     numbers = {"strength": 10.0, "coupling": 5.0, "radius": 20.0, "rate": 2.0}
-    design = Design(
+    simulation = Simulation(
         problem, stepper or Euler(0.01), readout, backend, Meter(), estimator, **numbers
     )
     wrt = read_wrt(["drift.rho"], problem.capture, problem.x0, problem.size)
-    return Walker(design, Tangent(design.program(), wrt))
+    return Walker(simulation, Tangent(simulation.program(), wrt))
 
 
 @pytest.mark.parametrize(

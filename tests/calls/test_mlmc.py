@@ -39,7 +39,7 @@ from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import LevelDifference
 from torchsens.sampling.derivatives import sampler_for
-from torchsens.sampling.simulation import Design, Meter
+from torchsens.sampling.simulation import Meter, Simulation
 
 
 def pair(
@@ -56,13 +56,13 @@ def pair(
     mode="tangent",
 ):
     problem = Problem(sde, observable, x0, getattr(stepper, "rule", None))
-    design = Design(
+    simulation = Simulation(
         problem, stepper, LevelDifference(problem, T), backend, Meter(), estimator,
         strength=getattr(estimator, "strength", 0), coupling=coupling,
         centre=25.0 * (problem.size == 3),
     )  # fmt: skip
     return sampler_for(
-        design, read_wrt(wrt, problem.capture, problem.x0, problem.size), mode, 1
+        simulation, read_wrt(wrt, problem.capture, problem.x0, problem.size), mode, 1
     ), Paths(1, 0, paths)
 
 

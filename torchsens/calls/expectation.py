@@ -13,8 +13,8 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.calls.times import read_times
 from torchsens.driving.applicability import Method, resolve
-from torchsens.driving.arguments import Options
-from torchsens.driving.call import Job, isolated, working
+from torchsens.driving.arguments import Arguments
+from torchsens.driving.call import Call, isolated, working
 from torchsens.driving.trust import one_sided_message
 from torchsens.errors import DivergenceError, positive, warn, whole
 from torchsens.estimators import Estimator, FiniteDifference, Pathwise
@@ -26,9 +26,9 @@ from torchsens.sampling.derivatives import AdjointSampler, Pass
 from torchsens.sampling.moments import Moments
 from torchsens.sampling.run import share_of
 from torchsens.sampling.sampler import DifferenceSampler, Sampler, check_finite
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stepper
-from torchsens.training.reuse import Plan, design_of, plan_for
+from torchsens.training.reuse import Tuning, simulation_of, tuning_for
 
 
 def expectation(
@@ -59,8 +59,8 @@ def expectation(
     those of `sensitivity`.
     """
     differentiate = torch.is_grad_enabled()
-    options = Options(estimator, stepper, seed, backend, progress, writer, group)
-    with working("expectation", options) as job:
+    arguments = Arguments(estimator, stepper, seed, backend, progress, writer, group)
+    with working("expectation", arguments) as call:
         T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
         if times is not None and math.isinf(T):
             raise ValueError("a long-time average has no times; give a finite T")
@@ -68,22 +68,22 @@ def expectation(
         if times is not None and not asked:
             raise ValueError("times is empty")
         T = max(asked, default=0.0) or T
-        problem = Problem(sde, observable, x0, options.rule, names=names, T=T, breaks=breaks)
+        problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
         paths = max(2, math.ceil(paths / problem.rows))
         wrt = _differentiated(problem, x0) if differentiate else Wrt((), (), (), None)
         inputs = [*problem.capture.sources, x0]
         attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
         wrt = wrt.without_start() if math.isinf(T) else wrt
         method = resolve(problem, wrt, estimator, stepper, averaged=math.isinf(T))
-        job.begin(problem, wrt, T=T, paths=paths, times=asked)
+        call.begin(problem, wrt, T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
-        average = _planned(job, method, schedule, paths)
+        average = _with_tuning(call, method, schedule, paths)
         if differentiate and _differentiated(problem, x0).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "
                 "part in torch operations"
             )
-        if writer is not None and job.team.leads:
+        if writer is not None and call.team.leads:
             log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
     rows = _Expectation.apply(average, *attached)
     if times is None:
@@ -97,24 +97,24 @@ def _differentiated(problem: Problem, x0: Start) -> Wrt:
     return requiring_grad(problem.capture, x0, problem.reads.union(hidden), problem.size)
 
 
-def _planned(
-    job: Job, method: Method, times: list[float], paths: int, *, afresh: bool = False
+def _with_tuning(
+    call: Call, method: Method, times: list[float], paths: int, *, afresh: bool = False
 ) -> "_Average":
-    """The forward pass, made again on a new plan if its own paths contradict the old one."""
-    plan, new = plan_for(job, method, times[-1], afresh=afresh)
-    design = design_of(job, plan)
+    """The forward pass, made again on a new kept if its own paths contradict the old one."""
+    kept, new = tuning_for(call, method, times[-1], afresh=afresh)
+    simulation = simulation_of(call, kept)
     if math.isfinite(times[-1]):
-        design = replace(design, readout=AtTimes(job.problem, times))
+        simulation = replace(simulation, readout=AtTimes(call.problem, times))
     try:
-        average = _Average(job, design, paths, plan if not new else None)
-        if average.signs is None or plan.fits(average.signs):
+        average = _Average(call, simulation, paths, kept if not new else None)
+        if average.signs is None or kept.fits(average.signs):
             return average
     except DivergenceError:
         if new:
             raise
     if not new:
-        return _planned(job, method, times, paths, afresh=True)
-    plan.stale = True
+        return _with_tuning(call, method, times, paths, afresh=True)
+    kept.stale = True
     warn(
         "the observable still drifts along the paths, so they have not reached a stationary law "
         "and the result is biased; `stationary` can say more"
@@ -125,40 +125,49 @@ def _planned(
 class _Average:
     """The forward pass, and what the backward pass needs of it."""
 
-    def __init__(self, job: Job, design: Design, paths: int, old_plan: Plan | None) -> None:
-        self.team, self.design, self.wrt, self.problem = job.team, design, job.wrt, job.problem
-        self.paths, self.old_plan = paths, old_plan
-        self.unguarded = isinstance(job.options.estimator, Pathwise)  # no pilot has vouched for it
+    def __init__(
+        self, call: Call, simulation: Simulation, paths: int, old_tuning: Tuning | None
+    ) -> None:
+        self.team, self.simulation, self.wrt, self.problem = (
+            call.team,
+            simulation,
+            call.wrt,
+            call.problem,
+        )
+        self.paths, self.old_tuning = paths, old_tuning
+        self.unguarded = isinstance(
+            call.arguments.estimator, Pathwise
+        )  # no pilot has vouched for it
         self.sampler = self._sampler(1)
         first, size = share_of(self.team, 0, paths, 2)
-        self.batches = _batches(Paths(job.run.key("paths"), first, size), self.sampler.batch())
+        self.batches = _batches(Paths(call.run.key("paths"), first, size), self.sampler.batch())
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
         def forward() -> list[list[Moments]]:
             parts = []
             for number, batch in enumerate(self.batches):
                 parts.append(list(map(Moments.of, self._forward(batch))))
-                job.reporter.advance((number + 1) / len(self.batches))
+                call.reporter.advance((number + 1) / len(self.batches))
             return parts
 
         batches = (part for parts in self.team.share(forward) for part in parts)
         self.moments, *signs = (sum(rest, first) for first, *rest in zip(*batches))
         self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
         self.value = self.moments.mean.to(self.problem.zero)
-        if not design.smooth and (self.moments.variance[-1] == 0).any():
+        if not simulation.smooth and (self.moments.variance[-1] == 0).any():
             warn(one_sided_message(paths))
 
     def _sampler(self, columns: int) -> Sampler:
-        design, wrt = self.design, self.wrt
+        simulation, wrt = self.simulation, self.wrt
         if not wrt.directions:
-            return Sampler(design, wrt)
-        if isinstance(design.estimator, FiniteDifference):
-            return DifferenceSampler(design, wrt, design.estimator.bump)
-        return AdjointSampler(design, wrt, None, columns)
+            return Sampler(simulation, wrt)
+        if isinstance(simulation.estimator, FiniteDifference):
+            return DifferenceSampler(simulation, wrt, simulation.estimator.bump)
+        return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs by which to judge the plan."""
-        sampler, theta, readout = self.sampler, self.problem.theta, self.design.readout
+        """Each path's value and, for a long-time average, the signs by which to judge the kept."""
+        sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)
             readings = self.kept.readings
@@ -176,7 +185,7 @@ class _Average:
             return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
         done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
         centre = torch.zeros_like(self.value)
-        if self.design.estimator and self.design.estimator.center:
+        if self.simulation.estimator and self.simulation.estimator.center:
             # Each path is centred on the mean of the others, which adds no bias.
             own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
             centre = self.value + (self.value - own) / (self.paths - 1)
@@ -190,8 +199,8 @@ class _Average:
         shares = gradients.flatten(1).double().square()
         most = 0.25 if self.unguarded else 0.8
         if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
-            if self.old_plan:  # the model may have outgrown its spring
-                self.old_plan.stale = True
+            if self.old_tuning:  # the model may have outgrown its spring
+                self.old_tuning.stale = True
             warn(
                 "one path dominates the gradient, which is then mostly noise. Under chaos the "
                 "variance explodes unless the estimator is a strong enough Spring"

@@ -7,9 +7,9 @@ from typing import Any
 from torchsens.calls.times import read_times
 from torchsens.driving import tuning
 from torchsens.driving.applicability import resolve
-from torchsens.driving.arguments import Options
-from torchsens.driving.call import Job, working
-from torchsens.driving.summary import Figures, worst
+from torchsens.driving.arguments import Arguments
+from torchsens.driving.call import Call, working
+from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
@@ -71,17 +71,17 @@ def sensitivity(
         max_seconds: when to return the estimate so far.
         checkpoint: a file that keeps the run, and from which the same call resumes.
     """
-    options = Options(
+    arguments = Arguments(
         estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
     )
-    with working("sensitivity", options) as job:
+    with working("sensitivity", arguments) as call:
         if (paths is None) == (tol is None):
             raise ValueError("give either paths or tol")
         target = tuning.FIRST_ROUND if paths is None else whole("paths", paths, 2)
         tol = None if tol is None else positive("tol", tol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
-        problem = Problem(sde, observable, x0, options.rule, names=names, T=T, breaks=breaks)
+        problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
         if problem.rows > 1:  # enough copies of the batch for an error bar
             target = max(32, math.ceil(target / problem.rows))
@@ -90,26 +90,26 @@ def sensitivity(
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
         method = resolve(problem, chosen, estimator, stepper)
-        job.begin(problem, chosen, T=T, times=schedule[:-1])
+        call.begin(problem, chosen, T=T, times=schedule[:-1])
 
         def work() -> Estimate:
-            checked = tuning.audited(job, problem, chosen, method)
-            outline = tuning.outline(job, problem, checked, schedule)
-            design, scales = tuning.finite_design(job, outline, checked)
+            checked = tuning.audited(call, problem, chosen, method)
+            outline = tuning.outline(call, problem, checked, schedule)
+            simulation, scales = tuning.with_finite_stepper(call, outline, checked)
             sampler = tuning.sampler_of(
-                job, tuning.tuned(job, design, chosen, scales), chosen, target
+                call, tuning.tuned(call, simulation, chosen, scales), chosen, target
             )
-            return _sample(job, sampler, schedule if times is not None else [], target, tol)
+            return _sample(call, sampler, schedule if times is not None else [], target, tol)
 
-        return job.bounded(work)
+        return call.bounded(work)
 
 
 def _sample(
-    job: Job, sampler: Sampler, times: list[float], target: int, tol: float | None
+    call: Call, sampler: Sampler, times: list[float], target: int, tol: float | None
 ) -> Estimate:
     def result(tally: Tally) -> Estimate:
         def at(row: int, **more: Any) -> Estimate:
-            return job.estimate(Figures.of(tally, row), tally.paths, sampler.backend, **more)
+            return call.estimate(Summary.of(tally, row), tally.paths, sampler.backend, **more)
 
         by_time = {time: at(row) for row, time in enumerate(times)}
         return at(-1, settings=tuning.describe(sampler), by_time=by_time)
@@ -118,15 +118,15 @@ def _sample(
         return target / tally.paths if tol is None else (worst(tally.stderr[-1]) / tol) ** 2
 
     def watch(tally: Tally) -> None:
-        job.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
+        call.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
 
     while True:
-        tally = job.run.extend("paths", sampler, target, watch)
+        tally = call.run.extend("paths", sampler, target, watch)
         factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
-        if factor <= 1 or job.run.out_of_time:
+        if factor <= 1 or call.run.out_of_time:
             break
-        if not job.worth_waiting((factor - 1) * tally.paths * job.run.seconds_per_path("paths")):
+        if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path("paths")):
             break
         target = tuning.next_round(tally.paths, factor)
-    trusted = is_trustworthy(job, tally, -1, sampler.design)
-    return job.finish(result(tally), factor <= 1 and (trusted or tol is None))
+    trusted = is_trustworthy(call, tally, -1, sampler.simulation)
+    return call.finish(result(tally), factor <= 1 and (trusted or tol is None))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchsens.driving.applicability import resolve
-from torchsens.driving.arguments import Options
+from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.summary import worst
 from torchsens.errors import auto_or_positive, positive
@@ -53,28 +53,28 @@ def stationary(
 
     The other arguments are those of `sensitivity`.
     """
-    options = Options(
+    arguments = Arguments(
         estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
     )
-    with working("stationary", options) as job:
+    with working("stationary", arguments) as call:
         tol = positive("tol", tol)
         lag, wait = (
             auto_or_positive("window", window),
             auto_or_positive("burn_in", burn_in, zero=True),
         )
-        problem = Problem(sde, observable, x0, options.rule, names=names)
+        problem = Problem(sde, observable, x0, arguments.rule, names=names)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
         method = resolve(problem, chosen.without_start(), estimator, stepper, averaged=True)
-        job.begin(problem, chosen, window=lag, burn_in=wait)
+        call.begin(problem, chosen, window=lag, burn_in=wait)
 
         def work() -> Estimate:
-            run = LongRun(job, problem, method, lag, wait)
+            run = LongRun(call, problem, method, lag, wait)
 
             def report() -> None:
-                job.report((tol / max(tol, worst(run.figures().error))) ** 2, run.estimate)
+                call.report((tol / max(tol, worst(run.summary().error))) ** 2, run.estimate)
 
             run.watch = report
             converged = run.refine(tol) & run.trusted()
-            return job.finish(run.estimate(), converged)
+            return call.finish(run.estimate(), converged)
 
-        return job.bounded(work)
+        return call.bounded(work)

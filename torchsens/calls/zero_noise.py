@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method, resolve
-from torchsens.driving.arguments import Options
-from torchsens.driving.call import Job, working
-from torchsens.driving.summary import Figures, leading, worst
+from torchsens.driving.arguments import Arguments
+from torchsens.driving.call import Call, working
+from torchsens.driving.summary import Summary, leading, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
@@ -70,10 +70,10 @@ def zero_noise(
 
     The other arguments are those of `sensitivity`.
     """
-    options = Options(
+    arguments = Arguments(
         estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
     )
-    with working("zero_noise", options) as job:
+    with working("zero_noise", arguments) as call:
         tol, power = positive("tol", tol), positive("power", power)
         T = math.inf if math.inf == T else positive("T", T)
         if not isinstance(sigmas, Iterable):
@@ -85,7 +85,7 @@ def zero_noise(
             raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")
         field, breaks = picked.get("f", drift), read_breaks(breaks)
         problems = [
-            Problem(SDE(field, s), observable, x0, options.rule, drift, T=T, breaks=breaks)
+            Problem(SDE(field, s), observable, x0, arguments.rule, drift, T=T, breaks=breaks)
             for s in levels
         ]
         first = problems[0]
@@ -94,17 +94,17 @@ def zero_noise(
         chosen = read_wrt(wrt, first.capture, first.x0, first.size)
         followed = chosen.without_start() if math.inf == T else chosen
         method = resolve(first, followed, estimator, stepper, averaged=math.inf == T)
-        job.begin(first, chosen, T=T, sigmas=levels, power=power)
-        fit = _Fit(job, dict(zip(levels, problems)), method, power, tol)
-        return job.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))
+        call.begin(first, chosen, T=T, sigmas=levels, power=power)
+        fit = _Fit(call, dict(zip(levels, problems)), method, power, tol)
+        return call.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))
 
 
 class _Fit:
     def __init__(
-        self, job: Job, problems: dict[float, Problem], method: Method, power: float, tol: float
+        self, call: Call, problems: dict[float, Problem], method: Method, power: float, tol: float
     ) -> None:
-        self.job, self.problems, self.method, self.power, self.tol = (
-            job,
+        self.call, self.problems, self.method, self.power, self.tol = (
+            call,
             problems,
             method,
             power,
@@ -116,27 +116,28 @@ class _Fit:
     def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
         return (weights[:, None, None] * torch.stack(list(parts))).sum(0)
 
-    def _estimate(self, figures: Figures, levels: list[Estimate]) -> Estimate:
+    def _estimate(self, summary: Summary, levels: list[Estimate]) -> Estimate:
         settings = {"power": self.power, "weights": self.weights.tolist(), "note": NOTE}
         paths, by_sigma = sum(level.paths for level in levels), dict(zip(self.problems, levels))
-        return self.job.estimate(
-            figures, paths, levels[0].backend, settings=settings, by_sigma=by_sigma
+        return self.call.estimate(
+            summary, paths, levels[0].backend, settings=settings, by_sigma=by_sigma
         )
 
-    def _report(self, figures: Figures, current: Callable[[], Estimate]) -> None:
-        self.job.report((self.tol / max(self.tol, worst(figures.error))) ** 2, current)
+    def _report(self, summary: Summary, current: Callable[[], Estimate]) -> None:
+        self.call.report((self.tol / max(self.tol, worst(summary.error))) ** 2, current)
 
     def long_time(self) -> Estimate:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
-        job, weights = self.job, self.weights
+        call, weights = self.call, self.weights
         runs = [
-            LongRun(job, p, self.method, name=n) for p, n in zip(self.problems.values(), self.names)
+            LongRun(call, p, self.method, name=n)
+            for p, n in zip(self.problems.values(), self.names)
         ]
 
-        def figures() -> Figures:
-            parts = [run.figures() for run in runs]
+        def summary() -> Summary:
+            parts = [run.summary() for run in runs]
             size = min(part.mean.shape[-1] for part in parts)
-            return Figures(
+            return Summary(
                 self._sum((part.mean[:, :size] for part in parts), weights),
                 self._sum((part.noise[:, :size] ** 2 for part in parts), weights**2).sqrt(),
                 self._sum((part.variance[:, :size] for part in parts), weights**2),
@@ -144,13 +145,13 @@ class _Fit:
             )
 
         def current() -> Estimate:
-            return self._estimate(figures(), [run.estimate() for run in runs])
+            return self._estimate(summary(), [run.estimate() for run in runs])
 
         going = not any(run.trouble for run in runs)
         for run in runs if going else []:
             run.start()
         for run in runs:
-            run.watch = lambda: self._report(figures(), current)
+            run.watch = lambda: self._report(summary(), current)
         aim = self.tol
         while going:
             # The least work for Σ w² e² = aim² has each e² in proportion to √price / |w|.
@@ -159,70 +160,72 @@ class _Fit:
             ).sqrt()
             errors = aim * (shares / weights.abs() / (shares * weights.abs()).sum()).sqrt()
             going = all(run.refine(error) for run, error in zip(runs, errors.tolist()))
-            if worst(figures().error) <= self.tol:
+            if worst(summary().error) <= self.tol:
                 break
             aim *= 0.95  # the biases add up, and not in squares
         trusted = [run.trusted() for run in runs if run.trouble or run.fine.paths]
-        return job.finish(current(), going and all(trusted))
+        return call.finish(current(), going and all(trusted))
 
     def finite_time(self, T: float) -> Estimate:
-        job, weights, count = self.job, self.weights, len(self.problems)
+        call, weights, count = self.call, self.weights, len(self.problems)
         for problem, name in zip(self.problems.values(), self.names):
-            self.method = tuning.audited(job, problem, job.wrt, self.method, name)
-        designs, scales = zip(
+            self.method = tuning.audited(call, problem, call.wrt, self.method, name)
+        simulations, scales = zip(
             *(
-                tuning.finite_design(
-                    job, tuning.outline(job, problem, self.method, [T]), self.method, name
+                tuning.with_finite_stepper(
+                    call, tuning.outline(call, problem, self.method, [T]), self.method, name
                 )
                 for problem, name in zip(self.problems.values(), self.names)
             )
         )
-        stepper = min((design.stepper for design in designs), key=lambda own: own.step)
+        stepper = min((simulation.stepper for simulation in simulations), key=lambda own: own.step)
         samplers = []
-        for design, own, name in zip(designs, scales, self.names):
-            design = tuning.tuned(job, replace(design, stepper=stepper), job.wrt, own, name)
-            samplers.append(tuning.sampler_of(job, design, job.wrt, tuning.FIRST_ROUND))
+        for simulation, own, name in zip(simulations, scales, self.names):
+            simulation = tuning.tuned(
+                call, replace(simulation, stepper=stepper), call.wrt, own, name
+            )
+            samplers.append(tuning.sampler_of(call, simulation, call.wrt, tuning.FIRST_ROUND))
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
         def levels(shared: Tally) -> list[Tally]:
             return [shared.row(row) + extra for row, extra in enumerate(extras)]
 
-        def figures(shared: Tally) -> Figures:
+        def summary(shared: Tally) -> Summary:
             matrix, tallies = covariance(shared, count), levels(shared)
             paths = torch.tensor([own.paths for own in tallies], dtype=torch.float64)
             mean = self._sum((own.mean[0] for own in tallies), weights)
             noise = combined_variance(weights, matrix, shared.paths, paths).sqrt()
             variance = combined_variance(weights, matrix, 1, torch.ones_like(paths))
-            return Figures(mean, noise, variance, torch.zeros_like(mean))
+            return Summary(mean, noise, variance, torch.zeros_like(mean))
 
         def current(shared: Tally) -> Estimate:
             parts = [
-                job.estimate(Figures.of(own, 0), own.paths, s.backend, settings=tuning.describe(s))
+                call.estimate(Summary.of(own, 0), own.paths, s.backend, settings=tuning.describe(s))
                 for own, s in zip(levels(shared), samplers)
             ]
-            return self._estimate(figures(shared), parts)
+            return self._estimate(summary(shared), parts)
 
         def watch(shared: Tally) -> None:
-            self._report(figures(shared), lambda: current(shared))
+            self._report(summary(shared), lambda: current(shared))
 
-        shared = job.run.extend("shared", together, tuning.FIRST_ROUND, watch)
-        while worst(figures(shared).noise) > self.tol and not job.run.out_of_time:
+        shared = call.run.extend("shared", together, tuning.FIRST_ROUND, watch)
+        while worst(summary(shared).noise) > self.tol and not call.run.out_of_time:
             wanted = slack * self._allocate(covariance(shared, count))
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
-            if not job.worth_waiting(float(wanted.mean()) * job.run.seconds_per_path("shared")):
+            if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path("shared")):
                 break
             goals = [tuning.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
-            shared = job.run.extend("shared", together, min(goals), watch)
+            shared = call.run.extend("shared", together, min(goals), watch)
             for row, (goal, name) in enumerate(zip(goals, self.names)):
                 if goal > shared.paths:
-                    extras[row] = job.run.extend(name, samplers[row], goal - shared.paths)
+                    extras[row] = call.run.extend(name, samplers[row], goal - shared.paths)
             slack *= 1.01  # so that the rounds end
         trusted = [
-            is_trustworthy(job, own, 0, samplers[0].design, where=f" at sigma {sigma:g}")
+            is_trustworthy(call, own, 0, samplers[0].simulation, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
         ]
-        return job.finish(
-            current(shared), worst(figures(shared).noise) <= self.tol and all(trusted)
+        return call.finish(
+            current(shared), worst(summary(shared).noise) <= self.tol and all(trusted)
         )
 
     def _allocate(self, matrix: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchsens.steppers import Stepper
 
 
 @dataclass(frozen=True)
-class Options:
+class Arguments:
     estimator: Estimator | None
     stepper: Stepper | None
     seed: int | None

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.driving.arguments import Options
-from torchsens.driving.summary import Figures
+from torchsens.driving.arguments import Arguments
+from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
 from torchsens.problem.identity import Identity, difference, identify
 from torchsens.problem.inputs import Wrt
@@ -37,23 +37,23 @@ def isolated(team: Team) -> Iterator[None]:
 
 
 @contextmanager
-def working(call: str, options: Options) -> Iterator["Job"]:
-    team = Team(options.group)
+def working(name: str, arguments: Arguments) -> Iterator["Call"]:
+    team = Team(arguments.group)
     with isolated(team), ExitStack() as cleanup:
-        options.check()
-        job = Job(call, options, team, cleanup)
-        with keeping_warnings(job.warnings):
-            yield job
+        arguments.check()
+        call = Call(name, arguments, team, cleanup)
+        with keeping_warnings(call.warnings):
+            yield call
 
 
-class Job:
+class Call:
     problem: Problem
     wrt: Wrt
     run: Run
     reporter: Reporter
 
-    def __init__(self, call: str, options: Options, team: Team, cleanup: ExitStack) -> None:
-        self.call, self.options, self.team, self._cleanup = call, options, team, cleanup
+    def __init__(self, name: str, arguments: Arguments, team: Team, cleanup: ExitStack) -> None:
+        self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began = time.monotonic()
         self.warnings: list[str] = []
         self._projected = False
@@ -61,34 +61,36 @@ class Job:
 
     def begin(self, problem: Problem, wrt: Wrt, **settings: Any) -> None:
         """Start the run. `settings` are the call's own, which a checkpoint must share."""
-        options, team = self.options, self.team
+        arguments, team = self.arguments, self.team
         self.problem, self.wrt = problem, wrt
-        seed = int(torch.randint(2**62, (), device="cpu") if options.seed is None else options.seed)
-        identity: Identity = {"call": self.call}
-        if options.checkpoint is not None or team.size > 1:
-            settings |= {"estimator": options.estimator, "stepper": options.stepper}
-            settings |= {"wrt": [*wrt.names, *["x0"] * bool(wrt.start)], "mode": options.mode}
+        seed = int(
+            torch.randint(2**62, (), device="cpu") if arguments.seed is None else arguments.seed
+        )
+        identity: Identity = {"call": self.name}
+        if arguments.checkpoint is not None or team.size > 1:
+            settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
+            settings |= {"wrt": [*wrt.names, *["x0"] * bool(wrt.start)], "mode": arguments.mode}
             identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
         ledger, checkpoint = Ledger(identity, seed), None
-        if options.checkpoint is not None and team.leads:
-            checkpoint = Checkpoint(options.checkpoint)
-            ledger = checkpoint.open(ledger, seed_given=options.seed is not None)
+        if arguments.checkpoint is not None and team.leads:
+            checkpoint = Checkpoint(arguments.checkpoint)
+            ledger = checkpoint.open(ledger, seed_given=arguments.seed is not None)
         ledger = team.from_leader(lambda: ledger)
         if differs := difference(ledger.identity, identity):
             raise ValueError(
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
         deadline = cutoff = None
-        if options.max_seconds is not None:
-            deadline = self.began + options.max_seconds
+        if arguments.max_seconds is not None:
+            deadline = self.began + arguments.max_seconds
             cutoff = max(deadline, self.began + limits.PILOT_SECONDS)
         self.run = self.new_run(team, ledger, checkpoint, deadline, cutoff)
         if checkpoint:
             self._cleanup.callback(checkpoint.save, ledger)
-        if options.checkpoint is not None:
+        if arguments.checkpoint is not None:
             self._cleanup.enter_context(saving_on_sigterm(checkpoint, ledger))
-        writer = options.writer if team.leads and self.call != "expectation" else None
-        self.reporter = Reporter(self.call, options.progress if team.leads else False, writer)
+        writer = arguments.writer if team.leads and self.name != "expectation" else None
+        self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
 
     def new_run(self, *arguments: Any) -> Run:
@@ -111,19 +113,19 @@ class Job:
             return self.finish(self._so_far, False)
         steps = max(self.run.steps, self.run.meter.steps)
         warn(
-            f"max_seconds={self.options.max_seconds} ran out in {self.run.stage}, after "
+            f"max_seconds={self.arguments.max_seconds} ran out in {self.run.stage}, after "
             f"{steps:.3g} path-steps, so there is no estimate yet; allow more time, or name a "
             "stepper and a Spring(strength), which need no pilots"
         )
-        nothing = Figures.unknown(self.problem.observed.numel(), 1 + self.entries)
+        nothing = Summary.unknown(self.problem.observed.numel(), 1 + self.entries)
         return self.finish(self.estimate(nothing, 0, "none", steps=steps), False)
 
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
-        options = self.options
-        bounded = options.max_seconds is not None or options.checkpoint is not None
+        arguments = self.arguments
+        bounded = arguments.max_seconds is not None or arguments.checkpoint is not None
         hopeless = not seconds < limits.HOPELESS_SECONDS and not bounded
-        limit = limits.WARN_SECONDS if options.max_seconds is None else 2 * options.max_seconds
+        limit = limits.WARN_SECONDS if arguments.max_seconds is None else 2 * arguments.max_seconds
         if hopeless or (seconds > limit and not self._projected):
             self._projected = True
             outcome = "stopping here" if hopeless else "going on"
@@ -134,7 +136,7 @@ class Job:
         return not hopeless
 
     def label(self, row: int, column: int) -> str:
-        """The name of an entry of `Figures`."""
+        """The name of an entry of `Summary`."""
         statistic = f" of statistic {row}" if self.problem.observed else ""
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
         for name, own in places.items():
@@ -147,7 +149,7 @@ class Job:
     def entries(self) -> int:
         return self.wrt.size + (self.wrt.start.numel() if self.wrt.start else 0)
 
-    def estimate(self, figures: Figures, paths: int, backend: str, **more: Any) -> Estimate:
+    def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
         def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
             numbers = numbers.to(self.problem.zero).reshape(*self.problem.observed, -1)
@@ -156,18 +158,20 @@ class Job:
 
         rows = self.problem.rows  # to the user, each row of a copy of x0 is a path
         (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
-            shaped, (figures.mean, figures.error, figures.variance * rows)
+            shaped, (summary.mean, summary.error, summary.variance * rows)
         )
         defaults = {"steps": self.run.steps, "seconds": time.monotonic() - self.began}
-        gradients = grad, grad_error, grad_variance, shaped(figures.bias)[1]
+        gradients = grad, grad_error, grad_variance, shaped(summary.bias)[1]
         more = defaults | more | {"paths": paths * rows, "backend": backend, "converged": False}
         more["steps"] *= rows
         return Estimate(value, value_error, value_variance, *gradients, **more)
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
         if not converged and self.run.out_of_time and estimate.paths:
-            warn(f"stopped at max_seconds={self.options.max_seconds}; this is the estimate so far")
-        settings = {"call": self.call, **estimate.settings, "seed": self.run.ledger.seed}
+            warn(
+                f"stopped at max_seconds={self.arguments.max_seconds}; this is the estimate so far"
+            )
+        settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
 
         def marked(series: dict[float, Estimate]) -> dict[float, Estimate]:
             return {key: replace(own, converged=converged) for key, own in series.items()}

@@ -9,7 +9,7 @@ from torchsens.sampling.moments import Tally
 
 
 @dataclass(frozen=True)
-class Figures:
+class Summary:
     """Each is (k, 1 + entries), with the value in column 0."""
 
     mean: Tensor
@@ -18,14 +18,14 @@ class Figures:
     bias: Tensor
 
     @staticmethod
-    def of(tally: Tally, row: int) -> "Figures":
+    def of(tally: Tally, row: int) -> "Summary":
         mean = tally.mean[row]
-        return Figures(mean, tally.stderr[row], tally.variance[row], torch.zeros_like(mean))
+        return Summary(mean, tally.stderr[row], tally.variance[row], torch.zeros_like(mean))
 
     @staticmethod
-    def unknown(*shape: int) -> "Figures":
+    def unknown(*shape: int) -> "Summary":
         mean = torch.full(shape, torch.nan, dtype=torch.float64, device="cpu")
-        return Figures(mean, *[torch.full_like(mean, torch.inf)] * 3)
+        return Summary(mean, *[torch.full_like(mean, torch.inf)] * 3)
 
     @property
     def error(self) -> Tensor:

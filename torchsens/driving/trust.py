@@ -1,30 +1,34 @@
 """Signs in a tally that its error bars are not to be believed."""
 
-from torchsens.driving.call import Job
+from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.estimators import Pathwise
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 
 
-def is_trustworthy(job: Job, tally: Tally, row: int, design: Design, *, where: str = "") -> bool:
+def is_trustworthy(
+    call: Call, tally: Tally, row: int, simulation: Simulation, *, where: str = ""
+) -> bool:
     """Warns of each sign that it finds."""
     dominated = tally.dominated[row]
-    if isinstance(job.options.estimator, Pathwise):  # with no weight, healthy tails are far lighter
+    if isinstance(
+        call.arguments.estimator, Pathwise
+    ):  # with no weight, healthy tails are far lighter
         dominated |= tally.kurtosis[row] > 30 + tally.paths / 50
     if (
-        job.wrt.start and len(job.problem.starts) > 1
+        call.wrt.start and len(call.problem.starts) > 1
     ):  # by an ensemble's points, sparse by construction
-        dominated[:, 1 + job.wrt.size :] = False
+        dominated[:, 1 + call.wrt.size :] = False
     if dominated.any():
         first = dominated.nonzero()[0].tolist()
         warn(
-            f"a few paths dominate the variance of {job.label(*first)}{where} (kurtosis "
+            f"a few paths dominate the variance of {call.label(*first)}{where} (kurtosis "
             f"{float(tally.kurtosis[row][tuple(first)]):.3g}), so its error bar cannot be trusted. "
             "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
             "for a rare event, use more paths"
         )
-    one_sided = not design.smooth and bool((tally.variance[row, :, 0] == 0).any())
+    one_sided = not simulation.smooth and bool((tally.variance[row, :, 0] == 0).any())
     if one_sided:
         warn(one_sided_message(tally.paths))
     return not (dominated.any() or one_sided)

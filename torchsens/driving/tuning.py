@@ -1,4 +1,4 @@
-"""Fill in what the user left out of a design: the stepper, the centre and the spring."""
+"""Fill in what the user left out of a simulation: the stepper, the centre and the spring."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 
 from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method, resolve
-from torchsens.driving.call import Job
+from torchsens.driving.call import Call
 from torchsens.estimators import Pathwise, Spring
 from torchsens.pilots import spring
 from torchsens.pilots.growth import growth
@@ -20,23 +20,25 @@ from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
-from torchsens.sampling.sampler import BLOCK, Sampler
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.sampler import BATCH_UNIT, Sampler
+from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 
 FIRST_ROUND = 1024  # paths, in a run by `tol`
 _TAME = 3.0  # a model that magnifies errors less than this has nothing for a spring to damp
 
 
-def outline(job: Job, problem: Problem, method: Method, times: list[float]) -> Design:
-    """The design as far as the user has given it."""
-    stepper = job.options.stepper or Euler(times[-1])
+def outline(call: Call, problem: Problem, method: Method, times: list[float]) -> Simulation:
+    """The simulation as far as the user has given it."""
+    stepper = call.arguments.stepper or Euler(times[-1])
     strength = getattr(method.estimator, "strength", 0.0)
-    design = Design(problem, stepper, AtTimes(problem, times), job.options.backend, job.run.meter)
-    design = replace(design, estimator=method.estimator, smooth=method.smooth)
+    simulation = Simulation(
+        problem, stepper, AtTimes(problem, times), call.arguments.backend, call.run.meter
+    )
+    simulation = replace(simulation, estimator=method.estimator, smooth=method.smooth)
     if (
         strength != "auto"
-        and job.options.stepper
+        and call.arguments.stepper
         and not stepper.splits
         and strength * stepper.step >= 2
     ):
@@ -44,126 +46,149 @@ def outline(job: Job, problem: Problem, method: Method, times: list[float]) -> D
             f"a spring of strength {strength} is unstable with {stepper}: keep strength × step "
             "well below 1"
         )
-    return design if strength == "auto" else replace(design, strength=strength)
+    return simulation if strength == "auto" else replace(simulation, strength=strength)
 
 
-def wants_strength(design: Design) -> bool:
-    return isinstance(design.estimator, Spring) and design.estimator.strength == "auto"
+def wants_strength(simulation: Simulation) -> bool:
+    return isinstance(simulation.estimator, Spring) and simulation.estimator.strength == "auto"
 
 
-def scales_of(job: Job, design: Design, T: float, name: str = "") -> Scales:
-    name += "amended " * design.problem.amended
-    return job.run.decide(f"{name}scales", lambda key: roam(design, T, key)[0])
+def scales_of(call: Call, simulation: Simulation, T: float, name: str = "") -> Scales:
+    name += "amended " * simulation.problem.amended
+    return call.run.decide(f"{name}scales", lambda key: roam(simulation, T, key)[0])
 
 
-def with_stepper(design: Design, stepper: Stepper, scales: Scales) -> Design:
-    return replace(design, stepper=stepper, **rule_scales(scales, stepper))
+def with_stepper(simulation: Simulation, stepper: Stepper, scales: Scales) -> Simulation:
+    return replace(simulation, stepper=stepper, **rule_scales(scales, stepper))
 
 
-def stiffened(scales: Scales, design: Design) -> Scales:
+def stiffened(scales: Scales, simulation: Simulation) -> Scales:
     """A given spring is one more rate that the step has to keep stable."""
-    return scales | {"fastest": max(scales["fastest"], design.strength)}
+    return scales | {"fastest": max(scales["fastest"], simulation.strength)}
 
 
-def audited(job: Job, problem: Problem, wrt: Wrt, method: Method, name: str = "") -> Method:
+def audited(call: Call, problem: Problem, wrt: Wrt, method: Method, name: str = "") -> Method:
     """Check the model along some paths to T, and say again which estimator applies there."""
     times = [problem.timeline.T]
-    plain = replace(outline(job, problem, method, times), estimator=None)
-    design = finite_design(job, plain, method, name)[0]
-    visits = job.run.lead("checks", lambda: scout(design))
+    plain = replace(outline(call, problem, method, times), estimator=None)
+    simulation = with_finite_stepper(call, plain, method, name)[0]
+    visits = call.run.lead("checks", lambda: scout(simulation))
     audit(problem, [Visit(t, x.to(problem.device)) for t, x in visits])
-    return resolve(problem, wrt, job.options.estimator, job.options.stepper)
+    return resolve(problem, wrt, call.arguments.estimator, call.arguments.stepper)
 
 
-def finite_design(
-    job: Job, design: Design, method: Method, name: str = ""
-) -> tuple[Design, Scales | None]:
-    """The design with its stepper, and the model's scales if a pilot had to find them."""
-    stepper, T = job.options.stepper, sum(design.readout.legs[-1])
+def with_finite_stepper(
+    call: Call, simulation: Simulation, method: Method, name: str = ""
+) -> tuple[Simulation, Scales | None]:
+    """The simulation with its stepper, and the model's scales if a pilot had to find them."""
+    stepper, T = call.arguments.stepper, sum(simulation.readout.legs[-1])
     default_rule = isinstance(stepper, AdaptiveEuler) and not stepper.rule
-    if stepper and not default_rule and not wants_strength(design):
-        return design, None
-    scales = stiffened(scales_of(job, design, T, name), design)
-    stepper = stepper or default_stepper(design.problem, scales, T, needs_euler=method.needs_euler)
-    return with_stepper(design, stepper, scales), scales
+    if stepper and not default_rule and not wants_strength(simulation):
+        return simulation, None
+    scales = stiffened(scales_of(call, simulation, T, name), simulation)
+    stepper = stepper or default_stepper(
+        simulation.problem, scales, T, needs_euler=method.needs_euler
+    )
+    return with_stepper(simulation, stepper, scales), scales
 
 
-def with_centre(job: Job, design: Design, wrt: Wrt, name: str = "") -> Design:
+def with_centre(call: Call, simulation: Simulation, wrt: Wrt, name: str = "") -> Simulation:
     """The centre comes from paths of its own, so it adds no bias."""
-    if not (design.estimator and design.estimator.center):
-        return design
+    if not (simulation.estimator and simulation.estimator.center):
+        return simulation
 
     def pilot(key: int) -> Any:
-        sampler = sampler_for(design, wrt, job.options.mode, group_for(FIRST_ROUND))
-        paths = design.problem.few(BLOCK)
+        sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
+        paths = simulation.problem.few(BATCH_UNIT)
         size = min(paths, sampler.batch())
         means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
         return torch.stack(means).mean(0).tolist()
 
-    return replace(design, centre=job.run.decide(f"{name}centre", pilot))
+    return replace(simulation, centre=call.run.decide(f"{name}centre", pilot))
 
 
 def with_strength(
-    job: Job, design: Design, wrt: Wrt, rate: float, name: str, premium: float = spring.PREMIUM
-) -> Design:
-    if not wants_strength(design):
-        return design
+    call: Call,
+    simulation: Simulation,
+    wrt: Wrt,
+    rate: float,
+    name: str,
+    premium: float = spring.PREMIUM,
+) -> Simulation:
+    if not wants_strength(simulation):
+        return simulation
 
     def pilot(key: int) -> float:
         def measure(strength: float) -> Tally:
-            return pilot_tally(job, replace(design, strength=strength), wrt, key)
+            return pilot_tally(call, replace(simulation, strength=strength), wrt, key)
 
-        ceiling = (2.0 if design.stepper.splits else 0.5) / design.stepper.step
+        ceiling = (2.0 if simulation.stepper.splits else 0.5) / simulation.stepper.step
         return spring.choose_strength(measure, 2 * rate, ceiling, premium)
 
-    return replace(design, strength=job.run.decide(f"{name}strength", pilot))
+    return replace(simulation, strength=call.run.decide(f"{name}strength", pilot))
 
 
-def tuned(job: Job, design: Design, wrt: Wrt, scales: Scales | None, name: str = "") -> Design:
+def tuned(
+    call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None, name: str = ""
+) -> Simulation:
     """With its centre and its spring; or with no weight at all, if that is ours to find better."""
-    pathwise = replace(design, estimator=Pathwise())
-    free = wants_strength(design) and job.options.estimator is None and job.call != "zero_noise"
-    free &= "strength" not in job.run.ledger.decisions or "growth" in job.run.ledger.decisions
-    if free and scales and job.run.decide("growth", lambda k: growth(design, scales, k)) < _TAME:
+    pathwise = replace(simulation, estimator=Pathwise())
+    free = (
+        wants_strength(simulation)
+        and call.arguments.estimator is None
+        and call.name != "zero_noise"
+    )
+    free &= "strength" not in call.run.ledger.decisions or "growth" in call.run.ledger.decisions
+    if (
+        free
+        and scales
+        and call.run.decide("growth", lambda k: growth(simulation, scales, k)) < _TAME
+    ):
         return pathwise
-    design = with_centre(job, design, wrt, name)
-    design = with_strength(job, design, wrt, scales["typical"], name) if scales else design
+    simulation = with_centre(call, simulation, wrt, name)
+    simulation = (
+        with_strength(call, simulation, wrt, scales["typical"], name) if scales else simulation
+    )
 
     def pilot(key: int) -> bool:
         (plain, tails), (weighted, usual) = (
-            spring.score(lambda s: pilot_tally(job, replace(design, strength=s), wrt, key), own)
-            for own in (0.0, design.strength)
+            spring.score(
+                lambda s: pilot_tally(call, replace(simulation, strength=s), wrt, key), own
+            )
+            for own in (0.0, simulation.strength)
         )
         return plain < weighted and tails < max(30, 2 * usual)
 
-    return pathwise if free and job.run.decide("pathwise", pilot) else design
+    return pathwise if free and call.run.decide("pathwise", pilot) else simulation
 
 
-def pilot_tally(job: Job, design: Design, wrt: Wrt, key: int) -> Tally:
-    paths = design.problem.few(spring.PATHS)
-    sampler = sampler_for(design, wrt, job.options.mode, group_for(paths))
+def pilot_tally(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Tally:
+    paths = simulation.problem.few(spring.PATHS)
+    sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths))
     size = min(paths, sampler.batch())
     tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())
-    return tally.row(design.readout.rows - 1) if isinstance(design.readout, AtTimes) else tally
+    return (
+        tally.row(simulation.readout.rows - 1) if isinstance(simulation.readout, AtTimes) else tally
+    )
 
 
-def sampler_of(job: Job, design: Design, wrt: Wrt, paths: int) -> Sampler:
+def sampler_of(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
     # A checkpoint's groups must stay the size they were, whatever `paths` is when it is extended.
-    group = job.run.ledger.decisions.setdefault("group", group_for(paths))
-    return sampler_for(design, wrt, job.options.mode, group)
+    group = call.run.ledger.decisions.setdefault("group", group_for(paths))
+    return sampler_for(simulation, wrt, call.arguments.mode, group)
 
 
 def describe(sampler: Sampler) -> dict[str, Any]:
     """The settings that were chosen, as plain data."""
-    design = sampler.design
-    estimator = design.estimator
+    simulation = sampler.simulation
+    estimator = simulation.estimator
     if isinstance(estimator, Spring):
-        estimator = replace(estimator, strength=design.strength)
+        estimator = replace(estimator, strength=simulation.strength)
     settings: dict[str, Any] = {"estimator": repr(estimator)} if estimator else {}
-    settings |= {"spring": design.strength} if isinstance(estimator, Spring | Pathwise) else {}
+    settings |= {"spring": simulation.strength} if isinstance(estimator, Spring | Pathwise) else {}
     return settings | {
-        "stepper": repr(design.stepper),
-        "step": design.stepper.step,
+        "stepper": repr(simulation.stepper),
+        "step": simulation.stepper.step,
         "mode": sampler.mode,
     }
 

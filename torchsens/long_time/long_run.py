@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method, resolve
-from torchsens.driving.call import Job
-from torchsens.driving.summary import Figures, aimed, resolved, worst
+from torchsens.driving.call import Call
+from torchsens.driving.summary import Summary, aimed, resolved, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
@@ -30,7 +30,7 @@ from torchsens.programs.readouts import WindowedAverage
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stepper
 
 TIMED = (
@@ -40,10 +40,10 @@ TIMED = (
 _FIRST_ROUND = 512
 
 
-def mixing_of(job: Job, design: Design, name: str = "") -> Mixing:
+def mixing_of(call: Call, simulation: Simulation, name: str = "") -> Mixing:
     """Settle an ensemble, and check the model on it."""
-    problem = design.problem
-    mixing: Mixing = job.run.decide(f"{name}mixing", lambda key: mix(design, key))
+    problem = simulation.problem
+    mixing: Mixing = call.run.decide(f"{name}mixing", lambda key: mix(simulation, key))
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
         times = (mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0))
@@ -51,40 +51,42 @@ def mixing_of(job: Job, design: Design, name: str = "") -> Mixing:
         if problem.timed:
             return mixing | {"trouble": TIMED}
     if problem.amended:
-        return job.run.decide(f"{name}amended mixing", lambda key: mix(design, key))
+        return call.run.decide(f"{name}amended mixing", lambda key: mix(simulation, key))
     return mixing
 
 
-def from_pool(design: Design, mixing: Mixing, stepper: Stepper) -> Design:
-    """The design for paths that start in the stationary law."""
-    centre = mixing["centre"] if design.estimator and design.estimator.center else 0.0
-    pool = design.problem.zero.new_tensor(mixing["pool"])
-    return replace(tuning.with_stepper(design, stepper, mixing["scales"]), pool=pool, centre=centre)
+def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simulation:
+    """The simulation for paths that start in the stationary law."""
+    centre = mixing["centre"] if simulation.estimator and simulation.estimator.center else 0.0
+    pool = simulation.problem.zero.new_tensor(mixing["pool"])
+    return replace(
+        tuning.with_stepper(simulation, stepper, mixing["scales"]), pool=pool, centre=centre
+    )
 
 
 def with_long_strength(
-    job: Job, design: Design, wrt: Wrt, mixing: Mixing, name: str = ""
-) -> Design:
-    block = max(design.stepper.step, mixing["memory"] / 2)
-    short = replace(design, readout=WindowedAverage(block, 4, 12, [4]))
+    call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing, name: str = ""
+) -> Simulation:
+    block = max(simulation.stepper.step, mixing["memory"] / 2)
+    short = replace(simulation, readout=WindowedAverage(block, 4, 12, [4]))
     tuned = tuning.with_strength(
-        job, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM
+        call, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM
     )
-    return replace(design, strength=tuned.strength)
+    return replace(simulation, strength=tuned.strength)
 
 
 class LongRun:
     def __init__(
         self,
-        job: Job,
+        call: Call,
         problem: Problem,
         method: Method,
         window: float | None = None,
         burn_in: float | None = None,
         name: str = "",
     ) -> None:
-        self.job, self.name = job, name
-        self.wrt = job.wrt.without_start()  # the stationary law has forgotten x0
+        self.call, self.name = call, name
+        self.wrt = call.wrt.without_start()  # the stationary law has forgotten x0
         self.watch: Callable[[], None] = lambda: None
         self.trouble, self.mixing = TIMED if problem.timed else "", None
         self.fine = self.coarse = Tally()
@@ -94,47 +96,55 @@ class LongRun:
         self._samplers: dict[str, Sampler] = {}
         if self.trouble:
             return
-        design = tuning.outline(job, problem, method, [1.0])
-        self.mixing = mixing = mixing_of(job, design, name)
+        simulation = tuning.outline(call, problem, method, [1.0])
+        self.mixing = mixing = mixing_of(call, simulation, name)
         self.trouble = mixing["trouble"]
         if self.trouble:
             return
         method = resolve(
-            problem, self.wrt, job.options.estimator, job.options.stepper, averaged=True
+            problem, self.wrt, call.arguments.estimator, call.arguments.stepper, averaged=True
         )
-        design = tuning.outline(job, problem, method, [1.0])
-        self.free = job.options.stepper is None  # whether the step is ours to choose and answer for
-        stepper = job.options.stepper or self._first_stepper(design, method, mixing, window)
-        design = with_long_strength(job, from_pool(design, mixing, stepper), self.wrt, mixing, name)
-        self.design = design if burn_in is None else replace(design, burn_in=burn_in, pool=None)
-        weighted = bool(design.estimator and design.estimator.weighted and self.wrt.size)
+        simulation = tuning.outline(call, problem, method, [1.0])
+        self.free = (
+            call.arguments.stepper is None
+        )  # whether the step is ours to choose and answer for
+        stepper = call.arguments.stepper or self._first_stepper(simulation, method, mixing, window)
+        simulation = with_long_strength(
+            call, from_pool(simulation, mixing, stepper), self.wrt, mixing, name
+        )
+        self.simulation = (
+            simulation if burn_in is None else replace(simulation, burn_in=burn_in, pool=None)
+        )
+        weighted = bool(simulation.estimator and simulation.estimator.weighted and self.wrt.size)
         self.ladder = Ladder.build(
             mixing["memory"], stepper.step * (1 + self.free), window, weighted
         )
-        if isinstance(design.estimator, FiniteDifference):  # the bumped models must settle too
+        if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
             self.ladder = replace(self.ladder, lead=self.ladder.lead * 2)
 
     @staticmethod
     def _first_stepper(
-        design: Design, method: Method, mixing: Mixing, window: float | None
+        simulation: Simulation, method: Method, mixing: Mixing, window: float | None
     ) -> Stepper:
         """Twice this step measures its bias, so even that must be short enough to converge."""
-        kind = family(design.problem, needs_euler=method.needs_euler)
-        scales = tuning.stiffened(mixing["scales"], design)
+        kind = family(simulation.problem, needs_euler=method.needs_euler)
+        scales = tuning.stiffened(mixing["scales"], simulation)
         step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
         return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
 
     def sampler(self, factor: int = 1) -> tuple[str, Sampler]:
-        stepper = self.design.stepper.with_step(self.design.stepper.step * factor)
+        stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
         name = f"{self.name}step {stepper.step:.6g}, block {self.ladder.block:.6g}"
         if name not in self._samplers:
-            design = replace(self.design, stepper=stepper, readout=self.ladder.readout())
-            self._samplers[name] = tuning.sampler_of(self.job, design, self.wrt, tuning.FIRST_ROUND)
+            simulation = replace(self.simulation, stepper=stepper, readout=self.ladder.readout())
+            self._samplers[name] = tuning.sampler_of(
+                self.call, simulation, self.wrt, tuning.FIRST_ROUND
+            )
         return name, self._samplers[name]
 
     @property
     def order(self) -> int:
-        return self.design.stepper.order
+        return self.simulation.stepper.order
 
     def _sample(self) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
@@ -147,9 +157,9 @@ class LongRun:
         while True:
             try:
                 if self.free:
-                    self.coarse = self.job.run.extend(*self.sampler(2), self.paths // self.order)
+                    self.coarse = self.call.run.extend(*self.sampler(2), self.paths // self.order)
                 self.backend = self.sampler()[1].backend
-                self.fine = self.job.run.extend(*self.sampler(), self.paths, watch)
+                self.fine = self.call.run.extend(*self.sampler(), self.paths, watch)
                 return
             except DivergenceError:
                 self.blow_ups += 1
@@ -158,8 +168,8 @@ class LongRun:
                 self._halve()
 
     def _halve(self) -> None:
-        stepper = self.design.stepper
-        self.design = replace(self.design, stepper=stepper.with_step(stepper.step / 2))
+        stepper = self.simulation.stepper
+        self.simulation = replace(self.simulation, stepper=stepper.with_step(stepper.step / 2))
         self.paths, self.halvings = _FIRST_ROUND, self.halvings + 1
 
     def _step_bias(self, row: int) -> tuple[Tensor, Tensor]:
@@ -173,9 +183,9 @@ class LongRun:
     def verdict(self) -> Verdict:
         return judge(self.ladder, self.fine, self.tol)
 
-    def figures(self) -> Figures:
+    def summary(self) -> Summary:
         if not self.fine.paths:
-            unknown = Figures.unknown(self.job.problem.observed.numel(), 1 + self.job.entries)
+            unknown = Summary.unknown(self.call.problem.observed.numel(), 1 + self.call.entries)
             if self.mixing:
                 unknown.mean[:, 0] = torch.tensor(self.mixing["centre"])
             return unknown
@@ -183,7 +193,7 @@ class LongRun:
         bias = torch.hypot(verdict.bias, self._step_bias(verdict.row)[0])
         if self.trouble:
             bias = torch.full_like(bias, math.inf)
-        return replace(Figures.of(self.fine, verdict.row), bias=bias)
+        return replace(Summary.of(self.fine, verdict.row), bias=bias)
 
     def start(self) -> None:
         if not self.trouble and not self.fine.paths:
@@ -191,18 +201,18 @@ class LongRun:
 
     def refine(self, tol: float) -> bool:
         """Whether the error has come within `tol`."""
-        job, self.tol = self.job, tol
+        call, self.tol = self.call, tol
         self.start()
         while not self.trouble:
-            verdict, figures = self.verdict(), self.figures()
+            verdict, summary = self.verdict(), self.summary()
             step_bias, step_noise = self._step_bias(verdict.row)
-            shortfall = (worst(figures.noise) / tol) ** 2
+            shortfall = (worst(summary.noise) / tol) ** 2
             if self._has_trend():
                 self.trouble = (
                     "the observable still drifts during the average: the paths have not reached a "
                     "stationary law; use a longer burn_in, if the model has such a law"
                 )
-            elif job.run.out_of_time:
+            elif call.run.out_of_time:
                 return False
             elif not verdict.plateau:
                 if not self._widen():
@@ -215,7 +225,7 @@ class LongRun:
                     return False
                 self._halve()
                 self._sample()
-            elif worst(figures.error) <= tol:
+            elif worst(summary.error) <= tol:
                 return True
             elif self._affordable(shortfall):
                 self.paths = tuning.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
@@ -225,8 +235,8 @@ class LongRun:
         return False
 
     def _affordable(self, factor: float) -> bool:
-        seconds = self.fine.paths * self.job.run.seconds_per_path(self.sampler()[0])
-        return self.job.worth_waiting((factor - 1) * seconds)
+        seconds = self.fine.paths * self.call.run.seconds_per_path(self.sampler()[0])
+        return self.call.worth_waiting((factor - 1) * seconds)
 
     def _has_trend(self) -> bool:
         trend, value = self.fine.moments["trend"], self.fine.mean[0, :, 0]
@@ -256,24 +266,26 @@ class LongRun:
             warn(f"no long-time average{where}: {self.trouble}")
             return False
         row = self.verdict().row
-        return is_trustworthy(self.job, self.fine, row, self.design, where=where)
+        return is_trustworthy(self.call, self.fine, row, self.simulation, where=where)
 
     def price(self) -> float:
         """Path-steps × error², for sharing effort among runs."""
-        return float(aimed(self.figures().noise).max() ** 2) * self.fine.steps
+        return float(aimed(self.summary().noise).max() ** 2) * self.fine.steps
 
     def estimate(self) -> Estimate:
-        job, figures, paths = self.job, self.figures(), self.fine.paths
+        call, summary, paths = self.call, self.summary(), self.fine.paths
         if not paths or not self.mixing:
-            return job.estimate(figures, 0, self.backend)
+            return call.estimate(summary, 0, self.backend)
         ladder, row = self.ladder, self.verdict().row
-        settled = self.design.burn_in if self.design.pool is None else self.mixing["elapsed"]
+        settled = (
+            self.simulation.burn_in if self.simulation.pool is None else self.mixing["elapsed"]
+        )
         settings = tuning.describe(self.sampler()[1]) | {"burn_in": settled}
         settings |= {"window": ladder.times[row]} if ladder.weighted else {}
         settings |= {"memory": self.mixing["memory"], "duration": ladder.kept * ladder.block}
         by_window = {
-            window: job.estimate(Figures.of(self.fine, own), paths, self.backend)
+            window: call.estimate(Summary.of(self.fine, own), paths, self.backend)
             for own, window in enumerate(ladder.times)
             if ladder.weighted
         }
-        return job.estimate(figures, paths, self.backend, settings=settings, by_window=by_window)
+        return call.estimate(summary, paths, self.backend, settings=settings, by_window=by_window)

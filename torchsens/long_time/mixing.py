@@ -14,7 +14,7 @@ from torchsens.long_time.clocks import clocks_of, spread
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import Scales, family, roam
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _SNAPSHOTS = 1024, 32
@@ -67,9 +67,9 @@ def _drifts(series: Tensor) -> Tensor:
 
 
 class _Ensemble:
-    def __init__(self, design: Design, key: int) -> None:
-        self.design, self.problem, self.key = design, design.problem, key
-        self.scales, self.x, self.elapsed = roam(design, math.inf, key, _PATHS)
+    def __init__(self, simulation: Simulation, key: int) -> None:
+        self.simulation, self.problem, self.key = simulation, simulation.problem, key
+        self.scales, self.x, self.elapsed = roam(simulation, math.inf, key, _PATHS)
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds = 1, 0
@@ -91,7 +91,7 @@ class _Ensemble:
 
     def _snapshots(self, x: Tensor, step: float, gap: float, *, strict: bool) -> Tensor:
         self.rounds += 1
-        plain = replace(self.design.plain(gap), stepper=family(self.problem)(step))
+        plain = replace(self.simulation.plain(gap), stepper=family(self.problem)(step))
         paths, legs = Paths(derive(self.key, f"round {self.rounds}"), 0, len(x)), [Leg(0, gap)]
         walker = Walker(plain, plain.program())
         return walker.walk(
@@ -166,9 +166,9 @@ class _Ensemble:
         self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
 
 
-def mix(design: Design, key: int) -> Mixing:
-    ensemble, trouble, memory = _Ensemble(design, key), "", math.inf
-    problem = design.problem
+def mix(simulation: Simulation, key: int) -> Mixing:
+    ensemble, trouble, memory = _Ensemble(simulation, key), "", math.inf
+    problem = simulation.problem
     try:
         ensemble.spread_clocks()
         memory = ensemble.settle()

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchsens.driving import tuning
-from torchsens.driving.call import Job
-from torchsens.driving.summary import Figures, leading, resolved, worst
+from torchsens.driving.call import Call
+from torchsens.driving.summary import Summary, leading, resolved, worst
 from torchsens.errors import DivergenceError
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate, Level
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 
 Key = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 
@@ -32,14 +32,16 @@ class Bounds(NamedTuple):
     min_paths: int
 
 
-def design_at(design: Design, key: Key) -> Design:
-    """From the plain design at depth 0."""
+def simulation_at(simulation: Simulation, key: Key) -> Simulation:
+    """From the plain simulation at depth 0."""
     kind, depth = key
-    stepper = design.stepper.with_step(design.stepper.step / 2 ** (depth - (kind == "pair")))
+    stepper = simulation.stepper.with_step(
+        simulation.stepper.step / 2 ** (depth - (kind == "pair"))
+    )
     if kind == "plain":
-        return replace(design, stepper=stepper)
-    T = design.readout.legs[0].duration
-    return replace(design, stepper=stepper, readout=LevelDifference(design.problem, T))
+        return replace(simulation, stepper=stepper)
+    T = simulation.readout.legs[0].duration
+    return replace(simulation, stepper=stepper, readout=LevelDifference(simulation.problem, T))
 
 
 def weights_of(tally: Tally) -> tuple[float, float, bool]:
@@ -56,9 +58,14 @@ class Hierarchy:
     """A plain run at depth `base`, and a pair at each depth above it up to `top`."""
 
     def __init__(
-        self, job: Job, design: Design, top: int, bounds: Bounds, watch: Callable[[], None]
+        self,
+        call: Call,
+        simulation: Simulation,
+        top: int,
+        bounds: Bounds,
+        watch: Callable[[], None],
     ) -> None:
-        self.job, self.design, self.bounds, self.watch = job, design, bounds, watch
+        self.call, self.simulation, self.bounds, self.watch = call, simulation, bounds, watch
         self.base, self.top = 0, top
         self.tallies: dict[Key, Tally] = {}
         self._samplers: dict[Key, Sampler] = {}
@@ -76,9 +83,9 @@ class Hierarchy:
 
     def sampler(self, key: Key) -> Sampler:
         if key not in self._samplers:
-            design = design_at(self.design, key)
+            simulation = simulation_at(self.simulation, key)
             self._samplers[key] = tuning.sampler_of(
-                self.job, design, self.job.wrt, tuning.FIRST_ROUND
+                self.call, simulation, self.call.wrt, tuning.FIRST_ROUND
             )
         return self._samplers[key]
 
@@ -88,7 +95,7 @@ class Hierarchy:
             self.watch()
 
         paths = max(paths, round_up(self.bounds.min_paths))
-        self.tallies[key] = self.job.run.extend(str(key), self.sampler(key), paths, watch)
+        self.tallies[key] = self.call.run.extend(str(key), self.sampler(key), paths, watch)
         return self.tallies[key]
 
     def cost(self, key: Key) -> float:
@@ -164,7 +171,7 @@ class Hierarchy:
             if len(points) > 1
         }
 
-    def figures(self) -> Figures:
+    def summary(self) -> Summary:
         """The bias is the sum of the corrections still to come, taken to fall geometrically."""
         ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
         bias = resolved(*self.correction(self.top))
@@ -173,7 +180,7 @@ class Hierarchy:
             bias = torch.maximum(bias, (resolved(before, noise) - 2 * noise) / ratio)
         mean = torch.stack([self.tallies[key].mean[0] for key in self.keys]).sum(0)
         variance = self.tallies["plain", self.base].variance[0]
-        return Figures(mean, self._noise(), variance, bias / (ratio - 1))
+        return Summary(mean, self._noise(), variance, bias / (ratio - 1))
 
     def consistency(self, key: Key) -> float:
         """A pair's coarse side and the level below estimate the same thing."""
@@ -181,23 +188,27 @@ class Hierarchy:
             return 0.0
         own, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
         gap = (own.mean[1] - own.mean[0] - below.mean[-1]).abs()
-        rounding = 64 * torch.finfo(self.job.problem.dtype).eps ** 0.75 * own.mean[1].abs()
+        rounding = 64 * torch.finfo(self.call.problem.dtype).eps ** 0.75 * own.mean[1].abs()
         return float((gap / (own.stderr.sum(0) + below.stderr[-1] + rounding)).nan_to_num(0).max())
 
     def estimate(self) -> Estimate:
-        figures, job, levels = self.figures(), self.job, []
-        entry = leading(figures.noise)
+        summary, call, levels = self.summary(), self.call, []
+        entry = leading(summary.noise)
         for key in self.keys:
             tally, backend = self.tallies[key], self.sampler(key).backend
-            own = job.estimate(Figures.of(tally, 0), tally.paths, backend, steps=tally.steps)
+            own = call.estimate(Summary.of(tally, 0), tally.paths, backend, steps=tally.steps)
             mean, variance, kurtosis = (
                 float(numbers[0][entry]) for numbers in (tally.mean, tally.variance, tally.kurtosis)
             )
-            step = self.design.stepper.step / 2 ** key[1]
+            step = self.simulation.stepper.step / 2 ** key[1]
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
             levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
         settings = tuning.describe(self.sampler(self.keys[0]))
-        settings |= {"coupling": self.design.coupling, "leading": job.label(*entry), **self.rates()}
+        settings |= {
+            "coupling": self.simulation.coupling,
+            "leading": call.label(*entry),
+            **self.rates(),
+        }
         backend = "+".join(sorted({level.estimate.backend for level in levels}))
         paths = sum(level.paths for level in levels)
-        return job.estimate(figures, paths, backend, settings=settings, levels=levels)
+        return call.estimate(summary, paths, backend, settings=settings, levels=levels)

@@ -8,18 +8,18 @@ from torchsens.backends.base import Paths
 from torchsens.pilots.survey import Scales, family
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _LEGS, _GAP = 256, 4, 1e-3
 
 
-def growth(design: Design, scales: Scales, key: int) -> float:
+def growth(simulation: Simulation, scales: Scales, key: int) -> float:
     """The largest factor from any time to T, as a fourth-power mean, which heeds the tails."""
-    problem, kind, T = design.problem, family(design.problem), design.problem.timeline.T
-    plain = design.plain(T / _LEGS)
+    problem, kind, T = simulation.problem, family(simulation.problem), simulation.problem.timeline.T
+    plain = simulation.plain(T / _LEGS)
     coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
-    if kind.splits and coarse > 4 * design.stepper.step:
+    if kind.splits and coarse > 4 * simulation.stepper.step:
         plain = replace(plain, stepper=kind(coarse))
     walker, count = Walker(plain, plain.program()), problem.few(_PATHS)
     x = problem.starts[torch.arange(count) * len(problem.starts) // count]

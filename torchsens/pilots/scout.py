@@ -7,24 +7,24 @@ import torch
 from torchsens.backends.base import Paths
 from torchsens.problem.problem import Visit
 from torchsens.programs.readouts import AtTimes
-from torchsens.sampling.simulation import Design, Meter
+from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker
 
 _PATHS = 13
 _UNCOMPILED = 64  # steps, up to which a kernel is not worth its compilation
 
 
-def scout(design: Design) -> list[Visit]:
+def scout(simulation: Simulation) -> list[Visit]:
     """This is a check and no sample: it has a seed of its own, and its steps are not counted."""
-    problem, timeline = design.problem, design.problem.timeline
+    problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
     times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
-    short = design.stepper.turns(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
+    short = simulation.stepper.turns(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
     plain = replace(
-        design.plain(),
+        simulation.plain(),
         readout=AtTimes(problem, times),
-        backend="direct" if short else design.backend,
-        meter=Meter(deadline=design.meter.deadline),
+        backend="direct" if short else simulation.backend,
+        meter=Meter(deadline=simulation.meter.deadline),
     )
     x = problem.starts[torch.arange(_PATHS) * len(problem.starts) // _PATHS]
     walker = Walker(plain, plain.program())

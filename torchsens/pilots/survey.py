@@ -11,7 +11,7 @@ from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import rate_in_time, rates_at
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
 
@@ -40,12 +40,14 @@ def _just_before(problem: Problem, t: float) -> float:
     return min(t, problem.timeline.inside(t * (1 - 1e-9))[1])
 
 
-def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scales, Tensor, float]:
+def roam(
+    simulation: Simulation, T: float, key: int, paths: int = _PATHS
+) -> tuple[Scales, Tensor, float]:
     """Go toward T in short epochs, each with a step fit for where the paths are by then.
 
     Returns the scales, the last states, and the time reached.
     """
-    problem, kind = design.problem, family(design.problem)
+    problem, kind = simulation.problem, family(simulation.problem)
     paths, T = problem.few(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
@@ -56,7 +58,7 @@ def roam(design: Design, T: float, key: int, paths: int = _PATHS) -> tuple[Scale
     for epoch in range(_EPOCHS):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
         leg = Leg(t, min(_TURNS * step, T - t))
-        plain = replace(design.plain(leg.duration), stepper=kind(step / fineness))
+        plain = replace(simulation.plain(leg.duration), stepper=kind(step / fineness))
         own = Paths(derive(key, epoch), 0, paths)
         try:
             moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)

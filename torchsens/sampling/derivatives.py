@@ -12,8 +12,8 @@ from torchsens.problem.inputs import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
-from torchsens.sampling.sampler import BLOCK, DifferenceSampler, Sampler, check_memory
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.sampler import BATCH_UNIT, DifferenceSampler, Sampler, check_memory
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Tape, Walker
 
 MODES = ("auto", "tangent", "adjoint")
@@ -25,7 +25,7 @@ class TangentSampler(Sampler):
     def _walker(self) -> Walker:
         # Before any tracing: the directions, and the tangents of a few paths.
         check_memory(16 * self.wrt.directions * (self.wrt.size + 16 * self.problem.size))
-        return Walker(self.design, Tangent(self.design.program(), self.wrt))
+        return Walker(self.simulation, Tangent(self.simulation.program(), self.wrt))
 
     def _carried(self) -> int:
         return self.wrt.directions
@@ -44,9 +44,9 @@ class TangentSampler(Sampler):
         return result | {"slopes": slopes["surrogate"]}
 
 
-def _reads_state(design: Design) -> bool:
+def _reads_state(simulation: Simulation) -> bool:
     """Python control flow on the state cannot be mapped over groups of paths."""
-    return "x" in design.problem.python_sources
+    return "x" in simulation.problem.python_sources
 
 
 class Pass(NamedTuple):
@@ -65,19 +65,19 @@ class AdjointSampler(Sampler):
     mode = "adjoint"
 
     def __init__(
-        self, design: Design, wrt: Wrt, group: int | None, columns: int | None = None
+        self, simulation: Simulation, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
-        self.columns = columns or design.readout.rows * design.problem.observed.numel()
-        cheap = wrt.size * self.columns <= 64 and not _reads_state(design)
-        self.adjoint = Adjoint(design.program(), wrt, 1 if cheap else group)
-        super().__init__(design, wrt)
+        self.columns = columns or simulation.readout.rows * simulation.problem.observed.numel()
+        cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
+        self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
+        super().__init__(simulation, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own
             self.adjoint = Adjoint(self.adjoint.program, wrt, 1)
-        self.group = self.adjoint.group or BLOCK
+        self.group = self.adjoint.group or BATCH_UNIT
 
     def _walker(self) -> Walker:
         check_memory(256 * self.columns * (self.wrt.size + self.problem.size + self.columns))
-        return Walker(self.design, self.adjoint.program, self.adjoint, self.columns)
+        return Walker(self.simulation, self.adjoint.program, self.adjoint, self.columns)
 
     def _carried(self) -> int:
         return self.columns
@@ -92,7 +92,7 @@ class AdjointSampler(Sampler):
         return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(segment)
 
     def batch(self) -> int:
-        alone = _reads_state(self.design) and self.adjoint.group
+        alone = _reads_state(self.simulation) and self.adjoint.group
         return max(2, self.group) if alone else super().batch()
 
     def forward(self, paths: Paths) -> Pass:
@@ -117,7 +117,7 @@ class AdjointSampler(Sampler):
                     adjoint[name] = adjoint[name] + sources[name][:, leg]
             for launch in reversed(batch.tape[leg]):
                 adjoint = walker.kernel.retrace(launch, adjoint)
-                self.design.meter.add(0)
+                self.simulation.meter.add(0)
         gradient = adjoint["gradient"] + sources["gradient"]
         starts = [adjoint[name] for name in program.positions if self.wrt.start]
         return gradient, sum(starts) if starts else gradient.new_zeros(size, 0, len(seeds))  # type: ignore[return-value]
@@ -151,16 +151,16 @@ class AdjointSampler(Sampler):
 
 def group_for(paths: int) -> int:
     """A power of two that cuts `paths` into at least 32 equal groups, and 64 if they are large."""
-    largest = max(1, min(64, paths // 32), min(BLOCK, paths // 64))
+    largest = max(1, min(64, paths // 32), min(BATCH_UNIT, paths // 64))
     return math.gcd(paths, 2 ** int(math.log2(largest)))
 
 
-def sampler_for(design: Design, wrt: Wrt, mode: str, group: int) -> Sampler:
+def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Sampler:
     if not wrt.directions:
-        return Sampler(design, wrt)
-    if isinstance(design.estimator, FiniteDifference):
-        return DifferenceSampler(design, wrt, design.estimator.bump)
-    if part := design.problem.reverse_only:
+        return Sampler(simulation, wrt)
+    if isinstance(simulation.estimator, FiniteDifference):
+        return DifferenceSampler(simulation, wrt, simulation.estimator.bump)
+    if part := simulation.problem.reverse_only:
         if mode == "tangent":
             raise ValueError(
                 f'{part} uses an operation that has no forward derivative; use mode="auto"'
@@ -169,9 +169,13 @@ def sampler_for(design: Design, wrt: Wrt, mode: str, group: int) -> Sampler:
     if mode == "auto":
         # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
         # replay, about as much as three of them.
-        columns = design.readout.rows * design.problem.observed.numel()
+        columns = simulation.readout.rows * simulation.problem.observed.numel()
         # Untraced, torch's forward mode is several times slower than its backward one.
-        untraced = bool(design.problem.python_read) and not _reads_state(design)
+        untraced = bool(simulation.problem.python_read) and not _reads_state(simulation)
         most = columns / 8 if untraced else columns + 3
         mode = "adjoint" if wrt.directions > most else "tangent"
-    return AdjointSampler(design, wrt, group) if mode == "adjoint" else TangentSampler(design, wrt)
+    return (
+        AdjointSampler(simulation, wrt, group)
+        if mode == "adjoint"
+        else TangentSampler(simulation, wrt)
+    )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from torchsens.backends.base import Paths
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.sampler import BLOCK, Sampler
+from torchsens.sampling.sampler import BATCH_UNIT, Sampler
 from torchsens.sampling.simulation import Meter, OutOfTime
 from torchsens.sampling.team import Team
 from torchsens.sampling.walker import derive
@@ -16,7 +16,7 @@ from torchsens.sampling.walker import derive
 Result = TypeVar("Result")
 
 
-def round_up(paths: float, unit: int = BLOCK) -> int:
+def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
     return math.ceil(paths / unit) * unit
 
 
@@ -116,9 +116,9 @@ class Run:
         while tally.paths < target and not (self.out_of_time and tally.paths >= 2 * sampler.group):
             count = min(target - tally.paths, batch * self.team.size)
             if self.deadline is not None:  # start small, so that there is soon a result
-                count = min(count, round_up(max(BLOCK, 3 * tally.paths), sampler.group))
+                count = min(count, round_up(max(BATCH_UNIT, 3 * tally.paths), sampler.group))
             first, size = share_of(
-                self.team, tally.paths, count, max(sampler.group, min(batch, BLOCK))
+                self.team, tally.paths, count, max(sampler.group, min(batch, BATCH_UNIT))
             )
             paths, may_stop = Paths(self.key(name), first, size), tally.paths >= 2 * sampler.group
             parts = self.team.share(lambda: self._draw(sampler, paths, may_stop))  # noqa: B023

@@ -12,10 +12,10 @@ from torchsens.problem.capture import Theta
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.base import State
 from torchsens.sampling.moments import Moments, Tally
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
-BLOCK = 256  # batches, and the targets of adaptive runs, are multiples of this
+BATCH_UNIT = 256  # batches, and the targets of adaptive runs, are multiples of this
 _BATCH_SECONDS = 0.25
 
 
@@ -25,20 +25,20 @@ class Sampler:
     mode = "value"
     group = 1  # paths to one sample of the gradient
 
-    def __init__(self, design: Design, wrt: Wrt) -> None:
-        self.design, self.wrt, self.problem = design, wrt, design.problem
-        self.readout = design.readout
-        self.centre = self.problem.zero.new_tensor(design.centre)
-        self.starts = self.problem.starts if design.pool is None else design.pool
+    def __init__(self, simulation: Simulation, wrt: Wrt) -> None:
+        self.simulation, self.wrt, self.problem = simulation, wrt, simulation.problem
+        self.readout = simulation.readout
+        self.centre = self.problem.zero.new_tensor(simulation.centre)
+        self.starts = self.problem.starts if simulation.pool is None else simulation.pool
         self.walker = self._walker()
         self.backend = self.walker.kernel.backend
         self._burner = None
-        if design.burn_in:
-            plain = design.plain(design.burn_in)
+        if simulation.burn_in:
+            plain = simulation.plain(simulation.burn_in)
             self._burner = Walker(plain, plain.program())
 
     def _walker(self) -> Walker:
-        return Walker(self.design, self.design.program())
+        return Walker(self.simulation, self.simulation.program())
 
     def _path_bytes(self) -> float:
         """The readings twice over, the readout's scratch, and the samples in float64."""
@@ -97,7 +97,7 @@ class Sampler:
         return value.double().mean(0)
 
     def draw(self, paths: Paths) -> Tally:
-        before = self.design.meter.steps
+        before = self.simulation.meter.steps
         # To Dr.Jit an array of one entry is a constant, so a lone path runs with its neighbour.
         samples = self.samples(paths._replace(size=max(2, paths.size)))
         samples = {name: t[: paths.size] for name, t in samples.items() if name != "surrogate"}
@@ -114,7 +114,7 @@ class Sampler:
                 moments[name] = Moments.of_sparse(sample, self.rows(paths), len(self.starts))
             elif sample.numel():
                 moments[name] = Moments.of(sample)
-        return Tally(paths.size, self.design.meter.steps - before, moments)
+        return Tally(paths.size, self.simulation.meter.steps - before, moments)
 
     def compare(self, samples: Tensor) -> Tensor:
         return self.readout.compare(samples)
@@ -146,8 +146,8 @@ def check_finite(samples: State) -> None:
 class DifferenceSampler(Sampler):
     mode = "differences"
 
-    def __init__(self, design: Design, wrt: Wrt, bump: float) -> None:
-        super().__init__(design, wrt)
+    def __init__(self, simulation: Simulation, wrt: Wrt, bump: float) -> None:
+        super().__init__(simulation, wrt)
         self.bump = bump
 
     def samples(self, paths: Paths) -> State:

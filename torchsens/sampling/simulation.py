@@ -38,7 +38,7 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class Design:
+class Simulation:
     problem: Problem
     stepper: Stepper  # of a pair, the coarse side's
     readout: Readout
@@ -73,6 +73,6 @@ class Design:
         integrate = isinstance(self.readout, WindowedAverage)
         return Path(dynamics, integrate=integrate)
 
-    def plain(self, duration: float = 1.0) -> "Design":
+    def plain(self, duration: float = 1.0) -> "Simulation":
         """The same paths, with no derivative and no sums, for `duration`."""
         return replace(self, estimator=None, readout=AtTimes(self.problem, [duration]), burn_in=0.0)

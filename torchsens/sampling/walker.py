@@ -20,7 +20,7 @@ from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.readouts import Leg
 from torchsens.programs.tangent import primed
-from torchsens.sampling.simulation import Design
+from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Stretch
 
 _LAUNCH_SECONDS = 0.1
@@ -43,7 +43,7 @@ def _host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
-class _Plan(NamedTuple):
+class _Walk(NamedTuple):
     theta: Theta
     longest: int  # turns in a launch
     open_ended: bool  # whether turns past the end of every path cost nothing
@@ -54,9 +54,13 @@ class _Plan(NamedTuple):
 
 class Walker:
     def __init__(
-        self, design: Design, program: Program, adjoint: Adjoint | None = None, columns: int = 1
+        self,
+        simulation: Simulation,
+        program: Program,
+        adjoint: Adjoint | None = None,
+        columns: int = 1,
     ) -> None:
-        self.design, self.program, self.problem = design, program, design.problem
+        self.simulation, self.program, self.problem = simulation, program, simulation.problem
         if self.turns() > limits.STEPS_PER_PATH:
             raise ValueError(
                 f"a path would take {self.turns():.3g} steps, and the limit is "
@@ -70,11 +74,11 @@ class Walker:
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
         problem = self.problem
         example = Example(problem.theta, settings, state, cotangents, self._later, problem.visited)
-        self.kernel = kernel_for(design.backend, program, adjoint, example)
+        self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:
         rows = torch.arange(_EXAMPLE_PATHS, device=visit.x.device) * len(visit.x) // _EXAMPLE_PATHS
-        h, state = self.design.stepper.step, self.program.start(visit.x[rows])
+        h, state = self.simulation.stepper.step, self.program.start(visit.x[rows])
         h = min(h, self.problem.timeline.T)
         piece = Leg(visit.t, 8 * h)
         return self._settings(Stretch(8, visit.t, h, h), piece, visit.t), self._open(state, piece)
@@ -85,9 +89,9 @@ class Walker:
 
     def turns(self) -> int:
         """Of a whole path; with adaptive steps, a guess."""
-        legs = collections.Counter(self.design.readout.legs)
+        legs = collections.Counter(self.simulation.readout.legs)
         return sum(
-            count * self.design.stepper_over(piece.duration).turns(piece.duration)
+            count * self.simulation.stepper_over(piece.duration).turns(piece.duration)
             for leg, count in legs.items()
             for piece in self._pieces(leg)
         )
@@ -99,18 +103,21 @@ class Walker:
         return [Leg(*own) for own in self.problem.timeline.pieces(leg.start, sum(leg))]
 
     def _stretches(self, leg: Leg) -> list[Stretch]:
-        stepper = self.design.stepper
+        stepper = self.simulation.stepper
         if self.program.adaptive:
             return [Stretch(0, leg.start, stepper.step, stepper.step)]
-        lands = self.design.readout.lands or bool(self.problem.timeline.breaks)
-        return self.design.stepper_over(leg.duration).schedule(*leg, land=lands)
+        lands = self.simulation.readout.lands or bool(self.problem.timeline.breaks)
+        return self.simulation.stepper_over(leg.duration).schedule(*leg, land=lands)
 
     def _settings(self, stretch: Stretch, leg: Leg, inside: float | None = None) -> Settings:
-        design, zero = self.design, self.problem.zero
+        simulation, zero = self.simulation, self.problem.zero
         numbers = {
-            "h": stretch.h / 2 if design.coupled else stretch.h,
+            "h": stretch.h / 2 if simulation.coupled else stretch.h,
             "variance": stretch.variance,
-            **{name: getattr(design, name) for name in ("strength", "coupling", "radius", "rate")},
+            **{
+                name: getattr(simulation, name)
+                for name in ("strength", "coupling", "radius", "rate")
+            },
         }
         times = {"start": stretch.start, "end": leg.start + leg.duration}
         if self.problem.timed:
@@ -147,13 +154,13 @@ class Walker:
         if tape is not None:
             longest = min(longest, kernel.segment(self.turns()))
         state, noise, elapsed = program.start(x), None, clock
-        plan = _Plan(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
+        walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
         read = list(program.sums)
-        if self.design.readout.reads_positions:
+        if self.simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         readings: dict[str, list[Tensor]] = {name: [] for name in read}
-        for number, leg in enumerate(legs or self.design.readout.legs):
-            state = state | {name: plan.blank[name] for name in program.sums}
+        for number, leg in enumerate(legs or self.simulation.readout.legs):
+            state = state | {name: walk.blank[name] for name in program.sums}
             launches = None if tape is None else list[Launch]()
             for place, piece in enumerate(self._pieces(leg)):
                 if (
@@ -164,7 +171,7 @@ class Walker:
                 state = self._open(state, piece)
                 for stretch in self._stretches(piece):
                     state, noise = self._cross(
-                        plan, piece, stretch, state, noise, launches, elapsed
+                        walk, piece, stretch, state, noise, launches, elapsed
                     )
                 elapsed += piece.duration
             if tape is not None:
@@ -175,7 +182,7 @@ class Walker:
 
     def _cross(
         self,
-        plan: _Plan,
+        walk: _Walk,
         leg: Leg,
         stretch: Stretch,
         state: State,
@@ -183,33 +190,33 @@ class Walker:
         launches: list[Launch] | None,
         elapsed: float,
     ) -> tuple[State, Any]:
-        if (stretch, leg) not in plan.bound:
-            plan.bound[stretch, leg] = self.kernel.bind(plan.theta, self._settings(stretch, leg))
+        if (stretch, leg) not in walk.bound:
+            walk.bound[stretch, leg] = self.kernel.bind(walk.theta, self._settings(stretch, leg))
         taken = 0
-        while turns := min(plan.longest, self._to_go(plan, leg, stretch, state, taken, elapsed)):
-            launch = Launch(plan.bound[stretch, leg], state, noise, taken, turns)
+        while turns := min(walk.longest, self._to_go(walk, leg, stretch, state, taken, elapsed)):
+            launch = Launch(walk.bound[stretch, leg], state, noise, taken, turns)
             if launches is not None:
                 launches.append(launch)
             state, noise = self.kernel.advance(launch)
             totals = (_host(state[name]).sum() for name in self.program.positions)
             with np.errstate(all="ignore"):
-                finite = not plan.strict or np.isfinite(sum(totals))
+                finite = not walk.strict or np.isfinite(sum(totals))
             if not finite:
                 self._diverged(launch, state, leg, stretch, elapsed)
             taken += turns
             if self.program.adaptive:
                 steps = int(_host(state["steps"]).sum(dtype=np.float64))
-                state["steps"] = plan.blank["steps"]
+                state["steps"] = walk.blank["steps"]
             else:
                 size = len(state[self.program.positions[0]])
                 steps = size * turns * self.program.steps_per_turn * (stretch.h > 0)
-            self.design.meter.add(steps)
+            self.simulation.meter.add(steps)
         return state, noise
 
     def _to_go(
-        self, plan: _Plan, leg: Leg, stretch: Stretch, state: State, taken: int, elapsed: float
+        self, walk: _Walk, leg: Leg, stretch: Stretch, state: State, taken: int, elapsed: float
     ) -> int:
-        stepper = self.design.stepper
+        stepper = self.simulation.stepper
         if not isinstance(stepper, AdaptiveEuler):
             return stretch.turns - taken
         left = float(np.fmax.reduce(_host(state["left"])))
@@ -219,7 +226,7 @@ class Walker:
         limit = stepper.limit(leg.duration)
         if taken >= limit * per_step:
             late = state["left"] > 0
-            if not plan.strict:
+            if not walk.strict:
                 state["x"] = state["x"].masked_fill(late[:, None], torch.nan)
                 return 0
             raise DivergenceError(
@@ -228,8 +235,8 @@ class Walker:
                 "does not blow up there, raise AdaptiveEuler's max_steps or loosen its rule"
             )
         guess = max(left / stepper.step * min(2, per_step) + 2, taken / 8, 8)
-        if plan.open_ended:
-            guess = plan.longest
+        if walk.open_ended:
+            guess = walk.longest
         return _even(min(guess, limit * per_step - taken))
 
     def _failed(self, state: State) -> Tensor:
@@ -257,6 +264,6 @@ class Walker:
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
         raise DivergenceError(
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
-            f"t = {elapsed + when:.4g}, with {self.design.stepper}. Try {remedy}; if that does not "
+            f"t = {elapsed + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does not "
             "help, the model itself may explode or leave its domain"
         )

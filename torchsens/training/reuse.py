@@ -9,14 +9,14 @@ from torch import Tensor
 from torchsens.cache import Cache
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method, resolve
-from torchsens.driving.call import Job
+from torchsens.driving.call import Call
 from torchsens.long_time.long_run import TIMED, from_pool, mixing_of, with_long_strength
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
-from torchsens.sampling.simulation import Design, Meter
+from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.team import Team
 
 _STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
@@ -24,10 +24,10 @@ _LINGERS = 0.08  # the rise in the correlation across two memories that does
 
 
 @dataclass
-class Plan:
+class Tuning:
     """What the pilots chose, and the means to tell when the model has left it behind."""
 
-    design: Design
+    simulation: Simulation
     visits: list[Visit]
     marks: list[Tensor] = field(default_factory=list)
     correlation: Tensor | None = None  # that the first call's paths showed
@@ -45,30 +45,32 @@ class Plan:
         return not (lingers | (trend.abs() > 5 * errors[1] + 0.02)).any()
 
 
-_PLANS: Cache[list[Plan]] = Cache(64)
+_KEPT: Cache[list[Tuning]] = Cache(64)
 
 
-def plan_for(job: Job, method: Method, T: float, *, afresh: bool = False) -> tuple[Plan, bool]:
-    """The plan, and whether it is new. Pilots run from a fixed seed, so it is the model's alone."""
-    problem, options, team = job.problem, job.options, job.team
-    stepper = options.stepper and (type(options.stepper), options.stepper.step)
-    key = problem.key, problem.x0.shape, job.wrt.places, job.wrt.start, T, method, stepper
-    kept = _PLANS.get((*key, options.estimator, options.backend, team.size), list)
-    outdated = afresh or not kept or kept[0].stale or _has_moved(problem, kept[0])
+def tuning_for(
+    call: Call, method: Method, T: float, *, afresh: bool = False
+) -> tuple[Tuning, bool]:
+    """The kept, and whether it is new. Pilots run from a fixed seed, so it is the model's alone."""
+    problem, arguments, team = call.problem, call.arguments, call.team
+    stepper = arguments.stepper and (type(arguments.stepper), arguments.stepper.step)
+    key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
+    slot = _KEPT.get((*key, arguments.estimator, arguments.backend, team.size), list)
+    outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
     if new := any(team.gather(outdated)):
-        plan = Plan(_piloted(job, method, T, team), problem.visits)
-        plan.marks, kept[:] = _marks(problem, plan.visits), [plan]
-    elif kept[0].design.problem.amended:
-        audit(problem, kept[0].visits)
+        kept = Tuning(_piloted(call, method, T, team), problem.visits)
+        kept.marks, slot[:] = _marks(problem, kept.visits), [kept]
+    elif slot[0].simulation.problem.amended:
+        audit(problem, slot[0].visits)
     else:
-        problem.visits, problem.visited = kept[0].visits, kept[0].design.problem.visited
-    return kept[0], new
+        problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
+    return slot[0], new
 
 
-def design_of(job: Job, plan: Plan) -> Design:
-    """The plan's settings, for this call's model."""
-    stepper = job.options.stepper or plan.design.stepper
-    return replace(plan.design, problem=job.problem, stepper=stepper, meter=job.run.meter)
+def simulation_of(call: Call, kept: Tuning) -> Simulation:
+    """The kept's settings, for this call's model."""
+    stepper = call.arguments.stepper or kept.simulation.stepper
+    return replace(kept.simulation, problem=call.problem, stepper=stepper, meter=call.run.meter)
 
 
 def _marks(problem: Problem, visits: list[Visit]) -> list[Tensor]:
@@ -84,42 +86,46 @@ def _marks(problem: Problem, visits: list[Visit]) -> list[Tensor]:
     return [*(mark.movedim(1, -1).flatten(0, -2) for mark in marks), size.reshape(1, 1)]
 
 
-def _has_moved(problem: Problem, plan: Plan) -> bool:
-    pairs = zip(_marks(problem, plan.visits), plan.marks)
+def _has_moved(problem: Problem, kept: Tuning) -> bool:
+    pairs = zip(_marks(problem, kept.visits), kept.marks)
     return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
 
-def _piloted(job: Job, method: Method, T: float, team: Team) -> Design:
-    run, job.run = job.run, job.new_run(team, Ledger({}, seed=0))
+def _piloted(call: Call, method: Method, T: float, team: Team) -> Simulation:
+    run, call.run = call.run, call.new_run(team, Ledger({}, seed=0))
     try:
-        return replace((_long_time if math.isinf(T) else _finite)(job, method), meter=Meter())
+        return replace((_long_time if math.isinf(T) else _finite)(call, method), meter=Meter())
     finally:
-        job.run = run
+        call.run = run
 
 
-def _finite(job: Job, method: Method) -> Design:
-    problem, wrt = job.problem, job.wrt
-    method = tuning.audited(job, problem, wrt, method)
-    outline = tuning.outline(job, problem, method, [problem.timeline.T])
-    design, scales = tuning.finite_design(job, outline, method)
-    return tuning.tuned(job, design, wrt, scales) if tuning.wants_strength(design) else design
+def _finite(call: Call, method: Method) -> Simulation:
+    problem, wrt = call.problem, call.wrt
+    method = tuning.audited(call, problem, wrt, method)
+    outline = tuning.outline(call, problem, method, [problem.timeline.T])
+    simulation, scales = tuning.with_finite_stepper(call, outline, method)
+    return (
+        tuning.tuned(call, simulation, wrt, scales)
+        if tuning.wants_strength(simulation)
+        else simulation
+    )
 
 
-def _long_time(job: Job, method: Method) -> Design:
-    problem, wrt, options = job.problem, job.wrt, job.options
+def _long_time(call: Call, method: Method) -> Simulation:
+    problem, wrt, arguments = call.problem, call.wrt, call.arguments
     if problem.timed:
         raise ValueError(f"no long-time average: {TIMED}")
-    mixing = mixing_of(job, tuning.outline(job, problem, method, [1.0]))
+    mixing = mixing_of(call, tuning.outline(call, problem, method, [1.0]))
     if mixing["trouble"]:
         raise ValueError(f"no long-time average: {mixing['trouble']}")
-    method = resolve(problem, wrt, options.estimator, options.stepper, averaged=True)
-    design = tuning.outline(job, problem, method, [1.0])
-    scales = tuning.stiffened(mixing["scales"], design)
-    stepper = options.stepper or default_stepper(
+    method = resolve(problem, wrt, arguments.estimator, arguments.stepper, averaged=True)
+    simulation = tuning.outline(call, problem, method, [1.0])
+    scales = tuning.stiffened(mixing["scales"], simulation)
+    stepper = arguments.stepper or default_stepper(
         problem, scales, math.inf, needs_euler=method.needs_euler
     )
-    design = with_long_strength(job, from_pool(design, mixing, stepper), wrt, mixing)
+    simulation = with_long_strength(call, from_pool(simulation, mixing, stepper), wrt, mixing)
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
     block = stepper.step * max(1, round(mixing["memory"] / 2 / stepper.step))
-    return replace(design, readout=WindowedAverage(block, 8, 24, [8]))
+    return replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
