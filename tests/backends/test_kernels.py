@@ -45,10 +45,10 @@ class Injected:
     def __init__(self, normals):
         self.normals = normals
 
-    def draw(self, turns, width, like):
+    def draw(self, steps, width, like):
         return self.normals
 
-    def after(self, turns):
+    def after(self, steps):
         return None
 
 
@@ -93,11 +93,11 @@ def test_backends_agree_path_by_path(stepper, estimator, pair):
         assert a[name].std() > 0 or name.endswith("weight")
 
 
-def draw(backend, paths, turns):
+def draw(backend, paths, steps):
     if backend == "torch":
-        return torch.stack(list(Normals(paths).draw(turns, 3, torch.zeros(1)))).double()
+        return torch.stack(list(Normals(paths).draw(steps, 3, torch.zeros(1)))).double()
     kernel = walker("fused").kernel
-    return kernel.normals(kernel.noise(paths), turns)
+    return kernel.normals(kernel.noise(paths), steps)
 
 
 def test_normals_are_normal(backend):
@@ -108,8 +108,8 @@ def test_normals_are_normal(backend):
         agrees((flat**power).mean(), (variance / n) ** 0.5, moment, power=0.01)
     tail = 2 * stats.norm.sf(4)
     agrees((abs(flat) > 4).mean(), (tail / n) ** 0.5, tail)
-    for turn in (0, 1):  # a path's very first numbers, where poor seeding would show
-        assert min(stats.kstest(column, "norm").pvalue for column in normals[turn].T) > 1e-4
+    for step in (0, 1):  # a path's very first numbers, where poor seeding would show
+        assert min(stats.kstest(column, "norm").pvalue for column in normals[step].T) > 1e-4
 
 
 def test_normals_are_independent_across_paths_turns_and_seeds(backend):

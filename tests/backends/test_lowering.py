@@ -11,7 +11,7 @@ from torchsens.backends.fused.formula import Formula
 from torchsens.backends.fused.operations import OPERATIONS
 from torchsens.backends.fused.pointwise import ARITHMETIC, FUNCTIONS, LOGIC, TESTS
 from torchsens.errors import NotFusable
-from torchsens.programs.base import Turn
+from torchsens.programs.base import StepInput
 
 aten = torch.ops.aten
 
@@ -176,17 +176,17 @@ def check(function, dtype=torch.float64, tolerance=1e-9):
     x, v = torch.rand(2, 32, 4, generator=generator, dtype=dtype) * 1.9 - 0.95
     w, u = torch.rand(2, 4, 4, generator=generator, dtype=dtype) + 0.1
 
-    def step(turn):
-        x, v, (w, u) = turn.state["x"], turn.state["v"], turn.theta
+    def step(at):
+        x, v, (w, u) = at.state["x"], at.state["v"], at.theta
         value, slope = torch.func.jvp(function, (x, w), (v, u))
         pulled = torch.func.vjp(lambda x: function(x, w), x)[1](value.cos())[0]
         return {"x": pulled, "v": v, "value": value, "slope": slope}
 
-    state = step(Turn((w, u), {}, {"x": x, "v": v}, None, None))
+    state = step(StepInput((w, u), {}, {"x": x, "v": v}, None, None))
     expected, state = state, {name: t.detach() for name, t in state.items()} | {"x": x}
     one = {name: t[:1] for name, t in state.items()}
     formula = Formula(
-        step, Turn((w, u), {}, one, x[:1, :0], torch.zeros((), dtype=torch.float64)), None
+        step, StepInput((w, u), {}, one, x[:1, :0], torch.zeros((), dtype=torch.float64)), None
     )
     device = device_for(x.device)
     columns = [device.array(c, set()) for t in state.values() for c in t.reshape(32, -1).T]

@@ -32,21 +32,21 @@ class Example(NamedTuple):
 
 
 class Launch(NamedTuple):
-    """Some turns of a loop. Launches that continue one another must be split at even counts."""
+    """Some steps of a loop. Launches that continue one another must be split at even counts."""
 
     constants: Any  # from Kernel.bind
     state: State
     noise: Any  # from Kernel.noise, or from the launch before; it is never changed in place
-    number: int  # of the first turn
-    turns: int
+    number: int  # of the first step
+    steps: int
 
 
 class Kernel(abc.ABC):
     """A program, and perhaps its adjoint, ready to run."""
 
     backend: str
-    seconds: float  # a rough time for one turn of one path, to size batches and launches
-    overhead: float  # and for one turn of no paths
+    seconds: float  # a rough time for one step of one path, to size batches and launches
+    overhead: float  # and for one step of no paths
     smallest_batch: int  # that is still efficient
     stops_early = False  # whether `advance` ends once all adaptive paths have arrived
 
@@ -57,8 +57,8 @@ class Kernel(abc.ABC):
     def noise(self, paths: Paths) -> Any: ...
 
     @abc.abstractmethod
-    def normals(self, noise: Any, turns: int) -> Tensor:
-        """What the next turns will draw: (turns, paths, normals)."""
+    def normals(self, noise: Any, steps: int) -> Tensor:
+        """What the next steps will draw: (steps, paths, normals)."""
 
     @abc.abstractmethod
     def bind(self, theta: Theta, settings: Settings) -> Any: ...
@@ -72,9 +72,9 @@ class Kernel(abc.ABC):
         """Replay the launch exactly, and carry the adjoint from its end back to its start."""
 
     @abc.abstractmethod
-    def segment(self, turns: int) -> int:
-        """The turns between checkpoints, for a path of this many."""
+    def taped_steps(self, steps: int) -> int:
+        """The steps between checkpoints, for a path of this many."""
 
     @abc.abstractmethod
-    def tape_bytes(self, turns: int) -> int:
-        """The memory that each path of a batch needs to retrace a segment of this many turns."""
+    def tape_bytes(self, steps: int) -> int:
+        """The memory that each path of a batch needs to retrace a launch of this many steps."""

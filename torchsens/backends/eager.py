@@ -9,18 +9,18 @@ from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.layout import innermost, keep_innermost
-from torchsens.backends.normals import Normals, turns_per_chunk
+from torchsens.backends.normals import Normals, steps_per_chunk
 from torchsens.backends.stages import Stage, cut
 from torchsens.backends.trace import trace
 from torchsens.cache import Cache
 from torchsens.problem.capture import Theta
 from torchsens.programs.adjoint import Adjoint, ahead
-from torchsens.programs.base import Program, Settings, State, Turn
+from torchsens.programs.base import Program, Settings, State, StepInput
 
 
 class _Cost(NamedTuple):
     operations: int
-    numbers: float  # that one path's turn computes
+    numbers: float  # that one path's step computes
 
 
 _STAGES: Cache[list[Stage]] = Cache(256)
@@ -28,7 +28,7 @@ _COSTS: Cache[_Cost] = Cache(256)
 
 
 class DirectKernel(Kernel):
-    """Calls the step itself on every turn. It takes any model, Python control flow included."""
+    """Calls the step itself on every step. It takes any model, Python control flow included."""
 
     backend = "torch"
     smallest_batch = 4096
@@ -47,41 +47,41 @@ class DirectKernel(Kernel):
     def noise(self, paths: Paths) -> Normals:
         return Normals(paths)
 
-    def normals(self, noise: Normals, turns: int) -> Tensor:
-        return torch.stack(list(noise.draw(turns, self.program.normals, self._like)))
+    def normals(self, noise: Normals, steps: int) -> Tensor:
+        return torch.stack(list(noise.draw(steps, self.program.normals, self._like)))
 
     def bind(self, theta: Theta, settings: Settings) -> tuple[Theta, Settings]:
         return theta, settings
 
-    def segment(self, turns: int) -> int:
-        unit = 2 * turns_per_chunk(self.program.normals)  # so that no chunk is drawn twice
+    def taped_steps(self, steps: int) -> int:
+        unit = 2 * steps_per_chunk(self.program.normals)  # so that no chunk is drawn twice
         # This length balances the checkpoints' memory against the tape's.
-        best = math.sqrt(turns * self._width / max(self._width, self._cost.numbers))
+        best = math.sqrt(steps * self._width / max(self._width, self._cost.numbers))
         return unit * max(1, round(best / unit))
 
-    def tape_bytes(self, turns: int) -> int:
-        return int(self._like.element_size() * self._cost.numbers * (turns + 2))
+    def tape_bytes(self, steps: int) -> int:
+        return int(self._like.element_size() * self._cost.numbers * (steps + 2))
 
     def _draws(self, launch: Launch) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each turn's index and normals."""
-        indices = launch.number + torch.arange(launch.turns, device=self._like.device).double()
-        return zip(indices, launch.noise.draw(launch.turns, self.program.normals, self._like))
+        """Each step's index and normals."""
+        indices = launch.number + torch.arange(launch.steps, device=self._like.device).double()
+        return zip(indices, launch.noise.draw(launch.steps, self.program.normals, self._like))
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
         (theta, settings), state = launch.constants, launch.state
         for index, normals in self._draws(launch):
-            turn = Turn(theta, settings, state, normals, index)
+            at = StepInput(theta, settings, state, normals, index)
             if tape is not None:
-                tape.append(turn)
-            state = self.program.step(turn)
+                tape.append(at)
+            state = self.program.step(at)
         return state
 
     def advance(self, launch: Launch) -> tuple[State, Normals]:
-        return self._forward(launch, None), launch.noise.after(launch.turns)
+        return self._forward(launch, None), launch.noise.after(launch.steps)
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
         assert self.adjoint
-        tape: list[Turn] = []
+        tape: list[StepInput] = []
         self._forward(launch, tape)
         while tape:
             new = self.adjoint.step(tape.pop(), adjoint)
@@ -99,12 +99,14 @@ class TracedKernel(DirectKernel):
     def __init__(self, program: Program, adjoint: Adjoint | None, example: Example) -> None:
         super().__init__(program, adjoint, example)
         self._columns = example.adjoint["gradient"].shape[-1] if example.adjoint else 0
-        # Each segment overwrites the last, so the allocator reuses its pages and faults in none.
+        # Each launch overwrites the last, so the allocator reuses its pages and faults in none.
         self._tape: list[Any] = []
 
-    def _turn(self, theta: Theta, settings: Settings, state: State) -> Turn:
+    def _input(self, theta: Theta, settings: Settings, state: State) -> StepInput:
         normals = self._like.new_zeros(len(next(iter(state.values()))), self.program.normals)
-        return Turn(theta, settings, state, normals, normals.new_zeros((), dtype=torch.float64))
+        return StepInput(
+            theta, settings, state, normals, normals.new_zeros((), dtype=torch.float64)
+        )
 
     def _measure(self, example: Example) -> _Cost:
         def count(graph: fx.Graph) -> _Cost:
@@ -112,9 +114,9 @@ class TracedKernel(DirectKernel):
             sizes = [v.numel() for v in values if isinstance(v, Tensor) and not v._is_view()]
             return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
 
-        turn, names = self._turn(*example[:3]), list(example.state)
+        at, names = self._input(*example[:3]), list(example.state)
         return _COSTS.get(
-            self.program.key, lambda: count(trace(self.program.step, turn, names).graph)
+            self.program.key, lambda: count(trace(self.program.step, at, names).graph)
         )
 
     def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
@@ -123,14 +125,14 @@ class TracedKernel(DirectKernel):
         takes, gives = [len(theta) + len(settings), 2 + len(names)], [0, len(names)]
 
         def make() -> list[Stage]:
-            turn = self._turn(theta, settings, launch.state)
+            at = self._input(theta, settings, launch.state)
             if not self.adjoint:
-                module, counts = trace(self.program.step, turn, names), (takes, gives)
+                module, counts = trace(self.program.step, at, names), (takes, gives)
             else:
                 zeros = self.adjoint.zeros(launch.state, self._columns)
-                module = trace(self.adjoint.step, turn, [*map(ahead, names), *zeros], zeros)
+                module = trace(self.adjoint.step, at, [*map(ahead, names), *zeros], zeros)
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
-            keep_innermost(module.graph, len(turn.normals))
+            keep_innermost(module.graph, len(at.normals))
             return cut(module, *counts)
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
@@ -152,6 +154,6 @@ class TracedKernel(DirectKernel):
         (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
         values = [innermost(t) if len(t) == launch.noise.paths.size else t for t in values]
         self._forward(launch, self._tape)
-        for handed in reversed(self._tape[: launch.turns]):
+        for handed in reversed(self._tape[: launch.steps]):
             values = backward(*values, *fixed, *handed)[1]
         return dict(zip(adjoint, values))

@@ -1,4 +1,4 @@
-"""Normals for the torch backend, as a pure function of the key, the path and the turn."""
+"""Normals for the torch backend, as a pure function of the key, the path and the step."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from torchsens.backends.base import Paths
 _BLOCK = 256  # paths that share a generator, so that batches can be cut anywhere
 
 
-def turns_per_chunk(width: int) -> int:
+def steps_per_chunk(width: int) -> int:
     return max(1, 12 // width)
 
 
@@ -20,23 +20,23 @@ class Normals:
     paths: Paths
     position: int = 0
 
-    def after(self, turns: int) -> "Normals":
-        return replace(self, position=self.position + turns)
+    def after(self, steps: int) -> "Normals":
+        return replace(self, position=self.position + steps)
 
-    def draw(self, turns: int, width: int, like: Tensor) -> Iterator[Tensor]:
-        """(paths, width) for each of the next turns."""
-        per_chunk = turns_per_chunk(width)
-        end = self.position + turns
+    def draw(self, steps: int, width: int, like: Tensor) -> Iterator[Tensor]:
+        """(paths, width) for each of the next steps."""
+        per_chunk = steps_per_chunk(width)
+        end = self.position + steps
         for chunk in range(self.position // per_chunk, -(-end // per_chunk)):
             first = chunk * per_chunk
             numbers = self._chunk(chunk, per_chunk, width, like)
             yield from numbers[max(0, self.position - first) : end - first]
 
-    def _chunk(self, chunk: int, turns: int, width: int, like: Tensor) -> Tensor:
+    def _chunk(self, chunk: int, steps: int, width: int, like: Tensor) -> Tensor:
         key, first, size = self.paths
         blocks = range(first // _BLOCK, -(-(first + size) // _BLOCK))
         generator = torch.Generator(like.device)
-        numbers = like.new_empty(len(blocks), turns, width, _BLOCK, dtype=torch.float32)
+        numbers = like.new_empty(len(blocks), steps, width, _BLOCK, dtype=torch.float32)
         for block, part in zip(blocks, numbers):
             part.normal_(generator=generator.manual_seed(_seed(key, block, chunk)))
         joined = numbers.movedim(0, 2).flatten(2).transpose(1, 2)  # the paths innermost

@@ -11,7 +11,7 @@ from torch._guards import TracingContext, tracing
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchsens.programs.base import State, Turn
+from torchsens.programs.base import State, StepInput
 
 aten = torch.ops.aten
 
@@ -22,25 +22,27 @@ _STRIDED = {aten.as_strided.default, aten.as_strided_scatter.default}
 _VIEWS = {aten.view.default, aten._unsafe_view.default}
 
 
-def flatten(turn: Turn, adjoint: State | None) -> list[Tensor]:
+def flatten(at: StepInput, adjoint: State | None) -> list[Tensor]:
     """The inputs of a traced graph: the constants first, then whatever changes in the loop."""
-    varying = [turn.number, turn.normals, *turn.state.values(), *(adjoint or {}).values()]
-    return [*turn.theta, *turn.settings.values(), *varying]
+    varying = [at.number, at.normals, *at.state.values(), *(adjoint or {}).values()]
+    return [*at.theta, *at.settings.values(), *varying]
 
 
-def trace(step: Step, turn: Turn, names: list[str], adjoint: State | None = None) -> fx.GraphModule:
+def trace(
+    step: Step, at: StepInput, names: list[str], adjoint: State | None = None
+) -> fx.GraphModule:
     """The graph takes `flatten`'s inputs, and returns the named entries of the step's result."""
 
     def flat(*inputs: Tensor) -> list[Tensor]:
         rest = iter(inputs)
-        theta = tuple(next(rest) for _ in turn.theta)
-        settings = {name: next(rest) for name in turn.settings}
+        theta = tuple(next(rest) for _ in at.theta)
+        settings = {name: next(rest) for name in at.settings}
         index, normals = next(rest), next(rest)
-        own = Turn(theta, settings, {name: next(rest) for name in turn.state}, normals, index)
+        own = StepInput(theta, settings, {name: next(rest) for name in at.state}, normals, index)
         new = step(own) if adjoint is None else step(own, dict(zip(adjoint, rest)))
         return [new[name] for name in names]
 
-    copies = [t.clone(memory_format=torch.contiguous_format) for t in flatten(turn, adjoint)]
+    copies = [t.clone(memory_format=torch.contiguous_format) for t in flatten(at, adjoint)]
     return record(flat, copies)
 
 
@@ -81,7 +83,7 @@ def _simplify(graph: fx.Graph) -> None:
     for node in list(graph.nodes):
         if node.op != "call_function":
             continue
-        if node.target in _VIEWS:  # the strides of a loop's state change from turn to turn
+        if node.target in _VIEWS:  # the strides of a loop's state change from step to step
             node.target = aten.reshape.default
         if _vanishes(node):
             value = node.meta["val"]

@@ -1,4 +1,4 @@
-"""Compare a kernel with eager torch on single turns, so that a wrong trace never gives a number."""
+"""Compare a kernel with eager torch on single steps, so that a wrong trace never gives a number."""
 
 import math
 
@@ -7,7 +7,7 @@ import torch
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.errors import NotFusable
 from torchsens.programs.adjoint import Adjoint
-from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.base import Program, State, StepInput
 
 
 def verify(kernel: Kernel, program: Program, adjoint: Adjoint | None, example: Example) -> None:
@@ -20,13 +20,13 @@ def _verify_at(kernel: Kernel, program: Program, adjoint: Adjoint | None, exampl
     theta, settings, state, cotangents = example[:4]
     constants = kernel.bind(theta, settings)
     noise = kernel.noise(Paths(1, 0, len(next(iter(state.values())))))
-    # Two turns first, to move off a start where the tangents are zero and the paths equal.
+    # Two steps first, to move off a start where the tangents are zero and the paths equal.
     state, noise = kernel.advance(Launch(constants, state, noise, 0, 2))
     launch, normals = Launch(constants, state, noise, 2, 1), kernel.normals(noise, 1)[0]
-    turn = Turn(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
-    _compare(state, kernel.advance(launch)[0], program.step(turn))
+    at = StepInput(theta, settings, state, normals, normals.new_full((), 2, dtype=torch.float64))
+    _compare(state, kernel.advance(launch)[0], program.step(at))
     if adjoint and cotangents:
-        _compare(cotangents, kernel.retrace(launch, cotangents), adjoint.step(turn, cotangents))
+        _compare(cotangents, kernel.retrace(launch, cotangents), adjoint.step(at, cotangents))
 
 
 def _compare(before: State, traced: State, eager: State) -> None:

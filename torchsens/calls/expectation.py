@@ -100,7 +100,7 @@ def _differentiated(problem: Problem, x0: Start) -> Wrt:
 def _with_tuning(
     call: Call, method: Method, times: list[float], paths: int, *, afresh: bool = False
 ) -> "_Average":
-    """The forward pass, made again on a new kept if its own paths contradict the old one."""
+    """The forward pass, made again on a new tuning if its own paths contradict the old one."""
     kept, new = tuning_for(call, method, times[-1], afresh=afresh)
     simulation = simulation_of(call, kept)
     if math.isfinite(times[-1]):
@@ -166,7 +166,7 @@ class _Average:
         return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs by which to judge the kept."""
+        """Each path's value and, for a long-time average, the signs by which to judge the tuning."""
         sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)

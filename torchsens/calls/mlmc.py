@@ -119,7 +119,7 @@ def _tuned(call: Call, method: Method, T: float, coupling: float | None) -> Simu
             AdaptiveEuler(step) if far else Euler(min(step, 1 / max(scales["fastest"], 1e-300)))
         )
     if not isinstance(stepper, AdaptiveEuler):
-        stepper = stepper.with_step(T / stepper.turns(T))  # so that the grids nest
+        stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
     simulation = tuning.with_stepper(simulation, stepper, scales)
     if call.problem.timeline.breaks:
         simulation = replace(simulation, coarsest=stepper.step)

@@ -19,7 +19,7 @@ def scout(simulation: Simulation) -> list[Visit]:
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
     times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
-    short = simulation.stepper.turns(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
+    short = simulation.stepper.steps(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
     plain = replace(
         simulation.plain(),
         readout=AtTimes(problem, times),

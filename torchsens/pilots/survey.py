@@ -15,7 +15,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
 
-_PATHS, _EPOCHS, _TURNS = 256, 20, 32
+_PATHS, _EPOCHS, _STEPS = 256, 20, 32
 
 
 class Scales(TypedDict):
@@ -53,11 +53,11 @@ def roam(
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
     rates = rates_at(problem, 0.0, x)
     t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
-    longest = T / _TURNS if math.isfinite(T) else 1 / (rates.fastest or 1)
+    longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
     fineness = 1 if kind is SplitRK4 else 8
     for epoch in range(_EPOCHS):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
-        leg = Leg(t, min(_TURNS * step, T - t))
+        leg = Leg(t, min(_STEPS * step, T - t))
         plain = replace(simulation.plain(leg.duration), stepper=kind(step / fineness))
         own = Paths(derive(key, epoch), 0, paths)
         try:
@@ -73,7 +73,7 @@ def roam(
             continue
         x, rates, t = moved["x"][:, 0], found, t + leg.duration
         weighted, fastest = weighted + leg.duration * rates.typical, max(fastest, rates.fastest)
-        longest = min(4 * step, T / _TURNS) if rates.fastest or math.isfinite(T) else step
+        longest = min(4 * step, T / _STEPS) if rates.fastest or math.isfinite(T) else step
         if t >= T * (1 - 1e-9):
             break
     size = float(x.double().square().sum(1).mean())

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsens.problem.capture import Theta, map_tensors
 from torchsens.problem.inputs import Wrt
-from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.base import Program, State, StepInput
 
 
 def over_groups(function: Callable[..., State], groups: int, *inputs: Any) -> State:
@@ -31,7 +31,7 @@ def as_adjoint(parameters: Theta, moving: State) -> State:
 
 
 def ahead(name: str) -> str:
-    """The entry of `Adjoint.step`'s result that holds the state's `name` after the turn."""
+    """The entry of `Adjoint.step`'s result that holds the state's `name` after the step."""
     return "next " + name
 
 
@@ -48,18 +48,18 @@ class Adjoint:
         shapes["gradient"] = groups, self.wrt.size
         return {name: x.new_zeros(*shape, columns) for name, shape in shapes.items()}
 
-    def step(self, turn: Turn, adjoint: State) -> State:
-        """The adjoint before `turn`, from the one after it; and the state after it, `ahead`."""
+    def step(self, at: StepInput, adjoint: State) -> State:
+        """The adjoint before `at`, from the one after it; and the state after it, `ahead`."""
         program, wrt = self.program, self.wrt
 
         def pull_back(state: State, normals: Tensor, cotangents: State) -> State:
             def forward(chosen: Theta, moving: State) -> tuple[State, State]:
-                own = turn._replace(state=state, normals=normals)
-                return program.step_in_parts(own, wrt.put(turn.theta, chosen), moving)
+                own = at._replace(state=state, normals=normals)
+                return program.step_in_parts(own, wrt.put(at.theta, chosen), moving)
 
             moving = {name: state[name] for name in program.moving}
             new, transpose, rest = torch.func.vjp(  # type: ignore[misc]
-                forward, wrt.pick(turn.theta), moving, has_aux=True
+                forward, wrt.pick(at.theta), moving, has_aux=True
             )
             columns = torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1)(cotangents)
             before = {name: column.movedim(0, -1) for name, column in columns.items()}
@@ -67,5 +67,5 @@ class Adjoint:
 
         gradient = adjoint["gradient"]
         cotangents = {name: adjoint[name] for name in program.moving}
-        new = over_groups(pull_back, len(gradient), turn.state, turn.normals, cotangents)
+        new = over_groups(pull_back, len(gradient), at.state, at.normals, cotangents)
         return new | {"gradient": gradient + new["gradient"]}

@@ -11,8 +11,8 @@ State = dict[str, Tensor]  # every entry has the paths on its first axis
 Settings = dict[str, Tensor]  # numbers that all paths share: changing one compiles nothing
 
 
-class Turn(NamedTuple):
-    """The inputs of one turn of the loop."""
+class StepInput(NamedTuple):
+    """The inputs of one step of the loop."""
 
     theta: Theta
     settings: Settings
@@ -23,26 +23,26 @@ class Turn(NamedTuple):
 
 class Program(abc.ABC):
     key: tuple[object, ...]  # equal keys promise equal traces
-    normals: int  # standard normals for each path and turn
+    normals: int  # standard normals for each path and step
     python_read: str = ""  # why the step cannot be traced, if it cannot
-    # With adaptive steps, state["left"] is the time to go and state["steps"] counts. A turn must
+    # With adaptive steps, state["left"] is the time to go and state["steps"] counts. A step must
     # leave a path with no time left as it is, so a backend is free to skip it.
     adaptive: bool = False
 
     positions: tuple[str, ...] = ()  # entries that begin at x0
     sums: tuple[str, ...] = ()  # entries that are read and set to zero at the end of each leg
     moving: tuple[str, ...] = ()  # entries whose derivatives are carried
-    steps_per_turn: int = 1
+    path_steps: int = 1  # that one step counts for
 
     @abc.abstractmethod
     def start(self, x: Tensor) -> State:
         """The state of paths that begin at `x`, (paths, d)."""
 
     @abc.abstractmethod
-    def step(self, turn: Turn) -> State:
+    def step(self, at: StepInput) -> State:
         """The next state, with the same entries."""
 
-    def step_in_parts(self, turn: Turn, theta: Theta, moving: State) -> tuple[State, State]:
+    def step_in_parts(self, at: StepInput, theta: Theta, moving: State) -> tuple[State, State]:
         """The step as a function of what is differentiated: the moving entries, and the rest."""
-        new = self.step(turn._replace(theta=theta, state=turn.state | moving))
+        new = self.step(at._replace(theta=theta, state=at.state | moving))
         return {name: new.pop(name) for name in self.moving}, new

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsens.estimators import Estimator
 from torchsens.problem.diffusion import Diffusion
 from torchsens.problem.problem import Problem
-from torchsens.programs.base import State, Turn
+from torchsens.programs.base import State, StepInput
 from torchsens.steppers import AdaptiveEuler, Stepper
 from torchsens.steppers.adaptive import default_rule
 
@@ -29,20 +29,20 @@ class Dynamics:
         self.has_tangent = not (self.estimator and self.estimator.pulls_all and problem.invertible)
         self.key = problem.key, type(stepper), type(self.estimator)
 
-    def diffusion(self, turn: Turn, t: Tensor, x: Tensor) -> Diffusion:
-        return self.problem.diffusion(turn.theta, self._inside(turn, t), x, turn.settings)
+    def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
+        return self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
 
-    def drift(self, turn: Turn, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.drift(turn.theta, self._inside(turn, t), x)
+    def drift(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.drift(at.theta, self._inside(at, t), x)
 
-    def _inside(self, turn: Turn, t: Tensor) -> Tensor:
+    def _inside(self, at: StepInput, t: Tensor) -> Tensor:
         """A step that starts or ends on a jump in time must see its own side of it."""
         if not self.problem.timed:
             return t
-        return t.clamp(turn.settings["earliest"], turn.settings["latest"])
+        return t.clamp(at.settings["earliest"], at.settings["latest"])
 
     def advance(
-        self, turn: Turn, t: Tensor, x: Tensor, h: Tensor, variance: Tensor, increment: Tensor
+        self, at: StepInput, t: Tensor, x: Tensor, h: Tensor, variance: Tensor, increment: Tensor
     ) -> Moved:
         """Flow for `h`, then kick by a Brownian `increment` of this `variance`.
 
@@ -51,13 +51,13 @@ class Dynamics:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
         problem, stepper = self.problem, self.stepper
-        flowed = stepper.flow(lambda t, x: self.drift(turn, t, x), t, x, column(h))
-        noise = self.diffusion(turn, t + h if stepper.splits else t, x)
+        flowed = stepper.flow(lambda t, x: self.drift(at, t, x), t, x, column(h))
+        noise = self.diffusion(at, t + h if stepper.splits else t, x)
         kicked = flowed + noise.times(increment)
         if self.estimator is None:
             return Moved(flowed, kicked, None)
         before, after = x - x.detach(), flowed - flowed.detach()
-        strength = turn.settings["strength"]
+        strength = at.settings["strength"]
         pull = self.estimator.pull(stepper, strength, before, after, column(variance))
         shift = noise.solve(pull)
         weight = (shift * increment).sum(-1) / variance.clamp(min=1e-30)
@@ -65,20 +65,20 @@ class Dynamics:
             return Moved(flowed, kicked.detach(), weight)
         return Moved(flowed, kicked - (pull if problem.invertible else noise.times(shift)), weight)
 
-    def adaptive_step(self, turn: Turn, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
+    def adaptive_step(self, at: StepInput, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
         """The step from `x`, in the clock's float64, and a constant to every derivative."""
-        problem, settings = self.problem, turn.settings
+        problem, settings = self.problem, at.settings
         if problem.rule:
-            factor = problem.rule(turn.theta, None, x).detach()
+            factor = problem.rule(at.theta, None, x).detach()
         else:
-            f = self.drift(turn, t, x).detach()
+            f = self.drift(at, t, x).detach()
             factor = default_rule(x.detach(), f, settings["radius"], settings["rate"])
-        return (delta * factor).double().clamp(max=turn.state["left"])
+        return (delta * factor).double().clamp(max=at.state["left"])
 
-    def time(self, turn: Turn, steps_per_turn: int = 1) -> Tensor:
+    def time(self, at: StepInput, path_steps: int = 1) -> Tensor:
         if self.adaptive:
-            return turn.settings["end"] - turn.state["left"]
-        return turn.settings["start"] + turn.number * steps_per_turn * turn.settings["h"]
+            return at.settings["end"] - at.state["left"]
+        return at.settings["start"] + at.number * path_steps * at.settings["h"]
 
     def start_clock(self, x: Tensor) -> State:
         if not self.adaptive:

@@ -8,7 +8,7 @@ The shift is a constant to every derivative, so each side's tangent is that of a
 import torch
 from torch import Tensor
 
-from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.base import Program, State, StepInput
 from torchsens.programs.dynamics import Dynamics, Moved, column
 
 SIDES = ("fine", "coarse")
@@ -20,10 +20,10 @@ def _log_ratio(shift: Tensor, increment: Tensor, h: Tensor) -> Tensor:
 
 
 class Pair(Program):
-    """With fixed steps, a turn is two fine steps of `h` and one coarse step."""
+    """With fixed steps, one step of the program is two fine steps of `h` and a coarse one."""
 
     positions = ("fine.x", "coarse.x")
-    steps_per_turn = 3
+    path_steps = 3
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
@@ -38,30 +38,30 @@ class Pair(Program):
     def start(self, x: Tensor) -> State:
         return dict.fromkeys(self.positions, x) | {name: x.new_zeros(len(x)) for name in self.sums}
 
-    def _shift(self, turn: Turn, t: Tensor, x: Tensor, other: Tensor) -> Tensor:
-        pull = turn.settings["coupling"] * (other - x).detach()
-        return self.dynamics.diffusion(turn, t, x).solve(pull)
+    def _shift(self, at: StepInput, t: Tensor, x: Tensor, other: Tensor) -> Tensor:
+        pull = at.settings["coupling"] * (other - x).detach()
+        return self.dynamics.diffusion(at, t, x).solve(pull)
 
     def _drive(
-        self, turn: Turn, t: Tensor, x: Tensor, h: Tensor, shift: Tensor, increment: Tensor
+        self, at: StepInput, t: Tensor, x: Tensor, h: Tensor, shift: Tensor, increment: Tensor
     ) -> Moved:
-        return self.dynamics.advance(turn, t, x, h, h, increment + column(h) * shift)
+        return self.dynamics.advance(at, t, x, h, h, increment + column(h) * shift)
 
-    def step(self, turn: Turn) -> State:
-        state, h = dict(turn.state), turn.settings["h"]
-        t = self.dynamics.time(turn, 2)
-        first, second = (h.sqrt() * turn.normals).chunk(2, -1)
+    def step(self, at: StepInput) -> State:
+        state, h = dict(at.state), at.settings["h"]
+        t = self.dynamics.time(at, 2)
+        first, second = (h.sqrt() * at.normals).chunk(2, -1)
 
         def take(side: str, t: Tensor, h: Tensor, other: Tensor, increment: Tensor) -> None:
             x = state[f"{side}.x"]
-            shift = self._shift(turn, t, x, other)
-            moved = self._drive(turn, t, x, h, shift, increment)
+            shift = self._shift(at, t, x, other)
+            moved = self._drive(at, t, x, h, shift, increment)
             state[f"{side}.x"] = moved.x
             _add(state, f"{side}.log_ratio", _log_ratio(shift, increment, h))
             _add(state, f"{side}.weight", moved.weight)
 
         fine, coarse = state["fine.x"], state["coarse.x"]
-        halfway = self._drive(turn, t, coarse, h, self._shift(turn, t, coarse, fine), first).x
+        halfway = self._drive(at, t, coarse, h, self._shift(at, t, coarse, fine), first).x
         take("fine", t, h, coarse, first)
         take("fine", t + h, h, halfway, second)
         take("coarse", t, 2 * h, fine, first + second)
@@ -69,7 +69,7 @@ class Pair(Program):
 
 
 class AdaptivePair(Pair):
-    """Each side has its own grid, and a turn goes to whichever grid point comes next."""
+    """Each side has its own grid, and a step goes to whichever grid point comes next."""
 
     def start(self, x: Tensor) -> State:
         state = super().start(x) | self.dynamics.start_clock(x)
@@ -80,24 +80,24 @@ class AdaptivePair(Pair):
             state[f"{side}.h"] = state[f"{side}.wait"] = state["left"]
         return state
 
-    def step(self, turn: Turn) -> State:
-        state, dtype = dict(turn.state), turn.normals.dtype
-        now = self.dynamics.time(turn)
+    def step(self, at: StepInput) -> State:
+        state, dtype = dict(at.state), at.normals.dtype
+        now = self.dynamics.time(at)
         began = {}
         for side, other, scale in (("fine", "coarse", 1), ("coarse", "fine", 2)):
             x, fresh = state[f"{side}.x"], state[f"{side}.wait"] <= 0
             began[side] = t = torch.where(
                 fresh, now, now - state[f"{side}.h"] + state[f"{side}.wait"]
             )
-            h = self.dynamics.adaptive_step(turn, t, x, scale * turn.settings["h"])
-            shift = self._shift(turn, t, x, state[f"{other}.now"])
+            h = self.dynamics.adaptive_step(at, t, x, scale * at.settings["h"])
+            shift = self._shift(at, t, x, state[f"{other}.now"])
             for name, value in (("h", h), ("wait", h), ("shift", shift), ("increment", 0 * shift)):
                 mask = fresh if value.ndim == 1 else column(fresh)
                 state[f"{side}.{name}"] = torch.where(mask, value, state[f"{side}.{name}"])
 
         exact = torch.minimum(state["fine.wait"], state["coarse.wait"])
         dt = exact.to(dtype)
-        increment = column(dt.sqrt()) * turn.normals
+        increment = column(dt.sqrt()) * at.normals
         _add(state, "left", -exact)
         for side in SIDES:
             x, shift = state[f"{side}.x"], state[f"{side}.shift"]
@@ -105,7 +105,7 @@ class AdaptivePair(Pair):
             _add(state, f"{side}.increment", increment)
             _add(state, f"{side}.log_ratio", _log_ratio(shift, increment, dt))
             elapsed = (state[f"{side}.h"] - state[f"{side}.wait"]).to(dtype)
-            moved = self._drive(turn, began[side], x, elapsed, shift, state[f"{side}.increment"])
+            moved = self._drive(at, began[side], x, elapsed, shift, state[f"{side}.increment"])
             arrived = ~(state[f"{side}.wait"] > 0)  # true of NaN, which must reach x
             state[f"{side}.now"] = moved.x.detach()
             state[f"{side}.x"] = torch.where(column(arrived), moved.x, x)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.base import Program, State, StepInput
 from torchsens.programs.dynamics import Dynamics, Moved, column
 
 
@@ -23,25 +23,25 @@ class Path(Program):
         sums = {name: x.new_zeros(len(x), *shapes[name]) for name in self.sums}
         return {"x": x} | sums | self.dynamics.start_clock(x)
 
-    def step(self, turn: Turn) -> State:
-        dynamics, state, x = self.dynamics, dict(turn.state), turn.state["x"]
-        t, h, variance = dynamics.time(turn), turn.settings["h"], turn.settings["variance"]
+    def step(self, at: StepInput) -> State:
+        dynamics, state, x = self.dynamics, dict(at.state), at.state["x"]
+        t, h, variance = dynamics.time(at), at.settings["h"], at.settings["variance"]
         if self.adaptive:
-            exact = dynamics.adaptive_step(turn, t, x, h)
+            exact = dynamics.adaptive_step(at, t, x, h)
             h = variance = exact.to(x.dtype)
             state["left"] = state["left"] - exact
             state["steps"] = state["steps"] + (h > 0)
-        moved = dynamics.advance(turn, t, x, h, variance, column(variance.sqrt()) * turn.normals)
+        moved = dynamics.advance(at, t, x, h, variance, column(variance.sqrt()) * at.normals)
         state["x"] = moved.x
         if moved.weight is not None:
             state["weight"] = state["weight"] + moved.weight
         if self.integrate:
-            state["integral"] = state["integral"] + column(h) * self._observe(turn, moved)
+            state["integral"] = state["integral"] + column(h) * self._observe(at, moved)
         return state
 
-    def _observe(self, turn: Turn, moved: Moved) -> Tensor:
+    def _observe(self, at: StepInput, moved: Moved) -> Tensor:
         observe = self.dynamics.problem.observe
         if self.dynamics.stepper.splits:
             # The scheme is of second order at mid-kick, for which the two sides' mean stands in.
-            return 0.5 * (observe(turn.theta, moved.flowed) + observe(turn.theta, moved.x))
-        return observe(turn.theta, turn.state["x"])
+            return 0.5 * (observe(at.theta, moved.flowed) + observe(at.theta, moved.x))
+        return observe(at.theta, at.state["x"])

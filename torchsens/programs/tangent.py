@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.problem.capture import Theta
 from torchsens.problem.inputs import Wrt
-from torchsens.programs.base import Program, State, Turn
+from torchsens.programs.base import Program, State, StepInput
 
 
 def primed(name: str) -> str:
@@ -46,7 +46,7 @@ class Tangent(Program):
         self.inner, self.wrt = inner, wrt
         self.key = "tangent", inner.key, wrt.places, wrt.directions
         self.normals, self.adaptive = inner.normals, inner.adaptive
-        self.python_read, self.steps_per_turn = inner.python_read, inner.steps_per_turn
+        self.python_read, self.path_steps = inner.python_read, inner.path_steps
         self.positions = inner.positions
         self.sums = (*inner.sums, *(primed(name) for name in inner.sums if name in inner.moving))
 
@@ -59,14 +59,14 @@ class Tangent(Program):
             state[primed(name)] = tangent
         return state
 
-    def step(self, turn: Turn) -> State:
-        state = dict(turn.state)
+    def step(self, at: StepInput) -> State:
+        state = dict(at.state)
         tangents = {name: state.pop(primed(name)) for name in self.inner.moving}
-        plain = turn._replace(state=state)
+        plain = at._replace(state=state)
         new, slopes = push_forward(
             lambda theta, moving: self.inner.step_in_parts(plain, theta, moving),
             self.wrt,
-            turn.theta,
+            at.theta,
             {name: state[name] for name in tangents},
             tangents,
         )

@@ -83,13 +83,13 @@ class AdjointSampler(Sampler):
         return self.columns
 
     def _path_bytes(self) -> float:
-        walker, turns = self.walker, self.walker.turns()
-        segment = max(1, walker.kernel.segment(turns))
-        checkpoints = (turns / segment + len(self.readout.legs)) * (walker.state_bytes + 16)
+        walker, steps = self.walker, self.walker.steps()
+        taped_steps = max(1, walker.kernel.taped_steps(steps))
+        checkpoints = (steps / taped_steps + len(self.readout.legs)) * (walker.state_bytes + 16)
         sweep = 3 * self.columns * (walker.state_bytes + 8 * self.wrt.size / self.group)
         if self.readout.reads_positions:
             sweep += 2 * self.columns * len(self.readout.legs) * walker.state_bytes
-        return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(segment)
+        return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(taped_steps)
 
     def batch(self) -> int:
         alone = _reads_state(self.simulation) and self.adjoint.group

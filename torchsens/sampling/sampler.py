@@ -56,11 +56,11 @@ class Sampler:
 
     def batch(self) -> int:
         """Large enough to hide the overheads, and small enough to fit in memory."""
-        kernel, turns, legs = self.walker.kernel, self.walker.turns(), len(self.readout.legs)
+        kernel, steps, legs = self.walker.kernel, self.walker.steps(), len(self.readout.legs)
         if kernel.overhead:
             wanted = 4 * kernel.overhead / kernel.seconds
         else:
-            wanted = max(_BATCH_SECONDS, 2e-3 * legs) / (kernel.seconds * turns)
+            wanted = max(_BATCH_SECONDS, 2e-3 * legs) / (kernel.seconds * steps)
         smallest = kernel.smallest_batch if self.problem.device.type == "cpu" else 2**15
         room = limits.BATCH_BYTES / self._path_bytes()
         size = min(max(wanted, smallest), room, 64 * smallest * 4)

@@ -63,7 +63,7 @@ class Simulation:
         """Levels must halve one grid, and not each round its own number of steps."""
         if not self.coarsest:
             return self.stepper
-        whole = duration / self.stepper.with_step(self.coarsest).turns(duration)
+        whole = duration / self.stepper.with_step(self.coarsest).steps(duration)
         return self.stepper.with_step(whole * self.stepper.step / self.coarsest)
 
     def program(self) -> Program:

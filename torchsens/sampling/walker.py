@@ -34,8 +34,8 @@ def derive(key: int, label: object) -> int:
     return int.from_bytes(hashlib.blake2b(f"{key} {label}".encode(), digest_size=8).digest())
 
 
-def _even(turns: float) -> int:
-    return max(2, int(turns) // 2 * 2)
+def _even(steps: float) -> int:
+    return max(2, int(steps) // 2 * 2)
 
 
 def _host(tensor: Tensor) -> np.ndarray:
@@ -45,8 +45,8 @@ def _host(tensor: Tensor) -> np.ndarray:
 
 class _Walk(NamedTuple):
     theta: Theta
-    longest: int  # turns in a launch
-    open_ended: bool  # whether turns past the end of every path cost nothing
+    longest: int  # steps in a launch
+    open_ended: bool  # whether steps past the end of every path cost nothing
     strict: bool
     blank: State  # the state at the start, whose sums are zero
     bound: dict[Any, Any]  # constants, by stretch
@@ -61,9 +61,9 @@ class Walker:
         columns: int = 1,
     ) -> None:
         self.simulation, self.program, self.problem = simulation, program, simulation.problem
-        if self.turns() > limits.STEPS_PER_PATH:
+        if self.steps() > limits.STEPS_PER_PATH:
             raise ValueError(
-                f"a path would take {self.turns():.3g} steps, and the limit is "
+                f"a path would take {self.steps():.3g} steps, and the limit is "
                 f"{limits.STEPS_PER_PATH:.0e}: use a longer step or a shorter time"
             )
         settings, state = self._example(Visit(0.0, self.problem.trial))
@@ -87,11 +87,11 @@ class Walker:
         probes = self.problem.probes()
         return list(map(self._example, self.problem.visits if self.problem.timed else probes[-1:]))
 
-    def turns(self) -> int:
+    def steps(self) -> int:
         """Of a whole path; with adaptive steps, a guess."""
         legs = collections.Counter(self.simulation.readout.legs)
         return sum(
-            count * self.simulation.stepper_over(piece.duration).turns(piece.duration)
+            count * self.simulation.stepper_over(piece.duration).steps(piece.duration)
             for leg, count in legs.items()
             for piece in self._pieces(leg)
         )
@@ -152,7 +152,7 @@ class Walker:
         program, kernel = self.program, self.kernel
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
         if tape is not None:
-            longest = min(longest, kernel.segment(self.turns()))
+            longest = min(longest, kernel.taped_steps(self.steps()))
         state, noise, elapsed = program.start(x), None, clock
         walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
         read = list(program.sums)
@@ -193,8 +193,8 @@ class Walker:
         if (stretch, leg) not in walk.bound:
             walk.bound[stretch, leg] = self.kernel.bind(walk.theta, self._settings(stretch, leg))
         taken = 0
-        while turns := min(walk.longest, self._to_go(walk, leg, stretch, state, taken, elapsed)):
-            launch = Launch(walk.bound[stretch, leg], state, noise, taken, turns)
+        while steps := min(walk.longest, self._to_go(walk, leg, stretch, state, taken, elapsed)):
+            launch = Launch(walk.bound[stretch, leg], state, noise, taken, steps)
             if launches is not None:
                 launches.append(launch)
             state, noise = self.kernel.advance(launch)
@@ -203,14 +203,14 @@ class Walker:
                 finite = not walk.strict or np.isfinite(sum(totals))
             if not finite:
                 self._diverged(launch, state, leg, stretch, elapsed)
-            taken += turns
+            taken += steps
             if self.program.adaptive:
-                steps = int(_host(state["steps"]).sum(dtype=np.float64))
+                path_steps = int(_host(state["steps"]).sum(dtype=np.float64))
                 state["steps"] = walk.blank["steps"]
             else:
                 size = len(state[self.program.positions[0]])
-                steps = size * turns * self.program.steps_per_turn * (stretch.h > 0)
-            self.simulation.meter.add(steps)
+                path_steps = size * steps * self.program.path_steps * (stretch.h > 0)
+            self.simulation.meter.add(path_steps)
         return state, noise
 
     def _to_go(
@@ -218,11 +218,11 @@ class Walker:
     ) -> int:
         stepper = self.simulation.stepper
         if not isinstance(stepper, AdaptiveEuler):
-            return stretch.turns - taken
+            return stretch.steps - taken
         left = float(np.fmax.reduce(_host(state["left"])))
         if not left > 0:
             return 0
-        per_step = self.program.steps_per_turn
+        per_step = self.program.path_steps
         limit = stepper.limit(leg.duration)
         if taken >= limit * per_step:
             late = state["left"] > 0
@@ -248,11 +248,11 @@ class Walker:
         failed = self._failed(end)
         if not failed.any():  # only the sum overflowed
             return
-        while launch.turns > 3:  # bisect for the first failure
-            half = launch._replace(turns=_even(launch.turns / 2))
+        while launch.steps > 3:  # bisect for the first failure
+            half = launch._replace(steps=_even(launch.steps / 2))
             state, noise = self.kernel.advance(half)
             rest = Launch(
-                half.constants, state, noise, half.number + half.turns, launch.turns - half.turns
+                half.constants, state, noise, half.number + half.steps, launch.steps - half.steps
             )
             launch = half if self._failed(state).any() else rest
         if self.program.adaptive:

@@ -32,7 +32,7 @@ class AdaptiveEuler(EulerScheme):
             object.__setattr__(self, "max_steps", whole("max_steps", self.max_steps, 1))
 
     def limit(self, duration: float) -> int:
-        usual = max(limits.ADAPTIVE_STEPS, limits.ADAPTIVE_SLOWDOWN * self.turns(duration))
+        usual = max(limits.ADAPTIVE_STEPS, limits.ADAPTIVE_SLOWDOWN * self.steps(duration))
         return self.max_steps or usual
 
     def __repr__(self) -> str:

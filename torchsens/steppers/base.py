@@ -14,9 +14,9 @@ Drift = Callable[[Tensor, Tensor], Tensor]
 
 
 class Stretch(NamedTuple):
-    """Equal turns, each a flow over time `h` and a kick whose increment has this variance."""
+    """Equal steps, each a flow over time `h` and a kick whose increment has this variance."""
 
-    turns: int
+    steps: int
     start: float
     h: float
     variance: float
@@ -49,15 +49,15 @@ class Stepper(abc.ABC):
     def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
         """What a spring takes from a tangent that the flow carried from `before` to `after`."""
 
-    def turns(self, duration: float) -> int:
+    def steps(self, duration: float) -> int:
         """The fewest equal steps of at most `step` that fill `duration`."""
         return max(1, math.ceil(duration / self.step * (1 - 1e-9)))
 
     def schedule(self, start: float, duration: float, *, land: bool = True) -> list[Stretch]:
-        """The turns over an interval. Unless `land`, half kicks merge across its ends too."""
-        turns = self.turns(duration)
-        h = duration / turns
+        """The steps over an interval. Unless `land`, half kicks merge across its ends too."""
+        steps = self.steps(duration)
+        h = duration / steps
         if not (self.splits and land):
-            return [Stretch(turns, start, h, h)]
+            return [Stretch(steps, start, h, h)]
         first, last = Stretch(1, start, 0.0, h / 2), Stretch(1, start + duration - h, h, h / 2)
-        return [first, Stretch(turns - 1, start, h, h), last] if turns > 1 else [first, last]
+        return [first, Stretch(steps - 1, start, h, h), last] if steps > 1 else [first, last]

@@ -51,7 +51,7 @@ _KEPT: Cache[list[Tuning]] = Cache(64)
 def tuning_for(
     call: Call, method: Method, T: float, *, afresh: bool = False
 ) -> tuple[Tuning, bool]:
-    """The kept, and whether it is new. Pilots run from a fixed seed, so it is the model's alone."""
+    """The tuning, and whether it is new. Pilots run from a fixed seed, so it is the model's."""
     problem, arguments, team = call.problem, call.arguments, call.team
     stepper = arguments.stepper and (type(arguments.stepper), arguments.stepper.step)
     key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
@@ -68,7 +68,7 @@ def tuning_for(
 
 
 def simulation_of(call: Call, kept: Tuning) -> Simulation:
-    """The kept's settings, for this call's model."""
+    """The kept settings, for this call's model."""
     stepper = call.arguments.stepper or kept.simulation.stepper
     return replace(kept.simulation, problem=call.problem, stepper=stepper, meter=call.run.meter)
 

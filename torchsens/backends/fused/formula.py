@@ -14,7 +14,7 @@ from torchsens.backends.fused.scalars import Scalars
 from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of
 from torchsens.backends.trace import Step, flatten, trace
 from torchsens.errors import NotFusable
-from torchsens.programs.base import State, Turn
+from torchsens.programs.base import State, StepInput
 
 Values = dict[int, Any]
 
@@ -38,7 +38,7 @@ _CHEAP = {
 
 
 def load_of(carried: int, shared: int = 0) -> int:
-    """LLVM's time goes with the number of values that outlive a turn, more than with its length."""
+    """LLVM's time goes with the number of values that outlive a step, more than with its length."""
     load = 3 * carried + shared
     if load > limits.FUSED_LOAD:
         raise NotFusable(
@@ -51,19 +51,19 @@ def load_of(carried: int, shared: int = 0) -> int:
 class Formula:
     """Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`."""
 
-    def __init__(self, step: Step, turn: Turn, adjoint: State | None) -> None:
+    def __init__(self, step: Step, at: StepInput, adjoint: State | None) -> None:
         self.graph = graph = Scalars(6 * limits.FUSED_OPERATIONS)
         algebra = Algebra(graph)
-        fixed = len(turn.theta) + len(turn.settings)
+        fixed = len(at.theta) + len(at.settings)
         symbols = []
-        for number, tensor in enumerate(flatten(turn, adjoint)):
+        for number, tensor in enumerate(flatten(at, adjoint)):
             graph.reserve(tensor.numel())
             nodes = [
                 graph.input(kind_of(tensor.dtype), number < fixed) for _ in range(tensor.numel())
             ]
             numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
-        results = lower(algebra, trace(step, turn, list(adjoint or turn.state), adjoint), symbols)
+        results = lower(algebra, trace(step, at, list(adjoint or at.state), adjoint), symbols)
         carried = symbols[-len(results) :]
 
         self.constants = _nodes(symbols[:fixed])
@@ -81,7 +81,7 @@ class Formula:
             )
 
     def prepare(self, device: Device, constants: Any) -> Values:
-        """All that is the same in every turn, from the constants as one float64 array."""
+        """All that is the same in every step, from the constants as one float64 array."""
         needed, nodes = set(self.needed), self.graph.nodes
         values = {
             node: device.of_kind[nodes[node].kind](

@@ -15,7 +15,7 @@ from torchsens.backends.fused.normals import seed_words
 from torchsens.errors import NotFusable
 from torchsens.problem.capture import Theta
 from torchsens.programs.adjoint import Adjoint
-from torchsens.programs.base import Program, Settings, State, Turn
+from torchsens.programs.base import Program, Settings, State, StepInput
 
 
 class FusedKernel(Kernel):
@@ -34,17 +34,17 @@ class FusedKernel(Kernel):
         load_of(max(sum(t.numel() for t in part.values()) for part in (state, cotangents)))
 
         index = like.new_zeros((), dtype=torch.float64)
-        turn = Turn(
+        at = StepInput(
             example.theta, example.settings, state, like.new_zeros(1, program.normals), index
         )
-        forward = Formula(program.step, turn, None)
-        backward = Formula(adjoint.step, turn, cotangents) if adjoint else None
+        forward = Formula(program.step, at, None)
+        backward = Formula(adjoint.step, at, cotangents) if adjoint else None
         names = [name for name, tensor in state.items() for _ in range(tensor.numel())]
         clock = names.index("left") if program.adaptive else None
         self._loops = loops = Loops(self._device, forward, backward, program.normals, clock)
         words = like.element_size() // 4
-        # Tapes of an even length would put each turn's entries in the same few sets of the cache.
-        loops.tape_turns = max(2, self._device.tape_entries // words // (len(loops.taped) or 1)) | 1
+        # Tapes of an even length would put each step's entries in the same few sets of the cache.
+        loops.tape_steps = max(2, self._device.tape_entries // words // (len(loops.taped) or 1)) | 1
         # Freezing records each launch once for each batch size, and replays it without Python.
         self._advance, self._retrace = (
             self._device.dr.freeze(loop, limit=16, warn_after=2**30, auto_opaque=False)
@@ -61,12 +61,12 @@ class FusedKernel(Kernel):
         parts = [t.reshape(-1) for t in (*theta, *settings.values())]
         return self._device.array(torch.cat(parts).double(), set())
 
-    def segment(self, turns: int) -> int:
-        # The tape is cheap and a launch is not, least of all beside the turn of a narrow state.
-        stretch = max(4.0, 512 / max(6, len(self._loops.taped)))
-        return min(self._loops.tape_turns - 1, math.ceil(math.sqrt(turns * stretch)))
+    def taped_steps(self, steps: int) -> int:
+        # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
+        ratio = max(4.0, 512 / max(6, len(self._loops.taped)))
+        return min(self._loops.tape_steps - 1, math.ceil(math.sqrt(steps * ratio)))
 
-    def tape_bytes(self, turns: int) -> int:
+    def tape_bytes(self, steps: int) -> int:
         return 0  # on the stack of each worker, whatever the batch
 
     def _launch(self, loop: Callable[..., Any], launch: Launch, *more: State) -> Any:
@@ -76,7 +76,7 @@ class FusedKernel(Kernel):
             [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
             for state in (launch.state, *more)
         ]
-        span = device.types.Float64(launch.number, launch.turns)
+        span = device.types.Float64(launch.number, launch.steps)
         device.before_launch()
         with device.exact():
             result = loop(len(launch.noise[0]), launch.constants, span, launch.noise, *arrays)
@@ -88,14 +88,14 @@ class FusedKernel(Kernel):
         return _tensors(arrays, launch.state), words
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
-        if launch.turns > self._loops.tape_turns:
+        if launch.steps > self._loops.tape_steps:
             raise ValueError("the launch is longer than the tape")
         return _tensors(self._launch(self._retrace, launch, adjoint), adjoint)
 
-    def normals(self, noise: list[Any], turns: int) -> Tensor:
+    def normals(self, noise: list[Any], steps: int) -> Tensor:
         with self._device.exact():
-            drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, turns)])
-        return drawn.unflatten(0, (turns, -1)).transpose(1, 2).to(self._dtype)
+            drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, steps)])
+        return drawn.unflatten(0, (steps, -1)).transpose(1, 2).to(self._dtype)
 
 
 def _first_path(state: State) -> State:

@@ -30,7 +30,7 @@ class Loops:
         if backward:
             inputs, needed = backward.varying[1 : len(forward.varying)], set(backward.needed)
             self.taped = [place for place, node in enumerate(inputs) if node in needed]
-        self.tape_turns = 0
+        self.tape_steps = 0
 
     def _load(self, arrays: list[Any], paths: int) -> list[Any]:
         dr, index = self.dr, self.dr.arange(self.types.UInt32, paths)
@@ -51,10 +51,10 @@ class Loops:
         return arrays
 
     def _span(self, span: Any) -> tuple[Any, Any]:
-        first, turns = (self.dr.gather(type(span), span, place) for place in (0, 1))
-        return first, self.types.UInt32(turns)
+        first, steps = (self.dr.gather(type(span), span, place) for place in (0, 1))
+        return first, self.types.UInt32(steps)
 
-    def _turn(
+    def _step(
         self, prepared: Values, index: Any, carried: list[Any], second: Any
     ) -> tuple[list[Any], list[Any]]:
         """`carried` is the generator's words, its spare normal, and the state."""
@@ -68,20 +68,20 @@ class Loops:
     ) -> tuple[list[Any], list[Any]]:
         dr, Float64 = self.dr, self.types.Float64
         prepared = self.forward.prepare(self.device, constants)
-        first, turns = self._span(span)
+        first, steps = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
 
         def going(count: Any, carried: list[Any]) -> Any:
-            more = count < turns
+            more = count < steps
             return more if self.clock is None else more & (carried[5 + self.clock] > 0)
 
         def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
             index = first + Float64(count)
             if not unroll:
-                return count + 1, self._turn(prepared, index, carried, (count & 1) == 1)[0]
-            one = self._turn(prepared, index, carried, False)[0]
-            two = self._turn(prepared, index + 1, one, True)[0]
-            both = [dr.select(count + 1 < turns, b, a) for a, b in zip(one, two)]
+                return count + 1, self._step(prepared, index, carried, (count & 1) == 1)[0]
+            one = self._step(prepared, index, carried, False)[0]
+            two = self._step(prepared, index + 1, one, True)[0]
+            both = [dr.select(count + 1 < steps, b, a) for a, b in zip(one, two)]
             return count + 2, [*both[:4], carried[4], *both[5:]]
 
         start = [*words, self.types.Float(0), *self._load(state, paths)]
@@ -101,13 +101,13 @@ class Loops:
         )
         assert backward
         ahead, back = (f.prepare(self.device, constants) for f in (self.forward, backward))
-        first, turns = self._span(span)
+        first, steps = self._span(span)
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         kinds = [self.types.Float] * self.normals + [type(value) for value in start[5:]]
-        tapes = [dr.alloc_local(kinds[place], self.tape_turns) for place in self.taped]
+        tapes = [dr.alloc_local(kinds[place], self.tape_steps) for place in self.taped]
 
         def replay(count: Any, carried: list[Any], tapes: list[Any]) -> tuple[Any, ...]:
-            new, inputs = self._turn(ahead, first + Float64(count), carried, (count & 1) == 1)
+            new, inputs = self._step(ahead, first + Float64(count), carried, (count & 1) == 1)
             for place, tape in zip(self.taped, tapes):
                 tape.write(inputs[place], count)
             return count + 1, new, tapes
@@ -121,18 +121,18 @@ class Loops:
         # The counters are one number for all paths, which makes a tape's access a plain load.
         if tapes:
             loop = (UInt32(0), start, tapes)
-            tapes = dr.while_loop(loop, lambda count, *_: count < turns, replay, mode="symbolic")[2]
-        end = (UInt32(turns), self._load(adjoint, paths))
+            tapes = dr.while_loop(loop, lambda count, *_: count < steps, replay, mode="symbolic")[2]
+        end = (UInt32(steps), self._load(adjoint, paths))
         _, result = dr.while_loop(end, lambda count, _: count > 0, reverse, mode="symbolic")
         arrays = self._store(result, adjoint, paths)
         dr.eval(arrays)
         return arrays
 
-    def peek(self, words: list[Any], turns: int) -> list[Any]:
-        """The normals of the next turns, in order, for checking a kernel against torch."""
+    def peek(self, words: list[Any], steps: int) -> list[Any]:
+        """The normals of the next steps, in order, for checking a kernel against torch."""
         stream, spare, normals = Stream(self.device, words), None, []
-        for turn in range(turns):
-            drawn, spare = stream.draw(self.normals, spare, turn % 2 == 1)
+        for number in range(steps):
+            drawn, spare = stream.draw(self.normals, spare, number % 2 == 1)
             normals += drawn
         self.dr.eval(normals)
         return normals

@@ -41,7 +41,7 @@ def seed_words(device: Device, paths: Paths) -> list[Any]:
 
 
 class Stream:
-    """Advances `words` as it draws. Two turns share the pair that an odd count would split."""
+    """Advances `words` as it draws. Two steps share the pair that an odd count would split."""
 
     def __init__(self, device: Device, words: list[Any]) -> None:
         self.dr, self.types, self.words = device.dr, device.types, list(words)
@@ -77,7 +77,7 @@ class Stream:
         return [radius * angle * self._polynomial(square, _SIN), cosine]
 
     def draw(self, count: int, spare: Any, second: Any) -> tuple[list[Any], Any]:
-        """`count` normals and the new spare. `second` says if this is the second turn of two."""
+        """`count` normals and the new spare. `second` says if this is the second step of two."""
         normals = [normal for _ in range(count // 2) for normal in self.pair()]
         if count % 2 == 0:
             return normals, spare

@@ -28,7 +28,7 @@ class Node(NamedTuple):
     op: str
     args: tuple[int, ...]
     kind: Kind
-    shared: bool  # the same for all paths and turns, so it is computed ahead of the loop
+    shared: bool  # the same for all paths and steps, so it is computed ahead of the loop
     value: Any = None  # of a literal; an input's number; a lookup's first input, stride and size
 
 
