@@ -31,7 +31,7 @@ from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
 from torchsens.problem.inputs import read_wrt
 from torchsens.problem.problem import Problem
-from torchsens.programs.readouts import AtTimes, Leg, LevelDifference
+from torchsens.programs.readouts import AtTimes, LevelDifference
 from torchsens.programs.tangent import Tangent
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker
@@ -77,10 +77,10 @@ def walker(backend, stepper=None, estimator=None, readout=None):
 )
 def test_backends_agree_path_by_path(stepper, estimator, pair):
     fused, eager = (walker(backend, stepper, estimator, pair) for backend in ("fused", "torch"))
-    problem, leg = fused.problem, Leg(0.0, 0.4)
+    problem, stretch = fused.problem, Stretch(51, 0.0, 0.01, 0.01, 0.4)
     state = fused.program.start(problem.starts.repeat(20, 1))
-    state = fused._open(state, leg)
-    settings = fused._settings(Stretch(51, 0.0, 0.01, 0.01), leg)
+    state = fused.wind(state, stretch)
+    settings = fused.simulation.settings(stretch)
     noise = fused.kernel.noise(Paths(7, 0, 20))
     a, b = (
         own.kernel.advance(Launch(own.kernel.bind(problem.theta, settings), state, normals, 0, 51))[

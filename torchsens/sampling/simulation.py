@@ -1,20 +1,23 @@
 """All that fixes what one path's sample is, apart from its noise."""
 
+import collections
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsens.estimators import Estimator
 from torchsens.problem.problem import Problem
-from torchsens.programs.base import Program
+from torchsens.programs.base import Program, Settings
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.pair import AdaptivePair, Pair
 from torchsens.programs.path import Path
-from torchsens.programs.readouts import AtTimes, LevelDifference, Readout, WindowedAverage
-from torchsens.steppers import Stepper
+from torchsens.programs.readouts import AtTimes, Leg, LevelDifference, Readout, WindowedAverage
+from torchsens.steppers import AdaptiveEuler, Stepper, Stretch
 
 
 class OutOfTime(Exception):
@@ -59,12 +62,49 @@ class Simulation:
     def coupled(self) -> bool:
         return isinstance(self.readout, LevelDifference)
 
-    def stepper_over(self, duration: float) -> Stepper:
-        """Levels must halve one grid, and not each round its own number of steps."""
-        if not self.coarsest:
-            return self.stepper
-        whole = duration / self.stepper.with_step(self.coarsest).steps(duration)
-        return self.stepper.with_step(whole * self.stepper.step / self.coarsest)
+    def stretches(self, leg: Leg) -> list[Stretch]:
+        """The steps over a leg, which land on each time at which the model jumps."""
+        timeline, stepper, stretches = self.problem.timeline, self.stepper, []
+        pieces = timeline.pieces(leg.start, leg.start + leg.duration) if timeline.breaks else [leg]
+        for start, duration in pieces if leg.duration else ():
+            if isinstance(stepper, AdaptiveEuler):
+                stretches.append(Stretch(0, start, stepper.step, stepper.step, start + duration))
+                continue
+            if self.coarsest:  # levels must halve one grid, and not each round its own steps
+                whole = duration / stepper.with_step(self.coarsest).steps(duration)
+                stepper = stepper.with_step(whole * self.stepper.step / self.coarsest)
+            stretches += stepper.schedule(
+                start, duration, land=self.readout.lands or len(pieces) > 1
+            )
+        return stretches
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """Of a whole path; with adaptive steps, a guess."""
+        return sum(
+            count
+            * sum(
+                own.steps or self.stepper.steps(own.end - own.start) for own in self.stretches(leg)
+            )
+            for leg, count in collections.Counter(self.readout.legs).items()
+        )
+
+    def settings(self, stretch: Stretch, within: float | None = None) -> Settings:
+        """The numbers that a program reads on a stretch, between the breaks round time `within`."""
+        problem = self.problem
+        numbers = {"h": stretch.h / 2 if self.coupled else stretch.h, "variance": stretch.variance}
+        numbers |= {
+            name: getattr(self, name) for name in ("strength", "coupling", "radius", "rate")
+        }
+        times = {"start": stretch.start, "end": stretch.end}
+        if problem.timed:
+            within = (stretch.start + stretch.end) / 2 if within is None else within
+            times["earliest"], times["latest"] = problem.timeline.inside(within)
+        return {
+            **dict(zip(numbers, problem.zero.new_tensor(list(numbers.values())))),
+            **dict(zip(times, problem.zero.new_tensor(list(times.values()), dtype=torch.float64))),
+            **problem.constants,
+        }
 
     def program(self) -> Program:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)

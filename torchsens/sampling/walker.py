@@ -1,6 +1,5 @@
 """Take a batch of paths through its legs, in launches short enough to interrupt."""
 
-import collections
 import hashlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -44,12 +43,14 @@ def _host(tensor: Tensor) -> np.ndarray:
 
 
 class _Walk(NamedTuple):
+    """What stays the same while one batch goes through its legs."""
+
     theta: Theta
     longest: int  # steps in a launch
     open_ended: bool  # whether steps past the end of every path cost nothing
     strict: bool
     blank: State  # the state at the start, whose sums are zero
-    bound: dict[Any, Any]  # constants, by stretch
+    bound: dict[Stretch, Any]  # each stretch's constants
 
 
 class Walker:
@@ -61,78 +62,35 @@ class Walker:
         columns: int = 1,
     ) -> None:
         self.simulation, self.program, self.problem = simulation, program, simulation.problem
-        if self.steps() > limits.STEPS_PER_PATH:
+        if simulation.steps > limits.STEPS_PER_PATH:
             raise ValueError(
-                f"a path would take {self.steps():.3g} steps, and the limit is "
+                f"a path would take {simulation.steps:.3g} steps, and the limit is "
                 f"{limits.STEPS_PER_PATH:.0e}: use a longer step or a shorter time"
             )
-        settings, state = self._example(Visit(0.0, self.problem.trial))
-        self.state_bytes = sum(t[0].numel() * t.element_size() for t in state.values())
-        cotangents = None
+        problem, cotangents = self.problem, None
+        settings, state = self._example(Visit(0.0, problem.trial))
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
-        problem = self.problem
         example = Example(problem.theta, settings, state, cotangents, self._later, problem.visited)
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:
         rows = torch.arange(_EXAMPLE_PATHS, device=visit.x.device) * len(visit.x) // _EXAMPLE_PATHS
-        h, state = self.simulation.stepper.step, self.program.start(visit.x[rows])
-        h = min(h, self.problem.timeline.T)
-        piece = Leg(visit.t, 8 * h)
-        return self._settings(Stretch(8, visit.t, h, h), piece, visit.t), self._open(state, piece)
+        h = min(self.simulation.stepper.step, self.problem.timeline.T)
+        stretch = Stretch(8, visit.t, h, h, visit.t + 8 * h)
+        state = self.wind(self.program.start(visit.x[rows]), stretch)
+        return self.simulation.settings(stretch, visit.t), state
 
     def _later(self) -> list[tuple[Settings, State]]:
-        probes = self.problem.probes()
-        return list(map(self._example, self.problem.visits if self.problem.timed else probes[-1:]))
+        visits = self.problem.visits if self.problem.timed else self.problem.probes()[-1:]
+        return list(map(self._example, visits))
 
-    def steps(self) -> int:
-        """Of a whole path; with adaptive steps, a guess."""
-        legs = collections.Counter(self.simulation.readout.legs)
-        return sum(
-            count * self.simulation.stepper_over(piece.duration).steps(piece.duration)
-            for leg, count in legs.items()
-            for piece in self._pieces(leg)
-        )
-
-    def _pieces(self, leg: Leg) -> list[Leg]:
-        """The leg, cut at the times where the model jumps."""
-        if not self.problem.timeline.breaks or not leg.duration:
-            return [leg] if leg.duration else []
-        return [Leg(*own) for own in self.problem.timeline.pieces(leg.start, sum(leg))]
-
-    def _stretches(self, leg: Leg) -> list[Stretch]:
-        stepper = self.simulation.stepper
-        if self.program.adaptive:
-            return [Stretch(0, leg.start, stepper.step, stepper.step)]
-        lands = self.simulation.readout.lands or bool(self.problem.timeline.breaks)
-        return self.simulation.stepper_over(leg.duration).schedule(*leg, land=lands)
-
-    def _settings(self, stretch: Stretch, leg: Leg, inside: float | None = None) -> Settings:
-        simulation, zero = self.simulation, self.problem.zero
-        numbers = {
-            "h": stretch.h / 2 if simulation.coupled else stretch.h,
-            "variance": stretch.variance,
-            **{
-                name: getattr(simulation, name)
-                for name in ("strength", "coupling", "radius", "rate")
-            },
-        }
-        times = {"start": stretch.start, "end": leg.start + leg.duration}
-        if self.problem.timed:
-            inside = leg.start + leg.duration / 2 if inside is None else inside
-            times["earliest"], times["latest"] = self.problem.timeline.inside(inside)
-        return {
-            **dict(zip(numbers, zero.new_tensor(list(numbers.values())))),
-            **dict(zip(times, zero.new_tensor(list(times.values()), dtype=torch.float64))),
-            **self.problem.constants,
-        }
-
-    def _open(self, state: State, piece: Leg) -> State:
+    def wind(self, state: State, stretch: Stretch) -> State:
+        """Set the clock of each adaptive path to the length of the stretch."""
         if not self.program.adaptive:
             return state
-        return state | {"left": torch.full_like(state["left"], piece.duration)}
+        return state | {"left": torch.full_like(state["left"], stretch.end - stretch.start)}
 
     def walk(
         self,
@@ -145,35 +103,30 @@ class Walker:
         strict: bool = True,
         clock: float = 0.0,
     ) -> State:
-        """What is read at the ends of the legs, (paths, legs, ...).
+        """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...).
 
         If `strict`, a path that blows up raises, with a time that counts on from `clock`.
         """
-        program, kernel = self.program, self.kernel
+        program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
         if tape is not None:
-            longest = min(longest, kernel.taped_steps(self.steps()))
-        state, noise, elapsed = program.start(x), None, clock
+            longest = min(longest, kernel.taped_steps(simulation.steps))
+        state, noise = program.start(x), None
         walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
         read = list(program.sums)
-        if self.simulation.readout.reads_positions:
+        if simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         readings: dict[str, list[Tensor]] = {name: [] for name in read}
-        for number, leg in enumerate(legs or self.simulation.readout.legs):
+        for number, leg in enumerate(legs or simulation.readout.legs):
             state = state | {name: walk.blank[name] for name in program.sums}
             launches = None if tape is None else list[Launch]()
-            for place, piece in enumerate(self._pieces(leg)):
-                if (
-                    noise is None or program.adaptive
-                ):  # else the slowest path would move the others'
+            for place, stretch in enumerate(simulation.stretches(leg)):
+                if noise is None or program.adaptive:  # else the slowest path would move others'
                     label = f"{number}.{place}" if place else number
                     noise = kernel.noise(paths._replace(key=derive(paths.key, label)))
-                state = self._open(state, piece)
-                for stretch in self._stretches(piece):
-                    state, noise = self._cross(
-                        walk, piece, stretch, state, noise, launches, elapsed
-                    )
-                elapsed += piece.duration
+                began = clock + stretch.start - leg.start
+                state, noise = self._cross(walk, stretch, state, noise, launches, began)
+            clock += leg.duration
             if tape is not None:
                 tape.append(launches or [])
             for name in read:
@@ -183,18 +136,17 @@ class Walker:
     def _cross(
         self,
         walk: _Walk,
-        leg: Leg,
         stretch: Stretch,
         state: State,
         noise: Any,
         launches: list[Launch] | None,
-        elapsed: float,
+        began: float,
     ) -> tuple[State, Any]:
-        if (stretch, leg) not in walk.bound:
-            walk.bound[stretch, leg] = self.kernel.bind(walk.theta, self._settings(stretch, leg))
-        taken = 0
-        while steps := min(walk.longest, self._to_go(walk, leg, stretch, state, taken, elapsed)):
-            launch = Launch(walk.bound[stretch, leg], state, noise, taken, steps)
+        if stretch not in walk.bound:
+            walk.bound[stretch] = self.kernel.bind(walk.theta, self.simulation.settings(stretch))
+        taken, state = 0, self.wind(state, stretch)
+        while steps := min(walk.longest, self._to_go(walk, stretch, state, taken, began)):
+            launch = Launch(walk.bound[stretch], state, noise, taken, steps)
             if launches is not None:
                 launches.append(launch)
             state, noise = self.kernel.advance(launch)
@@ -202,7 +154,7 @@ class Walker:
             with np.errstate(all="ignore"):
                 finite = not walk.strict or np.isfinite(sum(totals))
             if not finite:
-                self._diverged(launch, state, leg, stretch, elapsed)
+                self._diverged(launch, state, stretch, began)
             taken += steps
             if self.program.adaptive:
                 path_steps = int(_host(state["steps"]).sum(dtype=np.float64))
@@ -213,17 +165,15 @@ class Walker:
             self.simulation.meter.add(path_steps)
         return state, noise
 
-    def _to_go(
-        self, walk: _Walk, leg: Leg, stretch: Stretch, state: State, taken: int, elapsed: float
-    ) -> int:
+    def _to_go(self, walk: _Walk, stretch: Stretch, state: State, taken: int, began: float) -> int:
         stepper = self.simulation.stepper
         if not isinstance(stepper, AdaptiveEuler):
             return stretch.steps - taken
         left = float(np.fmax.reduce(_host(state["left"])))
         if not left > 0:
             return 0
-        per_step = self.program.path_steps
-        limit = stepper.limit(leg.duration)
+        per_step, duration = self.program.path_steps, stretch.end - stretch.start
+        limit = stepper.limit(duration)
         if taken >= limit * per_step:
             late = state["left"] > 0
             if not walk.strict:
@@ -231,7 +181,7 @@ class Walker:
                 return 0
             raise DivergenceError(
                 f"{int(late.sum())} of {len(late)} paths reached the limit of {limit:,} adaptive "
-                f"steps, the slowest at t = {elapsed + leg.duration - left:.4g}. If the model "
+                f"steps, the slowest at t = {began + duration - left:.4g}. If the model "
                 "does not blow up there, raise AdaptiveEuler's max_steps or loosen its rule"
             )
         guess = max(left / stepper.step * min(2, per_step) + 2, taken / 8, 8)
@@ -242,9 +192,7 @@ class Walker:
     def _failed(self, state: State) -> Tensor:
         return ~torch.cat([state[name] for name in self.program.positions], 1).isfinite().all(1)
 
-    def _diverged(
-        self, launch: Launch, end: State, leg: Leg, stretch: Stretch, elapsed: float
-    ) -> None:
+    def _diverged(self, launch: Launch, end: State, stretch: Stretch, began: float) -> None:
         failed = self._failed(end)
         if not failed.any():  # only the sum overflowed
             return
@@ -257,13 +205,13 @@ class Walker:
             launch = half if self._failed(state).any() else rest
         if self.program.adaptive:
             first = self._failed(self.kernel.advance(launch)[0])
-            when = leg.duration - float(launch.state["left"][first].max())
+            when = stretch.end - stretch.start - float(launch.state["left"][first].max())
             remedy = "a smaller delta, or a rule that shortens the step more"
         else:
-            when = stretch.start - leg.start + (launch.number + 1) * stretch.h
+            when = (launch.number + 1) * stretch.h
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
         raise DivergenceError(
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
-            f"t = {elapsed + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does not "
-            "help, the model itself may explode or leave its domain"
+            f"t = {began + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does "
+            "not help, the model itself may explode or leave its domain"
         )

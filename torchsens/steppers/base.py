@@ -20,6 +20,7 @@ class Stretch(NamedTuple):
     start: float
     h: float
     variance: float
+    end: float  # of its leg, or at the next break if that comes first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +57,8 @@ class Stepper(abc.ABC):
     def schedule(self, start: float, duration: float, *, land: bool = True) -> list[Stretch]:
         """The steps over an interval. Unless `land`, half kicks merge across its ends too."""
         steps = self.steps(duration)
-        h = duration / steps
+        h, end = duration / steps, start + duration
         if not (self.splits and land):
-            return [Stretch(steps, start, h, h)]
-        first, last = Stretch(1, start, 0.0, h / 2), Stretch(1, start + duration - h, h, h / 2)
-        return [first, Stretch(steps - 1, start, h, h), last] if steps > 1 else [first, last]
+            return [Stretch(steps, start, h, h, end)]
+        first, last = Stretch(1, start, 0.0, h / 2, end), Stretch(1, end - h, h, h / 2, end)
+        return [first, Stretch(steps - 1, start, h, h, end), last] if steps > 1 else [first, last]
