@@ -12,7 +12,8 @@ from torchsens.problem.inputs import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
-from torchsens.sampling.sampler import BATCH_UNIT, DifferenceSampler, Sampler, check_memory
+from torchsens.sampling.memory import Derivatives
+from torchsens.sampling.sampler import BATCH_UNIT, DifferenceSampler, Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Tape, Walker
 
@@ -23,12 +24,10 @@ class TangentSampler(Sampler):
     mode = "tangent"
 
     def _walker(self) -> Walker:
-        # Before any tracing: the directions, and the tangents of a few paths.
-        check_memory(16 * self.wrt.directions * (self.wrt.size + 16 * self.problem.size))
         return Walker(self.simulation, Tangent(self.simulation.program(), self.wrt))
 
-    def _carried(self) -> int:
-        return self.wrt.directions
+    def derivatives(self) -> Derivatives:
+        return Derivatives(tangents=self.wrt.directions)
 
     def samples(self, paths: Paths) -> State:
         theta = self.problem.theta
@@ -76,20 +75,10 @@ class AdjointSampler(Sampler):
         self.group = self.adjoint.group or BATCH_UNIT
 
     def _walker(self) -> Walker:
-        check_memory(256 * self.columns * (self.wrt.size + self.problem.size + self.columns))
         return Walker(self.simulation, self.adjoint.program, self.adjoint, self.columns)
 
-    def _carried(self) -> int:
-        return self.columns
-
-    def _path_bytes(self) -> float:
-        walker, steps = self.walker, self.walker.steps()
-        taped_steps = max(1, walker.kernel.taped_steps(steps))
-        checkpoints = (steps / taped_steps + len(self.readout.legs)) * (walker.state_bytes + 16)
-        sweep = 3 * self.columns * (walker.state_bytes + 8 * self.wrt.size / self.group)
-        if self.readout.reads_positions:
-            sweep += 2 * self.columns * len(self.readout.legs) * walker.state_bytes
-        return super()._path_bytes() + checkpoints + sweep + walker.kernel.tape_bytes(taped_steps)
+    def derivatives(self) -> Derivatives:
+        return Derivatives(columns=self.columns, group=self.adjoint.group or BATCH_UNIT)
 
     def batch(self) -> int:
         alone = _reads_state(self.simulation) and self.adjoint.group

@@ -11,6 +11,7 @@ from torchsens.errors import DivergenceError
 from torchsens.problem.capture import Theta
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.base import State
+from torchsens.sampling.memory import Derivatives, check_fits, path_bytes
 from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
@@ -30,6 +31,7 @@ class Sampler:
         self.readout = simulation.readout
         self.centre = self.problem.zero.new_tensor(simulation.centre)
         self.starts = self.problem.starts if simulation.pool is None else simulation.pool
+        check_fits(simulation, wrt, self.derivatives(), None)  # before any tracing
         self.walker = self._walker()
         self.backend = self.walker.kernel.backend
         self._burner = None
@@ -40,33 +42,22 @@ class Sampler:
     def _walker(self) -> Walker:
         return Walker(self.simulation, self.simulation.program())
 
-    def _path_bytes(self) -> float:
-        """The readings twice over, the readout's scratch, and the samples in float64."""
-        statistics, leg = self.problem.observed.numel(), 2 * self.walker.state_bytes
-        if not self.readout.reads_positions:
-            numbers = 3 * (1 + statistics) * (1 + self._carried()) + 4 * statistics
-            leg = numbers * self.problem.dtype.itemsize
-        rows = self.readout.compare(torch.zeros(1, self.readout.rows)).shape[1]
-        entries = rows * statistics * (1 + self.wrt.directions / self.group)
-        own = 4 * self.walker.state_bytes + self.walker.kernel.tape_bytes(1)
-        return own + len(self.readout.legs) * leg + 24 * entries
-
-    def _carried(self) -> int:
-        return 0
+    def derivatives(self) -> Derivatives:
+        return Derivatives()
 
     def batch(self) -> int:
         """Large enough to hide the overheads, and small enough to fit in memory."""
-        kernel, steps, legs = self.walker.kernel, self.walker.steps(), len(self.readout.legs)
+        kernel, steps, legs = self.walker.kernel, self.simulation.steps, len(self.readout.legs)
         if kernel.overhead:
             wanted = 4 * kernel.overhead / kernel.seconds
         else:
             wanted = max(_BATCH_SECONDS, 2e-3 * legs) / (kernel.seconds * steps)
         smallest = kernel.smallest_batch if self.problem.device.type == "cpu" else 2**15
-        room = limits.BATCH_BYTES / self._path_bytes()
+        needs = self.simulation, self.wrt, self.derivatives(), kernel
+        check_fits(*needs)
+        room = limits.BATCH_BYTES / path_bytes(*needs)
         size = min(max(wanted, smallest), room, 64 * smallest * 4)
-        least = max(16, self.group)
-        check_memory(least * self._path_bytes())
-        return max(least, 2 ** int(math.log2(max(size, 1))))
+        return max(16, self.group, 2 ** int(math.log2(max(size, 1))))
 
     def rows(self, paths: Paths) -> Tensor:
         """Each path's starting point. Paths go through them in turn, in a shuffled order."""
@@ -118,15 +109,6 @@ class Sampler:
 
     def compare(self, samples: Tensor) -> Tensor:
         return self.readout.compare(samples)
-
-
-def check_memory(smallest_batch: float) -> None:
-    if smallest_batch > limits.SMALLEST_BATCH_BYTES:
-        raise ValueError(
-            f"the smallest batch would need {smallest_batch / 2**30:.0f} GiB, and the limit is "
-            f"{limits.SMALLEST_BATCH_BYTES / 2**30:.0f}: ask for fewer parameters, statistics or "
-            'times, or use mode="auto"'
-        )
 
 
 def check_finite(samples: State) -> None:
