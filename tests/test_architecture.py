@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import torchsens
@@ -21,3 +22,16 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsens"):
                 targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert max(map(LAYERS.index, targets)) <= own, f"{path} imports {node.module}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    root, imports = Path(torchsens.__file__).parents[1], {}
+    for path in (root / "torchsens").rglob("[a-z]*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[".".join(path.relative_to(root).with_suffix("").parts)] = {
+            target
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for target in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(LAYERS)

@@ -166,7 +166,7 @@ class _Average:
         return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs by which to judge the tuning."""
+        """Each path's value and, for a long-time average, the signs that judge the tuning."""
         sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)

@@ -14,7 +14,8 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, leading, resolved, worst
 from torchsens.errors import DivergenceError
 from torchsens.programs.readouts import LevelDifference
-from torchsens.results.estimate import Estimate, Level
+from torchsens.results.estimate import Estimate
+from torchsens.results.record import Level
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler

@@ -1,18 +1,19 @@
 """An estimate as a figure."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchsens.results.record import Entry, Record
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from torchsens.results.estimate import Entry, Estimate
 
 _BARS = {"marker": "o", "markersize": 4, "capsize": 3}
 
 
-def draw(estimate: "Estimate") -> "Figure":
+def draw(estimate: Record) -> "Figure":
     from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
 
     figure = Figure(figsize=(9, 6.5 if estimate.levels else 3.6), layout="constrained")
@@ -31,18 +32,18 @@ def draw(estimate: "Estimate") -> "Figure":
     return figure
 
 
-def _curves(series: dict[float, "Estimate"]) -> list[list["Entry"]]:
+def _curves(series: Mapping[float, Record]) -> list[list[Entry]]:
     """The value's first entry and a few of the gradient's, each along the series."""
     columns = [list(own._entries(1))[:4] for own in series.values()]
     return [list(curve) for curve in zip(*columns)]
 
 
-def _bars(axes: Any, x: Any, curve: list["Entry"], **style: Any) -> None:
+def _bars(axes: Any, x: Any, curve: list[Entry], **style: Any) -> None:
     errors = [2 * e.stderr if np.isfinite(e.stderr) else 0 for e in curve]
     axes.errorbar(list(x), [e.mean for e in curve], errors, **_BARS | style)
 
 
-def _times(figure: "Figure", estimate: "Estimate") -> None:
+def _times(figure: "Figure", estimate: Record) -> None:
     means, variances = figure.subplots(1, 2)
     curves = _curves(estimate.by_time)
     for curve in curves[1:] or curves:
@@ -56,7 +57,7 @@ def _times(figure: "Figure", estimate: "Estimate") -> None:
     means.legend()
 
 
-def _windows(figure: "Figure", estimate: "Estimate") -> None:
+def _windows(figure: "Figure", estimate: Record) -> None:
     curves = _curves(estimate.by_window)
     curves = curves[1:] or curves
     for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves):
@@ -68,7 +69,7 @@ def _windows(figure: "Figure", estimate: "Estimate") -> None:
         axes.legend()
 
 
-def _sigmas(figure: "Figure", estimate: "Estimate") -> None:
+def _sigmas(figure: "Figure", estimate: Record) -> None:
     curves, power = _curves(estimate.by_sigma), estimate.settings["power"]
     sigmas = np.array(list(estimate.by_sigma))
     dense = np.linspace(0, sigmas.max(), 100)
@@ -86,7 +87,7 @@ def _sigmas(figure: "Figure", estimate: "Estimate") -> None:
     figure.suptitle("The bars leave out the bias of the extrapolation", fontsize="medium")
 
 
-def _levels(figure: "Figure", estimate: "Estimate") -> None:
+def _levels(figure: "Figure", estimate: Record) -> None:
     levels, leading = estimate.levels, estimate.settings["leading"]
     numbers = np.arange(len(levels))
     means = np.array([abs(level.mean) for level in levels])
@@ -106,7 +107,7 @@ def _levels(figure: "Figure", estimate: "Estimate") -> None:
     figure.suptitle(f"{leading}, level 0 at step {levels[0].step:.3g}", fontsize="medium")
 
 
-def _entries(figure: "Figure", estimate: "Estimate") -> None:
+def _entries(figure: "Figure", estimate: Record) -> None:
     entries = list(estimate._entries(8))[:24]
     entries = [e for e in entries if not e.label.startswith("value")] or entries
     axes = figure.subplots()

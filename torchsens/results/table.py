@@ -1,10 +1,10 @@
 """An estimate as text."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-if TYPE_CHECKING:
-    from torchsens.results.estimate import Estimate
+from torchsens.results.record import Record
 
 _MOST = 12  # entries shown of one tensor
 
@@ -33,7 +33,7 @@ def _short(item: Any) -> str:
     return f"{item:.4g}" if isinstance(item, float) else str(item)
 
 
-def _series(name: str, series: dict[float, "Estimate"]) -> list[str]:
+def _series(name: str, series: Mapping[float, Record]) -> list[str]:
     labels = [entry.label for entry in next(iter(series.values()))._entries(1)][:4]
     rows = [
         [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in own._entries(1))][:5]
@@ -42,7 +42,7 @@ def _series(name: str, series: dict[float, "Estimate"]) -> list[str]:
     return ["", *_grid([[name, *labels], *rows])]
 
 
-def render(estimate: "Estimate") -> str:
+def render(estimate: Record) -> str:
     rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(_MOST)]
     lines = _grid([["", "estimate", "error"], *rows])
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
