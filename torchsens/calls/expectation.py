@@ -59,7 +59,7 @@ def expectation(
     those of `sensitivity`.
     """
     differentiate = torch.is_grad_enabled()
-    arguments = Arguments(estimator, stepper, seed, backend, progress, writer, group)
+    arguments = Arguments.among(locals())
     with working("expectation", arguments) as call:
         T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
         if times is not None and math.isinf(T):

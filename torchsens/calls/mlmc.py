@@ -69,9 +69,7 @@ def mlmc(
 
     The other arguments are those of `sensitivity`.
     """
-    arguments = Arguments(
-        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
-    )
+    arguments = Arguments.among(locals())
     with working("mlmc", arguments) as call:
         T, tol = positive("T", T), positive("tol", tol)
         fewest = whole("min_levels", min_levels, 1)

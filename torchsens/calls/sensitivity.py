@@ -71,9 +71,7 @@ def sensitivity(
         max_seconds: when to return the estimate so far.
         checkpoint: a file that keeps the run, and from which the same call resumes.
     """
-    arguments = Arguments(
-        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
-    )
+    arguments = Arguments.among(locals())
     with working("sensitivity", arguments) as call:
         if (paths is None) == (tol is None):
             raise ValueError("give either paths or tol")

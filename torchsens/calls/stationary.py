@@ -53,9 +53,7 @@ def stationary(
 
     The other arguments are those of `sensitivity`.
     """
-    arguments = Arguments(
-        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
-    )
+    arguments = Arguments.among(locals())
     with working("stationary", arguments) as call:
         tol = positive("tol", tol)
         lag, wait = (

@@ -70,9 +70,7 @@ def zero_noise(
 
     The other arguments are those of `sensitivity`.
     """
-    arguments = Arguments(
-        estimator, stepper, seed, backend, progress, writer, group, mode, max_seconds, checkpoint
-    )
+    arguments = Arguments.among(locals())
     with working("zero_noise", arguments) as call:
         tol, power = positive("tol", tol), positive("power", power)
         T = math.inf if math.inf == T else positive("T", T)

@@ -1,7 +1,7 @@
 """The arguments that all the public calls share."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from torchsens.backends.choice import BACKENDS
 from torchsens.errors import one_of, positive, whole
@@ -12,7 +12,7 @@ from torchsens.sampling.derivatives import MODES
 from torchsens.steppers import Stepper
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Arguments:
     estimator: Estimator | None
     stepper: Stepper | None
@@ -24,6 +24,11 @@ class Arguments:
     mode: str = "auto"
     max_seconds: float | None = None
     checkpoint: PathLike | None = None
+
+    @classmethod
+    def among(cls, given: dict[str, Any]) -> Self:
+        """Pick them by name from a call's own arguments, which spells each out for its users."""
+        return cls(**{own.name: given[own.name] for own in fields(cls) if own.name in given})
 
     def check(self) -> None:
         for name, kind, example in (
