@@ -1,4 +1,3 @@
-import importlib
 import math
 
 import pytest
@@ -280,5 +279,5 @@ def test_a_batch_may_hold_one_path(backend, monkeypatch):
 
     whole = run()
     split = lambda paths, _: [paths._replace(size=2), paths._replace(first=2, size=1)]
-    monkeypatch.setattr(importlib.import_module("torchsens.calls.expectation"), "_batches", split)
+    monkeypatch.setattr("torchsens.training.passes._batches", split)
     torch.testing.assert_close(run(), whole)

@@ -1,34 +1,25 @@
 """A statistic as a differentiable tensor."""
 
 import bisect
-import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsens.backends.base import Paths
 from torchsens.calls.times import read_times
-from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Call, isolated, working
-from torchsens.driving.trust import one_sided_message
-from torchsens.errors import DivergenceError, positive, warn, whole
-from torchsens.estimators import Estimator, FiniteDifference, Pathwise
+from torchsens.driving.call import working
+from torchsens.errors import positive, whole
+from torchsens.estimators import Estimator
 from torchsens.problem.inputs import Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
-from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.reporting.tensorboard import log_call
-from torchsens.sampling.derivatives import AdjointSampler, Pass
 from torchsens.sampling.moments import Moments
-from torchsens.sampling.run import share_of
-from torchsens.sampling.sampler import DifferenceSampler, Sampler, check_finite
-from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stepper
-from torchsens.training.reuse import Tuning, simulation_of, tuning_for
+from torchsens.training.passes import Average, forward_pass
 
 
 def expectation(
@@ -77,7 +68,7 @@ def expectation(
         method = resolve(problem, wrt, estimator, stepper, averaged=math.isinf(T))
         call.begin(problem, wrt, T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
-        average = _with_tuning(call, method, schedule, paths)
+        average = forward_pass(call, method, schedule, paths)
         if differentiate and _differentiated(problem, x0).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "
@@ -97,153 +88,9 @@ def _differentiated(problem: Problem, x0: Start) -> Wrt:
     return requiring_grad(problem.capture, x0, problem.reads.union(hidden), problem.size)
 
 
-def _with_tuning(
-    call: Call, method: Method, times: list[float], paths: int, *, afresh: bool = False
-) -> "_Average":
-    """The forward pass, made again on a new tuning if its own paths contradict the old one."""
-    kept, new = tuning_for(call, method, times[-1], afresh=afresh)
-    simulation = simulation_of(call, kept)
-    if math.isfinite(times[-1]):
-        simulation = replace(simulation, readout=AtTimes(call.problem, times))
-    try:
-        average = _Average(call, simulation, paths, kept if not new else None)
-        if average.signs is None or kept.fits(average.signs):
-            return average
-    except DivergenceError:
-        if new:
-            raise
-    if not new:
-        return _with_tuning(call, method, times, paths, afresh=True)
-    kept.stale = True
-    warn(
-        "the observable still drifts along the paths, so they have not reached a stationary law "
-        "and the result is biased; `stationary` can say more"
-    )
-    return average
-
-
-class _Average:
-    """The forward pass, and what the backward pass needs of it."""
-
-    def __init__(
-        self, call: Call, simulation: Simulation, paths: int, old_tuning: Tuning | None
-    ) -> None:
-        self.team, self.simulation, self.wrt, self.problem = (
-            call.team,
-            simulation,
-            call.wrt,
-            call.problem,
-        )
-        self.paths, self.old_tuning = paths, old_tuning
-        self.unguarded = isinstance(
-            call.arguments.estimator, Pathwise
-        )  # no pilot has vouched for it
-        self.sampler = self._sampler(1)
-        first, size = share_of(self.team, 0, paths, 2)
-        self.batches = _batches(Paths(call.run.key("paths"), first, size), self.sampler.batch())
-        self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
-
-        def forward() -> list[list[Moments]]:
-            parts = []
-            for number, batch in enumerate(self.batches):
-                parts.append(list(map(Moments.of, self._forward(batch))))
-                call.reporter.advance((number + 1) / len(self.batches))
-            return parts
-
-        batches = (part for parts in self.team.share(forward) for part in parts)
-        self.moments, *signs = (sum(rest, first) for first, *rest in zip(*batches))
-        self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
-        self.value = self.moments.mean.to(self.problem.zero)
-        if not simulation.smooth and (self.moments.variance[-1] == 0).any():
-            warn(one_sided_message(paths))
-
-    def _sampler(self, columns: int) -> Sampler:
-        simulation, wrt = self.simulation, self.wrt
-        if not wrt.directions:
-            return Sampler(simulation, wrt)
-        if isinstance(simulation.estimator, FiniteDifference):
-            return DifferenceSampler(simulation, wrt, simulation.estimator.bump)
-        return AdjointSampler(simulation, wrt, None, columns)
-
-    def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs that judge the tuning."""
-        sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
-        if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
-            self.kept = sampler.forward(batch)
-            readings = self.kept.readings
-        else:
-            readings = sampler.read(theta, sampler.starts, batch)
-        value = readout(theta, readings, sampler.centre)["value"]
-        check_finite({"value": value})
-        judged = isinstance(readout, WindowedAverage) and self.paths >= 32
-        return [value, readout.signs(readings)] if judged else [value]  # type: ignore[attr-defined]
-
-    def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum over the batch for the parameters, and each path's part for its start."""
-        if not isinstance(sampler, AdjointSampler):
-            slopes = torch.einsum("nrkp,crk->npc", sampler.samples(batch)["slopes"], seeds)
-            return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
-        done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
-        centre = torch.zeros_like(self.value)
-        if self.simulation.estimator and self.simulation.estimator.center:
-            # Each path is centred on the mean of the others, which adds no bias.
-            own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
-            centre = self.value + (self.value - own) / (self.paths - 1)
-        gradient, start = sampler.backward(done, seeds, centre)
-        check_finite({"gradient": gradient, "start": start})
-        if len(gradient) == batch.size >= 128:
-            self._check_tails(gradient)
-        return gradient.sum(0), start
-
-    def _check_tails(self, gradients: Tensor) -> None:
-        shares = gradients.flatten(1).double().square()
-        most = 0.25 if self.unguarded else 0.8
-        if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
-            if self.old_tuning:  # the model may have outgrown its spring
-                self.old_tuning.stale = True
-            warn(
-                "one path dominates the gradient, which is then mostly noise. Under chaos the "
-                "variance explodes unless the estimator is a strong enough Spring"
-            )
-
-    def backward(self, cotangent: Tensor) -> list[Tensor]:
-        team, problem = self.team, self.problem
-        with isolated(team):
-            # Ranks may have put the value into different losses, and each needs all the paths.
-            given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
-            seeds, owners = (
-                given.unique(dim=0, return_inverse=True) if team.size > 1 else (given, [0])
-            )
-            seeds = seeds.to(problem.zero)
-
-            def sums() -> tuple[Tensor, Tensor]:
-                sampler = self.sampler if len(seeds) == 1 else self._sampler(len(seeds))
-                flat = seeds.new_zeros(self.wrt.size, len(seeds))
-                starts = seeds.new_zeros(*problem.starts.shape, len(seeds))
-                for batch in self.batches if self.wrt.directions else []:
-                    gradient, start = self._pull_back(sampler, batch, seeds)
-                    flat += gradient
-                    if self.wrt.start:
-                        starts.index_add_(0, sampler.rows(batch), start)
-                return flat.cpu(), starts.cpu()
-
-            flat, starts = (
-                torch.stack(parts).sum(0)[..., owners[team.rank]] / self.paths
-                for parts in zip(*team.share(sums))
-            )
-        return [*self.wrt.split(flat), starts.reshape(problem.x0.shape)]
-
-
-def _batches(paths: Paths, most: int) -> list[Paths]:
-    """Of equal size where possible, since the torch backend traces each size; none of one path."""
-    count = -(-paths.size // (2 * most))
-    edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
-    return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]
-
-
 class _Expectation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, average: _Average, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, average: Average, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.likes = average, [tensor.new_empty(0) for tensor in inputs]
         return average.value.reshape(-1, *average.problem.observed).clone()
 

@@ -8,17 +8,14 @@ from torchsens.calls.times import read_times
 from torchsens.driving import tuning
 from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Call, working
-from torchsens.driving.summary import Summary, worst
-from torchsens.driving.trust import is_trustworthy
+from torchsens.driving.call import working
+from torchsens.driving.single_level import sample
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.moments import Tally
-from torchsens.sampling.sampler import Sampler
 from torchsens.steppers import Stepper
 
 
@@ -97,34 +94,6 @@ def sensitivity(
             sampler = tuning.sampler_of(
                 call, tuning.tuned(call, simulation, chosen, scales), chosen, target
             )
-            return _sample(call, sampler, schedule if times is not None else [], target, tol)
+            return sample(call, sampler, schedule if times is not None else [], target, tol)
 
         return call.bounded(work)
-
-
-def _sample(
-    call: Call, sampler: Sampler, times: list[float], target: int, tol: float | None
-) -> Estimate:
-    def result(tally: Tally) -> Estimate:
-        def at(row: int, **more: Any) -> Estimate:
-            return call.estimate(Summary.of(tally, row), tally.paths, sampler.backend, **more)
-
-        by_time = {time: at(row) for row, time in enumerate(times)}
-        return at(-1, settings=tuning.describe(sampler), by_time=by_time)
-
-    def shortfall(tally: Tally) -> float:
-        return target / tally.paths if tol is None else (worst(tally.stderr[-1]) / tol) ** 2
-
-    def watch(tally: Tally) -> None:
-        call.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
-
-    while True:
-        tally = call.run.extend("paths", sampler, target, watch)
-        factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
-        if factor <= 1 or call.run.out_of_time:
-            break
-        if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path("paths")):
-            break
-        target = tuning.next_round(tally.paths, factor)
-    trusted = is_trustworthy(call, tally, -1, sampler.simulation)
-    return call.finish(result(tally), factor <= 1 and (trusted or tol is None))

@@ -2,33 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchsens.driving import tuning
-from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Call, working
-from torchsens.driving.summary import Summary, leading, worst
-from torchsens.driving.trust import is_trustworthy
+from torchsens.driving.call import working
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
-from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
+from torchsens.extrapolation.fit import Fit
 from torchsens.files import PathLike
-from torchsens.long_time.long_run import LongRun
 from torchsens.problem.dialects import read_names
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.moments import Tally
 from torchsens.sde import SDE, AdditiveNoise
 from torchsens.steppers import Stepper
-
-NOTE = "the bias of the extrapolation itself is not in the error, and nothing here bounds it"
 
 
 def zero_noise(
@@ -93,146 +84,5 @@ def zero_noise(
         followed = chosen.without_start() if math.inf == T else chosen
         method = resolve(first, followed, estimator, stepper, averaged=math.inf == T)
         call.begin(first, chosen, T=T, sigmas=levels, power=power)
-        fit = _Fit(call, dict(zip(levels, problems)), method, power, tol)
+        fit = Fit(call, dict(zip(levels, problems)), method, power, tol)
         return call.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))
-
-
-class _Fit:
-    def __init__(
-        self, call: Call, problems: dict[float, Problem], method: Method, power: float, tol: float
-    ) -> None:
-        self.call, self.problems, self.method, self.power, self.tol = (
-            call,
-            problems,
-            method,
-            power,
-            tol,
-        )
-        self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
-        self.names = [f"sigma {sigma:g}: " for sigma in problems]
-
-    def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
-        return (weights[:, None, None] * torch.stack(list(parts))).sum(0)
-
-    def _estimate(self, summary: Summary, levels: list[Estimate]) -> Estimate:
-        settings = {"power": self.power, "weights": self.weights.tolist(), "note": NOTE}
-        paths, by_sigma = sum(level.paths for level in levels), dict(zip(self.problems, levels))
-        return self.call.estimate(
-            summary, paths, levels[0].backend, settings=settings, by_sigma=by_sigma
-        )
-
-    def _report(self, summary: Summary, current: Callable[[], Estimate]) -> None:
-        self.call.report((self.tol / max(self.tol, worst(summary.error))) ** 2, current)
-
-    def long_time(self) -> Estimate:
-        """Chaotic paths at different levels soon part, so each level is a run of its own."""
-        call, weights = self.call, self.weights
-        runs = [
-            LongRun(call, p, self.method, name=n)
-            for p, n in zip(self.problems.values(), self.names)
-        ]
-
-        def summary() -> Summary:
-            parts = [run.summary() for run in runs]
-            size = min(part.mean.shape[-1] for part in parts)
-            return Summary(
-                self._sum((part.mean[:, :size] for part in parts), weights),
-                self._sum((part.noise[:, :size] ** 2 for part in parts), weights**2).sqrt(),
-                self._sum((part.variance[:, :size] for part in parts), weights**2),
-                self._sum((part.bias[:, :size] for part in parts), weights.abs()),
-            )
-
-        def current() -> Estimate:
-            return self._estimate(summary(), [run.estimate() for run in runs])
-
-        going = not any(run.trouble for run in runs)
-        for run in runs if going else []:
-            run.start()
-        for run in runs:
-            run.watch = lambda: self._report(summary(), current)
-        aim = self.tol
-        while going:
-            # The least work for Σ w² e² = aim² has each e² in proportion to √price / |w|.
-            shares = torch.tensor(
-                [run.price() + 1e-300 for run in runs], dtype=torch.float64
-            ).sqrt()
-            errors = aim * (shares / weights.abs() / (shares * weights.abs()).sum()).sqrt()
-            going = all(run.refine(error) for run, error in zip(runs, errors.tolist()))
-            if worst(summary().error) <= self.tol:
-                break
-            aim *= 0.95  # the biases add up, and not in squares
-        trusted = [run.trusted() for run in runs if run.trouble or run.fine.paths]
-        return call.finish(current(), going and all(trusted))
-
-    def finite_time(self, T: float) -> Estimate:
-        call, weights, count = self.call, self.weights, len(self.problems)
-        for problem, name in zip(self.problems.values(), self.names):
-            self.method = tuning.audited(call, problem, call.wrt, self.method, name)
-        simulations, scales = zip(
-            *(
-                tuning.with_finite_stepper(
-                    call, tuning.outline(call, problem, self.method, [T]), self.method, name
-                )
-                for problem, name in zip(self.problems.values(), self.names)
-            )
-        )
-        stepper = min((simulation.stepper for simulation in simulations), key=lambda own: own.step)
-        samplers = []
-        for simulation, own, name in zip(simulations, scales, self.names):
-            simulation = tuning.tuned(
-                call, replace(simulation, stepper=stepper), call.wrt, own, name
-            )
-            samplers.append(tuning.sampler_of(call, simulation, call.wrt, tuning.FIRST_ROUND))
-        together, extras, slack = Together(samplers), [Tally()] * count, 1.0
-
-        def levels(shared: Tally) -> list[Tally]:
-            return [shared.row(row) + extra for row, extra in enumerate(extras)]
-
-        def summary(shared: Tally) -> Summary:
-            matrix, tallies = covariance(shared, count), levels(shared)
-            paths = torch.tensor([own.paths for own in tallies], dtype=torch.float64)
-            mean = self._sum((own.mean[0] for own in tallies), weights)
-            noise = combined_variance(weights, matrix, shared.paths, paths).sqrt()
-            variance = combined_variance(weights, matrix, 1, torch.ones_like(paths))
-            return Summary(mean, noise, variance, torch.zeros_like(mean))
-
-        def current(shared: Tally) -> Estimate:
-            parts = [
-                call.estimate(Summary.of(own, 0), own.paths, s.backend, settings=tuning.describe(s))
-                for own, s in zip(levels(shared), samplers)
-            ]
-            return self._estimate(summary(shared), parts)
-
-        def watch(shared: Tally) -> None:
-            self._report(summary(shared), lambda: current(shared))
-
-        shared = call.run.extend("shared", together, tuning.FIRST_ROUND, watch)
-        while worst(summary(shared).noise) > self.tol and not call.run.out_of_time:
-            wanted = slack * self._allocate(covariance(shared, count))
-            factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
-            if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path("shared")):
-                break
-            goals = [tuning.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
-            shared = call.run.extend("shared", together, min(goals), watch)
-            for row, (goal, name) in enumerate(zip(goals, self.names)):
-                if goal > shared.paths:
-                    extras[row] = call.run.extend(name, samplers[row], goal - shared.paths)
-            slack *= 1.01  # so that the rounds end
-        trusted = [
-            is_trustworthy(call, own, 0, samplers[0].simulation, where=f" at sigma {sigma:g}")
-            for own, sigma in zip(levels(shared), self.problems)
-        ]
-        return call.finish(
-            current(shared), worst(summary(shared).noise) <= self.tol and all(trusted)
-        )
-
-    def _allocate(self, matrix: Tensor) -> Tensor:
-        """Paths for each level: by weight and variance, or all shared if that is cheaper."""
-        equal = torch.ones_like(self.weights)
-        entry = leading(combined_variance(self.weights, matrix, 1, equal))
-        shares = self.weights.abs() * matrix[..., entry[0], entry[1]].diagonal().sqrt() + 1e-300
-        plans = [
-            mix * worst(combined_variance(self.weights, matrix, float(mix.min()), mix))
-            for mix in (equal, (shares / shares.max()).clamp(min=1e-3))
-        ]
-        return min(plans, key=lambda plan: float(plan.sum())) / self.tol**2

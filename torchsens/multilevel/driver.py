@@ -1,0 +1,120 @@
+"""Add paths and levels until the sampling error and the bias fit `tol`."""
+
+from dataclasses import replace
+
+from torchsens.driving import tuning
+from torchsens.driving.call import Call
+from torchsens.driving.summary import resolved, worst
+from torchsens.driving.trust import is_trustworthy
+from torchsens.errors import DivergenceError, warn
+from torchsens.multilevel.hierarchy import Bounds, Hierarchy, weights_of
+from torchsens.multilevel.pilots import FIRST_TOP
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.simulation import Simulation
+
+_NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
+
+
+class Driver:
+    def __init__(self, call: Call, simulation: Simulation, tol: float, bounds: Bounds) -> None:
+        self.call, self.tol, self.max_levels = call, tol, bounds.max_levels
+        self.free = call.arguments.stepper is None  # whether level 0 is ours to choose
+        top = min(self.max_levels - 1, max(bounds.min_levels - 1, FIRST_TOP if self.free else 2))
+        self.levels = Hierarchy(call, simulation, top, bounds, self._report)
+        self.noise = _NOISE_SHARE * tol
+        self.lowest, self.settled = 0, False
+
+    def _report(self) -> None:
+        if self.settled and self.levels.sampled():
+            done = (self.noise / max(self.noise, worst(self.levels.summary().noise))) ** 2
+            self.call.report(done, self.levels.estimate)
+
+    def _arrange(self) -> None:
+        levels, self.settled = self.levels, False
+        if self.free:
+            levels.choose_base(self.lowest)
+        for key in levels.wanted(self.noise):
+            levels.extend(key)
+        self.settled = True
+        self._report()
+
+    def drive(self) -> Estimate:
+        while True:
+            try:
+                self._arrange()
+                converged = self._sample()
+            except DivergenceError:
+                # A coarse step can fail on a rare path. Then drop the step, never the path.
+                self.lowest = max(self.lowest, self.levels.base - self.levels.lone) + 1
+                if not self.free or self.lowest > min(FIRST_TOP + 2, self.max_levels - 2):
+                    raise
+                self.levels.top = max(self.levels.top, self.lowest + 1)
+                continue
+            if converged is not None:
+                break
+            if self.levels.top + 1 >= self.max_levels:
+                bias = worst(self.levels.summary().bias)
+                warn(
+                    f"max_levels={self.max_levels} is reached with a step bias of {bias:.2g}, "
+                    f"too much for tol={self.tol}; raise it, or start from a shorter step"
+                )
+                break
+            self.levels.top += 1
+        return self.call.finish(self.levels.estimate(), self._trusted() and bool(converged))
+
+    def _sample(self) -> bool | None:
+        """Whether `tol` was reached with these levels, or None if they need a finer one."""
+        levels, call = self.levels, self.call
+        while not call.run.out_of_time:
+            summary, (change, noise) = levels.summary(), levels.correction(levels.top)
+            if worst(resolved(change, noise) - 2 * noise) > _BIAS_SHARE * self.tol:
+                return None
+            wanted, tallies = levels.wanted(self.noise), levels.tallies
+            factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}
+            if worst(summary.noise) <= self.noise:
+                # Differences have long tails; a small sample of them earns a second look.
+                doubtful = [
+                    k for k in wanted if tallies[k].dominated[0].any() and tallies[k].paths < 2**14
+                ]
+                if not doubtful and worst(summary.error) <= self.tol:
+                    return True
+                if not doubtful and not levels.lone:
+                    return None
+                self.noise /= 1 if doubtful else 1.2  # a lone level's bias may be mere noise
+                factors = dict.fromkeys(doubtful, 4.0)
+            seconds = sum(
+                max(0, factor - 1) * tallies[key].paths * call.run.seconds_per_path(str(key))
+                for key, factor in factors.items()
+            )
+            if not call.worth_waiting(seconds):
+                return False
+            pace = max(1.0, max(factors.values(), default=1) / 8)  # keep the levels in proportion
+            for key, factor in factors.items():
+                if factor / pace > 1:
+                    levels.extend(key, tuning.next_round(tallies[key].paths, factor / pace))
+        return False
+
+    def _trusted(self) -> bool:
+        call, levels, trusted = self.call, self.levels, True
+        for number, key in enumerate(levels.keys):
+            tally = levels.tallies[key]
+            mean, size, sound = weights_of(tally)
+            if not sound:
+                warn(
+                    f"the weights of level {number} are degenerate (mean {mean:.3g}, effective "
+                    f"sample {size:.0f} of {tally.paths}); use a shorter step on level 0, or "
+                    "another coupling"
+                )
+            consistent = levels.consistency(key) < 4
+            if not consistent:
+                warn(
+                    f"levels {number - 1} and {number} disagree on the same quantity by "
+                    f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
+                )
+            simulation = replace(levels.simulation, smooth=levels.simulation.smooth or number > 0)
+            trusted &= (
+                sound
+                & consistent
+                & is_trustworthy(call, tally, 0, simulation, where=f" on level {number}")
+            )
+        return trusted

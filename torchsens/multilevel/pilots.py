@@ -1,0 +1,63 @@
+"""Choose the coarsest step on offer, and the two springs."""
+
+import math
+from dataclasses import replace
+
+from torchsens.driving import tuning
+from torchsens.driving.applicability import Method
+from torchsens.driving.call import Call
+from torchsens.errors import DivergenceError
+from torchsens.multilevel.hierarchy import simulation_at, weights_of
+from torchsens.pilots import spring
+from torchsens.pilots.survey import default_stepper, tidy
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import AdaptiveEuler, Euler
+
+FIRST_TOP = 3  # halvings from the coarsest step on offer to one that is usually sound
+
+
+def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Simulation:
+    """At the coarsest step on offer, with its settings piloted at a sound one."""
+    simulation, stepper = tuning.outline(call, call.problem, method, [T]), call.arguments.stepper
+    scales = tuning.stiffened(tuning.scales_of(call, simulation, T), simulation)
+    if stepper is None:
+        step = tidy(
+            min(
+                T / 4,
+                1 / (4 * scales["typical"]),
+                0.5 / max(simulation.strength, coupling or 1e-300),
+            )
+        )
+        far = isinstance(default_stepper(call.problem, scales, T, needs_euler=True), AdaptiveEuler)
+        stepper = (
+            AdaptiveEuler(step) if far else Euler(min(step, 1 / max(scales["fastest"], 1e-300)))
+        )
+    if not isinstance(stepper, AdaptiveEuler):
+        stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
+    simulation = tuning.with_stepper(simulation, stepper, scales)
+    if call.problem.timeline.breaks:
+        simulation = replace(simulation, coarsest=stepper.step)
+    depth = 0 if call.arguments.stepper else FIRST_TOP
+    tuned = tuning.tuned(call, simulation_at(simulation, ("plain", depth)), call.wrt, scales)
+    simulation = replace(tuned, stepper=stepper)
+    if tuning.wants_strength(simulation):
+        simulation = replace(simulation, strength=min(simulation.strength, 1 / stepper.step))
+
+    def pilot(key: int) -> float:
+        def measure(coupling: float) -> Tally:
+            pair = simulation_at(replace(simulation, coupling=coupling), ("pair", max(1, depth)))
+            tally = tuning.pilot_tally(call, pair, call.wrt, key)
+            if not weights_of(tally)[2]:  # degenerate weights can even look like a small variance
+                raise DivergenceError
+            return tally
+
+        best = spring.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
+        coupled, loose = (spring.score(measure, coupling)[0] for coupling in (best, 0.0))
+        single = spring.score(lambda _: tuning.pilot_tally(call, tuned, call.wrt, key), 0.0)[0]
+        # Go without only if the paths stay together by themselves, or the weights are no good.
+        return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
+
+    return replace(
+        simulation, coupling=call.run.decide("coupling", pilot) if coupling is None else coupling
+    )
