@@ -61,7 +61,7 @@ def test_ctrl_c_saves_what_no_interval_has_saved_yet(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         call("sensitivity", checkpoint=tmp_path / "run.json")
     assert (
-        json.loads((tmp_path / "run.json").read_text())["content"]["rounds"]["paths"][-1]["paths"]
+        json.loads((tmp_path / "run.json").read_text())["content"]["rounds"][0][1][-1]["paths"]
         == 8192
     )
     assert signal.getsignal(signal.SIGTERM) == handler
@@ -143,7 +143,7 @@ def test_a_constant_that_only_matters_far_away_tells_models_apart(tmp_path):
         (lambda data: data[: len(data) // 2], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: data.replace(b'"paths": 1024', b'"paths": 1025'), "checksum"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "version 99.*upgrade"),
+        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99.*upgrade"),
         (lambda data: b"[1]", "not a torchsens checkpoint"),
     ],
 )

@@ -80,6 +80,11 @@ class Call:
             raise ValueError(
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
+        if ledger.begun_in == 1 and (problem.timeline.breaks or "t" in problem.python_sources):
+            warn(
+                "the checkpoint was begun by a release that could step over a jump in time, so its "
+                "samples may be biased; delete it to start afresh"
+            )
         deadline = cutoff = None
         if arguments.max_seconds is not None:
             deadline = self.began + arguments.max_seconds
@@ -92,6 +97,12 @@ class Call:
         writer = arguments.writer if team.leads and self.name != "expectation" else None
         self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
+
+    @property
+    def chooses_estimator(self) -> bool:
+        """`zero_noise` keeps to the spring, and so does a run that the first release began."""
+        named = self.arguments.estimator is not None
+        return not named and self.name != "zero_noise" and self.run.ledger.begun_in > 1
 
     def new_run(self, *arguments: Any) -> Run:
         run = Run(*arguments)

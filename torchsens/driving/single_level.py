@@ -7,8 +7,11 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
+
+PATHS = Key("paths")
 
 
 def sample(
@@ -28,11 +31,11 @@ def sample(
         call.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
 
     while True:
-        tally = call.run.extend("paths", sampler, target, watch)
+        tally = call.run.extend(PATHS, sampler, target, watch)
         factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
             break
-        if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path("paths")):
+        if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path(PATHS)):
             break
         target = tuning.next_round(tally.paths, factor)
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)

@@ -1,6 +1,7 @@
 """Fill in what the user left out of a simulation: the stepper, the centre and the spring."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import BATCH_UNIT, Sampler
@@ -53,9 +55,10 @@ def wants_strength(simulation: Simulation) -> bool:
     return isinstance(simulation.estimator, Spring) and simulation.estimator.strength == "auto"
 
 
-def scales_of(call: Call, simulation: Simulation, T: float, name: str = "") -> Scales:
-    name += "amended " * simulation.problem.amended
-    return call.run.decide(f"{name}scales", lambda key: roam(simulation, T, key)[0])
+def scales_of(call: Call, simulation: Simulation, T: float) -> Scales:
+    return call.run.decide(
+        Key.of(simulation.problem, "scales"), lambda key: roam(simulation, T, key)[0]
+    )
 
 
 def with_stepper(simulation: Simulation, stepper: Stepper, scales: Scales) -> Simulation:
@@ -67,32 +70,32 @@ def stiffened(scales: Scales, simulation: Simulation) -> Scales:
     return scales | {"fastest": max(scales["fastest"], simulation.strength)}
 
 
-def audited(call: Call, problem: Problem, wrt: Wrt, method: Method, name: str = "") -> Method:
+def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     """Check the model along some paths to T, and say again which estimator applies there."""
     times = [problem.timeline.T]
     plain = replace(outline(call, problem, method, times), estimator=None)
-    simulation = with_finite_stepper(call, plain, method, name)[0]
+    simulation = with_finite_stepper(call, plain, method)[0]
     visits = call.run.lead("checks", lambda: scout(simulation))
     audit(problem, [Visit(t, x.to(problem.device)) for t, x in visits])
     return resolve(problem, wrt, call.arguments.estimator, call.arguments.stepper)
 
 
 def with_finite_stepper(
-    call: Call, simulation: Simulation, method: Method, name: str = ""
+    call: Call, simulation: Simulation, method: Method
 ) -> tuple[Simulation, Scales | None]:
     """The simulation with its stepper, and the model's scales if a pilot had to find them."""
     stepper, T = call.arguments.stepper, sum(simulation.readout.legs[-1])
     default_rule = isinstance(stepper, AdaptiveEuler) and not stepper.rule
     if stepper and not default_rule and not wants_strength(simulation):
         return simulation, None
-    scales = stiffened(scales_of(call, simulation, T, name), simulation)
+    scales = stiffened(scales_of(call, simulation, T), simulation)
     stepper = stepper or default_stepper(
         simulation.problem, scales, T, needs_euler=method.needs_euler
     )
     return with_stepper(simulation, stepper, scales), scales
 
 
-def with_centre(call: Call, simulation: Simulation, wrt: Wrt, name: str = "") -> Simulation:
+def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
     """The centre comes from paths of its own, so it adds no bias."""
     if not (simulation.estimator and simulation.estimator.center):
         return simulation
@@ -104,7 +107,7 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt, name: str = "") ->
         means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
         return torch.stack(means).mean(0).tolist()
 
-    return replace(simulation, centre=call.run.decide(f"{name}centre", pilot))
+    return replace(simulation, centre=call.run.decide(Key.of(simulation.problem, "centre"), pilot))
 
 
 def with_strength(
@@ -112,7 +115,6 @@ def with_strength(
     simulation: Simulation,
     wrt: Wrt,
     rate: float,
-    name: str,
     premium: float = spring.PREMIUM,
 ) -> Simulation:
     if not wants_strength(simulation):
@@ -125,41 +127,29 @@ def with_strength(
         ceiling = (2.0 if simulation.stepper.splits else 0.5) / simulation.stepper.step
         return spring.choose_strength(measure, 2 * rate, ceiling, premium)
 
-    return replace(simulation, strength=call.run.decide(f"{name}strength", pilot))
+    return replace(
+        simulation, strength=call.run.decide(Key.of(simulation.problem, "strength"), pilot)
+    )
 
 
-def tuned(
-    call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None, name: str = ""
-) -> Simulation:
+def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -> Simulation:
     """With its centre and its spring; or with no weight at all, if that is ours to find better."""
-    pathwise = replace(simulation, estimator=Pathwise())
-    free = (
-        wants_strength(simulation)
-        and call.arguments.estimator is None
-        and call.name != "zero_noise"
-    )
-    free &= "strength" not in call.run.ledger.decisions or "growth" in call.run.ledger.decisions
-    if (
-        free
-        and scales
-        and call.run.decide("growth", lambda k: growth(simulation, scales, k)) < _TAME
-    ):
+    if scales is None or not wants_strength(simulation):
+        return with_centre(call, simulation, wrt)
+    problem, run, pathwise = simulation.problem, call.run, replace(simulation, estimator=Pathwise())
+    free = call.chooses_estimator
+    if free and run.decide(Key.of(problem, "growth"), partial(growth, simulation, scales)) < _TAME:
         return pathwise
-    simulation = with_centre(call, simulation, wrt, name)
-    simulation = (
-        with_strength(call, simulation, wrt, scales["typical"], name) if scales else simulation
-    )
+    weighted = with_strength(call, with_centre(call, simulation, wrt), wrt, scales["typical"])
 
     def pilot(key: int) -> bool:
-        (plain, tails), (weighted, usual) = (
-            spring.score(
-                lambda s: pilot_tally(call, replace(simulation, strength=s), wrt, key), own
-            )
-            for own in (0.0, simulation.strength)
-        )
-        return plain < weighted and tails < max(30, 2 * usual)
+        def measure(strength: float) -> Tally:
+            return pilot_tally(call, replace(weighted, strength=strength), wrt, key)
 
-    return pathwise if free and call.run.decide("pathwise", pilot) else simulation
+        (plain, tails), (least, usual) = (spring.score(measure, s) for s in (0, weighted.strength))
+        return plain < least and tails < max(30, 2 * usual)
+
+    return pathwise if free and run.decide(Key.of(problem, "pathwise"), pilot) else weighted
 
 
 def pilot_tally(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Tally:
@@ -174,7 +164,7 @@ def pilot_tally(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Tally
 
 def sampler_of(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
     # A checkpoint's groups must stay the size they were, whatever `paths` is when it is extended.
-    group = call.run.ledger.decisions.setdefault("group", group_for(paths))
+    call.run.ledger.group = group = call.run.ledger.group or group_for(paths)
     return sampler_for(simulation, wrt, call.arguments.mode, group)
 
 

@@ -15,8 +15,10 @@ from torchsens.extrapolation.weights import Together, combined_variance, covaria
 from torchsens.long_time.long_run import LongRun
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 
+_SHARED = Key("shared")
 NOTE = "the bias of the extrapolation itself is not in the error, and nothing here bounds it"
 
 
@@ -24,15 +26,11 @@ class Fit:
     def __init__(
         self, call: Call, problems: dict[float, Problem], method: Method, power: float, tol: float
     ) -> None:
-        self.call, self.problems, self.method, self.power, self.tol = (
-            call,
-            problems,
-            method,
-            power,
-            tol,
-        )
+        self.call, self.problems, self.method = call, problems, method
+        self.power, self.tol = power, tol
         self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
-        self.names = [f"sigma {sigma:g}: " for sigma in problems]
+        for sigma, problem in problems.items():
+            problem.level = sigma
 
     def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
         return (weights[:, None, None] * torch.stack(list(parts))).sum(0)
@@ -50,10 +48,7 @@ class Fit:
     def long_time(self) -> Estimate:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
         call, weights = self.call, self.weights
-        runs = [
-            LongRun(call, p, self.method, name=n)
-            for p, n in zip(self.problems.values(), self.names)
-        ]
+        runs = [LongRun(call, problem, self.method) for problem in self.problems.values()]
 
         def summary() -> Summary:
             parts = [run.summary() for run in runs]
@@ -89,22 +84,15 @@ class Fit:
 
     def finite_time(self, T: float) -> Estimate:
         call, weights, count = self.call, self.weights, len(self.problems)
-        for problem, name in zip(self.problems.values(), self.names):
-            self.method = tuning.audited(call, problem, call.wrt, self.method, name)
-        simulations, scales = zip(
-            *(
-                tuning.with_finite_stepper(
-                    call, tuning.outline(call, problem, self.method, [T]), self.method, name
-                )
-                for problem, name in zip(self.problems.values(), self.names)
-            )
-        )
-        stepper = min((simulation.stepper for simulation in simulations), key=lambda own: own.step)
+        tuned = []
+        for problem in self.problems.values():
+            method = tuning.audited(call, problem, call.wrt, self.method)
+            outline = tuning.outline(call, problem, method, [T])
+            tuned.append(tuning.with_finite_stepper(call, outline, method))
+        stepper = min((simulation.stepper for simulation, _ in tuned), key=lambda own: own.step)
         samplers = []
-        for simulation, own, name in zip(simulations, scales, self.names):
-            simulation = tuning.tuned(
-                call, replace(simulation, stepper=stepper), call.wrt, own, name
-            )
+        for simulation, scales in tuned:
+            simulation = tuning.tuned(call, replace(simulation, stepper=stepper), call.wrt, scales)
             samplers.append(tuning.sampler_of(call, simulation, call.wrt, tuning.FIRST_ROUND))
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
@@ -129,17 +117,19 @@ class Fit:
         def watch(shared: Tally) -> None:
             self._report(summary(shared), lambda: current(shared))
 
-        shared = call.run.extend("shared", together, tuning.FIRST_ROUND, watch)
+        shared = call.run.extend(_SHARED, together, tuning.FIRST_ROUND, watch)
         while worst(summary(shared).noise) > self.tol and not call.run.out_of_time:
             wanted = slack * self._allocate(covariance(shared, count))
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
-            if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path("shared")):
+            if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path(_SHARED)):
                 break
             goals = [tuning.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
-            shared = call.run.extend("shared", together, min(goals), watch)
-            for row, (goal, name) in enumerate(zip(goals, self.names)):
+            shared = call.run.extend(_SHARED, together, min(goals), watch)
+            for row, (goal, sampler) in enumerate(zip(goals, samplers)):
                 if goal > shared.paths:
-                    extras[row] = call.run.extend(name, samplers[row], goal - shared.paths)
+                    extras[row] = call.run.extend(
+                        Key.of(sampler.problem, "extra"), sampler, goal - shared.paths
+                    )
             slack *= 1.01  # so that the rounds end
         trusted = [
             is_trustworthy(call, own, 0, samplers[0].simulation, where=f" at sigma {sigma:g}")

@@ -28,6 +28,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
@@ -40,10 +41,10 @@ TIMED = (
 _FIRST_ROUND = 512
 
 
-def mixing_of(call: Call, simulation: Simulation, name: str = "") -> Mixing:
+def mixing_of(call: Call, simulation: Simulation) -> Mixing:
     """Settle an ensemble, and check the model on it."""
     problem = simulation.problem
-    mixing: Mixing = call.run.decide(f"{name}mixing", lambda key: mix(simulation, key))
+    mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), lambda key: mix(simulation, key))
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
         times = (mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0))
@@ -51,7 +52,7 @@ def mixing_of(call: Call, simulation: Simulation, name: str = "") -> Mixing:
         if problem.timed:
             return mixing | {"trouble": TIMED}
     if problem.amended:
-        return call.run.decide(f"{name}amended mixing", lambda key: mix(simulation, key))
+        return call.run.decide(Key.of(problem, "mixing"), lambda key: mix(simulation, key))
     return mixing
 
 
@@ -64,14 +65,10 @@ def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simul
     )
 
 
-def with_long_strength(
-    call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing, name: str = ""
-) -> Simulation:
+def with_long_strength(call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) -> Simulation:
     block = max(simulation.stepper.step, mixing["memory"] / 2)
     short = replace(simulation, readout=WindowedAverage(block, 4, 12, [4]))
-    tuned = tuning.with_strength(
-        call, short, wrt, mixing["scales"]["typical"], name, spring.LONG_PREMIUM
-    )
+    tuned = tuning.with_strength(call, short, wrt, mixing["scales"]["typical"], spring.LONG_PREMIUM)
     return replace(simulation, strength=tuned.strength)
 
 
@@ -83,21 +80,20 @@ class LongRun:
         method: Method,
         window: float | None = None,
         burn_in: float | None = None,
-        name: str = "",
     ) -> None:
-        self.call, self.name = call, name
+        self.call = call
         self.wrt = call.wrt.without_start()  # the stationary law has forgotten x0
         self.watch: Callable[[], None] = lambda: None
         self.trouble, self.mixing = TIMED if problem.timed else "", None
         self.fine = self.coarse = Tally()
         self.paths, self.blow_ups, self.halvings = _FIRST_ROUND, 0, 0
-        self.tol = math.inf
+        self.tol, self.level = math.inf, problem.level
         self.backend = "none"
-        self._samplers: dict[str, Sampler] = {}
+        self._samplers: dict[Key, Sampler] = {}
         if self.trouble:
             return
         simulation = tuning.outline(call, problem, method, [1.0])
-        self.mixing = mixing = mixing_of(call, simulation, name)
+        self.mixing = mixing = mixing_of(call, simulation)
         self.trouble = mixing["trouble"]
         if self.trouble:
             return
@@ -110,7 +106,7 @@ class LongRun:
         )  # whether the step is ours to choose and answer for
         stepper = call.arguments.stepper or self._first_stepper(simulation, method, mixing, window)
         simulation = with_long_strength(
-            call, from_pool(simulation, mixing, stepper), self.wrt, mixing, name
+            call, from_pool(simulation, mixing, stepper), self.wrt, mixing
         )
         self.simulation = (
             simulation if burn_in is None else replace(simulation, burn_in=burn_in, pool=None)
@@ -132,9 +128,11 @@ class LongRun:
         step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
         return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
 
-    def sampler(self, factor: int = 1) -> tuple[str, Sampler]:
+    def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
         stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
-        name = f"{self.name}step {stepper.step:.6g}, block {self.ladder.block:.6g}"
+        name = Key.of(
+            self.simulation.problem, "average", step=stepper.step, block=self.ladder.block
+        )
         if name not in self._samplers:
             simulation = replace(self.simulation, stepper=stepper, readout=self.ladder.readout())
             self._samplers[name] = tuning.sampler_of(
@@ -261,7 +259,7 @@ class LongRun:
         return wider is not None
 
     def trusted(self) -> bool:
-        where = f" at {self.name.rstrip(': ')}" if self.name else ""
+        where = "" if self.level is None else f" at sigma {self.level:g}"
         if self.trouble:
             warn(f"no long-time average{where}: {self.trouble}")
             return False

@@ -7,7 +7,7 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import resolved, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
-from torchsens.multilevel.hierarchy import Bounds, Hierarchy, weights_of
+from torchsens.multilevel.hierarchy import Bounds, Hierarchy, stored, weights_of
 from torchsens.multilevel.pilots import FIRST_TOP
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
@@ -83,7 +83,7 @@ class Driver:
                 self.noise /= 1 if doubtful else 1.2  # a lone level's bias may be mere noise
                 factors = dict.fromkeys(doubtful, 4.0)
             seconds = sum(
-                max(0, factor - 1) * tallies[key].paths * call.run.seconds_per_path(str(key))
+                max(0, factor - 1) * tallies[key].paths * call.run.seconds_per_path(stored(key))
                 for key, factor in factors.items()
             )
             if not call.worth_waiting(seconds):

@@ -16,12 +16,13 @@ from torchsens.errors import DivergenceError
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
 from torchsens.results.record import Level
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
-Key = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
+Rung = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 
 # A lone level needs its coarser twin for the bias test, which is then far noisier than a pair's.
 _LONE_PRICE = 4.0
@@ -33,7 +34,11 @@ class Bounds(NamedTuple):
     min_paths: int
 
 
-def simulation_at(simulation: Simulation, key: Key) -> Simulation:
+def stored(key: Rung) -> Key:
+    return Key(key[0], depth=key[1])
+
+
+def simulation_at(simulation: Simulation, key: Rung) -> Simulation:
     """From the plain simulation at depth 0."""
     kind, depth = key
     stepper = simulation.stepper.with_step(
@@ -68,21 +73,21 @@ class Hierarchy:
     ) -> None:
         self.call, self.simulation, self.bounds, self.watch = call, simulation, bounds, watch
         self.base, self.top = 0, top
-        self.tallies: dict[Key, Tally] = {}
-        self._samplers: dict[Key, Sampler] = {}
+        self.tallies: dict[Rung, Tally] = {}
+        self._samplers: dict[Rung, Sampler] = {}
 
     @property
-    def keys(self) -> list[Key]:
+    def keys(self) -> list[Rung]:
         return self._keys(self.base)
 
-    def _keys(self, base: int) -> list[Key]:
+    def _keys(self, base: int) -> list[Rung]:
         return [("plain", base), *(("pair", depth) for depth in range(base + 1, self.top + 1))]
 
     @property
     def lone(self) -> bool:
         return self.base == self.top
 
-    def sampler(self, key: Key) -> Sampler:
+    def sampler(self, key: Rung) -> Sampler:
         if key not in self._samplers:
             simulation = simulation_at(self.simulation, key)
             self._samplers[key] = tuning.sampler_of(
@@ -90,19 +95,19 @@ class Hierarchy:
             )
         return self._samplers[key]
 
-    def extend(self, key: Key, paths: int = 0) -> Tally:
+    def extend(self, key: Rung, paths: int = 0) -> Tally:
         def watch(tally: Tally) -> None:
             self.tallies[key] = tally
             self.watch()
 
         paths = max(paths, round_up(self.bounds.min_paths))
-        self.tallies[key] = self.call.run.extend(str(key), self.sampler(key), paths, watch)
+        self.tallies[key] = self.call.run.extend(stored(key), self.sampler(key), paths, watch)
         return self.tallies[key]
 
-    def cost(self, key: Key) -> float:
+    def cost(self, key: Rung) -> float:
         return self.tallies[key].steps / self.tallies[key].paths
 
-    def _root_work(self, key: Key) -> Tensor:
+    def _root_work(self, key: Rung) -> Tensor:
         """√(variance × cost) of each entry: the total work goes as the square of their sum."""
         return (self.extend(key).variance[0] * self.cost(key)).sqrt()
 
@@ -124,7 +129,7 @@ class Hierarchy:
         if self.top - base + 1 < self.bounds.min_levels:
             self.top = base + self.bounds.min_levels - 1
 
-    def wanted(self, noise: float) -> dict[Key, float]:
+    def wanted(self, noise: float) -> dict[Rung, float]:
         """Giles's numbers of paths for this sampling error in every entry."""
         roots = {key: self._root_work(key) for key in self.keys}
         total = torch.stack(list(roots.values())).sum(0)
@@ -183,7 +188,7 @@ class Hierarchy:
         variance = self.tallies["plain", self.base].variance[0]
         return Summary(mean, self._noise(), variance, bias / (ratio - 1))
 
-    def consistency(self, key: Key) -> float:
+    def consistency(self, key: Rung) -> float:
         """A pair's coarse side and the level below estimate the same thing."""
         if key[0] == "plain":
             return 0.0

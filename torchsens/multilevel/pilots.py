@@ -10,6 +10,7 @@ from torchsens.errors import DivergenceError
 from torchsens.multilevel.hierarchy import simulation_at, weights_of
 from torchsens.pilots import spring
 from torchsens.pilots.survey import default_stepper, tidy
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler
@@ -59,5 +60,6 @@ def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Si
         return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
 
     return replace(
-        simulation, coupling=call.run.decide("coupling", pilot) if coupling is None else coupling
+        simulation,
+        coupling=call.run.decide(Key("coupling"), pilot) if coupling is None else coupling,
     )

@@ -15,7 +15,19 @@ from torchsens.problem.part import FAILURES, Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 
-Identity = dict[str, Any]  # plain data; a key completes the phrase "a run with another ..."
+Identity = dict[str, Any]  # plain data, whose keys are part of the checkpoint's format
+UNKNOWN = "unknown"  # in place of what an older format did not hold
+
+_PHRASES = {
+    "x0": "x0",
+    "closed_over": "value of a tensor that the model closes over",
+    "stratonovich": "model (its calculus)",
+    "drift": "model (its drift)",
+    "noise": "model (its noise)",
+    "observable": "observable",
+    "rule": "step rule",
+    "breaks": "set of breaks",
+}
 
 
 def _digest(tensor: Tensor) -> str:
@@ -42,21 +54,17 @@ def _behaviour(problem: Problem, part: Part) -> dict[str, Any]:
 def identify(problem: Problem) -> Identity:
     named = {place: name for name, place in problem.capture.names.items()}
     tensors = {place: t for place, t in enumerate(problem.theta) if place in problem.reads}
-    closed = [_digest(tensor) for place, tensor in tensors.items() if place not in named]
     return {
         "dtype": str(problem.dtype),
         "x0": _digest(problem.x0),
-        **{
-            f"value of the parameter {named[p]!r}": _digest(t)
-            for p, t in tensors.items()
-            if p in named
-        },
-        "value of a tensor that the model closes over": closed,
-        "model (its calculus)": problem.stratonovich,
-        "model (its drift)": _behaviour(problem, problem.f),
-        "model (its noise)": _behaviour(problem, problem.g),
+        **{f"parameter.{named[p]}": _digest(t) for p, t in tensors.items() if p in named},
+        "closed_over": [_digest(tensor) for place, tensor in tensors.items() if place not in named],
+        "stratonovich": problem.stratonovich,
+        "drift": _behaviour(problem, problem.f),
+        "noise": _behaviour(problem, problem.g),
         "observable": _behaviour(problem, problem.phi),
-        "step rule": problem.rule and _behaviour(problem, problem.rule),
+        "rule": problem.rule and _behaviour(problem, problem.rule),
+        "breaks": [float(f"{time:.5g}") for time in problem.timeline.breaks],
     }
 
 
@@ -69,11 +77,13 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def difference(stored: Identity, given: Identity) -> str:
-    """The first thing in which they differ, or the empty string."""
-    shared = [key for key in stored if key in given]
-    for key in shared:
+    """The first thing in which they differ, to complete "a run with another", or ""."""
+    for key in (key for key in stored if key in given):
         a, b = stored[key], given[key]
-        if not _same(a, b):
-            plain = not isinstance(a, dict) and not key.startswith(("value of", "x0"))
-            return f"{key} ({a}, not {b})" if plain else key
-    return "model (its parameters)" if stored.keys() != given.keys() else ""
+        if a == UNKNOWN or _same(a, b):
+            continue
+        if key.startswith("parameter."):
+            return f"value of the parameter {key.partition('.')[2]!r}"
+        return _PHRASES.get(key) or f"{key} ({a}, not {b})"
+    odd = min(stored.keys() ^ given.keys(), default="")
+    return "model (its parameters)" if odd.startswith("parameter.") else odd

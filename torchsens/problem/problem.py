@@ -60,6 +60,7 @@ class Problem:
         self.zero = self.x0.new_zeros(())
         self.timeline = Timeline(T, torch.finfo(self.dtype).eps, tuple(read_breaks(breaks)))
         self.visits: list[Visit] = []  # from a pilot, once one has run
+        self.level: float | None = None  # its noise, if it is one level of an extrapolation
         self.amended = False  # whether they proved a finding wrong
         self.visited = 0  # a digest of them, under which checks there are remembered
         # A model that draws random numbers is refused, and must not move the user's generator.

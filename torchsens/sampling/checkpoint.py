@@ -11,40 +11,45 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchsens.errors import warn
 from torchsens.files import PathLike, check_format, read_json, write_json
 from torchsens.problem.identity import Identity, difference
+from torchsens.sampling.keys import Key
+from torchsens.sampling.migration import from_version_1
 from torchsens.sampling.moments import Tally
 
-FORMAT, VERSION = "torchsens checkpoint", 1
+FORMAT, VERSION = "torchsens checkpoint", 2
 
 
+@dataclass
 class Ledger:
-    def __init__(self, identity: Identity, seed: int) -> None:
-        self.identity, self.seed = identity, seed
-        self.decisions: dict[str, Any] = {}
-        self.rounds: dict[str, list[Tally]] = {}  # at the end of each round of sampling
-        self.partial: dict[str, Tally] = {}  # partway through one
+    identity: Identity
+    seed: int
+    begun_in: int = VERSION  # a run goes on by the defaults of the version that began it
+    group: int | None = None  # paths to one sample of an adjoint's gradient
+    decisions: dict[Key, Any] = field(default_factory=dict)
+    rounds: dict[Key, list[Tally]] = field(default_factory=dict)  # at the end of each round
+    partial: dict[Key, Tally] = field(default_factory=dict)  # partway through one
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "identity": self.identity,
-            "seed": self.seed,
-            "decisions": self.decisions,
-            "rounds": {name: [t.to_dict() for t in own] for name, own in self.rounds.items()},
-            "partial": {name: tally.to_dict() for name, tally in self.partial.items()},
+        return vars(self) | {
+            "decisions": [[key.to_dict(), own] for key, own in self.decisions.items()],
+            "rounds": [[k.to_dict(), [t.to_dict() for t in own]] for k, own in self.rounds.items()],
+            "partial": [[key.to_dict(), tally.to_dict()] for key, tally in self.partial.items()],
         }
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Ledger":
-        ledger = Ledger(data["identity"], data["seed"])
-        ledger.decisions = data["decisions"]
-        ledger.rounds = {n: list(map(Tally.from_dict, own)) for n, own in data["rounds"].items()}
-        ledger.partial = {name: Tally.from_dict(own) for name, own in data["partial"].items()}
-        return ledger
+        tables: dict[str, Any] = {
+            "decisions": {Key(**key): own for key, own in data["decisions"]},
+            "rounds": {Key(**key): list(map(Tally.from_dict, own)) for key, own in data["rounds"]},
+            "partial": {Key(**key): Tally.from_dict(own) for key, own in data["partial"]},
+        }
+        return Ledger(**data | tables)
 
 
 def _digest(content: Any) -> str:
@@ -68,7 +73,9 @@ class Checkpoint:
         check_format(data, FORMAT, VERSION, self.path)
         if data.get("sha256") != _digest(data.get("content")):
             raise ValueError(f"the checkpoint {self.path} is damaged: its checksum is wrong")
-        stored = Ledger.from_dict(data["content"])
+        stored = Ledger.from_dict(
+            from_version_1(data["content"]) if data["version"] == 1 else data["content"]
+        )
         differs = difference(stored.identity, fresh.identity)
         if not differs and seed_given and stored.seed != fresh.seed:
             differs = f"seed ({stored.seed}, not {fresh.seed})"

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from torchsens.backends.base import Paths
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import BATCH_UNIT, Sampler
 from torchsens.sampling.simulation import Meter, OutOfTime
@@ -41,19 +42,19 @@ class Run:
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
         self.out_of_time = self.piloting = False
-        self._steps: dict[str, int] = {}
-        self._reached: dict[str, int] = {}
-        self._speeds: dict[str, float] = {}
+        self._steps: dict[Key, int] = {}
+        self._reached: dict[Key, int] = {}
+        self._speeds: dict[Key, float] = {}
 
     @property
     def steps(self) -> int:
         """Path-steps behind the result so far, on all ranks and in all sittings."""
         return sum(self._steps.values())
 
-    def key(self, name: str) -> int:
-        return derive(self.ledger.seed, name)
+    def stream(self, name: Key) -> int:
+        return derive(self.ledger.seed, name.stream)
 
-    def seconds_per_path(self, name: str) -> float:
+    def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
         return self._speeds.get(name, 0.0)
 
@@ -76,20 +77,20 @@ class Run:
         self.out_of_time = True
         raise OutOfTime
 
-    def decide(self, name: str, pilot: Callable[[int], Any]) -> Any:
+    def decide(self, name: Key, pilot: Callable[[int], Any]) -> Any:
         """Plain data from a pilot, which is given a key, and runs once, on the leading rank."""
 
         def counted() -> dict[str, Any]:
             before = self.meter.steps
-            return {"result": pilot(self.key(name)), "steps": self.meter.steps - before}
+            return {"result": pilot(self.stream(name)), "steps": self.meter.steps - before}
 
         if name not in self.ledger.decisions:
-            self.ledger.decisions[name] = self.lead(name, counted)
+            self.ledger.decisions[name] = self.lead(name.kind, counted)
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
     def extend(
-        self, name: str, sampler: Sampler, target: int, watch: Callable[[Tally], None] | None = None
+        self, name: Key, sampler: Sampler, target: int, watch: Callable[[Tally], None] | None = None
     ) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
         target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
@@ -106,7 +107,7 @@ class Run:
 
     def _sample(
         self,
-        name: str,
+        name: Key,
         sampler: Sampler,
         tally: Tally,
         target: int,
@@ -120,7 +121,10 @@ class Run:
             first, size = share_of(
                 self.team, tally.paths, count, max(sampler.group, min(batch, BATCH_UNIT))
             )
-            paths, may_stop = Paths(self.key(name), first, size), tally.paths >= 2 * sampler.group
+            paths, may_stop = (
+                Paths(self.stream(name), first, size),
+                tally.paths >= 2 * sampler.group,
+            )
             parts = self.team.share(lambda: self._draw(sampler, paths, may_stop))  # noqa: B023
             self.out_of_time = any(late for _, _, late in parts)
             if all(part is not None for part, _, _ in parts):

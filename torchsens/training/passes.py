@@ -15,6 +15,7 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.derivatives import AdjointSampler, Pass
+from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Moments
 from torchsens.sampling.run import share_of
 from torchsens.sampling.sampler import DifferenceSampler, Sampler, check_finite
@@ -65,7 +66,9 @@ class Average:
         )  # no pilot has vouched for it
         self.sampler = self._sampler(1)
         first, size = share_of(self.team, 0, paths, 2)
-        self.batches = _batches(Paths(call.run.key("paths"), first, size), self.sampler.batch())
+        self.batches = _batches(
+            Paths(call.run.stream(Key("paths")), first, size), self.sampler.batch()
+        )
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
         def forward() -> list[list[Moments]]:

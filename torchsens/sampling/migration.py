@@ -1,0 +1,48 @@
+"""Bring the content of an older checkpoint up to the present format."""
+
+import re
+from typing import Any
+
+from torchsens.problem.identity import UNKNOWN
+from torchsens.sampling.keys import Key
+
+_IDENTITY = {
+    "value of a tensor that the model closes over": "closed_over",
+    "model (its calculus)": "stratonovich",
+    "model (its drift)": "drift",
+    "model (its noise)": "noise",
+    "step rule": "rule",
+}
+
+
+def _key(text: str) -> dict[str, Any]:
+    sigma = None
+    if level := re.match(r"sigma (\S+): ", text):
+        sigma, text = float(level[1]), text[level.end() :]
+    key = Key(text or "extra", sigma)
+    if found := re.fullmatch(r"\('(\w+)', (\d+)\)", text):
+        key = Key(found[1], depth=int(found[2]))
+    elif found := re.fullmatch(r"step (\S+), block (\S+)", text):
+        key = Key("average", sigma, step=float(found[1]), block=float(found[2]))
+    return key.to_dict()
+
+
+def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 named everything by a phrase, and knew nothing of breaks."""
+    identity = {
+        _IDENTITY.get(name) or re.sub(r"value of the parameter '(.*)'", r"parameter.\1", name): own
+        for name, own in content["identity"].items()
+    }
+    decisions = dict(content["decisions"])
+    group = decisions.pop("group", None)
+    tables = {"decisions": decisions, "rounds": content["rounds"], "partial": content["partial"]}
+    return {
+        "identity": identity | {"breaks": UNKNOWN},
+        "seed": content["seed"],
+        "begun_in": 1,
+        "group": group,
+        **{
+            name: [[_key(text), own] for text, own in table.items()]
+            for name, table in tables.items()
+        },
+    }
