@@ -216,8 +216,8 @@ def tally_of(means):
 def test_a_false_plateau_is_seen_through():
     ladder = Ladder.build(4.0, 0.1, None, weighted=True)
     verdict = judge(ladder, tally_of([0.96, 0.96, 0.99, 0.99, 0.99, 0.99]), 0.005)
-    assert verdict.plateau and verdict.row == 3
-    assert not judge(ladder, tally_of([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]), 0.005).plateau
+    assert verdict.fits and verdict.row == 3
+    assert not judge(ladder, tally_of([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]), 0.005).fits
 
 
 def test_no_window_within_the_memory_is_kept_however_well_it_agrees():

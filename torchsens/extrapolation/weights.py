@@ -48,7 +48,10 @@ def covariance(shared: Tally, levels: int) -> Tensor:
 
 
 def combined_variance(weights: Tensor, matrix: Tensor, shared: float, paths: Tensor) -> Tensor:
-    """Of Σ w · mean, if level i has `paths[i]` paths, of which `shared` are common to all."""
+    """Of Σ w · mean, if level i has `paths[i]` paths, of which `shared` are common to all.
+
+    `weights` and `paths` are (levels,), and the result is (k, 1 + entries).
+    """
     overlap = torch.diag(paths - shared) + shared
     factors = torch.outer(weights / paths, weights / paths) * overlap
     return (factors[..., None, None] * matrix).sum((0, 1)).clamp(min=0)

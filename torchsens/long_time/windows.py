@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsens.driving.summary import aimed, resolved
+from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally
 
@@ -60,12 +60,6 @@ class Ladder:
         if self.given is not None or self.widenings >= 2:
             return None
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
-
-
-class Verdict(NamedTuple):
-    row: int
-    bias: Tensor
-    plateau: bool
 
 
 def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:

@@ -188,6 +188,7 @@ class Problem:
             self.invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == self.size
 
     def drift(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
+        """(paths, d) -> (paths, d)."""
         f = self.f(theta, t, x)
         if not self.stratonovich:
             return f

@@ -14,9 +14,9 @@ from torchsens.steppers.adaptive import default_rule
 
 
 class Moved(NamedTuple):
-    flowed: Tensor  # before the kick
-    x: Tensor
-    weight: Tensor | None  # the increment of the weight M
+    flowed: Tensor  # (paths, d), before the kick
+    x: Tensor  # (paths, d)
+    weight: Tensor | None  # (paths,), the increment of the weight M
 
 
 class Dynamics:
@@ -45,6 +45,8 @@ class Dynamics:
         self, at: StepInput, t: Tensor, x: Tensor, h: Tensor, variance: Tensor, increment: Tensor
     ) -> Moved:
         """Flow for `h`, then kick by a Brownian `increment` of this `variance`.
+
+        `x` is (paths, d) and `increment` (paths, m). The times have no axes, or are (paths,).
 
         `z - z.detach()` is zero with the tangent of z. So the pull and the weight are zero in
         value, and the derivative of this function, in either mode, is the estimator's recursion:

@@ -99,7 +99,7 @@ class Tally:
 
     @property
     def variance(self) -> Tensor:
-        """Of one path's sample."""
+        """Of one path's sample: (rows, k, 1 + entries), as are the other properties."""
         return torch.cat([p.variance * (self.paths / p.count) for p in self._parts()], -1)
 
     @property

@@ -10,7 +10,8 @@ from torchsens.cache import Cache
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method, resolve
 from torchsens.driving.call import Call
-from torchsens.long_time.long_run import TIMED, from_pool, mixing_of, with_long_strength
+from torchsens.long_time.equilibrium import TIMED, from_pool, settle
+from torchsens.long_time.springs import with_spring
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
@@ -115,7 +116,7 @@ def _long_time(call: Call, method: Method) -> Simulation:
     problem, wrt, arguments = call.problem, call.wrt, call.arguments
     if problem.timed:
         raise ValueError(f"no long-time average: {TIMED}")
-    mixing = mixing_of(call, tuning.outline(call, problem, method, [1.0]))
+    mixing = settle(call, problem, method)
     if mixing["trouble"]:
         raise ValueError(f"no long-time average: {mixing['trouble']}")
     method = resolve(problem, wrt, arguments.estimator, arguments.stepper, averaged=True)
@@ -124,7 +125,7 @@ def _long_time(call: Call, method: Method) -> Simulation:
     stepper = arguments.stepper or default_stepper(
         problem, scales, math.inf, needs_euler=method.needs_euler
     )
-    simulation = with_long_strength(call, from_pool(simulation, mixing, stepper), wrt, mixing)
+    simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
     block = stepper.step * max(1, round(mixing["memory"] / 2 / stepper.step))
