@@ -244,7 +244,9 @@ def test_the_long_time_average(backend):
 
 def test_no_long_time_average_is_an_error():
     with pytest.raises(ValueError, match="not mixed"):
-        expectation(DoubleWell(sigma=0.15), first, [1.0], math.inf, paths=64)
+        expectation(DoubleWell(sigma=0.15), first, [[1.0], [-1.0]], math.inf, paths=64)
+    with pytest.warns(TrustWarning, match="another attractor"):
+        assert expectation(DoubleWell(sigma=0.15), first, [1.0], math.inf, paths=64) > 0.98
 
 
 def test_an_exploded_gradient_warns():

@@ -275,7 +275,7 @@ def test_the_callers_module_and_modes_are_left_alone(context):
         ({"backend": "cuda"}, ValueError, "backend must be one of"),
         ({"estimator": Spring}, TypeError, "estimator must be"),
         ({"sde": lorenz().drift}, TypeError, "torchsens.SDE"),
-        ({"sde": lorenz(0.0)}, ValueError, "noise, which is zero"),
+        ({"sde": lorenz(0.0), "estimator": Spring()}, ValueError, "noise, which is zero"),
         ({"sde": lorenz([1.0, 2.0])}, ValueError, r"sigma has shape \(2,\)"),
         ({"sde": SDE(lambda x: x[:, :2], 1.0)}, ValueError, r"drift must return \(paths, d\)"),
         ({"sde": SDE(torch.log, 1.0)}, ValueError, "not finite at x0"),

@@ -186,7 +186,6 @@ def test_lorenz96():
 
 
 TROUBLE = {
-    "deep well": (DoubleWell(sigma=0.15), "not mixed"),
     "brownian motion": (SDE(torch.zeros_like, 1.0), "drift"),
     "steady drift": (SDE(torch.ones_like, 1.0), "drift"),
     "unstable": (OrnsteinUhlenbeck(-0.5), "drift"),

@@ -164,10 +164,10 @@ def test_a_probability_gets_the_right_gradient(name, mode):
         lambda x: x[:, 0] % 1,
     ],
 )
-def test_a_jump_that_no_estimator_here_can_see_is_an_error(observable):
+def test_a_jump_that_a_derivative_cannot_see_is_an_error(observable):
     model = OrnsteinUhlenbeck()
     with pytest.raises(ValueError, match="observable jumps.*'sigma', a parameter of the noise"):
-        sensitivity(model, observable, [1.0], 1.0, paths=10)
+        sensitivity(model, observable, [1.0], 1.0, paths=10, mode="tangent")
     with pytest.raises(ValueError, match=r"observable jumps.*Malliavin\(\)"):
         sensitivity(model, observable, [1.0], 1.0, paths=10, wrt="rate", estimator=Pathwise())
 

@@ -47,6 +47,7 @@ class Kernel(abc.ABC):
     backend: str
     seconds: float  # a rough time for one step of one path, to size batches and launches
     overhead: float  # and for one step of no paths
+    sweep: float = 1.0  # the cost of a forward pass and an adjoint's, in forward passes
     smallest_batch: int  # that is still efficient
     stops_early = False  # whether `advance` ends once all adaptive paths have arrived
 

@@ -40,6 +40,8 @@ class DirectKernel(Kernel):
         self._cost = self._measure(example)
         self.seconds = self._cost.numbers * (1e-9 if self._like.is_cpu else 2e-11)
         self.overhead = 3e-6 * self._cost.operations
+        if example.adjoint:
+            self.sweep = 2 + 2 * example.adjoint["gradient"].shape[-1]
 
     def _measure(self, example: Example) -> _Cost:
         return _Cost(1000, 30.0 * self._width + sum(t.numel() for t in example.theta) / 8)

@@ -12,7 +12,7 @@ _BLOCK = 256  # paths that share a generator, so that batches can be cut anywher
 
 
 def steps_per_chunk(width: int) -> int:
-    return max(1, 12 // width)
+    return max(1, 12 // (width or 1))
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Normals:
 
     def draw(self, steps: int, width: int, like: Tensor) -> Iterator[Tensor]:
         """(paths, width) for each of the next steps."""
+        if not width:
+            yield from like.new_empty(steps, self.paths.size, 0)
+            return
         per_chunk = steps_per_chunk(width)
         end = self.position + steps
         for chunk in range(self.position // per_chunk, -(-end // per_chunk)):

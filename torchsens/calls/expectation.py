@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsens.calls.times import read_times
-from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.errors import positive, whole
@@ -30,6 +29,7 @@ def expectation(
     *,
     paths: int,
     times: Iterable[float] | None = None,
+    period: float | None = None,
     breaks: Iterable[float] = (),
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
@@ -55,17 +55,22 @@ def expectation(
         T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
         if times is not None and math.isinf(T):
             raise ValueError("a long-time average has no times; give a finite T")
+        if period is not None and math.isfinite(T):
+            raise ValueError("period is for a long-time average; give T=math.inf")
+        period = None if period is None else positive("period", period)
         asked = read_times(times, T)
         if times is not None and not asked:
             raise ValueError("times is empty")
         T = max(asked, default=0.0) or T
-        problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        problem = Problem(
+            sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks, period=period
+        )
         paths = max(2, math.ceil(paths / problem.rows))
         wrt = _differentiated(problem, x0) if differentiate else Wrt((), (), (), None)
         inputs = [*problem.capture.sources, x0]
         attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
         wrt = wrt.without_start() if math.isinf(T) else wrt
-        method = resolve(problem, wrt, estimator, stepper, averaged=math.isinf(T))
+        method = call.method(problem, wrt, averaged=math.isinf(T))
         call.begin(problem, wrt, T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
         average = forward_pass(call, method, schedule, paths)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsens import limits
 from torchsens.driving import tuning
-from torchsens.driving.applicability import is_silent, resolve
+from torchsens.driving.applicability import is_silent
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.errors import auto_or_positive, positive, whole
@@ -75,7 +75,7 @@ def mlmc(
             )
         problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
-        method = resolve(problem, chosen, estimator, stepper)
+        method = call.method(problem, chosen)
         if is_silent(problem):
             if strength:
                 raise ValueError(

@@ -6,10 +6,9 @@ from typing import Any
 
 from torchsens.calls.times import read_times
 from torchsens.driving import tuning
-from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
-from torchsens.driving.single_level import sample
+from torchsens.driving.single_level import choose, sample
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -84,16 +83,14 @@ def sensitivity(
             if paths is not None and target < len(problem.starts):
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
-        method = resolve(problem, chosen, estimator, stepper)
+        if problem.silent and len(problem.starts) == 1:  # all paths are the same path
+            target = min(target, tuning.FIRST_ROUND)
+        method = call.method(problem, chosen)
         call.begin(problem, chosen, T=T, times=schedule[:-1])
 
         def work() -> Estimate:
-            checked = tuning.audited(call, problem, chosen, method)
-            outline = tuning.outline(call, problem, checked, schedule)
-            simulation, scales = tuning.with_finite_stepper(call, outline, checked)
-            sampler = tuning.sampler_of(
-                call, tuning.tuned(call, simulation, chosen, scales), chosen, target
-            )
-            return sample(call, sampler, schedule if times is not None else [], target, tol)
+            # With a tol, the bumps are first aimed at a run of some 16 first rounds.
+            tuned = choose(call, method, schedule, target if paths else 16 * target)
+            return sample(call, tuned, schedule if times is not None else [], target, tol)
 
         return call.bounded(work)

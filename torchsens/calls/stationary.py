@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.summary import worst
@@ -25,6 +24,7 @@ def stationary(
     tol: float,
     window: float | str = "auto",
     burn_in: float | str = "auto",
+    period: float | None = None,
     wrt: Names = None,
     mode: str = "auto",
     names: Mapping[str, str] | None = None,
@@ -49,6 +49,8 @@ def stationary(
         window: the lag past which the weight forgets a kick of noise.
         burn_in: how long each path runs from `x0` before it is used. By default, paths start from
             an ensemble that a pilot has brought to the stationary law.
+        period: of the model's forcing, if it depends on time. The average is over whole periods.
+        estimator: by default, the cheapest of the spring, differences and the pathwise estimator.
         stepper: if given, the result is for that stepper's chain, and its bias is not measured.
 
     The other arguments are those of `sensitivity`.
@@ -60,10 +62,13 @@ def stationary(
             auto_or_positive("window", window),
             auto_or_positive("burn_in", burn_in, zero=True),
         )
-        problem = Problem(sde, observable, x0, arguments.rule, names=names)
+        period = None if period is None else positive("period", period)
+        problem = Problem(sde, observable, x0, arguments.rule, names=names, period=period)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
-        method = resolve(problem, chosen.without_start(), estimator, stepper, averaged=True)
-        call.begin(problem, chosen, window=lag, burn_in=wait)
+        method = call.method(problem, chosen.without_start(), averaged=True)
+        call.begin(
+            problem, chosen, window=lag, burn_in=wait, **{"period": period} if period else {}
+        )
 
         def work() -> Estimate:
             run = LongRun(call, problem, method, lag, wait)

@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsens.driving.applicability import resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.errors import positive
@@ -82,7 +81,7 @@ def zero_noise(
             first.capture.forget("sigma")
         chosen = read_wrt(wrt, first.capture, first.x0, first.size)
         followed = chosen.without_start() if math.inf == T else chosen
-        method = resolve(first, followed, estimator, stepper, averaged=math.inf == T)
+        method = call.method(first, followed, averaged=math.inf == T)
         call.begin(first, chosen, T=T, sigmas=levels, power=power)
         fit = Fit(call, dict(zip(levels, problems)), method, power, tol)
         return call.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))

@@ -33,7 +33,18 @@ _CALLS: dict[str, Any] = {
 }
 _PASSED_ON = (
     *("T", "paths", "tol", "times", "coupling", "max_levels", "window", "burn_in", "sigmas"),
-    *("power", "wrt", "mode", "seed", "backend", "writer", "max_seconds", "checkpoint"),
+    *(
+        "period",
+        "breaks",
+        "power",
+        "wrt",
+        "mode",
+        "seed",
+        "backend",
+        "writer",
+        "max_seconds",
+        "checkpoint",
+    ),
 )
 
 
@@ -126,12 +137,12 @@ def _estimator(args: Namespace) -> Estimator | None:
         name = "spring"
     if args.spring is not None and name != "spring":
         raise ValueError(f"--spring does not go with the {name} estimator")
-    if (args.bump is not None) != (name == "finite-difference"):
-        raise ValueError("--bump and --estimator finite-difference go together")
+    if args.bump is not None and name != "finite-difference":
+        raise ValueError(f"--bump does not go with the {name} estimator")
     if name == "spring":
         return Spring("auto" if args.spring is None else args.spring, center=not args.no_center)
     if name == "finite-difference":
-        return FiniteDifference(args.bump)
+        return FiniteDifference("auto" if args.bump is None else args.bump)
     return {"malliavin": Malliavin(center=not args.no_center), "pathwise": Pathwise()}.get(name)
 
 

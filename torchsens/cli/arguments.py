@@ -11,7 +11,7 @@ from torchsens.cli import values
 from torchsens.cli.loading import STOCK
 from torchsens.sampling.derivatives import MODES
 
-_LISTS = ("--x0", "--sigma", "--sigmas", "--times", "--wrt")
+_LISTS = ("--x0", "--sigma", "--sigmas", "--times", "--breaks", "--wrt")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +30,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a parameter or argument of the model; may be repeated",
     )
-    add("--sigma", type=values.array, help="the noise; a bare drift needs it")
+    add("--sigma", type=values.array, help="the noise, or 0; a bare drift needs it")
     add("--x0", type=values.numbers, help="the start, as -2.4,-3.7,14.98; default: the model's x0")
     add(
         "--observable",
@@ -45,7 +45,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
     )
     add("--spring", type=values.auto_or_number, help="the spring's strength")
     add("--no-center", action="store_true", help="the paper's uncentred form")
-    add("--bump", type=values.number, help="of a finite difference")
+    add("--bump", type=values.auto_or_number, help="of a finite difference; default: auto")
     add("--stepper", type=str.lower, choices=["euler", "adaptive-euler", "split-rk4"])
     add("--dt", type=values.number, help="the step, as 2^-9; alone, it means Euler")
     add("--mode", choices=MODES)
@@ -84,15 +84,18 @@ def _parser() -> argparse.ArgumentParser:
     time = {"type": values.number, "help": "the final time"}
     add = command("sensitivity", "a mean at time T and its gradient, at one step size")
     add("--T", "-T", required=True, **time)
+    add("--breaks", type=values.numbers, help="times at which the model jumps")
     add("--paths", type=values.count, help="instead of --tol")
     add("--times", type=values.numbers, help="earlier times at which to report too")
     add = command("mlmc", "the same, with the bias of the step controlled")
     add("--T", "-T", required=True, **time)
+    add("--breaks", type=values.numbers, help="times at which the model jumps")
     add("--coupling", type=values.auto_or_number, help="0 is plain MLMC")
     add("--max-levels", type=int)
     add = command("stationary", "a long-time average and its gradient")
     add("--window", type=values.auto_or_number)
     add("--burn-in", type=values.auto_or_number)
+    add("--period", type=values.number, help="of the model's forcing")
     add = command("zero-noise", "the deterministic limit, by extrapolation in the noise")
     add("--sigmas", type=values.numbers, required=True, help="the noise levels, as 0.5,1")
     add("--power", type=values.number, help="of sigma, in the extrapolation; default: 2")

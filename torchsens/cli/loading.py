@@ -112,7 +112,9 @@ def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
         raise ValueError("the model has no starting point; give --x0")
     if args.command != "zero-noise" and not hasattr(model, "noise_type"):
         if "sigma" not in settings:
-            raise ValueError(f"{args.model} is a drift with no noise; give --sigma")
+            raise ValueError(
+                f"{args.model} is a drift with no noise; give --sigma, which is 0 for an ODE"
+            )
         model = SDE(model, settings.pop("sigma"))
     for name, value in settings.items():
         _assign(model, name, value)

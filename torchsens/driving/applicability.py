@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import warn
-from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Spring
+from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.problem.derivatives import check_derivatives
 from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.inputs import Wrt
@@ -21,6 +21,7 @@ class Method(NamedTuple):
     estimator: Estimator | None  # None if there is nothing to differentiate
     smooth: bool  # whether the observable is continuous
     needs_euler: bool
+    rough: bool = False  # whether the drift, the noise or the observable jumps
 
 
 def resolve(
@@ -30,8 +31,12 @@ def resolve(
     stepper: Stepper | None,
     *,
     averaged: bool = False,
+    differences: bool = False,
 ) -> Method:
-    """`averaged` says that the observable is integrated along the path."""
+    """`averaged` says that the observable is integrated along the path.
+
+    With `differences`, they are the default wherever no derivative applies.
+    """
     if stepper and stepper.additive_only and not problem.additive:
         raise ValueError(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
@@ -59,29 +64,33 @@ def resolve(
                 "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
                 "torch.sigmoid((t - start) / width)"
             )
-    estimator = given or Spring()
+    estimator, silent = given or Spring(), is_silent(problem)
+    if given is None and silent:
+        estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
-        return Method(estimator, smooth, False)
-    if estimator.weighted and is_silent(problem):
+        rough_model = any(jumps(problem, part) for part in (problem.f, problem.g))
+        return Method(estimator, smooth, False, rough_model or not smooth)
+    if estimator.weighted and silent:
         raise ValueError(
-            f"{type(estimator).__name__} divides by the noise, which is zero; use Pathwise() for "
-            "a short time, or torchsens.zero_noise for the deterministic limit"
+            f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
+            "estimator, or use FiniteDifference()"
         )
     rough = [part.what for part in (problem.f, problem.g) if jumps(problem, part)]
     rough += [] if smooth else [problem.phi.what]
     if estimator.pulls_all or rough:
         obstacle = _against_malliavin(problem, wrt, stepper, bool(rough))
         if estimator.pulls_all and obstacle:
-            others = "FiniteDifference(bump)" if rough else "Spring()"
+            others = "FiniteDifference()" if rough else "Spring()"
             raise ValueError(f"Malliavin does not apply: {obstacle}; use {others}")
+        obstacle = obstacle or ("there is no noise" if silent else "")
         if given is None and not obstacle:
             estimator = Malliavin()
+        elif given is None and differences:
+            return Method(FiniteDifference(), smooth, False, True)
         elif not estimator.pulls_all:
             remedy = "use estimator=Malliavin()"
             if obstacle:
-                remedy = (
-                    f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference(bump)"
-                )
+                remedy = f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference()"
             message = f"{rough[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
             if not smooth:
                 raise ValueError(message)
@@ -93,7 +102,9 @@ def resolve(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
     check_derivatives(problem, wrt, in_state=not rough)
-    return Method(estimator, smooth, unseen or (bool(rough) and not problem.invertible))
+    return Method(
+        estimator, smooth, unseen or (bool(rough) and not problem.invertible), bool(rough)
+    )
 
 
 def is_silent(problem: Problem) -> bool:

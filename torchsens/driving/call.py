@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.driving.applicability import Method, resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
+from torchsens.estimators import FiniteDifference
 from torchsens.problem.identity import Identity, difference, identify
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
@@ -22,6 +24,8 @@ from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
 from torchsens.sampling.run import Run
 from torchsens.sampling.simulation import OutOfTime
 from torchsens.sampling.team import Team
+
+_DIFFERENCING = ("sensitivity", "stationary", "expectation")  # the calls that can choose bumps
 
 
 @contextmanager
@@ -97,6 +101,20 @@ class Call:
         writer = arguments.writer if team.leads and self.name != "expectation" else None
         self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
+
+    def method(self, problem: Problem, wrt: Wrt, *, averaged: bool = False) -> Method:
+        """The estimator to begin with, or a refusal."""
+        given = self.arguments.estimator
+        if given == FiniteDifference() and not (averaged or self.name in _DIFFERENCING):
+            raise ValueError(f"{self.name} at a finite T needs a number: FiniteDifference(bump)")
+        choices = {"averaged": averaged, "differences": self.may_difference}
+        return resolve(problem, wrt, given, self.arguments.stepper, **choices)
+
+    @property
+    def may_difference(self) -> bool:
+        """A mode is a way to differentiate, so naming one rules out differences."""
+        first_release = hasattr(self, "run") and self.run.ledger.begun_in == 1
+        return self.name in _DIFFERENCING and self.arguments.mode == "auto" and not first_release
 
     @property
     def chooses_estimator(self) -> bool:
@@ -195,6 +213,7 @@ class Call:
             by_time=marked(estimate.by_time),
             by_window=marked(estimate.by_window),
             by_sigma=marked(estimate.by_sigma),
+            by_bump=marked(estimate.by_bump),
             levels=[
                 replace(own, estimate=replace(own.estimate, converged=converged))
                 for own in estimate.levels

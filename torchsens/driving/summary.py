@@ -51,3 +51,8 @@ def resolved(difference: Tensor, noise: Tensor) -> Tensor:
     """|difference|, less what the largest of that many draws of pure noise would reach."""
     chance = (2 * torch.tensor(float(aimed(noise).numel())).log()).sqrt()
     return (difference.abs() - chance * noise).clamp(min=0)
+
+
+def debiased(difference: Tensor, noise: Tensor) -> Tensor:
+    """|difference|, given that its square is too large by the square of its noise."""
+    return (difference**2 - noise**2).clamp(min=0).sqrt()

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.estimators import Pathwise, Spring
+from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import spring
-from torchsens.pilots.growth import growth
+from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.scout import scout
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
@@ -27,7 +27,6 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 
 FIRST_ROUND = 1024  # paths, in a run by `tol`
-_TAME = 3.0  # a model that magnifies errors less than this has nothing for a spring to damp
 
 
 def outline(call: Call, problem: Problem, method: Method, times: list[float]) -> Simulation:
@@ -77,7 +76,7 @@ def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     simulation = with_finite_stepper(call, plain, method)[0]
     visits = call.run.lead("checks", lambda: scout(simulation))
     audit(problem, [Visit(t, x.to(problem.device)) for t, x in visits])
-    return resolve(problem, wrt, call.arguments.estimator, call.arguments.stepper)
+    return call.method(problem, wrt)
 
 
 def with_finite_stepper(
@@ -86,7 +85,8 @@ def with_finite_stepper(
     """The simulation with its stepper, and the model's scales if a pilot had to find them."""
     stepper, T = call.arguments.stepper, sum(simulation.readout.legs[-1])
     default_rule = isinstance(stepper, AdaptiveEuler) and not stepper.rule
-    if stepper and not default_rule and not wants_strength(simulation):
+    piloted = wants_strength(simulation) or simulation.estimator == FiniteDifference()
+    if stepper and not default_rule and not piloted:
         return simulation, None
     scales = stiffened(scales_of(call, simulation, T), simulation)
     stepper = stepper or default_stepper(
@@ -132,13 +132,18 @@ def with_strength(
     )
 
 
+def magnification(call: Call, simulation: Simulation, scales: Scales) -> float:
+    pilot = partial(growth, simulation, scales, simulation.problem.timeline.T)
+    return call.run.decide(Key.of(simulation.problem, "growth"), pilot)
+
+
 def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -> Simulation:
     """With its centre and its spring; or with no weight at all, if that is ours to find better."""
     if scales is None or not wants_strength(simulation):
         return with_centre(call, simulation, wrt)
     problem, run, pathwise = simulation.problem, call.run, replace(simulation, estimator=Pathwise())
     free = call.chooses_estimator
-    if free and run.decide(Key.of(problem, "growth"), partial(growth, simulation, scales)) < _TAME:
+    if free and magnification(call, simulation, scales) < TAME:
         return pathwise
     weighted = with_strength(call, with_centre(call, simulation, wrt), wrt, scales["typical"])
 
@@ -152,8 +157,10 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
     return pathwise if free and run.decide(Key.of(problem, "pathwise"), pilot) else weighted
 
 
-def pilot_tally(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Tally:
-    paths = simulation.problem.few(spring.PATHS)
+def pilot_tally(
+    call: Call, simulation: Simulation, wrt: Wrt, key: int, paths: int = spring.PATHS
+) -> Tally:
+    paths = simulation.problem.few(paths)
     sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths))
     size = min(paths, sampler.batch())
     tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())

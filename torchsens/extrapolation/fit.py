@@ -79,7 +79,7 @@ class Fit:
             if worst(summary().error) <= self.tol:
                 break
             aim *= 0.95  # the biases add up, and not in squares
-        trusted = [run.trusted() for run in runs if run.trouble or run.chosen]
+        trusted = [run.trusted() for run in runs if run.trouble or run.race]
         return call.finish(current(), going and all(trusted))
 
     def finite_time(self, T: float) -> Estimate:

@@ -1,6 +1,7 @@
 """What an estimator supplies to a long-time average: its samples, and a verdict on its own bias."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,9 +25,31 @@ class Averaging(abc.ABC):
     """It has one setting that trades bias for variance, such as a window."""
 
     trouble = ""  # why there is no trustworthy answer, once that is known
+    takes_long_steps = False  # whether its blocks hold many steps even at four times the first
 
     def __init__(self, call: Call, simulation: Simulation, wrt: Wrt) -> None:
         self.call, self.simulation, self.wrt = call, simulation, wrt
+
+    @staticmethod
+    def unit(call: Call, simulation: Simulation) -> float:
+        """A block is a whole number of these: periods, or steps of the coarse run."""
+        step = simulation.stepper.step * (1 if call.arguments.stepper else 2)
+        return simulation.problem.timeline.period or step
+
+    def extend(
+        self, paths: int, coarse: int, watch: Callable[[Tally], None]
+    ) -> tuple[Tally, Tally]:
+        """The tallies of `paths` at the step, and of `coarse` paths at twice it."""
+        rough = self.call.run.extend(*self.sampler(2), coarse) if coarse else Tally()
+        return self.call.run.extend(*self.sampler(), paths, watch), rough
+
+    def lengthen(self, wanted: float) -> bool:
+        """Say how many paths are still wanted. Returns whether longer ones will be run instead."""
+        return False
+
+    def spent(self, fine: Tally) -> float:
+        """The path-steps behind a tally, with those of the runs that measure its bias."""
+        return fine.steps
 
     def at(self, factor: float) -> Simulation:
         """The simulation with a step that is `factor` times as long."""
@@ -41,7 +64,7 @@ class Averaging(abc.ABC):
     def judge(self, tally: Tally, tol: float) -> Verdict: ...
 
     @abc.abstractmethod
-    def adjust(self, verdict: Verdict) -> bool:
+    def adjust(self, verdict: Verdict, tol: float) -> bool:
         """Change the setting toward less bias. Returns whether that could be done."""
 
     @abc.abstractmethod

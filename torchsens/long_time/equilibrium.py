@@ -7,7 +7,8 @@ from functools import partial
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.long_time.mixing import Mixing, mix
+from torchsens.long_time.mixing import Mixing, mix, unsettled
+from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import family, tidy
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
@@ -15,23 +16,35 @@ from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stepper
 
-TIMED = (
-    "the model depends on time, so it has no stationary law; use `sensitivity` with a finite T, "
-    "or make the forcing's phase part of the state"
+_TIMED = (
+    "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
+    "or use `sensitivity` with a finite T"
 )
 
 
 def settle(call: Call, problem: Problem, method: Method) -> Mixing:
     """Settle an ensemble, and check the model on it."""
-    pilot = partial(mix, tuning.outline(call, problem, method, [1.0]))
+    period, pilot = (
+        problem.timeline.period,
+        partial(mix, tuning.outline(call, problem, method, [1.0])),
+    )
+    if problem.timed and not period:
+        return unsettled(_TIMED)
     mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), pilot)
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
-        times = (mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0))
-        audit(problem, list(map(Visit, times, pool.chunk(3))))
-        if problem.timed:
-            return mixing | {"trouble": TIMED}
-    return call.run.decide(Key.of(problem, "mixing"), pilot)  # anew, if the audit amended it
+        times = [mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0)]
+        times = problem.timeline.samples(3, 4) if period else times
+        audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
+        if problem.amended:
+            return settle(call, problem, method)
+    return mixing
+
+
+def is_tame(call: Call, simulation: Simulation, mixing: Mixing) -> bool:
+    """Whether errors stay small over many memories, so that a bare tangent will do."""
+    pilot = partial(growth, simulation, mixing["scales"], 16 * mixing["memory"])
+    return call.run.decide(Key.of(simulation.problem, "growth"), pilot) < TAME
 
 
 def first_stepper(
@@ -41,7 +54,11 @@ def first_stepper(
     kind = family(simulation.problem, needs_euler=method.needs_euler)
     scales = tuning.stiffened(mixing["scales"], simulation)
     step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
-    return kind(tidy(min(step, mixing["memory"] / 8, (window or math.inf) / 4)))
+    step, period = (
+        min(step, mixing["memory"] / 8, (window or math.inf) / 4),
+        simulation.problem.timeline.period,
+    )
+    return kind(period / (2 * math.ceil(period / step / 2)) if period else tidy(step))
 
 
 def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simulation:
@@ -49,4 +66,4 @@ def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simul
     centre = mixing["centre"] if simulation.estimator and simulation.estimator.center else 0.0
     pool = simulation.problem.zero.new_tensor(mixing["pool"])
     simulation = tuning.with_stepper(simulation, stepper, mixing["scales"])
-    return replace(simulation, pool=pool, centre=centre)
+    return replace(simulation, pool=pool, centre=centre, memory=mixing["memory"])

@@ -1,8 +1,9 @@
-"""Bring an ensemble to its stationary law, and measure how long the law takes to forget."""
+"""Bring an ensemble to its stationary law, and measure how long its averages take to forget."""
 
+import copy
 import math
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -10,173 +11,220 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
+from torchsens.long_time import settling
 from torchsens.long_time.clocks import clocks_of, spread
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import Scales, family, roam
-from torchsens.programs.readouts import Leg
+from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _SNAPSHOTS = 1024, 32
-_FORGOTTEN = 0.1  # a correlation below this
-_SIGNIFICANT = 5.0  # standard errors
 
 DRIFTS = (
     "the statistics still drift after a time of {:.3g}, so the model may have no stationary law; "
     "use `sensitivity` with a finite T"
 )
 UNMIXED = (
-    "the paths have not mixed after a time of {:.3g}: they remember where they began, as between "
-    "deep wells or separate attractors; use more noise, or `sensitivity` with a finite T"
+    "the paths have not mixed after a time of {:.3g}: their averages still depend on where they "
+    "began, as between deep wells or separate attractors; use more noise, or `sensitivity` with a "
+    "finite T"
+)
+ELSEWHERE = (
+    "the model has another attractor or a deep well, and paths that began there have not mixed "
+    "with those from x0. This is the answer for the paths from x0; start elsewhere for the other"
 )
 
 
 class Mixing(TypedDict):
     trouble: str  # why there is no stationary answer, if there is none
-    memory: float  # the lag past which every correlation is small
+    caveat: NotRequired[str]  # why the answer is that of x0's paths alone, if it is
+    memory: float  # the lag past which averages are nearly independent
     elapsed: float
     scales: Scales
     centre: list[float]
     pool: list[Any]  # states drawn from the stationary law
 
 
+def unsettled(trouble: str) -> Mixing:
+    scales = Scales(typical=1.0, fastest=1.0, radius=1.0, speed=1.0)
+    return Mixing(trouble=trouble, memory=math.inf, elapsed=0.0, scales=scales, centre=[], pool=[])
+
+
+def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
+    """Shorter steps have been tried, so the step is not the cause."""
+    what, blew_up, _ = str(error).partition(", with ")
+    if not blew_up or "blew up" not in what:
+        return error
+    cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
+    if simulation.problem.silent:
+        cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
+    return DivergenceError(
+        f"{what}, and smaller steps made no difference. So there is no long-time average: {cause}"
+    )
+
+
 class _Trouble(Exception):
     pass
-
-
-def _memory(series: Tensor) -> Tensor:
-    """For each column of (paths, snapshots, columns), the lag from which it stays uncorrelated."""
-    centred = series - series.mean(0)
-    spectrum = torch.fft.rfft(centred, 2 * _SNAPSHOTS, dim=1).abs().square().mean(0)
-    lags = torch.arange(_SNAPSHOTS // 2 + 1, device=series.device)[:, None]
-    covariance = torch.fft.irfft(spectrum, dim=0)[: len(lags)] / (_SNAPSHOTS - lags)
-    # A column that has collapsed to a point has nothing to remember.
-    varies = covariance[0] > 1e-11 * series.square().mean((0, 1)) + 1e-60
-    remembers = (covariance.abs() > _FORGOTTEN * covariance[0]) & varies
-    return ((lags + 1) * remembers).amax(0)
-
-
-def _drifts(series: Tensor) -> Tensor:
-    """For each column, whether its mean or spread differs between the two halves of the time."""
-    centred = series - series.mean((0, 1))
-    early, late = torch.stack([centred, centred.square()]).chunk(2, 2)
-    change = (late - early).mean(2)
-    rounding = 1e-6 * series.abs().mean((0, 1))
-    error = change.std(1) / math.sqrt(len(series)) + torch.stack([rounding, rounding.square()])
-    return (change.mean(1).abs() > _SIGNIFICANT * error).any(0)
 
 
 class _Ensemble:
     def __init__(self, simulation: Simulation, key: int) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
-        self.scales, self.x, self.elapsed = roam(simulation, math.inf, key, _PATHS)
+        self.period = self.problem.timeline.period
+        try:
+            self.scales, self.x, self.elapsed = roam(
+                simulation, self.period or math.inf, key, _PATHS
+            )
+        except DivergenceError as error:
+            raise escape(error, simulation) from error
+        self.forcing = self.scales["typical"] if self.period else 0.0
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
+        self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
-        self.caution, self.rounds = 1, 0
+        self.caution, self.rounds, self.gap = 1, 0, 0.0
         self.clocks = clocks_of(self.problem, self.x)
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
 
-    def spread_clocks(self) -> None:
+    def _random(self, draw: Any, *shape: int) -> Tensor:
+        generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
+        return draw(shape, generator=generator, device="cpu").to(self.x)
+
+    def spread(self) -> None:
+        """Part paths that no noise would: those of an ODE, and the phases of a clock."""
+        if self.problem.silent:
+            size = torch.maximum(self.x.abs(), self.problem.starts.abs().mean(0))
+            size = torch.where(size > 0, size, float(size.max()) or 1)
+            self.x = self.x + 1e-3 * size * self._random(torch.randn, *self.x.shape)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
             if x is None:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             self.x = x
 
-    def stable_step(self, x: Tensor) -> float:
-        rates = rates_at(self.problem, 0.0, x)
-        self.scales["typical"], self.scales["fastest"] = rates
+    def stable_step(self) -> float:
+        rates = rates_at(self.problem, 0.0, self.x)
+        self.scales["typical"] = max(rates.typical, self.forcing)
+        self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
         fineness = self.caution * (1 if self.problem.additive else 8)
-        return 1 / (fineness * (max(2 * rates.typical, rates.fastest) or 1))
+        return 1 / (fineness * (max(2 * self.scales["typical"], self.scales["fastest"]) or 1))
 
-    def _snapshots(self, x: Tensor, step: float, gap: float, *, strict: bool) -> Tensor:
+    def _round(self, step: float, *, strict: bool) -> tuple[Tensor, Tensor]:
+        """The states at the ends of some blocks, and the blocks' means of x, x² and φ."""
         self.rounds += 1
-        plain = replace(self.simulation.plain(gap), stepper=family(self.problem)(step))
-        paths, legs = Paths(derive(self.key, f"round {self.rounds}"), 0, len(x)), [Leg(0, gap)]
-        walker = Walker(plain, plain.program())
-        return walker.walk(
-            self.problem.theta, x, paths, legs=legs * _SNAPSHOTS, strict=strict, clock=self.elapsed
-        )["x"]
+        readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
+        own = replace(self.simulation.plain(), stepper=family(problem)(step), readout=readout)
+        paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
+        walker = Walker(own, own.program())
+        readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
+        states, means = readout(problem.theta, readings, problem.zero).values()
+        # Thrown starts are probes for other basins, and those that the step cannot carry, or that
+        # run away, are of no account: no estimate is made from this ensemble until it has settled.
+        kept = strict | (states.abs() < self.far).all(2).all(1)
+        if kept.sum() < problem.few(_PATHS) / 16:
+            raise _Trouble(DRIFTS.format(self.elapsed))
+        states, means = states[kept], means[kept]
+        # Going on from different times spreads the paths over the phases of an oscillation.
+        last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
+        self.x = states[torch.arange(len(states), device=last.device), -1 - last]
+        self.elapsed += _SNAPSHOTS * self.gap
+        self.means, self.phi = means, means[..., 2 * problem.size :]
+        if strict and not self.phi.isfinite().all():
+            raise DivergenceError("the observable is not finite on some paths; check its domain")
+        return states, means
 
-    def settle(self, step: float | None = None) -> float:
-        """Run for ever longer rounds until one shows a stationary law. Returns its memory."""
-        scattered = step is not None
-        gap = step = step or self.stable_step(self.x)
-        memory_of_phi = math.inf
+    def settle(
+        self, memory: float = 0.0, step: float | None = None, longest: float = math.inf
+    ) -> float:
+        """Run for ever longer rounds until one shows a stationary law. Returns its memory.
+
+        `memory` is a guess. A fixed `step` is for an ensemble with thrown paths.
+        """
+        problem, thrown, size = self.problem, step is not None, self.problem.size
+        step = step or self.stable_step()
+        self.gap = problem.timeline.whole(max(memory / 16, step))
+        memory_of_phi, averaged = math.inf, torch.tensor(0)
         while True:
-            if not scattered:
-                step = min(self.stable_step(self.x), gap)
+            step = step if thrown else min(self.stable_step(), self.gap)
             if float(self.x.abs().max()) > self.far:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             try:
-                states = self._snapshots(self.x, step, gap, strict=not scattered)
-            except DivergenceError:
+                states, means = self._round(step, strict=not thrown)
+            except DivergenceError as error:
                 if self.caution >= 16:
-                    raise
+                    raise escape(error, self.simulation) from error
                 self.caution *= 2
                 continue
-            # Scattered starts are probes for other basins, and those that the step cannot carry
-            # are of no account: no estimate is made from this ensemble until it has settled.
-            states = states[states.isfinite().all(2).all(1)]
-            if len(states) < self.problem.few(_PATHS) / 16:
-                raise _Trouble(DRIFTS.format(self.elapsed))
-            self.x, self.elapsed = states[:, -1], self.elapsed + _SNAPSHOTS * gap
-            phi = self.problem.observe(self.problem.theta, states.flatten(0, 1))
-            self.phi = phi.unflatten(0, states.shape[:2])
-            if not (scattered or self.phi.isfinite().all()):
-                raise DivergenceError(
-                    "the observable is not finite on some paths; check its domain"
-                )
-            series = torch.cat(
-                [states * (self.clocks == 0), self.phi.nan_to_num(0, 0, 0)], 2
-            ).double()
-            memory, drifts, size = _memory(series), _drifts(series), self.problem.size
-            settled = (memory <= 12) & ~drifts
-            adrift = drifts | self.wanders
+            phi = problem.observe(problem.theta, states.flatten(0, 1)).unflatten(
+                0, states.shape[:2]
+            )
+            series = torch.cat([states * (self.clocks == 0), phi.nan_to_num(0, 0, 0)], 2).double()
+            lags, drifts = settling.correlated_for(series), settling.drifts(series)
+            # One round can pass by a chance fit of its blocks to a period, so ask it of three.
+            passes = settling.averages_settle(means.double().nan_to_num(0, 0, 0))
+            passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
+            averaged = (averaged + 1) * passes
+            lags = torch.where((lags > 12) & (averaged >= 3), 3, lags)
+            settled, adrift = (lags <= 12) & ~drifts, drifts | self.wanders
             if settled.all():
-                return max(1, int(memory.max())) * gap
+                return max(1, int(lags.max())) * self.gap
             if not settled[size:].all():
                 memory_of_phi = math.inf
             elif (settled | adrift).all():
                 # An angle may wander for ever, and do no harm if the observable is blind to it.
-                memory_of_phi = min(memory_of_phi, max(1, int(memory[settled].max())) * gap)
-                if gap > 32 * memory_of_phi and not self._keeps_offsets():
+                memory_of_phi = min(memory_of_phi, max(1, int(lags[settled].max())) * self.gap)
+                if self.gap > 32 * memory_of_phi and not settling.keeps_offsets(self.phi).any():
                     self.wanders = adrift
                     return memory_of_phi
-            if 2 * _SNAPSHOTS * gap / step > limits.MIXING_STEPS or gap > 2**40 * step:
+            steps = 2 * _SNAPSHOTS * self.gap / step
+            if steps > limits.MIXING_STEPS or (self.gap > longest and math.isinf(memory_of_phi)):
                 raise _Trouble((DRIFTS if drifts.any() else UNMIXED).format(self.elapsed))
-            gap *= 2
+            self.gap *= 2
 
-    def _keeps_offsets(self) -> bool:
-        early, late = (half.mean(1) for half in (self.phi - self.phi.mean(0)).chunk(2, 1))
-        product = (early * late).double()
-        return bool((product.mean(0) > _SIGNIFICANT * product.std(0) / len(product) ** 0.5).any())
-
-    def scatter(self) -> None:
+    def throw(self) -> None:
         """Throw half the paths far and wide. Paths from one start cannot know of a second well."""
         problem, x = self.problem, self.x
-        generator = torch.Generator().manual_seed(derive(self.key, "scatter"))
-        normals = torch.randn(x.shape, generator=generator, device="cpu").to(x)
         reach = torch.logspace(-1, 5, len(x), base=2).to(x)[:, None] * x.square().mean(0).sqrt()
-        thrown = x + reach * normals
+        thrown = x + reach * self._random(torch.randn, *x.shape)
         if not problem.additive:  # where the noise dies at zero, the other sign is another world
             at_zero = problem.g(problem.theta, problem.zero, torch.zeros_like(x[:2]))[0]
             crosses = at_zero.reshape(problem.size, -1).abs().sum(1) > 0
             thrown = torch.where(crosses, thrown, thrown.abs() * x.sign())
         self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
+        self.far = min(self.far, 1e6 * float(x.abs().max() + 1))
+
+    def mingled(self, memory: float) -> tuple["_Ensemble", float]:
+        """A copy that has settled again with half its paths thrown, and its memory.
+
+        Raises if some of them stay elsewhere. If they are only slow to come home, this is kept.
+        """
+        other = copy.copy(self)
+        other.scales, step = self.scales.copy(), self.stable_step()
+        other.throw()
+        # With no noise, paths that are still apart after a while will stay so.
+        try:
+            other.settle(
+                memory, step, 8 * max(memory, self.gap) if self.problem.silent else math.inf
+            )
+        except _Trouble:
+            if settling.strays_move_on(other.means.double(), self.means.double()):
+                return self, memory
+            raise
+        other.x = other.x[torch.arange(len(self.x), device=self.x.device) % len(other.x)]
+        other.far = self.far
+        return other, max(memory, other.settle(memory))
 
 
 def mix(simulation: Simulation, key: int) -> Mixing:
-    ensemble, trouble, memory = _Ensemble(simulation, key), "", math.inf
-    problem = simulation.problem
+    ensemble, problem = _Ensemble(simulation, key), simulation.problem
+    trouble, caveat, memory = "", "", math.inf
     try:
-        ensemble.spread_clocks()
+        ensemble.spread()
         memory = ensemble.settle()
-        step = ensemble.stable_step(ensemble.x)
-        ensemble.scatter()
-        ensemble.settle(step)
-        ensemble.x = ensemble.x[torch.arange(problem.few(_PATHS)) % len(ensemble.x)]
-        memory = max(memory, ensemble.settle())
+        try:
+            ensemble, memory = ensemble.mingled(memory)
+        except _Trouble:
+            caveat = ELSEWHERE
     except _Trouble as error:
         trouble = str(error)
     scales, x = ensemble.scales, ensemble.x
@@ -187,6 +235,7 @@ def mix(simulation: Simulation, key: int) -> Mixing:
     scales["speed"] = float(flux) / scales["radius"]
     return Mixing(
         trouble=trouble,
+        caveat=caveat,
         memory=memory,
         elapsed=ensemble.elapsed,
         scales=scales,

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchsens.driving import tuning
-from torchsens.driving.summary import Summary, resolved, worst
+from torchsens.driving.summary import Summary, debiased, resolved, worst
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging, Verdict
+from torchsens.long_time.mixing import escape
 from torchsens.sampling.moments import Tally
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3
@@ -34,28 +35,39 @@ class Refinement:
         self.fine = self.coarse = Tally()
         self.tol, self.halvings, self.blow_ups = math.inf, 0, 0
 
-    def sample(self, paths: int = _FIRST_ROUND) -> None:
+    def sample(self, paths: int | None = None) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
-        averaging, run = self.averaging, self.call.run
+        averaging = self.averaging
+        paths = paths or averaging.simulation.problem.few(_FIRST_ROUND)
 
         def watch(tally: Tally) -> None:
             self.fine = tally
-            self.watch()
+            if self.coarse.paths or not self.free:
+                self.watch()
 
         try:
-            if self.free:
-                share = paths // averaging.simulation.stepper.order
-                self.coarse = run.extend(*averaging.sampler(2), share)
-            self.fine = run.extend(*averaging.sampler(), paths, watch)
-        except DivergenceError:
+            coarse = paths // averaging.simulation.order if self.free else 0
+            self.fine, self.coarse = averaging.extend(paths, coarse, watch)
+        except DivergenceError as error:
             self.blow_ups += 1
-            if not self.free or self.blow_ups > _BLOW_UPS:
+            if not self.free:
                 raise
+            if self.blow_ups > _BLOW_UPS:
+                raise escape(error, averaging.simulation) from error
             self._halve()
+        self.watch()
 
     def _halve(self) -> None:
-        self.averaging.simulation, self.halvings = self.averaging.at(0.5), self.halvings + 1
+        self.averaging.simulation, self.halvings = self.averaging.at(0.5), max(1, self.halvings + 1)
         self.sample()
+
+    def _double(self) -> bool:
+        """Where tol is loose against the gradient, try a longer step; its bias is measured too."""
+        averaging, loose = self.averaging, self.tol > 0.01 * worst(self.fine.mean[0].abs())
+        if not (self.free and loose and averaging.takes_long_steps) or self.halvings:
+            return False
+        averaging.simulation, self.halvings = averaging.at(2), -1
+        return True
 
     def verdict(self) -> Verdict:
         return self.averaging.judge(self.fine, self.tol)
@@ -65,11 +77,10 @@ class Refinement:
         fine, coarse = self.fine, self.coarse
         if not self.free:
             return torch.zeros_like(fine.mean[row]), torch.zeros_like(fine.mean[row])
-        gain = 2**self.averaging.simulation.stepper.order - 1
+        gain = 2**self.averaging.simulation.order - 1
         noise = torch.hypot(fine.stderr[row], coarse.stderr[row])
         change = resolved(coarse.mean[row] - fine.mean[row], noise)
-        # The square of a noisy difference is too large by the square of its noise.
-        return (change**2 - noise**2).clamp(min=0).sqrt() / gain, noise / gain
+        return debiased(change, noise) / gain, noise / gain
 
     def summary(self) -> Summary:
         verdict = self.verdict()
@@ -78,35 +89,41 @@ class Refinement:
             bias = torch.full_like(bias, math.inf)
         return replace(Summary.of(self.fine, verdict.row), bias=bias)
 
-    def refine(self, tol: float) -> bool:
-        """Whether the error has come within `tol`."""
-        averaging, self.tol = self.averaging, tol
-        while not averaging.trouble:
-            verdict, summary = self.verdict(), self.summary()
-            step_bias, step_noise = self._step_bias(verdict.row)
-            shortfall = (worst(summary.noise) / tol) ** 2
-            if self._has_trend():
-                averaging.trouble = _TREND
-            elif self.call.run.out_of_time:
+    def steps_to_go(self) -> float:
+        """The path-steps that the sampling error alone still calls for."""
+        shortfall = (worst(self.fine.stderr[self.verdict().row]) / self.tol) ** 2
+        return max(0.0, shortfall - 1) * self.averaging.spent(self.fine)
+
+    def advance(self) -> bool | None:
+        """Do the next thing that `tol` needs. In the end, returns whether it was reached."""
+        averaging, tol, verdict, summary = self.averaging, self.tol, self.verdict(), self.summary()
+        step_bias, step_noise = self._step_bias(verdict.row)
+        shortfall = (worst(summary.noise) / tol) ** 2
+        if self._has_trend():
+            averaging.trouble = _TREND
+        if averaging.trouble or self.call.run.out_of_time:
+            return False
+        if not verdict.fits:
+            if not averaging.adjust(verdict, tol):
                 return False
-            elif not verdict.fits:
-                if not averaging.adjust(verdict):
-                    return False
-                self.sample()
-            elif worst(step_bias - 3 * step_noise) > 0.4 * tol or (
-                shortfall < 0.3 and worst(step_bias) > 0.7 * tol
-            ):
-                if self.halvings >= _HALVINGS or not self._affordable(2 * shortfall):
-                    warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
-                    return False
-                self._halve()
-            elif worst(summary.error) <= tol:
-                return True
-            elif self._affordable(shortfall):
-                self.sample(tuning.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2)))
-            else:
+            self.sample()
+        elif worst(step_bias - 3 * step_noise) > 0.4 * tol or (
+            shortfall < 0.3 and worst(step_bias) > 0.7 * tol
+        ):
+            if self.halvings >= _HALVINGS or not self._affordable(2 * shortfall):
+                warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
                 return False
-        return False
+            self._halve()
+        elif worst(summary.error) <= tol:
+            return True
+        elif self._affordable(shortfall):
+            longer = shortfall > 4 and self._double()
+            longer |= averaging.lengthen(self.fine.paths * shortfall)
+            more = tuning.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
+            self.sample(None if longer else more)
+        else:
+            return False
+        return None
 
     def _affordable(self, factor: float) -> bool:
         seconds = self.fine.paths * self.call.run.seconds_per_path(self.averaging.sampler()[0])

@@ -12,7 +12,7 @@ from torchsens.sampling.simulation import Simulation
 
 
 def with_spring(call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) -> Simulation:
-    block = max(simulation.stepper.step, mixing["memory"] / 2)
+    block = simulation.problem.timeline.whole(max(simulation.stepper.step, mixing["memory"] / 2))
     short = replace(simulation, readout=WindowedAverage(block, 4, 12, [4]))
     tuned = tuning.with_strength(call, short, wrt, mixing["scales"]["typical"], spring.LONG_PREMIUM)
     return replace(simulation, strength=tuned.strength)

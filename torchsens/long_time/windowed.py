@@ -7,7 +7,7 @@ from torchsens.driving import tuning
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.errors import warn
-from torchsens.estimators import FiniteDifference
+from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.windows import Ladder, judge
 from torchsens.problem.inputs import Wrt
@@ -25,16 +25,20 @@ class Windowed(Averaging):
     ) -> None:
         super().__init__(call, simulation, wrt)
         weighted = bool(simulation.estimator and simulation.estimator.weighted and wrt.size)
-        unit = simulation.stepper.step * (1 if call.arguments.stepper else 2)
-        self.ladder = Ladder.build(memory, unit, window, weighted)
+        self.ladder = Ladder.build(memory, self.unit(call, simulation), window, weighted)
+        self.ladder = replace(
+            self.ladder, block=simulation.problem.timeline.whole(self.ladder.block)
+        )
         if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
             self.ladder = replace(self.ladder, lead=self.ladder.lead * 2)
+        rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
+        self.kind = "pathwise average" if rival else "average"
         self._samplers: dict[Key, Sampler] = {}
 
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
         simulation = replace(self.at(factor), readout=self.ladder.readout())
         step, block = simulation.stepper.step, self.ladder.block
-        key = Key.of(simulation.problem, "average", step=step, block=block)
+        key = Key.of(simulation.problem, self.kind, step=step, block=block)
         if key not in self._samplers:
             sampler = tuning.sampler_of(self.call, simulation, self.wrt, tuning.FIRST_ROUND)
             self._samplers[key] = sampler
@@ -43,7 +47,7 @@ class Windowed(Averaging):
     def judge(self, tally: Tally, tol: float) -> Verdict:
         return judge(self.ladder, tally, tol)
 
-    def adjust(self, verdict: Verdict) -> bool:
+    def adjust(self, verdict: Verdict, tol: float) -> bool:
         ladder, wider = self.ladder, self.ladder.widened()
         if wider is None and ladder.given is not None:
             warn(

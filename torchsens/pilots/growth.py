@@ -11,21 +11,27 @@ from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
+TAME = 3.0  # a model that magnifies errors less than this has nothing for a spring to damp
 _PATHS, _LEGS, _GAP = 256, 4, 1e-3
 
 
-def growth(simulation: Simulation, scales: Scales, key: int) -> float:
+def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     """The largest factor from any time to T, as a fourth-power mean, which heeds the tails."""
-    problem, kind, T = simulation.problem, family(simulation.problem), simulation.problem.timeline.T
-    plain = simulation.plain(T / _LEGS)
+    problem, kind = simulation.problem, family(simulation.problem)
+    duration = problem.timeline.whole(T / _LEGS)
+    plain = simulation.plain(duration)
     coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
     if kind.splits and coarse > 4 * simulation.stepper.step:
         plain = replace(plain, stepper=kind(coarse))
     walker, count = Walker(plain, plain.program()), problem.few(_PATHS)
-    x = problem.starts[torch.arange(count) * len(problem.starts) // count]
+    starts = problem.starts if simulation.pool is None else simulation.pool
+    x = starts[torch.arange(count) * len(starts) // count]
     gap, factor = wiggle(x), x.new_ones(count)
     for number in range(_LEGS):
-        leg, paths = Leg(T * number / _LEGS, T / _LEGS), Paths(derive(key, number), 0, count)
+        leg, paths = (
+            Leg(number * duration * (simulation.pool is None), duration),
+            Paths(derive(key, number), 0, count),
+        )
         end = walker.walk(problem.theta, x, paths, legs=[leg], strict=False)["x"][:, 0]
         unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
         unit = torch.where(unit > 0, unit, 1)

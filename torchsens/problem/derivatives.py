@@ -47,7 +47,7 @@ def _check_one(problem: Problem, part: Part, probe: Visit, place: int, name: str
     except RuntimeError as error:
         raise ValueError(
             f"torch.func cannot differentiate {part.what} by {name} ({first_line(error)}). Write "
-            "it in torch operations, or use estimator=FiniteDifference(bump)"
+            "it in torch operations, or use estimator=FiniteDifference()"
         ) from error
     eps = torch.finfo(value.dtype).eps
     bump = eps ** (1 / 3)
@@ -69,5 +69,5 @@ def _check_one(problem: Problem, part: Part, probe: Visit, place: int, name: str
         raise ValueError(
             f"autograd misses part of how {part.what} depends on {name}: look for .item(), "
             ".detach(), float(), torch.tensor([...]) or NumPy, or use "
-            "estimator=FiniteDifference(bump)"
+            "estimator=FiniteDifference()"
         )

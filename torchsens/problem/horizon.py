@@ -37,6 +37,26 @@ def explore(parts: list[Part], timeline: Timeline) -> Timeline:
     return timeline
 
 
+def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Check that the model repeats after T, and see whether it jumps there."""
+    period, seamless = timeline.T, not timeline.breaks
+    for part in (part for part in parts if part.timed):
+
+        def at(*times: float, part: Part = part) -> torch.Tensor:
+            theta, x = tuple(part.capture.theta), part.trial
+            return torch.stack([part.raw(theta, x.new_tensor(t), x) for t in times])
+
+        times = timeline.samples(8, 8)
+        values, (first, last) = at(*times), at(timeline.inside(0)[0], timeline.inside(period)[1])
+        allowed = 0.01 * (values.amax(0) - values.amin(0)) + 1e-5 * values.abs().amax(0)
+        for cycles in (1, 3):
+            gaps = (at(*(t + cycles * period for t in times)) - values).abs()
+            if (gaps > allowed).any():
+                raise ValueError(f"{part.what} does not repeat after period={period:g}")
+        seamless &= bool(((first - last).abs() <= allowed).all())
+    return replace(timeline, period=period, seamless=seamless)
+
+
 def _steering(part: Part) -> list[int]:
     """The tensors that can decide where the function jumps."""
     sources = part.recording.branches_on | part.recording.python_sources

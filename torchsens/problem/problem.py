@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.problem import dialects
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.horizon import explore
+from torchsens.problem.horizon import as_periodic, explore
 from torchsens.problem.inputs import Start, read_start
 from torchsens.problem.part import Part
 from torchsens.problem.purity import alike
@@ -44,6 +44,7 @@ class Problem:
         names: Mapping[str, str] | None = None,
         T: float = math.inf,
         breaks: Iterable[float] = (),
+        period: float | None = None,
     ) -> None:
         self._model = dialects.read_model(sde, names)
         if not callable(observable):
@@ -58,7 +59,9 @@ class Problem:
             if trained and not self.capture.theta[place].isfinite().all():
                 raise ValueError(f"the parameter {name!r} must be finite")
         self.zero = self.x0.new_zeros(())
-        self.timeline = Timeline(T, torch.finfo(self.dtype).eps, tuple(read_breaks(breaks)))
+        self.timeline = Timeline(
+            period or T, torch.finfo(self.dtype).eps, tuple(read_breaks(breaks))
+        )
         self.visits: list[Visit] = []  # from a pilot, once one has run
         self.level: float | None = None  # its noise, if it is one level of an extrapolation
         self.amended = False  # whether they proved a finding wrong
@@ -66,8 +69,10 @@ class Problem:
         # A model that draws random numbers is refused, and must not move the user's generator.
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             self._read_any_batch(observable, rule)
-        if math.isfinite(T):
+        if math.isfinite(self.timeline.T):
             self.timeline = explore([self.f, self.g], self.timeline)
+        if period:
+            self.timeline = as_periodic([self.f, self.g], self.timeline)
         if self.f.rows and self._rows_differ():
             self._tie_rows()
         self.size = self.starts.shape[1]
@@ -89,14 +94,17 @@ class Problem:
         self.reverse_only = next((part.what for part in self.parts if part.reverse_only), "")
         self.constants: dict[str, Tensor] = {}
         self.invertible = False  # whether G is constant and reaches every direction
+        self.silent = False  # whether G is zero, which makes this an ODE
         if self.additive and not self.g.timed:
-            self._invert(self.g(self.theta, self.zero, self.trial[:2])[0])
+            g = self.g(self.theta, self.zero, self.trial[:2])[0]
+            self.silent = not g.any()
+            self._invert(g)
         steered = (part for part in self.parts if part.recording.python_read)
         self.python_read = next((f"{p.what} calls {p.recording.python_read}" for p in steered), "")
         self.key = (
             *((own.signature, own.reads, own.python_sources) for own in recordings),
             *(tuple(tensor.shape) for tensor in self.theta),
-            *(self.stratonovich, self.invertible, self.rows, self.dtype, self.device),
+            *(self.stratonovich, self.invertible, self.silent, self.rows, self.dtype, self.device),
         )
 
     def few(self, paths: int) -> int:

@@ -16,13 +16,20 @@ class Timeline:
     breaks: tuple[float, ...] = ()  # increasing, and inside (0, T)
     rate: float = 0.0  # of the smooth forcing; a step of 1 / (10 rate) resolves it
     singular: bool = False  # whether the model grows without bound toward T, as a bridge does
+    period: float = 0.0  # T, if the model repeats after it
+    seamless: bool = False  # whether it does so with no jump at all, so that time may run on
 
     def margin(self, t: float) -> float:
         """How far a time must be from a break for the model's rounding to agree on the side."""
         return 8 * self.eps * max(t, 1e-6 * self.T)
 
     def pieces(self, start: float, end: float) -> list[tuple[float, float]]:
-        """The (start, duration) of each part of an interval between its breaks."""
+        """The (start, duration) of each part of an interval between its breaks.
+
+        An interval of several periods goes through the first one again and again.
+        """
+        if self.period and not self.seamless and end > 1.5 * self.period:
+            return self.pieces(0.0, self.period) * round(end / self.period)
         first = bisect.bisect_right(self.breaks, start + 2 * self.margin(start))
         last = bisect.bisect_left(self.breaks, end - 2 * self.margin(end))
         edges = [start, *self.breaks[first:last], end]
@@ -30,6 +37,8 @@ class Timeline:
 
     def inside(self, t: float) -> tuple[float, float]:
         """The earliest and the latest time that are surely in the same piece as `t`."""
+        if self.seamless:
+            return 0.0, math.inf
         place = bisect.bisect_right(self.breaks, t)
         before = self.breaks[place - 1] if place else 0.0
         after = self.breaks[place] if place < len(self.breaks) else self.T
@@ -37,6 +46,10 @@ class Timeline:
             return before, after
         middle = (before + after) / 2
         return min(middle, before + self.margin(before)), max(middle, after - self.margin(after))
+
+    def whole(self, duration: float) -> float:
+        """The duration as it is, or the nearest whole number of periods."""
+        return self.period * max(1, round(duration / self.period)) if self.period else duration
 
     def samples(self, even: int, pieces: int) -> list[float]:
         """Some times evenly across the horizon, and the middles of up to so many pieces."""

@@ -54,6 +54,8 @@ class Dynamics:
         """
         problem, stepper = self.problem, self.stepper
         flowed = stepper.flow(lambda t, x: self.drift(at, t, x), t, x, column(h))
+        if problem.silent:
+            return Moved(flowed, flowed, None)
         noise = self.diffusion(at, t + h if stepper.splits else t, x)
         kicked = flowed + noise.times(increment)
         if self.estimator is None:

@@ -1,5 +1,6 @@
 """A single path, with its weight and, for time averages, the running integral of the observable."""
 
+import torch
 from torch import Tensor
 
 from torchsens.programs.base import Program, State, StepInput
@@ -9,17 +10,23 @@ from torchsens.programs.dynamics import Dynamics, Moved, column
 class Path(Program):
     positions = ("x",)
 
-    def __init__(self, dynamics: Dynamics, *, integrate: bool = False) -> None:
-        self.dynamics, self.integrate = dynamics, integrate
-        self.key = "path", dynamics.key, integrate
-        self.normals = dynamics.problem.noise_size
+    def __init__(
+        self, dynamics: Dynamics, *, integrate: bool = False, moments: bool = False
+    ) -> None:
+        """With `moments`, the integral is of x and x² as well as φ, which comes last."""
+        self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
+        self.key = "path", dynamics.key, integrate, moments
+        self.normals = 0 if dynamics.problem.silent else dynamics.problem.noise_size
         self.python_read = dynamics.problem.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate
         self.moving = self.positions * dynamics.has_tangent + self.sums
 
     def start(self, x: Tensor) -> State:
-        shapes = {"weight": (), "integral": (self.dynamics.problem.observed.numel(),)}
+        shapes = {
+            "weight": (),
+            "integral": (self.dynamics.problem.observed.numel() + 2 * x.shape[1] * self.moments,),
+        }
         sums = {name: x.new_zeros(len(x), *shapes[name]) for name in self.sums}
         return {"x": x} | sums | self.dynamics.start_clock(x)
 
@@ -40,8 +47,11 @@ class Path(Program):
         return state
 
     def _observe(self, at: StepInput, moved: Moved) -> Tensor:
-        observe = self.dynamics.problem.observe
+        def observe(x: Tensor) -> Tensor:
+            phi = self.dynamics.problem.observe(at.theta, x)
+            return torch.cat([x, x * x, phi], 1) if self.moments else phi
+
         if self.dynamics.stepper.splits:
             # The scheme is of second order at mid-kick, for which the two sides' mean stands in.
-            return 0.5 * (observe(at.theta, moved.flowed) + observe(at.theta, moved.x))
-        return observe(at.theta, at.state["x"])
+            return 0.5 * (observe(moved.flowed) + observe(moved.x))
+        return observe(at.state["x"])

@@ -75,6 +75,18 @@ class LevelDifference(Readout):
         return {"value": value, "surrogate": surrogate, "ratio": ratios}
 
 
+class BlockMoments(Readout):
+    """The state at the end of each block, and the means of x, x² and φ over it, for pilots."""
+
+    rows, lands = 1, False
+
+    def __init__(self, block: float, blocks: int) -> None:
+        self.legs = [Leg(0.0, block)] * blocks
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        return {"x": readings["x"], "means": readings["integral"] / self.legs[0].duration}
+
+
 class WindowedAverage(Readout):
     """The time average over equal blocks, once for each window of the weight's memory.
 
@@ -131,6 +143,21 @@ class WindowedAverage(Readout):
 
     def compare(self, samples: Tensor) -> Tensor:
         return with_differences(samples)
+
+
+class SettlingAverage(WindowedAverage):
+    """Row 0 is the plain time average. Row 1 is its trend, whose slope shows a slow response."""
+
+    def __init__(self, block: float, lead: int, kept: int) -> None:
+        super().__init__(block, lead, kept, [0, 0])
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        result = super().__call__(theta, readings, centre)
+        rows = torch.stack([result["value"][:, 0], result["trend"]], 1)
+        return result | {"value": rows, "surrogate": rows}
+
+    def compare(self, samples: Tensor) -> Tensor:
+        return samples
 
 
 def with_differences(samples: Tensor) -> Tensor:

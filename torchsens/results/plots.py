@@ -19,8 +19,10 @@ def draw(estimate: Record) -> "Figure":
     figure = Figure(figsize=(9, 6.5 if estimate.levels else 3.6), layout="constrained")
     if estimate.levels:
         _levels(figure, estimate)
+    elif estimate.by_bump and estimate.settings["mode"] == "differences" and not estimate.by_time:
+        _ladder(figure, estimate.by_bump, "bump", estimate.settings["bump"])
     elif estimate.by_window:
-        _windows(figure, estimate)
+        _ladder(figure, estimate.by_window, "window", estimate.settings["window"])
     elif estimate.by_sigma:
         _sigmas(figure, estimate)
     elif estimate.by_time:
@@ -57,14 +59,15 @@ def _times(figure: "Figure", estimate: Record) -> None:
     means.legend()
 
 
-def _windows(figure: "Figure", estimate: Record) -> None:
-    curves = _curves(estimate.by_window)
+def _ladder(figure: "Figure", series: Mapping[float, Record], name: str, kept: float) -> None:
+    curves = _curves(series)
     curves = curves[1:] or curves
     for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves):
-        _bars(axes, estimate.by_window, curve)
-        axes.axvline(estimate.settings["window"], color="grey", linestyle=":", label="window kept")
-        axes.set(xscale="log", xlabel="window", ylabel=f"{curve[0].label} ± 2 errors")
-        axes.set_xticks(list(estimate.by_window), [f"{w:.3g}" for w in estimate.by_window])
+        _bars(axes, series, curve)
+        axes.axvline(kept, color="grey", linestyle=":", label=f"{name} kept")
+        axes.set(xscale="log", xlabel=name, ylabel=f"{curve[0].label} ± 2 errors")
+        ticks = list(series)[:: 1 + len(series) * len(curves) // 13]
+        axes.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
         axes.minorticks_off()
         axes.legend()
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from torch import Tensor
 
-SERIES = ("by_time", "by_window", "by_sigma")
+SERIES = ("by_time", "by_window", "by_sigma", "by_bump")
 
 
 class Entry(NamedTuple):
@@ -61,6 +61,7 @@ class Record:
     by_time: dict[float, Self] = field(default_factory=dict)
     by_window: dict[float, Self] = field(default_factory=dict)
     by_sigma: dict[float, Self] = field(default_factory=dict)
+    by_bump: dict[float, Self] = field(default_factory=dict)
 
     def _entries(self, most: int | None = None) -> Iterator[Entry]:
         """The value's entries and then each gradient's, up to `most` of each."""

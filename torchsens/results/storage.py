@@ -21,7 +21,8 @@ def to_dict(record: Record) -> dict[str, Any]:
     levels = [vars(level) | {"estimate": to_dict(level.estimate)} for level in record.levels]
     series = {n: [[key, to_dict(own)] for key, own in getattr(record, n).items()] for n in SERIES}
     head = {"format": FORMAT, "version": VERSION, "dtype": str(record.value.dtype).split(".")[1]}
-    return _encode(head | vars(record) | series | {"levels": levels})
+    data = head | vars(record) | series | {"levels": levels}
+    return _encode({name: own for name, own in data.items() if name != "by_bump" or own})
 
 
 def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
@@ -59,6 +60,7 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     fields: dict[str, Any] = {name: data[name] for name in _SCALARS}
     fields |= {name: tensor(data[name]) for name in ("value", "value_stderr", "value_variance")}
     fields |= {name: {key: tensor(own) for key, own in data[name].items()} for name in _GRADIENTS}
+    data = {"by_bump": []} | data  # which is written only if there is one
     for name in SERIES:
         fields[name] = {float(key): from_dict(kind, own, source) for key, own in data[name]}
     return kind(

@@ -48,7 +48,9 @@ def render(estimate: Record) -> str:
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
     if hidden:
         lines.append(f"... and {hidden:,} more entries")
-    for name, series in (("T", estimate.by_time), ("sigma", estimate.by_sigma)):
+    # The slopes by bump are the evidence when no derivative was found, and clutter otherwise.
+    bumps = {} if estimate.converged else estimate.by_bump
+    for name, series in (("T", estimate.by_time), ("sigma", estimate.by_sigma), ("bump", bumps)):
         if series:
             lines += _series(name, series)
     if estimate.levels:
@@ -73,7 +75,7 @@ def render(estimate: Record) -> str:
         f"{state}{estimate.paths:,} paths, {estimate.steps:.3g} path-steps, "
         f"{estimate.seconds:.1f} s, {estimate.backend} backend",
     ]
-    shown = {n: item for n, item in estimate.settings.items() if n not in ("call", "note")}
+    shown = {n: item for n, item in estimate.settings.items() if n not in ("call", "note", "bumps")}
     lines.append("; ".join(f"{name} {_short(item)}" for name, item in shown.items()))
     if "note" in estimate.settings:
         lines.append(f"note: {estimate.settings['note']}")

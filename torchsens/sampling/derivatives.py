@@ -12,8 +12,9 @@ from torchsens.problem.inputs import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.tangent import Tangent, primed, push_forward
+from torchsens.sampling.differences import differences_for
 from torchsens.sampling.memory import Derivatives
-from torchsens.sampling.sampler import BATCH_UNIT, DifferenceSampler, Sampler
+from torchsens.sampling.sampler import BATCH_UNIT, Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Tape, Walker
 
@@ -31,7 +32,7 @@ class TangentSampler(Sampler):
 
     def samples(self, paths: Paths) -> State:
         theta = self.problem.theta
-        readings = self.walker.walk(theta, self.begin(theta, self.starts, paths), paths)
+        readings = self.walker.walk(theta, self.starts(theta, paths), paths)
         tangents = {n: readings.pop(primed(n)) for n in list(readings) if primed(n) in readings}
 
         def read(theta: tuple[Tensor, ...], moving: State) -> tuple[State, State]:
@@ -86,7 +87,7 @@ class AdjointSampler(Sampler):
 
     def forward(self, paths: Paths) -> Pass:
         theta, tape = self.problem.theta, Tape()
-        x = self.begin(theta, self.starts, paths)
+        x = self.starts(theta, paths)
         return Pass(self.walker.walk(theta, x, paths, tape=tape), tape)
 
     def backward(self, batch: Pass, seeds: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +149,7 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
     if not wrt.directions:
         return Sampler(simulation, wrt)
     if isinstance(simulation.estimator, FiniteDifference):
-        return DifferenceSampler(simulation, wrt, simulation.estimator.bump)
+        return differences_for(simulation, wrt)
     if part := simulation.problem.reverse_only:
         if mode == "tangent":
             raise ValueError(

@@ -32,5 +32,7 @@ class Key(NamedTuple):
             return f"({self.kind!r}, {self.depth})"
         if self.kind == "average":
             return f"{level}step {self.step:g}, block {self.block:g}"
+        if self.kind in ("bumped", "unbumped"):  # all the bumps share their noise
+            return f"{level}differences {self.step} {self.block}"
         rest = (f" {own:g}" for own in self[3:] if own is not None)
         return level + ("" if self.kind == "extra" else self.kind) + "".join(rest)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torchsens.backends.base import Paths
+from torchsens.errors import DivergenceError
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
@@ -43,13 +44,14 @@ class Run:
         self.meter = Meter()
         self.out_of_time = self.piloting = False
         self._steps: dict[Key, int] = {}
+        self._lost = 0  # steps of rounds that blew up
         self._reached: dict[Key, int] = {}
         self._speeds: dict[Key, float] = {}
 
     @property
     def steps(self) -> int:
         """Path-steps behind the result so far, on all ranks and in all sittings."""
-        return sum(self._steps.values())
+        return sum(self._steps.values()) + self._lost
 
     def stream(self, name: Key) -> int:
         return derive(self.ledger.seed, name.stream)
@@ -98,12 +100,17 @@ class Run:
         tally = next((own for own in rounds if own.paths >= target), None)
         if tally is None:
             tally = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
-            tally = self._sample(name, sampler, tally, target, watch)
+            before = self.meter.steps
+            try:
+                tally = self._sample(name, sampler, tally, target, watch)
+            except DivergenceError:
+                self._lost += self.team.gather(self.meter.steps - before)[0] * self.team.size
+                raise
             if tally.paths >= target:
                 rounds.append(tally)
                 self.ledger.partial.pop(name, None)
         self._steps[name], self._reached[name] = tally.steps, tally.paths
-        return tally
+        return sampler.fit(tally)
 
     def _sample(
         self,
@@ -135,7 +142,7 @@ class Run:
                 if self.checkpoint:
                     self.checkpoint.save_if_due(self.ledger)
                 if watch and tally.paths >= 2 * sampler.group:
-                    watch(tally)
+                    watch(sampler.fit(tally))
             elif not may_stop:
                 raise OutOfTime
         return tally

@@ -1,8 +1,7 @@
-"""Draw samples of the value, and by finite differences of the gradient, for a run of paths."""
+"""Draw samples of the value for a run of paths."""
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchsens import limits
@@ -14,7 +13,8 @@ from torchsens.programs.base import State
 from torchsens.sampling.memory import Derivatives, check_fits, path_bytes
 from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.walker import Walker, derive
+from torchsens.sampling.starts import Starts
+from torchsens.sampling.walker import Walker
 
 BATCH_UNIT = 256  # batches, and the targets of adaptive runs, are multiples of this
 _BATCH_SECONDS = 0.25
@@ -30,14 +30,10 @@ class Sampler:
         self.simulation, self.wrt, self.problem = simulation, wrt, simulation.problem
         self.readout = simulation.readout
         self.centre = self.problem.zero.new_tensor(simulation.centre)
-        self.starts = self.problem.starts if simulation.pool is None else simulation.pool
         check_fits(simulation, wrt, self.derivatives(), None)  # before any tracing
         self.walker = self._walker()
         self.backend = self.walker.kernel.backend
-        self._burner = None
-        if simulation.burn_in:
-            plain = simulation.plain(simulation.burn_in)
-            self._burner = Walker(plain, plain.program())
+        self.starts = Starts(simulation)
 
     def _walker(self) -> Walker:
         return Walker(self.simulation, self.simulation.program())
@@ -59,31 +55,22 @@ class Sampler:
         size = min(max(wanted, smallest), room, 64 * smallest * 4)
         return max(16, self.group, 2 ** int(math.log2(max(size, 1))))
 
-    def rows(self, paths: Paths) -> Tensor:
-        """Each path's starting point. Paths go through them in turn, in a shuffled order."""
-        generator = torch.Generator().manual_seed(paths.key)
-        order = torch.randperm(len(self.starts), generator=generator, device="cpu")
-        numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
-        return order[numbers % len(order)].to(self.problem.device)
+    def cost(self) -> float:
+        """Of one path-step, from counts of operations and never from a clock."""
+        kernel = self.walker.kernel
+        return (kernel.seconds + kernel.overhead / self.batch()) * kernel.sweep
 
-    def begin(self, theta: Theta, starts: Tensor, paths: Paths) -> Tensor:
-        x = starts[self.rows(paths)] if len(starts) > 1 else starts.repeat(paths.size, 1)
-        if self._burner:
-            burn = paths._replace(key=derive(paths.key, "burn-in"))
-            x = self._burner.walk(theta, x, burn)["x"][:, 0]
-        return x
+    def read(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> State:
+        return self.walker.walk(theta, self.starts(theta, paths, shift), paths)
 
-    def read(self, theta: Theta, starts: Tensor, paths: Paths) -> State:
-        return self.walker.walk(theta, self.begin(theta, starts, paths), paths)
-
-    def evaluate(self, theta: Theta, starts: Tensor, paths: Paths) -> State:
-        return self.readout(theta, self.read(theta, starts, paths), self.centre)
+    def evaluate(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> State:
+        return self.readout(theta, self.read(theta, paths, shift), self.centre)
 
     def samples(self, paths: Paths) -> State:
-        return self.evaluate(self.problem.theta, self.starts, paths)
+        return self.evaluate(self.problem.theta, paths)
 
     def mean_value(self, paths: Paths) -> Tensor:
-        value = self.evaluate(self.problem.theta, self.starts, paths)["value"]
+        value = self.evaluate(self.problem.theta, paths)["value"]
         check_finite({"value": value})
         return value.double().mean(0)
 
@@ -101,11 +88,17 @@ class Sampler:
         for name, sample in samples.items():
             if name in ("value", "grad", "start"):
                 sample = self.compare(sample)
-            if name == "start" and sample.numel() and len(self.starts) > 1:
-                moments[name] = Moments.of_sparse(sample, self.rows(paths), len(self.starts))
+            if name == "start" and sample.numel() and len(self.starts.points) > 1:
+                moments[name] = Moments.of_sparse(
+                    sample, self.starts.rows(paths), len(self.starts.points)
+                )
             elif sample.numel():
                 moments[name] = Moments.of(sample)
         return Tally(paths.size, self.simulation.meter.steps - before, moments)
+
+    def fit(self, tally: Tally) -> Tally:
+        """The tally with true errors, if its samples were not independent."""
+        return tally
 
     def compare(self, samples: Tensor) -> Tensor:
         return self.readout.compare(samples)
@@ -123,25 +116,3 @@ def check_finite(samples: State) -> None:
                 "overflows: try Spring with a greater strength. Else look for a point where the "
                 "model has no derivative, such as sqrt at 0"
             )
-
-
-class DifferenceSampler(Sampler):
-    mode = "differences"
-
-    def __init__(self, simulation: Simulation, wrt: Wrt, bump: float) -> None:
-        super().__init__(simulation, wrt)
-        self.bump = bump
-
-    def samples(self, paths: Paths) -> State:
-        result, theta, wrt = super().samples(paths), self.problem.theta, self.wrt
-        slopes = []
-        for direction in range(wrt.directions):
-            change = self.problem.zero.new_zeros(wrt.directions)
-            change[direction] = self.bump
-            ends = []
-            for shift in (change, -change):
-                chosen = [own + part for own, part in zip(wrt.pick(theta), wrt.split(shift))]
-                starts = self.starts + shift[wrt.size :] if wrt.start else self.starts
-                ends.append(self.evaluate(wrt.put(theta, chosen), starts, paths)["value"])
-            slopes.append((ends[0] - ends[1]) / (2 * self.bump))
-        return result | {"slopes": torch.stack(slopes, -1)}

@@ -16,7 +16,14 @@ from torchsens.programs.base import Program, Settings
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.pair import AdaptivePair, Pair
 from torchsens.programs.path import Path
-from torchsens.programs.readouts import AtTimes, Leg, LevelDifference, Readout, WindowedAverage
+from torchsens.programs.readouts import (
+    AtTimes,
+    BlockMoments,
+    Leg,
+    LevelDifference,
+    Readout,
+    WindowedAverage,
+)
 from torchsens.steppers import AdaptiveEuler, Stepper, Stretch
 
 
@@ -57,15 +64,26 @@ class Simulation:
     burn_in: float = 0.0
     coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
+    memory: float = 0.0  # of the law that the pool is drawn from
+    bumps: Tensor | None = field(default=None, repr=False)  # (directions,), if chosen for the user
 
     @property
     def coupled(self) -> bool:
         return isinstance(self.readout, LevelDifference)
 
+    @property
+    def order(self) -> int:
+        """Of the step's bias. With no noise to split off, what is left is the flow's own."""
+        return self.stepper.flow_order if self.problem.silent else self.stepper.order
+
     def stretches(self, leg: Leg) -> list[Stretch]:
         """The steps over a leg, which land on each time at which the model jumps."""
         timeline, stepper, stretches = self.problem.timeline, self.stepper, []
-        pieces = timeline.pieces(leg.start, leg.start + leg.duration) if timeline.breaks else [leg]
+        pieces = (
+            timeline.pieces(leg.start, leg.start + leg.duration)
+            if timeline.breaks or timeline.period
+            else [leg]
+        )
         for start, duration in pieces if leg.duration else ():
             if isinstance(stepper, AdaptiveEuler):
                 stretches.append(Stretch(0, start, stepper.step, stepper.step, start + duration))
@@ -110,8 +128,9 @@ class Simulation:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)
         if self.coupled:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
-        integrate = isinstance(self.readout, WindowedAverage)
-        return Path(dynamics, integrate=integrate)
+        moments = isinstance(self.readout, BlockMoments)
+        integrate = moments or isinstance(self.readout, WindowedAverage)
+        return Path(dynamics, integrate=integrate, moments=moments)
 
     def plain(self, duration: float = 1.0) -> "Simulation":
         """The same paths, with no derivative and no sums, for `duration`."""

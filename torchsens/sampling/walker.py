@@ -1,5 +1,6 @@
 """Take a batch of paths through its legs, in launches short enough to interrupt."""
 
+import functools
 import hashlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -102,25 +103,29 @@ class Walker:
         tape: Tape | None = None,
         strict: bool = True,
         clock: float = 0.0,
+        bumps: Tensor | None = None,
     ) -> State:
         """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...).
 
-        If `strict`, a path that blows up raises, with a time that counts on from `clock`.
+        If `strict`, a path that blows up raises, with a time that counts on from `clock`. A
+        `Bumped` program adds `bumps`, (paths, entries), to its parameters.
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
         if tape is not None:
             longest = min(longest, kernel.taped_steps(simulation.steps))
         state, noise = program.start(x), None
+        if bumps is not None:
+            state["theta"] = state["theta"] + bumps
         walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
-        read = list(program.sums)
+        read, stretches = list(program.sums), functools.cache(simulation.stretches)
         if simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         readings: dict[str, list[Tensor]] = {name: [] for name in read}
         for number, leg in enumerate(legs or simulation.readout.legs):
             state = state | {name: walk.blank[name] for name in program.sums}
             launches = None if tape is None else list[Launch]()
-            for place, stretch in enumerate(simulation.stretches(leg)):
+            for place, stretch in enumerate(stretches(leg)):
                 if noise is None or program.adaptive:  # else the slowest path would move others'
                     label = f"{number}.{place}" if place else number
                     noise = kernel.noise(paths._replace(key=derive(paths.key, label)))

@@ -28,6 +28,7 @@ class Stepper(abc.ABC):
     """A subclass is a frozen dataclass whose first field is its step."""
 
     order: ClassVar[int] = 1  # of the weak error
+    flow_order: ClassVar[int] = 1  # and of the error with no noise
     additive_only: ClassVar[bool] = False
     splits: ClassVar[bool] = False  # whether half of a step's kick belongs before its flow
 

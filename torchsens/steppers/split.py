@@ -19,6 +19,7 @@ class SplitRK4(Stepper):
     dt: float
 
     order: ClassVar[int] = 2
+    flow_order: ClassVar[int] = 4
     additive_only: ClassVar[bool] = True
     splits: ClassVar[bool] = True
 

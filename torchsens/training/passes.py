@@ -15,10 +15,11 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.derivatives import AdjointSampler, Pass
+from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Moments
 from torchsens.sampling.run import share_of
-from torchsens.sampling.sampler import DifferenceSampler, Sampler, check_finite
+from torchsens.sampling.sampler import Sampler, check_finite
 from torchsens.sampling.simulation import Simulation
 from torchsens.training.reuse import Tuning, simulation_of, tuning_for
 
@@ -27,7 +28,7 @@ def forward_pass(
     call: Call, method: Method, times: list[float], paths: int, *, afresh: bool = False
 ) -> "Average":
     """The forward pass, made again on a new tuning if its own paths contradict the old one."""
-    kept, new = tuning_for(call, method, times[-1], afresh=afresh)
+    kept, new = tuning_for(call, method, times[-1], paths, afresh=afresh)
     simulation = simulation_of(call, kept)
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(call.problem, times))
@@ -90,7 +91,7 @@ class Average:
         if not wrt.directions:
             return Sampler(simulation, wrt)
         if isinstance(simulation.estimator, FiniteDifference):
-            return DifferenceSampler(simulation, wrt, simulation.estimator.bump)
+            return differences_for(simulation, wrt)
         return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
@@ -100,7 +101,7 @@ class Average:
             self.kept = sampler.forward(batch)
             readings = self.kept.readings
         else:
-            readings = sampler.read(theta, sampler.starts, batch)
+            readings = sampler.read(theta, batch)
         value = readout(theta, readings, sampler.centre)["value"]
         check_finite({"value": value})
         judged = isinstance(readout, WindowedAverage) and self.paths >= 32
@@ -109,7 +110,9 @@ class Average:
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
         """The sum over the batch for the parameters, and each path's part for its start."""
         if not isinstance(sampler, AdjointSampler):
-            slopes = torch.einsum("nrkp,crk->npc", sampler.samples(batch)["slopes"], seeds)
+            slopes = torch.einsum(
+                "nrkp,crk->npc", sampler.samples(batch)["slopes"].to(seeds), seeds
+            )
             return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
         done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
         centre = torch.zeros_like(self.value)
@@ -152,7 +155,7 @@ class Average:
                     gradient, start = self._pull_back(sampler, batch, seeds)
                     flat += gradient
                     if self.wrt.start:
-                        starts.index_add_(0, sampler.rows(batch), start)
+                        starts.index_add_(0, sampler.starts.rows(batch), start)
                 return flat.cpu(), starts.cpu()
 
             flat, starts = (

@@ -8,17 +8,21 @@ from torch import Tensor
 
 from torchsens.cache import Cache
 from torchsens.driving import tuning
-from torchsens.driving.applicability import Method, resolve
+from torchsens.driving.applicability import Method
+from torchsens.driving.bumps import BumpLadder, chooses_bumps
 from torchsens.driving.call import Call
-from torchsens.long_time.equilibrium import TIMED, from_pool, settle
+from torchsens.driving.single_level import choose
+from torchsens.driving.summary import aimed
+from torchsens.errors import warn
+from torchsens.long_time.equilibrium import from_pool, settle
 from torchsens.long_time.springs import with_spring
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
+from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Meter, Simulation
-from torchsens.sampling.team import Team
 
 _STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
 _LINGERS = 0.08  # the rise in the correlation across two memories that does
@@ -30,6 +34,7 @@ class Tuning:
 
     simulation: Simulation
     visits: list[Visit]
+    paths: int
     marks: list[Tensor] = field(default_factory=list)
     correlation: Tensor | None = None  # that the first call's paths showed
     stale: bool = False
@@ -50,16 +55,20 @@ _KEPT: Cache[list[Tuning]] = Cache(64)
 
 
 def tuning_for(
-    call: Call, method: Method, T: float, *, afresh: bool = False
+    call: Call, method: Method, T: float, paths: int, *, afresh: bool = False
 ) -> tuple[Tuning, bool]:
     """The tuning, and whether it is new. Pilots run from a fixed seed, so it is the model's."""
     problem, arguments, team = call.problem, call.arguments, call.team
     stepper = arguments.stepper and (type(arguments.stepper), arguments.stepper.step)
     key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
-    slot = _KEPT.get((*key, arguments.estimator, arguments.backend, team.size), list)
+    slot = _KEPT.get(
+        (*key, arguments.estimator, arguments.backend, team.size, problem.timeline.period), list
+    )
     outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
+    if slot and slot[0].simulation.bumps is not None:  # they were aimed at a number of paths
+        outdated |= not 1 / 8 < paths / slot[0].paths < 8
     if new := any(team.gather(outdated)):
-        kept = Tuning(_piloted(call, method, T, team), problem.visits)
+        kept = Tuning(_piloted(call, method, T, paths), problem.visits, paths)
         kept.marks, slot[:] = _marks(problem, kept.visits), [kept]
     elif slot[0].simulation.problem.amended:
         audit(problem, slot[0].visits)
@@ -92,41 +101,56 @@ def _has_moved(problem: Problem, kept: Tuning) -> bool:
     return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
 
-def _piloted(call: Call, method: Method, T: float, team: Team) -> Simulation:
-    run, call.run = call.run, call.new_run(team, Ledger({}, seed=0))
+def _piloted(call: Call, method: Method, T: float, paths: int) -> Simulation:
+    run, call.run = call.run, call.new_run(call.team, Ledger({}, seed=0))
     try:
-        return replace((_long_time if math.isinf(T) else _finite)(call, method), meter=Meter())
+        chosen = (
+            _long_time(call, method, paths) if math.isinf(T) else choose(call, method, [T], paths)
+        )
     finally:
         call.run = run
-
-
-def _finite(call: Call, method: Method) -> Simulation:
-    problem, wrt = call.problem, call.wrt
-    method = tuning.audited(call, problem, wrt, method)
-    outline = tuning.outline(call, problem, method, [problem.timeline.T])
-    simulation, scales = tuning.with_finite_stepper(call, outline, method)
-    return (
-        tuning.tuned(call, simulation, wrt, scales)
-        if tuning.wants_strength(simulation)
-        else simulation
+    return replace(
+        chosen.at(chosen.depth) if isinstance(chosen, BumpLadder) else chosen, meter=Meter()
     )
 
 
-def _long_time(call: Call, method: Method) -> Simulation:
-    problem, wrt, arguments = call.problem, call.wrt, call.arguments
-    if problem.timed:
-        raise ValueError(f"no long-time average: {TIMED}")
+def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadder:
+    problem, wrt = call.problem, call.wrt
     mixing = settle(call, problem, method)
     if mixing["trouble"]:
         raise ValueError(f"no long-time average: {mixing['trouble']}")
-    method = resolve(problem, wrt, arguments.estimator, arguments.stepper, averaged=True)
+    if caveat := mixing.get("caveat"):
+        warn(caveat)
+    method = call.method(problem, wrt, averaged=True)
     simulation = tuning.outline(call, problem, method, [1.0])
     scales = tuning.stiffened(mixing["scales"], simulation)
-    stepper = arguments.stepper or default_stepper(
+    stepper = call.arguments.stepper or default_stepper(
         problem, scales, math.inf, needs_euler=method.needs_euler
     )
     simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
-    block = stepper.step * max(1, round(mixing["memory"] / 2 / stepper.step))
-    return replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
+    block = problem.timeline.whole(
+        stepper.step * max(1, round(mixing["memory"] / 2 / stepper.step))
+    )
+    simulation = replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
+    rival = call.chooses_estimator and 0 < wrt.size <= paths
+    if not (chooses_bumps(simulation) or rival):
+        return simulation
+    ladder = BumpLadder(call, simulation, wrt, scales["typical"])
+    error = aimed(ladder.aim(paths, 0))
+    if chooses_bumps(simulation):
+        return ladder
+
+    def pilot(key: int) -> list[float]:
+        tally = tuning.pilot_tally(call, simulation, wrt, key)
+        variance = tally.variance[0].masked_fill(tally.dominated[0], math.inf)
+        return aimed(variance).flatten().tolist()
+
+    # Nothing here reports the bumps' bias, so they must be clearly the better.
+    ratios = (
+        torch.tensor(call.run.decide(Key("tails"), pilot), device="cpu")
+        / paths
+        / error.flatten() ** 2
+    )
+    return ladder if ratios.log().nanmedian() > math.log(8) else simulation

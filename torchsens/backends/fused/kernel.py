@@ -52,6 +52,7 @@ class FusedKernel(Kernel):
         )
         cost = (forward.cost + 25 * program.normals) * words
         self.seconds = cost * (1e-11 if like.is_cpu else 2e-13)
+        self.sweep = 2 + backward.cost / (cost / words) if backward else 1.0
         self.load = max(forward.load, backward.load if backward else 0)
 
     def noise(self, paths: Paths) -> list[Any]:
@@ -93,6 +94,8 @@ class FusedKernel(Kernel):
         return _tensors(self._launch(self._retrace, launch, adjoint), adjoint)
 
     def normals(self, noise: list[Any], steps: int) -> Tensor:
+        if not self.program.normals:
+            return noise[0].torch().new_empty(steps, len(noise[0]), 0, dtype=self._dtype)
         with self._device.exact():
             drawn = torch.stack([normal.torch() for normal in self._loops.peek(noise, steps)])
         return drawn.unflatten(0, (steps, -1)).transpose(1, 2).to(self._dtype)

@@ -1,0 +1,126 @@
+"""A long-time average by finite differences, with the bumps chosen and their bias measured."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchsens.driving import tuning
+from torchsens.driving.bumps import FIRST_DEPTH, BumpLadder
+from torchsens.driving.call import Call
+from torchsens.driving.summary import aimed, worst
+from torchsens.long_time.averaging import Averaging, Verdict
+from torchsens.long_time.mixing import Mixing
+from torchsens.problem.inputs import Wrt
+from torchsens.programs.readouts import SettlingAverage
+from torchsens.sampling.keys import Key
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+
+_LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model settle
+_ENOUGH, _LONGEST = 1536, 64  # paths, and the most by which they are lengthened to keep to that
+_BIAS_SHARE = 0.6  # of tol, at which the cost is least
+_ROUGH_DEPTH = FIRST_DEPTH + 10
+
+
+class Differenced(Averaging):
+    def __init__(self, call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) -> None:
+        unit = self.unit(call, simulation)
+        block = unit * max(1, round(2 * mixing["memory"] / unit))
+        super().__init__(
+            call, replace(simulation, readout=SettlingAverage(block, _LEAD, _KEPT)), wrt
+        )
+        self.takes_long_steps = block > 32 * simulation.stepper.step
+        self.ladder = BumpLadder(call, self.simulation, wrt, mixing["scales"]["typical"])
+        self.simulation, self.length = self.ladder.simulation, 1
+
+    def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
+        return self.ladder.sampler(self.ladder.depth, self.at(factor))
+
+    def extend(
+        self, paths: int, coarse: int, watch: Callable[[Tally], None]
+    ) -> tuple[Tally, Tally]:
+        ladder = self.ladder
+        if ladder.simulation is not self.simulation:
+            ladder.restart(self.simulation)
+            self.simulation = ladder.simulation
+        fine = ladder.extend(paths)
+        return fine, ladder.measure(min(coarse, fine.paths), self.at(2)) if coarse else Tally()
+
+    def spent(self, fine: Tally) -> float:
+        return 1.625 * fine.steps
+
+    def lengthen(self, wanted: float) -> bool:
+        """Long paths cost no more for their error, and leave a slow response less to hide in."""
+        problem = self.simulation.problem
+        enough = problem.few(_ENOUGH if problem.device.type == "cpu" else 64 * _ENOUGH)
+        if wanted < 3 * max(enough, 8 * self.sampler()[1].group) or self.length >= _LONGEST:
+            return False
+        self._stretch(min(2 ** int(math.log2(wanted / enough)), _LONGEST // self.length))
+        return True
+
+    def _stretch(self, factor: int) -> None:
+        """Twice as many blocks the first time, since then the lead is long enough."""
+        block, self.length = self.simulation.readout.legs[0].duration, self.length * factor
+        first = len(self.simulation.readout.legs) == _LEAD + _KEPT
+        readout = SettlingAverage(block * factor / (1 + first), _LEAD, 2 * _KEPT)
+        self.simulation = replace(self.simulation, readout=readout)
+
+    def _lag(self, tally: Tally) -> torch.Tensor:
+        """What a response that is still growing along the paths may yet add."""
+        threshold = math.sqrt(2 * math.log(aimed(tally.mean[1]).numel()) + 4.5**2)
+        lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * tally.stderr[1])
+        lag[..., 0] = 0
+        return lag
+
+    def _bump_fits(self, tol: float) -> bool:
+        return worst(self.ladder.bias(2.0)[0]) <= _BIAS_SHARE * tol and self.ladder.converging(
+            0, tol
+        )
+
+    def judge(self, tally: Tally, tol: float) -> Verdict:
+        lag = self._lag(tally)
+        # A trend that is a large part of the slope says little of where it will end.
+        slow = (lag > tol / 4) | ((lag > 0.1 * tally.mean[0].abs()) & (lag > tol / 100))
+        fits = self._bump_fits(tol) and not slow.any()
+        return Verdict(0, torch.hypot(self.ladder.bias()[0], lag), fits)
+
+    def adjust(self, verdict: Verdict, tol: float) -> bool:
+        ladder = self.ladder
+        if not self._bump_fits(tol):
+            if ladder.depth + 2 > ladder.deepest or self._is_rough(tol):
+                self.trouble = (
+                    "the slope depends on the bump at every scale that was tried, so the statistic "
+                    "has no derivative at this accuracy, as is common in chaos with no noise; see "
+                    "the slopes in by_bump, and add noise or give FiniteDifference a bump"
+                )
+                return False
+            nearly = worst(verdict.bias) < 2 * _BIAS_SHARE * tol and ladder.converging(0, tol)
+            early = worst(ladder.tallies[ladder.depth].stderr[0]) > 2 * tol
+            ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
+            return True
+        if self.length >= 4 * _LONGEST:
+            self.trouble = "the response to a bump still grows at the end of the longest paths"
+            return False
+        self._stretch(4)
+        return True
+
+    def _is_rough(self, tol: float) -> bool:
+        """Noise smooths a statistic at some scale. With none, slopes that swing will go on so."""
+        ladder = self.ladder
+        if not self.simulation.problem.silent or ladder.depth < _ROUGH_DEPTH:
+            return False
+        rungs = range(ladder.depth + 2, ladder.depth - 7, -2)
+        changes = [ladder.beyond_doubt(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()]
+        changes = [change * (change.abs() > tol) for change in changes]
+        return any((a * b < 0).any() for a, b in itertools.combinations(changes, 2))
+
+    def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
+        details, legs = self.ladder.details(0), self.simulation.readout.legs
+        settings = tuning.describe(self.sampler()[1])
+        settings["duration"] = (len(legs) - _LEAD) * legs[0].duration
+        return details | {"settings": settings | details["settings"]}

@@ -1,0 +1,92 @@
+"""Race estimators toward a `tol`: always go on with the one that has the least work left.
+
+Work is the path-steps still needed times the operations in one, so no clock has a say. A first
+round can flatter an estimator whose bias has yet to show, so the lead may change hands.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from torchsens.driving.summary import aimed
+from torchsens.errors import DivergenceError, warn
+from torchsens.long_time.refinement import Refinement
+
+Entrant = Callable[[], Refinement | None]
+
+_LEAD = 1.3  # how much less work a rival must have left, to take over
+
+
+class Race:
+    def __init__(self, first: Refinement, waiting: list[Entrant]) -> None:
+        self.leader, self.runners, self._waiting = first, [first], waiting
+        self._out: set[Refinement] = set()
+
+    def _believable(self, runner: Refinement) -> bool:
+        heavy = runner.fine.dominated[runner.verdict().row].any()
+        return runner not in self._out and not runner.averaging.trouble and not heavy
+
+    def _work_left(self, runner: Refinement) -> float:
+        if not self._believable(runner):
+            return math.inf
+        return runner.steps_to_go() * runner.averaging.sampler()[1].cost()
+
+    def _enter(self, tol: float) -> None:
+        """A rival's first round is not worth its cost if the leader is nearly there."""
+        leader, run = self.leader, self.leader.call.run
+        while self._waiting and not run.out_of_time:
+            if self._believable(leader) and leader.steps_to_go() < 2 * run.steps:
+                return
+            try:
+                rival = self._waiting.pop(0)()
+            except DivergenceError:
+                continue
+            if rival:
+                rival.tol = tol
+                self.runners.append(rival)
+
+    def run(self, tol: float) -> bool:
+        """Whether the leader's error has come within `tol`."""
+        for runner in self.runners:
+            runner.tol = tol
+        while True:
+            self._enter(tol)
+            best = min(self.runners, key=self._work_left)
+            if _LEAD * self._work_left(best) < self._work_left(self.leader):
+                self.leader = best
+            try:
+                reached = self.leader.advance()
+            except DivergenceError:
+                self._out.add(self.leader)
+                if not any(map(self._believable, self.runners)):
+                    raise
+                continue
+            if reached is None:
+                continue
+            self._enter(tol)
+            if self._believable(self.leader) or not any(map(self._believable, self.runners)):
+                return reached
+
+    def agree(self) -> bool:
+        """Warn if a rival whose own biases look small contradicts the leader."""
+        ours, call = self.leader.summary(), self.leader.call
+        for rival in self.runners:
+            if rival is self.leader or not self._believable(rival) or not rival.verdict().fits:
+                continue
+            theirs = rival.summary()
+            error = torch.hypot(ours.error, theirs.error) + 1e-4 * ours.mean.abs()
+            gaps = ((ours.mean - theirs.mean).abs() / error).nan_to_num(0, 0, 0)
+            gaps[..., 0] = 0
+            if gaps.max() > math.sqrt(2 * math.log(aimed(gaps).numel()) + 4.5**2):
+                row, column = divmod(int(gaps.argmax()), gaps.shape[-1])
+                kinds = (type(own.averaging.simulation.estimator) for own in (self.leader, rival))
+                names = " and ".join(kind.__name__ for kind in kinds)
+                a, b = (float(own.mean[row, column]) for own in (ours, theirs))
+                warn(
+                    f"{names} disagree on {call.label(row, column)}: {a:.4g} against {b:.4g}, "
+                    f"which is {float(gaps.max()):.1f} errors. One has a bias that it cannot see; "
+                    "run each by name with a tighter tol"
+                )
+                return False
+        return True

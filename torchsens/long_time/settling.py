@@ -1,0 +1,64 @@
+"""Tests, on the snapshots of an ensemble, of whether it has settled and how soon it forgets.
+
+Each takes a series of (paths, snapshots, columns), and answers for each column.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_FORGOTTEN = 0.1  # a correlation below this
+_SIGNIFICANT = 5.0  # standard errors
+
+
+def _varies(variance: Tensor, series: Tensor) -> Tensor:
+    """A column that has collapsed to a point has nothing to remember."""
+    return variance > 1e-11 * series.square().mean((0, 1)) + 1e-60
+
+
+def correlated_for(series: Tensor) -> Tensor:
+    """The lag, in snapshots, from which it stays uncorrelated."""
+    centred, snapshots = series - series.mean(0), series.shape[1]
+    spectrum = torch.fft.rfft(centred, 2 * snapshots, dim=1).abs().square().mean(0)
+    lags = torch.arange(snapshots // 2 + 1, device=series.device)[:, None]
+    covariance = torch.fft.irfft(spectrum, dim=0)[: len(lags)] / (snapshots - lags)
+    # In a small ensemble, noise alone would reach the bound in one of many columns.
+    noise = math.sqrt(4 * math.log(series[0].numel()) / (len(series) * snapshots))
+    remembers = covariance.abs() > max(_FORGOTTEN, 2 * noise) * covariance[0]
+    return ((lags + 1) * (remembers & _varies(covariance[0], series))).amax(0)
+
+
+def averages_settle(means: Tensor) -> Tensor:
+    """Whether the spread between paths falls as their averages lengthen from 2 blocks to 8 and 32.
+
+    That is all that a time average needs. An oscillator passes long before it forgets its phase.
+    """
+    short, middle, long = (means.unflatten(1, (-1, n)).mean(2).var(0).mean(0) for n in (2, 8, 32))
+    allowed = 0.4 * (1 + 3 / math.sqrt(len(means)))
+    return ((middle < allowed * short) & (long < allowed * middle)) | ~_varies(long / 100, means)
+
+
+def drifts(series: Tensor) -> Tensor:
+    """Whether its mean or its spread differs between the two halves of the time."""
+    centred = series - series.mean((0, 1))
+    early, late = torch.stack([centred, centred.square()]).chunk(2, 2)
+    change = (late - early).mean(2)
+    rounding = 1e-6 * series.abs().mean((0, 1))
+    error = change.std(1) / math.sqrt(len(series)) + torch.stack([rounding, rounding.square()])
+    return (change.mean(1).abs() > _SIGNIFICANT * error).any(0)
+
+
+def keeps_offsets(series: Tensor) -> Tensor:
+    """Whether paths that are high in the first half of the time are still so in the second."""
+    early, late = (half.mean(1) for half in (series - series.mean(0)).chunk(2, 1))
+    product = (early * late).double()
+    return product.mean(0) > _SIGNIFICANT * product.std(0) / len(product) ** 0.5
+
+
+def strays_move_on(means: Tensor, home: Tensor) -> bool:
+    """Whether some paths are far from the `home` ensemble, and nearly all of those still travel."""
+    centre, spread = home.mean((0, 1)), home.std((0, 1)) + 1e-4 * home.abs().mean((0, 1)) + 1e-30
+    early, late = (((half.mean(1) - centre) / spread).norm(dim=1) for half in means.chunk(2, 1))
+    far = late > 6 * math.sqrt(means.shape[2])
+    return bool(far.any() and ((late / early - 1).abs() < 0.02)[far].double().mean() < 0.1)

@@ -1,0 +1,132 @@
+"""Samples of the gradient by central differences on common noise."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.problem.inputs import Wrt
+from torchsens.programs.base import State
+from torchsens.programs.bumped import Bumped
+from torchsens.programs.readouts import WindowedAverage
+from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.walker import Walker, derive
+
+
+def _mean(plus: State, minus: State) -> State:
+    return {name: (plus[name] + minus[name]) / 2 for name in plus}
+
+
+class OneAtATime(Sampler):
+    """Two runs for each entry. The value has a run of its own if the bump is the user's."""
+
+    mode = "differences"
+
+    def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
+        super().__init__(simulation, wrt)
+        self.bumps = bumps
+
+    def _shifted(self, shift: Tensor, paths: Paths) -> State:
+        theta, wrt = self.problem.theta, self.wrt
+        chosen = [own + part for own, part in zip(wrt.pick(theta), wrt.split(shift))]
+        return self.evaluate(wrt.put(theta, chosen), paths, shift[wrt.size :] if wrt.start else 0.0)
+
+    def samples(self, paths: Paths) -> State:
+        slopes = []
+        for direction, bump in enumerate(self.bumps.tolist()):
+            shift = torch.zeros_like(self.bumps)
+            shift[direction] = bump
+            plus, minus = self._shifted(shift, paths), self._shifted(-shift, paths)
+            slopes.append((plus["value"] - minus["value"]) / (2 * bump or 1))
+        result = super().samples(paths) if self.simulation.bumps is None else _mean(plus, minus)
+        return result | {"slopes": torch.stack(slopes, -1)}
+
+
+class BySigns(Sampler):
+    """All entries at once: a sample is a pair of paths, with the bumps ε ∘ s and −ε ∘ s.
+
+    The signs s of a `group` of samples are the rows of a Hadamard matrix, with its columns shuffled
+    and flipped afresh. So over each group the entries' effects on one another cancel, and each has
+    the variance that it would have if all the paths were spent on it alone.
+    """
+
+    mode = "differences"
+
+    def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
+        super().__init__(simulation, wrt)
+        self.bumps, self.group = bumps, 1 << (wrt.directions - 1).bit_length()
+
+    def _walker(self) -> Walker:
+        program = self.simulation.program()
+        return Walker(self.simulation, Bumped(program, self.wrt, self.problem.theta))
+
+    def _signs(self, paths: Paths) -> Tensor:
+        """(paths, directions). Entry (r, c) of Sylvester's matrix is the parity of r & c."""
+        size, end = self.group, paths.first + paths.size
+        unit = max(size, 256)  # paths that share a generator, so that batches can be cut anywhere
+        draws = []
+        for number in range(paths.first // unit, -(-end // unit)):
+            generator = torch.Generator().manual_seed(derive(paths.key, f"signs {number}"))
+            draws.append(torch.rand(2, unit // size, size, generator=generator, device="cpu"))
+        order, flips = torch.cat(draws, 1)
+        numbers = torch.arange(paths.size, device="cpu") + paths.first % unit
+        columns, flips = (
+            t[:, : len(self.bumps)][numbers // size] for t in (order.argsort(), flips)
+        )
+        bits = numbers[:, None] % size & columns
+        for shift in (16, 8, 4, 2, 1):
+            bits ^= bits >> shift
+        return (1 - 2 * (bits & 1 ^ (flips < 0.5))).to(self.bumps)
+
+    def _shifted(self, x: Tensor, shifts: Tensor, paths: Paths) -> State:
+        theta, wrt = self.problem.theta, self.wrt
+        x = x + shifts[:, wrt.size :] if wrt.start else x
+        readings = self.walker.walk(theta, x, paths, bumps=shifts[:, : wrt.size])
+        averaged = isinstance(self.readout, WindowedAverage)
+        if averaged or not self.problem.phi.recording.reads & set(wrt.places):
+            return self.readout(theta, readings, self.centre)
+
+        def read(shift: Tensor, own: State) -> State:  # the observable has bumped parameters
+            chosen = [usual + part for usual, part in zip(wrt.pick(theta), wrt.split(shift))]
+            own = {name: entry[None] for name, entry in own.items()}
+            return self.readout(wrt.put(theta, chosen), own, self.centre)
+
+        return {name: t[:, 0] for name, t in torch.func.vmap(read)(shifts, readings).items()}
+
+    def samples(self, paths: Paths) -> State:
+        signs, x = self._signs(paths), self.starts(self.problem.theta, paths)
+        plus, minus = (self._shifted(x, side * signs * self.bumps, paths) for side in (1, -1))
+        odd = (plus["value"].double() - minus["value"].double()) / 2
+        weights = torch.where(self.bumps > 0, signs / self.bumps.double(), 0)
+        return _mean(plus, minus) | {"slopes": odd[..., None] * weights[:, None, None]}
+
+    def fit(self, tally: Tally) -> Tally:
+        """The errors come from what the fitted slopes leave of the differences."""
+        bumps, count = self.bumps.double().cpu(), tally.paths
+        effects = tally.mean[..., 1:] * bumps
+        squares = tally.variance[..., 1:] * bumps**2 * (count - 1) / count + effects**2
+        left = (squares.amax(-1, True) - effects.square().sum(-1, True)).clamp(min=0)
+        variance = torch.where(bumps > 0, left / bumps**2, 0) * count / max(1, count - len(bumps))
+        moments = dict(tally.moments)
+        for name, own in zip(("grad", "start"), variance.tensor_split([self.wrt.size], -1)):
+            if name in moments:
+                mean, second, third, fourth = moments[name].sums
+                ratio = (own * (count - 1) / second).nan_to_num(0, 0, 0)
+                sums = torch.stack([mean, second * ratio, third * ratio**1.5, fourth * ratio**2])
+                moments[name] = Moments(count, sums)
+        return replace(tally, moments=moments)
+
+
+def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
+    problem, bumps = simulation.problem, simulation.bumps
+    if bumps is None:
+        given = simulation.estimator.bump  # type: ignore[union-attr]
+        return OneAtATime(simulation, wrt, problem.zero.new_full((wrt.directions,), given))
+    # Python cannot be steered by a value that differs from path to path.
+    steered = problem.python_sources & {"x", *wrt.places}
+    ensemble = wrt.start and len(problem.starts) > 1
+    alone = steered or ensemble or wrt.directions == 1 or not wrt.size
+    return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)

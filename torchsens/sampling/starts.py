@@ -1,0 +1,52 @@
+"""Where each path of a batch begins."""
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.backends.normals import Normals
+from torchsens.problem.capture import Theta
+from torchsens.programs.readouts import Leg
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.walker import Walker, derive
+
+_JITTER, _STAGGERS = 1e-3, 16
+
+
+class Starts:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.problem = simulation, simulation.problem
+        self.points = self.problem.starts if simulation.pool is None else simulation.pool
+        # With no noise, paths from one point are one path, however many are run.
+        self._spreads = self.problem.silent and simulation.memory > 0
+        self._walker = None
+        if simulation.burn_in or self._spreads:
+            plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
+            self._walker = Walker(plain, plain.program())
+
+    def rows(self, paths: Paths) -> Tensor:
+        """(paths,): each path's point. Paths go through them in turn, in a shuffled order."""
+        generator = torch.Generator().manual_seed(paths.key)
+        order = torch.randperm(len(self.points), generator=generator, device="cpu")
+        numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
+        return order[numbers % len(order)].to(self.problem.device)
+
+    def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
+        """(paths, d), from points that are moved by `shift`."""
+        points = self.points
+        x = shift + (points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1))
+        if self._walker is None:
+            return x
+        own = paths._replace(key=derive(paths.key, "burn-in"))
+        if self._spreads:
+            scale = points.std(0, correction=0) + 0.01 * points.abs().mean(0)
+            x = x + _JITTER * scale * next(Normals(own).draw(1, x.shape[1], x))
+        if self.simulation.burn_in:
+            x = self._walker.walk(theta, x, own)["x"][:, 0]
+        if not self._spreads:
+            return x
+        # A cycle keeps its phase and forgets the jitter, so each use of a point waits its own time.
+        legs = [Leg(0.0, self.problem.timeline.whole(0.2137 * self.simulation.memory))] * _STAGGERS
+        states = self._walker.walk(theta, x, own, legs=legs)["x"]
+        numbers = torch.arange(paths.first, paths.first + paths.size, device=x.device)
+        return states[numbers - paths.first, (numbers + numbers // len(points)) % _STAGGERS]
