@@ -107,7 +107,7 @@ class LongRun:
             warn(f"no trustworthy long-time average{where}: {self.trouble}")
             return False
         if caveat := self.mixing.get("caveat"):
-            warn(f"{where.strip()}, {caveat}" if where else caveat)
+            warn(caveat)
         leader = self.race.leader
         tally, row, simulation = leader.fine, leader.verdict().row, leader.averaging.simulation
         sound = is_trustworthy(self.call, tally, row, simulation, where=where)

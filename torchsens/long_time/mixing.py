@@ -13,7 +13,7 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.long_time import settling
 from torchsens.long_time.clocks import clocks_of, spread
-from torchsens.pilots.rates import rates_at
+from torchsens.pilots.rates import local_rates, rates_at
 from torchsens.pilots.survey import Scales, family, roam
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
@@ -121,6 +121,8 @@ class _Ensemble:
         # Thrown starts are probes for other basins, and those that the step cannot carry, or that
         # run away, are of no account: no estimate is made from this ensemble until it has settled.
         kept = strict | (states.abs() < self.far).all(2).all(1)
+        if not strict and kept.any():  # too long a step has attractors of its own
+            kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
         if kept.sum() < problem.few(_PATHS) / 16:
             raise _Trouble(DRIFTS.format(self.elapsed))
         states, means = states[kept], means[kept]
@@ -224,6 +226,8 @@ def mix(simulation: Simulation, key: int) -> Mixing:
         try:
             ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
+            if problem.level is not None:  # its law would not be the one that the other levels have
+                raise
             caveat = ELSEWHERE
     except _Trouble as error:
         trouble = str(error)

@@ -15,12 +15,18 @@ class Rates(NamedTuple):
 
 
 def rates_at(problem: Problem, t: float, x: Tensor) -> Rates:
-    """The spectral radius of the drift's Jacobian, plus the rate at which noise stretches paths.
+    rates = local_rates(problem, t, x[:256])
+    clipped = rates.clamp(max=float(rates.quantile(0.98)))
+    return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+
+
+def local_rates(problem: Problem, t: float, x: Tensor) -> Tensor:
+    """(paths,): the spectral radius of the drift's Jacobian, plus the noise's stretching.
 
     Power iteration on finite differences, so the model need have no derivatives. Coordinates are
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
     """
-    x, time = x[:256], problem.zero + t
+    time = problem.zero + t
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
@@ -34,9 +40,7 @@ def rates_at(problem: Problem, t: float, x: Tensor) -> Rates:
         image = slope("drift", direction)
         growth.append(image.norm(dim=1))
         direction = torch.nn.functional.normalize(image)
-    rates = (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
-    clipped = rates.clamp(max=float(rates.quantile(0.98)))
-    return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+    return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
 
 
 def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
