@@ -38,7 +38,8 @@ class Launch(NamedTuple):
     state: State
     noise: Any  # from Kernel.noise, or from the launch before; it is never changed in place
     number: int  # of the first step
-    steps: int
+    steps: int  # in each leg
+    legs: int = 1  # equal ones, between which the sums are read and set to zero
 
 
 class Kernel(abc.ABC):
@@ -49,6 +50,7 @@ class Kernel(abc.ABC):
     overhead: float  # and for one step of no paths
     sweep: float = 1.0  # the cost of a forward pass and an adjoint's, in forward passes
     smallest_batch: int  # that is still efficient
+    joins_legs = False  # whether a launch may have several legs
     stops_early = False  # whether `advance` ends once all adaptive paths have arrived
 
     def __init__(self, program: Program, adjoint: Adjoint | None) -> None:
@@ -67,6 +69,14 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def advance(self, launch: Launch) -> tuple[State, Any]:
         """The state and the noise after the launch."""
+
+    def advance_legs(self, launch: Launch) -> tuple[State, Any, State]:
+        """The same, and the program's logged entries at the end of each leg, (paths, legs, ...)."""
+        raise NotImplementedError
+
+    def retrace_legs(self, launch: Launch, adjoint: State, sources: State) -> State:
+        """`retrace`, given the cotangents of each leg's sums, (paths, legs, ..., columns)."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def retrace(self, launch: Launch, adjoint: State) -> State:

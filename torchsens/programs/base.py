@@ -31,6 +31,7 @@ class Program(abc.ABC):
 
     positions: tuple[str, ...] = ()  # entries that begin at x0
     sums: tuple[str, ...] = ()  # entries that are read and set to zero at the end of each leg
+    logged: tuple[str, ...] = ()  # entries that a launch of several legs reads at the end of each
     moving: tuple[str, ...] = ()  # entries whose derivatives are carried
     path_steps: int = 1  # that one step counts for
 

@@ -16,6 +16,7 @@ class Bumped(Program):
         self.key = "bumped", inner.key, wrt.places
         self.normals, self.adaptive = inner.normals, inner.adaptive
         self.python_read, self.positions, self.sums = inner.python_read, inner.positions, inner.sums
+        self.logged = inner.logged
         self._usual = torch.cat([tensor.reshape(-1) for tensor in wrt.pick(theta)])
 
     def start(self, x: Tensor) -> State:

@@ -20,6 +20,7 @@ class Path(Program):
         self.python_read = dynamics.problem.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate
+        self.logged = (*self.sums, *self.positions * moments) if integrate else ()
         self.moving = self.positions * dynamics.has_tangent + self.sums
 
     def start(self, x: Tensor) -> State:

@@ -31,6 +31,10 @@ class Readout(abc.ABC):
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         """Readings are (paths, legs, ...). Returns "value", "surrogate" and any diagnostics."""
 
+    def complete(self, readings: State) -> State:
+        """The readings with anything that a path needs of the others in its batch."""
+        return readings
+
     def compare(self, samples: Tensor) -> Tensor:
         """The samples with any further rows, linear in them, whose statistics are wanted."""
         return samples

@@ -99,14 +99,20 @@ class AdjointSampler(Sampler):
         centres = torch.atleast_2d(centre).expand(size, -1, -1)
         adjoint = self.adjoint.zeros(last, len(seeds))
         sources = self._sources(batch.readings, seeds, centres, len(adjoint["gradient"]))
-        for leg in reversed(range(len(batch.tape))):
+        end = len(self.readout.legs)
+        for launches in reversed(batch.tape):
+            legs = launches[0].legs if launches else 1
+            own, end = {n: t[:, end - legs : end] for n, t in sources.items()}, end - legs
             for name in program.moving:
                 if name in program.sums:
-                    adjoint[name] = sources[name][:, leg]
+                    adjoint[name] = own[name][:, -1]
                 elif name in sources:
-                    adjoint[name] = adjoint[name] + sources[name][:, leg]
-            for launch in reversed(batch.tape[leg]):
-                adjoint = walker.kernel.retrace(launch, adjoint)
+                    adjoint[name] = adjoint[name] + own[name][:, -1]
+            for launch in reversed(launches):
+                if legs > 1:
+                    adjoint = walker.kernel.retrace_legs(launch, adjoint, own)
+                else:
+                    adjoint = walker.kernel.retrace(launch, adjoint)
                 self.simulation.meter.add(0)
         gradient = adjoint["gradient"] + sources["gradient"]
         starts = [adjoint[name] for name in program.positions if self.wrt.start]

@@ -2,7 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from torchsens.steppers import AdaptiveEuler, Stretch
 _LAUNCH_SECONDS = 0.1
 _EXAMPLE_PATHS = 13
 
-Tape = list[list[Launch]]  # the checkpoints: each launch of each leg, with the state at its start
+Tape = list[list[Launch]]  # the checkpoints: the launches of each leg, or one for several legs
 
 
 def derive(key: int, label: object) -> int:
@@ -122,21 +123,71 @@ class Walker:
         if simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         readings: dict[str, list[Tensor]] = {name: [] for name in read}
-        for number, leg in enumerate(legs or simulation.readout.legs):
+        number = 0
+        for leg, count in self._batched(legs or simulation.readout.legs, stretches, walk.longest):
             state = state | {name: walk.blank[name] for name in program.sums}
-            launches = None if tape is None else list[Launch]()
+            launches, logs = None if tape is None else list[Launch](), None
             for place, stretch in enumerate(stretches(leg)):
                 if noise is None or program.adaptive:  # else the slowest path would move others'
                     label = f"{number}.{place}" if place else number
                     noise = kernel.noise(paths._replace(key=derive(paths.key, label)))
                 began = clock + stretch.start - leg.start
-                state, noise = self._cross(walk, stretch, state, noise, launches, began)
-            clock += leg.duration
+                if count > 1:
+                    state, noise, logs = self._join(
+                        walk, stretch, count, state, noise, launches, began
+                    )
+                else:
+                    state, noise = self._cross(walk, stretch, state, noise, launches, began)
+            number, clock = number + count, clock + count * leg.duration
             if tape is not None:
                 tape.append(launches or [])
             for name in read:
-                readings[name].append(state[name])
-        return {name: torch.stack(values).transpose(0, 1) for name, values in readings.items()}
+                readings[name].append(logs[name] if logs else state[name][:, None])
+        joined = {name: torch.cat(own, 1) if own[1:] else own[0] for name, own in readings.items()}
+        return simulation.readout.complete(joined)
+
+    def _batched(
+        self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
+    ) -> Iterator[tuple[Leg, int]]:
+        """Each leg, with the number of equal ones that go in its launch."""
+        for leg, equals in itertools.groupby(legs):
+            count, most = len(list(equals)), 1
+            if self.kernel.joins_legs and len(stretches(leg)) == 1:
+                most = max(1, longest // stretches(leg)[0].steps)
+            most = -(-count // -(-count // most))  # as even as can be, since each count is recorded
+            yield from ((leg, min(most, count - done)) for done in range(0, count, most))
+
+    def _bound(self, walk: _Walk, stretch: Stretch) -> Any:
+        if stretch not in walk.bound:
+            walk.bound[stretch] = self.kernel.bind(walk.theta, self.simulation.settings(stretch))
+        return walk.bound[stretch]
+
+    def _is_sound(self, walk: _Walk, state: State) -> bool:
+        with np.errstate(all="ignore"):
+            totals = (_host(state[name]).sum() for name in self.program.positions)
+            return not walk.strict or bool(np.isfinite(sum(totals)))
+
+    def _join(
+        self,
+        walk: _Walk,
+        stretch: Stretch,
+        legs: int,
+        state: State,
+        noise: Any,
+        launches: list[Launch] | None,
+        began: float,
+    ) -> tuple[State, Any, State]:
+        """Many short legs in one launch."""
+        launch = Launch(self._bound(walk, stretch), state, noise, 0, stretch.steps, legs)
+        if launches is not None:
+            launches.append(launch)
+        end, after, logs = self.kernel.advance_legs(launch)
+        if not self._is_sound(walk, end):
+            for leg in range(legs):  # again, to say when
+                when = began + leg * (stretch.end - stretch.start)
+                state, noise = self._cross(walk, stretch, state, noise, None, when)
+        self.simulation.meter.add(len(end["x"]) * stretch.steps * legs)
+        return end, after, logs
 
     def _cross(
         self,
@@ -147,18 +198,13 @@ class Walker:
         launches: list[Launch] | None,
         began: float,
     ) -> tuple[State, Any]:
-        if stretch not in walk.bound:
-            walk.bound[stretch] = self.kernel.bind(walk.theta, self.simulation.settings(stretch))
         taken, state = 0, self.wind(state, stretch)
         while steps := min(walk.longest, self._to_go(walk, stretch, state, taken, began)):
-            launch = Launch(walk.bound[stretch], state, noise, taken, steps)
+            launch = Launch(self._bound(walk, stretch), state, noise, taken, steps)
             if launches is not None:
                 launches.append(launch)
             state, noise = self.kernel.advance(launch)
-            totals = (_host(state[name]).sum() for name in self.program.positions)
-            with np.errstate(all="ignore"):
-                finite = not walk.strict or np.isfinite(sum(totals))
-            if not finite:
+            if not self._is_sound(walk, state):
                 self._diverged(launch, state, stretch, began)
             taken += steps
             if self.program.adaptive:

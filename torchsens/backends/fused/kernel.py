@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula, load_of
-from torchsens.backends.fused.loops import Loops
+from torchsens.backends.fused.loops import Layout, Loops
 from torchsens.backends.fused.normals import seed_words
 from torchsens.errors import NotFusable
 from torchsens.problem.capture import Theta
@@ -39,15 +39,23 @@ class FusedKernel(Kernel):
         )
         forward = Formula(program.step, at, None)
         backward = Formula(adjoint.step, at, cotangents) if adjoint else None
-        names = [name for name, tensor in state.items() for _ in range(tensor.numel())]
-        clock = names.index("left") if program.adaptive else None
-        self._loops = loops = Loops(self._device, forward, backward, program.normals, clock)
+        self.joins_legs = bool(program.logged) and not program.adaptive
+        self._logged = program.logged if self.joins_legs else ()
+        self._sourced = [name for name in self._logged if name in cotangents]
+        layout = Layout(
+            program.normals,
+            _places(state, "left")[0] if program.adaptive else None,
+            [place for name in program.sums for place in _places(state, name)],
+            [_places(state, name) for name in self._logged],
+            [_places(cotangents, name) for name in self._sourced],
+        )
+        self._loops = loops = Loops(self._device, forward, backward, layout)
         words = like.element_size() // 4
         # Tapes of an even length would put each step's entries in the same few sets of the cache.
         loops.tape_steps = max(2, self._device.tape_entries // words // (len(loops.taped) or 1)) | 1
         # Freezing records each launch once for each batch size, and replays it without Python.
         self._advance, self._retrace = (
-            self._device.dr.freeze(loop, limit=16, warn_after=2**30, auto_opaque=False)
+            self._device.dr.freeze(loop, limit=32, warn_after=2**30, auto_opaque=False)
             for loop in (lambda *a: loops.advance(*a), lambda *a: loops.retrace(*a))
         )
         cost = (forward.cost + 25 * program.normals) * words
@@ -65,7 +73,8 @@ class FusedKernel(Kernel):
     def taped_steps(self, steps: int) -> int:
         # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
         ratio = max(4.0, 512 / max(6, len(self._loops.taped)))
-        return min(self._loops.tape_steps - 1, math.ceil(math.sqrt(steps * ratio)))
+        balanced = math.inf if self.joins_legs else math.ceil(math.sqrt(steps * ratio))
+        return int(min(self._loops.tape_steps - 1, balanced))
 
     def tape_bytes(self, steps: int) -> int:
         return 0  # on the stack of each worker, whatever the batch
@@ -77,21 +86,34 @@ class FusedKernel(Kernel):
             [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
             for state in (launch.state, *more)
         ]
-        span = device.types.Float64(launch.number, launch.steps)
+        span = device.types.Float64(launch.number, launch.steps, launch.legs)
         device.before_launch()
         with device.exact():
-            result = loop(len(launch.noise[0]), launch.constants, span, launch.noise, *arrays)
+            sizes = len(launch.noise[0]), 0 if more else launch.legs
+            result = loop(*sizes, launch.constants, span, launch.noise, *arrays)
         dr.sync_thread()
         return result
 
     def advance(self, launch: Launch) -> tuple[State, list[Any]]:
-        arrays, words = self._launch(self._advance, launch)
-        return _tensors(arrays, launch.state), words
+        return self.advance_legs(launch)[:2]
+
+    def advance_legs(self, launch: Launch) -> tuple[State, list[Any], State]:
+        arrays, words, logs = self._launch(self._advance, launch)
+        shapes = {name: launch.state[name].shape for name in self._logged}
+        read = {
+            n: log.torch().view(s[0], launch.legs, *s[1:])
+            for (n, s), log in zip(shapes.items(), logs)
+        }
+        return _tensors(arrays, launch.state), words, read
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
-        if launch.steps > self._loops.tape_steps:
+        return self.retrace_legs(launch, adjoint, adjoint)
+
+    def retrace_legs(self, launch: Launch, adjoint: State, sources: State) -> State:
+        if launch.steps * launch.legs > self._loops.tape_steps:
             raise ValueError("the launch is longer than the tape")
-        return _tensors(self._launch(self._retrace, launch, adjoint), adjoint)
+        sources = {name: sources[name] for name in self._sourced}
+        return _tensors(self._launch(self._retrace, launch, adjoint, sources), adjoint)
 
     def normals(self, noise: list[Any], steps: int) -> Tensor:
         if not self.program.normals:
@@ -103,6 +125,11 @@ class FusedKernel(Kernel):
 
 def _first_path(state: State) -> State:
     return {name: tensor[:1] for name, tensor in state.items()}
+
+
+def _places(state: State, name: str) -> list[int]:
+    names = [own for own, tensor in state.items() for _ in range(tensor.numel())]
+    return [place for place, own in enumerate(names) if own == name]
 
 
 def _tensors(arrays: list[Any], like: State) -> State:

@@ -4,7 +4,8 @@ A path's state is a list of Dr.Jit scalars. In memory, each entry of the state i
 out as torch has it, so that nothing is copied on the way in or out.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.formula import Formula, Values
@@ -15,17 +16,25 @@ from torchsens.backends.fused.normals import Stream
 _UNROLL_BELOW = 600
 
 
+class Layout(NamedTuple):
+    """Places among one path's scalars, which are the state's entries laid end to end."""
+
+    normals: int
+    clock: int | None  # the time that an adaptive path has left
+    sums: list[int]
+    logged: list[list[int]]  # for each entry that is logged
+    sourced: list[list[int]]  # in the adjoint, for each sum whose cotangent changes with the leg
+
+
 class Loops:
+    """A program that logs entries gets an outer loop over legs. Others have one leg to a launch."""
+
     def __init__(
-        self,
-        device: Device,
-        forward: Formula,
-        backward: Formula | None,
-        normals: int,
-        clock: int | None,
+        self, device: Device, forward: Formula, backward: Formula | None, layout: Layout
     ) -> None:
         self.device, self.dr, self.types = device, device.dr, device.types
-        self.forward, self.backward, self.normals, self.clock = forward, backward, normals, clock
+        self.forward, self.backward, self.layout = forward, backward, layout
+        self.normals = layout.normals
         self.taped: list[int] = []  # which normals and state entries the backward step reads
         if backward:
             inputs, needed = backward.varying[1 : len(forward.varying)], set(backward.needed)
@@ -50,9 +59,9 @@ class Loops:
                 dr.scatter(array, next(rest), index * width + entry, mode=dr.ReduceMode.Permute)
         return arrays
 
-    def _span(self, span: Any) -> tuple[Any, Any]:
-        first, steps = (self.dr.gather(type(span), span, place) for place in (0, 1))
-        return first, self.types.UInt32(steps)
+    def _span(self, span: Any) -> tuple[Any, Any, Any]:
+        first, steps, legs = (self.dr.gather(type(span), span, place) for place in range(3))
+        return first, self.types.UInt32(steps), self.types.UInt32(legs)
 
     def _step(
         self, prepared: Values, index: Any, carried: list[Any], second: Any
@@ -63,17 +72,44 @@ class Loops:
         new = self.forward(self.device, prepared, [index, *normals, *state])
         return [*stream.words, spare, *new], [*normals, *state]
 
+    def _over_legs(self, legs: Any, leg: Callable[..., Any], carried: Any, joined: bool) -> Any:
+        """`carried = leg(number, carried)` for each leg, or just once if legs are not `joined`."""
+        if not joined:
+            return leg(0, carried)
+
+        def body(number: Any, carried: Any) -> tuple[Any, Any]:
+            return number + 1, leg(number, carried)
+
+        start = self.types.UInt32(0), carried
+        return self.dr.while_loop(start, lambda n, _: n < legs, body, mode="symbolic")[1]
+
+    def _emptied(self, number: Any, carried: list[Any]) -> list[Any]:
+        """The first leg goes on with the sums that it is given."""
+        sums = {5 + place for place in self.layout.sums if self.layout.logged}
+        return [self.dr.select(number > 0, 0, v) if n in sums else v for n, v in enumerate(carried)]
+
     def advance(
-        self, paths: int, constants: Any, span: Any, words: list[Any], state: list[Any]
-    ) -> tuple[list[Any], list[Any]]:
-        dr, Float64 = self.dr, self.types.Float64
+        self, paths: int, most: int, constants: Any, span: Any, words: list[Any], state: list[Any]
+    ) -> tuple[list[Any], list[Any], list[Any]]:
+        """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
+        dr, Float64, UInt32, clock = (
+            self.dr,
+            self.types.Float64,
+            self.types.UInt32,
+            self.layout.clock,
+        )
         prepared = self.forward.prepare(self.device, constants)
-        first, steps = self._span(span)
+        first, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
+        start = [*words, self.types.Float(0), *self._load(state, paths)]
+        logs = [
+            dr.empty(type(start[5 + own[0]]), paths * most * len(own)) for own in self.layout.logged
+        ]
+        index = dr.arange(UInt32, paths)
 
         def going(count: Any, carried: list[Any]) -> Any:
             more = count < steps
-            return more if self.clock is None else more & (carried[5 + self.clock] > 0)
+            return more if clock is None else more & (carried[5 + clock] > 0)
 
         def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
             index = first + Float64(count)
@@ -84,46 +120,71 @@ class Loops:
             both = [dr.select(count + 1 < steps, b, a) for a, b in zip(one, two)]
             return count + 2, [*both[:4], carried[4], *both[5:]]
 
-        start = [*words, self.types.Float(0), *self._load(state, paths)]
-        _, end = dr.while_loop((self.types.UInt32(0), start), going, body, mode="symbolic")
-        result = self._store(end[5:], state, paths), end[:4]
+        def leg(number: Any, carried: list[Any]) -> list[Any]:
+            loop = UInt32(0), self._emptied(number, carried)
+            _, end = dr.while_loop(loop, going, body, mode="symbolic")
+            for log, places in zip(logs, self.layout.logged):
+                for entry, place in enumerate(places):
+                    slot = (index * legs + number) * len(places) + entry
+                    dr.scatter(log, end[5 + place], slot, mode=dr.ReduceMode.Permute)
+            return end
+
+        end = self._over_legs(legs, leg, start, bool(logs))
+        result = self._store(end[5:], state, paths), end[:4], logs
         dr.eval(result)
         return result
 
     def retrace(
-        self, paths: int, constants: Any, span: Any, words: Any, state: Any, adjoint: list[Any]
+        self,
+        paths: int,
+        _: int,
+        constants: Any,
+        span: Any,
+        words: list[Any],
+        state: list[Any],
+        adjoint: list[Any],
+        sources: list[Any],
     ) -> list[Any]:
-        dr, UInt32, Float64, backward = (
-            self.dr,
-            self.types.UInt32,
-            self.types.Float64,
-            self.backward,
-        )
+        dr, UInt32, Float64 = self.dr, self.types.UInt32, self.types.Float64
+        backward, joined = self.backward, bool(self.layout.logged)
         assert backward
         ahead, back = (f.prepare(self.device, constants) for f in (self.forward, backward))
-        first, steps = self._span(span)
+        first, steps, legs = self._span(span)
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         kinds = [self.types.Float] * self.normals + [type(value) for value in start[5:]]
         tapes = [dr.alloc_local(kinds[place], self.tape_steps) for place in self.taped]
-
-        def replay(count: Any, carried: list[Any], tapes: list[Any]) -> tuple[Any, ...]:
-            new, inputs = self._step(ahead, first + Float64(count), carried, (count & 1) == 1)
-            for place, tape in zip(self.taped, tapes):
-                tape.write(inputs[place], count)
-            return count + 1, new, tapes
-
-        def reverse(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
-            count = count - 1
-            read = {place: tape.read(count) for place, tape in zip(self.taped, tapes)}
-            inputs = [first + Float64(count), *map(read.get, range(len(kinds))), *carried]
-            return count, backward(self.device, back, inputs)
+        index = dr.arange(UInt32, paths)
 
         # The counters are one number for all paths, which makes a tape's access a plain load.
+        def replay(number: Any, both: tuple[list[Any], list[Any]]) -> tuple[list[Any], list[Any]]:
+            def body(count: Any, carried: list[Any], tapes: list[Any]) -> tuple[Any, ...]:
+                new, inputs = self._step(ahead, first + Float64(count), carried, (count & 1) == 1)
+                for place, tape in zip(self.taped, tapes):
+                    tape.write(inputs[place], number * steps + count)
+                return count + 1, new, tapes
+
+            loop = UInt32(0), self._emptied(number, both[0]), both[1]
+            return dr.while_loop(loop, lambda count, *_: count < steps, body, mode="symbolic")[1:]
+
+        def reverse(done: Any, carried: list[Any]) -> list[Any]:
+            number, carried = legs - 1 - done if joined else 0, list(carried)
+            for source, places in zip(sources, self.layout.sourced):
+                for entry, place in enumerate(places):
+                    slot = (index * legs + number) * len(places) + entry
+                    carried[place] = dr.gather(type(source), source, slot)
+
+            def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
+                count = count - 1
+                read = {p: tape.read(number * steps + count) for p, tape in zip(self.taped, tapes)}
+                inputs = [first + Float64(count), *map(read.get, range(len(kinds))), *carried]
+                return count, backward(self.device, back, inputs)
+
+            loop = UInt32(steps), carried
+            return dr.while_loop(loop, lambda count, _: count > 0, body, mode="symbolic")[1]
+
         if tapes:
-            loop = (UInt32(0), start, tapes)
-            tapes = dr.while_loop(loop, lambda count, *_: count < steps, replay, mode="symbolic")[2]
-        end = (UInt32(steps), self._load(adjoint, paths))
-        _, result = dr.while_loop(end, lambda count, _: count > 0, reverse, mode="symbolic")
+            tapes = self._over_legs(legs, replay, (start, tapes), joined)[1]
+        result = self._over_legs(legs, reverse, self._load(adjoint, paths), joined)
         arrays = self._store(result, adjoint, paths)
         dr.eval(arrays)
         return arrays
