@@ -167,6 +167,9 @@ class _Ensemble:
             passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
             averaged = (averaged + 1) * passes
             lags = torch.where((lags > 12) & (averaged >= 3), 3, lags)
+            # Paths that share a phase move as one, which is no drift of their averages.
+            blocks = torch.cat([means[..., :size] * (self.clocks == 0), self.phi], 2).double()
+            drifts &= (averaged < 3) | settling.shifts(blocks.nan_to_num(0, 0, 0), series)
             settled, adrift = (lags <= 12) & ~drifts, drifts | self.wanders
             if settled.all():
                 return max(1, int(lags.max())) * self.gap

@@ -49,6 +49,12 @@ def drifts(series: Tensor) -> Tensor:
     return (change.mean(1).abs() > _SIGNIFICANT * error).any(0)
 
 
+def shifts(means: Tensor, series: Tensor) -> Tensor:
+    """Whether the blocks' mean moves between the halves by a visible part of the spread."""
+    early, late = (half.mean((0, 1)) for half in means.chunk(2, 1))
+    return (late - early).abs() > 0.003 * series.std((0, 1))
+
+
 def keeps_offsets(series: Tensor) -> Tensor:
     """Whether paths that are high in the first half of the time are still so in the second."""
     early, late = (half.mean(1) for half in (series - series.mean(0)).chunk(2, 1))
