@@ -257,8 +257,8 @@ def test_the_race_is_won_by_operations_and_the_losers_check_the_winner(monkeypat
 
     # A spring that drops its weight.
     monkeypatch.setattr(
-        "torchsens.programs.readouts.WindowedAverage._remembered",
-        lambda self, c, w: 0 * w[:, :1, None],
+        "torchsens.programs.readouts.WindowedAverage._remembering",
+        lambda *_: lambda w: 0 * w[:, :1, None],
     )
     monkeypatch.setattr("torchsens.long_time.refinement.Refinement.steps_to_go", lambda self: 1e30)
     with pytest.warns(TrustWarning, match="disagree on d/d drift.rho"):

@@ -179,10 +179,15 @@ def describe(sampler: Sampler) -> dict[str, Any]:
     """The settings that were chosen, as plain data."""
     simulation = sampler.simulation
     estimator = simulation.estimator
-    if isinstance(estimator, Spring):
+    if isinstance(estimator, Spring) and not simulation.slip:
         estimator = replace(estimator, strength=simulation.strength)
     settings: dict[str, Any] = {"estimator": repr(estimator)} if estimator else {}
     settings |= {"spring": simulation.strength} if isinstance(estimator, Spring | Pathwise) else {}
+    if simulation.slip:
+        settings |= {
+            "slip": simulation.slip,
+            "gain" if simulation.gain else "pull": simulation.strength,
+        }
     return settings | {
         "stepper": repr(simulation.stepper),
         "step": simulation.stepper.step,

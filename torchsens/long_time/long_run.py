@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -19,8 +18,8 @@ from torchsens.long_time.differenced import Differenced
 from torchsens.long_time.equilibrium import first_stepper, from_pool, is_tame, settle
 from torchsens.long_time.race import Entrant, Race
 from torchsens.long_time.refinement import Refinement
-from torchsens.long_time.springs import with_spring
-from torchsens.long_time.windowed import Windowed
+from torchsens.long_time.springs import may_slip, slipping, with_spring
+from torchsens.long_time.windowed import windowed
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
@@ -51,48 +50,63 @@ class LongRun:
         stepper = stepper or first_stepper(simulation, method, self.mixing, self.window)
         return from_pool(simulation, self.mixing, stepper)
 
-    def _entered(self, method: Method) -> Refinement:
-        """An estimator, tuned and with its first samples drawn."""
-        call, wrt, mixing = self.call, self.wrt, self.mixing
-        simulation = with_spring(call, self._simulation(method), wrt, mixing)
+    def _entered(self, simulation: Simulation) -> Refinement:
+        """An estimator with its first samples drawn."""
         if self.burn_in is not None:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation):
-            averaging = Differenced(call, simulation, wrt, mixing)
+            averaging = Differenced(self.call, simulation, self.wrt, self.mixing)
         else:
-            averaging = Windowed(call, simulation, wrt, mixing["memory"], self.window)
+            averaging = windowed(self.call, simulation, self.wrt, self.mixing, self.window)
         runner = Refinement(averaging, lambda: self._news(runner))
         runner.sample()
         return runner
+
+    def _rivals(self, method: Method, first: Simulation) -> list[Entrant]:
+        """A window or a mode is the spring's, so whoever names one has ruled out differences."""
+        call, rivals = self.call, []
+        free = call.chooses_estimator and method.estimator is not None and self.window is None
+
+        def pathwise() -> Refinement | None:
+            plain = self._simulation(method._replace(estimator=Pathwise()))
+            return self._entered(plain) if is_tame(call, plain, self.mixing) else None
+
+        def slip() -> Refinement | None:
+            simulation = slipping(call, first, self.wrt, self.mixing)
+            return self._entered(simulation) if simulation else None
+
+        def differences() -> Refinement:
+            return self._entered(self._simulation(Method(FiniteDifference(), method.smooth, False)))
+
+        if free and not method.rough:
+            rivals.append(Entrant(pathwise))
+        if free and call.may_difference and not chooses_bumps(first):
+            rivals.append(Entrant(differences))
+        if may_slip(call, first):
+            size = self.problem.size
+            rivals.append(Entrant(slip, min(size, 200) / 10 if size > 10 else 0.0))
+        return rivals
 
     def _news(self, runner: Refinement) -> None:
         if self.race and runner is self.race.leader:
             self.watch()
 
     def start(self) -> None:
-        """A window or a mode is the spring's, so whoever names one has chosen."""
         if self.race or self.trouble:
             return
-        call, method = self.call, self.call.method(self.problem, self.wrt, averaged=True)
-        rivals: list[Entrant] = []
-        if call.chooses_estimator and method.estimator and self.window is None:
-
-            def pathwise() -> Refinement | None:
-                plain = method._replace(estimator=Pathwise())
-                tame = is_tame(call, self._simulation(plain), self.mixing)
-                return self._entered(plain) if tame else None
-
-            differences = Method(FiniteDifference(), method.smooth, False)
-            rivals += [pathwise] * (method.smooth and not method.rough)
-            if call.may_difference and method.estimator != differences.estimator:
-                rivals.append(lambda: self._entered(differences))
+        method = self.call.method(self.problem, self.wrt, averaged=True)
+        simulation = with_spring(self.call, self._simulation(method), self.wrt, self.mixing)
+        rivals = self._rivals(method, simulation)
         try:
-            first = self._entered(method)
+            first: Refinement | None = self._entered(simulation)
         except DivergenceError:  # a tangent can overflow where the paths do not
-            if not rivals or (rescue := rivals.pop()()) is None:
+            first = None
+            while rivals and not first:
+                first = rivals.pop(0).start()
+            if not first:
                 raise
-            first = rescue
+        assert first
         self.race = Race(first, rivals)
         self.watch()
 
@@ -128,13 +142,17 @@ class LongRun:
     def estimate(self) -> Estimate:
         if not self.race:
             return self.call.estimate(self.summary(), 0, "none")
-        # The leader's own fields, over those of its rivals: a default call always has a window.
-        leader, details = self.race.leader, dict[str, Any](settings={})
-        for runner in (*reversed(self.race.runners), leader):
-            own = runner.averaging.details(runner.fine, runner.verdict())
-            if runner is not self.race.runners[0]:
-                own["settings"].pop("spring", None)
-            details |= own | {"settings": details["settings"] | own["settings"]}
+        leader, first = self.race.leader, self.race.runners[0]
+        details = leader.averaging.details(leader.fine, leader.verdict())
+        if leader is not first:  # whichever wins, the paper's spring says what it would use
+            usual = first.averaging.details(first.fine, first.verdict())
+            spare = {
+                n: usual["settings"][n] for n in ("window", "spring") if n in usual["settings"]
+            }
+            details = usual | details
+            details["settings"] |= {
+                n: own for n, own in spare.items() if n == "spring" or n not in details["settings"]
+            }
         burn_in = self.mixing["elapsed"] if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.mixing["memory"]}
         backend = leader.averaging.sampler()[1].backend

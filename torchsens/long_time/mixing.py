@@ -40,6 +40,7 @@ class Mixing(TypedDict):
     trouble: str  # why there is no stationary answer, if there is none
     caveat: NotRequired[str]  # why the answer is that of x0's paths alone, if it is
     memory: float  # the lag past which averages are nearly independent
+    ringing: NotRequired[float]  # a longer lag for windows, if correlations oscillate
     elapsed: float
     scales: Scales
     centre: list[float]
@@ -82,7 +83,7 @@ class _Ensemble:
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
-        self.caution, self.rounds, self.gap = 1, 0, 0.0
+        self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
         self.clocks = clocks_of(self.problem, self.x)
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
 
@@ -144,7 +145,7 @@ class _Ensemble:
         """
         problem, thrown, size = self.problem, step is not None, self.problem.size
         step = step or self.stable_step()
-        self.gap = problem.timeline.whole(max(memory / 16, step))
+        self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
         memory_of_phi, averaged = math.inf, torch.tensor(0)
         while True:
             step = step if thrown else min(self.stable_step(), self.gap)
@@ -161,15 +162,18 @@ class _Ensemble:
                 0, states.shape[:2]
             )
             series = torch.cat([states * (self.clocks == 0), phi.nan_to_num(0, 0, 0)], 2).double()
-            lags, drifts = settling.correlated_for(series), settling.drifts(series)
+            (lags, swings), drifts = settling.correlations(series), settling.drifts(series)
             # One round can pass by a chance fit of its blocks to a period, so ask it of three.
             passes = settling.averages_settle(means.double().nan_to_num(0, 0, 0))
             passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
             averaged = (averaged + 1) * passes
-            lags = torch.where((lags > 12) & (averaged >= 3), 3, lags)
+            rings = (lags > 12) & (averaged >= 3)
+            lags = torch.where(rings, 3, lags)
+            self.ringing = self.gap * float(torch.where(rings, 12, 1.5 * lags * swings).max())
             # Paths that share a phase move as one, which is no drift of their averages.
             blocks = torch.cat([means[..., :size] * (self.clocks == 0), self.phi], 2).double()
-            drifts &= (averaged < 3) | settling.shifts(blocks.nan_to_num(0, 0, 0), series)
+            if (averaged >= 3).any():
+                drifts &= (averaged < 3) | settling.shifts(blocks.nan_to_num(0, 0, 0), series)
             settled, adrift = (lags <= 12) & ~drifts, drifts | self.wanders
             if settled.all():
                 return max(1, int(lags.max())) * self.gap
@@ -244,6 +248,7 @@ def mix(simulation: Simulation, key: int) -> Mixing:
         trouble=trouble,
         caveat=caveat,
         memory=memory,
+        ringing=ensemble.ringing,
         elapsed=ensemble.elapsed,
         scales=scales,
         centre=ensemble.phi.double().mean((0, 1)).tolist(),

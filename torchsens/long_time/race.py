@@ -6,6 +6,7 @@ round can flatter an estimator whose bias has yet to show, so the lead may chang
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
@@ -13,7 +14,11 @@ from torchsens.driving.summary import aimed
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.refinement import Refinement
 
-Entrant = Callable[[], Refinement | None]
+
+class Entrant(NamedTuple):
+    start: Callable[[], Refinement | None]
+    seconds: float = 0.0  # that compiling its kernels is reckoned to take, where that is long
+
 
 _LEAD = 1.3  # how much less work a rival must have left, to take over
 
@@ -24,7 +29,8 @@ class Race:
         self._out: set[Refinement] = set()
 
     def _believable(self, runner: Refinement) -> bool:
-        heavy = runner.fine.dominated[runner.verdict().row].any()
+        verdict = runner.verdict()  # one that does not fit is about to be adjusted
+        heavy = verdict.fits and runner.fine.dominated[verdict.row].any()
         return runner not in self._out and not runner.averaging.trouble and not heavy
 
     def _work_left(self, runner: Refinement) -> float:
@@ -34,12 +40,17 @@ class Race:
 
     def _enter(self, tol: float) -> None:
         """A rival's first round is not worth its cost if the leader is nearly there."""
-        leader, run = self.leader, self.leader.call.run
+        run = self.leader.call.run
         while self._waiting and not run.out_of_time:
-            if self._believable(leader) and leader.steps_to_go() < 2 * run.steps:
+            best = min(self.runners, key=self._work_left)
+            near = (
+                best.steps_to_go() < 2 * run.steps
+                or self._work_left(best) < self._waiting[0].seconds
+            )
+            if self._believable(best) and near:
                 return
             try:
-                rival = self._waiting.pop(0)()
+                rival = self._waiting.pop(0).start()
             except DivergenceError:
                 continue
             if rival:

@@ -38,7 +38,7 @@ class Refinement:
     def sample(self, paths: int | None = None) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
         averaging = self.averaging
-        paths = paths or averaging.simulation.problem.few(_FIRST_ROUND)
+        paths = paths or self._first_round()
 
         def watch(tally: Tally) -> None:
             self.fine = tally
@@ -56,6 +56,15 @@ class Refinement:
                 raise escape(error, averaging.simulation) from error
             self._halve()
         self.watch()
+
+    def _first_round(self) -> int:
+        """Fewer paths if they are long, so that an estimator that loses a race costs little."""
+        simulation, paths = self.averaging.sampler()[1].simulation, _FIRST_ROUND
+        while (
+            paths > 128 and paths * simulation.steps > 2**23 and self.call.run.ledger.begun_in > 1
+        ):
+            paths //= 2
+        return min(paths, simulation.problem.few(_FIRST_ROUND))
 
     def _halve(self) -> None:
         self.averaging.simulation, self.halvings = self.averaging.at(0.5), max(1, self.halvings + 1)
@@ -107,7 +116,7 @@ class Refinement:
             if not averaging.adjust(verdict, tol):
                 return False
             self.sample()
-        elif worst(step_bias - 3 * step_noise) > 0.4 * tol or (
+        elif worst(step_bias - (1.5 if self.halvings < 0 else 3) * step_noise) > 0.4 * tol or (
             shortfall < 0.3 and worst(step_bias) > 0.7 * tol
         ):
             if self.halvings >= _HALVINGS or not self._affordable(2 * shortfall):

@@ -17,16 +17,17 @@ def _varies(variance: Tensor, series: Tensor) -> Tensor:
     return variance > 1e-11 * series.square().mean((0, 1)) + 1e-60
 
 
-def correlated_for(series: Tensor) -> Tensor:
-    """The lag, in snapshots, from which it stays uncorrelated."""
+def correlations(series: Tensor) -> tuple[Tensor, Tensor]:
+    """The lag, in snapshots, from which it stays uncorrelated, and whether it swings before."""
     centred, snapshots = series - series.mean(0), series.shape[1]
     spectrum = torch.fft.rfft(centred, 2 * snapshots, dim=1).abs().square().mean(0)
     lags = torch.arange(snapshots // 2 + 1, device=series.device)[:, None]
     covariance = torch.fft.irfft(spectrum, dim=0)[: len(lags)] / (snapshots - lags)
+    correlation = torch.where(_varies(covariance[0], series), covariance / covariance[0], 0)
     # In a small ensemble, noise alone would reach the bound in one of many columns.
-    noise = math.sqrt(4 * math.log(series[0].numel()) / (len(series) * snapshots))
-    remembers = covariance.abs() > max(_FORGOTTEN, 2 * noise) * covariance[0]
-    return ((lags + 1) * (remembers & _varies(covariance[0], series))).amax(0)
+    noise = 4 * math.sqrt(math.log(series[0].numel()) / (len(series) * snapshots))
+    remembers = correlation.abs() > max(_FORGOTTEN, noise)
+    return ((lags + 1) * remembers).amax(0), correlation.amin(0) < -max(_FORGOTTEN / 2, noise)
 
 
 def averages_settle(means: Tensor) -> Tensor:
@@ -34,7 +35,10 @@ def averages_settle(means: Tensor) -> Tensor:
 
     That is all that a time average needs. An oscillator passes long before it forgets its phase.
     """
-    short, middle, long = (means.unflatten(1, (-1, n)).mean(2).var(0).mean(0) for n in (2, 8, 32))
+    pairs = (means - means.mean(0)).unflatten(1, (-1, 2)).mean(2)
+    short, middle, long = (
+        pairs.unflatten(1, (-1, n)).mean(2).square().mean((0, 1)) for n in (1, 4, 16)
+    )
     allowed = 0.4 * (1 + 3 / math.sqrt(len(means)))
     return ((middle < allowed * short) & (long < allowed * middle)) | ~_varies(long / 100, means)
 

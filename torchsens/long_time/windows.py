@@ -62,7 +62,7 @@ class Ladder:
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
 
 
-def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
+def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
     """Keep the first window from which no longer one differs, and whose bias is foreseen small.
 
     A short window can look like a plateau, so every longer one gets a say. And a bias too small to
@@ -88,7 +88,7 @@ def judge(ladder: Ladder, tally: Tally, tol: float) -> Verdict:
     if ladder.given is not None:
         bias = excess(ladder.given)
         return Verdict(ladder.given, bias, float(aimed(bias).max()) <= tol / 2)
-    for rung in range(1, rungs - 2):
+    for rung in range(least - 1, rungs - 2):
         row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsens.errors import warn
 from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.wiggle import wiggle
 
 Start = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
 Names = str | Iterable[str] | None
@@ -50,6 +51,7 @@ class Wrt:
     shapes: tuple[torch.Size, ...]
     start: torch.Size | None  # the shape of x0, if it is among them
     width: int = 0  # of one path's state
+    probes: int = 0  # if not 0, only so many fixed mixtures of the entries are followed
 
     @property
     def size(self) -> int:
@@ -59,7 +61,16 @@ class Wrt:
     @property
     def directions(self) -> int:
         """The number of derivatives that one path carries."""
-        return self.size + (self.width if self.start else 0)
+        return self.probes or self.size + (self.width if self.start else 0)
+
+    def basis(self, like: Tensor) -> Tensor:
+        """(directions, size): each direction's share of theta."""
+        if not self.probes:
+            return torch.eye(self.directions, self.size, dtype=like.dtype, device=like.device)
+        return (
+            wiggle(torch.empty(self.probes, self.size, device="cpu")).sign().to(like)
+            / self.size**0.5
+        )
 
     def without_start(self) -> "Wrt":
         return replace(self, start=None)

@@ -48,26 +48,33 @@ class Dynamics:
 
         `x` is (paths, d) and `increment` (paths, m). The times have no axes, or are (paths,).
 
-        `z - z.detach()` is zero with the tangent of z. So the pull and the weight are zero in
+        `tangent` is zero in value. So the pull and the weight are zero in
         value, and the derivative of this function, in either mode, is the estimator's recursion:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
-        problem, stepper = self.problem, self.stepper
-        flowed = stepper.flow(lambda t, x: self.drift(at, t, x), t, x, column(h))
-        if problem.silent:
+        flowed = self.flow(at, t, x, h)
+        if self.problem.silent:
             return Moved(flowed, flowed, None)
-        noise = self.diffusion(at, t + h if stepper.splits else t, x)
-        kicked = flowed + noise.times(increment)
+        noise = self.diffusion(at, t + h if self.stepper.splits else t, x)
         if self.estimator is None:
-            return Moved(flowed, kicked, None)
-        before, after = x - x.detach(), flowed - flowed.detach()
-        strength = at.settings["strength"]
-        pull = self.estimator.pull(stepper, strength, before, after, column(variance))
-        shift = noise.solve(pull)
+            return Moved(flowed, flowed + noise.times(increment), None)
+        before, after, strength = tangent(x), tangent(flowed), at.settings["strength"]
+        pull = self.estimator.pull(self.stepper, strength, before, after, column(variance))
+        return self.kick(noise, flowed, pull, variance, increment)
+
+    def flow(self, at: StepInput, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        return self.stepper.flow(lambda t, x: self.drift(at, t, x), t, x, column(h))
+
+    def kick(
+        self, noise: Diffusion, flowed: Tensor, pull: Tensor, variance: Tensor, increment: Tensor
+    ) -> Moved:
+        """Add the noise, and trade `pull` of the tangent for a weight."""
+        kicked, shift = flowed + noise.times(increment), noise.solve(pull)
         weight = (shift * increment).sum(-1) / variance.clamp(min=1e-30)
         if not self.has_tangent:
             return Moved(flowed, kicked.detach(), weight)
-        return Moved(flowed, kicked - (pull if problem.invertible else noise.times(shift)), weight)
+        taken = pull if self.problem.invertible else noise.times(shift)
+        return Moved(flowed, kicked - taken, weight)
 
     def adaptive_step(self, at: StepInput, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
         """The step from `x`, in the clock's float64, and a constant to every derivative."""
@@ -88,6 +95,11 @@ class Dynamics:
         if not self.adaptive:
             return {}
         return {"left": x.new_zeros(len(x), dtype=torch.float64), "steps": x.new_zeros(len(x))}
+
+
+def tangent(z: Tensor) -> Tensor:
+    """Zero, with the derivative of `z`."""
+    return z - z.detach()
 
 
 def column(number: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class Path(Program):
             "weight": (),
             "integral": (self.dynamics.problem.observed.numel() + 2 * x.shape[1] * self.moments,),
         }
-        sums = {name: x.new_zeros(len(x), *shapes[name]) for name in self.sums}
+        sums = {name: x.new_zeros(len(x), *shapes.get(name, ())) for name in self.sums}
         return {"x": x} | sums | self.dynamics.start_clock(x)
 
     def step(self, at: StepInput) -> State:

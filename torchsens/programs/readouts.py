@@ -5,6 +5,7 @@ A readout gives the value, and a surrogate whose derivative is the sample of the
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -106,34 +107,68 @@ class WindowedAverage(Readout):
         self.rows = len(windows)
         self.legs = [Leg(0.0, block)] * (lead + kept)
 
-    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
-        duration = self.block * self.kept
-        integrals = readings["integral"][:, self.lead :]
-        value = (integrals.sum(1, keepdim=True) / duration).expand(-1, self.rows, -1)
-        result = {"value": value, "surrogate": value}
-        centred = integrals.detach() - centre * self.block
-        early, late = centred.chunk(2, 1)
-        result["trend"] = (late.mean(1) - early.mean(1)) / self.block
-        if "weight" in readings:
-            result["surrogate"] = value + self._remembered(centred, readings["weight"]) / duration
-        return result
+    def complete(self, readings: State) -> State:
+        """A slipping clock needs the true mean of φ, where a weight makes do with any centre.
 
-    def _remembered(self, centred: Tensor, weights: Tensor) -> Tensor:
-        """Σ_s Σ_t k(t − s) centred[t] weights[s] for each window: (paths, windows, k).
+        A pilot's error would be a bias, so each path takes the average of its neighbour.
+        """
+        if "slip" not in readings:
+            return readings
+        means = readings["integral"][:, self.lead :].mean(1) / self.block
+        neighbours = torch.arange(len(means), device=means.device) ^ 1
+        return readings | {"mean": means[neighbours % len(means)]}
+
+    def plain(self, readings: State) -> State:
+        """The average itself, and its change from the first half to the second."""
+        halves = readings["integral"][:, self.lead :].unflatten(1, (2, -1)).mean(2) / self.block
+        value = halves.mean(1, keepdim=True).expand(-1, self.rows, -1)
+        return {"value": value, "trend": halves[:, 1] - halves[:, 0]}
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        return self.plain(readings) | {"surrogate": self.linear(readings, centre)(readings)}
+
+    def linear(self, readings: State, centre: Tensor) -> Callable[[State], Tensor]:
+        """The surrogate as a linear function of the sums, which serves for their tangents too."""
+        duration, lead = self.block * self.kept, self.lead
+        remember = None
+        if "weight" in readings:
+            remember = self._remembering(
+                readings["integral"][:, lead:].detach() - centre * self.block
+            )
+
+        def surrogate(sums: State) -> Tensor:
+            total = sums["integral"][:, lead:].sum(1, keepdim=True)
+            if "slip" in sums:
+                total = (
+                    total
+                    - (readings["mean"] * sums["slip"][:, lead:].sum(1, keepdim=True))[:, None]
+                )
+            total = (
+                total + remember(sums["weight"]) if remember else total.expand(-1, self.rows, -1)
+            )
+            return total / duration
+
+        return surrogate
+
+    def _remembering(self, centred: Tensor) -> Callable[[Tensor], Tensor]:
+        """From weights to Σ_s Σ_t k(t − s) centred[t] weights[s]: (paths, windows, k).
 
         The trapezoid k is a mean of boxes, so two running sums give it for every window.
         """
         padding = self.lead + 1, max(self.windows)
         once = torch.nn.functional.pad(centred.transpose(1, 2), padding).cumsum(-1)
-        twice, weights = once.cumsum(-1), weights.contiguous()[:, None]
-
-        def against(sums: Tensor, lag: int) -> Tensor:
-            return (sums[..., lag : lag + self.lead + self.kept] * weights).sum(-1)
-
+        twice = once.cumsum(-1)
         lags = sorted({lag for window in self.windows for lag in (window, window // 2)})
-        at = {lag: against(twice, lag) for lag in lags}
-        boxes = [(at[w] - at[w // 2]) / (w - w // 2) for w in self.windows]
-        return torch.stack(boxes, 1) - against(once, 0)[:, None]
+
+        def remember(weights: Tensor) -> Tensor:
+            def against(sums: Tensor, lag: int) -> Tensor:
+                return (sums[..., lag : lag + self.lead + self.kept] @ weights[..., None])[..., 0]
+
+            at = {lag: against(twice, lag) for lag in lags}
+            boxes = [(at[w] - at[w // 2]) / (w - w // 2) for w in self.windows]
+            return torch.stack(boxes, 1) - against(once, 0)[:, None]
+
+        return remember
 
     def signs(self, readings: State) -> Tensor:
         """(paths, 2, k): φ's correlation across half the lead, and its trend, in spreads."""
@@ -156,7 +191,7 @@ class SettlingAverage(WindowedAverage):
         super().__init__(block, lead, kept, [0, 0])
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
-        result = super().__call__(theta, readings, centre)
+        result = self.plain(readings)
         rows = torch.stack([result["value"][:, 0], result["trend"]], 1)
         return result | {"value": rows, "surrogate": rows}
 

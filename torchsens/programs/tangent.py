@@ -25,7 +25,7 @@ def push_forward(
 ) -> tuple[State, State]:
     """`function` gives (results, others). Returns both, and the results' derivatives."""
     like = next(iter(moving.values()))
-    basis = torch.eye(wrt.directions, wrt.size, dtype=like.dtype, device=like.device)
+    basis = wrt.basis(like)
 
     def along(direction: Theta, tangents: State) -> tuple[State, State]:
         results, slopes, others = torch.func.jvp(  # type: ignore[misc]
@@ -44,7 +44,7 @@ def push_forward(
 class Tangent(Program):
     def __init__(self, inner: Program, wrt: Wrt) -> None:
         self.inner, self.wrt = inner, wrt
-        self.key = "tangent", inner.key, wrt.places, wrt.directions
+        self.key = "tangent", inner.key, wrt.places, wrt.directions, wrt.probes
         self.normals, self.adaptive = inner.normals, inner.adaptive
         self.python_read, self.path_steps = inner.python_read, inner.path_steps
         self.positions = inner.positions

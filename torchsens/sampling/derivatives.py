@@ -11,6 +11,7 @@ from torchsens.estimators import FiniteDifference
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
+from torchsens.programs.readouts import WindowedAverage
 from torchsens.programs.tangent import Tangent, primed, push_forward
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.memory import Derivatives
@@ -34,6 +35,10 @@ class TangentSampler(Sampler):
         theta = self.problem.theta
         readings = self.walker.walk(theta, self.starts(theta, paths), paths)
         tangents = {n: readings.pop(primed(n)) for n in list(readings) if primed(n) in readings}
+
+        if isinstance(self.readout, WindowedAverage):  # forward mode would take twice as long
+            linear = torch.func.vmap(self.readout.linear(readings, self.centre), -1)(tangents)
+            return self.readout.plain(readings) | {"slopes": linear.movedim(0, -1)}
 
         def read(theta: tuple[Tensor, ...], moving: State) -> tuple[State, State]:
             result = self.readout(theta, readings | moving, self.centre)
@@ -162,6 +167,7 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
                 f'{part} uses an operation that has no forward derivative; use mode="auto"'
             )
         mode = "adjoint"
+    mode = "tangent" if wrt.probes else mode
     if mode == "auto":
         # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
         # replay, about as much as three of them.

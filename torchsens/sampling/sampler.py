@@ -47,7 +47,9 @@ class Sampler:
         if kernel.overhead:
             wanted = 4 * kernel.overhead / kernel.seconds
         else:
-            wanted = max(_BATCH_SECONDS, 2e-3 * legs) / (kernel.seconds * steps)
+            wanted = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs)) / (
+                kernel.seconds * steps
+            )
         smallest = kernel.smallest_batch if self.problem.device.type == "cpu" else 2**15
         needs = self.simulation, self.wrt, self.derivatives(), kernel
         check_fits(*needs)

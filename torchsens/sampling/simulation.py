@@ -24,6 +24,7 @@ from torchsens.programs.readouts import (
     Readout,
     WindowedAverage,
 )
+from torchsens.programs.slip import SlippingPath
 from torchsens.steppers import AdaptiveEuler, Stepper, Stretch
 
 
@@ -56,6 +57,8 @@ class Simulation:
     meter: Meter
     estimator: Estimator | None = None
     strength: float = 0.0
+    slip: float = 0.0  # the rate at which the clock takes up a shift along the flow, if it does
+    gain: bool = False  # whether the spring follows the growth, and only rests at `strength`
     coupling: float = 0.0
     radius: float = 1.0  # the scales of the default adaptive rule
     rate: float = 1.0
@@ -112,7 +115,7 @@ class Simulation:
         problem = self.problem
         numbers = {"h": stretch.h / 2 if self.coupled else stretch.h, "variance": stretch.variance}
         numbers |= {
-            name: getattr(self, name) for name in ("strength", "coupling", "radius", "rate")
+            name: getattr(self, name) for name in ("strength", "slip", "coupling", "radius", "rate")
         }
         times = {"start": stretch.start, "end": stretch.end}
         if problem.timed:
@@ -130,6 +133,8 @@ class Simulation:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
         moments = isinstance(self.readout, BlockMoments)
         integrate = moments or isinstance(self.readout, WindowedAverage)
+        if self.slip and dynamics.estimator and integrate:
+            return SlippingPath(dynamics, gain=self.gain)
         return Path(dynamics, integrate=integrate, moments=moments)
 
     def plain(self, duration: float = 1.0) -> "Simulation":

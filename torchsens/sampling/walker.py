@@ -113,6 +113,7 @@ class Walker:
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
+        longest *= 3 if kernel.joins_legs else 1  # a whole batch, so that no logs need joining
         if tape is not None:
             longest = min(longest, kernel.taped_steps(simulation.steps))
         state, noise = program.start(x), None

@@ -14,8 +14,8 @@ from torchsens.driving.call import Call
 from torchsens.driving.single_level import choose
 from torchsens.driving.summary import aimed
 from torchsens.errors import warn
-from torchsens.long_time.equilibrium import from_pool, settle
-from torchsens.long_time.springs import with_spring
+from torchsens.long_time.equilibrium import from_pool, is_tame, settle
+from torchsens.long_time.springs import may_slip, slipping, with_spring
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
@@ -128,11 +128,12 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
         problem, scales, math.inf, needs_euler=method.needs_euler
     )
     simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
+    if may_slip(call, simulation) and not is_tame(call, simulation, mixing):
+        simulation = slipping(call, simulation, wrt, mixing) or simulation
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
-    block = problem.timeline.whole(
-        stepper.step * max(1, round(mixing["memory"] / 2 / stepper.step))
-    )
+    memory = max(mixing["memory"], mixing.get("ringing", 0.0) / 1.5)
+    block = problem.timeline.whole(stepper.step * max(1, round(memory / 2 / stepper.step)))
     simulation = replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
     rival = call.chooses_estimator and 0 < wrt.size <= paths
     if not (chooses_bumps(simulation) or rival):
