@@ -15,7 +15,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
 
 @pytest.mark.parametrize(
     "module",
-    [*(f"paper.{name}" for name in NAMES), "calibrate_lorenz", "calibrate_ode", "closure_lorenz96"],
+    [
+        *(f"paper.{name}" for name in NAMES),
+        "calibrate_lorenz",
+        "calibrate_ode",
+        "coverage",
+        "closure_lorenz96",
+    ],
 )
 def test_an_experiment_leaves_a_figure_numbers_and_logs(module, tmp_path):
     importlib.import_module(f"experiments.{module}").run(Experiment("own", "cpu", tmp_path, "tiny"))
