@@ -169,6 +169,7 @@ class _Ensemble:
             averaged = (averaged + 1) * passes
             rings = (lags > 12) & (averaged >= 3)
             lags = torch.where(rings, 3, lags)
+            swings[:size] = False  # it is the observable's correlations that a window cuts off
             self.ringing = self.gap * float(torch.where(rings, 12, 1.5 * lags * swings).max())
             # Paths that share a phase move as one, which is no drift of their averages.
             blocks = torch.cat([means[..., :size] * (self.clocks == 0), self.phi], 2).double()
