@@ -163,6 +163,17 @@ CASES |= {
         torch.einsum("bi,ij,bj->b", x, w, x) + torch.einsum("bi,bj->bij", x, x).sum((1, 2))
     ),
     "linear": lambda x, w: F.linear(F.linear(x, w, w[0]).tanh(), w[:2]),
+    "conv1d": lambda x, w: F.conv1d(
+        F.conv1d(x[:, None], w[:2, None, :3], w[0, :2], padding=1).tanh(),
+        w[2:].view(2, 2, 2),
+        stride=2,
+    ),
+    "conv1d groups": lambda x, w: F.conv1d(
+        x.view(-1, 2, 2), w[:, None, :2], padding=2, dilation=2, groups=2
+    ),
+    "conv2d": lambda x, w: F.conv2d(
+        x.view(-1, 1, 2, 2), w[:3].reshape(2, 1, 2, 3), w[3, :2], padding=(1, 2)
+    ),
     "cross": lambda x, w: torch.linalg.cross(x[:, :3], x[:, 1:]),
     "layer norm": lambda x, w: F.layer_norm(x, (4,), w[0], w[1]),
     "constants": lambda x, w: (

@@ -75,7 +75,7 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
         result = OPERATIONS[name](algebra, out, *args, **kwargs)
         if isinstance(result, Symbol):
             return Symbol(result.nodes.reshape(out.shape), result.dtype)
-        return [Symbol(r.nodes.reshape(o.shape), r.dtype) for r, o in zip(result, out)]
+        return [r and Symbol(r.nodes.reshape(o.shape), r.dtype) for r, o in zip(result, out)]
     if name in LOGIC and out.dtype == torch.bool:
         return _pointwise(algebra, LOGIC[name], torch.bool, torch.bool, args, kwargs)
     if name in TESTS:
@@ -85,6 +85,8 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
         return _pointwise(algebra, ARITHMETIC[name], out.dtype, out.dtype, args, kwargs)
     if node.target in decomposition_table and depth < 8:
         return _decompose(algebra, node.target, args, kwargs, depth)
+    if name == "as_complex":
+        raise NotFusable("it computes in complex numbers")
     raise NotFusable(f"it uses {node.target}, which has no fused form")
 
 

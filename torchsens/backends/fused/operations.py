@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.backends.fused import tables
+from torchsens.backends.fused import convolutions, tables
 from torchsens.backends.fused.pointwise import ARITHMETIC, LOGIC, Value, maximum, minimum, where
 from torchsens.backends.fused.symbols import Algebra, Symbol
 from torchsens.errors import NotFusable
@@ -202,6 +202,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "cumprod": _running(Value.__mul__),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _added_product),
+    "convolution": convolutions.convolve,
+    "convolution_backward": convolutions.convolve_back,
     "where": _where,
     "masked_fill": lambda algebra, out, a, mask, value: _where(algebra, out, mask, value, a),
     "gather": _gather,
