@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
-from torchsens.backends.layout import innermost, keep_innermost
-from torchsens.backends.normals import Normals, steps_per_chunk
+from torchsens.backends.layout import innermost, is_narrow, keep_innermost
+from torchsens.backends.normals import Normals
+from torchsens.backends.peephole import fold_products, gather_constants
 from torchsens.backends.stages import Stage, cut
 from torchsens.backends.trace import trace
 from torchsens.cache import Cache
@@ -56,10 +57,9 @@ class DirectKernel(Kernel):
         return theta, settings
 
     def taped_steps(self, steps: int) -> int:
-        unit = 2 * steps_per_chunk(self.program.normals)  # so that no chunk is drawn twice
         # This length balances the checkpoints' memory against the tape's.
         best = math.sqrt(steps * self._width / max(self._width, self._cost.numbers))
-        return unit * max(1, round(best / unit))
+        return 2 * max(2, round(best / 2))
 
     def tape_bytes(self, steps: int) -> int:
         return int(self._like.element_size() * self._cost.numbers * (steps + 2))
@@ -103,6 +103,10 @@ class TracedKernel(DirectKernel):
         self._columns = example.adjoint["gradient"].shape[-1] if example.adjoint else 0
         # Each launch overwrites the last, so the allocator reuses its pages and faults in none.
         self._tape: list[Any] = []
+        self._narrow = is_narrow(self._like[0].numel())
+
+    def _laid_out(self, tensor: Tensor) -> Tensor:
+        return innermost(tensor) if self._narrow else tensor
 
     def _input(self, theta: Theta, settings: Settings, state: State) -> StepInput:
         normals = self._like.new_zeros(len(next(iter(state.values()))), self.program.normals)
@@ -134,7 +138,10 @@ class TracedKernel(DirectKernel):
                 zeros = self.adjoint.zeros(launch.state, self._columns)
                 module = trace(self.adjoint.step, at, [*map(ahead, names), *zeros], zeros)
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
-            keep_innermost(module.graph, len(at.normals))
+            if self._narrow:
+                keep_innermost(module.graph, len(at.normals))
+            gather_constants(module.graph, takes[0])
+            fold_products(module.graph)
             return cut(module, *counts)
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
@@ -144,7 +151,7 @@ class TracedKernel(DirectKernel):
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
         (fixed, (forward, *_)), state = (
             self._stages(launch),
-            list(map(innermost, launch.state.values())),
+            list(map(self._laid_out, launch.state.values())),
         )
         for place, (index, normals) in enumerate(self._draws(launch)):
             handed, state = forward(index, normals, *state, *fixed)
@@ -154,7 +161,7 @@ class TracedKernel(DirectKernel):
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
         (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
-        values = [innermost(t) if len(t) == launch.noise.paths.size else t for t in values]
+        values = [self._laid_out(t) if len(t) == launch.noise.paths.size else t for t in values]
         self._forward(launch, self._tape)
         for handed in reversed(self._tape[: launch.steps]):
             values = backward(*values, *fixed, *handed)[1]

@@ -13,6 +13,11 @@ from torch import Tensor, fx
 aten = torch.ops.aten
 
 
+def is_narrow(size: int) -> bool:
+    """A wider state is a field, whose transforms and convolutions want it as torch has it."""
+    return size <= 48
+
+
 def innermost(tensor: Tensor) -> Tensor:
     return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
 

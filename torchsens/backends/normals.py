@@ -1,24 +1,30 @@
 """Normals for the torch backend, as a pure function of the key, the path and the step."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
+from torchsens.backends.layout import is_narrow
 
-_BLOCK = 256  # paths that share a generator, so that batches can be cut anywhere
+_CALL = 2**16  # normals from one call of the generator
 
 
-def steps_per_chunk(width: int) -> int:
-    return max(1, 12 // (width or 1))
+def tile(width: int) -> tuple[int, int]:
+    """The paths and the steps that share a generator, so that a batch can be cut anywhere."""
+    paths = min(1024, 1 << (4096 // width).bit_length() >> 1) or 1
+    return paths, 2 * max(1, min(8, _CALL // (2 * paths * width)))
 
 
 @dataclass(frozen=True)
 class Normals:
     paths: Paths
     position: int = 0
+    _last: dict[int, Tensor] = field(default_factory=dict, compare=False)  # the chunk drawn last
 
     def after(self, steps: int) -> "Normals":
         return replace(self, position=self.position + steps)
@@ -28,22 +34,48 @@ class Normals:
         if not width:
             yield from like.new_empty(steps, self.paths.size, 0)
             return
-        per_chunk = steps_per_chunk(width)
-        end = self.position + steps
+        per_chunk, end = tile(width)[1], self.position + steps
         for chunk in range(self.position // per_chunk, -(-end // per_chunk)):
+            if chunk not in self._last:
+                self._last.clear()
+                self._last[chunk] = self._chunk(chunk, width, like)
             first = chunk * per_chunk
-            numbers = self._chunk(chunk, per_chunk, width, like)
-            yield from numbers[max(0, self.position - first) : end - first]
+            yield from self._last[chunk][max(0, self.position - first) : end - first]
 
-    def _chunk(self, chunk: int, steps: int, width: int, like: Tensor) -> Tensor:
-        key, first, size = self.paths
-        blocks = range(first // _BLOCK, -(-(first + size) // _BLOCK))
-        generator = torch.Generator(like.device)
-        numbers = like.new_empty(len(blocks), steps, width, _BLOCK, dtype=torch.float32)
-        for block, part in zip(blocks, numbers):
-            part.normal_(generator=generator.manual_seed(_seed(key, block, chunk)))
-        joined = numbers.movedim(0, 2).flatten(2).transpose(1, 2)  # the paths innermost
-        return joined[:, first % _BLOCK :][:, :size].to(like.dtype)
+    def _chunk(self, chunk: int, width: int, like: Tensor) -> Tensor:
+        """(steps, paths, width)."""
+        (key, first, size), (paths, steps) = self.paths, tile(width)
+        tiles = range(first // paths, -(-(first + size) // paths))
+        seeds = [_seed(key, number, chunk) for number in tiles]
+        # A narrow state is laid out with the paths innermost.
+        shape, axis = ((steps, width, paths), 2) if is_narrow(width) else ((steps, paths, width), 1)
+        joined = (
+            _on_cpu(seeds, shape, axis) if like.is_cpu else _on_device(seeds, shape, axis, like)
+        )
+        return joined.movedim(axis, 1)[:, first % paths :][:, :size].to(like.dtype)
+
+
+def _on_device(seeds: list[int], shape: tuple[int, ...], axis: int, like: Tensor) -> Tensor:
+    generator, tiles = (
+        torch.Generator(like.device),
+        like.new_empty(len(seeds), *shape, dtype=torch.float32),
+    )
+    for seed, part in zip(seeds, tiles):
+        part.normal_(generator=generator.manual_seed(seed))
+    return tiles.movedim(0, axis).flatten(axis, axis + 1)
+
+
+def _on_cpu(seeds: list[int], shape: tuple[int, ...], axis: int) -> Tensor:
+    """Box-Muller in NumPy, a tile at a time in the cache: nearly twice as fast as `torch.randn`."""
+    numbers = np.empty((*shape[:axis], len(seeds), *shape[axis:]), np.float32)
+    for seed, part in zip(seeds, np.moveaxis(numbers, axis, 0)):
+        bits = np.random.SFC64(seed).random_raw(part.size // 2).view(np.int32)
+        radius, angle = bits.astype(np.float32).reshape(2, -1, *shape[1:]) * np.float32(2.0**-31)
+        radius = np.sqrt(-2 * np.log(np.abs(radius) + np.float32(2.0**-32)))
+        angle *= np.float32(math.pi)
+        for half, wave in zip(np.split(part, 2), (np.cos, np.sin)):
+            np.multiply(radius, wave(angle), out=half)
+    return torch.from_numpy(numbers).flatten(axis, axis + 1)
 
 
 def _seed(*words: int) -> int:

@@ -85,6 +85,8 @@ def _simplify(graph: fx.Graph) -> None:
             continue
         if node.target in _VIEWS:  # the strides of a loop's state change from step to step
             node.target = aten.reshape.default
+        if node.target is aten.view_as_complex.default:
+            node.target = as_complex
         if _vanishes(node):
             value = node.meta["val"]
             node.target, node.args = aten.zeros.default, (list(value.shape),)
@@ -93,6 +95,10 @@ def _simplify(graph: fx.Graph) -> None:
         if twin is not node:
             node.replace_all_uses_with(twin)
     graph.eliminate_dead_code()
+
+
+def as_complex(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
 def restride(tensor: Tensor, strides: list[int]) -> Tensor:
@@ -106,6 +112,10 @@ def _pin_strides(graph: fx.Graph, node: fx.Node) -> None:
         pinned = graph.call_function(restride, (base, list(base.meta["val"].stride())))
     pinned.meta["val"] = base.meta["val"]
     node.update_arg(0, pinned)
+
+
+def _in_order(axes: Any) -> bool:
+    return list(axes) == list(range(len(axes)))
 
 
 def _is_zero(node: Any) -> bool:
@@ -134,7 +144,12 @@ def _passes_on(node: fx.Node) -> Any:
         kept = node.args[1]
     elif node.target in (aten.reshape.default, aten.expand.default):
         kept = node.args[0]
+    elif node.target is aten._to_copy.default and "memory_format" not in node.kwargs:
+        kept = node.args[0]  # forward mode casts each tangent to the type that it has
+    elif node.target is aten.permute.default and _in_order(node.args[1]):
+        kept = node.args[0]
     if not isinstance(kept, fx.Node) or "val" not in kept.meta or "val" not in node.meta:
         return None
     before, after = kept.meta["val"], node.meta["val"]
-    return kept if (before.shape, before.dtype) == (after.shape, after.dtype) else None
+    same = all(getattr(before, n) == getattr(after, n) for n in ("shape", "dtype", "device"))
+    return kept if same else None
