@@ -9,8 +9,8 @@ from torchsens.calls.zero_noise import zero_noise
 from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
 from torchsens.estimators import FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.results.estimate import Estimate
-from torchsens.sde import SDE
-from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4
+from torchsens.sde import SDE, Map
+from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4
 
 __all__ = [
     "SDE",
@@ -18,9 +18,11 @@ __all__ = [
     "DivergenceError",
     "Estimate",
     "Euler",
+    "Exponential",
     "FallbackWarning",
     "FiniteDifference",
     "Malliavin",
+    "Map",
     "Pathwise",
     "SplitRK4",
     "Spring",

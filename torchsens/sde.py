@@ -1,4 +1,4 @@
-"""A stochastic differential equation with additive noise, in the form that torchsde reads."""
+"""Models with additive noise: an SDE in the form that torchsde reads, and a map."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -6,17 +6,26 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchsens.errors import positive, whole
+
 Sigma = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
+Shape = int | Sequence[int] | None
 
 
-def as_sigma(sigma: Sigma, dtype: torch.dtype = torch.float64) -> Tensor:
+def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None) -> Tensor:
     """A checked noise level. Plain numbers keep all their digits, for runs in float64."""
+    if getattr(sigma, "is_complex", bool)():
+        raise TypeError("sigma must be real; it is the noise on each part of a complex state")
     if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
         try:
-            sigma = torch.as_tensor(sigma, dtype=dtype)
+            sigma = torch.as_tensor(sigma, dtype=torch.float64)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"sigma must be a number, vector or matrix, got {sigma!r}") from error
-    if sigma.ndim > 2 or sigma.numel() == 0:
+    if shape is not None:
+        sizes = zip(reversed(sigma.shape), reversed(shape))
+        if sigma.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+            raise ValueError(f"sigma of shape {tuple(sigma.shape)} does not broadcast to {shape}")
+    elif sigma.ndim > 2 or sigma.numel() == 0:
         raise ValueError(f"sigma must be a number, vector or matrix, got {tuple(sigma.shape)}")
     if not sigma.isfinite().all():
         raise ValueError("sigma must be finite")
@@ -39,47 +48,85 @@ class AdditiveNoise(nn.Module):
 
     sde_type = "ito"
     sigma: Tensor
+    shape: tuple[int, ...] | None = None
 
     @property
     def noise_type(self) -> str:
-        return "additive" if self.sigma.ndim == 2 else "diagonal"
+        return "additive" if self.sigma.ndim == 2 and self.shape is None else "diagonal"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         return self(y)
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        sigma = self.sigma.to(y)
-        if sigma.ndim and sigma.shape[0] != y.shape[1]:
+        if y.is_complex() and self.noise_type != "diagonal":
+            raise ValueError("a complex state takes a number or a vector for sigma, not a matrix")
+        sigma = self.sigma.to(y.real if y.is_complex() else y)
+        if self.shape is None and sigma.ndim and sigma.shape[0] != y.shape[1]:
             raise ValueError(
                 f"sigma has shape {tuple(sigma.shape)}, but the state has {y.shape[1]} entries"
             )
-        return sigma.expand(y.shape[0], *sigma.shape) if sigma.ndim == 2 else sigma.expand_as(y)
+        matrix = self.noise_type == "additive"
+        return sigma.expand(y.shape[0], *sigma.shape) if matrix else sigma.expand_as(y)
 
 
-class SDE(AdditiveNoise):
-    """dX = drift(X) dt + sigma dW.
+class _Wrapper(AdditiveNoise):
+    """Holds the user's function under the name `_role`, which its parameters go by."""
 
-    Args:
-        drift: a module or function of `(x)` or of `(t, x)`, `(paths, d) -> (paths, d)`.
-        sigma: a number, a `(d,)` vector or a `(d, m)` matrix. An `nn.Parameter` stays one; anything
-            else becomes a buffer, which `wrt="sigma"` reaches all the same.
-    """
-
+    _role: str
     _takes_time = False
 
-    def __init__(self, drift: Callable[..., Tensor], sigma: Sigma) -> None:
+    def __init__(self, function: Callable[..., Tensor], sigma: Sigma, shape: Shape) -> None:
         super().__init__()
-        if not callable(drift):
-            raise TypeError(f"drift must be a module or a function of the state, got {drift!r}")
-        self.drift, self._takes_time = drift, takes_time(drift)
-        sigma = as_sigma(sigma)
+        if not callable(function):
+            raise TypeError(
+                f"{self._role} must be a module or a function of the state, got {function!r}"
+            )
+        setattr(self, self._role, function)
+        self._takes_time = takes_time(function)
+        if shape is not None:
+            sizes = shape if isinstance(shape, Sequence) else (shape,)
+            self.shape = tuple(whole("each size in shape", size, 1) for size in sizes) or (1,)
+        sigma = as_sigma(sigma, self.shape)
         if isinstance(sigma, nn.Parameter):
             self.sigma = sigma
         else:
             self.register_buffer("sigma", sigma)
 
     def forward(self, state: Tensor) -> Tensor:
-        return self.drift(state)
+        return getattr(self, self._role)(state)
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.drift(t, y) if self._takes_time else self(y)
+        return getattr(self, self._role)(t, y) if self._takes_time else self(y)
+
+
+class SDE(_Wrapper):
+    """dX = drift(X) dt + sigma dW.
+
+    Args:
+        drift: a module or function of `(x)` or of `(t, x)`, `(paths, d) -> (paths, d)`.
+        sigma: a number, a `(d,)` vector or a `(d, m)` matrix; 0 makes an ODE. An `nn.Parameter`
+            stays one; anything else becomes a buffer, which `wrt="sigma"` reaches all the same.
+        shape: of one path's state, if it has several axes. Then `sigma` broadcasts to it.
+    """
+
+    _role = "drift"
+    drift: Callable[..., Tensor]
+
+    def __init__(self, drift: Callable[..., Tensor], sigma: Sigma, shape: Shape = None) -> None:
+        super().__init__(drift, sigma, shape)
+
+
+class Map(_Wrapper):
+    """The chain x' = step(x) + sigma ξ, with standard normal ξ: an emulator, or your own solver.
+
+    Each step counts as `dt` of time. The other arguments are those of `SDE`.
+    """
+
+    _role = "step"
+    step: Callable[..., Tensor]
+
+    def __init__(
+        self, step: Callable[..., Tensor], sigma: Sigma, dt: float = 1.0, shape: Shape = None
+    ) -> None:
+        super().__init__(step, sigma, shape)
+        self.dt = positive("dt", dt)

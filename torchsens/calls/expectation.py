@@ -13,6 +13,7 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
+from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
 from torchsens.reporting.tensorboard import log_call
@@ -65,10 +66,12 @@ def expectation(
         problem = Problem(
             sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks, period=period
         )
+        for time in asked:
+            problem.timeline.check_whole("each of times", time)
         paths = max(2, math.ceil(paths / problem.rows))
         wrt = _differentiated(problem, x0) if differentiate else Wrt((), (), (), None)
-        inputs = [*problem.capture.sources, x0]
-        attached = [inputs[place] for place in wrt.places] + [x0] * bool(wrt.start)
+        inputs: list[Any] = [*(problem.capture.sources[place] for place in wrt.places), x0]
+        attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
         wrt = wrt.without_start() if math.isinf(T) else wrt
         method = call.method(problem, wrt, averaged=math.isinf(T))
         call.begin(problem, wrt, T=T, paths=paths, times=asked)

@@ -18,6 +18,7 @@ from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
+from torchsens.sde import Map
 from torchsens.steppers import Stepper
 from torchsens.steppers.euler import EulerScheme
 
@@ -67,6 +68,8 @@ def mlmc(
         most = whole("max_levels", max_levels, max(2, fewest))
         bounds = Bounds(fewest, most, whole("min_paths", min_paths, BATCH_UNIT))
         strength = auto_or_positive("coupling", coupling, zero=True)
+        if isinstance(sde, Map):
+            raise ValueError("a Map has no step to refine, and so no levels; use `sensitivity`")
         if stepper and not isinstance(stepper, EulerScheme):
             raise ValueError(f"mlmc couples Euler steps: use Euler or AdaptiveEuler, not {stepper}")
         if stepper and strength and strength * stepper.step >= 1:

@@ -76,6 +76,8 @@ def sensitivity(
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
         problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        for time in schedule:
+            problem.timeline.check_whole("each of times", time)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
         if problem.rows > 1:  # enough copies of the batch for an error bar
             target = max(32, math.ceil(target / problem.rows))

@@ -1,7 +1,9 @@
 """Read the times at which a finite-time call reports."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sized
 
+from torchsens import limits
 from torchsens.errors import positive
 
 
@@ -11,7 +13,11 @@ def read_times(times: Iterable[float] | None, T: float) -> list[float]:
         return []
     if not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
         raise TypeError(f"times must be a list of times, got {times!r}")
-    given = [positive("each of times", time, zero=True) for time in times]
+    count = len(times) if isinstance(times, Sized) else 0
+    given = [] if count > limits.TIMES else list(itertools.islice(times, limits.TIMES + 1))
+    if max(count, len(given)) > limits.TIMES:
+        raise ValueError(f"there are more times than the limit of {limits.TIMES:,}; thin them out")
+    given = [positive("each of times", time, zero=True) for time in given]
     if any(time > T * (1 + 1e-6) for time in given):
         raise ValueError(f"times must not pass T = {T}, got {max(given)}")
     return [time if time < T * (1 - 1e-6) else T for time in given]

@@ -17,7 +17,7 @@ from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
-from torchsens.sde import SDE, AdditiveNoise
+from torchsens.sde import SDE, AdditiveNoise, Map
 from torchsens.steppers import Stepper
 
 
@@ -69,11 +69,20 @@ def zero_noise(
         levels = sorted(positive("each of sigmas", sigma) for sigma in sigmas)
         if not levels or len(set(levels)) < len(levels):
             raise ValueError(f"sigmas must be one or more different noise levels, got {levels}")
+        if isinstance(drift, Map):
+            raise ValueError(
+                "zero_noise takes the drift of a differential equation; for a Map with no noise, "
+                "give it sigma=0 and use `stationary`"
+            )
         if set(picked := read_names(names, drift)) - {"f"}:
             raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")
-        field, breaks = picked.get("f", drift), read_breaks(breaks)
+        field, breaks = (
+            picked.get("f", drift.f if isinstance(drift, SDE) else drift),
+            read_breaks(breaks),
+        )
+        shape = drift.shape if isinstance(drift, AdditiveNoise) else None
         problems = [
-            Problem(SDE(field, s), observable, x0, arguments.rule, drift, T=T, breaks=breaks)
+            Problem(SDE(field, s, shape), observable, x0, arguments.rule, drift, T=T, breaks=breaks)
             for s in levels
         ]
         first = problems[0]

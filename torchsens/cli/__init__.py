@@ -22,8 +22,9 @@ from torchsens.cli import loading
 from torchsens.cli.arguments import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
+from torchsens.problem.inputs import read_start
 from torchsens.results.estimate import Estimate
-from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
+from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4, Stepper
 
 _CALLS: dict[str, Any] = {
     "sensitivity": sensitivity,
@@ -119,7 +120,7 @@ def _run(args: Namespace, group: Any) -> Estimate:
     given = {name: getattr(args, name, None) for name in _PASSED_ON}
     return _CALLS[args.command](
         model,
-        loading.observable(args.observable, x0.shape[-1]),
+        loading.observable(args.observable, read_start(x0, model)[1].size),
         x0,
         **{name: value for name, value in given.items() if value is not None},
         estimator=_estimator(args),
@@ -151,5 +152,10 @@ def _stepper(args: Namespace) -> Stepper | None:
         if args.stepper:
             raise ValueError("--stepper needs its step: add --dt")
         return None
-    kinds = {"euler": Euler, "adaptive-euler": AdaptiveEuler, "split-rk4": SplitRK4}
+    kinds = {
+        "euler": Euler,
+        "adaptive-euler": AdaptiveEuler,
+        "split-rk4": SplitRK4,
+        "exponential": Exponential,
+    }
     return kinds[args.stepper or "euler"](args.dt)

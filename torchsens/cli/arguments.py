@@ -31,6 +31,15 @@ def _common(parser: argparse.ArgumentParser) -> None:
         help="a parameter or argument of the model; may be repeated",
     )
     add("--sigma", type=values.array, help="the noise, or 0; a bare drift needs it")
+    add(
+        "--map",
+        type=values.number,
+        nargs="?",
+        const=1.0,
+        metavar="DT",
+        help="the function is the step of a map, of this length; default: 1",
+    )
+    add("--shape", type=values.sizes, help="of the state of a bare function, as 2,3")
     add("--x0", type=values.numbers, help="the start, as -2.4,-3.7,14.98; default: the model's x0")
     add(
         "--observable",
@@ -46,7 +55,9 @@ def _common(parser: argparse.ArgumentParser) -> None:
     add("--spring", type=values.auto_or_number, help="the spring's strength")
     add("--no-center", action="store_true", help="the paper's uncentred form")
     add("--bump", type=values.auto_or_number, help="of a finite difference; default: auto")
-    add("--stepper", type=str.lower, choices=["euler", "adaptive-euler", "split-rk4"])
+    add(
+        "--stepper", type=str.lower, choices=["euler", "adaptive-euler", "split-rk4", "exponential"]
+    )
     add("--dt", type=values.number, help="the step, as 2^-9; alone, it means Euler")
     add("--mode", choices=MODES)
     add("--backend", choices=BACKENDS)

@@ -9,15 +9,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
+from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import read_start
 from torchsens.problem.problem import Observable
-from torchsens.sde import SDE
+from torchsens.sde import SDE, Map
 
 STOCK = {
     "lorenz": models.Lorenz63,
@@ -87,7 +89,7 @@ def _assign(model: Any, name: str, value: Any) -> None:
     tensors = {}
     if isinstance(model, nn.Module):
         tensors = dict(model.named_parameters()) | dict(model.named_buffers())
-    tensor = tensors.get(name, tensors.get(f"drift.{name}"))
+    tensor = tensors.get(name, tensors.get(f"drift.{name}", tensors.get(f"step.{name}")))
     if tensor is None:
         raise ValueError(f"the model has no {name!r} to set; it has {', '.join(tensors) or 'none'}")
     new = torch.tensor(value, dtype=tensor.dtype)
@@ -110,24 +112,34 @@ def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
     x0 = args.x0 or getattr(model, "x0", getattr(module, "x0", None))
     if x0 is None:
         raise ValueError("the model has no starting point; give --x0")
+    if args.shape and not isinstance(x0, Tensor):
+        x0 = np.reshape(x0, args.shape).tolist()
     if args.command != "zero-noise" and not hasattr(model, "noise_type"):
         if "sigma" not in settings:
             raise ValueError(
                 f"{args.model} is a drift with no noise; give --sigma, which is 0 for an ODE"
             )
-        model = SDE(model, settings.pop("sigma"))
+        sigma, shape = settings.pop("sigma"), args.shape
+        model = Map(model, sigma, args.map, shape) if args.map else SDE(model, sigma, shape)
+    elif args.map or args.shape:
+        raise ValueError("--map and --shape describe a bare function, not a whole model")
     for name, value in settings.items():
         _assign(model, name, value)
     if isinstance(model, nn.Module):
         model.to(args.device, dtype)
-    return model, read_start(torch.as_tensor(x0, dtype=dtype) if dtype else x0, model).to(
-        args.device
-    )
+    start, layout = read_start(x0, model)
+    start = start.to(args.device, dtype)
+    return model, torch.view_as_complex(start) if layout.complex else start
+
+
+def _flat(state: Tensor) -> Tensor:
+    return as_real(state).flatten(1) if state.ndim > 2 or state.is_complex() else state
 
 
 def observable(text: str | None, size: int) -> Observable:
+    """A formula reads the state as `size` real numbers, whatever its shape."""
     if text is None:
-        return lambda state: state if size > 1 else state[:, 0]
+        return lambda state: _flat(state) if size > 1 else _flat(state)[:, 0]
     if ".py:" in text:
         return _build(_from_file(text)[0], {})
     source = values.tidy(text)
@@ -149,6 +161,7 @@ def observable(text: str | None, size: int) -> Observable:
     scope |= {"pi": torch.pi, "mean": lambda v: v.mean(0), "sum": lambda v: v.sum(0)}
 
     def formula(state: Tensor) -> Tensor:
+        state = _flat(state)
         result = eval(code, scope | ({"x": state.T} if whole else dict(zip("xyz", state.T))))
         if isinstance(result, tuple | list):
             return torch.stack([part.to(state.dtype) for part in result], -1)

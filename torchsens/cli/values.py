@@ -78,3 +78,7 @@ def setting(text: str) -> tuple[str, Any]:
     if not equals:
         raise ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
     return name.strip(), array(value)
+
+
+def sizes(text: str) -> list[int]:
+    return [int(size) for size in numbers(text)]

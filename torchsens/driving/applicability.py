@@ -14,7 +14,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.jumps import jumps
 from torchsens.problem.problem import Problem, Visit
 from torchsens.problem.wiggle import wiggle
-from torchsens.steppers import AdaptiveEuler, Stepper
+from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
 
 class Method(NamedTuple):
@@ -42,13 +42,15 @@ def resolve(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
             "use Euler or AdaptiveEuler"
         )
+    if isinstance(stepper, Exponential) and (problem.g.timed or problem.rows > 1):
+        raise ValueError("Exponential needs noise that is constant; use SplitRK4")
     for part in (problem.f, problem.g):
         if isinstance(stepper, AdaptiveEuler) and part.timed and part.recording.python_read:
             raise ValueError(
                 f"{part.what} calls {part.recording.python_read}, but under AdaptiveEuler each "
                 "path has its own time; use torch functions of t, or Euler"
             )
-    if stepper and stepper.splits and problem.timeline.singular:
+    if stepper and stepper.order > 1 and problem.timeline.singular:
         raise ValueError(
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
@@ -124,6 +126,8 @@ def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, roug
             _out_of_reach(problem, place, p) for p in problem.probes()
         ):
             return f"{name!r} changes the drift in a direction outside the range of the noise"
+    if rough and stepper and stepper.answers:
+        return "this stepper leaves a tangent after the kick"
     if rough and stepper and stepper.splits and not problem.invertible:
         return "this stepper needs constant noise on every coordinate for that (Euler does not)"
     return ""

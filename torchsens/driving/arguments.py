@@ -9,7 +9,8 @@ from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.reporting.tensorboard import check_writer
 from torchsens.sampling.derivatives import MODES
-from torchsens.steppers import Stepper
+from torchsens.sde import Map
+from torchsens.steppers import Iteration, Stepper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,12 @@ class Arguments:
     @classmethod
     def among(cls, given: dict[str, Any]) -> Self:
         """Pick them by name from a call's own arguments, which spells each out for its users."""
-        return cls(**{own.name: given[own.name] for own in fields(cls) if own.name in given})
+        chosen = {own.name: given[own.name] for own in fields(cls) if own.name in given}
+        if isinstance(model := given.get("sde"), Map):
+            if chosen["stepper"] is not None:
+                raise ValueError("a Map is its own stepper; leave out `stepper`")
+            chosen["stepper"] = Iteration(model.dt)
+        return cls(**chosen)
 
     def check(self) -> None:
         for name, kind, example in (

@@ -1,11 +1,14 @@
 """Fill in what the user left out of a simulation: the stepper, the centre and the spring."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
@@ -13,6 +16,7 @@ from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import spring
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.scout import scout
+from torchsens.pilots.stiffness import linear_part, may_be_stiff, scales_unevenly
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import Wrt
@@ -24,7 +28,7 @@ from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import BATCH_UNIT, Sampler
 from torchsens.sampling.simulation import Simulation
-from torchsens.steppers import AdaptiveEuler, Euler, Stepper
+from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, Stepper
 
 FIRST_ROUND = 1024  # paths, in a run by `tol`
 
@@ -40,7 +44,7 @@ def outline(call: Call, problem: Problem, method: Method, times: list[float]) ->
     if (
         strength != "auto"
         and call.arguments.stepper
-        and not stepper.splits
+        and not _shares(stepper)
         and strength * stepper.step >= 2
     ):
         raise ValueError(
@@ -50,8 +54,46 @@ def outline(call: Call, problem: Problem, method: Method, times: list[float]) ->
     return simulation if strength == "auto" else replace(simulation, strength=strength)
 
 
+def _shares(stepper: Stepper) -> bool:
+    """Whether its spring takes a share of the tangent, and so is stable at any strength."""
+    return stepper.splits or isinstance(stepper, Exponential | Iteration)
+
+
 def wants_strength(simulation: Simulation) -> bool:
     return isinstance(simulation.estimator, Spring) and simulation.estimator.strength == "auto"
+
+
+def find_linear_part(call: Call, problem: Problem, method: Method) -> None:
+    """Give the problem the linear part that an exponential stepper, named or not, will take."""
+    stepper, d = call.arguments.stepper, problem.size
+    named = stepper.linear if isinstance(stepper, Exponential) else None
+    if problem.linear is not None or (stepper and named is None):
+        return
+    if isinstance(named, Tensor):
+        if named.shape not in ((), (d,), (d, d)):
+            raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
+        problem.linear = named if named.ndim else named.expand(d).clone()
+    elif named and d > 4 * limits.DENSE_SIZE:
+        raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
+    elif named or _may_go_exponential(call, problem, method):
+        plain = replace(outline(call, problem, method, [1.0]), estimator=None)
+        pilot = partial(linear_part, plain, forced=bool(named))
+        if found := call.run.decide(Key.of(problem, "linear part"), pilot):
+            problem.linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
+            problem.slow_rate = found["rate"]
+    dense = problem.linear is not None and max(problem.linear.ndim, problem.g.example.ndim - 1) == 2
+    if dense and (name := scales_unevenly(problem, call.wrt)):
+        raise ValueError(
+            f"{name!r} changes the noise in more than its overall level, which Exponential can "
+            "follow only if both the noise and `linear` are diagonal; leave it out of wrt"
+        )
+
+
+def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
+    """`mlmc` couples Euler steps, and the levels of a finite `zero_noise` share one stepper."""
+    single = call.name != "mlmc" and (call.name != "zero_noise" or math.isinf(problem.timeline.T))
+    ours = single and call.run.ledger.begun_in > 1 and not method.rough
+    return ours and may_be_stiff(problem) and not scales_unevenly(problem, call.wrt)
 
 
 def scales_of(call: Call, simulation: Simulation, T: float) -> Scales:
@@ -72,6 +114,7 @@ def stiffened(scales: Scales, simulation: Simulation) -> Scales:
 def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     """Check the model along some paths to T, and say again which estimator applies there."""
     times = [problem.timeline.T]
+    find_linear_part(call, problem, method)
     plain = replace(outline(call, problem, method, times), estimator=None)
     simulation = with_finite_stepper(call, plain, method)[0]
     visits = call.run.lead("checks", lambda: scout(simulation))
@@ -102,6 +145,8 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
 
     def pilot(key: int) -> Any:
         sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
+        if sampler.backend == "torch":  # where derivatives cost more than a second trace does
+            sampler = Sampler(replace(simulation, estimator=None), Wrt((), (), (), None))
         paths = simulation.problem.few(BATCH_UNIT)
         size = min(paths, sampler.batch())
         means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
@@ -124,7 +169,9 @@ def with_strength(
         def measure(strength: float) -> Tally:
             return pilot_tally(call, replace(simulation, strength=strength), wrt, key)
 
-        ceiling = (2.0 if simulation.stepper.splits else 0.5) / simulation.stepper.step
+        ceiling = (
+            8.0 if simulation.problem.dt else 2.0 if _shares(simulation.stepper) else 0.5
+        ) / simulation.stepper.step
         return spring.choose_strength(measure, 2 * rate, ceiling, premium)
 
     return replace(
@@ -143,18 +190,27 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
         return with_centre(call, simulation, wrt)
     problem, run, pathwise = simulation.problem, call.run, replace(simulation, estimator=Pathwise())
     free = call.chooses_estimator
-    if free and magnification(call, simulation, scales) < TAME:
+    grown = magnification(call, simulation, scales) if free else math.inf
+    if grown < TAME:
         return pathwise
-    weighted = with_strength(call, with_centre(call, simulation, wrt), wrt, scales["typical"])
+    centred = with_centre(call, simulation, wrt)
 
-    def pilot(key: int) -> bool:
+    def beats(strength: float, key: int) -> bool:
         def measure(strength: float) -> Tally:
-            return pilot_tally(call, replace(weighted, strength=strength), wrt, key)
+            return pilot_tally(call, replace(centred, strength=strength), wrt, key)
 
-        (plain, tails), (least, usual) = (spring.score(measure, s) for s in (0, weighted.strength))
+        (plain, tails), (least, usual) = (spring.score(measure, own) for own in (0.0, strength))
         return plain < least and tails < max(30, 2 * usual)
 
-    return pathwise if free and run.decide(Key.of(problem, "pathwise"), pilot) else weighted
+    if grown < TAME**4:  # a spring that just outruns the growth is the one to beat
+        enough = min(2 * math.log(grown) / problem.timeline.T, 0.5 / simulation.stepper.step)
+        if run.decide(Key.of(problem, "first look"), partial(beats, enough)):
+            return pathwise
+    weighted = with_strength(call, centred, wrt, scales["typical"])
+    hopeful = free and grown < TAME**8
+    if hopeful and run.decide(Key.of(problem, "pathwise"), partial(beats, weighted.strength)):
+        return pathwise
+    return weighted
 
 
 def pilot_tally(

@@ -16,6 +16,8 @@ _POINTS, _OCTAVES = 256, 24
 
 def clocks_of(problem: Problem, x: Tensor) -> Tensor:
     """(d,): the rate of each coordinate that has a constant one and no noise, else zero."""
+    if problem.dt:
+        return torch.zeros_like(x[0])
     x = torch.cat([x[:64], problem.trial])
     f, g = (part(problem.theta, problem.zero, x) for part in (problem.f, problem.g))
     quiet = ~g.reshape(*x.shape, -1).any(2).any(0)

@@ -9,7 +9,7 @@ from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.long_time.mixing import Mixing, mix, unsettled
 from torchsens.pilots.growth import TAME, growth
-from torchsens.pilots.survey import family, tidy
+from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
 from torchsens.sampling.keys import Key
@@ -30,6 +30,7 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
     )
     if problem.timed and not period:
         return unsettled(_TIMED)
+    tuning.find_linear_part(call, problem, method)
     mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), pilot)
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
@@ -51,14 +52,13 @@ def first_stepper(
     simulation: Simulation, method: Method, mixing: Mixing, window: float | None
 ) -> Stepper:
     """Twice this step measures its bias, so even that must be short enough to converge."""
-    kind = family(simulation.problem, needs_euler=method.needs_euler)
-    scales = tuning.stiffened(mixing["scales"], simulation)
-    step = 1 / max(2 * scales["typical"], scales["fastest"]) / (1.5 if kind.splits else 8)
-    step, period = (
-        min(step, mixing["memory"] / 8, (window or math.inf) / 4),
-        simulation.problem.timeline.period,
-    )
-    return kind(period / (2 * math.ceil(period / step / 2)) if period else tidy(step))
+    problem, rough = simulation.problem, method.needs_euler
+    scales, period = tuning.stiffened(mixing["scales"], simulation), problem.timeline.period
+    step = 1 / max(2 * scales["typical"], scales["fastest"])
+    step /= max(1.5, fineness(problem, needs_euler=rough))
+    step = min(step, mixing["memory"] / 8, (window or math.inf) / 4)
+    step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
+    return scheme(problem, step, needs_euler=rough)
 
 
 def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simulation:

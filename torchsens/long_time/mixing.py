@@ -14,7 +14,7 @@ from torchsens.errors import DivergenceError
 from torchsens.long_time import settling
 from torchsens.long_time.clocks import clocks_of, spread
 from torchsens.pilots.rates import local_rates, rates_at
-from torchsens.pilots.survey import Scales, family, roam
+from torchsens.pilots.survey import Scales, fineness, roam, scheme
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
@@ -60,9 +60,8 @@ def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
     if simulation.problem.silent:
         cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
-    return DivergenceError(
-        f"{what}, and smaller steps made no difference. So there is no long-time average: {cause}"
-    )
+    tried = "" if simulation.problem.dt else ", and smaller steps made no difference"
+    return DivergenceError(f"{what}{tried}. So there is no long-time average: {cause}")
 
 
 class _Trouble(Exception):
@@ -107,14 +106,17 @@ class _Ensemble:
         rates = rates_at(self.problem, 0.0, self.x)
         self.scales["typical"] = max(rates.typical, self.forcing)
         self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
-        fineness = self.caution * (1 if self.problem.additive else 8)
-        return 1 / (fineness * (max(2 * self.scales["typical"], self.scales["fastest"]) or 1))
+        rate = max(2 * self.scales["typical"], self.scales["fastest"]) or 1
+        step = 1 / (self.caution * fineness(self.problem) * rate)
+        if self.problem.linear is not None:  # each new step costs its matrices
+            step = 2.0 ** round(math.log2(step))
+        return self.problem.dt or step
 
     def _round(self, step: float, *, strict: bool) -> tuple[Tensor, Tensor]:
         """The states at the ends of some blocks, and the blocks' means of x, x² and φ."""
         self.rounds += 1
         readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
-        own = replace(self.simulation.plain(), stepper=family(problem)(step), readout=readout)
+        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
         paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
         walker = Walker(own, own.program())
         readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
@@ -122,7 +124,9 @@ class _Ensemble:
         # Thrown starts are probes for other basins, and those that the step cannot carry, or that
         # run away, are of no account: no estimate is made from this ensemble until it has settled.
         kept = strict | (states.abs() < self.far).all(2).all(1)
-        if not strict and kept.any():  # too long a step has attractors of its own
+        if (
+            not strict and kept.any() and not problem.dt
+        ):  # too long a step has attractors of its own
             kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
         if kept.sum() < problem.few(_PATHS) / 16:
             raise _Trouble(DRIFTS.format(self.elapsed))
@@ -154,7 +158,7 @@ class _Ensemble:
             try:
                 states, means = self._round(step, strict=not thrown)
             except DivergenceError as error:
-                if self.caution >= 16:
+                if self.caution >= 16 or problem.dt:
                     raise escape(error, self.simulation) from error
                 self.caution *= 2
                 continue

@@ -28,8 +28,10 @@ def _sizes(problem: Problem, usual: Tensor, x: Tensor, rate: float) -> Tensor:
     f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
     spread = x.std(0) + 0.05 * x.abs().mean(0)
     drift = torch.maximum(f.square().mean(0).sqrt(), 0.05 * rate * spread)
+    if problem.dt:  # what a step does, and not where it ends
+        drift = torch.maximum((f - x).square().mean(0).sqrt().minimum(f.std(0)), 0.05 * spread)
     noise = g.square().mean(0).view(d, -1).sum(1).sqrt()
-    noise = torch.where(noise > 0, noise, 0.05 * rate**0.5 * spread)
+    noise = torch.where(noise > 0, noise, 0.05 * (rate * (problem.dt or 1)) ** 0.5 * spread)
     observed = phi.std(0) + 0.05 * phi.abs().mean(0)
     sizes = torch.cat([drift, noise.repeat_interleave(g.shape[1] // d), observed])
     return torch.where(sizes > 0, sizes, torch.inf)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.pilots.survey import Scales, family
+from torchsens.pilots.survey import Scales, fineness, scheme
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
@@ -17,17 +17,19 @@ _PATHS, _LEGS, _GAP = 256, 4, 1e-3
 
 def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     """The largest factor from any time to T, as a fourth-power mean, which heeds the tails."""
-    problem, kind = simulation.problem, family(simulation.problem)
-    duration = problem.timeline.whole(T / _LEGS)
+    problem = simulation.problem
+    legs = min(_LEGS, round(T / problem.dt)) if problem.dt else _LEGS
+    duration = problem.dt * (round(T / problem.dt) // legs) if problem.dt else T / legs
+    duration = problem.timeline.whole(duration)
     plain = simulation.plain(duration)
     coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
-    if kind.splits and coarse > 4 * simulation.stepper.step:
-        plain = replace(plain, stepper=kind(coarse))
+    if fineness(problem) == 1 and coarse > 4 * simulation.stepper.step:
+        plain = replace(plain, stepper=scheme(problem, coarse))
     walker, count = Walker(plain, plain.program()), problem.few(_PATHS)
     starts = problem.starts if simulation.pool is None else simulation.pool
     x = starts[torch.arange(count) * len(starts) // count]
     gap, factor = wiggle(x), x.new_ones(count)
-    for number in range(_LEGS):
+    for number in range(legs):
         leg, paths = (
             Leg(number * duration * (simulation.pool is None), duration),
             Paths(derive(key, number), 0, count),

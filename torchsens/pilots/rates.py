@@ -14,19 +14,22 @@ class Rates(NamedTuple):
     fastest: float
 
 
-def rates_at(problem: Problem, t: float, x: Tensor) -> Rates:
-    rates = local_rates(problem, t, x[:256])
+def rates_at(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Rates:
+    if problem.dt:
+        return Rates(1 / problem.dt, 1 / problem.dt)
+    rates = local_rates(problem, t, x[:256], linear)
     clipped = rates.clamp(max=float(rates.quantile(0.98)))
     return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
 
 
-def local_rates(problem: Problem, t: float, x: Tensor) -> Tensor:
+def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Tensor:
     """(paths,): the spectral radius of the drift's Jacobian, plus the noise's stretching.
 
     Power iteration on finite differences, so the model need have no derivatives. Coordinates are
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
+    A `linear` part, which by default is the problem's, is left out: no step resolves it.
     """
-    time = problem.zero + t
+    time, linear = problem.zero + t, problem.linear if linear is None else linear
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
@@ -38,9 +41,16 @@ def local_rates(problem: Problem, t: float, x: Tensor) -> Tensor:
     stretch = 0 if problem.additive else slope("g", direction).flatten(1).square().sum(1)
     for _ in range(8):
         image = slope("drift", direction)
+        if linear is not None:
+            moved = bump * direction
+            image = (
+                image
+                - (moved * linear.to(x) if linear.ndim == 1 else moved @ linear.to(x).T) / bump
+            )
         growth.append(image.norm(dim=1))
         direction = torch.nn.functional.normalize(image)
-    return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
+    rates = (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
+    return rates.clamp(min=problem.slow_rate)
 
 
 def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:

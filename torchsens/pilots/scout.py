@@ -19,6 +19,8 @@ def scout(simulation: Simulation) -> list[Visit]:
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
     times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
+    if problem.dt:
+        times = sorted({timeline.whole(t) for t in times})
     short = simulation.stepper.steps(timeline.T) + len(timeline.breaks) <= _UNCOMPILED
     plain = replace(
         simulation.plain(),
@@ -31,4 +33,5 @@ def scout(simulation: Simulation) -> list[Visit]:
     states = walker.walk(problem.theta, x, Paths(0, 0, _PATHS), strict=False)["x"].cpu()
     # Paths that blow up are left to the run itself, which says when and why.
     sound = (states.abs() < 1e12).all(2).cummin(1).values
+    times = [min(t, end) for t in times]
     return [Visit(t, states[own, n]) for n, (t, own) in enumerate(zip(times, sound.T)) if own.any()]

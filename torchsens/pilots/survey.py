@@ -13,7 +13,7 @@ from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
-from torchsens.steppers import AdaptiveEuler, Euler, SplitRK4, Stepper
+from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, SplitRK4, Stepper
 
 _PATHS, _EPOCHS, _STEPS = 256, 20, 32
 
@@ -29,11 +29,21 @@ def tidy(step: float) -> float:
     return float(f"{step:.2g}")
 
 
-def family(problem: Problem, *, needs_euler: bool = False) -> type[Euler] | type[SplitRK4]:
-    """Euler never looks at the end of its step, which a drift that is singular at T needs."""
-    return (
-        SplitRK4 if problem.additive and not (needs_euler or problem.timeline.singular) else Euler
-    )
+def scheme(problem: Problem, step: float, *, needs_euler: bool = False) -> Stepper:
+    """The default kind of stepper.
+
+    Euler never looks at the end of its step, which a drift that is singular at T needs.
+    """
+    if problem.dt:
+        return Iteration(problem.dt)
+    if needs_euler or problem.timeline.singular or not problem.additive:
+        return Euler(step)
+    return SplitRK4(step) if problem.linear is None else Exponential(step)
+
+
+def fineness(problem: Problem, *, needs_euler: bool = False) -> int:
+    """How much shorter the scheme's step must be than a Runge-Kutta step."""
+    return 8 if isinstance(scheme(problem, 1.0, needs_euler=needs_euler), Euler) else 1
 
 
 def _just_before(problem: Problem, t: float) -> float:
@@ -47,24 +57,28 @@ def roam(
 
     Returns the scales, the last states, and the time reached.
     """
-    problem, kind = simulation.problem, family(simulation.problem)
+    problem = simulation.problem
     paths, T = problem.few(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
     rates = rates_at(problem, 0.0, x)
     t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
     longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
-    fineness = 1 if kind is SplitRK4 else 8
     for epoch in range(_EPOCHS):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
+        if problem.linear is not None:  # each new step costs its matrices
+            step = 2.0 ** math.floor(math.log2(step))
+        step = problem.dt or step
         leg = Leg(t, min(_STEPS * step, T - t))
-        plain = replace(simulation.plain(leg.duration), stepper=kind(step / fineness))
+        plain = replace(
+            simulation.plain(leg.duration), stepper=scheme(problem, step / fineness(problem))
+        )
         own = Paths(derive(key, epoch), 0, paths)
         try:
             moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)
         except DivergenceError:
             failures, longest = failures + 1, step / 8
-            if failures > 4:
+            if failures > 4 or problem.dt:
                 raise
             continue
         found = rates_at(problem, _just_before(problem, t + leg.duration), moved["x"][:, 0])
@@ -74,7 +88,7 @@ def roam(
         x, rates, t = moved["x"][:, 0], found, t + leg.duration
         weighted, fastest = weighted + leg.duration * rates.typical, max(fastest, rates.fastest)
         longest = min(4 * step, T / _STEPS) if rates.fastest or math.isfinite(T) else step
-        if t >= T * (1 - 1e-9):
+        if t >= T * (1 - 1e-9) or (epoch >= 4 and (problem.dt or problem.size > 1024)):
             break
     size = float(x.double().square().sum(1).mean())
     drift = problem.drift(problem.theta, problem.zero + _just_before(problem, t), x)
@@ -91,16 +105,17 @@ def roam(
 
 def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: bool) -> Stepper:
     """A step that leaves a bias of about 1% or less in a linear model."""
-    kind = family(problem, needs_euler=needs_euler)
+    high = fineness(problem, needs_euler=needs_euler) == 1
     euler = min(T / 128, 1 / (64 * scales["typical"]))
-    accurate = min(T / 32, 1 / (10 * scales["typical"])) if kind is SplitRK4 else euler
-    stable = 1 / max((2 if kind is SplitRK4 else 8) * scales["fastest"], 1e-300)
-    adaptable = "t" not in problem.python_sources  # each path would have its own time
+    accurate = min(T / 32, 1 / (10 * scales["typical"])) if high else euler
+    stable = 1 / max((2 if high else 8) * scales["fastest"], 1e-300)
+    # Under adaptive steps each path has its own time, and a linear part is no longer exact.
+    adaptable = "t" not in problem.python_sources and problem.linear is None
     if (
         stable < euler / 4 and adaptable
     ):  # stiff in a small part of the way only, as from a far start
         return AdaptiveEuler(tidy(euler))
-    return kind(tidy(min(accurate, stable)))
+    return scheme(problem, tidy(min(accurate, stable)), needs_euler=needs_euler)
 
 
 def rule_scales(scales: Scales, stepper: Stepper) -> dict[str, Any]:

@@ -30,6 +30,10 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     return tree
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def name_of(function: Any) -> str:
     name = getattr(function, "__name__", type(function).__name__)
     return "." + getattr(function.__self__, "__name__", "?") if name == "__get__" else name
@@ -44,8 +48,9 @@ class Substitute(TorchFunctionMode):
 
     def __init__(self, capture: "Capture", theta: Sequence[Tensor]) -> None:
         super().__init__()
-        self.stand_ins = {id(own): copy for own, copy in zip(capture.sources, theta)}
-        self.guarded = {*capture.fixed, *self.stand_ins, *map(id, theta)}
+        self.given = capture.as_given(theta)
+        self.stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        self.guarded = {*capture.fixed, *self.stand_ins, *map(id, self.given)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = name_of(func)
@@ -86,7 +91,7 @@ class Capture:
 
     def lift(self, tensor: Tensor) -> int | None:
         """Take `tensor` into theta if it is floating-point, and say where."""
-        if not tensor.is_floating_point():
+        if not (tensor.is_floating_point() or (tensor.is_complex() and tensor.requires_grad)):
             self.fixed[id(tensor)] = tensor
             return None
         for place, source in enumerate(self.sources):
@@ -102,7 +107,12 @@ class Capture:
             self.sources[place] = self.sources[place].detach()
 
     def copy(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().to(self.device, self.dtype, copy=True).contiguous()
+        return as_real(tensor.detach()).to(self.device, self.dtype, copy=True).contiguous()
+
+    def as_given(self, theta: Sequence[Tensor]) -> list[Tensor]:
+        """Theta is real, so that a complex parameter's gradient is by its two parts."""
+        pairs = zip(self.sources, theta)
+        return [torch.view_as_complex(copy) if own.is_complex() else copy for own, copy in pairs]
 
     def call(
         self,
@@ -116,9 +126,10 @@ class Capture:
             mode = Substitute(self, theta)
         # torch.func.functional_call does this too, but costs more than a small model's whole drift.
         before = [store[name] for store, name, _ in self._slots]
+        given = getattr(mode, "given", None) or self.as_given(theta)
         try:
             for store, name, own in self._slots:
-                store[name] = theta[own] if isinstance(own, int) else own
+                store[name] = given[own] if isinstance(own, int) else own
             with _uncompiled(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:

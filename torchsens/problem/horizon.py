@@ -18,13 +18,15 @@ _SCANS: Cache[tuple[Timeline, bool]] = Cache(64)
 
 def explore(parts: list[Part], timeline: Timeline) -> Timeline:
     """Scan the functions of time, and record those that Python steers once in each piece."""
-    timeline = replace(timeline, breaks=timeline.merged(timeline.breaks))
+    timeline = replace(timeline, breaks=() if timeline.dt else timeline.merged(timeline.breaks))
     steered = [part for part in parts if "t" in part.recording.python_sources]
     for part in steered:
-        for t in replace(timeline, breaks=()).samples(8, 1):
+        for t in replace(timeline, breaks=()).samples(
+            min(256, round(timeline.T / timeline.dt)) if timeline.dt else 8, 1
+        ):
             part.watch(t, part.trial)
     for part in parts:
-        if part.timed:
+        if part.timed and not timeline.dt:
             timeline, crowded = _scanned(part, timeline)
             if crowded:
                 warn(

@@ -73,8 +73,12 @@ class Part:
         self.recording.include(self._record(**time, x=x)[1])
 
     def expect(self, wanted: str, *shapes: tuple[int | None, ...]) -> None:
-        """Check the result at the trial states against shapes in which None is any size."""
+        """Check the result at the trial states against shapes in which None is any size.
+
+        With no `shapes`, any will do that has a row for each state.
+        """
         rows, got = len(self.trial), tuple(self.example.shape)
+        shapes = shapes or (got[1:],)
         if self.example.numel() == 0 or not any(
             len(got) == 1 + len(s) and all(n in (None, m) for n, m in zip((rows, *s), got))
             for s in shapes

@@ -16,6 +16,7 @@ from torchsens.problem.part import Part
 from torchsens.problem.purity import alike
 from torchsens.problem.timeline import Timeline, read_breaks
 from torchsens.problem.wiggle import wiggle
+from torchsens.sde import Map
 
 Observable = Callable[[Tensor], Tensor]
 
@@ -49,9 +50,12 @@ class Problem:
         self._model = dialects.read_model(sde, names)
         if not callable(observable):
             raise TypeError(f"observable must be a function of the state, got {observable!r}")
-        self.x0 = read_start(x0, sde)
+        self.x0, self.layout = read_start(x0, sde)
+        self.dt = sde.dt if isinstance(sde, Map) else 0.0  # of a map, whose step is `f` itself
+        self.linear: Tensor | None = None  # a stiff part of the drift: (d, d), or its diagonal
+        self.slow_rate = 0.0  # the fastest of its rates that a step must follow all the same
         self.dtype, self.device = self.x0.dtype, self.x0.device
-        self.starts, self.rows = self.x0.reshape(-1, self.x0.shape[-1]), 1
+        self.starts, self.rows = self.x0.reshape(-1, self.layout.size), 1
         owners = {"": sde if owner is None else owner, "observable.": observable}
         self.capture = Capture(owners, self.dtype, self.device)
         for name, place in self.capture.names.items():
@@ -59,9 +63,9 @@ class Problem:
             if trained and not self.capture.theta[place].isfinite().all():
                 raise ValueError(f"the parameter {name!r} must be finite")
         self.zero = self.x0.new_zeros(())
-        self.timeline = Timeline(
-            period or T, torch.finfo(self.dtype).eps, tuple(read_breaks(breaks))
-        )
+        eps, named = torch.finfo(self.dtype).eps, tuple(read_breaks(breaks))
+        self.timeline = Timeline(period or T, eps, named, dt=self.dt)
+        self.timeline.check_whole("period" if period else "T", period or T)
         self.visits: list[Visit] = []  # from a pilot, once one has run
         self.level: float | None = None  # its noise, if it is one level of an extrapolation
         self.amended = False  # whether they proved a finding wrong
@@ -104,7 +108,15 @@ class Problem:
         self.key = (
             *((own.signature, own.reads, own.python_sources) for own in recordings),
             *(tuple(tensor.shape) for tensor in self.theta),
-            *(self.stratonovich, self.invertible, self.silent, self.rows, self.dtype, self.device),
+            *(
+                self.stratonovich,
+                self.invertible,
+                self.silent,
+                self.rows,
+                bool(self.dt),
+                self.dtype,
+                self.device,
+            ),
         )
 
     def few(self, paths: int) -> int:
@@ -124,7 +136,7 @@ class Problem:
         try:
             self._read(observable, rule, 0)
         except ValueError as error:
-            if self.x0.ndim == 1:
+            if self.x0.ndim == len(self.layout.shape) + self.layout.complex:
                 raise
             try:  # as under torchsde, where the batch is always x0's
                 self._read(observable, rule, len(self.starts))
@@ -142,19 +154,28 @@ class Problem:
                 return False
 
         drift, diffusion = dialects.fields(self._model, d, accepts)
-        self.f = Part(capture, "the drift", drift, rows, t=t, x=x)
+        self.f = Part(
+            capture,
+            "the step" if self.dt else "the drift",
+            self.layout.drift(drift),
+            rows,
+            t=t,
+            x=x,
+        )
         self.f.expect("(paths, d)", (d,))
-        self.g = Part(capture, "the noise", diffusion, rows, t=t, x=x)
+        self.g = Part(capture, "the noise", self.layout.noise(diffusion), rows, t=t, x=x)
         if noise_type == "diagonal":
             self.g.expect("(paths, d) for diagonal noise", (d,))
         elif noise_type == "scalar":
             self.g.expect("(paths, d, 1) for scalar noise", (d, 1))
         else:
             self.g.expect(f"(paths, d, m) for {noise_type} noise", (d, None))
-        self.phi = Part(capture, "the observable", observable, rows, x=x)
-        self.phi.expect("(paths,) or (paths, k)", (), (None,))
+        self.phi = Part(capture, "the observable", self.layout.of_state(observable), rows, x=x)
+        self.phi.expect("(paths,) or (paths, k)")
         self.parts = [self.f, self.g, self.phi]
-        self.rule = Part(capture, "the step rule", rule, rows, x=x) if rule else None
+        self.rule = (
+            Part(capture, "the step rule", self.layout.of_state(rule), rows, x=x) if rule else None
+        )
         if self.rule:
             self.rule.expect("(paths,)", ())
             self.parts.append(self.rule)

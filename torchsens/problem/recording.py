@@ -46,14 +46,14 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
     """For an operation that can jump, a tensor that changes exactly where it does."""
     if isinstance(result, tuple) and result:  # max, sort and their like: the indices
         result = result[-1]
-    if not isinstance(result, Tensor):
+    if not isinstance(result, Tensor) or result.is_complex():
         return None
     name = name.removesuffix("_") if is_in_place(name) else name
     if name in _STAIRS or not result.is_floating_point():
         return result
     if name in _WRAPS:
         return (args[0] - result).div(args[1] if len(args) > 1 else 1).round()
-    if name in ("atan2", "arctan2", "threshold", "_threshold", "hardshrink", "copysign"):
+    if name in ("atan2", "arctan2", "threshold", "_threshold", "hardshrink", "copysign", "angle"):
         return result.sign()
     return None
 
@@ -108,8 +108,9 @@ class _Recorder(TorchFunctionMode):
         self._alive: list[Tensor] = []  # so that no id is used twice
         self._labels: dict[int, str] = {}
         self._sources: dict[int, Sources] = {}
-        self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, capture.theta)}
-        given: list[tuple[int | str, Tensor]] = [*inputs.items(), *enumerate(capture.theta)]
+        self.given = capture.as_given(capture.theta)
+        self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        given: list[tuple[int | str, Tensor]] = [*inputs.items(), *enumerate(self.given)]
         for name, tensor in given:
             kind = "input" if name in inputs else "own"
             self._register(tensor, f"{kind} {name} {tuple(tensor.shape)}", frozenset([name]))
@@ -131,7 +132,9 @@ class _Recorder(TorchFunctionMode):
         if id(plain) not in self._labels:
             self.outsiders[id(plain)] = plain
             self._register(
-                tensor, "own " + self.describe(plain.detach().cpu().numpy()), frozenset()
+                tensor,
+                "own " + self.describe(plain.detach().cpu().resolve_conj().numpy()),
+                frozenset(),
             )
             if tensor is plain and tensor.is_floating_point():
                 self._stand_ins[id(tensor)] = copy = self.capture.copy(tensor)

@@ -18,6 +18,7 @@ class Timeline:
     singular: bool = False  # whether the model grows without bound toward T, as a bridge does
     period: float = 0.0  # T, if the model repeats after it
     seamless: bool = False  # whether it does so with no jump at all, so that time may run on
+    dt: float = 0.0  # of a map, which knows no times between its steps
 
     def margin(self, t: float) -> float:
         """How far a time must be from a break for the model's rounding to agree on the side."""
@@ -48,8 +49,15 @@ class Timeline:
         return min(middle, before + self.margin(before)), max(middle, after - self.margin(after))
 
     def whole(self, duration: float) -> float:
-        """The duration as it is, or the nearest whole number of periods."""
-        return self.period * max(1, round(duration / self.period)) if self.period else duration
+        """The duration as it is, or the nearest whole number of periods, or of a map's steps."""
+        unit = self.period or self.dt
+        return unit * max(1, round(duration / unit)) if unit else duration
+
+    def check_whole(self, name: str, time: float) -> None:
+        if self.dt and math.isfinite(time) and abs(math.remainder(time / self.dt, 1)) > 1e-3:
+            raise ValueError(
+                f"{name} = {time:g} is not a whole number of the map's steps of {self.dt:g}"
+            )
 
     def samples(self, even: int, pieces: int) -> list[float]:
         """Some times evenly across the horizon, and the middles of up to so many pieces."""

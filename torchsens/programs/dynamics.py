@@ -1,5 +1,6 @@
 """One step of a stepper with an estimator's pull: the formula that every program is built on."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -26,8 +27,14 @@ class Dynamics:
         self.problem, self.stepper = problem, stepper
         self.estimator = estimator if estimator and estimator.weighted else None
         self.adaptive = isinstance(stepper, AdaptiveEuler)
-        self.has_tangent = not (self.estimator and self.estimator.pulls_all and problem.invertible)
-        self.key = problem.key, type(stepper), type(self.estimator)
+        emptied = self.estimator and self.estimator.pulls_all and problem.invertible
+        self.has_tangent = not emptied or stepper.answers
+        self.key = (
+            problem.key,
+            type(stepper),
+            type(self.estimator),
+            getattr(problem.linear, "ndim", 0),
+        )
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
         return self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
@@ -52,18 +59,26 @@ class Dynamics:
         value, and the derivative of this function, in either mode, is the estimator's recursion:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
-        flowed = self.flow(at, t, x, h)
+        stepper, own, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
         if self.problem.silent:
             return Moved(flowed, flowed, None)
-        noise = self.diffusion(at, t + h if self.stepper.splits else t, x)
+        noise = stepper.noise(self.diffusion(at, t + h if stepper.splits else t, x), **own)
         if self.estimator is None:
-            return Moved(flowed, flowed + noise.times(increment), None)
-        before, after, strength = tangent(x), tangent(flowed), at.settings["strength"]
-        pull = self.estimator.pull(self.stepper, strength, before, after, column(variance))
-        return self.kick(noise, flowed, pull, variance, increment)
+            moved = Moved(flowed, flowed + noise.times(increment), None)
+        else:
+            before, after, strength = tangent(x), tangent(flowed), at.settings["strength"]
+            pull = self.estimator.pull(stepper, strength, before, after, column(variance))
+            moved = self.kick(noise, flowed, pull, variance, increment)
+        if not stepper.answers:
+            return moved
+        return moved._replace(x=stepper.answer(partial(self.drift, at), t + h, *moved[:2], **own))
+
+    def _constants(self, at: StepInput) -> dict[str, Tensor]:
+        pairs = ((name.partition("stepper."), own) for name, own in at.settings.items())
+        return {name: own for (_, found, name), own in pairs if found}
 
     def flow(self, at: StepInput, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
-        return self.stepper.flow(lambda t, x: self.drift(at, t, x), t, x, column(h))
+        return self.stepper.flow(partial(self.drift, at), t, x, column(h), **self._constants(at))
 
     def kick(
         self, noise: Diffusion, flowed: Tensor, pull: Tensor, variance: Tensor, increment: Tensor

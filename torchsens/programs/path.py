@@ -16,7 +16,7 @@ class Path(Program):
         """With `moments`, the integral is of x and x² as well as φ, which comes last."""
         self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
         self.key = "path", dynamics.key, integrate, moments
-        self.normals = 0 if dynamics.problem.silent else dynamics.problem.noise_size
+        self.normals = 0 if dynamics.problem.silent else dynamics.stepper.normals(dynamics.problem)
         self.python_read = dynamics.problem.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate

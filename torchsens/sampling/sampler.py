@@ -45,7 +45,7 @@ class Sampler:
         """Large enough to hide the overheads, and small enough to fit in memory."""
         kernel, steps, legs = self.walker.kernel, self.simulation.steps, len(self.readout.legs)
         if kernel.overhead:
-            wanted = 4 * kernel.overhead / kernel.seconds
+            wanted = 16 * kernel.overhead / kernel.seconds
         else:
             wanted = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs)) / (
                 kernel.seconds * steps

@@ -117,6 +117,8 @@ class Simulation:
         numbers |= {
             name: getattr(self, name) for name in ("strength", "slip", "coupling", "radius", "rate")
         }
+        numbers["strength"] *= problem.dt or 1
+        own = self.stepper.constants(problem, stretch.h)
         times = {"start": stretch.start, "end": stretch.end}
         if problem.timed:
             within = (stretch.start + stretch.end) / 2 if within is None else within
@@ -125,6 +127,7 @@ class Simulation:
             **dict(zip(numbers, problem.zero.new_tensor(list(numbers.values())))),
             **dict(zip(times, problem.zero.new_tensor(list(times.values()), dtype=torch.float64))),
             **problem.constants,
+            **{f"stepper.{name}": tensor for name, tensor in own.items()},
         }
 
     def program(self) -> Program:

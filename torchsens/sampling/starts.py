@@ -40,7 +40,9 @@ class Starts:
         own = paths._replace(key=derive(paths.key, "burn-in"))
         if self._spreads:
             scale = points.std(0, correction=0) + 0.01 * points.abs().mean(0)
-            x = x + _JITTER * scale * next(Normals(own).draw(1, x.shape[1], x))
+            x = x + (_JITTER / 10 if self.problem.dt else _JITTER) * scale * next(
+                Normals(own).draw(1, x.shape[1], x)
+            )
         if self.simulation.burn_in:
             x = self._walker.walk(theta, x, own)["x"][:, 0]
         if not self._spreads:

@@ -262,6 +262,7 @@ class Walker:
         else:
             when = (launch.number + 1) * stretch.h
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
+            remedy = "less noise, or a start nearer the attractor" if self.problem.dt else remedy
         raise DivergenceError(
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
             f"t = {began + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does "

@@ -3,6 +3,8 @@
 from torchsens.steppers.adaptive import AdaptiveEuler
 from torchsens.steppers.base import Stepper, Stretch
 from torchsens.steppers.euler import Euler
+from torchsens.steppers.exponential import Exponential
+from torchsens.steppers.iteration import Iteration
 from torchsens.steppers.split import SplitRK4
 
-__all__ = ["AdaptiveEuler", "Euler", "SplitRK4", "Stepper", "Stretch"]
+__all__ = ["AdaptiveEuler", "Euler", "Exponential", "Iteration", "SplitRK4", "Stepper", "Stretch"]

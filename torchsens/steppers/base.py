@@ -9,8 +9,11 @@ from typing import ClassVar, NamedTuple, Self
 from torch import Tensor
 
 from torchsens.errors import positive
+from torchsens.problem.diffusion import Diffusion
+from torchsens.problem.problem import Problem
 
 Drift = Callable[[Tensor, Tensor], Tensor]
+Constants = dict[str, Tensor]
 
 
 class Stretch(NamedTuple):
@@ -31,6 +34,7 @@ class Stepper(abc.ABC):
     flow_order: ClassVar[int] = 1  # and of the error with no noise
     additive_only: ClassVar[bool] = False
     splits: ClassVar[bool] = False  # whether half of a step's kick belongs before its flow
+    answers: ClassVar[bool] = False  # whether the drift has a say after the kick too
 
     def __post_init__(self) -> None:
         name = dataclasses.fields(self)[0].name
@@ -50,6 +54,23 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
         """What a spring takes from a tangent that the flow carried from `before` to `after`."""
+
+    def constants(self, problem: Problem, h: float) -> Constants:
+        """Tensors that are worked out once for a step `h`. The other methods get them by name."""
+        return {}
+
+    def normals(self, problem: Problem) -> int:
+        return problem.noise_size
+
+    def noise(self, noise: Diffusion, **own: Tensor) -> Diffusion:
+        """The matrix that makes the kick of a Brownian increment."""
+        return noise
+
+    def answer(
+        self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Tensor
+    ) -> Tensor:
+        """The end of the step, from the state before the kick and after it."""
+        return kicked
 
     def steps(self, duration: float) -> int:
         """The fewest equal steps of at most `step` that fill `duration`."""

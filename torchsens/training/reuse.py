@@ -59,7 +59,7 @@ def tuning_for(
 ) -> tuple[Tuning, bool]:
     """The tuning, and whether it is new. Pilots run from a fixed seed, so it is the model's."""
     problem, arguments, team = call.problem, call.arguments, call.team
-    stepper = arguments.stepper and (type(arguments.stepper), arguments.stepper.step)
+    stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
     key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
     slot = _KEPT.get(
         (*key, arguments.estimator, arguments.backend, team.size, problem.timeline.period), list
@@ -74,6 +74,7 @@ def tuning_for(
         audit(problem, slot[0].visits)
     else:
         problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
+    problem.linear = slot[0].simulation.problem.linear
     return slot[0], new
 
 
@@ -102,6 +103,7 @@ def _has_moved(problem: Problem, kept: Tuning) -> bool:
 
 
 def _piloted(call: Call, method: Method, T: float, paths: int) -> Simulation:
+    call.problem.linear, call.problem.slow_rate = None, 0.0
     run, call.run = call.run, call.new_run(call.team, Ledger({}, seed=0))
     try:
         chosen = (

@@ -1,0 +1,106 @@
+"""Look for a constant linear part of the drift that is far faster than all the rest."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.pilots.rates import rates_at
+from torchsens.pilots.survey import roam
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.problem import Problem
+from torchsens.problem.purity import alike
+from torchsens.problem.wiggle import wiggle
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers.propagators import propagators
+
+STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
+_STATES = 8
+
+
+class Split(NamedTuple):
+    linear: Tensor  # (d, d)
+    fast: float  # its spectral radius
+    own: float  # the fastest of its rates that a step must follow
+    slow: float  # the fastest rate that a step would still have to resolve
+
+
+def far_and_near(problem: Problem) -> Tensor:
+    """States at which a drift that is only steep near x0, and not linear, shows itself."""
+    x = problem.trial[torch.arange(_STATES) % len(problem.trial)]
+    return x * torch.linspace(0.1, 1.2, _STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
+
+
+def mean_jacobian(problem: Problem, x: Tensor) -> Tensor:
+    """(d, d), by central differences, which are exact for a drift of second degree."""
+    x, t = x[:: -(-len(x) // _STATES)], problem.zero + problem.probes()[0].t
+    scale = x.abs().mean(0) + 0.1 * x.abs().mean()
+    bumps = torch.diag(0.02 * torch.where(scale > 0, scale, 1))[:, None]
+    plus, minus = (problem.drift(problem.theta, t, (x + b).flatten(0, 1)) for b in (bumps, -bumps))
+    columns = (plus - minus).double().unflatten(0, (problem.size, -1)).nan_to_num(0, 0, 0).mean(1)
+    return (columns.T / (2 * bumps.sum((1, 2)))).cpu()
+
+
+def split(problem: Problem, x: Tensor) -> Split:
+    linear, timeline = mean_jacobian(problem, x), problem.timeline
+    rates = torch.linalg.eigvals(linear)
+    fast, sizes = float(rates.abs().max()), rates.abs()
+    # What is slowest sets the horizon of a long-time average. A fast oscillation is never damped
+    # away, so it has to be followed.
+    lasting = rates.real > -0.1 * sizes
+    own = max(float((sizes * lasting).max()), float(sizes.min()) * math.isinf(timeline.T))
+    rest = rates_at(problem, problem.probes()[0].t, x, linear).fastest
+    return Split(linear, fast, own, max(rest, own, 10 / timeline.T, 10 * timeline.rate))
+
+
+def may_be_stiff(problem: Problem) -> bool:
+    """The cheap tests, before any matrix is built."""
+    constant = problem.additive and not problem.g.timed and problem.rows == 1
+    if not constant or problem.dt or problem.timeline.singular or problem.size > limits.DENSE_SIZE:
+        return False
+    T = problem.timeline.T
+    return math.isinf(T) or rates_at(problem, 0.0, problem.trial).fastest > STIFF * 10 / T
+
+
+def rectifies(problem: Problem, x: Tensor, found: Split) -> bool:
+    """Whether the noise in the fast modes pushes the slow ones, which a long step underrates."""
+    theta, t, x = problem.theta, problem.zero + problem.probes()[0].t, x[:64]
+    g = problem.g(theta, t, x[:2])[0]
+    h = 0.05 / found.slow
+    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ propagators(found.linear, g, h)["kick"].T
+    usual, *moved = (problem.drift(theta, t, x + side * kicks) for side in (0, 1, -1))
+    push = (moved[0] + moved[1] - 2 * usual).mean(0) / 2
+    spread = x.std(0) + 0.05 * x.abs().mean(0)
+    return bool((push.abs() > 0.02 * found.slow * spread).any())
+
+
+def linear_part(simulation: Simulation, key: int, *, forced: bool) -> dict[str, Any] | None:
+    """The mean Jacobian where the paths go, if it is stiff there, or if one is `forced`."""
+    problem = simulation.problem
+    found = split(problem, far_and_near(problem))
+    if not forced and not found.fast > STIFF * found.slow:
+        return None
+    problem.linear, problem.slow_rate = found.linear, found.own
+    try:
+        x = roam(simulation, problem.timeline.T, key, 64)[1]
+    finally:
+        problem.linear, problem.slow_rate = None, 0.0
+    found = split(problem, x)
+    if not forced and (not found.fast > STIFF / 2 * found.slow or rectifies(problem, x, found)):
+        return None
+    return {"matrix": found.linear.tolist(), "rate": found.own}
+
+
+def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
+    """The name of a parameter that changes the noise in more than its overall level, or ""."""
+    theta, x = problem.theta, problem.trial[:2]
+    usual = problem.g(theta, problem.zero, x)[0]
+    for name, place in zip(wrt.names, wrt.places):
+        if place in problem.g.recording.reads and not problem.silent:
+            own = theta[place] + 0.1 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
+            moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
+            if not alike(moved, usual * (moved * usual).sum() / usual.square().sum()):
+                return name
+    return ""
