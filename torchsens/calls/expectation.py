@@ -14,7 +14,7 @@ from torchsens.driving.call import working
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.problem.capture import as_real
-from torchsens.problem.inputs import Start, Wrt, requiring_grad
+from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
 from torchsens.problem.problem import Observable, Problem
 from torchsens.reporting.tensorboard import log_call
 from torchsens.sampling.moments import Moments
@@ -69,7 +69,7 @@ def expectation(
         for time in asked:
             problem.timeline.check_whole("each of times", time)
         paths = max(2, math.ceil(paths / problem.rows))
-        wrt = _differentiated(problem, x0) if differentiate else Wrt((), (), (), None)
+        wrt = _differentiated(problem, x0) if differentiate else NOTHING
         inputs: list[Any] = [*(problem.capture.sources[place] for place in wrt.places), x0]
         attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
         wrt = wrt.without_start() if math.isinf(T) else wrt

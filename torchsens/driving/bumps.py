@@ -13,7 +13,7 @@ from torchsens.driving.summary import Summary, aimed, debiased, resolved, worst
 from torchsens.errors import DivergenceError
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bumps import largest_bumps
-from torchsens.problem.inputs import Wrt
+from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
@@ -61,7 +61,7 @@ class BumpLadder:
         lengths = {"step": simulation.stepper.step, "block": simulation.readout.legs[-1].duration}
         if depth is None:
             key = Key.of(simulation.problem, "unbumped", None, **lengths)
-            return key, Sampler(simulation, Wrt((), (), (), None))
+            return key, Sampler(simulation, NOTHING)
         key = Key.of(simulation.problem, "bumped", depth, **lengths)
         return key, differences_for(self.at(depth, simulation), self.wrt)
 

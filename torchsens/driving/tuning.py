@@ -19,7 +19,7 @@ from torchsens.pilots.scout import scout
 from torchsens.pilots.stiffness import linear_part, may_be_stiff, scales_unevenly
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
-from torchsens.problem.inputs import Wrt
+from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
@@ -146,7 +146,7 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
     def pilot(key: int) -> Any:
         sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
         if sampler.backend == "torch":  # where derivatives cost more than a second trace does
-            sampler = Sampler(replace(simulation, estimator=None), Wrt((), (), (), None))
+            sampler = Sampler(replace(simulation, estimator=None), NOTHING)
         paths = simulation.problem.few(BATCH_UNIT)
         size = min(paths, sampler.batch())
         means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]

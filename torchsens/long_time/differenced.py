@@ -28,12 +28,14 @@ _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 
 class Differenced(Averaging):
-    def __init__(self, call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) -> None:
+    def __init__(
+        self, call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing, *, brief: bool = False
+    ) -> None:
+        """`brief` first paths are for a model so dear that the usual ones might overshoot tol."""
         unit = self.unit(call, simulation)
-        block = unit * max(1, round(2 * mixing["memory"] / unit))
-        super().__init__(
-            call, replace(simulation, readout=SettlingAverage(block, _LEAD, _KEPT)), wrt
-        )
+        block = unit * max(1, round((1 if brief else 2) * mixing["memory"] / unit))
+        readout = SettlingAverage(block, _LEAD, _KEPT // 2 if brief else _KEPT)
+        super().__init__(call, replace(simulation, readout=readout), wrt)
         self.takes_long_steps = block > 32 * simulation.stepper.step
         self.ladder = BumpLadder(call, self.simulation, wrt, mixing["scales"]["typical"])
         self.simulation, self.length = self.ladder.simulation, 1
@@ -64,10 +66,11 @@ class Differenced(Averaging):
         return True
 
     def _stretch(self, factor: int) -> None:
-        """Twice as many blocks the first time, since then the lead is long enough."""
-        block, self.length = self.simulation.readout.legs[0].duration, self.length * factor
-        first = len(self.simulation.readout.legs) == _LEAD + _KEPT
-        readout = SettlingAverage(block * factor / (1 + first), _LEAD, 2 * _KEPT)
+        """More blocks at first, while the lead is long enough, and then longer ones."""
+        legs, self.length = self.simulation.readout.legs, self.length * factor
+        wanted = (len(legs) - _LEAD) * factor
+        kept = min(wanted, 2 * _KEPT)
+        readout = SettlingAverage(legs[0].duration * wanted / kept, _LEAD, kept)
         self.simulation = replace(self.simulation, readout=readout)
 
     def _lag(self, tally: Tally) -> torch.Tensor:

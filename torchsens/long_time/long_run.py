@@ -1,5 +1,6 @@
 """A long-time average at one noise level: settle, race the estimators, and report."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,11 +19,15 @@ from torchsens.long_time.differenced import Differenced
 from torchsens.long_time.equilibrium import first_stepper, from_pool, is_tame, settle
 from torchsens.long_time.race import Entrant, Race
 from torchsens.long_time.refinement import Refinement
-from torchsens.long_time.springs import may_slip, slipping, with_spring
+from torchsens.long_time.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
 from torchsens.long_time.windowed import windowed
+from torchsens.problem.inputs import NOTHING
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import Exponential
+
+_DEAR = 4.0  # seconds of pilots, past which the spring waits until differences have had a turn
 
 
 class LongRun:
@@ -39,6 +44,7 @@ class LongRun:
         self.mixing = settle(call, problem, method)
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
+        self._dear = False
 
     @property
     def trouble(self) -> str:
@@ -56,37 +62,49 @@ class LongRun:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation):
-            averaging = Differenced(self.call, simulation, self.wrt, self.mixing)
+            averaging = Differenced(self.call, simulation, self.wrt, self.mixing, brief=self._dear)
         else:
             averaging = windowed(self.call, simulation, self.wrt, self.mixing, self.window)
         runner = Refinement(averaging, lambda: self._news(runner))
-        runner.sample()
+        if self._dear and runner.free and averaging.takes_long_steps:
+            runner.double_step(2 if isinstance(simulation.stepper, Exponential) else 1)
+        runner.sample(self.problem.few(128) if self._dear and chooses_bumps(simulation) else None)
         return runner
 
-    def _rivals(self, method: Method, first: Simulation) -> list[Entrant]:
-        """A window or a mode is the spring's, so whoever names one has ruled out differences."""
-        call, rivals = self.call, []
+    def _entrants(self, method: Method) -> list[Entrant]:
+        """In the order in which they start. Whoever names a window or a mode rules out bumps."""
+        call, outline = self.call, self._simulation(method)
         free = call.chooses_estimator and method.estimator is not None and self.window is None
+        paper = functools.cache(lambda: with_spring(call, outline, self.wrt, self.mixing))
 
         def pathwise() -> Refinement | None:
             plain = self._simulation(method._replace(estimator=Pathwise()))
             return self._entered(plain) if is_tame(call, plain, self.mixing) else None
 
         def slip() -> Refinement | None:
-            simulation = slipping(call, first, self.wrt, self.mixing)
+            simulation = slipping(call, paper(), self.wrt, self.mixing)
             return self._entered(simulation) if simulation else None
 
         def differences() -> Refinement:
             return self._entered(self._simulation(Method(FiniteDifference(), method.smooth, False)))
 
+        bumps = free and call.may_difference and not chooses_bumps(outline)
+        wait = 0.0
+        if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
+            wait = pilot_seconds(replace(outline, estimator=None), NOTHING, self.mixing)
+        if bumps and wait < _DEAR:
+            followed = probes_for(call, outline, self.wrt) or self.wrt
+            wait = pilot_seconds(outline, followed, self.mixing)
+        self._dear, size = wait > _DEAR, self.problem.size
+        wait *= 3 * self._dear  # a first round is longer than the pilots
+        entrants = [Entrant(lambda: self._entered(paper()), wait)]
         if free and not method.rough:
-            rivals.append(Entrant(pathwise))
-        if free and call.may_difference and not chooses_bumps(first):
-            rivals.append(Entrant(differences))
-        if may_slip(call, first):
-            size = self.problem.size
-            rivals.append(Entrant(slip, min(size, 200) / 10 if size > 10 else 0.0))
-        return rivals
+            entrants.append(Entrant(pathwise, wait))
+        if bumps:
+            entrants.insert(0 if self._dear else len(entrants), Entrant(differences))
+        if may_slip(call, outline):
+            entrants.append(Entrant(slip, max(wait, min(size, 200) / 10 * (size > 10))))
+        return entrants
 
     def _news(self, runner: Refinement) -> None:
         if self.race and runner is self.race.leader:
@@ -95,11 +113,9 @@ class LongRun:
     def start(self) -> None:
         if self.race or self.trouble:
             return
-        method = self.call.method(self.problem, self.wrt, averaged=True)
-        simulation = with_spring(self.call, self._simulation(method), self.wrt, self.mixing)
-        rivals = self._rivals(method, simulation)
+        rivals = self._entrants(self.call.method(self.problem, self.wrt, averaged=True))
         try:
-            first: Refinement | None = self._entered(simulation)
+            first = rivals.pop(0).start()
         except DivergenceError:  # a tangent can overflow where the paths do not
             first = None
             while rivals and not first:
@@ -153,6 +169,9 @@ class LongRun:
             details["settings"] |= {
                 n: own for n, own in spare.items() if n == "spring" or n not in details["settings"]
             }
+        if self._dear and self.call.arguments.estimator is None:  # no spring was ever chosen
+            own = details["settings"]
+            details["settings"] = {"spring": 0.0, "window": own.get("duration")} | own
         burn_in = self.mixing["elapsed"] if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.mixing["memory"]}
         backend = leader.averaging.sampler()[1].backend

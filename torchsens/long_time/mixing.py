@@ -72,9 +72,10 @@ class _Ensemble:
     def __init__(self, simulation: Simulation, key: int) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
         self.period = self.problem.timeline.period
+        self.paths = _PATHS if self.problem.size < 64 else _PATHS // 4  # a field averages itself
         try:
             self.scales, self.x, self.elapsed = roam(
-                simulation, self.period or math.inf, key, _PATHS
+                simulation, self.period or math.inf, key, self.paths
             )
         except DivergenceError as error:
             raise escape(error, simulation) from error
@@ -128,7 +129,7 @@ class _Ensemble:
             not strict and kept.any() and not problem.dt
         ):  # too long a step has attractors of its own
             kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
-        if kept.sum() < problem.few(_PATHS) / 16:
+        if kept.sum() < max(4, problem.few(self.paths) / 16):
             raise _Trouble(DRIFTS.format(self.elapsed))
         states, means = states[kept], means[kept]
         # Going on from different times spreads the paths over the phases of an oscillation.

@@ -17,7 +17,9 @@ from torchsens.long_time.refinement import Refinement
 
 class Entrant(NamedTuple):
     start: Callable[[], Refinement | None]
-    seconds: float = 0.0  # that compiling its kernels is reckoned to take, where that is long
+    seconds: float = (
+        0.0  # that its compiling or its pilots are reckoned to take, where that is long
+    )
 
 
 _LEAD = 1.3  # how much less work a rival must have left, to take over

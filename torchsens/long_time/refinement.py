@@ -75,8 +75,11 @@ class Refinement:
         averaging, loose = self.averaging, self.tol > 0.01 * worst(self.fine.mean[0].abs())
         if not (self.free and loose and averaging.takes_long_steps) or self.halvings:
             return False
-        averaging.simulation, self.halvings = averaging.at(2), -1
+        self.double_step()
         return True
+
+    def double_step(self, times: int = 1) -> None:
+        self.averaging.simulation, self.halvings = self.averaging.at(2**times), -times
 
     def verdict(self) -> Verdict:
         return self.averaging.judge(self.fine, self.tol)

@@ -30,6 +30,14 @@ def _short(simulation: Simulation, mixing: Mixing) -> Simulation:
     return replace(simulation, readout=WindowedAverage(block, 4, 12, [4]))
 
 
+def pilot_seconds(simulation: Simulation, wrt: Wrt, mixing: Mixing) -> float:
+    """Roughly what trying four strengths takes, from counts of operations and never a clock."""
+    short = _short(simulation, mixing)
+    kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
+    step = kernel.overhead + kernel.seconds * simulation.problem.few(spring.PATHS)
+    return 4 * short.steps * step * (kernel.sweep if wrt.directions else 3)
+
+
 def with_spring(call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) -> Simulation:
     """The paper's, of one strength."""
     followed, rate = probes_for(call, simulation, wrt) or wrt, mixing["scales"]["typical"]

@@ -197,3 +197,6 @@ def _check_not_upstream(capture: Capture, chosen: dict[int, str]) -> None:
                     f"the model holds a tensor that was computed from {name!r} before this call; "
                     "compute it inside the model, or use torchsens.expectation, which follows it"
                 )
+
+
+NOTHING = Wrt((), (), (), None)

@@ -20,6 +20,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Tape, Walker
 
 MODES = ("auto", "tangent", "adjoint")
+_SUMMED = 16  # the fewest paths in a batch of which only the sum is wanted
 
 
 class TangentSampler(Sampler):
@@ -78,13 +79,13 @@ class AdjointSampler(Sampler):
         super().__init__(simulation, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own
             self.adjoint = Adjoint(self.adjoint.program, wrt, 1)
-        self.group = self.adjoint.group or BATCH_UNIT
+        self.group = self.adjoint.group or _SUMMED
 
     def _walker(self) -> Walker:
         return Walker(self.simulation, self.adjoint.program, self.adjoint, self.columns)
 
     def derivatives(self) -> Derivatives:
-        return Derivatives(columns=self.columns, group=self.adjoint.group or BATCH_UNIT)
+        return Derivatives(columns=self.columns, group=self.adjoint.group or _SUMMED)
 
     def batch(self) -> int:
         alone = _reads_state(self.simulation) and self.adjoint.group
