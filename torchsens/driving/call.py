@@ -1,5 +1,6 @@
 """One public call from start to end: its run, its warnings, and the making of its result."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -124,8 +125,19 @@ class Call:
 
     def new_run(self, *arguments: Any) -> Run:
         run = Run(*arguments)
-        run.meter.listener = lambda n: self.reporter.pilot(run.stage, n) if run.piloting else None
+
+        def listen(steps: int) -> None:
+            if run.piloting:
+                self.reporter.pilot(run.stage, steps)
+            else:
+                self._forecast(run.seconds_left())
+
+        run.meter.listener = listen
         return run
+
+    def _forecast(self, seconds: float) -> None:
+        if limits.FORECAST_SECONDS < seconds < (self.arguments.max_seconds or math.inf):
+            self.reporter.forecast(_duration(seconds))
 
     def report(self, fraction: float, current: Callable[[], Estimate]) -> None:
         self.reporter.update(fraction, current)
@@ -162,6 +174,8 @@ class Call:
                 f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
                 "or bound the run with max_seconds and checkpoint"
             )
+        if not self._projected:
+            self._forecast(seconds)
         return not hopeless
 
     def label(self, row: int, column: int) -> str:

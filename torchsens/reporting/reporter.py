@@ -29,7 +29,7 @@ class Reporter:
     def __init__(self, call: str, progress: bool | None, writer: Any) -> None:
         self._bar = progress_bar(call, progress)
         self._board = None if writer is None else Board(writer)
-        self._last = -math.inf
+        self._last, self._call, self._silent = -math.inf, call, progress is False
 
     def update(self, fraction: float, current: Callable[[], Estimate]) -> None:
         if (self._bar is None and not self._board) or time.monotonic() < self._last + _INTERVAL:
@@ -42,6 +42,12 @@ class Reporter:
             text = f"{entry.label} {' +/- '.join(digits(entry.mean, entry.stderr))}"
             self._bar.set_postfix_str(text, refresh=False)
         self.advance(fraction)
+
+    def forecast(self, duration: str) -> None:
+        """Once, and also where there is no bar, as in a batch job's log."""
+        if not self._silent and sys.stderr:
+            tqdm.write(f"torchsens: {self._call} will take about {duration} more", sys.stderr)
+        self._silent = True
 
     def pilot(self, stage: str, steps: int) -> None:
         if self._bar is not None:

@@ -27,7 +27,7 @@ class OneAtATime(Sampler):
 
     def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
         super().__init__(simulation, wrt)
-        self.bumps = bumps
+        self.bumps, self.walks = bumps, 2 * len(bumps) + (simulation.bumps is None)
 
     def _shifted(self, shift: Tensor, paths: Paths) -> State:
         theta, wrt = self.problem.theta, self.wrt
@@ -53,7 +53,7 @@ class BySigns(Sampler):
     the variance that it would have if all the paths were spent on it alone.
     """
 
-    mode = "differences"
+    mode, walks = "differences", 2
 
     def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
         super().__init__(simulation, wrt)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.sampling.checkpoint import Checkpoint, Ledger
@@ -43,6 +44,7 @@ class Run:
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
         self.out_of_time = self.piloting = False
+        self._round = 0.0, 0, 0.0  # when it began, the meter then, and its steps
         self._steps: dict[Key, int] = {}
         self._lost = 0  # steps of rounds that blew up
         self._reached: dict[Key, int] = {}
@@ -59,6 +61,17 @@ class Run:
     def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
         return self._speeds.get(name, 0.0)
+
+    def plan(self, sampler: Sampler, paths: float) -> None:
+        """Note that this rank is about to draw so many paths."""
+        steps = paths * sampler.walks * sampler.simulation.steps * sampler.walker.program.path_steps
+        self._round = time.monotonic(), self.meter.steps, steps
+
+    def seconds_left(self) -> float:
+        """Of the round that was planned last, once it has run long enough to tell, and else 0."""
+        began, before, steps = self._round
+        elapsed, done = time.monotonic() - began, self.meter.steps - before
+        return elapsed * (steps / done - 1) if done and elapsed > limits.PILOT_SECONDS else 0.0
 
     def lead(self, name: str, pilot: Callable[[], Result]) -> Result:
         """What a pilot gives on the leading rank. If time runs out there, it does on all."""
@@ -120,7 +133,11 @@ class Run:
         target: int,
         watch: Callable[[Tally], None] | None,
     ) -> Tally:
-        batch = min(self.team.share(sampler.batch))
+        batches, backends = zip(*self.team.share(lambda: (sampler.batch(), sampler.backend)))
+        if len(set(backends)) > 1:  # their noise differs, so a seed would not fix the result
+            raise RuntimeError('only some processes could fuse this model; use backend="torch"')
+        batch = min(batches)
+        self.plan(sampler, (target - tally.paths) / self.team.size)
         while tally.paths < target and not (self.out_of_time and tally.paths >= 2 * sampler.group):
             count = min(target - tally.paths, batch * self.team.size)
             if self.deadline is not None:  # start small, so that there is soon a result

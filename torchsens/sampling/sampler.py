@@ -24,6 +24,7 @@ class Sampler:
     """Samples the value alone. Subclasses add "slopes", (paths, rows, k, directions)."""
 
     mode = "value"
+    walks = 1  # of the program, for one sample
     group = 1  # paths to one sample of the gradient
 
     def __init__(self, simulation: Simulation, wrt: Wrt) -> None:

@@ -70,6 +70,7 @@ class Average:
         self.batches = _batches(
             Paths(call.run.stream(Key("paths")), first, size), self.sampler.batch()
         )
+        call.run.plan(self.sampler, size)
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
         def forward() -> list[list[Moments]]:
