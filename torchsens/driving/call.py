@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.driving.applicability import Method, resolve
 from torchsens.driving.arguments import Arguments
+from torchsens.driving.modes import plain_torch
 from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
 from torchsens.estimators import FiniteDifference
@@ -32,11 +33,7 @@ _DIFFERENCING = ("sensitivity", "stationary", "expectation")  # the calls that c
 @contextmanager
 def isolated(team: Team) -> Iterator[None]:
     """Shield the work from the caller's torch modes, and end all ranks together."""
-    with ExitStack() as stack:
-        stack.enter_context(team.sharing_errors())
-        stack.enter_context(torch.inference_mode(False))
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+    with team.sharing_errors(), plain_torch():
         yield
         team.gather(None)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.rewrites import stand_in
 
 Theta = tuple[Tensor, ...]
@@ -130,7 +131,7 @@ class Capture:
         try:
             for store, name, own in self._slots:
                 store[name] = given[own] if isinstance(own, int) else own
-            with _uncompiled(), mode or contextlib.nullcontext():
+            with as_the_user_set(), _uncompiled(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:
             for (store, name, _), own in zip(self._slots, before):

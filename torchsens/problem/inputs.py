@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchsens import limits
 from torchsens.errors import warn
 from torchsens.problem.capture import Capture, Theta, as_real
+from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.layout import Layout
 from torchsens.problem.wiggle import wiggle
 from torchsens.sde import AdditiveNoise
@@ -26,7 +27,8 @@ def read_start(x0: Start, sde: object) -> tuple[Tensor, Layout]:
         raise TypeError("x0 is a list of tensors, which loses their gradients; use torch.stack")
     parameters = list(sde.parameters()) if isinstance(sde, nn.Module) else []
     try:
-        start = torch.as_tensor(x0 if hasattr(x0, "dtype") else _plain_array(x0)).detach()
+        with as_the_user_set():
+            start = torch.as_tensor(x0 if hasattr(x0, "dtype") else _plain_array(x0)).detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"x0 must be a tensor or a list of numbers, got {x0!r}") from error
     layout = _layout_of(start, sde)
