@@ -51,6 +51,7 @@ class Substitute(TorchFunctionMode):
         super().__init__()
         self.given = capture.as_given(theta)
         self.stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        self.stand_ins |= capture.moved
         self.guarded = {*capture.fixed, *self.stand_ins, *map(id, self.given)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -69,6 +70,7 @@ class Capture:
         self.sources: list[Tensor] = []
         self.theta: list[Tensor] = []
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
+        self.moved: dict[int, Tensor] = {}  # copies of those that are on another device
         self.names: dict[str, int] = {}  # public name -> place in theta
         self.needs_mode = False
         self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []  # of the modules' tensors
@@ -88,12 +90,17 @@ class Capture:
             for name, own in store.items():
                 if own is not None:
                     place = self.lift(own)
-                    self._slots.append((store, name, own if place is None else place))
+                    self._slots.append(
+                        (store, name, self.moved.get(id(own), own) if place is None else place)
+                    )
 
     def lift(self, tensor: Tensor) -> int | None:
         """Take `tensor` into theta if it is floating-point, and say where."""
-        if not (tensor.is_floating_point() or (tensor.is_complex() and tensor.requires_grad)):
+        if not _may_vary(tensor):
             self.fixed[id(tensor)] = tensor
+            if tensor.device != self.device and id(tensor) not in self.moved:
+                self.moved[id(tensor)] = copy = self.copy(tensor)
+                self.fixed[id(copy)] = copy
             return None
         for place, source in enumerate(self.sources):
             if source is tensor:
@@ -108,6 +115,8 @@ class Capture:
             self.sources[place] = self.sources[place].detach()
 
     def copy(self, tensor: Tensor) -> Tensor:
+        if not _may_vary(tensor):
+            return tensor.to(self.device)
         return as_real(tensor.detach()).to(self.device, self.dtype, copy=True).contiguous()
 
     def as_given(self, theta: Sequence[Tensor]) -> list[Tensor]:
@@ -136,6 +145,10 @@ class Capture:
         finally:
             for (store, name, _), own in zip(self._slots, before):
                 store[name] = own
+
+
+def _may_vary(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or (tensor.is_complex() and tensor.requires_grad)
 
 
 def _uncompiled() -> Any:

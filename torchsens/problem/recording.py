@@ -110,6 +110,7 @@ class _Recorder(TorchFunctionMode):
         self._sources: dict[int, Sources] = {}
         self.given = capture.as_given(capture.theta)
         self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        self._stand_ins |= capture.moved
         given: list[tuple[int | str, Tensor]] = [*inputs.items(), *enumerate(self.given)]
         for name, tensor in given:
             kind = "input" if name in inputs else "own"
@@ -136,7 +137,8 @@ class _Recorder(TorchFunctionMode):
                 "own " + self.describe(plain.detach().cpu().resolve_conj().numpy()),
                 frozenset(),
             )
-            if tensor is plain and tensor.is_floating_point():
+            elsewhere = tensor.device != self.capture.device
+            if tensor is plain and (tensor.is_floating_point() or elsewhere):
                 self._stand_ins[id(tensor)] = copy = self.capture.copy(tensor)
                 self._register(copy, self._labels[id(plain)], frozenset())
                 return copy
