@@ -48,6 +48,15 @@ def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None)
     return torch.linalg.vector_norm(gaps, p, -1)
 
 
+def _normalised(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tensor:
+    """`batch_norm` in eval mode. Its own trace and derivatives differ between torch's releases."""
+    shape = -1, *[1] * (x.ndim - 2)
+    x = (x - mean.view(shape)) * (variance.view(shape) + given.get("eps", 1e-5)).rsqrt()
+    weight, bias = given.get("weight"), given.get("bias")
+    x = x if weight is None else x * weight.view(shape)
+    return x if bias is None else x + bias.view(shape)
+
+
 def _unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Under `torch.func` a tensor has no memory for NumPy to read, even if it is a constant."""
     while _functorch.is_gradtrackingtensor(tensor):
@@ -60,6 +69,8 @@ def stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., 
     """What to call in place of `function`, if anything."""
     if name == "cdist":
         return _distances
+    if function is torch.nn.functional.batch_norm and len(args) == 3:
+        return None if kwargs.get("training") else _normalised
     if not args or not isinstance(args[0], Tensor):
         return None
     if name in ("numpy", "__array__", "tolist"):
