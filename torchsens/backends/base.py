@@ -50,6 +50,7 @@ class Kernel(abc.ABC):
     overhead: float  # and for one step of no paths
     sweep: float = 1.0  # the cost of a forward pass and an adjoint's, in forward passes
     smallest_batch: int  # that is still efficient
+    stack_bytes = 0  # that each of a GPU's threads needs, whatever the batch
     joins_legs = False  # whether a launch may have several legs
     stops_early = False  # whether `advance` ends once all adaptive paths have arrived
 

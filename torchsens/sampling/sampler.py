@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
+from torchsens.backends.gpu import gpu_of
 from torchsens.errors import DivergenceError
 from torchsens.problem.capture import Theta
 from torchsens.problem.inputs import Wrt
@@ -51,11 +52,13 @@ class Sampler:
             wanted = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs)) / (
                 kernel.seconds * steps
             )
-        smallest = kernel.smallest_batch if self.problem.device.type == "cpu" else 2**15
+        smallest, room = kernel.smallest_batch, float(limits.BATCH_BYTES)
+        if self.problem.device.type != "cpu":
+            gpu = gpu_of(self.problem.device)
+            smallest, room = 2 * gpu.threads, gpu.batch_bytes(kernel.stack_bytes)
         needs = self.simulation, self.wrt, self.derivatives(), kernel
         check_fits(*needs)
-        room = limits.BATCH_BYTES / path_bytes(*needs)
-        size = min(max(wanted, smallest), room, 64 * smallest * 4)
+        size = min(max(wanted, smallest), room / path_bytes(*needs), 256 * smallest)
         return max(16, self.group, 2 ** int(math.log2(max(size, 1))))
 
     def cost(self) -> float:

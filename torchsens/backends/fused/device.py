@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.fused.requirements import lacking_llvm
+from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
 
 
@@ -35,7 +36,9 @@ class Device:
         self.of_kind = {np.float32: types.Float, np.float64: types.Float64, np.bool_: types.Bool}
         self.of_dtype = {torch.float32: types.Float, torch.float64: types.Float64}
         # The adjoint's tape lives on a worker's stack, at 64 bytes for each float32 entry.
-        self.tape_entries = 20_480 if sys.platform == "linux" and not self.cuda else 4096
+        self.tape_entries = 20_480 if sys.platform == "linux" else 4096
+        if self.cuda:
+            self.tape_entries = gpu_of(device).stack // 4
 
     def array(self, tensor: Tensor, taken: set[int]) -> Any:
         """A view of `tensor`, or a copy if its address is `taken`.

@@ -53,6 +53,7 @@ class FusedKernel(Kernel):
         words = like.element_size() // 4
         # Tapes of an even length would put each step's entries in the same few sets of the cache.
         loops.tape_steps = max(2, self._device.tape_entries // words // (len(loops.taped) or 1)) | 1
+        self.stack_bytes = 4 * words * loops.tape_steps * len(loops.taped)
         # Freezing records each launch once for each batch size, and replays it without Python.
         self._advance, self._retrace = (
             self._device.dr.freeze(loop, limit=32, warn_after=2**30, auto_opaque=False)
