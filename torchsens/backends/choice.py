@@ -32,12 +32,7 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
             return fused
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
-        notice = (
-            f'using the torch backend, as the model does not fuse: {fused}. backend="torch" '
-            "chooses it without this notice"
-        )
-        _announce(notice)
-        keep(notice)
+        fall_back(fused)
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
         each = adjoint and Adjoint(program, adjoint.wrt, 1)
@@ -49,6 +44,15 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
         if not _CHECKED.get(key, lambda: _attempt(check)):
             return TracedKernel(program, adjoint, example)
     return DirectKernel(program, adjoint, example)
+
+
+def fall_back(reason: str) -> None:
+    notice = (
+        f'using the torch backend, as the model does not fuse: {reason}. backend="torch" '
+        "chooses it without this notice"
+    )
+    _announce(notice)
+    keep(notice)
 
 
 def _key(program: Program, adjoint: Adjoint | None, example: Example) -> Hashable:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.backends.choice import fall_back
+from torchsens.backends.fused.device import unavailable
 from torchsens.driving.applicability import Method, resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.modes import plain_torch
@@ -56,7 +58,7 @@ class Call:
 
     def __init__(self, name: str, arguments: Arguments, team: Team, cleanup: ExitStack) -> None:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
-        self.began = time.monotonic()
+        self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
         self._projected = False
         self._so_far: Estimate | None = None
@@ -87,6 +89,11 @@ class Call:
                 "the checkpoint was begun by a release that could step over a jump in time, so its "
                 "samples may be biased; delete it to start afresh"
             )
+        if self.backend == "auto" and team.size > 1:
+            reasons = team.share(lambda: unavailable(problem.device))
+            if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
+                self.backend = "torch"
+                fall_back(f"on rank {reasons.index(reason)}, {reason}")
         deadline = cutoff = None
         if arguments.max_seconds is not None:
             deadline = self.began + arguments.max_seconds

@@ -37,9 +37,7 @@ def outline(call: Call, problem: Problem, method: Method, times: list[float]) ->
     """The simulation as far as the user has given it."""
     stepper = call.arguments.stepper or Euler(times[-1])
     strength = getattr(method.estimator, "strength", 0.0)
-    simulation = Simulation(
-        problem, stepper, AtTimes(problem, times), call.arguments.backend, call.run.meter
-    )
+    simulation = Simulation(problem, stepper, AtTimes(problem, times), call.backend, call.run.meter)
     simulation = replace(simulation, estimator=method.estimator, smooth=method.smooth)
     if (
         strength != "auto"

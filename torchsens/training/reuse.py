@@ -62,7 +62,7 @@ def tuning_for(
     stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
     key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
     slot = _KEPT.get(
-        (*key, arguments.estimator, arguments.backend, team.size, problem.timeline.period), list
+        (*key, arguments.estimator, call.backend, team.size, problem.timeline.period), list
     )
     outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
     if slot and slot[0].simulation.bumps is not None:  # they were aimed at a number of paths

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.backends.fused.requirements import lacking_llvm
+from torchsens.backends.fused.requirements import ask_driver, lacking_cuda, lacking_llvm
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
 
@@ -29,7 +29,7 @@ class Device:
         except ImportError as error:
             raise NotFusable(f"Dr.Jit does not load ({first_line(error)})") from error
         if self.cuda and not dr.has_backend(dr.JitBackend.CUDA):
-            raise NotFusable("Dr.Jit found no CUDA driver that it can use (update the driver)")
+            raise NotFusable(lacking_cuda(*ask_driver()))
         if not self.cuda and not dr.has_backend(dr.JitBackend.LLVM):
             raise NotFusable(lacking_llvm())
         self.types = types = importlib.import_module("drjit.cuda" if self.cuda else "drjit.llvm")
@@ -74,3 +74,12 @@ class Device:
 @functools.cache
 def device_for(device: torch.device) -> Device:
     return Device(device)
+
+
+def unavailable(device: torch.device) -> str:
+    """Why nothing fuses on this device, or ""."""
+    try:
+        device_for(device)
+    except NotFusable as error:
+        return str(error)
+    return ""
