@@ -1,6 +1,7 @@
 """A step of one path as scalar operations, and its evaluation on Dr.Jit values."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -124,7 +125,17 @@ def _op(device: Device, name: str) -> Callable[..., Any]:
         return operator.invert
     if name == "ne":  # Dr.Jit's own is false for NaN
         return lambda a, b: ~(a == b)
+    if device.cuda and name in ("sin", "cos"):
+        return lambda a: getattr(device.dr, name)(within_a_turn(device, a))
     return getattr(operator, name, None) or getattr(device.dr, name)
+
+
+def within_a_turn(device: Device, angle: Any) -> Any:
+    """CUDA's float32 sine and cosine are approximate, and unreliable far from zero."""
+    if not isinstance(angle, device.types.Float):
+        return angle
+    wide = device.types.Float64(angle)
+    return device.types.Float(wide - device.dr.round(wide * (1 / math.tau)) * math.tau)
 
 
 def _nodes(symbols: list[Symbol]) -> list[int]:
