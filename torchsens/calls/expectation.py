@@ -84,7 +84,9 @@ def expectation(
             )
         if writer is not None and call.team.leads:
             log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
-    rows = _Expectation.apply(average, *attached)
+    # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
+    # result on the host, this one runs on the caller's.
+    rows = _Expectation.apply(average, *attached).to(problem.device)
     if times is None:
         return rows[0]
     return rows[[bisect.bisect_left(schedule, time) for time in asked]]
@@ -100,7 +102,7 @@ class _Expectation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, average: Average, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.likes = average, [tensor.new_empty(0) for tensor in inputs]
-        return average.value.reshape(-1, *average.problem.observed).clone()
+        return average.value.reshape(-1, *average.problem.observed).to("cpu", copy=True)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
