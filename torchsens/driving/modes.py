@@ -37,7 +37,7 @@ def _full_precision(stack: ExitStack) -> None:
     """
     cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
     parts = [getattr(own, n, None) for own in (cudnn, mkldnn) for n in ("matmul", "conv", "rnn")]
-    switches = [p for p in (torch.backends.cuda.matmul, *parts) if _has_switch(p)]
+    switches: list[Any] = [p for p in (torch.backends.cuda.matmul, *parts) if _has_switch(p)]
     for switch in switches:
         stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
     with suppress(RuntimeError):
