@@ -40,6 +40,7 @@ class Launch(NamedTuple):
     number: int  # of the first step
     steps: int  # in each leg
     legs: int = 1  # equal ones, between which the sums are read and set to zero
+    end: Tensor | None = None  # the first position after it, which a replay must reach
 
 
 class Kernel(abc.ABC):

@@ -11,6 +11,7 @@ from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.layout import innermost, is_narrow, keep_innermost
 from torchsens.backends.normals import Normals
 from torchsens.backends.peephole import fold_products, gather_constants
+from torchsens.backends.replay import check_replay
 from torchsens.backends.stages import Stage, cut
 from torchsens.backends.trace import trace
 from torchsens.cache import Cache
@@ -78,13 +79,18 @@ class DirectKernel(Kernel):
             state = self.program.step(at)
         return state
 
+    def _replay(self, launch: Launch, tape: list[Any]) -> None:
+        end = self._forward(launch, tape)
+        if launch.end is not None:
+            check_replay(end[self.program.positions[0]], launch.end)
+
     def advance(self, launch: Launch) -> tuple[State, Normals]:
         return self._forward(launch, None), launch.noise.after(launch.steps)
 
     def retrace(self, launch: Launch, adjoint: State) -> State:
         assert self.adjoint
         tape: list[StepInput] = []
-        self._forward(launch, tape)
+        self._replay(launch, tape)
         while tape:
             new = self.adjoint.step(tape.pop(), adjoint)
             adjoint = {name: new[name] for name in adjoint}
@@ -162,7 +168,7 @@ class TracedKernel(DirectKernel):
     def retrace(self, launch: Launch, adjoint: State) -> State:
         (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
         values = [self._laid_out(t) if len(t) == launch.noise.paths.size else t for t in values]
-        self._forward(launch, self._tape)
+        self._replay(launch, self._tape)
         for handed in reversed(self._tape[: launch.steps]):
             values = backward(*values, *fixed, *handed)[1]
         return dict(zip(adjoint, values))

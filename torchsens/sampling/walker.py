@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -39,9 +40,14 @@ def _even(steps: float) -> int:
     return max(2, int(steps) // 2 * 2)
 
 
-def _host(tensor: Tensor) -> np.ndarray:
-    """Between launches, stay out of torch's thread pool: it would spin against Dr.Jit's."""
-    return tensor.cpu().numpy()
+def _reduced(tensor: Tensor) -> Any:
+    """For a reduction on its own device. Torch's thread pool would spin against Dr.Jit's."""
+    return tensor.numpy() if tensor.is_cpu else tensor
+
+
+def _longest(left: Tensor) -> float:
+    """Among the paths that have not failed."""
+    return float(np.fmax.reduce(left.numpy()) if left.is_cpu else left.nan_to_num(0).max())
 
 
 class _Walk(NamedTuple):
@@ -163,10 +169,14 @@ class Walker:
             walk.bound[stretch] = self.kernel.bind(walk.theta, self.simulation.settings(stretch))
         return walk.bound[stretch]
 
+    def _tape(self, launches: list[Launch] | None, launch: Launch, end: State) -> None:
+        if launches is not None:
+            launches.append(launch._replace(end=end[self.program.positions[0]]))
+
     def _is_sound(self, walk: _Walk, state: State) -> bool:
         with np.errstate(all="ignore"):
-            totals = (_host(state[name]).sum() for name in self.program.positions)
-            return not walk.strict or bool(np.isfinite(sum(totals)))
+            totals = (_reduced(state[name]).sum() for name in self.program.positions)
+            return not walk.strict or math.isfinite(sum(totals))
 
     def _join(
         self,
@@ -180,9 +190,8 @@ class Walker:
     ) -> tuple[State, Any, State]:
         """Many short legs in one launch."""
         launch = Launch(self._bound(walk, stretch), state, noise, 0, stretch.steps, legs)
-        if launches is not None:
-            launches.append(launch)
         end, after, logs = self.kernel.advance_legs(launch)
+        self._tape(launches, launch, end)
         if not self._is_sound(walk, end):
             for leg in range(legs):  # again, to say when
                 when = began + leg * (stretch.end - stretch.start)
@@ -202,14 +211,13 @@ class Walker:
         taken, state = 0, self.wind(state, stretch)
         while steps := min(walk.longest, self._to_go(walk, stretch, state, taken, began)):
             launch = Launch(self._bound(walk, stretch), state, noise, taken, steps)
-            if launches is not None:
-                launches.append(launch)
             state, noise = self.kernel.advance(launch)
+            self._tape(launches, launch, state)
             if not self._is_sound(walk, state):
                 self._diverged(launch, state, stretch, began)
             taken += steps
             if self.program.adaptive:
-                path_steps = int(_host(state["steps"]).sum(dtype=np.float64))
+                path_steps = int(_reduced(state["steps"]).sum(dtype=float))
                 state["steps"] = walk.blank["steps"]
             else:
                 size = len(state[self.program.positions[0]])
@@ -221,7 +229,7 @@ class Walker:
         stepper = self.simulation.stepper
         if not isinstance(stepper, AdaptiveEuler):
             return stretch.steps - taken
-        left = float(np.fmax.reduce(_host(state["left"])))
+        left = _longest(state["left"])
         if not left > 0:
             return 0
         per_step, duration = self.program.path_steps, stretch.end - stretch.start

@@ -12,6 +12,7 @@ from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula, load_of
 from torchsens.backends.fused.loops import Layout, Loops
 from torchsens.backends.fused.normals import seed_words
+from torchsens.backends.replay import check_replay
 from torchsens.errors import NotFusable
 from torchsens.problem.capture import Theta
 from torchsens.programs.adjoint import Adjoint
@@ -42,12 +43,14 @@ class FusedKernel(Kernel):
         self.joins_legs = bool(program.logged) and not program.adaptive
         self._logged = program.logged if self.joins_legs else ()
         self._sourced = [name for name in self._logged if name in cotangents]
+        first = program.positions[0]
         layout = Layout(
             program.normals,
             _places(state, "left")[0] if program.adaptive else None,
             [place for name in program.sums for place in _places(state, name)],
             [_places(state, name) for name in self._logged],
             [_places(cotangents, name) for name in self._sourced],
+            ([n for n in state if state[n].numel()].index(first), _places(state, first)),
         )
         self._loops = loops = Loops(self._device, forward, backward, layout)
         words = like.element_size() // 4
@@ -114,7 +117,10 @@ class FusedKernel(Kernel):
         if launch.steps * launch.legs > self._loops.tape_steps:
             raise ValueError("the launch is longer than the tape")
         sources = {name: sources[name] for name in self._sourced}
-        return _tensors(self._launch(self._retrace, launch, adjoint, sources), adjoint)
+        arrays, ends = self._launch(self._retrace, launch, adjoint, sources)
+        if ends and launch.end is not None:
+            check_replay(ends[0].torch().view(launch.end.shape), launch.end)
+        return _tensors(arrays, adjoint)
 
     def normals(self, noise: list[Any], steps: int) -> Tensor:
         if not self.program.normals:

@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     sums: list[int]
     logged: list[list[int]]  # for each entry that is logged
     sourced: list[list[int]]  # in the adjoint, for each sum whose cotangent changes with the leg
+    checked: tuple[int, list[int]]  # the entry whose replay is checked, and its places
 
 
 class Loops:
@@ -144,7 +145,8 @@ class Loops:
         state: list[Any],
         adjoint: list[Any],
         sources: list[Any],
-    ) -> list[Any]:
+    ) -> tuple[list[Any], list[Any]]:
+        """The adjoint at the start, and where the replay ended, if the adjoint needed one."""
         dr, UInt32, Float64 = self.dr, self.types.UInt32, self.types.Float64
         backward, joined = self.backward, bool(self.layout.logged)
         assert backward
@@ -182,12 +184,15 @@ class Loops:
             loop = UInt32(steps), carried
             return dr.while_loop(loop, lambda count, _: count > 0, body, mode="symbolic")[1]
 
+        ends = []
         if tapes:
-            tapes = self._over_legs(legs, replay, (start, tapes), joined)[1]
+            end, tapes = self._over_legs(legs, replay, (start, tapes), joined)
+            entry, places = self.layout.checked
+            ends = self._store([end[5 + place] for place in places], [state[entry]], paths)
         result = self._over_legs(legs, reverse, self._load(adjoint, paths), joined)
         arrays = self._store(result, adjoint, paths)
-        dr.eval(arrays)
-        return arrays
+        dr.eval(arrays, ends)
+        return arrays, ends
 
     def peek(self, words: list[Any], steps: int) -> list[Any]:
         """The normals of the next steps, in order, for checking a kernel against torch."""
