@@ -27,8 +27,9 @@ def read_start(x0: Start, sde: object) -> tuple[Tensor, Layout]:
         raise TypeError("x0 is a list of tensors, which loses their gradients; use torch.stack")
     parameters = list(sde.parameters()) if isinstance(sde, nn.Module) else []
     try:
-        with as_the_user_set():
-            start = torch.as_tensor(x0 if hasattr(x0, "dtype") else _plain_array(x0)).detach()
+        with as_the_user_set():  # a default device places numbers, and moves no tensor
+            given = x0 if hasattr(x0, "dtype") else _plain_array(x0)
+            start = (given if isinstance(given, Tensor) else torch.as_tensor(given)).detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"x0 must be a tensor or a list of numbers, got {x0!r}") from error
     layout = _layout_of(start, sde)
