@@ -14,10 +14,11 @@ from torchsens.backends.layout import is_narrow
 _CALL = 2**16  # normals from one call of the generator
 
 
-def tile(width: int) -> tuple[int, int]:
+def tile(width: int, *, cpu: bool) -> tuple[int, int]:
     """The paths and the steps that share a generator, so that a batch can be cut anywhere."""
-    paths = min(1024, 1 << (4096 // width).bit_length() >> 1) or 1
-    return paths, 2 * max(1, min(8, _CALL // (2 * paths * width)))
+    scale = 1 if cpu else 8  # a GPU pays by the call, and has no cache to stay within
+    paths = min(1024 * scale, 1 << (4096 * scale // width).bit_length() >> 1) or 1
+    return paths, 2 * max(1, min(8, scale * _CALL // (2 * paths * width)))
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Normals:
         if not width:
             yield from like.new_empty(steps, self.paths.size, 0)
             return
-        per_chunk, end = tile(width)[1], self.position + steps
+        per_chunk, end = tile(width, cpu=like.is_cpu)[1], self.position + steps
         for chunk in range(self.position // per_chunk, -(-end // per_chunk)):
             if chunk not in self._last:
                 self._last.clear()
@@ -44,7 +45,7 @@ class Normals:
 
     def _chunk(self, chunk: int, width: int, like: Tensor) -> Tensor:
         """(steps, paths, width)."""
-        (key, first, size), (paths, steps) = self.paths, tile(width)
+        (key, first, size), (paths, steps) = self.paths, tile(width, cpu=like.is_cpu)
         tiles = range(first // paths, -(-(first + size) // paths))
         seeds = [_seed(key, number, chunk) for number in tiles]
         # A narrow state is laid out with the paths innermost.

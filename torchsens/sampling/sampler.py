@@ -55,7 +55,7 @@ class Sampler:
         smallest, room = kernel.smallest_batch, float(limits.BATCH_BYTES)
         if self.problem.device.type != "cpu":
             gpu = gpu_of(self.problem.device)
-            smallest, room = 2 * gpu.threads, gpu.batch_bytes(kernel.stack_bytes)
+            smallest, room = 4 * gpu.threads, gpu.batch_bytes(kernel.stack_bytes)
         needs = self.simulation, self.wrt, self.derivatives(), kernel
         check_fits(*needs)
         size = min(max(wanted, smallest), room / path_bytes(*needs), 256 * smallest)
