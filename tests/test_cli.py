@@ -9,7 +9,7 @@ import torch
 
 from tests.helpers import LORENZ_X0, agrees_all, height, lorenz, ou_truth, same
 from torchsens import Estimate, Euler, Spring, sensitivity
-from torchsens.cli import loading, main
+from torchsens.cli import doctor, loading, main
 from torchsens.cli.arguments import parse
 
 MODEL = """
@@ -149,3 +149,21 @@ def test_a_closed_pipe_is_no_error_and_the_result_is_still_saved(tmp_path):
         run.stdout.close()
         assert (run.stderr.read(), run.wait()) == (b"", 0)
     assert Estimate.load(tmp_path / "e.json").paths == 100
+
+
+def test_the_doctor_passes_here_and_reports_a_wrong_answer(capsys, monkeypatch):
+    assert main(["doctor", "--device", "cpu"]) == 0
+    report = capsys.readouterr().out
+    assert torch.__version__.partition("+")[0] in report and report.count("\nok ") == 10
+    monkeypatch.setattr(doctor, "CHECKS", [doctor.finite_time])
+    monkeypatch.setattr(doctor, "_square", lambda x: -(x[:, 0] ** 2))
+    assert main(["doctor", "--device", "cpu"]) == 1
+    assert "FAIL fused, finite time" in capsys.readouterr().out
+
+
+def test_a_map_with_a_shape(tmp_path, capsys):
+    (tmp_path / "own.py").write_text("def step(x):\n    return 0.5 * x.flip(1)\n")
+    words = "--map --shape 2,1 --sigma 0 --x0 1,3 --T 1 --paths 16 --wrt x0 --json"
+    assert main(["sensitivity", f"{tmp_path / 'own.py'}:step", *words.split()]) == 0
+    estimate = Estimate.from_dict(json.loads(capsys.readouterr().out))
+    assert estimate.value.flatten().tolist() == [1.5, 0.5]

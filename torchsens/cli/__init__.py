@@ -18,7 +18,7 @@ from torchsens.calls.mlmc import mlmc
 from torchsens.calls.sensitivity import sensitivity
 from torchsens.calls.stationary import stationary
 from torchsens.calls.zero_noise import zero_noise
-from torchsens.cli import loading
+from torchsens.cli import doctor, loading
 from torchsens.cli.arguments import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
@@ -57,6 +57,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
+        if args.command == "doctor":
+            device = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+            return 0 if doctor.run(torch.device(device), _show) else 1
         if args.save and not Path(args.save).resolve().parent.is_dir():
             raise ValueError(f"there is no folder for --save {args.save}")
         # Whatever the user's file prints must not end up in the JSON.

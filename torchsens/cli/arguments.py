@@ -74,7 +74,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchsens", description="Gradients of the statistics of chaotic SDEs.")
+    parser = _Parser(prog="torchsens", description="Gradients of the statistics of chaotic models.")
     try:
         parser.add_argument("--version", action="version", version=version("torchsens"))
     except PackageNotFoundError:  # run from a bare checkout
@@ -111,6 +111,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--sigmas", type=values.numbers, required=True, help="the noise levels, as 0.5,1")
     add("--power", type=values.number, help="of sigma, in the extrapolation; default: 2")
     add("--T", "-T", **time | {"help": "a finite time; default: the long-time average"})
+    summary = "report versions and devices, and check the answers and the speed on one"
+    doctor = commands.add_parser("doctor", help=summary, description=summary)
+    doctor.add_argument("--device", help="default: cuda if there is one")
     return parser
 
 
