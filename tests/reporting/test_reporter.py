@@ -1,11 +1,13 @@
+import math
 import sys
 
 import pytest
 from torch.utils.tensorboard import SummaryWriter
 
-from tests.helpers import first, scalars
-from torchsens import sensitivity
+from tests.helpers import first, scalars, square
+from torchsens import FiniteDifference, Spring, limits, mlmc, sensitivity, stationary
 from torchsens.models import OrnsteinUhlenbeck
+from torchsens.reporting import tensorboard
 from torchsens.reporting.reporter import progress_bar
 
 
@@ -42,3 +44,38 @@ def test_the_bar_is_quiet_off_a_terminal(capsys, monkeypatch):
     assert "sensitivity:" in capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert progress_bar("run", None) is not None and progress_bar("run", False) is None
+
+
+def test_each_level_is_a_run_of_its_own_and_the_old_tags_stay(tmp_path):
+    estimate = mlmc(
+        OrnsteinUhlenbeck(), first, [1.0], 1.0, tol=0.005, wrt="rate", seed=0, writer=tmp_path
+    )
+    logged, _ = scalars(tmp_path)
+    for number, level in enumerate(estimate.levels):
+        own, _ = scalars(tmp_path / f"level dt {level.step:.3g}")
+        expected = pytest.approx(math.log2(level.variance))
+        assert own["each_level/log2_variance"][-1] == (estimate.steps, expected)
+        assert dict(logged["against_level_number/log2_variance"])[number] == expected
+        assert f"level_variance/dt_{level.step:.3g}" in logged
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator"), [("window", Spring()), ("bump", FiniteDifference())]
+)
+def test_windows_and_bumps_are_runs_too(name, estimator, tmp_path, monkeypatch):
+    monkeypatch.setattr(tensorboard, "_REDRAW", 0.0)  # so that unfinished runs are drawn
+    options = {"wrt": "rate", "seed": 0, "writer": tmp_path, "estimator": estimator}
+    estimate = stationary(OrnsteinUhlenbeck(), square, [1.0], tol=0.02, **options)
+    assert len(getattr(estimate, f"by_{name}")) > 2
+    for key, own in getattr(estimate, f"by_{name}").items():
+        logged, _ = scalars(tmp_path / f"{name} {key:.3g}")
+        assert logged[f"each_{name}/gradient"][-1][1] == pytest.approx(float(own.grad["rate"]))
+
+
+def test_long_work_is_forecast_once_unless_the_user_asks_for_quiet(capsys, monkeypatch):
+    monkeypatch.setattr(limits, "FORECAST_SECONDS", 0.0)
+    monkeypatch.setattr(limits, "PILOT_SECONDS", 0.0)
+    run()
+    assert capsys.readouterr().err.count("sensitivity will take about") == 1
+    run(progress=False)
+    assert capsys.readouterr().err == ""

@@ -28,7 +28,7 @@ def progress_bar(call: str, progress: bool | None) -> Any:
 class Reporter:
     def __init__(self, call: str, progress: bool | None, writer: Any) -> None:
         self._bar = progress_bar(call, progress)
-        self._board = None if writer is None else Board(writer)
+        self._board = None if writer is None else Board(call, writer)
         self._last, self._call, self._silent = -math.inf, call, progress is False
 
     def update(self, fraction: float, current: Callable[[], Estimate]) -> None:

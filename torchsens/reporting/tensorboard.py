@@ -1,14 +1,18 @@
 """Write estimates to TensorBoard. The horizontal axis is path-steps."""
 
 import os
+import time
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from torchsens.cache import Cache
+from torchsens.reporting.ladders import Ladders, rungs
 from torchsens.results.estimate import Estimate
+from torchsens.results.record import SERIES
 from torchsens.sampling.moments import Moments
 
 _MOST = 8  # entries logged of one tensor
+_REDRAW = 15.0  # seconds between figures
 _PER_LEVEL = ("variance", "bias", "cost", "paths")
 
 
@@ -47,10 +51,12 @@ def log_call(writer: Any, moments: Moments) -> None:
 
 
 class Board:
-    def __init__(self, writer: Any) -> None:
+    def __init__(self, call: str, writer: Any) -> None:
         self._own = not hasattr(writer, "add_scalar")
         self.writer = _open(writer) if self._own else writer
-        self._laid_out = False
+        self._call, self._drawn = call, time.monotonic()
+        self._ladders = Ladders(self.writer, _open)
+        self._layout: dict[str, Any] = {}
 
     def log(self, estimate: Estimate) -> None:
         scalars = {
@@ -73,23 +79,33 @@ class Board:
             for key, own in series.items():
                 for entry in own._entries(1):
                     scalars[f"by_{name}/{_tag(entry.label)}/{name}_{key:.3g}"] = entry.mean
-        if not self._laid_out:
-            self._lay_out(estimate)
+        self._lay_out(estimate)
+        self._ladders.log(estimate)
+        if time.monotonic() > self._drawn + _REDRAW:
+            self._draw(estimate)
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, estimate.steps)
         self.writer.flush()
 
     def _lay_out(self, estimate: Estimate) -> None:
-        """The Custom Scalars tab puts all levels, or all windows, on one chart."""
-        layout: dict[str, dict[str, Any]] = {}
-        if estimate.levels:
-            layout["levels"] = {name: ["Multiline", [f"level_{name}/"]] for name in _PER_LEVEL}
-        for name in ("window", "sigma"):
-            if getattr(estimate, f"by_{name}"):
-                layout[f"by {name}"] = {"gradient": ["Multiline", [f"by_{name}/grad"]]}
-        if layout:
-            self.writer.add_custom_scalars(layout)
-            self._laid_out = True
+        """The Custom Scalars tab gathers the charts on which each rung has its own colour."""
+        layout = {
+            f"{name}s": {
+                tag.replace("_", " "): ["Multiline", [f"each_{name}/{tag}"]]
+                for tag in ladder[0].numbers
+                if tag != name
+            }
+            for name, ladder in rungs(estimate).items()
+            if ladder
+        }
+        if layout and not self._layout.keys() >= layout.keys():
+            self._layout |= layout
+            self.writer.add_custom_scalars(self._layout)
+
+    def _draw(self, estimate: Estimate) -> None:
+        if estimate.levels or any(getattr(estimate, name) for name in SERIES):
+            self.writer.add_figure(self._call, estimate.plot(), estimate.steps, close=False)
+        self._drawn = time.monotonic()
 
     def finish(self, estimate: Estimate) -> None:
         self.log(estimate)
@@ -99,12 +115,10 @@ class Board:
                 self.writer.add_scalar(
                     f"by_time/{_tag(entry.label)}/variance", entry.variance, number
                 )
-        if estimate.levels or estimate.by_time or estimate.by_window or estimate.by_sigma:
-            self.writer.add_figure(
-                estimate.settings["call"], estimate.plot(), estimate.steps, close=False
-            )
+        self._draw(estimate)
 
     def close(self) -> None:
+        self._ladders.close()
         if self._own:
             self.writer.close()
         else:
