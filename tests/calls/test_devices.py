@@ -1,0 +1,119 @@
+"""What a GPU needs of us, as far as a CPU can show it, and the same on a GPU if there is one."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torchsens
+from tests.helpers import LORENZ_X0, first, height, lorenz, square
+from torchsens import SDE, Euler, Spring, expectation, mlmc, sensitivity, stationary, zero_noise
+from torchsens.backends.fused.device import device_for
+from torchsens.backends.fused.formula import within_a_turn
+from torchsens.backends.fused.requirements import lacking_cuda
+from torchsens.backends.gpu import Gpu
+from torchsens.cli import main
+from torchsens.models import OrnsteinUhlenbeck
+from torchsens.sampling.walker import Walker
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def test_tf32_is_off_in_both_passes_and_put_back():
+    seen, k = set(), torch.tensor(1.0, requires_grad=True)
+
+    def drift(x):
+        seen.add((torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32))
+        return -k * x if x.abs().max() < 1e9 else x  # untraced, so it runs in the replay too
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        mean = expectation(SDE(drift, 1.0), square, [1.0], 0.5, paths=8, backend="torch")
+        assert seen == {("highest", False)}
+        seen.clear()
+        mean.backward()
+        assert seen == {("highest", False)}
+        assert torch.get_float32_matmul_precision() == "high" and torch.backends.cudnn.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_default_device_reaches_the_model_and_not_our_own_tensors():
+    seen, model = set(), OrnsteinUhlenbeck()
+    x0 = torch.ones(1)
+
+    def observable(x):
+        seen.add(torch.empty(0).device.type)
+        return x[:, 0] ** 2
+
+    with torch.device("meta"):  # nothing could be computed there
+        estimate = stationary(model, observable, x0, tol=0.05, wrt="rate", seed=0)
+        assert torch.empty(0).is_meta
+    assert "meta" in seen and estimate.converged
+
+
+def test_a_replay_that_strays_is_an_error(backend, monkeypatch):
+    tape = Walker._tape
+
+    def corrupt(self, launches, launch, end):
+        tape(self, launches, launch._replace(state=launch.state | {"x": end["x"]}), end)
+
+    monkeypatch.setattr(Walker, "_tape", corrupt)
+    options = {"estimator": Spring(10), "stepper": Euler(0.01), "backend": backend}
+    with pytest.raises(RuntimeError, match="replay left the forward pass"):
+        sensitivity(lorenz(), height, LORENZ_X0, 1.0, paths=64, mode="adjoint", **options)
+
+
+def test_angles_are_reduced_without_loss():
+    device, angles = device_for(torch.device("cpu")), torch.tensor([0.1, -4.0, 1e3, -98765.4])
+    reduced = within_a_turn(device, device.types.Float(angles)).torch()
+    assert reduced.abs().max() <= math.pi
+    torch.testing.assert_close(reduced.sin().double(), angles.double().sin(), atol=3e-7, rtol=0)
+
+
+def test_the_notice_names_what_the_gpu_lacks():
+    old_card, old_driver = lacking_cuda((7, 0), 13000), lacking_cuda((8, 0), 11080)
+    assert "has 7.0" in old_card and "R535" not in old_card
+    assert "CUDA 11.8" in old_driver and "capability" not in old_driver
+
+
+def test_the_stacks_are_a_small_share_of_the_memory_and_are_counted():
+    a100 = Gpu(108 * 2048, 40 * 2**30, 2**30)
+    assert a100.stack * a100.threads < 2**30
+    assert a100.batch_bytes(a100.stack) < a100.batch_bytes(0)
+    with pytest.raises(ValueError, match="stacks need"):
+        a100.batch_bytes(16384)
+
+
+@needs_gpu
+def test_the_doctor_on_a_gpu():
+    assert main(["doctor", "--device", "cuda"]) == 0
+
+
+@needs_gpu
+def test_every_call_with_cuda_as_the_default_device():
+    with torch.device("cuda"):
+        own = OrnsteinUhlenbeck(), first, [1.0]
+        options = {"tol": 0.02, "wrt": "mean", "seed": 0}
+        for estimate, truth in (
+            (stationary(*own, **options), 1.0),
+            (mlmc(*own, 1.0, **options), 1 - math.exp(-1)),
+            (zero_noise(*own, sigmas=[0.5, 1], **options), 1.0),
+        ):
+            assert estimate.value.is_cuda and abs(estimate.grad["mean"] - truth) < 0.09
+
+
+@needs_gpu
+def test_a_cpu_model_with_a_mask_and_a_start_on_the_gpu(backend):
+    class Masked(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("mask", torch.tensor([True, False]))
+
+        def forward(self, x):
+            return torch.where(self.mask, -x, 0)
+
+    x0, options = torch.ones(2).cuda(), {"stepper": torchsens.Euler(0.5), "backend": backend}
+    estimate = sensitivity(SDE(Masked(), 0.0), lambda x: x, x0, 0.5, paths=4, wrt=[], **options)
+    assert estimate.value.tolist() == [0.5, 1.0]
