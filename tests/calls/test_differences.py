@@ -46,9 +46,9 @@ def test_all_entries_at_once_are_exact_for_the_chain(backend):
     sde, wrt = linear(), ["drift.matrix", "drift.offset", "sigma", "x0"]
     options = {"estimator": AUTO, "stepper": Euler(0.125), "backend": backend, "seed": 0}
     estimate = sensitivity(
-        sde, quadratic, LINEAR_X0, 1.0, paths=65536, times=[0.5], wrt=wrt, **options
+        sde, quadratic, LINEAR_X0, 1.0, paths=2**17, times=[0.5], wrt=wrt, **options
     )
-    assert estimate.backend == backend and estimate.paths == 65536
+    assert estimate.backend == backend and estimate.paths == 2**17
     for T, own in estimate.by_time.items():
         agrees_all(own, *linear_truth(sde, T, round(8 * T)), power=0.03)
 
@@ -249,6 +249,18 @@ def test_noise_on_one_coordinate_under_chaos():
     agrees(default.grad["drift.rho"], default.grad_stderr["drift.rho"], 1.0, slack=0.01)
 
 
+@pytest.mark.parametrize("damping", [0.5, 1.5])
+def test_van_der_pols_one_cycle_is_taken_for_no_second_attractor(damping):
+    def drift(s):
+        x, v = s.unbind(1)
+        return torch.stack([v, damping * (1 - x * x) * v - x], 1)
+
+    # Over a cycle the damping does no work, so the mean of (1 − x²) v² is zero.
+    work = lambda s: (1 - s[:, 0] ** 2) * s[:, 1] ** 2
+    estimate = stationary(SDE(drift, 0.0), work, [0.5, 0.1], tol=2e-3, seed=0)
+    assert estimate.converged and abs(estimate.value) < 4 * estimate.value_stderr + 1e-4
+
+
 def test_the_race_is_won_by_operations_and_the_losers_check_the_winner(monkeypatch):
     call = lorenz(0.5), height, LORENZ_X0
     default = stationary(*call, tol=0.005, seed=0)
@@ -258,7 +270,7 @@ def test_the_race_is_won_by_operations_and_the_losers_check_the_winner(monkeypat
     # A spring that drops its weight.
     monkeypatch.setattr(
         "torchsens.programs.readouts.WindowedAverage._remembering",
-        lambda *_: lambda w: 0 * w[:, :1, None],
+        lambda self, _: lambda w: 0 * w[:, : self.rows, None],
     )
     monkeypatch.setattr("torchsens.long_time.refinement.Refinement.steps_to_go", lambda self: 1e30)
     with pytest.warns(TrustWarning, match="disagree on d/d drift.rho"):

@@ -169,7 +169,10 @@ class _Ensemble:
             series = torch.cat([states * (self.clocks == 0), phi.nan_to_num(0, 0, 0)], 2).double()
             (lags, swings), drifts = settling.correlations(series), settling.drifts(series)
             # One round can pass by a chance fit of its blocks to a period, so ask it of three.
-            passes = settling.averages_settle(means.double().nan_to_num(0, 0, 0))
+            sums = means.double().nan_to_num(0, 0, 0)
+            passes = settling.averages_settle(sums) | settling.averages_agree(
+                sums, torch.cat([states, states.square(), series[..., size:]], 2)
+            )
             passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
             averaged = (averaged + 1) * passes
             rings = (lags > 12) & (averaged >= 3)

@@ -43,6 +43,15 @@ def averages_settle(means: Tensor) -> Tensor:
     return ((middle < allowed * short) & (long < allowed * middle)) | ~_varies(long / 100, means)
 
 
+def averages_agree(means: Tensor, snapshots: Tensor) -> Tensor:
+    """Whether no path's average is off by a hundredth of the spread of the `snapshots`.
+
+    Blocks that happen to fit an oscillation's period leave `averages_settle` nothing to see fall.
+    """
+    averages = means.mean(1)
+    return (averages - averages.mean(0)).abs().amax(0) < 0.01 * snapshots.std(1).mean(0)
+
+
 def drifts(series: Tensor) -> Tensor:
     """Whether its mean or its spread differs between the two halves of the time."""
     centred = series - series.mean((0, 1))
