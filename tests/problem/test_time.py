@@ -281,3 +281,11 @@ def test_any_mixture_is_right_or_refused(forcings, noise, at):
     errors = torch.stack([estimate.value_stderr, *estimate.grad_stderr.values()])
     # The loop has as many paths, so as large an error; and each has the bias of its step.
     agrees(means, 2**0.5 * errors, truths, slack=0.015 * truths.abs().max(), power=0.06)
+
+
+@pytest.mark.parametrize("speed", [40.0, 300.0])
+def test_the_default_step_resolves_a_phase_that_is_in_the_state(speed):
+    drift = lambda s: torch.stack([speed * s[:, 1].cos() - s[:, 0], 0 * s[:, 1] + speed], 1)
+    estimate = sensitivity(SDE(drift, [0.1, 0.0]), first, [0.0, 0.0], 3.0, paths=4096, seed=0)
+    wave = math.cos(3 * speed) + speed * math.sin(3 * speed) - math.exp(-3)
+    agrees(estimate.value, estimate.value_stderr, speed * wave / (1 + speed**2), slack=1e-3)

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsens.pilots.rates import steady_rates
 from torchsens.problem.problem import Problem
 
 _POINTS, _OCTAVES = 256, 24
@@ -16,12 +17,9 @@ _POINTS, _OCTAVES = 256, 24
 
 def clocks_of(problem: Problem, x: Tensor) -> Tensor:
     """(d,): the rate of each coordinate that has a constant one and no noise, else zero."""
-    if problem.dt:
-        return torch.zeros_like(x[0])
     x = torch.cat([x[:64], problem.trial])
-    f, g = (part(problem.theta, problem.zero, x) for part in (problem.f, problem.g))
-    quiet = ~g.reshape(*x.shape, -1).any(2).any(0)
-    return f[0] * (quiet & (f == f[0]).all(0))
+    g = problem.g(problem.theta, problem.zero, x)
+    return steady_rates(problem, x) * ~g.reshape(*x.shape, -1).any(2).any(0)
 
 
 def _bell(count: int, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.long_time import settling
 from torchsens.long_time.clocks import clocks_of, spread
-from torchsens.pilots.rates import local_rates, rates_at
+from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.pilots.survey import Scales, fineness, roam, scheme
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
@@ -80,6 +80,7 @@ class _Ensemble:
         except DivergenceError as error:
             raise escape(error, simulation) from error
         self.forcing = self.scales["typical"] if self.period else 0.0
+        self.forcing = max(self.forcing, rate_of_angles(self.problem, math.inf, self.x))
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))

@@ -53,10 +53,15 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = N
     return rates.clamp(min=problem.slow_rate)
 
 
+def _scattered(count: int) -> Tensor:
+    """Points all over [0, 1], which fit no period."""
+    return wiggle(torch.zeros(count, dtype=torch.float64)).asin() / torch.pi + 0.5
+
+
 def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
     """The angular frequency with which the drift or the noise changes over [0, T], jumps aside."""
     rate, x, timeline = 0.0, x[:8], problem.timeline
-    drawn = (wiggle(torch.zeros(24, dtype=torch.float64)).asin() / torch.pi + 0.5) * T * 0.9999
+    drawn = _scattered(24) * T * 0.9999
     times = [
         t for t in drawn.tolist() if timeline.inside(t)[0] < t < timeline.inside(t)[1] - T * 1e-4
     ]
@@ -71,3 +76,27 @@ def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
             if spread > 0:
                 rate = max(rate, change / (T * 1e-4 * spread))
     return max(rate, timeline.rate)
+
+
+def steady_rates(problem: Problem, x: Tensor) -> Tensor:
+    """(d,): the drift of each coordinate that has a constant one, else zero."""
+    f = problem.f(problem.theta, problem.zero, torch.cat([x[:64], problem.trial]))
+    return f[0] * (f == f[0]).all(0) * (not problem.dt)
+
+
+def rate_of_angles(problem: Problem, T: float, x: Tensor) -> float:
+    """The angular frequency of a forcing whose phase is a coordinate: no eigenvalue shows it."""
+    rates = steady_rates(problem, x)
+    if not rates.any():
+        return 0.0
+    spans = min(T, 2.0**20) / 2.0 ** torch.arange(40, -1, -1, device=x.device)
+    shares = _scattered(32).to(spans)
+    states = (x[0] + (spans[:, None] * shares)[..., None].to(x) * rates).flatten(0, 1)
+    fastest = 0.0
+    for part in (problem.f, problem.g):
+        values = part(problem.theta, problem.zero, states).reshape(len(spans), len(shares), -1)
+        sizes = values.double().nan_to_num(0, 0, 0).std(1)
+        # Over a span of 1.8 / ω, a sine wave shows about half its spread.
+        reached = ((sizes > sizes.amax(0) / 2) & (sizes > 0)).any(1)
+        fastest = max(fastest, float((1.8 / spans * reached).max()))
+    return fastest

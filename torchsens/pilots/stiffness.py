@@ -65,15 +65,23 @@ def may_be_stiff(problem: Problem) -> bool:
 
 
 def rectifies(problem: Problem, x: Tensor, found: Split) -> bool:
-    """Whether the noise in the fast modes pushes the slow ones, which a long step underrates."""
+    """Whether the rest of the drift bends over a long step, which would then underrate it.
+
+    Noise in the fast modes may push the slow ones, or an angle may turn while its rate is zero.
+    """
     theta, t, x = problem.theta, problem.zero + problem.probes()[0].t, x[:64]
     g = problem.g(theta, t, x[:2])[0]
     h = 0.05 / found.slow
-    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ propagators(found.linear, g, h)["kick"].T
-    usual, *moved = (problem.drift(theta, t, x + side * kicks) for side in (0, 1, -1))
-    push = (moved[0] + moved[1] - 2 * usual).mean(0) / 2
-    spread = x.std(0) + 0.05 * x.abs().mean(0)
-    return bool((push.abs() > 0.02 * found.slow * spread).any())
+    own = propagators(found.linear, g, h)
+    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ own["kick"].T
+    usual, spread = problem.drift(theta, t, x), x.std(0) + 0.05 * x.abs().mean(0)
+
+    def pushes(move: Tensor) -> bool:
+        plus, minus = (problem.drift(theta, t, x + side * move) for side in (1, -1))
+        push = (plus + minus - 2 * usual).mean(0) / 2
+        return not (push.abs() <= 0.02 * found.slow * spread).all()
+
+    return pushes(kicks) or pushes(2 * own["half_integral"] @ usual.mean(0))
 
 
 def linear_part(simulation: Simulation, key: int, *, forced: bool) -> dict[str, Any] | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
-from torchsens.pilots.rates import rate_in_time, rates_at
+from torchsens.pilots.rates import rate_in_time, rate_of_angles, rates_at
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
@@ -61,6 +61,7 @@ def roam(
     paths, T = problem.few(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
+    forcing = max(forcing, rate_of_angles(problem, T, x))
     rates = rates_at(problem, 0.0, x)
     t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
     longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
