@@ -33,7 +33,7 @@ def test_a_statistic_that_is_linear_in_the_variance(T, backend):
         [2.0],
         sigmas=[1, 2],
         T=T,
-        tol=0.02,
+        tol=0.015,
         backend=backend,
         seed=0,
     )

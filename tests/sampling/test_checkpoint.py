@@ -41,9 +41,9 @@ def test_a_killed_run_resumes_to_equal_an_unbroken_one(name, number, tmp_path, d
     command = [sys.executable, worker.__file__, "killed", tmp_path, name, number.name]
     done = subprocess.run(command, capture_output=True, timeout=240)
     assert done.returncode == (128 + number if number == signal.SIGTERM else -number), done.stderr
-    resumed = call(name, checkpoint=tmp_path / "run.json")
+    resumed = worker.long_call(name, checkpoint=tmp_path / "run.json")
     spent = sum(drawn)
-    unbroken = call(name)
+    unbroken = worker.long_call(name)
     same(resumed, unbroken)
     assert resumed.steps == unbroken.steps and 0 < spent < sum(drawn) - spent
 

@@ -31,6 +31,11 @@ def call(name, model=None, observable=lambda x: x[:, 0] ** 2, x0=(1.0,), **optio
     )
 
 
+def long_call(name, **options):
+    """One of several batches."""
+    return call(name, **({"tol": 5e-4} if name == "stationary" else {}), **options)
+
+
 CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
 
 
@@ -60,7 +65,7 @@ def after_batches(count, action):
 def killed(folder, name, signal_name):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
     after_batches(2, lambda: os.kill(os.getpid(), getattr(signal, signal_name)))
-    call(name, checkpoint=folder / "run.json")
+    long_call(name, checkpoint=folder / "run.json")
 
 
 def ranks(folder, rank, scenario):
