@@ -120,8 +120,10 @@ class Problem:
         )
 
     def few(self, paths: int) -> int:
-        """The size of a pilot that has this many `paths` for a small state."""
-        return max(min(paths, 32), paths >> (self.size // 64).bit_length())
+        """The size of a pilot that has this many `paths` for a small state and a small model."""
+        weights = sum(t.numel() for t in self.capture.sources if isinstance(t, torch.nn.Parameter))
+        halvings = max((self.size // 64).bit_length(), min(2, (weights // 512).bit_length()))
+        return max(min(paths, 32), paths >> halvings)
 
     def probes(self) -> list[Visit]:
         """Times and states on which to check the model: near x0, and wherever paths have been."""
