@@ -87,6 +87,7 @@ class _Ensemble:
         self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
         self.clocks = clocks_of(self.problem, self.x)
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
+        self.rang: Tensor | bool = False  # and those that keep their phase
 
     def _random(self, draw: Any, *shape: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
@@ -176,7 +177,7 @@ class _Ensemble:
             )
             passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
             averaged = (averaged + 1) * passes
-            rings = (lags > 12) & (averaged >= 3)
+            rings = ((lags > 12) | (self.rang & (lags > 3))) & (averaged >= 3)
             lags = torch.where(rings, 3, lags)
             swings[:size] = False  # it is the observable's correlations that a window cuts off
             self.ringing = self.gap * float(torch.where(rings, 12, 1.5 * lags * swings).max())
@@ -186,6 +187,7 @@ class _Ensemble:
                 drifts &= (averaged < 3) | settling.shifts(blocks.nan_to_num(0, 0, 0), series)
             settled, adrift = (lags <= 12) & ~drifts, drifts | self.wanders
             if settled.all():
+                self.rang = rings
                 return max(1, int(lags.max())) * self.gap
             if not settled[size:].all():
                 memory_of_phi = math.inf
