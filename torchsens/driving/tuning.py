@@ -13,9 +13,9 @@ from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
+from torchsens.pilots import scout as scouting
 from torchsens.pilots import spring
 from torchsens.pilots.growth import TAME, growth
-from torchsens.pilots.scout import scout
 from torchsens.pilots.stiffness import linear_part, may_be_stiff, scales_unevenly
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
@@ -26,7 +26,7 @@ from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
-from torchsens.sampling.sampler import BATCH_UNIT, Sampler
+from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, Stepper
 
@@ -115,8 +115,12 @@ def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     find_linear_part(call, problem, method)
     plain = replace(outline(call, problem, method, times), estimator=None)
     simulation = with_finite_stepper(call, plain, method)[0]
-    visits = call.run.lead("checks", lambda: scout(simulation))
-    audit(problem, [Visit(t, x.to(problem.device)) for t, x in visits])
+    visits = call.run.lead("checks", lambda: scouting.scout(simulation))
+    audit(
+        problem,
+        [Visit(t, x[:: -(-len(x) // scouting.PATHS)].to(problem.device)) for t, x in visits],
+    )
+    problem.ends = visits[-1].x if visits and visits[-1].t > 0.98 * times[0] else None
     return call.method(problem, wrt)
 
 
@@ -141,11 +145,17 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
     if not (simulation.estimator and simulation.estimator.center):
         return simulation
 
+    problem, paths = simulation.problem, simulation.problem.few(scouting.CENTRE_PATHS)
+
     def pilot(key: int) -> Any:
+        at_end = simulation.readout.rows == 1 and problem.level is None
+        if at_end and problem.ends is not None and len(problem.ends) == paths:
+            values = problem.observe(problem.theta, problem.ends.to(problem.device))
+            if values.isfinite().all():
+                return values.double().mean(0, keepdim=True).tolist()
         sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
         if sampler.backend == "torch":  # where derivatives cost more than a second trace does
             sampler = Sampler(replace(simulation, estimator=None), NOTHING)
-        paths = simulation.problem.few(BATCH_UNIT)
         size = min(paths, sampler.batch())
         means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
         return torch.stack(means).mean(0).tolist()

@@ -10,12 +10,15 @@ from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker
 
-_PATHS = 13
+PATHS, CENTRE_PATHS = 13, 256
 _UNCOMPILED = 64  # steps, up to which a kernel is not worth its compilation
 
 
 def scout(simulation: Simulation) -> list[Visit]:
-    """This is a check and no sample: it has a seed of its own, and its steps are not counted."""
+    """This is a check and no sample: it has a seed of its own, and its steps are not counted.
+
+    A short run costs the same for many paths, so then enough run to give a centre too.
+    """
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
     times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
@@ -25,12 +28,13 @@ def scout(simulation: Simulation) -> list[Visit]:
     plain = replace(
         simulation.plain(),
         readout=AtTimes(problem, times),
-        backend="direct" if short else simulation.backend,
+        backend="direct" if short and simulation.backend != "torch" else simulation.backend,
         meter=Meter(deadline=simulation.meter.deadline),
     )
-    x = problem.starts[torch.arange(_PATHS) * len(problem.starts) // _PATHS]
+    paths = problem.few(CENTRE_PATHS) if short else PATHS
+    x = problem.starts[torch.arange(paths) * len(problem.starts) // paths]
     walker = Walker(plain, plain.program())
-    states = walker.walk(problem.theta, x, Paths(0, 0, _PATHS), strict=False)["x"].cpu()
+    states = walker.walk(problem.theta, x, Paths(0, 0, paths), strict=False)["x"].cpu()
     # Paths that blow up are left to the run itself, which says when and why.
     sound = (states.abs() < 1e12).all(2).cummin(1).values
     times = [min(t, end) for t in times]

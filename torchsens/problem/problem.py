@@ -67,6 +67,7 @@ class Problem:
         self.timeline = Timeline(period or T, eps, named, dt=self.dt)
         self.timeline.check_whole("period" if period else "T", period or T)
         self.visits: list[Visit] = []  # from a pilot, once one has run
+        self.ends: Tensor | None = None  # where that pilot's paths were at T
         self.level: float | None = None  # its noise, if it is one level of an extrapolation
         self.amended = False  # whether they proved a finding wrong
         self.visited = 0  # a digest of them, under which checks there are remembered
