@@ -23,7 +23,9 @@ _CHECKED: Cache[str | None] = Cache(128)
 
 
 def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example: Example) -> Kernel:
-    """Beside the user's `BACKENDS` there is "direct", which compiles nothing."""
+    """Beside the user's `BACKENDS` there is "direct", which compiles nothing, and "quiet", which is
+    "auto" for a kernel that may never run.
+    """
     if backend == "direct":
         return DirectKernel(program, adjoint, example)
     if backend != "torch":
@@ -32,7 +34,8 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
             return fused
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
-        fall_back(fused)
+        if backend == "auto":
+            fall_back(fused)
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
         each = adjoint and Adjoint(program, adjoint.wrt, 1)
@@ -67,7 +70,7 @@ def _fuse(
     kernel = _LOWERED.get(key, lambda: _attempt(lambda: FusedKernel(program, adjoint, example)))
     if isinstance(kernel, str):
         return kernel
-    if backend == "auto" and kernel.load > limits.FUSED_LOAD_AUTO:
+    if backend != "fused" and kernel.load > limits.FUSED_LOAD_AUTO:
         return 'its kernel would be slow to compile (backend="fused" waits for it)'
     checked = kernel, example.digest
     check = functools.partial(verify, kernel, program, adjoint, example)

@@ -32,7 +32,8 @@ def _short(simulation: Simulation, mixing: Mixing) -> Simulation:
 
 def pilot_seconds(simulation: Simulation, wrt: Wrt, mixing: Mixing) -> float:
     """Roughly what trying four strengths takes, from counts of operations and never a clock."""
-    short = _short(simulation, mixing)
+    backend = "quiet" if simulation.backend == "auto" else simulation.backend
+    short = replace(_short(simulation, mixing), backend=backend)
     kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
     step = kernel.overhead + kernel.seconds * simulation.problem.few(spring.PATHS)
     return 4 * short.steps * step * (kernel.sweep if wrt.directions else 3)
