@@ -6,6 +6,7 @@ import json
 import pytest
 
 from experiments.benchmarks import ours, peers_torch
+from experiments.benchmarks.averages import AVERAGES
 from experiments.common import Experiment
 from experiments.paper.__main__ import NAMES
 from tests.helpers import agrees
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
         "calibrate_lorenz",
         "calibrate_ode",
         "coverage",
+        "emulator",
         "closure_lorenz96",
     ],
 )
@@ -36,3 +38,9 @@ def test_the_benchmarks_peers_estimate_what_we_do():
         peers_torch.runner("lorenz96", "eager")(8192),
     )
     agrees(a, (2 * variance / 8192) ** 0.5, b, power=0.05)
+
+
+def test_the_benchmarks_differences_find_lorenzs_slope(monkeypatch):
+    name = "Lorenz, σ = 6"
+    monkeypatch.setitem(AVERAGES, name, AVERAGES[name]._replace(kept=1000))
+    agrees(*peers_torch.averager(name, "")(1024, 0), 0.935, power=0.02)

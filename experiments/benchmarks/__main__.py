@@ -5,13 +5,23 @@ from pathlib import Path
 
 import torch
 
-from experiments.benchmarks import adjoint, comparison, kernels, long_runs, long_time
+from experiments.benchmarks import (
+    adjoint,
+    comparison,
+    fields,
+    kernels,
+    long_runs,
+    long_time,
+    to_error,
+)
 
 SECTIONS = {
+    "to-error": to_error,
+    "long-time": long_time,
+    "fields": fields,
     "peers": comparison,
     "kernels": kernels,
     "adjoint": adjoint,
-    "long-time": long_time,
     "long-runs": long_runs,
 }
 

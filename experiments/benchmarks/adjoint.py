@@ -9,8 +9,15 @@ import drjit as dr
 import torch
 
 import torchsens
-from experiments.benchmarks.measure import result, side_by_side, start, table, working_memory
-from experiments.benchmarks.ours import OPTIONS, Lorenz96, Network, problem
+from experiments.benchmarks.measure import (
+    result,
+    side_by_side,
+    spread,
+    start,
+    table,
+    working_memory,
+)
+from experiments.benchmarks.ours import OPTIONS, Lorenz96, Network, energy, problem
 
 CASES = {"Lorenz-96, 40 forcings": (2.0, 16384), "network, 5,033 weights": (0.5, 8192)}
 
@@ -32,20 +39,33 @@ def memory(case: str, T: float, paths: int) -> float:
     return working_memory(call(case, T, paths))
 
 
+def long_time() -> str:
+    """The two need different numbers of paths, so this compares the time of one path-step."""
+    own = problem("lorenz96", Lorenz96((40,)))[0], energy, torch.randn(40)
+    options = {"estimator": torchsens.Spring(), "seed": 0}
+    calls = {
+        "value": lambda: torchsens.stationary(*own, tol=0.001, wrt=[], **options).steps,
+        "all": lambda: torchsens.stationary(*own, tol=0.003, **options).steps,
+    }
+    value, adjoint = (own.seconds / own.result for own in side_by_side(calls, 3).values())
+    return spread(adjoint / value)
+
+
 def run(args: Namespace) -> None:
     rows = []
     for case, (T, paths) in CASES.items():
         timed = side_by_side({"value": call(case, T, paths, wrt=[]), "all": call(case, T, paths)})
-        horizons = side_by_side({"short": call(case, T, 4096), "long": call(case, 10 * T, 4096)}, 2)
+        horizons = side_by_side({"short": call(case, T, 4096), "long": call(case, 10 * T, 4096)}, 3)
         short, long = (result(start(__name__, "memory", case, t, 4096)) for t in (T, 10 * T))
         rows.append(
             [
                 case,
-                timed["all"][1].backend,
-                timed["all"][0] / timed["value"][0],
-                horizons["long"][0] / horizons["short"][0],
-                f"{long / short:.2f} ({short:.0f} to {long:.0f} MB)",
+                timed["all"].result.backend,
+                spread(timed["all"].seconds / timed["value"].seconds),
+                spread(horizons["long"].seconds / horizons["short"].seconds),
+                f"{short:.0f}, {long:.0f}",
             ]
         )
-    header = ["", "backend", "gradient / value", "time at 10 T / at T", "memory at 10 T / at T"]
+    rows.append(["the same Lorenz-96, `stationary`", "fused", long_time(), "", ""])
+    header = ["", "backend", "gradient / value", "time at 10 T / at T", "MB at T, and at 10 T"]
     table(header, rows)

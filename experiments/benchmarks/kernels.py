@@ -2,31 +2,33 @@
 
 import subprocess
 import tempfile
-import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import drjit as dr
+import numpy as np
 import torch
 
 import torchsens
-from experiments.benchmarks.measure import cold, side_by_side, table
+from experiments.benchmarks.measure import cold, side_by_side, spread, table
 from experiments.benchmarks.ours import OPTIONS, problem
 from experiments.benchmarks.problems import DT
 
 
-def outside_kernels() -> tuple[float, float]:
-    """Milliseconds in all, and outside the kernels, for a warm `expectation` with its backward."""
-    lorenz, best = problem("lorenz"), (float("inf"), float("inf"))
+def in_kernels(call: Callable[[], Any], rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds of each warm call, and the share of them that its kernels take."""
+
+    def timed() -> float:
+        dr.kernel_history_clear()
+        call()
+        return sum(kernel["execution_time"] for kernel in dr.kernel_history()) / 1e3
+
     with dr.scoped_set_flag(dr.JitFlag.KernelHistory, True):
-        for _ in range(30):
-            dr.kernel_history_clear()
-            began = time.perf_counter()
-            torchsens.expectation(*lorenz, 10.0, paths=4096).backward()
-            total = 1e3 * (time.perf_counter() - began)
-            best = min(best, (total, total - sum(k["execution_time"] for k in dr.kernel_history())))
-    return best
+        seconds, inside = side_by_side({"": timed}, rounds)[""]
+    return seconds, inside / seconds
 
 
 def run(args: Namespace) -> None:
@@ -53,18 +55,22 @@ def run(args: Namespace) -> None:
                 float(subprocess.check_output(command).split()[-1])
             )
         timed = side_by_side(calls, 7)
-    rates = {name: timed[name][1] / timed[name][0] for name in ("fixed steps", "adaptive steps")}
-    seconds, steps = (a - b for a, b in zip(timed["levels 0 and 1"], timed["level 0 of mlmc"]))
-    rates["coupled level, fine and coarse steps"] = steps / seconds
-    rates |= {"hand-written C++": max(by_hand)} if by_hand else {}
-    rows = [[name, rate, rate / rates["fixed steps"]] for name, rate in rates.items()]
-    table(["Lorenz, T = 10", "path-steps / s", "against fixed steps"], rows)
+    rates = {name: timed[name].result / timed[name].seconds for name in list(calls)[:2]}
+    both, first = timed["levels 0 and 1"], timed["level 0 of mlmc"]
+    coupled = (both.result - first.result) / (both.seconds - first.seconds)
+    rates["a coupled level, counting fine and coarse steps"] = coupled
+    rates |= {"hand-written C++": np.array(by_hand[1:])} if by_hand else {}
+    fixed = rates.pop("fixed steps")
+    rows = [[name, spread(rate / fixed)] for name, rate in rates.items()]
+    table(["Lorenz, T = 10", "rate / that of fixed steps"], rows)
 
-    total, outside = outside_kernels()
-    first = min(cold("experiments.benchmarks.first_call", "seconds") for _ in range(3))
+    seconds, _ = in_kernels(lambda: torchsens.expectation(*lorenz, 10.0, paths=4096).backward(), 30)
+    options = {"tol": 0.001, "estimator": torchsens.Spring(), "seed": 0}
+    _, share = in_kernels(lambda: torchsens.stationary(*lorenz, **options), 7)
+    waits = [cold("experiments.benchmarks.first_call", "seconds") for _ in range(3)]
     rows = [
-        ["warm `expectation` and backward, 4,096 paths", f"{total:.0f} ms"],
-        ["of that, outside the kernels", f"{outside:.0f} ms"],
-        ["from `import torch` to the first result, with empty caches", f"{first:.1f} s"],
+        ["a warm `expectation` and its backward pass, ms", spread(1e3 * seconds)],
+        ["from `import torch` to the first result, with empty caches, s", spread(waits)],
+        ["the kernels' share of `stationary` with `Spring()` and `tol=0.001`", spread(share)],
     ]
-    table(["Lorenz, T = 10, all automatic", "time"], rows)
+    table(["Lorenz, all automatic", ""], rows)

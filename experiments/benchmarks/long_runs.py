@@ -8,14 +8,15 @@ import time
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import torch.distributed as dist
 
 import torchsens
-from experiments.benchmarks.measure import megabytes, result, side_by_side, start, table
+from experiments.benchmarks.measure import megabytes, result, side_by_side, spread, start, table
 from experiments.benchmarks.ours import OPTIONS, problem
 
 
-def rank_seconds(folder: str, rank: int) -> dict[str, float]:
+def rank_seconds(folder: str, rank: int) -> dict[str, list[float]]:
     """One process alone, two in a group, and two with half each: the most that the machine has."""
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
 
@@ -29,7 +30,7 @@ def rank_seconds(folder: str, rank: int) -> dict[str, float]:
         "group": lambda: work(2**18, dist.group.WORLD),
         "apart": lambda: work(2**17),
     }
-    seconds = {name: best for name, (best, _) in side_by_side(calls, 7).items()}
+    seconds = {name: own.seconds.tolist() for name, own in side_by_side(calls, 7).items()}
     dist.destroy_process_group()
     return seconds
 
@@ -40,7 +41,10 @@ def scaling() -> list[list[str]]:
         ranks = [start(__name__, "rank_seconds", folder, rank, env=env) for rank in (0, 1)]
         seconds, _ = map(result, ranks)
     labels = {"group": "two one-thread processes against one", "apart": "the same, with no group"}
-    return [[label, f"{seconds['alone'] / seconds[name]:.2f}×"] for name, label in labels.items()]
+    return [
+        [label, spread(np.divide(seconds["alone"], seconds[name]))]
+        for name, label in labels.items()
+    ]
 
 
 def peak(paths: int) -> float:

@@ -1,56 +1,87 @@
-"""Path-steps to a given error in a long-time sensitivity: the spring, and finite differences."""
+"""Path-steps to a given error by each long-time estimator, and the real error beside the stated."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 import torchsens
-from experiments.benchmarks.measure import table
+from experiments.benchmarks.measure import spread, table
+from experiments.benchmarks.ours import energy
 from experiments.common import height
-from torchsens.models import Lorenz63, Lorenz96
+from torchsens.models import Lorenz63, Lorenz96, Rossler
+
+SEEDS = 12
+ESTIMATORS = {
+    "default": None,
+    "`FiniteDifference()`": torchsens.FiniteDifference(),
+    "`Spring()`": torchsens.Spring(),
+}
 
 
-def energy(state: Tensor) -> Tensor:
-    return state.square().mean(1)
+class HindmarshRose(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.a = nn.Parameter(torch.tensor(0.49))
+
+    def forward(self, state: Tensor) -> Tensor:
+        x, y, z = state.unbind(-1)
+        cubic = self.a * x**3
+        return torch.stack(
+            [(y - cubic + x * x + z) / 0.03 - x, z - cubic, 1.25 * (0.0322 - x - z)], -1
+        )
 
 
-def row(name: str, method: str, estimate: torchsens.Estimate) -> list[Any]:
-    (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
-    figure = f"{float(grad.mean()):.4f} ± {float(error.max()):.4f}"
+def cases() -> Iterator[tuple[Any, ...]]:
+    """A name, the problem, `wrt`, `tol`, the reference, and how many of the estimators to run."""
+    for sigma, tol, truth, count in (
+        (6, 0.002, 0.9350, 3),
+        (1, 0.005, 0.9653, 3),
+        (0, 0.002, 1.003, 1),
+    ):
+        model = Lorenz63(sigma=sigma)
+        yield f"Lorenz, σ = {sigma}", (model, height, model.x0), "rho", tol, truth, count
+    for sigma, truth, count in ((1, 3.436 / 40, 3), (0, None, 1)):
+        ring = Lorenz96(forcing=[8.0] * 40, sigma=sigma)
+        yield f"Lorenz-96, σ = {sigma}", (ring, energy, ring.x0), "forcing", 0.003, truth, count
+    band = Rossler()
+    yield "Rössler", (band, height, band.x0), "a", 0.1, 3.60, 2
+    neuron = torchsens.SDE(HindmarshRose(), [0.012, 0.006, 0.004])
+    own = neuron, lambda x: 100 * x[:, 2] ** 2, [0.03, -0.02, 0.04]
+    yield "Hindmarsh-Rose", own, "drift.a", 0.1, None, 2
+
+
+def figures(runs: list[torchsens.Estimate], truth: float | None) -> list[Any]:
+    """With no reference, the real error is the spread about the mean of all the runs."""
+    grads, stated = (
+        torch.stack([next(iter(getattr(own, field).values())) for own in runs])
+        for field in ("grad", "grad_stderr")
+    )
+    real = grads.std() if truth is None else (grads - truth).square().mean().sqrt()
+    failed = sum(not own.converged for own in runs)
     return [
-        name,
-        method,
-        figure + ("" if estimate.converged else ", not converged"),
-        float(estimate.steps),
-        estimate.seconds,
+        f"{grads.mean():.4g}" + (f", {failed} not converged" if failed else ""),
+        float(real),
+        float(stated.square().mean().sqrt()),
+        spread(own.steps / 1e6 for own in runs),
+        spread(own.seconds for own in runs),
     ]
 
 
-def run(args: Namespace) -> None:
-    lorenz, ring = Lorenz63(), Lorenz96(forcing=[8.0] * 40)
-    own, options = (lorenz, height, lorenz.x0), {"wrt": "rho", "seed": 0}
-    differences = {"estimator": torchsens.FiniteDifference(1.0)}
-    rows = []
-    for method, more in (("spring", {}), ("differences, ±1", differences)):
-        rows.append(row("Lorenz", method, torchsens.stationary(*own, tol=0.002, **options, **more)))
-    # The spring's cost for this one is in experiments.paper.costs.
-    limit = torchsens.zero_noise(*own, sigmas=[0.5, 1], tol=0.007, **options, **differences)
-    rows.append(row("Lorenz from σ = 0.5, 1", "differences, ±1", limit))
+def rows() -> Iterator[list[Any]]:
+    for name, problem, wrt, tol, truth, count in cases():
+        for label, estimator in list(ESTIMATORS.items())[:count]:
+            options = {"wrt": wrt, "tol": tol, "estimator": estimator}
+            runs = [torchsens.stationary(*problem, seed=n, **options) for n in range(SEEDS)]
+            yield [name, f"{tol:g}", label, *figures(runs, truth)]
+    model = Lorenz63()
+    options = {"wrt": "rho", "tol": 0.007, "sigmas": [0.5, 1]}
+    runs = [torchsens.zero_noise(model, height, model.x0, seed=n, **options) for n in range(SEEDS)]
+    yield ["Lorenz, from σ = 0.5 and 1", "0.007", "`zero_noise`", *figures(runs, 1.003)]
 
-    name, options = "Lorenz-96, 40 forcings", {"tol": 0.01, "seed": 0}
-    rows.append(
-        row(
-            name,
-            "spring, adjoint",
-            torchsens.stationary(ring, energy, ring.x0, wrt="forcing", **options),
-        )
-    )
-    rows.append(
-        row(
-            name,
-            "differences, ±1",
-            torchsens.stationary(ring, energy, ring.x0, wrt="forcing", **options, **differences),
-        )
-    )
-    table(["problem", "method", "gradient", "path-steps", "seconds"], rows)
+
+def run(args: Namespace) -> None:
+    header = ["problem", "`tol`", "estimator", "mean", "real error", "stated", "million path-steps"]
+    table([*header, "seconds"], rows())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsens
+from experiments.benchmarks.averages import AVERAGES, Slopes
 from experiments.benchmarks.problems import DT, PROBLEMS, SPRING, WEIGHTS
 
 
@@ -42,6 +43,10 @@ class Network(nn.Module):
         return self.theta * self.net(x) - x
 
 
+def energy(state: Tensor) -> Tensor:
+    return state.square().mean(1)
+
+
 def problem(name: str, drift: nn.Module | None = None) -> tuple[Any, ...]:
     drift = drift or {"lorenz": Lorenz, "lorenz96": Lorenz96, "network": Network}[name]()
     x0, sigma, _ = PROBLEMS[name]
@@ -63,5 +68,20 @@ def runner(name: str, backend: str) -> Callable[[int], tuple[float, float]]:
             *own, T, paths=paths, wrt="drift.theta", backend=backend, **OPTIONS
         )
         return float(estimate.grad["drift.theta"]), float(estimate.grad_variance["drift.theta"])
+
+    return run
+
+
+def averager(name: str, kind: str) -> Callable[[int, int], Slopes]:
+    """The default call, which is told nothing but `tol`."""
+    own = AVERAGES[name]
+    ring = own.model == "lorenz96"
+    sde, height, x0 = problem(own.model, Lorenz96((own.entries,)) if ring else None)
+    sde = torchsens.SDE(sde.drift, own.sigma)
+
+    def run(pairs: int, seed: int) -> Slopes:
+        estimate = torchsens.stationary(sde, energy if ring else height, x0, tol=own.tol, seed=seed)
+        (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
+        return float(grad.mean()), float(error.max())
 
     return run

@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from experiments.benchmarks import averages
 from experiments.benchmarks.problems import DT, PROBLEMS, SPRING, WEIGHTS, slopes, step, summary
 
 
@@ -58,3 +59,21 @@ def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
         return summary(name, x[2], y[2], weight)
 
     return run
+
+
+def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
+    own = averages.AVERAGES[name]
+
+    @jax.jit
+    def simulate(starts: Any, shifts: Any, seed: int) -> Any:
+        def turn(number: Any, state: Any) -> Any:
+            key = jax.random.fold_in(jax.random.key(seed), number)
+            x, value = averages.step(
+                own, jnp, state[0], shifts, lambda: jax.random.normal(key, starts.shape)
+            )
+            return x, state[1] + value * (number >= own.burn_in)
+
+        state = starts, jnp.zeros_like(starts[0])
+        return jax.lax.fori_loop(0, own.burn_in + own.kept, turn, state)[1] / own.kept
+
+    return averages.by_differences(own, simulate)

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from experiments.benchmarks import averages
 from experiments.benchmarks.problems import DT, PROBLEMS, SPRING, WEIGHTS, summary
 
 F = np.float32
@@ -50,6 +51,13 @@ def network(x: Any, y: Any, f: Any, df: Any, scratch: Any) -> None:
         f[i], df[i] = f[i] - x[i], f[i] + df[i] - y[i]
 
 
+def on_all_cores(kernel: Any, seed: int, *arrays: Any) -> None:
+    threads = numba.get_num_threads()
+    generators = [np.random.Generator(np.random.SFC64([seed, n])) for n in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(kernel, generators, *(np.array_split(own, threads) for own in arrays)))
+
+
 def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
     x0, sigma, steps = PROBLEMS[name]
     slopes, d = {"lorenz": lorenz, "lorenz96": lorenz96, "network": network}[name], len(x0)
@@ -70,10 +78,70 @@ def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
             end[0], end[1], end[2] = x[2], y[2], weight
 
     def run(paths: int) -> tuple[float, float]:
-        ends, threads = np.empty((paths, 3), F), numba.get_num_threads()
-        generators = [np.random.Generator(np.random.SFC64(seed)) for seed in range(threads)]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(simulate, generators, np.array_split(ends, threads)))
+        ends = np.empty((paths, 3), F)
+        on_all_cores(simulate, 0, ends)
         return summary(name, *ends.T)
 
     return run
+
+
+LANES = 64  # paths side by side, so that the compiler can use vector instructions
+
+
+@inlined
+def lorenz_lanes(x: Any, shift: Any, f: Any) -> None:
+    for n in range(LANES):
+        f[0, n] = F(10) * (x[1, n] - x[0, n])
+        f[1, n] = x[0, n] * (F(28) + shift[0, n] - x[2, n]) - x[1, n]
+        f[2, n] = x[0, n] * x[1, n] - F(8 / 3) * x[2, n]
+
+
+@inlined
+def lorenz96_lanes(x: Any, shift: Any, f: Any) -> None:
+    for i in range(40):
+        right, left, far = (i + 1) % 40, (i + 39) % 40, (i + 38) % 40
+        for n in range(LANES):
+            f[i, n] = (x[right, n] - x[far, n]) * x[left, n] - x[i, n] + F(8) + shift[i, n]
+
+
+def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
+    own = averages.AVERAGES[name]
+    drift, d = (lorenz96_lanes, 40) if own.model == "lorenz96" else (lorenz_lanes, 3)
+    h, kick, burn_in, kept = F(own.dt), F(own.sigma * own.dt**0.5), own.burn_in, own.kept
+    reaches, weights = (h / F(2), h / F(2), h, F(0)), (h / F(6), h / F(3), h / F(3), h / F(6))
+
+    @inlined
+    def observe(x: Any, total: Any) -> None:
+        for i in range(d) if d == 40 else range(2, 3):
+            for n in range(LANES):
+                total[n] += x[i, n] * x[i, n] / F(80) if d == 40 else x[i, n] / F(2)
+
+    @numba.njit(fastmath=True, nogil=True)
+    def kernel(generator: Any, starts: Any, shifts: Any, totals: Any) -> None:
+        y, f, flowed = np.empty((d, LANES), F), np.empty((d, LANES), F), np.empty((d, LANES), F)
+        for block in range(len(starts)):
+            x, shift, total = starts[block], shifts[block], totals[block]
+            xs, ys, fs, ends = x.reshape(-1), y.reshape(-1), f.reshape(-1), flowed.reshape(-1)
+            for number in range(-burn_in, kept):
+                for n in range(d * LANES):
+                    ys[n] = ends[n] = xs[n]
+                for stage in range(4):
+                    drift(y, shift, f)
+                    reach, weight = reaches[stage], weights[stage]
+                    for n in range(d * LANES):
+                        ys[n], ends[n] = xs[n] + reach * fs[n], ends[n] + weight * fs[n]
+                for n in range(d * LANES):
+                    xs[n] = ends[n] + kick * F(generator.standard_normal()) if kick else ends[n]
+                if number >= 0:
+                    observe(flowed, total)
+                    observe(x, total)
+
+    def simulate(starts: Any, shifts: Any, seed: int) -> Any:
+        blocks = (
+            own.reshape(len(own), -1, LANES).swapaxes(0, 1).copy() for own in (starts, shifts)
+        )
+        totals = np.zeros((starts.shape[1] // LANES, LANES))
+        on_all_cores(kernel, seed, *blocks, totals)
+        return totals.ravel() / kept
+
+    return averages.by_differences(own, simulate)

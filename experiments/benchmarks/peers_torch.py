@@ -8,6 +8,7 @@ import torch
 import torchsde
 from torch import Tensor
 
+from experiments.benchmarks import averages
 from experiments.benchmarks.problems import DT, PROBLEMS, SPRING, WEIGHTS, slopes, step, summary
 
 _WEIGHTS = tuple(map(torch.from_numpy, WEIGHTS))
@@ -43,3 +44,17 @@ def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
         return summary(name, end[:, 2], end[:, d + 2], end[:, -1])
 
     return solve if kind == "torchsde" else loop
+
+
+def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
+    own = averages.AVERAGES[name]
+
+    def simulate(starts: Any, shifts: Any, seed: int) -> Tensor:
+        torch.manual_seed(seed)
+        x, shift, total = torch.from_numpy(starts), torch.from_numpy(shifts), 0
+        for number in range(-own.burn_in, own.kept):
+            x, value = averages.step(own, torch, x, shift, functools.partial(torch.randn, x.shape))
+            total = total + value if number >= 0 else 0
+        return total / own.kept
+
+    return averages.by_differences(own, simulate)
