@@ -67,7 +67,7 @@ def _on_device(seeds: list[int], shape: tuple[int, ...], axis: int, like: Tensor
 
 
 def _on_cpu(seeds: list[int], shape: tuple[int, ...], axis: int) -> Tensor:
-    """Box-Muller in NumPy, a tile at a time in the cache: nearly twice as fast as `torch.randn`."""
+    """Box-Muller in NumPy, a tile at a time in the cache, which is faster than `torch.randn`."""
     numbers = np.empty((*shape[:axis], len(seeds), *shape[axis:]), np.float32)
     for seed, part in zip(seeds, np.moveaxis(numbers, axis, 0)):
         bits = np.random.SFC64(seed).random_raw(part.size // 2).view(np.int32)

@@ -17,7 +17,7 @@ _UNCOMPILED = 64  # steps, up to which a kernel is not worth its compilation
 def scout(simulation: Simulation) -> list[Visit]:
     """This is a check and no sample: it has a seed of its own, and its steps are not counted.
 
-    A short run costs the same for many paths, so then enough run to give a centre too.
+    On the torch backend many paths cost little more than few, so enough run to give a centre too.
     """
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
@@ -31,9 +31,9 @@ def scout(simulation: Simulation) -> list[Visit]:
         backend="direct" if short and simulation.backend != "torch" else simulation.backend,
         meter=Meter(deadline=simulation.meter.deadline),
     )
-    paths = problem.few(CENTRE_PATHS) if short else PATHS
-    x = problem.starts[torch.arange(paths) * len(problem.starts) // paths]
     walker = Walker(plain, plain.program())
+    paths = problem.few(CENTRE_PATHS) if walker.kernel.backend == "torch" else PATHS
+    x = problem.starts[torch.arange(paths) * len(problem.starts) // paths]
     states = walker.walk(problem.theta, x, Paths(0, 0, paths), strict=False)["x"].cpu()
     # Paths that blow up are left to the run itself, which says when and why.
     sound = (states.abs() < 1e12).all(2).cummin(1).values
