@@ -102,9 +102,9 @@ def measure(name: str, seed: int) -> list[Any]:
     return [own.seconds, megabytes(), figure, ", ".join([*chosen, own.backend])]
 
 
-def against_a_loop() -> str:
+def against_a_loop(paths: int) -> str:
     drift, start = KuramotoSivashinsky(), torch.randn(96).sin()
-    paths, steps, h, sigma, spring = 1024, 512, 2.0**-10, 0.2, 1.0
+    steps, h, sigma, spring = 512, 2.0**-10, 0.2, 1.0
 
     @torch.no_grad()
     def loop() -> Tensor:
@@ -137,4 +137,5 @@ def run(args: Namespace) -> None:
         return [name, figures[0], chosen[0], spread(seconds), round(max(peaks))]
 
     table(["", "gradient", "chosen", "seconds", "peak MB"], map(row, CASES))
-    print(f"Kuramoto-Sivashinsky, eager loop / torch backend: {against_a_loop()}")
+    rows = ([f"{paths:,}", against_a_loop(paths)] for paths in (1024, 8192))
+    table(["Kuramoto-Sivashinsky, paths", "eager loop's time / torch backend's"], rows)

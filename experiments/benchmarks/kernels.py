@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +66,13 @@ def run(args: Namespace) -> None:
     table(["Lorenz, T = 10", "rate / that of fixed steps"], rows)
 
     seconds, _ = in_kernels(lambda: torchsens.expectation(*lorenz, 10.0, paths=4096).backward(), 30)
-    options = {"tol": 0.001, "estimator": torchsens.Spring(), "seed": 0}
-    _, share = in_kernels(lambda: torchsens.stationary(*lorenz, **options), 7)
     waits = [cold("experiments.benchmarks.first_call", "seconds") for _ in range(3)]
     rows = [
         ["a warm `expectation` and its backward pass, ms", spread(1e3 * seconds)],
         ["from `import torch` to the first result, with empty caches, s", spread(waits)],
-        ["the kernels' share of `stationary` with `Spring()` and `tol=0.001`", spread(share)],
     ]
+    for tol in (0.001, 0.0003):
+        call = partial(torchsens.stationary, *lorenz, tol=tol, estimator=torchsens.Spring(), seed=0)
+        label = f"the kernels' share of `stationary`, with `Spring()` and `tol={tol}`"
+        rows.append([label, spread(in_kernels(call, 5)[1])])
     table(["Lorenz, all automatic", ""], rows)
