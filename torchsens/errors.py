@@ -57,7 +57,8 @@ def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -18,6 +18,7 @@ from torchsens import (
     TrustWarning,
     sensitivity,
 )
+from torchsens.errors import warn
 from torchsens.models import OrnsteinUhlenbeck
 
 QUICK = {"paths": 12, "estimator": Spring(1), "stepper": Euler(0.25), "seed": 0}
@@ -248,3 +249,8 @@ def test_noise_behind_torchscript_is_not_taken_for_constant():
         for g in (scripted, noise)
     )
     same(*(sensitivity(model, first, [1.0], 1.0, **options) for model in (hidden, plain)))
+
+
+def test_a_warning_reaches_code_that_has_no_module():
+    with pytest.warns(TrustWarning, match="doubt"):
+        exec("warn('doubt')", {"warn": warn})
