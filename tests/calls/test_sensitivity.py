@@ -374,3 +374,10 @@ def test_on_a_gpu(mode, backend):
     )  # fmt: skip
     assert estimate.value.is_cuda and estimate.backend == backend
     agrees_all(torchsens.Estimate.from_dict(estimate.to_dict()), *linear_truth(linear(), 1.0, 8))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_sees_the_tails_that_a_small_pilot_would_miss(seed):
+    """At T = 1, Lorenz's pathwise variance looks the lower in 512 paths, and is not."""
+    estimate = sensitivity(lorenz(), height, LORENZ_X0, 1.0, paths=4096, seed=seed)
+    assert estimate.settings["spring"] > 0

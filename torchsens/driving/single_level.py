@@ -10,7 +10,7 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
-from torchsens.pilots.growth import TAME
+from torchsens.estimators import Pathwise
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
@@ -41,7 +41,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         )
     tuned = tuning.tuned(call, simulation, wrt, scales)
     free = call.chooses_estimator and call.may_difference and tuning.wants_strength(simulation)
-    if not free or (problem.additive and tuning.magnification(call, simulation, scales) < TAME):
+    if not free or (problem.additive and tuned.estimator == Pathwise()):  # its tails are light
         return tuned
 
     def pilot(key: int) -> list[float]:

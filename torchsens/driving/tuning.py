@@ -203,14 +203,20 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
         return pathwise
     centred = with_centre(call, simulation, wrt)
 
+    quick, stepper = centred, centred.stepper
+    if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
+        quick = replace(centred, stepper=stepper.with_step(2 * stepper.step))
+
     def beats(strength: float, key: int) -> bool:
         def measure(strength: float) -> Tally:
-            return pilot_tally(call, replace(centred, strength=strength), wrt, key)
+            return pilot_tally(call, replace(quick, strength=strength), wrt, key, spring.PATHS // 2)
 
         (plain, tails), (least, usual) = (spring.score(measure, own) for own in (0.0, strength))
-        return plain < least and tails < max(30, 2 * usual)
+        # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
+        return plain * grown < least and tails < max(30, 2 * usual)
 
-    if grown < TAME**4:  # a spring that just outruns the growth is the one to beat
+    free &= call.name != "mlmc"  # whose corrections have far heavier tails than one path
+    if free and grown < TAME**4:  # a spring that just outruns the growth is the one to beat
         enough = min(2 * math.log(grown) / problem.timeline.T, 0.5 / simulation.stepper.step)
         if run.decide(Key.of(problem, "first look"), partial(beats, enough)):
             return pathwise
