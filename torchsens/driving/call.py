@@ -61,6 +61,7 @@ class Call:
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
         self._projected = False
+        self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None
 
     def begin(self, problem: Problem, wrt: Wrt, **settings: Any) -> None:
@@ -178,8 +179,9 @@ class Call:
                 f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
                 "or bound the run with max_seconds and checkpoint"
             )
-        if not self._projected:
+        if self._timed and not self._projected:
             self._forecast(seconds)
+        self._timed = True
         return not hopeless
 
     def label(self, row: int, column: int) -> str:
