@@ -52,7 +52,8 @@ def test_each_level_is_a_run_of_its_own_and_the_old_tags_stay(tmp_path):
     )
     logged, _ = scalars(tmp_path)
     for number, level in enumerate(estimate.levels):
-        own, _ = scalars(tmp_path / f"level dt {level.step:.3g}")
+        base = " (base)" if level is estimate.levels[0] else ""
+        own, _ = scalars(tmp_path / f"level dt {level.step:.3g}{base}")
         expected = pytest.approx(math.log2(level.variance))
         assert own["each_level/log2_variance"][-1] == (estimate.steps, expected)
         assert dict(logged["against_level_number/log2_variance"])[number] == expected

@@ -22,7 +22,9 @@ def rungs(estimate: Record) -> dict[str, list[Rung]]:
     found: dict[str, list[Rung]] = {"level": []}
     for own in estimate.levels:
         numbers = _log2(variance=own.variance, mean=own.mean, paths=own.paths, cost=own.cost)
-        found["level"].append(Rung(f"dt {own.step:.3g}", numbers))
+        # Level 0 moves as a run goes on, and the same step is then a correction, far smaller.
+        base = "" if found["level"] else " (base)"
+        found["level"].append(Rung(f"dt {own.step:.3g}{base}", numbers))
     for name in ("window", "bump", "sigma"):
         for key, run in getattr(estimate, f"by_{name}").items():
             *_, entry = list(run._entries(1))[:2]
