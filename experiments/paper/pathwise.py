@@ -15,11 +15,12 @@ def run(experiment: Experiment) -> None:
         )
     spring = against_time(experiment, "spring", 20, 40, paths=paths, estimator=torchsens.Spring(10))
     times, exploding = np.array(list(plain)), curve(plain.values())
-    figure, (means, variances) = experiment.figure(1, 2)
-    for label, own in (("backpropagation", exploding), ("spring", curve(spring.values()))):
-        band(means, times, own, label)
-        variances.semilogy(times, own.variance, label=label)
-    means.set(xlabel="T", ylabel="∂ E z(T) / ∂ρ", ylim=(-2, 4))
+    figure, (*means, variances) = experiment.figure(1, 3)
+    curves = {"backpropagation": exploding, "torchsens's spring": curve(spring.values())}
+    for number, (label, own) in enumerate(curves.items()):
+        band(means[number], times, own, "", color=f"C{1 - number}")
+        means[number].set(title=label, xlabel="T", ylabel="∂ E z(T) / ∂ρ", ylim=(-2, 4))
+        variances.semilogy(times, own.variance, label=label, color=f"C{1 - number}")
     variances.set(xlabel="T", ylabel="variance of one path")
     growth = np.log(exploding.variance)
     numbers = {
