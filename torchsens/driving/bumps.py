@@ -68,6 +68,13 @@ class BumpLadder:
     def _extend(self, depth: int | None, paths: float, *more: Any, **named: Any) -> Tally:
         key, sampler = self.sampler(depth, *more)
         least = max(2 * sampler.group, self.simulation.problem.few(64 if self.averaged else 128))
+        if (
+            self.averaged
+            and sampler.backend == "torch"
+            and depth != self.depth
+            and paths <= 2 * least
+        ):
+            paths = least  # there a second small batch costs as much as the first, and adds little
         paths = max(least, round_up(paths, 64) if self.averaged else int(paths))
         return self.call.run.extend(key, sampler, paths, **named)
 
