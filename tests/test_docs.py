@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
@@ -38,3 +39,31 @@ def test_commands(command, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def words(node):
+    """A string's literal parts, with a gap for each value."""
+    parts = node.values if isinstance(node, ast.JoinedStr) else [node]
+    return "".join(part.value if is_text(part) else "…" for part in parts)
+
+
+def is_text(node):
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def test_the_list_of_messages_matches_the_source():
+    page = (ROOT / "docs/messages.md").read_text(encoding="utf-8")
+    quoted = re.findall(r'"([^"]+)"', re.sub("`.*?`", "", page).replace("\n", " "))
+    files = (ROOT / "torchsens").rglob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_bytes()))]
+    strings = [words(node) for node in nodes if is_text(node) or isinstance(node, ast.JoinedStr)]
+    assert [part for part in quoted if not any(part in own for own in strings)] == []
+
+    calls = (node for node in nodes if isinstance(node, ast.Call) and node.args)
+    said = (
+        words(c.args[0])
+        for c in calls
+        if re.search("(warn|Error|NotFusable)$", ast.unparse(c.func))
+    )
+    internal = {"…", "a graph ends in an output", "the launch is longer than the tape"}
+    assert [own for own in set(said) - internal if not any(part in own for part in quoted)] == []
