@@ -152,6 +152,7 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
         if at_end and problem.ends is not None and len(problem.ends) == paths:
             values = problem.observe(problem.theta, problem.ends.to(problem.device))
             if values.isfinite().all():
+                simulation.meter.add(paths * simulation.steps)  # they have served as a pilot
                 return values.double().mean(0, keepdim=True).tolist()
         sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
         if sampler.backend == "torch":  # where derivatives cost more than a second trace does
