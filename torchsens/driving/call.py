@@ -160,8 +160,8 @@ class Call:
         steps = max(self.run.steps, self.run.meter.steps)
         warn(
             f"max_seconds={self.arguments.max_seconds} ran out in {self.run.stage}, after "
-            f"{steps:.3g} path-steps, so there is no estimate yet; allow more time, or name a "
-            "stepper and a Spring(strength), which need no pilots"
+            f"{steps:.3g} path-steps, so there is no estimate yet; allow more time. At a finite T, "
+            "a named stepper and a Spring(strength) need no pilots"
         )
         nothing = Summary.unknown(self.problem.observed.numel(), 1 + self.entries)
         return self.finish(self.estimate(nothing, 0, "none", steps=steps), False)
