@@ -179,3 +179,11 @@ def test_version_1_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
     same(call(name, tol=0.02, checkpoint=path), stored)
     assert not drawn
     assert call(name, tol=0.004, checkpoint=path).steps > stored.steps
+
+
+@pytest.mark.parametrize("name", worker.CALLS)
+def test_version_2_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
+    path = shutil.copy(FIXTURES / f"checkpoint-v2-{name}.json", tmp_path / "run.json")
+    stored = call(name, tol=0.02, checkpoint=path)
+    assert stored.converged and not drawn
+    assert call(name, tol=0.002, checkpoint=path).steps > stored.steps
