@@ -43,10 +43,10 @@ def sensitivity(
 ) -> Estimate:
     """The mean of `observable` at time `T` and its gradient, for the chain that `stepper` defines.
 
-    The errors are of sampling alone; `mlmc` controls the bias of the step too.
+    The errors leave out the bias of the step, which `mlmc` controls.
 
     Args:
-        sde: an `SDE`, or any torchsde model.
+        sde: an `SDE`, a `Map`, or any torchsde model.
         observable: `(paths, d) -> (paths,)` or `(paths, k)`.
         x0: `(d,)`, or `(n, d)` for an ensemble with equal weights.
         T: the final time.
@@ -57,7 +57,7 @@ def sensitivity(
         mode: "tangent", "adjoint", or "auto" for the cheaper.
         breaks: times at which the model jumps, for the steps to land on. Most are found unaided.
         names: as in torchsde, such as `{"drift": "h"}`, to pick other methods of the model.
-        estimator: default `Spring()`, or `Malliavin()` if the observable jumps.
+        estimator: by default, pilots choose the cheapest that applies.
         stepper: by default, one is chosen from the model's rates.
         seed: by default, drawn from torch's global generator.
         backend: "fused", "torch", or "auto" for the first of them that can run the model.
