@@ -202,17 +202,19 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
     grown = magnification(call, simulation, scales) if free else math.inf
     if grown < TAME:
         return pathwise
-    centred = with_centre(call, simulation, wrt)
-
-    quick, stepper = centred, centred.stepper
+    centred, stepper = with_centre(call, simulation, wrt), simulation.stepper
     if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
-        quick = replace(centred, stepper=stepper.with_step(2 * stepper.step))
+        stepper = stepper.with_step(2 * stepper.step)
 
     def beats(strength: float, key: int) -> bool:
-        def measure(strength: float) -> Tally:
-            return pilot_tally(call, replace(quick, strength=strength), wrt, key, spring.PATHS // 2)
+        def score(own: Simulation) -> tuple[float, float]:
+            quick = replace(own, stepper=stepper, strength=strength * (own is centred))
+            return spring.score(lambda _: pilot_tally(call, quick, wrt, key, spring.PATHS // 2), 0)
 
-        (plain, tails), (least, usual) = (spring.score(measure, own) for own in (0.0, strength))
+        plain, tails = score(pathwise)
+        if grown < 2 * TAME and tails < 6:  # nearly normal, which leaves a spring nothing to mend
+            return True
+        least, usual = score(centred)
         # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
         return plain * grown < least and tails < max(30, 2 * usual)
 
