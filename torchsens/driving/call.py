@@ -164,7 +164,10 @@ class Call:
             "a named stepper and a Spring(strength) need no pilots"
         )
         nothing = Summary.unknown(self.problem.observed.numel(), 1 + self.entries)
-        return self.finish(self.estimate(nothing, 0, "none", steps=steps), False)
+        # Programs read these from every result.
+        settings: dict[str, Any] = dict.fromkeys(("estimator", "stepper", "mode"), "none")
+        settings |= dict.fromkeys(("step", "spring"), 0.0)
+        return self.finish(self.estimate(nothing, 0, "none", steps=steps, settings=settings), False)
 
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
