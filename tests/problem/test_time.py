@@ -289,3 +289,11 @@ def test_the_default_step_resolves_a_phase_that_is_in_the_state(speed):
     estimate = sensitivity(SDE(drift, [0.1, 0.0]), first, [0.0, 0.0], 3.0, paths=4096, seed=0)
     wave = math.cos(3 * speed) + speed * math.sin(3 * speed) - math.exp(-3)
     agrees(estimate.value, estimate.value_stderr, speed * wave / (1 + speed**2), slack=1e-3)
+
+
+def test_a_clock_that_starts_on_its_switch_is_no_fast_forcing():
+    drift = lambda s: torch.stack([(s[:, 1] > 1).float(), 0 * s[:, 1] + 1], 1)
+    own = SDE(drift, [0.1, 0.0]), first, [0.0, 1.0], 2.0
+    estimate = sensitivity(*own, paths=256, wrt=[], seed=0)
+    assert estimate.settings["step"] > 1e-3
+    agrees(estimate.value, estimate.value_stderr, 2.0, slack=0.02)

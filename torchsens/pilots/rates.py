@@ -90,6 +90,9 @@ def rate_of_angles(problem: Problem, T: float, x: Tensor) -> float:
     if not rates.any():
         return 0.0
     spans = min(T, 2.0**20) / 2.0 ** torch.arange(40, -1, -1, device=x.device)
+    # Within rounding of the start, a switch there would look like a forcing of that period.
+    rounding = torch.finfo(x.dtype).eps * (x[0] / rates)[rates != 0].abs().max()
+    spans = spans[(spans > 1e3 * rounding) | (spans == spans[-1])]
     shares = _scattered(32).to(spans)
     states = (x[0] + (spans[:, None] * shares)[..., None].to(x) * rates).flatten(0, 1)
     fastest = 0.0
