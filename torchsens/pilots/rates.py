@@ -1,5 +1,7 @@
 """How fast a model moves: the rates, in units of 1 / time, that a step has to resolve."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,39 +10,53 @@ from torch import Tensor
 from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 
+Field = Callable[[Tensor], Tensor]
+
 
 class Rates(NamedTuple):
     typical: float
     fastest: float
 
+    @staticmethod
+    def among(rates: Tensor) -> "Rates":
+        clipped = rates.clamp(max=float(rates.quantile(0.98)))
+        return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+
 
 def rates_at(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Rates:
     if problem.dt:
         return Rates(1 / problem.dt, 1 / problem.dt)
-    rates = local_rates(problem, t, x[:256], linear)
-    clipped = rates.clamp(max=float(rates.quantile(0.98)))
-    return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+    return Rates.among(local_rates(problem, t, x[:256], linear))
 
 
 def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Tensor:
-    """(paths,): the spectral radius of the drift's Jacobian, plus the noise's stretching.
+    """A `linear` part, which by default is the problem's, is left out: no step resolves it."""
+    at = problem.theta, problem.zero + t
+    noise = None if problem.additive else partial(problem.g, *at)
+    linear = problem.linear if linear is None else linear
+    rates = spectral_radii(partial(problem.drift, *at), noise, x, linear)
+    return rates.clamp(min=problem.slow_rate)
+
+
+def spectral_radii(
+    drift: Field, noise: Field | None, x: Tensor, linear: Tensor | None = None
+) -> Tensor:
+    """(paths,): that of the drift's Jacobian less `linear`, plus the noise's stretching.
 
     Power iteration on finite differences, so the model need have no derivatives. Coordinates are
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
-    A `linear` part, which by default is the problem's, is left out: no step resolves it.
     """
-    time, linear = problem.zero + t, problem.linear if linear is None else linear
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
-    def slope(part: str, direction: Tensor) -> Tensor:
-        ends = getattr(problem, part)(problem.theta, time, torch.cat([x + bump * direction, x]))
+    def slope(field: Field, direction: Tensor) -> Tensor:
+        ends = field(torch.cat([x + bump * direction, x]))
         return ((ends[: len(x)] - ends[len(x) :]).transpose(1, -1) / bump).nan_to_num(0, 0, 0)
 
     direction, growth = torch.nn.functional.normalize(wiggle(x)), []
-    stretch = 0 if problem.additive else slope("g", direction).flatten(1).square().sum(1)
+    stretch = slope(noise, direction).flatten(1).square().sum(1) if noise else 0
     for _ in range(8):
-        image = slope("drift", direction)
+        image = slope(drift, direction)
         if linear is not None:
             moved = bump * direction
             image = (
@@ -49,8 +65,7 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = N
             )
         growth.append(image.norm(dim=1))
         direction = torch.nn.functional.normalize(image)
-    rates = (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
-    return rates.clamp(min=problem.slow_rate)
+    return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
 
 
 def _scattered(count: int) -> Tensor:
