@@ -143,7 +143,7 @@ def test_a_constant_that_only_matters_far_away_tells_models_apart(tmp_path):
         (lambda data: data[: len(data) // 2], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: data.replace(b'"paths": 1024', b'"paths": 1025'), "checksum"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99.*upgrade"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "version 99.*upgrade"),
         (lambda data: b"[1]", "not a torchsens checkpoint"),
     ],
 )
@@ -187,3 +187,14 @@ def test_version_2_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
     stored = call(name, tol=0.02, checkpoint=path)
     assert stored.converged and not drawn
     assert call(name, tol=0.002, checkpoint=path).steps > stored.steps
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_run_is_saved_as_version_3_and_remembers_its_beginning(version, tmp_path, drawn):
+    path = shutil.copy(FIXTURES / f"checkpoint-v{version}-sensitivity.json", tmp_path / "run.json")
+    extended = call("sensitivity", tol=0.004, checkpoint=path)
+    data = json.loads(path.read_text())
+    assert (data["version"], data["content"]["begun_in"]) == (3, version)
+    drawn.clear()
+    same(call("sensitivity", tol=0.004, checkpoint=path), extended, rtol=0)
+    assert not drawn

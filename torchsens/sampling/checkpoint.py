@@ -19,10 +19,10 @@ from torchsens.errors import warn
 from torchsens.files import PathLike, check_format, read_json, write_json
 from torchsens.problem.identity import Identity, difference
 from torchsens.sampling.keys import Key
-from torchsens.sampling.migration import from_version_1
+from torchsens.sampling.migration import migrated
 from torchsens.sampling.moments import Tally
 
-FORMAT, VERSION = "torchsens checkpoint", 2
+FORMAT, VERSION = "torchsens checkpoint", 3
 
 
 @dataclass
@@ -73,9 +73,7 @@ class Checkpoint:
         check_format(data, FORMAT, VERSION, self.path)
         if data.get("sha256") != _digest(data.get("content")):
             raise ValueError(f"the checkpoint {self.path} is damaged: its checksum is wrong")
-        stored = Ledger.from_dict(
-            from_version_1(data["content"]) if data["version"] == 1 else data["content"]
-        )
+        stored = Ledger.from_dict(migrated(data["content"], data["version"]))
         differs = difference(stored.identity, fresh.identity)
         if not differs and seed_given and stored.seed != fresh.seed:
             differs = f"seed ({stored.seed}, not {fresh.seed})"

@@ -46,3 +46,15 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
             for name, table in tables.items()
         },
     }
+
+
+def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 did not tell a map from an SDE."""
+    return content | {"identity": content["identity"] | {"dt": UNKNOWN}}
+
+
+def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """The content of a file of this `version`, in the present format."""
+    for step in (from_version_1, from_version_2)[version - 1 :]:
+        content = step(content)
+    return content
