@@ -8,7 +8,7 @@ import torchsens
 LAYERS = [
     *("errors", "limits", "cache", "files", "sde", "models", "problem", "steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "results", "reporting", "driving"),
-    *("multilevel", "long_time", "extrapolation", "training", "calls", "cli"),
+    *("checking", "multilevel", "long_time", "extrapolation", "training", "calls", "cli"),
 ]
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torchsens import limits
+from torchsens.checking.redo import checked
 from torchsens.driving import tuning
 from torchsens.driving.applicability import is_silent
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import working
+from torchsens.driving.call import Answer, working
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -40,6 +41,7 @@ def mlmc(
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
+    check: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -87,8 +89,8 @@ def mlmc(
             strength = 0.0
         call.begin(problem, chosen, T=T, coupling=strength)
 
-        def work() -> Estimate:
+        def work() -> Answer:
             simulation = coarsest(call, tuning.audited(call, problem, chosen, method), T, strength)
             return Driver(call, simulation, tol, bounds).drive()
 
-        return call.bounded(work)
+        return checked(call, work)

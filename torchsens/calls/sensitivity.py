@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torchsens.calls.times import read_times
+from torchsens.checking.redo import checked
 from torchsens.driving import tuning
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import working
+from torchsens.driving.call import Answer, working
 from torchsens.driving.single_level import choose, sample
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
@@ -33,6 +34,7 @@ def sensitivity(
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
+    check: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -59,6 +61,8 @@ def sensitivity(
         names: as in torchsde, such as `{"drift": "h"}`, to pick other methods of the model.
         estimator: by default, pilots choose the cheapest that applies.
         stepper: by default, one is chosen from the model's rates.
+        check: whether to hold the answer against a plain loop over the model. If the two differ,
+            the work is done again by safer methods, or else the call warns.
         seed: by default, drawn from torch's global generator.
         backend: "fused", "torch", or "auto" for the first of them that can run the model.
         progress: whether to show a bar. By default it shows on a terminal.
@@ -90,9 +94,9 @@ def sensitivity(
         method = call.method(problem, chosen)
         call.begin(problem, chosen, T=T, times=schedule[:-1])
 
-        def work() -> Estimate:
+        def work() -> Answer:
             # With a tol, the bumps are first aimed at a run of some 16 first rounds.
             tuned = choose(call, method, schedule, target if paths else 16 * target)
             return sample(call, tuned, schedule if times is not None else [], target, tol)
 
-        return call.bounded(work)
+        return checked(call, work)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import working
+from torchsens.driving.call import Answer, working
 from torchsens.driving.summary import worst
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
@@ -30,6 +31,7 @@ def stationary(
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
+    check: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -70,7 +72,7 @@ def stationary(
             problem, chosen, window=lag, burn_in=wait, **{"period": period} if period else {}
         )
 
-        def work() -> Estimate:
+        def work() -> Answer:
             run = LongRun(call, problem, method, lag, wait)
 
             def report() -> None:
@@ -78,6 +80,6 @@ def stationary(
 
             run.watch = report
             converged = run.refine(tol) & run.trusted()
-            return call.finish(run.estimate(), converged)
+            return Answer(run.estimate(), converged, run.simulation, run.summary())
 
-        return call.bounded(work)
+        return checked(call, work)

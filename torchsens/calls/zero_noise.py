@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.errors import positive
@@ -36,6 +37,7 @@ def zero_noise(
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
+    check: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -93,4 +95,4 @@ def zero_noise(
         method = call.method(first, followed, averaged=math.inf == T)
         call.begin(first, chosen, T=T, sigmas=levels, power=power)
         fit = Fit(call, dict(zip(levels, problems)), method, power, tol)
-        return call.bounded(fit.long_time if math.inf == T else lambda: fit.finite_time(T))
+        return checked(call, fit.long_time if math.inf == T else lambda: fit.finite_time(T))

@@ -128,6 +128,7 @@ def _run(args: Namespace, group: Any) -> Estimate:
         **{name: value for name, value in given.items() if value is not None},
         estimator=_estimator(args),
         stepper=_stepper(args),
+        check=not args.no_check,
         progress=False if args.quiet else None,
         group=group,
     )

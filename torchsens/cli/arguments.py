@@ -59,6 +59,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         "--stepper", type=str.lower, choices=["euler", "adaptive-euler", "split-rk4", "exponential"]
     )
     add("--dt", type=values.number, help="the step, as 2^-9; alone, it means Euler")
+    add("--no-check", action="store_true", help="do not hold the answer against a plain run")
     add("--mode", choices=MODES)
     add("--backend", choices=BACKENDS)
     add("--device", default="cpu")

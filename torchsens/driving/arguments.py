@@ -22,6 +22,7 @@ class Arguments:
     progress: bool | None
     writer: Any
     group: Any
+    check: bool = True
     mode: str = "auto"
     max_seconds: float | None = None
     checkpoint: PathLike | None = None
@@ -36,7 +37,7 @@ class Arguments:
             chosen["stepper"] = Iteration(model.dt)
         return cls(**chosen)
 
-    def check(self) -> None:
+    def validate(self) -> None:
         for name, kind, example in (
             ("estimator", Estimator, "Spring()"),
             ("stepper", Stepper, "Euler(dt)"),
@@ -47,6 +48,8 @@ class Arguments:
                 )
         one_of("backend", self.backend, BACKENDS)
         one_of("mode", self.mode, MODES)
+        if not isinstance(self.check, bool):
+            raise TypeError(f"check must be True or False, got {self.check!r}")
         check_writer(self.writer)
         if self.seed is not None:
             whole("seed", self.seed, 0)

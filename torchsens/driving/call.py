@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,10 +26,26 @@ from torchsens.reporting.reporter import Reporter
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
 from torchsens.sampling.run import Run
-from torchsens.sampling.simulation import OutOfTime
+from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.team import Team
 
 _DIFFERENCING = ("sensitivity", "stationary", "expectation")  # the calls that can choose bumps
+
+
+class Answer(NamedTuple):
+    """What a method has found, before it is checked."""
+
+    estimate: Estimate
+    converged: bool
+    simulation: Simulation | None  # of the paths behind `summary`, if any were run
+    summary: Summary
+
+
+class Caution(NamedTuple):
+    """How the defaults are tightened, once an answer has failed its check."""
+
+    shortening: float = 1.0  # of the step
+    memory: float = 0.0  # the least that a long-time average allows for
 
 
 @contextmanager
@@ -44,7 +60,7 @@ def isolated(team: Team) -> Iterator[None]:
 def working(name: str, arguments: Arguments) -> Iterator["Call"]:
     team = Team(arguments.group)
     with isolated(team), ExitStack() as cleanup:
-        arguments.check()
+        arguments.validate()
         call = Call(name, arguments, team, cleanup)
         with keeping_warnings(call.warnings):
             yield call
@@ -60,6 +76,7 @@ class Call:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
+        self.caution = Caution()
         self._projected = False
         self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None
@@ -149,12 +166,9 @@ class Call:
         if self.run.deadline is not None:
             self._so_far = current()
 
-    def bounded(self, work: Callable[[], Estimate]) -> Estimate:
-        """The result of `work`, or what there is of it if time runs out where it cannot stop."""
-        try:
-            return work()
-        except OutOfTime:
-            self.run.out_of_time = True
+    def unfinished(self) -> Estimate:
+        """What there is of the result, if time runs out where the work cannot stop."""
+        self.run.out_of_time = True
         if self._so_far:
             return self.finish(self._so_far, False)
         steps = max(self.run.steps, self.run.meter.steps)
@@ -187,9 +201,9 @@ class Call:
         self._timed = True
         return not hopeless
 
-    def label(self, row: int, column: int) -> str:
+    def label(self, row: int | None, column: int) -> str:
         """The name of an entry of `Summary`."""
-        statistic = f" of statistic {row}" if self.problem.observed else ""
+        statistic = f" of statistic {row}" if self.problem.observed and row is not None else ""
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
         for name, own in places.items():
             if (own == column).any():
@@ -224,6 +238,7 @@ class Call:
                 f"stopped at max_seconds={self.arguments.max_seconds}; this is the estimate so far"
             )
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
+        settings.setdefault("check", "not checked: time ran out")
 
         def marked(series: dict[float, Estimate]) -> dict[float, Estimate]:
             return {key: replace(own, converged=converged) for key, own in series.items()}

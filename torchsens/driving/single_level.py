@@ -6,7 +6,7 @@ from typing import Any
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bumps import BumpLadder, chooses_bumps
-from torchsens.driving.call import Call
+from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
@@ -62,7 +62,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
 
 def sample(
     call: Call, chosen: Simulation | BumpLadder, times: list[float], target: int, tol: float | None
-) -> Estimate:
+) -> Answer:
     """`times` are those to report in `by_time`."""
     ladder = chosen if isinstance(chosen, BumpLadder) else None
     if isinstance(chosen, BumpLadder):
@@ -110,4 +110,5 @@ def sample(
             break
         target = tuning.next_round(tally.paths, factor)
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)
-    return call.finish(result(tally), factor <= 1 and (trusted or tol is None))
+    converged = factor <= 1 and (trusted or tol is None)
+    return Answer(result(tally), converged, sampler.simulation, summary(tally, -1))

@@ -90,7 +90,7 @@ def find_linear_part(call: Call, problem: Problem, method: Method) -> None:
 def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
     """`mlmc` couples Euler steps, and the levels of a finite `zero_noise` share one stepper."""
     single = call.name != "mlmc" and (call.name != "zero_noise" or math.isinf(problem.timeline.T))
-    ours = single and call.run.ledger.begun_in > 1 and not method.rough
+    ours = single and call.run.ledger.begun_in > 1 and not (method.rough or call.run.redoing)
     return ours and may_be_stiff(problem) and not scales_unevenly(problem, call.wrt)
 
 
@@ -134,10 +134,14 @@ def with_finite_stepper(
     if stepper and not default_rule and not piloted:
         return simulation, None
     scales = stiffened(scales_of(call, simulation, T), simulation)
-    stepper = stepper or default_stepper(
-        simulation.problem, scales, T, needs_euler=method.needs_euler
+    stepper = stepper or careful(
+        call, default_stepper(simulation.problem, scales, T, needs_euler=method.needs_euler)
     )
     return with_stepper(simulation, stepper, scales), scales
+
+
+def careful(call: Call, default: Stepper) -> Stepper:
+    return default.with_step(default.step / call.caution.shortening)
 
 
 def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:

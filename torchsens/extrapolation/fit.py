@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
-from torchsens.driving.call import Call
+from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import Summary, leading, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
@@ -45,7 +45,7 @@ class Fit:
     def _report(self, summary: Summary, current: Callable[[], Estimate]) -> None:
         self.call.report((self.tol / max(self.tol, worst(summary.error))) ** 2, current)
 
-    def long_time(self) -> Estimate:
+    def long_time(self) -> Answer:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
         call, weights = self.call, self.weights
         runs = [LongRun(call, problem, self.method) for problem in self.problems.values()]
@@ -80,9 +80,10 @@ class Fit:
                 break
             aim *= 0.95  # the biases add up, and not in squares
         trusted = [run.trusted() for run in runs if run.trouble or run.race]
-        return call.finish(current(), going and all(trusted))
+        # The level of least noise has the most weight, and is the one that is checked.
+        return Answer(current(), going and all(trusted), runs[0].simulation, runs[0].summary())
 
-    def finite_time(self, T: float) -> Estimate:
+    def finite_time(self, T: float) -> Answer:
         call, weights, count = self.call, self.weights, len(self.problems)
         tuned = []
         for problem in self.problems.values():
@@ -135,9 +136,9 @@ class Fit:
             is_trustworthy(call, own, 0, samplers[0].simulation, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
         ]
-        return call.finish(
-            current(shared), worst(summary(shared).noise) <= self.tol and all(trusted)
-        )
+        converged = worst(summary(shared).noise) <= self.tol and all(trusted)
+        least = Summary.of(levels(shared)[0], 0)
+        return Answer(current(shared), converged, samplers[0].simulation, least)
 
     def _allocate(self, matrix: Tensor) -> Tensor:
         """Paths for each level: by weight and variance, or all shared if that is cheaper."""

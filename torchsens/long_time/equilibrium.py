@@ -39,7 +39,7 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
         audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
         if problem.amended:
             return settle(call, problem, method)
-    return mixing
+    return mixing | {"memory": max(mixing["memory"], call.caution.memory)}
 
 
 def is_tame(call: Call, simulation: Simulation, mixing: Mixing) -> bool:

@@ -50,10 +50,17 @@ class LongRun:
     def trouble(self) -> str:
         return self.race.leader.averaging.trouble if self.race else self.mixing["trouble"]
 
+    @property
+    def simulation(self) -> Simulation | None:
+        """Of the estimator that leads."""
+        return self.race.leader.averaging.sampler()[1].simulation if self.race else None
+
     def _simulation(self, method: Method) -> Simulation:
         simulation = tuning.outline(self.call, self.problem, method, [1.0])
         stepper = self.call.arguments.stepper
-        stepper = stepper or first_stepper(simulation, method, self.mixing, self.window)
+        stepper = stepper or tuning.careful(
+            self.call, first_stepper(simulation, method, self.mixing, self.window)
+        )
         return from_pool(simulation, self.mixing, stepper)
 
     def _entered(self, simulation: Simulation) -> Refinement:

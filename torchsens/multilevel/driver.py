@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 from torchsens.driving import tuning
-from torchsens.driving.call import Call
+from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import resolved, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
-from torchsens.multilevel.hierarchy import Bounds, Hierarchy, stored, weights_of
+from torchsens.multilevel.hierarchy import Bounds, Hierarchy, simulation_at, stored, weights_of
 from torchsens.multilevel.pilots import FIRST_TOP
-from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 
 _NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
@@ -38,7 +37,7 @@ class Driver:
         self.settled = True
         self._report()
 
-    def drive(self) -> Estimate:
+    def drive(self) -> Answer:
         while True:
             try:
                 self._arrange()
@@ -60,7 +59,9 @@ class Driver:
                 )
                 break
             self.levels.top += 1
-        return self.call.finish(self.levels.estimate(), self._trusted() and bool(converged))
+        levels, converged = self.levels, self._trusted() and bool(converged)
+        finest = simulation_at(levels.simulation, ("plain", levels.top))
+        return Answer(levels.estimate(), converged, finest, levels.summary())
 
     def _sample(self) -> bool | None:
         """Whether `tol` was reached with these levels, or None if they need a finer one."""

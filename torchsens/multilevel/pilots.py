@@ -31,9 +31,8 @@ def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Si
             )
         )
         far = isinstance(default_stepper(call.problem, scales, T, needs_euler=True), AdaptiveEuler)
-        stepper = (
-            AdaptiveEuler(step) if far else Euler(min(step, 1 / max(scales["fastest"], 1e-300)))
-        )
+        stable = min(step, 1 / max(scales["fastest"], 1e-300))
+        stepper = tuning.careful(call, AdaptiveEuler(step) if far else Euler(stable))
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
     simulation = tuning.with_stepper(simulation, stepper, scales)

@@ -14,11 +14,12 @@ class Key(NamedTuple):
     depth: int | None = None  # halvings, of a level's step or of a bump
     step: float | None = None
     block: float | None = None
+    redone: bool = False  # whether it is of the second attempt, after a failed check
 
     @staticmethod
     def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":
         sigma = None if problem.level is None else float(f"{problem.level:g}")
-        rounded = {name: float(f"{length:g}") for name, length in lengths.items()}
+        rounded: dict[str, Any] = {name: float(f"{length:g}") for name, length in lengths.items()}
         return Key(kind, sigma, problem.amended, depth, **rounded)
 
     def to_dict(self) -> dict[str, Any]:
@@ -34,5 +35,5 @@ class Key(NamedTuple):
             return f"{level}step {self.step:g}, block {self.block:g}"
         if self.kind in ("bumped", "unbumped"):  # all the bumps share their noise
             return f"{level}differences {self.step} {self.block}"
-        rest = (f" {own:g}" for own in self[3:] if own is not None)
+        rest = (f" {own:g}" for own in self[3:6] if own is not None)
         return level + ("" if self.kind == "extra" else self.kind) + "".join(rest)

@@ -43,9 +43,10 @@ class Run:
         self.cutoff, self.stage = cutoff, "the first batch"
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
-        self.out_of_time = self.piloting = False
+        self.out_of_time = self.piloting = self.redoing = False
         self._round = 0.0, 0, 0.0  # when it began, the meter then, and its steps
         self._steps: dict[Key, int] = {}
+        self._work: dict[Key, float] = {}
         self._lost = 0  # steps of rounds that blew up
         self._reached: dict[Key, int] = {}
         self._speeds: dict[Key, float] = {}
@@ -55,12 +56,17 @@ class Run:
         """Path-steps behind the result so far, on all ranks and in all sittings."""
         return sum(self._steps.values()) + self._lost
 
+    @property
+    def work(self) -> float:
+        """Roughly the seconds that one process would take for it all, from counts of operations."""
+        return sum(self._work.values())
+
     def stream(self, name: Key) -> int:
         return derive(self.ledger.seed, name.stream)
 
     def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
-        return self._speeds.get(name, 0.0)
+        return self._speeds.get(name._replace(redone=self.redoing), 0.0)
 
     def plan(self, sampler: Sampler, paths: float) -> None:
         """Note that this rank is about to draw so many paths."""
@@ -99,6 +105,7 @@ class Run:
             before = self.meter.steps
             return {"result": pilot(self.stream(name)), "steps": self.meter.steps - before}
 
+        name = name._replace(redone=self.redoing)
         if name not in self.ledger.decisions:
             self.ledger.decisions[name] = self.lead(name.kind, counted)
         self._steps[name] = self.ledger.decisions[name]["steps"]
@@ -108,6 +115,7 @@ class Run:
         self, name: Key, sampler: Sampler, target: int, watch: Callable[[Tally], None] | None = None
     ) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
+        name = name._replace(redone=self.redoing)
         target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
         rounds = self.ledger.rounds.setdefault(name, [])
         tally = next((own for own in rounds if own.paths >= target), None)
@@ -123,6 +131,7 @@ class Run:
                 rounds.append(tally)
                 self.ledger.partial.pop(name, None)
         self._steps[name], self._reached[name] = tally.steps, tally.paths
+        self._work[name] = tally.steps * sampler.cost()
         return sampler.fit(tally)
 
     def _sample(

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsens.cache import Cache
+from torchsens.checking.check import check
+from torchsens.checking.redo import contradicted, take_care
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bumps import BumpLadder, chooses_bumps
-from torchsens.driving.call import Call
+from torchsens.driving.call import Call, Caution
 from torchsens.driving.single_level import choose
 from torchsens.driving.summary import aimed
 from torchsens.errors import warn
@@ -23,6 +25,7 @@ from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Meter, Simulation
+from torchsens.training.claims import sample_claim
 
 _STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
 _LINGERS = 0.08  # the rise in the correlation across two memories that does
@@ -38,6 +41,7 @@ class Tuning:
     marks: list[Tensor] = field(default_factory=list)
     correlation: Tensor | None = None  # that the first call's paths showed
     stale: bool = False
+    complaint: str = ""  # of the check, if no safer method could answer it
 
     def fits(self, signs: Tensor) -> bool:
         """Whether the paths of a call forget, and have settled, as they did when it was made.
@@ -62,19 +66,30 @@ def tuning_for(
     stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
     key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
     slot = _KEPT.get(
-        (*key, arguments.estimator, call.backend, team.size, problem.timeline.period), list
+        (
+            *key,
+            arguments.estimator,
+            arguments.check,
+            call.backend,
+            team.size,
+            problem.timeline.period,
+        ),
+        list,
     )
     outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
     if slot and slot[0].simulation.bumps is not None:  # they were aimed at a number of paths
         outdated |= not 1 / 8 < paths / slot[0].paths < 8
     if new := any(team.gather(outdated)):
-        kept = Tuning(_piloted(call, method, T, paths), problem.visits, paths)
+        simulation, complaint = _planned(call, method, T, paths)
+        kept = Tuning(simulation, problem.visits, paths, complaint=complaint)
         kept.marks, slot[:] = _marks(problem, kept.visits), [kept]
     elif slot[0].simulation.problem.amended:
         audit(problem, slot[0].visits)
     else:
         problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
     problem.linear = slot[0].simulation.problem.linear
+    if slot[0].complaint:
+        warn(slot[0].complaint)
     return slot[0], new
 
 
@@ -102,18 +117,29 @@ def _has_moved(problem: Problem, kept: Tuning) -> bool:
     return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
 
-def _piloted(call: Call, method: Method, T: float, paths: int) -> Simulation:
-    call.problem.linear, call.problem.slow_rate = None, 0.0
-    run, call.run = call.run, call.new_run(call.team, Ledger({}, seed=0))
-    try:
+def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulation, str]:
+    """The settings, and the warning that goes with them if they have failed their check."""
+
+    def piloted() -> Simulation:
         chosen = (
             _long_time(call, method, paths) if math.isinf(T) else choose(call, method, [T], paths)
         )
+        return chosen.at(chosen.depth) if isinstance(chosen, BumpLadder) else chosen
+
+    call.problem.linear, call.problem.slow_rate = None, 0.0
+    run, arguments, complaint = call.run, call.arguments, ""
+    call.run = call.new_run(call.team, Ledger({}, seed=0))
+    try:
+        simulation = piloted()
+        if arguments.check:
+            outcome = check(call, simulation, None, sample_claim)
+            if outcome.dispute and take_care(call, simulation, outcome.dispute):
+                simulation = piloted()
+                outcome = check(call, simulation, None, sample_claim)
+            complaint = outcome.complaint and contradicted(outcome)
     finally:
-        call.run = run
-    return replace(
-        chosen.at(chosen.depth) if isinstance(chosen, BumpLadder) else chosen, meter=Meter()
-    )
+        call.run, call.arguments, call.caution = run, arguments, Caution()
+    return replace(simulation, meter=Meter()), complaint
 
 
 def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadder:
@@ -126,8 +152,8 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
     method = call.method(problem, wrt, averaged=True)
     simulation = tuning.outline(call, problem, method, [1.0])
     scales = tuning.stiffened(mixing["scales"], simulation)
-    stepper = call.arguments.stepper or default_stepper(
-        problem, scales, math.inf, needs_euler=method.needs_euler
+    stepper = call.arguments.stepper or tuning.careful(
+        call, default_stepper(problem, scales, math.inf, needs_euler=method.needs_euler)
     )
     simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
     if may_slip(call, simulation) and not is_tame(call, simulation, mixing):

@@ -1,0 +1,1 @@
+"""Hold an answer against a plain loop over the user's own functions."""

@@ -1,0 +1,131 @@
+"""Check one answer, and put what came of it into words."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from torchsens.checking.loop import Unsound
+from torchsens.checking.model import PlainModel
+from torchsens.checking.nudges import nudge
+from torchsens.checking.planning import Plan, Planner
+from torchsens.checking.verdict import Claim, Dispute, Judge
+from torchsens.driving.call import Call
+from torchsens.driving.summary import Summary
+from torchsens.errors import DivergenceError, first_line
+from torchsens.estimators import FiniteDifference, Pathwise, Spring
+from torchsens.problem.inputs import NOTHING, Wrt
+from torchsens.problem.part import FAILURES
+from torchsens.programs.readouts import AtTimes
+from torchsens.results.table import digits
+from torchsens.sampling.keys import Key
+from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.steppers import AdaptiveEuler
+
+Sample = Callable[[Simulation, Wrt, int], Claim]  # what a simulation gives, from a key's paths
+
+
+class Outcome(NamedTuple):
+    text: str
+    resolution: float = math.inf
+    complaint: str = ""  # both numbers, if the plain run contradicts the answer
+    dispute: Dispute | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        sharp = {"check_resolution": self.resolution} if math.isfinite(self.resolution) else {}
+        return {"check": self.text} | sharp
+
+
+def claim_of(summary: Summary) -> Claim:
+    mean, error = summary.mean, summary.error
+    return Claim(mean[:, 0], error[:, 0], summary.variance[:, 0], None, mean[:, 1:], error[:, 1:])
+
+
+def check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
+    """`claim` is the answer of `simulation`. If there is none, one is drawn with `sample`."""
+
+    def attempt() -> Outcome:
+        try:
+            with torch.random.fork_rng([]):
+                return _check(call, simulation, claim, sample)
+        except (Unsound, DivergenceError) as error:
+            return Outcome(f"not checked: {error}")
+        except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64
+            return Outcome(f"not checked: the model fails in a plain loop ({first_line(error)})")
+
+    try:
+        return call.run.lead("check", attempt)
+    except OutOfTime:
+        return Outcome("not checked: time ran out")
+
+
+def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
+    # A bump that the user gave defines the slope, so then only the value can be wrong.
+    estimator, named = simulation.estimator, call.arguments.stepper
+    wrt = call.wrt.without_start() if simulation.memory else call.wrt
+    followed = (
+        NOTHING if isinstance(estimator, FiniteDifference) and estimator.bump != "auto" else wrt
+    )
+    model, seed = PlainModel(simulation.problem, followed), call.run.stream(Key("check"))
+    model.prepare()
+    planner = Planner(model, simulation, named is not None, call.run.work)
+    plan = planner.whole() or planner.short()
+    if plan is None:
+        return Outcome("not checked: a plain run would take too long")
+    if not plan.whole:
+        claim = sample(_shortened(simulation, plan), wrt, seed)
+    claim = claim or sample(simulation, wrt, seed)
+    if followed is NOTHING:
+        claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
+    direction = nudge(model, *planner.visit, 1 / planner.time, claim.signs(seed))
+    # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
+    leeway = 2 * named.step * planner.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
+    judge = Judge(planner, claim, seed, lambda: simulation.meter.add(0), leeway)
+    verdict = judge.verdict(plan, direction)
+    what = "the value and the slopes" if len(direction) else "the value"
+    where = "" if plan.whole else f" over a time of {plan.course.duration:.3g} only"
+    if verdict.dispute:
+        complaint = _complaint(call, verdict.dispute, claim, where)
+        return Outcome(f"failed: {complaint}", math.inf, complaint, verdict.dispute)
+    if not verdict.settled:
+        return Outcome(f"inconclusive: {verdict.paths:,} plain paths could not settle a gap{where}")
+    resolution = float(f"{verdict.resolution:.2g}")
+    return Outcome(f"passed: {verdict.paths:,} plain paths agree on {what}{where}", resolution)
+
+
+def _shortened(simulation: Simulation, plan: Plan) -> Simulation:
+    """The answer's own method, on the task of a short plain run."""
+    problem, course = simulation.problem, plan.course
+    short = replace(simulation, readout=AtTimes(problem, [course.duration]))
+    with_centre = isinstance(simulation.centre, list)
+    centre = problem.observe(problem.theta, course.starts.reshape(-1, problem.size)).mean(0)
+    short = replace(short, centre=centre.nan_to_num(0, 0, 0).tolist() if with_centre else 0.0)
+    if not simulation.memory:
+        return short
+    pool = course.starts.reshape(-1, problem.size)
+    if isinstance(short.estimator, Spring):  # in so few steps, its weight would be all noise
+        short = replace(short, estimator=Pathwise())
+    return replace(
+        short, backend="direct", pool=pool, memory=0.0, burn_in=0.0, slip=0.0, gain=False
+    )
+
+
+def _complaint(call: Call, dispute: Dispute, claim: Claim, where: str) -> str:
+    what, scale = call.label(dispute.row, 0), 1.0
+    if dispute.nudge is not None:
+        moved = dispute.nudge.nonzero().flatten().tolist()
+        row = dispute.row if claim.mixture is None else None
+        what = call.label(row, 1 + moved[0]) if moved else "the slope"
+        if len(moved) == 1:
+            scale = float(dispute.nudge[moved[0]])
+        else:
+            what = f"a mixture of {what} and {len(moved) - 1:,} more"
+        what += " of a mixture of the statistics" if row is None and call.problem.observed else ""
+    ours, theirs = (
+        " ± ".join(digits(number / scale, error / abs(scale)))
+        for number, error in (dispute.claimed, dispute.plain)
+    )
+    return f"{what}{where} is {ours}, but a plain run of the model gives {theirs}"

@@ -1,0 +1,191 @@
+"""A plain loop: explicit steps, with several values of the parameters on common noise."""
+
+import collections
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.checking.model import PlainModel
+from torchsens.steppers import Stepper
+
+_SEGMENT = 16  # steps between looks at the rates; four times as many once they allow the step
+_STABLE = 1.5  # the most of step × rate; Runge-Kutta's limit is 2.8
+_OVERRUN = 2  # times the planned steps, at which a run is given up
+_JITTER = 0.01  # of an ODE's starts, so that chaos soon parts them
+_BURN_IN = 0.35  # of a long run. The rest has a window of half the run, placed at random.
+
+
+class Unsound(Exception):
+    """The plain run gave no numbers to compare. The message completes "not checked: "."""
+
+
+class Step(NamedTuple):
+    clock: float  # since the start of the run
+    t: float  # as the model sees it
+    h: float
+
+
+@dataclass(frozen=True)
+class Course:
+    starts: Tensor  # (n, d)
+    duration: float
+    stepper: Stepper
+    chain: bool  # whether the answer is for this very stepper, whose step must then stay as it is
+    averaged: bool  # whether the statistic is a time average, or the value at the end
+    rows: int
+    refinements: int = 0
+
+    def refined(self) -> "Course":
+        """With half of each bias: that of the step, and that of the start."""
+        stepper = self.stepper if self.chain else self.stepper.with_step(self.stepper.step / 2)
+        duration, count = self.duration * (1 + self.averaged), self.refinements + 1
+        return replace(self, stepper=stepper, duration=duration, refinements=count)
+
+
+class Readings(NamedTuple):
+    """In float64, on the host."""
+
+    samples: Tensor  # (shifts, paths, k)
+    along: Tensor  # (shifts, looks, paths, k): the observable at a few times on the way
+    lateness: Tensor  # (paths, 1): the mean of its product with the samples is their trend
+
+
+def pieces_of(model: PlainModel, duration: float) -> list[tuple[float, float]]:
+    """The steps land on the known jumps in time. An extra point on a grid can do no harm."""
+    timeline = model.problem.timeline
+    if timeline.period and duration > timeline.period:
+        return timeline.pieces(0.0, timeline.period) * round(duration / timeline.period)
+    return timeline.pieces(0.0, duration)
+
+
+def steps_of(model: PlainModel, course: Course) -> int:
+    return sum(course.stepper.steps(length) for _, length in pieces_of(model, course.duration))
+
+
+class _Grid:
+    def __init__(self, pieces: list[tuple[float, float]]) -> None:
+        self.pieces, self.clock = collections.deque(pieces), 0.0
+
+    def take(self, stepper: Stepper, count: int) -> list[Step]:
+        steps: list[Step] = []
+        while self.pieces and len(steps) < count:
+            start, length = self.pieces.popleft()
+            whole = stepper.steps(length)
+            h, taken = length / whole, min(whole, count - len(steps))
+            steps += [Step(self.clock + n * h, start + n * h, h) for n in range(taken)]
+            self.clock += taken * h
+            if taken < whole:
+                self.pieces.appendleft((start + taken * h, length - taken * h))
+        return steps
+
+
+def advance(model: PlainModel, stepper: Stepper, step: Step, x: Tensor, normals: Tensor) -> Tensor:
+    """`normals` is (2, rows, m), for the two half kicks of a splitting scheme."""
+    problem = model.problem
+    earliest, latest = problem.timeline.inside(step.t + step.h / 2)
+
+    def inside(t: float) -> Tensor:
+        return x.new_full((), min(max(t, earliest), latest))
+
+    def flow(x: Tensor) -> Tensor:  # plain numbers for the times spare a third of the torch calls
+        return stepper.flow(lambda t, x: model.drift(inside(t), x), step.t, x, step.h)  # type: ignore[arg-type]
+
+    if problem.silent:
+        return flow(x)
+    if not stepper.splits:
+        root = 1.0 if problem.dt else math.sqrt(step.h)
+        return torch.add(flow(x), model.kick(inside(step.t), x, root * normals[0]))
+    first, second = math.sqrt(step.h / 2) * normals
+    x = flow(x + model.kick(inside(step.t), x, first))
+    return x + model.kick(inside(step.t + step.h), x, second)
+
+
+def run(
+    model: PlainModel, course: Course, shifts: list[Tensor], seed: int, tick: Callable[[], None]
+) -> Readings:
+    """Each of `shifts` moves the parameters, and then x0. `tick` is called between segments."""
+    problem, size = model.problem, model.wrt.size
+    generator = torch.Generator(problem.device).manual_seed(seed)
+
+    def draw(sample: Callable[..., Tensor], *shape: int) -> Tensor:
+        return sample(shape, generator=generator, device=problem.device).to(problem.dtype)
+
+    def start(shift: Tensor) -> Tensor:
+        moved = shift[size:].view_as(course.starts) if len(shift) > size else 0
+        return model.rows(course.starts + moved, course.rows)
+
+    states = list(map(start, shifts))
+    rows, width = len(states[0]), 0 if problem.silent else problem.g.example.shape[-1]
+    if course.averaged and problem.silent:
+        jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
+        states = [x * jitter for x in states]
+    window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
+    grid, left = _Grid(pieces_of(model, course.duration)), _OVERRUN * steps_of(model, course) + 256
+    stepper, along = course.stepper, list[Tensor]()
+    while grid.pieces:
+        tick()
+        if not course.chain:
+            fastest = model.rates(grid.pieces[0][0], states[0]).fastest * 2**course.refinements
+            stepper = stepper.with_step(min(course.stepper.step, _STABLE / max(fastest, 1e-300)))
+        steps = grid.take(stepper, _SEGMENT * (4 if stepper == course.stepper and along else 1))
+        if (left := left - len(steps)) < 0:
+            raise Unsound("a plain run needs too many steps")
+        normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
+        counted = course.averaged and grid.clock > _BURN_IN * course.duration
+        looks, seen = [], []
+        for number, shift in enumerate(shifts):
+            with model.at(shift):
+                values = []
+                for step, own in zip(steps, normals):
+                    states[number] = advance(model, stepper, step, states[number], own)
+                    values += [model.observe(states[number])] if counted else []
+                looks.append(model.observe(states[number]))
+                seen += [torch.stack(values)] if counted else []
+        if not all(x.isfinite().all() for x in states):
+            raise Unsound("paths of a plain run blew up")
+        if counted:
+            window.add(steps, seen)
+        along.append(torch.stack(looks).double())
+    samples = window.means() if course.averaged else along[-1]
+    if not samples.isfinite().all():
+        raise Unsound("the observable is not finite in a plain run")
+    looked = torch.stack(along[:: -(-len(along) // 16)], 1).nan_to_num(0, 0, 0)
+    return Readings(
+        *(
+            t.unflatten(-2, (-1, problem.rows)).mean(-2).cpu()
+            for t in (samples, looked, window.lateness() * course.averaged)
+        )
+    )
+
+
+class _Window:
+    """Each path's time average, under a Hann window that begins at a time of its own.
+
+    Paths from one start share their phase. The taper hides most of an oscillation, and the random
+    beginnings turn the rest into noise, which the error bar counts.
+    """
+
+    def __init__(self, duration: float, uniforms: Tensor, shifts: int) -> None:
+        self.length = duration / 2
+        self.begins = duration * (_BURN_IN + (0.5 - _BURN_IN) * uniforms.double())
+        self.total, self.sums = torch.zeros_like(self.begins), [self.begins.new_zeros(())] * shifts
+
+    def add(self, steps: list[Step], values: list[Tensor]) -> None:
+        """For each shift, the observable after each of the steps: (steps, rows, k)."""
+        clock, _, h = self.begins.new_tensor(steps).T[..., None]
+        phase = ((clock + h - self.begins) / self.length).clamp(0, 1)
+        weights = h * (math.pi * phase).sin().square()
+        self.total = self.total + weights.sum(0)
+        self.sums = [own + (weights[..., None] * new).sum(0) for own, new in zip(self.sums, values)]
+
+    def lateness(self) -> Tensor:
+        """The weights of a regression on the beginnings, for the change over half a window."""
+        centred = self.begins - self.begins.mean()
+        return (centred / centred.square().mean() * self.length / 2)[:, None]
+
+    def means(self) -> Tensor:
+        return torch.stack(self.sums) / self.total[:, None]

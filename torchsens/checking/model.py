@@ -1,0 +1,128 @@
+"""The user's functions, called as the user's own loop would call them.
+
+Nothing here is recorded, traced or cached, and no derivative is taken. A parameter is changed by
+lending its tensor other data, so whatever reads that tensor sees the change.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsens.pilots.rates import Rates, spectral_radii
+from torchsens.problem.capture import _uncompiled
+from torchsens.problem.default_device import as_the_user_set
+from torchsens.problem.diffusion import Diffusion
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.problem import Problem
+
+_RATE_PATHS = 64
+
+
+class Effort(NamedTuple):
+    """A count of work, which stands in for a clock so that a seed repeats."""
+
+    calls: int = 0  # of torch functions
+    numbers: int = 0  # that they wrote
+
+
+class _Counter(TorchFunctionMode):
+    effort = Effort()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        first = result[0] if isinstance(result, tuple) and result else result
+        if isinstance(first, Tensor):
+            written = 0 if first._is_view() else first.numel()
+            self.effort = Effort(self.effort.calls + 1, self.effort.numbers + written)
+        return result
+
+
+def effort_of(work: Callable[[], object]) -> Effort:
+    with _Counter() as counter:
+        work()
+    return counter.effort
+
+
+class PlainModel:
+    """States are (rows, d), as the user's functions take them, and `unit` of them go together."""
+
+    def __init__(self, problem: Problem, wrt: Wrt) -> None:
+        self.problem, self.wrt, self.unit = problem, wrt, problem.f.rows or 1
+        self.starts = problem.x0.reshape(-1, problem.layout.size)
+        self._f, self._g, self._phi = (self._batched(part.function) for part in problem.parts[:3])
+        self._with_autograd = False
+
+    def _batched(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        def copied(*args: Tensor) -> Tensor:  # it may write to its arguments
+            result = function(*map(Tensor.clone, args))
+            result = result.detach() if result.requires_grad else result
+            return result if result.dtype == args[-1].dtype else result.to(args[-1].dtype)
+
+        def in_units(*args: Tensor) -> Tensor:
+            return torch.cat([copied(*args[:-1], x) for x in args[-1].split(self.unit)])
+
+        return copied if self.unit == 1 else in_units
+
+    def prepare(self) -> None:
+        """Autograd is left off, which is quicker, unless the model uses it."""
+        x, t = self.rows(self.starts, 8), self.problem.zero
+        try:
+            with self.at():
+                self.fields(t, x)
+        except RuntimeError:
+            self._with_autograd = True
+
+    def rows(self, states: Tensor, count: int) -> Tensor:
+        """At least `count` rows that go through the states evenly, in whole units."""
+        states, count = states.reshape(-1, self.starts.shape[1]), count + -count % self.unit
+        numbers = torch.arange(count, device=states.device)
+        thin = self.unit == 1 and len(states) > count
+        return states[numbers * len(states) // count if thin else numbers % len(states)]
+
+    @contextmanager
+    def at(self, shift: Tensor | None = None) -> Iterator[None]:
+        """Within the block, the parameters are moved by `shift`, (entries,)."""
+        capture, theta = self.problem.capture, self.problem.theta
+        if shift is not None:
+            theta = self.wrt.put(
+                theta, list(map(torch.add, self.wrt.pick(theta), self.wrt.split(shift)))
+            )
+        tensors = [*capture.sources, *capture.fixed.values()]
+        values = [*capture.as_given(theta), *capture.fixed.values()]
+        before = [tensor.data for tensor in tensors]
+        try:
+            for tensor, value in zip(tensors, values):
+                tensor.data = value.to(self.problem.device, copy=True)
+            with as_the_user_set(), _uncompiled(), torch.set_grad_enabled(self._with_autograd):
+                yield
+        finally:
+            for tensor, data in zip(tensors, before):
+                tensor.data = data
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._f(t, x)
+
+    def kick(self, t: Tensor, x: Tensor, increment: Tensor) -> Tensor:
+        """G ΔW. For Stratonovich noise, G is the mean of its values before and after."""
+        kick = Diffusion(self._g(t, x)).times(increment)
+        if self.problem.stratonovich:
+            return (kick + Diffusion(self._g(t, x + kick)).times(increment)) / 2
+        return kick
+
+    def observe(self, x: Tensor) -> Tensor:
+        """(rows, k)."""
+        return self._phi(x).reshape(len(x), -1)
+
+    def fields(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """The drift, the noise and the observable, each as (rows, columns)."""
+        return [self._f(t, x), self._g(t, x).flatten(1), self.observe(x)]
+
+    def rates(self, t: float, x: Tensor) -> Rates:
+        time, x = self.problem.zero + t, self.rows(x, _RATE_PATHS)
+        with self.at():
+            radii = spectral_radii(lambda x: self._f(time, x), lambda x: self._g(time, x), x)
+        return Rates.among(radii)

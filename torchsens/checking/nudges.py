@@ -1,0 +1,69 @@
+"""The small changes of the parameters and of x0 along which slopes are compared."""
+
+import torch
+from torch import Tensor
+
+from torchsens.checking.model import PlainModel
+from torchsens.problem.part import FAILURES
+
+_SHARE = 0.04  # of a parameter's size
+_CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
+_SINGLY = 8  # entries, up to which each is scaled by itself; past that, each tensor is
+_COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
+_TRIES = 6
+
+
+def _spread(values: Tensor) -> Tensor:
+    spread, size = values.std(0), values.abs().mean(0)
+    return torch.where(spread > _COLLAPSED * size, spread, size)
+
+
+def nudge(model: PlainModel, t: float, x: Tensor, rate: float, signs: Tensor) -> Tensor:
+    """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
+    wrt, problem, time = model.wrt, model.problem, model.problem.zero + t
+    signs = signs.to(x)
+
+    def fields(shift: Tensor | None) -> Tensor:
+        with model.at(shift):
+            return torch.cat(model.fields(time, x), 1)
+
+    with model.at():
+        f, g, phi = model.fields(time, x)
+    speed = (f - x if problem.dt else f).square().mean(0).sqrt()
+    drift = speed + rate * (problem.dt or 1) * _spread(x)
+    usual, sizes = fields(None), torch.cat([drift, g.abs().mean(0), _spread(phi)])
+
+    def change(shift: Tensor) -> float:
+        try:
+            gaps = torch.stack([fields(shift), fields(-shift)]) - usual
+        except FAILURES:  # it left the model's domain
+            return torch.inf
+        gaps = torch.where(usual.isfinite() & (sizes > 0), gaps / sizes, 0)
+        return float(gaps.square().mean(1).sqrt().nan_to_num(torch.inf, torch.inf).max())
+
+    def fitted(shift: Tensor, most: float, *, may_grow: bool) -> Tensor:
+        """A parameter at zero has no size of its own, so it grows while its effect keeps pace."""
+        moved = change(shift)
+        for _ in range(_TRIES):
+            if moved > 1.5 * most:
+                shift = shift * max(most / moved, 0.05)
+                moved = change(shift)
+            elif (
+                may_grow and 0 < moved < most / 4 and 3.6 < (more := change(4 * shift)) / moved < 5
+            ):
+                shift, moved = 4 * shift, more
+            else:
+                break
+        return shift
+
+    tensors = [own.abs().flatten() for own in wrt.pick(problem.theta)]
+    blocks = list(torch.cat(tensors).split(1)) if 0 < wrt.size <= _SINGLY else tensors
+    result, first = torch.zeros_like(signs), 0
+    for block in blocks:
+        shift, where = torch.zeros_like(signs), slice(first, first := first + len(block))
+        shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
+        result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
+    if wrt.start:  # a start at zero has no size of its own either
+        size = torch.where(model.starts != 0, model.starts.abs().minimum(_spread(x)), _spread(x))
+        result[wrt.size :] = _SHARE * signs[wrt.size :] * size.flatten()
+    return result

@@ -1,0 +1,206 @@
+"""Compare an answer with plain runs: a quick one, then finer ones if the two seem to differ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.checking.loop import Course, Readings, run
+from torchsens.checking.planning import Plan, Planner
+from torchsens.sampling.walker import derive
+
+# In errors, for one number. The first only calls for more work, and the second condemns.
+_SUSPICIOUS, _CERTAIN = 2.8, 5.0
+# What passes however sharp the comparison is, since a default step may leave a few per cent.
+_VALUE_SLACK = 0.04  # of the observable's spread, and of the way that its mean has come
+_SLOPE_SLACK = 0.07  # of the slope
+_CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose parts cancel
+_ROUNDING = 32  # units in the last place of the value
+_CLOSING = 0.05  # a refinement that closes this share of a gap may yet close it all
+_ROUNDS, _PATIENCE = 3, 30  # the most refinements, and the most budgets that one may cost
+_MORE_PATHS = 4
+_DIRECTIONS = 4
+
+
+class Claim(NamedTuple):
+    """What the answer says, in float64. The slopes are of `mixture @ statistics`."""
+
+    value: Tensor  # (k,)
+    value_error: Tensor
+    value_variance: Tensor  # of one path
+    mixture: Tensor | None  # (m, k); None for the statistics themselves
+    slopes: Tensor  # (m, entries)
+    slope_errors: Tensor
+
+    @property
+    def clear(self) -> Tensor:
+        """Where a slope stands out from its error."""
+        return self.slopes.abs() > _CERTAIN * self.slope_errors
+
+    def signs(self, seed: int) -> Tensor:
+        """Up the first statistic's slopes, so that they add up. Random where those are unclear."""
+        generator = torch.Generator().manual_seed(seed)
+        drawn = torch.randn(self.slopes.shape[1], generator=generator, device="cpu")
+        return torch.where(self.clear[0], self.slopes[0], drawn).sign()
+
+
+class Comparison(NamedTuple):
+    """Each is (k + m,): the values, and then the changes that a whole nudge makes."""
+
+    claimed: Tensor
+    claimed_error: Tensor
+    plain: Tensor
+    plain_error: Tensor
+    slack: Tensor
+    growing: Tensor  # whether the plain run's number is still on its way
+
+    @property
+    def gap(self) -> Tensor:
+        return (self.plain - self.claimed).abs()
+
+    def bound(self, errors: float) -> Tensor:
+        """So many errors, raised for the number of comparisons."""
+        errors = math.sqrt(errors**2 + 2 * math.log(len(self.plain)))
+        return errors * torch.hypot(self.claimed_error, self.plain_error)
+
+    @property
+    def suspicious(self) -> Tensor:
+        """A number that is still growing may only be passing the answer by."""
+        return (self.gap > torch.hypot(self.bound(_SUSPICIOUS), self.slack)) | self.growing
+
+    @property
+    def intolerable(self) -> Tensor:
+        """The gap that condemns the answer."""
+        return self.bound(_CERTAIN) + self.slack
+
+    def closes_in(self, coarser: "Comparison") -> Tensor:
+        """Whether the gap is the plain run's own bias, as far as its last refinement shows."""
+        noise = torch.hypot(self.plain_error, coarser.plain_error)
+        toward = (self.plain - coarser.plain) * (self.claimed - self.plain).sign()
+        return toward > 2 * noise + _CLOSING * self.gap
+
+
+class Dispute(NamedTuple):
+    row: int  # among the values, or among the slopes
+    nudge: Tensor | None  # (entries,), if it is about a slope
+    claimed: tuple[float, float]  # the number and its error
+    plain: tuple[float, float]
+    duration: float  # of the plain run, if it found the response slow; else 0
+
+
+class Verdict(NamedTuple):
+    paths: int
+    resolution: float  # the smallest relative error that would have shown, in the sharpest slope
+    settled: bool = True  # False if a gap stayed, which the plain run's own bias may explain
+    dispute: Dispute | None = None
+
+
+class Judge:
+    def __init__(
+        self, planner: Planner, claim: Claim, seed: int, tick: Callable[[], None], leeway: float
+    ) -> None:
+        """`leeway` is a relative bias that the answer may have, beside the usual slack."""
+        self.planner, self.claim, self.seed, self.tick = planner, claim, seed, tick
+        self.model, self.leeway, self.paths = planner.model, leeway, 0
+
+    def verdict(self, plan: Plan, nudge: Tensor) -> Verdict:
+        """The entries are dealt into as many directions as there is time for."""
+        count = max(1, min(plan.pairs, _DIRECTIONS, len(nudge)))
+        turns = torch.arange(len(nudge), device=nudge.device) % count
+        verdicts = []
+        for number in range(count):
+            verdicts.append(self._along(plan.course, nudge * (turns == number), number))
+            if verdicts[-1].dispute:
+                return verdicts[-1]
+        settled = all(own.settled for own in verdicts)
+        return Verdict(self.paths, min(own.resolution for own in verdicts), settled)
+
+    def _along(self, course: Course, nudge: Tensor, number: int) -> Verdict:
+        found, k = self._compare(course, nudge, number), len(self.claim.value)
+        doubted, slow = found.suspicious, bool(found.growing.any())
+        condemned, problem = torch.zeros_like(doubted), self.model.problem
+        if doubted.any() and (course.averaged or not problem.silent):
+            course = replace(course, rows=course.rows * _MORE_PATHS)
+        for _ in range(_ROUNDS):
+            dear = self.planner.seconds(course.refined()) > _PATIENCE * self.planner.budget
+            if not doubted.any() or (dear and course.refinements):
+                break
+            course, coarser, before = course.refined(), found, condemned
+            found = self._compare(course, nudge, number)
+            doubted &= found.suspicious
+            condemned = doubted & (found.gap > found.intolerable) & ~found.closes_in(coarser)
+            if (condemned & before).any():
+                break
+        aimed = slice(k if len(found.plain) > k else 0, None)
+        shares = (found.intolerable / found.claimed.abs())[aimed].nan_to_num(math.inf, math.inf)
+        verdict = Verdict(self.paths, float(shares.min()), not doubted.any())
+        if not condemned.any():
+            return verdict
+        place = int(condemned.nonzero()[0])  # a wrong value comes first, as it explains the rest
+        claimed, error, plain, noise = (float(own[place]) for own in found[:4])
+        row, along = (place, None) if place < k else (place - k, nudge.cpu())
+        dispute = Dispute(row, along, (claimed, error), (plain, noise), course.duration * slow)
+        return verdict._replace(dispute=dispute)
+
+    def _compare(self, course: Course, nudge: Tensor, number: int) -> Comparison:
+        """Each refinement halves the nudge, and has noise of its own."""
+        share, seed = 0.5**course.refinements, derive(self.seed, (number, course.refinements))
+        shifts = [share * nudge, -share * nudge] if len(nudge) else [nudge]
+        readings = run(self.model, course, shifts, seed, self.tick)
+        self.paths += len(shifts) * course.rows
+        parts = [self._values(course, readings)]
+        if len(nudge):
+            parts.append(self._slopes(readings, nudge.double().cpu(), share))
+        return Comparison(*map(torch.cat, zip(*parts)))
+
+    def _rounding(self, readings: Readings) -> Tensor:
+        size = (
+            readings.along.abs().mean((0, 2)).amax(0).maximum(readings.samples.abs().mean((0, 1)))
+        )
+        return _ROUNDING * torch.finfo(self.model.problem.dtype).eps * size
+
+    def _spread(self, readings: Readings) -> Tensor:
+        """Of the observable. A few paths can miss a rare event that the answer has seen."""
+        return readings.along[:, -1].var(1).mean(0).maximum(self.claim.value_variance).sqrt()
+
+    def _values(self, course: Course, readings: Readings) -> Comparison:
+        claim, samples = self.claim, readings.samples.mean(0)
+        variance = samples.var(0).maximum(claim.value_variance)
+        means = readings.along.mean((0, 2))
+        # Where a long run has been says nothing of its end, which is 0 if all has died away.
+        way = (means - samples.mean(0)).abs().amax(0) * (_CANCELLING if course.averaged else 1)
+        slack = (_VALUE_SLACK + self.leeway) * (self._spread(readings) + way)
+        error, slack = (variance / len(samples)).sqrt(), slack + self._rounding(readings)
+        growing = _grows(samples, readings, slack)
+        return Comparison(claim.value, claim.value_error, samples.mean(0), error, slack, growing)
+
+    def _slopes(self, readings: Readings, nudge: Tensor, share: float) -> Comparison:
+        claim = self.claim
+        mixture = claim.mixture
+
+        def mixed(values: Tensor, *, bound: bool = False) -> Tensor:
+            return values if mixture is None else values @ (mixture.abs() if bound else mixture).T
+
+        samples, along = (mixed((own[0] - own[1]) / (2 * share)) for own in readings[:2])
+        parts, errors = claim.slopes * nudge, claim.slope_errors * nudge.abs()
+        # The entries' errors may go together. With random signs, they seldom do so for many.
+        aligned, random = errors * claim.clear[0], errors * ~claim.clear[0]
+        claimed_error = errors.sum(1).minimum(aligned.sum(1) + 2 * random.norm(dim=1))
+        error = samples.std(0) / len(samples) ** 0.5
+        if not self.planner.simulation.smooth:  # it may be that no path has crossed the jump
+            error = error + mixed(self._spread(readings), bound=True) / len(samples) ** 0.5 / 10
+        effect = along.square().mean(1).sqrt().amax(0)
+        slack = (_SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(
+            parts.sum(1).abs()
+        ) + _CANCELLING * effect
+        slack = slack + mixed(self._rounding(readings), bound=True) / share
+        growing = _grows(samples, readings, slack)
+        return Comparison(parts.sum(1), claimed_error, samples.mean(0), error, slack, growing)
+
+
+def _grows(samples: Tensor, readings: Readings, slack: Tensor) -> Tensor:
+    trends = (samples - samples.mean(0)) * readings.lateness
+    return trends.mean(0).abs() > slack + _CERTAIN * trends.std(0) / len(trends) ** 0.5

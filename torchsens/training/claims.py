@@ -1,0 +1,53 @@
+"""What the settings of `expectation` give, with errors, so that a plain run can check them."""
+
+import torch
+
+from torchsens.backends.base import Paths
+from torchsens.checking.check import claim_of
+from torchsens.checking.verdict import Claim
+from torchsens.driving.summary import Summary
+from torchsens.estimators import FiniteDifference
+from torchsens.problem.inputs import Wrt
+from torchsens.problem.wiggle import wiggle
+from torchsens.sampling.derivatives import AdjointSampler, group_for, sampler_for
+from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.run import round_up
+from torchsens.sampling.sampler import check_finite
+from torchsens.sampling.simulation import Simulation
+
+_PATHS, _LONG_PATHS = 1024, 256
+
+
+def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
+    """By the samplers of the two passes. Their adjoint carries one mixture of the statistics."""
+    problem = simulation.problem
+    paths = problem.few(_LONG_PATHS if simulation.memory else _PATHS)
+    if not wrt.directions or isinstance(simulation.estimator, FiniteDifference):
+        sampler = sampler_for(simulation, wrt, "auto", 1)
+        paths = round_up(max(paths, 2 * sampler.group), sampler.group)
+        size = min(paths, sampler.batch())
+        tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())
+        return claim_of(Summary.of(sampler.fit(tally), 0))
+
+    adjoint = AdjointSampler(simulation, wrt, group_for(paths), 1)
+    size, mixture, parts = min(paths, adjoint.batch()), None, []
+    for batch in (Paths(key, first, size) for first in range(0, paths, size)):
+        done = adjoint.forward(batch)
+        value = adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"]
+        if mixture is None:
+            scale = value[:, 0].std(0) + 0.01 * value[:, 0].abs().mean(0)
+            mixture = (1 + wiggle(scale) / 2) / torch.where(scale > 0, scale, 1)
+            mixture = mixture / mixture.max()
+        gradient, start = adjoint.backward(done, mixture[None, None], adjoint.centre)
+        check_finite({"value": value, "gradient": gradient, "start": start})
+        moments = {"value": Moments.of(value), "grad": Moments.of(gradient[..., 0] / adjoint.group)}
+        if wrt.start:
+            rows, count = adjoint.starts.rows(batch), len(adjoint.starts.points)
+            moments["start"] = Moments.of_sparse(start[..., 0], rows, count)
+        parts.append(Tally(size, 0, moments))
+    assert mixture is not None
+    own, *slopes = sum(parts, Tally()).moments.values()
+    means, errors = (torch.cat([getattr(m, n) for m in slopes])[None] for n in ("mean", "stderr"))
+    return Claim(
+        own.mean[0], own.stderr[0], own.variance[0], mixture[None].double().cpu(), means, errors
+    )
