@@ -22,7 +22,8 @@ _CALL_SECONDS, _NUMBER_SECONDS = 3e-6, 1.2e-9
 _MOST_ROWS, _FEWEST_ROWS = 1024, 32
 _MEMORIES = 16, 12, 9, 7  # the lengths of a long run, of which the first that fits is taken
 _STIFF = 100  # steps of the fastest rate in one memory, or in T
-_FEWEST_STEPS = 4  # of the answer's, in a short run. In fewer, its bias is not what it is at T.
+# The fewest of the answer's steps in a short run. From x0, the first have a bias of their own.
+_FEWEST_STEPS, _FEWEST_SETTLED_STEPS = 4, 2
 UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
 
 
@@ -121,7 +122,7 @@ class Planner:
             states = starts if simulation.pool is None else simulation.pool
             starts, count = self.model.rows(states, self.rows), UNCOMPILED_STEPS
         count = min(count, math.floor(timeline.T / step)) if math.isfinite(timeline.T) else count
-        while count >= _FEWEST_STEPS:
+        while count >= (_FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
             course = self._course(starts, count * step, averaged=False)
             if self.seconds(course) <= self.budget:
                 return self._plan(course, whole=False)

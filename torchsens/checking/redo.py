@@ -16,7 +16,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
-_PATHS, _UNCOMPILED_PATHS = 2048, 512  # of the answer's method, in a short run
+_PATHS = 2048  # of the answer's method, in a short run
 _SHORTER_STEP = 4
 _MEMORIES = 8  # that the last plain run is taken to have lasted
 
@@ -66,8 +66,7 @@ def _outcome(call: Call, answer: Answer) -> Outcome:
 
 
 def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
-    paths = _UNCOMPILED_PATHS if simulation.backend == "direct" else _PATHS
-    return claim_of(Summary.of(tuning.pilot_tally(call, simulation, wrt, key, paths), 0))
+    return claim_of(Summary.of(tuning.pilot_tally(call, simulation, wrt, key, _PATHS), 0))
 
 
 def take_care(call: Call, simulation: Simulation | None, dispute: Dispute) -> bool:
@@ -83,11 +82,11 @@ def take_care(call: Call, simulation: Simulation | None, dispute: Dispute) -> bo
     differences = dispute.nudge is not None and call.chooses_estimator and call.may_difference
     if differences:
         call.arguments = replace(arguments, estimator=FiniteDifference())
+    exponential = call.problem.linear is not None and arguments.stepper is None
     # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
     measured = call.name == "stationary" and not call.problem.timed
-    shortening = 1 if measured or arguments.stepper else _SHORTER_STEP
+    shortening = 1 if measured or exponential or arguments.stepper else _SHORTER_STEP
     call.caution, call.run.redoing = Caution(shortening, dispute.duration / _MEMORIES), True
-    exponential = call.problem.linear is not None and arguments.stepper is None
     call.problem.linear, call.problem.slow_rate = None, 0.0
     anew = differences and simulation.estimator != FiniteDifference()
     return anew or exponential or call.caution != Caution()
