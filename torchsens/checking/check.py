@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
 from torchsens.checking.loop import Unsound
 from torchsens.checking.model import PlainModel
-from torchsens.checking.nudges import nudge
 from torchsens.checking.planning import Plan, Planner
 from torchsens.checking.verdict import Claim, Dispute, Judge
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
+from torchsens.pilots.nudges import nudge
 from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import AtTimes
@@ -80,7 +81,8 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
     claim = claim or sample(simulation, wrt, seed)
     if followed is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
-    direction = nudge(model, *planner.visit, 1 / planner.time, claim.signs(seed))
+    fields, states = partial(model.fields, *planner.visit), planner.visit.x
+    direction = nudge(model.problem, followed, fields, states, 1 / planner.time, claim.signs(seed))
     # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
     leeway = 2 * named.step * planner.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
     judge = Judge(planner, claim, seed, lambda: simulation.meter.add(0), leeway)

@@ -69,10 +69,8 @@ class PlainModel:
 
     def prepare(self) -> None:
         """Autograd is left off, which is quicker, unless the model uses it."""
-        x, t = self.rows(self.starts, 8), self.problem.zero
         try:
-            with self.at():
-                self.fields(t, x)
+            self.fields(0.0, self.rows(self.starts, 8))
         except RuntimeError:
             self._with_autograd = True
 
@@ -117,9 +115,11 @@ class PlainModel:
         """(rows, k)."""
         return self._phi(x).reshape(len(x), -1)
 
-    def fields(self, t: Tensor, x: Tensor) -> list[Tensor]:
+    def fields(self, t: float, x: Tensor, shift: Tensor | None = None) -> list[Tensor]:
         """The drift, the noise and the observable, each as (rows, columns)."""
-        return [self._f(t, x), self._g(t, x).flatten(1), self.observe(x)]
+        time = self.problem.zero + t
+        with self.at(shift):
+            return [self._f(time, x), self._g(time, x).flatten(1), self.observe(x)]
 
     def rates(self, t: float, x: Tensor) -> Rates:
         time, x = self.problem.zero + t, self.rows(x, _RATE_PATHS)

@@ -1,10 +1,16 @@
-"""The small changes of the parameters and of x0 along which slopes are compared."""
+"""A small change of the parameters and of x0, along which to follow the response of a model."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchsens.checking.model import PlainModel
+from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
+from torchsens.problem.problem import Problem
+
+# The drift, the noise and the observable at some states, each (rows, columns), after a shift.
+Fields = Callable[[Tensor | None], list[Tensor]]
 
 _SHARE = 0.04  # of a parameter's size
 _CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
@@ -18,17 +24,15 @@ def _spread(values: Tensor) -> Tensor:
     return torch.where(spread > _COLLAPSED * size, spread, size)
 
 
-def nudge(model: PlainModel, t: float, x: Tensor, rate: float, signs: Tensor) -> Tensor:
+def nudge(
+    problem: Problem, wrt: Wrt, parts: Fields, x: Tensor, rate: float, signs: Tensor
+) -> Tensor:
     """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
-    wrt, problem, time = model.wrt, model.problem, model.problem.zero + t
-    signs = signs.to(x)
+    signs, (f, g, phi) = signs.to(x), parts(None)
 
     def fields(shift: Tensor | None) -> Tensor:
-        with model.at(shift):
-            return torch.cat(model.fields(time, x), 1)
+        return torch.cat(parts(shift), 1)
 
-    with model.at():
-        f, g, phi = model.fields(time, x)
     speed = (f - x if problem.dt else f).square().mean(0).sqrt()
     drift = speed + rate * (problem.dt or 1) * _spread(x)
     usual, sizes = fields(None), torch.cat([drift, g.abs().mean(0), _spread(phi)])
@@ -64,6 +68,7 @@ def nudge(model: PlainModel, t: float, x: Tensor, rate: float, signs: Tensor) ->
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     if wrt.start:  # a start at zero has no size of its own either
-        size = torch.where(model.starts != 0, model.starts.abs().minimum(_spread(x)), _spread(x))
+        starts = problem.x0.reshape(-1, x.shape[1])
+        size = torch.where(starts != 0, starts.abs().minimum(_spread(x)), _spread(x))
         result[wrt.size :] = _SHARE * signs[wrt.size :] * size.flatten()
     return result
