@@ -6,17 +6,15 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
+from torchsens.driving.exponential import find_linear_part
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
 from torchsens.pilots import spring
 from torchsens.pilots.growth import TAME, growth
-from torchsens.pilots.stiffness import linear_part, may_be_stiff, scales_unevenly
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import NOTHING, Wrt
@@ -61,39 +59,6 @@ def wants_strength(simulation: Simulation) -> bool:
     return isinstance(simulation.estimator, Spring) and simulation.estimator.strength == "auto"
 
 
-def find_linear_part(call: Call, problem: Problem, method: Method) -> None:
-    """Give the problem the linear part that an exponential stepper, named or not, will take."""
-    stepper, d = call.arguments.stepper, problem.size
-    named = stepper.linear if isinstance(stepper, Exponential) else None
-    if problem.linear is not None or (stepper and named is None):
-        return
-    if isinstance(named, Tensor):
-        if named.shape not in ((), (d,), (d, d)):
-            raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
-        problem.linear = named if named.ndim else named.expand(d).clone()
-    elif named and d > 4 * limits.DENSE_SIZE:
-        raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
-    elif named or _may_go_exponential(call, problem, method):
-        plain = replace(outline(call, problem, method, [1.0]), estimator=None)
-        pilot = partial(linear_part, plain, forced=bool(named))
-        if found := call.run.decide(Key.of(problem, "linear part"), pilot):
-            problem.linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
-            problem.slow_rate = found["rate"]
-    dense = problem.linear is not None and max(problem.linear.ndim, problem.g.example.ndim - 1) == 2
-    if dense and (name := scales_unevenly(problem, call.wrt)):
-        raise ValueError(
-            f"{name!r} changes the noise in more than its overall level, which Exponential can "
-            "follow only if both the noise and `linear` are diagonal; leave it out of wrt"
-        )
-
-
-def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
-    """`mlmc` couples Euler steps, and the levels of a finite `zero_noise` share one stepper."""
-    single = call.name != "mlmc" and (call.name != "zero_noise" or math.isinf(problem.timeline.T))
-    ours = single and call.run.ledger.begun_in > 1 and not (method.rough or call.run.redoing)
-    return ours and may_be_stiff(problem) and not scales_unevenly(problem, call.wrt)
-
-
 def scales_of(call: Call, simulation: Simulation, T: float) -> Scales:
     return call.run.decide(
         Key.of(simulation.problem, "scales"), lambda key: roam(simulation, T, key)[0]
@@ -112,8 +77,8 @@ def stiffened(scales: Scales, simulation: Simulation) -> Scales:
 def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     """Check the model along some paths to T, and say again which estimator applies there."""
     times = [problem.timeline.T]
-    find_linear_part(call, problem, method)
     plain = replace(outline(call, problem, method, times), estimator=None)
+    find_linear_part(call, plain, method)
     simulation = with_finite_stepper(call, plain, method)[0]
     visits = call.run.lead("checks", lambda: scouting.scout(simulation))
     audit(

@@ -7,6 +7,7 @@ from functools import partial
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
+from torchsens.driving.exponential import find_linear_part
 from torchsens.long_time.mixing import Mixing, mix, unsettled
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
@@ -30,7 +31,9 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
     )
     if problem.timed and not period:
         return unsettled(_TIMED)
-    tuning.find_linear_part(call, problem, method)
+    find_linear_part(
+        call, replace(tuning.outline(call, problem, method, [1.0]), estimator=None), method
+    )
     mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), pilot)
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.pilots.linearised import STATES, exponential_error, mean_jacobian
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import roam
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
-from torchsens.problem.purity import alike
 from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers.propagators import propagators
 
 STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
-_STATES = 8
+_NEUTRAL = 300  # units in the last place of the fastest rate, below which a rate is zero
+_STEP = 0.1  # the default one, times the slow rate
 
 
 class Split(NamedTuple):
@@ -29,18 +30,8 @@ class Split(NamedTuple):
 
 def far_and_near(problem: Problem) -> Tensor:
     """States at which a drift that is only steep near x0, and not linear, shows itself."""
-    x = problem.trial[torch.arange(_STATES) % len(problem.trial)]
-    return x * torch.linspace(0.1, 1.2, _STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
-
-
-def mean_jacobian(problem: Problem, x: Tensor) -> Tensor:
-    """(d, d), by central differences, which are exact for a drift of second degree."""
-    x, t = x[:: -(-len(x) // _STATES)], problem.zero + problem.probes()[0].t
-    scale = x.abs().mean(0) + 0.1 * x.abs().mean()
-    bumps = torch.diag(0.02 * torch.where(scale > 0, scale, 1))[:, None]
-    plus, minus = (problem.drift(problem.theta, t, (x + b).flatten(0, 1)) for b in (bumps, -bumps))
-    columns = (plus - minus).double().unflatten(0, (problem.size, -1)).nan_to_num(0, 0, 0).mean(1)
-    return (columns.T / (2 * bumps.sum((1, 2)))).cpu()
+    x = problem.trial[torch.arange(STATES) % len(problem.trial)]
+    return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
 
 
 def split(problem: Problem, x: Tensor) -> Split:
@@ -50,7 +41,10 @@ def split(problem: Problem, x: Tensor) -> Split:
     # What is slowest sets the horizon of a long-time average. A fast oscillation is never damped
     # away, so it has to be followed.
     lasting = rates.real > -0.1 * sizes
-    own = max(float((sizes * lasting).max()), float(sizes.min()) * math.isinf(timeline.T))
+    # A rate of zero is that of a free position or a conserved sum, which sets no horizon.
+    neutral = sizes <= _NEUTRAL * torch.finfo(problem.dtype).eps * fast
+    slowest = float(sizes.masked_fill(neutral, fast).min())
+    own = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
     rest = rates_at(problem, problem.probes()[0].t, x, linear).fastest
     return Split(linear, fast, own, max(rest, own, 10 / timeline.T, 10 * timeline.rate))
 
@@ -84,8 +78,15 @@ def rectifies(problem: Problem, x: Tensor, found: Split) -> bool:
     return pushes(kicks) or pushes(2 * own["half_integral"] @ usual.mean(0))
 
 
-def linear_part(simulation: Simulation, key: int, *, forced: bool) -> dict[str, Any] | None:
-    """The mean Jacobian where the paths go, if it is stiff there, or if one is `forced`."""
+def misleads(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
+    """Whether the default exponential step is not shown to be right round the states `x`."""
+    return exponential_error(problem, wrt, x, found.linear, _STEP / found.slow) > 1
+
+
+def linear_part(
+    simulation: Simulation, wrt: Wrt, key: int, *, forced: bool
+) -> dict[str, Any] | None:
+    """The mean Jacobian where the paths go, if it is stiff and safe there, or is `forced`."""
     problem = simulation.problem
     found = split(problem, far_and_near(problem))
     if not forced and not found.fast > STIFF * found.slow:
@@ -96,7 +97,10 @@ def linear_part(simulation: Simulation, key: int, *, forced: bool) -> dict[str, 
     finally:
         problem.linear, problem.slow_rate = None, 0.0
     found = split(problem, x)
-    if not forced and (not found.fast > STIFF / 2 * found.slow or rectifies(problem, x, found)):
+    stiff = found.fast > STIFF / 2 * found.slow
+    if not forced and (
+        not stiff or rectifies(problem, x, found) or misleads(problem, wrt, x, found)
+    ):
         return None
     return {"matrix": found.linear.tolist(), "rate": found.own}
 
@@ -109,6 +113,13 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
         if place in problem.g.recording.reads and not problem.silent:
             own = theta[place] + 0.1 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
             moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
-            if not alike(moved, usual * (moved * usual).sum() / usual.square().sum()):
+            level = (moved * usual).sum() / usual.square().sum()
+            # Each coordinate by its own noise, however small that is beside the others'.
+            gaps, sizes = (
+                own.abs().reshape(len(own), -1).amax(1) for own in (moved - level * usual, usual)
+            )
+            if not (
+                gaps <= (1e-3 * (level - 1).abs() + 16 * torch.finfo(x.dtype).eps) * sizes
+            ).all():
                 return name
     return ""

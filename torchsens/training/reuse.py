@@ -18,6 +18,7 @@ from torchsens.driving.summary import aimed
 from torchsens.errors import warn
 from torchsens.long_time.equilibrium import from_pool, is_tame, settle
 from torchsens.long_time.springs import may_slip, slipping, with_spring
+from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
@@ -88,6 +89,10 @@ def tuning_for(
     else:
         problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
     problem.linear = slot[0].simulation.problem.linear
+    ours = isinstance(getattr(arguments.stepper, "linear", "auto"), str)
+    if problem.linear is not None and ours and not new:  # any part of it left over would be stiff
+        found = mean_jacobian(problem, problem.probes()[-1].x)
+        problem.linear = found if problem.linear.ndim == 2 else found.diagonal()
     if slot[0].complaint:
         warn(slot[0].complaint)
     return slot[0], new

@@ -1,0 +1,88 @@
+"""Decide whether steps are exponential, and find their linear part."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.driving.applicability import Method
+from torchsens.driving.call import Call
+from torchsens.errors import warn
+from torchsens.pilots import stiffness
+from torchsens.pilots.linearised import exponential_error
+from torchsens.problem.problem import Problem
+from torchsens.sampling.keys import Key
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import Exponential
+
+_GROSS = 5  # times the error that a default step may have; a named one may have less unremarked
+_UNRESOLVED = 3  # step × rate, past which a shorter step need not show the bias
+
+
+def find_linear_part(call: Call, plain: Simulation, method: Method) -> None:
+    """Give the problem the linear part that an exponential stepper, named or not, will take."""
+    stepper, problem, d = call.arguments.stepper, plain.problem, plain.problem.size
+    named = stepper.linear if isinstance(stepper, Exponential) else None
+    if problem.linear is not None or (stepper and named is None):
+        return
+    key, ledger = Key.of(problem, "linear part"), call.run.ledger
+    untested = ledger.begun_in < 3 and key in ledger.decisions and not call.run.redoing
+    if isinstance(named, Tensor):
+        if named.shape not in ((), (d,), (d, d)):
+            raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
+        problem.linear = named if named.ndim else named.expand(d).clone()
+    elif named and d > 4 * limits.DENSE_SIZE:
+        raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
+    elif named or untested or _may_go_exponential(call, problem, method):
+        pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
+        if found := call.run.decide(key, pilot):
+            problem.linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
+            problem.slow_rate = found["rate"]
+    if problem.linear is not None and untested and not named:
+        _vet_stored(call, problem)
+    elif problem.linear is not None and stepper:
+        _vet_named(call, problem, stepper.step)
+
+
+def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
+    """`mlmc` couples Euler steps, and the levels of a finite `zero_noise` share one stepper."""
+    single = call.name != "mlmc" and (call.name != "zero_noise" or math.isinf(problem.timeline.T))
+    ours = single and call.run.ledger.begun_in > 1 and not (method.rough or call.run.redoing)
+    return (
+        ours
+        and stiffness.may_be_stiff(problem)
+        and not stiffness.scales_unevenly(problem, call.wrt)
+    )
+
+
+def _vet_stored(call: Call, problem: Problem) -> None:
+    x = stiffness.far_and_near(problem)
+    uneven = stiffness.scales_unevenly(problem, call.wrt)
+    if uneven or stiffness.misleads(problem, call.wrt, x, stiffness.split(problem, x)):
+        warn(
+            "the checkpoint was begun by a release that took Exponential steps for this model, "
+            "which they do not suit, so its samples may be biased; delete it to start afresh"
+        )
+
+
+def _vet_named(call: Call, problem: Problem, step: float) -> None:
+    linear = problem.linear
+    assert linear is not None
+    if name := stiffness.scales_unevenly(problem, call.wrt):
+        if linear.ndim == 2 and torch.equal(linear, torch.diag(linear.diagonal())):
+            problem.linear = linear = linear.diagonal().clone()
+        if linear.ndim == 2 or problem.g.example.ndim == 3:
+            raise ValueError(
+                f"{name!r} changes the noise in more than its overall level, which Exponential can "
+                "follow only if both the noise and `linear` are diagonal; leave it out of wrt"
+            )
+        return
+    if problem.size > limits.DENSE_SIZE or step * float(linear.abs().max()) < _UNRESOLVED:
+        return
+    if exponential_error(problem, call.wrt, stiffness.far_and_near(problem), linear, step) > _GROSS:
+        warn(
+            "Exponential is biased by a fifth or more on this model's linear part, as it is where "
+            "a fast variable drives a slow one; leave out `stepper`, or shorten the step"
+        )
