@@ -6,6 +6,7 @@ import torch
 
 from torchsens.backends.base import Paths
 from torchsens.pilots.survey import Scales, fineness, scheme
+from torchsens.problem.part import FAILURES
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
@@ -38,7 +39,13 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
         unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
         unit = torch.where(unit > 0, unit, 1)
         gap = _GAP * unit * torch.nn.functional.normalize(gap / unit + 1e-9 * wiggle(x))
-        twin = walker.walk(problem.theta, x + gap, paths, legs=[leg], strict=False)["x"][:, 0]
+        gap = torch.where(x * (x + gap) > 0, gap, gap.abs() * torch.where(x < 0, -1, 1))
+        try:
+            twin = walker.walk(problem.theta, x + gap, paths, legs=[leg], strict=False)["x"][:, 0]
+        except FAILURES:
+            twin = end
+        # A twin that fails alone was put outside the model's domain, and says nothing of growth.
+        twin = torch.where(twin.isfinite().all(1, True), twin, end)
         x, gap = end, twin - end
         factor = (factor * (gap / unit).norm(dim=1) / _GAP).clamp(min=1)
     return float(factor.double().pow(4).mean().pow(0.25).nan_to_num(1e30, 1e30))

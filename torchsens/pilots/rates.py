@@ -7,10 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 
 Field = Callable[[Tensor], Tensor]
+
+_SHRINKINGS, _ROUNDING = 4, 8  # of a bump by 8 each, down to so many units in the last place
 
 
 class Rates(NamedTuple):
@@ -49,11 +52,22 @@ def spectral_radii(
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
-    def slope(field: Field, direction: Tensor) -> Tensor:
-        ends = field(torch.cat([x + bump * direction, x]))
-        return ((ends[: len(x)] - ends[len(x) :]).transpose(1, -1) / bump).nan_to_num(0, 0, 0)
+    def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
+        try:
+            ends = field(torch.cat([x + share * bump * direction, x]))
+        except FAILURES:  # the bump is ours, and has left the model's domain
+            return 0 * field(x)
+        change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
+        return (change / (share * bump)).nan_to_num(0, 0, 0)
 
     direction, growth = torch.nn.functional.normalize(wiggle(x)), []
+    # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
+    for _ in range(_SHRINKINGS):
+        wide, narrow = (slope(drift, direction, share).norm(dim=1) for share in (1, 1 / 8))
+        if not narrow.median() > 1.5 * wide.median() or (bump / 8 < rounding).any():
+            break
+        bump = bump / 8
     stretch = slope(noise, direction).flatten(1).square().sum(1) if noise else 0
     for _ in range(8):
         image = slope(drift, direction)
