@@ -9,10 +9,13 @@ from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.driving.exponential import find_linear_part
 from torchsens.long_time.mixing import Mixing, mix, unsettled
+from torchsens.long_time.response import response_time
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.problem.audit import audit
+from torchsens.problem.invariants import invariants_of
 from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stepper
@@ -21,19 +24,24 @@ _TIMED = (
     "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
     "or use `sensitivity` with a finite T"
 )
+_GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
+REMEMBERS = (
+    "the model conserves a quantity, so its long-time average may depend on x0. That slope is not "
+    "computed, and is given as zero; use a finite T for it"
+)
 
 
 def settle(call: Call, problem: Problem, method: Method) -> Mixing:
     """Settle an ensemble, and check the model on it."""
-    period, pilot = (
-        problem.timeline.period,
-        partial(mix, tuning.outline(call, problem, method, [1.0])),
-    )
+    period, outline = problem.timeline.period, tuning.outline(call, problem, method, [1.0])
+    # Paths start from the ensemble, and so keep its value of what is conserved. That is their
+    # value at x0 only if the parameters play no part in it.
+    wrt, theta = call.wrt.without_start(), problem.theta
+    moved = [own + 0.02 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
+    pilot = partial(mix, outline, [theta, wrt.put(theta, moved)])
     if problem.timed and not period:
         return unsettled(_TIMED)
-    find_linear_part(
-        call, replace(tuning.outline(call, problem, method, [1.0]), estimator=None), method
-    )
+    find_linear_part(call, replace(outline, estimator=None), method)
     mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), pilot)
     if mixing["pool"] and not problem.visits:
         pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
@@ -42,7 +50,16 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
         audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
         if problem.amended:
             return settle(call, problem, method)
-    return mixing | {"memory": max(mixing["memory"], call.caution.memory)}
+    memory: float | None = mixing["memory"]
+    if mixing["pool"] and wrt.size and "step" in mixing:  # which an older checkpoint lacks
+        memory = call.run.decide(
+            Key.of(problem, "response"), partial(response_time, outline, wrt, mixing)
+        )
+    if memory is None:
+        return mixing | {"trouble": _GROWS}
+    if mixing.get("conserves") and call.wrt.start:
+        mixing = mixing | {"caveat": REMEMBERS}
+    return mixing | {"memory": max(memory, call.caution.memory)}
 
 
 def is_tame(call: Call, simulation: Simulation, mixing: Mixing) -> bool:
@@ -69,4 +86,7 @@ def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simul
     centre = mixing["centre"] if simulation.estimator and simulation.estimator.center else 0.0
     pool = simulation.problem.zero.new_tensor(mixing["pool"])
     simulation = tuning.with_stepper(simulation, stepper, mixing["scales"])
+    problem = simulation.problem
+    if problem.silent and mixing.get("conserves"):
+        simulation = replace(simulation, invariants=invariants_of(problem, pool, [problem.theta]))
     return replace(simulation, pool=pool, centre=centre, memory=mixing["memory"])

@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
@@ -13,13 +15,18 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.long_time import settling
 from torchsens.long_time.clocks import clocks_of, spread
+from torchsens.long_time.scatter import Draw, Scatter, walls_of
 from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.pilots.survey import Scales, fineness, roam, scheme
+from torchsens.problem.capture import Theta
+from torchsens.problem.invariants import invariants_of
+from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
 _PATHS, _SNAPSHOTS = 1024, 32
+_BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
 
 DRIFTS = (
     "the statistics still drift after a time of {:.3g}, so the model may have no stationary law; "
@@ -31,8 +38,9 @@ UNMIXED = (
     "finite T"
 )
 ELSEWHERE = (
-    "the model has another attractor or a deep well, and paths that began there have not mixed "
-    "with those from x0. This is the answer for the paths from x0; start elsewhere for the other"
+    "the model has another attractor, a deep well or a conserved quantity: paths that began "
+    "elsewhere have not mixed with those from x0. This is the answer for the paths from x0; start "
+    "elsewhere for another"
 )
 
 
@@ -41,6 +49,9 @@ class Mixing(TypedDict):
     caveat: NotRequired[str]  # why the answer is that of x0's paths alone, if it is
     memory: float  # the lag past which averages are nearly independent
     ringing: NotRequired[float]  # a longer lag for windows, if correlations oscillate
+    conserves: NotRequired[bool]  # whether a quantity was found that keeps its value at x0
+    wanders: NotRequired[list[int]]  # coordinates with no stationary law, which φ is blind to
+    step: NotRequired[float]  # that the ensemble took
     elapsed: float
     scales: Scales
     centre: list[float]
@@ -69,7 +80,7 @@ class _Trouble(Exception):
 
 
 class _Ensemble:
-    def __init__(self, simulation: Simulation, key: int) -> None:
+    def __init__(self, simulation: Simulation, thetas: list[Theta], key: int) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
         self.period = self.problem.timeline.period
         self.paths = _PATHS if self.problem.size < 64 else _PATHS // 4  # a field averages itself
@@ -85,20 +96,31 @@ class _Ensemble:
         self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
+        self.step = 0.0
         self.clocks = clocks_of(self.problem, self.x)
+        walls, invariants = (
+            walls_of(self.problem, self.x),
+            invariants_of(self.problem, self.x, thetas),
+        )
+        self.scatter = Scatter(self.problem, walls, invariants)
+        self.lifeline = torch.zeros_like(self.x[0], dtype=torch.bool)  # a wall's, that home is off
         self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
         self.rang: Tensor | bool = False  # and those that keep their phase
+
+    @property
+    def wandering(self) -> Tensor:
+        """(d,)."""
+        none = torch.zeros_like(self.lifeline)
+        return none if isinstance(self.wanders, bool) else self.wanders[: len(none)]
 
     def _random(self, draw: Any, *shape: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
         return draw(shape, generator=generator, device="cpu").to(self.x)
 
-    def spread(self) -> None:
+    def spread(self, move: Callable[[Tensor, Draw], Tensor]) -> None:
         """Part paths that no noise would: those of an ODE, and the phases of a clock."""
         if self.problem.silent:
-            size = torch.maximum(self.x.abs(), self.problem.starts.abs().mean(0))
-            size = torch.where(size > 0, size, float(size.max()) or 1)
-            self.x = self.x + 1e-3 * size * self._random(torch.randn, *self.x.shape)
+            self.x = move(self.x, self._random)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
             if x is None:
@@ -117,7 +139,7 @@ class _Ensemble:
 
     def _round(self, step: float, *, strict: bool) -> tuple[Tensor, Tensor]:
         """The states at the ends of some blocks, and the blocks' means of x, x² and φ."""
-        self.rounds += 1
+        self.rounds, self.step = self.rounds + 1, step
         readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
         own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
         paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
@@ -127,6 +149,7 @@ class _Ensemble:
         # Thrown starts are probes for other basins, and those that the step cannot carry, or that
         # run away, are of no account: no estimate is made from this ensemble until it has settled.
         kept = strict | (states.abs() < self.far).all(2).all(1)
+        kept &= strict | ((states[:, -1] != 0) | ~self.lifeline).all(1)  # it underflowed to a wall
         if (
             not strict and kept.any() and not problem.dt
         ):  # too long a step has attractors of its own
@@ -137,11 +160,29 @@ class _Ensemble:
         # Going on from different times spreads the paths over the phases of an oscillation.
         last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
+        if problem.silent and self.scatter.invariants and len(problem.starts) == 1:
+            # A long step lets them slip, and a path would keep that error for ever.
+            self.x = self.scatter.invariants.restore(self.x, problem.starts.expand_as(self.x))
         self.elapsed += _SNAPSHOTS * self.gap
         self.means, self.phi = means, means[..., 2 * problem.size :]
         if strict and not self.phi.isfinite().all():
             raise DivergenceError("the observable is not finite on some paths; check its domain")
         return states, means
+
+    def _blurred(self, states: Tensor) -> Tensor:
+        """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
+        problem, x = self.problem, states.flatten(0, 1)
+        phi = problem.observe(problem.theta, x)
+        if problem.silent:
+            last = states[:, -1]
+            rounded = last * (
+                1 - 2 * torch.finfo(x.dtype).eps * self._random(torch.rand, *last.shape)
+            )
+            gaps = problem.observe(problem.theta, rounded) - problem.observe(problem.theta, last)
+            phi = phi + _BLUR * gaps.abs().nanmedian(0).values * self._random(
+                torch.randn, *phi.shape
+            )
+        return phi.unflatten(0, states.shape[:2])
 
     def settle(
         self, memory: float = 0.0, step: float | None = None, longest: float = math.inf
@@ -153,9 +194,11 @@ class _Ensemble:
         problem, thrown, size = self.problem, step is not None, self.problem.size
         step = step or self.stable_step()
         self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
+        known = torch.as_tensor(self.wanders, device=self.x.device)
         memory_of_phi, averaged = math.inf, torch.tensor(0)
+        early: tuple[Tensor, Tensor, float] | None = None  # what wandered, the states, and the step
         while True:
-            step = step if thrown else min(self.stable_step(), self.gap)
+            step = step if thrown else early[2] if early else min(self.stable_step(), self.gap)
             if float(self.x.abs().max()) > self.far:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             try:
@@ -163,11 +206,9 @@ class _Ensemble:
             except DivergenceError as error:
                 if self.caution >= 16 or problem.dt:
                     raise escape(error, self.simulation) from error
-                self.caution *= 2
+                self.caution, early = 2 * self.caution, None
                 continue
-            phi = problem.observe(problem.theta, states.flatten(0, 1)).unflatten(
-                0, states.shape[:2]
-            )
+            phi = self._blurred(states)
             series = torch.cat([states * (self.clocks == 0), phi.nan_to_num(0, 0, 0)], 2).double()
             (lags, swings), drifts = settling.correlations(series), settling.drifts(series)
             # One round can pass by a chance fit of its blocks to a period, so ask it of three.
@@ -190,12 +231,16 @@ class _Ensemble:
                 self.rang = rings
                 return max(1, int(lags.max())) * self.gap
             if not settled[size:].all():
-                memory_of_phi = math.inf
+                memory_of_phi, early = math.inf, None
             elif (settled | adrift).all():
                 # An angle may wander for ever, and do no harm if the observable is blind to it.
                 memory_of_phi = min(memory_of_phi, max(1, int(lags[settled].max())) * self.gap)
-                if self.gap > 32 * memory_of_phi and not settling.keeps_offsets(self.phi).any():
-                    self.wanders = adrift
+                if early is None or (early[0] != adrift).any():
+                    early = adrift, self.x, step
+                waited = self.gap > 32 * memory_of_phi or not (drifts & ~known).any()
+                if waited and not settling.keeps_offsets(phi if problem.silent else self.phi).any():
+                    # Later states are no better, and have lost digits and their scale.
+                    self.wanders, self.x = adrift, early[1]
                     return memory_of_phi
             steps = 2 * _SNAPSHOTS * self.gap / step
             if steps > limits.MIXING_STEPS or (self.gap > longest and math.isinf(memory_of_phi)):
@@ -204,14 +249,11 @@ class _Ensemble:
 
     def throw(self) -> None:
         """Throw half the paths far and wide. Paths from one start cannot know of a second well."""
-        problem, x = self.problem, self.x
-        reach = torch.logspace(-1, 5, len(x), base=2).to(x)[:, None] * x.square().mean(0).sqrt()
-        thrown = x + reach * self._random(torch.randn, *x.shape)
-        if not problem.additive:  # where the noise dies at zero, the other sign is another world
-            at_zero = problem.g(problem.theta, problem.zero, torch.zeros_like(x[:2]))[0]
-            crosses = at_zero.reshape(problem.size, -1).abs().sum(1) > 0
-            thrown = torch.where(crosses, thrown, thrown.abs() * x.sign())
+        x, walls = self.x, walls_of(self.problem, self.x)
+        farthest = torch.where(self.wandering, 1, torch.inf).to(x)
+        thrown = replace(self.scatter, walls=walls).throw(x, self._random, farthest)
         self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
+        self.lifeline = (walls.low == 0) & (x > 0).all(0)
         self.far = min(self.far, 1e6 * float(x.abs().max() + 1))
 
     def mingled(self, memory: float) -> tuple["_Ensemble", float]:
@@ -236,18 +278,32 @@ class _Ensemble:
         return other, max(memory, other.settle(memory))
 
 
-def mix(simulation: Simulation, key: int) -> Mixing:
-    ensemble, problem = _Ensemble(simulation, key), simulation.problem
+def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
+    """If our jitter leaves the model's domain or breaks what it conserves, try a gentler one."""
+    if ensemble.problem.silent:
+        jittered = copy.copy(ensemble)
+        jittered.scales = ensemble.scales.copy()
+        with suppress(_Trouble, DivergenceError, *FAILURES):
+            jittered.spread(ensemble.scatter.jitter)
+            return jittered, jittered.settle()
+    ensemble.spread(ensemble.scatter.blend)
+    return ensemble, ensemble.settle()
+
+
+def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
+    """A quantity counts as conserved only if it is so for each of `thetas`."""
+    ensemble, problem = _Ensemble(simulation, thetas, key), simulation.problem
     trouble, caveat, memory = "", "", math.inf
     try:
-        ensemble.spread()
-        memory = ensemble.settle()
+        ensemble, memory = _settled(ensemble)
         try:
             ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
             if problem.level is not None:  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
+        except (DivergenceError, *FAILURES):
+            pass  # the model refuses states to which we threw it, and its own paths do not go there
     except _Trouble as error:
         trouble = str(error)
     scales, x = ensemble.scales, ensemble.x
@@ -261,6 +317,9 @@ def mix(simulation: Simulation, key: int) -> Mixing:
         caveat=caveat,
         memory=memory,
         ringing=ensemble.ringing,
+        conserves=ensemble.scatter.invariants is not None,
+        wanders=ensemble.wandering.nonzero().flatten().tolist(),
+        step=ensemble.step,
         elapsed=ensemble.elapsed,
         scales=scales,
         centre=ensemble.phi.double().mean((0, 1)).tolist(),

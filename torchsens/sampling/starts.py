@@ -31,6 +31,18 @@ class Starts:
         numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
         return order[numbers % len(order)].to(self.problem.device)
 
+    def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
+        """Toward another of the points, which stays in the domain; a lone one, by its own size."""
+        normals, points = next(Normals(paths).draw(1, x.shape[1], x)), self.points
+        size = _JITTER / 10 if self.problem.dt else _JITTER
+        if len(points) > 1:
+            other = shift + points[self.rows(paths)]
+            moved = torch.lerp(x, other, size * normals[:, :1].abs())
+        else:
+            moved = x * (1 + size / 100 * normals)
+        invariants = self.simulation.invariants
+        return invariants.restore(moved, x) if invariants else moved
+
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
         """(paths, d), from points that are moved by `shift`."""
         points = self.points
@@ -39,10 +51,7 @@ class Starts:
             return x
         own = paths._replace(key=derive(paths.key, "burn-in"))
         if self._spreads:
-            scale = points.std(0, correction=0) + 0.01 * points.abs().mean(0)
-            x = x + (_JITTER / 10 if self.problem.dt else _JITTER) * scale * next(
-                Normals(own).draw(1, x.shape[1], x)
-            )
+            x = self._jittered(x, shift, own)
         if self.simulation.burn_in:
             x = self._walker.walk(theta, x, own)["x"][:, 0]
         if not self._spreads:
