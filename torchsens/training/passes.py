@@ -15,10 +15,10 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.derivatives import AdjointSampler, Pass
-from torchsens.sampling.differences import differences_for
+from torchsens.sampling.differences import BySigns, differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Moments
-from torchsens.sampling.run import share_of
+from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.sampler import Sampler, check_finite
 from torchsens.sampling.simulation import Simulation
 from torchsens.training.reuse import Tuning, simulation_of, tuning_for
@@ -66,10 +66,9 @@ class Average:
             call.arguments.estimator, Pathwise
         )  # no pilot has vouched for it
         self.sampler = self._sampler(1)
-        first, size = share_of(self.team, 0, paths, 2)
-        self.batches = _batches(
-            Paths(call.run.stream(Key("paths")), first, size), self.sampler.batch()
-        )
+        self.key = call.run.stream(Key("paths"))
+        self.batches = self._batches(paths)
+        size = sum(batch.size for batch in self.batches)
         call.run.plan(self.sampler, size)
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
@@ -86,6 +85,11 @@ class Average:
         self.value = self.moments.mean.to(self.problem.zero)
         if not simulation.smooth and (self.moments.variance[-1] == 0).any():
             warn(one_sided_message(paths))
+
+    def _batches(self, paths: int) -> list[Paths]:
+        """This rank's share of so many paths."""
+        first, size = share_of(self.team, 0, paths, 2)
+        return _batches(Paths(self.key, first, size), self.sampler.batch())
 
     def _sampler(self, columns: int) -> Sampler:
         simulation, wrt = self.simulation, self.wrt
@@ -146,13 +150,16 @@ class Average:
             seeds, owners = (
                 given.unique(dim=0, return_inverse=True) if team.size > 1 else (given, [0])
             )
-            seeds = seeds.to(problem.zero)
+            seeds, paths, batches = seeds.to(problem.zero), self.paths, self.batches
+            if isinstance(self.sampler, BySigns):  # the entries part only over a whole design
+                paths = round_up(paths, self.sampler.group)
+                batches = self._batches(paths)
 
             def sums() -> tuple[Tensor, Tensor]:
                 sampler = self.sampler if len(seeds) == 1 else self._sampler(len(seeds))
                 flat = seeds.new_zeros(self.wrt.size, len(seeds))
                 starts = seeds.new_zeros(*problem.starts.shape, len(seeds))
-                for batch in self.batches if self.wrt.directions else []:
+                for batch in batches if self.wrt.directions else []:
                     gradient, start = self._pull_back(sampler, batch, seeds)
                     flat += gradient
                     if self.wrt.start:
@@ -160,7 +167,7 @@ class Average:
                 return flat.cpu(), starts.cpu()
 
             flat, starts = (
-                torch.stack(parts).sum(0)[..., owners[team.rank]] / self.paths
+                torch.stack(parts).sum(0)[..., owners[team.rank]] / paths
                 for parts in zip(*team.share(sums))
             )
         return [*self.wrt.split(flat), starts.reshape(problem.x0.shape)]

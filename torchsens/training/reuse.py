@@ -18,6 +18,7 @@ from torchsens.driving.summary import aimed
 from torchsens.errors import warn
 from torchsens.long_time.equilibrium import from_pool, is_tame, settle
 from torchsens.long_time.springs import may_slip, slipping, with_spring
+from torchsens.pilots.bumps import within_domain
 from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit
@@ -80,6 +81,9 @@ def tuning_for(
     outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
     if slot and slot[0].simulation.bumps is not None:  # they were aimed at a number of paths
         outdated |= not 1 / 8 < paths / slot[0].paths < 8
+        outdated = outdated or not within_domain(
+            problem, call.wrt, slot[0].visits, slot[0].simulation.bumps
+        )
     if new := any(team.gather(outdated)):
         simulation, complaint = _planned(call, method, T, paths)
         kept = Tuning(simulation, problem.visits, paths, complaint=complaint)
@@ -117,7 +121,26 @@ def _marks(problem: Problem, visits: list[Visit]) -> list[Tensor]:
     return [*(mark.movedim(1, -1).flatten(0, -2) for mark in marks), size.reshape(1, 1)]
 
 
+def _starts_elsewhere(problem: Problem, kept: Simulation) -> bool:
+    """Whether x0 is far from where the pilots began, and from where their paths settled."""
+    starts, before = problem.starts, kept.problem.starts
+    if torch.equal(starts, before):
+        return False
+    if kept.remembers:
+        return True
+    known = torch.cat([before, *(x for _, x in kept.problem.visits)])
+    scale = known.square().mean(0).sqrt() + known.std(0, correction=0)
+    if kept.pool is None:
+        return bool(((starts - before).mean(0).abs() > _STALE * scale).any())
+    known, scale = torch.cat([before[:256], kept.pool]), torch.where(scale > 0, scale, 1e-30)
+    # In many dimensions, even the pool's own states are far from one another.
+    gaps = torch.cdist(torch.cat([starts[:64], kept.pool[-8:]]) / scale, known[:-8] / scale).amin(1)
+    return bool(gaps[:-8].max() > max(_STALE, 2 * float(gaps[-8:].max())))
+
+
 def _has_moved(problem: Problem, kept: Tuning) -> bool:
+    if _starts_elsewhere(problem, kept.simulation):
+        return True
     pairs = zip(_marks(problem, kept.visits), kept.marks)
     return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
