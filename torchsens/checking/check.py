@@ -81,7 +81,7 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
     claim = claim or sample(simulation, wrt, seed)
     if followed is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
-    fields, states = partial(model.fields, *planner.visit), planner.visit.x
+    fields, states = partial(model.fields, planner.visit.t), planner.visit.x
     direction = nudge(model.problem, followed, fields, states, 1 / planner.time, claim.signs(seed))
     # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
     leeway = 2 * named.step * planner.rates.typical if isinstance(named, AdaptiveEuler) else 0.0

@@ -125,13 +125,19 @@ def run(
         states = [x * jitter for x in states]
     window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
     grid, left = _Grid(pieces_of(model, course.duration)), _OVERRUN * steps_of(model, course) + 256
-    stepper, along = course.stepper, list[Tensor]()
+    with model.at():
+        stepper, along = (
+            course.stepper,
+            [model.observe(states[0]).double().expand(len(shifts), -1, -1)],
+        )
     while grid.pieces:
         tick()
         if not course.chain:
             fastest = model.rates(grid.pieces[0][0], states[0]).fastest * 2**course.refinements
             stepper = stepper.with_step(min(course.stepper.step, _STABLE / max(fastest, 1e-300)))
-        steps = grid.take(stepper, _SEGMENT * (4 if stepper == course.stepper and along else 1))
+        steps = grid.take(
+            stepper, _SEGMENT * (4 if stepper == course.stepper and grid.clock else 1)
+        )
         if (left := left - len(steps)) < 0:
             raise Unsound("a plain run needs too many steps")
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
@@ -153,7 +159,7 @@ def run(
     samples = window.means() if course.averaged else along[-1]
     if not samples.isfinite().all():
         raise Unsound("the observable is not finite in a plain run")
-    looked = torch.stack(along[:: -(-len(along) // 16)], 1).nan_to_num(0, 0, 0)
+    looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
     return Readings(
         *(
             t.unflatten(-2, (-1, problem.rows)).mean(-2).cpu()

@@ -115,11 +115,11 @@ class PlainModel:
         """(rows, k)."""
         return self._phi(x).reshape(len(x), -1)
 
-    def fields(self, t: float, x: Tensor, shift: Tensor | None = None) -> list[Tensor]:
-        """The drift, the noise and the observable, each as (rows, columns)."""
+    def fields(self, t: float, x: Tensor, shift: Tensor | None = None) -> Tensor:
+        """The drift, the noise and the observable, side by side."""
         time = self.problem.zero + t
         with self.at(shift):
-            return [self._f(time, x), self._g(time, x).flatten(1), self.observe(x)]
+            return torch.cat([self._f(time, x), self._g(time, x).flatten(1), self.observe(x)], 1)
 
     def rates(self, t: float, x: Tensor) -> Rates:
         time, x = self.problem.zero + t, self.rows(x, _RATE_PATHS)

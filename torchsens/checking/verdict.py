@@ -18,6 +18,7 @@ _SUSPICIOUS, _CERTAIN = 2.8, 5.0
 _VALUE_SLACK = 0.04  # of the observable's spread, and of the way that its mean has come
 _SLOPE_SLACK = 0.07  # of the slope
 _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose parts cancel
+_CURVATURE = 0.05  # of the difference between the two nudged runs
 _ROUNDING = 32  # units in the last place of the value
 _CLOSING = 0.05  # a refinement that closes this share of a gap may yet close it all
 _ROUNDS, _PATIENCE = 3, 30  # the most refinements, and the most budgets that one may cost
@@ -173,7 +174,9 @@ class Judge:
         # Where a long run has been says nothing of its end, which is 0 if all has died away.
         way = (means - samples.mean(0)).abs().amax(0) * (_CANCELLING if course.averaged else 1)
         slack = (_VALUE_SLACK + self.leeway) * (self._spread(readings) + way)
-        error, slack = (variance / len(samples)).sqrt(), slack + self._rounding(readings)
+        # The value is the mean of the two nudged runs, which has a bias of the second order.
+        bent = _CURVATURE * (readings.samples[0] - readings.samples[-1]).mean(0).abs()
+        error, slack = (variance / len(samples)).sqrt(), slack + bent + self._rounding(readings)
         growing = _grows(samples, readings, slack)
         return Comparison(claim.value, claim.value_error, samples.mean(0), error, slack, growing)
 

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, aimed, debiased, resolved, worst
-from torchsens.errors import DivergenceError
+from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bumps import largest_bumps
 from torchsens.problem.inputs import NOTHING, Wrt
+from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
@@ -26,6 +27,16 @@ FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each de
 PILOT = 256
 # The rungs beside the one that is kept, and their shares of its paths in a long-time average.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
+_SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
+_OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
+_ROUNDING_SHARE = 0.5  # of tol
+LOST_IN_ROUNDING = "rounding alone leaves these differences more than tol allows; use float64"
+_BEYOND_DOUBT = 4  # errors
+_HINT = 1.7
+_WILDER = 1.5  # times the variance
+# A change between two rungs is large if it is this share of the slope, and so many times tol.
+_SWING = 0.3
+_SWING_TOLS = {(0, -2): 1.8, (-2, -4): 2.8, (0, -4): 3.2}
 
 
 def chooses_bumps(simulation: Simulation) -> bool:
@@ -41,7 +52,14 @@ class BumpLadder:
             Key.of(problem, "bumps"), lambda _: largest_bumps(problem, wrt, rate)
         )
         self.largest = problem.zero.new_tensor(largest)
-        self.depth = FIRST_DEPTH
+        if call.run.ledger.begun_in < 3 and not call.run.redoing:
+            fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
+            if (self.largest > _OUTGROWN * fresh).any():
+                warn(
+                    "the checkpoint was begun by a release that could choose too large a bump, so "
+                    "its samples may be biased; delete it to start afresh"
+                )
+        self.depth, self.sharpened = FIRST_DEPTH, False
         # Below this, rounding would be a large part of a difference.
         self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.dtype).eps))
         self.restart(simulation)
@@ -65,8 +83,8 @@ class BumpLadder:
         key = Key.of(simulation.problem, "bumped", depth, **lengths)
         return key, differences_for(self.at(depth, simulation), self.wrt)
 
-    def _extend(self, depth: int | None, paths: float, *more: Any, **named: Any) -> Tally:
-        key, sampler = self.sampler(depth, *more)
+    def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
+        key, sampler = self.sampler(depth, other)
         least = max(2 * sampler.group, self.simulation.problem.few(64 if self.averaged else 128))
         if (
             self.averaged
@@ -76,7 +94,7 @@ class BumpLadder:
         ):
             paths = least  # there a second small batch costs as much as the first, and adds little
         paths = max(least, round_up(paths, 64) if self.averaged else int(paths))
-        return self.call.run.extend(key, sampler, paths, **named)
+        return self.call.run.extend(key, sampler, paths)
 
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
         """The slope at `depth`, beside the value from paths with no bump, as a bump biases it."""
@@ -89,14 +107,14 @@ class BumpLadder:
         self._extend(None, 0)  # if the model itself does, no bump is to blame
         while True:
             try:
-                for offset, share in _SHARES.items():
+                for offset, share in (_SHARPENED if self.sharpened else _SHARES).items():
                     rung = self.depth + offset
                     self.tallies[rung] = self._extend(
                         rung, paths * share if self.averaged else paths
                     )
                 rung = self.depth
                 self.tallies[rung] = tally = self.measure(paths)
-            except DivergenceError:
+            except FAILURES:  # a blow-up, or an error of the model's own outside its domain
                 if rung > FIRST_DEPTH + 8:
                     raise
                 self.tallies = {depth: own for depth, own in self.tallies.items() if depth > rung}
@@ -112,11 +130,29 @@ class BumpLadder:
         small, large = self.tallies[depth], self.tallies[depth - 2]
         change, noise = large.mean - small.mean, torch.hypot(large.stderr, small.stderr)
         change[..., 0] = 0  # the value has no bump
-        return change, noise
+        return change, torch.hypot(noise, self.rounding(depth))
+
+    def rounding(self, depth: int | None = None) -> Tensor:
+        """(rows, k, 1 + entries): the error that rounding leaves in all paths alike.
+
+        A path stalls where its step is below the last digit of its state, which may be many steps'
+        worth from its goal. Paths that differ round differently, and their spread shows it.
+        """
+        simulation, values = self.simulation, self.tallies[self.depth].moments["value"]
+        eps, step = torch.finfo(simulation.problem.dtype).eps, simulation.stepper.step
+        steps = simulation.memory / step if self.averaged else simulation.steps
+        stall = eps * values.mean[:1].abs().expand_as(values.mean) * max(1.0, steps / 4)
+        stall = stall * (values.variance.sqrt() <= 4 * stall)
+        bumps = self.at(self.depth if depth is None else depth).bumps
+        assert bumps is not None
+        bumps, starts = bumps.double().cpu(), len(simulation.problem.starts)
+        inverse = torch.where(bumps > 0, 1 / bumps, 0)
+        by_start = inverse[self.wrt.size :].repeat(starts)
+        return stall * torch.cat([inverse.new_ones(1), inverse[: self.wrt.size], by_start])
 
     def beyond_doubt(self, depth: int) -> Tensor:
         change, noise = self.change(depth)
-        threshold = math.sqrt(2 * math.log(aimed(change[0]).numel()) + 4**2)
+        threshold = math.sqrt(2 * math.log(aimed(change[0]).numel()) + _BEYOND_DOUBT**2)
         return change * (change.abs() > threshold * noise)
 
     def bias(self, doubt: float = 0.0) -> Tensor:
@@ -134,20 +170,60 @@ class BumpLadder:
         below = self.beyond_doubt(self.depth + 2).abs() * 4 / 3
         return torch.stack([near, far, below]).amax(0)
 
+    def error(self) -> Tensor:
+        """All that more paths would not lower."""
+        return torch.hypot(self.bias(), self.rounding())
+
+    def is_lost_in_rounding(self, row: int, tol: float) -> bool:
+        return worst(self.rounding()[row]) > _ROUNDING_SHARE * tol
+
     def converging(self, row: int, tol: float) -> bool:
         """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
         below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
         matters = torch.minimum(
             0.1 * self.tallies[self.depth].mean[row].abs(), torch.tensor(tol / 4)
         )
-        return not ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
+        widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
+        return not (widens or (self.averaged and self._swings(row, tol)))
+
+    def _swings(self, row: int, tol: float) -> bool:
+        """Whether the slopes of the upper rungs differ by a large part of themselves, and of tol.
+
+        Then the bias has stopped going as the bump squared somewhere among them. Round a turning
+        point of slope against bump, two rungs agree and are both wrong.
+        """
+        size, own, above = self._size(row), self.tallies[self.depth], self.tallies[self.depth - 2]
+        # A larger bump gives no more variance, unless it carries the model into another regime.
+        wilder = (above.variance > _WILDER * own.variance) & (above.stderr > tol)
+        if self.sharpened and aimed(wilder[row]).any():
+            return True
+        for (low, high), tols in _SWING_TOLS.items():
+            a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
+            change = aimed(a.mean[row] - b.mean[row]).abs()
+            noise = aimed(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
+            # A hint is enough once the rungs are as sharp as they will get. Before, it can wait.
+            errors = torch.where(noise < 1.4 * tol, _HINT, _BEYOND_DOUBT)
+            noise = noise * (errors**2 + 2 * math.log(size.numel())).sqrt()
+            if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
+                return True
+        return False
+
+    def _size(self, row: int) -> Tensor:
+        slopes = [aimed(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
+        return torch.stack(slopes).amax(0)
+
+    def is_blunt(self, row: int, tol: float) -> bool:
+        """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
+        noise = aimed(self.tallies[self.depth].stderr[row])
+        hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
+        return not self.sharpened and float(noise.max()) < 1.2 * tol and bool(hidden.any())
 
     def aim(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""
 
         def error() -> Tensor:
             noise = (self.extend(self.simulation.problem.few(PILOT)).variance[row] / paths).sqrt()
-            return torch.hypot(noise, self.bias(1.0)[row])
+            return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
 
         def size(errors: Tensor) -> float:
             return float(aimed(errors)[aimed(errors) > 0].log().mean().exp().nan_to_num(0))

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
-from torchsens.driving.bumps import BumpLadder, chooses_bumps
+from torchsens.driving.bumps import LOST_IN_ROUNDING, BumpLadder, chooses_bumps
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
@@ -72,7 +72,7 @@ def sample(
 
     def summary(tally: Tally, row: int) -> Summary:
         own = Summary.of(tally, row)
-        return replace(own, bias=ladder.bias()[row]) if ladder else own
+        return replace(own, bias=ladder.error()[row]) if ladder else own
 
     def result(tally: Tally) -> Estimate:
         def at(row: int, **more: Any) -> Estimate:
@@ -95,6 +95,9 @@ def sample(
         )
         factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
+            break
+        if ladder and tol and ladder.is_lost_in_rounding(-1, tol):
+            warn(LOST_IN_ROUNDING)
             break
         if (
             ladder

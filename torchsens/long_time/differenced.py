@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from torchsens.driving import tuning
-from torchsens.driving.bumps import FIRST_DEPTH, BumpLadder
+from torchsens.driving.bumps import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
 from torchsens.driving.call import Call
 from torchsens.driving.summary import aimed, worst
+from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.mixing import Mixing
 from torchsens.problem.inputs import Wrt
@@ -76,7 +77,8 @@ class Differenced(Averaging):
     def _lag(self, tally: Tally) -> torch.Tensor:
         """What a response that is still growing along the paths may yet add."""
         threshold = math.sqrt(2 * math.log(aimed(tally.mean[1]).numel()) + 4.5**2)
-        lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * tally.stderr[1])
+        noise = torch.hypot(tally.stderr[1], self.ladder.rounding()[1])
+        lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * noise)
         lag[..., 0] = 0
         return lag
 
@@ -85,15 +87,22 @@ class Differenced(Averaging):
             0, tol
         )
 
+    def _is_blunt(self, tol: float) -> bool:
+        return self.call.run.ledger.begun_in > 2 and self.ladder.is_blunt(0, tol)
+
     def judge(self, tally: Tally, tol: float) -> Verdict:
         lag = self._lag(tally)
         # A trend that is a large part of the slope says little of where it will end.
         slow = (lag > tol / 4) | ((lag > 0.1 * tally.mean[0].abs()) & (lag > tol / 100))
         fits = self._bump_fits(tol) and not slow.any()
-        return Verdict(0, torch.hypot(self.ladder.bias()[0], lag), fits)
+        fits &= not (self.ladder.is_lost_in_rounding(0, tol) or self._is_blunt(tol))
+        return Verdict(0, torch.hypot(self.ladder.error()[0], lag), fits)
 
     def adjust(self, verdict: Verdict, tol: float) -> bool:
         ladder = self.ladder
+        if ladder.is_lost_in_rounding(0, tol):
+            warn(LOST_IN_ROUNDING)
+            return False
         if not self._bump_fits(tol):
             if ladder.depth + 2 > ladder.deepest or self._is_rough(tol):
                 self.trouble = (
@@ -105,6 +114,10 @@ class Differenced(Averaging):
             nearly = worst(verdict.bias) < 2 * _BIAS_SHARE * tol and ladder.converging(0, tol)
             early = worst(ladder.tallies[ladder.depth].stderr[0]) > 2 * tol
             ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
+            return True
+        if self._is_blunt(tol):
+            ladder.sharpened = True
+            ladder.extend(ladder.tallies[ladder.depth].paths)
             return True
         if self.length >= 4 * _LONGEST:
             self.trouble = "the response to a bump still grows at the end of the longest paths"

@@ -89,4 +89,7 @@ def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simul
     problem = simulation.problem
     if problem.silent and mixing.get("conserves"):
         simulation = replace(simulation, invariants=invariants_of(problem, pool, [problem.theta]))
-    return replace(simulation, pool=pool, centre=centre, memory=mixing["memory"])
+    remembers = bool(mixing.get("caveat") or mixing.get("conserves"))
+    return replace(
+        simulation, pool=pool, centre=centre, memory=mixing["memory"], remembers=remembers
+    )

@@ -15,10 +15,12 @@ from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.long_time.mixing import Mixing
+from torchsens.pilots.bumps import fields_at
 from torchsens.pilots.nudges import nudge
 from torchsens.pilots.survey import scheme
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
+from torchsens.problem.problem import Visit
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker
@@ -55,18 +57,8 @@ def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) ->
     pool = problem.zero.new_tensor(mixing["pool"])
     x = pool[:: max(1, len(pool) // problem.few(_PATHS))]
 
-    def shifted(shift: Tensor | None) -> tuple[Tensor, ...]:
-        return (
-            problem.theta
-            if shift is None
-            else wrt.put(
-                problem.theta, list(map(torch.add, wrt.pick(problem.theta), wrt.split(shift)))
-            )
-        )
-
-    def fields(shift: Tensor | None) -> list[Tensor]:
-        values = (part(shifted(shift), problem.zero, x[:64]) for part in problem.parts[:3])
-        return [own.reshape(len(own), -1) for own in values]
+    def fields(x: Tensor, shift: Tensor | None) -> Tensor:
+        return fields_at(problem, wrt, [Visit(0.0, x)], shift)
 
     signs = torch.randn(wrt.size, generator=torch.Generator().manual_seed(key), device="cpu").sign()
     shift, step = nudge(problem, wrt, fields, x[:64], 1 / memory, signs), mixing["step"]
@@ -82,7 +74,13 @@ def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) ->
         try:
             plus, minus = (
                 readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
-                for theta in (shifted(shift), shifted(-shift))
+                for theta in (
+                    wrt.put(
+                        problem.theta,
+                        list(map(torch.add, wrt.pick(problem.theta), wrt.split(side * shift))),
+                    )
+                    for side in (1, -1)
+                )
             )
         except (DivergenceError, *FAILURES):  # the nudge is ours, and no fault of the model
             return memory

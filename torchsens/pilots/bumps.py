@@ -3,17 +3,25 @@
 import torch
 from torch import Tensor
 
+from torchsens.pilots.sizes import sizes_of, spread_of
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem, Visit
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
+# The most by which a parameter's effect may depart from twice that of half its bump. That goes as
+# the bump squared, so it is about 1% on the rung where a ladder starts.
+_BEND = 0.2
+_HALVINGS = 24
 
 
-def _fields(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor) -> Tensor:
+def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | None) -> Tensor:
     """(states, columns): f, G and φ at the probes, with the parameters shifted."""
-    chosen = [own + part for own, part in zip(wrt.pick(problem.theta), wrt.split(shift))]
-    theta = wrt.put(problem.theta, chosen)
+    theta = (
+        problem.theta
+        if shift is None
+        else wrt.put(problem.theta, list(map(torch.add, wrt.pick(problem.theta), wrt.split(shift))))
+    )
 
     def at(t: float, x: Tensor) -> Tensor:
         values = (part(theta, problem.zero + t, x) for part in problem.parts[:3])
@@ -22,51 +30,92 @@ def _fields(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor) -> T
     return torch.cat([at(t, x) for t, x in probes])
 
 
-def _sizes(problem: Problem, usual: Tensor, x: Tensor, rate: float) -> Tensor:
-    """(columns,): what a change of each is to be measured against."""
-    d, k = problem.size, problem.observed.numel()
-    f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
-    spread = x.std(0) + 0.05 * x.abs().mean(0)
-    drift = torch.maximum(f.square().mean(0).sqrt(), 0.05 * rate * spread)
-    if problem.dt:  # what a step does, and not where it ends
-        drift = torch.maximum((f - x).square().mean(0).sqrt().minimum(f.std(0)), 0.05 * spread)
-    noise = g.square().mean(0).view(d, -1).sum(1).sqrt()
-    noise = torch.where(noise > 0, noise, 0.05 * (rate * (problem.dt or 1)) ** 0.5 * spread)
-    observed = phi.std(0) + 0.05 * phi.abs().mean(0)
-    sizes = torch.cat([drift, noise.repeat_interleave(g.shape[1] // d), observed])
-    return torch.where(sizes > 0, sizes, torch.inf)
+def _probes(problem: Problem) -> list[Visit]:
+    return problem.visits if problem.timed and problem.visits else problem.probes()[-1:]
+
+
+def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor) -> bool:
+    """Whether the model takes these bumps, all up and all down."""
+    probes, bumps = visits[-1:] or [Visit(0.0, problem.trial)], bumps[: wrt.size]
+    try:
+        usual, *ends = (fields_at(problem, wrt, probes, own) for own in (None, bumps, -bumps))
+    except FAILURES:
+        return False
+    return bool((torch.stack(ends).isfinite() | ~usual.isfinite()).all())
+
+
+class _Effects:
+    """What the bump of each entry does to the fields, in units of their sizes."""
+
+    def __init__(self, problem: Problem, wrt: Wrt, rate: float) -> None:
+        self.problem, self.wrt, self.probes = problem, wrt, _probes(problem)
+        times, states = zip(*self.probes)
+
+        def fields(x: Tensor) -> Tensor:
+            parts = x.split(list(map(len, states)))
+            return fields_at(problem, wrt, list(map(Visit, times, parts)), None)
+
+        x = torch.cat(states)
+        self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, rate)
+        self.places = torch.arange(wrt.size, device=x.device)
+
+    def _of_one(self, place: Tensor, bump: Tensor) -> Tensor:
+        shift = torch.where(self.places == place, bump, 0)
+        ends = [fields_at(self.problem, self.wrt, self.probes, side * shift) for side in (1, -1)]
+        gaps = torch.where(self.usual.isfinite(), torch.stack(ends) - self.usual, 0)
+        both = gaps.square().mean(1).amax(0).sqrt(), (gaps[0] - gaps[1]).abs().mean(0)
+        return torch.stack(both) / self.sizes
+
+    def _guarded(self, place: Tensor, bump: Tensor) -> Tensor:
+        try:
+            return self._of_one(place, bump)
+        except FAILURES:
+            return self.sizes.expand(2, -1) * torch.nan
+
+    def __call__(self, places: Tensor, bumps: Tensor) -> tuple[Tensor, Tensor]:
+        """(entries, columns), the larger side's change; and (entries,), the size of the odd part.
+
+        They are NaN where a bump leaves the model's domain.
+        """
+        try:
+            chunk = max(1, 2**20 // (self.usual.numel() + self.wrt.size))
+            found = torch.func.vmap(self._of_one, chunk_size=chunk)(places, bumps)
+        except FAILURES:
+            found = torch.stack(list(map(self._guarded, places, bumps)))
+        return found[:, 0], found[:, 1].sum(1)
+
+
+def _straightened(effects: _Effects, bumps: Tensor) -> Tensor:
+    """Halve each bump until it is in the domain, and its effect is in proportion to it.
+
+    A parameter that saturates or turns back would give small slopes at all large bumps, and they
+    would agree. One that acts by jumps is in proportion at no bump, and keeps its first valid one.
+    """
+    places, tried, result = effects.places, bumps, torch.full_like(bumps, torch.nan)
+    whole = effects(places, tried)[1]
+    for _ in range(_HALVINGS):
+        half = effects(places, tried / 2)[1]
+        straight = ((whole - 2 * half).abs() <= _BEND * whole) & (whole > 0)
+        taken = straight | (result[places].isnan() & whole.isfinite())
+        result[places[taken]] = tried[taken]
+        going = ~straight & (whole != 0)
+        if not going.any():
+            break
+        places, tried, whole = places[going], tried[going] / 2, half[going]
+    return torch.where(result.isnan(), bumps, result)
 
 
 def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
     """(directions,): with all of them at once, no column changes by more than `LARGEST`."""
-    probes = problem.visits if problem.timed and problem.visits else problem.probes()[-1:]
-    x, nothing = torch.cat([own.x for own in probes]), problem.zero.new_zeros(wrt.size)
-    spread = x.std(0) + 0.05 * x.abs().mean(0)
+    spread = spread_of(problem, torch.cat([own.x for own in _probes(problem)]))
     starts = (LARGEST * torch.where(spread > 0, spread, 1)).tolist() if wrt.start else []
     if not wrt.size:
         return starts
-    usual = _fields(problem, wrt, probes, nothing)
-    sizes = _sizes(problem, usual.nan_to_num(), x, rate)
-    places = torch.arange(wrt.size, device=x.device)
-
-    def change(place: Tensor, bump: Tensor) -> Tensor:
-        shift = torch.where(places == place, bump, 0)
-        ends = torch.stack([_fields(problem, wrt, probes, side * shift) for side in (1, -1)])
-        gaps = torch.where(usual.isfinite(), ends - usual, 0)
-        return gaps.square().mean(1).amax(0).sqrt() / sizes
-
-    def changes(bumps: Tensor) -> Tensor:
-        """(entries, columns), and NaN where a bump leaves the model's domain."""
-        try:
-            chunk = max(1, 2**20 // (usual.numel() + wrt.size))
-            return torch.func.vmap(change, chunk_size=chunk)(places, bumps)
-        except FAILURES:
-            return torch.stack(list(map(change, places, bumps)))
-
+    effects = _Effects(problem, wrt, rate)
     values = torch.cat([own.reshape(-1) for own in wrt.pick(problem.theta)]).abs()
     bumps = 0.25 * torch.where(values > 0, values, 0.1)
     for growth in (1e3, 4, 1, 1, 1):
-        moved = changes(bumps)
+        moved = effects(effects.places, bumps)[0]
         largest = moved.amax(1)
         factors = torch.where(largest == 0, 1, (LARGEST / largest).clamp(1e-4, growth))
         factors = torch.where(largest.isfinite(), factors, 0.2)
@@ -75,7 +124,7 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
             break
     # Entries that move the same column share its allowance.
     total = (moved.square().sum(0).sqrt() / LARGEST).clamp(min=1)
-    bumps = bumps / (total * moved / LARGEST).amax(1).clamp(min=1)
+    bumps = _straightened(effects, bumps / (total * moved / LARGEST).amax(1).clamp(min=1))
     if problem.silent:  # a statistic is even in the noise, so at none its slope by it is zero
         others = problem.f.recording.reads | problem.phi.recording.reads
         for place, own in zip(wrt.places, wrt.split(bumps)):

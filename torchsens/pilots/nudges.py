@@ -5,44 +5,33 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsens.pilots.sizes import sizes_of, spread_of
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
 
-# The drift, the noise and the observable at some states, each (rows, columns), after a shift.
-Fields = Callable[[Tensor | None], list[Tensor]]
+# The drift, the noise and the observable side by side, at some states, after a shift.
+Fields = Callable[[Tensor, Tensor | None], Tensor]
 
 _SHARE = 0.04  # of a parameter's size
 _CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
 _SINGLY = 8  # entries, up to which each is scaled by itself; past that, each tensor is
-_COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
 _TRIES = 6
 
 
-def _spread(values: Tensor) -> Tensor:
-    spread, size = values.std(0), values.abs().mean(0)
-    return torch.where(spread > _COLLAPSED * size, spread, size)
-
-
 def nudge(
-    problem: Problem, wrt: Wrt, parts: Fields, x: Tensor, rate: float, signs: Tensor
+    problem: Problem, wrt: Wrt, fields: Fields, x: Tensor, rate: float, signs: Tensor
 ) -> Tensor:
     """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
-    signs, (f, g, phi) = signs.to(x), parts(None)
-
-    def fields(shift: Tensor | None) -> Tensor:
-        return torch.cat(parts(shift), 1)
-
-    speed = (f - x if problem.dt else f).square().mean(0).sqrt()
-    drift = speed + rate * (problem.dt or 1) * _spread(x)
-    usual, sizes = fields(None), torch.cat([drift, g.abs().mean(0), _spread(phi)])
+    signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
+    sizes = sizes_of(problem, lambda x: fields(x, None), x, rate)
 
     def change(shift: Tensor) -> float:
         try:
-            gaps = torch.stack([fields(shift), fields(-shift)]) - usual
+            gaps = torch.stack([fields(x, shift), fields(x, -shift)]) - usual
         except FAILURES:  # it left the model's domain
             return torch.inf
-        gaps = torch.where(usual.isfinite() & (sizes > 0), gaps / sizes, 0)
+        gaps = torch.where(usual.isfinite(), gaps / sizes, 0)
         return float(gaps.square().mean(1).sqrt().nan_to_num(torch.inf, torch.inf).max())
 
     def fitted(shift: Tensor, most: float, *, may_grow: bool) -> Tensor:
@@ -69,6 +58,6 @@ def nudge(
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     if wrt.start:  # a start at zero has no size of its own either
         starts = problem.x0.reshape(-1, x.shape[1])
-        size = torch.where(starts != 0, starts.abs().minimum(_spread(x)), _spread(x))
+        size = torch.where(starts != 0, starts.abs().minimum(spread), spread)
         result[wrt.size :] = _SHARE * signs[wrt.size :] * size.flatten()
     return result

@@ -11,6 +11,7 @@ from torchsens.pilots.linearised import STATES, exponential_error, mean_jacobian
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import roam
 from torchsens.problem.inputs import Wrt
+from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.simulation import Simulation
@@ -111,8 +112,11 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     usual = problem.g(theta, problem.zero, x)[0]
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads and not problem.silent:
-            own = theta[place] + 0.1 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
-            moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
+            own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
+            try:
+                moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
+            except FAILURES:  # a level has no upper bound
+                return name
             level = (moved * usual).sum() / usual.square().sum()
             # Each coordinate by its own noise, however small that is beside the others'.
             gaps, sizes = (

@@ -69,6 +69,7 @@ class Simulation:
     coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
+    remembers: bool = False  # whether that law is known to depend on x0
     invariants: Invariants | None = field(default=None, repr=False)  # that a jitter must keep
     bumps: Tensor | None = field(default=None, repr=False)  # (directions,), if chosen for the user
 

@@ -1,0 +1,45 @@
+"""The sizes against which a change of the drift, the noise or the observable is measured."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsens.problem.part import FAILURES
+from torchsens.problem.problem import Problem
+from torchsens.problem.wiggle import wiggle
+
+_SHARE = 0.05  # of a size, that stands in for a spread where there is little
+_COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
+
+
+def spread_of(problem: Problem, x: Tensor) -> Tensor:
+    """(columns,). At an ODE's fixed point there is none, and the size of the values must do."""
+    spread, size = x.std(0), x.abs().mean(0)
+    collapsed = problem.silent and bool((spread <= _COLLAPSED * size.max()).all())
+    return size if collapsed else spread + _SHARE * size
+
+
+def sizes_of(
+    problem: Problem, fields: Callable[[Tensor], Tensor], x: Tensor, rate: float
+) -> Tensor:
+    """(columns,), for `fields`, which gives f, G and φ side by side at the states `x`."""
+    d, usual, spread = x.shape[1], fields(x).nan_to_num(), spread_of(problem, x)
+    k = problem.observed.numel()
+    f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
+    drift = torch.maximum(f.square().mean(0).sqrt(), _SHARE * rate * spread)
+    if problem.dt:  # what a step does, and not where it ends
+        drift = torch.maximum((f - x).square().mean(0).sqrt().minimum(f.std(0)), _SHARE * spread)
+    noise = g.square().mean(0).view(d, -1).sum(1).sqrt()
+    noise = torch.where(noise > 0, noise, _SHARE * (rate * (problem.dt or 1)) ** 0.5 * spread)
+    observed = phi.std(0) + _SHARE * phi.abs().mean(0)
+    sizes = torch.cat([drift, noise.repeat_interleave(g.shape[1] // d), observed])
+    # Where its terms cancel, as at a fixed point, a column's own size is only their rounding.
+    try:
+        terms = (fields(x + _SHARE * spread.minimum(x.abs()) * wiggle(x)) - usual).nan_to_num(
+            0, 0, 0
+        )
+        sizes = sizes.maximum(terms.square().mean(0).sqrt())
+    except FAILURES:  # those states are ours, and outside its domain
+        pass
+    return torch.where(sizes > 0, sizes, torch.inf)
