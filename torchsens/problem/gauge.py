@@ -1,0 +1,174 @@
+"""Measure one of the user's functions round the states that paths visit, and know the rounding."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.problem.capture import Theta
+from torchsens.problem.part import Part
+from torchsens.problem.problem import Problem
+from torchsens.problem.widening import Widened
+from torchsens.problem.wiggle import wiggle
+
+Shift = dict[int, Tensor]  # a change of theta, by place
+
+_NUMBERS = 2**11  # in one batch of states or of results, which bounds the cost for a field
+_MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
+_ULPS = 8  # the rounding that a short formula gathers
+_NUDGE = 64  # roundings of the state, by which it is moved to see what one of them does
+_FAR = 256  # times the state's size, where a switch that is saturated here has gone over
+_LARGEST_TERM = 1e6  # that is taken to cancel unseen; past it, a value out there is mere growth
+_UNSCALED = 0.1  # the size of a number that is zero, and so has none of its own
+
+
+def size_of(value: Tensor) -> Tensor:
+    return torch.where(value == 0, _UNSCALED, value.abs())
+
+
+def heading(value: Tensor, phase: float = 0.0) -> Tensor:
+    """A change of about each entry's own size, irregular so that no two of them cancel."""
+    return size_of(value) * (0.75 + 0.25 * wiggle(value, phase))
+
+
+class Sample(NamedTuple):
+    x: Tensor
+    values: Tensor
+    rounding: Tensor  # of the values
+
+
+class Gauge:
+    """The function itself, with no trace, in float64 if it will run so.
+
+    States are (times, n, d), a batch for each of `times`, and values are (times, n, columns).
+    """
+
+    def __init__(self, problem: Problem, part: Part) -> None:
+        self.problem, self.part = problem, copy.copy(part)
+        self.part.join = None  # each row of a tied batch is looked at by itself
+        self.columns = part.example[0].numel()
+        probes = problem.probes() if problem.timeline.breaks else problem.visits or problem.probes()
+        self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
+        self.leaves_torch = bool(part.recording.python_sources - {"t"})
+        self._choose_precision()
+        self.eps = torch.finfo(self.dtype).eps
+        seen = [x for _, x in problem.visits]
+        self.near = self.native(torch.cat([problem.trial, problem.starts[: len(problem.trial)]]))
+        self.states = self.native(torch.cat(seen)) if seen else self.near
+        self.spread = self.states.std(0)
+        self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
+
+    def _choose_precision(self) -> None:
+        def run(dtype: torch.dtype, precision: AbstractContextManager[object]) -> Tensor:
+            self.dtype, self.precision = dtype, precision
+            self.theta = tuple(tensor.to(dtype) for tensor in self.problem.theta)
+            return self.values(self.spread_out(self.problem.trial, self.count(8)))
+
+        mode = Widened()
+        if run(torch.float64, mode).isnan().all():
+            run(self.problem.dtype, contextlib.nullcontext())
+        elif not (mode.needed or self.part.recording.python_read):  # it would double the cost
+            self.precision = contextlib.nullcontext()
+
+    def at(self, times: Sequence[float]) -> "Gauge":
+        """The same gauge at other times. What it knows of rounding stays that of all times."""
+        other = copy.copy(self)
+        other.cancellation, other.variation = self.cancellation, self.variation
+        other.times = list(times)
+        return other
+
+    def native(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, self.part.trial.shape[1]).to(self.dtype)
+
+    def count(self, most: int) -> int:
+        """How many states to take at each time: fewer for a large model, and whole batches."""
+        rows, width = self.part.rows, max(self.columns, self.part.trial.shape[1])
+        most //= 4 if sum(map(Tensor.numel, self.theta)) > _MANY_WEIGHTS else 1
+        count = max(2, min(most, _NUMBERS // width) // min(4, len(self.times)))
+        return rows * min(4, -(-count // rows)) if rows else count
+
+    def spread_out(self, states: Tensor, count: int, phase: int = 0) -> Tensor:
+        """`count` of the `states` for each time, picked irregularly, each in its own row."""
+        paths = self.native(states).unflatten(0, (-1, self.problem.rows))
+        order = wiggle(paths[:, 0, 0], phase).argsort()
+        taken = torch.arange(len(self.times) * count // self.problem.rows, device=states.device)
+        return paths[order[taken % len(order)]].reshape(len(self.times), count, -1)
+
+    def pairs(self, count: int) -> tuple[Tensor, Tensor]:
+        """The ends of segments between visited states. Every fourth comes from near x0."""
+        start, end = (self.spread_out(self.states, count, phase) for phase in (1, 2))
+        start[:, 3::4] = self.spread_out(self.near, count)[:, 3::4]
+        return start, end
+
+    def points(self, most: int) -> Tensor:
+        """States along those segments. None is on a kink, as x0 or an absorbed path may be."""
+        start, end = self.pairs(self.count(most))
+        share = wiggle(start[..., :1], 3).square()  # many lie near an end, where extremes are
+        return start.lerp(end, share) + 1e-3 * self.spread * (1.5 + wiggle(start, 4))
+
+    def shifted(self, shift: Shift, factor: Tensor | float, theta: Theta | None = None) -> Theta:
+        pairs = enumerate(theta or self.theta)
+        return tuple(own + factor * shift[p] if p in shift else own for p, own in pairs)
+
+    def headings(self, places: Iterable[int]) -> Shift:
+        return {place: heading(self.theta[place], place) for place in places}
+
+    def values(self, x: Tensor, theta: Theta | None = None) -> Tensor:
+        """NaN where the function fails, since these inputs are ours and may leave its domain."""
+
+        def batch(t: float, x: Tensor) -> Tensor:
+            time = x.new_tensor(t)
+            try:
+                with self.precision:
+                    result = self.part.raw(theta or self.theta, time, x)
+                return result.detach().reshape(len(x), self.columns)
+            except Exception:
+                return x.new_full((len(x), self.columns), torch.nan)
+
+        size = self.part.rows or x.shape[1]
+        batches = [batch(t, own) for t, states in zip(self.times, x) for own in states.split(size)]
+        values = torch.cat(batches).view(*x.shape[:2], -1)
+        return values.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+    def traced(self, x: Tensor, theta: Theta) -> Tensor:
+        """The same values as kernels compute them, which `torch.func` can differentiate."""
+        times = x.new_tensor(self.times)
+        with self.precision:
+            results = [self.part(theta, t, states) for t, states in zip(times, x)]
+        return torch.stack(results).reshape(*x.shape[:2], -1)
+
+    def rounding(self, x: Tensor, eps: float) -> Tensor:
+        """What rounding to `eps` does to the values at `x`, through the state and the result."""
+        signs = wiggle(x, 5).sign()
+        nudges = torch.cat([0 * x, x, x * signs], 1) * _NUDGE * eps
+        value, *moved = self.values(x.repeat(1, 3, 1) + nudges).chunk(3, 1)
+        change = (torch.stack(moved) - value).abs().nan_to_num().amax(0)
+        return _ULPS * (eps * value.abs().nan_to_num() + change / _NUDGE)
+
+    def measured(self, x: Tensor) -> Sample:
+        return Sample(x, self.values(x), self.rounding(x, self.eps))
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        """Enough states that a few of them fall in any hundredth of where the paths go."""
+        return self.measured(self.points(256))
+
+    @functools.cached_property
+    def cancellation(self) -> Tensor:
+        """(columns,): the rounding of terms that cancel, as in 1 − tanh where it is saturated."""
+        x = self.spread_out(self.states, self.count(16))
+        far = self.values(x + _FAR * (1 + x.abs()) * wiggle(x, 6)).abs().nan_to_num(1.0)
+        terms = far.amax((0, 1)).clamp(max=_LARGEST_TERM if self.dtype == torch.float64 else 1.0)
+        return _ULPS * self.eps * terms + torch.finfo(self.problem.dtype).tiny
+
+    @functools.cached_property
+    def variation(self) -> Tensor:
+        """(columns,): how much the values differ among the states, whatever a few outliers do."""
+        values = self.sample.values.flatten(0, 1)
+        gaps = (values - values.nanmedian(0).values).abs().nan_to_num()
+        return gaps.sort(0).values[3 * len(gaps) // 4]
