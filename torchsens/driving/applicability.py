@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.problem.derivatives import check_derivatives
+from torchsens.problem.behaviour import Behaviour, behaviour
 from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.inputs import Wrt
-from torchsens.problem.jumps import jumps
+from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem, Visit
 from torchsens.problem.wiggle import wiggle
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
@@ -54,33 +54,24 @@ def resolve(
         raise ValueError(
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
-    smooth = not jumps(problem, problem.phi)
+    found = dict(zip(problem.parts, behaviour(problem, wrt)))
+    smooth = not found[problem.phi].jumps
     if not wrt.directions:
         return Method(None, smooth, False)
-    for part, (name, place) in itertools.product(
-        (problem.f, problem.g), zip(wrt.names, wrt.places)
-    ):
-        if (when := moves_a_break(part, problem.timeline, place)) is not None:
-            raise ValueError(
-                f"{name!r} moves the time at which {part.what} jumps (t = {when:.6g}), which no "
-                "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
-                "torch.sigmoid((t - start) / width)"
-            )
+    _check_parameters(problem, wrt, found)
+    rough = [part.what for part, own in found.items() if own.jumps]
     estimator, silent = given or Spring(), is_silent(problem)
     if given is None and silent:
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
-        rough_model = any(jumps(problem, part) for part in (problem.f, problem.g))
-        return Method(estimator, smooth, False, rough_model or not smooth)
+        return Method(estimator, smooth, False, bool(rough))
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
             "estimator, or use FiniteDifference()"
         )
-    rough = [part.what for part in (problem.f, problem.g) if jumps(problem, part)]
-    rough += [] if smooth else [problem.phi.what]
     if estimator.pulls_all or rough:
-        obstacle = _against_malliavin(problem, wrt, stepper, bool(rough))
+        obstacle = _against_malliavin(problem, wrt, stepper, found)
         if estimator.pulls_all and obstacle:
             others = "FiniteDifference()" if rough else "Spring()"
             raise ValueError(f"Malliavin does not apply: {obstacle}; use {others}")
@@ -103,24 +94,70 @@ def resolve(
         raise ValueError(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
-    check_derivatives(problem, wrt, in_state=not rough)
+    underivable = any(own.rounded & own.hidden.keys() for own in found.values())  # as is `k // 1`
+    if underivable and given is None and differences:
+        return Method(FiniteDifference(), smooth, False, bool(rough))
+    _check_autograd(wrt, found, in_state=not rough)
     return Method(
         estimator, smooth, unseen or (bool(rough) and not problem.invertible), bool(rough)
     )
+
+
+def _check_parameters(problem: Problem, wrt: Wrt, found: dict[Part, Behaviour]) -> None:
+    """Name those that act in a way that no estimator follows."""
+    for (part, own), (name, place) in itertools.product(found.items(), zip(wrt.names, wrt.places)):
+        when = own.switches.get(place) or moves_a_break(part, problem.timeline, place)
+        if when is not None:
+            raise ValueError(
+                f"{name!r} moves the time at which {part.what} jumps (t = {when:.6g}), which no "
+                "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
+                "torch.sigmoid((t - start) / width)"
+            )
+        if place in own.rounded:
+            warn(
+                f"{name!r} acts on {part.what} through rounding or a comparison, so its gradient "
+                "does not show what a finite change would do; interpolate between the stairs, or "
+                "leave it out of wrt or freeze it"
+            )
+
+
+def _check_autograd(wrt: Wrt, found: dict[Part, Behaviour], *, in_state: bool) -> None:
+    inputs: dict[int | str, str] = dict(zip(wrt.places, map(repr, wrt.names)))
+    inputs |= {"x": "the state"} if in_state else {}
+    for (part, own), (source, name) in itertools.product(found.items(), inputs.items()):
+        if error := own.hidden.get(source):
+            raise ValueError(
+                f"torch.func cannot differentiate {part.what} by {name} ({error}). Write it in "
+                "torch operations, or use estimator=FiniteDifference()"
+            )
+        if source in own.hidden:
+            raise ValueError(
+                f"autograd misses part of how {part.what} depends on {name}: look for .item(), "
+                ".detach(), float(), torch.tensor([...]) or NumPy, or use "
+                "estimator=FiniteDifference()"
+            )
+    for part in (part for part, own in found.items() if own.cut):
+        warn(
+            f"part of {part.what} runs under torch.no_grad(), so the gradient is wrong in adjoint "
+            "mode and in `expectation`; remove it, or use FiniteDifference()"
+        )
 
 
 def is_silent(problem: Problem) -> bool:
     return not any(problem.g(problem.theta, problem.zero + t, x).any() for t, x in problem.probes())
 
 
-def _against_malliavin(problem: Problem, wrt: Wrt, stepper: Stepper | None, rough: bool) -> str:
+def _against_malliavin(
+    problem: Problem, wrt: Wrt, stepper: Stepper | None, found: dict[Part, Behaviour]
+) -> str:
+    rough = any(own.jumps for own in found.values())
     if wrt.start:
         return "it cannot differentiate by the initial state x0"
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads:
             return f"it cannot differentiate by {name!r}, a parameter of the noise"
         for part in (problem.f, problem.phi):
-            if rough and place in part.recording.branches_on and jumps(problem, part):
+            if place in found[part].movers:
                 return f"{name!r} moves the place where {part.what} jumps"
         if not problem.invertible and any(
             _out_of_reach(problem, place, p) for p in problem.probes()

@@ -1,73 +1,94 @@
-"""Check that `torch.func` sees the true derivatives of the user's functions."""
+"""Hold a function's derivatives, as kernels compute them, against the change in its values.
+
+A gap between the two that stays in proportion as the segment shrinks is a dependence that autograd
+misses: `.item()`, `.detach()`, NumPy, or a value that was cached.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torchsens.cache import Cache
-from torchsens.errors import first_line
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import Part
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.gauge import Gauge, Shift, size_of
 from torchsens.problem.wiggle import wiggle
 
-_CHECKED: Cache[None] = Cache(512)
+_SHARE = 1e-4  # of a slope, the most that may be missed: a stiff term can be 1,000 times the rest
+_SHORT, _LONG = 2**-18, 2**-7  # of the inputs' sizes; the long one is for values in float32
+_SHRINK = 8  # from one segment to the next
+_CLEAR = 10  # how far a gap must stand above its doubt, from curvature, kinks and rounding
 
 
-def check_derivatives(problem: Problem, wrt: Wrt, *, in_state: bool) -> None:
-    """Compare with finite differences, to catch `.item()`, `.detach()` and NumPy on the way."""
-    probes = problem.probes()
+def unreached(gauge: Gauge, places: list[int]) -> dict[int, Tensor]:
+    """For each place, the entries to which autograd gives no slope beyond rounding."""
 
-    def check() -> None:
-        inputs = dict(zip(wrt.places, map(repr, wrt.names)))
-        inputs |= {-1: "the state"} if in_state else {}
-        for part in (problem.f, problem.g, problem.phi):
-            for place, name in inputs.items():
-                if ("x" if place < 0 else place) in part.recording.reads:
-                    for probe in probes if part.timed else (probes[0], *probes[1:][-1:]):
-                        _check_one(problem, part, probe, place, name)
+    def function(chosen: Shift) -> Tensor:
+        theta = tuple(chosen.get(place, own) for place, own in enumerate(gauge.theta))
+        return gauge.traced(gauge.sample.x, theta)
 
-    where = tuple(t for t, _ in probes), problem.visited
-    _CHECKED.get((problem.key, wrt.places, in_state, where), check)
-
-
-def _check_one(problem: Problem, part: Part, probe: Visit, place: int, name: str) -> None:
-    inputs = (*problem.theta, probe.x)
-
-    def function(value: Tensor) -> Tensor:
-        *theta, x = (value if tensor is inputs[place] else tensor for tensor in inputs)
-        return part(tuple(theta), problem.zero + probe.t, x)
-
-    value = inputs[place]
-    direction = (value.abs() + 0.1) * (1 + 0.5 * wiggle(value))
+    chosen = {place: gauge.theta[place] for place in places}
     try:
-        if part.reverse_only:
-            result, transpose = torch.func.vjp(function, value)[:2]
-        else:
-            result, slope = torch.func.jvp(function, (value,), (direction,))[:2]
-    except RuntimeError as error:
-        raise ValueError(
-            f"torch.func cannot differentiate {part.what} by {name} ({first_line(error)}). Write "
-            "it in torch operations, or use estimator=FiniteDifference()"
-        ) from error
-    eps = torch.finfo(value.dtype).eps
-    bump = eps ** (1 / 3)
-    wide, narrow = (
-        (function(value + b * direction) - function(value - b * direction)) / (2 * b)
-        for b in (bump, bump / 4)
-    )
-    # Judge only entries where the two differences agree, so kinks and rounding raise no alarm.
-    sound = ((wide - narrow).abs() < 0.02 * wide.abs()) & (
-        wide.abs() * bump > 1e3 * eps * result.abs()
-    )
-    if part.reverse_only:  # which gives only sums of the slopes
-        total = (transpose(torch.where(sound, narrow.sign(), 0))[0] * direction).sum()
-        missed = abs(total / narrow[sound].abs().sum() - 1) > 0.3
+        values, transpose = torch.func.vjp(function, chosen)[:2]
+        slopes = transpose(2 + wiggle(values))[0]
+    except Exception:  # differences need no derivative, and else `misses` reports it
+        slopes = {place: 0 * own for place, own in chosen.items()}
+    least = gauge.sample.rounding.sum()
+    return {p: own.abs() * size_of(chosen[p]) <= least for p, own in slopes.items()}
+
+
+def misses(gauge: Gauge, shift: Shift | None, *, backward: bool = False) -> bool:
+    """Whether autograd is wrong at some state, along `shift` or, with none, along the state."""
+    x, value, rounding = gauge.sample
+    if value.isnan().all():
+        return False
+    backward |= gauge.part.reverse_only
+    motion, weights = gauge.spread * wiggle(x, 7), (2 + wiggle(value)) * value.isfinite()
+
+    def moved(function: Callable[..., Tensor], factor: Tensor | float) -> Tensor:
+        # An input that stays gets no tangent, since the function may not be able to take one.
+        return function(x if shift else x + factor * motion, gauge.shifted(shift or {}, factor))
+
+    def reduced(values: Tensor) -> Tensor:
+        """A backward derivative gives only sums: for each state, or by theta for all of them."""
+        if not backward:
+            return values
+        sums = torch.where(weights > 0, weights * values, 0).sum(2, keepdim=True)
+        return sums.sum((0, 1), keepdim=True) if shift else sums
+
+    zero = x.new_zeros(()) if shift else torch.zeros_like(x[..., :1])
+    if backward:
+        slope = torch.func.grad(lambda s: reduced(moved(gauge.traced, s)).sum())(zero)
     else:
-        wrong = sound & ((slope - narrow).abs() > 0.1 * narrow.abs())
-        missed = wrong.sum(0).max() > len(wrong) // 2
-    if missed:
-        raise ValueError(
-            f"autograd misses part of how {part.what} depends on {name}: look for .item(), "
-            ".detach(), float(), torch.tensor([...]) or NumPy, or use "
-            "estimator=FiniteDifference()"
-        )
+        slope = torch.func.jvp(lambda s: moved(gauge.traced, s), (zero,), (zero + 1,))[1]
+    noise = reduced(rounding + gauge.cancellation)
+
+    def gap(length: float) -> tuple[Tensor, Tensor]:
+        """Against the difference, and the doubt. At the domain's edge there is only one side."""
+        right, left = (reduced(moved(gauge.values, s) - value) / s for s in (length, -length))
+        right, left = right.where(right.isfinite(), left), left.where(left.isfinite(), right)
+        return (right + left) / 2 - slope, (right - left).abs() + noise / length
+
+    size = torch.atleast_3d(slope).abs().nan_to_num(0, 0, 0)
+    allowed = _SHARE * (size + size.flatten(0, 1).median(0).values)
+    lengths = [_SHORT] if gauge.dtype == torch.float64 else []
+    for length in [*lengths, _LONG] if gauge.leaves_torch else lengths or [_LONG]:
+        (wide, _), (narrow, doubt) = gap(length), gap(length / _SHRINK)
+        if (narrow.abs() > _CLEAR * (doubt + (wide - narrow).abs()) + allowed).any():
+            return True
+    return False
+
+
+class _GradModes(TorchFunctionMode):
+    disabled = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.disabled |= not torch.is_grad_enabled()
+        return func(*args, **(kwargs or {}))
+
+
+def disables_grad(gauge: Gauge) -> bool:
+    """`no_grad` cuts a backward derivative but not a forward one, so both must then be checked."""
+    with torch.enable_grad(), _GradModes() as modes:
+        gauge.values(gauge.sample.x)
+    return modes.disabled

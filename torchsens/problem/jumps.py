@@ -1,105 +1,205 @@
-"""Find out whether a function of the state jumps, in which case autograd misses part of its slope.
+"""Find where a function jumps, in the state, the time or a parameter, and what moves each jump.
 
-A comparison alone proves nothing: `where(x > 0, x, 0)` is continuous. So bisect along lines on
-which some comparison flips, and see whether the gap in the result shrinks with the interval.
+Autograd misses the part of a slope that is in a jump. Whatever operation makes one, it shows in
+the function's values along a segment that crosses it.
 """
 
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Substitute, name_of
-from torchsens.problem.part import FAILURES, Part
-from torchsens.problem.problem import Problem, Visit
-from torchsens.problem.recording import branch_of
+from torchsens.problem import hints
+from torchsens.problem.bisection import SHRINK, SLIGHT, bracket
+from torchsens.problem.capture import Theta
+from torchsens.problem.gauge import Gauge, Shift
+from torchsens.problem.wiggle import wiggle
 
-_LINES = 509  # a prime, so that an axis of this length is the paths'
-
-
-class _Branches(Substitute):
-    rows: int
-    taken: list[Tensor]
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = super().__torch_function__(func, types, args, kwargs)
-        branch = branch_of(name_of(func), args, result)
-        if branch is not None and self.rows in branch.shape:
-            rows = branch.movedim(branch.shape.index(self.rows), 0)
-            self.taken.append(rows.reshape(self.rows, -1).to(torch.float32).nan_to_num())
-        return result
+# A change within a billionth of a segment is a jump; in float32, within what it can resolve.
+_ROUNDS = {torch.float64: 10, torch.float32: 5}
+_FINEST = 1e-10  # the best precision assumed of a model: torch's softplus itself jumps by that
+_BEYOND = 4  # spreads of the states, up to which rarer paths than those seen may go
+_NUDGE = 1e-3  # of an input's size: far wider than a bracket, and too small to change a jump much
+_GONE = 0.1  # of a jump, what may be left in its bracket once it has moved out
+_SEARCHES = 3  # along the parameters, each without those that the last one blamed
+_TIMES = 3  # at which they are made
+_BREAKS = 8  # that are tested for what moves them
 
 
-def jumps(problem: Problem, part: Part) -> bool:
-    if "x" not in part.recording.branches_on:
-        return False
-    probes = problem.probes()
-    if not part.timed:  # the states of all times, at once
-        probes = [probes[0], Visit(0.0, torch.cat([x for _, x in probes]))][
-            : 1 + bool(problem.visits)
-        ]
-    return any(_jumps_near(problem, part, probe) for probe in probes)
+@dataclass(frozen=True)
+class _Side:
+    gauge: Gauge
+    x: Tensor
+    theta: Theta
+
+    def values(self) -> Tensor:
+        return self.gauge.values(self.x, self.theta).flatten()
 
 
-def _jumps_near(problem: Problem, part: Part, probe: Visit) -> bool:
-    def batch(x: Tensor) -> tuple[Tensor, Tensor]:
-        mode = _Branches(problem.capture, problem.theta)
-        mode.rows, mode.taken = len(x), [x.new_zeros(len(x), 1, dtype=torch.float32)]
-        values = part.raw(problem.theta, problem.zero + probe.t, x, mode)
-        return values.reshape(len(x), -1), torch.cat(mode.taken, 1)
+@dataclass(frozen=True)
+class Jumps:
+    """The inputs just before and just after some jumps, and the entries of the values that jump."""
 
-    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        values, branches = zip(*map(batch, x.split(part.rows or _LINES)))
-        return torch.cat(values), torch.cat(branches)
+    sides: tuple[_Side, _Side]
+    entries: Tensor
 
-    near_start = probe.x is problem.trial
-    low, high = _lines(problem, part, problem.starts if near_start else probe.x)
-    try:
-        (at_low, branches), (at_high, others) = evaluate(low), evaluate(high)
-    except FAILURES:  # a table that ends where paths do not go
-        low, high = _lines(problem, part, probe.x, between=True)
-        (at_low, branches), (at_high, others) = evaluate(low), evaluate(high)
-    if branches.shape != others.shape:  # Python picked other code for the two batches
-        return False
-    flips = (branches != others).any(1, keepdim=True)
-    if part is problem.phi and (at_low == at_low[0]).all() and (at_high == at_low[0]).all():
-        return True  # flat on every line, yet it compares the state with something
-    typical = at_low.abs().nanmedian(0).values
-    first, last = low, high
-    for _ in range(16):
-        middle = (low + high) / 2
-        at_middle, taken = evaluate(middle)
-        if taken.shape != branches.shape:
-            return False
-        same = (taken == branches).all(1, keepdim=True)
-        low, at_low = torch.where(same, middle, low), torch.where(same, at_middle, at_low)
-        high, at_high = torch.where(same, high, middle), torch.where(same, at_high, at_middle)
-    gap = (at_high - at_low).abs()
-    # The same place seen from 256 times as far, but no farther than the line goes.
-    reach = (last - first) / 512
-    ends = (
-        end.clamp(first.minimum(last), first.maximum(last)) for end in (low - reach, high + reach)
+    def moved(self, shift: Shift | None = None, *, x: float = 0.0, t: float = 0.0) -> Tensor:
+        """(jumps,): which of them leave their brackets if the inputs are nudged, either way."""
+
+        def gaps(nudge: float) -> Tensor:
+            before, after = (
+                replace(
+                    side,
+                    gauge=side.gauge.at([own * (1 + nudge * t) for own in side.gauge.times]),
+                    x=side.x + nudge * x * side.gauge.spread * wiggle(side.x, 8),
+                    theta=side.gauge.shifted(shift or {}, nudge, side.theta),
+                ).values()
+                for side in self.sides
+            )
+            return (after - before)[self.entries].abs()
+
+        return torch.maximum(gaps(_NUDGE), gaps(-_NUDGE)) < _GONE * gaps(0.0)
+
+    def movers(self, shift: Shift) -> set[int]:
+        return {place for place, own in shift.items() if self.moved({place: own}).any()}
+
+
+def _grain(gauge: Gauge) -> float:
+    """The model's own precision. What it hands to NumPy may be rounded to float32 unseen."""
+    dtype = torch.float32 if gauge.leaves_torch else gauge.problem.dtype
+    return max(_FINEST, torch.finfo(dtype).eps)
+
+
+def _floor(gauge: Gauge, x: Tensor) -> Tensor:
+    """The size below which a jump near `x` is rounding, or too slight to matter."""
+    slight = SLIGHT if gauge.dtype == torch.float64 else math.sqrt(SLIGHT)
+    return gauge.rounding(x, _grain(gauge)) + gauge.cancellation + slight * gauge.variation
+
+
+def in_state(gauge: Gauge) -> Iterator[Jumps]:
+    """Each kind of segment is searched apart, so one that leaves the domain spoils no other."""
+    rounds = _ROUNDS[gauge.dtype]
+    start, end = gauge.pairs(gauge.count(64))
+    # On a short segment a small jump is not outdone by curvature, or by a larger one.
+    end[:, 1::4] = start.lerp(end, 1 / 8)[:, 1::4]
+    searches = [(start, end, rounds)]
+    # Before any path has run, the states lie within a few per cent of x0.
+    reach = _BEYOND * gauge.spread * (1 if gauge.problem.visits else 10)
+    searches.append((end + reach * wiggle(end, 1) / 4, end + reach * wiggle(end, 2), rounds))
+    if "x" in gauge.part.recording.branches_on:
+        flips = hints.round_flips(gauge, *hints.wide_segments(gauge))
+        if flips := flips or hints.round_flips(gauge, start, end):
+            searches.append((*flips, max(2, rounds - round(hints.HALVINGS / math.log2(SHRINK)))))
+    for search in searches:
+        if found := _between(gauge, *search):
+            yield found
+
+
+def far_out(gauge: Gauge) -> bool:
+    """Whether it jumps on some far longer segment, as a coarse rounding does."""
+    return _between(gauge, *hints.wide_segments(gauge), _ROUNDS[gauge.dtype]) is not None
+
+
+def _between(gauge: Gauge, start: Tensor, end: Tensor, rounds: int) -> Jumps | None:
+    times, count, _ = start.shape
+
+    def states(shares: Tensor) -> Tensor:
+        shares = shares.view(times, count, -1).mT[..., None]
+        return (start[:, None] + shares * (end - start)[:, None]).flatten(1, 2)
+
+    def along(shares: Tensor) -> Tensor:
+        values = gauge.values(states(shares)).unflatten(1, (-1, count))
+        return values.transpose(1, 2).flatten(0, 1)
+
+    floor = _floor(gauge, (start + end) / 2).flatten(0, 1)
+    if (found := bracket(along, floor, _grain(gauge), rounds)) is None:
+        return None
+    middles = start.new_full((times * count,), 0.5)
+    before, after = (
+        _Side(gauge, states(middles.index_copy(0, found.segment, shares)), gauge.theta)
+        for shares in (found.low, found.high)
     )
-    before, after = (evaluate(end)[0] for end in ends)
-    beside = (at_low - before).abs() + (after - at_high).abs()
-    inner = torch.minimum((low - first).norm(dim=1), (last - high).norm(dim=1))
-    shrunk = ((high - low).norm(dim=1) < torch.minimum(reach.norm(dim=1), inner) / 32)[:, None]
-    rounding = 100 * torch.finfo(gap.dtype).eps * (at_low.abs() + typical)
-    return bool((flips & shrunk & (gap > beside) & (gap > rounding)).any())
+    return Jumps((before, after), found.segment * gauge.columns + found.column)
 
 
-def _lines(
-    problem: Problem, part: Part, states: Tensor, *, between: bool = False
-) -> tuple[Tensor, Tensor]:
-    """Ends of segments round the states, from far below the model's scale to far above."""
-    generator, states = torch.Generator().manual_seed(0), states.reshape(-1, part.trial.shape[1])
-    count = _LINES + -_LINES % (part.rows or 1)
-    centres = states[torch.arange(count, device=states.device) % len(states)]
-    if between:
-        return centres, centres.roll(1, 0)
-    unit = max(1.0, float(centres.abs().max()), float(problem.g.example.abs().nan_to_num().max()))
-    scales = unit * torch.logspace(-6, 8, count, base=2, device="cpu")[:, None]
-    offsets = scales * torch.randn(2, *centres.shape, generator=generator, device="cpu")
-    offsets[0, ::2] = 0
-    low, high = centres + offsets.to(centres)
-    return low, high
+def is_flat_indicator(gauge: Gauge) -> bool:
+    """Whether it has one value wherever we look, though it compares the state with something."""
+    if "x" not in gauge.part.recording.branches_on:
+        return False
+    values = torch.cat(
+        [gauge.values(x) for x in (*hints.wide_segments(gauge), gauge.points(32))], 1
+    )
+    first = values.nanmedian(1, keepdim=True).values
+    return bool(((values == first) | values.isnan()).all())
+
+
+def in_parameters(gauge: Gauge, shift: Shift) -> tuple[set[int], set[int]]:
+    """Within ± `shift`: the places that are rounded, and those that move a jump in the state."""
+    rounded, movers = set[int](), set[int]()
+    for _ in range(_SEARCHES):
+        found = _across(gauge, shift) if shift else None
+        if found is None or not (blamed := found.movers(shift)):
+            break
+        if found.moved(x=1.0).any():
+            movers |= blamed
+        elif gauge.problem.dt or not found.moved(t=1.0).any():  # else see `in_time`
+            rounded |= blamed
+        shift = {place: own for place, own in shift.items() if place not in blamed}
+    return rounded, movers
+
+
+def _across(gauge: Gauge, shift: Shift) -> Jumps | None:
+    def theta(share: float) -> Theta:
+        return gauge.shifted(shift, 1.93 * share - 0.94)  # so that no cell ends at theta itself
+
+    x = gauge.points(8)
+    floor, shares = _floor(gauge, x), (0.0, 1.0, 0.23, 0.47, 0.71)
+    first, last, *inner = (gauge.values(x, theta(share)) for share in shares)
+    # Most parameters enter linearly, or not at all at some times, and then need no search.
+    gaps = torch.stack([own - first.lerp(last, s) for own, s in zip(inner, shares[2:])]).abs()
+    bent = ~(gaps <= floor) & gauge.values(x).isfinite()
+    acts = bent.any(0).flatten(1).any(1).nonzero()[:, 0].tolist()
+    if not acts:
+        return None
+    acts = acts[:: -(-len(acts) // _TIMES)]
+    gauge, x, floor = gauge.at([gauge.times[n] for n in acts]), x[acts], floor[acts].reshape(1, -1)
+    return _along(gauge, lambda share: _Side(gauge, x, theta(share)), floor)
+
+
+def in_time(gauge: Gauge, places: list[int]) -> dict[int, float]:
+    """For each place that moves a jump in time, when that is."""
+    timeline, moving = gauge.problem.timeline, dict[int, float]()
+    breaks = timeline.breaks if gauge.part.timed else ()
+    for t in breaks[:: max(1, -(-len(breaks) // _BREAKS))]:
+        found = _at_break(gauge.at([t]))
+        if found and (when := found.sides[0].gauge.times[0]) < timeline.T:
+            moving = dict.fromkeys(found.movers(gauge.headings(places)), when) | moving
+    return moving
+
+
+def _at_break(gauge: Gauge) -> Jumps | None:
+    """The scan nudges the parameters, so a jump that one of them moves lies beside its break."""
+    (t,), x = gauge.times, gauge.points(8)
+    floor, margin = _floor(gauge, x).reshape(1, -1), gauge.problem.timeline.margin(t)
+
+    def at(time: float) -> _Side:
+        return _Side(gauge.at([time]), x, gauge.theta)
+
+    sides = at(t - margin), at(t + margin)
+    beside = (at(t + 3 * margin).values() - sides[1].values()).abs()
+    jumping = (sides[1].values() - sides[0].values()).abs() > floor[0] + 4 * beside
+    if jumping.any():
+        return Jumps(sides, jumping.nonzero()[:, 0])
+    return _along(gauge, lambda share: at(t * (0.77 + share / 2)), floor)
+
+
+def _along(gauge: Gauge, at: Callable[[float], _Side], floor: Tensor) -> Jumps | None:
+    """On one segment, each of whose points takes a call of its own."""
+
+    def along(shares: Tensor) -> Tensor:
+        return torch.stack([at(share).values() for share in shares[0].tolist()])[None]
+
+    found = bracket(along, floor, _grain(gauge), _ROUNDS[gauge.dtype])
+    return found and Jumps((at(float(found.low)), at(float(found.high))), found.column)
