@@ -96,7 +96,7 @@ JUMPS = ROUNDINGS | {
 def test_a_jump_in_the_state_is_found(name):
     jump = JUMPS[name]
     method = chosen(SDE(Field(lambda k, x: jump(x) - k * x), 1.0))
-    assert method.rough and method.smooth and method.estimator == Malliavin()
+    assert method == (Malliavin(), True, True, True)
     assert not chosen(SDE(Field(lambda k, x: -k * x), 1.0), lambda x: 1.0 * jump(x)).smooth
 
 

@@ -98,9 +98,9 @@ def resolve(
     if underivable and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)
-    return Method(
-        estimator, smooth, unseen or (bool(rough) and not problem.invertible), bool(rough)
-    )
+    # The inner stages of a step have a tangent too, which would miss the drift's jumps.
+    needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.invertible)
+    return Method(estimator, smooth, needs_euler, bool(rough))
 
 
 def _check_parameters(problem: Problem, wrt: Wrt, found: dict[Part, Behaviour]) -> None:
