@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchsens.backends.base import Paths
 from torchsens.checking.loop import Unsound
 from torchsens.checking.model import PlainModel
 from torchsens.checking.planning import Plan, Planner
@@ -21,7 +22,11 @@ from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
+from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import round_up
+from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.steppers import AdaptiveEuler
 
@@ -45,6 +50,20 @@ def claim_of(summary: Summary) -> Claim:
     return Claim(mean[:, 0], error[:, 0], summary.variance[:, 0], None, mean[:, 1:], error[:, 1:])
 
 
+def drawn_claim(simulation: Simulation, wrt: Wrt, key: int, paths: int, mode: str) -> Claim:
+    def tally(sampler: Sampler) -> Tally:
+        count = round_up(max(paths, 2 * sampler.group), sampler.group)
+        size = min(count, sampler.batch())
+        batches = (sampler.draw(Paths(key, first, size)) for first in range(0, count, size))
+        return sampler.fit(sum(batches, Tally()))
+
+    claim = claim_of(Summary.of(tally(sampler_for(simulation, wrt, mode, group_for(paths))), 0))
+    if simulation.bumps is None:
+        return claim
+    unbumped = claim_of(Summary.of(tally(Sampler(simulation, NOTHING)), 0))  # a bump biases it
+    return Claim(*unbumped[:3], *claim[3:])
+
+
 def check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
     """`claim` is the answer of `simulation`. If there is none, one is drawn with `sample`."""
 
@@ -57,6 +76,8 @@ def check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sampl
         except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64
             return Outcome(f"not checked: the model fails in a plain loop ({first_line(error)})")
 
+    if call.beyond_checking:
+        return Outcome(f"not checked: {call.beyond_checking}")
     try:
         return call.run.lead("check", attempt)
     except OutOfTime:

@@ -5,11 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from torchsens.checking.check import Outcome, check, claim_of
+from torchsens.checking.check import Outcome, check, claim_of, drawn_claim
 from torchsens.checking.verdict import Claim, Dispute
-from torchsens.driving import tuning
 from torchsens.driving.call import Answer, Call, Caution
-from torchsens.driving.summary import Summary
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
 from torchsens.problem.inputs import Wrt
@@ -66,7 +64,7 @@ def _outcome(call: Call, answer: Answer) -> Outcome:
 
 
 def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
-    return claim_of(Summary.of(tuning.pilot_tally(call, simulation, wrt, key, _PATHS), 0))
+    return drawn_claim(simulation, wrt, key, simulation.problem.few(_PATHS), call.arguments.mode)
 
 
 def take_care(call: Call, simulation: Simulation | None, dispute: Dispute) -> bool:

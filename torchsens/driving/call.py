@@ -77,6 +77,7 @@ class Call:
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
         self.caution = Caution()
+        self.beyond_checking = ""  # why no plain run can confirm the answer, if none can
         self._projected = False
         self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None

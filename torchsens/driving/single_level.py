@@ -35,6 +35,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         return ladder
     lone = problem.silent and call.chooses_estimator and wrt.directions
     if lone and tuning.magnification(call, simulation, scales) > _CHAOTIC:
+        call.beyond_checking = "under chaos, two solvers of an ODE soon part"
         warn(
             "the model is chaotic and has no noise, so its slope at T is that of single paths, "
             "and grows exponentially; use `stationary` for its statistics"

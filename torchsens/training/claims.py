@@ -3,15 +3,13 @@
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.checking.check import claim_of
+from torchsens.checking.check import drawn_claim
 from torchsens.checking.verdict import Claim
-from torchsens.driving.summary import Summary
 from torchsens.estimators import FiniteDifference
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.wiggle import wiggle
-from torchsens.sampling.derivatives import AdjointSampler, group_for, sampler_for
+from torchsens.sampling.derivatives import AdjointSampler, group_for
 from torchsens.sampling.moments import Moments, Tally
-from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import check_finite
 from torchsens.sampling.simulation import Simulation
 
@@ -23,11 +21,7 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     problem = simulation.problem
     paths = problem.few(_LONG_PATHS if simulation.memory else _PATHS)
     if not wrt.directions or isinstance(simulation.estimator, FiniteDifference):
-        sampler = sampler_for(simulation, wrt, "auto", 1)
-        paths = round_up(max(paths, 2 * sampler.group), sampler.group)
-        size = min(paths, sampler.batch())
-        tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())
-        return claim_of(Summary.of(sampler.fit(tally), 0))
+        return drawn_claim(simulation, wrt, key, paths, "auto")
 
     adjoint = AdjointSampler(simulation, wrt, group_for(paths), 1)
     size, mixture, parts = min(paths, adjoint.batch()), None, []
