@@ -11,6 +11,7 @@ from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.backends.verify import verify
 from torchsens.cache import Cache
 from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
+from torchsens.problem.part import FAILURES
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 
@@ -82,7 +83,7 @@ def _attempt(function: Callable[[], Result]) -> Result | str:
         return function()
     except NotFusable as error:
         return str(error)
-    except (RuntimeError, TypeError, IndexError) as error:
+    except (*FAILURES, TypeError, AttributeError, KeyError) as error:
         # If the fault is the model's, the untraced step raises it again, with its traceback.
         return f"tracing or lowering it failed ({first_line(error)})"
 

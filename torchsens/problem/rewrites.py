@@ -8,6 +8,12 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from torchsens.problem.layers import layer_stand_in
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
+
 
 def _is_number_index(index: Any) -> bool:
     return isinstance(index, Tensor) and index.ndim == 0 and index.dtype != torch.bool
@@ -48,13 +54,11 @@ def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None)
     return torch.linalg.vector_norm(gaps, p, -1)
 
 
-def _normalised(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tensor:
-    """`batch_norm` in eval mode. Its own trace and derivatives differ between torch's releases."""
-    shape = -1, *[1] * (x.ndim - 2)
-    x = (x - mean.view(shape)) * (variance.view(shape) + given.get("eps", 1e-5)).rsqrt()
-    weight, bias = given.get("weight"), given.get("bias")
-    x = x if weight is None else x * weight.view(shape)
-    return x if bias is None else x + bias.view(shape)
+def _search(search: Callable[..., Tensor], first: Any, second: Any, **kwargs: Any) -> Tensor:
+    """`searchsorted` or `bucketize` of a plain number, which is looked up as a tensor."""
+    table, number = (first, second) if isinstance(first, Tensor) else (second, first)
+    value = table.new_full((), number, dtype=torch.result_type(table, number))
+    return search(*((table, value) if table is first else (value, table)), **kwargs)
 
 
 def _unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -69,8 +73,10 @@ def stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., 
     """What to call in place of `function`, if anything."""
     if name == "cdist":
         return _distances
-    if function is torch.nn.functional.batch_norm and len(args) == 3:
-        return None if kwargs.get("training") else _normalised
+    if name in ("searchsorted", "bucketize") and len(args) == 2 and any(map(_is_number, args)):
+        return functools.partial(_search, function)
+    if layer := layer_stand_in(name, function, args, kwargs):
+        return layer
     if not args or not isinstance(args[0], Tensor):
         return None
     if name in ("numpy", "__array__", "tolist"):
