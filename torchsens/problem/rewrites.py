@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from torchsens.problem.arithmetic import ARITHMETIC
 from torchsens.problem.layers import layer_stand_in
 
 
@@ -69,8 +70,32 @@ def _unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: A
         return read(tensor.detach(), *args, **kwargs)
 
 
+def _widens_tangent(name: str, operands: tuple[Any, ...]) -> bool:
+    """In forward mode, a number and a float32 tensor with no axes make a float64 tangent."""
+    if name not in ARITHMETIC or not any(map(_is_number, operands)):
+        return False
+    tensors = [own for own in operands if isinstance(own, Tensor)]
+    return all(t.ndim == 0 for t in tensors) and any(t.dtype == torch.float32 for t in tensors)
+
+
+def _recast(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """A cast to the result's own type is one of its tangent too."""
+    result = function(*args, **kwargs)
+    in_place = any(result is own for own in (*args, *kwargs.values()))
+    if in_place or not isinstance(result, Tensor) or not result.is_floating_point():
+        return result
+    return result.to(result.dtype, copy=True)
+
+
 def stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     """What to call in place of `function`, if anything."""
+    other = _rewritten(name, function, args, kwargs)
+    if _widens_tangent(name, (*args, *kwargs.values())):
+        return functools.partial(_recast, other or function)
+    return other
+
+
+def _rewritten(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     if name == "cdist":
         return _distances
     if name in ("searchsorted", "bucketize") and len(args) == 2 and any(map(_is_number, args)):
