@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchsens.problem.default_device import as_the_user_set
+from torchsens.problem.reach import attributes, reach
 from torchsens.problem.rewrites import stand_in
+from torchsens.problem.snapshot import Snapshot, uncached
 
 Theta = tuple[Tensor, ...]
 
@@ -65,8 +67,15 @@ class Substitute(TorchFunctionMode):
 class Capture:
     """The tensors behind the user's callables, and the means to call those with other values."""
 
-    def __init__(self, owners: dict[str, object], dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, owners: dict[str, object], dtype: torch.dtype, device: torch.device, *others: object
+    ) -> None:
+        """The tensors of `owners` go by name. `others` are any further models or functions."""
         self.dtype, self.device = dtype, device
+        self.roots = *owners.values(), *others
+        self._modules, _, self.watched = reach(*self.roots)  # where a cache may turn up
+        self.caches: list[Any] = []  # those that did, outside the modules' own attributes
+        self.leaves_traces = False  # whether a call has written to either
         self.sources: list[Tensor] = []
         self.theta: list[Tensor] = []
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
@@ -131,18 +140,23 @@ class Capture:
         *args: Tensor,
         mode: TorchFunctionMode | None = None,
     ) -> Any:
-        """`function(*args)`, with `theta` in place of the user's tensors."""
+        """`function(*args)`, with `theta` in place of the user's tensors.
+
+        What it writes to a module or a cache is undone, since it is made from this `theta`.
+        """
         if mode is None and self.needs_mode:
             mode = Substitute(self, theta)
         # torch.func.functional_call does this too, but costs more than a small model's whole drift.
         before = [store[name] for store, name, _ in self._slots]
-        given = getattr(mode, "given", None) or self.as_given(theta)
+        given, snapshot = getattr(mode, "given", None) or self.as_given(theta), Snapshot(())
         try:
             for store, name, own in self._slots:
                 store[name] = given[own] if isinstance(own, int) else own
-            with as_the_user_set(), _uncompiled(), mode or contextlib.nullcontext():
+            snapshot = Snapshot([*attributes(self._modules), *self.caches])
+            with as_the_user_set(), _uncompiled(), uncached(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:
+            self.leaves_traces |= snapshot.restore()
             for (store, name, _), own in zip(self._slots, before):
                 store[name] = own
 

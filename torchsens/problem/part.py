@@ -1,5 +1,6 @@
 """One of the user's functions, as a pure function that `torch.func` can transform."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torchsens.cache import Cache
 from torchsens.errors import first_line
 from torchsens.problem.capture import Capture, Theta
-from torchsens.problem.purity import check_pure
+from torchsens.problem.purity import alike, check_pure
 from torchsens.problem.recording import Recording, record
 
 FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
@@ -95,6 +96,29 @@ class Part:
         theta, time = tuple(self.capture.theta), x.new_tensor(t)
         return check_pure(self.what, lambda x: self.raw(theta, time, x), x, fixed=bool(self.rows))
 
+    def check_forgets(self, others: list["Part"], t: float) -> None:
+        """Raise if the function reads what earlier calls have left behind.
+
+        Those traces are undone after each call, so that a model with a memory would lose it.
+        """
+        x = self.trial
+
+        def call(part: Part, t: float, x: Tensor) -> Tensor:
+            return part.function(*[x.new_tensor(t)] * part.takes_time, x.clone())
+
+        def after_others() -> Tensor:
+            for part in others:
+                with contextlib.suppress(*FAILURES):  # what fails at this time is reported later
+                    call(part, t, x.roll(1, 0))
+            return call(self, 0.0, x)
+
+        value = self.capture.call(self.capture.theta, after_others)
+        if not alike(*(own.detach().to(x.dtype) for own in (self.example, value))):
+            raise ValueError(
+                f"{self.what} reads what an earlier call stored, so it changes from call to call; "
+                "make that a part of the state, or compute it afresh"
+            )
+
     def _study(self) -> _Habits:
         theta, x = tuple(self.capture.theta), self.trial
         t = x.new_zeros(())
@@ -132,6 +156,13 @@ class Part:
         args = (t, x) if self.takes_time else (x,)
         result = self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
         return result.detach() if self.recording.builds_graph else result
+
+    def attempt(self, theta: Theta, t: float, x: Tensor) -> Tensor:
+        """`raw` at states of our own making, and all NaN if the function refuses any of them."""
+        try:
+            return self.raw(theta, x.new_tensor(t), x)
+        except FAILURES:
+            return x.new_full((len(x), *self.example.shape[1:]), torch.nan)
 
     def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         """For any number of paths, with `t` of no axes or (paths,)."""

@@ -57,7 +57,7 @@ class Problem:
         self.dtype, self.device = self.x0.dtype, self.x0.device
         self.starts, self.rows = self.x0.reshape(-1, self.layout.size), 1
         owners = {"": sde if owner is None else owner, "observable.": observable}
-        self.capture = Capture(owners, self.dtype, self.device)
+        self.capture = Capture(owners, self.dtype, self.device, sde, rule)
         for name, place in self.capture.names.items():
             trained = isinstance(self.capture.sources[place], torch.nn.Parameter)
             if trained and not self.capture.theta[place].isfinite().all():
@@ -74,6 +74,10 @@ class Problem:
         # A model that draws random numbers is refused, and must not move the user's generator.
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             self._read_any_batch(observable, rule)
+            self.capture.watched = []
+            later = self.timeline.samples(1, 1)[-1] if math.isfinite(self.timeline.T) else 1.0
+            for part in self.parts if self.capture.leaves_traces else ():
+                part.check_forgets(self.parts, later)
         if math.isfinite(self.timeline.T):
             self.timeline = explore([self.f, self.g], self.timeline)
         if period:

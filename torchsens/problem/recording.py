@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.problem.capture import Capture, is_in_place, map_tensors, name_of
 from torchsens.problem.rewrites import stand_in
+from torchsens.problem.snapshot import Snapshot
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
@@ -230,7 +231,13 @@ def record(
         recorder.log.append(recorder.describe(result))
         return result, recorder
 
+    before = Snapshot(capture.watched)
     result, recorder = watch()
+    if (written := before.changed()) and recorder.sources(list(watch()[1].outsiders.values())):
+        # A second call read what the first had made of its inputs, and would go on reading it.
+        before.restore()
+        capture.caches += written
+        capture.leaves_traces = True
     if recorder.outsiders:
         # Those that are still there on a second call are closed over. The rest are made afresh
         # from plain data, and count by value.

@@ -1,0 +1,73 @@
+"""Put the user's Python state back as it was."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch.nn.utils import parametrize
+
+from torchsens.problem.holders import holds, read, write
+from torchsens.problem.reach import attributes, reach
+
+
+class Snapshot:
+    """What some holders hold now."""
+
+    def __init__(self, holders: Iterable[Any]) -> None:
+        self._contents = [(holder, read(holder)) for holder in holders]
+
+    def changed(self) -> list[Any]:
+        return [holder for holder, contents in self._contents if not holds(holder, contents)]
+
+    def restore(self) -> bool:
+        """Returns whether anything had changed."""
+        stale = [pair for pair in self._contents if not holds(*pair)]
+        for holder, contents in stale:
+            write(holder, contents)
+        return bool(stale)
+
+    @contextmanager
+    def revisited(self) -> Iterator[None]:
+        """Go back to the snapshot for a while, and then return to the present."""
+        present = Snapshot(self.changed())
+        try:
+            if present._contents:
+                self.restore()
+            yield
+        finally:
+            present.restore()
+
+
+@contextmanager
+def uncached() -> Iterator[None]:
+    """Step out of `parametrize.cached()`, whose weights are those of other parameters."""
+    before = parametrize._cache_enabled, parametrize._cache
+    parametrize._cache_enabled, parametrize._cache = 0, {}
+    try:
+        yield
+    finally:
+        parametrize._cache_enabled, parametrize._cache = before
+
+
+@contextmanager
+def left_as_found(*owners: object) -> Iterator[None]:
+    """On the way out, restore the attributes and the tensors' values of every module that these
+    models or functions reach. Within, `parametrize.cached()` has no effect.
+
+    A cache that a module fills lasts to the end of the block, so open one for each set of values.
+    """
+    modules = reach(*owners).modules
+    holders = list(attributes(modules))
+    tensors = {
+        id(own): own
+        for holder in holders
+        for own in read(holder)
+        if isinstance(own, torch.Tensor) and own.layout == torch.strided
+    }
+    snapshot = Snapshot([*holders, *tensors.values()])
+    try:
+        with uncached():
+            yield
+    finally:
+        snapshot.restore()
