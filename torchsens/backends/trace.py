@@ -61,6 +61,10 @@ def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule
         module.recompile()
         module = _make_fx(torch.func.functionalize(module), inputs)
     _simplify(module.graph)
+    # The graph is cached under its constants' values, which the user may go on to change in place.
+    for node in module.graph.find_nodes(op="get_attr"):
+        if type(constant := getattr(module, node.target)) is Tensor:
+            setattr(module, node.target, constant.detach().clone())
     return module
 
 
