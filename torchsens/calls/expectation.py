@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchsens.calls.times import read_times
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import working
+from torchsens.driving.call import isolated, working
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
+from torchsens.problem.moment import Moment
 from torchsens.problem.problem import Observable, Problem
 from torchsens.reporting.tensorboard import log_call
 from torchsens.sampling.moments import Moments
@@ -44,8 +45,9 @@ def expectation(
     """The mean of `observable` at time `T`, or in the long run if `T` is `math.inf`, as a tensor.
 
     Its backward pass is one adjoint sweep, which reaches every tensor that the model, the
-    observable or `x0` is made from. It cannot be differentiated twice. The value and the gradient
-    come from the same paths, so the gradient of a nonlinear loss has a bias of order 1 / `paths`.
+    observable or `x0` is made from, with the functions as they were at this call. It cannot be
+    differentiated twice. The value and the gradient come from the same paths, so the gradient of a
+    nonlinear loss has a bias of order 1 / `paths`.
 
     With `times`, the result has a leading axis with one row for each. The other arguments are
     those of `sensitivity`.
@@ -84,9 +86,10 @@ def expectation(
             )
         if writer is not None and call.team.leads:
             log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
+        moment = Moment(problem) if attached else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
-    rows = _Expectation.apply(average, *attached).to(problem.device)
+    rows = _Expectation.apply(average, moment, *attached).to(problem.device)
     if times is None:
         return rows[0]
     return rows[[bisect.bisect_left(schedule, time) for time in asked]]
@@ -100,8 +103,9 @@ def _differentiated(problem: Problem, x0: Start) -> Wrt:
 
 class _Expectation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, average: Average, *inputs: Tensor) -> Tensor:
-        ctx.average, ctx.likes = average, [tensor.new_empty(0) for tensor in inputs]
+    def forward(ctx: Any, average: Average, moment: Moment | None, *inputs: Tensor) -> Tensor:
+        ctx.average, ctx.moment = average, moment
+        ctx.likes = [tensor.new_empty(0) for tensor in inputs]
         return average.value.reshape(-1, *average.problem.observed).to("cpu", copy=True)
 
     @staticmethod
@@ -111,5 +115,10 @@ class _Expectation(torch.autograd.Function):
                 "torchsens.expectation has no second derivative; call backward or grad without "
                 "create_graph=True"
             )
-        gradients = ctx.average.backward(cotangent)
-        return None, *(gradient.to(like) for gradient, like in zip(gradients, ctx.likes))
+        with ctx.moment.revisited():
+            with isolated(ctx.average.team):
+                ctx.moment.check()
+            gradients = ctx.average.backward(cotangent)
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.moment.release()
+        return None, None, *(gradient.to(like) for gradient, like in zip(gradients, ctx.likes))
