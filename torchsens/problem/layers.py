@@ -34,6 +34,13 @@ def _rrelu(x: Tensor, lower: float, upper: float, training: bool, inplace: bool)
     return functional.leaky_relu(x, (lower + upper) / 2, inplace)
 
 
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    """Its own has no forward derivative, and a backward that `vmap` runs one path at a time."""
+    axes = [axis for axis in range(v.ndim) if dim == -1 or axis != dim % v.ndim]
+    norm = v.square().sum(axes, keepdim=True).sqrt() if axes else v.abs()
+    return v * (g / norm)
+
+
 def _recurrent(layer: Callable[..., Any], x: Tensor, hidden: Any, *args: Any, **kwargs: Any) -> Any:
     """It adds the input's share to the hidden state's in place, so `vmap` must map them both."""
     zero = x.new_zeros(())
@@ -48,6 +55,8 @@ def layer_stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable
         return _rrelu
     if name == "prelu":
         return _prelu
+    if name == "_weight_norm":
+        return _weight_norm
     # A packed sequence has its integer sizes where the hidden state would be.
     if name in _RECURRENT and len(args) > 1 and getattr(args[1], "dtype", None) != torch.int64:
         return functools.partial(_recurrent, function)
