@@ -26,6 +26,7 @@ def audit(problem: Problem, visits: list[Visit]) -> None:
             x = part.native(states)
             if part.recording.python_read:
                 part.watch(t, x)
+            if part.recording.python_read or problem.cramped:  # trial states may be too alike
                 part.check_pure(t, x)
             if missed := _missed(part, t, x):
                 part.recording.read_by_python("code that the recorder cannot follow", missed)
@@ -45,15 +46,15 @@ def _missed(part: Part, t: float, x: Tensor) -> frozenset[int | str]:
     """The inputs that change the result, though the function was not seen to read them."""
     theta, time, reads = tuple(part.capture.theta), x.new_tensor(t), part.recording.reads
     value, missed = part.raw(theta, time, x), set[int | str]()
-    if part.takes_time and "t" not in reads and not alike(value, part.raw(theta, 0 * time, x)):
+    if part.takes_time and "t" not in reads and not alike(value, part.attempt(theta, 0.0, x)):
         missed.add("t")
-    if "x" not in reads and not alike(value, part.raw(theta, time, part.trial[[0] * len(x)])):
+    if "x" not in reads and not alike(value, part.attempt(theta, t, part.trial[[0] * len(x)])):
         missed.add("x")
     unread = set(range(len(theta))) - reads
     if unread:
         other = tuple(
             v + (1 + v.abs()) * wiggle(v) if p in unread else v for p, v in enumerate(theta)
         )
-        if not alike(value, part.raw(other, time, x)):
+        if not alike(value, part.attempt(other, t, x)):
             missed |= unread
     return frozenset(missed)

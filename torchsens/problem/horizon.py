@@ -1,17 +1,22 @@
 """Make what is known of a model hold over the whole horizon, and not at t = 0 alone."""
 
+import contextlib
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchsens import limits
 from torchsens.cache import Cache
 from torchsens.errors import first_line, warn
-from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.capture import Theta
 from torchsens.problem.part import FAILURES, Part
 from torchsens.problem.scan import Probe, around, scan
 from torchsens.problem.timeline import Timeline
+from torchsens.problem.trial import drawn_in
 from torchsens.problem.wiggle import wiggle
+
+_NUDGE = 0.01  # of a tensor: well above rounding, and too little to change the model's rates
 
 _SCANS: Cache[tuple[Timeline, bool]] = Cache(64)
 
@@ -65,22 +70,45 @@ def _steering(part: Part) -> list[int]:
     return sorted(place for place in sources if isinstance(place, int))
 
 
-def _nudged(capture: Capture, kept: list[int]) -> Theta:
+def _nudged(part: Part) -> Theta:
     """A dose of zero, or two stages at equal rates, jump in their slope though not in value."""
-    return tuple(
-        t + 0.01 * (t.abs() + 0.1 * (t == 0)) * (1.5 + wiggle(t, place))
-        if own.requires_grad and place not in kept
-        else t
+    capture, kept = part.capture, _steering(part)
+    moves = {
+        place: _NUDGE * (t.abs() + 0.1 * (t == 0))
         for place, (t, own) in enumerate(zip(capture.theta, capture.sources))
-    )
+        if own.requires_grad and place not in kept
+    }
+    return _moved(part, moves)
+
+
+def _moved(part: Part, moves: dict[int, Tensor]) -> Theta:
+    """Theta with some tensors moved up, or else down, or not at all, as its domain allows."""
+    usual = tuple(part.capture.theta)
+    for sign in (1, -1) if moves else ():
+        theta = tuple(
+            t + sign * moves[place] * (1.5 + wiggle(t, place)) if place in moves else t
+            for place, t in enumerate(usual)
+        )
+        if part.attempt(theta, 0.0, part.trial).isfinite().ge(part.example.isfinite()).all():
+            return theta
+    return usual
+
+
+def _first_states(part: Part) -> Tensor:
+    """Three trial states in five stay near x0, and the others go farther."""
+    x = part.trial if part.rows else part.trial[:5]
+    reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
+    return drawn_in(part, 0.0, x + reach * (1 + x.abs()) * wiggle(x), x)
 
 
 def _scanned(part: Part, timeline: Timeline) -> tuple[Timeline, bool]:
-    capture, steering = part.capture, _steering(part)
+    capture = part.capture
 
     def find() -> tuple[Timeline, bool]:
+        with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
+            return scan(Probe(part, _nudged(part), _first_states(part)), timeline)
         try:
-            return scan(part, _nudged(capture, steering), timeline)
+            return scan(Probe(part, tuple(capture.theta), part.trial), timeline)
         except FAILURES as error:
             raise ValueError(
                 f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
@@ -97,13 +125,13 @@ def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
     """A time at which the function jumps, and which the tensor at `place` in theta moves."""
     if not part.timed or not timeline.breaks or place not in _steering(part):
         return None
-    theta = _nudged(part.capture, _steering(part))
+    theta, x = _nudged(part), _first_states(part)
     times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
-    left, right = around(Probe(part, theta), timeline, times, -1, 1)
+    left, right = around(Probe(part, theta, x), timeline, times, -1, 1)
     jump, size = right - left, left.abs() + right.abs()
     bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + wiggle(theta[place]))
     for change in (bump, -bump):
-        bumped = Probe(part, (*theta[:place], theta[place] + change, *theta[place + 1 :]))
+        bumped = Probe(part, (*theta[:place], theta[place] + change, *theta[place + 1 :]), x)
         left, right = around(bumped, timeline, times, -1, 1)
         gone = (((right - left).abs() < 0.1 * jump.abs()) & (jump.abs() > 1e-4 * size)).any(1)
         if gone.any():

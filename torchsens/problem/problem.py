@@ -1,5 +1,6 @@
 """The model, the observable and the starting points as pure, checked functions of `theta`."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from torchsens.problem.inputs import Start, read_start
 from torchsens.problem.part import Part
 from torchsens.problem.purity import alike
 from torchsens.problem.timeline import Timeline, read_breaks
+from torchsens.problem.trial import near, on_trial, repeated
 from torchsens.problem.wiggle import wiggle
 from torchsens.sde import Map
 
@@ -85,7 +87,7 @@ class Problem:
         if self.f.rows and self._rows_differ():
             self._tie_rows()
         self.size = self.starts.shape[1]
-        self.trial = _near(self.starts) if self.f.rows else self.f.trial
+        self.trial = self._trial_paths() if self.f.rows else self.f.trial
         self.noise_size = self.g.example.shape[-1] * self.rows
         self.observed = self.phi.example.shape[1:]
         self.conclude()
@@ -151,41 +153,47 @@ class Problem:
                 raise error from error.__cause__
 
     def _read(self, observable: Observable, rule: Observable | None, rows: int) -> None:
-        capture, t, x = self.capture, self.zero, _near(self.starts, rows)
-        d, noise_type = x.shape[1], self._model.noise_type
+        home, layout, noise_type = repeated(self.starts, rows), self.layout, self._model.noise_type
+        d, part = home.shape[1], functools.partial(Part, self.capture, rows=rows)
 
         def accepts(function: dialects.Field) -> bool:
             try:
-                return Part(capture, "g_prod", function, rows, t=t, x=x).example.shape == x.shape
+                return part("g_prod", function, t=self.zero, x=home).example.shape == home.shape
             except ValueError:
                 return False
 
         drift, diffusion = dialects.fields(self._model, d, accepts)
-        self.f = Part(
-            capture,
-            "the step" if self.dt else "the drift",
-            self.layout.drift(drift),
-            rows,
-            t=t,
-            x=x,
-        )
+
+        def build(x: Tensor) -> list[Part]:
+            return [
+                part("the step" if self.dt else "the drift", layout.drift(drift), t=self.zero, x=x),
+                part("the noise", layout.noise(diffusion), t=self.zero, x=x),
+                part("the observable", layout.of_state(observable), x=x),
+                *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
+            ]
+
+        self.parts = on_trial(build, home, is_map=bool(self.dt))
+        self.f, self.g, self.phi = self.parts[:3]
+        self.rule = self.parts[3] if rule else None
+        self.cramped = not torch.equal(self.f.trial, near(home))  # by the model's domain
         self.f.expect("(paths, d)", (d,))
-        self.g = Part(capture, "the noise", self.layout.noise(diffusion), rows, t=t, x=x)
         if noise_type == "diagonal":
             self.g.expect("(paths, d) for diagonal noise", (d,))
         elif noise_type == "scalar":
             self.g.expect("(paths, d, 1) for scalar noise", (d, 1))
         else:
             self.g.expect(f"(paths, d, m) for {noise_type} noise", (d, None))
-        self.phi = Part(capture, "the observable", self.layout.of_state(observable), rows, x=x)
         self.phi.expect("(paths,) or (paths, k)")
-        self.parts = [self.f, self.g, self.phi]
-        self.rule = (
-            Part(capture, "the step rule", self.layout.of_state(rule), rows, x=x) if rule else None
-        )
         if self.rule:
             self.rule.expect("(paths,)", ())
-            self.parts.append(self.rule)
+
+    def _trial_paths(self) -> Tensor:
+        """For a model with a batch of its own, where a path may be a copy of the whole batch."""
+        home = repeated(self.starts)
+        if not self.cramped:
+            return near(home)
+        inside = repeated(self.f.trial.reshape(-1, self.size), len(home))
+        return home + (inside - home) * wiggle(home[:, :1]).abs()
 
     def _rows_differ(self) -> bool:
         """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
@@ -251,10 +259,3 @@ class Problem:
     def observe(self, theta: Theta, x: Tensor) -> Tensor:
         """φ, always as (paths, k)."""
         return self.phi(theta, None, x).reshape(len(x), -1)
-
-
-def _near(starts: Tensor, count: int = 0) -> Tensor:
-    """Distinct states near the starts: by default, a number that no axis of the state shares."""
-    count = count or (8 if starts.shape[1] == 7 else 7)
-    starts = starts[torch.arange(count, device=starts.device) % len(starts)]
-    return starts + (0.05 + 0.05 * starts.abs()) * wiggle(starts).abs()

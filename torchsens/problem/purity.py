@@ -26,7 +26,7 @@ def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fi
         )
     kept: slice | list[int] = slice(0, None, 2) if fixed else [4, 2, 2]
     try:
-        others = 1.1 * x + 0.1
+        others = x.roll(1, 0)  # other states, and yet in the domain
         others[kept] = x[kept]
         part = function(others)[kept] if fixed else function(x[kept])
     except (RuntimeError, IndexError, ValueError, AssertionError) as error:

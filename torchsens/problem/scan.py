@@ -46,13 +46,11 @@ class _Branches(Substitute):
 class Probe:
     """One of the model's functions at a few fixed states, as a function of time."""
 
-    def __init__(self, part: Part, theta: Theta) -> None:
-        self.part, self.theta = part, theta
-        x = part.trial if part.rows else part.trial[:5]
-        reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
-        self.x = x + reach * (1 + x.abs()) * wiggle(x)
+    def __init__(self, part: Part, theta: Theta, x: Tensor, columns: int = _COLUMNS) -> None:
+        self.part, self.theta, self.x = part, theta, x
         self.mapped = not part.recording.python_read
-        self.width = part.example[: len(x)].numel()
+        self.width = len(x) * part.example[0].numel()
+        self.summed = self.width > columns
 
     def _each(self, function: Any, times: Tensor) -> Tensor:
         """`function(call, t)` for each time, where `call(t)` is the model's function."""
@@ -77,7 +75,7 @@ class Probe:
 
         def value(call: Any, t: Tensor) -> Tensor:
             numbers = call(t).reshape(-1)
-            if self.width <= _COLUMNS:
+            if not self.summed:
                 return numbers
             padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % 61))
             return padded.view(-1, 61).sum(0)
@@ -95,9 +93,9 @@ class Probe:
         return self._each(mark, times)
 
 
-def scan(part: Part, theta: Theta, timeline: Timeline) -> tuple[Timeline, bool]:
+def scan(probe: Probe, timeline: Timeline) -> tuple[Timeline, bool]:
     """The timeline with this function's findings added, and whether it has too many jumps."""
-    probe, T = Probe(part, theta), timeline.T
+    part, T = probe.part, timeline.T
     points = _POINTS if probe.mapped else _PYTHON_POINTS
     points = max(512, min(points, 2 ** (24 - probe.width.bit_length())))
     times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
