@@ -7,9 +7,10 @@ code can go round. Here they are tested on nothing but the values of the user's 
 
 import math
 
+import torch
 from torch import Tensor
 
-from torchsens.problem.horizon import explore
+from torchsens.problem.horizon import explore, explore_visited
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem, Visit
 from torchsens.problem.purity import alike
@@ -18,10 +19,11 @@ from torchsens.problem.wiggle import wiggle
 
 def audit(problem: Problem, visits: list[Visit]) -> None:
     """Correct the problem's findings, and mark it as `amended` if any was wrong."""
-    before, capture = problem.key, problem.capture
+    before, capture, timeline = problem.key, problem.capture, problem.timeline
     problem.visits = visits
     problem.visited = hash(tuple((t, x.cpu().numpy().tobytes()) for t, x in visits))
     for part in problem.parts:
+        part.visited = torch.cat([part.native(x) for _, x in visits]) if visits else None
         for t, states in visits:
             x = part.native(states)
             if part.recording.python_read:
@@ -36,10 +38,12 @@ def audit(problem: Problem, visits: list[Visit]) -> None:
             "differentiated; make it a parameter of the model's module"
         )
     problem.conclude()
-    if problem.key != before and math.isfinite(problem.timeline.T):
-        problem.timeline = explore([problem.f, problem.g], problem.timeline)
+    if problem.timed and math.isfinite(timeline.T):
+        if problem.key != before:
+            problem.timeline = explore([problem.f, problem.g], problem.timeline)
+        problem.timeline = explore_visited([problem.f, problem.g], problem.timeline)
         problem.conclude()
-    problem.amended |= problem.key != before
+    problem.amended |= problem.key != before or problem.timeline != timeline
 
 
 def _missed(part: Part, t: float, x: Tensor) -> frozenset[int | str]:

@@ -81,6 +81,7 @@ class Capture:
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
         self.moved: dict[int, Tensor] = {}  # copies of those that are on another device
         self.names: dict[str, int] = {}  # public name -> place in theta
+        self.varied: set[int] = set()  # the places that the call differentiates by
         self.needs_mode = False
         self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []  # of the modules' tensors
         for prefix, owner in owners.items():

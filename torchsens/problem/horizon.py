@@ -1,6 +1,7 @@
 """Make what is known of a model hold over the whole horizon, and not at t = 0 alone."""
 
 import contextlib
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import torch
@@ -9,16 +10,19 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.cache import Cache
 from torchsens.errors import first_line, warn
-from torchsens.problem.capture import Theta
 from torchsens.problem.part import FAILURES, Part
-from torchsens.problem.scan import Probe, around, scan
+from torchsens.problem.probes import extremes, far_probe, first_probe, steering, visited_probe
+from torchsens.problem.scan import Probe, around, scan, switches, with_breaks
 from torchsens.problem.timeline import Timeline
-from torchsens.problem.trial import drawn_in
 from torchsens.problem.wiggle import wiggle
 
-_NUDGE = 0.01  # of a tensor: well above rounding, and too little to change the model's rates
+# A forcing that visited states show counts only if it is this much faster than what was known, and
+# than the horizon. The default step has that much to spare.
+_FASTER = 2
 
-_SCANS: Cache[tuple[Timeline, bool]] = Cache(64)
+_Findings = tuple[Timeline, bool]  # and whether there were too many jumps to land on
+
+_SCANS: Cache[_Findings] = Cache(64)
 
 
 def explore(parts: list[Part], timeline: Timeline) -> Timeline:
@@ -32,25 +36,39 @@ def explore(parts: list[Part], timeline: Timeline) -> Timeline:
             part.watch(t, part.trial)
     for part in parts:
         if part.timed and not timeline.dt:
-            timeline, crowded = _scanned(part, timeline)
-            if crowded:
-                warn(
-                    f"{part.what} jumps in time more than {limits.BREAKS:,} times, so the steps do "
-                    "not land on the jumps and may miss some; name them in breaks, or interpolate"
-                )
+            timeline = _scanned(part, timeline, _from_the_start)
     for part in steered if timeline.breaks else ():
-        for t in timeline.samples(1, 256):
-            part.watch(t, part.trial)
+        _watch_pieces(part, timeline)
     return timeline
+
+
+def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Add the pulses that act only away from x0, or only on the slope by a tensor in `varied`."""
+    before = timeline
+    for part in parts:
+        if part.timed and not timeline.dt:
+            visited = part.visited is not None and _digest(part.visited)
+            timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.capture.varied))
+    for part in parts if timeline.breaks != before.breaks else ():
+        _watch_pieces(part, timeline)
+    return as_periodic(parts, timeline) if timeline.period else timeline
+
+
+def _watch_pieces(part: Part, timeline: Timeline) -> None:
+    for t in timeline.samples(1, 256) if "t" in part.recording.python_sources else ():
+        part.watch(t, part.trial)
 
 
 def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
     """Check that the model repeats after T, and see whether it jumps there."""
-    period, seamless = timeline.T, not timeline.breaks
+    period = timeline.T
+    seamless = not timeline.breaks and (timeline.seamless or not timeline.period)
     for part in (part for part in parts if part.timed):
 
         def at(*times: float, part: Part = part) -> torch.Tensor:
             theta, x = tuple(part.capture.theta), part.trial
+            if part.visited is not None:
+                return torch.stack([part.attempt(theta, t, extremes(part)) for t in times])
             return torch.stack([part.raw(theta, x.new_tensor(t), x) for t in times])
 
         times = timeline.samples(8, 8)
@@ -60,80 +78,81 @@ def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
             gaps = (at(*(t + cycles * period for t in times)) - values).abs()
             if (gaps > allowed).any():
                 raise ValueError(f"{part.what} does not repeat after period={period:g}")
-        seamless &= bool(((first - last).abs() <= allowed).all())
+        seamless &= not ((first - last).abs() > allowed).any()
     return replace(timeline, period=period, seamless=seamless)
 
 
-def _steering(part: Part) -> list[int]:
-    """The tensors that can decide where the function jumps."""
-    sources = part.recording.branches_on | part.recording.python_sources
-    return sorted(place for place in sources if isinstance(place, int))
+def _from_the_start(part: Part, timeline: Timeline) -> _Findings:
+    with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
+        return scan(first_probe(part), timeline)
+    try:
+        return scan(Probe(part, tuple(part.capture.theta), part.trial), timeline)
+    except FAILURES as error:
+        raise ValueError(
+            f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
+        ) from error
 
 
-def _nudged(part: Part) -> Theta:
-    """A dose of zero, or two stages at equal rates, jump in their slope though not in value."""
-    capture, kept = part.capture, _steering(part)
-    moves = {
-        place: _NUDGE * (t.abs() + 0.1 * (t == 0))
-        for place, (t, own) in enumerate(zip(capture.theta, capture.sources))
-        if own.requires_grad and place not in kept
-    }
-    return _moved(part, moves)
+def _from_visits(part: Part, timeline: Timeline) -> _Findings:
+    """A state need not be in the domain at all times, so a failure here is not the model's."""
+    found, crowded = timeline, False
+    with contextlib.suppress(*FAILURES):
+        probe = visited_probe(part, timeline.samples(4, 4))
+        found, crowded = scan(probe, timeline, jointly=True)
+    with contextlib.suppress(*FAILURES):
+        if "t" in part.recording.branches_on and not crowded:
+            found, crowded = with_breaks(found, switches(far_probe(part), found))
+    faster = found.rate > _FASTER * max(timeline.rate, _FASTER / timeline.T)
+    rate = found.rate if faster and not timeline.singular else timeline.rate
+    return replace(timeline, breaks=found.breaks, rate=rate), crowded
 
 
-def _moved(part: Part, moves: dict[int, Tensor]) -> Theta:
-    """Theta with some tensors moved up, or else down, or not at all, as its domain allows."""
-    usual = tuple(part.capture.theta)
-    for sign in (1, -1) if moves else ():
-        theta = tuple(
-            t + sign * moves[place] * (1.5 + wiggle(t, place)) if place in moves else t
-            for place, t in enumerate(usual)
-        )
-        if part.attempt(theta, 0.0, part.trial).isfinite().ge(part.example.isfinite()).all():
-            return theta
-    return usual
+def _digest(tensor: Tensor) -> int:
+    return hash(tensor.cpu().numpy().tobytes())
 
 
-def _first_states(part: Part) -> Tensor:
-    """Three trial states in five stay near x0, and the others go farther."""
-    x = part.trial if part.rows else part.trial[:5]
-    reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
-    return drawn_in(part, 0.0, x + reach * (1 + x.abs()) * wiggle(x), x)
-
-
-def _scanned(part: Part, timeline: Timeline) -> tuple[Timeline, bool]:
-    capture = part.capture
-
-    def find() -> tuple[Timeline, bool]:
-        with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
-            return scan(Probe(part, _nudged(part), _first_states(part)), timeline)
-        try:
-            return scan(Probe(part, tuple(capture.theta), part.trial), timeline)
-        except FAILURES as error:
-            raise ValueError(
-                f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
-            ) from error
-
+def _scanned(
+    part: Part, timeline: Timeline, find: Callable[[Part, Timeline], _Findings], *more: Hashable
+) -> Timeline:
+    """`more` is whatever else `find` depends on."""
     if part.recording.python_read:  # its signature says nothing of other times
-        return find()
-    read = [capture.theta[p] for p in sorted(part.recording.reads - {"t", "x"})]  # type: ignore[index]
-    values = tuple(hash(tensor.cpu().numpy().tobytes()) for tensor in read)
-    return _SCANS.get((part.recording.signature, values, timeline), find)
+        found, crowded = find(part, timeline)
+    else:
+        places = sorted(place for place in part.recording.reads if isinstance(place, int))
+        theta, sources = part.capture.theta, part.capture.sources
+        values = tuple((_digest(theta[p]), sources[p].requires_grad) for p in places)
+        key = part.recording.signature, values, _digest(part.trial), timeline, find, more
+        found, crowded = _SCANS.get(key, lambda: find(part, timeline))
+    if crowded:
+        warn(
+            f"{part.what} jumps in time more than {limits.BREAKS:,} times, so the steps do not "
+            "land on the jumps and may miss some; name them in breaks, or interpolate"
+        )
+    return found
 
 
 def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
     """A time at which the function jumps, and which the tensor at `place` in theta moves."""
-    if not part.timed or not timeline.breaks or place not in _steering(part):
+    if not part.timed or not timeline.breaks or place not in steering(part):
         return None
-    theta, x = _nudged(part), _first_states(part)
     times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
-    left, right = around(Probe(part, theta, x), timeline, times, -1, 1)
+    for make in (first_probe, visited_probe, far_probe)[: 1 if part.visited is None else None]:
+        with contextlib.suppress(*FAILURES):  # our own bumps may leave the domain
+            if (gone := _vanish(make(part), timeline, times, place)).any():
+                return float(times[gone][0])
+    return None
+
+
+def _vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tensor:
+    """Whether the jump at each time is gone when the tensor is bumped one way or the other."""
+    theta = probe.theta
+    left, right = around(probe, timeline, times, -1, 1)
     jump, size = right - left, left.abs() + right.abs()
     bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + wiggle(theta[place]))
     for change in (bump, -bump):
-        bumped = Probe(part, (*theta[:place], theta[place] + change, *theta[place + 1 :]), x)
-        left, right = around(bumped, timeline, times, -1, 1)
+        probe.theta = (*theta[:place], theta[place] + change, *theta[place + 1 :])
+        left, right = around(probe, timeline, times, -1, 1)
         gone = (((right - left).abs() < 0.1 * jump.abs()) & (jump.abs() > 1e-4 * size)).any(1)
         if gone.any():
-            return float(times[gone][0])
-    return None
+            break
+    return gone

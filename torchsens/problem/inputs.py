@@ -143,6 +143,7 @@ def read_wrt(wrt: Names, capture: Capture, start: Tensor, width: int) -> Wrt:
     # A tensor that the model and the observable share goes by its first name.
     chosen = {known[name]: name for name in reversed(names) if name != "x0"}
     places = tuple(reversed(chosen))
+    capture.varied.update(places)
     _check_not_upstream(capture, chosen)
     if left_out:
         _warn_of_the_rest(capture, places)
@@ -160,6 +161,7 @@ def requiring_grad(capture: Capture, x0: Start, read: frozenset[int | str], widt
     """Every tensor that is `read` and requires grad, whether it has a name or not."""
     names = {place: name for name, place in capture.names.items()}
     places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
+    capture.varied.update(places)
     return Wrt(
         tuple(names.get(place, f"closed-over tensor {place}") for place in places),
         places,

@@ -46,6 +46,7 @@ class Part:
         self.capture, self.what, self.function, self.rows = capture, what, function, rows
         self.takes_time = "t" in trial
         self.trial = trial["x"]  # (paths, d), as the function takes them
+        self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
         self.join: Callable[[Tensor], Tensor] | None = None
         self._habits = _Habits()
         self.example, self.recording = self._record(**trial)

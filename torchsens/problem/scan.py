@@ -93,34 +93,61 @@ class Probe:
         return self._each(mark, times)
 
 
-def scan(probe: Probe, timeline: Timeline) -> tuple[Timeline, bool]:
-    """The timeline with this function's findings added, and whether it has too many jumps."""
-    part, T = probe.part, timeline.T
-    points = _POINTS if probe.mapped else _PYTHON_POINTS
-    points = max(512, min(points, 2 ** (24 - probe.width.bit_length())))
-    times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
-    times = times.clamp(timeline.margin(0), T - timeline.margin(T))
+def scan(probe: Probe, timeline: Timeline, *, jointly: bool = False) -> tuple[Timeline, bool]:
+    """The timeline with this function's findings added, and whether it has too many jumps.
+
+    If the states are judged `jointly`, a step need not resolve a forcing that hardly reaches one.
+    """
+    times = _grid(probe, timeline)
     values = probe.values(times)
-    singular = _is_singular(values)
-    if singular:
-        times, values = (own[: -points // 64] for own in (times, values))
-    rounding = 100 * timeline.eps * values.abs().amax(0)
+    singular = _is_singular(values) and not jointly
+    if singular or (jointly and timeline.singular):
+        times, values = (own[: -(len(own) // 64)] for own in (times, values))
+    rounding = _rounding(timeline, values)
     found = _steep(probe, timeline, times, values, rounding)
-    if "t" in part.recording.branches_on:
-        grid = times if probe.mapped else times[:: points // _BRANCH_POINTS]
-        flips = _flips(probe, timeline, grid)
-        found = [*flips[_jumps_at(probe, timeline, flips, rounding)].tolist(), *found]
+    if "t" in probe.part.recording.branches_on:
+        found = [*_switches(probe, timeline, times, rounding), *found]
+    timeline, crowded = with_breaks(timeline, found)
+    ranges = values.amax(0) - values.amin(0)
+    if jointly and not probe.summed:
+        ranges = ranges.view(len(probe.x), -1).amax(0).repeat(len(probe.x))
+    allowed = _UNRESOLVED * ranges + 10 * rounding
+    rate = 0.0 if singular else _rate(times, values, timeline.breaks, allowed)
+    singular |= timeline.singular
+    return replace(timeline, rate=max(rate, timeline.rate), singular=singular), crowded
+
+
+def switches(probe: Probe, timeline: Timeline) -> list[float]:
+    """The jumps that a comparison of the time makes, which takes no fine scan of the values."""
+    times = _grid(probe, timeline, _BRANCH_POINTS)
+    return _switches(probe, timeline, times, _rounding(timeline, probe.values(times)))
+
+
+def with_breaks(timeline: Timeline, found: list[float]) -> tuple[Timeline, bool]:
+    """The timeline with these breaks too, unless they are too many, and whether they are."""
     # A time that the user named stands for any that was found beside it.
-    named = torch.tensor([-T, *timeline.breaks], dtype=torch.float64, device="cpu")
+    named = torch.tensor([-timeline.T, *timeline.breaks], dtype=torch.float64, device="cpu")
     found = [t for t in found if (named - t).abs().min() > 2 * timeline.margin(t)]
     breaks = timeline.merged([*timeline.breaks, *found])
     crowded = len(breaks) > max(limits.BREAKS, len(timeline.breaks))
-    breaks = timeline.breaks if crowded else breaks
-    rate = 0.0 if singular else _rate(times, values, breaks, rounding)
-    singular |= timeline.singular
-    return replace(
-        timeline, breaks=breaks, rate=max(rate, timeline.rate), singular=singular
-    ), crowded
+    return timeline if crowded else replace(timeline, breaks=breaks), crowded
+
+
+def _grid(probe: Probe, timeline: Timeline, points: int = 0) -> Tensor:
+    most, T = _POINTS if probe.mapped else _PYTHON_POINTS, timeline.T
+    points = points or max(512, min(most, 2 ** (24 - probe.width.bit_length())))
+    times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
+    return times.clamp(timeline.margin(0), T - timeline.margin(T))
+
+
+def _rounding(timeline: Timeline, values: Tensor) -> Tensor:
+    return 100 * timeline.eps * values.abs().amax(0)
+
+
+def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> list[float]:
+    stride = 1 if probe.mapped else max(1, round(len(times) / _BRANCH_POINTS))
+    flips = _flips(probe, timeline, times[::stride])
+    return flips[_jumps_at(probe, timeline, flips, rounding)].tolist()
 
 
 def _is_singular(values: Tensor) -> bool:
@@ -195,10 +222,9 @@ def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor)
     return ((right - left).abs() > 4 * beside + rounding).any(1)
 
 
-def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], rounding: Tensor) -> float:
+def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], allowed: Tensor) -> float:
     """From the longest step on which cubics follow every column, between the breaks."""
     piece = torch.bucketize(times, times.new_tensor(breaks))
-    allowed = _UNRESOLVED * (values.amax(0) - values.amin(0)) + 10 * rounding
     spacing, stride = float(times[2] - times[1]), 1
     while 6 * stride < len(times) / 4:
         count = len(times) - 6 * stride
