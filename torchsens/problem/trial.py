@@ -35,7 +35,7 @@ def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: boo
     It records the drift, the noise and the others on given states, or raises `ValueError`.
     """
     usual = _attempt(build, near(home))
-    if usual and all((part.example.abs() < _WILD).all() for part in usual):
+    if usual and all((_sizes(part) < _WILD).all() for part in usual):
         return usual
     at_home = _attempt(build, home) if usual else build(home)
     if not at_home or (usual and all(map(_is_tame, usual, at_home))):
@@ -54,9 +54,13 @@ def _attempt(build: Callable[[Tensor], list[Part]], x: Tensor) -> list[Part]:
         return []
 
 
+def _sizes(part: Part) -> Tensor:
+    return (1.0 * part.example.detach()).abs()  # an observable may be boolean
+
+
 def _is_tame(part: Part, at_home: Part) -> bool:
     """Wherever it is finite at x0."""
-    value, usual = (own.example.detach().abs().double() for own in (part, at_home))
+    value, usual = _sizes(part), _sizes(at_home)
     if value.shape != usual.shape or not usual.numel():
         return True  # a wrong shape has a message of its own
     bound = _WILD * (1 + usual.nan_to_num(0, 0, 0).max())
