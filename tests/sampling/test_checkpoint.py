@@ -6,13 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
-from tests.helpers import same
+from tests.helpers import first, same
 from tests.sampling import worker
 from tests.sampling.worker import call
-from torchsens import SDE, Estimate, Euler, Spring
+from torchsens import SDE, Estimate, Euler, Map, Spring
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
+from torchsens.problem.identity import difference, identify
+from torchsens.problem.problem import Problem
 from torchsens.sampling.sampler import Sampler
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -198,3 +202,41 @@ def test_an_old_run_is_saved_as_version_3_and_remembers_its_beginning(version, t
     drawn.clear()
     same(call("sensitivity", tol=0.004, checkpoint=path), extended, rtol=0)
     assert not drawn
+
+
+def forced_by(forcing):
+    return SDE(lambda t, x: forcing(t) - x, 0.1), first
+
+
+def looked_up(n):
+    table = torch.tensor([0, 0, n])
+    return forced_by(lambda t: table[(1.2 * t).long()])
+
+
+def one_knot(n):
+    values = np.ones(200)
+    values[150] = n
+    return forced_by(lambda t: float(np.interp(float(t), np.linspace(0, 2, 200), values)))
+
+
+FAMILIES = {
+    "dt": lambda n: (Map(torch.sin, 0.1, dt=1 / n), first),
+    "kind": lambda n: ((SDE, Map)[n - 1](torch.sin, 0.1), first),
+    "late dose": lambda n: forced_by(lambda t: n * (t > 1)),
+    "integer table": looked_up,
+    "one knot in NumPy": one_knot,
+    "Python pulse": lambda n: forced_by(lambda t: n * (1.5 < float(t) < 1.502)),
+    "far threshold": lambda n: (SDE(torch.neg, 1.0), lambda x: x[:, 0] > 1000 + n),
+    "swapped": lambda n: (SDE(torch.neg, 1.0), lambda x: (x > 99.0 * n) + 2 * (x > 198.0 / n)),
+    "NumPy threshold": lambda n: (
+        SDE(torch.neg, 1.0),
+        lambda x: torch.from_numpy(x.numpy() > 28 + 2 * n),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_models_that_differ_only_late_or_far_away_are_told_apart(name):
+    one, again, other = (identify(Problem(*FAMILIES[name](n), [0.0], T=2.0)) for n in (1, 1, 2))
+    stored = json.loads(json.dumps(one))
+    assert not difference(stored, again) and difference(stored, other)

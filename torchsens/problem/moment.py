@@ -69,9 +69,8 @@ def _same_code(part: Part) -> bool:
 
     def signature() -> str:
         with torch.enable_grad():
-            return record(part.capture, part.what, part.function, **inputs, x=part.trial)[
-                1
-            ].signature
+            _, recording = record(part.capture, part.what, part.function, **inputs, x=part.trial)
+        return recording.signature
 
     now = signature()
     return now == part.recording.signature or now != signature()

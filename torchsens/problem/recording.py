@@ -8,6 +8,7 @@ values, or a new instance of the same model, find the old one.
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
-from torchsens.problem.capture import Capture, is_in_place, map_tensors, name_of
+from torchsens.problem.arithmetic import ARITHMETIC
+from torchsens.problem.capture import Capture, as_real, is_in_place, map_tensors, name_of
 from torchsens.problem.rewrites import stand_in
 from torchsens.problem.snapshot import Snapshot
 
@@ -39,6 +41,15 @@ _SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "full_like", "size", "di
 _SHAPE_FROM_SECOND = {"expand_as", "view_as", "reshape_as", "type_as", "to"}
 # The place from which their arguments are plain numbers.
 _NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1, "new_full": 1}
+# The place from which their arguments are the numbers to put in a tensor.
+_MAKES_CONSTANT = {
+    "tensor": 0,
+    "as_tensor": 0,
+    "new_tensor": 1,
+    "full": 1,
+    "full_like": 1,
+    "new_full": 2,
+}
 _STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _WRAPS = {"remainder", "fmod", "__mod__", "frac"}
 
@@ -63,6 +74,8 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
 class Recording:
     signature: str = ""
     numbers: list[float] = field(default_factory=list)  # the plain floats among the arguments
+    operands: list[float] = field(default_factory=list)  # the plain numbers in its arithmetic
+    tables: list[Tensor] = field(default_factory=list)  # the integer and boolean tensors it reads
     reads: Sources = frozenset()  # what the result depends on
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
@@ -82,6 +95,12 @@ class Recording:
         self.branches_on |= other.branches_on
         self.changes_input |= other.changes_input
         self.builds_graph |= other.builds_graph
+
+
+def _numbers(tree: Any) -> list[float]:
+    if isinstance(tree, list | tuple):
+        return [number for item in tree for number in _numbers(item)]
+    return [float(tree)] if isinstance(tree, Real) and not isinstance(tree, bool) else []
 
 
 def _plain(tensor: Tensor) -> Tensor:
@@ -149,6 +168,11 @@ class _Recorder(TorchFunctionMode):
     def made_afresh(self) -> bool:
         return any(tensor.is_floating_point() for tensor in self.outsiders.values())
 
+    def is_remembered_in(self, later: "_Recorder") -> bool:
+        """Whether a later call used what this one made of its inputs, as a tensor or a number."""
+        skipped = self.recording.python_sources - later.recording.python_sources
+        return bool(skipped or self.sources(list(later.outsiders.values())))
+
     def describe(self, value: Any) -> str:
         if isinstance(value, Tensor):
             return self._labels.get(id(_plain(value)), "?")
@@ -171,6 +195,10 @@ class _Recorder(TorchFunctionMode):
                 self.written.add(target)
                 return given[0]
         self.log.append(f"{name}{self.describe(args)}{self.describe(kwargs)}")
+        if name in ARITHMETIC or name in _MAKES_CONSTANT:
+            self.recording.operands += _numbers(
+                [args[_MAKES_CONSTANT.get(name, 0) :], *kwargs.values()]
+            )
         rewritten = stand_in(name, func, args, kwargs)
         self.rewritten |= rewritten is not None
         result = (rewritten or func)(*args, **kwargs)
@@ -233,8 +261,7 @@ def record(
 
     before = Snapshot(capture.watched)
     result, recorder = watch()
-    if (written := before.changed()) and recorder.sources(list(watch()[1].outsiders.values())):
-        # A second call read what the first had made of its inputs, and would go on reading it.
+    if (written := before.changed()) and recorder.is_remembered_in(watch()[1]):
         before.restore()
         capture.caches += written
         capture.leaves_traces = True
@@ -261,6 +288,11 @@ def record(
         )
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
+    recording.tables = [
+        as_real(own)
+        for own in recorder.outsiders.values()
+        if not own.is_floating_point() and recorder.describe(own) in recorder.read
+    ]
     recording.builds_graph = getattr(result, "requires_grad", False)
     recording.signature = hashlib.sha256("\n".join(recorder.log).encode()).hexdigest()
     return result, recording

@@ -49,8 +49,9 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 did not tell a map from an SDE."""
-    return content | {"identity": content["identity"] | {"dt": UNKNOWN}}
+    """Version 2 did not tell a map from an SDE, and knew each function at one time only."""
+    added = ["dt", *(f"{role}.throughout" for role in ("drift", "noise", "observable", "rule"))]
+    return content | {"identity": content["identity"] | dict.fromkeys(added, UNKNOWN)}
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
