@@ -49,3 +49,11 @@ def test_a_periodic_pulse_that_acts_only_away_from_x0():
         total += x * (step >= 90_000) / 10_000
     estimate = stationary(SDE(drift, 0.1), first, [0.0], period=1.0, wrt=[], tol=0.05, seed=0)
     assert float(estimate.value) == pytest.approx(total, abs=0.1)
+
+
+def test_a_parameter_that_moves_such_a_pulse_is_refused():
+    def drift(m, t, y):
+        return 5 - 100 * ((t > m.start) & (t < 1.915)) * (y - 5).relu()
+
+    with pytest.raises(ValueError, match="'start' moves the time"):
+        sensitivity(Model(drift, faint, start=1.905), first, [0.0], 2.0, **OPTIONS)

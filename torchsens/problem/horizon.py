@@ -97,8 +97,7 @@ def _from_visits(part: Part, timeline: Timeline) -> _Findings:
     """A state need not be in the domain at all times, so a failure here is not the model's."""
     found, crowded = timeline, False
     with contextlib.suppress(*FAILURES):
-        probe = visited_probe(part, timeline.samples(4, 4))
-        found, crowded = scan(probe, timeline, jointly=True)
+        found, crowded = scan(visited_probe(part, timeline), timeline, jointly=True)
     with contextlib.suppress(*FAILURES):
         if "t" in part.recording.branches_on and not crowded:
             found, crowded = with_breaks(found, switches(far_probe(part), found))
@@ -136,9 +135,11 @@ def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
     if not part.timed or not timeline.breaks or place not in steering(part):
         return None
     times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
-    for make in (first_probe, visited_probe, far_probe)[: 1 if part.visited is None else None]:
+    probes = [first_probe(part)]
+    probes += [] if part.visited is None else [visited_probe(part, timeline), far_probe(part)]
+    for probe in probes:
         with contextlib.suppress(*FAILURES):  # our own bumps may leave the domain
-            if (gone := _vanish(make(part), timeline, times, place)).any():
+            if (gone := _vanish(probe, timeline, times, place)).any():
                 return float(times[gone][0])
     return None
 

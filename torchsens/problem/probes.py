@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsens.problem.capture import Theta
 from torchsens.problem.part import Part
 from torchsens.problem.scan import Probe
+from torchsens.problem.timeline import Timeline
 from torchsens.problem.trial import drawn_in, repeated, scattered
 from torchsens.problem.wiggle import wiggle
 
@@ -30,13 +31,13 @@ def first_probe(part: Part) -> Probe:
     return Probe(part, _nudged(part, trained - {*steering(part)}, _NUDGE), x)
 
 
-def visited_probe(part: Part, times: list[float]) -> Probe:
+def visited_probe(part: Part, timeline: Timeline) -> Probe:
     """Where paths have been, with the tensors nudged that the call differentiates by.
 
-    The domain may move, so the states are brought inside it at each of `times`.
+    The domain may move, so the states are brought inside it at some times across the horizon.
     """
     x = extremes(part)
-    for t in times:
+    for t in timeline.samples(4, 4):
         x = drawn_in(part, t, x, repeated(part.trial, len(x)))
     return Probe(part, _nudged(part, part.capture.varied, _NUDGE), x, _COLUMNS)
 
