@@ -114,7 +114,8 @@ class Part:
             return call(self, 0.0, x)
 
         value = self.capture.call(self.capture.theta, after_others)
-        if not alike(*(own.detach().to(x.dtype) for own in (self.example, value))):
+        alone = self.raw(tuple(self.capture.theta), x.new_zeros(()), x)
+        if not alike(alone, value.detach().to(x.dtype)):
             raise ValueError(
                 f"{self.what} reads what an earlier call stored, so it changes from call to call; "
                 "make that a part of the state, or compute it afresh"
