@@ -41,21 +41,19 @@ _LIBRARIES = (
 
 class Reach(NamedTuple):
     modules: list[nn.Module]
-    tensors: list[Tensor]
     holders: list[Any]  # all other state, the modules' attributes included
 
 
 def reach(*roots: object) -> Reach:
-    found, room = Reach([], [], []), _MOST_OBJECTS
-    queue, seen = deque(roots), {id(UNBOUND): UNBOUND}
+    found, room = Reach([], []), _MOST_OBJECTS
+    queue: deque[Any] = deque(roots)
+    seen = {id(UNBOUND): UNBOUND}  # kept alive, so that no id is used twice
     while queue:
         value = queue.popleft()
         if type(value) in _ATOMS or id(value) in seen:
             continue
         seen[id(value)] = value
-        if isinstance(value, Tensor):
-            found.tensors.append(value)
-        elif isinstance(value, nn.Module):
+        if isinstance(value, nn.Module):
             found.modules.append(value)
             queue.extend([*value._modules.values(), *_parts(value)])
         elif _is_holder(value):
@@ -65,8 +63,8 @@ def reach(*roots: object) -> Reach:
             if isinstance(value, (*CONTAINERS, Variables)):
                 queue.extend(read(value))
             elif is_memo(value):
-                queue.append(value.__wrapped__)
-        elif room > 0:
+                queue.append(inspect.unwrap(value))
+        elif room > 0 and not isinstance(value, Tensor):
             queue.extend(_parts(value))
     return found
 

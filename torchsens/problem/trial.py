@@ -40,7 +40,7 @@ def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: boo
     at_home = _attempt(build, home) if usual else build(home)
     if not at_home or (usual and all(map(_is_tame, usual, at_home))):
         return usual
-    moves = [*_plain_moves(home), *_own_move(*at_home[:2], is_map)]
+    moves = [*_plain_moves(home), *_own_move(at_home[0], at_home[1], is_map)]
     for x in (home + share * move for share in _SHARES for move in moves):
         if (parts := _attempt(build, x)) and all(map(_is_tame, parts, at_home)):
             return parts
