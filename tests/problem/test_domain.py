@@ -28,6 +28,12 @@ DOMAINS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _validating(monkeypatch):
+    """`torch.compile`, which other tests use, turns this off for the whole process."""
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
+
+
 def relaxing(name):
     """Toward a point that is a thousandth away, with the same sum."""
     x0, zero = DOMAINS[name]
