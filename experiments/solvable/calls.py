@@ -1,0 +1,171 @@
+"""The default calls on a case, each turned into a judged record."""
+
+import math
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchsens
+from experiments.solvable import judge
+from experiments.solvable.cases import Case
+from experiments.solvable.chance import Chance
+from experiments.solvable.exact import Exact, solve, table
+from experiments.solvable.judge import Outcome
+from experiments.solvable.models import Model
+
+Record = dict[str, Any]
+Call = Callable[[Model, float, Exact, Tensor], Outcome]
+
+MAX_SECONDS = 20
+# `tol` is this share of the gradient. A gradient far below the statistic's spread or its terms
+# would be dear to resolve, so it counts as at least the given shares of them.
+ACCURACY, LEAST_OF_SPREAD, LEAST_OF_TERMS = 0.03, 0.5, 0.2
+# These resolve a gradient as large as the spread to 2 or 3%. A long path is worth about eight.
+PATHS, LONG_PATHS = 2048, 256
+# `expectation` states no error, so it is repeated with other seeds for its spread: a few times,
+# and more if it still looks off, so that no call is blamed for a spread that came out small.
+REPEATS = (4, 24)
+# By how much the logarithm of each factor moves, before each call of `expectation`. The pilots
+# are meant to be kept over the small changes, and to run again after the large one.
+CHANGES = {"first": 0.0, "small change": 0.03, "large change": 0.4, "last change": 0.03}
+COUNT_THEIR_BIAS = ("stationary", "mlmc")
+
+
+def schedule(case: Case) -> list[tuple[str, str]]:
+    """The name and the stage of each call, in order."""
+    names = ["sensitivity"] + ["stationary"] * case.system.settles + ["mlmc"] * (not case.system.dt)
+    trained = "expectation, " + ("long run" if math.isinf(case.trained_T) else "finite T")
+    return [(name, "") for name in names] + [(trained, stage) for stage in CHANGES]
+
+
+def blank(case: Case, place: int) -> Record:
+    name, stage = schedule(case)[place]
+    return {"seed": case.seed, "call": name, "stage": stage, "traits": case.description}
+
+
+def run(case: Case) -> Iterator[Record]:
+    """Make each call of the schedule, all on one model object."""
+    model, chance = Model(case), Chance(f"changes {case.seed}")
+    for place, (name, stage) in enumerate(schedule(case)):
+        record = blank(case, place)
+        if stage:
+            record["new_start"] = _change(model, chance, stage)
+            yield record | _judged(model, _expectation, case.trained_T, name)
+        else:
+            T = math.inf if name == "stationary" else case.T
+            yield record | _judged(model, partial(_estimate, name), T, name)
+
+
+def _change(model: Model, chance: Chance, stage: str) -> bool:
+    """Change the parameters, and perhaps the start. Returns whether that changed."""
+    for panel in model.panels if CHANGES[stage] else []:
+        panel.turn(lambda: math.exp(chance.choice([-1, 1]) * CHANGES[stage]))
+    moves = stage == "last change" and chance.happens(0.5)
+    if moves:
+        model.z0 = chance.signed(len(model.z0))
+    return moves
+
+
+def _judged(model: Model, call: Call, T: float, name: str) -> Record:
+    exact = solve(model, T)
+    # A map has no step to leave out, but a long run of `expectation` leaves out its window too.
+    biased = name not in COUNT_THEIR_BIAS and (not model.case.system.dt or math.isinf(T))
+    allowed = judge.allowance(model.case, exact, biased)
+    began, cpu = time.perf_counter(), time.process_time()
+    try:
+        outcome = call(model, T, exact, allowed)
+    except Exception as error:
+        record = {
+            "verdict": judge.verdict_on_error(error),
+            "error": f"{type(error).__name__}: {error}",
+            "traceback": traceback.format_exc(),
+        }
+    else:
+        record = _numbers(model, outcome, exact, allowed)
+        if name in COUNT_THEIR_BIAS and record["verdict"] in (judge.RIGHT, judge.WRONG):
+            record["within_two"] = judge.within_two_errors(outcome, exact, allowed)
+    return record | {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
+
+
+def _numbers(model: Model, outcome: Outcome, exact: Exact, allowed: Tensor) -> Record:
+    columns = ["value"]
+    for name, parameter in model.parameters().items():
+        columns += [f"{name}[{i}]" for i in range(len(parameter))] if parameter.ndim else [name]
+    names = [f"{own.name}: {column}" for own in model.case.statistics for column in columns]
+    fields = {
+        "got": outcome.numbers,
+        "error": outcome.errors,
+        "exact": exact.answer,
+        "allowed": allowed,
+        "off": judge.is_off(outcome, exact, allowed),
+    }
+    rows = zip(names, *(own.flatten().tolist() for own in fields.values()))
+    return {
+        "verdict": judge.verdict(outcome, exact, allowed),
+        "entries": [dict(zip(["name", *fields], row)) for row in rows],
+        "converged": outcome.converged,
+        "warnings": outcome.warnings,
+        "settings": outcome.settings,
+    }
+
+
+def _hearing(call: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """The call's result, and its warnings of the class `TrustWarning`."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [str(w.message) for w in heard if issubclass(w.category, torchsens.TrustWarning)]
+
+
+def _period(model: Model, T: float) -> dict[str, float | None]:
+    return {"period": model.case.system.period} if math.isinf(T) else {}
+
+
+def _estimate(name: str, model: Model, T: float, exact: Exact, allowed: Tensor) -> Outcome:
+    floor = torch.maximum(LEAST_OF_SPREAD * exact.spread, LEAST_OF_TERMS * exact.terms)
+    sizes = torch.maximum(exact.answer.abs(), floor + judge.LEAST_TERMS * exact.units)
+    asked = {"tol": ACCURACY * float(sizes[:, 1:].max())}
+    if name == "sensitivity" and model.case.seed % 2:
+        asked = {"paths": PATHS}
+    options = asked | (_period(model, T) or {"T": T}) | {"max_seconds": MAX_SECONDS}
+    call = partial(getattr(torchsens, name), model.sde, model.observable, model.x0, **options)
+    estimate, heard = _hearing(partial(call, seed=model.case.seed, progress=False))
+    names = model.parameters()
+    return Outcome(
+        table(estimate.value, [estimate.grad[own] for own in names]),
+        table(estimate.value_stderr, [estimate.grad_stderr[own] for own in names]),
+        estimate.converged,
+        heard,
+        estimate.to_dict()["settings"] | asked | {"backend": estimate.backend},
+    )
+
+
+def _expectation(model: Model, T: float, exact: Exact, allowed: Tensor) -> Outcome:
+    parameters = list(model.parameters().values())
+    paths = LONG_PATHS if math.isinf(T) else PATHS
+    # The present answer tells the stages apart, so that each has seeds of its own.
+    seeds = Chance(f"{model.case.seed} {float(exact.answer[0, 0]):.6g}")
+
+    def once() -> Tensor:
+        options = _period(model, T) | {"seed": seeds.getrandbits(31), "progress": False}
+        mean = torchsens.expectation(
+            model.sde, model.observable, model.x0, T, paths=paths, **options
+        )
+        slopes = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+        return torch.cat([table(own, list(slopes(own, parameters))) for own in mean.reshape(-1)])
+
+    numbers, heard = _hearing(once)
+    outcome, repeats = Outcome(numbers, torch.zeros_like(numbers), warnings=heard), []
+    for count in REPEATS:
+        if not judge.is_off(outcome, exact, allowed).any():
+            break
+        repeats += [_hearing(once)[0] for _ in range(count)]
+        outcome.errors = torch.stack(repeats).std(0)
+    outcome.settings = {"paths": paths, "repeats": len(repeats)}
+    return outcome

@@ -1,0 +1,57 @@
+"""Exact answers, in float64, from a system's law. No path is simulated."""
+
+import copy
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from experiments.solvable.cases import GAIN
+
+if TYPE_CHECKING:
+    from experiments.solvable.models import Model
+
+
+class Exact(NamedTuple):
+    """Each field has a row for each statistic: its value, then its slope by each entry."""
+
+    answer: Tensor
+    # The size of the terms that an entry is made of, which is larger than it where they cancel:
+    # the statistic's largest response to a relative change of any knob, in the entry's units.
+    terms: Tensor
+    # The statistic's standard deviation over the paths, in the entry's units.
+    spread: Tensor
+    # What turns a response to a knob's factor into the entry's units.
+    units: Tensor
+
+
+def table(value: Tensor, slopes: list[Tensor]) -> Tensor:
+    """A value and its slopes by each parameter, laid out as `Exact.answer` is."""
+    rows = value.numel()
+    return torch.cat([own.detach().double().reshape(rows, -1) for own in [value, *slopes]], 1)
+
+
+def solve(model: "Model", T: float) -> Exact:
+    """At the model's present parameters and start. T may be infinite."""
+    case, panels = model.case, copy.deepcopy(model.panels).double()
+    parameters = list(panels.parameters())
+    dialled = {knob: factor for panel in panels for knob, factor in panel().items()}
+    knobs = [*case.system.knobs, GAIN]
+    # One more factor on each knob and on the start, to measure the response to it.
+    probes = torch.ones(len(knobs) + 1, dtype=torch.float64, requires_grad=True)
+    factors = {knob: probe * dialled.get(knob, 1.0) for knob, probe in zip(knobs, probes)}
+
+    def slopes(output: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+        return list(torch.autograd.grad(output, inputs, retain_graph=True, materialize_grads=True))
+
+    total = sum(factor.sum() for factor in dialled.values())
+    units = table(torch.ones(()), slopes(total, parameters)).abs()
+    rows = []
+    for statistic in case.statistics:
+        direction = factors[GAIN] * statistic.direction
+        law = case.system.law(factors, probes[-1] * model.z0, T, direction)
+        value = statistic.moment(law)
+        responses, *own = slopes(value, [probes, *parameters])
+        deviation = (statistic.moment(law, 2) - value**2).detach().clamp(min=0).sqrt()
+        rows.append((table(value, own), responses.abs().max() * units, deviation * units, units))
+    return Exact(*map(torch.cat, zip(*rows)))

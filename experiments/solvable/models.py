@@ -1,0 +1,119 @@
+"""A case, written as a user would write it."""
+
+import torch
+from torch import Tensor, nn
+
+import torchsens
+from experiments.solvable.cases import GAIN, Case
+from experiments.solvable.charts import PLAIN
+from experiments.solvable.habits import Kit
+from experiments.solvable.parameters import Panel
+from experiments.solvable.systems import Factors, scale_rows
+
+
+class Equation(nn.Module):
+    def __init__(self, case: Case, panel: Panel) -> None:
+        super().__init__()
+        self.system, self.chart, self.panel = case.system, case.chart, panel
+        self.kit = Kit(case.system.constants | {"units": case.units}, case.habits, case.dtype)
+
+    def factors(self) -> Factors:
+        return dict.fromkeys(self.system.knobs, 1.0) | self.panel()
+
+    def velocity(self, t: Tensor | None, x: Tensor, ito: bool = False) -> Tensor:
+        units, factors = self.kit.constant("units"), self.factors()
+        z = self.chart.inverse(x / units)
+        drift = self.chart.push(z, self.system.drift(t, z, factors, self.kit))
+        if ito and self.chart is not PLAIN:
+            variances = self.system.noise(t, factors, self.kit).square().sum(1)
+            drift = drift + self.chart.curvature(z, variances) / 2
+        return units * drift
+
+
+class Autonomous(Equation):
+    def forward(self, x: Tensor) -> Tensor:
+        return self.velocity(None, x)
+
+
+class Forced(Equation):
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.velocity(t, x)
+
+
+class TorchSDE(Equation):
+    def __init__(self, case: Case, panel: Panel) -> None:
+        super().__init__(case, panel)
+        self.sde_type = case.form
+        if case.system.diagonal_noise and case.chart.entrywise:
+            self.noise_type = "diagonal"
+        elif case.chart is PLAIN:
+            self.noise_type = "additive"
+        else:
+            self.noise_type = "scalar" if case.system.constants["G"].shape[1] == 1 else "general"
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.velocity(t, y, ito=self.sde_type == "ito")
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        units, G = self.kit.constant("units"), self.system.noise(t, self.factors(), self.kit)
+        z = self.chart.inverse(y / units)
+        if self.noise_type == "diagonal":
+            return (units * self.chart.push(z, G.diagonal())).expand_as(y)
+        columns = units * self.chart.push(z[:, None], G.T.expand(len(y), -1, -1))
+        return columns.transpose(1, 2)
+
+
+class Observable(nn.Module):
+    def __init__(self, case: Case, panel: Panel) -> None:
+        super().__init__()
+        self.statistics, self.chart, self.panel = case.statistics, case.chart, panel
+        directions = torch.stack([own.direction for own in case.statistics])
+        self.register_buffer("directions", directions.to(case.dtype))
+        self.register_buffer("units", case.units.to(case.dtype))
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.chart.inverse(x / self.units)
+        sums = self.panel().get(GAIN, 1.0) * (z @ self.directions.T)
+        values = [own(s) for own, s in zip(self.statistics, sums.unbind(1))]
+        return values[0] if len(values) == 1 else torch.stack(values, 1)
+
+
+class Model:
+    """The objects that a call is given. Its parameters and its start may be changed."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.z0 = case, case.z0
+        has_sigma = case.form in ("SDE", "Map")
+        apart = [GAIN, "noise"] if has_sigma else [GAIN]
+        own = Panel(
+            [dial for dial in case.dials if dial.knob not in apart], case.dtype, case.packed
+        )
+        others = [Panel([d for d in case.dials if d.knob == knob], case.dtype) for knob in apart]
+        self.panels = nn.ModuleList([own, *others])
+        self.observable = Observable(case, others[0])
+        self.sde = _with_sigma(case, own, others[1]) if has_sigma else TorchSDE(case, own)
+
+    @property
+    def x0(self) -> Tensor:
+        return (self.case.units * self.case.chart.forward(self.z0)).to(self.case.dtype)
+
+    def parameters(self) -> dict[str, nn.Parameter]:
+        """Under the names that a call gives them, in the order of the panels."""
+        named = [*self.sde.named_parameters(), *self.observable.named_parameters("observable")]
+        names = {id(parameter): name for name, parameter in named}
+        return {names[id(parameter)]: parameter for parameter in self.panels.parameters()}
+
+
+def _with_sigma(case: Case, panel: Panel, noise: Panel) -> nn.Module:
+    system = case.system
+    G = scale_rows(system.constants["G"], case.units).to(case.dtype)
+    if noise.dials:
+        sigma = noise.noise
+    elif not G.any():
+        sigma = 0.0
+    else:
+        sigma = G.diagonal().clone() if system.diagonal_noise else G
+    function = (Forced if system.timed else Autonomous)(case, panel)
+    return (
+        torchsens.Map(function, sigma, system.dt) if system.dt else torchsens.SDE(function, sigma)
+    )
