@@ -8,7 +8,7 @@ from torch import Tensor
 
 from experiments.solvable.chance import Chance
 from experiments.solvable.charts import CHARTS, PLAIN, Chart
-from experiments.solvable.habits import PRODUCTS, Habits
+from experiments.solvable.habits import PRODUCTS, SPELLED_OUT, Habits
 from experiments.solvable.linear import draw_map, draw_sde
 from experiments.solvable.parameters import Dial, draw_dial
 from experiments.solvable.rotation import rotate
@@ -19,6 +19,8 @@ from experiments.solvable.wells import draw_well
 FAMILIES = {draw_sde: 7, draw_map: 1.5, draw_well: 1.5}
 SIZES = {1: 2, 2: 5, 3: 3, 4: 2, 5: 0.5, 6: 0.5}
 MOST_ENTRIES = 4
+# People write a matrix out term by term only if it is small.
+LARGEST_SPELLED_OUT = 3
 # `float(t)` takes the slow backend, on which a stiffer model would only run out of time.
 STIFFEST_UNFUSED = 10
 GAIN = "gain"  # the observable's knob, which multiplies the argument of each statistic
@@ -36,9 +38,14 @@ class Case:
     dials: list[Dial]
     packed: bool  # whether the model's parameters are one vector
     statistics: list[Statistic]
+    start: str
     z0: Tensor
     T: float
     trained_T: float  # the horizon of `expectation`
+
+    @property
+    def has_units(self) -> bool:
+        return bool((self.units != 1).any())
 
     @property
     def description(self) -> str:
@@ -48,8 +55,8 @@ class Case:
             f"d={self.system.size}",
             f"stiffness {self.system.stiffness:.0f}",
             *([self.chart.name] if self.chart is not PLAIN else []),
-            *([scaled] if (self.units != 1).any() else []),
-            *([] if self.z0.any() else ["from the origin"]),
+            *([scaled] if self.has_units else []),
+            f"from {self.start}",
             f"T={self.T:.2g}",
             self.form,
             str(self.dtype).removeprefix("torch."),
@@ -67,18 +74,23 @@ def draw(seed: int) -> Case:
     size = system.size
     chart = PLAIN if system.dt else chance.weighted(CHARTS)
     units = 10 ** chance.between(-3, 3, size) if chance.happens(0.5) else torch.ones(size).double()
-    z0 = chance.signed(size) * chance.happens(0.8)
+    start = chance.weighted({"anywhere": 3, "the origin": 1, "the long-run mean": system.settles})
+    z0, factors = chance.signed(size) * (start == "anywhere"), dict.fromkeys(system.knobs, 1.0)
+    if start == "the long-run mean":  # which leaves a mode with no noise unexcited
+        settled = [system.law(factors, z0, math.inf, axis) for axis in torch.eye(size).double()]
+        z0 = torch.stack([law.weights @ law.means for law in settled])
 
     def laws(direction: Tensor) -> list[Law]:
-        factors = dict.fromkeys(system.knobs, 1.0)
         return [
             system.law(factors, z0, own, direction) for own in [T, *[math.inf] * system.settles]
         ]
 
-    statistics = [draw_statistic(chance, size, laws) for _ in range(1 + chance.happens(0.3))]
+    # The first coordinate is the slow one, which most knobs reach.
+    coordinates = [0, chance.randrange(size)][: 1 + chance.happens(0.35)]
+    statistics = [draw_statistic(chance, size, own, laws) for own in coordinates]
     form = _form(chance, system, chart)
     habits = Habits(
-        product=chance.choice(PRODUCTS),
+        product=chance.choice(PRODUCTS + SPELLED_OUT * (size <= LARGEST_SPELLED_OUT)),
         buffers=chance.happens(0.5),
         autograd=system.has_energy and chance.happens(0.4),
         float_time=system.timed and system.stiffness < STIFFEST_UNFUSED and chance.happens(0.3),
@@ -94,6 +106,7 @@ def draw(seed: int) -> Case:
         dials=_dials(chance, system, form, units, statistics),
         packed=chance.happens(0.3),
         statistics=statistics,
+        start=start,
         z0=z0,
         T=T,
         trained_T=math.inf if system.settles and chance.happens(0.6) else T,

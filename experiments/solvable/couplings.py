@@ -76,7 +76,9 @@ def langevin(chance: Chance, rates: Tensor) -> Coupling:
         "friction": block(1, 1, -friction * eye),
     }
     velocity = (torch.arange(2 * count) >= count).double()
-    return Coupling("Langevin", parts, 1 - velocity, friction**0.5 * velocity)
+    return Coupling(
+        "Langevin (positions get no noise)", parts, 1 - velocity, friction**0.5 * velocity
+    )
 
 
 Shape = Callable[[Chance, Tensor], Coupling]

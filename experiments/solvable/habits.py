@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-PRODUCTS = ("matmul", "einsum", "nn.Linear", "unbind and stack", "writes into zeros_like")
+PRODUCTS = ("matmul", "einsum", "nn.Linear")
+SPELLED_OUT = ("unbind and stack", "writes into zeros_like")
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,12 @@ class Kit(nn.Module):
                 return self.layers[name](z)
             case "unbind and stack":
                 parts = z.unbind(-1)
-                zero = torch.zeros_like(parts[0])
-                terms = [[a * part for a, part in zip(row, parts) if a] for row in self.rows[name]]
-                return torch.stack([sum(own, zero) for own in terms], -1)
+                rows = [_dot(row, parts.__getitem__) for row in self.rows[name]]
+                return torch.stack(rows, -1)
         product = torch.zeros_like(z)
         for i, row in enumerate(self.rows[name]):
             if any(row):
-                product[:, i] = sum(a * z[:, j] for j, a in enumerate(row) if a)
+                product[:, i] = _dot(row, lambda j: z[:, j])
         return product
 
 
@@ -68,6 +68,11 @@ def force(energy: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     with torch.enable_grad():
         z = z if z.requires_grad else z.detach().requires_grad_()
         return -torch.autograd.grad(energy(z).sum(), z, create_graph=True)[0]
+
+
+def _dot(row: list[float], column: Callable[[int], Tensor]) -> Tensor:
+    terms = [a * column(j) for j, a in enumerate(row) if a] or [torch.zeros_like(column(0))]
+    return sum(terms[1:], terms[0])
 
 
 def _layer(matrix: Tensor) -> nn.Linear:

@@ -1,7 +1,7 @@
 """Linear SDEs and maps, whose laws are normal."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from experiments.solvable.chance import Chance
 from experiments.solvable.couplings import COUPLINGS, spread_rates, symmetric
 from experiments.solvable.forcing import SIGNALS, Signal
 from experiments.solvable.habits import Kit, force
-from experiments.solvable.systems import Factors, Law, System
+from experiments.solvable.systems import Factors, Law, System, scaled
 
 
 @dataclass(kw_only=True)
@@ -23,13 +23,24 @@ class Linear(System):
 
     def drift(self, t: Tensor, z: Tensor, factors: Factors, kit: Kit) -> Tensor:
         def product(z: Tensor) -> Tensor:
-            return sum(factors[name] * kit.times(name, z) for name in self.parts)
+            first, *rest = (scaled(factors[name], kit.times(name, z)) for name in self.parts)
+            return sum(rest, first)
 
         pull = force(lambda z: -z * product(z) / 2, z) if kit.habits.autograd else product(z)
-        drift = pull + factors["offset"] * kit.constant("b")
+        drift = pull + scaled(factors["offset"], kit.constant("b"))
         if self.signal:
-            drift = drift + factors["forcing"] * self.signal(kit.time(t)) * kit.constant("push")
+            drift = drift + scaled(factors["forcing"], self.signal(kit.time(t))) * kit.constant(
+                "push"
+            )
         return drift
+
+    def only(self, knobs: list[str]) -> System:
+        fixed = [name for name in self.parts if name not in knobs]
+        if len(fixed) < 2:
+            return self
+        merged = {fixed[0]: sum(self.constants[name] for name in fixed)}
+        parts = [name for name in self.parts if name not in fixed[1:]]
+        return replace(self, parts=parts, constants=self.constants | merged)
 
     def law(self, factors: Factors, z0: Tensor, T: float, direction: Tensor) -> Law:
         A = sum(factors[name] * self.constants[name] for name in self.parts)

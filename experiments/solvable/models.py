@@ -8,26 +8,32 @@ from experiments.solvable.cases import GAIN, Case
 from experiments.solvable.charts import PLAIN
 from experiments.solvable.habits import Kit
 from experiments.solvable.parameters import Panel
-from experiments.solvable.systems import Factors, scale_rows
+from experiments.solvable.systems import Factors, scale_rows, scaled
 
 
 class Equation(nn.Module):
     def __init__(self, case: Case, panel: Panel) -> None:
         super().__init__()
-        self.system, self.chart, self.panel = case.system, case.chart, panel
-        self.kit = Kit(case.system.constants | {"units": case.units}, case.habits, case.dtype)
+        self.system = case.system.only([dial.knob for dial in case.dials])
+        self.chart, self.panel, self.has_units = case.chart, panel, case.has_units
+        self.kit = Kit(self.system.constants | {"units": case.units}, case.habits, case.dtype)
 
-    def factors(self) -> Factors:
-        return dict.fromkeys(self.system.knobs, 1.0) | self.panel()
+    def factors(self, *knobs: str) -> Factors:
+        return dict.fromkeys(self.system.knobs, 1.0) | self.panel(*knobs)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return self.chart.inverse(x / self.kit.constant("units") if self.has_units else x)
+
+    def in_units(self, vector: Tensor) -> Tensor:
+        return self.kit.constant("units") * vector if self.has_units else vector
 
     def velocity(self, t: Tensor | None, x: Tensor, ito: bool = False) -> Tensor:
-        units, factors = self.kit.constant("units"), self.factors()
-        z = self.chart.inverse(x / units)
+        z, factors = self.coordinates(x), self.factors()
         drift = self.chart.push(z, self.system.drift(t, z, factors, self.kit))
         if ito and self.chart is not PLAIN:
             variances = self.system.noise(t, factors, self.kit).square().sum(1)
             drift = drift + self.chart.curvature(z, variances) / 2
-        return units * drift
+        return self.in_units(drift)
 
 
 class Autonomous(Equation):
@@ -55,11 +61,11 @@ class TorchSDE(Equation):
         return self.velocity(t, y, ito=self.sde_type == "ito")
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        units, G = self.kit.constant("units"), self.system.noise(t, self.factors(), self.kit)
-        z = self.chart.inverse(y / units)
+        G = self.system.noise(t, self.factors("noise"), self.kit)
+        z = y if self.chart is PLAIN else self.coordinates(y)  # a plain noise does not read it
         if self.noise_type == "diagonal":
-            return (units * self.chart.push(z, G.diagonal())).expand_as(y)
-        columns = units * self.chart.push(z[:, None], G.T.expand(len(y), -1, -1))
+            return self.in_units(self.chart.push(z, G.diagonal())).expand_as(y)
+        columns = self.in_units(self.chart.push(z[:, None], G.T.expand(len(y), -1, -1)))
         return columns.transpose(1, 2)
 
 
@@ -73,7 +79,7 @@ class Observable(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.chart.inverse(x / self.units)
-        sums = self.panel().get(GAIN, 1.0) * (z @ self.directions.T)
+        sums = scaled(self.panel().get(GAIN, 1.0), z @ self.directions.T)
         values = [own(s) for own, s in zip(self.statistics, sums.unbind(1))]
         return values[0] if len(values) == 1 else torch.stack(values, 1)
 

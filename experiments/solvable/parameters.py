@@ -19,6 +19,7 @@ class Transform(NamedTuple):
 TRANSFORMS = {
     "plain": Transform(lambda p: p, lambda y: y, lambda c: c.uniform(0.5, 2)),
     "units": Transform(lambda p: p, lambda y: y, lambda c: c.log_uniform(1e-3, 1e3)),
+    "anomaly": Transform(lambda p: 1 + p, lambda y: y - 1, lambda c: 0.0),
     "exp": Transform(torch.exp, torch.log, lambda c: c.choice([0, c.uniform(-7, 7)])),
     "softplus": Transform(
         nn.functional.softplus, lambda y: y.expm1().log(), lambda c: c.uniform(-5, 3)
@@ -71,8 +72,10 @@ class Panel(nn.Module):
             return [(dial, self.vector[i]) for i, dial in enumerate(self.dials)]
         return [(dial, getattr(self, dial.knob)) for dial in self.dials]
 
-    def forward(self) -> Factors:
-        return {dial.knob: dial.factor(parameter) for dial, parameter in self.entries()}
+    def forward(self, *knobs: str) -> Factors:
+        """The factors of the named knobs, or of all."""
+        entries = [entry for entry in self.entries() if not knobs or entry[0].knob in knobs]
+        return {dial.knob: dial.factor(parameter) for dial, parameter in entries}
 
     @torch.no_grad()
     def turn(self, ratio: Callable[[], float]) -> None:

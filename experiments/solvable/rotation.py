@@ -1,7 +1,7 @@
 """Any system, seen from a frame that turns: a forced model whose law is still known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -29,6 +29,10 @@ class Rotated(System):
 
     def noise(self, t: Tensor, factors: Factors, kit: Kit) -> Tensor:
         return self._turn(kit.time(t), kit.constant("spin")) @ self.inner.noise(t, factors, kit)
+
+    def only(self, knobs: list[str]) -> System:
+        inner = self.inner.only(knobs)
+        return replace(self, inner=inner, constants=self.constants | inner.constants)
 
     def law(self, factors: Factors, z0: Tensor, T: float, direction: Tensor) -> Law:
         times = phases(self.period) if math.isinf(T) else [T]

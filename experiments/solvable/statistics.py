@@ -55,11 +55,16 @@ def _deviations(law: Law) -> Tensor:
     return law.variances.clamp(min=_LEAST_VARIANCE).sqrt()
 
 
-def draw_statistic(chance: Chance, size: int, laws: Callable[[Tensor], list[Law]]) -> Statistic:
-    """`laws` gives those of a combination, at each horizon that will be asked for."""
+def draw_statistic(
+    chance: Chance, size: int, coordinate: int, laws: Callable[[Tensor], list[Law]]
+) -> Statistic:
+    """Of that coordinate, or of a mixture of all.
+
+    `laws` gives those of a combination, at each horizon that will be asked for.
+    """
     direction = chance.signed(size) / math.sqrt(size)
     if chance.happens(0.6):
-        direction = torch.eye(size, dtype=torch.float64)[chance.choice([0, chance.randrange(size)])]
+        direction = torch.eye(size, dtype=torch.float64)[coordinate]
     name = chance.weighted(KINDS)
     if name != "probability":
         return Statistic(name, direction)

@@ -72,13 +72,22 @@ class System:
         """Of direction · z(T). If T is infinite, of that at a random time in the long run."""
         raise NotImplementedError
 
+    def only(self, knobs: list[str]) -> "System":
+        """The same system, with shorter code if only these knobs are ever turned."""
+        return self
+
     def noise_covariance(self, factors: Factors) -> Tensor:
         G = scale_rows(self.constants["G"], factors["noise"])
         return G @ G.T
 
 
+def scaled(factor: Any, term: Tensor) -> Tensor:
+    """Nobody writes a factor of 1, and the time to trace a model grows with each operation."""
+    return term if isinstance(factor, float) and factor == 1 else factor * term
+
+
 def scale_rows(matrix: Tensor, factor: Any) -> Tensor:
-    return (matrix.T * factor).T
+    return scaled(factor[:, None] if getattr(factor, "ndim", 0) else factor, matrix)
 
 
 def phases(period: float) -> Tensor:

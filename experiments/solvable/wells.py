@@ -9,7 +9,7 @@ from torch import Tensor
 from experiments.solvable.chance import Chance
 from experiments.solvable.couplings import spread_rates
 from experiments.solvable.habits import Kit, force
-from experiments.solvable.systems import Factors, Law, System
+from experiments.solvable.systems import Factors, Law, System, scaled
 
 # No drawn well has weight beyond this grid, and a finer one changes no answer by 1e-8.
 SPACING = 0.06
@@ -18,7 +18,7 @@ GRID = SPACING * torch.arange(-75, 76, dtype=torch.float64)
 
 @dataclass(kw_only=True)
 class Well(System):
-    """The energy is a y⁴/4 − b y²/2 − c y in the first coordinate, and rate z²/2 in the others."""
+    """The energy is a y⁴/4 − b y²/2 − c y in the first coordinate, and harmonic in the others."""
 
     shape: tuple[float, float, float]
 
@@ -34,7 +34,7 @@ class Well(System):
         return c + b * y - a * y**3
 
     def drift(self, t: Tensor, z: Tensor, factors: Factors, kit: Kit) -> Tensor:
-        harmonic = factors["fast_rate"] * kit.times("springs", z)
+        harmonic = scaled(factors["fast_rate"], kit.times("springs", z)) + kit.constant("load")
         if kit.habits.autograd:
             return force(lambda z: self._energy(z[:, 0], factors), z) + harmonic
         return torch.cat([self._force(z[:, :1], factors), harmonic[:, 1:]], 1)
@@ -43,7 +43,8 @@ class Well(System):
         diffusion = self.noise_covariance(factors).diagonal() / 2
         rates = -factors["fast_rate"] * self.constants["springs"].diagonal()[1:]
         left = 0 * rates if math.isinf(T) else torch.exp(-rates * T)
-        means = direction[0] * GRID + direction[1:] @ (left * z0[1:])
+        rest = self.constants["load"][1:] / rates
+        means = direction[0] * GRID + direction[1:] @ (rest + left * (z0[1:] - rest))
         variance = direction[1:] ** 2 @ (diffusion[1:] / rates * (1 - left**2))
         weights = self._weights(factors, diffusion[0], z0[0], T)
         return Law(weights, means, variance.expand_as(means))
@@ -74,7 +75,11 @@ def draw_well(chance: Chance, size: int, stiffness: float, horizon: float) -> Sy
     return Well(
         traits=["double well" if shape[1] > 0 else "quartic well"],
         knobs=["wall", "hump", "tilt", "fast_rate", "noise"],
-        constants={"springs": -rates.diag(), "G": levels.diag()},
+        constants={
+            "springs": -rates.diag(),
+            "load": rates * chance.signed(size),
+            "G": levels.diag(),
+        },
         stiffness=stiffness,
         shape=shape,
         has_energy=True,
