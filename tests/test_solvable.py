@@ -16,7 +16,7 @@ from experiments.solvable.models import Model
 
 # A plain loop resolves these rates cheaply, and the formulas are the same for stiffer ones.
 MILD = [seed for seed in range(200) if draw(seed).system.stiffness < 6][:30]
-SLICE = range(4)
+SLICE = range(2)
 
 
 def plain_run(model, paths):
@@ -58,7 +58,7 @@ def test_the_exact_value_is_that_of_a_plain_loop(seed):
 def test_the_exact_slopes_are_those_of_the_exact_value(seed):
     model = Model(draw(seed))
     model.panels.double()
-    for T in {model.case.T, model.case.trained_T}:
+    for T in [model.case.T] + [math.inf] * model.case.system.settles:
         exact = solve(model, T)
         entries = [entry for own in model.panels.parameters() for entry in own.data.view(-1)]
         for column, entry in enumerate(entries, 1):

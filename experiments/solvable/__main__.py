@@ -13,7 +13,7 @@ from experiments.solvable.cases import draw
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.solvable", description=__doc__)
-    parser.add_argument("--calls", type=int, default=1000, help="a model takes about seven")
+    parser.add_argument("--calls", type=int, default=1000, help="a model takes about ten")
     parser.add_argument("--seed", type=int, default=0, help="of the first model; the rest follow")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="for a JSON line a call")

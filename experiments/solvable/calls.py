@@ -22,6 +22,7 @@ from experiments.solvable.models import Model
 Record = dict[str, Any]
 Call = Callable[[Model, float, Exact, Tensor], Outcome]
 
+# Far above the usual cost of a call, so that a busy machine does not run out of time.
 MAX_SECONDS = 20
 # `tol` is this share of the gradient. A gradient far below the statistic's spread or its terms
 # would be dear to resolve, so it counts as at least the given shares of them.
@@ -35,13 +36,14 @@ REPEATS = (4, 24)
 # are meant to be kept over the small changes, and to run again after the large one.
 CHANGES = {"first": 0.0, "small change": 0.03, "large change": 0.4, "last change": 0.03}
 COUNT_THEIR_BIAS = ("stationary", "mlmc")
+LONG_RUNS = ("stationary", "expectation, long run")
 
 
 def schedule(case: Case) -> list[tuple[str, str]]:
     """The name and the stage of each call, in order."""
     names = ["sensitivity"] + ["stationary"] * case.system.settles + ["mlmc"] * (not case.system.dt)
-    trained = "expectation, " + ("long run" if math.isinf(case.trained_T) else "finite T")
-    return [(name, "") for name in names] + [(trained, stage) for stage in CHANGES]
+    trained = ["expectation, finite T"] + ["expectation, long run"] * case.system.settles
+    return [(name, "") for name in names] + [(own, stage) for own in trained for stage in CHANGES]
 
 
 def blank(case: Case, place: int) -> Record:
@@ -53,19 +55,21 @@ def run(case: Case) -> Iterator[Record]:
     """Make each call of the schedule, all on one model object."""
     model, chance = Model(case), Chance(f"changes {case.seed}")
     for place, (name, stage) in enumerate(schedule(case)):
-        record = blank(case, place)
+        record, T = blank(case, place), math.inf if name in LONG_RUNS else case.T
         if stage:
             record["new_start"] = _change(model, chance, stage)
-            yield record | _judged(model, _expectation, case.trained_T, name)
+            yield record | _judged(model, _expectation, T, name)
         else:
-            T = math.inf if name == "stationary" else case.T
             yield record | _judged(model, partial(_estimate, name), T, name)
 
 
 def _change(model: Model, chance: Chance, stage: str) -> bool:
     """Change the parameters, and perhaps the start. Returns whether that changed."""
-    for panel in model.panels if CHANGES[stage] else []:
-        panel.turn(lambda: math.exp(chance.choice([-1, 1]) * CHANGES[stage]))
+    for panel in model.panels:
+        if stage == "first":  # so that changes do not pile up, and take the model out of scale
+            panel.reset()
+        else:
+            panel.turn(lambda: math.exp(chance.choice([-1, 1]) * CHANGES[stage]))
     moves = stage == "last change" and chance.happens(0.5)
     if moves:
         model.z0 = chance.signed(len(model.z0))

@@ -41,7 +41,6 @@ class Case:
     start: str
     z0: Tensor
     T: float
-    trained_T: float  # the horizon of `expectation`
 
     @property
     def has_units(self) -> bool:
@@ -109,7 +108,6 @@ def draw(seed: int) -> Case:
         start=start,
         z0=z0,
         T=T,
-        trained_T=math.inf if system.settles and chance.happens(0.6) else T,
     )
 
 

@@ -22,11 +22,13 @@ class Linear(System):
     signal: Signal | None = None
 
     def drift(self, t: Tensor, z: Tensor, factors: Factors, kit: Kit) -> Tensor:
-        def product(z: Tensor) -> Tensor:
+        if kit.habits.autograd or kit.habits.product == "matmul":
+            first, *rest = (scaled(factors[name], kit.constant(name)) for name in self.parts)
+            A = sum(rest, first)
+            pull = force(lambda z: -0.5 * z * (z @ A), z) if kit.habits.autograd else z @ A.T
+        else:
             first, *rest = (scaled(factors[name], kit.times(name, z)) for name in self.parts)
-            return sum(rest, first)
-
-        pull = force(lambda z: -z * product(z) / 2, z) if kit.habits.autograd else product(z)
+            pull = sum(rest, first)
         drift = pull + scaled(factors["offset"], kit.constant("b"))
         if self.signal:
             drift = drift + scaled(factors["forcing"], self.signal(kit.time(t))) * kit.constant(

@@ -78,6 +78,11 @@ class Panel(nn.Module):
         return {dial.knob: dial.factor(parameter) for dial, parameter in entries}
 
     @torch.no_grad()
+    def reset(self) -> None:
+        for dial, parameter in self.entries():
+            parameter.copy_(dial.start)
+
+    @torch.no_grad()
     def turn(self, ratio: Callable[[], float]) -> None:
         """Change each parameter in place, as an optimiser does."""
         for dial, parameter in self.entries():
