@@ -86,9 +86,7 @@ class PlainModel:
         """Within the block, the parameters are moved by `shift`, (entries,)."""
         capture, theta = self.problem.capture, self.problem.theta
         if shift is not None:
-            theta = self.wrt.put(
-                theta, list(map(torch.add, self.wrt.pick(theta), self.wrt.split(shift)))
-            )
+            theta = self.wrt.shifted(theta, shift)
         tensors = [*capture.sources, *capture.fixed.values()]
         values = [*capture.as_given(theta), *capture.fixed.values()]
         before = [tensor.data for tensor in tensors]

@@ -74,13 +74,7 @@ def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) ->
         try:
             plus, minus = (
                 readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
-                for theta in (
-                    wrt.put(
-                        problem.theta,
-                        list(map(torch.add, wrt.pick(problem.theta), wrt.split(side * shift))),
-                    )
-                    for side in (1, -1)
-                )
+                for theta in (wrt.shifted(problem.theta, side * shift) for side in (1, -1))
             )
         except (DivergenceError, *FAILURES):  # the nudge is ours, and no fault of the model
             return memory

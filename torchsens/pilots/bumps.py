@@ -17,11 +17,7 @@ _HALVINGS = 24
 
 def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | None) -> Tensor:
     """(states, columns): f, G and φ at the probes, with the parameters shifted."""
-    theta = (
-        problem.theta
-        if shift is None
-        else wrt.put(problem.theta, list(map(torch.add, wrt.pick(problem.theta), wrt.split(shift))))
-    )
+    theta = problem.theta if shift is None else wrt.shifted(problem.theta, shift)
 
     def at(t: float, x: Tensor) -> Tensor:
         values = (part(theta, problem.zero + t, x) for part in problem.parts[:3])

@@ -124,9 +124,7 @@ def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Tensor, h: 
         scale = true.diagonal().sqrt().maximum(spread)
         worst = max(worst, _largest((stepped - true) / scale / scale[:, None] / (2 * _OWN)))
     for shift in _directions(problem, wrt):
-        theta = wrt.put(
-            problem.theta, list(map(torch.add, wrt.pick(problem.theta), wrt.split(shift)))
-        )
+        theta = wrt.shifted(problem.theta, shift)
         try:
             bumped = _linearised(problem, x, theta)
         except FAILURES:  # the bump has left the model's domain, so nothing is shown

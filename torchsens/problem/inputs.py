@@ -114,6 +114,10 @@ class Wrt:
         replaced = dict(zip(self.places, chosen))
         return tuple(replaced.get(place, tensor) for place, tensor in enumerate(theta))
 
+    def shifted(self, theta: Theta, shift: Tensor) -> Theta:
+        """`theta`, moved by the tensors' parts of a flat `shift`."""
+        return self.put(theta, list(map(torch.add, self.pick(theta), self.split(shift))))
+
     def split(self, flat: Tensor) -> Theta:
         """The tensors' parts of a flat last axis, each in its own shape."""
         parts = flat[..., : self.size].split([shape.numel() for shape in self.shapes], -1)

@@ -31,8 +31,9 @@ class OneAtATime(Sampler):
 
     def _shifted(self, shift: Tensor, paths: Paths) -> State:
         theta, wrt = self.problem.theta, self.wrt
-        chosen = [own + part for own, part in zip(wrt.pick(theta), wrt.split(shift))]
-        return self.evaluate(wrt.put(theta, chosen), paths, shift[wrt.size :] if wrt.start else 0.0)
+        return self.evaluate(
+            wrt.shifted(theta, shift), paths, shift[wrt.size :] if wrt.start else 0.0
+        )
 
     def samples(self, paths: Paths) -> State:
         slopes = []
@@ -90,9 +91,8 @@ class BySigns(Sampler):
             return self.readout(theta, readings, self.centre)
 
         def read(shift: Tensor, own: State) -> State:  # the observable has bumped parameters
-            chosen = [usual + part for usual, part in zip(wrt.pick(theta), wrt.split(shift))]
             own = {name: entry[None] for name, entry in own.items()}
-            return self.readout(wrt.put(theta, chosen), own, self.centre)
+            return self.readout(wrt.shifted(theta, shift), own, self.centre)
 
         return {name: t[:, 0] for name, t in torch.func.vmap(read)(shifts, readings).items()}
 
