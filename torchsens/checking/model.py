@@ -13,8 +13,6 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsens.pilots.rates import Rates, spectral_radii
-from torchsens.problem.capture import _uncompiled
-from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.diffusion import Diffusion
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
@@ -93,7 +91,7 @@ class PlainModel:
         try:
             for tensor, value in zip(tensors, values):
                 tensor.data = value.to(self.problem.device, copy=True)
-            with as_the_user_set(), _uncompiled(), torch.set_grad_enabled(self._with_autograd):
+            with capture.visiting(), torch.set_grad_enabled(self._with_autograd):
                 yield
         finally:
             for tensor, data in zip(tensors, before):

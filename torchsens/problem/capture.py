@@ -6,7 +6,7 @@ tensors they close over. The user's own tensors are never written to or differen
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -141,25 +141,30 @@ class Capture:
         *args: Tensor,
         mode: TorchFunctionMode | None = None,
     ) -> Any:
-        """`function(*args)`, with `theta` in place of the user's tensors.
-
-        What it writes to a module or a cache is undone, since it is made from this `theta`.
-        """
+        """`function(*args)`, with `theta` in place of the user's tensors."""
         if mode is None and self.needs_mode:
             mode = Substitute(self, theta)
         # torch.func.functional_call does this too, but costs more than a small model's whole drift.
         before = [store[name] for store, name, _ in self._slots]
-        given, snapshot = getattr(mode, "given", None) or self.as_given(theta), Snapshot(())
+        given = getattr(mode, "given", None) or self.as_given(theta)
         try:
             for store, name, own in self._slots:
                 store[name] = given[own] if isinstance(own, int) else own
-            snapshot = Snapshot([*attributes(self._modules), *self.caches])
-            with as_the_user_set(), _uncompiled(), uncached(), mode or contextlib.nullcontext():
+            with self.visiting(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:
-            self.leaves_traces |= snapshot.restore()
             for (store, name, _), own in zip(self._slots, before):
                 store[name] = own
+
+    @contextlib.contextmanager
+    def visiting(self) -> Iterator[None]:
+        """The user's code runs in the block. What it stores there is undone on the way out."""
+        snapshot = Snapshot([*attributes(self._modules), *self.caches])
+        try:
+            with as_the_user_set(), _uncompiled(), uncached():
+                yield
+        finally:
+            self.leaves_traces |= snapshot.restore()
 
 
 def _may_vary(tensor: Tensor) -> bool:

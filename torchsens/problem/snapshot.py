@@ -4,11 +4,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch.nn.utils import parametrize
 
 from torchsens.problem.holders import holds, read, write
-from torchsens.problem.reach import attributes, reach
 
 
 class Snapshot:
@@ -48,26 +46,3 @@ def uncached() -> Iterator[None]:
         yield
     finally:
         parametrize._cache_enabled, parametrize._cache = before
-
-
-@contextmanager
-def left_as_found(*owners: object) -> Iterator[None]:
-    """On the way out, restore the attributes and the tensors' values of every module that these
-    models or functions reach. Within, `parametrize.cached()` has no effect.
-
-    A cache that a module fills lasts to the end of the block, so open one for each set of values.
-    """
-    modules = reach(*owners).modules
-    holders = list(attributes(modules))
-    tensors = {
-        id(own): own
-        for holder in holders
-        for own in read(holder)
-        if isinstance(own, torch.Tensor) and own.layout == torch.strided
-    }
-    snapshot = Snapshot([*holders, *tensors.values()])
-    try:
-        with uncached():
-            yield
-    finally:
-        snapshot.restore()
