@@ -104,6 +104,10 @@ def _rewritten(name: str, function: Any, args: Any, kwargs: Any) -> Callable[...
         return layer
     if not args or not isinstance(args[0], Tensor):
         return None
+    if name in ("__floordiv__", "floor_divide") and not kwargs:  # which has no derivative
+        return functools.partial(torch.div, rounding_mode="floor")
+    if name == "__rfloordiv__":
+        return lambda divisor, number: torch.div(number, divisor, rounding_mode="floor")
     if name in ("numpy", "__array__", "tolist"):
         return functools.partial(_unwrapped, function)
     if name == "__getitem__":
