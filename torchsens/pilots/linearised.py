@@ -103,6 +103,13 @@ def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Tensor, h: 
 
     `x` are states of the paths, and `linear` is the step's A.
     """
+    try:
+        return _error(problem, wrt, x, linear, h)
+    except FAILURES:  # our probes have left the model's domain, so nothing is shown
+        return torch.nan
+
+
+def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Tensor, h: float) -> float:
     usual = _linearised(problem, x, problem.theta)
     held = usual._replace(matrix=linear if linear.ndim == 2 else torch.diag(linear))
     finite = torch.inf > problem.timeline.T and not problem.timeline.period
@@ -124,11 +131,7 @@ def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Tensor, h: 
         scale = true.diagonal().sqrt().maximum(spread)
         worst = max(worst, _largest((stepped - true) / scale / scale[:, None] / (2 * _OWN)))
     for shift in _directions(problem, wrt):
-        theta = wrt.shifted(problem.theta, shift)
-        try:
-            bumped = _linearised(problem, x, theta)
-        except FAILURES:  # the bump has left the model's domain, so nothing is shown
-            return torch.inf
+        bumped = _linearised(problem, x, wrt.shifted(problem.theta, shift))
         near = _Model(*(torch.lerp(a, b, _TINY) for a, b in zip(usual, bumped)))
         (mean, square), (our_mean, our_square) = (
             ((m - m0) / reach, (c - c0) / spread / spread[:, None])

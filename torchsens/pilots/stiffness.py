@@ -81,13 +81,22 @@ def rectifies(problem: Problem, x: Tensor, found: Split) -> bool:
 
 def misleads(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     """Whether the default exponential step is not shown to be right round the states `x`."""
-    return exponential_error(problem, wrt, x, found.linear, _STEP / found.slow) > 1
+    return not exponential_error(problem, wrt, x, found.linear, _STEP / found.slow) <= 1
 
 
 def linear_part(
     simulation: Simulation, wrt: Wrt, key: int, *, forced: bool
 ) -> dict[str, Any] | None:
     """The mean Jacobian where the paths go, if it is stiff and safe there, or is `forced`."""
+    try:
+        return _linear_part(simulation, wrt, key, forced)
+    except FAILURES:  # our probes have left the model's domain, or our steps have blown up
+        if forced:
+            raise
+        return None
+
+
+def _linear_part(simulation: Simulation, wrt: Wrt, key: int, forced: bool) -> dict[str, Any] | None:
     problem = simulation.problem
     found = split(problem, far_and_near(problem))
     if not forced and not found.fast > STIFF * found.slow:
