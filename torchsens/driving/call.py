@@ -30,6 +30,10 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.team import Team
 
 _DIFFERENCING = ("sensitivity", "stationary", "expectation")  # the calls that can choose bumps
+_STEPPED_OVER = (
+    "the checkpoint was begun by a release that could step over a jump in time, so its samples "
+    "may be biased; delete it to start afresh"
+)
 
 
 class Answer(NamedTuple):
@@ -104,10 +108,7 @@ class Call:
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
         if ledger.begun_in == 1 and (problem.timeline.breaks or "t" in problem.python_sources):
-            warn(
-                "the checkpoint was begun by a release that could step over a jump in time, so its "
-                "samples may be biased; delete it to start afresh"
-            )
+            warn(_STEPPED_OVER)
         if self.backend == "auto" and team.size > 1:
             reasons = team.share(lambda: unavailable(problem.device))
             if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
@@ -238,6 +239,8 @@ class Call:
             warn(
                 f"stopped at max_seconds={self.arguments.max_seconds}; this is the estimate so far"
             )
+        if self.run.ledger.begun_in == 2 and self.problem.amended and self.problem.timed:
+            warn(_STEPPED_OVER)
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
         settings.setdefault("check", "not checked: time ran out")
 

@@ -88,7 +88,7 @@ def tuning_for(
         simulation, complaint = _planned(call, method, T, paths)
         kept = Tuning(simulation, problem.visits, paths, complaint=complaint)
         kept.marks, slot[:] = _marks(problem, kept.visits), [kept]
-    elif slot[0].simulation.problem.amended:
+    elif slot[0].simulation.problem.amended or _may_pulse(problem):
         audit(problem, slot[0].visits)
     else:
         problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
@@ -100,6 +100,12 @@ def tuning_for(
     if slot[0].complaint:
         warn(slot[0].complaint)
     return slot[0], new
+
+
+def _may_pulse(problem: Problem) -> bool:
+    """A pulse that acts only away from x0 may have been switched on since the pilots ran."""
+    recordings = problem.f.recording, problem.g.recording
+    return any("t" in own.branches_on | own.python_sources for own in recordings)
 
 
 def simulation_of(call: Call, kept: Tuning) -> Simulation:
