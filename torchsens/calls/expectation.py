@@ -11,8 +11,9 @@ from torch import Tensor
 from torchsens.calls.times import read_times
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import isolated, working
-from torchsens.errors import positive, whole
+from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
+from torchsens.long_time.equilibrium import REMEMBERS
 from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
 from torchsens.problem.moment import Moment
@@ -36,6 +37,7 @@ def expectation(
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
     stepper: Stepper | None = None,
+    check: bool = True,
     seed: int | None = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -50,7 +52,7 @@ def expectation(
     nonlinear loss has a bias of order 1 / `paths`.
 
     With `times`, the result has a leading axis with one row for each. The other arguments are
-    those of `sensitivity`.
+    those of `sensitivity`; the `check` runs whenever the pilots do.
     """
     differentiate = torch.is_grad_enabled()
     arguments = Arguments.among(locals())
@@ -74,11 +76,14 @@ def expectation(
         wrt = _differentiated(problem, x0) if differentiate else NOTHING
         inputs: list[Any] = [*(problem.capture.sources[place] for place in wrt.places), x0]
         attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
+        forgets_start = bool(wrt.start) and math.isinf(T)
         wrt = wrt.without_start() if math.isinf(T) else wrt
         method = call.method(problem, wrt, averaged=math.isinf(T))
         call.begin(problem, wrt, T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
         average = forward_pass(call, method, schedule, paths)
+        if forgets_start and average.simulation.remembers:
+            warn(REMEMBERS)
         if differentiate and _differentiated(problem, x0).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "

@@ -83,7 +83,10 @@ def resolve(
         elif not estimator.pulls_all:
             remedy = "use estimator=Malliavin()"
             if obstacle:
-                remedy = f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference()"
+                bump = "" if differences or averaged else "bump"
+                remedy = (
+                    f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference({bump})"
+                )
             message = f"{rough[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
             if not smooth:
                 raise ValueError(message)

@@ -26,8 +26,8 @@ _TIMED = (
 )
 _GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
 REMEMBERS = (
-    "the model conserves a quantity, so its long-time average may depend on x0. That slope is not "
-    "computed, and is given as zero; use a finite T for it"
+    "the long-time average may depend on x0, as it does where the model conserves a quantity. "
+    "That slope is not computed, and is given as zero; use a finite T for it"
 )
 
 
