@@ -97,7 +97,10 @@ def resolve(
         raise ValueError(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
-    underivable = any(own.rounded & own.hidden.keys() for own in found.values())  # as is `k // 1`
+    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
+    underivable = any(
+        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
+    )
     if underivable and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)

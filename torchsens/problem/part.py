@@ -58,6 +58,14 @@ class Part:
         return "t" in self.recording.reads
 
     @property
+    def uses_autograd(self) -> bool:
+        return self.recording.builds_graph or self.recording.changes_input
+
+    @property
+    def runs_as_trace(self) -> bool:
+        return self._habits.flat is not None
+
+    @property
     def reverse_only(self) -> bool:
         return self._habits.reverse_only
 

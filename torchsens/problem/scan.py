@@ -5,6 +5,7 @@ them, but each comparison that makes it flips once and stays flipped, so bisecti
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,9 +49,10 @@ class Probe:
 
     def __init__(self, part: Part, theta: Theta, x: Tensor, columns: int = _COLUMNS) -> None:
         self.part, self.theta, self.x = part, theta, x
-        self.mapped = not part.recording.python_read
+        self.traced = part.runs_as_trace and not part.rows  # then its trace maps, where it does not
+        self.mapped = not (part.recording.python_read or self.traced)
         self.width = len(x) * part.example[0].numel()
-        self.summed = self.width > columns
+        self.summed, self.chunk = self.width > columns, max(1, 2**20 // self.width)
 
     def _each(self, function: Any, times: Tensor) -> Tensor:
         """`function(call, t)` for each time, where `call(t)` is the model's function."""
@@ -62,8 +64,9 @@ class Probe:
         def every() -> Tensor:
             if self.mapped:
                 try:
-                    chunk = max(1, 2**20 // self.width)
-                    return torch.func.vmap(lambda t: function(call, t), chunk_size=chunk)(times)
+                    return torch.func.vmap(lambda t: function(call, t), chunk_size=self.chunk)(
+                        times
+                    )
                 except FAILURES:
                     self.mapped = False
             return torch.stack([function(call, t) for t in times])
@@ -80,7 +83,11 @@ class Probe:
             padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % 61))
             return padded.view(-1, 61).sum(0)
 
-        return self._each(value, times).nan_to_num(0, 0, 0)
+        if not self.traced:
+            return self._each(value, times).nan_to_num(0, 0, 0)
+        at = partial(value, lambda t: self.part(self.theta, t, self.x))
+        found = torch.func.vmap(at, chunk_size=self.chunk)(times.to(self.x))
+        return found.double().cpu().nan_to_num(0, 0, 0)
 
     def marks(self, times: Tensor) -> Tensor:
         """(times,): equal where the model's comparisons all go the same way."""
@@ -134,7 +141,7 @@ def with_breaks(timeline: Timeline, found: list[float]) -> tuple[Timeline, bool]
 
 
 def _grid(probe: Probe, timeline: Timeline, points: int = 0) -> Tensor:
-    most, T = _POINTS if probe.mapped else _PYTHON_POINTS, timeline.T
+    most, T = _POINTS if probe.mapped or probe.traced else _PYTHON_POINTS, timeline.T
     points = points or max(512, min(most, 2 ** (24 - probe.width.bit_length())))
     times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
     return times.clamp(timeline.margin(0), T - timeline.margin(T))
