@@ -9,9 +9,10 @@ from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem, Visit
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
-# The most by which a parameter's effect may depart from twice that of half its bump. That goes as
-# the bump squared, so it is about 1% on the rung where a ladder starts.
-_BEND = 0.2
+# The most by which a parameter's effect may depart from proportion to its bump. That goes as the
+# bump squared, so it is about 1% on the rung where a ladder starts.
+_BEND = 0.25
+_SHARES = 0.437, 0.171  # of the bump, at which that is tested; irregular, as it may be an angle
 _HALVINGS = 24
 
 
@@ -88,16 +89,15 @@ def _straightened(effects: _Effects, bumps: Tensor) -> Tensor:
     would agree. One that acts by jumps is in proportion at no bump, and keeps its first valid one.
     """
     places, tried, result = effects.places, bumps, torch.full_like(bumps, torch.nan)
-    whole = effects(places, tried)[1]
     for _ in range(_HALVINGS):
-        half = effects(places, tried / 2)[1]
-        straight = ((whole - 2 * half).abs() <= _BEND * whole) & (whole > 0)
+        whole, *parts = (effects(places, share * tried)[1] / share for share in (1, *_SHARES))
+        straight = ((whole - torch.stack(parts)).abs() <= _BEND * whole).all(0) & (whole > 0)
         taken = straight | (result[places].isnan() & whole.isfinite())
         result[places[taken]] = tried[taken]
         going = ~straight & (whole != 0)
         if not going.any():
             break
-        places, tried, whole = places[going], tried[going] / 2, half[going]
+        places, tried = places[going], tried[going] / 2
     return torch.where(result.isnan(), bumps, result)
 
 
