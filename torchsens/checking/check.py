@@ -36,8 +36,17 @@ Sample = Callable[[Simulation, Wrt, int], Claim]  # what a simulation gives, fro
 class Outcome(NamedTuple):
     text: str
     resolution: float = math.inf
-    complaint: str = ""  # both numbers, if the plain run contradicts the answer
+    complaint: str = ""  # both numbers, if the plain run disputes the answer
     dispute: Dispute | None = None
+
+    @property
+    def warning(self) -> str:
+        if not (self.dispute and self.dispute.certain):
+            return ""
+        return (
+            f"the answer failed its check: {self.complaint}. One of the two has a bias that it "
+            "cannot see; try FiniteDifference() with a short step, and please report the model"
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -112,7 +121,8 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
     where = "" if plan.whole else f" over a time of {plan.course.duration:.3g} only"
     if verdict.dispute:
         complaint = _complaint(call, verdict.dispute, claim, where)
-        return Outcome(f"failed: {complaint}", math.inf, complaint, verdict.dispute)
+        word = "failed" if verdict.dispute.certain else "inconclusive"
+        return Outcome(f"{word}: {complaint}", math.inf, complaint, verdict.dispute)
     if not verdict.settled:
         return Outcome(f"inconclusive: {verdict.paths:,} plain paths could not settle a gap{where}")
     resolution = float(f"{verdict.resolution:.2g}")

@@ -31,17 +31,10 @@ def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
             second = work()
             if second.summary.error.isfinite().all():
                 answer, outcome = _second(call, answer, outcome, second)
-    if outcome.complaint:
-        warn(contradicted(outcome))
+    if outcome.warning:
+        warn(outcome.warning)
     estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
-    return call.finish(estimate, answer.converged and not (outcome.dispute or call.run.out_of_time))
-
-
-def contradicted(outcome: Outcome) -> str:
-    return (
-        f"the answer failed its check: {outcome.complaint}. One of the two has a bias that it "
-        "cannot see; try FiniteDifference() with a short step, and please report the model"
-    )
+    return call.finish(estimate, answer.converged and not (outcome.warning or call.run.out_of_time))
 
 
 def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:

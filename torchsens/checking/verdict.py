@@ -21,7 +21,7 @@ _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose part
 _CURVATURE = 0.05  # of the difference between the two nudged runs
 _ROUNDING = 32  # units in the last place of the value
 _CLOSING = 0.05  # a refinement that closes this share of a gap may yet close it all
-_ROUNDS, _PATIENCE = 3, 30  # the most refinements, and the most budgets that one may cost
+_ROUNDS, _PATIENCE = 3, 12  # the most refinements, and the most budgets that one may cost
 _MORE_PATHS = 4
 _DIRECTIONS = 4
 
@@ -68,9 +68,13 @@ class Comparison(NamedTuple):
         return errors * torch.hypot(self.claimed_error, self.plain_error)
 
     @property
+    def is_apart(self) -> Tensor:
+        return self.gap > torch.hypot(self.bound(_SUSPICIOUS), self.slack)
+
+    @property
     def suspicious(self) -> Tensor:
         """A number that is still growing may only be passing the answer by."""
-        return (self.gap > torch.hypot(self.bound(_SUSPICIOUS), self.slack)) | self.growing
+        return self.is_apart | self.growing
 
     @property
     def intolerable(self) -> Tensor:
@@ -89,6 +93,7 @@ class Dispute(NamedTuple):
     nudge: Tensor | None  # (entries,), if it is about a slope
     claimed: tuple[float, float]  # the number and its error
     plain: tuple[float, float]
+    certain: bool  # if not, it is reason enough to try safer methods, but not to warn
     duration: float  # of the plain run, if it found the response slow; else 0
 
 
@@ -114,15 +119,19 @@ class Judge:
         verdicts = []
         for number in range(count):
             verdicts.append(self._along(plan.course, nudge * (turns == number), number))
-            if verdicts[-1].dispute:
+            if (dispute := verdicts[-1].dispute) and dispute.certain:
                 return verdicts[-1]
+        for own in verdicts:
+            if own.dispute:
+                return own
         settled = all(own.settled for own in verdicts)
         return Verdict(self.paths, min(own.resolution for own in verdicts), settled)
 
     def _along(self, course: Course, nudge: Tensor, number: int) -> Verdict:
         found, k = self._compare(course, nudge, number), len(self.claim.value)
         doubted, slow = found.suspicious, bool(found.growing.any())
-        condemned, problem = torch.zeros_like(doubted), self.model.problem
+        condemned = stubborn = torch.zeros_like(doubted)
+        problem = self.model.problem
         if doubted.any() and (course.averaged or not problem.silent):
             course = replace(course, rows=course.rows * _MORE_PATHS)
         for _ in range(_ROUNDS):
@@ -132,18 +141,23 @@ class Judge:
             course, coarser, before = course.refined(), found, condemned
             found = self._compare(course, nudge, number)
             doubted &= found.suspicious
-            condemned = doubted & (found.gap > found.intolerable) & ~found.closes_in(coarser)
+            stubborn = doubted & found.is_apart & ~found.closes_in(coarser)
+            condemned = stubborn & (found.gap > found.intolerable)
             if (condemned & before).any():
                 break
         aimed = slice(k if len(found.plain) > k else 0, None)
         shares = (found.intolerable / found.claimed.abs())[aimed].nan_to_num(math.inf, math.inf)
         verdict = Verdict(self.paths, float(shares.min()), not doubted.any())
-        if not condemned.any():
+        if not stubborn.any():
             return verdict
-        place = int(condemned.nonzero()[0])  # a wrong value comes first, as it explains the rest
+        # A wrong value comes first, as it explains the rest.
+        certain = bool(condemned.any())
+        place = int((condemned if certain else stubborn).nonzero()[0])
         claimed, error, plain, noise = (float(own[place]) for own in found[:4])
         row, along = (place, None) if place < k else (place - k, nudge.cpu())
-        dispute = Dispute(row, along, (claimed, error), (plain, noise), course.duration * slow)
+        dispute = Dispute(
+            row, along, (claimed, error), (plain, noise), certain, course.duration * slow
+        )
         return verdict._replace(dispute=dispute)
 
     def _compare(self, course: Course, nudge: Tensor, number: int) -> Comparison:

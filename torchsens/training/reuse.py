@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.cache import Cache
 from torchsens.checking.check import check
-from torchsens.checking.redo import contradicted, take_care
+from torchsens.checking.redo import take_care
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bumps import BumpLadder, chooses_bumps
@@ -170,7 +170,7 @@ def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulati
             if outcome.dispute and take_care(call, simulation, outcome.dispute):
                 simulation = piloted()
                 outcome = check(call, simulation, None, sample_claim)
-            complaint = outcome.complaint and contradicted(outcome)
+            complaint = outcome.warning
     finally:
         call.run, call.arguments, call.caution = run, arguments, Caution()
     return replace(simulation, meter=Meter()), complaint
