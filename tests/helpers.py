@@ -159,3 +159,24 @@ def scalars(folder):
         tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
     }
     return found, events.Tags()
+
+
+class Scaled(nn.Module):
+    """A drift or a step from a function of (k, x), with k its one parameter."""
+
+    def __init__(self, function, k, dtype=torch.float64):
+        super().__init__()
+        self.function, self.k = function, nn.Parameter(torch.tensor(k, dtype=dtype))
+
+    def forward(self, x):
+        return self.function(self.k, x)
+
+
+def columns(*parts):
+    return torch.stack(parts, 1)
+
+
+def slope_of(estimate):
+    """The gradient by the one parameter, and its error."""
+    (name,) = estimate.grad
+    return estimate.grad[name], estimate.grad_stderr[name]

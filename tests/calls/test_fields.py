@@ -4,9 +4,8 @@ import math
 
 import pytest
 import torch
-from torch import nn
 
-from tests.helpers import agrees, agrees_all, first, parameter, same, square, truth_of
+from tests.helpers import Scaled, agrees, agrees_all, first, same, square, truth_of
 from torchsens import (
     SDE,
     Euler,
@@ -24,15 +23,6 @@ from torchsens import (
 )  # fmt: skip
 
 ONE = torch.ones(1, dtype=torch.float64)
-
-
-class Scaled(nn.Module):
-    def __init__(self, function, k):
-        super().__init__()
-        self.function, self.k = function, parameter(k)
-
-    def forward(self, x):
-        return self.function(self.k, x)
 
 
 def linear_map():

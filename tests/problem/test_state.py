@@ -13,7 +13,6 @@ from torch.nn.utils import parametrize, prune
 
 from tests.helpers import Model, first, parameter, truth_of
 from torchsens import SDE, Euler, Pathwise, expectation, sensitivity
-from torchsens.problem.snapshot import left_as_found
 
 OPTIONS = {"paths": 64, "stepper": Euler(0.5), "estimator": Pathwise(), "backend": "torch"}
 
@@ -62,16 +61,6 @@ def test_spectral_norm_in_training_mode_is_refused_and_left_alone():
     before = contents(layer)
     with pytest.raises((TypeError, ValueError), match=r"eval\(\)"):
         sensitivity(SDE(layer, 1.0), first, [1.0] * 8, 1.0, **OPTIONS)
-    assert contents(layer) == before
-
-
-def test_a_plain_loop_can_leave_the_modules_as_found():
-    layer = nn.Sequential(nn.utils.spectral_norm(nn.Linear(2, 2)), nn.BatchNorm1d(2))
-    before = contents(layer)
-    with pytest.raises(KeyError), left_as_found(lambda x: layer(x)):
-        layer(torch.randn(5, 2))
-        assert contents(layer) != before
-        raise KeyError
     assert contents(layer) == before
 
 

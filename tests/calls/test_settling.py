@@ -1,0 +1,152 @@
+"""Long-time averages of models that wander, conserve something, have walls or respond slowly."""
+
+import math
+
+import pytest
+import torch
+from scipy import special
+
+from tests.helpers import Scaled, agrees, columns, first, slope_of
+from torchsens import SDE, Map, TrustWarning, expectation, stationary
+from torchsens.long_time.response import grows
+
+
+def single(function, k):
+    return Scaled(function, k, torch.float32)
+
+
+def von_mises(concentration):
+    """The mean cosine, and its slope by the concentration."""
+    mean = special.i1(concentration) / special.i0(concentration)
+    return mean, 1 - mean / concentration - mean**2
+
+
+def oscillators(frequencies):
+    return lambda k, a: frequencies + k * (a[:, None] - a[:, :, None]).sin().sum(-1)
+
+
+def in_a_box(k, x):
+    force = -k * (2 * math.pi / 7 * ((x[:, 0] - x[:, 1] + 3.5) % 7 - 3.5)).sin()
+    return columns(force, -force)
+
+
+def exchange(k, x):
+    return columns(x[:, 1] - k * x[:, 0], k * x[:, 0] - x[:, 1])
+
+
+def spin(k, m):
+    torque = torch.cross(m, columns(k + 0 * m[:, 0], 0 * m[:, 0], 1 + 0 * m[:, 0]), 1)
+    return -torque - 0.5 * torch.cross(m, torque, 1)
+
+
+def replicator(k, x):
+    payoffs = columns(k - x[:, 0], 1 - x[:, 1], 1 - x[:, 2])
+    return x * (payoffs - (x * payoffs).sum(1, True))
+
+
+def gap(x):
+    return x[:, 1] - x[:, 0]
+
+
+BOX = 7 / math.pi  # the concentration of the gap's angle, for each unit of k
+# The model, the observable, x0, and the exact value and slope.
+CASES = {
+    "phases that run on": (
+        SDE(single(oscillators(30.0), 0.5), 1.0),
+        lambda a: gap(a).cos(),
+        [0.0, 1.0],
+        (von_mises(1)[0], 2 * von_mises(1)[1]),
+    ),
+    "locked phases": (
+        SDE(single(oscillators(torch.tensor([1.0, 1.6])), 0.5), 0.0),
+        lambda a: gap(a).sin(),
+        [0.0, 1.0],
+        (0.6, -1.2),
+    ),
+    "a periodic box": (
+        SDE(single(in_a_box, 1.0), 1.0),
+        lambda x: (2 * math.pi / 7 * gap(x)).cos(),
+        [0.0, 1.0],
+        (von_mises(BOX)[0], BOX * von_mises(BOX)[1]),
+    ),
+    "a free dimer": (
+        SDE(single(lambda k, x: k * (x.flip(1) - x), 1.0), 1.0),
+        lambda x: gap(x) ** 2,
+        [0.0, 1.0],
+        (0.5, -0.5),
+    ),
+    "a total": (SDE(single(exchange, 2.0), 0.0), first, [1.0, 0.0], (1 / 3, -1 / 9)),
+    "a total, with noise": (
+        SDE(single(exchange, 2.0), [[0.1], [-0.1]]),
+        first,
+        [1.0, 0.0],
+        (1 / 3, -1 / 9),
+    ),
+    "a length": (SDE(single(spin, 0.5), 0.0), first, [0.6, 0.8, 0.0], (0.2**0.5, 1.25**-1.5)),
+    "a simplex": (SDE(single(replicator, 1.1), 0.0), first, [0.2, 0.3, 0.5], (0.4, 2 / 3)),
+    "a population near zero": (
+        Map(single(lambda k, n: n * (k - n).exp(), 3.8), 0.0),
+        first,
+        [1.0],
+        (3.8, 1.0),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_is_answered_with_no_warning_and_at_the_usual_cost(name):
+    *call, (value, slope) = CASES[name]
+    estimate = stationary(*call, tol=0.01, seed=0)
+    assert estimate.converged and estimate.steps < 1e8 and "redone" not in estimate.settings
+    agrees(estimate.value, estimate.value_stderr, value, slack=1e-3)
+    agrees(*slope_of(estimate), slope, slack=1e-3)
+
+
+def test_a_slope_by_x0_that_a_conserved_total_would_have_is_not_given_as_a_sure_zero():
+    sde = SDE(single(exchange, 2.0), 0.0)
+    with pytest.warns(TrustWarning, match="may depend on x0"):
+        assert not stationary(sde, first, [1.0, 0.0], tol=0.01, wrt="x0").converged
+    with pytest.warns(TrustWarning, match="may depend on x0"):
+        expectation(sde, first, torch.tensor([1.0, 0.0], requires_grad=True), math.inf, paths=64)
+
+
+def test_expectation_keeps_no_pool_from_another_total():
+    sde = SDE(single(exchange, 2.0), [[0.1], [-0.1]])
+    for total in (1.0, 1.1):
+        mean = expectation(sde, first, [total, 0.0], math.inf, paths=512, seed=0)
+        assert mean.item() == pytest.approx(total / 3, abs=0.005)
+
+
+def test_expectation_keeps_no_pool_from_another_well():
+    for start in (1.0, -1.0):
+        with pytest.warns(TrustWarning, match="another attractor"):
+            mean = expectation(SDE(lambda x: x - x**3, 0.1), first, [start], math.inf, paths=64)
+        assert mean.item() == pytest.approx(start, abs=0.02)
+
+
+SLOW = {
+    "a mode that nothing excites": (
+        lambda k, x: columns(x[:, 1] + k - x[:, 0], 0.004 * (k - x[:, 1])),
+        [0.3, 0.0],
+        2.0,
+    ),
+    "a mode spread over many sites": (lambda k, x: 0.9 * x.mean(1, True) - x + k, [1.0] * 128, 10),
+}
+
+
+@pytest.mark.parametrize("name", SLOW)
+def test_a_slow_response_is_waited_for_with_no_help_from_the_check(name):
+    drift, sigma, slope = SLOW[name]
+    sde, x0 = SDE(single(drift, 0.0), sigma), [0.0] * len(sigma)
+    expectation(sde, first, x0, math.inf, paths=32, seed=0, check=False, backend="torch").backward()
+    assert sde.drift.k.grad.item() == pytest.approx(slope, rel=0.05)
+    if len(sigma) < 10:
+        estimate = stationary(sde, first, x0, tol=0.01, seed=0, check=False)
+        agrees(*slope_of(estimate), slope, slack=0.002)
+
+
+def test_only_a_response_that_keeps_its_direction_grows():
+    t = torch.arange(32.0, dtype=torch.float64)
+    curves = columns(1 - (-t).exp(), 1 - (-t / 20).exp(), 1 + 0.001 * t, (t - 12).abs(), 0 * t)
+    response = curves + 0.01 * torch.randn(256, 32, 5)
+    assert grows(response, torch.zeros(5)).tolist() == [False, True, True, False, False]
