@@ -18,7 +18,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.steppers.propagators import propagators
 
 STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
-_NEUTRAL = 300  # units in the last place of the fastest rate, below which a rate is zero
+_NEUTRAL = 40  # units in the last place of the fastest rate, below which a rate is zero
 _STEP = 0.1  # the default one, times the slow rate
 
 

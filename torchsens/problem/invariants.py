@@ -11,7 +11,7 @@ from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
 
 _QUADRATIC_SIZE = 12  # the largest state for which forms of second degree are sought too
-_CANCELS = 100  # units in the last place, to which the changes of a conserved sum cancel
+_CANCELS = 8  # units in the last place, to which the changes of a conserved sum cancel
 _NEWTON_STEPS = 12
 
 
@@ -43,7 +43,7 @@ class Invariants:
         for _ in range(_NEWTON_STEPS):
             axes = torch.eye(d).to(z)[:, None].expand(-1, len(z), -1)
             slopes = torch.stack([_monomials(z, axis) @ self.weights for axis in axes], 2)
-            z = z - (torch.linalg.pinv(slopes, rtol=10 * cutoff) @ excess(z)[..., None])[..., 0]
+            z = z - (torch.linalg.pinv(slopes, rtol=100 * cutoff) @ excess(z)[..., None])[..., 0]
             if (found := excess(z).abs().amax(1, True) < cutoff / _CANCELS).all():
                 break
         return torch.where(found, (z * self.scale).to(x), x)
