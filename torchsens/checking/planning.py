@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens.checking.loop import Course, Step, advance, steps_of
 from torchsens.checking.model import PlainModel, effort_of
-from torchsens.pilots.rates import Rates
+from torchsens.pilots.rates import Rates, steady_rates
 from torchsens.problem.problem import Visit
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
@@ -21,6 +21,8 @@ _SHARE = 0.1  # of the answer's own work, which it may cost as well
 _CALL_SECONDS, _NUMBER_SECONDS = 3e-6, 1.2e-9
 _MOST_ROWS, _FEWEST_ROWS = 1024, 32
 _MEMORIES = 16, 12, 9, 7  # the lengths of a long run, of which the first that fits is taken
+# The steps of a run that can afford them. They are primes, so as not to share the answer's grid.
+_STEPS, _FORCED_STEPS = 37, 257
 _STIFF = 100  # steps of the fastest rate in one memory, or in T
 # The fewest of the answer's steps in a short run. From x0, the first have a bias of their own.
 _FEWEST_STEPS, _FEWEST_SETTLED_STEPS = 4, 2
@@ -92,7 +94,8 @@ class Planner:
         theirs = self.simulation.stepper
         forcing = 1 / (theirs.step * (4 if theirs.order > 1 else 16))
         rate = max(typical * (1 if self.stiff else 2), fastest / 1.3, forcing, 4 / duration)
-        finest = min(1 / (8 * rate), duration / (256 if problem.timed else 32))
+        forced = problem.timed or steady_rates(problem, starts.reshape(-1, problem.size)).any()
+        finest = min(1 / (8 * rate), duration / (_FORCED_STEPS if forced else _STEPS))
         ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
 

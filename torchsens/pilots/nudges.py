@@ -9,6 +9,7 @@ from torchsens.pilots.sizes import sizes_of, spread_of
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
+from torchsens.problem.wiggle import wiggle
 
 # The drift, the noise and the observable side by side, at some states, after a shift.
 Fields = Callable[[Tensor, Tensor | None], Tensor]
@@ -56,6 +57,7 @@ def nudge(
         shift, where = torch.zeros_like(signs), slice(first, first := first + len(block))
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
+    result *= 0.8 + 0.2 * wiggle(result)  # or a source and a sink in balance would cancel
     if wrt.start:  # a start at zero has no size of its own either
         starts = problem.x0.reshape(-1, x.shape[1])
         size = torch.where(starts != 0, starts.abs().minimum(spread), spread)
