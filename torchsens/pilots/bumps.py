@@ -1,9 +1,11 @@
 """Scale each entry's bump by how far it moves the drift, the noise and the observable."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
-from torchsens.pilots.sizes import sizes_of, spread_of
+from torchsens.pilots.sizes import sizes_of, spread_of, stirred
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem, Visit
@@ -46,6 +48,10 @@ class _Effects:
 
     def __init__(self, problem: Problem, wrt: Wrt, rate: float) -> None:
         self.problem, self.wrt, self.probes = problem, wrt, _probes(problem)
+        moved = [Visit(t, stirred(problem, x)) for t, x in self.probes]
+        with contextlib.suppress(*FAILURES):
+            if fields_at(problem, wrt, moved, None).isfinite().all():
+                self.probes = moved
         times, states = zip(*self.probes)
 
         def fields(x: Tensor) -> Tensor:

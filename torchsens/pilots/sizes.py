@@ -20,6 +20,21 @@ def spread_of(problem: Problem, x: Tensor) -> Tensor:
     return size if collapsed else spread + _SHARE * size
 
 
+def at_rest(problem: Problem, x: Tensor) -> Tensor:
+    """(d,): the coordinates that have settled on one value, or have died away."""
+    size, g = x.abs().mean(0), problem.g(problem.theta, problem.zero, x[:8])
+    still = (x.std(0, correction=0) <= _COLLAPSED * size) & ~g.reshape(*g.shape[:2], -1).any(2).any(
+        0
+    )
+    return still | (size < _COLLAPSED * problem.starts.abs().mean(0))
+
+
+def stirred(problem: Problem, x: Tensor) -> Tensor:
+    """The states, moved a little where they are at rest, so that a rate has something to act on."""
+    moves = torch.where(x.abs() < _COLLAPSED * problem.starts[0].abs(), problem.starts[0], -x)
+    return x + 2 * _SHARE * wiggle(x).abs() * moves * at_rest(problem, x)
+
+
 def sizes_of(
     problem: Problem, fields: Callable[[Tensor], Tensor], x: Tensor, rate: float
 ) -> Tensor:
