@@ -9,7 +9,7 @@ from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.driving.exponential import find_linear_part
 from torchsens.long_time.mixing import Mixing, mix, unsettled
-from torchsens.long_time.response import response_time
+from torchsens.long_time.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.problem.audit import audit
@@ -25,6 +25,10 @@ _TIMED = (
     "or use `sensitivity` with a finite T"
 )
 _GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
+_ON_THE_WAY = (
+    "where the paths end depends on the parameters along their way from x0, as the final size of an "
+    "epidemic does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
+)
 REMEMBERS = (
     "the long-time average may depend on x0, as it does where the model conserves a quantity. "
     "That slope is not computed, and is given as zero; use a finite T for it"
@@ -50,16 +54,20 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
         audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
         if problem.amended:
             return settle(call, problem, method)
-    memory: float | None = mixing["memory"]
-    if mixing["pool"] and wrt.size and "step" in mixing:  # which an older checkpoint lacks
-        memory = call.run.decide(
-            Key.of(problem, "response"), partial(response_time, outline, wrt, mixing)
-        )
-    if memory is None:
-        return mixing | {"trouble": _GROWS}
+    mixing = mixing | {"memory": max(mixing["memory"], call.caution.memory)}
     if mixing.get("conserves") and call.wrt.start:
         mixing = mixing | {"caveat": REMEMBERS}
-    return mixing | {"memory": max(memory, call.caution.memory)}
+    if not (mixing["pool"] and wrt.size and "step" in mixing):  # which an older checkpoint lacks
+        return mixing
+    memory = call.run.decide(
+        Key.of(problem, "response"), partial(response_time, outline, wrt, mixing)
+    )
+    if memory is None:
+        return mixing | {"trouble": _GROWS}
+    mixing = mixing | {"memory": memory}
+    if call.run.decide(Key.of(problem, "way"), partial(responds_on_the_way, outline, wrt, mixing)):
+        return mixing | {"trouble": _ON_THE_WAY}
+    return mixing
 
 
 def is_tame(call: Call, simulation: Simulation, mixing: Mixing) -> bool:

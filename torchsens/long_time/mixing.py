@@ -52,6 +52,8 @@ class Mixing(TypedDict):
     conserves: NotRequired[bool]  # whether a quantity was found that keeps its value at x0
     wanders: NotRequired[list[int]]  # coordinates with no stationary law, which φ is blind to
     step: NotRequired[float]  # that the ensemble took
+    shortest_step: NotRequired[float]  # that it took on its way from x0
+    arrival: NotRequired[float]  # the time by which it had first settled
     elapsed: float
     scales: Scales
     centre: list[float]
@@ -293,9 +295,11 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
 def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
     """A quantity counts as conserved only if it is so for each of `thetas`."""
     ensemble, problem = _Ensemble(simulation, thetas, key), simulation.problem
-    trouble, caveat, memory = "", "", math.inf
+    trouble, caveat, memory, arrival = "", "", math.inf, 0.0
+    rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
     try:
         ensemble, memory = _settled(ensemble)
+        arrival = ensemble.elapsed
         try:
             ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
@@ -320,6 +324,8 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
         conserves=ensemble.scatter.invariants is not None,
         wanders=ensemble.wandering.nonzero().flatten().tolist(),
         step=ensemble.step,
+        shortest_step=problem.dt or min(ensemble.step, 1 / (rate or 1e-300)),
+        arrival=arrival,
         elapsed=ensemble.elapsed,
         scales=scales,
         centre=ensemble.phi.double().mean((0, 1)).tolist(),

@@ -13,14 +13,17 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.errors import DivergenceError
 from torchsens.long_time.mixing import Mixing
+from torchsens.long_time.scatter import JITTER
 from torchsens.pilots.bumps import fields_at
 from torchsens.pilots.nudges import nudge
+from torchsens.pilots.sizes import at_rest
 from torchsens.pilots.survey import scheme
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Visit
+from torchsens.problem.trial import repeated
+from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker
@@ -28,6 +31,7 @@ from torchsens.sampling.walker import Walker
 _PATHS, _BLOCKS = 256, 32
 _SIGNIFICANT = 5.0  # standard errors
 _GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
+_APART = 0.05  # of the response, by which that from x0 may differ through its steps
 _ROUNDING = 16  # units in the last place
 # A response that grows by `_GROWTH` at blocks of length b, and not at 2 b, is within a tenth of
 # its end after about three of the latter.
@@ -51,37 +55,78 @@ def grows(response: Tensor, rounding: Tensor) -> Tensor:
     return change(c - b) * (b - a).mean(0) > 0
 
 
+class _Pairs:
+    """Paths with the parameters nudged up and down, on common noise."""
+
+    def __init__(self, simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> None:
+        self.simulation, self.key, problem = simulation, key, simulation.problem
+        pool = problem.zero.new_tensor(mixing["pool"])
+        self.pool = pool[:: max(1, len(pool) // problem.few(_PATHS))]
+
+        def fields(x: Tensor, shift: Tensor | None) -> Tensor:
+            return fields_at(problem, wrt, [Visit(0.0, x)], shift)
+
+        generator = torch.Generator().manual_seed(key)
+        signs = torch.randn(wrt.size, generator=generator, device="cpu").sign()
+        shift = nudge(problem, wrt, fields, self.pool[:64], 1 / mixing["memory"], signs)
+        self.thetas = [wrt.shifted(problem.theta, side * shift) for side in (1, -1)]
+
+    def follow(self, x: Tensor, block: float, step: float) -> tuple[Tensor, Tensor]:
+        """The difference in each block's means of x, x² and φ; and its rounding, (columns,)."""
+        problem, readout = self.simulation.problem, BlockMoments(block, _BLOCKS)
+        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
+        walker, paths = Walker(own, own.program()), Paths(self.key, 0, len(x))
+        plus, minus = (
+            readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
+            for theta in self.thetas
+        )
+        return plus - minus, _ROUNDING * torch.finfo(x.dtype).eps * plus.abs().mean((0, 1))
+
+
 def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> float | None:
     """A memory that is long enough for the response, or None if that never ends."""
     problem, memory, d = simulation.problem, mixing["memory"], simulation.problem.size
-    pool = problem.zero.new_tensor(mixing["pool"])
-    x = pool[:: max(1, len(pool) // problem.few(_PATHS))]
-
-    def fields(x: Tensor, shift: Tensor | None) -> Tensor:
-        return fields_at(problem, wrt, [Visit(0.0, x)], shift)
-
-    signs = torch.randn(wrt.size, generator=torch.Generator().manual_seed(key), device="cpu").sign()
-    shift, step = nudge(problem, wrt, fields, x[:64], 1 / memory, signs), mixing["step"]
+    pairs, step = _Pairs(simulation, wrt, mixing, key), mixing["step"]
     # Coordinates that wander respond for ever, and the observable is blind to them.
-    counted = torch.ones(2 * d + problem.observed.numel(), dtype=torch.bool, device=x.device)
+    counted = problem.zero.new_ones(2 * d + problem.observed.numel(), dtype=torch.bool)
     counted[mixing["wanders"]] = counted[[d + n for n in mixing["wanders"]]] = False
-    block, of_phi = problem.timeline.whole(memory / _MEMORY_BLOCKS), None
-    first = block
+    block = first = problem.timeline.whole(memory / _MEMORY_BLOCKS)
+    of_phi = None
     while block == first or _BLOCKS * block / step <= 2 * limits.MIXING_STEPS:
-        readout = BlockMoments(block, _BLOCKS)
-        own = replace(simulation.plain(), stepper=scheme(problem, step), readout=readout)
-        walker, paths = Walker(own, own.program()), Paths(key, 0, len(x))
         try:
-            plus, minus = (
-                readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
-                for theta in (wrt.shifted(problem.theta, side * shift) for side in (1, -1))
-            )
-        except (DivergenceError, *FAILURES):  # the nudge is ours, and no fault of the model
+            growing = grows(*pairs.follow(pairs.pool, block, step)) & counted
+        except FAILURES:  # the nudge is ours, and no fault of the model
             return memory
-        rounding = _ROUNDING * torch.finfo(x.dtype).eps * plus.abs().mean((0, 1))
-        growing = grows(plus - minus, rounding) & counted
         found = memory if block == first else _MEMORY_BLOCKS * block
         if not growing.any():
             return found
         of_phi, block = None if growing[2 * d :].any() else of_phi or found, 2 * block
     return of_phi
+
+
+def responds_on_the_way(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> bool:
+    """Whether paths from x0 respond otherwise than settled ones, as an epidemic's final size does.
+
+    That takes a model with many states of rest, among which the way from x0 picks one.
+    """
+    problem, pairs = simulation.problem, _Pairs(simulation, wrt, mixing, key)
+    if not (mixing.get("caveat") or at_rest(problem, pairs.pool).any()):
+        return False
+    starts = repeated(problem.starts, len(pairs.pool))
+    if problem.silent:
+        starts = starts * (1 - JITTER * wiggle(starts).abs())
+    time = 2 * max(mixing["arrival"], 8 * mixing["memory"])  # of which the second half counts
+    block, step = problem.timeline.whole(time / _BLOCKS), mixing["shortest_step"]
+    step = max(step, min(mixing["step"], time / (4 * limits.MIXING_STEPS)))
+    try:
+        runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
+    except FAILURES:
+        return False
+    k = problem.observed.numel()
+    late = torch.stack([response[:, _BLOCKS // 2 :, -k:] for response, _ in runs])
+    gaps, size = late[0] - late[1], late.mean((1, 2)).abs().amax(0)
+    # Paths that share a phase have one error, which shows from block to block.
+    errors = gaps.mean(1).std(0) / len(gaps) ** 0.5 + gaps.mean(0).std(0) / 2
+    passing = _GROWTH * runs[0][0][..., -k:].mean(0).abs().amax(0)
+    allowed = _SIGNIFICANT * errors + _APART * size + passing + 8 * runs[0][1][-k:]
+    return bool((gaps.mean((0, 1)).abs() > allowed).any())
