@@ -51,6 +51,7 @@ class Readings(NamedTuple):
 
     samples: Tensor  # (shifts, paths, k)
     along: Tensor  # (shifts, looks, paths, k): the observable at a few times on the way
+    grain: Tensor  # (k,): what the last digit of the state is worth in the observable
     lateness: Tensor  # (paths, 1): the mean of its product with the samples is their trend
 
 
@@ -159,13 +160,15 @@ def run(
     samples = window.means() if course.averaged else along[-1]
     if not samples.isfinite().all():
         raise Unsound("the observable is not finite in a plain run")
+    with model.at(shifts[0]):
+        rounded = model.observe(states[0] * (1 - torch.finfo(problem.dtype).eps))
+    grain = (rounded - along[-1][0]).abs().nan_to_num(0, 0, 0).mean(0).cpu()
     looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
-    return Readings(
-        *(
-            t.unflatten(-2, (-1, problem.rows)).mean(-2).cpu()
-            for t in (samples, looked, window.lateness() * course.averaged)
-        )
+    samples, looked, lateness = (
+        own.unflatten(-2, (-1, problem.rows)).mean(-2).cpu()
+        for own in (samples, looked, window.lateness() * course.averaged)
     )
+    return Readings(samples, looked, grain, lateness)
 
 
 class _Window:

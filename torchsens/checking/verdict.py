@@ -20,6 +20,7 @@ _SLOPE_SLACK = 0.07  # of the slope
 _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose parts cancel
 _CURVATURE = 0.05  # of the difference between the two nudged runs
 _ROUNDING = 32  # units in the last place of the value
+_GRAINS = 4  # and of the state
 _CLOSING = 0.05  # a refinement that closes this share of a gap may yet close it all
 _ROUNDS, _PATIENCE = 3, 12  # the most refinements, and the most budgets that one may cost
 _MORE_PATHS = 4
@@ -175,7 +176,9 @@ class Judge:
         size = (
             readings.along.abs().mean((0, 2)).amax(0).maximum(readings.samples.abs().mean((0, 1)))
         )
-        return _ROUNDING * torch.finfo(self.model.problem.dtype).eps * size
+        return (
+            _ROUNDING * torch.finfo(self.model.problem.dtype).eps * size + _GRAINS * readings.grain
+        )
 
     def _spread(self, readings: Readings) -> Tensor:
         """Of the observable. A few paths can miss a rare event that the answer has seen."""

@@ -8,7 +8,7 @@ from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.driving.exponential import find_linear_part
-from torchsens.long_time.mixing import Mixing, mix, unsettled
+from torchsens.long_time.mixing import ELSEWHERE, Mixing, mix, unsettled
 from torchsens.long_time.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
@@ -26,8 +26,8 @@ _TIMED = (
 )
 _GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
 _ON_THE_WAY = (
-    "where the paths end depends on the parameters along their way from x0, as the final size of an "
-    "epidemic does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
+    "where the paths end depends on the parameters along their way from x0, as an epidemic's final "
+    "size does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
 )
 REMEMBERS = (
     "the long-time average may depend on x0, as it does where the model conserves a quantity. "
@@ -97,7 +97,6 @@ def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simul
     problem = simulation.problem
     if problem.silent and mixing.get("conserves"):
         simulation = replace(simulation, invariants=invariants_of(problem, pool, [problem.theta]))
-    remembers = bool(mixing.get("caveat") or mixing.get("conserves"))
-    return replace(
-        simulation, pool=pool, centre=centre, memory=mixing["memory"], remembers=remembers
-    )
+    rivals, conserves = mixing.get("caveat") == ELSEWHERE, mixing.get("conserves", False)
+    simulation = replace(simulation, has_rivals=rivals, conserves=conserves)
+    return replace(simulation, pool=pool, centre=centre, memory=mixing["memory"])

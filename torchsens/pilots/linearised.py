@@ -26,10 +26,13 @@ _BUMP, _TINY = 0.03, 1e-3  # of a parameter; and of that bump, in the linearised
 _OWN, _LARGEST = 0.04, 0.004  # the error allowed in a slope: shares of itself, and of the largest
 
 
-def mean_jacobian(problem: Problem, x: Tensor, theta: Theta | None = None) -> Tensor:
+def mean_jacobian(
+    problem: Problem, x: Tensor, theta: Theta | None = None, scale: Tensor | None = None
+) -> Tensor:
     """(d, d), by central differences, which are exact for a drift of second degree."""
     x, t = x[:: -(-len(x) // STATES)], problem.zero + problem.probes()[0].t
-    scale, theta = x.abs().mean(0) + 0.1 * x.abs().mean(), theta or problem.theta
+    theta = theta or problem.theta
+    scale = x.abs().mean(0) + 0.1 * x.abs().mean() if scale is None else scale
     bumps = torch.diag(0.02 * torch.where(scale > 0, scale, 1))[:, None]
     plus, minus = (problem.drift(theta, t, (x + b).flatten(0, 1)) for b in (bumps, -bumps))
     columns = (plus - minus).double().unflatten(0, (problem.size, -1)).nan_to_num(0, 0, 0).mean(1)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.pilots.sizes import sizes_of, spread_of
+from torchsens.pilots.sizes import at_rest, sizes_of, spread_of
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
@@ -18,6 +18,7 @@ _SHARE = 0.04  # of a parameter's size
 _CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
 _SINGLY = 8  # entries, up to which each is scaled by itself; past that, each tensor is
 _TRIES = 6
+_ROUNDING = 1000  # units in the last place of the state, below which a spread counts for that
 
 
 def nudge(
@@ -25,7 +26,10 @@ def nudge(
 ) -> Tensor:
     """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
     signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
-    sizes = sizes_of(problem, lambda x: fields(x, None), x, rate)
+    if not problem.silent:  # a state far from zero may still move on a far smaller scale
+        least = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
+        spread = torch.where(at_rest(problem, x), spread, spread.minimum(2 * x.std(0) + least))
+    sizes = sizes_of(problem, lambda x: fields(x, None), x, spread, rate)
 
     def change(shift: Tensor) -> float:
         try:

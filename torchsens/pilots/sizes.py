@@ -36,10 +36,10 @@ def stirred(problem: Problem, x: Tensor) -> Tensor:
 
 
 def sizes_of(
-    problem: Problem, fields: Callable[[Tensor], Tensor], x: Tensor, rate: float
+    problem: Problem, fields: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor, rate: float
 ) -> Tensor:
     """(columns,), for `fields`, which gives f, G and φ side by side at the states `x`."""
-    d, usual, spread = x.shape[1], fields(x).nan_to_num(), spread_of(problem, x)
+    d, usual = x.shape[1], fields(x).nan_to_num()
     k = problem.observed.numel()
     f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
     drift = torch.maximum(f.square().mean(0).sqrt(), _SHARE * rate * spread)

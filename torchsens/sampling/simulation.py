@@ -69,13 +69,19 @@ class Simulation:
     coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
-    remembers: bool = False  # whether that law is known to depend on x0
+    has_rivals: bool = False  # whether other starts lead to another law
+    conserves: bool = False  # whether that law keeps some quantity at its value at x0
     invariants: Invariants | None = field(default=None, repr=False)  # that a jitter must keep
     bumps: Tensor | None = field(default=None, repr=False)  # (directions,), if chosen for the user
 
     @property
     def coupled(self) -> bool:
         return isinstance(self.readout, LevelDifference)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the long run is known to depend on x0."""
+        return self.has_rivals or self.conserves
 
     @property
     def order(self) -> int:

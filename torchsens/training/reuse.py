@@ -1,7 +1,7 @@
 """The settings of `expectation`, kept from call to call while they still fit the model."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchsens.driving.bumps import BumpLadder, chooses_bumps
 from torchsens.driving.call import Call, Caution
 from torchsens.driving.single_level import choose
 from torchsens.driving.summary import aimed
-from torchsens.errors import warn
+from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.equilibrium import from_pool, is_tame, settle
 from torchsens.long_time.springs import may_slip, slipping, with_spring
 from torchsens.pilots.bumps import within_domain
@@ -28,9 +28,13 @@ from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.training.claims import sample_claim
+from torchsens.training.staleness import Marks
 
-_STALE = 0.3  # the relative change of the drift, the noise or the start that calls for new pilots
-_LINGERS = 0.08  # the rise in the correlation across two memories that does
+_LINGERS = 0.08  # the rise in the correlation across two memories that calls for new pilots
+_MAY_HAVE_CROSSED = (
+    "the model has another attractor, and its parameters have changed since paths were last "
+    "followed from x0. This is the answer for the attractor that they reached then"
+)
 
 
 @dataclass
@@ -40,7 +44,7 @@ class Tuning:
     simulation: Simulation
     visits: list[Visit]
     paths: int
-    marks: list[Tensor] = field(default_factory=list)
+    marks: Marks
     correlation: Tensor | None = None  # that the first call's paths showed
     stale: bool = False
     complaint: str = ""  # of the check, if no safer method could answer it
@@ -78,7 +82,7 @@ def tuning_for(
         ),
         list,
     )
-    outdated = afresh or not slot or slot[0].stale or _has_moved(problem, slot[0])
+    outdated = afresh or not slot or slot[0].stale or slot[0].marks.are_left_by(problem)
     if slot and slot[0].simulation.bumps is not None:  # they were aimed at a number of paths
         outdated |= not 1 / 8 < paths / slot[0].paths < 8
         outdated = outdated or not within_domain(
@@ -86,8 +90,9 @@ def tuning_for(
         )
     if new := any(team.gather(outdated)):
         simulation, complaint = _planned(call, method, T, paths)
-        kept = Tuning(simulation, problem.visits, paths, complaint=complaint)
-        kept.marks, slot[:] = _marks(problem, kept.visits), [kept]
+        slot[:] = [
+            Tuning(simulation, problem.visits, paths, Marks(simulation), complaint=complaint)
+        ]
     elif slot[0].simulation.problem.amended or _may_pulse(problem):
         audit(problem, slot[0].visits)
     else:
@@ -97,6 +102,9 @@ def tuning_for(
     if problem.linear is not None and ours and not new:  # any part of it left over would be stiff
         found = mean_jacobian(problem, problem.probes()[-1].x)
         problem.linear = found if problem.linear.ndim == 2 else found.diagonal()
+    before = slot[0].simulation
+    if before.has_rivals and not all(map(torch.equal, problem.theta, before.problem.theta)):
+        warn(_MAY_HAVE_CROSSED)
     if slot[0].complaint:
         warn(slot[0].complaint)
     return slot[0], new
@@ -112,43 +120,6 @@ def simulation_of(call: Call, kept: Tuning) -> Simulation:
     """The kept settings, for this call's model."""
     stepper = call.arguments.stepper or kept.simulation.stepper
     return replace(kept.simulation, problem=call.problem, stepper=stepper, meter=call.run.meter)
-
-
-def _marks(problem: Problem, visits: list[Visit]) -> list[Tensor]:
-    """Each is (samples, columns). A slow coordinate counts as much as a fast one."""
-    if not problem.timed and visits:
-        visits = [Visit(0.0, torch.cat([x for _, x in visits]))]
-    visits = visits or [Visit(0.0, problem.trial)]
-    marks = [
-        torch.cat([part(problem.theta, problem.zero + t, x) for t, x in visits]).nan_to_num()
-        for part in (problem.f, problem.g)
-    ]
-    size = problem.starts.square().mean().sqrt() + visits[-1].x.std(correction=0)
-    return [*(mark.movedim(1, -1).flatten(0, -2) for mark in marks), size.reshape(1, 1)]
-
-
-def _starts_elsewhere(problem: Problem, kept: Simulation) -> bool:
-    """Whether x0 is far from where the pilots began, and from where their paths settled."""
-    starts, before = problem.starts, kept.problem.starts
-    if torch.equal(starts, before):
-        return False
-    if kept.remembers:
-        return True
-    known = torch.cat([before, *(x for _, x in kept.problem.visits)])
-    scale = known.square().mean(0).sqrt() + known.std(0, correction=0)
-    if kept.pool is None:
-        return bool(((starts - before).mean(0).abs() > _STALE * scale).any())
-    known, scale = torch.cat([before[:256], kept.pool]), torch.where(scale > 0, scale, 1e-30)
-    # In many dimensions, even the pool's own states are far from one another.
-    gaps = torch.cdist(torch.cat([starts[:64], kept.pool[-8:]]) / scale, known[:-8] / scale).amin(1)
-    return bool(gaps[:-8].max() > max(_STALE, 2 * float(gaps[-8:].max())))
-
-
-def _has_moved(problem: Problem, kept: Tuning) -> bool:
-    if _starts_elsewhere(problem, kept.simulation):
-        return True
-    pairs = zip(_marks(problem, kept.visits), kept.marks)
-    return any(((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs)
 
 
 def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulation, str]:
@@ -206,7 +177,10 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
         return ladder
 
     def pilot(key: int) -> list[float]:
-        tally = tuning.pilot_tally(call, simulation, wrt, key)
+        try:
+            tally = tuning.pilot_tally(call, simulation, wrt, key)
+        except DivergenceError:  # a weight overflows where the noise dies away
+            return [math.inf] * error.numel()
         variance = tally.variance[0].masked_fill(tally.dominated[0], math.inf)
         return aimed(variance).flatten().tolist()
 
