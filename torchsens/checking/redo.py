@@ -15,6 +15,7 @@ from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _PATHS = 2048  # of the answer's method, in a short run
+_FEWEST_PATHS = 32
 _SHORTER_STEP = 4
 _MEMORIES = 8  # that the last plain run is taken to have lasted
 
@@ -53,6 +54,8 @@ def _outcome(call: Call, answer: Answer) -> Outcome:
         return Outcome("not checked: time ran out")
     if answer.simulation is None or not answer.summary.error.isfinite().all():
         return Outcome("not checked: there is no answer")
+    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.silent:
+        return Outcome("not checked: so few paths have no sound error bar")
     return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call))
 
 

@@ -21,7 +21,7 @@ _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose part
 _CURVATURE = 0.05  # of the difference between the two nudged runs
 _ROUNDING = 32  # units in the last place of the value
 _GRAINS = 4  # and of the state
-_CLOSING = 0.05  # a refinement that closes this share of a gap may yet close it all
+_CLOSING = 0.05  # of a gap, or four times that of the plain number: a move that may yet close it
 _ROUNDS, _PATIENCE = 3, 12  # the most refinements, and the most budgets that one may cost
 _MORE_PATHS = 4
 _DIRECTIONS = 4
@@ -86,7 +86,7 @@ class Comparison(NamedTuple):
         """Whether the gap is the plain run's own bias, as far as its last refinement shows."""
         noise = torch.hypot(self.plain_error, coarser.plain_error)
         toward = (self.plain - coarser.plain) * (self.claimed - self.plain).sign()
-        return toward > 2 * noise + _CLOSING * self.gap
+        return toward > 2 * noise + _CLOSING * self.gap.minimum(4 * self.plain.abs())
 
 
 class Dispute(NamedTuple):
