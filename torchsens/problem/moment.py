@@ -24,7 +24,9 @@ _ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call t
 class Moment:
     def __init__(self, problem: Problem) -> None:
         self.problem, capture = problem, problem.capture
-        holders = [own for own in reach(*capture.roots).holders if not is_memo(own)]
+        # A set is most often a log, which should hear of the backward pass too.
+        found = reach(*capture.roots).holders
+        holders = [own for own in found if not (is_memo(own) or isinstance(own, set))]
         # Theta is a copy already, but integer tensors are read where they are.
         fixed = [own for own in capture.fixed.values() if own.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
