@@ -29,8 +29,10 @@ class Marks:
         # Where paths are at rest, the drift is zero whatever its rates are.
         self.stirred: list[Visit] = []
         self.settled = False
-        if at_rest(problem, self.visits[-1].x).any():
-            self.stirred = [Visit(t, stirred(problem, x)) for t, x in self.visits]
+        unmoved = (self.visits[-1].x == 0).all(0)  # with no size of their own to be stirred by
+        if (at_rest(problem, self.visits[-1].x) | unmoved).any():
+            aside = unmoved * problem.trial[0]
+            self.stirred = [Visit(t, stirred(problem, x) + aside) for t, x in self.visits]
             self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
         self.values, self.growth = self._values(problem), self._growth(problem)
 
@@ -47,8 +49,7 @@ class Marks:
         usual, changes = fields(self.visits), []
         with contextlib.suppress(*FAILURES):  # the stirred states are ours
             changes = list(map(torch.sub, fields(self.stirred), usual)) if self.stirred else []
-        size = problem.starts.square().mean().sqrt() + self.visits[-1].x.std(correction=0)
-        return [*usual, size.reshape(1, 1), *changes]
+        return usual + changes
 
     def _growth(self, problem: Problem) -> tuple[float, float]:
         """The largest rate of growth at a state of rest, and its rounding.
@@ -72,6 +73,9 @@ class Marks:
         known = torch.cat([kept.problem.starts, *(x for _, x in self.visits)])
         (low, high), reach = known.aminmax(dim=0), _FAR * known.square().mean(0).sqrt()
         far = ((starts < low - reach) | (starts > high + reach)).any()
+        far |= starts.norm(dim=1).max() > (1 + _STALE) * (
+            known.norm(dim=1).max() + known.std(0).norm()
+        )
         # The search for other attractors does not cross a wall at zero.
         crossed = ((starts <= 0) & (low > 0)) | ((starts >= 0) & (high < 0))
         return bool(kept.remembers or far or (kept.pool is not None and crossed.any()))
