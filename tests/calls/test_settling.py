@@ -150,3 +150,59 @@ def test_only_a_response_that_keeps_its_direction_grows():
     curves = columns(1 - (-t).exp(), 1 - (-t / 20).exp(), 1 + 0.001 * t, (t - 12).abs(), 0 * t)
     response = curves + 0.01 * torch.randn(256, 32, 5)
     assert grows(response, torch.zeros(5)).tolist() == [False, True, True, False, False]
+
+
+def test_the_final_size_of_an_epidemic_gets_no_slope_of_zero():
+    def drift(k, x):
+        infections = k * x[:, 0] * x[:, 1]
+        return columns(-infections, infections - x[:, 1], x[:, 1])
+
+    call = SDE(Scaled(drift, 2.0), 0.0), first, [0.99, 0.01, 0.0]
+    with pytest.warns(TrustWarning, match="along their way from x0"):
+        estimate = stationary(*call, tol=0.01, seed=0)
+    assert estimate.value.item() == pytest.approx(0.1998, abs=0.002)  # ln(s / 0.99) = 2 (s − 1)
+    assert slope_of(estimate)[1] == math.inf
+
+
+def test_a_slow_leak_in_float32_is_no_conserved_sum():
+    drift = lambda x: columns(x[:, 1] - x[:, 0], x[:, 0] - x[:, 1] + 1e-4 * (2 - x[:, 1]))
+    estimate = stationary(SDE(drift, [[0.3], [-0.3]]), first, [1.0, 1.0], tol=0.01, seed=0)
+    agrees(estimate.value, estimate.value_stderr, 2.0, slack=1e-3)
+
+
+def test_the_nudges_of_a_source_and_a_sink_do_not_cancel():
+    drift = lambda k, x: columns(-x[:, 0], 0.005 * (k[0] - k[1] - x[:, 1]))
+    for seed in range(3):
+        sde, total = SDE(Scaled(drift, [1.0, 1.0]), [1.0, 0.0]), lambda x: x.sum(1)
+        estimate = stationary(sde, total, [0.0, 0.0], tol=0.02, seed=seed, check=False)
+        agrees(*slope_of(estimate), [1.0, -1.0], slack=0.005)
+
+
+def hopf(k, x):
+    return (k - x.square().sum(1, True)) * x + 5 * columns(-x[:, 1], x[:, 0])
+
+
+def test_expectation_leaves_a_state_of_rest_that_has_become_unstable():
+    sde = SDE(single(hopf, 0.0), 0.0)
+    for k, slope in ((-0.3, 0.0), (0.3, 1.0)):
+        sde.drift.k.data.fill_(k)
+        mean = expectation(sde, lambda x: x.square().sum(1), [0.5, 0.0], math.inf, paths=64)
+        found = mean.item(), torch.autograd.grad(mean, sde.drift.k)[0].item()
+        assert found == pytest.approx((k * slope, slope), abs=0.02)
+
+
+def test_expectation_sees_a_rate_change_while_the_paths_are_at_rest():
+    stiffness = torch.tensor(1.0)
+    sde = SDE(single(lambda k, x: columns(x[:, 1], k - stiffness * x[:, 0]), 0.0), 0.0)
+    for frequency in (1.0, 20.0):
+        stiffness.fill_(frequency**2)
+        (slope,) = torch.autograd.grad(
+            expectation(sde, first, [0.0, 0.0], 3.0, paths=2), sde.drift.k
+        )
+        assert slope.item() == pytest.approx((1 - math.cos(3 * frequency)) / frequency**2, rel=0.01)
+
+
+def test_a_rate_with_no_effect_at_rest_gets_no_bump_past_zero():
+    sde = SDE(single(lambda k, x: k[0] * (k[1] - x), [1.0, 2.0]), 0.0)
+    expectation(sde, first, [1.0], math.inf, paths=64).backward()
+    assert sde.drift.k.grad.tolist() == pytest.approx([0.0, 1.0], abs=0.01)

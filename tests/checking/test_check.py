@@ -169,3 +169,11 @@ def test_a_warm_expectation_runs_no_check(monkeypatch):
     cold = len(runs)
     expectation(sde, square, [1.0], 1.0, paths=64).backward()
     assert len(runs) == cold > 0
+
+
+def test_a_state_that_float32_barely_resolves_raises_no_alarm():
+    model = OrnsteinUhlenbeck(mean=101325.0, sigma=0.1)
+    variance = lambda x: (x[:, 0] - 101325) ** 2
+    estimate = stationary(model, variance, [101325.0], tol=2e-4, wrt="rate", seed=0)
+    assert estimate.converged and "redone" not in estimate.settings
+    agrees(*slope_of(estimate), -0.005)

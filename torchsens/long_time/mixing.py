@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
@@ -24,6 +23,8 @@ from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
+
+Move = Callable[[Tensor, Draw], Tensor]
 
 _PATHS, _SNAPSHOTS = 1024, 32
 _BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
@@ -119,9 +120,9 @@ class _Ensemble:
         generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
         return draw(shape, generator=generator, device="cpu").to(self.x)
 
-    def spread(self, move: Callable[[Tensor, Draw], Tensor]) -> None:
+    def spread(self, move: Move | None) -> None:
         """Part paths that no noise would: those of an ODE, and the phases of a clock."""
-        if self.problem.silent:
+        if self.problem.silent and move:
             self.x = move(self.x, self._random)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
@@ -164,7 +165,10 @@ class _Ensemble:
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
         if problem.silent and self.scatter.invariants and len(problem.starts) == 1:
             # A long step lets them slip, and a path would keep that error for ever.
-            self.x = self.scatter.invariants.restore(self.x, problem.starts.expand_as(self.x))
+            restored = self.scatter.invariants.restore(
+                self.x, problem.starts.expand_as(self.x), self.x
+            )
+            self.x = self.scatter.walls.fold(restored)
         self.elapsed += _SNAPSHOTS * self.gap
         self.means, self.phi = means, means[..., 2 * problem.size :]
         if strict and not self.phi.isfinite().all():
@@ -281,14 +285,20 @@ class _Ensemble:
 
 
 def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
-    """If our jitter leaves the model's domain or breaks what it conserves, try a gentler one."""
+    """If our jitter is what keeps the paths from settling, go on with a gentler one, or none."""
+    move: Move | None = ensemble.scatter.blend
     if ensemble.problem.silent:
         jittered = copy.copy(ensemble)
         jittered.scales = ensemble.scales.copy()
-        with suppress(_Trouble, DivergenceError, *FAILURES):
+        try:
             jittered.spread(ensemble.scatter.jitter)
             return jittered, jittered.settle()
-    ensemble.spread(ensemble.scatter.blend)
+        except _Trouble as trouble:
+            if str(trouble) == UNMIXED.format(jittered.elapsed):  # it has changed what is conserved
+                move = None
+        except FAILURES:  # it has left the model's domain
+            pass
+    ensemble.spread(move)
     return ensemble, ensemble.settle()
 
 

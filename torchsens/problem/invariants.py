@@ -30,8 +30,8 @@ class Invariants:
     scale: Tensor  # (d,)
     weights: Tensor  # (monomials, invariants)
 
-    def restore(self, moved: Tensor, x: Tensor) -> Tensor:
-        """States near `moved` on which they are as on `x`; or `x` itself, if none is found."""
+    def restore(self, moved: Tensor, x: Tensor, otherwise: Tensor | None = None) -> Tensor:
+        """States near `moved` on which they are as on `x`. Failing that, `otherwise` or `x`."""
         z, home = moved.double() / self.scale, x.double() / self.scale
         d, cutoff = z.shape[1], _CANCELS * torch.finfo(x.dtype).eps
 
@@ -40,13 +40,14 @@ class Invariants:
 
         if d > _QUADRATIC_SIZE:
             return ((z - excess(z) @ torch.linalg.pinv(self.weights)) * self.scale).to(x)
+        allowed = cutoff * (1 + home.square().sum(1, True))
         for _ in range(_NEWTON_STEPS):
             axes = torch.eye(d).to(z)[:, None].expand(-1, len(z), -1)
             slopes = torch.stack([_monomials(z, axis) @ self.weights for axis in axes], 2)
             z = z - (torch.linalg.pinv(slopes, rtol=100 * cutoff) @ excess(z)[..., None])[..., 0]
-            if (found := excess(z).abs().amax(1, True) < cutoff / _CANCELS).all():
+            if (found := excess(z).abs().amax(1, True) < allowed).all():
                 break
-        return torch.where(found, (z * self.scale).to(x), x)
+        return torch.where(found, (z * self.scale).to(x), x if otherwise is None else otherwise)
 
 
 def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariants | None:
