@@ -32,6 +32,8 @@ from torchsens.steppers import AdaptiveEuler
 
 Sample = Callable[[Simulation, Wrt, int], Claim]  # what a simulation gives, from a key's paths
 
+_BLUNT = 1.0  # a resolution at which even a slope of zero would have passed
+
 
 class Outcome(NamedTuple):
     text: str
@@ -93,26 +95,41 @@ def check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sampl
         return Outcome("not checked: time ran out")
 
 
+def _followed(call: Call, simulation: Simulation) -> Wrt:
+    return call.wrt.without_start() if simulation.memory else call.wrt
+
+
 def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
     # A bump that the user gave defines the slope, so then only the value can be wrong.
-    estimator, named = simulation.estimator, call.arguments.stepper
-    wrt = call.wrt.without_start() if simulation.memory else call.wrt
-    followed = (
-        NOTHING if isinstance(estimator, FiniteDifference) and estimator.bump != "auto" else wrt
-    )
-    model, seed = PlainModel(simulation.problem, followed), call.run.stream(Key("check"))
+    estimator, seed = simulation.estimator, call.run.stream(Key("check"))
+    given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
+    model = PlainModel(simulation.problem, NOTHING if given else _followed(call, simulation))
     model.prepare()
-    planner = Planner(model, simulation, named is not None, call.run.work)
+    planner = Planner(model, simulation, call.arguments.stepper is not None, call.run.work)
     plan = planner.whole() or planner.short()
     if plan is None:
         return Outcome("not checked: a plain run would take too long")
-    if not plan.whole:
-        claim = sample(_shortened(simulation, plan), wrt, seed)
-    claim = claim or sample(simulation, wrt, seed)
-    if followed is NOTHING:
+    outcome = _compare(call, planner, plan, claim if plan.whole else None, sample, seed)
+    # Under chaos a weak effect drowns in a long run. Over a short time, a bad bump still shows.
+    blunt = not outcome.dispute and outcome.resolution > _BLUNT
+    if blunt and plan.whole and simulation.memory and simulation.bumps is not None:
+        short = planner.short()
+        second = _compare(call, planner, short, None, sample, seed) if short else outcome
+        return second if second.dispute else outcome
+    return outcome
+
+
+def _compare(
+    call: Call, planner: Planner, plan: Plan, claim: Claim | None, sample: Sample, seed: int
+) -> Outcome:
+    model, simulation, named = planner.model, planner.simulation, call.arguments.stepper
+    if claim is None:
+        own = simulation if plan.whole else _shortened(simulation, plan)
+        claim = sample(own, _followed(call, simulation), seed)
+    if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
     fields, states = partial(model.fields, planner.visit.t), planner.visit.x
-    direction = nudge(model.problem, followed, fields, states, 1 / planner.time, claim.signs(seed))
+    direction = nudge(model.problem, model.wrt, fields, states, 1 / planner.time, claim.signs(seed))
     # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
     leeway = 2 * named.step * planner.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
     judge = Judge(planner, claim, seed, lambda: simulation.meter.add(0), leeway)
