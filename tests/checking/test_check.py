@@ -23,6 +23,7 @@ from torchsens import (
 )
 from torchsens.cache import Cache
 from torchsens.checking import verdict
+from torchsens.checking.planning import Planner
 from torchsens.cli import main
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck
 from torchsens.programs import readouts
@@ -177,3 +178,14 @@ def test_a_state_that_float32_barely_resolves_raises_no_alarm():
     estimate = stationary(model, variance, [101325.0], tol=2e-4, wrt="rate", seed=0)
     assert estimate.converged and "redone" not in estimate.settings
     agrees(*slope_of(estimate), -0.005)
+
+
+def test_a_second_attempt_that_changes_nothing_does_not_pass_by_a_blunter_check(
+    wrong_kernels, monkeypatch
+):
+    plans = iter([Planner.whole, lambda self: None])
+    monkeypatch.setattr(Planner, "whole", lambda self: next(plans)(self))
+    monkeypatch.setattr(Planner, "short", lambda self: None)
+    with pytest.warns(TrustWarning, match="failed its check"):
+        estimate = sensitivity(OrnsteinUhlenbeck(), square, [0.0], 2.0, paths=8192, seed=0)
+    assert not estimate.converged and "redone" in estimate.settings

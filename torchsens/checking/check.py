@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     resolution: float = math.inf
     complaint: str = ""  # both numbers, if the plain run disputes the answer
     dispute: Dispute | None = None
+    whole: bool = True  # whether that is of the statistic itself, and not of a short time
 
     @property
     def warning(self) -> str:
@@ -75,13 +76,27 @@ def drawn_claim(simulation: Simulation, wrt: Wrt, key: int, paths: int, mode: st
     return Claim(*unbumped[:3], *claim[3:])
 
 
-def check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
-    """`claim` is the answer of `simulation`. If there is none, one is drawn with `sample`."""
+def check(
+    call: Call,
+    simulation: Simulation,
+    claim: Claim | None,
+    sample: Sample,
+    earlier: Outcome | None = None,
+) -> Outcome:
+    """`claim` is the answer of `simulation`. If there is none, one is drawn with `sample`.
+
+    A second attempt must also meet the `earlier` failure, as its own check may be a blunter one.
+    """
 
     def attempt() -> Outcome:
         try:
             with torch.random.fork_rng([]):
-                return _check(call, simulation, claim, sample)
+                own, wrt = claim, _followed(call, simulation)
+                if earlier and earlier.dispute and earlier.warning and earlier.whole:
+                    own = own or sample(simulation, wrt, call.run.stream(Key("check")))
+                    if (dispute := earlier.dispute.renewed(own)) is not None:
+                        return _disputed(call, dispute, own, "")
+                return _check(call, simulation, own, sample)
         except (Unsound, DivergenceError) as error:
             return Outcome(f"not checked: {error}")
         except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64
@@ -137,9 +152,7 @@ def _compare(
     what = "the value and the slopes" if len(direction) else "the value"
     where = "" if plan.whole else f" over a time of {plan.course.duration:.3g} only"
     if verdict.dispute:
-        complaint = _complaint(call, verdict.dispute, claim, where)
-        word = "failed" if verdict.dispute.certain else "inconclusive"
-        return Outcome(f"{word}: {complaint}", math.inf, complaint, verdict.dispute)
+        return _disputed(call, verdict.dispute, claim, where)
     if not verdict.settled:
         return Outcome(f"inconclusive: {verdict.paths:,} plain paths could not settle a gap{where}")
     resolution = float(f"{verdict.resolution:.2g}")
@@ -163,7 +176,7 @@ def _shortened(simulation: Simulation, plan: Plan) -> Simulation:
     )
 
 
-def _complaint(call: Call, dispute: Dispute, claim: Claim, where: str) -> str:
+def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome:
     what, scale = call.label(dispute.row, 0), 1.0
     if dispute.nudge is not None:
         moved = dispute.nudge.nonzero().flatten().tolist()
@@ -178,4 +191,6 @@ def _complaint(call: Call, dispute: Dispute, claim: Claim, where: str) -> str:
         " ± ".join(digits(number / scale, error / abs(scale)))
         for number, error in (dispute.claimed, dispute.plain)
     )
-    return f"{what}{where} is {ours}, but a plain run of the model gives {theirs}"
+    complaint = f"{what}{where} is {ours}, but a plain run of the model gives {theirs}"
+    word = "failed" if dispute.certain else "inconclusive"
+    return Outcome(f"{word}: {complaint}", math.inf, complaint, dispute, not where)

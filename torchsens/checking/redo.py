@@ -39,7 +39,7 @@ def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
 
 
 def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
-    outcome = _outcome(call, second)
+    outcome = _outcome(call, second, failed)
     # Programs read these from every default call, whichever estimator gave the answer.
     usual = {n: own for n, own in first.estimate.settings.items() if n in ("spring", "window")}
     settings = usual | second.estimate.settings | {"redone": f"at first, {failed.complaint}"}
@@ -47,7 +47,7 @@ def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple
     return second, outcome
 
 
-def _outcome(call: Call, answer: Answer) -> Outcome:
+def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outcome:
     if not call.arguments.check:
         return Outcome("not checked: check=False")
     if call.run.out_of_time:
@@ -56,7 +56,7 @@ def _outcome(call: Call, answer: Answer) -> Outcome:
         return Outcome("not checked: there is no answer")
     if answer.estimate.paths < _FEWEST_PATHS and not call.problem.silent:
         return Outcome("not checked: so few paths have no sound error bar")
-    return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call))
+    return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call), earlier)
 
 
 def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:

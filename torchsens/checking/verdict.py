@@ -97,6 +97,17 @@ class Dispute(NamedTuple):
     certain: bool  # if not, it is reason enough to try safer methods, but not to warn
     duration: float  # of the plain run, if it found the response slow; else 0
 
+    def renewed(self, claim: Claim) -> "Dispute | None":
+        """The same dispute with another answer, unless that has come at least half the way."""
+        mean, error = claim.value[self.row], claim.value_error[self.row]
+        if self.nudge is not None:
+            mean = claim.slopes[self.row] @ self.nudge.double()
+            error = claim.slope_errors[self.row] @ self.nudge.double().abs()
+        gap = self.plain[0] - self.claimed[0]
+        left = (self.plain[0] - float(mean)) * math.copysign(1, gap)
+        stays = left > max(abs(gap) / 2, _SUSPICIOUS * math.hypot(error, self.plain[1]))
+        return self._replace(claimed=(float(mean), float(error))) if stays else None
+
 
 class Verdict(NamedTuple):
     paths: int

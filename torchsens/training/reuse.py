@@ -140,7 +140,7 @@ def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulati
             outcome = check(call, simulation, None, sample_claim)
             if outcome.dispute and take_care(call, simulation, outcome.dispute):
                 simulation = piloted()
-                outcome = check(call, simulation, None, sample_claim)
+                outcome = check(call, simulation, None, sample_claim, outcome)
             complaint = outcome.warning
     finally:
         call.run, call.arguments, call.caution = run, arguments, Caution()
