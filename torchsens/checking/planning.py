@@ -53,7 +53,7 @@ class Planner:
             found = [model.rates(*own) for own in (visits if problem.timed else [self.visit])]
             self.rates = Rates(*map(max, zip(*found)))
         # A stiff rate is the same everywhere, where a chaotic model's fastest one is rare.
-        steady = self.rates.typical > 0.7 * self.rates.fastest or problem.linear is not None
+        steady = self.rates.typical > 0.9 * self.rates.fastest or problem.linear is not None
         self.stiff = steady and self.rates.fastest * self.time > _STIFF
         self.budget = max(_STIFF_BUDGET if self.stiff else _BUDGET, _SHARE * work)
         self.stepper = simulation.stepper if self.chain else SplitRK4(1.0)
