@@ -186,8 +186,9 @@ def test_version_1_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
 
 
 @pytest.mark.parametrize("name", worker.CALLS)
-def test_version_2_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
-    path = shutil.copy(FIXTURES / f"checkpoint-v2-{name}.json", tmp_path / "run.json")
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_checkpoints_open_whole_and_extend(version, name, tmp_path, drawn):
+    path = shutil.copy(FIXTURES / f"checkpoint-v{version}-{name}.json", tmp_path / "run.json")
     stored = call(name, tol=0.02, checkpoint=path)
     assert stored.converged and not drawn
     assert call(name, tol=0.002, checkpoint=path).steps > stored.steps
