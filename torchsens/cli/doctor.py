@@ -78,7 +78,7 @@ def _lorenz(device: torch.device, backend: str, paths: int, mode: str) -> Estima
     model = Lorenz63().to(device)
     return sensitivity(
         model, _height, model.x0, 2.0, paths=paths, wrt="rho", mode=mode,
-        estimator=Spring(10.0), stepper=Euler(2**-8), backend=backend, seed=0,
+        estimator=Spring(10.0), stepper=Euler(2**-8), backend=backend, seed=0, check=False,
     )  # fmt: skip
 
 
