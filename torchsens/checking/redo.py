@@ -26,7 +26,7 @@ def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
         answer = work()
     except OutOfTime:
         return call.unfinished()
-    outcome = _outcome(call, answer)
+    in_time, outcome = not call.run.out_of_time, _outcome(call, answer)
     if outcome.dispute and take_care(call, answer.simulation, outcome.dispute):
         with suppress(OutOfTime, DivergenceError):
             second = work()
@@ -35,7 +35,8 @@ def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
     if outcome.warning:
         warn(outcome.warning)
     estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
-    return call.finish(estimate, answer.converged and not (outcome.warning or call.run.out_of_time))
+    cut_short = in_time and call.run.out_of_time  # in the check, which may have been in doubt
+    return call.finish(estimate, answer.converged and not (outcome.warning or cut_short))
 
 
 def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
