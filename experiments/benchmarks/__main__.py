@@ -7,6 +7,7 @@ import torch
 
 from experiments.benchmarks import (
     adjoint,
+    checking,
     comparison,
     fields,
     kernels,
@@ -18,6 +19,7 @@ from experiments.benchmarks import (
 SECTIONS = {
     "to-error": to_error,
     "long-time": long_time,
+    "check": checking,
     "fields": fields,
     "peers": comparison,
     "kernels": kernels,

@@ -42,7 +42,7 @@ def memory(case: str, T: float, paths: int) -> float:
 def long_time() -> str:
     """The two need different numbers of paths, so this compares the time of one path-step."""
     own = problem("lorenz96", Lorenz96((40,)))[0], energy, torch.randn(40)
-    options = {"estimator": torchsens.Spring(), "seed": 0}
+    options = {"estimator": torchsens.Spring(), "seed": 0, "check": False}
     calls = {
         "value": lambda: torchsens.stationary(*own, tol=0.001, wrt=[], **options).steps,
         "all": lambda: torchsens.stationary(*own, tol=0.003, **options).steps,

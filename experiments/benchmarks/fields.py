@@ -122,7 +122,7 @@ def against_a_loop(paths: int) -> str:
     def ours() -> torchsens.Estimate:
         own = torchsens.SDE(drift, sigma), energy, start, steps * h
         options = {"estimator": torchsens.Spring(spring), "stepper": torchsens.Euler(h)}
-        return torchsens.sensitivity(*own, paths=paths, backend="torch", **options)
+        return torchsens.sensitivity(*own, paths=paths, backend="torch", check=False, **options)
 
     timed = side_by_side({"loop": loop, "ours": ours})
     both = f"{timed['loop'].result:.4f} and {timed['ours'].result.grad['drift.nu']:.4f}"

@@ -72,7 +72,14 @@ def run(args: Namespace) -> None:
         ["from `import torch` to the first result, with empty caches, s", spread(waits)],
     ]
     for tol in (0.001, 0.0003):
-        call = partial(torchsens.stationary, *lorenz, tol=tol, estimator=torchsens.Spring(), seed=0)
+        call = partial(
+            torchsens.stationary,
+            *lorenz,
+            tol=tol,
+            estimator=torchsens.Spring(),
+            seed=0,
+            check=False,
+        )
         label = f"the kernels' share of `stationary`, with `Spring()` and `tol={tol}`"
         rows.append([label, spread(in_kernels(call, 5)[1])])
     table(["Lorenz, all automatic", ""], rows)

@@ -54,6 +54,7 @@ def problem(name: str, drift: nn.Module | None = None) -> tuple[Any, ...]:
 
 
 OPTIONS: dict[str, Any] = {
+    "check": False,  # these runs time the kernels
     "estimator": torchsens.Spring(SPRING),
     "stepper": torchsens.Euler(DT),
     "seed": 0,
@@ -80,7 +81,9 @@ def averager(name: str, kind: str) -> Callable[[int, int], Slopes]:
     sde = torchsens.SDE(sde.drift, own.sigma)
 
     def run(pairs: int, seed: int) -> Slopes:
-        estimate = torchsens.stationary(sde, energy if ring else height, x0, tol=own.tol, seed=seed)
+        estimate = torchsens.stationary(
+            sde, energy if ring else height, x0, tol=own.tol, seed=seed, check=False
+        )
         (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
         return float(grad.mean()), float(error.max())
 
