@@ -35,3 +35,8 @@ def test_no_modules_import_each_other_in_a_circle():
             for target in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
         }
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(LAYERS)
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.stem for path in Path(torchsens.__file__).parent.rglob("[a-z]*.py")]
+    assert {name for name in names if names.count(name) > 1} == {"base"}

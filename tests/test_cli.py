@@ -10,7 +10,7 @@ import torch
 from tests.helpers import LORENZ_X0, agrees_all, height, lorenz, ou_truth, same
 from torchsens import Estimate, Euler, Spring, sensitivity
 from torchsens.cli import doctor, loading, main
-from torchsens.cli.arguments import parse
+from torchsens.cli.grammar import parse
 
 MODEL = """
 import torch, torchsens

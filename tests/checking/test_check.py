@@ -23,7 +23,7 @@ from torchsens import (
 )
 from torchsens.cache import Cache
 from torchsens.checking import verdict
-from torchsens.checking.planning import Planner
+from torchsens.checking.design import Planner
 from torchsens.cli import main
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck
 from torchsens.programs import readouts

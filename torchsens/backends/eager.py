@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
-from torchsens.backends.layout import innermost, is_narrow, keep_innermost
 from torchsens.backends.normals import Normals
 from torchsens.backends.peephole import fold_products, gather_constants
 from torchsens.backends.replay import check_replay
 from torchsens.backends.stages import Stage, cut
+from torchsens.backends.strides import innermost, is_narrow, keep_innermost
 from torchsens.backends.trace import trace
 from torchsens.cache import Cache
 from torchsens.problem.capture import Theta

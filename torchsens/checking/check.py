@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 
 from torchsens.backends.base import Paths
+from torchsens.checking.design import Plan, Planner
 from torchsens.checking.loop import Unsound
-from torchsens.checking.model import PlainModel
-from torchsens.checking.planning import Plan, Planner
+from torchsens.checking.plain_model import PlainModel
 from torchsens.checking.verdict import Claim, Dispute, Judge
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.checking.model import PlainModel
+from torchsens.checking.plain_model import PlainModel
 from torchsens.steppers import Stepper
 
 _SEGMENT = 16  # steps between looks at the rates; four times as many once they allow the step

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.checking.design import Plan, Planner
 from torchsens.checking.loop import Course, Readings, run
-from torchsens.checking.planning import Plan, Planner
 from torchsens.sampling.walker import derive
 
 # In errors, for one number. The first only calls for more work, and the second condemns.

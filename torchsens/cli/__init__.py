@@ -19,7 +19,7 @@ from torchsens.calls.sensitivity import sensitivity
 from torchsens.calls.stationary import stationary
 from torchsens.calls.zero_noise import zero_noise
 from torchsens.cli import doctor, loading
-from torchsens.cli.arguments import parse
+from torchsens.cli.grammar import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.problem.inputs import read_start

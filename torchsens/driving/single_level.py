@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
-from torchsens.driving.bumps import LOST_IN_ROUNDING, BumpLadder, chooses_bumps
+from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder, chooses_bumps
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy

@@ -10,10 +10,10 @@ import torch
 from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.driving.exponential import find_linear_part
+from torchsens.driving.stiff_part import find_linear_part
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
-from torchsens.pilots import spring
+from torchsens.pilots import strengths
 from torchsens.pilots.growth import TAME, growth
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
@@ -138,7 +138,7 @@ def with_strength(
     simulation: Simulation,
     wrt: Wrt,
     rate: float,
-    premium: float = spring.PREMIUM,
+    premium: float = strengths.PREMIUM,
 ) -> Simulation:
     if not wants_strength(simulation):
         return simulation
@@ -150,7 +150,7 @@ def with_strength(
         ceiling = (
             8.0 if simulation.problem.dt else 2.0 if _shares(simulation.stepper) else 0.5
         ) / simulation.stepper.step
-        return spring.choose_strength(measure, 2 * rate, ceiling, premium)
+        return strengths.choose_strength(measure, 2 * rate, ceiling, premium)
 
     return replace(
         simulation, strength=call.run.decide(Key.of(simulation.problem, "strength"), pilot)
@@ -178,7 +178,9 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
     def beats(strength: float, key: int) -> bool:
         def score(own: Simulation) -> tuple[float, float]:
             quick = replace(own, stepper=stepper, strength=strength * (own is centred))
-            return spring.score(lambda _: pilot_tally(call, quick, wrt, key, spring.PATHS // 2), 0)
+            return strengths.score(
+                lambda _: pilot_tally(call, quick, wrt, key, strengths.PATHS // 2), 0
+            )
 
         plain, tails = score(pathwise)
         if grown < 2 * TAME and tails < 6:  # nearly normal, which leaves a spring nothing to mend
@@ -200,7 +202,7 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
 
 
 def pilot_tally(
-    call: Call, simulation: Simulation, wrt: Wrt, key: int, paths: int = spring.PATHS
+    call: Call, simulation: Simulation, wrt: Wrt, key: int, paths: int = strengths.PATHS
 ) -> Tally:
     paths = simulation.problem.few(paths)
     sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths))

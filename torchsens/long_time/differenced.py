@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchsens.driving import tuning
-from torchsens.driving.bumps import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
+from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
 from torchsens.driving.call import Call
 from torchsens.driving.summary import aimed, worst
 from torchsens.errors import warn

@@ -7,7 +7,7 @@ from functools import partial
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.driving.exponential import find_linear_part
+from torchsens.driving.stiff_part import find_linear_part
 from torchsens.long_time.mixing import ELSEWHERE, Mixing, mix, unsettled
 from torchsens.long_time.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import TAME, growth

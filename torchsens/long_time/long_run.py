@@ -8,7 +8,7 @@ import torch
 
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
-from torchsens.driving.bumps import chooses_bumps
+from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy

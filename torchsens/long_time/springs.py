@@ -6,7 +6,7 @@ from typing import Any
 from torchsens.driving import tuning
 from torchsens.driving.call import Call
 from torchsens.long_time.mixing import Mixing
-from torchsens.pilots import spring
+from torchsens.pilots import strengths
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.derivatives import sampler_for
@@ -35,7 +35,7 @@ def pilot_seconds(simulation: Simulation, wrt: Wrt, mixing: Mixing) -> float:
     backend = "quiet" if simulation.backend == "auto" else simulation.backend
     short = replace(_short(simulation, mixing), backend=backend)
     kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
-    step = kernel.overhead + kernel.seconds * simulation.problem.few(spring.PATHS)
+    step = kernel.overhead + kernel.seconds * simulation.problem.few(strengths.PATHS)
     return 4 * short.steps * step * (kernel.sweep if wrt.directions else 3)
 
 
@@ -43,7 +43,7 @@ def with_spring(call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) ->
     """The paper's, of one strength."""
     followed, rate = probes_for(call, simulation, wrt) or wrt, mixing["scales"]["typical"]
     tuned = tuning.with_strength(
-        call, _short(simulation, mixing), followed, rate, spring.LONG_PREMIUM
+        call, _short(simulation, mixing), followed, rate, strengths.LONG_PREMIUM
     )
     return replace(simulation, strength=tuned.strength)
 
@@ -71,13 +71,13 @@ def slipping(call: Call, paper: Simulation, wrt: Wrt, mixing: Mixing) -> Simulat
             return tallies[name]
 
         def price(form: dict[str, Any]) -> float:
-            variance = spring.score(lambda _: measure(**form), 0.0)[0]
+            variance = strengths.score(lambda _: measure(**form), 0.0)[0]
             cost = sampler_for(replace(short, **form), followed, "tangent", 1).cost()
             return variance * cost
 
         slip = float(f"{min(_SLIP / paper.stepper.step, 3 * mixing['scales']['typical']):.3g}")
         ceiling = min(paper.strength, 0.5 / paper.stepper.step)
-        resting = spring.choose_strength(
+        resting = strengths.choose_strength(
             lambda strength: measure(strength, slip=slip, gain=True), paper.strength / 4, ceiling
         )
         forms = (

@@ -8,7 +8,7 @@ from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError
 from torchsens.multilevel.hierarchy import simulation_at, weights_of
-from torchsens.pilots import spring
+from torchsens.pilots import strengths
 from torchsens.pilots.survey import default_stepper, tidy
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
@@ -52,9 +52,9 @@ def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Si
                 raise DivergenceError
             return tally
 
-        best = spring.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
-        coupled, loose = (spring.score(measure, coupling)[0] for coupling in (best, 0.0))
-        single = spring.score(lambda _: tuning.pilot_tally(call, tuned, call.wrt, key), 0.0)[0]
+        best = strengths.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
+        coupled, loose = (strengths.score(measure, coupling)[0] for coupling in (best, 0.0))
+        single = strengths.score(lambda _: tuning.pilot_tally(call, tuned, call.wrt, key), 0.0)[0]
         # Go without only if the paths stay together by themselves, or the weights are no good.
         return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
 

@@ -9,7 +9,7 @@ import torch
 
 from torchsens.cache import Cache
 from torchsens.errors import first_line
-from torchsens.problem import derivatives, jumps, roots
+from torchsens.problem import gradcheck, jumps, roots
 from torchsens.problem.gauge import Gauge, Shift
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
@@ -87,14 +87,14 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
     found.movers |= {place for place in names if place in recording.branches_on}
     if not found.jumps:
         found.movers.clear()
-    if followed and not (found.hidden or found.rounded) and derivatives.disables_grad(gauge):
+    if followed and not (found.hidden or found.rounded) and gradcheck.disables_grad(gauge):
         with contextlib.suppress(RuntimeError):  # a backward pass that fails will say so itself
-            found.cut = any(derivatives.misses(gauge, own, backward=True) for own in followed)
+            found.cut = any(gradcheck.misses(gauge, own, backward=True) for own in followed)
     return found
 
 
 def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None:
-    shift, unreached = gauge.headings(places), derivatives.unreached(gauge, places)
+    shift, unreached = gauge.headings(places), gradcheck.unreached(gauge, places)
     flat = {place: entries for place, entries in unreached.items() if entries.any()}
     groups = [{p: shift[p] for p in places[n::_GROUPS]} for n in range(_GROUPS)]
     # Moved by themselves, entries with no slope show however small their part is.
@@ -126,7 +126,7 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None
 def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
-        return "" if derivatives.misses(gauge, shift) else None
+        return "" if gradcheck.misses(gauge, shift) else None
     except RuntimeError as error:
         return first_line(error)
 

@@ -11,14 +11,14 @@ from torchsens.checking.check import check
 from torchsens.checking.redo import take_care
 from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
-from torchsens.driving.bumps import BumpLadder, chooses_bumps
+from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps
 from torchsens.driving.call import Call, Caution
 from torchsens.driving.single_level import choose
 from torchsens.driving.summary import aimed
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.equilibrium import from_pool, is_tame, settle
 from torchsens.long_time.springs import may_slip, slipping, with_spring
-from torchsens.pilots.bumps import within_domain
+from torchsens.pilots.bump_sizes import within_domain
 from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.survey import default_stepper
 from torchsens.problem.audit import audit

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
+from torchsens.backends.fused.box_muller import seed_words
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula, load_of
 from torchsens.backends.fused.loops import Layout, Loops
-from torchsens.backends.fused.normals import seed_words
 from torchsens.backends.replay import check_replay
 from torchsens.errors import NotFusable
 from torchsens.problem.capture import Theta

@@ -7,9 +7,9 @@ out as torch has it, so that nothing is copied on the way in or out.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torchsens.backends.fused.box_muller import Stream
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.formula import Formula, Values
-from torchsens.backends.fused.normals import Stream
 
 # A small step with an odd number of normals is written out twice in the loop's body, so that no
 # normal is drawn in vain. Past this cost the saving is not worth the longer compilation.

@@ -12,7 +12,7 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, aimed, debiased, resolved, worst
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference
-from torchsens.pilots.bumps import largest_bumps
+from torchsens.pilots.bump_sizes import largest_bumps
 from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import WindowedAverage

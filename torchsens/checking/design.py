@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.checking.loop import Course, Step, advance, steps_of
-from torchsens.checking.model import PlainModel, effort_of
+from torchsens.checking.plain_model import PlainModel, effort_of
 from torchsens.pilots.rates import Rates, steady_rates
 from torchsens.problem.problem import Visit
 from torchsens.sampling.simulation import Simulation
