@@ -25,7 +25,7 @@ Call = Callable[[Model, float, Exact, Tensor], Outcome]
 # Far above the usual cost of a call, so that a busy machine does not run out of time.
 MAX_SECONDS = 20
 # `tol` is this share of the gradient. A gradient far below the statistic's spread or its terms
-# would be dear to resolve, so it counts as at least the given shares of them.
+# would be expensive to resolve, so it counts as at least the given shares of them.
 ACCURACY, LEAST_OF_SPREAD, LEAST_OF_TERMS = 0.03, 0.5, 0.2
 # These resolve a gradient as large as the spread to 2 or 3%. A long path is worth about eight.
 PATHS, LONG_PATHS = 2048, 256

@@ -15,7 +15,7 @@ from experiments.solvable.systems import Law
 _NODES, _WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(80))
 # Keeps the root of a zero variance differentiable, and is far too small to move an answer.
 _LEAST_VARIANCE = 1e-20
-# A level further than this many deviations from the mean makes a rare event, which is dear.
+# A level further than this many deviations from the mean makes a rare event, which is expensive.
 _RARE = 1.5
 
 FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {

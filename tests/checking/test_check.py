@@ -23,7 +23,7 @@ from torchsens import (
 )
 from torchsens.cache import Cache
 from torchsens.checking import verdict
-from torchsens.checking.design import Planner
+from torchsens.checking.design import Designer
 from torchsens.cli import main
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck
 from torchsens.programs import readouts
@@ -183,9 +183,9 @@ def test_a_state_that_float32_barely_resolves_raises_no_alarm():
 def test_a_second_attempt_that_changes_nothing_does_not_pass_by_a_blunter_check(
     wrong_kernels, monkeypatch
 ):
-    plans = iter([Planner.whole, lambda self: None])
-    monkeypatch.setattr(Planner, "whole", lambda self: next(plans)(self))
-    monkeypatch.setattr(Planner, "short", lambda self: None)
+    designs = iter([Designer.whole, lambda self: None])
+    monkeypatch.setattr(Designer, "whole", lambda self: next(designs)(self))
+    monkeypatch.setattr(Designer, "short", lambda self: None)
     with pytest.warns(TrustWarning, match="failed its check"):
         estimate = sensitivity(OrnsteinUhlenbeck(), square, [0.0], 2.0, paths=8192, seed=0)
     assert not estimate.converged and "redone" in estimate.settings

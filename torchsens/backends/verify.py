@@ -35,9 +35,9 @@ def _compare(before: State, traced: State, eager: State) -> None:
     rounding = (
         16 * eps * max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
     )
-    tame = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)
+    finite = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)
     for name in before:
-        old, got, want = (state[name][tame] for state in (before, traced, eager))
+        old, got, want = (state[name][finite] for state in (before, traced, eager))
         if old.numel():
             allowed = 3 * math.sqrt(eps) * (want - old).abs().max() + rounding
             if not ((got - want).abs() <= allowed).all():

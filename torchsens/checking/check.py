@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.checking.design import Plan, Planner
+from torchsens.checking.design import Design, Designer
 from torchsens.checking.loop import Unsound
 from torchsens.checking.plain_model import PlainModel
 from torchsens.checking.verdict import Claim, Dispute, Judge
@@ -120,37 +120,39 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
     given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
     model = PlainModel(simulation.problem, NOTHING if given else _followed(call, simulation))
     model.prepare()
-    planner = Planner(model, simulation, call.arguments.stepper is not None, call.run.work)
-    plan = planner.whole() or planner.short()
-    if plan is None:
+    designer = Designer(model, simulation, call.arguments.stepper is not None, call.run.work)
+    design = designer.whole() or designer.short()
+    if design is None:
         return Outcome("not checked: a plain run would take too long")
-    outcome = _compare(call, planner, plan, claim if plan.whole else None, sample, seed)
+    outcome = _compare(call, designer, design, claim if design.whole else None, sample, seed)
     # Under chaos a weak effect drowns in a long run. Over a short time, a bad bump still shows.
     blunt = not outcome.dispute and outcome.resolution > _BLUNT
-    if blunt and plan.whole and simulation.memory and simulation.bumps is not None:
-        short = planner.short()
-        second = _compare(call, planner, short, None, sample, seed) if short else outcome
+    if blunt and design.whole and simulation.memory and simulation.bumps is not None:
+        short = designer.short()
+        second = _compare(call, designer, short, None, sample, seed) if short else outcome
         return second if second.dispute else outcome
     return outcome
 
 
 def _compare(
-    call: Call, planner: Planner, plan: Plan, claim: Claim | None, sample: Sample, seed: int
+    call: Call, designer: Designer, design: Design, claim: Claim | None, sample: Sample, seed: int
 ) -> Outcome:
-    model, simulation, named = planner.model, planner.simulation, call.arguments.stepper
+    model, simulation, named = designer.model, designer.simulation, call.arguments.stepper
     if claim is None:
-        own = simulation if plan.whole else _shortened(simulation, plan)
+        own = simulation if design.whole else _shortened(simulation, design)
         claim = sample(own, _followed(call, simulation), seed)
     if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
-    fields, states = partial(model.fields, planner.visit.t), planner.visit.x
-    direction = nudge(model.problem, model.wrt, fields, states, 1 / planner.time, claim.signs(seed))
+    fields, states = partial(model.fields, designer.visit.t), designer.visit.x
+    direction = nudge(
+        model.problem, model.wrt, fields, states, 1 / designer.time, claim.signs(seed)
+    )
     # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
-    leeway = 2 * named.step * planner.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
-    judge = Judge(planner, claim, seed, lambda: simulation.meter.add(0), leeway)
-    verdict = judge.verdict(plan, direction)
+    leeway = 2 * named.step * designer.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
+    judge = Judge(designer, claim, seed, lambda: simulation.meter.add(0), leeway)
+    verdict = judge.verdict(design, direction)
     what = "the value and the slopes" if len(direction) else "the value"
-    where = "" if plan.whole else f" over a time of {plan.course.duration:.3g} only"
+    where = "" if design.whole else f" over a time of {design.course.duration:.3g} only"
     if verdict.dispute:
         return _disputed(call, verdict.dispute, claim, where)
     if not verdict.settled:
@@ -159,9 +161,9 @@ def _compare(
     return Outcome(f"passed: {verdict.paths:,} plain paths agree on {what}{where}", resolution)
 
 
-def _shortened(simulation: Simulation, plan: Plan) -> Simulation:
+def _shortened(simulation: Simulation, design: Design) -> Simulation:
     """The answer's own method, on the task of a short plain run."""
-    problem, course = simulation.problem, plan.course
+    problem, course = simulation.problem, design.course
     short = replace(simulation, readout=AtTimes(problem, [course.duration]))
     with_centre = isinstance(simulation.centre, list)
     centre = problem.observe(problem.theta, course.starts.reshape(-1, problem.size)).mean(0)

@@ -29,14 +29,14 @@ _FEWEST_STEPS, _FEWEST_SETTLED_STEPS = 4, 2
 UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
 
 
-class Plan(NamedTuple):
+class Design(NamedTuple):
     course: Course
     whole: bool  # whether it is of the statistic itself, or of a short time only
     pairs: int  # of runs that there is time for
     seconds: float  # of one pair
 
 
-class Planner:
+class Designer:
     def __init__(self, model: PlainModel, simulation: Simulation, named: bool, work: float) -> None:
         """`simulation` is the answer's, `named` says that its stepper is the user's, and `work` is
         what the answer took. It lends only hints, which can make the check weak but not wrong.
@@ -99,11 +99,11 @@ class Planner:
         ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
 
-    def _plan(self, course: Course, *, whole: bool) -> Plan:
+    def _design(self, course: Course, *, whole: bool) -> Design:
         seconds = self.seconds(course)
-        return Plan(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
+        return Design(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
 
-    def whole(self) -> Plan | None:
+    def whole(self) -> Design | None:
         """From x0, for as long as the statistic needs."""
         timeline = self.model.problem.timeline
         # Half of a long run is its window, which must hold at least two whole periods.
@@ -113,10 +113,10 @@ class Planner:
         for duration in lengths if self.averaged else [self.time]:
             course = self._course(self.model.starts, duration, averaged=self.averaged)
             if self.seconds(course) <= self.budget:
-                return self._plan(course, whole=True)
+                return self._design(course, whole=True)
         return None
 
-    def short(self) -> Plan | None:
+    def short(self) -> Design | None:
         """Over some of the answer's steps: from its settled states, or else from x0."""
         simulation, timeline = self.simulation, self.model.problem.timeline
         starts = self.model.starts
@@ -128,6 +128,6 @@ class Planner:
         while count >= (_FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
             course = self._course(starts, count * step, averaged=False)
             if self.seconds(course) <= self.budget:
-                return self._plan(course, whole=False)
+                return self._design(course, whole=False)
             count //= 2
         return None

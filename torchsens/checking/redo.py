@@ -61,7 +61,9 @@ def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outc
 
 
 def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
-    return drawn_claim(simulation, wrt, key, simulation.problem.few(_PATHS), call.arguments.mode)
+    return drawn_claim(
+        simulation, wrt, key, simulation.problem.pilot_paths(_PATHS), call.arguments.mode
+    )
 
 
 def take_care(call: Call, simulation: Simulation | None, dispute: Dispute) -> bool:

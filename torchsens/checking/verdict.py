@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.checking.design import Plan, Planner
+from torchsens.checking.design import Design, Designer
 from torchsens.checking.loop import Course, Readings, run
 from torchsens.sampling.walker import derive
 
@@ -118,19 +118,19 @@ class Verdict(NamedTuple):
 
 class Judge:
     def __init__(
-        self, planner: Planner, claim: Claim, seed: int, tick: Callable[[], None], leeway: float
+        self, designer: Designer, claim: Claim, seed: int, tick: Callable[[], None], leeway: float
     ) -> None:
         """`leeway` is a relative bias that the answer may have, beside the usual slack."""
-        self.planner, self.claim, self.seed, self.tick = planner, claim, seed, tick
-        self.model, self.leeway, self.paths = planner.model, leeway, 0
+        self.designer, self.claim, self.seed, self.tick = designer, claim, seed, tick
+        self.model, self.leeway, self.paths = designer.model, leeway, 0
 
-    def verdict(self, plan: Plan, nudge: Tensor) -> Verdict:
+    def verdict(self, design: Design, nudge: Tensor) -> Verdict:
         """The entries are dealt into as many directions as there is time for."""
-        count = max(1, min(plan.pairs, _DIRECTIONS, len(nudge)))
+        count = max(1, min(design.pairs, _DIRECTIONS, len(nudge)))
         turns = torch.arange(len(nudge), device=nudge.device) % count
         verdicts = []
         for number in range(count):
-            verdicts.append(self._along(plan.course, nudge * (turns == number), number))
+            verdicts.append(self._along(design.course, nudge * (turns == number), number))
             if (dispute := verdicts[-1].dispute) and dispute.certain:
                 return verdicts[-1]
         for own in verdicts:
@@ -147,8 +147,8 @@ class Judge:
         if doubted.any() and (course.averaged or not problem.silent):
             course = replace(course, rows=course.rows * _MORE_PATHS)
         for _ in range(_ROUNDS):
-            dear = self.planner.seconds(course.refined()) > _PATIENCE * self.planner.budget
-            if not doubted.any() or (dear and course.refinements):
+            expensive = self.designer.seconds(course.refined()) > _PATIENCE * self.designer.budget
+            if not doubted.any() or (expensive and course.refinements):
                 break
             course, coarser, before = course.refined(), found, condemned
             found = self._compare(course, nudge, number)
@@ -157,8 +157,8 @@ class Judge:
             condemned = stubborn & (found.gap > found.intolerable)
             if (condemned & before).any():
                 break
-        aimed = slice(k if len(found.plain) > k else 0, None)
-        shares = (found.intolerable / found.claimed.abs())[aimed].nan_to_num(math.inf, math.inf)
+        compared = slice(k if len(found.plain) > k else 0, None)
+        shares = (found.intolerable / found.claimed.abs())[compared].nan_to_num(math.inf, math.inf)
         verdict = Verdict(self.paths, float(shares.min()), not doubted.any())
         if not stubborn.any():
             return verdict
@@ -221,7 +221,7 @@ class Judge:
         aligned, random = errors * claim.clear[0], errors * ~claim.clear[0]
         claimed_error = errors.sum(1).minimum(aligned.sum(1) + 2 * random.norm(dim=1))
         error = samples.std(0) / len(samples) ** 0.5
-        if not self.planner.simulation.smooth:  # it may be that no path has crossed the jump
+        if not self.designer.simulation.smooth:  # it may be that no path has crossed the jump
             error = error + mixed(self._spread(readings), bound=True) / len(samples) ** 0.5 / 10
         effect = along.square().mean(1).sqrt().amax(0)
         slack = (_SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
-from torchsens.driving.summary import Summary, aimed, debiased, resolved, worst
+from torchsens.driving.summary import Summary, debiased, gradient_of, soft_threshold, worst
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
@@ -85,7 +85,9 @@ class BumpLadder:
 
     def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
         key, sampler = self.sampler(depth, other)
-        least = max(2 * sampler.group, self.simulation.problem.few(64 if self.averaged else 128))
+        least = max(
+            2 * sampler.group, self.simulation.problem.pilot_paths(64 if self.averaged else 128)
+        )
         if (
             self.averaged
             and sampler.backend == "torch"
@@ -152,7 +154,7 @@ class BumpLadder:
 
     def beyond_doubt(self, depth: int) -> Tensor:
         change, noise = self.change(depth)
-        threshold = math.sqrt(2 * math.log(aimed(change[0]).numel()) + _BEYOND_DOUBT**2)
+        threshold = math.sqrt(2 * math.log(gradient_of(change[0]).numel()) + _BEYOND_DOUBT**2)
         return change * (change.abs() > threshold * noise)
 
     def bias(self, doubt: float = 0.0) -> Tensor:
@@ -162,7 +164,7 @@ class BumpLadder:
         """
         (near, near_noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         if self.averaged:  # the largest of many noisy changes would be mostly noise
-            near = debiased(torch.stack(list(map(resolved, near, near_noise))), near_noise)
+            near = debiased(torch.stack(list(map(soft_threshold, near, near_noise))), near_noise)
             far = debiased(far, far_noise)
         else:  # on common noise, the errors of the changes are far below these
             doubt = 0.0
@@ -195,12 +197,12 @@ class BumpLadder:
         size, own, above = self._size(row), self.tallies[self.depth], self.tallies[self.depth - 2]
         # A larger bump gives no more variance, unless it carries the model into another regime.
         wilder = (above.variance > _WILDER * own.variance) & (above.stderr > tol)
-        if self.sharpened and aimed(wilder[row]).any():
+        if self.sharpened and gradient_of(wilder[row]).any():
             return True
         for (low, high), tols in _SWING_TOLS.items():
             a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
-            change = aimed(a.mean[row] - b.mean[row]).abs()
-            noise = aimed(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
+            change = gradient_of(a.mean[row] - b.mean[row]).abs()
+            noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
             # A hint is enough once the rungs are as sharp as they will get. Before, it can wait.
             errors = torch.where(noise < 1.4 * tol, _HINT, _BEYOND_DOUBT)
             noise = noise * (errors**2 + 2 * math.log(size.numel())).sqrt()
@@ -209,24 +211,28 @@ class BumpLadder:
         return False
 
     def _size(self, row: int) -> Tensor:
-        slopes = [aimed(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
+        slopes = [gradient_of(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
         return torch.stack(slopes).amax(0)
 
     def is_blunt(self, row: int, tol: float) -> bool:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
-        noise = aimed(self.tallies[self.depth].stderr[row])
+        noise = gradient_of(self.tallies[self.depth].stderr[row])
         hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
         return not self.sharpened and float(noise.max()) < 1.2 * tol and bool(hidden.any())
 
-    def aim(self, paths: int, row: int) -> Tensor:
+    def choose_depth(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""
 
         def error() -> Tensor:
-            noise = (self.extend(self.simulation.problem.few(PILOT)).variance[row] / paths).sqrt()
+            noise = (
+                self.extend(self.simulation.problem.pilot_paths(PILOT)).variance[row] / paths
+            ).sqrt()
             return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
 
         def size(errors: Tensor) -> float:
-            return float(aimed(errors)[aimed(errors) > 0].log().mean().exp().nan_to_num(0))
+            return float(
+                gradient_of(errors)[gradient_of(errors) > 0].log().mean().exp().nan_to_num(0)
+            )
 
         least = error()
         while self.depth + 2 <= self.deepest:

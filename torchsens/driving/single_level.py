@@ -31,7 +31,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         return tuning.with_centre(call, simulation, wrt)
     if chooses_bumps(simulation):
         ladder = BumpLadder(call, simulation, wrt, scales["typical"])
-        ladder.aim(paths, -1)
+        ladder.choose_depth(paths, -1)
         return ladder
     lone = problem.silent and call.chooses_estimator and wrt.directions
     if lone and tuning.magnification(call, simulation, scales) > _CHAOTIC:
@@ -58,7 +58,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         return tuned
     ladder = BumpLadder(call, simulation, wrt, scales["typical"])
     variance *= kurtosis / _HEAVY  # a pilot sees little of a heavy tail
-    return ladder if worst(ladder.aim(paths, -1)) ** 2 * paths < variance / 2 else tuned
+    return ladder if worst(ladder.choose_depth(paths, -1)) ** 2 * paths < variance / 2 else tuned
 
 
 def sample(

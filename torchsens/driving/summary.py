@@ -32,24 +32,24 @@ class Summary:
         return torch.hypot(self.noise, self.bias)
 
 
-def aimed(numbers: Tensor) -> Tensor:
-    """The entries that `tol` is about: the gradient's, or the value if there is no gradient."""
+def gradient_of(numbers: Tensor) -> Tensor:
+    """The columns that `tol` is about: the gradient's, or the value if there is no gradient."""
     return numbers[..., 1:] if numbers.shape[-1] > 1 else numbers
 
 
 def worst(numbers: Tensor) -> float:
-    return float(aimed(numbers).max())
+    return float(gradient_of(numbers).max())
 
 
 def leading(error: Tensor) -> tuple[int, int]:
     """Where, among the entries that `tol` is about, the error is largest."""
-    row, column = divmod(int(aimed(error).argmax()), aimed(error).shape[-1])
+    row, column = divmod(int(gradient_of(error).argmax()), gradient_of(error).shape[-1])
     return row, column + (error.shape[-1] > 1)
 
 
-def resolved(difference: Tensor, noise: Tensor) -> Tensor:
+def soft_threshold(difference: Tensor, noise: Tensor) -> Tensor:
     """|difference|, less what the largest of that many draws of pure noise would reach."""
-    chance = (2 * torch.tensor(float(aimed(noise).numel())).log()).sqrt()
+    chance = (2 * torch.tensor(float(gradient_of(noise).numel())).log()).sqrt()
     return (difference.abs() - chance * noise).clamp(min=0)
 
 

@@ -14,7 +14,7 @@ from torchsens.driving.stiff_part import find_linear_part
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
 from torchsens.pilots import strengths
-from torchsens.pilots.growth import TAME, growth
+from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import NOTHING, Wrt
@@ -114,7 +114,7 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
     if not (simulation.estimator and simulation.estimator.center):
         return simulation
 
-    problem, paths = simulation.problem, simulation.problem.few(scouting.CENTRE_PATHS)
+    problem, paths = simulation.problem, simulation.problem.pilot_paths(scouting.CENTRE_PATHS)
 
     def pilot(key: int) -> Any:
         at_end = simulation.readout.rows == 1 and problem.level is None
@@ -169,7 +169,7 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
     problem, run, pathwise = simulation.problem, call.run, replace(simulation, estimator=Pathwise())
     free = call.chooses_estimator
     grown = magnification(call, simulation, scales) if free else math.inf
-    if grown < TAME:
+    if grown < STABLE_GROWTH:
         return pathwise
     centred, stepper = with_centre(call, simulation, wrt), simulation.stepper
     if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
@@ -183,19 +183,23 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
             )
 
         plain, tails = score(pathwise)
-        if grown < 2 * TAME and tails < 6:  # nearly normal, which leaves a spring nothing to mend
+        if (
+            grown < 2 * STABLE_GROWTH and tails < 6
+        ):  # nearly normal, which leaves a spring nothing to mend
             return True
         least, usual = score(centred)
         # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
         return plain * grown < least and tails < max(30, 2 * usual)
 
     free &= call.name != "mlmc"  # whose corrections have far heavier tails than one path
-    if free and grown < TAME**4:  # a spring that just outruns the growth is the one to beat
+    if (
+        free and grown < STABLE_GROWTH**4
+    ):  # a spring that just outruns the growth is the one to beat
         enough = min(2 * math.log(grown) / problem.timeline.T, 0.5 / simulation.stepper.step)
         if run.decide(Key.of(problem, "first look"), partial(beats, enough)):
             return pathwise
     weighted = with_strength(call, centred, wrt, scales["typical"])
-    hopeful = free and grown < TAME**8
+    hopeful = free and grown < STABLE_GROWTH**8
     if hopeful and run.decide(Key.of(problem, "pathwise"), partial(beats, weighted.strength)):
         return pathwise
     return weighted
@@ -204,7 +208,7 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
 def pilot_tally(
     call: Call, simulation: Simulation, wrt: Wrt, key: int, paths: int = strengths.PATHS
 ) -> Tally:
-    paths = simulation.problem.few(paths)
+    paths = simulation.problem.pilot_paths(paths)
     sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths))
     size = min(paths, sampler.batch())
     tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())

@@ -11,7 +11,7 @@ import torch
 from torchsens.driving import tuning
 from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
 from torchsens.driving.call import Call
-from torchsens.driving.summary import aimed, worst
+from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.mixing import Mixing
@@ -60,7 +60,7 @@ class Differenced(Averaging):
     def lengthen(self, wanted: float) -> bool:
         """Long paths cost no more for their error, and leave a slow response less to hide in."""
         problem = self.simulation.problem
-        enough = problem.few(_ENOUGH if problem.device.type == "cpu" else 64 * _ENOUGH)
+        enough = problem.pilot_paths(_ENOUGH if problem.device.type == "cpu" else 64 * _ENOUGH)
         if wanted < 3 * max(enough, 8 * self.sampler()[1].group) or self.length >= _LONGEST:
             return False
         self._stretch(min(2 ** int(math.log2(wanted / enough)), _LONGEST // self.length))
@@ -76,7 +76,7 @@ class Differenced(Averaging):
 
     def _lag(self, tally: Tally) -> torch.Tensor:
         """What a response that is still growing along the paths may yet add."""
-        threshold = math.sqrt(2 * math.log(aimed(tally.mean[1]).numel()) + 4.5**2)
+        threshold = math.sqrt(2 * math.log(gradient_of(tally.mean[1]).numel()) + 4.5**2)
         noise = torch.hypot(tally.stderr[1], self.ladder.rounding()[1])
         lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * noise)
         lag[..., 0] = 0

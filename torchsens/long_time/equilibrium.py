@@ -10,7 +10,7 @@ from torchsens.driving.call import Call
 from torchsens.driving.stiff_part import find_linear_part
 from torchsens.long_time.mixing import ELSEWHERE, Mixing, mix, unsettled
 from torchsens.long_time.response import responds_on_the_way, response_time
-from torchsens.pilots.growth import TAME, growth
+from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.problem.audit import audit
 from torchsens.problem.invariants import invariants_of
@@ -70,10 +70,10 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
     return mixing
 
 
-def is_tame(call: Call, simulation: Simulation, mixing: Mixing) -> bool:
+def is_stable(call: Call, simulation: Simulation, mixing: Mixing) -> bool:
     """Whether errors stay small over many memories, so that a bare tangent will do."""
     pilot = partial(growth, simulation, mixing["scales"], 16 * mixing["memory"])
-    return call.run.decide(Key.of(simulation.problem, "growth"), pilot) < TAME
+    return call.run.decide(Key.of(simulation.problem, "growth"), pilot) < STABLE_GROWTH
 
 
 def first_stepper(

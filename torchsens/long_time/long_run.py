@@ -16,7 +16,7 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging
 from torchsens.long_time.differenced import Differenced
-from torchsens.long_time.equilibrium import first_stepper, from_pool, is_tame, settle
+from torchsens.long_time.equilibrium import first_stepper, from_pool, is_stable, settle
 from torchsens.long_time.race import Entrant, Race
 from torchsens.long_time.refinement import Refinement
 from torchsens.long_time.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
@@ -75,7 +75,9 @@ class LongRun:
         runner = Refinement(averaging, lambda: self._news(runner))
         if self._dear and runner.free and averaging.takes_long_steps:
             runner.double_step(2 if isinstance(simulation.stepper, Exponential) else 1)
-        runner.sample(self.problem.few(128) if self._dear and chooses_bumps(simulation) else None)
+        runner.sample(
+            self.problem.pilot_paths(128) if self._dear and chooses_bumps(simulation) else None
+        )
         return runner
 
     def _entrants(self, method: Method) -> list[Entrant]:
@@ -86,7 +88,7 @@ class LongRun:
 
         def pathwise() -> Refinement | None:
             plain = self._simulation(method._replace(estimator=Pathwise()))
-            return self._entered(plain) if is_tame(call, plain, self.mixing) else None
+            return self._entered(plain) if is_stable(call, plain, self.mixing) else None
 
         def slip() -> Refinement | None:
             simulation = slipping(call, paper(), self.wrt, self.mixing)

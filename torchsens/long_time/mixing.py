@@ -157,7 +157,7 @@ class _Ensemble:
             not strict and kept.any() and not problem.dt
         ):  # too long a step has attractors of its own
             kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
-        if kept.sum() < max(4, problem.few(self.paths) / 16):
+        if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
             raise _Trouble(DRIFTS.format(self.elapsed))
         states, means = states[kept], means[kept]
         # Going on from different times spreads the paths over the phases of an oscillation.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsens.driving import tuning
-from torchsens.driving.summary import Summary, debiased, resolved, worst
+from torchsens.driving.summary import Summary, debiased, soft_threshold, worst
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.mixing import escape
@@ -64,7 +64,7 @@ class Refinement:
             paths > 128 and paths * simulation.steps > 2**23 and self.call.run.ledger.begun_in > 1
         ):
             paths //= 2
-        return min(paths, simulation.problem.few(_FIRST_ROUND))
+        return min(paths, simulation.problem.pilot_paths(_FIRST_ROUND))
 
     def _halve(self) -> None:
         self.averaging.simulation, self.halvings = self.averaging.at(0.5), max(1, self.halvings + 1)
@@ -91,7 +91,7 @@ class Refinement:
             return torch.zeros_like(fine.mean[row]), torch.zeros_like(fine.mean[row])
         gain = 2**self.averaging.simulation.order - 1
         noise = torch.hypot(fine.stderr[row], coarse.stderr[row])
-        change = resolved(coarse.mean[row] - fine.mean[row], noise)
+        change = soft_threshold(coarse.mean[row] - fine.mean[row], noise)
         return debiased(change, noise) / gain, noise / gain
 
     def summary(self) -> Summary:

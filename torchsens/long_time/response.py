@@ -61,7 +61,7 @@ class _Pairs:
     def __init__(self, simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> None:
         self.simulation, self.key, problem = simulation, key, simulation.problem
         pool = problem.zero.new_tensor(mixing["pool"])
-        self.pool = pool[:: max(1, len(pool) // problem.few(_PATHS))]
+        self.pool = pool[:: max(1, len(pool) // problem.pilot_paths(_PATHS))]
 
         def fields(x: Tensor, shift: Tensor | None) -> Tensor:
             return fields_at(problem, wrt, [Visit(0.0, x)], shift)

@@ -35,7 +35,7 @@ def pilot_seconds(simulation: Simulation, wrt: Wrt, mixing: Mixing) -> float:
     backend = "quiet" if simulation.backend == "auto" else simulation.backend
     short = replace(_short(simulation, mixing), backend=backend)
     kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
-    step = kernel.overhead + kernel.seconds * simulation.problem.few(strengths.PATHS)
+    step = kernel.overhead + kernel.seconds * simulation.problem.pilot_paths(strengths.PATHS)
     return 4 * short.steps * step * (kernel.sweep if wrt.directions else 3)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchsens.driving import tuning
 from torchsens.driving.call import Call
-from torchsens.driving.summary import Summary, aimed, worst
+from torchsens.driving.summary import Summary, gradient_of, worst
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
@@ -39,7 +39,7 @@ class Windowed(Averaging):
         lengths = {"step": simulation.stepper.step, "block": readout.legs[0].duration}
         key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
         if key not in self._samplers:
-            paths = simulation.problem.few(tuning.FIRST_ROUND)
+            paths = simulation.problem.pilot_paths(tuning.FIRST_ROUND)
             self._samplers[key] = tuning.sampler_of(self.call, simulation, wrt, paths)
         return key, self._samplers[key]
 
@@ -49,13 +49,13 @@ class Windowed(Averaging):
     def _is_heavy(self, tally: Tally, row: int) -> bool:
         """A pilot is too short to see the tails that make a slipping spring too weak."""
         watched = self.simulation.slip and self.stiffenings < _STIFFENINGS
-        return bool(watched and aimed(tally.dominated[row]).any())
+        return bool(watched and gradient_of(tally.dominated[row]).any())
 
     def judge(self, tally: Tally, tol: float) -> Verdict:
         verdict = judge(self.ladder, tally, tol)
         self._heavy = self._is_heavy(tally, min(2, self.ladder.rungs - 1))
-        # Longer windows are dear, so a small first round is not enough to call for them.
-        early = self.ladder.given is None and tally.paths < self.simulation.problem.few(512)
+        # Longer windows are expensive, so a small first round is not enough to call for them.
+        early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
         early &= worst(tally.stderr[verdict.row]) > tol
         return verdict._replace(fits=(verdict.fits or early) and not self._heavy)
 
@@ -128,9 +128,9 @@ class OneWindow(Windowed):
     def judge(self, tally: Tally, tol: float) -> Verdict:
         # Each entry's bias is taken to be the probes', in proportion to its own spread.
         spread = tally.variance[0].sqrt()
-        shares = (spread / aimed(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
+        shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
         found = judge(self.ladder, self.probed, tol / max(1.0, worst(shares)), self.rung)
-        bias = shares * aimed(found.bias).square().mean(-1, True).sqrt()
+        bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
         bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
         self._heavy = self._is_heavy(self.probed, self.rung) or self._is_heavy(tally, 0)
         return Verdict(0, bias, found.fits and found.row == self.rung and not self._heavy)

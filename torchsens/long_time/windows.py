@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.summary import aimed, resolved
+from torchsens.driving.summary import gradient_of, soft_threshold
 from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally
@@ -77,7 +77,7 @@ def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
         (short, long): row
         for row, (short, long) in enumerate(torch.triu_indices(rungs, rungs, 1).T.tolist(), rungs)
     }
-    threshold = math.sqrt(2 * math.log(aimed(means[0]).numel()) + 3.5**2)
+    threshold = math.sqrt(2 * math.log(gradient_of(means[0]).numel()) + 3.5**2)
 
     def excess(short: int) -> Tensor:
         """The largest of the differences from longer windows that are beyond doubt."""
@@ -87,12 +87,12 @@ def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
 
     if ladder.given is not None:
         bias = excess(ladder.given)
-        return Verdict(ladder.given, bias, float(aimed(bias).max()) <= tol / 2)
+        return Verdict(ladder.given, bias, float(gradient_of(bias).max()) <= tol / 2)
     for rung in range(least - 1, rungs - 2):
         row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
-        if aimed(seen * shrink).max() <= tol / 2 and aimed(left).max() <= tol / 4:
-            bias = torch.maximum(resolved(means[row], errors[row]) * shrink, left)
+        if gradient_of(seen * shrink).max() <= tol / 2 and gradient_of(left).max() <= tol / 4:
+            bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, left)
             return Verdict(rung + 1, bias, True)
     return Verdict(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

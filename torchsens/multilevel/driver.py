@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchsens.driving import tuning
 from torchsens.driving.call import Answer, Call
-from torchsens.driving.summary import resolved, worst
+from torchsens.driving.summary import soft_threshold, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.multilevel.hierarchy import Bounds, Hierarchy, simulation_at, stored, weights_of
@@ -68,7 +68,7 @@ class Driver:
         levels, call = self.levels, self.call
         while not call.run.out_of_time:
             summary, (change, noise) = levels.summary(), levels.correction(levels.top)
-            if worst(resolved(change, noise) - 2 * noise) > _BIAS_SHARE * self.tol:
+            if worst(soft_threshold(change, noise) - 2 * noise) > _BIAS_SHARE * self.tol:
                 return None
             wanted, tallies = levels.wanted(self.noise), levels.tallies
             factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}

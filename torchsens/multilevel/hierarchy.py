@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsens.driving import tuning
 from torchsens.driving.call import Call
-from torchsens.driving.summary import Summary, leading, resolved, worst
+from torchsens.driving.summary import Summary, leading, soft_threshold, worst
 from torchsens.errors import DivergenceError
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
@@ -180,10 +180,10 @@ class Hierarchy:
     def summary(self) -> Summary:
         """The bias is the sum of the corrections still to come, taken to fall geometrically."""
         ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
-        bias = resolved(*self.correction(self.top))
+        bias = soft_threshold(*self.correction(self.top))
         if self.top - 1 > self.base:  # the last correction may be small by accident
             before, noise = self.correction(self.top - 1)
-            bias = torch.maximum(bias, (resolved(before, noise) - 2 * noise) / ratio)
+            bias = torch.maximum(bias, (soft_threshold(before, noise) - 2 * noise) / ratio)
         mean = torch.stack([self.tallies[key].mean[0] for key in self.keys]).sum(0)
         variance = self.tallies["plain", self.base].variance[0]
         return Summary(mean, self._noise(), variance, bias / (ratio - 1))

@@ -12,7 +12,7 @@ from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
-TAME = 3.0  # a model that magnifies errors less than this has nothing for a spring to damp
+STABLE_GROWTH = 3.0  # a model that magnifies errors less has nothing for a spring to damp
 _PATHS, _LEGS, _GAP = 256, 4, 1e-3
 
 
@@ -26,7 +26,7 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
     if fineness(problem) == 1 and coarse > 4 * simulation.stepper.step:
         plain = replace(plain, stepper=scheme(problem, coarse))
-    walker, count = Walker(plain, plain.program()), problem.few(_PATHS)
+    walker, count = Walker(plain, plain.program()), problem.pilot_paths(_PATHS)
     starts = problem.starts if simulation.pool is None else simulation.pool
     x = starts[torch.arange(count) * len(starts) // count]
     gap, factor = wiggle(x), x.new_ones(count)

@@ -32,7 +32,7 @@ def scout(simulation: Simulation) -> list[Visit]:
         meter=Meter(deadline=simulation.meter.deadline),
     )
     walker = Walker(plain, plain.program())
-    paths = problem.few(CENTRE_PATHS) if walker.kernel.backend == "torch" else PATHS
+    paths = problem.pilot_paths(CENTRE_PATHS) if walker.kernel.backend == "torch" else PATHS
     x = problem.starts[torch.arange(paths) * len(problem.starts) // paths]
     states = walker.walk(problem.theta, x, Paths(0, 0, paths), strict=False)["x"].cpu()
     # Paths that blow up are left to the run itself, which says when and why.

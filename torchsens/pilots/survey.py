@@ -58,7 +58,7 @@ def roam(
     Returns the scales, the last states, and the time reached.
     """
     problem = simulation.problem
-    paths, T = problem.few(paths), T * 63 / 64 if problem.timeline.singular else T
+    paths, T = problem.pilot_paths(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
     forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
     forcing = max(forcing, rate_of_angles(problem, T, x))

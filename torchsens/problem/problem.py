@@ -126,7 +126,7 @@ class Problem:
             ),
         )
 
-    def few(self, paths: int) -> int:
+    def pilot_paths(self, paths: int) -> int:
         """The size of a pilot that has this many `paths` for a small state and a small model."""
         weights = sum(t.numel() for t in self.capture.sources if isinstance(t, torch.nn.Parameter))
         halvings = max((self.size // 64).bit_length(), min(2, (weights // 512).bit_length()))

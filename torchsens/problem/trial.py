@@ -38,11 +38,11 @@ def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: boo
     if usual and all((_sizes(part) < _WILD).all() for part in usual):
         return usual
     at_home = _attempt(build, home) if usual else build(home)
-    if not at_home or (usual and all(map(_is_tame, usual, at_home))):
+    if not at_home or (usual and all(map(_is_bounded, usual, at_home))):
         return usual
     moves = [*_plain_moves(home), *_own_move(at_home[0], at_home[1], is_map)]
     for x in (home + share * move for share in _SHARES for move in moves):
-        if (parts := _attempt(build, x)) and all(map(_is_tame, parts, at_home)):
+        if (parts := _attempt(build, x)) and all(map(_is_bounded, parts, at_home)):
             return parts
     return at_home
 
@@ -58,7 +58,7 @@ def _sizes(part: Part) -> Tensor:
     return (1.0 * part.example.detach()).abs()  # an observable may be boolean
 
 
-def _is_tame(part: Part, at_home: Part) -> bool:
+def _is_bounded(part: Part, at_home: Part) -> bool:
     """Wherever it is finite at x0."""
     value, usual = _sizes(part), _sizes(at_home)
     if value.shape != usual.shape or not usual.numel():

@@ -2,7 +2,7 @@
 
 An adjoint holds, for each moving entry, cotangents with one column on the last axis for each
 statistic, and "gradient", (groups, entries, columns). Summing over all paths would lose the
-standard errors, and one gradient for each path is dear for a network, so paths go in groups.
+standard errors, and one gradient for each path is costly for a network, so paths go in groups.
 """
 
 from collections.abc import Callable

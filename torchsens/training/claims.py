@@ -19,7 +19,7 @@ _PATHS, _LONG_PATHS = 1024, 256
 def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     """By the samplers of the two passes. Their adjoint carries one mixture of the statistics."""
     problem = simulation.problem
-    paths = problem.few(_LONG_PATHS if simulation.memory else _PATHS)
+    paths = problem.pilot_paths(_LONG_PATHS if simulation.memory else _PATHS)
     if not wrt.directions or isinstance(simulation.estimator, FiniteDifference):
         return drawn_claim(simulation, wrt, key, paths, "auto")
 

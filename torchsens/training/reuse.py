@@ -14,9 +14,9 @@ from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps
 from torchsens.driving.call import Call, Caution
 from torchsens.driving.single_level import choose
-from torchsens.driving.summary import aimed
+from torchsens.driving.summary import gradient_of
 from torchsens.errors import DivergenceError, warn
-from torchsens.long_time.equilibrium import from_pool, is_tame, settle
+from torchsens.long_time.equilibrium import from_pool, is_stable, settle
 from torchsens.long_time.springs import may_slip, slipping, with_spring
 from torchsens.pilots.bump_sizes import within_domain
 from torchsens.pilots.linearised import mean_jacobian
@@ -161,7 +161,7 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
         call, default_stepper(problem, scales, math.inf, needs_euler=method.needs_euler)
     )
     simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
-    if may_slip(call, simulation) and not is_tame(call, simulation, mixing):
+    if may_slip(call, simulation) and not is_stable(call, simulation, mixing):
         simulation = slipping(call, simulation, wrt, mixing) or simulation
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
@@ -172,7 +172,7 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
     if not (chooses_bumps(simulation) or rival):
         return simulation
     ladder = BumpLadder(call, simulation, wrt, scales["typical"])
-    error = aimed(ladder.aim(paths, 0))
+    error = gradient_of(ladder.choose_depth(paths, 0))
     if chooses_bumps(simulation):
         return ladder
 
@@ -182,7 +182,7 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
         except DivergenceError:  # a weight overflows where the noise dies away
             return [math.inf] * error.numel()
         variance = tally.variance[0].masked_fill(tally.dominated[0], math.inf)
-        return aimed(variance).flatten().tolist()
+        return gradient_of(variance).flatten().tolist()
 
     # Nothing here reports the bumps' bias, so they must be clearly the better.
     ratios = (
