@@ -4,7 +4,14 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
+from torch import Tensor
+
 Value = TypeVar("Value")
+
+
+def hashed(tensor: Tensor) -> int:
+    """Stands for its values in a key, within one process."""
+    return hash(tensor.cpu().numpy().tobytes())
 
 
 class Cache(Generic[Value]):

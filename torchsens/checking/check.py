@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsens.backends.base import Paths
 from torchsens.checking.design import Design, Designer
 from torchsens.checking.loop import Unsound
 from torchsens.checking.plain_model import PlainModel
@@ -24,7 +23,6 @@ from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import OutOfTime, Simulation
@@ -63,16 +61,14 @@ def claim_of(summary: Summary) -> Claim:
 
 
 def drawn_claim(simulation: Simulation, wrt: Wrt, key: int, paths: int, mode: str) -> Claim:
-    def tally(sampler: Sampler) -> Tally:
+    def drawn(sampler: Sampler) -> Claim:
         count = round_up(max(paths, 2 * sampler.group), sampler.group)
-        size = min(count, sampler.batch())
-        batches = (sampler.draw(Paths(key, first, size)) for first in range(0, count, size))
-        return sampler.fit(sum(batches, Tally()))
+        return claim_of(Summary.of(sampler.tally(key, count), 0))
 
-    claim = claim_of(Summary.of(tally(sampler_for(simulation, wrt, mode, group_for(paths))), 0))
+    claim = drawn(sampler_for(simulation, wrt, mode, group_for(paths)))
     if simulation.bumps is None:
         return claim
-    unbumped = claim_of(Summary.of(tally(Sampler(simulation, NOTHING)), 0))  # a bump biases it
+    unbumped = drawn(Sampler(simulation, NOTHING))  # a bump biases it
     return Claim(*unbumped[:3], *claim[3:])
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsens.checking.design import Design, Designer
 from torchsens.checking.loop import Course, Readings, run
+from torchsens.sampling.moments import bonferroni
 from torchsens.sampling.walker import derive
 
 # In errors, for one number. The first only calls for more work, and the second condemns.
@@ -65,8 +66,9 @@ class Comparison(NamedTuple):
 
     def bound(self, errors: float) -> Tensor:
         """So many errors, raised for the number of comparisons."""
-        errors = math.sqrt(errors**2 + 2 * math.log(len(self.plain)))
-        return errors * torch.hypot(self.claimed_error, self.plain_error)
+        return bonferroni(errors, len(self.plain)) * torch.hypot(
+            self.claimed_error, self.plain_error
+        )
 
     @property
     def is_apart(self) -> Tensor:

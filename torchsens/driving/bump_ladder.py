@@ -18,7 +18,7 @@ from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
@@ -154,7 +154,7 @@ class BumpLadder:
 
     def beyond_doubt(self, depth: int) -> Tensor:
         change, noise = self.change(depth)
-        threshold = math.sqrt(2 * math.log(gradient_of(change[0]).numel()) + _BEYOND_DOUBT**2)
+        threshold = bonferroni(_BEYOND_DOUBT, gradient_of(change[0]).numel())
         return change * (change.abs() > threshold * noise)
 
     def bias(self, doubt: float = 0.0) -> Tensor:
@@ -204,8 +204,8 @@ class BumpLadder:
             change = gradient_of(a.mean[row] - b.mean[row]).abs()
             noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
             # A hint is enough once the rungs are as sharp as they will get. Before, it can wait.
-            errors = torch.where(noise < 1.4 * tol, _HINT, _BEYOND_DOUBT)
-            noise = noise * (errors**2 + 2 * math.log(size.numel())).sqrt()
+            hint, sure = (bonferroni(errors, size.numel()) for errors in (_HINT, _BEYOND_DOUBT))
+            noise = noise * torch.where(noise < 1.4 * tol, hint, sure)
             if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
                 return True
         return False

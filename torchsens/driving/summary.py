@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.moments import Tally, bonferroni
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def leading(error: Tensor) -> tuple[int, int]:
 
 def soft_threshold(difference: Tensor, noise: Tensor) -> Tensor:
     """|difference|, less what the largest of that many draws of pure noise would reach."""
-    chance = (2 * torch.tensor(float(gradient_of(noise).numel())).log()).sqrt()
+    chance = bonferroni(0, gradient_of(noise).numel())
     return (difference.abs() - chance * noise).clamp(min=0)
 
 

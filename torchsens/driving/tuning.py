@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from torchsens.backends.base import Paths
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.driving.stiff_part import find_linear_part
@@ -126,8 +125,7 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
         sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(FIRST_ROUND))
         if sampler.backend == "torch":  # where derivatives cost more than a second trace does
             sampler = Sampler(replace(simulation, estimator=None), NOTHING)
-        size = min(paths, sampler.batch())
-        means = [sampler.mean_value(Paths(key, first, size)) for first in range(0, paths, size)]
+        means = list(map(sampler.mean_value, sampler.batches(key, paths)))
         return torch.stack(means).mean(0).tolist()
 
     return replace(simulation, centre=call.run.decide(Key.of(simulation.problem, "centre"), pilot))
@@ -209,9 +207,7 @@ def pilot_tally(
     call: Call, simulation: Simulation, wrt: Wrt, key: int, paths: int = strengths.PATHS
 ) -> Tally:
     paths = simulation.problem.pilot_paths(paths)
-    sampler = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths))
-    size = min(paths, sampler.batch())
-    tally = sum((sampler.draw(Paths(key, n, size)) for n in range(0, paths, size)), Tally())
+    tally = sampler_for(simulation, wrt, call.arguments.mode, group_for(paths)).tally(key, paths)
     return (
         tally.row(simulation.readout.rows - 1) if isinstance(simulation.readout, AtTimes) else tally
     )

@@ -18,7 +18,7 @@ from torchsens.long_time.mixing import Mixing
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
@@ -76,7 +76,7 @@ class Differenced(Averaging):
 
     def _lag(self, tally: Tally) -> torch.Tensor:
         """What a response that is still growing along the paths may yet add."""
-        threshold = math.sqrt(2 * math.log(gradient_of(tally.mean[1]).numel()) + 4.5**2)
+        threshold = bonferroni(4.5, gradient_of(tally.mean[1]).numel())
         noise = torch.hypot(tally.stderr[1], self.ladder.rounding()[1])
         lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * noise)
         lag[..., 0] = 0

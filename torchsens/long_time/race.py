@@ -13,6 +13,7 @@ import torch
 from torchsens.driving.summary import gradient_of
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.refinement import Refinement
+from torchsens.sampling.moments import bonferroni
 
 
 class Entrant(NamedTuple):
@@ -91,7 +92,7 @@ class Race:
             error = torch.hypot(ours.error, theirs.error) + 1e-4 * ours.mean.abs()
             gaps = ((ours.mean - theirs.mean).abs() / error).nan_to_num(0, 0, 0)
             gaps[..., 0] = 0
-            if gaps.max() > math.sqrt(2 * math.log(gradient_of(gaps).numel()) + 4.5**2):
+            if gaps.max() > bonferroni(4.5, gradient_of(gaps).numel()):
                 row, column = divmod(int(gaps.argmax()), gaps.shape[-1])
                 kinds = (type(own.averaging.simulation.estimator) for own in (self.leader, rival))
                 names = " and ".join(kind.__name__ for kind in kinds)

@@ -5,7 +5,6 @@ too thinly over the coordinates to show in any one. So nudge the parameters both
 noise, and watch until the difference stops growing.
 """
 
-import math
 from dataclasses import replace
 
 import torch
@@ -25,6 +24,7 @@ from torchsens.problem.problem import Visit
 from torchsens.problem.trial import repeated
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import BlockMoments
+from torchsens.sampling.moments import bonferroni
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker
 
@@ -45,7 +45,7 @@ def grows(response: Tensor, rounding: Tensor) -> Tensor:
     """
     blocks = response.shape[1]
     a, b, c = (response[:, blocks // n : 2 * blocks // n].mean(1) for n in (8, 4, 2))
-    errors = math.sqrt(_SIGNIFICANT**2 + 2 * math.log(response.shape[2]))
+    errors = bonferroni(_SIGNIFICANT, response.shape[2])
     size = response.mean(0).abs().amax(0)
 
     def change(gaps: Tensor) -> Tensor:

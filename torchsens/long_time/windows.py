@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsens.driving.summary import gradient_of, soft_threshold
 from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.moments import Tally, bonferroni
 
 _RUNGS = 6
 _LONGEST = 1024  # blocks in a window
@@ -77,7 +77,7 @@ def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
         (short, long): row
         for row, (short, long) in enumerate(torch.triu_indices(rungs, rungs, 1).T.tolist(), rungs)
     }
-    threshold = math.sqrt(2 * math.log(gradient_of(means[0]).numel()) + 3.5**2)
+    threshold = bonferroni(3.5, gradient_of(means[0]).numel())
 
     def excess(short: int) -> Tensor:
         """The largest of the differences from longer windows that are beyond doubt."""

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsens.cache import hashed
 from torchsens.problem.horizon import explore, explore_visited
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem, Visit
@@ -21,7 +22,7 @@ def audit(problem: Problem, visits: list[Visit]) -> None:
     """Correct the problem's findings, and mark it as `amended` if any was wrong."""
     before, capture, timeline = problem.key, problem.capture, problem.timeline
     problem.visits = visits
-    problem.visited = hash(tuple((t, x.cpu().numpy().tobytes()) for t, x in visits))
+    problem.visited = hash(tuple((t, hashed(x)) for t, x in visits))
     for part in problem.parts:
         part.visited = torch.cat([part.native(x) for _, x in visits]) if visits else None
         for t, states in visits:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torchsens.cache import Cache
+from torchsens.cache import Cache, hashed
 from torchsens.errors import first_line
 from torchsens.problem import gradcheck, jumps, roots
 from torchsens.problem.gauge import Gauge, Shift
@@ -57,7 +57,7 @@ def _key(problem: Problem, wrt: Wrt) -> Hashable:
     tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or problem.visits))
     values: tuple[int, ...]
     if problem.visits:
-        values = tuple(hash(tensor.cpu().numpy().tobytes()) for tensor in tensors)
+        values = tuple(map(hashed, tensors))
     else:  # a zero can hide a jump, or sit on a root
         values = tuple(int(tensor.count_nonzero()) for tensor in tensors)
     timeline = (problem.timeline.T, problem.timeline.breaks) if problem.timed else None

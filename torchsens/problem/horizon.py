@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.cache import Cache
+from torchsens.cache import Cache, hashed
 from torchsens.errors import first_line, warn
 from torchsens.problem.part import FAILURES, Part
 from torchsens.problem.probes import extremes, far_probe, first_probe, steering, visited_probe
@@ -47,7 +47,7 @@ def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
     before = timeline
     for part in parts:
         if part.timed and not timeline.dt:
-            visited = part.visited is not None and _digest(part.visited)
+            visited = part.visited is not None and hashed(part.visited)
             timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.capture.varied))
     for part in parts if timeline.breaks != before.breaks else ():
         _watch_pieces(part, timeline)
@@ -106,10 +106,6 @@ def _from_visits(part: Part, timeline: Timeline) -> _Findings:
     return replace(timeline, breaks=found.breaks, rate=rate), crowded
 
 
-def _digest(tensor: Tensor) -> int:
-    return hash(tensor.cpu().numpy().tobytes())
-
-
 def _scanned(
     part: Part, timeline: Timeline, find: Callable[[Part, Timeline], _Findings], *more: Hashable
 ) -> Timeline:
@@ -119,8 +115,8 @@ def _scanned(
     else:
         places = sorted(place for place in part.recording.reads if isinstance(place, int))
         theta, sources = part.capture.theta, part.capture.sources
-        values = tuple((_digest(theta[p]), sources[p].requires_grad) for p in places)
-        key = part.recording.signature, values, _digest(part.trial), timeline, find, more
+        values = tuple((hashed(theta[p]), sources[p].requires_grad) for p in places)
+        key = part.recording.signature, values, hashed(part.trial), timeline, find, more
         found, crowded = _SCANS.get(key, lambda: find(part, timeline))
     if crowded:
         warn(

@@ -1,10 +1,16 @@
 """Mean, variance and kurtosis of samples, in float64, in a form that merges."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def bonferroni(errors: float, tests: int) -> float:
+    """The standard errors that the largest of many tests passes as seldom as one does `errors`."""
+    return math.sqrt(errors**2 + 2 * math.log(tests))
 
 
 @dataclass(frozen=True)

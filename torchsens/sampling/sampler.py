@@ -102,6 +102,14 @@ class Sampler:
                 moments[name] = Moments.of(sample)
         return Tally(paths.size, self.simulation.meter.steps - before, moments)
 
+    def batches(self, key: int, paths: int) -> list[Paths]:
+        """Of one size, and with at least so many paths in all."""
+        size = min(paths, self.batch())
+        return [Paths(key, first, size) for first in range(0, paths, size)]
+
+    def tally(self, key: int, paths: int) -> Tally:
+        return self.fit(sum(map(self.draw, self.batches(key, paths)), Tally()))
+
     def fit(self, tally: Tally) -> Tally:
         """The tally with true errors, if its samples were not independent."""
         return tally

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.cache import Cache
+from torchsens.cache import Cache, hashed
 
 _TERMS = 8
 _KEPT: Cache[dict[str, Tensor]] = Cache(16)
@@ -17,7 +17,7 @@ _KEPT: Cache[dict[str, Tensor]] = Cache(16)
 
 def propagators(linear: Tensor, g: Tensor, h: float) -> dict[str, Tensor]:
     """For A = `linear` and the noise `g`, each a matrix or a diagonal. Typed and placed as `g`."""
-    key = h, g.dtype, g.device, g.shape, *(hash(t.cpu().numpy().tobytes()) for t in (linear, g))
+    key = h, g.dtype, g.device, g.shape, hashed(linear), hashed(g)
 
     def make() -> dict[str, Tensor]:
         made = _propagators(linear.double().cpu(), g.double().cpu(), h)

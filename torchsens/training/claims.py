@@ -2,7 +2,6 @@
 
 import torch
 
-from torchsens.backends.base import Paths
 from torchsens.checking.check import drawn_claim
 from torchsens.checking.verdict import Claim
 from torchsens.estimators import FiniteDifference
@@ -24,8 +23,8 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
         return drawn_claim(simulation, wrt, key, paths, "auto")
 
     adjoint = AdjointSampler(simulation, wrt, group_for(paths), 1)
-    size, mixture, parts = min(paths, adjoint.batch()), None, []
-    for batch in (Paths(key, first, size) for first in range(0, paths, size)):
+    mixture, parts = None, []
+    for batch in adjoint.batches(key, paths):
         done = adjoint.forward(batch)
         value = adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"]
         if mixture is None:
@@ -38,7 +37,7 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
         if wrt.start:
             rows, count = adjoint.starts.rows(batch), len(adjoint.starts.points)
             moments["start"] = Moments.of_sparse(start[..., 0], rows, count)
-        parts.append(Tally(size, 0, moments))
+        parts.append(Tally(batch.size, 0, moments))
     assert mixture is not None
     own, *slopes = sum(parts, Tally()).moments.values()
     means, errors = (torch.cat([getattr(m, n) for m in slopes])[None] for n in ("mean", "stderr"))
