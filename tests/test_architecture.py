@@ -7,8 +7,9 @@ import torchsens
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     *("errors", "limits", "cache", "files", "sde", "models", "problem", "steppers", "estimators"),
-    *("programs", "backends", "sampling", "pilots", "results", "reporting", "driving"),
-    *("checking", "multilevel", "long_time", "extrapolation", "training", "calls", "cli"),
+    *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
+    *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
+    *("extrapolation", "training", "calls", "cli"),
 ]
 
 

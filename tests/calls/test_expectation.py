@@ -195,7 +195,7 @@ def test_a_time_series_takes_one_sweep_each_way(backend):
 @pytest.mark.parametrize("watch_marks", [True, False])
 def test_a_slow_rate_beside_a_fast_one_renews_the_plan(watch_marks, monkeypatch):
     if not watch_marks:  # then only the call's own paths can tell
-        monkeypatch.setattr("torchsens.training.staleness._STALE", math.inf)
+        monkeypatch.setattr("torchsens.planning.conditions._STALE", math.inf)
     k = torch.tensor(1.0, requires_grad=True)
     fast = 8.0 + watch_marks
     sde = SDE(lambda x: -x * torch.stack([k.new_tensor(fast), k]), 1.0)

@@ -8,7 +8,7 @@ from scipy import special
 
 from tests.helpers import Scaled, agrees, columns, first, slope_of
 from torchsens import SDE, Map, TrustWarning, expectation, stationary
-from torchsens.long_time.response import grows
+from torchsens.equilibrium.response import grows
 
 
 def single(function, k):

@@ -89,7 +89,7 @@ def test_a_dropped_weight_is_caught_and_a_named_estimator_is_kept(no_weight):
 def weak_default(monkeypatch, no_weight):
     """The default estimator is a spring, whose weight is lost."""
     monkeypatch.setattr(
-        "torchsens.driving.tuning.tuned", lambda call, own, *_: replace(own, strength=2.0)
+        "torchsens.planning.tuning.tuned", lambda call, own, *_: replace(own, strength=2.0)
     )
 
 
@@ -110,7 +110,7 @@ def test_expectation_plans_again_by_differences(weak_default):
 
 def test_a_response_that_the_pilots_missed_is_waited_for(monkeypatch):
     monkeypatch.setattr(
-        "torchsens.long_time.equilibrium.response_time",
+        "torchsens.planning.discovery.response_time",
         lambda _, wrt, mixing, key: mixing["memory"],
     )
     step = lambda k, x: torch.stack([0.997 * x[:, 0] + 0.003 * k, (x[:, 0] + x[:, 1]) / 2], 1)

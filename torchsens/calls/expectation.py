@@ -13,7 +13,7 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import isolated, working
 from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
-from torchsens.long_time.equilibrium import REMEMBERS
+from torchsens.planning.discovery import REMEMBERS
 from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
 from torchsens.problem.moment import Moment

@@ -5,7 +5,6 @@ from typing import Any
 
 from torchsens import limits
 from torchsens.checking.redo import checked
-from torchsens.driving import tuning
 from torchsens.driving.applicability import is_silent
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, working
@@ -15,6 +14,7 @@ from torchsens.files import PathLike
 from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
 from torchsens.multilevel.pilots import coarsest
+from torchsens.planning import tuning
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate

@@ -6,16 +6,16 @@ from typing import Any
 
 from torchsens.calls.times import read_times
 from torchsens.checking.redo import checked
-from torchsens.driving import tuning
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, working
-from torchsens.driving.single_level import choose, sample
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
+from torchsens.planning import tuning
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
+from torchsens.single_level.paths import choose, sample
 from torchsens.steppers import Stepper
 
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.summary import Summary, leading, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.long_time.long_run import LongRun
+from torchsens.planning import tuning
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key

@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 
-from torchsens.driving import tuning
 from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
 from torchsens.driving.call import Call
 from torchsens.driving.summary import gradient_of, worst
+from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.long_time.mixing import Mixing
+from torchsens.planning import tuning
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key

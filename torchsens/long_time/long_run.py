@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import torch
 
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
@@ -16,11 +15,12 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging
 from torchsens.long_time.differenced import Differenced
-from torchsens.long_time.equilibrium import first_stepper, from_pool, is_stable, settle
 from torchsens.long_time.race import Entrant, Race
 from torchsens.long_time.refinement import Refinement
-from torchsens.long_time.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
 from torchsens.long_time.windowed import windowed
+from torchsens.planning import tuning
+from torchsens.planning.discovery import first_stepper, from_pool, is_stable, settle
+from torchsens.planning.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
 from torchsens.problem.inputs import NOTHING
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate

@@ -12,11 +12,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.driving import tuning
 from torchsens.driving.summary import Summary, debiased, soft_threshold, worst
+from torchsens.equilibrium.mixing import escape
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.long_time.mixing import escape
+from torchsens.planning import tuning
 from torchsens.sampling.moments import Tally
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3

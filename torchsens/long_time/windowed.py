@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchsens.driving import tuning
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, gradient_of, worst
+from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.long_time.mixing import Mixing
-from torchsens.long_time.springs import probes_for
 from torchsens.long_time.windows import Ladder, judge
+from torchsens.planning import tuning
+from torchsens.planning.springs import probes_for
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
 from torchsens.sampling.keys import Key

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.driving import tuning
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, leading, soft_threshold, worst
 from torchsens.errors import DivergenceError
+from torchsens.planning import tuning
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
 from torchsens.results.record import Level

@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError
 from torchsens.multilevel.hierarchy import simulation_at, weights_of
 from torchsens.pilots import strengths
 from torchsens.pilots.survey import default_stepper, tidy
+from torchsens.planning import tuning
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import Simulation

@@ -9,26 +9,26 @@ from torch import Tensor
 from torchsens.cache import Cache
 from torchsens.checking.check import check
 from torchsens.checking.redo import take_care
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps
 from torchsens.driving.call import Call, Caution
-from torchsens.driving.single_level import choose
 from torchsens.driving.summary import gradient_of
 from torchsens.errors import DivergenceError, warn
-from torchsens.long_time.equilibrium import from_pool, is_stable, settle
-from torchsens.long_time.springs import may_slip, slipping, with_spring
 from torchsens.pilots.bump_sizes import within_domain
 from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.survey import default_stepper
+from torchsens.planning import tuning
+from torchsens.planning.conditions import Marks
+from torchsens.planning.discovery import from_pool, is_stable, settle
+from torchsens.planning.springs import may_slip, slipping, with_spring
 from torchsens.problem.audit import audit
 from torchsens.problem.problem import Problem, Visit
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Meter, Simulation
+from torchsens.single_level.paths import choose
 from torchsens.training.claims import sample_claim
-from torchsens.training.staleness import Marks
 
 _LINGERS = 0.08  # the rise in the correlation across two memories that calls for new pilots
 _MAY_HAVE_CROSSED = (

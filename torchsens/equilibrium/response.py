@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.long_time.mixing import Mixing
-from torchsens.long_time.scatter import JITTER
+from torchsens.equilibrium.mixing import Mixing
+from torchsens.equilibrium.scatter import JITTER
 from torchsens.pilots.bump_sizes import fields_at
 from torchsens.pilots.nudges import nudge
 from torchsens.pilots.sizes import at_rest

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from torchsens.driving import tuning
 from torchsens.driving.call import Call
-from torchsens.long_time.mixing import Mixing
+from torchsens.equilibrium.mixing import Mixing
 from torchsens.pilots import strengths
+from torchsens.planning import tuning
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.derivatives import sampler_for

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder, chooses_bumps
 from torchsens.driving.call import Answer, Call
@@ -11,6 +10,7 @@ from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import Pathwise
+from torchsens.planning import tuning
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally

@@ -9,12 +9,12 @@ import torch
 
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.driving.stiff_part import find_linear_part
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
 from torchsens.pilots import strengths
 from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
+from torchsens.planning.stiff_part import find_linear_part
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import NOTHING, Wrt
 from torchsens.problem.problem import Problem, Visit

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from torchsens.driving import tuning
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.driving.stiff_part import find_linear_part
-from torchsens.long_time.mixing import ELSEWHERE, Mixing, mix, unsettled
-from torchsens.long_time.response import responds_on_the_way, response_time
+from torchsens.equilibrium.mixing import ELSEWHERE, Mixing, mix, unsettled
+from torchsens.equilibrium.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
+from torchsens.planning import tuning
+from torchsens.planning.stiff_part import find_linear_part
 from torchsens.problem.audit import audit
 from torchsens.problem.invariants import invariants_of
 from torchsens.problem.problem import Problem, Visit

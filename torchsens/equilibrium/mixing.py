@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
+from torchsens.equilibrium import settling
+from torchsens.equilibrium.clocks import clocks_of, spread
+from torchsens.equilibrium.scatter import Draw, Scatter, walls_of
 from torchsens.errors import DivergenceError
-from torchsens.long_time import settling
-from torchsens.long_time.clocks import clocks_of, spread
-from torchsens.long_time.scatter import Draw, Scatter, walls_of
 from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.pilots.survey import Scales, fineness, roam, scheme
 from torchsens.problem.capture import Theta

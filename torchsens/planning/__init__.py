@@ -1,0 +1,1 @@
+"""From a model to a plan. `planner` chooses the estimator, for every call."""

@@ -1,0 +1,1 @@
+"""One step size to a finite T."""
