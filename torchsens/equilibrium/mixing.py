@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from torchsens.sampling.walker import Walker, derive
 Move = Callable[[Tensor, Draw], Tensor]
 
 _PATHS, _SNAPSHOTS = 1024, 32
+_MOST_CAUTION = 16  # times shorter than the rates call for, past which no step is to blame
 _BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
 
 DRIFTS = (
@@ -82,6 +83,14 @@ class _Trouble(Exception):
     pass
 
 
+class _Wait(NamedTuple):
+    """When some coordinates began to wander. Later states are no better, and have lost digits."""
+
+    adrift: Tensor
+    x: Tensor
+    step: float
+
+
 class _Ensemble:
     def __init__(self, simulation: Simulation, thetas: list[Theta], key: int) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
@@ -107,14 +116,8 @@ class _Ensemble:
         )
         self.scatter = Scatter(self.problem, walls, invariants)
         self.lifeline = torch.zeros_like(self.x[0], dtype=torch.bool)  # a wall's, that home is off
-        self.wanders: Tensor | bool = False  # coordinates that were found to have no stationary law
-        self.rang: Tensor | bool = False  # and those that keep their phase
-
-    @property
-    def wandering(self) -> Tensor:
-        """(d,)."""
-        none = torch.zeros_like(self.lifeline)
-        return none if isinstance(self.wanders, bool) else self.wanders[: len(none)]
+        # Of the coordinates and then φ: those with no stationary law, and those that keep a phase.
+        self.wanders = self.rang = self.lifeline.new_zeros(self.problem.size + self.phi.shape[2])
 
     def _random(self, draw: Any, *shape: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
@@ -140,8 +143,8 @@ class _Ensemble:
             step = 2.0 ** round(math.log2(step))
         return self.problem.dt or step
 
-    def _round(self, step: float, *, strict: bool) -> tuple[Tensor, Tensor]:
-        """The states at the ends of some blocks, and the blocks' means of x, x² and φ."""
+    def _round(self, step: float, *, strict: bool) -> Tensor:
+        """The states at the ends of some blocks. The blocks' `means` of x, x² and φ are kept."""
         self.rounds, self.step = self.rounds + 1, step
         readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
         own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
@@ -153,9 +156,7 @@ class _Ensemble:
         # run away, are of no account: no estimate is made from this ensemble until it has settled.
         kept = strict | (states.abs() < self.far).all(2).all(1)
         kept &= strict | ((states[:, -1] != 0) | ~self.lifeline).all(1)  # it underflowed to a wall
-        if (
-            not strict and kept.any() and not problem.dt
-        ):  # too long a step has attractors of its own
+        if not (strict or problem.dt) and kept.any():  # too long a step has attractors of its own
             kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
         if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
             raise _Trouble(DRIFTS.format(self.elapsed))
@@ -173,7 +174,7 @@ class _Ensemble:
         self.means, self.phi = means, means[..., 2 * problem.size :]
         if strict and not self.phi.isfinite().all():
             raise DivergenceError("the observable is not finite on some paths; check its domain")
-        return states, means
+        return states
 
     def _blurred(self, states: Tensor) -> Tensor:
         """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
@@ -197,66 +198,50 @@ class _Ensemble:
 
         `memory` is a guess. A fixed `step` is for an ensemble with thrown paths.
         """
-        problem, thrown, size = self.problem, step is not None, self.problem.size
+        problem, thrown = self.problem, step is not None
         step = step or self.stable_step()
         self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
-        known = torch.as_tensor(self.wanders, device=self.x.device)
-        memory_of_phi, averaged = math.inf, torch.tensor(0)
-        early: tuple[Tensor, Tensor, float] | None = None  # what wandered, the states, and the step
+        streak: Tensor | int = 0
+        wait: _Wait | None = None
+        memory_of_phi = math.inf
         while True:
-            step = step if thrown else early[2] if early else min(self.stable_step(), self.gap)
+            step = step if thrown else wait.step if wait else min(self.stable_step(), self.gap)
             if float(self.x.abs().max()) > self.far:
                 raise _Trouble(DRIFTS.format(self.elapsed))
             try:
-                states, means = self._round(step, strict=not thrown)
+                states = self._round(step, strict=not thrown)
             except DivergenceError as error:
-                if self.caution >= 16 or problem.dt:
+                if self.caution >= _MOST_CAUTION or problem.dt:
                     raise escape(error, self.simulation) from error
-                self.caution, early = 2 * self.caution, None
+                self.caution, wait = 2 * self.caution, None
                 continue
             phi = self._blurred(states)
-            series = torch.cat([states * (self.clocks == 0), phi.nan_to_num(0, 0, 0)], 2).double()
-            (lags, swings), drifts = settling.correlations(series), settling.drifts(series)
-            # One round can pass by a chance fit of its blocks to a period, so ask it of three.
-            sums = means.double().nan_to_num(0, 0, 0)
-            passes = settling.averages_settle(sums) | settling.averages_agree(
-                sums, torch.cat([states, states.square(), series[..., size:]], 2)
-            )
-            passes = torch.cat([passes[:size] & passes[size : 2 * size], passes[2 * size :]])
-            averaged = (averaged + 1) * passes
-            rings = ((lags > 12) | (self.rang & (lags > 3))) & (averaged >= 3)
-            lags = torch.where(rings, 3, lags)
-            swings[:size] = False  # it is the observable's correlations that a window cuts off
-            self.ringing = self.gap * float(torch.where(rings, 12, 1.5 * lags * swings).max())
-            # Paths that share a phase move as one, which is no drift of their averages.
-            blocks = torch.cat([means[..., :size] * (self.clocks == 0), self.phi], 2).double()
-            if (averaged >= 3).any():
-                drifts &= (averaged < 3) | settling.shifts(blocks.nan_to_num(0, 0, 0), series)
-            settled, adrift = (lags <= 12) & ~drifts, drifts | self.wanders
+            found = settling.diagnose(states, phi, self.means, self.clocks != 0, streak, self.rang)
+            streak, self.ringing = found.streak, self.gap * found.ringing
+            settled, adrift = found.settled, found.drifts | self.wanders
+            forgets_in = max(1, int((found.lags * settled).max())) * self.gap
             if settled.all():
-                self.rang = rings
-                return max(1, int(lags.max())) * self.gap
-            if not settled[size:].all():
-                memory_of_phi, early = math.inf, None
+                self.rang = found.oscillates
+                return forgets_in
+            if not settled[problem.size :].all():
+                memory_of_phi, wait = math.inf, None
             elif (settled | adrift).all():
-                # An angle may wander for ever, and do no harm if the observable is blind to it.
-                memory_of_phi = min(memory_of_phi, max(1, int(lags[settled].max())) * self.gap)
-                if early is None or (early[0] != adrift).any():
-                    early = adrift, self.x, step
-                waited = self.gap > 32 * memory_of_phi or not (drifts & ~known).any()
-                if waited and not settling.keeps_offsets(phi if problem.silent else self.phi).any():
-                    # Later states are no better, and have lost digits and their scale.
-                    self.wanders, self.x = adrift, early[1]
+                memory_of_phi = min(memory_of_phi, forgets_in)
+                if wait is None or (wait.adrift != adrift).any():
+                    wait = _Wait(adrift, self.x, step)
+                new, seen = found.drifts & ~self.wanders, phi if problem.silent else self.phi
+                if settling.is_harmless(self.gap, memory_of_phi, new, seen):
+                    self.wanders, self.x = adrift, wait.x
                     return memory_of_phi
             steps = 2 * _SNAPSHOTS * self.gap / step
             if steps > limits.MIXING_STEPS or (self.gap > longest and math.isinf(memory_of_phi)):
-                raise _Trouble((DRIFTS if drifts.any() else UNMIXED).format(self.elapsed))
+                raise _Trouble((DRIFTS if found.drifts.any() else UNMIXED).format(self.elapsed))
             self.gap *= 2
 
     def throw(self) -> None:
         """Throw half the paths far and wide. Paths from one start cannot know of a second well."""
         x, walls = self.x, walls_of(self.problem, self.x)
-        farthest = torch.where(self.wandering, 1, torch.inf).to(x)
+        farthest = torch.where(self.wanders[: x.shape[1]], 1, torch.inf).to(x)
         thrown = replace(self.scatter, walls=walls).throw(x, self._random, farthest)
         self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
         self.lifeline = (walls.low == 0) & (x > 0).all(0)
@@ -332,7 +317,7 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
         memory=memory,
         ringing=ensemble.ringing,
         conserves=ensemble.scatter.invariants is not None,
-        wanders=ensemble.wandering.nonzero().flatten().tolist(),
+        wanders=ensemble.wanders[: problem.size].nonzero().flatten().tolist(),
         step=ensemble.step,
         shortest_step=problem.dt or min(ensemble.step, 1 / (rate or 1e-300)),
         arrival=arrival,

@@ -4,12 +4,18 @@ Each takes a series of (paths, snapshots, columns), and answers for each column.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 _FORGOTTEN = 0.1  # a correlation below this
-_SIGNIFICANT = 5.0  # standard errors
+_SIGNIFICANT = 5.0  # standard errors: a false alarm costs a round, and there are many columns
+_LONGEST_LAG = 12  # of the 16 that are measured, so that the rest show it to stay forgotten
+_OSCILLATOR_LAG = 3  # stands in for the lag of an oscillator, whose averages settle over 2 blocks
+_STREAK = 3  # rounds. One can pass by a chance fit of its blocks to a period, but not three.
+_RINGING = 1.5  # times the lag, as the last swings of a correlation are too small to see
+_PATIENCE = 32  # memories of φ in one block, by which a drift that mattered would have shown in φ
 
 
 def _varies(variance: Tensor, series: Tensor) -> Tensor:
@@ -30,10 +36,16 @@ def correlations(series: Tensor) -> tuple[Tensor, Tensor]:
     return ((lags + 1) * remembers).amax(0), correlation.amin(0) < -max(_FORGOTTEN / 2, noise)
 
 
+def forgets(lags: Tensor) -> Tensor:
+    """Whether its correlations end well within the round, which is then long enough to judge."""
+    return lags <= _LONGEST_LAG
+
+
 def averages_settle(means: Tensor) -> Tensor:
     """Whether the spread between paths falls as their averages lengthen from 2 blocks to 8 and 32.
 
     That is all that a time average needs. An oscillator passes long before it forgets its phase.
+    Independent blocks cut the variance to 0.25 each time, and separate wells leave it at 1.
     """
     pairs = (means - means.mean(0)).unflatten(1, (-1, 2)).mean(2)
     short, middle, long = (
@@ -52,6 +64,14 @@ def averages_agree(means: Tensor, snapshots: Tensor) -> Tensor:
     return (averages - averages.mean(0)).abs().amax(0) < 0.01 * snapshots.std(1).mean(0)
 
 
+def oscillates(lags: Tensor, streak: Tensor, before: Tensor | bool) -> Tensor:
+    """Whether it keeps its phase, though its averages have converged for a `streak` of rounds.
+
+    A column that did so `before` need not keep it for a whole round again.
+    """
+    return (~forgets(lags) | (before & (lags > _OSCILLATOR_LAG))) & (streak >= _STREAK)
+
+
 def drifts(series: Tensor) -> Tensor:
     """Whether its mean or its spread differs between the two halves of the time."""
     centred = series - series.mean((0, 1))
@@ -62,10 +82,57 @@ def drifts(series: Tensor) -> Tensor:
     return (change.mean(1).abs() > _SIGNIFICANT * error).any(0)
 
 
-def shifts(means: Tensor, series: Tensor) -> Tensor:
-    """Whether the blocks' mean moves between the halves by a visible part of the spread."""
+def moves_in_phase(means: Tensor, series: Tensor, streak: Tensor) -> Tensor:
+    """Whether paths only swing as one, which looks like a drift in their snapshots.
+
+    Then the blocks' `means` move by under 0.3% of the spread: less than the bias of a step.
+    """
     early, late = (half.mean((0, 1)) for half in means.chunk(2, 1))
-    return (late - early).abs() > 0.003 * series.std((0, 1))
+    return (streak >= _STREAK) & ~((late - early).abs() > 0.003 * series.std((0, 1)))
+
+
+def is_harmless(block: float, memory: float, newly_adrift: Tensor, phi: Tensor) -> bool:
+    """Whether φ, of this `memory`, is blind to the coordinates that wander, as angles may."""
+    waited = block > _PATIENCE * memory or not newly_adrift.any()
+    return waited and not keeps_offsets(phi).any()
+
+
+class Diagnosis(NamedTuple):
+    """What one round shows of each coordinate, and then of each entry of φ. Lags are in blocks."""
+
+    lags: Tensor
+    drifts: Tensor
+    oscillates: Tensor
+    streak: Tensor  # the rounds in a row in which its averages have converged
+    ringing: float  # the lag that a window must span, if the correlations of φ swing
+
+    @property
+    def settled(self) -> Tensor:
+        return forgets(self.lags) & ~self.drifts
+
+
+def diagnose(
+    states: Tensor,
+    phi: Tensor,
+    means: Tensor,
+    clocks: Tensor,
+    streak: Tensor | int = 0,
+    oscillated: Tensor | bool = False,
+) -> Diagnosis:
+    """`means` are the blocks' of x, x² and φ. The `clocks`, (d,), rise for ever, and pass."""
+    d, means = states.shape[2], means.double().nan_to_num(0, 0, 0)
+    series = torch.cat([states * ~clocks, phi.nan_to_num(0, 0, 0)], 2).double()
+    snapshots = torch.cat([states, states.square(), series[..., d:]], 2)
+    passes = averages_settle(means) | averages_agree(means, snapshots)
+    of_x, of_squares, of_phi = passes.tensor_split([d, 2 * d])
+    rounds = (streak + 1) * torch.cat([of_x & of_squares, of_phi])
+    lags, swings = correlations(series)
+    rings = oscillates(lags, rounds, oscillated)
+    swings[:d] = False  # it is the observable's correlations that a window cuts off
+    ringing = float(torch.where(rings, _LONGEST_LAG, _RINGING * lags * swings).max())
+    blocks = torch.cat([means[..., :d] * ~clocks, means[..., 2 * d :]], 2)
+    drifting = drifts(series) & ~moves_in_phase(blocks, series, rounds)
+    return Diagnosis(torch.where(rings, _OSCILLATOR_LAG, lags), drifting, rings, rounds, ringing)
 
 
 def keeps_offsets(series: Tensor) -> Tensor:
