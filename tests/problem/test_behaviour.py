@@ -23,6 +23,7 @@ from torchsens import (
     sensitivity,
 )
 from torchsens.driving.applicability import resolve
+from torchsens.driving.policy import Policy
 from torchsens.problem.audit import audit
 from torchsens.problem.gauge import Gauge
 from torchsens.problem.inputs import read_wrt
@@ -46,11 +47,11 @@ def chosen(sde, observable=first, centre=0.3, spread=1.0, d=2, wrt=None, given=N
     """The method, once paths have been seen round `centre`. No kernel is needed for that."""
     problem = Problem(sde, observable, [centre] * d, T=1.0)
     wrt = read_wrt(wrt, problem.capture, problem.x0, d)
-    resolve(problem, wrt, given, None, differences=True)
+    resolve(problem, wrt, Policy(given), None)
     draws = torch.randn(5, 13, d, generator=torch.Generator().manual_seed(0)).clamp(-2.5, 2.5)
     states = centre + spread * draws.to(problem.dtype)
     audit(problem, [Visit(0.2 * n + 0.1, x) for n, x in enumerate(states)])
-    return resolve(problem, wrt, given, None, differences=True)
+    return resolve(problem, wrt, Policy(given), None)
 
 
 def slope_of(energy, x):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsens.calls.times import read_times
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import isolated, working
+from torchsens.driving.policy import Policy
 from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.planning.discovery import REMEMBERS
@@ -18,7 +19,7 @@ from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
 from torchsens.problem.moment import Moment
 from torchsens.problem.problem import Observable, Problem
-from torchsens.reporting.tensorboard import log_call
+from torchsens.reporting.tensorboard import check_writer, log_call
 from torchsens.sampling.moments import Moments
 from torchsens.steppers import Stepper
 from torchsens.training.passes import Average, forward_pass
@@ -55,8 +56,9 @@ def expectation(
     those of `sensitivity`; the `check` runs whenever the pilots do.
     """
     differentiate = torch.is_grad_enabled()
-    arguments = Arguments.among(locals())
+    arguments = Arguments.among(locals() | {"writer": None})  # it logs once, at the end
     with working("expectation", arguments) as call:
+        check_writer(writer)
         T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
         if times is not None and math.isinf(T):
             raise ValueError("a long-time average has no times; give a finite T")
@@ -78,10 +80,9 @@ def expectation(
         attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
         forgets_start = bool(wrt.start) and math.isinf(T)
         wrt = wrt.without_start() if math.isinf(T) else wrt
-        method = call.method(problem, wrt, averaged=math.isinf(T))
-        call.begin(problem, wrt, T=T, paths=paths, times=asked)
+        call.begin(problem, wrt, Policy(), T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
-        average = forward_pass(call, method, schedule, paths)
+        average = forward_pass(call, call.method, schedule, paths)
         if forgets_start and average.simulation.remembers:
             warn(REMEMBERS)
         if differentiate and _differentiated(problem, x0).places != wrt.places:

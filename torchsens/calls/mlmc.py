@@ -7,7 +7,9 @@ from torchsens import limits
 from torchsens.checking.redo import checked
 from torchsens.driving.applicability import is_silent
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Answer, working
+from torchsens.driving.call import Answer, Call, working
+from torchsens.driving.policy import Policy
+from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -23,6 +25,9 @@ from torchsens.sde import Map
 from torchsens.steppers import Stepper
 from torchsens.steppers.euler import EulerScheme
 
+# Its pairs are of Euler steps, and their corrections have far heavier tails than one path has.
+_POLICY = Policy(differences=False, exponential=False, pathwise_under_growth=False)
+
 
 def mlmc(
     sde: Any,
@@ -34,7 +39,7 @@ def mlmc(
     coupling: float | str = "auto",
     min_levels: int = 1,
     max_levels: int = limits.LEVELS,
-    min_paths: int = tuning.FIRST_ROUND,
+    min_paths: int = FIRST_ROUND,
     wrt: Names = None,
     mode: str = "auto",
     breaks: Iterable[float] = (),
@@ -80,17 +85,19 @@ def mlmc(
             )
         problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
-        method = call.method(problem, chosen)
+        arguments.require_bump("mlmc")
         if is_silent(problem):
             if strength:
                 raise ValueError(
                     "the change of measure needs noise, and there is none; use coupling=0"
                 )
             strength = 0.0
-        call.begin(problem, chosen, T=T, coupling=strength)
+        call.begin(problem, chosen, _POLICY, T=T, coupling=strength)
 
-        def work() -> Answer:
-            simulation = coarsest(call, tuning.audited(call, problem, chosen, method), T, strength)
+        def work(call: Call) -> Answer:
+            simulation = coarsest(
+                call, tuning.audited(call, problem, chosen, call.method), T, strength
+            )
             return Driver(call, simulation, tol, bounds).drive()
 
         return checked(call, work)

@@ -7,11 +7,12 @@ from typing import Any
 from torchsens.calls.times import read_times
 from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Answer, working
+from torchsens.driving.call import Answer, Call, working
+from torchsens.driving.policy import Policy
+from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.planning import tuning
 from torchsens.problem.inputs import Names, Start, read_wrt
 from torchsens.problem.problem import Observable, Problem
 from torchsens.results.estimate import Estimate
@@ -75,7 +76,7 @@ def sensitivity(
     with working("sensitivity", arguments) as call:
         if (paths is None) == (tol is None):
             raise ValueError("give either paths or tol")
-        target = tuning.FIRST_ROUND if paths is None else whole("paths", paths, 2)
+        target = FIRST_ROUND if paths is None else whole("paths", paths, 2)
         tol = None if tol is None else positive("tol", tol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
@@ -90,13 +91,12 @@ def sensitivity(
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
         if problem.silent and len(problem.starts) == 1:  # all paths are the same path
-            target = min(target, tuning.FIRST_ROUND)
-        method = call.method(problem, chosen)
-        call.begin(problem, chosen, T=T, times=schedule[:-1])
+            target = min(target, FIRST_ROUND)
+        call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1])
 
-        def work() -> Answer:
+        def work(call: Call) -> Answer:
             # With a tol, the bumps are first aimed at a run of some 16 first rounds.
-            tuned = choose(call, method, schedule, target if paths else 16 * target)
+            tuned = choose(call, call.method, schedule, target if paths else 16 * target)
             return sample(call, tuned, schedule if times is not None else [], target, tol)
 
         return checked(call, work)

@@ -5,7 +5,8 @@ from typing import Any
 
 from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import Answer, working
+from torchsens.driving.call import Answer, Call, working
+from torchsens.driving.policy import Policy
 from torchsens.driving.summary import worst
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
@@ -67,13 +68,17 @@ def stationary(
         period = None if period is None else positive("period", period)
         problem = Problem(sde, observable, x0, arguments.rule, names=names, period=period)
         chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
-        method = call.method(problem, chosen.without_start(), averaged=True)
         call.begin(
-            problem, chosen, window=lag, burn_in=wait, **{"period": period} if period else {}
+            problem,
+            chosen,
+            Policy(),
+            window=lag,
+            burn_in=wait,
+            **{"period": period} if period else {},
         )
 
-        def work() -> Answer:
-            run = LongRun(call, problem, method, lag, wait)
+        def work(call: Call) -> Answer:
+            run = LongRun(call, problem, call.method, lag, wait)
 
             def report() -> None:
                 call.report((tol / max(tol, worst(run.summary().error))) ** 2, run.estimate)

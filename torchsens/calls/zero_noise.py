@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
+from torchsens.driving.policy import Policy
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Fit
@@ -91,8 +92,11 @@ def zero_noise(
         if isinstance(drift, AdditiveNoise):  # its own noise plays no part
             first.capture.forget("sigma")
         chosen = read_wrt(wrt, first.capture, first.x0, first.size)
-        followed = chosen.without_start() if math.inf == T else chosen
-        method = call.method(first, followed, averaged=math.inf == T)
-        call.begin(first, chosen, T=T, sigmas=levels, power=power)
-        fit = Fit(call, dict(zip(levels, problems)), method, power, tol)
-        return checked(call, fit.long_time if math.inf == T else lambda: fit.finite_time(T))
+        if math.isfinite(T):
+            arguments.require_bump("zero_noise")
+        # The levels must share their method, and at a finite T their stepper too.
+        policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
+        call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
+        fit = Fit(call, dict(zip(levels, problems)), call.method, power, tol)
+        work = fit.long_time if math.isinf(T) else lambda: fit.finite_time(T)
+        return checked(call, lambda _: work(), redo=False)

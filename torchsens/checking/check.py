@@ -87,7 +87,7 @@ def check(
     def attempt() -> Outcome:
         try:
             with torch.random.fork_rng([]):
-                own, wrt = claim, _followed(call, simulation)
+                own, wrt = claim, call.followed
                 if earlier and earlier.dispute and earlier.warning and earlier.whole:
                     own = own or sample(simulation, wrt, call.run.stream(Key("check")))
                     if (dispute := earlier.dispute.renewed(own)) is not None:
@@ -106,15 +106,11 @@ def check(
         return Outcome("not checked: time ran out")
 
 
-def _followed(call: Call, simulation: Simulation) -> Wrt:
-    return call.wrt.without_start() if simulation.memory else call.wrt
-
-
 def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
     # A bump that the user gave defines the slope, so then only the value can be wrong.
     estimator, seed = simulation.estimator, call.run.stream(Key("check"))
     given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
-    model = PlainModel(simulation.problem, NOTHING if given else _followed(call, simulation))
+    model = PlainModel(simulation.problem, NOTHING if given else call.followed)
     model.prepare()
     designer = Designer(model, simulation, call.arguments.stepper is not None, call.run.work)
     design = designer.whole() or designer.short()
@@ -136,7 +132,7 @@ def _compare(
     model, simulation, named = designer.model, designer.simulation, call.arguments.stepper
     if claim is None:
         own = simulation if design.whole else _shortened(simulation, design)
-        claim = sample(own, _followed(call, simulation), seed)
+        claim = sample(own, call.followed, seed)
     if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
     fields, states = partial(model.fields, designer.visit.t), designer.visit.x

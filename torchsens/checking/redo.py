@@ -7,7 +7,8 @@ from functools import partial
 
 from torchsens.checking.check import Outcome, check, claim_of, drawn_claim
 from torchsens.checking.verdict import Claim, Dispute
-from torchsens.driving.call import Answer, Call, Caution
+from torchsens.driving.call import Answer, Call
+from torchsens.driving.settings import inherited
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
 from torchsens.problem.inputs import Wrt
@@ -20,18 +21,21 @@ _SHORTER_STEP = 4
 _MEMORIES = 8  # that the last plain run is taken to have lasted
 
 
-def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
+def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) -> Estimate:
     """The finished result of `work`, or what there is of it if time runs out."""
     try:
-        answer = work()
+        answer = work(call)
     except OutOfTime:
         return call.unfinished()
     in_time, outcome = not call.run.out_of_time, _outcome(call, answer)
-    if outcome.dispute and take_care(call, answer.simulation, outcome.dispute):
-        with suppress(OutOfTime, DivergenceError):
-            second = work()
-            if second.summary.error.isfinite().all():
-                answer, outcome = _second(call, answer, outcome, second)
+    if redo and answer.simulation and outcome.dispute:
+        # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
+        measured = call.problem.averaged and not answer.simulation.problem.timed
+        if again := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
+            with suppress(OutOfTime, DivergenceError):
+                second = work(again)
+                if second.summary.error.isfinite().all():
+                    answer, outcome = _second(call, answer, outcome, second)
     if outcome.warning:
         warn(outcome.warning)
     estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
@@ -40,12 +44,11 @@ def checked(call: Call, work: Callable[[], Answer]) -> Estimate:
 
 
 def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
-    outcome = _outcome(call, second, failed)
-    # Programs read these from every default call, whichever estimator gave the answer.
-    usual = {n: own for n, own in first.estimate.settings.items() if n in ("spring", "window")}
-    settings = usual | second.estimate.settings | {"redone": f"at first, {failed.complaint}"}
-    second = second._replace(estimate=replace(second.estimate, settings=settings))
-    return second, outcome
+    settings = inherited(second.estimate.settings, first.estimate.settings)
+    estimate = replace(
+        second.estimate, settings=settings | {"redone": f"at first, {failed.complaint}"}
+    )
+    return second._replace(estimate=estimate), _outcome(call, second, failed)
 
 
 def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outcome:
@@ -66,24 +69,23 @@ def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     )
 
 
-def take_care(call: Call, simulation: Simulation | None, dispute: Dispute) -> bool:
-    """Turn what the user left open to its safest, and say whether anything was open.
+def cautious(
+    call: Call, failed: Simulation, dispute: Dispute, *, step_is_sound: bool = False
+) -> Call | None:
+    """The call with all that the user left open at its safest, or None if that changes nothing.
 
     Differences need no derivative, a short explicit step no linear part, and a long wait no guess
     at how soon the model responds.
     """
-    assert simulation
-    arguments = call.arguments
-    if call.name == "zero_noise":  # its levels must share their method
-        return False
-    differences = dispute.nudge is not None and call.chooses_estimator and call.may_difference
-    if differences:
-        call.arguments = replace(arguments, estimator=FiniteDifference())
-    exponential = call.problem.linear is not None and arguments.stepper is None
-    # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
-    measured = call.name == "stationary" and not call.problem.timed
-    shortening = 1 if measured or exponential or arguments.stepper else _SHORTER_STEP
-    call.caution, call.run.redoing = Caution(shortening, dispute.duration / _MEMORIES), True
+    policy, named = call.policy, call.arguments.stepper
+    differences = dispute.nudge is not None and policy.compares and policy.differences
+    exponential = failed.problem.linear is not None and not named
+    shortening = 1 if step_is_sound or exponential or named else _SHORTER_STEP
+    anew = differences and failed.estimator != FiniteDifference()
+    if not (anew or exponential or shortening > 1 or dispute.duration):
+        return None
+    call.run.redoing = True
     call.problem.linear, call.problem.slow_rate = None, 0.0
-    anew = differences and simulation.estimator != FiniteDifference()
-    return anew or exponential or call.caution != Caution()
+    policy = replace(policy, estimator=FiniteDifference()) if differences else policy
+    memory = dispute.duration / _MEMORIES
+    return call.under(replace(policy, exponential=False, shortening=shortening, memory=memory))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.driving.policy import Policy
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.problem.behaviour import Behaviour, behaviour
@@ -24,19 +25,9 @@ class Method(NamedTuple):
     rough: bool = False  # whether the drift, the noise or the observable jumps
 
 
-def resolve(
-    problem: Problem,
-    wrt: Wrt,
-    given: Estimator | None,
-    stepper: Stepper | None,
-    *,
-    averaged: bool = False,
-    differences: bool = False,
-) -> Method:
-    """`averaged` says that the observable is integrated along the path.
-
-    With `differences`, they are the default wherever no derivative applies.
-    """
+def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None) -> Method:
+    """The estimator to begin with, or a refusal. Differences serve where no derivative applies."""
+    given, differences, averaged = policy.estimator, policy.differences, problem.averaged
     if stepper and stepper.additive_only and not problem.additive:
         raise ValueError(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torchsens.backends.choice import BACKENDS
 from torchsens.errors import one_of, positive, whole
-from torchsens.estimators import Estimator
+from torchsens.estimators import Estimator, FiniteDifference
 from torchsens.files import PathLike
 from torchsens.reporting.tensorboard import check_writer
 from torchsens.sampling.derivatives import MODES
@@ -55,6 +55,10 @@ class Arguments:
             whole("seed", self.seed, 0)
         if self.max_seconds is not None:
             positive("max_seconds", self.max_seconds)
+
+    def require_bump(self, call: str) -> None:
+        if self.estimator == FiniteDifference():
+            raise ValueError(f"{call} at a finite T needs a number: FiniteDifference(bump)")
 
     @property
     def rule(self) -> Any:

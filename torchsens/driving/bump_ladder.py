@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, debiased, gradient_of, soft_threshold, worst
-from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
-from torchsens.problem.inputs import NOTHING, Wrt
+from torchsens.problem.inputs import NOTHING
 from torchsens.problem.part import FAILURES
+from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
@@ -28,7 +28,6 @@ PILOT = 256
 # The rungs beside the one that is kept, and their shares of its paths in a long-time average.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
 _SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
-_OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
 _ROUNDING_SHARE = 0.5  # of tol
 LOST_IN_ROUNDING = "rounding alone leaves these differences more than tol allows; use float64"
 _BEYOND_DOUBT = 4  # errors
@@ -43,26 +42,30 @@ def chooses_bumps(simulation: Simulation) -> bool:
     return simulation.estimator == FiniteDifference()
 
 
+class Rungs(NamedTuple):
+    """Where a ladder stands."""
+
+    largest: Tensor  # (directions,)
+    depth: int
+    tallies: dict[int, Tally]  # of the rungs that were tried on the way there
+
+
+def first_rungs(call: Call, problem: Problem, rate: float) -> Rungs:
+    key = Key.of(problem, "bumps")
+    largest = call.run.decide(key, lambda _: largest_bumps(problem, call.followed, rate))
+    return Rungs(problem.zero.new_tensor(largest), FIRST_DEPTH, {})
+
+
 class BumpLadder:
     """The estimate is the slope at `depth`. Bumps of ½, 2 and 4 times its own measure its bias."""
 
-    def __init__(self, call: Call, simulation: Simulation, wrt: Wrt, rate: float) -> None:
-        self.call, self.wrt, problem = call, wrt, simulation.problem
-        largest = call.run.decide(
-            Key.of(problem, "bumps"), lambda _: largest_bumps(problem, wrt, rate)
-        )
-        self.largest = problem.zero.new_tensor(largest)
-        if call.run.ledger.begun_in < 3 and not call.run.redoing:
-            fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
-            if (self.largest > _OUTGROWN * fresh).any():
-                warn(
-                    "the checkpoint was begun by a release that could choose too large a bump, so "
-                    "its samples may be biased; delete it to start afresh"
-                )
-        self.depth, self.sharpened = FIRST_DEPTH, False
+    def __init__(self, call: Call, simulation: Simulation, rungs: Rungs) -> None:
+        self.call, self.wrt, problem = call, call.followed, simulation.problem
+        self.largest, self.depth, self.sharpened = rungs.largest, rungs.depth, False
         # Below this, rounding would be a large part of a difference.
         self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.dtype).eps))
         self.restart(simulation)
+        self.tallies |= rungs.tallies
 
     def restart(self, simulation: Simulation) -> None:
         """Go on with another step or length of path."""
@@ -218,7 +221,8 @@ class BumpLadder:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
         noise = gradient_of(self.tallies[self.depth].stderr[row])
         hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
-        return not self.sharpened and float(noise.max()) < 1.2 * tol and bool(hidden.any())
+        may = self.call.policy.sharpening and not self.sharpened
+        return may and float(noise.max()) < 1.2 * tol and bool(hidden.any())
 
     def choose_depth(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""

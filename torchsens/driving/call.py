@@ -1,5 +1,6 @@
 """One public call from start to end: its run, its warnings, and the making of its result."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -16,9 +17,10 @@ from torchsens.backends.fused.device import unavailable
 from torchsens.driving.applicability import Method, resolve
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.modes import plain_torch
+from torchsens.driving.policy import Policy
+from torchsens.driving.settings import UNFINISHED
 from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
-from torchsens.estimators import FiniteDifference
 from torchsens.problem.identity import Identity, difference, identify
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
@@ -29,12 +31,6 @@ from torchsens.sampling.run import Run
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.team import Team
 
-_DIFFERENCING = ("sensitivity", "stationary", "expectation")  # the calls that can choose bumps
-_STEPPED_OVER = (
-    "the checkpoint was begun by a release that could step over a jump in time, so its samples "
-    "may be biased; delete it to start afresh"
-)
-
 
 class Answer(NamedTuple):
     """What a method has found, before it is checked."""
@@ -43,13 +39,6 @@ class Answer(NamedTuple):
     converged: bool
     simulation: Simulation | None  # of the paths behind `summary`, if any were run
     summary: Summary
-
-
-class Caution(NamedTuple):
-    """How the defaults are tightened, once an answer has failed its check."""
-
-    shortening: float = 1.0  # of the step
-    memory: float = 0.0  # the least that a long-time average allows for
 
 
 @contextmanager
@@ -71,8 +60,11 @@ def working(name: str, arguments: Arguments) -> Iterator["Call"]:
 
 
 class Call:
-    problem: Problem
+    problem: Problem  # as it was before any path had run
     wrt: Wrt
+    followed: Wrt  # the same, without x0 if the long run forgets it
+    policy: Policy
+    method: Method  # that applies to that problem
     run: Run
     reporter: Reporter
 
@@ -80,16 +72,20 @@ class Call:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
-        self.caution = Caution()
         self.beyond_checking = ""  # why no plain run can confirm the answer, if none can
         self._projected = False
         self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None
 
-    def begin(self, problem: Problem, wrt: Wrt, **settings: Any) -> None:
-        """Start the run. `settings` are the call's own, which a checkpoint must share."""
+    def begin(self, problem: Problem, wrt: Wrt, policy: Policy, **settings: Any) -> None:
+        """Refuse the problem, or start the run. `settings` are what a checkpoint must share."""
         arguments, team = self.arguments, self.team
         self.problem, self.wrt = problem, wrt
+        self.followed = wrt.without_start() if problem.averaged else wrt
+        # A mode is a way to differentiate, so naming one rules out differences.
+        differences = policy.differences and arguments.mode == "auto"
+        self.policy = replace(policy, estimator=arguments.estimator, differences=differences)
+        self.method = self.method_for(problem)
         seed = int(
             torch.randint(2**62, (), device="cpu") if arguments.seed is None else arguments.seed
         )
@@ -107,8 +103,8 @@ class Call:
             raise ValueError(
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
-        if ledger.begun_in == 1 and (problem.timeline.breaks or "t" in problem.python_sources):
-            warn(_STEPPED_OVER)
+        withheld: dict[str, Any] = dict.fromkeys(ledger.legacy.withheld, False)
+        self.policy = replace(self.policy, **withheld)
         if self.backend == "auto" and team.size > 1:
             reasons = team.share(lambda: unavailable(problem.device))
             if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
@@ -123,29 +119,18 @@ class Call:
             self._cleanup.callback(checkpoint.save, ledger)
         if arguments.checkpoint is not None:
             self._cleanup.enter_context(saving_on_sigterm(checkpoint, ledger))
-        writer = arguments.writer if team.leads and self.name != "expectation" else None
+        writer = arguments.writer if team.leads else None
         self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
 
-    def method(self, problem: Problem, wrt: Wrt, *, averaged: bool = False) -> Method:
-        """The estimator to begin with, or a refusal."""
-        given = self.arguments.estimator
-        if given == FiniteDifference() and not (averaged or self.name in _DIFFERENCING):
-            raise ValueError(f"{self.name} at a finite T needs a number: FiniteDifference(bump)")
-        choices = {"averaged": averaged, "differences": self.may_difference}
-        return resolve(problem, wrt, given, self.arguments.stepper, **choices)
+    def method_for(self, problem: Problem) -> Method:
+        return resolve(problem, self.followed, self.policy, self.arguments.stepper)
 
-    @property
-    def may_difference(self) -> bool:
-        """A mode is a way to differentiate, so naming one rules out differences."""
-        first_release = hasattr(self, "run") and self.run.ledger.begun_in == 1
-        return self.name in _DIFFERENCING and self.arguments.mode == "auto" and not first_release
-
-    @property
-    def chooses_estimator(self) -> bool:
-        """`zero_noise` keeps to the spring, and so does a run that the first release began."""
-        named = self.arguments.estimator is not None
-        return not named and self.name != "zero_noise" and self.run.ledger.begun_in > 1
+    def under(self, policy: Policy, run: Run | None = None) -> "Call":
+        """The same call, for work by other rules or in a run of its own."""
+        other = copy.copy(self)
+        other.policy, other.run = policy, run or self.run
+        return other
 
     def new_run(self, *arguments: Any) -> Run:
         run = Run(*arguments)
@@ -180,10 +165,8 @@ class Call:
             "a named stepper and a Spring(strength) need no pilots"
         )
         nothing = Summary.unknown(self.problem.observed.numel(), 1 + self.entries)
-        # Programs read these from every result.
-        settings: dict[str, Any] = dict.fromkeys(("estimator", "stepper", "mode"), "none")
-        settings |= dict.fromkeys(("step", "spring"), 0.0)
-        return self.finish(self.estimate(nothing, 0, "none", steps=steps, settings=settings), False)
+        estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
+        return self.finish(estimate, False)
 
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
@@ -239,8 +222,6 @@ class Call:
             warn(
                 f"stopped at max_seconds={self.arguments.max_seconds}; this is the estimate so far"
             )
-        if self.run.ledger.begun_in == 2 and self.problem.amended and self.problem.timed:
-            warn(_STEPPED_OVER)
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
         settings.setdefault("check", "not checked: time ran out")
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Answer, Call
+from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
+from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, leading, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
@@ -94,7 +96,7 @@ class Fit:
         samplers = []
         for simulation, scales in tuned:
             simulation = tuning.tuned(call, replace(simulation, stepper=stepper), call.wrt, scales)
-            samplers.append(tuning.sampler_of(call, simulation, call.wrt, tuning.FIRST_ROUND))
+            samplers.append(sampler_of(call, simulation, call.wrt, FIRST_ROUND))
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
         def levels(shared: Tally) -> list[Tally]:
@@ -110,7 +112,7 @@ class Fit:
 
         def current(shared: Tally) -> Estimate:
             parts = [
-                call.estimate(Summary.of(own, 0), own.paths, s.backend, settings=tuning.describe(s))
+                call.estimate(Summary.of(own, 0), own.paths, s.backend, settings=describe(s))
                 for own, s in zip(levels(shared), samplers)
             ]
             return self._estimate(summary(shared), parts)
@@ -118,13 +120,13 @@ class Fit:
         def watch(shared: Tally) -> None:
             self._report(summary(shared), lambda: current(shared))
 
-        shared = call.run.extend(_SHARED, together, tuning.FIRST_ROUND, watch)
+        shared = call.run.extend(_SHARED, together, FIRST_ROUND, watch)
         while worst(summary(shared).noise) > self.tol and not call.run.out_of_time:
             wanted = slack * self._allocate(covariance(shared, count))
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
             if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path(_SHARED)):
                 break
-            goals = [tuning.next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
+            goals = [next_round(int(n / max(1.0, factor / 8)), 1.0) for n in wanted.tolist()]
             shared = call.run.extend(_SHARED, together, min(goals), watch)
             for row, (goal, sampler) in enumerate(zip(goals, samplers)):
                 if goal > shared.paths:

@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 
-from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder
+from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder, first_rungs
 from torchsens.driving.call import Call
+from torchsens.driving.settings import describe
 from torchsens.driving.summary import gradient_of, worst
 from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.planning import tuning
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key
@@ -38,7 +38,11 @@ class Differenced(Averaging):
         readout = SettlingAverage(block, _LEAD, _KEPT // 2 if brief else _KEPT)
         super().__init__(call, replace(simulation, readout=readout), wrt)
         self.takes_long_steps = block > 32 * simulation.stepper.step
-        self.ladder = BumpLadder(call, self.simulation, wrt, mixing["scales"]["typical"])
+        self.ladder = BumpLadder(
+            call,
+            self.simulation,
+            first_rungs(call, simulation.problem, mixing["scales"]["typical"]),
+        )
         self.simulation, self.length = self.ladder.simulation, 1
 
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
@@ -87,15 +91,12 @@ class Differenced(Averaging):
             0, tol
         )
 
-    def _is_blunt(self, tol: float) -> bool:
-        return self.call.run.ledger.begun_in > 2 and self.ladder.is_blunt(0, tol)
-
     def judge(self, tally: Tally, tol: float) -> Verdict:
         lag = self._lag(tally)
         # A trend that is a large part of the slope says little of where it will end.
         slow = (lag > tol / 4) | ((lag > 0.1 * tally.mean[0].abs()) & (lag > tol / 100))
         fits = self._bump_fits(tol) and not slow.any()
-        fits &= not (self.ladder.is_lost_in_rounding(0, tol) or self._is_blunt(tol))
+        fits &= not (self.ladder.is_lost_in_rounding(0, tol) or self.ladder.is_blunt(0, tol))
         return Verdict(0, torch.hypot(self.ladder.error()[0], lag), fits)
 
     def adjust(self, verdict: Verdict, tol: float) -> bool:
@@ -115,7 +116,7 @@ class Differenced(Averaging):
             early = worst(ladder.tallies[ladder.depth].stderr[0]) > 2 * tol
             ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
             return True
-        if self._is_blunt(tol):
+        if self.ladder.is_blunt(0, tol):
             ladder.sharpened = True
             ladder.extend(ladder.tallies[ladder.depth].paths)
             return True
@@ -137,6 +138,6 @@ class Differenced(Averaging):
 
     def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
         details, legs = self.ladder.details(0), self.simulation.readout.legs
-        settings = tuning.describe(self.sampler()[1])
+        settings = describe(self.sampler()[1])
         settings["duration"] = (len(legs) - _LEAD) * legs[0].duration
         return details | {"settings": settings | details["settings"]}

@@ -9,6 +9,7 @@ import torch
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
+from torchsens.driving.settings import of_winner, without_spring
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
@@ -83,7 +84,7 @@ class LongRun:
     def _entrants(self, method: Method) -> list[Entrant]:
         """In the order in which they start. Whoever names a window or a mode rules out bumps."""
         call, outline = self.call, self._simulation(method)
-        free = call.chooses_estimator and method.estimator is not None and self.window is None
+        free = call.policy.compares and method.estimator is not None and self.window is None
         paper = functools.cache(lambda: with_spring(call, outline, self.wrt, self.mixing))
 
         def pathwise() -> Refinement | None:
@@ -97,7 +98,7 @@ class LongRun:
         def differences() -> Refinement:
             return self._entered(self._simulation(Method(FiniteDifference(), method.smooth, False)))
 
-        bumps = free and call.may_difference and not chooses_bumps(outline)
+        bumps = free and call.policy.differences and not chooses_bumps(outline)
         wait = 0.0
         if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
             wait = pilot_seconds(replace(outline, estimator=None), NOTHING, self.mixing)
@@ -122,7 +123,7 @@ class LongRun:
     def start(self) -> None:
         if self.race or self.trouble:
             return
-        rivals = self._entrants(self.call.method(self.problem, self.wrt, averaged=True))
+        rivals = self._entrants(self.call.method_for(self.problem))
         try:
             first = rivals.pop(0).start()
         except DivergenceError:  # a tangent can overflow where the paths do not
@@ -169,18 +170,10 @@ class LongRun:
             return self.call.estimate(self.summary(), 0, "none")
         leader, first = self.race.leader, self.race.runners[0]
         details = leader.averaging.details(leader.fine, leader.verdict())
-        if leader is not first:  # whichever wins, the paper's spring says what it would use
-            usual = first.averaging.details(first.fine, first.verdict())
-            spare = {
-                n: usual["settings"][n] for n in ("window", "spring") if n in usual["settings"]
-            }
-            details = usual | details
-            details["settings"] |= {
-                n: own for n, own in spare.items() if n == "spring" or n not in details["settings"]
-            }
-        if self._dear and self.call.arguments.estimator is None:  # no spring was ever chosen
-            own = details["settings"]
-            details["settings"] = {"spring": 0.0, "window": own.get("duration")} | own
+        if leader is not first:
+            details = of_winner(details, first.averaging.details(first.fine, first.verdict()))
+        if self._dear and self.call.arguments.estimator is None:
+            details["settings"] = without_spring(details["settings"])
         burn_in = self.mixing["elapsed"] if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.mixing["memory"]}
         backend = leader.averaging.sampler()[1].backend

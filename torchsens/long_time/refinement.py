@@ -12,11 +12,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsens.driving.rounds import next_round
 from torchsens.driving.summary import Summary, debiased, soft_threshold, worst
 from torchsens.equilibrium.mixing import escape
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.planning import tuning
 from torchsens.sampling.moments import Tally
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3
@@ -60,9 +60,7 @@ class Refinement:
     def _first_round(self) -> int:
         """Fewer paths if they are long, so that an estimator that loses a race costs little."""
         simulation, paths = self.averaging.sampler()[1].simulation, _FIRST_ROUND
-        while (
-            paths > 128 and paths * simulation.steps > 2**23 and self.call.run.ledger.begun_in > 1
-        ):
+        while paths > 128 and paths * simulation.steps > 2**23 and self.call.policy.small_rounds:
             paths //= 2
         return min(paths, simulation.problem.pilot_paths(_FIRST_ROUND))
 
@@ -131,7 +129,7 @@ class Refinement:
         elif self._affordable(shortfall):
             longer = shortfall > 4 and self._double()
             longer |= averaging.lengthen(self.fine.paths * shortfall)
-            more = tuning.next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
+            more = next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
             self.sample(None if longer else more)
         else:
             return False

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens.driving.call import Call
+from torchsens.driving.rounds import FIRST_ROUND, sampler_of
+from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, gradient_of, worst
 from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.windows import Ladder, judge
-from torchsens.planning import tuning
 from torchsens.planning.springs import probes_for
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
@@ -39,8 +40,8 @@ class Windowed(Averaging):
         lengths = {"step": simulation.stepper.step, "block": readout.legs[0].duration}
         key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
         if key not in self._samplers:
-            paths = simulation.problem.pilot_paths(tuning.FIRST_ROUND)
-            self._samplers[key] = tuning.sampler_of(self.call, simulation, wrt, paths)
+            paths = simulation.problem.pilot_paths(FIRST_ROUND)
+            self._samplers[key] = sampler_of(self.call, simulation, wrt, paths)
         return key, self._samplers[key]
 
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
@@ -86,7 +87,7 @@ class Windowed(Averaging):
     def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
         sampler, windows = self.sampler()[1], self._windows()
         duration = sampler.readout.kept * sampler.readout.block  # type: ignore[attr-defined]
-        settings = tuning.describe(sampler) | {"duration": duration}
+        settings = describe(sampler) | {"duration": duration}
         if not self.ladder.weighted:
             return {"settings": settings}
         by_window = {

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from torchsens.driving.call import Answer, Call
+from torchsens.driving.rounds import next_round
 from torchsens.driving.summary import soft_threshold, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.multilevel.hierarchy import Bounds, Hierarchy, simulation_at, stored, weights_of
 from torchsens.multilevel.pilots import FIRST_TOP
-from torchsens.planning import tuning
 from torchsens.sampling.simulation import Simulation
 
 _NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
@@ -92,7 +92,7 @@ class Driver:
             pace = max(1.0, max(factors.values(), default=1) / 8)  # keep the levels in proportion
             for key, factor in factors.items():
                 if factor / pace > 1:
-                    levels.extend(key, tuning.next_round(tallies[key].paths, factor / pace))
+                    levels.extend(key, next_round(tallies[key].paths, factor / pace))
         return False
 
     def _trusted(self) -> bool:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
+from torchsens.driving.rounds import FIRST_ROUND, sampler_of
+from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, leading, soft_threshold, worst
 from torchsens.errors import DivergenceError
-from torchsens.planning import tuning
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
 from torchsens.results.record import Level
@@ -90,9 +91,7 @@ class Hierarchy:
     def sampler(self, key: Rung) -> Sampler:
         if key not in self._samplers:
             simulation = simulation_at(self.simulation, key)
-            self._samplers[key] = tuning.sampler_of(
-                self.call, simulation, self.call.wrt, tuning.FIRST_ROUND
-            )
+            self._samplers[key] = sampler_of(self.call, simulation, self.call.wrt, FIRST_ROUND)
         return self._samplers[key]
 
     def extend(self, key: Rung, paths: int = 0) -> Tally:
@@ -209,7 +208,7 @@ class Hierarchy:
             step = self.simulation.stepper.step / 2 ** key[1]
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
             levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
-        settings = tuning.describe(self.sampler(self.keys[0]))
+        settings = describe(self.sampler(self.keys[0]))
         settings |= {
             "coupling": self.simulation.coupling,
             "leading": call.label(*entry),

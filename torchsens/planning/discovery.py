@@ -11,6 +11,7 @@ from torchsens.equilibrium.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.planning import tuning
+from torchsens.planning.old_faults import vet
 from torchsens.planning.stiff_part import find_linear_part
 from torchsens.problem.audit import audit
 from torchsens.problem.invariants import invariants_of
@@ -54,10 +55,11 @@ def settle(call: Call, problem: Problem, method: Method) -> Mixing:
         audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
         if problem.amended:
             return settle(call, problem, method)
-    mixing = mixing | {"memory": max(mixing["memory"], call.caution.memory)}
+    vet(call, problem, mixing["scales"]["typical"])
+    mixing = mixing | {"memory": max(mixing["memory"], call.policy.memory)}
     if mixing.get("conserves") and call.wrt.start:
         mixing = mixing | {"caveat": REMEMBERS}
-    if not (mixing["pool"] and wrt.size and "step" in mixing):  # which an older checkpoint lacks
+    if not (mixing["pool"] and wrt.size):
         return mixing
     memory = call.run.decide(
         Key.of(problem, "response"), partial(response_time, outline, wrt, mixing)

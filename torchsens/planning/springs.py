@@ -22,7 +22,7 @@ def probes_for(call: Call, simulation: Simulation, wrt: Wrt) -> Wrt | None:
     """A few mixtures of the entries, if those are so many that the mixtures should stand in."""
     problem = simulation.problem
     many = wrt.size > problem.observed.numel() + 3 and not problem.reverse_only
-    return replace(wrt, probes=_PROBES) if many and call.run.ledger.begun_in > 1 else None
+    return replace(wrt, probes=_PROBES) if many and call.policy.probes else None
 
 
 def _short(simulation: Simulation, mixing: Mixing) -> Simulation:
@@ -51,7 +51,7 @@ def with_spring(call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing) ->
 def may_slip(call: Call, simulation: Simulation) -> bool:
     """The slip changes the chain by O(h²), so the step must be ours to answer for."""
     problem, estimator = simulation.problem, simulation.estimator
-    ours = call.arguments.stepper is None and call.run.ledger.begun_in > 1
+    ours = call.arguments.stepper is None and call.policy.slip
     fits = problem.invertible and not problem.timed and not problem.reverse_only
     free = tuning.wants_strength(simulation) and bool(estimator and estimator.center)
     return ours and fits and free and simulation.stepper.splits

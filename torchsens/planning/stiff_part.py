@@ -1,6 +1,5 @@
 """Decide whether steps are exponential, and find their linear part."""
 
-import math
 from functools import partial
 
 import torch
@@ -27,44 +26,29 @@ def find_linear_part(call: Call, plain: Simulation, method: Method) -> None:
     named = stepper.linear if isinstance(stepper, Exponential) else None
     if problem.linear is not None or (stepper and named is None):
         return
-    key, ledger = Key.of(problem, "linear part"), call.run.ledger
-    untested = ledger.begun_in < 3 and key in ledger.decisions and not call.run.redoing
+    key = Key.of(problem, "linear part")
     if isinstance(named, Tensor):
         if named.shape not in ((), (d,), (d, d)):
             raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
         problem.linear = named if named.ndim else named.expand(d).clone()
     elif named and d > 4 * limits.DENSE_SIZE:
         raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
-    elif named or untested or _may_go_exponential(call, problem, method):
+    elif named or call.run.has_decided(key) or _may_go_exponential(call, problem, method):
         pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
             problem.linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
             problem.slow_rate = found["rate"]
-    if problem.linear is not None and untested and not named:
-        _vet_stored(call, problem)
-    elif problem.linear is not None and stepper:
+    if problem.linear is not None and stepper:
         _vet_named(call, problem, stepper.step)
 
 
 def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
-    """`mlmc` couples Euler steps, and the levels of a finite `zero_noise` share one stepper."""
-    single = call.name != "mlmc" and (call.name != "zero_noise" or math.isinf(problem.timeline.T))
-    ours = single and call.run.ledger.begun_in > 1 and not (method.rough or call.run.redoing)
     return (
-        ours
+        call.policy.exponential
+        and not method.rough
         and stiffness.may_be_stiff(problem)
         and not stiffness.scales_unevenly(problem, call.wrt)
     )
-
-
-def _vet_stored(call: Call, problem: Problem) -> None:
-    x = stiffness.far_and_near(problem)
-    uneven = stiffness.scales_unevenly(problem, call.wrt)
-    if uneven or stiffness.misleads(problem, call.wrt, x, stiffness.split(problem, x)):
-        warn(
-            "the checkpoint was begun by a release that took Exponential steps for this model, "
-            "which they do not suit, so its samples may be biased; delete it to start afresh"
-        )
 
 
 def _vet_named(call: Call, problem: Problem, step: float) -> None:

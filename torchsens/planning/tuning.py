@@ -9,11 +9,13 @@ import torch
 
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
+from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
 from torchsens.pilots import strengths
 from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
+from torchsens.planning.old_faults import vet
 from torchsens.planning.stiff_part import find_linear_part
 from torchsens.problem.audit import audit
 from torchsens.problem.inputs import NOTHING, Wrt
@@ -22,12 +24,9 @@ from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, Stepper
-
-FIRST_ROUND = 1024  # paths, in a run by `tol`
 
 
 def outline(call: Call, problem: Problem, method: Method, times: list[float]) -> Simulation:
@@ -78,14 +77,15 @@ def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
     times = [problem.timeline.T]
     plain = replace(outline(call, problem, method, times), estimator=None)
     find_linear_part(call, plain, method)
-    simulation = with_finite_stepper(call, plain, method)[0]
+    simulation, scales = with_finite_stepper(call, plain, method)
     visits = call.run.lead("checks", lambda: scouting.scout(simulation))
     audit(
         problem,
         [Visit(t, x[:: -(-len(x) // scouting.PATHS)].to(problem.device)) for t, x in visits],
     )
     problem.ends = visits[-1].x if visits and visits[-1].t > 0.98 * times[0] else None
-    return call.method(problem, wrt)
+    vet(call, problem, scales["typical"] if scales else 1.0)
+    return call.method_for(problem)
 
 
 def with_finite_stepper(
@@ -105,7 +105,7 @@ def with_finite_stepper(
 
 
 def careful(call: Call, default: Stepper) -> Stepper:
-    return default.with_step(default.step / call.caution.shortening)
+    return default.with_step(default.step / call.policy.shortening)
 
 
 def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
@@ -165,7 +165,7 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
     if scales is None or not wants_strength(simulation):
         return with_centre(call, simulation, wrt)
     problem, run, pathwise = simulation.problem, call.run, replace(simulation, estimator=Pathwise())
-    free = call.chooses_estimator
+    free = call.policy.compares
     grown = magnification(call, simulation, scales) if free else math.inf
     if grown < STABLE_GROWTH:
         return pathwise
@@ -189,7 +189,7 @@ def tuned(call: Call, simulation: Simulation, wrt: Wrt, scales: Scales | None) -
         # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
         return plain * grown < least and tails < max(30, 2 * usual)
 
-    free &= call.name != "mlmc"  # whose corrections have far heavier tails than one path
+    free &= call.policy.pathwise_under_growth
     if (
         free and grown < STABLE_GROWTH**4
     ):  # a spring that just outruns the growth is the one to beat
@@ -211,34 +211,3 @@ def pilot_tally(
     return (
         tally.row(simulation.readout.rows - 1) if isinstance(simulation.readout, AtTimes) else tally
     )
-
-
-def sampler_of(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
-    # A checkpoint's groups must stay the size they were, whatever `paths` is when it is extended.
-    call.run.ledger.group = group = call.run.ledger.group or group_for(paths)
-    return sampler_for(simulation, wrt, call.arguments.mode, group)
-
-
-def describe(sampler: Sampler) -> dict[str, Any]:
-    """The settings that were chosen, as plain data."""
-    simulation = sampler.simulation
-    estimator = simulation.estimator
-    if isinstance(estimator, Spring) and not simulation.slip:
-        estimator = replace(estimator, strength=simulation.strength)
-    settings: dict[str, Any] = {"estimator": repr(estimator)} if estimator else {}
-    settings |= {"spring": simulation.strength} if isinstance(estimator, Spring | Pathwise) else {}
-    if simulation.slip:
-        settings |= {
-            "slip": simulation.slip,
-            "gain" if simulation.gain else "pull": simulation.strength,
-        }
-    return settings | {
-        "stepper": repr(simulation.stepper),
-        "step": simulation.stepper.step,
-        "mode": sampler.mode,
-    }
-
-
-def next_round(paths: int, factor: float) -> int:
-    """Grow by about `factor`, but gradually: the variance is measured again each round."""
-    return round_up(paths * min(8.0, max(1.03, 1.01 * factor)))

@@ -64,6 +64,7 @@ class Problem:
             trained = isinstance(self.capture.sources[place], torch.nn.Parameter)
             if trained and not self.capture.theta[place].isfinite().all():
                 raise ValueError(f"the parameter {name!r} must be finite")
+        self.averaged = math.isinf(T)
         self.zero = self.x0.new_zeros(())
         eps, named = torch.finfo(self.dtype).eps, tuple(read_breaks(breaks))
         self.timeline = Timeline(period or T, eps, named, dt=self.dt)

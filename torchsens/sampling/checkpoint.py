@@ -19,7 +19,7 @@ from torchsens.errors import warn
 from torchsens.files import PathLike, check_format, read_json, write_json
 from torchsens.problem.identity import Identity, difference
 from torchsens.sampling.keys import Key
-from torchsens.sampling.migration import migrated
+from torchsens.sampling.migration import Legacy, legacy_of, migrated
 from torchsens.sampling.moments import Tally
 
 FORMAT, VERSION = "torchsens checkpoint", 3
@@ -34,6 +34,10 @@ class Ledger:
     decisions: dict[Key, Any] = field(default_factory=dict)
     rounds: dict[Key, list[Tally]] = field(default_factory=dict)  # at the end of each round
     partial: dict[Key, Tally] = field(default_factory=dict)  # partway through one
+
+    @property
+    def legacy(self) -> Legacy:
+        return legacy_of(self.begun_in)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {

@@ -1,7 +1,7 @@
-"""Bring the content of an older checkpoint up to the present format."""
+"""Bring an older checkpoint up to the present format, and say how its run must go on."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchsens.problem.identity import UNKNOWN
 from torchsens.sampling.keys import Key
@@ -13,6 +13,24 @@ _IDENTITY = {
     "model (its noise)": "noise",
     "step rule": "rule",
 }
+
+
+class Legacy(NamedTuple):
+    """What a run keeps from the release that began it."""
+
+    withheld: tuple[str, ...] = ()  # later methods, which would change its course: see `Policy`
+    faults: tuple[str, ...] = ()  # that may have biased its samples: see `planning/old_faults.py`
+
+
+_AFTER_VERSION_1 = "rivals", "differences", "slip", "exponential", "probes", "small_rounds"
+_LEGACIES = {
+    1: Legacy((*_AFTER_VERSION_1, "sharpening"), ("jumps",)),
+    2: Legacy(("sharpening",), ("pulses", "bumps", "exponential")),
+}
+
+
+def legacy_of(begun_in: int) -> Legacy:
+    return _LEGACIES.get(begun_in, Legacy())
 
 
 def _key(text: str) -> dict[str, Any]:
@@ -54,8 +72,19 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"identity": content["identity"] | dict.fromkeys(added, UNKNOWN)}
 
 
+def _with_responses(content: dict[str, Any]) -> dict[str, Any]:
+    """Before version 3, no pilot timed the response. The samples are for the memory as it was."""
+    untimed = [
+        [key | {"kind": kind}, {"result": result, "steps": 0}]
+        for key, own in content["decisions"]
+        if key["kind"] == "mixing" and "step" not in own["result"]
+        for kind, result in (("response", own["result"]["memory"]), ("way", False))
+    ]
+    return content | {"decisions": content["decisions"] + untimed}
+
+
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of a file of this `version`, in the present format."""
     for step in (from_version_1, from_version_2)[version - 1 :]:
         content = step(content)
-    return content
+    return _with_responses(content)

@@ -98,6 +98,9 @@ class Run:
         self.out_of_time = True
         raise OutOfTime
 
+    def has_decided(self, name: Key) -> bool:
+        return name._replace(redone=self.redoing) in self.ledger.decisions
+
     def decide(self, name: Key, pilot: Callable[[int], Any]) -> Any:
         """Plain data from a pilot, which is given a key, and runs once, on the leading rank."""
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens.driving.applicability import Method
-from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder, chooses_bumps
+from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder, chooses_bumps, first_rungs
 from torchsens.driving.call import Answer, Call
+from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
+from torchsens.driving.settings import describe, without_spring
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
@@ -30,10 +32,10 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
     if scales is None:
         return tuning.with_centre(call, simulation, wrt)
     if chooses_bumps(simulation):
-        ladder = BumpLadder(call, simulation, wrt, scales["typical"])
+        ladder = BumpLadder(call, simulation, first_rungs(call, problem, scales["typical"]))
         ladder.choose_depth(paths, -1)
         return ladder
-    lone = problem.silent and call.chooses_estimator and wrt.directions
+    lone = problem.silent and call.policy.compares and wrt.directions
     if lone and tuning.magnification(call, simulation, scales) > _CHAOTIC:
         call.beyond_checking = "under chaos, two solvers of an ODE soon part"
         warn(
@@ -41,7 +43,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
             "and grows exponentially; use `stationary` for its statistics"
         )
     tuned = tuning.tuned(call, simulation, wrt, scales)
-    free = call.chooses_estimator and call.may_difference and tuning.wants_strength(simulation)
+    free = call.policy.compares and call.policy.differences and tuning.wants_strength(simulation)
     if not free or (problem.additive and tuned.estimator == Pathwise()):  # its tails are light
         return tuned
 
@@ -56,7 +58,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
     kurtosis, variance = call.run.decide(Key.of(problem, "tails"), pilot)
     if kurtosis < _HEAVY:
         return tuned
-    ladder = BumpLadder(call, simulation, wrt, scales["typical"])
+    ladder = BumpLadder(call, simulation, first_rungs(call, problem, scales["typical"]))
     variance *= kurtosis / _HEAVY  # a pilot sees little of a heavy tail
     return ladder if worst(ladder.choose_depth(paths, -1)) ** 2 * paths < variance / 2 else tuned
 
@@ -69,7 +71,7 @@ def sample(
     if isinstance(chosen, BumpLadder):
         key, sampler = chosen.sampler(chosen.depth)
     else:
-        key, sampler = PATHS, tuning.sampler_of(call, chosen, call.wrt, target)
+        key, sampler = PATHS, sampler_of(call, chosen, call.wrt, target)
 
     def summary(tally: Tally, row: int) -> Summary:
         own = Summary.of(tally, row)
@@ -80,8 +82,9 @@ def sample(
             return call.estimate(summary(tally, row), tally.paths, sampler.backend, **more)
 
         details = ladder.details(-1) if ladder else {"settings": {}}
-        usual = {"spring": 0.0} if ladder and call.arguments.estimator is None else {}
-        details["settings"] = tuning.describe(sampler) | usual | details["settings"]
+        settings = describe(sampler) | details["settings"]
+        untried = ladder and call.arguments.estimator is None
+        details["settings"] = without_spring(settings) if untried else settings
         return at(-1, by_time={time: at(row) for row, time in enumerate(times)}, **details)
 
     def shortfall(tally: Tally) -> float:
@@ -94,7 +97,7 @@ def sample(
         tally = (
             ladder.extend(target, watch) if ladder else call.run.extend(key, sampler, target, watch)
         )
-        factor = shortfall(tally) if tally.paths >= min(target, tuning.FIRST_ROUND) else 2.0
+        factor = shortfall(tally) if tally.paths >= min(target, FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
             break
         if ladder and tol and ladder.is_lost_in_rounding(-1, tol):
@@ -112,7 +115,7 @@ def sample(
             continue
         if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path(key)):
             break
-        target = tuning.next_round(tally.paths, factor)
+        target = next_round(tally.paths, factor)
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)
     converged = factor <= 1 and (trusted or tol is None)
     return Answer(result(tally), converged, sampler.simulation, summary(tally, -1))

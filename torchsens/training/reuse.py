@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsens.cache import Cache
 from torchsens.checking.check import check
-from torchsens.checking.redo import take_care
+from torchsens.checking.redo import cautious
 from torchsens.driving.applicability import Method
-from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps
-from torchsens.driving.call import Call, Caution
+from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps, first_rungs
+from torchsens.driving.call import Call
 from torchsens.driving.summary import gradient_of
 from torchsens.errors import DivergenceError, warn
 from torchsens.pilots.bump_sizes import within_domain
@@ -125,25 +125,21 @@ def simulation_of(call: Call, kept: Tuning) -> Simulation:
 def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulation, str]:
     """The settings, and the warning that goes with them if they have failed their check."""
 
-    def piloted() -> Simulation:
+    def piloted(call: Call) -> Simulation:
         chosen = (
             _long_time(call, method, paths) if math.isinf(T) else choose(call, method, [T], paths)
         )
         return chosen.at(chosen.depth) if isinstance(chosen, BumpLadder) else chosen
 
     call.problem.linear, call.problem.slow_rate = None, 0.0
-    run, arguments, complaint = call.run, call.arguments, ""
-    call.run = call.new_run(call.team, Ledger({}, seed=0))
-    try:
-        simulation = piloted()
-        if arguments.check:
-            outcome = check(call, simulation, None, sample_claim)
-            if outcome.dispute and take_care(call, simulation, outcome.dispute):
-                simulation = piloted()
-                outcome = check(call, simulation, None, sample_claim, outcome)
-            complaint = outcome.warning
-    finally:
-        call.run, call.arguments, call.caution = run, arguments, Caution()
+    call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
+    simulation, complaint = piloted(call), ""
+    if call.arguments.check:
+        outcome = check(call, simulation, None, sample_claim)
+        if outcome.dispute and (again := cautious(call, simulation, outcome.dispute)):
+            simulation = piloted(again)
+            outcome = check(call, simulation, None, sample_claim, outcome)
+        complaint = outcome.warning
     return replace(simulation, meter=Meter()), complaint
 
 
@@ -154,7 +150,7 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
         raise ValueError(f"no long-time average: {mixing['trouble']}")
     if caveat := mixing.get("caveat"):
         warn(caveat)
-    method = call.method(problem, wrt, averaged=True)
+    method = call.method_for(problem)
     simulation = tuning.outline(call, problem, method, [1.0])
     scales = tuning.stiffened(mixing["scales"], simulation)
     stepper = call.arguments.stepper or tuning.careful(
@@ -168,10 +164,10 @@ def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadde
     memory = max(mixing["memory"], mixing.get("ringing", 0.0) / 1.5)
     block = problem.timeline.whole(stepper.step * max(1, round(memory / 2 / stepper.step)))
     simulation = replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
-    rival = call.chooses_estimator and 0 < wrt.size <= paths
+    rival = call.policy.compares and 0 < wrt.size <= paths
     if not (chooses_bumps(simulation) or rival):
         return simulation
-    ladder = BumpLadder(call, simulation, wrt, scales["typical"])
+    ladder = BumpLadder(call, simulation, first_rungs(call, problem, scales["typical"]))
     error = gradient_of(ladder.choose_depth(paths, 0))
     if chooses_bumps(simulation):
         return ladder

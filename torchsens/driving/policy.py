@@ -1,0 +1,26 @@
+"""What the planner may choose, where the user has left it open."""
+
+from dataclasses import dataclass
+
+from torchsens.estimators import Estimator
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A call states its own. The arguments, an old checkpoint or a failed check may narrow it."""
+
+    estimator: Estimator | None = None  # the one to use, if it is not the planner's to choose
+    rivals: bool = True  # other estimators than the first that applies
+    differences: bool = True
+    pathwise_under_growth: bool = True  # where errors grow, but a pilot finds its variance less
+    slip: bool = True
+    exponential: bool = True
+    probes: bool = True  # a few mixtures of the entries, in place of many
+    small_rounds: bool = True  # fewer first paths, if they are long
+    sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there
+    shortening: float = 1.0  # of the default step
+    memory: float = 0.0  # the least that a long-time average allows for
+
+    @property
+    def compares(self) -> bool:
+        return self.rivals and self.estimator is None

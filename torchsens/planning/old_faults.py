@@ -1,0 +1,33 @@
+"""Warn if the samples in a checkpoint have a fault that the migration says they may have."""
+
+from torchsens.driving.bump_ladder import first_rungs
+from torchsens.driving.call import Call
+from torchsens.errors import warn
+from torchsens.pilots import stiffness
+from torchsens.pilots.bump_sizes import largest_bumps
+from torchsens.problem.problem import Problem
+from torchsens.sampling.keys import Key
+
+_OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
+
+
+def vet(call: Call, problem: Problem, rate: float) -> None:
+    """`rate` is the model's typical one."""
+    faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
+    jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.python_sources)
+    if jumps or ("pulses" in faults and problem.amended and problem.timed):
+        cause = "could step over a jump in time"
+    if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
+        fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
+        if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
+            cause = "could choose too large a bump"
+    if "exponential" in faults and problem.linear is not None and not call.arguments.stepper:
+        x = stiffness.far_and_near(problem)
+        uneven = stiffness.scales_unevenly(problem, wrt)
+        if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x)):
+            cause = "took Exponential steps for this model, which they do not suit"
+    if cause:
+        warn(
+            f"the checkpoint was begun by a release that {cause}, so its samples may be biased; "
+            "delete it to start afresh"
+        )
