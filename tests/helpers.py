@@ -5,8 +5,13 @@ import torch
 from torch import nn
 
 import torchsens
+from torchsens.problem import door, model
 
 LORENZ_X0 = [-2.4, -3.7, 14.98]
+
+
+def problem_of(*given, **more):
+    return door.examine(model.Model(*given, **more))
 
 
 def parameter(value):

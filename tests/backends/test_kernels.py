@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 from torch import nn
 
-from tests.helpers import LORENZ_X0, Lorenz, agrees, first, height, lorenz, same
+from tests.helpers import LORENZ_X0, Lorenz, agrees, first, height, lorenz, problem_of, same
 from torchsens import (
     SDE,
     AdaptiveEuler,
@@ -30,7 +30,6 @@ from torchsens.backends.fused import pointwise
 from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
 from torchsens.problem.inputs import read_wrt
-from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import AtTimes, LevelDifference
 from torchsens.programs.tangent import Tangent
 from torchsens.sampling.simulation import Meter, Simulation
@@ -53,13 +52,13 @@ class Injected:
 
 
 def walker(backend, stepper=None, estimator=None, readout=None):
-    problem = Problem(lorenz(), height, torch.tensor(LORENZ_X0, dtype=torch.float64))
+    problem = problem_of(lorenz(), height, torch.tensor(LORENZ_X0, dtype=torch.float64))
     readout = LevelDifference(problem, 1.0) if readout else AtTimes(problem, [1.0])
     numbers = {"strength": 10.0, "coupling": 5.0, "radius": 20.0, "rate": 2.0}
     simulation = Simulation(
         problem, stepper or Euler(0.01), readout, backend, Meter(), estimator, **numbers
     )
-    wrt = read_wrt(["drift.rho"], problem.capture, problem.x0, problem.size)
+    wrt = read_wrt(["drift.rho"], problem)
     return Walker(simulation, Tangent(simulation.program(), wrt))
 
 

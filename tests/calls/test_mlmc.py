@@ -16,6 +16,7 @@ from tests.helpers import (
     linear_truth,
     lorenz,
     ou_truth,
+    problem_of,
     quadratic,
     scalars,
     square,
@@ -36,7 +37,6 @@ from torchsens import (
 from torchsens.backends.base import Paths
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
 from torchsens.problem.inputs import read_wrt
-from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import LevelDifference
 from torchsens.sampling.derivatives import sampler_for
 from torchsens.sampling.simulation import Meter, Simulation
@@ -55,15 +55,13 @@ def pair(
     backend="fused",
     mode="tangent",
 ):
-    problem = Problem(sde, observable, x0, getattr(stepper, "rule", None))
+    problem = problem_of(sde, observable, x0, getattr(stepper, "rule", None))
     simulation = Simulation(
         problem, stepper, LevelDifference(problem, T), backend, Meter(), estimator,
         strength=getattr(estimator, "strength", 0), coupling=coupling,
         centre=25.0 * (problem.size == 3),
     )  # fmt: skip
-    return sampler_for(
-        simulation, read_wrt(wrt, problem.capture, problem.x0, problem.size), mode, 1
-    ), Paths(1, 0, paths)
+    return sampler_for(simulation, read_wrt(wrt, problem), mode, 1), Paths(1, 0, paths)
 
 
 def rule(x):

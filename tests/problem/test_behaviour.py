@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import Model, agrees, first, square
+from tests.helpers import Model, agrees, first, problem_of, square
 from torchsens import (
     SDE,
     Euler,
@@ -25,9 +25,9 @@ from torchsens import (
 from torchsens.driving.applicability import resolve
 from torchsens.driving.policy import Policy
 from torchsens.problem.audit import audit
+from torchsens.problem.findings import Visit
 from torchsens.problem.gauge import Gauge
 from torchsens.problem.inputs import read_wrt
-from torchsens.problem.problem import Problem, Visit
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchsens.FallbackWarning", "ignore:Converting a tensor"
@@ -45,12 +45,12 @@ class Field(nn.Module):
 
 def chosen(sde, observable=first, centre=0.3, spread=1.0, d=2, wrt=None, given=None):
     """The method, once paths have been seen round `centre`. No kernel is needed for that."""
-    problem = Problem(sde, observable, [centre] * d, T=1.0)
-    wrt = read_wrt(wrt, problem.capture, problem.x0, d)
+    problem = problem_of(sde, observable, [centre] * d, T=1.0)
+    wrt = read_wrt(wrt, problem)
     resolve(problem, wrt, Policy(given), None)
     draws = torch.randn(5, 13, d, generator=torch.Generator().manual_seed(0)).clamp(-2.5, 2.5)
-    states = centre + spread * draws.to(problem.dtype)
-    audit(problem, [Visit(0.2 * n + 0.1, x) for n, x in enumerate(states)])
+    states = centre + spread * draws.to(problem.zero.dtype)
+    problem = audit(problem, [Visit(0.2 * n + 0.1, x) for n, x in enumerate(states)], wrt)
     return resolve(problem, wrt, Policy(given), None)
 
 

@@ -4,9 +4,8 @@ import pytest
 import torch
 from torch.distributions import Bernoulli, Categorical, Dirichlet
 
-from tests.helpers import Model, first
+from tests.helpers import Model, first, problem_of
 from torchsens import Euler, Pathwise, sensitivity
-from torchsens.problem.problem import Problem
 
 OPTIONS = {"paths": 64, "stepper": Euler(0.5), "estimator": Pathwise(), "backend": "torch"}
 TABLE = torch.zeros(20, dtype=torch.float64)
@@ -46,9 +45,9 @@ def relaxing(name):
 @pytest.mark.parametrize("name", DOMAINS)
 def test_trial_states_are_distinct_and_inside_the_domain(name):
     model, x0, _ = relaxing(name)
-    problem = Problem(model, first, x0, T=1.0)
-    assert len(problem.trial.unique(dim=0)) == 7 and not problem.timeline.breaks
-    assert model.f(torch.tensor(0.5), problem.trial).isfinite().all()
+    problem = problem_of(model, first, x0, T=1.0)
+    assert len(problem.found.trial.unique(dim=0)) == 7 and not problem.timeline.breaks
+    assert model.f(torch.tensor(0.5), problem.found.trial).isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["interval", "small"])
@@ -63,10 +62,10 @@ def test_a_parameter_near_the_edge_of_its_domain_is_not_nudged_out():
     def drift(m, t, y):
         return (t > 0.3) * (1 - m.p).sqrt() - y
 
-    problem = Problem(Model(drift, lambda m, t, y: 0 * y, p=0.999), first, [0.0], T=1.0)
+    problem = problem_of(Model(drift, lambda m, t, y: 0 * y, p=0.999), first, [0.0], T=1.0)
     assert problem.timeline.breaks == pytest.approx((0.3,))
 
 
 def test_a_model_that_fails_at_x0_itself_is_blamed():
     with pytest.raises(ValueError, match="drift failed on states"):
-        Problem(relaxing("validated")[0], first, [1.5], T=1.0)
+        problem_of(relaxing("validated")[0], first, [1.5], T=1.0)

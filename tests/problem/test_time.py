@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import Model, agrees, agrees_all, first, square, truth_of
+from tests.helpers import Model, agrees, agrees_all, first, problem_of, square, truth_of
 from torchsens import (
     SDE,
     AdaptiveEuler,
@@ -22,7 +22,6 @@ from torchsens import (
     sensitivity,
     zero_noise,
 )
-from torchsens.problem.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsens.FallbackWarning")
 
@@ -160,7 +159,7 @@ def test_breaks_name_a_pulse_that_no_scan_could_find():
 def test_too_many_jumps_are_said_so(monkeypatch):
     monkeypatch.setattr(limits, "BREAKS", 10)
     with pytest.warns(TrustWarning, match="jumps in time more than 10 times"):
-        Problem(forced(lambda t: (50 * t).floor()), first, [0.0], T=1.0)
+        problem_of(forced(lambda t: (50 * t).floor()), first, [0.0], T=1.0)
 
 
 @pytest.mark.parametrize(

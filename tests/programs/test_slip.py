@@ -6,12 +6,20 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.helpers import LORENZ_X0, Model, agrees, double_well_truth, height, square, truth_of
+from tests.helpers import (
+    LORENZ_X0,
+    Model,
+    agrees,
+    double_well_truth,
+    height,
+    problem_of,
+    square,
+    truth_of,
+)
 from torchsens import SplitRK4, Spring, expectation, stationary
 from torchsens.backends.base import Paths
 from torchsens.models import DoubleWell, Lorenz63, Lorenz96
 from torchsens.problem.inputs import read_wrt
-from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.programs.slip import SlippingPath
 from torchsens.sampling.derivatives import sampler_for
@@ -19,9 +27,9 @@ from torchsens.sampling.simulation import Meter, Simulation
 
 
 def sampler(sde, observable, x0, wrt, h, readout, mode="tangent", backend="fused", **form):
-    problem = Problem(sde, observable, x0)
+    problem = problem_of(sde, observable, x0)
     simulation = Simulation(problem, SplitRK4(h), readout, backend, Meter(), Spring())
-    chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+    chosen = read_wrt(wrt, problem)
     return sampler_for(replace(simulation, **form), chosen, mode, 1)
 
 

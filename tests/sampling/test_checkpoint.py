@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import first, same
+from tests.helpers import first, problem_of, same
 from tests.sampling import worker
 from tests.sampling.worker import call
 from torchsens import SDE, Estimate, Euler, Map, Spring
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
 from torchsens.problem.identity import difference, identify
-from torchsens.problem.problem import Problem
 from torchsens.sampling.sampler import Sampler
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -238,6 +237,6 @@ FAMILIES = {
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_models_that_differ_only_late_or_far_away_are_told_apart(name):
-    one, again, other = (identify(Problem(*FAMILIES[name](n), [0.0], T=2.0)) for n in (1, 1, 2))
+    one, again, other = (identify(problem_of(*FAMILIES[name](n), [0.0], T=2.0)) for n in (1, 1, 2))
     stored = json.loads(json.dumps(one))
     assert not difference(stored, again) and difference(stored, other)

@@ -16,9 +16,10 @@ from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.planning.discovery import REMEMBERS
 from torchsens.problem.capture import as_real
-from torchsens.problem.inputs import NOTHING, Start, Wrt, requiring_grad
+from torchsens.problem.door import examine
+from torchsens.problem.inputs import NOTHING, requiring_grad
+from torchsens.problem.model import Model, Observable, Start
 from torchsens.problem.moment import Moment
-from torchsens.problem.problem import Observable, Problem
 from torchsens.reporting.tensorboard import check_writer, log_call
 from torchsens.sampling.moments import Moments
 from torchsens.steppers import Stepper
@@ -69,42 +70,37 @@ def expectation(
         if times is not None and not asked:
             raise ValueError("times is empty")
         T = max(asked, default=0.0) or T
-        problem = Problem(
+        model = Model(
             sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks, period=period
         )
+        problem = examine(model)
         for time in asked:
             problem.timeline.check_whole("each of times", time)
-        paths = max(2, math.ceil(paths / problem.rows))
-        wrt = _differentiated(problem, x0) if differentiate else NOTHING
-        inputs: list[Any] = [*(problem.capture.sources[place] for place in wrt.places), x0]
+        paths = max(2, math.ceil(paths / problem.found.rows))
+        wrt = requiring_grad(problem, x0) if differentiate else NOTHING
+        inputs: list[Any] = [*(problem.found.capture.sources[place] for place in wrt.places), x0]
         attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
         forgets_start = bool(wrt.start) and math.isinf(T)
         wrt = wrt.without_start() if math.isinf(T) else wrt
         call.begin(problem, wrt, Policy(), T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
         average = forward_pass(call, call.method, schedule, paths)
-        if forgets_start and average.simulation.remembers:
+        if forgets_start and average.problem.found.equilibrium.remembers:
             warn(REMEMBERS)
-        if differentiate and _differentiated(problem, x0).places != wrt.places:
+        if differentiate and requiring_grad(average.problem, x0).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "
                 "part in torch operations"
             )
         if writer is not None and call.team.leads:
             log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
-        moment = Moment(problem) if attached else None
+        moment = Moment(average.problem) if attached else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
-    rows = _Expectation.apply(average, moment, *attached).to(problem.device)
+    rows = _Expectation.apply(average, moment, *attached).to(problem.zero.device)
     if times is None:
         return rows[0]
     return rows[[bisect.bisect_left(schedule, time) for time in asked]]
-
-
-def _differentiated(problem: Problem, x0: Start) -> Wrt:
-    # Python control flow can reach any parameter, at a time or a state that was not looked at.
-    hidden = problem.capture.names.values() if problem.python_read else ()
-    return requiring_grad(problem.capture, x0, problem.reads.union(hidden), problem.size)
 
 
 class _Expectation(torch.autograd.Function):
@@ -112,7 +108,7 @@ class _Expectation(torch.autograd.Function):
     def forward(ctx: Any, average: Average, moment: Moment | None, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.moment = average, moment
         ctx.likes = [tensor.new_empty(0) for tensor in inputs]
-        return average.value.reshape(-1, *average.problem.observed).to("cpu", copy=True)
+        return average.value.reshape(-1, *average.problem.found.observed).to("cpu", copy=True)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:

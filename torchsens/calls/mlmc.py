@@ -16,9 +16,9 @@ from torchsens.files import PathLike
 from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
 from torchsens.multilevel.pilots import coarsest
-from torchsens.planning import tuning
-from torchsens.problem.inputs import Names, Start, read_wrt
-from torchsens.problem.problem import Observable, Problem
+from torchsens.problem.door import examine
+from torchsens.problem.inputs import Names, read_wrt
+from torchsens.problem.model import Model, Observable, Start
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
 from torchsens.sde import Map
@@ -83,8 +83,10 @@ def mlmc(
             raise ValueError(
                 f"coupling={strength} is unstable with {stepper}: keep coupling × step below ½"
             )
-        problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
-        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+        problem = examine(
+            Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        )
+        chosen = read_wrt(wrt, problem)
         arguments.require_bump("mlmc")
         if is_silent(problem):
             if strength:
@@ -95,9 +97,7 @@ def mlmc(
         call.begin(problem, chosen, _POLICY, T=T, coupling=strength)
 
         def work(call: Call) -> Answer:
-            simulation = coarsest(
-                call, tuning.audited(call, problem, chosen, call.method), T, strength
-            )
+            simulation = coarsest(call, T, strength)
             return Driver(call, simulation, tol, bounds).drive()
 
         return checked(call, work)

@@ -13,8 +13,9 @@ from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.problem.inputs import Names, Start, read_wrt
-from torchsens.problem.problem import Observable, Problem
+from torchsens.problem.door import examine
+from torchsens.problem.inputs import Names, read_wrt
+from torchsens.problem.model import Model, Observable, Start
 from torchsens.results.estimate import Estimate
 from torchsens.single_level.paths import choose, sample
 from torchsens.steppers import Stepper
@@ -80,23 +81,25 @@ def sensitivity(
         tol = None if tol is None else positive("tol", tol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
-        problem = Problem(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        problem = examine(
+            Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        )
         for time in schedule:
             problem.timeline.check_whole("each of times", time)
-        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
-        if problem.rows > 1:  # enough copies of the batch for an error bar
-            target = max(32, math.ceil(target / problem.rows))
+        chosen = read_wrt(wrt, problem)
+        if problem.found.rows > 1:  # enough copies of the batch for an error bar
+            target = max(32, math.ceil(target / problem.found.rows))
         if chosen.start and len(problem.starts) > 1:
             if paths is not None and target < len(problem.starts):
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
-        if problem.silent and len(problem.starts) == 1:  # all paths are the same path
+        if problem.found.silent and len(problem.starts) == 1:  # all paths are the same path
             target = min(target, FIRST_ROUND)
         call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1])
 
         def work(call: Call) -> Answer:
             # With a tol, the bumps are first aimed at a run of some 16 first rounds.
-            tuned = choose(call, call.method, schedule, target if paths else 16 * target)
+            tuned = choose(call, schedule, target if paths else 16 * target)
             return sample(call, tuned, schedule if times is not None else [], target, tol)
 
         return checked(call, work)

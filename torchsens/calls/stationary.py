@@ -12,8 +12,9 @@ from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.long_time.long_run import LongRun
-from torchsens.problem.inputs import Names, Start, read_wrt
-from torchsens.problem.problem import Observable, Problem
+from torchsens.problem.door import examine
+from torchsens.problem.inputs import Names, read_wrt
+from torchsens.problem.model import Model, Observable, Start
 from torchsens.results.estimate import Estimate
 from torchsens.steppers import Stepper
 
@@ -66,8 +67,8 @@ def stationary(
             auto_or_positive("burn_in", burn_in, zero=True),
         )
         period = None if period is None else positive("period", period)
-        problem = Problem(sde, observable, x0, arguments.rule, names=names, period=period)
-        chosen = read_wrt(wrt, problem.capture, problem.x0, problem.size)
+        problem = examine(Model(sde, observable, x0, arguments.rule, names=names, period=period))
+        chosen = read_wrt(wrt, problem)
         call.begin(
             problem,
             chosen,
@@ -78,7 +79,7 @@ def stationary(
         )
 
         def work(call: Call) -> Answer:
-            run = LongRun(call, problem, call.method, lag, wait)
+            run = LongRun(call, problem, lag, wait)
 
             def report() -> None:
                 call.report((tol / max(tol, worst(run.summary().error))) ** 2, run.estimate)

@@ -15,8 +15,9 @@ from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Fit
 from torchsens.files import PathLike
 from torchsens.problem.dialects import read_names
-from torchsens.problem.inputs import Names, Start, read_wrt
-from torchsens.problem.problem import Observable, Problem
+from torchsens.problem.door import examine
+from torchsens.problem.inputs import Names, read_wrt
+from torchsens.problem.model import Model, Observable, Start
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE, AdditiveNoise, Map
@@ -79,24 +80,20 @@ def zero_noise(
             )
         if set(picked := read_names(names, drift)) - {"f"}:
             raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")
-        field, breaks = (
-            picked.get("f", drift.f if isinstance(drift, SDE) else drift),
-            read_breaks(breaks),
-        )
+        field = picked.get("f", drift.f if isinstance(drift, SDE) else drift)
         shape = drift.shape if isinstance(drift, AdditiveNoise) else None
+        given: dict[str, Any] = {"T": T, "breaks": read_breaks(breaks), "owner": drift}
         problems = [
-            Problem(SDE(field, s, shape), observable, x0, arguments.rule, drift, T=T, breaks=breaks)
+            examine(Model(SDE(field, s, shape), observable, x0, arguments.rule, level=s, **given))
             for s in levels
         ]
         first = problems[0]
-        if isinstance(drift, AdditiveNoise):  # its own noise plays no part
-            first.capture.forget("sigma")
-        chosen = read_wrt(wrt, first.capture, first.x0, first.size)
+        chosen = read_wrt(wrt, first)
         if math.isfinite(T):
             arguments.require_bump("zero_noise")
         # The levels must share their method, and at a finite T their stepper too.
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
         call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
-        fit = Fit(call, dict(zip(levels, problems)), call.method, power, tol)
+        fit = Fit(call, dict(zip(levels, problems)), power, tol)
         work = fit.long_time if math.isinf(T) else lambda: fit.finite_time(T)
         return checked(call, lambda _: work(), redo=False)

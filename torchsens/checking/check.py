@@ -180,7 +180,9 @@ def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome
             scale = float(dispute.nudge[moved[0]])
         else:
             what = f"a mixture of {what} and {len(moved) - 1:,} more"
-        what += " of a mixture of the statistics" if row is None and call.problem.observed else ""
+        what += (
+            " of a mixture of the statistics" if row is None and call.problem.found.observed else ""
+        )
     ours, theirs = (
         " ± ".join(digits(number / scale, error / abs(scale)))
         for number, error in (dispute.claimed, dispute.plain)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.checking.loop import Course, Step, advance, steps_of
 from torchsens.checking.plain_model import PlainModel, effort_of
 from torchsens.pilots.rates import Rates, steady_rates
-from torchsens.problem.problem import Visit
+from torchsens.problem.findings import Visit
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
 
@@ -44,16 +44,16 @@ class Designer:
         self.model, self.simulation, problem = model, simulation, model.problem
         self.averaged = simulation.memory > 0
         self.time = simulation.memory or problem.timeline.T
-        visits = problem.visits or [Visit(0.0, problem.starts)]
+        visits = problem.found.visits or [Visit(0.0, problem.starts)]
         self.visit = Visit(visits[-1].t, model.rows(torch.cat([x for _, x in visits]), 64))
         repeatable = not isinstance(simulation.stepper, AdaptiveEuler | Exponential)
         self.chain = bool(problem.dt) or (named and repeatable)
         self.rates = Rates(0.0, 0.0)
         if not self.chain:
-            found = [model.rates(*own) for own in (visits if problem.timed else [self.visit])]
+            found = [model.rates(*own) for own in (visits if problem.found.timed else [self.visit])]
             self.rates = Rates(*map(max, zip(*found)))
         # A stiff rate is the same everywhere, where a chaotic model's fastest one is rare.
-        steady = self.rates.typical > 0.9 * self.rates.fastest or problem.linear is not None
+        steady = self.rates.typical > 0.9 * self.rates.fastest or problem.found.linear is not None
         self.stiff = steady and self.rates.fastest * self.time > _STIFF
         self.budget = max(_STIFF_BUDGET if self.stiff else _BUDGET, _SHARE * work)
         self.stepper = simulation.stepper if self.chain else SplitRK4(1.0)
@@ -74,9 +74,11 @@ class Designer:
         each = _NUMBER_SECONDS * (effort.numbers / len(x) + weights + 8 * normals.shape[-1])
         each, fixed = each if x.is_cpu else each / 50, _CALL_SECONDS * effort.calls
         if model.unit > 1:  # each unit is a call of its own
-            rows = model.unit * (_FEWEST_ROWS // 2 if problem.rows > 1 else -(-64 // model.unit))
+            rows = model.unit * (
+                _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
+            )
             return rows, 0.0, each + fixed / len(x)
-        if problem.silent and not self.averaged:
+        if problem.found.silent and not self.averaged:
             return min(_MOST_ROWS, max(2, len(model.starts))), fixed, each
         return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / each / 3))), fixed, each
 
@@ -94,7 +96,9 @@ class Designer:
         theirs = self.simulation.stepper
         forcing = 1 / (theirs.step * (4 if theirs.order > 1 else 16))
         rate = max(typical * (1 if self.stiff else 2), fastest / 1.3, forcing, 4 / duration)
-        forced = problem.timed or steady_rates(problem, starts.reshape(-1, problem.size)).any()
+        forced = (
+            problem.found.timed or steady_rates(problem, starts.reshape(-1, problem.size)).any()
+        )
         finest = min(1 / (8 * rate), duration / (_FORCED_STEPS if forced else _STEPS))
         ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))

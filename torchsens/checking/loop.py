@@ -95,7 +95,7 @@ def advance(model: PlainModel, stepper: Stepper, step: Step, x: Tensor, normals:
     def flow(x: Tensor) -> Tensor:  # plain numbers for the times spare a third of the torch calls
         return stepper.flow(lambda t, x: model.drift(inside(t), x), step.t, x, step.h)  # type: ignore[arg-type]
 
-    if problem.silent:
+    if problem.found.silent:
         return flow(x)
     if not stepper.splits:
         root = 1.0 if problem.dt else math.sqrt(step.h)
@@ -110,18 +110,18 @@ def run(
 ) -> Readings:
     """Each of `shifts` moves the parameters, and then x0. `tick` is called between segments."""
     problem, size = model.problem, model.wrt.size
-    generator = torch.Generator(problem.device).manual_seed(seed)
+    generator = torch.Generator(problem.zero.device).manual_seed(seed)
 
     def draw(sample: Callable[..., Tensor], *shape: int) -> Tensor:
-        return sample(shape, generator=generator, device=problem.device).to(problem.dtype)
+        return sample(shape, generator=generator, device=problem.zero.device).to(problem.zero.dtype)
 
     def start(shift: Tensor) -> Tensor:
         moved = shift[size:].view_as(course.starts) if len(shift) > size else 0
         return model.rows(course.starts + moved, course.rows)
 
     states = list(map(start, shifts))
-    rows, width = len(states[0]), 0 if problem.silent else problem.g.example.shape[-1]
-    if course.averaged and problem.silent:
+    rows, width = len(states[0]), 0 if problem.found.silent else problem.g.example.shape[-1]
+    if course.averaged and problem.found.silent:
         jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
         states = [x * jitter for x in states]
     window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
@@ -161,11 +161,11 @@ def run(
     if not samples.isfinite().all():
         raise Unsound("the observable is not finite in a plain run")
     with model.at(shifts[0]):
-        rounded = model.observe(states[0] * (1 - torch.finfo(problem.dtype).eps))
+        rounded = model.observe(states[0] * (1 - torch.finfo(problem.zero.dtype).eps))
     grain = (rounded - along[-1][0]).abs().nan_to_num(0, 0, 0).mean(0).cpu()
     looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
     samples, looked, lateness = (
-        own.unflatten(-2, (-1, problem.rows)).mean(-2).cpu()
+        own.unflatten(-2, (-1, problem.found.rows)).mean(-2).cpu()
         for own in (samples, looked, window.lateness() * course.averaged)
     )
     return Readings(samples, looked, grain, lateness)

@@ -50,8 +50,10 @@ class PlainModel:
 
     def __init__(self, problem: Problem, wrt: Wrt) -> None:
         self.problem, self.wrt, self.unit = problem, wrt, problem.f.rows or 1
-        self.starts = problem.x0.reshape(-1, problem.layout.size)
-        self._f, self._g, self._phi = (self._batched(part.function) for part in problem.parts[:3])
+        self.starts = problem.model.x0.reshape(-1, problem.model.layout.size)
+        self._f, self._g, self._phi = (
+            self._batched(part.function) for part in problem.found.parts[:3]
+        )
         self._with_autograd = False
 
     def _batched(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -82,7 +84,7 @@ class PlainModel:
     @contextmanager
     def at(self, shift: Tensor | None = None) -> Iterator[None]:
         """Within the block, the parameters are moved by `shift`, (entries,)."""
-        capture, theta = self.problem.capture, self.problem.theta
+        capture, theta = self.problem.found.capture, self.problem.theta
         if shift is not None:
             theta = self.wrt.shifted(theta, shift)
         tensors = [*capture.sources, *capture.fixed.values()]
@@ -90,7 +92,7 @@ class PlainModel:
         before = [tensor.data for tensor in tensors]
         try:
             for tensor, value in zip(tensors, values):
-                tensor.data = value.to(self.problem.device, copy=True)
+                tensor.data = value.to(self.problem.zero.device, copy=True)
             with capture.visiting(), torch.set_grad_enabled(self._with_autograd):
                 yield
         finally:

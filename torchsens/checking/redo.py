@@ -30,7 +30,7 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
     in_time, outcome = not call.run.out_of_time, _outcome(call, answer)
     if redo and answer.simulation and outcome.dispute:
         # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
-        measured = call.problem.averaged and not answer.simulation.problem.timed
+        measured = call.problem.model.averaged and not answer.simulation.problem.found.timed
         if again := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
             with suppress(OutOfTime, DivergenceError):
                 second = work(again)
@@ -58,7 +58,7 @@ def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outc
         return Outcome("not checked: time ran out")
     if answer.simulation is None or not answer.summary.error.isfinite().all():
         return Outcome("not checked: there is no answer")
-    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.silent:
+    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.found.silent:
         return Outcome("not checked: so few paths have no sound error bar")
     return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call), earlier)
 
@@ -79,13 +79,12 @@ def cautious(
     """
     policy, named = call.policy, call.arguments.stepper
     differences = dispute.nudge is not None and policy.compares and policy.differences
-    exponential = failed.problem.linear is not None and not named
+    exponential = failed.problem.found.linear is not None and not named
     shortening = 1 if step_is_sound or exponential or named else _SHORTER_STEP
     anew = differences and failed.estimator != FiniteDifference()
     if not (anew or exponential or shortening > 1 or dispute.duration):
         return None
     call.run.redoing = True
-    call.problem.linear, call.problem.slow_rate = None, 0.0
     policy = replace(policy, estimator=FiniteDifference()) if differences else policy
     memory = dispute.duration / _MEMORIES
     return call.under(replace(policy, exponential=False, shortening=shortening, memory=memory))

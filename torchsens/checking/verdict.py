@@ -146,7 +146,7 @@ class Judge:
         doubted, slow = found.suspicious, bool(found.growing.any())
         condemned = stubborn = torch.zeros_like(doubted)
         problem = self.model.problem
-        if doubted.any() and (course.averaged or not problem.silent):
+        if doubted.any() and (course.averaged or not problem.found.silent):
             course = replace(course, rows=course.rows * _MORE_PATHS)
         for _ in range(_ROUNDS):
             expensive = self.designer.seconds(course.refined()) > _PATIENCE * self.designer.budget
@@ -190,7 +190,8 @@ class Judge:
             readings.along.abs().mean((0, 2)).amax(0).maximum(readings.samples.abs().mean((0, 1)))
         )
         return (
-            _ROUNDING * torch.finfo(self.model.problem.dtype).eps * size + _GRAINS * readings.grain
+            _ROUNDING * torch.finfo(self.model.problem.zero.dtype).eps * size
+            + _GRAINS * readings.grain
         )
 
     def _spread(self, readings: Readings) -> Tensor:

@@ -17,8 +17,7 @@ from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
 from torchsens.problem.capture import as_real
-from torchsens.problem.inputs import read_start
-from torchsens.problem.problem import Observable
+from torchsens.problem.model import Observable, read_start
 from torchsens.sde import SDE, Map
 
 STOCK = {

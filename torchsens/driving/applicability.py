@@ -10,10 +10,11 @@ from torchsens.driving.policy import Policy
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.problem.behaviour import Behaviour, behaviour
+from torchsens.problem.findings import Visit
 from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
@@ -27,13 +28,13 @@ class Method(NamedTuple):
 
 def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None) -> Method:
     """The estimator to begin with, or a refusal. Differences serve where no derivative applies."""
-    given, differences, averaged = policy.estimator, policy.differences, problem.averaged
-    if stepper and stepper.additive_only and not problem.additive:
+    given, differences, averaged = policy.estimator, policy.differences, problem.model.averaged
+    if stepper and stepper.additive_only and not problem.found.additive:
         raise ValueError(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
             "use Euler or AdaptiveEuler"
         )
-    if isinstance(stepper, Exponential) and (problem.g.timed or problem.rows > 1):
+    if isinstance(stepper, Exponential) and (problem.g.timed or problem.found.rows > 1):
         raise ValueError("Exponential needs noise that is constant; use SplitRK4")
     for part in (problem.f, problem.g):
         if isinstance(stepper, AdaptiveEuler) and part.timed and part.recording.python_read:
@@ -45,7 +46,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         raise ValueError(
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
-    found = dict(zip(problem.parts, behaviour(problem, wrt)))
+    found = dict(zip(problem.found.parts, behaviour(problem, wrt)))
     smooth = not found[problem.phi].jumps
     if not wrt.directions:
         return Method(None, smooth, False)
@@ -96,7 +97,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)
     # The inner stages of a step have a tangent too, which would miss the drift's jumps.
-    needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.invertible)
+    needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.found.invertible)
     return Method(estimator, smooth, needs_euler, bool(rough))
 
 
@@ -156,30 +157,30 @@ def _against_malliavin(
         for part in (problem.f, problem.phi):
             if place in found[part].movers:
                 return f"{name!r} moves the place where {part.what} jumps"
-        if not problem.invertible and any(
+        if not problem.found.invertible and any(
             _out_of_reach(problem, place, p) for p in problem.probes()
         ):
             return f"{name!r} changes the drift in a direction outside the range of the noise"
     if rough and stepper and stepper.answers:
         return "this stepper leaves a tangent after the kick"
-    if rough and stepper and stepper.splits and not problem.invertible:
+    if rough and stepper and stepper.splits and not problem.found.invertible:
         return "this stepper needs constant noise on every coordinate for that (Euler does not)"
     return ""
 
 
 def _out_of_reach(problem: Problem, place: int, probe: Visit) -> bool:
     theta, t, x = problem.theta, problem.zero + probe.t, probe.x
-    if x is problem.trial:
+    if x is problem.found.trial:
         x = torch.cat([x, x + (1 + x.abs()) * wiggle(x)])
 
     def drift(value: Tensor) -> Tensor:
         return problem.drift((*theta[:place], value, *theta[place + 1 :]), t, x)
 
     value, direction = theta[place], 2 + wiggle(theta[place])
-    if problem.reverse_only:
+    if problem.found.reverse_only:
         change = drift(value + 0.05 * (value.abs() + 0.1) * direction) - drift(value)
     else:
         change = torch.func.jvp(drift, (value,), (direction,))[1]
-    noise = problem.diffusion(theta, t, x, problem.constants)
+    noise = problem.diffusion(theta, t, x, problem.found.constants)
     missed = change - noise.times(noise.solve(change))
     return bool((missed.norm(dim=1) > 1e-3 * change.norm(dim=1)).any())

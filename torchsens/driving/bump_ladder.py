@@ -63,7 +63,7 @@ class BumpLadder:
         self.call, self.wrt, problem = call, call.followed, simulation.problem
         self.largest, self.depth, self.sharpened = rungs.largest, rungs.depth, False
         # Below this, rounding would be a large part of a difference.
-        self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.dtype).eps))
+        self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.zero.dtype).eps))
         self.restart(simulation)
         self.tallies |= rungs.tallies
 
@@ -144,7 +144,7 @@ class BumpLadder:
         worth from its goal. Paths that differ round differently, and their spread shows it.
         """
         simulation, values = self.simulation, self.tallies[self.depth].moments["value"]
-        eps, step = torch.finfo(simulation.problem.dtype).eps, simulation.stepper.step
+        eps, step = torch.finfo(simulation.problem.zero.dtype).eps, simulation.stepper.step
         steps = simulation.memory / step if self.averaged else simulation.steps
         stall = eps * values.mean[:1].abs().expand_as(values.mean) * max(1.0, steps / 4)
         stall = stall * (values.variance.sqrt() <= 4 * stall)

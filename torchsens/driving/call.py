@@ -81,7 +81,7 @@ class Call:
         """Refuse the problem, or start the run. `settings` are what a checkpoint must share."""
         arguments, team = self.arguments, self.team
         self.problem, self.wrt = problem, wrt
-        self.followed = wrt.without_start() if problem.averaged else wrt
+        self.followed = wrt.without_start() if problem.model.averaged else wrt
         # A mode is a way to differentiate, so naming one rules out differences.
         differences = policy.differences and arguments.mode == "auto"
         self.policy = replace(policy, estimator=arguments.estimator, differences=differences)
@@ -106,7 +106,7 @@ class Call:
         withheld: dict[str, Any] = dict.fromkeys(ledger.legacy.withheld, False)
         self.policy = replace(self.policy, **withheld)
         if self.backend == "auto" and team.size > 1:
-            reasons = team.share(lambda: unavailable(problem.device))
+            reasons = team.share(lambda: unavailable(problem.zero.device))
             if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
                 self.backend = "torch"
                 fall_back(f"on rank {reasons.index(reason)}, {reason}")
@@ -164,7 +164,7 @@ class Call:
             f"{steps:.3g} path-steps, so there is no estimate yet; allow more time. At a finite T, "
             "a named stepper and a Spring(strength) need no pilots"
         )
-        nothing = Summary.unknown(self.problem.observed.numel(), 1 + self.entries)
+        nothing = Summary.unknown(self.problem.found.observed.numel(), 1 + self.entries)
         estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
         return self.finish(estimate, False)
 
@@ -188,7 +188,9 @@ class Call:
 
     def label(self, row: int | None, column: int) -> str:
         """The name of an entry of `Summary`."""
-        statistic = f" of statistic {row}" if self.problem.observed and row is not None else ""
+        statistic = (
+            f" of statistic {row}" if self.problem.found.observed and row is not None else ""
+        )
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
         for name, own in places.items():
             if (own == column).any():
@@ -203,11 +205,11 @@ class Call:
     def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
         def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
-            numbers = numbers.to(self.problem.zero).reshape(*self.problem.observed, -1)
+            numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.observed, -1)
             grads = self.wrt.named(numbers[..., 1:])
             return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
 
-        rows = self.problem.rows  # to the user, each row of a copy of x0 is a path
+        rows = self.problem.found.rows  # to the user, each row of a copy of x0 is a path
         (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
             shaped, (summary.mean, summary.error, summary.variance * rows)
         )

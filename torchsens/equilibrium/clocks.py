@@ -17,7 +17,7 @@ _POINTS, _OCTAVES = 256, 24
 
 def clocks_of(problem: Problem, x: Tensor) -> Tensor:
     """(d,): the rate of each coordinate that has a constant one and no noise, else zero."""
-    x = torch.cat([x[:64], problem.trial])
+    x = torch.cat([x[:64], problem.found.trial])
     g = problem.g(problem.theta, problem.zero, x)
     return steady_rates(problem, x) * ~g.reshape(*x.shape, -1).any(2).any(0)
 
@@ -38,7 +38,7 @@ def spread(problem: Problem, x: Tensor, rates: Tensor, shortest: float) -> Tenso
     def moments(span: float, start: float = 0.0, points: int = _POINTS) -> tuple[Tensor, Tensor]:
         ahead = (start + span * _bell(points, x))[:, None, None] * rates
         states = (x[:3] + ahead).flatten(0, 1)
-        parts = (own(problem.theta, problem.zero, states) for own in problem.parts[:3])
+        parts = (own(problem.theta, problem.zero, states) for own in problem.found.parts[:3])
         values = torch.cat([part.reshape(points, -1) for part in parts], 1).double().nan_to_num()
         return values.mean(0), values.std(0)
 

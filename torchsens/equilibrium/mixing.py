@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +16,9 @@ from torchsens.equilibrium.clocks import clocks_of, spread
 from torchsens.equilibrium.scatter import Draw, Scatter, walls_of
 from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
-from torchsens.pilots.survey import Scales, fineness, roam, scheme
+from torchsens.pilots.survey import fineness, roam, scheme
 from torchsens.problem.capture import Theta
+from torchsens.problem.findings import Equilibrium
 from torchsens.problem.invariants import invariants_of
 from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import BlockMoments
@@ -46,34 +47,13 @@ ELSEWHERE = (
 )
 
 
-class Mixing(TypedDict):
-    trouble: str  # why there is no stationary answer, if there is none
-    caveat: NotRequired[str]  # why the answer is that of x0's paths alone, if it is
-    memory: float  # the lag past which averages are nearly independent
-    ringing: NotRequired[float]  # a longer lag for windows, if correlations oscillate
-    conserves: NotRequired[bool]  # whether a quantity was found that keeps its value at x0
-    wanders: NotRequired[list[int]]  # coordinates with no stationary law, which φ is blind to
-    step: NotRequired[float]  # that the ensemble took
-    shortest_step: NotRequired[float]  # that it took on its way from x0
-    arrival: NotRequired[float]  # the time by which it had first settled
-    elapsed: float
-    scales: Scales
-    centre: list[float]
-    pool: list[Any]  # states drawn from the stationary law
-
-
-def unsettled(trouble: str) -> Mixing:
-    scales = Scales(typical=1.0, fastest=1.0, radius=1.0, speed=1.0)
-    return Mixing(trouble=trouble, memory=math.inf, elapsed=0.0, scales=scales, centre=[], pool=[])
-
-
 def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     """Shorter steps have been tried, so the step is not the cause."""
     what, blew_up, _ = str(error).partition(", with ")
     if not blew_up or "blew up" not in what:
         return error
     cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
-    if simulation.problem.silent:
+    if simulation.problem.found.silent:
         cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
     tried = "" if simulation.problem.dt else ", and smaller steps made no difference"
     return DivergenceError(f"{what}{tried}. So there is no long-time average: {cause}")
@@ -125,7 +105,7 @@ class _Ensemble:
 
     def spread(self, move: Move | None) -> None:
         """Part paths that no noise would: those of an ODE, and the phases of a clock."""
-        if self.problem.silent and move:
+        if self.problem.found.silent and move:
             self.x = move(self.x, self._random)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
@@ -139,7 +119,7 @@ class _Ensemble:
         self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
         rate = max(2 * self.scales["typical"], self.scales["fastest"]) or 1
         step = 1 / (self.caution * fineness(self.problem) * rate)
-        if self.problem.linear is not None:  # each new step costs its matrices
+        if self.problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** round(math.log2(step))
         return self.problem.dt or step
 
@@ -164,7 +144,7 @@ class _Ensemble:
         # Going on from different times spreads the paths over the phases of an oscillation.
         last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
-        if problem.silent and self.scatter.invariants and len(problem.starts) == 1:
+        if problem.found.silent and self.scatter.invariants and len(problem.starts) == 1:
             # A long step lets them slip, and a path would keep that error for ever.
             restored = self.scatter.invariants.restore(
                 self.x, problem.starts.expand_as(self.x), self.x
@@ -180,7 +160,7 @@ class _Ensemble:
         """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
         problem, x = self.problem, states.flatten(0, 1)
         phi = problem.observe(problem.theta, x)
-        if problem.silent:
+        if problem.found.silent:
             last = states[:, -1]
             rounded = last * (
                 1 - 2 * torch.finfo(x.dtype).eps * self._random(torch.rand, *last.shape)
@@ -229,7 +209,7 @@ class _Ensemble:
                 memory_of_phi = min(memory_of_phi, forgets_in)
                 if wait is None or (wait.adrift != adrift).any():
                     wait = _Wait(adrift, self.x, step)
-                new, seen = found.drifts & ~self.wanders, phi if problem.silent else self.phi
+                new, seen = found.drifts & ~self.wanders, phi if problem.found.silent else self.phi
                 if settling.is_harmless(self.gap, memory_of_phi, new, seen):
                     self.wanders, self.x = adrift, wait.x
                     return memory_of_phi
@@ -258,7 +238,7 @@ class _Ensemble:
         # With no noise, paths that are still apart after a while will stay so.
         try:
             other.settle(
-                memory, step, 8 * max(memory, self.gap) if self.problem.silent else math.inf
+                memory, step, 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
             )
         except _Trouble:
             if settling.strays_move_on(other.means.double(), self.means.double()):
@@ -272,7 +252,7 @@ class _Ensemble:
 def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     """If our jitter is what keeps the paths from settling, go on with a gentler one, or none."""
     move: Move | None = ensemble.scatter.blend
-    if ensemble.problem.silent:
+    if ensemble.problem.found.silent:
         jittered = copy.copy(ensemble)
         jittered.scales = ensemble.scales.copy()
         try:
@@ -287,8 +267,8 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     return ensemble, ensemble.settle()
 
 
-def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
-    """A quantity counts as conserved only if it is so for each of `thetas`."""
+def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]:
+    """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`."""
     ensemble, problem = _Ensemble(simulation, thetas, key), simulation.problem
     trouble, caveat, memory, arrival = "", "", math.inf, 0.0
     rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
@@ -298,7 +278,9 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
         try:
             ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
-            if problem.level is not None:  # its law would not be the one that the other levels have
+            if (
+                problem.model.level is not None
+            ):  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
         except (DivergenceError, *FAILURES):
@@ -311,7 +293,7 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
     scales["radius"] = float(x.norm(dim=1).mean()) or 1.0
     flux = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
     scales["speed"] = float(flux) / scales["radius"]
-    return Mixing(
+    return Equilibrium(
         trouble=trouble,
         caveat=caveat,
         memory=memory,
@@ -325,4 +307,4 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> Mixing:
         scales=scales,
         centre=ensemble.phi.double().mean((0, 1)).tolist(),
         pool=[] if trouble else x.tolist(),
-    )
+    )._asdict()

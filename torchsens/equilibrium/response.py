@@ -12,15 +12,14 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.equilibrium.mixing import Mixing
 from torchsens.equilibrium.scatter import JITTER
 from torchsens.pilots.bump_sizes import fields_at
 from torchsens.pilots.nudges import nudge
 from torchsens.pilots.sizes import at_rest
 from torchsens.pilots.survey import scheme
+from torchsens.problem.findings import Visit
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Visit
 from torchsens.problem.trial import repeated
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import BlockMoments
@@ -58,17 +57,17 @@ def grows(response: Tensor, rounding: Tensor) -> Tensor:
 class _Pairs:
     """Paths with the parameters nudged up and down, on common noise."""
 
-    def __init__(self, simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> None:
+    def __init__(self, simulation: Simulation, wrt: Wrt, key: int) -> None:
         self.simulation, self.key, problem = simulation, key, simulation.problem
-        pool = problem.zero.new_tensor(mixing["pool"])
-        self.pool = pool[:: max(1, len(pool) // problem.pilot_paths(_PATHS))]
+        law = problem.found.equilibrium
+        self.pool = law.pool[:: max(1, len(law.pool) // problem.pilot_paths(_PATHS))]
 
         def fields(x: Tensor, shift: Tensor | None) -> Tensor:
             return fields_at(problem, wrt, [Visit(0.0, x)], shift)
 
         generator = torch.Generator().manual_seed(key)
         signs = torch.randn(wrt.size, generator=generator, device="cpu").sign()
-        shift = nudge(problem, wrt, fields, self.pool[:64], 1 / mixing["memory"], signs)
+        shift = nudge(problem, wrt, fields, self.pool[:64], 1 / law.memory, signs)
         self.thetas = [wrt.shifted(problem.theta, side * shift) for side in (1, -1)]
 
     def follow(self, x: Tensor, block: float, step: float) -> tuple[Tensor, Tensor]:
@@ -83,13 +82,17 @@ class _Pairs:
         return plus - minus, _ROUNDING * torch.finfo(x.dtype).eps * plus.abs().mean((0, 1))
 
 
-def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> float | None:
+def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
     """A memory that is long enough for the response, or None if that never ends."""
-    problem, memory, d = simulation.problem, mixing["memory"], simulation.problem.size
-    pairs, step = _Pairs(simulation, wrt, mixing, key), mixing["step"]
+    problem, law, d = (
+        simulation.problem,
+        simulation.problem.found.equilibrium,
+        simulation.problem.size,
+    )
+    pairs, step, memory = _Pairs(simulation, wrt, key), law.step, law.memory
     # Coordinates that wander respond for ever, and the observable is blind to them.
-    counted = problem.zero.new_ones(2 * d + problem.observed.numel(), dtype=torch.bool)
-    counted[mixing["wanders"]] = counted[[d + n for n in mixing["wanders"]]] = False
+    counted = problem.zero.new_ones(2 * d + problem.found.observed.numel(), dtype=torch.bool)
+    counted[[half + n for n in law.wanders for half in (0, d)]] = False
     block = first = problem.timeline.whole(memory / _MEMORY_BLOCKS)
     of_phi = None
     while block == first or _BLOCKS * block / step <= 2 * limits.MIXING_STEPS:
@@ -104,25 +107,26 @@ def response_time(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) ->
     return of_phi
 
 
-def responds_on_the_way(simulation: Simulation, wrt: Wrt, mixing: Mixing, key: int) -> bool:
+def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     """Whether paths from x0 respond otherwise than settled ones, as an epidemic's final size does.
 
     That takes a model with many states of rest, among which the way from x0 picks one.
     """
-    problem, pairs = simulation.problem, _Pairs(simulation, wrt, mixing, key)
-    if not (mixing.get("caveat") or at_rest(problem, pairs.pool).any()):
+    problem, pairs = simulation.problem, _Pairs(simulation, wrt, key)
+    law = problem.found.equilibrium
+    if not (law.caveat or at_rest(problem, pairs.pool).any()):
         return False
     starts = repeated(problem.starts, len(pairs.pool))
-    if problem.silent:
+    if problem.found.silent:
         starts = starts * (1 - JITTER * wiggle(starts).abs())
-    time = 2 * max(mixing["arrival"], 8 * mixing["memory"])  # of which the second half counts
-    block, step = problem.timeline.whole(time / _BLOCKS), mixing["shortest_step"]
-    step = max(step, min(mixing["step"], time / (4 * limits.MIXING_STEPS)))
+    time = 2 * max(law.arrival, 8 * law.memory)  # of which the second half counts
+    block, step = problem.timeline.whole(time / _BLOCKS), law.shortest_step
+    step = max(step, min(law.step, time / (4 * limits.MIXING_STEPS)))
     try:
         runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
     except FAILURES:
         return False
-    k = problem.observed.numel()
+    k = problem.found.observed.numel()
     late = torch.stack([response[:, _BLOCKS // 2 :, -k:] for response, _ in runs])
     gaps, size = late[0] - late[1], late.mean((1, 2)).abs().amax(0)
     # Paths that share a phase have one error, which shows from block to block.

@@ -53,7 +53,7 @@ def walls_of(problem: Problem, x: Tensor) -> Walls:
 
     try:
         above, below = stops(0.0, 1.0), stops(0.0, -1.0)
-        if problem.additive:  # a model that is its own mirror image lives on both sides
+        if problem.found.additive:  # a model that is its own mirror image lives on both sides
             f, image = (problem.f(theta, t, y) for y in (tested, torch.where(own, -tested, tested)))
             one_sided = ~everywhere((f == -image) & (tested != 0))
             above, below = above & one_sided, below & one_sided

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.applicability import Method
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe
@@ -15,6 +14,7 @@ from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.long_time.long_run import LongRun
 from torchsens.planning import tuning
+from torchsens.planning.discovery import surveyed
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
@@ -26,13 +26,11 @@ NOTE = "the bias of the extrapolation itself is not in the error, and nothing he
 
 class Fit:
     def __init__(
-        self, call: Call, problems: dict[float, Problem], method: Method, power: float, tol: float
+        self, call: Call, problems: dict[float, Problem], power: float, tol: float
     ) -> None:
-        self.call, self.problems, self.method = call, problems, method
+        self.call, self.problems = call, problems
         self.power, self.tol = power, tol
         self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
-        for sigma, problem in problems.items():
-            problem.level = sigma
 
     def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
         return (weights[:, None, None] * torch.stack(list(parts))).sum(0)
@@ -50,7 +48,7 @@ class Fit:
     def long_time(self) -> Answer:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
         call, weights = self.call, self.weights
-        runs = [LongRun(call, problem, self.method) for problem in self.problems.values()]
+        runs = [LongRun(call, problem) for problem in self.problems.values()]
 
         def summary() -> Summary:
             parts = [run.summary() for run in runs]
@@ -88,8 +86,8 @@ class Fit:
     def finite_time(self, T: float) -> Answer:
         call, weights, count = self.call, self.weights, len(self.problems)
         tuned = []
-        for problem in self.problems.values():
-            method = tuning.audited(call, problem, call.wrt, self.method)
+        for problem in (surveyed(call, own) for own in self.problems.values()):
+            method = call.method_for(problem)
             outline = tuning.outline(call, problem, method, [T])
             tuned.append(tuning.with_finite_stepper(call, outline, method))
         stepper = min((simulation.stepper for simulation, _ in tuned), key=lambda own: own.step)

@@ -12,7 +12,6 @@ from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLad
 from torchsens.driving.call import Call
 from torchsens.driving.settings import describe
 from torchsens.driving.summary import gradient_of, worst
-from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.problem.inputs import Wrt
@@ -30,18 +29,18 @@ _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 class Differenced(Averaging):
     def __init__(
-        self, call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing, *, brief: bool = False
+        self, call: Call, simulation: Simulation, wrt: Wrt, *, brief: bool = False
     ) -> None:
         """`brief` first paths are for a model so dear that the usual ones might overshoot tol."""
-        unit = self.unit(call, simulation)
-        block = unit * max(1, round((1 if brief else 2) * mixing["memory"] / unit))
+        unit, law = self.unit(call, simulation), simulation.problem.found.equilibrium
+        block = unit * max(1, round((1 if brief else 2) * law.memory / unit))
         readout = SettlingAverage(block, _LEAD, _KEPT // 2 if brief else _KEPT)
         super().__init__(call, replace(simulation, readout=readout), wrt)
         self.takes_long_steps = block > 32 * simulation.stepper.step
         self.ladder = BumpLadder(
             call,
             self.simulation,
-            first_rungs(call, simulation.problem, mixing["scales"]["typical"]),
+            first_rungs(call, simulation.problem, law.scales["typical"]),
         )
         self.simulation, self.length = self.ladder.simulation, 1
 
@@ -64,7 +63,7 @@ class Differenced(Averaging):
     def lengthen(self, wanted: float) -> bool:
         """Long paths cost no more for their error, and leave a slow response less to hide in."""
         problem = self.simulation.problem
-        enough = problem.pilot_paths(_ENOUGH if problem.device.type == "cpu" else 64 * _ENOUGH)
+        enough = problem.pilot_paths(_ENOUGH if problem.zero.device.type == "cpu" else 64 * _ENOUGH)
         if wanted < 3 * max(enough, 8 * self.sampler()[1].group) or self.length >= _LONGEST:
             return False
         self._stretch(min(2 ** int(math.log2(wanted / enough)), _LONGEST // self.length))
@@ -129,7 +128,7 @@ class Differenced(Averaging):
     def _is_rough(self, tol: float) -> bool:
         """Noise smooths a statistic at some scale. With none, slopes that swing will go on so."""
         ladder = self.ladder
-        if not self.simulation.problem.silent or ladder.depth < _ROUGH_DEPTH:
+        if not self.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:
             return False
         rungs = range(ladder.depth + 2, ladder.depth - 7, -2)
         changes = [ladder.beyond_doubt(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()]

@@ -20,7 +20,7 @@ from torchsens.long_time.race import Entrant, Race
 from torchsens.long_time.refinement import Refinement
 from torchsens.long_time.windowed import windowed
 from torchsens.planning import tuning
-from torchsens.planning.discovery import first_stepper, from_pool, is_stable, settle
+from torchsens.planning.discovery import first_stepper, from_pool, is_stable, surveyed
 from torchsens.planning.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
 from torchsens.problem.inputs import NOTHING
 from torchsens.problem.problem import Problem
@@ -36,20 +36,19 @@ class LongRun:
         self,
         call: Call,
         problem: Problem,
-        method: Method,
         window: float | None = None,
         burn_in: float | None = None,
     ) -> None:
-        self.call, self.problem, self.window, self.burn_in = call, problem, window, burn_in
-        self.wrt = call.wrt.without_start()  # the stationary law has forgotten x0
-        self.mixing = settle(call, problem, method)
+        self.call, self.window, self.burn_in = call, window, burn_in
+        self.wrt, self.problem = call.followed, surveyed(call, problem)
+        self.law = self.problem.found.equilibrium
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
         self._dear = False
 
     @property
     def trouble(self) -> str:
-        return self.race.leader.averaging.trouble if self.race else self.mixing["trouble"]
+        return self.race.leader.averaging.trouble if self.race else self.law.trouble
 
     @property
     def simulation(self) -> Simulation | None:
@@ -60,9 +59,9 @@ class LongRun:
         simulation = tuning.outline(self.call, self.problem, method, [1.0])
         stepper = self.call.arguments.stepper
         stepper = stepper or tuning.careful(
-            self.call, first_stepper(simulation, method, self.mixing, self.window)
+            self.call, first_stepper(simulation, method, self.window)
         )
-        return from_pool(simulation, self.mixing, stepper)
+        return from_pool(simulation, stepper)
 
     def _entered(self, simulation: Simulation) -> Refinement:
         """An estimator with its first samples drawn."""
@@ -70,9 +69,9 @@ class LongRun:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation):
-            averaging = Differenced(self.call, simulation, self.wrt, self.mixing, brief=self._dear)
+            averaging = Differenced(self.call, simulation, self.wrt, brief=self._dear)
         else:
-            averaging = windowed(self.call, simulation, self.wrt, self.mixing, self.window)
+            averaging = windowed(self.call, simulation, self.wrt, self.window)
         runner = Refinement(averaging, lambda: self._news(runner))
         if self._dear and runner.free and averaging.takes_long_steps:
             runner.double_step(2 if isinstance(simulation.stepper, Exponential) else 1)
@@ -85,14 +84,14 @@ class LongRun:
         """In the order in which they start. Whoever names a window or a mode rules out bumps."""
         call, outline = self.call, self._simulation(method)
         free = call.policy.compares and method.estimator is not None and self.window is None
-        paper = functools.cache(lambda: with_spring(call, outline, self.wrt, self.mixing))
+        paper = functools.cache(lambda: with_spring(call, outline, self.wrt))
 
         def pathwise() -> Refinement | None:
             plain = self._simulation(method._replace(estimator=Pathwise()))
-            return self._entered(plain) if is_stable(call, plain, self.mixing) else None
+            return self._entered(plain) if is_stable(call, plain) else None
 
         def slip() -> Refinement | None:
-            simulation = slipping(call, paper(), self.wrt, self.mixing)
+            simulation = slipping(call, paper(), self.wrt)
             return self._entered(simulation) if simulation else None
 
         def differences() -> Refinement:
@@ -101,10 +100,10 @@ class LongRun:
         bumps = free and call.policy.differences and not chooses_bumps(outline)
         wait = 0.0
         if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
-            wait = pilot_seconds(replace(outline, estimator=None), NOTHING, self.mixing)
+            wait = pilot_seconds(replace(outline, estimator=None), NOTHING)
         if bumps and wait < _DEAR:
             followed = probes_for(call, outline, self.wrt) or self.wrt
-            wait = pilot_seconds(outline, followed, self.mixing)
+            wait = pilot_seconds(outline, followed)
         self._dear, size = wait > _DEAR, self.problem.size
         wait *= 3 * self._dear  # a first round is longer than the pilots
         entrants = [Entrant(lambda: self._entered(paper()), wait)]
@@ -142,11 +141,13 @@ class LongRun:
         return bool(self.race and self.race.run(tol))
 
     def trusted(self) -> bool:
-        where = "" if self.problem.level is None else f" at sigma {self.problem.level:g}"
+        where = (
+            "" if self.problem.model.level is None else f" at sigma {self.problem.model.level:g}"
+        )
         if self.trouble or not self.race:
             warn(f"no trustworthy long-time average{where}: {self.trouble}")
             return False
-        if caveat := self.mixing.get("caveat"):
+        if caveat := self.law.caveat:
             warn(caveat)
         leader = self.race.leader
         tally, row, simulation = leader.fine, leader.verdict().row, leader.averaging.simulation
@@ -160,9 +161,9 @@ class LongRun:
     def summary(self) -> Summary:
         if self.race:
             return self.race.leader.summary()
-        unknown = Summary.unknown(self.problem.observed.numel(), 1 + self.call.entries)
-        if self.mixing["centre"]:
-            unknown.mean[:, 0] = torch.tensor(self.mixing["centre"], device="cpu")
+        unknown = Summary.unknown(self.problem.found.observed.numel(), 1 + self.call.entries)
+        if self.law.centre:
+            unknown.mean[:, 0] = torch.tensor(self.law.centre, device="cpu")
         return unknown
 
     def estimate(self) -> Estimate:
@@ -172,9 +173,9 @@ class LongRun:
         details = leader.averaging.details(leader.fine, leader.verdict())
         if leader is not first:
             details = of_winner(details, first.averaging.details(first.fine, first.verdict()))
-        if self._dear and self.call.arguments.estimator is None:
+        if self._dear and self.call.policy.estimator is None:
             details["settings"] = without_spring(details["settings"])
-        burn_in = self.mixing["elapsed"] if self.burn_in is None else self.burn_in
-        details["settings"] |= {"burn_in": burn_in, "memory": self.mixing["memory"]}
+        burn_in = self.law.elapsed if self.burn_in is None else self.burn_in
+        details["settings"] |= {"burn_in": burn_in, "memory": self.law.memory}
         backend = leader.averaging.sampler()[1].backend
         return self.call.estimate(self.summary(), leader.fine.paths, backend, **details)

@@ -8,7 +8,6 @@ from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, gradient_of, worst
-from torchsens.equilibrium.mixing import Mixing
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
@@ -144,16 +143,15 @@ class OneWindow(Windowed):
         return super().adjust(verdict, tol)
 
 
-def windowed(
-    call: Call, simulation: Simulation, wrt: Wrt, mixing: Mixing, window: float | None
-) -> Windowed:
+def windowed(call: Call, simulation: Simulation, wrt: Wrt, window: float | None) -> Windowed:
     weighted = bool(simulation.estimator and simulation.estimator.weighted and wrt.size)
-    memory = mixing["memory"]
+    law = simulation.problem.found.equilibrium
+    memory = law.memory
     # Where correlations swing, two short windows can agree by chance, and hide their bias.
     if weighted:
-        memory = max(memory, mixing.get("ringing", 0.0))
+        memory = max(memory, law.ringing)
     if simulation.slip:  # its variance is so low that a window with less bias is worth having
-        memory = max(memory, 1.5 * mixing["memory"])
+        memory = max(memory, 1.5 * law.memory)
     ladder = Ladder.build(memory, Averaging.unit(call, simulation), window, weighted)
     ladder = replace(ladder, block=simulation.problem.timeline.whole(ladder.block))
     if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too

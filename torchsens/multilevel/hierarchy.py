@@ -193,7 +193,7 @@ class Hierarchy:
             return 0.0
         own, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
         gap = (own.mean[1] - own.mean[0] - below.mean[-1]).abs()
-        rounding = 64 * torch.finfo(self.call.problem.dtype).eps ** 0.75 * own.mean[1].abs()
+        rounding = 64 * torch.finfo(self.call.problem.zero.dtype).eps ** 0.75 * own.mean[1].abs()
         return float((gap / (own.stderr.sum(0) + below.stderr[-1] + rounding)).nan_to_num(0).max())
 
     def estimate(self) -> Estimate:

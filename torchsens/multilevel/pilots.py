@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError
 from torchsens.multilevel.hierarchy import simulation_at, weights_of
 from torchsens.pilots import strengths
 from torchsens.pilots.survey import default_stepper, tidy
 from torchsens.planning import tuning
+from torchsens.planning.discovery import surveyed
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import Simulation
@@ -18,9 +18,10 @@ from torchsens.steppers import AdaptiveEuler, Euler
 FIRST_TOP = 3  # halvings from the coarsest step on offer to one that is usually sound
 
 
-def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Simulation:
+def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
     """At the coarsest step on offer, with its settings piloted at a sound one."""
-    simulation, stepper = tuning.outline(call, call.problem, method, [T]), call.arguments.stepper
+    problem, stepper = surveyed(call, call.problem), call.arguments.stepper
+    simulation = tuning.outline(call, problem, call.method_for(problem), [T])
     scales = tuning.stiffened(tuning.scales_of(call, simulation, T), simulation)
     if stepper is None:
         step = tidy(
@@ -30,13 +31,13 @@ def coarsest(call: Call, method: Method, T: float, coupling: float | None) -> Si
                 0.5 / max(simulation.strength, coupling or 1e-300),
             )
         )
-        far = isinstance(default_stepper(call.problem, scales, T, needs_euler=True), AdaptiveEuler)
+        far = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
         stable = min(step, 1 / max(scales["fastest"], 1e-300))
         stepper = tuning.careful(call, AdaptiveEuler(step) if far else Euler(stable))
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
     simulation = tuning.with_stepper(simulation, stepper, scales)
-    if call.problem.timeline.breaks:
+    if problem.timeline.breaks:
         simulation = replace(simulation, coarsest=stepper.step)
     depth = 0 if call.arguments.stepper else FIRST_TOP
     tuned = tuning.tuned(call, simulation_at(simulation, ("plain", depth)), call.wrt, scales)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsens.pilots.sizes import sizes_of, spread_of, stirred
+from torchsens.problem.findings import Visit
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
 # The most by which a parameter's effect may depart from proportion to its bump. That goes as the
@@ -23,19 +24,19 @@ def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | N
     theta = problem.theta if shift is None else wrt.shifted(problem.theta, shift)
 
     def at(t: float, x: Tensor) -> Tensor:
-        values = (part(theta, problem.zero + t, x) for part in problem.parts[:3])
+        values = (part(theta, problem.zero + t, x) for part in problem.found.parts[:3])
         return torch.cat([value.reshape(len(x), -1) for value in values], 1)
 
     return torch.cat([at(t, x) for t, x in probes])
 
 
 def _probes(problem: Problem) -> list[Visit]:
-    return problem.visits if problem.timed and problem.visits else problem.probes()[-1:]
+    return list(problem.found.visits if problem.found.timed else ()) or problem.probes()[-1:]
 
 
 def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor) -> bool:
     """Whether the model takes these bumps, all up and all down."""
-    probes, bumps = visits[-1:] or [Visit(0.0, problem.trial)], bumps[: wrt.size]
+    probes, bumps = visits[-1:] or [Visit(0.0, problem.found.trial)], bumps[: wrt.size]
     try:
         usual, *ends = (fields_at(problem, wrt, probes, own) for own in (None, bumps, -bumps))
     except FAILURES:
@@ -130,7 +131,7 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
     # Entries that move the same column share its allowance.
     total = (moved.square().sum(0).sqrt() / LARGEST).clamp(min=1)
     bumps = _straightened(effects, bumps / (total * moved / LARGEST).amax(1).clamp(min=1))
-    if problem.silent:  # a statistic is even in the noise, so at none its slope by it is zero
+    if problem.found.silent:  # a statistic is even in the noise, so at none its slope by it is zero
         others = problem.f.recording.reads | problem.phi.recording.reads
         for place, own in zip(wrt.places, wrt.split(bumps)):
             own *= place in others

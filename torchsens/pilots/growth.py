@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.pilots.survey import Scales, fineness, scheme
+from torchsens.pilots.survey import fineness, scheme
+from torchsens.problem.findings import Scales
 from torchsens.problem.part import FAILURES
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import Leg

@@ -26,7 +26,7 @@ def nudge(
 ) -> Tensor:
     """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
     signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
-    if not problem.silent:  # a state far from zero may still move on a far smaller scale
+    if not problem.found.silent:  # a state far from zero may still move on a far smaller scale
         least = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
         spread = torch.where(at_rest(problem, x), spread, spread.minimum(2 * x.std(0) + least))
     sizes = sizes_of(problem, lambda x: fields(x, None), x, spread, rate)
@@ -63,7 +63,7 @@ def nudge(
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     result *= 0.8 + 0.2 * wiggle(result)  # or a source and a sink in balance would cancel
     if wrt.start:  # a start at zero has no size of its own either
-        starts = problem.x0.reshape(-1, x.shape[1])
+        starts = problem.model.x0.reshape(-1, x.shape[1])
         size = torch.where(starts != 0, starts.abs().minimum(spread), spread)
         result[wrt.size :] = _SHARE * signs[wrt.size :] * size.flatten()
     return result

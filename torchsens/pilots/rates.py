@@ -35,10 +35,10 @@ def rates_at(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None
 def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Tensor:
     """A `linear` part, which by default is the problem's, is left out: no step resolves it."""
     at = problem.theta, problem.zero + t
-    noise = None if problem.additive else partial(problem.g, *at)
-    linear = problem.linear if linear is None else linear
+    noise = None if problem.found.additive else partial(problem.g, *at)
+    linear = problem.found.linear if linear is None else linear
     rates = spectral_radii(partial(problem.drift, *at), noise, x, linear)
-    return rates.clamp(min=problem.slow_rate)
+    return rates.clamp(min=problem.found.slow_rate)
 
 
 def spectral_radii(
@@ -109,7 +109,7 @@ def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
 
 def steady_rates(problem: Problem, x: Tensor) -> Tensor:
     """(d,): the drift of each coordinate that has a constant one, else zero."""
-    f = problem.f(problem.theta, problem.zero, torch.cat([x[:64], problem.trial]))
+    f = problem.f(problem.theta, problem.zero, torch.cat([x[:64], problem.found.trial]))
     return f[0] * (f == f[0]).all(0) * (not problem.dt)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.problem.problem import Visit
+from torchsens.problem.findings import Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker
@@ -21,7 +21,7 @@ def scout(simulation: Simulation) -> list[Visit]:
     """
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
-    times = [*(t for t in timeline.samples(4 + 2 * problem.timed, 6) if t < end), end]
+    times = [*(t for t in timeline.samples(4 + 2 * problem.found.timed, 6) if t < end), end]
     if problem.dt:
         times = sorted({timeline.whole(t) for t in times})
     short = simulation.stepper.steps(timeline.T) + len(timeline.breaks) <= _UNCOMPILED

@@ -16,7 +16,7 @@ _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed po
 def spread_of(problem: Problem, x: Tensor) -> Tensor:
     """(columns,). At an ODE's fixed point there is none, and the size of the values must do."""
     spread, size = x.std(0), x.abs().mean(0)
-    collapsed = problem.silent and bool((spread <= _COLLAPSED * size.max()).all())
+    collapsed = problem.found.silent and bool((spread <= _COLLAPSED * size.max()).all())
     return size if collapsed else spread + _SHARE * size
 
 
@@ -40,7 +40,7 @@ def sizes_of(
 ) -> Tensor:
     """(columns,), for `fields`, which gives f, G and φ side by side at the states `x`."""
     d, usual = x.shape[1], fields(x).nan_to_num()
-    k = problem.observed.numel()
+    k = problem.found.observed.numel()
     f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
     drift = torch.maximum(f.square().mean(0).sqrt(), _SHARE * rate * spread)
     if problem.dt:  # what a step does, and not where it ends

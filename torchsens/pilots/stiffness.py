@@ -1,6 +1,7 @@
 """Look for a constant linear part of the drift that is far faster than all the rest."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -31,7 +32,7 @@ class Split(NamedTuple):
 
 def far_and_near(problem: Problem) -> Tensor:
     """States at which a drift that is only steep near x0, and not linear, shows itself."""
-    x = problem.trial[torch.arange(STATES) % len(problem.trial)]
+    x = problem.found.trial[torch.arange(STATES) % len(problem.found.trial)]
     return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
 
 
@@ -43,7 +44,7 @@ def split(problem: Problem, x: Tensor) -> Split:
     # away, so it has to be followed.
     lasting = rates.real > -0.1 * sizes
     # A rate of zero is that of a free position or a conserved sum, which sets no horizon.
-    neutral = sizes <= _NEUTRAL * torch.finfo(problem.dtype).eps * fast
+    neutral = sizes <= _NEUTRAL * torch.finfo(problem.zero.dtype).eps * fast
     slowest = float(sizes.masked_fill(neutral, fast).min())
     own = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
     rest = rates_at(problem, problem.probes()[0].t, x, linear).fastest
@@ -52,11 +53,11 @@ def split(problem: Problem, x: Tensor) -> Split:
 
 def may_be_stiff(problem: Problem) -> bool:
     """The cheap tests, before any matrix is built."""
-    constant = problem.additive and not problem.g.timed and problem.rows == 1
+    constant = problem.found.additive and not problem.g.timed and problem.found.rows == 1
     if not constant or problem.dt or problem.timeline.singular or problem.size > limits.DENSE_SIZE:
         return False
     T = problem.timeline.T
-    return math.isinf(T) or rates_at(problem, 0.0, problem.trial).fastest > STIFF * 10 / T
+    return math.isinf(T) or rates_at(problem, 0.0, problem.found.trial).fastest > STIFF * 10 / T
 
 
 def rectifies(problem: Problem, x: Tensor, found: Split) -> bool:
@@ -101,11 +102,8 @@ def _linear_part(simulation: Simulation, wrt: Wrt, key: int, forced: bool) -> di
     found = split(problem, far_and_near(problem))
     if not forced and not found.fast > STIFF * found.slow:
         return None
-    problem.linear, problem.slow_rate = found.linear, found.own
-    try:
-        x = roam(simulation, problem.timeline.T, key, 64)[1]
-    finally:
-        problem.linear, problem.slow_rate = None, 0.0
+    tried = replace(simulation, problem=problem.knowing(linear=found.linear, slow_rate=found.own))
+    x = roam(tried, problem.timeline.T, key, 64)[1]
     found = split(problem, x)
     stiff = found.fast > STIFF / 2 * found.slow
     if not forced and (
@@ -117,10 +115,10 @@ def _linear_part(simulation: Simulation, wrt: Wrt, key: int, forced: bool) -> di
 
 def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     """The name of a parameter that changes the noise in more than its overall level, or ""."""
-    theta, x = problem.theta, problem.trial[:2]
+    theta, x = problem.theta, problem.found.trial[:2]
     usual = problem.g(theta, problem.zero, x)[0]
     for name, place in zip(wrt.names, wrt.places):
-        if place in problem.g.recording.reads and not problem.silent:
+        if place in problem.g.recording.reads and not problem.found.silent:
             own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
             try:
                 moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any
 
 from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import rate_in_time, rate_of_angles, rates_at
+from torchsens.problem.findings import Scales
 from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
@@ -16,13 +17,6 @@ from torchsens.sampling.walker import Walker, derive
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, SplitRK4, Stepper
 
 _PATHS, _EPOCHS, _STEPS = 256, 20, 32
-
-
-class Scales(TypedDict):
-    typical: float  # rate, over the paths and the time
-    fastest: float
-    radius: float  # a typical |x|
-    speed: float  # a typical |f| / |x|
 
 
 def tidy(step: float) -> float:
@@ -36,9 +30,9 @@ def scheme(problem: Problem, step: float, *, needs_euler: bool = False) -> Stepp
     """
     if problem.dt:
         return Iteration(problem.dt)
-    if needs_euler or problem.timeline.singular or not problem.additive:
+    if needs_euler or problem.timeline.singular or not problem.found.additive:
         return Euler(step)
-    return SplitRK4(step) if problem.linear is None else Exponential(step)
+    return SplitRK4(step) if problem.found.linear is None else Exponential(step)
 
 
 def fineness(problem: Problem, *, needs_euler: bool = False) -> int:
@@ -60,14 +54,14 @@ def roam(
     problem = simulation.problem
     paths, T = problem.pilot_paths(paths), T * 63 / 64 if problem.timeline.singular else T
     x = problem.starts[[n * len(problem.starts) // paths for n in range(paths)]]
-    forcing = rate_in_time(problem, T, problem.trial) if problem.timed else 0.0
+    forcing = rate_in_time(problem, T, problem.found.trial) if problem.found.timed else 0.0
     forcing = max(forcing, rate_of_angles(problem, T, x))
     rates = rates_at(problem, 0.0, x)
     t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
     longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
     for epoch in range(_EPOCHS):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
-        if problem.linear is not None:  # each new step costs its matrices
+        if problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** math.floor(math.log2(step))
         step = problem.dt or step
         leg = Leg(t, min(_STEPS * step, T - t))
@@ -94,7 +88,9 @@ def roam(
     size = float(x.double().square().sum(1).mean())
     drift = problem.drift(problem.theta, problem.zero + _just_before(problem, t), x)
     flux = float(drift.double().square().sum(1).mean())
-    if problem.timed and math.isfinite(T):  # the model may be stiffer where the epochs were not
+    if problem.found.timed and math.isfinite(
+        T
+    ):  # the model may be stiffer where the epochs were not
         later = (
             rates_at(problem, own, x[:32]) for own in problem.timeline.samples(4, 12) if own < T
         )
@@ -111,7 +107,7 @@ def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: 
     accurate = min(T / 32, 1 / (10 * scales["typical"])) if high else euler
     stable = 1 / max((2 if high else 8) * scales["fastest"], 1e-300)
     # Under adaptive steps each path has its own time, and a linear part is no longer exact.
-    adaptable = "t" not in problem.python_sources and problem.linear is None
+    adaptable = "t" not in problem.found.python_sources and problem.found.linear is None
     if (
         stable < euler / 4 and adaptable
     ):  # stiff in a small part of the way only, as from a far start

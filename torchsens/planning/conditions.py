@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.sizes import at_rest, stirred
+from torchsens.problem.findings import Visit
 from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.sampling.simulation import Simulation
 
 _STALE = 0.3  # the relative change that calls for new pilots
@@ -22,16 +23,16 @@ class Marks:
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, problem = simulation, simulation.problem
-        visits = problem.visits
-        if not problem.timed and visits:
+        visits = list(problem.found.visits)
+        if not problem.found.timed and visits:
             visits = [Visit(0.0, torch.cat([x for _, x in visits]))]
-        self.visits = visits or [Visit(0.0, problem.trial)]
+        self.visits = visits or [Visit(0.0, problem.found.trial)]
         # Where paths are at rest, the drift is zero whatever its rates are.
         self.stirred: list[Visit] = []
         self.settled = False
         unmoved = (self.visits[-1].x == 0).all(0)  # with no size of their own to be stirred by
         if (at_rest(problem, self.visits[-1].x) | unmoved).any():
-            aside = unmoved * problem.trial[0]
+            aside = unmoved * problem.found.trial[0]
             self.stirred = [Visit(t, stirred(problem, x) + aside) for t, x in self.visits]
             self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
         self.values, self.growth = self._values(problem), self._growth(problem)
@@ -78,7 +79,11 @@ class Marks:
         )
         # The search for other attractors does not cross a wall at zero.
         crossed = ((starts <= 0) & (low > 0)) | ((starts >= 0) & (high < 0))
-        return bool(kept.remembers or far or (kept.pool is not None and crossed.any()))
+        return bool(
+            kept.problem.found.equilibrium.remembers
+            or far
+            or (kept.pool is not None and crossed.any())
+        )
 
     def are_left_by(self, problem: Problem) -> bool:
         if self._starts_elsewhere(problem):

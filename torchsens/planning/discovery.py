@@ -1,21 +1,24 @@
-"""Bring a model to its stationary law, and set up the paths that start from there."""
+"""Run the pilots that find things out about a model. Each step returns a new problem."""
 
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.equilibrium.mixing import ELSEWHERE, Mixing, mix, unsettled
+from torchsens.equilibrium.mixing import mix
 from torchsens.equilibrium.response import responds_on_the_way, response_time
 from torchsens.pilots.growth import STABLE_GROWTH, growth
+from torchsens.pilots.scout import PATHS, scout
 from torchsens.pilots.survey import fineness, scheme, tidy
 from torchsens.planning import tuning
 from torchsens.planning.old_faults import vet
-from torchsens.planning.stiff_part import find_linear_part
+from torchsens.planning.stiff_part import with_linear_part
 from torchsens.problem.audit import audit
+from torchsens.problem.findings import Equilibrium, Visit
 from torchsens.problem.invariants import invariants_of
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
@@ -36,69 +39,102 @@ REMEMBERS = (
 )
 
 
-def settle(call: Call, problem: Problem, method: Method) -> Mixing:
-    """Settle an ensemble, and check the model on it."""
-    period, outline = problem.timeline.period, tuning.outline(call, problem, method, [1.0])
+def surveyed(call: Call, problem: Problem) -> Problem:
+    """The problem with all that paths can tell of it: on their way to T, or once settled."""
+    if not problem.model.averaged:
+        return _scouted(call, with_linear_part(call, _plain(call, problem)))
+    if problem.found.timed and not problem.timeline.period:
+        return _amending_law(problem, trouble=_TIMED, memory=math.inf)
+    problem = _settled(call, with_linear_part(call, _plain(call, problem)))
+    if not (problem.found.equilibrium.trouble or problem.found.visits):
+        problem = audit(problem, _in_the_pool(problem), call.wrt)
+        if problem.found.amended:
+            return surveyed(call, problem.knowing(equilibrium=Equilibrium()))
+    vet(call, problem, problem.found.equilibrium.scales["typical"])
+    return _with_response(call, problem)
+
+
+def _plain(call: Call, problem: Problem) -> Simulation:
+    T = 1.0 if problem.model.averaged else problem.model.T
+    return replace(tuning.outline(call, problem, call.method, [T]), estimator=None)
+
+
+def _amending_law(problem: Problem, **changes: Any) -> Problem:
+    return problem.knowing(equilibrium=problem.found.equilibrium._replace(**changes))
+
+
+def _scouted(call: Call, problem: Problem) -> Problem:
+    simulation, scales = tuning.with_finite_stepper(call, _plain(call, problem), call.method)
+    seen = call.run.lead("checks", lambda: scout(simulation))
+    visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
+    problem = audit(problem, visits, call.wrt)
+    vet(call, problem, scales["typical"] if scales else 1.0)
+    return problem.knowing(
+        ends=seen[-1].x if seen and seen[-1].t > 0.98 * problem.model.T else None
+    )
+
+
+def _settled(call: Call, problem: Problem) -> Problem:
     # Paths start from the ensemble, and so keep its value of what is conserved. That is their
     # value at x0 only if the parameters play no part in it.
-    wrt, theta = call.wrt.without_start(), problem.theta
+    wrt, theta = call.followed, problem.theta
     moved = [own + 0.02 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
-    pilot = partial(mix, outline, [theta, wrt.put(theta, moved)])
-    if problem.timed and not period:
-        return unsettled(_TIMED)
-    find_linear_part(call, replace(outline, estimator=None), method)
-    mixing: Mixing = call.run.decide(Key.of(problem, "mixing"), pilot)
-    if mixing["pool"] and not problem.visits:
-        pool = problem.zero.new_tensor(mixing["pool"][:: max(1, len(mixing["pool"]) // 48)])
-        times = [mixing["elapsed"] * factor for factor in (0.037, 0.91, 23.0)]
-        times = problem.timeline.samples(3, 4) if period else times
-        audit(problem, list(map(Visit, times, pool.tensor_split(len(times)))))
-        if problem.amended:
-            return settle(call, problem, method)
-    vet(call, problem, mixing["scales"]["typical"])
-    mixing = mixing | {"memory": max(mixing["memory"], call.policy.memory)}
-    if mixing.get("conserves") and call.wrt.start:
-        mixing = mixing | {"caveat": REMEMBERS}
-    if not (mixing["pool"] and wrt.size):
-        return mixing
-    memory = call.run.decide(
-        Key.of(problem, "response"), partial(response_time, outline, wrt, mixing)
-    )
+    pilot = partial(mix, _plain(call, problem), [theta, wrt.put(theta, moved)])
+    law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
+    law = law._replace(pool=problem.zero.new_tensor(law.pool))
+    law = law._replace(caveat=REMEMBERS) if law.conserves and call.wrt.start else law
+    return problem.knowing(equilibrium=law._replace(memory=max(law.memory, call.policy.memory)))
+
+
+def _in_the_pool(problem: Problem) -> list[Visit]:
+    law, timeline = problem.found.equilibrium, problem.timeline
+    pool = law.pool[:: max(1, len(law.pool) // 48)].contiguous()
+    times = [law.elapsed * factor for factor in (0.037, 0.91, 23.0)]
+    times = timeline.samples(3, 4) if timeline.period else times
+    return list(map(Visit, times, pool.tensor_split(len(times))))
+
+
+def _with_response(call: Call, problem: Problem) -> Problem:
+    """With a memory that is long enough for the response to the parameters."""
+    wrt, decide = call.followed, call.run.decide
+    if problem.found.equilibrium.trouble or not wrt.size:
+        return problem
+    memory = decide(Key.of(problem, "response"), partial(response_time, _plain(call, problem), wrt))
     if memory is None:
-        return mixing | {"trouble": _GROWS}
-    mixing = mixing | {"memory": memory}
-    if call.run.decide(Key.of(problem, "way"), partial(responds_on_the_way, outline, wrt, mixing)):
-        return mixing | {"trouble": _ON_THE_WAY}
-    return mixing
+        return _amending_law(problem, trouble=_GROWS)
+    problem = _amending_law(problem, memory=memory)
+    if decide(Key.of(problem, "way"), partial(responds_on_the_way, _plain(call, problem), wrt)):
+        return _amending_law(problem, trouble=_ON_THE_WAY)
+    return problem
 
 
-def is_stable(call: Call, simulation: Simulation, mixing: Mixing) -> bool:
+def is_stable(call: Call, simulation: Simulation) -> bool:
     """Whether errors stay small over many memories, so that a bare tangent will do."""
-    pilot = partial(growth, simulation, mixing["scales"], 16 * mixing["memory"])
+    law = simulation.problem.found.equilibrium
+    pilot = partial(growth, simulation, law.scales, 16 * law.memory)
     return call.run.decide(Key.of(simulation.problem, "growth"), pilot) < STABLE_GROWTH
 
 
-def first_stepper(
-    simulation: Simulation, method: Method, mixing: Mixing, window: float | None
-) -> Stepper:
+def first_stepper(simulation: Simulation, method: Method, window: float | None) -> Stepper:
     """Twice this step measures its bias, so even that must be short enough to converge."""
+    law = simulation.problem.found.equilibrium
     problem, rough = simulation.problem, method.needs_euler
-    scales, period = tuning.stiffened(mixing["scales"], simulation), problem.timeline.period
+    scales, period = tuning.stiffened(law.scales, simulation), problem.timeline.period
     step = 1 / max(2 * scales["typical"], scales["fastest"])
     step /= max(1.5, fineness(problem, needs_euler=rough))
-    step = min(step, mixing["memory"] / 8, (window or math.inf) / 4)
+    step = min(step, law.memory / 8, (window or math.inf) / 4)
     step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
     return scheme(problem, step, needs_euler=rough)
 
 
-def from_pool(simulation: Simulation, mixing: Mixing, stepper: Stepper) -> Simulation:
+def from_pool(simulation: Simulation, stepper: Stepper) -> Simulation:
     """The simulation of paths that start in the stationary law."""
-    centre = mixing["centre"] if simulation.estimator and simulation.estimator.center else 0.0
-    pool = simulation.problem.zero.new_tensor(mixing["pool"])
-    simulation = tuning.with_stepper(simulation, stepper, mixing["scales"])
+    law = simulation.problem.found.equilibrium
+    centre = list(law.centre) if simulation.estimator and simulation.estimator.center else 0.0
+    simulation = tuning.with_stepper(simulation, stepper, law.scales)
     problem = simulation.problem
-    if problem.silent and mixing.get("conserves"):
-        simulation = replace(simulation, invariants=invariants_of(problem, pool, [problem.theta]))
-    rivals, conserves = mixing.get("caveat") == ELSEWHERE, mixing.get("conserves", False)
-    simulation = replace(simulation, has_rivals=rivals, conserves=conserves)
-    return replace(simulation, pool=pool, centre=centre, memory=mixing["memory"])
+    if problem.found.silent and law.conserves:
+        simulation = replace(
+            simulation, invariants=invariants_of(problem, law.pool, [problem.theta])
+        )
+    return replace(simulation, pool=law.pool, centre=centre, memory=law.memory)

@@ -14,14 +14,14 @@ _OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the mo
 def vet(call: Call, problem: Problem, rate: float) -> None:
     """`rate` is the model's typical one."""
     faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
-    jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.python_sources)
-    if jumps or ("pulses" in faults and problem.amended and problem.timed):
+    jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.found.python_sources)
+    if jumps or ("pulses" in faults and problem.found.amended and problem.found.timed):
         cause = "could step over a jump in time"
     if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
         fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
         if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
             cause = "could choose too large a bump"
-    if "exponential" in faults and problem.linear is not None and not call.arguments.stepper:
+    if "exponential" in faults and problem.found.linear is not None and not call.arguments.stepper:
         x = stiffness.far_and_near(problem)
         uneven = stiffness.scales_unevenly(problem, wrt)
         if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x)):

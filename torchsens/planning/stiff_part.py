@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots import stiffness
@@ -20,53 +19,50 @@ _GROSS = 5  # times the error that a default step may have; a named one may have
 _UNRESOLVED = 3  # step × rate, past which a shorter step need not show the bias
 
 
-def find_linear_part(call: Call, plain: Simulation, method: Method) -> None:
-    """Give the problem the linear part that an exponential stepper, named or not, will take."""
+def with_linear_part(call: Call, plain: Simulation) -> Problem:
+    """The problem, with the linear part that an exponential stepper, named or not, will take."""
     stepper, problem, d = call.arguments.stepper, plain.problem, plain.problem.size
     named = stepper.linear if isinstance(stepper, Exponential) else None
-    if problem.linear is not None or (stepper and named is None):
-        return
+    if problem.found.linear is not None or (stepper and named is None):
+        return problem
     key = Key.of(problem, "linear part")
     if isinstance(named, Tensor):
         if named.shape not in ((), (d,), (d, d)):
             raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
-        problem.linear = named if named.ndim else named.expand(d).clone()
+        problem = problem.knowing(linear=named if named.ndim else named.expand(d).clone())
     elif named and d > 4 * limits.DENSE_SIZE:
         raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
-    elif named or call.run.has_decided(key) or _may_go_exponential(call, problem, method):
+    elif named or call.run.has_decided(key) or _may_go_exponential(call, problem):
         pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
-            problem.linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
-            problem.slow_rate = found["rate"]
-    if problem.linear is not None and stepper:
-        _vet_named(call, problem, stepper.step)
+            linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
+            problem = problem.knowing(linear=linear, slow_rate=found["rate"])
+    return problem.knowing(linear=_vetted(call, problem, stepper.step)) if stepper else problem
 
 
-def _may_go_exponential(call: Call, problem: Problem, method: Method) -> bool:
-    return (
-        call.policy.exponential
-        and not method.rough
-        and stiffness.may_be_stiff(problem)
-        and not stiffness.scales_unevenly(problem, call.wrt)
-    )
+def _may_go_exponential(call: Call, problem: Problem) -> bool:
+    allowed = call.policy.exponential and not call.method.rough and stiffness.may_be_stiff(problem)
+    return allowed and not stiffness.scales_unevenly(problem, call.wrt)
 
 
-def _vet_named(call: Call, problem: Problem, step: float) -> None:
-    linear = problem.linear
+def _vetted(call: Call, problem: Problem, step: float) -> Tensor:
+    """The linear part of a named stepper, in a form that suits the noise."""
+    linear = problem.found.linear
     assert linear is not None
     if name := stiffness.scales_unevenly(problem, call.wrt):
         if linear.ndim == 2 and torch.equal(linear, torch.diag(linear.diagonal())):
-            problem.linear = linear = linear.diagonal().clone()
+            linear = linear.diagonal().clone()
         if linear.ndim == 2 or problem.g.example.ndim == 3:
             raise ValueError(
                 f"{name!r} changes the noise in more than its overall level, which Exponential can "
                 "follow only if both the noise and `linear` are diagonal; leave it out of wrt"
             )
-        return
+        return linear
     if problem.size > limits.DENSE_SIZE or step * float(linear.abs().max()) < _UNRESOLVED:
-        return
+        return linear
     if exponential_error(problem, call.wrt, stiffness.far_and_near(problem), linear, step) > _GROSS:
         warn(
             "Exponential is biased by a fifth or more on this model's linear part, as it is where "
             "a fast variable drives a slow one; leave out `stepper`, or shorten the step"
         )
+    return linear

@@ -14,12 +14,10 @@ from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots import scout as scouting
 from torchsens.pilots import strengths
 from torchsens.pilots.growth import STABLE_GROWTH, growth
-from torchsens.pilots.survey import Scales, default_stepper, roam, rule_scales
-from torchsens.planning.old_faults import vet
-from torchsens.planning.stiff_part import find_linear_part
-from torchsens.problem.audit import audit
+from torchsens.pilots.survey import default_stepper, roam, rule_scales
+from torchsens.problem.findings import Scales
 from torchsens.problem.inputs import NOTHING, Wrt
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
@@ -72,22 +70,6 @@ def stiffened(scales: Scales, simulation: Simulation) -> Scales:
     return scales | {"fastest": max(scales["fastest"], simulation.strength)}
 
 
-def audited(call: Call, problem: Problem, wrt: Wrt, method: Method) -> Method:
-    """Check the model along some paths to T, and say again which estimator applies there."""
-    times = [problem.timeline.T]
-    plain = replace(outline(call, problem, method, times), estimator=None)
-    find_linear_part(call, plain, method)
-    simulation, scales = with_finite_stepper(call, plain, method)
-    visits = call.run.lead("checks", lambda: scouting.scout(simulation))
-    audit(
-        problem,
-        [Visit(t, x[:: -(-len(x) // scouting.PATHS)].to(problem.device)) for t, x in visits],
-    )
-    problem.ends = visits[-1].x if visits and visits[-1].t > 0.98 * times[0] else None
-    vet(call, problem, scales["typical"] if scales else 1.0)
-    return call.method_for(problem)
-
-
 def with_finite_stepper(
     call: Call, simulation: Simulation, method: Method
 ) -> tuple[Simulation, Scales | None]:
@@ -116,9 +98,9 @@ def with_centre(call: Call, simulation: Simulation, wrt: Wrt) -> Simulation:
     problem, paths = simulation.problem, simulation.problem.pilot_paths(scouting.CENTRE_PATHS)
 
     def pilot(key: int) -> Any:
-        at_end = simulation.readout.rows == 1 and problem.level is None
-        if at_end and problem.ends is not None and len(problem.ends) == paths:
-            values = problem.observe(problem.theta, problem.ends.to(problem.device))
+        at_end = simulation.readout.rows == 1 and problem.model.level is None
+        if at_end and problem.found.ends is not None and len(problem.found.ends) == paths:
+            values = problem.observe(problem.theta, problem.found.ends.to(problem.zero.device))
             if values.isfinite().all():
                 simulation.meter.add(paths * simulation.steps)  # they have served as a pilot
                 return values.double().mean(0, keepdim=True).tolist()

@@ -5,46 +5,47 @@ paths, and differentiate only by tensors that are read. Those findings come from
 code can go round. Here they are tested on nothing but the values of the user's own functions.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchsens.cache import hashed
+from torchsens.problem.door import concluded
+from torchsens.problem.findings import Visit
 from torchsens.problem.horizon import explore, explore_visited
+from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
 from torchsens.problem.wiggle import wiggle
 
 
-def audit(problem: Problem, visits: list[Visit]) -> None:
-    """Correct the problem's findings, and mark it as `amended` if any was wrong."""
-    before, capture, timeline = problem.key, problem.capture, problem.timeline
-    problem.visits = visits
-    problem.visited = hash(tuple((t, hashed(x)) for t, x in visits))
-    for part in problem.parts:
-        part.visited = torch.cat([part.native(x) for _, x in visits]) if visits else None
-        for t, states in visits:
-            x = part.native(states)
-            if part.recording.python_read:
-                part.watch(t, x)
-            if part.recording.python_read or problem.cramped:  # trial states may be too alike
-                part.check_pure(t, x)
-            if missed := _missed(part, t, x):
-                part.recording.read_by_python("code that the recorder cannot follow", missed)
-    if any(tensor.requires_grad for tensor in capture.sources[len(problem.theta) :]):
+def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
+    """The problem with its findings corrected, and marked as `amended` if any was wrong."""
+    capture, timeline = before.found.capture.fork(), before.timeline
+    parts = [part.fork(capture, [x for _, x in visits], wrt.places) for part in before.found.parts]
+    for part, (t, states) in itertools.product(parts, visits):
+        x = part.native(states)
+        if part.recording.python_read:
+            part.watch(t, x)
+        if part.recording.python_read or before.found.cramped:  # trial states may be too alike
+            part.check_pure(t, x)
+        if missed := _missed(part, t, x):
+            part.recording.read_by_python("code that the recorder cannot follow", missed)
+    if any(tensor.requires_grad for tensor in capture.sources[len(before.theta) :]):
         raise ValueError(
             "the model reads a tensor that requires grad only at some states, too late to be "
             "differentiated; make it a parameter of the model's module"
         )
-    problem.conclude()
-    if problem.timed and math.isfinite(timeline.T):
-        if problem.key != before:
-            problem.timeline = explore([problem.f, problem.g], problem.timeline)
-        problem.timeline = explore_visited([problem.f, problem.g], problem.timeline)
-        problem.conclude()
-    problem.amended |= problem.key != before or problem.timeline != timeline
+    digest = hash(tuple((t, hashed(x)) for t, x in visits))
+    problem = concluded(before.knowing(parts=parts, visits=tuple(visits), visited=digest))
+    if problem.found.timed and math.isfinite(timeline.T):
+        timeline = explore(parts[:2], timeline) if problem.key != before.key else timeline
+        timeline = explore_visited(parts[:2], timeline)
+        problem = concluded(problem.knowing(timeline=timeline))
+    return problem.knowing(amended=problem.key != before.key or timeline != before.timeline)
 
 
 def _missed(part: Part, t: float, x: Tensor) -> frozenset[int | str]:

@@ -47,21 +47,31 @@ def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
             _refuse_root_in_state(gauges, wrt)
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
 
-    if problem.visits and problem.python_read:  # its signature says nothing of other states
+    if (
+        problem.found.visits and problem.found.python_read
+    ):  # its signature says nothing of other states
         return study()
     return _KNOWN.get(_key(problem, wrt), study)
 
 
 def _key(problem: Problem, wrt: Wrt) -> Hashable:
     """The first look serves a whole training run. The look along paths is for these very values."""
-    tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or problem.visits))
+    tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or problem.found.visits))
     values: tuple[int, ...]
-    if problem.visits:
+    if problem.found.visits:
         values = tuple(map(hashed, tensors))
     else:  # a zero can hide a jump, or sit on a root
         values = tuple(int(tensor.count_nonzero()) for tensor in tensors)
-    timeline = (problem.timeline.T, problem.timeline.breaks) if problem.timed else None
-    return problem.key, wrt.places, wrt.names, bool(wrt.start), problem.visited, timeline, values
+    timeline = (problem.timeline.T, problem.timeline.breaks) if problem.found.timed else None
+    return (
+        problem.key,
+        wrt.places,
+        wrt.names,
+        bool(wrt.start),
+        problem.found.visited,
+        timeline,
+        values,
+    )
 
 
 def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
@@ -147,7 +157,7 @@ def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
     for gauge in gauges if wrt.directions else ():
         if "x" not in gauge.part.recording.reads or not roots.in_state(gauge, problem.starts).any():
             continue
-        held = problem.visits[0].x if problem.visits else None
+        held = problem.found.visits[0].x if problem.found.visits else None
         stays = held is not None and bool(roots.in_state(gauge, held).all())
         if wrt.start and (stays or gauge is drift):
             raise ValueError(_root_message(gauge.part, "'x0'"))

@@ -81,12 +81,18 @@ class Capture:
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
         self.moved: dict[int, Tensor] = {}  # copies of those that are on another device
         self.names: dict[str, int] = {}  # public name -> place in theta
-        self.varied: set[int] = set()  # the places that the call differentiates by
         self.needs_mode = False
         self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []  # of the modules' tensors
         for prefix, owner in owners.items():
             if isinstance(owner, nn.Module):
                 self._adopt(prefix, owner)
+
+    def fork(self) -> "Capture":
+        """One that can take in more tensors, and leave this one as it is."""
+        other = object.__new__(Capture)
+        for name, own in vars(self).items():
+            setattr(other, name, own.copy() if isinstance(own, list | dict) else own)
+        return other
 
     def _adopt(self, prefix: str, module: nn.Module) -> None:
         if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):

@@ -44,7 +44,7 @@ def at_one_time(problem: Problem, part: Part) -> Fingerprint:
     """The plain floats in its code, and its values at a few states."""
     far, usual = scattered(repeated(problem.starts[:1], 48), -3, 3), repeated(problem.starts)
     values = part.example
-    for t, x in ((0.7, far), (0.0, near(usual)), (0.0, problem.trial)):
+    for t, x in ((0.7, far), (0.0, near(usual)), (0.0, problem.found.trial)):
         try:
             values = part(problem.theta, problem.zero + t, x)
             break

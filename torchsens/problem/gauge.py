@@ -52,13 +52,19 @@ class Gauge:
         self.problem, self.part = problem, copy.copy(part)
         self.part.join = None  # each row of a tied batch is looked at by itself
         self.columns = part.example[0].numel()
-        probes = problem.probes() if problem.timeline.breaks else problem.visits or problem.probes()
+        probes = (
+            problem.probes()
+            if problem.timeline.breaks
+            else problem.found.visits or problem.probes()
+        )
         self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
         self.leaves_torch = bool(part.recording.python_sources - {"t"})
         self._choose_precision()
         self.eps = torch.finfo(self.dtype).eps
-        seen = [x for _, x in problem.visits]
-        self.near = self.native(torch.cat([problem.trial, problem.starts[: len(problem.trial)]]))
+        seen = [x for _, x in problem.found.visits]
+        self.near = self.native(
+            torch.cat([problem.found.trial, problem.starts[: len(problem.found.trial)]])
+        )
         self.states = self.native(torch.cat(seen)) if seen else self.near
         self.spread = self.states.std(0)
         self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
@@ -67,11 +73,11 @@ class Gauge:
         def run(dtype: torch.dtype, precision: AbstractContextManager[object]) -> Tensor:
             self.dtype, self.precision = dtype, precision
             self.theta = tuple(tensor.to(dtype) for tensor in self.problem.theta)
-            return self.values(self.spread_out(self.problem.trial, self.count(8)))
+            return self.values(self.spread_out(self.problem.found.trial, self.count(8)))
 
         mode = Widened()
         if run(torch.float64, mode).isnan().all():
-            run(self.problem.dtype, contextlib.nullcontext())
+            run(self.problem.zero.dtype, contextlib.nullcontext())
         elif not (mode.needed or self.part.recording.python_read):  # it would double the cost
             self.precision = contextlib.nullcontext()
 
@@ -94,9 +100,11 @@ class Gauge:
 
     def spread_out(self, states: Tensor, count: int, phase: int = 0) -> Tensor:
         """`count` of the `states` for each time, picked irregularly, each in its own row."""
-        paths = self.native(states).unflatten(0, (-1, self.problem.rows))
+        paths = self.native(states).unflatten(0, (-1, self.problem.found.rows))
         order = wiggle(paths[:, 0, 0], phase).argsort()
-        taken = torch.arange(len(self.times) * count // self.problem.rows, device=states.device)
+        taken = torch.arange(
+            len(self.times) * count // self.problem.found.rows, device=states.device
+        )
         return paths[order[taken % len(order)]].reshape(len(self.times), count, -1)
 
     def pairs(self, count: int) -> tuple[Tensor, Tensor]:
@@ -164,7 +172,7 @@ class Gauge:
         x = self.spread_out(self.states, self.count(16))
         far = self.values(x + _FAR * (1 + x.abs()) * wiggle(x, 6)).abs().nan_to_num(1.0)
         terms = far.amax((0, 1)).clamp(max=_LARGEST_TERM if self.dtype == torch.float64 else 1.0)
-        return _ULPS * self.eps * terms + torch.finfo(self.problem.dtype).tiny
+        return _ULPS * self.eps * terms + torch.finfo(self.problem.zero.dtype).tiny
 
     @functools.cached_property
     def variation(self) -> Tensor:

@@ -48,7 +48,7 @@ def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
     for part in parts:
         if part.timed and not timeline.dt:
             visited = part.visited is not None and hashed(part.visited)
-            timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.capture.varied))
+            timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.varied))
     for part in parts if timeline.breaks != before.breaks else ():
         _watch_pieces(part, timeline)
     return as_periodic(parts, timeline) if timeline.period else timeline

@@ -4,6 +4,7 @@ Functions are known by what they do at fixed states and by the plain numbers in 
 their traces, neither changes with the release of torch or of this package.
 """
 
+import itertools
 from typing import Any
 
 from torchsens.problem.fingerprint import agree, at_one_time, digest, throughout
@@ -28,17 +29,14 @@ _PHRASES = {
 
 
 def identify(problem: Problem) -> Identity:
-    named = {place: name for name, place in problem.capture.names.items()}
-    tensors = {place: t for place, t in enumerate(problem.theta) if place in problem.reads}
-    parts = {
-        "drift": problem.f,
-        "noise": problem.g,
-        "observable": problem.phi,
-        "rule": problem.rule,
-    }
+    named = {place: name for name, place in problem.found.capture.names.items()}
+    tensors = {place: t for place, t in enumerate(problem.theta) if place in problem.found.reads}
+    parts = dict(
+        itertools.zip_longest(("drift", "noise", "observable", "rule"), problem.found.parts)
+    )
     return {
-        "dtype": str(problem.dtype),
-        "x0": digest(problem.x0),
+        "dtype": str(problem.zero.dtype),
+        "x0": digest(problem.model.x0),
         **{f"parameter.{named[p]}": digest(t) for p, t in tensors.items() if p in named},
         "closed_over": [digest(tensor) for place, tensor in tensors.items() if place not in named],
         "stratonovich": problem.stratonovich,

@@ -67,7 +67,7 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
     changes, sizes = [], []
     try:
         for theta in thetas:
-            for t in problem.timeline.samples(2, 4) if problem.timed else [0.0]:
+            for t in problem.timeline.samples(2, 4) if problem.found.timed else [0.0]:
                 f = problem.f(theta, problem.zero + t, x)
                 noise = problem.diffusion(theta, problem.zero + t, x, {})
                 kick = noise.times(draw(count, problem.noise_size) - 0.5)

@@ -68,7 +68,7 @@ class Jumps:
 
 def _grain(gauge: Gauge) -> float:
     """The model's own precision. What it hands to NumPy may be rounded to float32 unseen."""
-    dtype = torch.float32 if gauge.leaves_torch else gauge.problem.dtype
+    dtype = torch.float32 if gauge.leaves_torch else gauge.problem.zero.dtype
     return max(_FINEST, torch.finfo(dtype).eps)
 
 
@@ -86,7 +86,7 @@ def in_state(gauge: Gauge) -> Iterator[Jumps]:
     end[:, 1::4] = start.lerp(end, 1 / 8)[:, 1::4]
     searches = [(start, end, rounds)]
     # Before any path has run, the states lie within a few per cent of x0.
-    reach = _BEYOND * gauge.spread * (1 if gauge.problem.visits else 10)
+    reach = _BEYOND * gauge.spread * (1 if gauge.problem.found.visits else 10)
     searches.append((end + reach * wiggle(end, 1) / 4, end + reach * wiggle(end, 2), rounds))
     if "x" in gauge.part.recording.branches_on:
         flips = hints.round_flips(gauge, *hints.wide_segments(gauge))

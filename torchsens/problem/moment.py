@@ -10,9 +10,10 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from torchsens.problem.findings import Visit
 from torchsens.problem.holders import is_memo
 from torchsens.problem.part import FAILURES, Part
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.problem import Problem
 from torchsens.problem.reach import reach
 from torchsens.problem.recording import record
 from torchsens.problem.snapshot import Snapshot
@@ -23,14 +24,14 @@ _ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call t
 
 class Moment:
     def __init__(self, problem: Problem) -> None:
-        self.problem, capture = problem, problem.capture
+        self.problem, capture = problem, problem.found.capture
         # A set is most often a log, which should hear of the backward pass too.
         found = reach(*capture.roots).holders
         holders = [own for own in found if not (is_memo(own) or isinstance(own, set))]
         # Theta is a copy already, but integer tensors are read where they are.
         fixed = [own for own in capture.fixed.values() if own.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
-        self._values = [self._evaluate(part) for part in problem.parts]
+        self._values = [self._evaluate(part) for part in problem.found.parts]
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
@@ -42,7 +43,7 @@ class Moment:
         self._snapshot = None
 
     def check(self) -> None:
-        for part, values in zip(self.problem.parts, self._values):
+        for part, values in zip(self.problem.found.parts, self._values):
             try:
                 same = _same_code(part) and all(map(_same, values, self._evaluate(part)))
             except FAILURES:

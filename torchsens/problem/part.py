@@ -1,8 +1,9 @@
 """One of the user's functions, as a pure function that `torch.func` can transform."""
 
 import contextlib
+import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -47,6 +48,7 @@ class Part:
         self.takes_time = "t" in trial
         self.trial = trial["x"]  # (paths, d), as the function takes them
         self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
+        self.varied: set[int] = set()  # the places in theta that the call differentiates by
         self.join: Callable[[Tensor], Tensor] | None = None
         self._habits = _Habits()
         self.example, self.recording = self._record(**trial)
@@ -68,6 +70,14 @@ class Part:
     @property
     def reverse_only(self) -> bool:
         return self._habits.reverse_only
+
+    def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "Part":
+        """One to `watch` where paths have been, which leaves this one as it is."""
+        other = copy.copy(self)
+        other.capture, other.recording = capture, copy.copy(self.recording)
+        other.visited = torch.cat(list(map(self.native, states))) if states else None
+        other.varied = set(varied)
+        return other
 
     def _record(self, **inputs: Tensor) -> tuple[Any, Recording]:
         try:

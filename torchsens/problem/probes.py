@@ -39,14 +39,14 @@ def visited_probe(part: Part, timeline: Timeline) -> Probe:
     x = extremes(part)
     for t in timeline.samples(4, 4):
         x = drawn_in(part, t, x, repeated(part.trial, len(x)))
-    return Probe(part, _nudged(part, part.capture.varied, _NUDGE), x, _COLUMNS)
+    return Probe(part, _nudged(part, part.varied, _NUDGE), x, _COLUMNS)
 
 
 def far_probe(part: Part) -> Probe:
     """Where paths may yet go, and with nudges so large that no rounding can hide their effect."""
     home = repeated(extremes(part), part.rows or _FAR)
     x = drawn_in(part, 0.0, scattered(home, -2, _FARTHEST), home)
-    return Probe(part, _nudged(part, part.capture.varied, 100 * _NUDGE), x, _COLUMNS)
+    return Probe(part, _nudged(part, part.varied, 100 * _NUDGE), x, _COLUMNS)
 
 
 def extremes(part: Part) -> Tensor:

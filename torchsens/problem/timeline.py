@@ -74,7 +74,7 @@ class Timeline:
         return tuple(kept[1:])
 
 
-def read_breaks(breaks: Iterable[float]) -> list[float]:
+def read_breaks(breaks: Iterable[float]) -> tuple[float, ...]:
     if not isinstance(breaks, Iterable) or getattr(breaks, "ndim", 1) != 1:
         raise TypeError(f"breaks must be a list of times, got {breaks!r}")
-    return [positive("each of breaks", time, zero=True) for time in breaks]
+    return tuple(positive("each of breaks", time, zero=True) for time in breaks)

@@ -27,13 +27,13 @@ class Dynamics:
         self.problem, self.stepper = problem, stepper
         self.estimator = estimator if estimator and estimator.weighted else None
         self.adaptive = isinstance(stepper, AdaptiveEuler)
-        emptied = self.estimator and self.estimator.pulls_all and problem.invertible
+        emptied = self.estimator and self.estimator.pulls_all and problem.found.invertible
         self.has_tangent = not emptied or stepper.answers
         self.key = (
             problem.key,
             type(stepper),
             type(self.estimator),
-            getattr(problem.linear, "ndim", 0),
+            getattr(problem.found.linear, "ndim", 0),
         )
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
@@ -44,7 +44,7 @@ class Dynamics:
 
     def _inside(self, at: StepInput, t: Tensor) -> Tensor:
         """A step that starts or ends on a jump in time must see its own side of it."""
-        if not self.problem.timed:
+        if not self.problem.found.timed:
             return t
         return t.clamp(at.settings["earliest"], at.settings["latest"])
 
@@ -60,7 +60,7 @@ class Dynamics:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
         stepper, own, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
-        if self.problem.silent:
+        if self.problem.found.silent:
             return Moved(flowed, flowed, None)
         noise = stepper.noise(self.diffusion(at, t + h if stepper.splits else t, x), **own)
         if self.estimator is None:
@@ -88,14 +88,14 @@ class Dynamics:
         weight = (shift * increment).sum(-1) / variance.clamp(min=1e-30)
         if not self.has_tangent:
             return Moved(flowed, kicked.detach(), weight)
-        taken = pull if self.problem.invertible else noise.times(shift)
+        taken = pull if self.problem.found.invertible else noise.times(shift)
         return Moved(flowed, kicked - taken, weight)
 
     def adaptive_step(self, at: StepInput, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
         """The step from `x`, in the clock's float64, and a constant to every derivative."""
         problem, settings = self.problem, at.settings
-        if problem.rule:
-            factor = problem.rule(at.theta, None, x).detach()
+        if problem.model.rule:
+            factor = problem.found.parts[3](at.theta, None, x).detach()
         else:
             f = self.drift(at, t, x).detach()
             factor = default_rule(x.detach(), f, settings["radius"], settings["rate"])

@@ -30,7 +30,7 @@ class Pair(Program):
         self.key = "pair", dynamics.key
         self.adaptive = dynamics.adaptive
         self.normals = dynamics.problem.noise_size * (1 if self.adaptive else 2)
-        self.python_read = dynamics.problem.python_read
+        self.python_read = dynamics.problem.found.python_read
         weights = ("fine.weight", "coarse.weight") if dynamics.estimator else ()
         self.sums = ("fine.log_ratio", "coarse.log_ratio", *weights)
         self.moving = self.positions * dynamics.has_tangent + weights

@@ -16,8 +16,10 @@ class Path(Program):
         """With `moments`, the integral is of x and x² as well as φ, which comes last."""
         self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
         self.key = "path", dynamics.key, integrate, moments
-        self.normals = 0 if dynamics.problem.silent else dynamics.stepper.normals(dynamics.problem)
-        self.python_read = dynamics.problem.python_read
+        self.normals = (
+            0 if dynamics.problem.found.silent else dynamics.stepper.normals(dynamics.problem)
+        )
+        self.python_read = dynamics.problem.found.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate
         self.logged = (*self.sums, *self.positions * moments) if integrate else ()
@@ -26,7 +28,9 @@ class Path(Program):
     def start(self, x: Tensor) -> State:
         shapes = {
             "weight": (),
-            "integral": (self.dynamics.problem.observed.numel() + 2 * x.shape[1] * self.moments,),
+            "integral": (
+                self.dynamics.problem.found.observed.numel() + 2 * x.shape[1] * self.moments,
+            ),
         }
         sums = {name: x.new_zeros(len(x), *shapes.get(name, ())) for name in self.sums}
         return {"x": x} | sums | self.dynamics.start_clock(x)

@@ -52,7 +52,7 @@ class TangentSampler(Sampler):
 
 def _reads_state(simulation: Simulation) -> bool:
     """Python control flow on the state cannot be mapped over groups of paths."""
-    return "x" in simulation.problem.python_sources
+    return "x" in simulation.problem.found.python_sources
 
 
 class Pass(NamedTuple):
@@ -73,7 +73,9 @@ class AdjointSampler(Sampler):
     def __init__(
         self, simulation: Simulation, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
-        self.columns = columns or simulation.readout.rows * simulation.problem.observed.numel()
+        self.columns = (
+            columns or simulation.readout.rows * simulation.problem.found.observed.numel()
+        )
         cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
         self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
         super().__init__(simulation, wrt)
@@ -162,7 +164,7 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
         return Sampler(simulation, wrt)
     if isinstance(simulation.estimator, FiniteDifference):
         return differences_for(simulation, wrt)
-    if part := simulation.problem.reverse_only:
+    if part := simulation.problem.found.reverse_only:
         if mode == "tangent":
             raise ValueError(
                 f'{part} uses an operation that has no forward derivative; use mode="auto"'
@@ -172,9 +174,9 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
     if mode == "auto":
         # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
         # replay, about as much as three of them.
-        columns = simulation.readout.rows * simulation.problem.observed.numel()
+        columns = simulation.readout.rows * simulation.problem.found.observed.numel()
         # Untraced, torch's forward mode is several times slower than its backward one.
-        untraced = bool(simulation.problem.python_read) and not _reads_state(simulation)
+        untraced = bool(simulation.problem.found.python_read) and not _reads_state(simulation)
         most = columns / 8 if untraced else columns + 3
         mode = "adjoint" if wrt.directions > most else "tangent"
     return (

@@ -18,9 +18,9 @@ class Key(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":
-        sigma = None if problem.level is None else float(f"{problem.level:g}")
+        sigma = None if problem.model.level is None else float(f"{problem.model.level:g}")
         rounded: dict[str, Any] = {name: float(f"{length:g}") for name, length in lengths.items()}
-        return Key(kind, sigma, problem.amended, depth, **rounded)
+        return Key(kind, sigma, problem.found.amended, depth, **rounded)
 
     def to_dict(self) -> dict[str, Any]:
         return {n: own for n, own in self._asdict().items() if own is not None and own is not False}

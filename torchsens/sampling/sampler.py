@@ -53,8 +53,8 @@ class Sampler:
                 kernel.seconds * steps
             )
         smallest, room = kernel.smallest_batch, float(limits.BATCH_BYTES)
-        if self.problem.device.type != "cpu":
-            gpu = gpu_of(self.problem.device)
+        if self.problem.zero.device.type != "cpu":
+            gpu = gpu_of(self.problem.zero.device)
             smallest, room = 4 * gpu.threads, gpu.batch_bytes(kernel.stack_bytes)
         needs = self.simulation, self.wrt, self.derivatives(), kernel
         check_fits(*needs)

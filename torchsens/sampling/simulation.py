@@ -69,8 +69,6 @@ class Simulation:
     coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
-    has_rivals: bool = False  # whether other starts lead to another law
-    conserves: bool = False  # whether that law keeps some quantity at its value at x0
     invariants: Invariants | None = field(default=None, repr=False)  # that a jitter must keep
     bumps: Tensor | None = field(default=None, repr=False)  # (directions,), if chosen for the user
 
@@ -79,14 +77,9 @@ class Simulation:
         return isinstance(self.readout, LevelDifference)
 
     @property
-    def remembers(self) -> bool:
-        """Whether the long run is known to depend on x0."""
-        return self.has_rivals or self.conserves
-
-    @property
     def order(self) -> int:
         """Of the step's bias. With no noise to split off, what is left is the flow's own."""
-        return self.stepper.flow_order if self.problem.silent else self.stepper.order
+        return self.stepper.flow_order if self.problem.found.silent else self.stepper.order
 
     def stretches(self, leg: Leg) -> list[Stretch]:
         """The steps over a leg, which land on each time at which the model jumps."""
@@ -129,13 +122,13 @@ class Simulation:
         numbers["strength"] *= problem.dt or 1
         own = self.stepper.constants(problem, stretch.h)
         times = {"start": stretch.start, "end": stretch.end}
-        if problem.timed:
+        if problem.found.timed:
             within = (stretch.start + stretch.end) / 2 if within is None else within
             times["earliest"], times["latest"] = problem.timeline.inside(within)
         return {
             **dict(zip(numbers, problem.zero.new_tensor(list(numbers.values())))),
             **dict(zip(times, problem.zero.new_tensor(list(times.values()), dtype=torch.float64))),
-            **problem.constants,
+            **problem.found.constants,
             **{f"stepper.{name}": tensor for name, tensor in own.items()},
         }
 

@@ -18,7 +18,7 @@ class Starts:
         self.simulation, self.problem = simulation, simulation.problem
         self.points = self.problem.starts if simulation.pool is None else simulation.pool
         # With no noise, paths from one point are one path, however many are run.
-        self._spreads = self.problem.silent and simulation.memory > 0
+        self._spreads = self.problem.found.silent and simulation.memory > 0
         self._walker = None
         if simulation.burn_in or self._spreads:
             plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
@@ -29,7 +29,7 @@ class Starts:
         generator = torch.Generator().manual_seed(paths.key)
         order = torch.randperm(len(self.points), generator=generator, device="cpu")
         numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
-        return order[numbers % len(order)].to(self.problem.device)
+        return order[numbers % len(order)].to(self.problem.zero.device)
 
     def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
         """Toward another of the points, which stays in the domain; a lone one, by its own size."""

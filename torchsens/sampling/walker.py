@@ -16,7 +16,7 @@ from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
 from torchsens.errors import DivergenceError
 from torchsens.problem.capture import Theta
-from torchsens.problem.problem import Visit
+from torchsens.problem.findings import Visit
 from torchsens.problem.wiggle import wiggle
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
@@ -76,11 +76,13 @@ class Walker:
                 f"{limits.STEPS_PER_PATH:.0e}: use a longer step or a shorter time"
             )
         problem, cotangents = self.problem, None
-        settings, state = self._example(Visit(0.0, problem.trial))
+        settings, state = self._example(Visit(0.0, problem.found.trial))
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
-        example = Example(problem.theta, settings, state, cotangents, self._later, problem.visited)
+        example = Example(
+            problem.theta, settings, state, cotangents, self._later, problem.found.visited
+        )
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:
@@ -91,7 +93,9 @@ class Walker:
         return self.simulation.settings(stretch, visit.t), state
 
     def _later(self) -> list[tuple[Settings, State]]:
-        visits = self.problem.visits if self.problem.timed else self.problem.probes()[-1:]
+        visits = (
+            self.problem.found.visits if self.problem.found.timed else self.problem.probes()[-1:]
+        )
         return list(map(self._example, visits))
 
     def wind(self, state: State, stretch: Stretch) -> State:

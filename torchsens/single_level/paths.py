@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder, chooses_bumps, first_rungs
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
@@ -13,6 +12,7 @@ from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import Pathwise
 from torchsens.planning import tuning
+from torchsens.planning.discovery import surveyed
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
@@ -23,10 +23,10 @@ _HEAVY = 50  # a pilot's kurtosis, past which differences get a try
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
 
 
-def choose(call: Call, method: Method, times: list[float], paths: int) -> Simulation | BumpLadder:
+def choose(call: Call, times: list[float], paths: int) -> Simulation | BumpLadder:
     """The tuned simulation or, if differences are to be used, the ladder of their bumps."""
-    problem, wrt = call.problem, call.wrt
-    method = tuning.audited(call, problem, wrt, method)
+    problem, wrt = surveyed(call, call.problem), call.wrt
+    method = call.method_for(problem)
     outline = tuning.outline(call, problem, method, times)
     simulation, scales = tuning.with_finite_stepper(call, outline, method)
     if scales is None:
@@ -35,7 +35,7 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         ladder = BumpLadder(call, simulation, first_rungs(call, problem, scales["typical"]))
         ladder.choose_depth(paths, -1)
         return ladder
-    lone = problem.silent and call.policy.compares and wrt.directions
+    lone = problem.found.silent and call.policy.compares and wrt.directions
     if lone and tuning.magnification(call, simulation, scales) > _CHAOTIC:
         call.beyond_checking = "under chaos, two solvers of an ODE soon part"
         warn(
@@ -44,12 +44,16 @@ def choose(call: Call, method: Method, times: list[float], paths: int) -> Simula
         )
     tuned = tuning.tuned(call, simulation, wrt, scales)
     free = call.policy.compares and call.policy.differences and tuning.wants_strength(simulation)
-    if not free or (problem.additive and tuned.estimator == Pathwise()):  # its tails are light
+    if not free or (
+        problem.found.additive and tuned.estimator == Pathwise()
+    ):  # its tails are light
         return tuned
 
     def pilot(key: int) -> list[float]:
         try:
-            tally = tuning.pilot_tally(call, tuned, wrt, key, 512 if problem.additive else 8192)
+            tally = tuning.pilot_tally(
+                call, tuned, wrt, key, 512 if problem.found.additive else 8192
+            )
         except DivergenceError:
             return [float("inf")] * 2
         return [worst(tally.kurtosis[0]), worst(tally.variance[0])]
@@ -83,7 +87,7 @@ def sample(
 
         details = ladder.details(-1) if ladder else {"settings": {}}
         settings = describe(sampler) | details["settings"]
-        untried = ladder and call.arguments.estimator is None
+        untried = ladder and call.policy.estimator is None
         details["settings"] = without_spring(settings) if untried else settings
         return at(-1, by_time={time: at(row) for row, time in enumerate(times)}, **details)
 

@@ -62,9 +62,9 @@ class Exponential(Stepper):
         return hash(repr(self))
 
     def constants(self, problem: Problem, h: float) -> Constants:
-        assert problem.linear is not None
-        g = problem.g(problem.theta, problem.zero, problem.trial[:2])[0]
-        return propagators(problem.linear, g, h)
+        assert problem.found.linear is not None
+        g = problem.g(problem.theta, problem.zero, problem.found.trial[:2])[0]
+        return propagators(problem.found.linear, g, h)
 
     def normals(self, problem: Problem) -> int:
         return problem.size

@@ -31,7 +31,7 @@ def forward_pass(
     kept, new = tuning_for(call, method, times[-1], paths, afresh=afresh)
     simulation = simulation_of(call, kept)
     if math.isfinite(times[-1]):
-        simulation = replace(simulation, readout=AtTimes(call.problem, times))
+        simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
     try:
         average = Average(call, simulation, paths, kept if not new else None)
         if average.signs is None or kept.fits(average.signs):
@@ -55,12 +55,8 @@ class Average:
     def __init__(
         self, call: Call, simulation: Simulation, paths: int, old_tuning: Tuning | None
     ) -> None:
-        self.team, self.simulation, self.wrt, self.problem = (
-            call.team,
-            simulation,
-            call.wrt,
-            call.problem,
-        )
+        self.team, self.wrt = call.team, call.wrt
+        self.simulation, self.problem = simulation, simulation.problem
         self.paths, self.old_tuning = paths, old_tuning
         self.unguarded = isinstance(
             call.arguments.estimator, Pathwise
@@ -170,7 +166,7 @@ class Average:
                 torch.stack(parts).sum(0)[..., owners[team.rank]] / paths
                 for parts in zip(*team.share(sums))
             )
-        return [*self.wrt.split(flat), starts.reshape(problem.x0.shape)]
+        return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
 
 
 def _batches(paths: Paths, most: int) -> list[Paths]:

@@ -19,10 +19,11 @@ from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.survey import default_stepper
 from torchsens.planning import tuning
 from torchsens.planning.conditions import Marks
-from torchsens.planning.discovery import from_pool, is_stable, settle
+from torchsens.planning.discovery import from_pool, is_stable, surveyed
 from torchsens.planning.springs import may_slip, slipping, with_spring
 from torchsens.problem.audit import audit
-from torchsens.problem.problem import Problem, Visit
+from torchsens.problem.findings import Visit
+from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.keys import Key
@@ -70,7 +71,7 @@ def tuning_for(
     """The tuning, and whether it is new. Pilots run from a fixed seed, so it is the model's."""
     problem, arguments, team = call.problem, call.arguments, call.team
     stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
-    key = problem.key, problem.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
+    key = problem.key, problem.model.x0.shape, call.wrt.places, call.wrt.start, T, method, stepper
     slot = _KEPT.get(
         (
             *key,
@@ -90,20 +91,10 @@ def tuning_for(
         )
     if new := any(team.gather(outdated)):
         simulation, complaint = _planned(call, method, T, paths)
-        slot[:] = [
-            Tuning(simulation, problem.visits, paths, Marks(simulation), complaint=complaint)
-        ]
-    elif slot[0].simulation.problem.amended or _may_pulse(problem):
-        audit(problem, slot[0].visits)
-    else:
-        problem.visits, problem.visited = slot[0].visits, slot[0].simulation.problem.visited
-    problem.linear = slot[0].simulation.problem.linear
-    ours = isinstance(getattr(arguments.stepper, "linear", "auto"), str)
-    if problem.linear is not None and ours and not new:  # any part of it left over would be stiff
-        found = mean_jacobian(problem, problem.probes()[-1].x)
-        problem.linear = found if problem.linear.ndim == 2 else found.diagonal()
-    before = slot[0].simulation
-    if before.has_rivals and not all(map(torch.equal, problem.theta, before.problem.theta)):
+        visits = list(simulation.problem.found.visits)
+        slot[:] = [Tuning(simulation, visits, paths, Marks(simulation), complaint=complaint)]
+    before = slot[0].simulation.problem
+    if before.found.equilibrium.caveat and not all(map(torch.equal, problem.theta, before.theta)):
         warn(_MAY_HAVE_CROSSED)
     if slot[0].complaint:
         warn(slot[0].complaint)
@@ -118,20 +109,30 @@ def _may_pulse(problem: Problem) -> bool:
 
 def simulation_of(call: Call, kept: Tuning) -> Simulation:
     """The kept settings, for this call's model."""
-    stepper = call.arguments.stepper or kept.simulation.stepper
-    return replace(kept.simulation, problem=call.problem, stepper=stepper, meter=call.run.meter)
+    problem, before = call.problem, kept.simulation.problem
+    found, stepper = before.found, call.arguments.stepper or kept.simulation.stepper
+    if before.model is problem.model:
+        return replace(kept.simulation, meter=call.run.meter)
+    if found.amended or _may_pulse(problem):
+        problem = audit(problem, found.visits, call.wrt)
+    problem = problem.knowing(
+        visits=found.visits, visited=found.visited, equilibrium=found.equilibrium
+    )
+    linear = found.linear
+    if linear is not None and isinstance(getattr(stepper, "linear", None), str):
+        jacobian = mean_jacobian(problem, problem.probes()[-1].x)  # any left over would be stiff
+        linear = jacobian if linear.ndim == 2 else jacobian.diagonal()
+    problem = problem.knowing(linear=linear)
+    return replace(kept.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
 
 
 def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulation, str]:
     """The settings, and the warning that goes with them if they have failed their check."""
 
     def piloted(call: Call) -> Simulation:
-        chosen = (
-            _long_time(call, method, paths) if math.isinf(T) else choose(call, method, [T], paths)
-        )
+        chosen = _long_time(call, method, paths) if math.isinf(T) else choose(call, [T], paths)
         return chosen.at(chosen.depth) if isinstance(chosen, BumpLadder) else chosen
 
-    call.problem.linear, call.problem.slow_rate = None, 0.0
     call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
     simulation, complaint = piloted(call), ""
     if call.arguments.check:
@@ -144,24 +145,24 @@ def _planned(call: Call, method: Method, T: float, paths: int) -> tuple[Simulati
 
 
 def _long_time(call: Call, method: Method, paths: int) -> Simulation | BumpLadder:
-    problem, wrt = call.problem, call.wrt
-    mixing = settle(call, problem, method)
-    if mixing["trouble"]:
-        raise ValueError(f"no long-time average: {mixing['trouble']}")
-    if caveat := mixing.get("caveat"):
+    problem, wrt = surveyed(call, call.problem), call.wrt
+    law = problem.found.equilibrium
+    if law.trouble:
+        raise ValueError(f"no long-time average: {law.trouble}")
+    if caveat := law.caveat:
         warn(caveat)
     method = call.method_for(problem)
     simulation = tuning.outline(call, problem, method, [1.0])
-    scales = tuning.stiffened(mixing["scales"], simulation)
+    scales = tuning.stiffened(law.scales, simulation)
     stepper = call.arguments.stepper or tuning.careful(
         call, default_stepper(problem, scales, math.inf, needs_euler=method.needs_euler)
     )
-    simulation = with_spring(call, from_pool(simulation, mixing, stepper), wrt, mixing)
-    if may_slip(call, simulation) and not is_stable(call, simulation, mixing):
-        simulation = slipping(call, simulation, wrt, mixing) or simulation
+    simulation = with_spring(call, from_pool(simulation, stepper), wrt)
+    if may_slip(call, simulation) and not is_stable(call, simulation):
+        simulation = slipping(call, simulation, wrt) or simulation
     # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
     # is also what settles the pool to the present parameters.
-    memory = max(mixing["memory"], mixing.get("ringing", 0.0) / 1.5)
+    memory = max(law.memory, law.ringing / 1.5)
     block = problem.timeline.whole(stepper.step * max(1, round(memory / 2 / stepper.step)))
     simulation = replace(simulation, readout=WindowedAverage(block, 8, 24, [8]))
     rival = call.policy.compares and 0 < wrt.size <= paths

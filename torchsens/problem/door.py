@@ -1,0 +1,145 @@
+"""Call the user's functions for the first time: check them, and see what they read."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchsens.problem import dialects
+from torchsens.problem.capture import Capture
+from torchsens.problem.findings import Findings
+from torchsens.problem.horizon import as_periodic, explore
+from torchsens.problem.model import Model
+from torchsens.problem.part import Part
+from torchsens.problem.problem import Problem
+from torchsens.problem.purity import alike
+from torchsens.problem.timeline import Timeline
+from torchsens.problem.trial import near, on_trial, repeated
+from torchsens.problem.wiggle import wiggle
+from torchsens.sde import AdditiveNoise, Map
+
+
+def examine(model: Model) -> Problem:
+    x0, sde, T = model.x0, model.sde, model.period or model.T
+    owners = {"": sde if model.owner is None else model.owner, "observable.": model.observable}
+    capture = Capture(owners, x0.dtype, x0.device, sde, model.rule)
+    for name, place in capture.names.items():
+        trained = isinstance(capture.sources[place], torch.nn.Parameter)
+        if trained and not capture.theta[place].isfinite().all():
+            raise ValueError(f"the parameter {name!r} must be finite")
+    dt, starts = sde.dt if isinstance(sde, Map) else 0.0, x0.reshape(-1, model.layout.size)
+    timeline = Timeline(T, torch.finfo(x0.dtype).eps, tuple(model.breaks), dt=dt)
+    timeline.check_whole("period" if model.period else "T", T)
+    # A model that draws random numbers is refused, and must not move the user's generator.
+    with torch.random.fork_rng([x0.device] if x0.device.type == "cuda" else []):
+        parts = _read_any_batch(model, capture, starts)
+        capture.watched = []
+        later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
+        for part in parts if capture.leaves_traces else ():
+            part.check_forgets(parts, later)
+    timeline = explore(parts[:2], timeline) if math.isfinite(T) else timeline
+    timeline = as_periodic(parts[:2], timeline) if model.period else timeline
+    trial, rows = parts[0].trial, 1
+    cramped = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
+    if parts[0].rows:  # it has a batch of its own, and a path may be a copy of the whole batch
+        if _rows_differ(parts, timeline):
+            rows, starts = len(starts), starts.reshape(1, -1)
+            for part, join in zip(parts, _JOINS):
+                part.join = join
+        home = repeated(starts)
+        inside = repeated(trial.reshape(-1, home.shape[1]), len(home))
+        trial = home + (inside - home) * wiggle(home[:, :1]).abs() if cramped else near(home)
+    if isinstance(model.owner, AdditiveNoise):  # it lends its drift, and its noise plays no part
+        capture.forget("sigma")
+    problem = concluded(Problem(model, Findings(parts, timeline, starts, rows, trial, cramped)))
+    _check_starts(problem)
+    return problem
+
+
+def concluded(problem: Problem) -> Problem:
+    """With the tensors that its functions have been seen to read, and what its noise reaches."""
+    found, theta = problem.found, tuple(problem.found.capture.theta)
+    silent, invertible, constants = False, False, {}
+    if found.additive and not problem.g.timed:
+        g = problem.g(theta, problem.zero, found.trial[:2])[0]
+        silent, invertible = not g.any(), g.ndim == 1 and bool((g != 0).all())
+        if g.ndim > 1 and found.rows == 1 and g.isfinite().all():
+            cutoff = max(g.shape) * torch.finfo(g.dtype).eps
+            constants["inverse"] = torch.linalg.pinv(g.double(), rtol=cutoff).to(g).contiguous()
+            invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == problem.size
+    return problem.knowing(theta=theta, silent=silent, invertible=invertible, constants=constants)
+
+
+def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part]:
+    try:
+        return _read(model, capture, repeated(starts), 0)
+    except ValueError as error:
+        if model.x0.ndim == len(model.layout.shape) + model.layout.complex:
+            raise
+        try:  # as under torchsde, where the batch is always x0's
+            return _read(model, capture, repeated(starts, len(starts)), len(starts))
+        except ValueError:
+            raise error from error.__cause__
+
+
+def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]:
+    layout, rule, is_map = model.layout, model.rule, isinstance(model.sde, Map)
+    d, part, zero = home.shape[1], functools.partial(Part, capture, rows=rows), home.new_zeros(())
+
+    def accepts(function: dialects.Field) -> bool:
+        try:
+            return part("g_prod", function, t=zero, x=home).example.shape == home.shape
+        except ValueError:
+            return False
+
+    drift, diffusion = dialects.fields(model.methods, d, accepts)
+
+    def build(x: Tensor) -> list[Part]:
+        return [
+            part("the step" if is_map else "the drift", layout.drift(drift), t=zero, x=x),
+            part("the noise", layout.noise(diffusion), t=zero, x=x),
+            part("the observable", layout.of_state(model.observable), x=x),
+            *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
+        ]
+
+    parts, kind = on_trial(build, home, is_map=is_map), model.methods.noise_type
+    shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
+    axes, shape = shapes.get(kind, ("d, m", (d, None)))
+    parts[0].expect("(paths, d)", (d,))
+    parts[1].expect(f"(paths, {axes}) for {kind} noise", shape)
+    parts[2].expect("(paths,) or (paths, k)")
+    if rule:
+        parts[3].expect("(paths,)", ())
+    return parts
+
+
+# How the rows' drifts, noises, observables and step rules make one path's.
+_JOINS = [
+    *[lambda rows: rows.flatten(1, 2)] * 2,
+    lambda rows: rows.mean(1),
+    lambda rows: rows.amin(1),
+]
+
+
+def _rows_differ(parts: list[Part], timeline: Timeline) -> bool:
+    """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
+    capture, rows, theta = parts[0].capture, parts[0].rows, tuple(parts[0].capture.theta)
+    if any(rows in t.shape for t in (*theta, *capture.fixed.values())):
+        return rows > 1
+    times = timeline.samples(4, 16) if math.isfinite(timeline.T) else [0.0]
+    values = (
+        part.raw(theta, part.trial.new_tensor(t), part.trial[[0] * rows])
+        for part in parts
+        for t in times
+    )
+    return not all(alike(value, value[[0] * rows]) for value in values)
+
+
+def _check_starts(problem: Problem) -> None:
+    theta, starts = problem.theta, problem.starts[:4096]
+    for part in (problem.f, problem.g):
+        if not part(theta, problem.zero, starts).isfinite().all():
+            raise ValueError(f"{part.what} is not finite at x0")
+    if problem.model.rule and not (problem.found.parts[3](theta, None, starts) > 0).all():
+        raise ValueError("the step rule must be positive, and is not at x0")
