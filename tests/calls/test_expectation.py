@@ -31,7 +31,7 @@ from torchsens import (
     sensitivity,
 )
 from torchsens.models import DoubleWell, Lorenz63, OrnsteinUhlenbeck
-from torchsens.training import reuse
+from torchsens.training import passes
 
 CHAIN = {"estimator": Spring(2.0), "stepper": Euler(0.125)}
 
@@ -154,12 +154,12 @@ def test_no_grad_and_double_backward():
 
 @pytest.mark.parametrize("T", [2.0, math.inf])
 def test_a_calibration_converges_without_repeating_pilots(T, monkeypatch):
-    pilots, piloted = [], reuse._planned
+    pilots, piloted = [], passes.planned
     model = Lorenz63(rho=23.0)
     model.requires_grad_(False).rho.requires_grad_()
     with torch.no_grad():
         target = expectation(Lorenz63(), height, LORENZ_X0, T, paths=16384)
-    monkeypatch.setattr(reuse, "_planned", lambda *a: pilots.append(a) or piloted(*a))
+    monkeypatch.setattr(passes, "planned", lambda *a: pilots.append(a) or piloted(*a))
     optimiser = torch.optim.SGD([model.rho], lr=0.1 if math.inf == T else 0.5)
     for _ in range(30):
         optimiser.zero_grad()

@@ -158,8 +158,8 @@ def test_a_complex_state_with_an_fft_is_the_flat_one(mode):
     )
 
 
-def test_a_dear_model_starts_with_differences(monkeypatch):
-    monkeypatch.setattr("torchsens.long_time.long_run._DEAR", 0.0)
+def test_a_costly_model_starts_with_differences(monkeypatch):
+    monkeypatch.setattr("torchsens.planning.budget._ALLOWANCE", 0.0)
     model = SDE(Scaled(lambda k, x: -k * x, 1.0), 1.0)
     estimate = stationary(model, square, ONE, tol=0.02, seed=0)
     assert estimate.settings["mode"] == "differences" and estimate.settings["spring"] == 0

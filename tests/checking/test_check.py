@@ -26,6 +26,7 @@ from torchsens.checking import verdict
 from torchsens.checking.design import Designer
 from torchsens.cli import main
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck
+from torchsens.planning import planner
 from torchsens.programs import readouts
 from torchsens.programs.dynamics import Dynamics
 
@@ -88,9 +89,7 @@ def test_a_dropped_weight_is_caught_and_a_named_estimator_is_kept(no_weight):
 @pytest.fixture
 def weak_default(monkeypatch, no_weight):
     """The default estimator is a spring, whose weight is lost."""
-    monkeypatch.setattr(
-        "torchsens.planning.tuning.tuned", lambda call, own, *_: replace(own, strength=2.0)
-    )
+    monkeypatch.setattr(planner, "derivative", lambda call, own: replace(own, strength=2.0))
 
 
 def test_a_default_that_fails_is_done_again_by_differences(weak_default, tmp_path):
@@ -111,7 +110,7 @@ def test_expectation_plans_again_by_differences(weak_default):
 def test_a_response_that_the_pilots_missed_is_waited_for(monkeypatch):
     monkeypatch.setattr(
         "torchsens.planning.discovery.response_time",
-        lambda _, wrt, mixing, key: mixing["memory"],
+        lambda own, *_: own.problem.found.equilibrium.memory,
     )
     step = lambda k, x: torch.stack([0.997 * x[:, 0] + 0.003 * k, (x[:, 0] + x[:, 1]) / 2], 1)
     chain = Map(Scaled(step, 0.0), [0.0, 0.1])

@@ -97,7 +97,7 @@ JUMPS = ROUNDINGS | {
 def test_a_jump_in_the_state_is_found(name):
     jump = JUMPS[name]
     method = chosen(SDE(Field(lambda k, x: jump(x) - k * x), 1.0))
-    assert method == (Malliavin(), True, True, True)
+    assert method[:4] == (Malliavin(), True, True, True)
     assert not chosen(SDE(Field(lambda k, x: -k * x), 1.0), lambda x: 1.0 * jump(x)).smooth
 
 
@@ -296,7 +296,7 @@ def test_a_continuous_model_raises_no_alarm(name, scales):
     unit, offset = scales
     field = Field(lambda k, x: unit * SMOOTH[name](k, (x - offset) / unit).clamp(-1e20, 1e20))
     method = chosen(SDE(field, unit), field, offset + 0.3 * unit, unit)
-    assert method == (Spring(), True, False, False)
+    assert method[:4] == (Spring(), True, False, False)
 
 
 def test_training_pays_for_one_look_and_leaves_the_generator_alone(monkeypatch):

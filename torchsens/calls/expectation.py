@@ -84,7 +84,7 @@ def expectation(
         wrt = wrt.without_start() if math.isinf(T) else wrt
         call.begin(problem, wrt, Policy(), T=T, paths=paths, times=asked)
         schedule = sorted({T, *asked})
-        average = forward_pass(call, call.method, schedule, paths)
+        average = forward_pass(call, schedule, paths)
         if forgets_start and average.problem.found.equilibrium.remembers:
             warn(REMEMBERS)
         if differentiate and requiring_grad(average.problem, x0).places != wrt.places:

@@ -13,11 +13,12 @@ from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
+from torchsens.planning.planner import plan_for
 from torchsens.problem.door import examine
 from torchsens.problem.inputs import Names, read_wrt
 from torchsens.problem.model import Model, Observable, Start
 from torchsens.results.estimate import Estimate
-from torchsens.single_level.paths import choose, sample
+from torchsens.single_level.paths import sample
 from torchsens.steppers import Stepper
 
 
@@ -98,8 +99,8 @@ def sensitivity(
         call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1])
 
         def work(call: Call) -> Answer:
-            # With a tol, the bumps are first aimed at a run of some 16 first rounds.
-            tuned = choose(call, schedule, target if paths else 16 * target)
-            return sample(call, tuned, schedule if times is not None else [], target, tol)
+            # With a tol, the bumps are first chosen for a run of some 16 first rounds.
+            plan = plan_for(call, schedule, target if paths else 16 * target)
+            return sample(call, plan, schedule if times is not None else [], target, tol)
 
         return checked(call, work)

@@ -98,8 +98,6 @@ def check(
         except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64
             return Outcome(f"not checked: the model fails in a plain loop ({first_line(error)})")
 
-    if call.beyond_checking:
-        return Outcome(f"not checked: {call.beyond_checking}")
     try:
         return call.run.lead("check", attempt)
     except OutOfTime:

@@ -60,6 +60,8 @@ def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outc
         return Outcome("not checked: there is no answer")
     if answer.estimate.paths < _FEWEST_PATHS and not call.problem.found.silent:
         return Outcome("not checked: so few paths have no sound error bar")
+    if answer.unverifiable:
+        return Outcome(f"not checked: {answer.unverifiable}")
     return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call), earlier)
 
 

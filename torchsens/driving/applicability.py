@@ -24,6 +24,7 @@ class Method(NamedTuple):
     smooth: bool  # whether the observable is continuous
     needs_euler: bool
     rough: bool = False  # whether the drift, the noise or the observable jumps
+    differentiable: bool = False  # whether a bare tangent could stand in for these differences
 
 
 def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None) -> Method:
@@ -55,8 +56,13 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     estimator, silent = given or Spring(), is_silent(problem)
     if given is None and silent:
         estimator = FiniteDifference() if averaged and differences else Pathwise()
+    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
+    underivable = any(
+        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
+    )
     if isinstance(estimator, FiniteDifference):
-        return Method(estimator, smooth, False, bool(rough))
+        sound = not (rough or underivable or any(own.cut for own in found.values()))
+        return Method(estimator, smooth, False, bool(rough), sound)
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
@@ -89,10 +95,6 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         raise ValueError(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
-    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
-    underivable = any(
-        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
-    )
     if underivable and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)

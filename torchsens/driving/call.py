@@ -39,6 +39,7 @@ class Answer(NamedTuple):
     converged: bool
     simulation: Simulation | None  # of the paths behind `summary`, if any were run
     summary: Summary
+    unverifiable: str = ""  # why no plain run can confirm it, if none can
 
 
 @contextmanager
@@ -72,7 +73,6 @@ class Call:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
-        self.beyond_checking = ""  # why no plain run can confirm the answer, if none can
         self._projected = False
         self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None

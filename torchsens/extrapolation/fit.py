@@ -13,8 +13,9 @@ from torchsens.driving.summary import Summary, leading, worst
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.long_time.long_run import LongRun
-from torchsens.planning import tuning
 from torchsens.planning.discovery import surveyed
+from torchsens.planning.outline import at_one_step
+from torchsens.planning.planner import derivative
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
@@ -85,16 +86,11 @@ class Fit:
 
     def finite_time(self, T: float) -> Answer:
         call, weights, count = self.call, self.weights, len(self.problems)
-        tuned = []
-        for problem in (surveyed(call, own) for own in self.problems.values()):
-            method = call.method_for(problem)
-            outline = tuning.outline(call, problem, method, [T])
-            tuned.append(tuning.with_finite_stepper(call, outline, method))
-        stepper = min((simulation.stepper for simulation, _ in tuned), key=lambda own: own.step)
-        samplers = []
-        for simulation, scales in tuned:
-            simulation = tuning.tuned(call, replace(simulation, stepper=stepper), call.wrt, scales)
-            samplers.append(sampler_of(call, simulation, call.wrt, FIRST_ROUND))
+        problems = [surveyed(call, own) for own in self.problems.values()]
+        outlines = [at_one_step(call, own, call.method_for(own), [T]) for own in problems]
+        stepper = min((own.stepper for own in outlines), key=lambda own: own.step)
+        tuned = [derivative(call, replace(own, stepper=stepper)) for own in outlines]
+        samplers = [sampler_of(call, own, call.wrt, FIRST_ROUND) for own in tuned]
         together, extras, slack = Together(samplers), [Tally()] * count, 1.0
 
         def levels(shared: Tally) -> list[Tally]:

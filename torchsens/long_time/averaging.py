@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsens.driving.call import Call
-from torchsens.problem.inputs import Wrt
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
@@ -26,9 +25,11 @@ class Averaging(abc.ABC):
 
     trouble = ""  # why there is no trustworthy answer, once that is known
     takes_long_steps = False  # whether its blocks hold many steps even at four times the first
+    first_paths: int | None = None  # if its first round is to be smaller than usual
+    first_doublings = 0  # of the step, if that round is also to take long ones
 
-    def __init__(self, call: Call, simulation: Simulation, wrt: Wrt) -> None:
-        self.call, self.simulation, self.wrt = call, simulation, wrt
+    def __init__(self, call: Call, simulation: Simulation) -> None:
+        self.call, self.simulation, self.wrt = call, simulation, call.followed
 
     @staticmethod
     def unit(call: Call, simulation: Simulation) -> float:

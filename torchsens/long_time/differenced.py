@@ -14,12 +14,13 @@ from torchsens.driving.settings import describe
 from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.problem.inputs import Wrt
+from torchsens.planning.budget import Budget
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import Exponential
 
 _LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model settle
 _ENOUGH, _LONGEST = 1536, 64  # paths, and the most by which they are lengthened to keep to that
@@ -28,20 +29,18 @@ _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 
 class Differenced(Averaging):
-    def __init__(
-        self, call: Call, simulation: Simulation, wrt: Wrt, *, brief: bool = False
-    ) -> None:
-        """`brief` first paths are for a model so dear that the usual ones might overshoot tol."""
-        unit, law = self.unit(call, simulation), simulation.problem.found.equilibrium
-        block = unit * max(1, round((1 if brief else 2) * law.memory / unit))
-        readout = SettlingAverage(block, _LEAD, _KEPT // 2 if brief else _KEPT)
-        super().__init__(call, replace(simulation, readout=readout), wrt)
+    def __init__(self, call: Call, simulation: Simulation, budget: Budget) -> None:
+        """Where even pilots are too costly, the usual first round might overshoot tol."""
+        problem, unit = simulation.problem, self.unit(call, simulation)
+        memories, kept = (2, _KEPT) if budget.affords_pilots else (1, _KEPT // 2)
+        block = unit * max(1, round(memories * simulation.memory / unit))
+        super().__init__(call, replace(simulation, readout=SettlingAverage(block, _LEAD, kept)))
         self.takes_long_steps = block > 32 * simulation.stepper.step
-        self.ladder = BumpLadder(
-            call,
-            self.simulation,
-            first_rungs(call, simulation.problem, law.scales["typical"]),
-        )
+        if not budget.affords_pilots:
+            self.first_paths = problem.pilot_paths(128)
+            self.first_doublings = 2 if isinstance(simulation.stepper, Exponential) else 1
+        rungs = first_rungs(call, problem, problem.found.equilibrium.scales["typical"])
+        self.ladder = BumpLadder(call, self.simulation, rungs)
         self.simulation, self.length = self.ladder.simulation, 1
 
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:

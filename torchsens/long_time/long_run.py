@@ -1,34 +1,27 @@
 """A long-time average at one noise level: settle, race the estimators, and report."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
-from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
 from torchsens.driving.settings import of_winner, without_spring
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
-from torchsens.errors import DivergenceError, warn
-from torchsens.estimators import FiniteDifference, Pathwise
+from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging
 from torchsens.long_time.differenced import Differenced
-from torchsens.long_time.race import Entrant, Race
+from torchsens.long_time.race import Race
 from torchsens.long_time.refinement import Refinement
 from torchsens.long_time.windowed import windowed
-from torchsens.planning import tuning
-from torchsens.planning.discovery import first_stepper, from_pool, is_stable, surveyed
-from torchsens.planning.springs import may_slip, pilot_seconds, probes_for, slipping, with_spring
-from torchsens.problem.inputs import NOTHING
+from torchsens.planning.budget import Budget
+from torchsens.planning.discovery import surveyed
+from torchsens.planning.planner import Candidate, candidates
 from torchsens.problem.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
-from torchsens.steppers import Exponential
-
-_DEAR = 4.0  # seconds of pilots, past which the spring waits until differences have had a turn
 
 
 class LongRun:
@@ -40,11 +33,10 @@ class LongRun:
         burn_in: float | None = None,
     ) -> None:
         self.call, self.window, self.burn_in = call, window, burn_in
-        self.wrt, self.problem = call.followed, surveyed(call, problem)
+        self.problem, self.budget = surveyed(call, problem), Budget()
         self.law = self.problem.found.equilibrium
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
-        self._dear = False
 
     @property
     def trouble(self) -> str:
@@ -55,65 +47,20 @@ class LongRun:
         """Of the estimator that leads."""
         return self.race.leader.averaging.sampler()[1].simulation if self.race else None
 
-    def _simulation(self, method: Method) -> Simulation:
-        simulation = tuning.outline(self.call, self.problem, method, [1.0])
-        stepper = self.call.arguments.stepper
-        stepper = stepper or tuning.careful(
-            self.call, first_stepper(simulation, method, self.window)
-        )
-        return from_pool(simulation, stepper)
-
-    def _entered(self, simulation: Simulation) -> Refinement:
-        """An estimator with its first samples drawn."""
+    def _entered(self, candidate: Candidate) -> Refinement | None:
+        """With its first samples drawn, if it suits the model."""
+        if (simulation := candidate.tune()) is None:
+            return None
         if self.burn_in is not None:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation):
-            averaging = Differenced(self.call, simulation, self.wrt, brief=self._dear)
+            averaging = Differenced(self.call, simulation, self.budget)
         else:
-            averaging = windowed(self.call, simulation, self.wrt, self.window)
+            averaging = windowed(self.call, simulation, self.window)
         runner = Refinement(averaging, lambda: self._news(runner))
-        if self._dear and runner.free and averaging.takes_long_steps:
-            runner.double_step(2 if isinstance(simulation.stepper, Exponential) else 1)
-        runner.sample(
-            self.problem.pilot_paths(128) if self._dear and chooses_bumps(simulation) else None
-        )
+        runner.begin()
         return runner
-
-    def _entrants(self, method: Method) -> list[Entrant]:
-        """In the order in which they start. Whoever names a window or a mode rules out bumps."""
-        call, outline = self.call, self._simulation(method)
-        free = call.policy.compares and method.estimator is not None and self.window is None
-        paper = functools.cache(lambda: with_spring(call, outline, self.wrt))
-
-        def pathwise() -> Refinement | None:
-            plain = self._simulation(method._replace(estimator=Pathwise()))
-            return self._entered(plain) if is_stable(call, plain) else None
-
-        def slip() -> Refinement | None:
-            simulation = slipping(call, paper(), self.wrt)
-            return self._entered(simulation) if simulation else None
-
-        def differences() -> Refinement:
-            return self._entered(self._simulation(Method(FiniteDifference(), method.smooth, False)))
-
-        bumps = free and call.policy.differences and not chooses_bumps(outline)
-        wait = 0.0
-        if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
-            wait = pilot_seconds(replace(outline, estimator=None), NOTHING)
-        if bumps and wait < _DEAR:
-            followed = probes_for(call, outline, self.wrt) or self.wrt
-            wait = pilot_seconds(outline, followed)
-        self._dear, size = wait > _DEAR, self.problem.size
-        wait *= 3 * self._dear  # a first round is longer than the pilots
-        entrants = [Entrant(lambda: self._entered(paper()), wait)]
-        if free and not method.rough:
-            entrants.append(Entrant(pathwise, wait))
-        if bumps:
-            entrants.insert(0 if self._dear else len(entrants), Entrant(differences))
-        if may_slip(call, outline):
-            entrants.append(Entrant(slip, max(wait, min(size, 200) / 10 * (size > 10))))
-        return entrants
 
     def _news(self, runner: Refinement) -> None:
         if self.race and runner is self.race.leader:
@@ -122,17 +69,8 @@ class LongRun:
     def start(self) -> None:
         if self.race or self.trouble:
             return
-        rivals = self._entrants(self.call.method_for(self.problem))
-        try:
-            first = rivals.pop(0).start()
-        except DivergenceError:  # a tangent can overflow where the paths do not
-            first = None
-            while rivals and not first:
-                first = rivals.pop(0).start()
-            if not first:
-                raise
-        assert first
-        self.race = Race(first, rivals)
+        waiting, self.budget = candidates(self.call, self.problem, self.window)
+        self.race = Race(waiting, self._entered)
         self.watch()
 
     def refine(self, tol: float) -> bool:
@@ -173,7 +111,7 @@ class LongRun:
         details = leader.averaging.details(leader.fine, leader.verdict())
         if leader is not first:
             details = of_winner(details, first.averaging.details(first.fine, first.verdict()))
-        if self._dear and self.call.policy.estimator is None:
+        if not self.budget.affords_pilots and self.call.policy.estimator is None:
             details["settings"] = without_spring(details["settings"])
         burn_in = self.law.elapsed if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.law.memory}

@@ -6,30 +6,33 @@ round can flatter an estimator whose bias has yet to show, so the lead may chang
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 
 from torchsens.driving.summary import gradient_of
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.refinement import Refinement
+from torchsens.planning.planner import Candidate
 from torchsens.sampling.moments import bonferroni
-
-
-class Entrant(NamedTuple):
-    start: Callable[[], Refinement | None]
-    seconds: float = (
-        0.0  # that its compiling or its pilots are reckoned to take, where that is long
-    )
-
 
 _LEAD = 1.3  # how much less work a rival must have left, to take over
 
 
 class Race:
-    def __init__(self, first: Refinement, waiting: list[Entrant]) -> None:
-        self.leader, self.runners, self._waiting = first, [first], waiting
-        self._out: set[Refinement] = set()
+    def __init__(
+        self, waiting: list[Candidate], start: Callable[[Candidate], Refinement | None]
+    ) -> None:
+        self._waiting, self._start, self._out = waiting, start, set[Refinement]()
+        try:
+            first = start(waiting.pop(0))
+        except DivergenceError:  # a tangent can overflow where the paths do not
+            first = None
+            while waiting and not first:
+                first = start(waiting.pop(0))
+            if not first:
+                raise
+        assert first
+        self.leader, self.runners = first, [first]
 
     def _believable(self, runner: Refinement) -> bool:
         verdict = runner.verdict()  # one that does not fit is about to be adjusted
@@ -53,7 +56,7 @@ class Race:
             if self._believable(best) and near:
                 return
             try:
-                rival = self._waiting.pop(0).start()
+                rival = self._start(self._waiting.pop(0))
             except DivergenceError:
                 continue
             if rival:

@@ -35,6 +35,11 @@ class Refinement:
         self.fine = self.coarse = Tally()
         self.tol, self.halvings, self.blow_ups = math.inf, 0, 0
 
+    def begin(self) -> None:
+        if self.free and self.averaging.takes_long_steps and self.averaging.first_doublings:
+            self._double_step(self.averaging.first_doublings)
+        self.sample(self.averaging.first_paths)
+
     def sample(self, paths: int | None = None) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
         averaging = self.averaging
@@ -73,10 +78,10 @@ class Refinement:
         averaging, loose = self.averaging, self.tol > 0.01 * worst(self.fine.mean[0].abs())
         if not (self.free and loose and averaging.takes_long_steps) or self.halvings:
             return False
-        self.double_step()
+        self._double_step(1)
         return True
 
-    def double_step(self, times: int = 1) -> None:
+    def _double_step(self, times: int) -> None:
         self.averaging.simulation, self.halvings = self.averaging.at(2**times), -times
 
     def verdict(self) -> Verdict:

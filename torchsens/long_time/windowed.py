@@ -12,7 +12,7 @@ from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.windows import Ladder, judge
-from torchsens.planning.springs import probes_for
+from torchsens.planning.tuning import probes_for
 from torchsens.problem.inputs import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
 from torchsens.sampling.keys import Key
@@ -27,8 +27,8 @@ _STIFFENINGS = 3  # how often a slipping spring is made stronger because of its 
 class Windowed(Averaging):
     """All the ladder's windows from one run. With no weight, this is the plain average."""
 
-    def __init__(self, call: Call, simulation: Simulation, wrt: Wrt, ladder: Ladder) -> None:
-        super().__init__(call, simulation, wrt)
+    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder) -> None:
+        super().__init__(call, simulation)
         self.ladder, self.stiffenings, self._heavy = ladder, 0, False
         rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
         self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
@@ -99,10 +99,8 @@ class Windowed(Averaging):
 class OneWindow(Windowed):
     """For many entries. An adjoint pays for each window, so a few `probes` compare the windows."""
 
-    def __init__(
-        self, call: Call, simulation: Simulation, wrt: Wrt, ladder: Ladder, probes: Wrt
-    ) -> None:
-        super().__init__(call, simulation, wrt, ladder)
+    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder, probes: Wrt) -> None:
+        super().__init__(call, simulation, ladder)
         self.probes, self.probed = probes, Tally()
         self.rung = self._wanted = 2 if ladder.given is None else ladder.given
 
@@ -143,8 +141,8 @@ class OneWindow(Windowed):
         return super().adjust(verdict, tol)
 
 
-def windowed(call: Call, simulation: Simulation, wrt: Wrt, window: float | None) -> Windowed:
-    weighted = bool(simulation.estimator and simulation.estimator.weighted and wrt.size)
+def windowed(call: Call, simulation: Simulation, window: float | None) -> Windowed:
+    weighted = bool(simulation.estimator and simulation.estimator.weighted and call.followed.size)
     law = simulation.problem.found.equilibrium
     memory = law.memory
     # Where correlations swing, two short windows can agree by chance, and hide their bias.
@@ -156,6 +154,6 @@ def windowed(call: Call, simulation: Simulation, wrt: Wrt, window: float | None)
     ladder = replace(ladder, block=simulation.problem.timeline.whole(ladder.block))
     if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
         ladder = replace(ladder, lead=ladder.lead * 2)
-    if weighted and (probes := probes_for(call, simulation, wrt)):
-        return OneWindow(call, simulation, wrt, ladder, probes)
-    return Windowed(call, simulation, wrt, ladder)
+    if weighted and (probes := probes_for(call, simulation)):
+        return OneWindow(call, simulation, ladder, probes)
+    return Windowed(call, simulation, ladder)

@@ -8,8 +8,10 @@ from torchsens.errors import DivergenceError
 from torchsens.multilevel.hierarchy import simulation_at, weights_of
 from torchsens.pilots import strengths
 from torchsens.pilots.survey import default_stepper, tidy
-from torchsens.planning import tuning
 from torchsens.planning.discovery import surveyed
+from torchsens.planning.outline import as_given, scales_of, with_stepper
+from torchsens.planning.planner import derivative
+from torchsens.planning.tuning import pilot_tally, wants_strength
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import Simulation
@@ -20,46 +22,38 @@ FIRST_TOP = 3  # halvings from the coarsest step on offer to one that is usually
 
 def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
     """At the coarsest step on offer, with its settings piloted at a sound one."""
-    problem, stepper = surveyed(call, call.problem), call.arguments.stepper
-    simulation = tuning.outline(call, problem, call.method_for(problem), [T])
-    scales = tuning.stiffened(tuning.scales_of(call, simulation, T), simulation)
-    if stepper is None:
-        step = tidy(
-            min(
-                T / 4,
-                1 / (4 * scales["typical"]),
-                0.5 / max(simulation.strength, coupling or 1e-300),
-            )
-        )
-        far = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
-        stable = min(step, 1 / max(scales["fastest"], 1e-300))
-        stepper = tuning.careful(call, AdaptiveEuler(step) if far else Euler(stable))
+    problem = surveyed(call, call.problem)
+    simulation = as_given(call, problem, call.method_for(problem))
+    scales, spring = scales_of(call, simulation), max(simulation.strength, coupling or 1e-300)
+    step = tidy(min(T / 4, 1 / (4 * scales["typical"]), 0.5 / spring))
+    far = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
+    stable = min(step, 1 / max(scales["fastest"], 1e-300))
+    simulation = with_stepper(call, simulation, AdaptiveEuler(step) if far else Euler(stable))
+    stepper = simulation.stepper
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
-    simulation = tuning.with_stepper(simulation, stepper, scales)
-    if problem.timeline.breaks:
-        simulation = replace(simulation, coarsest=stepper.step)
+    simulation = replace(
+        simulation, stepper=stepper, coarsest=stepper.step * bool(problem.timeline.breaks)
+    )
     depth = 0 if call.arguments.stepper else FIRST_TOP
-    tuned = tuning.tuned(call, simulation_at(simulation, ("plain", depth)), call.wrt, scales)
+    tuned = derivative(call, simulation_at(simulation, ("plain", depth)))
     simulation = replace(tuned, stepper=stepper)
-    if tuning.wants_strength(simulation):
+    if wants_strength(simulation):
         simulation = replace(simulation, strength=min(simulation.strength, 1 / stepper.step))
 
     def pilot(key: int) -> float:
         def measure(coupling: float) -> Tally:
             pair = simulation_at(replace(simulation, coupling=coupling), ("pair", max(1, depth)))
-            tally = tuning.pilot_tally(call, pair, call.wrt, key)
+            tally = pilot_tally(call, pair, key)
             if not weights_of(tally)[2]:  # degenerate weights can even look like a small variance
                 raise DivergenceError
             return tally
 
         best = strengths.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
         coupled, loose = (strengths.score(measure, coupling)[0] for coupling in (best, 0.0))
-        single = strengths.score(lambda _: tuning.pilot_tally(call, tuned, call.wrt, key), 0.0)[0]
+        single = strengths.score(lambda _: pilot_tally(call, tuned, key), 0.0)[0]
         # Go without only if the paths stay together by themselves, or the weights are no good.
         return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
 
-    return replace(
-        simulation,
-        coupling=call.run.decide(Key("coupling"), pilot) if coupling is None else coupling,
-    )
+    coupling = call.run.decide(Key("coupling"), pilot) if coupling is None else coupling
+    return replace(simulation, coupling=coupling)

@@ -1,4 +1,4 @@
-"""Tell whether a model has moved so far that the settings kept for it no longer hold."""
+"""Tell whether a model has moved so far that its plan no longer holds."""
 
 import contextlib
 
@@ -18,8 +18,8 @@ _SMALL_STATE = 64  # up to which eigenvalues cost little beside a call
 _ROUNDING = 100  # units in the last place of the fastest rate
 
 
-class Marks:
-    """What the model did when its settings were chosen."""
+class Conditions:
+    """What the model did when its plan was made, near which it must stay."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, problem = simulation, simulation.problem

@@ -5,24 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.equilibrium.mixing import mix
 from torchsens.equilibrium.response import responds_on_the_way, response_time
-from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.scout import PATHS, scout
-from torchsens.pilots.survey import fineness, scheme, tidy
-from torchsens.planning import tuning
 from torchsens.planning.old_faults import vet
+from torchsens.planning.outline import as_given, at_one_step
 from torchsens.planning.stiff_part import with_linear_part
 from torchsens.problem.audit import audit
 from torchsens.problem.findings import Equilibrium, Visit
-from torchsens.problem.invariants import invariants_of
 from torchsens.problem.problem import Problem
 from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
-from torchsens.steppers import Stepper
 
 _TIMED = (
     "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
@@ -50,13 +45,12 @@ def surveyed(call: Call, problem: Problem) -> Problem:
         problem = audit(problem, _in_the_pool(problem), call.wrt)
         if problem.found.amended:
             return surveyed(call, problem.knowing(equilibrium=Equilibrium()))
-    vet(call, problem, problem.found.equilibrium.scales["typical"])
+    vet(call, _plain(call, problem))
     return _with_response(call, problem)
 
 
 def _plain(call: Call, problem: Problem) -> Simulation:
-    T = 1.0 if problem.model.averaged else problem.model.T
-    return replace(tuning.outline(call, problem, call.method, [T]), estimator=None)
+    return replace(as_given(call, problem, call.method), estimator=None)
 
 
 def _amending_law(problem: Problem, **changes: Any) -> Problem:
@@ -64,11 +58,11 @@ def _amending_law(problem: Problem, **changes: Any) -> Problem:
 
 
 def _scouted(call: Call, problem: Problem) -> Problem:
-    simulation, scales = tuning.with_finite_stepper(call, _plain(call, problem), call.method)
+    simulation = at_one_step(call, problem, call.method, [problem.model.T])
     seen = call.run.lead("checks", lambda: scout(simulation))
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
     problem = audit(problem, visits, call.wrt)
-    vet(call, problem, scales["typical"] if scales else 1.0)
+    vet(call, _plain(call, problem))
     return problem.knowing(
         ends=seen[-1].x if seen and seen[-1].t > 0.98 * problem.model.T else None
     )
@@ -106,35 +100,3 @@ def _with_response(call: Call, problem: Problem) -> Problem:
     if decide(Key.of(problem, "way"), partial(responds_on_the_way, _plain(call, problem), wrt)):
         return _amending_law(problem, trouble=_ON_THE_WAY)
     return problem
-
-
-def is_stable(call: Call, simulation: Simulation) -> bool:
-    """Whether errors stay small over many memories, so that a bare tangent will do."""
-    law = simulation.problem.found.equilibrium
-    pilot = partial(growth, simulation, law.scales, 16 * law.memory)
-    return call.run.decide(Key.of(simulation.problem, "growth"), pilot) < STABLE_GROWTH
-
-
-def first_stepper(simulation: Simulation, method: Method, window: float | None) -> Stepper:
-    """Twice this step measures its bias, so even that must be short enough to converge."""
-    law = simulation.problem.found.equilibrium
-    problem, rough = simulation.problem, method.needs_euler
-    scales, period = tuning.stiffened(law.scales, simulation), problem.timeline.period
-    step = 1 / max(2 * scales["typical"], scales["fastest"])
-    step /= max(1.5, fineness(problem, needs_euler=rough))
-    step = min(step, law.memory / 8, (window or math.inf) / 4)
-    step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
-    return scheme(problem, step, needs_euler=rough)
-
-
-def from_pool(simulation: Simulation, stepper: Stepper) -> Simulation:
-    """The simulation of paths that start in the stationary law."""
-    law = simulation.problem.found.equilibrium
-    centre = list(law.centre) if simulation.estimator and simulation.estimator.center else 0.0
-    simulation = tuning.with_stepper(simulation, stepper, law.scales)
-    problem = simulation.problem
-    if problem.found.silent and law.conserves:
-        simulation = replace(
-            simulation, invariants=invariants_of(problem, law.pool, [problem.theta])
-        )
-    return replace(simulation, pool=law.pool, centre=centre, memory=law.memory)

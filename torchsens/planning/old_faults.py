@@ -5,19 +5,21 @@ from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots import stiffness
 from torchsens.pilots.bump_sizes import largest_bumps
-from torchsens.problem.problem import Problem
+from torchsens.planning.outline import scales_of
 from torchsens.sampling.keys import Key
+from torchsens.sampling.simulation import Simulation
 
 _OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
 
 
-def vet(call: Call, problem: Problem, rate: float) -> None:
-    """`rate` is the model's typical one."""
+def vet(call: Call, outline: Simulation) -> None:
+    problem = outline.problem
     faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
     jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.found.python_sources)
     if jumps or ("pulses" in faults and problem.found.amended and problem.found.timed):
         cause = "could step over a jump in time"
     if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
+        rate = scales_of(call, outline)["typical"]
         fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
         if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
             cause = "could choose too large a bump"

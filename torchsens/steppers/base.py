@@ -35,6 +35,7 @@ class Stepper(abc.ABC):
     additive_only: ClassVar[bool] = False
     splits: ClassVar[bool] = False  # whether half of a step's kick belongs before its flow
     answers: ClassVar[bool] = False  # whether the drift has a say after the kick too
+    damps_exactly: ClassVar[bool] = False  # whether its spring is stable at any strength
 
     def __post_init__(self) -> None:
         name = dataclasses.fields(self)[0].name

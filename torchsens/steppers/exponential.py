@@ -32,6 +32,7 @@ class Exponential(Stepper):
     order: ClassVar[int] = 2
     flow_order: ClassVar[int] = 4
     additive_only: ClassVar[bool] = True
+    damps_exactly: ClassVar[bool] = True
     answers: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

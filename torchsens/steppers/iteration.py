@@ -1,6 +1,7 @@
 """The stepper of a `Map`."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ class Iteration(Stepper):
     """X' = F(X) + G ξ. The map stands where a drift would, and there is no bias."""
 
     dt: float
+
+    damps_exactly: ClassVar[bool] = True
 
     def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         return drift(t, x)

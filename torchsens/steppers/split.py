@@ -21,6 +21,7 @@ class SplitRK4(Stepper):
     order: ClassVar[int] = 2
     flow_order: ClassVar[int] = 4
     additive_only: ClassVar[bool] = True
+    damps_exactly: ClassVar[bool] = True
     splits: ClassVar[bool] = True
 
     def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""What stands behind `expectation`: its two passes, and the tuning that it reuses."""
+"""What stands behind `expectation`: its two passes, and the plans that it reuses."""

@@ -2,13 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call, isolated
 from torchsens.driving.trust import one_sided_message
 from torchsens.errors import DivergenceError, warn
@@ -21,27 +21,33 @@ from torchsens.sampling.moments import Moments
 from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.sampler import Sampler, check_finite
 from torchsens.sampling.simulation import Simulation
-from torchsens.training.reuse import Tuning, simulation_of, tuning_for
+from torchsens.training.reuse import applied, planned, slot_for
 
 
-def forward_pass(
-    call: Call, method: Method, times: list[float], paths: int, *, afresh: bool = False
-) -> "Average":
-    """The forward pass, made again on a new tuning if its own paths contradict the old one."""
-    kept, new = tuning_for(call, method, times[-1], paths, afresh=afresh)
-    simulation = simulation_of(call, kept)
+def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
+    """The forward pass, made again on a new plan if its own paths contradict the old one."""
+    slot = slot_for(call)
+    holds = bool(slot) and slot[0].holds_for(call.problem, call.wrt, paths)
+    if not (reused := all(call.team.gather(holds))):
+        slot[:] = [planned(call, paths)]
+    plan, simulation = slot[0], applied(call, slot[0])
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
+
+    def discard() -> None:
+        slot[:] = [own for own in slot if not (reused and own.simulation is plan.simulation)]
+
     try:
-        average = Average(call, simulation, paths, kept if not new else None)
-        if average.signs is None or kept.fits(average.signs):
+        average = Average(call, simulation, paths, discard)
+        if confirmed := plan if average.signs is None else plan.having_seen(average.signs):
+            slot[:] = [confirmed]
             return average
     except DivergenceError:
-        if new:
+        if not reused:
             raise
-    if not new:
-        return forward_pass(call, method, times, paths, afresh=True)
-    kept.stale = True
+    slot.clear()
+    if reused:
+        return forward_pass(call, times, paths)
     warn(
         "the observable still drifts along the paths, so they have not reached a stationary law "
         "and the result is biased; `stationary` can say more"
@@ -53,14 +59,12 @@ class Average:
     """The forward pass, and what the backward pass needs of it."""
 
     def __init__(
-        self, call: Call, simulation: Simulation, paths: int, old_tuning: Tuning | None
+        self, call: Call, simulation: Simulation, paths: int, discard: Callable[[], None]
     ) -> None:
-        self.team, self.wrt = call.team, call.wrt
+        """`discard` drops the plan, if that is an earlier call's."""
+        self.team, self.wrt, self.paths, self.discard = call.team, call.wrt, paths, discard
         self.simulation, self.problem = simulation, simulation.problem
-        self.paths, self.old_tuning = paths, old_tuning
-        self.unguarded = isinstance(
-            call.arguments.estimator, Pathwise
-        )  # no pilot has vouched for it
+        self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # no pilot vouches for it
         self.sampler = self._sampler(1)
         self.key = call.run.stream(Key("paths"))
         self.batches = self._batches(paths)
@@ -96,7 +100,7 @@ class Average:
         return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs that judge the tuning."""
+        """Each path's value and, for a long-time average, the signs that judge the plan."""
         sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)
@@ -131,8 +135,7 @@ class Average:
         shares = gradients.flatten(1).double().square()
         most = 0.25 if self.unguarded else 0.8
         if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
-            if self.old_tuning:  # the model may have outgrown its spring
-                self.old_tuning.stale = True
+            self.discard()  # the model may have outgrown it
             warn(
                 "one path dominates the gradient, which is then mostly noise. Under chaos the "
                 "variance explodes unless the estimator is a strong enough Spring"

@@ -1,0 +1,46 @@
+"""What a path-step of a long run costs, and what its pilots may spend.
+
+All seconds here are reckoned from counts of operations, so that a seed repeats.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchsens.pilots import strengths
+from torchsens.planning.tuning import shortened
+from torchsens.problem.inputs import Wrt
+from torchsens.sampling.derivatives import sampler_for
+from torchsens.sampling.simulation import Simulation
+
+_ALLOWANCE = 4.0  # seconds, past which the spring's pilots wait until differences have had a turn
+_TRIED = 4  # strengths, in a typical pilot
+_TANGENT = 3  # path-steps of the value, that one with a derivative costs at the least
+_FIRST_ROUND = 3  # times the path-steps of its pilots, that a spring needs to enter the race
+_QUICK_SIZE, _FUSED_SIZE = 10, 200  # of states whose slip compiles at once, and compiles at all
+_COMPILING = 0.1  # seconds for each coordinate in between
+
+
+class Budget(NamedTuple):
+    path_step: float = 0.0  # seconds
+    pilot_steps: int = 0  # path-steps that the spring's pilots take
+
+    @staticmethod
+    def of(outline: Simulation, wrt: Wrt) -> "Budget":
+        backend = "quiet" if outline.backend == "auto" else outline.backend
+        short = replace(shortened(outline), backend=backend)
+        kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
+        paths, sweep = outline.problem.pilot_paths(strengths.PATHS), kernel.sweep
+        seconds = (kernel.seconds + kernel.overhead / paths) * (
+            sweep if wrt.directions else _TANGENT
+        )
+        return Budget(seconds, _TRIED * short.steps * paths)
+
+    @property
+    def affords_pilots(self) -> bool:
+        return self.path_step * self.pilot_steps <= _ALLOWANCE
+
+    def entry(self, slipping_size: int = 0) -> float:
+        """The seconds to try a derivative, where that is long. A slip has a kernel of its own."""
+        rounds = 0.0 if self.affords_pilots else _FIRST_ROUND * self.path_step * self.pilot_steps
+        size = min(slipping_size, _FUSED_SIZE) if slipping_size > _QUICK_SIZE else 0
+        return max(rounds, _COMPILING * size)

@@ -1,0 +1,192 @@
+"""Choose the estimator. Every call does so here, among the same candidates.
+
+For a given number of paths, pilots pick one. For the `tol` of a long run, the candidates race.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from torchsens.driving.applicability import Method
+from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps, first_rungs
+from torchsens.driving.call import Call
+from torchsens.driving.summary import worst
+from torchsens.errors import DivergenceError, warn
+from torchsens.estimators import FiniteDifference, Pathwise
+from torchsens.pilots import strengths
+from torchsens.pilots.growth import STABLE_GROWTH, growth
+from torchsens.planning.budget import Budget
+from torchsens.planning.discovery import surveyed
+from torchsens.planning.outline import at_one_step, needs_scales, scales_of, to_refine
+from torchsens.planning.plan import Plan
+from torchsens.planning.tuning import (
+    pilot_tally,
+    probes_for,
+    slipping,
+    tuned,
+    wants_strength,
+    with_centre,
+)
+from torchsens.problem.inputs import NOTHING
+from torchsens.problem.problem import Problem
+from torchsens.sampling.keys import Key
+from torchsens.sampling.simulation import Simulation
+
+_MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
+_CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
+_NORMAL, _LIGHT, _HEAVY = 6, 30, 50  # kurtoses. Past the last, a pilot sees little of the tails.
+# Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
+# long run, where the pilot of their bias has few paths for its noise.
+_MARGIN, _LONG_MARGIN = 2, 8
+
+
+class Candidate(NamedTuple):
+    tune: Callable[[], Simulation | None]  # None if its pilots find that it does not suit
+    seconds: float = 0.0  # that it is reckoned to take to enter, where that is long
+
+
+def plan_for(call: Call, times: list[float], paths: int) -> Plan:
+    """The best for so many paths, read at `times`, or in the long run if that is infinite."""
+    problem = surveyed(call, call.problem)
+    if trouble := problem.found.equilibrium.trouble:
+        raise ValueError(f"no long-time average: {trouble}")
+    if caveat := problem.found.equilibrium.caveat:
+        warn(caveat)
+    outline = at_one_step(call, problem, call.method_for(problem), times)
+    if chooses_bumps(outline):
+        return _by_differences(call, outline, paths)[0]
+    best = Plan(derivative(call, outline), paths)
+    lone = problem.found.silent and call.policy.compares and outline.estimator
+    if lone and needs_scales(call) and _growth(call, outline) > _CHAOTIC:
+        warn(
+            "the model is chaotic and has no noise, so its slope at T is that of single paths, "
+            "and grows exponentially; use `stationary` for its statistics"
+        )
+        return replace(best, unverifiable="under chaos, two solvers of an ODE soon part")
+    return _or_differences(call, outline, best) if _may_difference(call, outline) else best
+
+
+def derivative(call: Call, outline: Simulation) -> Simulation:
+    """The best estimator that differentiates the paths, tuned."""
+    if call.policy.compares and wants_strength(outline):
+        if plain := _pathwise(call, outline):
+            return plain
+        if call.policy.pathwise_under_growth and not outline.memory and _outdoes(call, outline):
+            return _bare(outline)
+    return (_may_slip(call, outline) and slipping(call, outline)) or tuned(call, outline)
+
+
+def candidates(
+    call: Call, problem: Problem, window: float | None
+) -> tuple[list[Candidate], Budget]:
+    """In the order in which they enter the race. A named window bars the spring's rivals."""
+    method = call.method_for(problem)
+    outline, budget = to_refine(call, problem, method, window), Budget()
+    bumps = window is None and _may_difference(call, outline)
+    if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
+        budget = Budget.of(replace(outline, estimator=None), NOTHING)
+    if bumps and budget.affords_pilots:
+        budget = Budget.of(outline, probes_for(call, outline) or call.followed)
+    found = [Candidate(partial(tuned, call, outline), budget.entry())]
+    if (
+        window is None
+        and call.policy.compares
+        and (wants_strength(outline) or method.differentiable)
+    ):
+        found.append(Candidate(partial(_pathwise, call, outline), budget.entry()))
+    if bumps:
+        differences = Method(FiniteDifference(), method.smooth, False)
+        candidate = Candidate(partial(to_refine, call, problem, differences, window))
+        found.insert(len(found) if budget.affords_pilots else 0, candidate)
+    if _may_slip(call, outline):
+        found.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
+    return found, budget
+
+
+def _growth(call: Call, outline: Simulation) -> float:
+    T = _MEMORIES * outline.memory or outline.problem.model.T
+    pilot = partial(growth, outline, scales_of(call, outline), T)
+    return call.run.decide(Key.of(outline.problem, "growth"), pilot)
+
+
+def _bare(outline: Simulation) -> Simulation:
+    return replace(outline, estimator=Pathwise(), centre=0.0)
+
+
+def _pathwise(call: Call, outline: Simulation) -> Simulation | None:
+    return _bare(outline) if _growth(call, outline) < STABLE_GROWTH else None
+
+
+def _outdoes(call: Call, outline: Simulation) -> bool:
+    """Whether a bare tangent has less variance than the spring, though errors grow."""
+    problem, grown, stepper = outline.problem, _growth(call, outline), outline.stepper
+    centred = with_centre(call, outline)
+    if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
+        stepper = stepper.with_step(2 * stepper.step)
+
+    def score(own: Simulation, key: int) -> tuple[float, float]:
+        quick = replace(own, stepper=stepper)
+        return strengths.score(lambda _: pilot_tally(call, quick, key, strengths.PATHS // 2), 0)
+
+    def beats(strength: float, key: int) -> bool:
+        plain, tails = score(_bare(outline), key)
+        if grown < 2 * STABLE_GROWTH and tails < _NORMAL:  # which leaves a spring nothing to mend
+            return True
+        least, usual = score(replace(centred, strength=strength), key)
+        # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
+        return plain * grown < least and tails < max(_LIGHT, 2 * usual)
+
+    if grown < STABLE_GROWTH**4:  # a spring that just outruns the growth is the one to beat
+        enough = min(2 * math.log(grown) / problem.model.T, 0.5 / outline.stepper.step)
+        if call.run.decide(Key.of(problem, "first look"), partial(beats, enough)):
+            return True
+    pilot = partial(beats, tuned(call, outline).strength)
+    return grown < STABLE_GROWTH**8 and call.run.decide(Key.of(problem, "pathwise"), pilot)
+
+
+def _may_slip(call: Call, outline: Simulation) -> bool:
+    """The slip changes the chain by O(h²), so the step must be ours to answer for."""
+    found, estimator = outline.problem.found, outline.estimator
+    ours = call.policy.slip and call.arguments.stepper is None and outline.stepper.splits
+    fits = outline.memory > 0 and found.invertible and not (found.timed or found.reverse_only)
+    return ours and fits and wants_strength(outline) and bool(estimator and estimator.center)
+
+
+def _may_difference(call: Call, outline: Simulation) -> bool:
+    """Whether they are a rival to the estimator that applies."""
+    allowed = call.policy.compares and call.policy.differences
+    return allowed and outline.estimator is not None and not chooses_bumps(outline)
+
+
+def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, float]:
+    """With the bumps that are best for so many paths, and the largest error that they leave."""
+    rungs = first_rungs(call, outline.problem, scales_of(call, outline)["typical"])
+    ladder = BumpLadder(call, outline, rungs)
+    error = worst(ladder.choose_depth(paths, -1))
+    rungs = rungs._replace(depth=ladder.depth, tallies=ladder.tallies)
+    return Plan(ladder.at(ladder.depth), paths, rungs), error
+
+
+def _or_differences(call: Call, outline: Simulation, best: Plan) -> Plan:
+    """They win where the noise is weak, has an infinite slope, or misses a chaotic direction."""
+    additive, long = outline.problem.found.additive, outline.memory > 0
+    light = additive and best.simulation.estimator == Pathwise()
+    # A long run's slope needs a pair of paths for each entry. At a finite T, `paths` may yet grow.
+    if light or (call.followed.size > best.paths if long else not wants_strength(outline)):
+        return best
+
+    def pilot(key: int) -> list[float]:
+        try:
+            tally = pilot_tally(call, best.simulation, key, 512 if additive or long else 8192)
+        except DivergenceError:  # a weight overflows where the noise dies away
+            return [math.inf] * 2
+        return [worst(tally.kurtosis[0]), worst(tally.variance[0])]
+
+    kurtosis, variance = call.run.decide(Key.of(outline.problem, "tails"), pilot)
+    if kurtosis < _HEAVY and not long:
+        return best
+    plan, error = _by_differences(call, outline, best.paths)
+    variance *= max(1, kurtosis / _HEAVY) / (_LONG_MARGIN if long else _MARGIN)
+    return plan if error**2 * best.paths < variance else best
