@@ -155,10 +155,8 @@ class TracedKernel(DirectKernel):
         return setup(*theta, *settings.values())[0], rest
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
-        (fixed, (forward, *_)), state = (
-            self._stages(launch),
-            list(map(self._laid_out, launch.state.values())),
-        )
+        fixed, (forward, *_) = self._stages(launch)
+        state = list(map(self._laid_out, launch.state.values()))
         for place, (index, normals) in enumerate(self._draws(launch)):
             handed, state = forward(index, normals, *state, *fixed)
             if tape is not None:

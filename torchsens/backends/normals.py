@@ -57,10 +57,8 @@ class Normals:
 
 
 def _on_device(seeds: list[int], shape: tuple[int, ...], axis: int, like: Tensor) -> Tensor:
-    generator, tiles = (
-        torch.Generator(like.device),
-        like.new_empty(len(seeds), *shape, dtype=torch.float32),
-    )
+    generator = torch.Generator(like.device)
+    tiles = like.new_empty(len(seeds), *shape, dtype=torch.float32)
     for seed, part in zip(seeds, tiles):
         part.normal_(generator=generator.manual_seed(seed))
     return tiles.movedim(0, axis).flatten(axis, axis + 1)

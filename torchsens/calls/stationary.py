@@ -62,21 +62,13 @@ def stationary(
     arguments = Arguments.among(locals())
     with working("stationary", arguments) as call:
         tol = positive("tol", tol)
-        lag, wait = (
-            auto_or_positive("window", window),
-            auto_or_positive("burn_in", burn_in, zero=True),
-        )
+        lag = auto_or_positive("window", window)
+        wait = auto_or_positive("burn_in", burn_in, zero=True)
         period = None if period is None else positive("period", period)
         problem = examine(Model(sde, observable, x0, arguments.rule, names=names, period=period))
         chosen = read_wrt(wrt, problem)
-        call.begin(
-            problem,
-            chosen,
-            Policy(),
-            window=lag,
-            burn_in=wait,
-            **{"period": period} if period else {},
-        )
+        forcing = {"period": period} if period else {}
+        call.begin(problem, chosen, Policy(), window=lag, burn_in=wait, **forcing)
 
         def work(call: Call) -> Answer:
             run = LongRun(call, problem, lag, wait)

@@ -127,10 +127,8 @@ def run(
     window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
     grid, left = _Grid(pieces_of(model, course.duration)), _OVERRUN * steps_of(model, course) + 256
     with model.at():
-        stepper, along = (
-            course.stepper,
-            [model.observe(states[0]).double().expand(len(shifts), -1, -1)],
-        )
+        stepper = course.stepper
+        along = [model.observe(states[0]).double().expand(len(shifts), -1, -1)]
     while grid.pieces:
         tick()
         if not course.chain:

@@ -186,13 +186,10 @@ class Judge:
         return Comparison(*map(torch.cat, zip(*parts)))
 
     def _rounding(self, readings: Readings) -> Tensor:
-        size = (
-            readings.along.abs().mean((0, 2)).amax(0).maximum(readings.samples.abs().mean((0, 1)))
-        )
-        return (
-            _ROUNDING * torch.finfo(self.model.problem.zero.dtype).eps * size
-            + _GRAINS * readings.grain
-        )
+        size = readings.along.abs().mean((0, 2)).amax(0)
+        size = size.maximum(readings.samples.abs().mean((0, 1)))
+        eps = torch.finfo(self.model.problem.zero.dtype).eps
+        return _ROUNDING * eps * size + _GRAINS * readings.grain
 
     def _spread(self, readings: Readings) -> Tensor:
         """Of the observable. A few paths can miss a rare event that the answer has seen."""

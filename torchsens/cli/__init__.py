@@ -34,18 +34,8 @@ _CALLS: dict[str, Any] = {
 }
 _PASSED_ON = (
     *("T", "paths", "tol", "times", "coupling", "max_levels", "window", "burn_in", "sigmas"),
-    *(
-        "period",
-        "breaks",
-        "power",
-        "wrt",
-        "mode",
-        "seed",
-        "backend",
-        "writer",
-        "max_seconds",
-        "checkpoint",
-    ),
+    *("period", "breaks", "power", "wrt", "mode", "seed", "backend", "writer"),
+    *("max_seconds", "checkpoint"),
 )
 
 
@@ -103,10 +93,8 @@ def _group(args: Namespace) -> Iterator[Any]:
         return
     cuda = args.device.startswith("cuda")
     if cuda:  # Dr.Jit uses the first GPU that it can see, so show each process one
-        rank, visible = (
-            int(os.environ.get("LOCAL_RANK", "0")),
-            os.environ.get("CUDA_VISIBLE_DEVICES"),
-        )
+        rank = int(os.environ.get("LOCAL_RANK", "0"))
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[rank] if visible else str(rank)
     dist.init_process_group("nccl" if cuda else "gloo")
     try:

@@ -127,12 +127,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         numeric = (
             re.match(r"[-−\d.]", word) and word[:2] not in ("--", "-T", "-h") and ":" not in word
         )
-        if (
-            last.startswith("--")
-            and "=" not in last
-            and (negative or last in _LISTS)
-            and word[:2] != "--"
-        ):
+        wants_value = last.startswith("--") and "=" not in last
+        if wants_value and (negative or last in _LISTS) and word[:2] != "--":
             words[-1] = f"{last}={word}"
         elif last.partition("=")[0] in _LISTS and "=" in last and (numeric or last.endswith(",")):
             words[-1] = f"{last} {word}"

@@ -38,10 +38,8 @@ class Arguments:
         return cls(**chosen)
 
     def validate(self) -> None:
-        for name, kind, example in (
-            ("estimator", Estimator, "Spring()"),
-            ("stepper", Stepper, "Euler(dt)"),
-        ):
+        kinds = ("estimator", Estimator, "Spring()"), ("stepper", Stepper, "Euler(dt)")
+        for name, kind, example in kinds:
             if not isinstance(getattr(self, name), kind | None):
                 raise TypeError(
                     f"{name} must be an object like {example}, got {getattr(self, name)!r}"

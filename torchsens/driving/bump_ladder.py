@@ -91,12 +91,8 @@ class BumpLadder:
         least = max(
             2 * sampler.group, self.simulation.problem.pilot_paths(64 if self.averaged else 128)
         )
-        if (
-            self.averaged
-            and sampler.backend == "torch"
-            and depth != self.depth
-            and paths <= 2 * least
-        ):
+        beside = self.averaged and depth != self.depth
+        if beside and sampler.backend == "torch" and paths <= 2 * least:
             paths = least  # there a second small batch costs as much as the first, and adds little
         paths = max(least, round_up(paths, 64) if self.averaged else int(paths))
         return self.call.run.extend(key, sampler, paths)

@@ -26,6 +26,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.problem import Problem
 from torchsens.reporting.reporter import Reporter
 from torchsens.results.estimate import Estimate
+from torchsens.results.record import SERIES
 from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
 from torchsens.sampling.run import Run
 from torchsens.sampling.simulation import Simulation
@@ -227,23 +228,16 @@ class Call:
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
         settings.setdefault("check", "not checked: time ran out")
 
-        def marked(series: dict[float, Estimate]) -> dict[float, Estimate]:
-            return {key: replace(own, converged=converged) for key, own in series.items()}
+        def marked(own: Any) -> Any:
+            return replace(own, converged=converged)
 
-        estimate = replace(
-            estimate,
-            converged=converged,
-            settings=settings,
-            warnings=list(self.warnings),
-            by_time=marked(estimate.by_time),
-            by_window=marked(estimate.by_window),
-            by_sigma=marked(estimate.by_sigma),
-            by_bump=marked(estimate.by_bump),
-            levels=[
-                replace(own, estimate=replace(own.estimate, converged=converged))
-                for own in estimate.levels
-            ],
-        )
+        levels = [replace(own, estimate=marked(own.estimate)) for own in estimate.levels]
+        series: dict[str, Any] = {
+            name: {key: marked(own) for key, own in getattr(estimate, name).items()}
+            for name in SERIES
+        }
+        estimate = replace(estimate, settings=settings, warnings=list(self.warnings), levels=levels)
+        estimate = replace(marked(estimate), **series)
         self.reporter.finish(estimate)
         return estimate
 

@@ -25,15 +25,10 @@ def describe(sampler: Sampler) -> Settings:
     settings: Settings = {"estimator": repr(estimator)} if estimator else {}
     settings |= {"spring": simulation.strength} if isinstance(estimator, Spring | Pathwise) else {}
     if simulation.slip:
-        settings |= {
-            "slip": simulation.slip,
-            "gain" if simulation.gain else "pull": simulation.strength,
-        }
-    return settings | {
-        "stepper": repr(simulation.stepper),
-        "step": simulation.stepper.step,
-        "mode": sampler.mode,
-    }
+        form = "gain" if simulation.gain else "pull"
+        settings |= {"slip": simulation.slip, form: simulation.strength}
+    stepper = simulation.stepper
+    return settings | {"stepper": repr(stepper), "step": stepper.step, "mode": sampler.mode}
 
 
 def inherited(settings: Settings, first: Settings) -> Settings:

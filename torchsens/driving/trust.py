@@ -12,13 +12,9 @@ def is_trustworthy(
 ) -> bool:
     """Warns of each sign that it finds."""
     dominated = tally.dominated[row]
-    if isinstance(
-        call.arguments.estimator, Pathwise
-    ):  # with no weight, healthy tails are far lighter
+    if isinstance(call.arguments.estimator, Pathwise):  # with no weight, tails should be light
         dominated |= tally.kurtosis[row] > 30 + tally.paths / 50
-    if (
-        call.wrt.start and len(call.problem.starts) > 1
-    ):  # by an ensemble's points, sparse by construction
+    if call.wrt.start and len(call.problem.starts) > 1:  # each path sees one of the points
         dominated[:, 1 + call.wrt.size :] = False
     if dominated.any():
         first = dominated.nonzero()[0].tolist()

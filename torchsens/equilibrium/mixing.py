@@ -90,10 +90,8 @@ class _Ensemble:
         self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
         self.step = 0.0
         self.clocks = clocks_of(self.problem, self.x)
-        walls, invariants = (
-            walls_of(self.problem, self.x),
-            invariants_of(self.problem, self.x, thetas),
-        )
+        walls = walls_of(self.problem, self.x)
+        invariants = invariants_of(self.problem, self.x, thetas)
         self.scatter = Scatter(self.problem, walls, invariants)
         self.lifeline = torch.zeros_like(self.x[0], dtype=torch.bool)  # a wall's, that home is off
         # Of the coordinates and then φ: those with no stationary law, and those that keep a phase.
@@ -278,9 +276,7 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]
         try:
             ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
-            if (
-                problem.model.level is not None
-            ):  # its law would not be the one that the other levels have
+            if problem.model.level:  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
         except (DivergenceError, *FAILURES):

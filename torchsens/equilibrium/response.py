@@ -84,11 +84,8 @@ class _Pairs:
 
 def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
     """A memory that is long enough for the response, or None if that never ends."""
-    problem, law, d = (
-        simulation.problem,
-        simulation.problem.found.equilibrium,
-        simulation.problem.size,
-    )
+    problem, law = simulation.problem, simulation.problem.found.equilibrium
+    d = problem.size
     pairs, step, memory = _Pairs(simulation, wrt, key), law.step, law.memory
     # Coordinates that wander respond for ever, and the observable is blind to them.
     counted = problem.zero.new_ones(2 * d + problem.found.observed.numel(), dtype=torch.bool)

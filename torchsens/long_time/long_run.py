@@ -26,11 +26,7 @@ from torchsens.sampling.simulation import Simulation
 
 class LongRun:
     def __init__(
-        self,
-        call: Call,
-        problem: Problem,
-        window: float | None = None,
-        burn_in: float | None = None,
+        self, call: Call, problem: Problem, window: float | None, burn_in: float | None
     ) -> None:
         self.call, self.window, self.burn_in = call, window, burn_in
         self.problem, self.budget = surveyed(call, problem), Budget()

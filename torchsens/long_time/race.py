@@ -49,10 +49,8 @@ class Race:
         run = self.leader.call.run
         while self._waiting and not run.out_of_time:
             best = min(self.runners, key=self._work_left)
-            near = (
-                best.steps_to_go() < 2 * run.steps
-                or self._work_left(best) < self._waiting[0].seconds
-            )
+            near = best.steps_to_go() < 2 * run.steps
+            near = near or self._work_left(best) < self._waiting[0].seconds
             if self._believable(best) and near:
                 return
             try:

@@ -113,9 +113,6 @@ class Driver:
                     f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
                 )
             simulation = replace(levels.simulation, smooth=levels.simulation.smooth or number > 0)
-            trusted &= (
-                sound
-                & consistent
-                & is_trustworthy(call, tally, 0, simulation, where=f" on level {number}")
-            )
+            light = is_trustworthy(call, tally, 0, simulation, where=f" on level {number}")
+            trusted &= sound & consistent & light
         return trusted

@@ -209,11 +209,8 @@ class Hierarchy:
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
             levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
         settings = describe(self.sampler(self.keys[0]))
-        settings |= {
-            "coupling": self.simulation.coupling,
-            "leading": call.label(*entry),
-            **self.rates(),
-        }
+        settings |= {"coupling": self.simulation.coupling, "leading": call.label(*entry)}
+        settings |= self.rates()
         backend = "+".join(sorted({level.estimate.backend for level in levels}))
         paths = sum(level.paths for level in levels)
         return call.estimate(summary, paths, backend, settings=settings, levels=levels)

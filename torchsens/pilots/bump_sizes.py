@@ -60,10 +60,8 @@ class _Effects:
             return fields_at(problem, wrt, list(map(Visit, times, parts)), None)
 
         x = torch.cat(states)
-        self.usual, self.sizes = (
-            fields(x),
-            sizes_of(problem, fields, x, spread_of(problem, x), rate),
-        )
+        spread = spread_of(problem, x)
+        self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)
         self.places = torch.arange(wrt.size, device=x.device)
 
     def _of_one(self, place: Tensor, bump: Tensor) -> Tensor:

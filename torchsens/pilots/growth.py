@@ -32,10 +32,8 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     x = starts[torch.arange(count) * len(starts) // count]
     gap, factor = wiggle(x), x.new_ones(count)
     for number in range(legs):
-        leg, paths = (
-            Leg(number * duration * (simulation.pool is None), duration),
-            Paths(derive(key, number), 0, count),
-        )
+        leg = Leg(number * duration * (simulation.pool is None), duration)
+        paths = Paths(derive(key, number), 0, count)
         end = walker.walk(problem.theta, x, paths, legs=[leg], strict=False)["x"][:, 0]
         unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
         unit = torch.where(unit > 0, unit, 1)

@@ -73,10 +73,8 @@ def spectral_radii(
         image = slope(drift, direction)
         if linear is not None:
             moved = bump * direction
-            image = (
-                image
-                - (moved * linear.to(x) if linear.ndim == 1 else moved @ linear.to(x).T) / bump
-            )
+            taken = moved * linear.to(x) if linear.ndim == 1 else moved @ linear.to(x).T
+            image = image - taken / bump
         growth.append(image.norm(dim=1))
         direction = torch.nn.functional.normalize(image)
     return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)

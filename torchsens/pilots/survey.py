@@ -88,12 +88,9 @@ def roam(
     size = float(x.double().square().sum(1).mean())
     drift = problem.drift(problem.theta, problem.zero + _just_before(problem, t), x)
     flux = float(drift.double().square().sum(1).mean())
-    if problem.found.timed and math.isfinite(
-        T
-    ):  # the model may be stiffer where the epochs were not
-        later = (
-            rates_at(problem, own, x[:32]) for own in problem.timeline.samples(4, 12) if own < T
-        )
+    if problem.found.timed and math.isfinite(T):  # it may be stiffer where the epochs were not
+        times = problem.timeline.samples(4, 12)
+        later = (rates_at(problem, own, x[:32]) for own in times if own < T)
         fastest = max(fastest, *(own.fastest for own in later))
     typical = max(weighted / t if t else rates.typical, forcing, 1 / T)
     speed = math.sqrt(flux / size) if size else 0.0
@@ -108,9 +105,7 @@ def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: 
     stable = 1 / max((2 if high else 8) * scales["fastest"], 1e-300)
     # Under adaptive steps each path has its own time, and a linear part is no longer exact.
     adaptable = "t" not in problem.found.python_sources and problem.found.linear is None
-    if (
-        stable < euler / 4 and adaptable
-    ):  # stiff in a small part of the way only, as from a far start
+    if stable < euler / 4 and adaptable:  # stiff on a small part of the way, as from a far start
         return AdaptiveEuler(tidy(euler))
     return scheme(problem, tidy(min(accurate, stable)), needs_euler=needs_euler)
 

@@ -79,11 +79,8 @@ class Conditions:
         )
         # The search for other attractors does not cross a wall at zero.
         crossed = ((starts <= 0) & (low > 0)) | ((starts >= 0) & (high < 0))
-        return bool(
-            kept.problem.found.equilibrium.remembers
-            or far
-            or (kept.pool is not None and crossed.any())
-        )
+        remembers = kept.problem.found.equilibrium.remembers
+        return bool(remembers or far or (kept.pool is not None and crossed.any()))
 
     def are_left_by(self, problem: Problem) -> bool:
         if self._starts_elsewhere(problem):

@@ -90,11 +90,8 @@ def candidates(
     if bumps and budget.affords_pilots:
         budget = Budget.of(outline, probes_for(call, outline) or call.followed)
     found = [Candidate(partial(tuned, call, outline), budget.entry())]
-    if (
-        window is None
-        and call.policy.compares
-        and (wants_strength(outline) or method.differentiable)
-    ):
+    has_tangent = wants_strength(outline) or method.differentiable
+    if window is None and call.policy.compares and has_tangent:
         found.append(Candidate(partial(_pathwise, call, outline), budget.entry()))
     if bumps:
         differences = Method(FiniteDifference(), method.smooth, False)

@@ -47,31 +47,22 @@ def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
             _refuse_root_in_state(gauges, wrt)
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
 
-    if (
-        problem.found.visits and problem.found.python_read
-    ):  # its signature says nothing of other states
+    if problem.found.visits and problem.found.python_read:  # no signature covers other states
         return study()
     return _KNOWN.get(_key(problem, wrt), study)
 
 
 def _key(problem: Problem, wrt: Wrt) -> Hashable:
     """The first look serves a whole training run. The look along paths is for these very values."""
-    tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or problem.found.visits))
+    found = problem.found
+    tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or found.visits))
     values: tuple[int, ...]
     if problem.found.visits:
         values = tuple(map(hashed, tensors))
     else:  # a zero can hide a jump, or sit on a root
         values = tuple(int(tensor.count_nonzero()) for tensor in tensors)
     timeline = (problem.timeline.T, problem.timeline.breaks) if problem.found.timed else None
-    return (
-        problem.key,
-        wrt.places,
-        wrt.names,
-        bool(wrt.start),
-        problem.found.visited,
-        timeline,
-        values,
-    )
+    return problem.key, wrt.places, wrt.names, bool(wrt.start), found.visited, timeline, values
 
 
 def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:

@@ -52,11 +52,7 @@ class Gauge:
         self.problem, self.part = problem, copy.copy(part)
         self.part.join = None  # each row of a tied batch is looked at by itself
         self.columns = part.example[0].numel()
-        probes = (
-            problem.probes()
-            if problem.timeline.breaks
-            else problem.found.visits or problem.probes()
-        )
+        probes = (not problem.timeline.breaks and problem.found.visits) or problem.probes()
         self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
         self.leaves_torch = bool(part.recording.python_sources - {"t"})
         self._choose_precision()

@@ -41,10 +41,8 @@ class Wrt:
         """(directions, size): each direction's share of theta."""
         if not self.probes:
             return torch.eye(self.directions, self.size, dtype=like.dtype, device=like.device)
-        return (
-            wiggle(torch.empty(self.probes, self.size, device="cpu")).sign().to(like)
-            / self.size**0.5
-        )
+        signs = wiggle(torch.empty(self.probes, self.size, device="cpu")).sign()
+        return signs.to(like) / self.size**0.5
 
     def without_start(self) -> "Wrt":
         return replace(self, start=None)
@@ -104,13 +102,9 @@ def requiring_grad(problem: Problem, x0: Start) -> Wrt:
     read = found.reads.union(capture.names.values() if found.python_read else ())
     names = {place: name for name, place in capture.names.items()}
     places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
-    return Wrt(
-        tuple(names.get(place, f"closed-over tensor {place}") for place in places),
-        places,
-        tuple(capture.theta[place].shape for place in places),
-        as_real(x0).shape if isinstance(x0, Tensor) and x0.requires_grad else None,
-        problem.size,
-    )
+    labels = tuple(names.get(place, f"closed-over tensor {place}") for place in places)
+    start = as_real(x0).shape if isinstance(x0, Tensor) and x0.requires_grad else None
+    return Wrt(labels, places, tuple(capture.theta[p].shape for p in places), start, problem.size)
 
 
 def _warn_of_the_rest(capture: Capture, chosen: tuple[int, ...]) -> None:

@@ -26,30 +26,16 @@ Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
 _READS_VALUES = {
     *("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"),
-    *(
-        "nonzero",
-        "argwhere",
-        "masked_select",
-        "unique",
-        "equal",
-        "allclose",
-        "tensor",
-        "is_nonzero",
-    ),
+    *("nonzero", "argwhere", "masked_select", "unique"),
+    *("equal", "allclose", "tensor", "is_nonzero"),
 }
 _SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "full_like", "size", "dim", "numel"}
 _SHAPE_FROM_SECOND = {"expand_as", "view_as", "reshape_as", "type_as", "to"}
 # The place from which their arguments are plain numbers.
 _NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1, "new_full": 1}
 # The place from which their arguments are the numbers to put in a tensor.
-_MAKES_CONSTANT = {
-    "tensor": 0,
-    "as_tensor": 0,
-    "new_tensor": 1,
-    "full": 1,
-    "full_like": 1,
-    "new_full": 2,
-}
+_MAKES_CONSTANT = {"tensor": 0, "as_tensor": 0, "new_tensor": 1}
+_MAKES_CONSTANT |= {"full": 1, "full_like": 1, "new_full": 2}
 _STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _WRAPS = {"remainder", "fmod", "__mod__", "frac"}
 
@@ -152,11 +138,8 @@ class _Recorder(TorchFunctionMode):
         plain = _plain(tensor)
         if id(plain) not in self._labels:
             self.outsiders[id(plain)] = plain
-            self._register(
-                tensor,
-                "own " + self.describe(plain.detach().cpu().resolve_conj().numpy()),
-                frozenset(),
-            )
+            values = plain.detach().cpu().resolve_conj().numpy()
+            self._register(tensor, "own " + self.describe(values), frozenset())
             elsewhere = tensor.device != self.capture.device
             if tensor is plain and (tensor.is_floating_point() or elsewhere):
                 self._stand_ins[id(tensor)] = copy = self.capture.copy(tensor)

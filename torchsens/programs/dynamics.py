@@ -29,12 +29,8 @@ class Dynamics:
         self.adaptive = isinstance(stepper, AdaptiveEuler)
         emptied = self.estimator and self.estimator.pulls_all and problem.found.invertible
         self.has_tangent = not emptied or stepper.answers
-        self.key = (
-            problem.key,
-            type(stepper),
-            type(self.estimator),
-            getattr(problem.found.linear, "ndim", 0),
-        )
+        linear = getattr(problem.found.linear, "ndim", 0)
+        self.key = problem.key, type(stepper), type(self.estimator), linear
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
         return self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)

@@ -26,12 +26,8 @@ class Path(Program):
         self.moving = self.positions * dynamics.has_tangent + self.sums
 
     def start(self, x: Tensor) -> State:
-        shapes = {
-            "weight": (),
-            "integral": (
-                self.dynamics.problem.found.observed.numel() + 2 * x.shape[1] * self.moments,
-            ),
-        }
+        columns = self.dynamics.problem.found.observed.numel() + 2 * x.shape[1] * self.moments
+        shapes = {"weight": (), "integral": (columns,)}
         sums = {name: x.new_zeros(len(x), *shapes.get(name, ())) for name in self.sums}
         return {"x": x} | sums | self.dynamics.start_clock(x)
 

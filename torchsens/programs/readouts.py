@@ -139,10 +139,8 @@ class WindowedAverage(Readout):
         def surrogate(sums: State) -> Tensor:
             total = sums["integral"][:, lead:].sum(1, keepdim=True)
             if "slip" in sums:
-                total = (
-                    total
-                    - (readings["mean"] * sums["slip"][:, lead:].sum(1, keepdim=True))[:, None]
-                )
+                slipped = sums["slip"][:, lead:].sum(1, keepdim=True)
+                total = total - (readings["mean"] * slipped)[:, None]
             total = (
                 total + remember(sums["weight"]) if remember else total.expand(-1, self.rows, -1)
             )

@@ -49,10 +49,8 @@ class Tangent(Program):
         self.python_read, self.path_steps = inner.python_read, inner.path_steps
         self.positions = inner.positions
         self.sums = (*inner.sums, *(primed(name) for name in inner.sums if name in inner.moving))
-        self.logged = (
-            *inner.logged,
-            *(primed(name) for name in inner.logged if name in inner.moving),
-        )
+        slopes = (primed(name) for name in inner.logged if name in inner.moving)
+        self.logged = (*inner.logged, *slopes)
 
     def start(self, x: Tensor) -> State:
         state = self.inner.start(x)

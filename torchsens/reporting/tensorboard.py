@@ -59,10 +59,8 @@ class Board:
         self._layout: dict[str, Any] = {}
 
     def log(self, estimate: Estimate) -> None:
-        scalars = {
-            "run/paths": estimate.paths,
-            "run/throughput": estimate.steps / max(estimate.seconds, 1e-9),
-        }
+        throughput = estimate.steps / max(estimate.seconds, 1e-9)
+        scalars = {"run/paths": estimate.paths, "run/throughput": throughput}
         for entry in estimate._entries(_MOST):
             numbers = {"mean": entry.mean, "stderr": entry.stderr, "variance": entry.variance}
             scalars |= {f"{_tag(entry.label)}/{name}": value for name, value in numbers.items()}

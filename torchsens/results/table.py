@@ -54,16 +54,8 @@ def render(estimate: Record) -> str:
         if series:
             lines += _series(name, series)
     if estimate.levels:
-        names = [
-            "step",
-            "paths",
-            "mean",
-            "variance",
-            "cost",
-            "kurtosis",
-            "consistency",
-            "weight_ess",
-        ]
+        names = ["step", "paths", "mean", "variance", "cost"]
+        names += ["kurtosis", "consistency", "weight_ess"]
         rows = [
             [str(n), *(_short(getattr(own, name)) for name in names)]
             for n, own in enumerate(estimate.levels)

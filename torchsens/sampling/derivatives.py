@@ -179,8 +179,6 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
         untraced = bool(simulation.problem.found.python_read) and not _reads_state(simulation)
         most = columns / 8 if untraced else columns + 3
         mode = "adjoint" if wrt.directions > most else "tangent"
-    return (
-        AdjointSampler(simulation, wrt, group)
-        if mode == "adjoint"
-        else TangentSampler(simulation, wrt)
-    )
+    if mode == "adjoint":
+        return AdjointSampler(simulation, wrt, group)
+    return TangentSampler(simulation, wrt)

@@ -21,11 +21,8 @@ class Derivatives(NamedTuple):
 def path_bytes(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kernel | None) -> float:
     """With no `kernel` yet, this leaves out its tape, and so errs low."""
     problem, readout = simulation.problem, simulation.readout
-    word, statistics, legs = (
-        problem.zero.dtype.itemsize,
-        problem.found.observed.numel(),
-        len(readout.legs),
-    )
+    word, statistics = problem.zero.dtype.itemsize, problem.found.observed.numel()
+    legs = len(readout.legs)
     state = word * (problem.size + 2) * (1 + own.tangents) * (4 if simulation.coupled else 1)
     leg = 2 * state  # the readings, twice over
     if not readout.reads_positions:

@@ -54,16 +54,9 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     decisions = dict(content["decisions"])
     group = decisions.pop("group", None)
     tables = {"decisions": decisions, "rounds": content["rounds"], "partial": content["partial"]}
-    return {
-        "identity": identity | {"breaks": UNKNOWN},
-        "seed": content["seed"],
-        "begun_in": 1,
-        "group": group,
-        **{
-            name: [[_key(text), own] for text, own in table.items()]
-            for name, table in tables.items()
-        },
-    }
+    keyed = {name: [[_key(text), own] for text, own in t.items()] for name, t in tables.items()}
+    identity |= {"breaks": UNKNOWN}
+    return {"identity": identity, "seed": content["seed"], "begun_in": 1, "group": group} | keyed
 
 
 def from_version_2(content: dict[str, Any]) -> dict[str, Any]:

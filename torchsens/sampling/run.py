@@ -157,10 +157,8 @@ class Run:
             first, size = share_of(
                 self.team, tally.paths, count, max(sampler.group, min(batch, BATCH_UNIT))
             )
-            paths, may_stop = (
-                Paths(self.stream(name), first, size),
-                tally.paths >= 2 * sampler.group,
-            )
+            paths = Paths(self.stream(name), first, size)
+            may_stop = tally.paths >= 2 * sampler.group
             parts = self.team.share(lambda: self._draw(sampler, paths, may_stop))  # noqa: B023
             self.out_of_time = any(late for _, _, late in parts)
             if all(part is not None for part, _, _ in parts):

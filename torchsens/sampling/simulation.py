@@ -84,11 +84,8 @@ class Simulation:
     def stretches(self, leg: Leg) -> list[Stretch]:
         """The steps over a leg, which land on each time at which the model jumps."""
         timeline, stepper, stretches = self.problem.timeline, self.stepper, []
-        pieces = (
-            timeline.pieces(leg.start, leg.start + leg.duration)
-            if timeline.breaks or timeline.period
-            else [leg]
-        )
+        is_cut = timeline.breaks or timeline.period
+        pieces = timeline.pieces(leg.start, leg.start + leg.duration) if is_cut else [leg]
         for start, duration in pieces if leg.duration else ():
             if isinstance(stepper, AdaptiveEuler):
                 stretches.append(Stretch(0, start, stepper.step, stepper.step, start + duration))
@@ -105,11 +102,9 @@ class Simulation:
     def steps(self) -> int:
         """Of a whole path; with adaptive steps, a guess."""
         return sum(
-            count
-            * sum(
-                own.steps or self.stepper.steps(own.end - own.start) for own in self.stretches(leg)
-            )
+            count * (own.steps or self.stepper.steps(own.end - own.start))
             for leg, count in collections.Counter(self.readout.legs).items()
+            for own in self.stretches(leg)
         )
 
     def settings(self, stretch: Stretch, within: float | None = None) -> Settings:

@@ -21,11 +21,10 @@ PATHS = Key("paths")
 def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float | None) -> Answer:
     """`times` are those to report in `by_time`."""
     ladder = BumpLadder(call, plan.simulation, plan.rungs) if plan.rungs else None
-    key, sampler = (
-        ladder.sampler(ladder.depth)
-        if ladder
-        else (PATHS, sampler_of(call, plan.simulation, call.wrt, target))
-    )
+    if ladder:
+        key, sampler = ladder.sampler(ladder.depth)
+    else:
+        key, sampler = PATHS, sampler_of(call, plan.simulation, call.wrt, target)
 
     def summary(tally: Tally, row: int) -> Summary:
         own = Summary.of(tally, row)
@@ -57,11 +56,8 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         if ladder and tol and ladder.is_lost_in_rounding(-1, tol):
             warn(LOST_IN_ROUNDING)
             break
-        if (
-            ladder
-            and tol
-            and worst(ladder.bias()[-1]) > max(0.6 * tol, worst(tally.stderr[-1]) / 2)
-        ):
+        bias = worst(ladder.bias()[-1]) if ladder else 0.0
+        if ladder and tol and bias > max(0.6 * tol, worst(tally.stderr[-1]) / 2):
             if ladder.depth + 2 > ladder.deepest:
                 warn("the slope depends on the bump down to the smallest that rounding allows")
                 break

@@ -40,11 +40,8 @@ def _matrices(
         algebra.graph.reserve(algebra.graph.capacity)
     places = _patches(x.shape, weight.shape[2:], stride, padding, dilation, groups)
     entries = torch.cat([algebra.lift(0, dtype).nodes[None], x.flatten()])[places]
-    return (
-        places,
-        Symbol(entries, dtype),
-        Symbol(weight.unflatten(0, (groups, -1)).flatten(2), dtype),
-    )
+    kernels = Symbol(weight.unflatten(0, (groups, -1)).flatten(2), dtype)
+    return places, Symbol(entries, dtype), kernels
 
 
 def _transposed(matrix: Symbol) -> Symbol:

@@ -21,21 +21,8 @@ Values = dict[int, Any]
 
 _TABLES = 0  # the blank node stands for the whole array of constants
 _FREE = {"input", "literal", "neg"}
-_CHEAP = {
-    "add",
-    "mul",
-    "fma",
-    "select",
-    "lt",
-    "le",
-    "eq",
-    "ne",
-    "and_",
-    "or_",
-    "not",
-    "abs",
-    "cast",
-}
+_COMPARISONS = {"lt", "le", "eq", "ne", "and_", "or_", "not"}
+_CHEAP = {"add", "mul", "fma", "select", "abs", "cast", *_COMPARISONS}
 
 
 def load_of(carried: int, shared: int = 0) -> int:

@@ -93,12 +93,8 @@ class Loops:
         self, paths: int, most: int, constants: Any, span: Any, words: list[Any], state: list[Any]
     ) -> tuple[list[Any], list[Any], list[Any]]:
         """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
-        dr, Float64, UInt32, clock = (
-            self.dr,
-            self.types.Float64,
-            self.types.UInt32,
-            self.layout.clock,
-        )
+        dr, clock = self.dr, self.layout.clock
+        Float64, UInt32 = self.types.Float64, self.types.UInt32
         prepared = self.forward.prepare(self.device, constants)
         first, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW

@@ -132,11 +132,9 @@ class Scalars:
                 return factor if value == 0 else other if value == 1 else self.neg(other)
             if self.nodes[factor].shared and not self.nodes[other].shared:
                 scale, rest = self._factors(other)
-                return (
-                    self.mul(self.mul(factor, scale), rest)
-                    if scale
-                    else self.apply("mul", factor, other)
-                )
+                if scale:
+                    return self.mul(self.mul(factor, scale), rest)
+                return self.apply("mul", factor, other)
         (u, x), (v, y) = self._factors(a), self._factors(b)
         return self.mul(self.mul(u, v), self.mul(x, y)) if u and v else self.apply("mul", a, b)
 

@@ -23,10 +23,8 @@ def _rows(algebra: Algebra, shape: torch.Size, indices: Any) -> tuple[Symbol, li
         for place, axis in zip(places, axes):
             place = where(place < 0, place + shape[axis], place)
             fits = (place > -1).call("and_", place < shape[axis])
-            total, inside = (
-                total * shape[axis] + place,
-                inside.call("and_", fits) if inside else fits,
-            )
+            total = total * shape[axis] + place
+            inside = inside.call("and_", fits) if inside else fits
         assert inside
         return where(inside, total, total.like(-1))
 
@@ -70,15 +68,10 @@ def accumulate(algebra: Algebra, out: Tensor, a: Any, indices: Any, values: Any)
     added = added.movedim([front + axis for axis in own], own).reshape(-1, *rest)
     places = torch.arange(len(table.nodes), device="cpu").reshape(-1, *[1] * len(rest))
     for row, new in zip(rows.nodes.flatten(), added):
-        inputs = [
-            Symbol(row, torch.int64),
-            algebra.lift(places, torch.int64),
-            Symbol(new, out.dtype),
-        ]
+        indices = Symbol(row, torch.int64), algebra.lift(places, torch.int64)
+        inputs = [*indices, Symbol(new, out.dtype), table]
         table = algebra.map(
-            lambda i, p, new, old: where(i.call("eq", p), old + new, old),
-            [*inputs, table],
-            out.dtype,
+            lambda i, p, new, old: where(i.call("eq", p), old + new, old), inputs, out.dtype
         )
     result = table.nodes.unflatten(0, [nodes.shape[axis] for axis in axes])
     return Symbol(result.movedim(list(range(len(axes))), axes), out.dtype)
