@@ -11,7 +11,7 @@ from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.backends.verify import verify
 from torchsens.cache import Cache
 from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
-from torchsens.problem.part import FAILURES
+from torchsens.problem import FAILURES
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 

@@ -15,7 +15,7 @@ from torchsens.backends.stages import Stage, cut
 from torchsens.backends.strides import innermost, is_narrow, keep_innermost
 from torchsens.backends.trace import trace
 from torchsens.cache import Cache
-from torchsens.problem.capture import Theta
+from torchsens.problem import Theta
 from torchsens.programs.adjoint import Adjoint, ahead
 from torchsens.programs.base import Program, Settings, State, StepInput
 

@@ -15,10 +15,9 @@ from torchsens.driving.policy import Policy
 from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.planning.discovery import REMEMBERS
+from torchsens.problem import NOTHING, Model, Observable, Start, examine
 from torchsens.problem.capture import as_real
-from torchsens.problem.door import examine
-from torchsens.problem.inputs import NOTHING, requiring_grad
-from torchsens.problem.model import Model, Observable, Start
+from torchsens.problem.inputs import requiring_grad
 from torchsens.problem.moment import Moment
 from torchsens.reporting.tensorboard import check_writer, log_call
 from torchsens.sampling.moments import Moments

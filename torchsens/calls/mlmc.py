@@ -16,9 +16,7 @@ from torchsens.files import PathLike
 from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
 from torchsens.multilevel.pilots import coarsest
-from torchsens.problem.door import examine
-from torchsens.problem.inputs import Names, read_wrt
-from torchsens.problem.model import Model, Observable, Start
+from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
 from torchsens.sde import Map

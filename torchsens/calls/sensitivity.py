@@ -14,9 +14,7 @@ from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.planning.planner import plan_for
-from torchsens.problem.door import examine
-from torchsens.problem.inputs import Names, read_wrt
-from torchsens.problem.model import Model, Observable, Start
+from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
 from torchsens.single_level.paths import sample
 from torchsens.steppers import Stepper

@@ -12,9 +12,7 @@ from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.long_time.long_run import LongRun
-from torchsens.problem.door import examine
-from torchsens.problem.inputs import Names, read_wrt
-from torchsens.problem.model import Model, Observable, Start
+from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
 from torchsens.steppers import Stepper
 

@@ -14,10 +14,8 @@ from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Fit
 from torchsens.files import PathLike
+from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
-from torchsens.problem.door import examine
-from torchsens.problem.inputs import Names, read_wrt
-from torchsens.problem.model import Model, Observable, Start
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE, AdditiveNoise, Map

@@ -17,8 +17,7 @@ from torchsens.driving.summary import Summary
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots.nudges import nudge
-from torchsens.problem.inputs import NOTHING, Wrt
-from torchsens.problem.part import FAILURES
+from torchsens.problem import FAILURES, NOTHING, Wrt
 from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
 from torchsens.sampling.derivatives import group_for, sampler_for

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.checking.loop import Course, Step, advance, steps_of
 from torchsens.checking.plain_model import PlainModel, effort_of
 from torchsens.pilots.rates import Rates, steady_rates
-from torchsens.problem.findings import Visit
+from torchsens.problem import Visit
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
 

@@ -13,9 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsens.pilots.rates import Rates, spectral_radii
-from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Problem
+from torchsens.problem import Diffusion, Problem, Wrt
 
 _RATE_PATHS = 64
 

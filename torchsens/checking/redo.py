@@ -11,7 +11,7 @@ from torchsens.driving.call import Answer, Call
 from torchsens.driving.settings import inherited
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import OutOfTime, Simulation
 

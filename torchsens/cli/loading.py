@@ -16,8 +16,9 @@ from torch import Tensor, nn
 from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
+from torchsens.problem import Observable
 from torchsens.problem.capture import as_real
-from torchsens.problem.model import Observable, read_start
+from torchsens.problem.model import read_start
 from torchsens.sde import SDE, Map
 
 STOCK = {

@@ -9,13 +9,10 @@ from torch import Tensor
 from torchsens.driving.policy import Policy
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
+from torchsens.problem import Problem, Visit, Wrt, wiggle
 from torchsens.problem.behaviour import Behaviour, behaviour
-from torchsens.problem.findings import Visit
 from torchsens.problem.horizon import moves_a_break
-from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
 

@@ -12,9 +12,7 @@ from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, debiased, gradient_of, soft_threshold, worst
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
-from torchsens.problem.inputs import NOTHING
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
+from torchsens.problem import FAILURES, NOTHING, Problem
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key

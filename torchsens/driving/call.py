@@ -21,9 +21,8 @@ from torchsens.driving.policy import Policy
 from torchsens.driving.settings import UNFINISHED
 from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
+from torchsens.problem import Problem, Wrt
 from torchsens.problem.identity import Identity, difference, identify
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Problem
 from torchsens.reporting.reporter import Reporter
 from torchsens.results.estimate import Estimate
 from torchsens.results.record import SERIES

@@ -1,7 +1,7 @@
 """The rounds in which a run by `tol` draws its paths."""
 
 from torchsens.driving.call import Call
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler

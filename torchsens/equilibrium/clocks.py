@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.pilots.rates import steady_rates
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem
 
 _POINTS, _OCTAVES = 256, 24
 

@@ -17,10 +17,8 @@ from torchsens.equilibrium.scatter import Draw, Scatter, walls_of
 from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.pilots.survey import fineness, roam, scheme
-from torchsens.problem.capture import Theta
-from torchsens.problem.findings import Equilibrium
+from torchsens.problem import FAILURES, Equilibrium, Theta
 from torchsens.problem.invariants import invariants_of
-from torchsens.problem.part import FAILURES
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive

@@ -17,11 +17,8 @@ from torchsens.pilots.bump_sizes import fields_at
 from torchsens.pilots.nudges import nudge
 from torchsens.pilots.sizes import at_rest
 from torchsens.pilots.survey import scheme
-from torchsens.problem.findings import Visit
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import FAILURES
+from torchsens.problem import FAILURES, Visit, Wrt, wiggle
 from torchsens.problem.trial import repeated
-from torchsens.problem.wiggle import wiggle
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.moments import bonferroni
 from torchsens.sampling.simulation import Simulation

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.problem import FAILURES, Problem
 from torchsens.problem.invariants import Invariants
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
 
 JITTER = 1e-3  # of the state's size
 _NEAREST = 0.05  # the share of its distance from a wall that a moved path keeps

@@ -16,7 +16,7 @@ from torchsens.long_time.long_run import LongRun
 from torchsens.planning.discovery import surveyed
 from torchsens.planning.outline import at_one_step
 from torchsens.planning.planner import derivative
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally

@@ -19,7 +19,7 @@ from torchsens.long_time.windowed import windowed
 from torchsens.planning.budget import Budget
 from torchsens.planning.discovery import surveyed
 from torchsens.planning.planner import Candidate, candidates
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 

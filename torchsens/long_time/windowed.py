@@ -13,7 +13,7 @@ from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.long_time.windows import Ladder, judge
 from torchsens.planning.tuning import probes_for
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally

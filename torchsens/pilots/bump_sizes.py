@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.pilots.sizes import sizes_of, spread_of, stirred
-from torchsens.problem.findings import Visit
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
+from torchsens.problem import FAILURES, Problem, Visit, Wrt
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
 # The most by which a parameter's effect may depart from proportion to its bump. That goes as the

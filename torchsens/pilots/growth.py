@@ -6,9 +6,7 @@ import torch
 
 from torchsens.backends.base import Paths
 from torchsens.pilots.survey import fineness, scheme
-from torchsens.problem.findings import Scales
-from torchsens.problem.part import FAILURES
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Scales, wiggle
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive

@@ -10,12 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Theta
-from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Diffusion, Problem, Theta, Wrt, wiggle
 from torchsens.steppers import Exponential
 from torchsens.steppers.propagators import propagators
 

@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.pilots.sizes import at_rest, sizes_of, spread_of
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Problem, Wrt, wiggle
 
 # The drift, the noise and the observable side by side, at some states, after a shift.
 Fields = Callable[[Tensor, Tensor | None], Tensor]

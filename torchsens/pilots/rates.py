@@ -7,9 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Problem, wiggle
 
 Field = Callable[[Tensor], Tensor]
 

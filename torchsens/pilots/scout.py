@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.problem.findings import Visit
+from torchsens.problem import Visit
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.sampling.walker import Walker

@@ -5,9 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Problem, wiggle
 
 _SHARE = 0.05  # of a size, that stands in for a spread where there is little
 _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point

@@ -11,10 +11,7 @@ from torchsens import limits
 from torchsens.pilots.linearised import STATES, exponential_error, mean_jacobian
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import roam
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import FAILURES, Problem, Wrt, wiggle
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers.propagators import propagators
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import rate_in_time, rate_of_angles, rates_at
-from torchsens.problem.findings import Scales
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem, Scales
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive

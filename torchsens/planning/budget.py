@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torchsens.pilots import strengths
 from torchsens.planning.tuning import shortened
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.sampling.derivatives import sampler_for
 from torchsens.sampling.simulation import Simulation
 

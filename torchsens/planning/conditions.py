@@ -7,9 +7,7 @@ from torch import Tensor
 
 from torchsens.pilots.linearised import mean_jacobian
 from torchsens.pilots.sizes import at_rest, stirred
-from torchsens.problem.findings import Visit
-from torchsens.problem.part import FAILURES
-from torchsens.problem.problem import Problem
+from torchsens.problem import FAILURES, Problem, Visit
 from torchsens.sampling.simulation import Simulation
 
 _STALE = 0.3  # the relative change that calls for new pilots

@@ -12,10 +12,8 @@ from torchsens.pilots.scout import PATHS, scout
 from torchsens.planning.old_faults import vet
 from torchsens.planning.outline import as_given, at_one_step
 from torchsens.planning.stiff_part import with_linear_part
+from torchsens.problem import Equilibrium, Problem, Visit, wiggle
 from torchsens.problem.audit import audit
-from torchsens.problem.findings import Equilibrium, Visit
-from torchsens.problem.problem import Problem
-from torchsens.problem.wiggle import wiggle
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 

@@ -6,9 +6,8 @@ from dataclasses import replace
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
 from torchsens.pilots.survey import default_stepper, fineness, roam, rule_scales, scheme, tidy
-from torchsens.problem.findings import Scales
+from torchsens.problem import Problem, Scales
 from torchsens.problem.invariants import invariants_of
-from torchsens.problem.problem import Problem
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation

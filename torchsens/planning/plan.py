@@ -7,8 +7,7 @@ from torch import Tensor
 from torchsens.driving.bump_ladder import Rungs
 from torchsens.pilots.bump_sizes import within_domain
 from torchsens.planning.conditions import Conditions
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem, Wrt
 from torchsens.sampling.simulation import Simulation
 
 _OTHER_PATHS = 8  # times more or fewer, for which the bumps are within a rung of the best

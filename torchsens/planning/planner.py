@@ -29,8 +29,7 @@ from torchsens.planning.tuning import (
     wants_strength,
     with_centre,
 )
-from torchsens.problem.inputs import NOTHING
-from torchsens.problem.problem import Problem
+from torchsens.problem import NOTHING, Problem
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 

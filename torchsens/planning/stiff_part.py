@@ -10,7 +10,7 @@ from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots import stiffness
 from torchsens.pilots.linearised import exponential_error
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Exponential

@@ -11,7 +11,7 @@ from torchsens.estimators import Spring
 from torchsens.pilots import strengths
 from torchsens.pilots.scout import CENTRE_PATHS
 from torchsens.planning.outline import scales_of
-from torchsens.problem.inputs import NOTHING, Wrt
+from torchsens.problem import NOTHING, Wrt
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Theta
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Theta, Wrt
 from torchsens.programs.base import Program, State, StepInput
 
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Theta
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem, Theta
 from torchsens.programs.base import State
 from torchsens.programs.pair import SIDES
 

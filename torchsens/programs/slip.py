@@ -10,8 +10,7 @@ It needs constant noise on every coordinate, a splitting scheme, and a model tha
 import torch
 from torch import Tensor
 
-from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import Diffusion, wiggle
 from torchsens.programs.base import State, StepInput
 from torchsens.programs.dynamics import Dynamics, column, tangent
 from torchsens.programs.path import Path

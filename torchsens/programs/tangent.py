@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Theta
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Theta, Wrt
 from torchsens.programs.base import Program, State, StepInput
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.estimators import FiniteDifference
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
 from torchsens.programs.readouts import WindowedAverage

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.programs.base import State
 from torchsens.programs.bumped import Bumped
 from torchsens.programs.readouts import WindowedAverage

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from torchsens.problem.problem import Problem
+from torchsens.problem import Problem
 
 
 class Key(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 
 from torchsens import limits
 from torchsens.backends.base import Kernel
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Wrt
 from torchsens.sampling.simulation import Simulation
 
 

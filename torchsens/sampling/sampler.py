@@ -8,8 +8,7 @@ from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import DivergenceError
-from torchsens.problem.capture import Theta
-from torchsens.problem.inputs import Wrt
+from torchsens.problem import Theta, Wrt
 from torchsens.programs.base import State
 from torchsens.sampling.memory import Derivatives, check_fits, path_bytes
 from torchsens.sampling.moments import Moments, Tally

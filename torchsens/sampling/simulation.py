@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsens.estimators import Estimator
+from torchsens.problem import Problem
 from torchsens.problem.invariants import Invariants
-from torchsens.problem.problem import Problem
 from torchsens.programs.base import Program, Settings
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.pair import AdaptivePair, Pair

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.backends.normals import Normals
-from torchsens.problem.capture import Theta
+from torchsens.problem import Theta
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive

@@ -15,9 +15,7 @@ from torchsens import limits
 from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
 from torchsens.errors import DivergenceError
-from torchsens.problem.capture import Theta
-from torchsens.problem.findings import Visit
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import Theta, Visit, wiggle
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.readouts import Leg

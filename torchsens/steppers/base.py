@@ -9,8 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 from torch import Tensor
 
 from torchsens.errors import positive
-from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.problem import Problem
+from torchsens.problem import Diffusion, Problem
 
 Drift = Callable[[Tensor, Tensor], Tensor]
 Constants = dict[str, Tensor]

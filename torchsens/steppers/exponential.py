@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.problem.diffusion import Diffusion
-from torchsens.problem.problem import Problem
+from torchsens.problem import Diffusion, Problem
 from torchsens.steppers.base import Constants, Drift, Stepper
 from torchsens.steppers.propagators import propagators
 

@@ -5,8 +5,7 @@ import torch
 from torchsens.checking.check import drawn_claim
 from torchsens.checking.verdict import Claim
 from torchsens.estimators import FiniteDifference
-from torchsens.problem.inputs import Wrt
-from torchsens.problem.wiggle import wiggle
+from torchsens.problem import Wrt, wiggle
 from torchsens.sampling.derivatives import AdjointSampler, group_for
 from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.sampler import check_finite

@@ -13,8 +13,8 @@ from torchsens.pilots.linearised import mean_jacobian
 from torchsens.planning.conditions import Conditions
 from torchsens.planning.plan import Plan
 from torchsens.planning.planner import plan_for
+from torchsens.problem import Problem
 from torchsens.problem.audit import audit
-from torchsens.problem.problem import Problem
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.training.claims import sample_claim
