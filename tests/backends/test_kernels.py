@@ -1,4 +1,5 @@
 import ctypes.util
+import gc
 import os
 import subprocess
 import sys
@@ -21,14 +22,17 @@ from torchsens import (
     Pathwise,
     SplitRK4,
     Spring,
+    expectation,
     limits,
     sensitivity,
 )
 from torchsens.backends import choice
 from torchsens.backends.base import Launch, Paths
 from torchsens.backends.fused import pointwise
+from torchsens.backends.fused.formula import Formula
 from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
+from torchsens.cache import Cache
 from torchsens.problem.inputs import read_wrt
 from torchsens.programs.readouts import AtTimes, LevelDifference
 from torchsens.programs.tangent import Tangent
@@ -262,3 +266,17 @@ def test_a_new_stepper_runs_on_both_backends_untouched(backend):
     )
     assert float(tangent.grad["x0"]) == pytest.approx((1 - 0.5 + 0.125) ** 2)
     same(tangent, adjoint)
+
+
+def test_what_a_backward_pass_left_behind_is_not_freed_inside_a_recording(monkeypatch):
+    options = {"paths": 512, "stepper": Euler(0.1), "estimator": Pathwise(), "check": False}
+    threshold, evaluate = gc.get_threshold(), Formula.__call__
+    monkeypatch.setattr(choice, "_LOWERED", Cache(8))
+    try:
+        gc.set_threshold(10**9)
+        expectation(lorenz(), height, LORENZ_X0, 0.2, **options).backward()
+        monkeypatch.setattr(Formula, "__call__", lambda *own: gc.set_threshold(1) or evaluate(*own))
+        estimate = sensitivity(SDE(torch.neg, 0.0), first, [1.0], 0.1, **options)
+    finally:
+        gc.set_threshold(*threshold)
+    assert float(estimate.value) == pytest.approx(0.9) and gc.isenabled()

@@ -1,6 +1,7 @@
 """Dr.Jit's array types for a torch device, and the passage of tensors to and from them."""
 
 import functools
+import gc
 import importlib
 import sys
 from collections.abc import Iterator
@@ -54,7 +55,12 @@ class Device:
 
     @contextmanager
     def exact(self) -> Iterator[None]:
-        """Trace and launch with IEEE arithmetic, and let Ctrl-C through Dr.Jit's wrapping."""
+        """Trace and launch with IEEE arithmetic, and let Ctrl-C through Dr.Jit's wrapping.
+
+        Nothing is collected meanwhile: to free an old array in a recording aborts the process.
+        """
+        collecting = gc.isenabled()
+        gc.disable()
         try:
             with self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
                 yield
@@ -63,6 +69,9 @@ class Device:
             while isinstance(cause, Exception):
                 cause = cause.__cause__
             raise cause or error from error.__cause__
+        finally:
+            if collecting:
+                gc.enable()
 
     def before_launch(self) -> None:
         if self.cuda:
