@@ -81,9 +81,8 @@ def mlmc(
             raise ValueError(
                 f"coupling={strength} is unstable with {stepper}: keep coupling × step below ½"
             )
-        problem = examine(
-            Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
-        )
+        model = Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        problem = examine(model)
         chosen = read_wrt(wrt, problem)
         arguments.require_bump("mlmc")
         if is_silent(problem):

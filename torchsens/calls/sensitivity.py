@@ -80,9 +80,8 @@ def sensitivity(
         tol = None if tol is None else positive("tol", tol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
-        problem = examine(
-            Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
-        )
+        model = Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        problem = examine(model)
         for time in schedule:
             problem.timeline.check_whole("each of times", time)
         chosen = read_wrt(wrt, problem)

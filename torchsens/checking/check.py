@@ -133,9 +133,8 @@ def _compare(
     if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
     fields, states = partial(model.fields, designer.visit.t), designer.visit.x
-    direction = nudge(
-        model.problem, model.wrt, fields, states, 1 / designer.time, claim.signs(seed)
-    )
+    signs = claim.signs(seed)
+    direction = nudge(model.problem, model.wrt, fields, states, 1 / designer.time, signs)
     # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
     leeway = 2 * named.step * designer.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
     judge = Judge(designer, claim, seed, lambda: simulation.meter.add(0), leeway)
@@ -162,9 +161,8 @@ def _shortened(simulation: Simulation, design: Design) -> Simulation:
     pool = course.starts.reshape(-1, problem.size)
     if isinstance(short.estimator, Spring):  # in so few steps, its weight would be all noise
         short = replace(short, estimator=Pathwise())
-    return replace(
-        short, backend="direct", pool=pool, memory=0.0, burn_in=0.0, slip=0.0, gain=False
-    )
+    short = replace(short, memory=0.0, burn_in=0.0, slip=0.0, gain=False)
+    return replace(short, backend="direct", pool=pool)
 
 
 def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome:
@@ -177,9 +175,8 @@ def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome
             scale = float(dispute.nudge[moved[0]])
         else:
             what = f"a mixture of {what} and {len(moved) - 1:,} more"
-        what += (
-            " of a mixture of the statistics" if row is None and call.problem.found.observed else ""
-        )
+        if row is None and call.problem.found.observed:
+            what += " of a mixture of the statistics"
     ours, theirs = (
         " ± ".join(digits(number / scale, error / abs(scale)))
         for number, error in (dispute.claimed, dispute.plain)

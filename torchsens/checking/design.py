@@ -74,10 +74,8 @@ class Designer:
         each = _NUMBER_SECONDS * (effort.numbers / len(x) + weights + 8 * normals.shape[-1])
         each, fixed = each if x.is_cpu else each / 50, _CALL_SECONDS * effort.calls
         if model.unit > 1:  # each unit is a call of its own
-            rows = model.unit * (
-                _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
-            )
-            return rows, 0.0, each + fixed / len(x)
+            units = _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
+            return model.unit * units, 0.0, each + fixed / len(x)
         if problem.found.silent and not self.averaged:
             return min(_MOST_ROWS, max(2, len(model.starts))), fixed, each
         return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / each / 3))), fixed, each
@@ -96,9 +94,8 @@ class Designer:
         theirs = self.simulation.stepper
         forcing = 1 / (theirs.step * (4 if theirs.order > 1 else 16))
         rate = max(typical * (1 if self.stiff else 2), fastest / 1.3, forcing, 4 / duration)
-        forced = (
-            problem.found.timed or steady_rates(problem, starts.reshape(-1, problem.size)).any()
-        )
+        flat = starts.reshape(-1, problem.size)
+        forced = problem.found.timed or steady_rates(problem, flat).any()
         finest = min(1 / (8 * rate), duration / (_FORCED_STEPS if forced else _STEPS))
         ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
@@ -111,9 +108,8 @@ class Designer:
         """From x0, for as long as the statistic needs."""
         timeline = self.model.problem.timeline
         # Half of a long run is its window, which must hold at least two whole periods.
-        lengths = (
-            2 * timeline.whole(max(n * self.time / 2, 2 * timeline.period)) for n in _MEMORIES
-        )
+        least = 2 * timeline.period
+        lengths = (2 * timeline.whole(max(n * self.time / 2, least)) for n in _MEMORIES)
         for duration in lengths if self.averaged else [self.time]:
             course = self._course(self.model.starts, duration, averaged=self.averaged)
             if self.seconds(course) <= self.budget:

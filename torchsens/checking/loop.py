@@ -134,9 +134,8 @@ def run(
         if not course.chain:
             fastest = model.rates(grid.pieces[0][0], states[0]).fastest * 2**course.refinements
             stepper = stepper.with_step(min(course.stepper.step, _STABLE / max(fastest, 1e-300)))
-        steps = grid.take(
-            stepper, _SEGMENT * (4 if stepper == course.stepper and grid.clock else 1)
-        )
+        count = _SEGMENT * (4 if stepper == course.stepper and grid.clock else 1)
+        steps = grid.take(stepper, count)
         if (left := left - len(steps)) < 0:
             raise Unsound("a plain run needs too many steps")
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.pilots.rates import Rates, spectral_radii
 from torchsens.problem import Diffusion, Problem, Wrt
+from torchsens.problem.part import Part
 
 _RATE_PATHS = 64
 
@@ -49,14 +50,12 @@ class PlainModel:
     def __init__(self, problem: Problem, wrt: Wrt) -> None:
         self.problem, self.wrt, self.unit = problem, wrt, problem.f.rows or 1
         self.starts = problem.model.x0.reshape(-1, problem.model.layout.size)
-        self._f, self._g, self._phi = (
-            self._batched(part.function) for part in problem.found.parts[:3]
-        )
+        self._f, self._g, self._phi = map(self._batched, (problem.f, problem.g, problem.phi))
         self._with_autograd = False
 
-    def _batched(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def _batched(self, part: Part) -> Callable[..., Tensor]:
         def copied(*args: Tensor) -> Tensor:  # it may write to its arguments
-            result = function(*map(Tensor.clone, args))
+            result = part.function(*map(Tensor.clone, args))
             result = result.detach() if result.requires_grad else result
             return result if result.dtype == args[-1].dtype else result.to(args[-1].dtype)
 

@@ -45,9 +45,8 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
 
 def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
     settings = inherited(second.estimate.settings, first.estimate.settings)
-    estimate = replace(
-        second.estimate, settings=settings | {"redone": f"at first, {failed.complaint}"}
-    )
+    settings |= {"redone": f"at first, {failed.complaint}"}
+    estimate = replace(second.estimate, settings=settings)
     return second._replace(estimate=estimate), _outcome(call, second, failed)
 
 
@@ -66,9 +65,8 @@ def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outc
 
 
 def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
-    return drawn_claim(
-        simulation, wrt, key, simulation.problem.pilot_paths(_PATHS), call.arguments.mode
-    )
+    paths = simulation.problem.pilot_paths(_PATHS)
+    return drawn_claim(simulation, wrt, key, paths, call.arguments.mode)
 
 
 def cautious(

@@ -66,9 +66,7 @@ class Comparison(NamedTuple):
 
     def bound(self, errors: float) -> Tensor:
         """So many errors, raised for the number of comparisons."""
-        return bonferroni(errors, len(self.plain)) * torch.hypot(
-            self.claimed_error, self.plain_error
-        )
+        return bonferroni(errors, len(self.plain)) * self.claimed_error.hypot(self.plain_error)
 
     @property
     def is_apart(self) -> Tensor:
@@ -169,9 +167,8 @@ class Judge:
         place = int((condemned if certain else stubborn).nonzero()[0])
         claimed, error, plain, noise = (float(own[place]) for own in found[:4])
         row, along = (place, None) if place < k else (place - k, nudge.cpu())
-        dispute = Dispute(
-            row, along, (claimed, error), (plain, noise), certain, course.duration * slow
-        )
+        wait = course.duration * slow
+        dispute = Dispute(row, along, (claimed, error), (plain, noise), certain, wait)
         return verdict._replace(dispute=dispute)
 
     def _compare(self, course: Course, nudge: Tensor, number: int) -> Comparison:

@@ -79,9 +79,8 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
             remedy = "use estimator=Malliavin()"
             if obstacle:
                 bump = "" if differences or averaged else "bump"
-                remedy = (
-                    f"Malliavin could, but {obstacle}; change wrt, or use FiniteDifference({bump})"
-                )
+                remedy = f"Malliavin could, but {obstacle}; "
+                remedy += f"change wrt, or use FiniteDifference({bump})"
             message = f"{rough[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
             if not smooth:
                 raise ValueError(message)

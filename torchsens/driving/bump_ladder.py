@@ -1,7 +1,6 @@
 """A ladder of bumps: the slope at each, and what they say together of the bias of one."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
-from torchsens.sampling.run import round_up
+from torchsens.sampling.run import Watch, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
@@ -86,9 +85,8 @@ class BumpLadder:
 
     def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
         key, sampler = self.sampler(depth, other)
-        least = max(
-            2 * sampler.group, self.simulation.problem.pilot_paths(64 if self.averaged else 128)
-        )
+        least = self.simulation.problem.pilot_paths(64 if self.averaged else 128)
+        least = max(least, 2 * sampler.group)
         beside = self.averaged and depth != self.depth
         if beside and sampler.backend == "torch" and paths <= 2 * least:
             paths = least  # there a second small batch costs as much as the first, and adds little
@@ -101,16 +99,14 @@ class BumpLadder:
         tally = self._extend(self.depth, paths, other)
         return replace(tally, moments=tally.moments | value.moments)
 
-    def extend(self, paths: int, watch: Callable[[Tally], None] | None = None) -> Tally:
+    def extend(self, paths: int, watch: Watch = None) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
         self._extend(None, 0)  # if the model itself does, no bump is to blame
         while True:
             try:
                 for offset, share in (_SHARPENED if self.sharpened else _SHARES).items():
                     rung = self.depth + offset
-                    self.tallies[rung] = self._extend(
-                        rung, paths * share if self.averaged else paths
-                    )
+                    self.tallies[rung] = self._extend(rung, paths * (share if self.averaged else 1))
                 rung = self.depth
                 self.tallies[rung] = tally = self.measure(paths)
             except FAILURES:  # a blow-up, or an error of the model's own outside its domain
@@ -179,9 +175,7 @@ class BumpLadder:
     def converging(self, row: int, tol: float) -> bool:
         """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
         below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
-        matters = torch.minimum(
-            0.1 * self.tallies[self.depth].mean[row].abs(), torch.tensor(tol / 4)
-        )
+        matters = (0.1 * self.tallies[self.depth].mean[row].abs()).clamp(max=tol / 4)
         widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
         return not (widens or (self.averaged and self._swings(row, tol)))
 
@@ -222,15 +216,13 @@ class BumpLadder:
         """Move to the depth whose error is least for so many paths, and return that error."""
 
         def error() -> Tensor:
-            noise = (
-                self.extend(self.simulation.problem.pilot_paths(PILOT)).variance[row] / paths
-            ).sqrt()
+            tally = self.extend(self.simulation.problem.pilot_paths(PILOT))
+            noise = (tally.variance[row] / paths).sqrt()
             return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
 
         def size(errors: Tensor) -> float:
-            return float(
-                gradient_of(errors)[gradient_of(errors) > 0].log().mean().exp().nan_to_num(0)
-            )
+            errors = gradient_of(errors)
+            return float(errors[errors > 0].log().mean().exp().nan_to_num(0))
 
         least = error()
         while self.depth + 2 <= self.deepest:

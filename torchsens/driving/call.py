@@ -86,9 +86,8 @@ class Call:
         differences = policy.differences and arguments.mode == "auto"
         self.policy = replace(policy, estimator=arguments.estimator, differences=differences)
         self.method = self.method_for(problem)
-        seed = int(
-            torch.randint(2**62, (), device="cpu") if arguments.seed is None else arguments.seed
-        )
+        seed = arguments.seed
+        seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
         identity: Identity = {"call": self.name}
         if arguments.checkpoint is not None or team.size > 1:
             settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
@@ -188,9 +187,8 @@ class Call:
 
     def label(self, row: int | None, column: int) -> str:
         """The name of an entry of `Summary`."""
-        statistic = (
-            f" of statistic {row}" if self.problem.found.observed and row is not None else ""
-        )
+        several = self.problem.found.observed and row is not None
+        statistic = f" of statistic {row}" if several else ""
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
         for name, own in places.items():
             if (own == column).any():
@@ -221,9 +219,8 @@ class Call:
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
         if not converged and self.run.out_of_time and estimate.paths:
-            warn(
-                f"stopped at max_seconds={self.arguments.max_seconds}; this is the estimate so far"
-            )
+            limit = self.arguments.max_seconds
+            warn(f"stopped at max_seconds={limit}; this is the estimate so far")
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
         settings.setdefault("check", "not checked: time ran out")
 

@@ -39,9 +39,8 @@ def inherited(settings: Settings, first: Settings) -> Settings:
 def of_winner(details: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
     """The fields of an estimate, if the `first` in the race lost. Its spring is the one shown."""
     spring = {name: own for name, own in first["settings"].items() if name == "spring"}
-    return (
-        first | details | {"settings": inherited(details["settings"], first["settings"]) | spring}
-    )
+    settings = inherited(details["settings"], first["settings"])
+    return first | details | {"settings": settings | spring}
 
 
 def without_spring(settings: Settings) -> Settings:

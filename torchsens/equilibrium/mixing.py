@@ -75,9 +75,8 @@ class _Ensemble:
         self.period = self.problem.timeline.period
         self.paths = _PATHS if self.problem.size < 64 else _PATHS // 4  # a field averages itself
         try:
-            self.scales, self.x, self.elapsed = roam(
-                simulation, self.period or math.inf, key, self.paths
-            )
+            T = self.period or math.inf
+            self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
         except DivergenceError as error:
             raise escape(error, simulation) from error
         self.forcing = self.scales["typical"] if self.period else 0.0
@@ -142,9 +141,8 @@ class _Ensemble:
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
         if problem.found.silent and self.scatter.invariants and len(problem.starts) == 1:
             # A long step lets them slip, and a path would keep that error for ever.
-            restored = self.scatter.invariants.restore(
-                self.x, problem.starts.expand_as(self.x), self.x
-            )
+            home = problem.starts.expand_as(self.x)
+            restored = self.scatter.invariants.restore(self.x, home, self.x)
             self.x = self.scatter.walls.fold(restored)
         self.elapsed += _SNAPSHOTS * self.gap
         self.means, self.phi = means, means[..., 2 * problem.size :]
@@ -157,14 +155,11 @@ class _Ensemble:
         problem, x = self.problem, states.flatten(0, 1)
         phi = problem.observe(problem.theta, x)
         if problem.found.silent:
-            last = states[:, -1]
-            rounded = last * (
-                1 - 2 * torch.finfo(x.dtype).eps * self._random(torch.rand, *last.shape)
-            )
+            last, eps = states[:, -1], torch.finfo(x.dtype).eps
+            rounded = last * (1 - 2 * eps * self._random(torch.rand, *last.shape))
             gaps = problem.observe(problem.theta, rounded) - problem.observe(problem.theta, last)
-            phi = phi + _BLUR * gaps.abs().nanmedian(0).values * self._random(
-                torch.randn, *phi.shape
-            )
+            blur = _BLUR * gaps.abs().nanmedian(0).values
+            phi = phi + blur * self._random(torch.randn, *phi.shape)
         return phi.unflatten(0, states.shape[:2])
 
     def settle(
@@ -232,10 +227,9 @@ class _Ensemble:
         other.scales, step = self.scales.copy(), self.stable_step()
         other.throw()
         # With no noise, paths that are still apart after a while will stay so.
+        longest = 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
         try:
-            other.settle(
-                memory, step, 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
-            )
+            other.settle(memory, step, longest)
         except _Trouble:
             if settling.strays_move_on(other.means.double(), self.means.double()):
                 return self, memory

@@ -39,9 +39,8 @@ class Fit:
     def _estimate(self, summary: Summary, levels: list[Estimate]) -> Estimate:
         settings = {"power": self.power, "weights": self.weights.tolist(), "note": NOTE}
         paths, by_sigma = sum(level.paths for level in levels), dict(zip(self.problems, levels))
-        return self.call.estimate(
-            summary, paths, levels[0].backend, settings=settings, by_sigma=by_sigma
-        )
+        backend = levels[0].backend
+        return self.call.estimate(summary, paths, backend, settings=settings, by_sigma=by_sigma)
 
     def _report(self, summary: Summary, current: Callable[[], Estimate]) -> None:
         self.call.report((self.tol / max(self.tol, worst(summary.error))) ** 2, current)
@@ -72,9 +71,7 @@ class Fit:
         aim = self.tol
         while going:
             # The least work for Σ w² e² = aim² has each e² in proportion to √price / |w|.
-            shares = torch.tensor(
-                [run.price() + 1e-300 for run in runs], dtype=torch.float64
-            ).sqrt()
+            shares = weights.new_tensor([run.price() + 1e-300 for run in runs]).sqrt()
             errors = aim * (shares / weights.abs() / (shares * weights.abs()).sum()).sqrt()
             going = all(run.refine(error) for run, error in zip(runs, errors.tolist()))
             if worst(summary().error) <= self.tol:

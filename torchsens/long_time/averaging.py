@@ -1,7 +1,6 @@
 """What an estimator supplies to a long-time average: its samples, and a verdict on its own bias."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from torchsens.driving.call import Call
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import Watch
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
@@ -37,9 +37,7 @@ class Averaging(abc.ABC):
         step = simulation.stepper.step * (1 if call.arguments.stepper else 2)
         return simulation.problem.timeline.period or step
 
-    def extend(
-        self, paths: int, coarse: int, watch: Callable[[Tally], None]
-    ) -> tuple[Tally, Tally]:
+    def extend(self, paths: int, coarse: int, watch: Watch) -> tuple[Tally, Tally]:
         """The tallies of `paths` at the step, and of `coarse` paths at twice it."""
         rough = self.call.run.extend(*self.sampler(2), coarse) if coarse else Tally()
         return self.call.run.extend(*self.sampler(), paths, watch), rough

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from torchsens.planning.budget import Budget
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
+from torchsens.sampling.run import Watch
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Exponential
@@ -46,9 +46,7 @@ class Differenced(Averaging):
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
         return self.ladder.sampler(self.ladder.depth, self.at(factor))
 
-    def extend(
-        self, paths: int, coarse: int, watch: Callable[[Tally], None]
-    ) -> tuple[Tally, Tally]:
+    def extend(self, paths: int, coarse: int, watch: Watch) -> tuple[Tally, Tally]:
         ladder = self.ladder
         if ladder.simulation is not self.simulation:
             ladder.restart(self.simulation)
@@ -85,9 +83,8 @@ class Differenced(Averaging):
         return lag
 
     def _bump_fits(self, tol: float) -> bool:
-        return worst(self.ladder.bias(2.0)[0]) <= _BIAS_SHARE * tol and self.ladder.converging(
-            0, tol
-        )
+        small = worst(self.ladder.bias(2.0)[0]) <= _BIAS_SHARE * tol
+        return small and self.ladder.converging(0, tol)
 
     def judge(self, tally: Tally, tol: float) -> Verdict:
         lag = self._lag(tally)

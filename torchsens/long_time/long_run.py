@@ -75,9 +75,7 @@ class LongRun:
         return bool(self.race and self.race.run(tol))
 
     def trusted(self) -> bool:
-        where = (
-            "" if self.problem.model.level is None else f" at sigma {self.problem.model.level:g}"
-        )
+        where = f" at sigma {level:g}" if (level := self.problem.model.level) else ""
         if self.trouble or not self.race:
             warn(f"no trustworthy long-time average{where}: {self.trouble}")
             return False

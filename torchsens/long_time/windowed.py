@@ -1,6 +1,5 @@
 """A long-time average by a tangent or an adjoint, whose weight forgets after a window."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from torchsens.problem import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.run import round_up
+from torchsens.sampling.run import Watch, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
@@ -116,9 +115,7 @@ class OneWindow(Windowed):
         readout = WindowedAverage(block, lead, kept, [window])
         return self._sampler("one window", factor, readout, self.wrt)
 
-    def extend(
-        self, paths: int, coarse: int, watch: Callable[[Tally], None]
-    ) -> tuple[Tally, Tally]:
+    def extend(self, paths: int, coarse: int, watch: Watch) -> tuple[Tally, Tally]:
         key, sampler = self._sampler("windows", 1, self.ladder.readout(), self.probes)
         self.probed = self.call.run.extend(key, sampler, round_up(paths / 8, 64))
         return super().extend(paths, coarse, watch)

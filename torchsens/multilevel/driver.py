@@ -74,9 +74,8 @@ class Driver:
             factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}
             if worst(summary.noise) <= self.noise:
                 # Differences have long tails; a small sample of them earns a second look.
-                doubtful = [
-                    k for k in wanted if tallies[k].dominated[0].any() and tallies[k].paths < 2**14
-                ]
+                small = (key for key in wanted if tallies[key].paths < 2**14)
+                doubtful = [key for key in small if tallies[key].dominated[0].any()]
                 if not doubtful and worst(summary.error) <= self.tol:
                     return True
                 if not doubtful and not levels.lone:

@@ -42,9 +42,8 @@ def stored(key: Rung) -> Key:
 def simulation_at(simulation: Simulation, key: Rung) -> Simulation:
     """From the plain simulation at depth 0."""
     kind, depth = key
-    stepper = simulation.stepper.with_step(
-        simulation.stepper.step / 2 ** (depth - (kind == "pair"))
-    )
+    halvings = depth - (kind == "pair")
+    stepper = simulation.stepper.with_step(simulation.stepper.step / 2**halvings)
     if kind == "plain":
         return replace(simulation, stepper=stepper)
     T = simulation.readout.legs[0].duration
@@ -132,9 +131,7 @@ class Hierarchy:
         """Giles's numbers of paths for this sampling error in every entry."""
         roots = {key: self._root_work(key) for key in self.keys}
         total = torch.stack(list(roots.values())).sum(0)
-        paths = {
-            key: worst(root * total) / self.cost(key) / noise**2 for key, root in roots.items()
-        }
+        paths = {key: worst(own * total) / self.cost(key) / noise**2 for key, own in roots.items()}
         if self.lone:
             paths["plain", self.top - 1] = paths["plain", self.top]
         return paths

@@ -32,9 +32,8 @@ def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
     stepper = simulation.stepper
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
-    simulation = replace(
-        simulation, stepper=stepper, coarsest=stepper.step * bool(problem.timeline.breaks)
-    )
+    grid = stepper.step if problem.timeline.breaks else 0.0
+    simulation = replace(simulation, stepper=stepper, coarsest=grid)
     depth = 0 if call.arguments.stepper else FIRST_TOP
     tuned = derivative(call, simulation_at(simulation, ("plain", depth)))
     simulation = replace(tuned, stepper=stepper)

@@ -123,9 +123,8 @@ def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Tensor, h: float) -> f
     spread, reach = (torch.where(own > 0, own, torch.inf) for own in (spread, reach))
     worst = 0.0
     for state in x[:: -(-len(x) // 2)]:  # the drift's own Jacobian differs from A too
-        (_, true), (_, stepped) = moments(
-            usual._replace(matrix=mean_jacobian(problem, state[None]))
-        )
+        local = usual._replace(matrix=mean_jacobian(problem, state[None]))
+        (_, true), (_, stepped) = moments(local)
         scale = true.diagonal().sqrt().maximum(spread)
         worst = max(worst, _largest((stepped - true) / scale / scale[:, None] / (2 * _OWN)))
     for shift in _directions(problem, wrt):

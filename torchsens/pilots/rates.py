@@ -87,9 +87,8 @@ def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
     """The angular frequency with which the drift or the noise changes over [0, T], jumps aside."""
     rate, x, timeline = 0.0, x[:8], problem.timeline
     drawn = _scattered(24) * T * 0.9999
-    times = [
-        t for t in drawn.tolist() if timeline.inside(t)[0] < t < timeline.inside(t)[1] - T * 1e-4
-    ]
+    pieces = ((t, *timeline.inside(t)) for t in drawn.tolist())
+    times = [t for t, first, last in pieces if first < t < last - T * 1e-4]
     for part in (problem.f, problem.g):
         if part.timed and len(times) > 1:
             now, later = (

@@ -21,9 +21,8 @@ def spread_of(problem: Problem, x: Tensor) -> Tensor:
 def at_rest(problem: Problem, x: Tensor) -> Tensor:
     """(d,): the coordinates that have settled on one value, or have died away."""
     size, g = x.abs().mean(0), problem.g(problem.theta, problem.zero, x[:8])
-    still = (x.std(0, correction=0) <= _COLLAPSED * size) & ~g.reshape(*g.shape[:2], -1).any(2).any(
-        0
-    )
+    noisy = g.reshape(*g.shape[:2], -1).any(2).any(0)
+    still = (x.std(0, correction=0) <= _COLLAPSED * size) & ~noisy
     return still | (size < _COLLAPSED * problem.starts.abs().mean(0))
 
 
@@ -49,9 +48,8 @@ def sizes_of(
     sizes = torch.cat([drift, noise.repeat_interleave(g.shape[1] // d), observed])
     # Where its terms cancel, as at a fixed point, a column's own size is only their rounding.
     try:
-        terms = (fields(x + _SHARE * spread.minimum(x.abs()) * wiggle(x)) - usual).nan_to_num(
-            0, 0, 0
-        )
+        moved = x + _SHARE * spread.minimum(x.abs()) * wiggle(x)
+        terms = (fields(moved) - usual).nan_to_num(0, 0, 0)
         sizes = sizes.maximum(terms.square().mean(0).sqrt())
     except FAILURES:  # those states are ours, and outside its domain
         pass

@@ -64,9 +64,8 @@ def roam(
             step = 2.0 ** math.floor(math.log2(step))
         step = problem.dt or step
         leg = Leg(t, min(_STEPS * step, T - t))
-        plain = replace(
-            simulation.plain(leg.duration), stepper=scheme(problem, step / fineness(problem))
-        )
+        stepper = scheme(problem, step / fineness(problem))
+        plain = replace(simulation.plain(leg.duration), stepper=stepper)
         own = Paths(derive(key, epoch), 0, paths)
         try:
             moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)

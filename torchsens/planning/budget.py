@@ -29,10 +29,9 @@ class Budget(NamedTuple):
         backend = "quiet" if outline.backend == "auto" else outline.backend
         short = replace(shortened(outline), backend=backend)
         kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
-        paths, sweep = outline.problem.pilot_paths(strengths.PATHS), kernel.sweep
-        seconds = (kernel.seconds + kernel.overhead / paths) * (
-            sweep if wrt.directions else _TANGENT
-        )
+        paths = outline.problem.pilot_paths(strengths.PATHS)
+        sweep = kernel.sweep if wrt.directions else _TANGENT
+        seconds = (kernel.seconds + kernel.overhead / paths) * sweep
         return Budget(seconds, _TRIED * short.steps * paths)
 
     @property

@@ -72,9 +72,8 @@ class Conditions:
         known = torch.cat([kept.problem.starts, *(x for _, x in self.visits)])
         (low, high), reach = known.aminmax(dim=0), _FAR * known.square().mean(0).sqrt()
         far = ((starts < low - reach) | (starts > high + reach)).any()
-        far |= starts.norm(dim=1).max() > (1 + _STALE) * (
-            known.norm(dim=1).max() + known.std(0).norm()
-        )
+        radius = known.norm(dim=1).max() + known.std(0).norm()
+        far |= starts.norm(dim=1).max() > (1 + _STALE) * radius
         # The search for other attractors does not cross a wall at zero.
         crossed = ((starts <= 0) & (low > 0)) | ((starts >= 0) & (high < 0))
         remembers = kept.problem.found.equilibrium.remembers

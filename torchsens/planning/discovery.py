@@ -61,9 +61,8 @@ def _scouted(call: Call, problem: Problem) -> Problem:
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
     problem = audit(problem, visits, call.wrt)
     vet(call, _plain(call, problem))
-    return problem.knowing(
-        ends=seen[-1].x if seen and seen[-1].t > 0.98 * problem.model.T else None
-    )
+    arrived = seen and seen[-1].t > 0.98 * problem.model.T
+    return problem.knowing(ends=seen[-1].x if arrived else None)
 
 
 def _settled(call: Call, problem: Problem) -> Problem:

@@ -24,9 +24,8 @@ def as_given(call: Call, problem: Problem, method: Method) -> Simulation:
             f"a spring of strength {strength} is unstable with {named}: keep strength × step "
             "well below 1"
         )
-    own = Simulation(
-        problem, named or Euler(T), AtTimes(problem, [T]), call.backend, call.run.meter
-    )
+    stepper, readout = named or Euler(T), AtTimes(problem, [T])
+    own = Simulation(problem, stepper, readout, call.backend, call.run.meter)
     return replace(own, estimator=method.estimator, strength=strength, smooth=method.smooth)
 
 

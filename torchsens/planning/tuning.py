@@ -31,9 +31,8 @@ def probes_for(call: Call, simulation: Simulation) -> Wrt | None:
     """A few mixtures of the entries, if a long run has so many that those should stand in."""
     found, wrt = simulation.problem.found, call.followed
     many = wrt.size > found.observed.numel() + 3 and not found.reverse_only
-    return (
-        replace(wrt, probes=_PROBES) if many and simulation.memory and call.policy.probes else None
-    )
+    allowed = call.policy.probes and simulation.memory
+    return replace(wrt, probes=_PROBES) if many and allowed else None
 
 
 def shortened(simulation: Simulation) -> Simulation:
@@ -71,9 +70,8 @@ def with_centre(call: Call, simulation: Simulation) -> Simulation:
         sampler = sampler_for(simulation, call.wrt, call.arguments.mode, group_for(FIRST_ROUND))
         if sampler.backend == "torch":  # where derivatives cost more than a second trace does
             sampler = Sampler(replace(simulation, estimator=None), NOTHING)
-        return (
-            torch.stack(list(map(sampler.mean_value, sampler.batches(key, paths)))).mean(0).tolist()
-        )
+        means = list(map(sampler.mean_value, sampler.batches(key, paths)))
+        return torch.stack(means).mean(0).tolist()
 
     return replace(simulation, centre=call.run.decide(Key.of(problem, "centre"), pilot))
 

@@ -156,9 +156,8 @@ def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
             continue
         x = drift.spread_out(held, drift.count(2))
         for name, place in zip(wrt.names, wrt.places):
-            pushed = drift.values(x, drift.shifted(drift.headings([place]), _NEAR)) - drift.values(
-                x
-            )
+            moved = drift.shifted(drift.headings([place]), _NEAR)
+            pushed = drift.values(x, moved) - drift.values(x)
             moving = pushed.nan_to_num().ne(0).any(1).any(0)
             if moving.any() and roots.in_state(gauge, held, moving).all():
                 raise ValueError(_root_message(gauge.part, repr(name)))

@@ -58,9 +58,8 @@ class Gauge:
         self._choose_precision()
         self.eps = torch.finfo(self.dtype).eps
         seen = [x for _, x in problem.found.visits]
-        self.near = self.native(
-            torch.cat([problem.found.trial, problem.starts[: len(problem.found.trial)]])
-        )
+        trial = problem.found.trial
+        self.near = self.native(torch.cat([trial, problem.starts[: len(trial)]]))
         self.states = self.native(torch.cat(seen)) if seen else self.near
         self.spread = self.states.std(0)
         self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
@@ -98,9 +97,8 @@ class Gauge:
         """`count` of the `states` for each time, picked irregularly, each in its own row."""
         paths = self.native(states).unflatten(0, (-1, self.problem.found.rows))
         order = wiggle(paths[:, 0, 0], phase).argsort()
-        taken = torch.arange(
-            len(self.times) * count // self.problem.found.rows, device=states.device
-        )
+        total = len(self.times) * count // self.problem.found.rows
+        taken = torch.arange(total, device=states.device)
         return paths[order[taken % len(order)]].reshape(len(self.times), count, -1)
 
     def pairs(self, count: int) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from torchsens.problem.fingerprint import agree, at_one_time, digest, throughout
 from torchsens.problem.problem import Problem
 
 Identity = dict[str, Any]  # plain data, whose keys are part of the checkpoint's format
+ROLES = "drift", "noise", "observable", "rule"
 UNKNOWN = "unknown"  # in place of what an older format did not hold
 
 _LAST = "throughout"  # these follow the horizon, so another T or period is named before them
@@ -31,9 +32,7 @@ _PHRASES = {
 def identify(problem: Problem) -> Identity:
     named = {place: name for name, place in problem.found.capture.names.items()}
     tensors = {place: t for place, t in enumerate(problem.theta) if place in problem.found.reads}
-    parts = dict(
-        itertools.zip_longest(("drift", "noise", "observable", "rule"), problem.found.parts)
-    )
+    parts = dict(itertools.zip_longest(ROLES, problem.found.parts))
     return {
         "dtype": str(problem.zero.dtype),
         "x0": digest(problem.model.x0),

@@ -61,9 +61,8 @@ class Problem:
 
     def pilot_paths(self, paths: int) -> int:
         """The size of a pilot that has this many `paths` for a small state and a small model."""
-        weights = sum(
-            t.numel() for t in self.found.capture.sources if isinstance(t, torch.nn.Parameter)
-        )
+        sources = self.found.capture.sources
+        weights = sum(t.numel() for t in sources if isinstance(t, torch.nn.Parameter))
         halvings = max((self.size // 64).bit_length(), min(2, (weights // 512).bit_length()))
         return max(min(paths, 32), paths >> halvings)
 
@@ -73,9 +72,8 @@ class Problem:
         times = self.timeline.samples(3, 8) if finite else [0.0, 0.37, 2.9, 41.0]
         if self.found.timed:
             return [*(Visit(t, self.found.trial) for t in times), *self.found.visits]
-        visited = (
-            [Visit(0.0, torch.cat([x for _, x in self.found.visits]))] if self.found.visits else []
-        )
+        seen = [x for _, x in self.found.visits]
+        visited = [Visit(0.0, torch.cat(seen))] if seen else []
         return [Visit(0.0, self.found.trial), *visited]
 
     def drift(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:

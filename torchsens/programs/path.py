@@ -16,9 +16,8 @@ class Path(Program):
         """With `moments`, the integral is of x and x² as well as φ, which comes last."""
         self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
         self.key = "path", dynamics.key, integrate, moments
-        self.normals = (
-            0 if dynamics.problem.found.silent else dynamics.stepper.normals(dynamics.problem)
-        )
+        problem = dynamics.problem
+        self.normals = 0 if problem.found.silent else dynamics.stepper.normals(problem)
         self.python_read = dynamics.problem.found.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate

@@ -131,19 +131,17 @@ class WindowedAverage(Readout):
         duration, lead = self.block * self.kept, self.lead
         remember = None
         if "weight" in readings:
-            remember = self._remembering(
-                readings["integral"][:, lead:].detach() - centre * self.block
-            )
+            centred = readings["integral"][:, lead:].detach() - centre * self.block
+            remember = self._remembering(centred)
 
         def surrogate(sums: State) -> Tensor:
             total = sums["integral"][:, lead:].sum(1, keepdim=True)
             if "slip" in sums:
                 slipped = sums["slip"][:, lead:].sum(1, keepdim=True)
                 total = total - (readings["mean"] * slipped)[:, None]
-            total = (
-                total + remember(sums["weight"]) if remember else total.expand(-1, self.rows, -1)
-            )
-            return total / duration
+            if remember:
+                return (total + remember(sums["weight"])) / duration
+            return total.expand(-1, self.rows, -1) / duration
 
         return surrogate
 

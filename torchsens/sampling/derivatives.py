@@ -73,9 +73,8 @@ class AdjointSampler(Sampler):
     def __init__(
         self, simulation: Simulation, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
-        self.columns = (
-            columns or simulation.readout.rows * simulation.problem.found.observed.numel()
-        )
+        statistics = simulation.problem.found.observed.numel()
+        self.columns = columns or simulation.readout.rows * statistics
         cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
         self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
         super().__init__(simulation, wrt)

@@ -31,9 +31,8 @@ class OneAtATime(Sampler):
 
     def _shifted(self, shift: Tensor, paths: Paths) -> State:
         theta, wrt = self.problem.theta, self.wrt
-        return self.evaluate(
-            wrt.shifted(theta, shift), paths, shift[wrt.size :] if wrt.start else 0.0
-        )
+        of_start = shift[wrt.size :] if wrt.start else 0.0
+        return self.evaluate(wrt.shifted(theta, shift), paths, of_start)
 
     def samples(self, paths: Paths) -> State:
         slopes = []
@@ -74,9 +73,8 @@ class BySigns(Sampler):
             draws.append(torch.rand(2, unit // size, size, generator=generator, device="cpu"))
         order, flips = torch.cat(draws, 1)
         numbers = torch.arange(paths.size, device="cpu") + paths.first % unit
-        columns, flips = (
-            t[:, : len(self.bumps)][numbers // size] for t in (order.argsort(), flips)
-        )
+        own = numbers // size, slice(len(self.bumps))
+        columns, flips = order.argsort()[own], flips[own]
         bits = numbers[:, None] % size & columns
         for shift in (16, 8, 4, 2, 1):
             bits ^= bits >> shift
@@ -129,8 +127,7 @@ def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
     steered = bool(problem.found.python_sources & {"x", *wrt.places})
     ensemble = wrt.start and len(problem.starts) > 1
     # Nor does autograd run under vmap, and with Python in the way it has no trace to stand in.
-    steered = steered or any(
-        own.recording.python_read and own.uses_autograd for own in problem.found.parts
-    )
+    parts = problem.found.parts
+    steered = steered or any(own.recording.python_read and own.uses_autograd for own in parts)
     alone = steered or ensemble or wrt.directions == 1 or not wrt.size
     return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)

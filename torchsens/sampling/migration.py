@@ -3,7 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from torchsens.problem.identity import UNKNOWN
+from torchsens.problem.identity import ROLES, UNKNOWN
 from torchsens.sampling.keys import Key
 
 _IDENTITY = {
@@ -61,7 +61,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     """Version 2 did not tell a map from an SDE, and knew each function at one time only."""
-    added = ["dt", *(f"{role}.throughout" for role in ("drift", "noise", "observable", "rule"))]
+    added = ["dt", *(f"{role}.throughout" for role in ROLES)]
     return content | {"identity": content["identity"] | dict.fromkeys(added, UNKNOWN)}
 
 

@@ -17,6 +17,7 @@ from torchsens.sampling.team import Team
 from torchsens.sampling.walker import derive
 
 Result = TypeVar("Result")
+Watch = Callable[[Tally], None] | None  # is shown the tally after each batch
 
 
 def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
@@ -114,9 +115,7 @@ class Run:
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
-    def extend(
-        self, name: Key, sampler: Sampler, target: int, watch: Callable[[Tally], None] | None = None
-    ) -> Tally:
+    def extend(self, name: Key, sampler: Sampler, target: int, watch: Watch = None) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
         name = name._replace(redone=self.redoing)
         target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
@@ -138,12 +137,7 @@ class Run:
         return sampler.fit(tally)
 
     def _sample(
-        self,
-        name: Key,
-        sampler: Sampler,
-        tally: Tally,
-        target: int,
-        watch: Callable[[Tally], None] | None,
+        self, name: Key, sampler: Sampler, tally: Tally, target: int, watch: Watch
     ) -> Tally:
         batches, backends = zip(*self.team.share(lambda: (sampler.batch(), sampler.backend)))
         if len(set(backends)) > 1:  # their noise differs, so a seed would not fix the result
@@ -154,9 +148,8 @@ class Run:
             count = min(target - tally.paths, batch * self.team.size)
             if self.deadline is not None:  # start small, so that there is soon a result
                 count = min(count, round_up(max(BATCH_UNIT, 3 * tally.paths), sampler.group))
-            first, size = share_of(
-                self.team, tally.paths, count, max(sampler.group, min(batch, BATCH_UNIT))
-            )
+            unit = max(sampler.group, min(batch, BATCH_UNIT))
+            first, size = share_of(self.team, tally.paths, count, unit)
             paths = Paths(self.stream(name), first, size)
             may_stop = tally.paths >= 2 * sampler.group
             parts = self.team.share(lambda: self._draw(sampler, paths, may_stop))  # noqa: B023

@@ -48,9 +48,8 @@ class Sampler:
         if kernel.overhead:
             wanted = 16 * kernel.overhead / kernel.seconds
         else:
-            wanted = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs)) / (
-                kernel.seconds * steps
-            )
+            seconds = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs))
+            wanted = seconds / (kernel.seconds * steps)
         smallest, room = kernel.smallest_batch, float(limits.BATCH_BYTES)
         if self.problem.zero.device.type != "cpu":
             gpu = gpu_of(self.problem.zero.device)
@@ -94,9 +93,8 @@ class Sampler:
             if name in ("value", "grad", "start"):
                 sample = self.compare(sample)
             if name == "start" and sample.numel() and len(self.starts.points) > 1:
-                moments[name] = Moments.of_sparse(
-                    sample, self.starts.rows(paths), len(self.starts.points)
-                )
+                rows, count = self.starts.rows(paths), len(self.starts.points)
+                moments[name] = Moments.of_sparse(sample, rows, count)
             elif sample.numel():
                 moments[name] = Moments.of(sample)
         return Tally(paths.size, self.simulation.meter.steps - before, moments)

@@ -93,9 +93,8 @@ class Simulation:
             if self.coarsest:  # levels must halve one grid, and not each round its own steps
                 whole = duration / stepper.with_step(self.coarsest).steps(duration)
                 stepper = stepper.with_step(whole * self.stepper.step / self.coarsest)
-            stretches += stepper.schedule(
-                start, duration, land=self.readout.lands or len(pieces) > 1
-            )
+            land = self.readout.lands or len(pieces) > 1
+            stretches += stepper.schedule(start, duration, land=land)
         return stretches
 
     @functools.cached_property
@@ -111,9 +110,8 @@ class Simulation:
         """The numbers that a program reads on a stretch, between the breaks round time `within`."""
         problem = self.problem
         numbers = {"h": stretch.h / 2 if self.coupled else stretch.h, "variance": stretch.variance}
-        numbers |= {
-            name: getattr(self, name) for name in ("strength", "slip", "coupling", "radius", "rate")
-        }
+        names = "strength", "slip", "coupling", "radius", "rate"
+        numbers |= {name: getattr(self, name) for name in names}
         numbers["strength"] *= problem.dt or 1
         own = self.stepper.constants(problem, stretch.h)
         times = {"start": stretch.start, "end": stretch.end}

@@ -78,9 +78,8 @@ class Walker:
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
-        example = Example(
-            problem.theta, settings, state, cotangents, self._later, problem.found.visited
-        )
+        digest = problem.found.visited
+        example = Example(problem.theta, settings, state, cotangents, self._later, digest)
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:
@@ -91,9 +90,8 @@ class Walker:
         return self.simulation.settings(stretch, visit.t), state
 
     def _later(self) -> list[tuple[Settings, State]]:
-        visits = (
-            self.problem.found.visits if self.problem.found.timed else self.problem.probes()[-1:]
-        )
+        found = self.problem.found
+        visits = found.visits if found.timed else self.problem.probes()[-1:]
         return list(map(self._example, visits))
 
     def wind(self, state: State, stretch: Stretch) -> State:
@@ -261,9 +259,8 @@ class Walker:
         while launch.steps > 3:  # bisect for the first failure
             half = launch._replace(steps=_even(launch.steps / 2))
             state, noise = self.kernel.advance(half)
-            rest = Launch(
-                half.constants, state, noise, half.number + half.steps, launch.steps - half.steps
-            )
+            number, left = half.number + half.steps, launch.steps - half.steps
+            rest = Launch(half.constants, state, noise, number, left)
             launch = half if self._failed(state).any() else rest
         if self.program.adaptive:
             first = self._failed(self.kernel.advance(launch)[0])

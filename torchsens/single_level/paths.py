@@ -1,6 +1,7 @@
 """Sample a plan to `paths` or to a `tol`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder
@@ -25,6 +26,7 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         key, sampler = ladder.sampler(ladder.depth)
     else:
         key, sampler = PATHS, sampler_of(call, plan.simulation, call.wrt, target)
+    extend = ladder.extend if ladder else partial(call.run.extend, key, sampler)
 
     def summary(tally: Tally, row: int) -> Summary:
         own = Summary.of(tally, row)
@@ -47,9 +49,7 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         call.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
 
     while True:
-        tally = (
-            ladder.extend(target, watch) if ladder else call.run.extend(key, sampler, target, watch)
-        )
+        tally = extend(target, watch)
         factor = shortfall(tally) if tally.paths >= min(target, FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
             break
@@ -68,6 +68,5 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         target = next_round(tally.paths, factor)
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)
     converged = factor <= 1 and (trusted or tol is None)
-    return Answer(
-        result(tally), converged, sampler.simulation, summary(tally, -1), plan.unverifiable
-    )
+    simulation = sampler.simulation
+    return Answer(result(tally), converged, simulation, summary(tally, -1), plan.unverifiable)

@@ -40,6 +40,5 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     assert mixture is not None
     own, *slopes = sum(parts, Tally()).moments.values()
     means, errors = (torch.cat([getattr(m, n) for m in slopes])[None] for n in ("mean", "stderr"))
-    return Claim(
-        own.mean[0], own.stderr[0], own.variance[0], mixture[None].double().cpu(), means, errors
-    )
+    values = own.mean[0], own.stderr[0], own.variance[0]
+    return Claim(*values, mixture[None].double().cpu(), means, errors)

@@ -115,9 +115,8 @@ class Average:
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
         """The sum over the batch for the parameters, and each path's part for its start."""
         if not isinstance(sampler, AdjointSampler):
-            slopes = torch.einsum(
-                "nrkp,crk->npc", sampler.samples(batch)["slopes"].to(seeds), seeds
-            )
+            slopes = sampler.samples(batch)["slopes"].to(seeds)
+            slopes = torch.einsum("nrkp,crk->npc", slopes, seeds)
             return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
         done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
         centre = torch.zeros_like(self.value)
