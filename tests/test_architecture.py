@@ -41,3 +41,9 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_no_two_modules_share_a_name():
     names = [path.stem for path in Path(torchsens.__file__).parent.rglob("[a-z]*.py")]
     assert {name for name in names if names.count(name) > 1} == {"base"}
+
+
+def test_only_the_migration_asks_which_release_began_a_run():
+    files = Path(torchsens.__file__).parent.rglob("*.py")
+    asking = {path.stem for path in files if "begun_in" in path.read_text(encoding="utf-8")}
+    assert asking == {"checkpoint", "migration"}

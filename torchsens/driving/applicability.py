@@ -53,12 +53,8 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     estimator, silent = given or Spring(), is_silent(problem)
     if given is None and silent:
         estimator = FiniteDifference() if averaged and differences else Pathwise()
-    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
-    underivable = any(
-        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
-    )
     if isinstance(estimator, FiniteDifference):
-        sound = not (rough or underivable or any(own.cut for own in found.values()))
+        sound = not any(own.jumps or own.hidden or own.rounded or own.cut for own in found.values())
         return Method(estimator, smooth, False, bool(rough), sound)
     if estimator.weighted and silent:
         raise ValueError(
@@ -91,6 +87,10 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         raise ValueError(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
+    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
+    underivable = any(
+        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
+    )
     if underivable and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)

@@ -89,7 +89,8 @@ def candidates(
     if bumps and budget.affords_pilots:
         budget = Budget.of(outline, probes_for(call, outline) or call.followed)
     found = [Candidate(partial(tuned, call, outline), budget.entry())]
-    has_tangent = wants_strength(outline) or method.differentiable
+    # At a fixed point, the second look at a model can miss a fault that the first has seen.
+    has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
     if window is None and call.policy.compares and has_tangent:
         found.append(Candidate(partial(_pathwise, call, outline), budget.entry()))
     if bumps:
