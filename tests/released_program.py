@@ -1,4 +1,4 @@
-"""A program written against the first release, which uses all of its interface.
+"""A program written against the releases, which uses all of their interface.
 
 It must run unchanged in every later release. As a script it prints its seeded results, so that two
 commits can be compared.
@@ -118,6 +118,12 @@ def trained(T):
     return [mean.item(), sde.drift.bias.grad.item(), 0.01]
 
 
+def printed(command):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        assert cli.main(command.split()) == 0
+    return torchsens.Estimate.from_dict(json.loads(output.getvalue()))
+
+
 def commands(folder):
     shared = "ou --wrt mean --seed 1 --json --quiet --set rate=1 --x0 1 --observable x"
     for kind, command in [
@@ -130,9 +136,89 @@ def commands(folder):
         ("long", f"stationary {shared} --tol 0.02 --window auto --burn-in auto"),
         ("T", f"zero-noise {shared} --sigmas 1,2 --power 2 --T 1 --tol 0.02"),
     ]:  # fmt: skip
-        with contextlib.redirect_stdout(io.StringIO()) as output:
-            assert cli.main(command.split()) == 0
-        yield kind, torchsens.Estimate.from_dict(json.loads(output.getvalue()))
+        yield kind, printed(command)
+
+
+class Relaxing(torch.nn.Module):
+    """The same Ornstein-Uhlenbeck drift, of the time too, or as the exact step of a map."""
+
+    def __init__(self, step=None):
+        super().__init__()
+        self.mean, self.step = torch.nn.Parameter(torch.tensor(0.0)), step
+
+    def forward(self, t, x):
+        return self.mean - x if self.step is None else x + (self.mean - x) * -math.expm1(-self.step)
+
+
+class Renamed(Relaxing):
+    noise_type, sde_type = "diagonal", "ito"
+    h = Relaxing.forward
+
+    def f(self, t, y):
+        return -9 * y
+
+    def g(self, t, y):
+        return torch.ones_like(y)
+
+
+def second_estimates():
+    """What the second release added: maps, shapes, ODEs, time, and chosen bumps."""
+    ts, own = torchsens, {"seed": 1, "tol": 0.01}
+    chain, ode = ts.Map(step=Relaxing(0.25), sigma=0.5, dt=0.25, shape=None), ts.SDE(Relaxing(), 0)
+    field, corner = ts.SDE(Relaxing(), sigma=0.5, shape=(1, 2)), lambda x: x[:, 0, 0].real
+    assert chain.dt == 0.25 and field.shape == (1, 2)
+    yield "T", ts.sensitivity(chain, first, [1.0], 1.0, times=[0, 0.5], **own)
+    z0 = torch.ones(1, 2, dtype=torch.cfloat)
+    yield "T", ts.sensitivity(field, corner, z0, 1.0, backend="torch", **own)
+    timed = {"x0": [1.0], "T": 1.0, "breaks": [0.5], "names": {"drift": "h"}} | own
+    for linear in ("auto", [-1.0]):
+        yield (
+            "T",
+            ts.sensitivity(
+                Renamed(), first, stepper=ts.Exponential(dt=0.1, linear=linear), **timed
+            ),
+        )
+    yield "T", ts.mlmc(Renamed(), first, **timed)
+    yield "T", ts.zero_noise(Renamed(), first, sigmas=[1, 2], **timed)
+    yield "long", ts.stationary(Renamed(), first, [1.0], period=2.0, names={"drift": "h"}, **own)
+    for estimator in (None, ts.FiniteDifference(bump="auto")):
+        estimate = ts.stationary(ode, first, [1.0], estimator=estimator, **own)
+        assert estimate.by_bump[estimate.settings["bump"]].grad and estimate.settings["bumps"]
+        yield "long", estimate
+
+
+def second_trained():
+    for T, more in [(1.0, {"times": [0.5, 1.0], "breaks": [0.5]}), (math.inf, {"period": 2.0})]:
+        model, more = Renamed(), more | {"names": {"drift": "h"}, "paths": 2048, "seed": 1}
+        mean = torchsens.expectation(model, first, [1.0], T, **more).reshape(-1)[-1]
+        mean.backward()
+        yield ["T" if T == 1 else "long", mean.item(), model.mean.grad.item(), 0.01, 0]
+
+
+def second_commands(folder):
+    (folder / "model.py").write_text(
+        "from tests.released_program import Relaxing\nstep, drift = Relaxing(0.25), Relaxing()\n"
+    )
+    shared = "--x0 1 --sigma 0.5 --seed 1 --json --quiet --observable x --tol 0.02"
+    step, drift = (f"{folder}/model.py:{name} {shared}" for name in ("step", "drift"))
+    for kind, command in [
+        ("T", f"sensitivity {step} --map 0.25 --T 1 --estimator finite-difference --bump auto"),
+        ("T", f"sensitivity {drift} --shape 1 --T 1 --breaks 0.5 --stepper exponential --dt 0.1"),
+        ("long", f"stationary {drift} --period 2"),
+    ]:  # fmt: skip
+        yield kind, printed(command)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+        cli.main(["doctor", "--device", "cpu", "--help"])
+
+
+def second_results(folder):
+    """Rows as in `results`."""
+    rows = []
+    for kind, estimate in (*second_estimates(), *second_commands(folder)):
+        assert str(estimate) and estimate.plot().axes
+        (slope,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
+        rows.append([kind, float(estimate.value), float(slope), float(error), estimate.steps])
+    return [*rows, *second_trained()]
 
 
 def results(folder):
@@ -154,4 +240,4 @@ def results(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        print(*results(Path(name)), sep="\n")
+        print(*results(Path(name)), *second_results(Path(name)), sep="\n")
