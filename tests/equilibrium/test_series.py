@@ -93,8 +93,9 @@ def test_strays_that_travel_are_told_from_those_in_another_well():
     assert not settling.strays_move_on(noise(), noise())
 
 
-def diagnosed(states, means, *more):
-    return settling.diagnose(states, states, torch.cat([means, means**2, means], 2), *more)
+def diagnosed(states, means, clocks, streak=0):
+    means = torch.cat([means, means**2, means], 2)
+    return settling.diagnose(states, states, means, clocks, streak, False)
 
 
 def test_a_diagnosis_passes_an_oscillator_in_its_third_round_and_wells_never():

@@ -116,9 +116,8 @@ class TracedKernel(DirectKernel):
 
     def _input(self, theta: Theta, settings: Settings, state: State) -> StepInput:
         normals = self._like.new_zeros(len(next(iter(state.values()))), self.program.normals)
-        return StepInput(
-            theta, settings, state, normals, normals.new_zeros((), dtype=torch.float64)
-        )
+        number = normals.new_zeros((), dtype=torch.float64)
+        return StepInput(theta, settings, state, normals, number)
 
     def _measure(self, example: Example) -> _Cost:
         def count(graph: fx.Graph) -> _Cost:

@@ -35,9 +35,8 @@ def gather_constants(graph: fx.Graph, constants: int) -> None:
         if not all(_real(factor, result) for factor in node.args):
             continue
         factors = [own for factor in node.args for own in scaled.get(factor, (factor,))]
-        scales, rest = (
-            [own for own in factors if (own in fixed) == side] for side in (True, False)
-        )
+        scales = [own for own in factors if own in fixed]
+        rest = [own for own in factors if own not in fixed]
         if not scales or (len(scales) == 1 and len(rest) > 1):
             continue
         with graph.inserting_before(node):

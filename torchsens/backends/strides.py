@@ -27,9 +27,8 @@ def _stack(axis: int, parts: Sequence[Tensor], dim: int) -> Tensor:
 
 
 def _cat(axis: int, parts: Sequence[Tensor], dim: int) -> Tensor:
-    return torch.cat([part.movedim(axis, -1) for part in parts], dim - (dim > axis)).movedim(
-        -1, axis
-    )
+    joined = torch.cat([part.movedim(axis, -1) for part in parts], dim - (dim > axis))
+    return joined.movedim(-1, axis)
 
 
 def _roll(axis: int, tensor: Tensor, dim: int, shift: int) -> Tensor:

@@ -32,13 +32,11 @@ def _verify_at(kernel: Kernel, program: Program, adjoint: Adjoint | None, exampl
 def _compare(before: State, traced: State, eager: State) -> None:
     """A step moves the state little, so the tolerance is set by the change, not by the state."""
     eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
-    rounding = (
-        16 * eps * max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
-    )
+    size = max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
     finite = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)
     for name in before:
         old, got, want = (state[name][finite] for state in (before, traced, eager))
         if old.numel():
-            allowed = 3 * math.sqrt(eps) * (want - old).abs().max() + rounding
+            allowed = 3 * math.sqrt(eps) * (want - old).abs().max() + 16 * eps * size
             if not ((got - want).abs() <= allowed).all():
                 raise NotFusable(f"its traced step differs from eager torch in {name!r}")

@@ -124,9 +124,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for word in argv:
         last = words[-1] if words else ""
         negative = re.match(r"-[\d.]", word) or (last == "--observable" and word[:2] != "--")
-        numeric = (
-            re.match(r"[-−\d.]", word) and word[:2] not in ("--", "-T", "-h") and ":" not in word
-        )
+        is_flag = word[:2] in ("--", "-T", "-h")
+        numeric = re.match(r"[-−\d.]", word) and not is_flag and ":" not in word
         wants_value = last.startswith("--") and "=" not in last
         if wants_value and (negative or last in _LISTS) and word[:2] != "--":
             words[-1] = f"{last}={word}"

@@ -172,9 +172,8 @@ class _Ensemble:
         problem, thrown = self.problem, step is not None
         step = step or self.stable_step()
         self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
-        streak: Tensor | int = 0
         wait: _Wait | None = None
-        memory_of_phi = math.inf
+        memory_of_phi, streak = math.inf, torch.zeros_like(self.rang)
         while True:
             step = step if thrown else wait.step if wait else min(self.stable_step(), self.gap)
             if float(self.x.abs().max()) > self.far:

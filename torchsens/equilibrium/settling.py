@@ -64,7 +64,7 @@ def averages_agree(means: Tensor, snapshots: Tensor) -> Tensor:
     return (averages - averages.mean(0)).abs().amax(0) < 0.01 * snapshots.std(1).mean(0)
 
 
-def oscillates(lags: Tensor, streak: Tensor, before: Tensor | bool) -> Tensor:
+def oscillates(lags: Tensor, streak: Tensor, before: Tensor) -> Tensor:
     """Whether it keeps its phase, though its averages have converged for a `streak` of rounds.
 
     A column that did so `before` need not keep it for a whole round again.
@@ -112,12 +112,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    states: Tensor,
-    phi: Tensor,
-    means: Tensor,
-    clocks: Tensor,
-    streak: Tensor | int = 0,
-    oscillated: Tensor | bool = False,
+    states: Tensor, phi: Tensor, means: Tensor, clocks: Tensor, streak: Tensor, before: Tensor
 ) -> Diagnosis:
     """`means` are the blocks' of x, x² and φ. The `clocks`, (d,), rise for ever, and pass."""
     d, means = states.shape[2], means.double().nan_to_num(0, 0, 0)
@@ -127,7 +122,7 @@ def diagnose(
     of_x, of_squares, of_phi = passes.tensor_split([d, 2 * d])
     rounds = (streak + 1) * torch.cat([of_x & of_squares, of_phi])
     lags, swings = correlations(series)
-    rings = oscillates(lags, rounds, oscillated)
+    rings = oscillates(lags, rounds, before)
     swings[:d] = False  # it is the observable's correlations that a window cuts off
     ringing = float(torch.where(rings, _LONGEST_LAG, _RINGING * lags * swings).max())
     blocks = torch.cat([means[..., :d] * ~clocks, means[..., 2 * d :]], 2)

@@ -66,12 +66,12 @@ class Hierarchy:
     def __init__(
         self,
         call: Call,
-        simulation: Simulation,
+        plain: Simulation,
         top: int,
         bounds: Bounds,
         watch: Callable[[], None],
     ) -> None:
-        self.call, self.simulation, self.bounds, self.watch = call, simulation, bounds, watch
+        self.call, self.simulation, self.bounds, self.watch = call, plain, bounds, watch
         self.base, self.top = 0, top
         self.tallies: dict[Rung, Tally] = {}
         self._samplers: dict[Rung, Sampler] = {}

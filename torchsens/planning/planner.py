@@ -17,18 +17,12 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.pilots import strengths
 from torchsens.pilots.growth import STABLE_GROWTH, growth
+from torchsens.planning import tuning
 from torchsens.planning.budget import Budget
 from torchsens.planning.discovery import surveyed
 from torchsens.planning.outline import at_one_step, needs_scales, scales_of, to_refine
 from torchsens.planning.plan import Plan
-from torchsens.planning.tuning import (
-    pilot_tally,
-    probes_for,
-    slipping,
-    tuned,
-    wants_strength,
-    with_centre,
-)
+from torchsens.planning.tuning import pilot_tally, slipping, tuned, wants_strength
 from torchsens.problem import NOTHING, Problem
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
@@ -87,7 +81,7 @@ def candidates(
     if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
         budget = Budget.of(replace(outline, estimator=None), NOTHING)
     if bumps and budget.affords_pilots:
-        budget = Budget.of(outline, probes_for(call, outline) or call.followed)
+        budget = Budget.of(outline, tuning.probes_for(call, outline) or call.followed)
     found = [Candidate(partial(tuned, call, outline), budget.entry())]
     # At a fixed point, the second look at a model can miss a fault that the first has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
@@ -119,7 +113,7 @@ def _pathwise(call: Call, outline: Simulation) -> Simulation | None:
 def _outdoes(call: Call, outline: Simulation) -> bool:
     """Whether a bare tangent has less variance than the spring, though errors grow."""
     problem, grown, stepper = outline.problem, _growth(call, outline), outline.stepper
-    centred = with_centre(call, outline)
+    centred = tuning.with_centre(call, outline)
     if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
         stepper = stepper.with_step(2 * stepper.step)
 

@@ -10,6 +10,7 @@ from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.estimators import Spring
 from torchsens.pilots import strengths
 from torchsens.pilots.scout import CENTRE_PATHS
+from torchsens.pilots.strengths import PATHS
 from torchsens.planning.outline import scales_of
 from torchsens.problem import NOTHING, Wrt
 from torchsens.programs.readouts import AtTimes, WindowedAverage
@@ -45,7 +46,7 @@ def pilot_tally(
     call: Call,
     simulation: Simulation,
     key: int,
-    paths: int = strengths.PATHS,
+    paths: int = PATHS,
     wrt: Wrt | None = None,
 ) -> Tally:
     paths, readout = simulation.problem.pilot_paths(paths), simulation.readout

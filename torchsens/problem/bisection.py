@@ -47,9 +47,8 @@ def bracket(
         if not done:
             usual = changes.abs().nanmedian(1, keepdim=True).values.nan_to_num()
             floor = floor + SLIGHT * _CELLS * usual
-        far_left, left, own, right, far_right = (
-            changes.unfold(1, _CELLS, 1).movedim(-1, 2).unbind(1)
-        )
+        windows = changes.unfold(1, _CELLS, 1).movedim(-1, 2)
+        far_left, left, own, right, far_right = windows.unbind(1)
         gaps = own - (4 * (left + right) - far_left - far_right) / 6  # zero for a quartic
         least = floor + grain * values[:, _BESIDE : _BESIDE + _CELLS].abs()
         scores = (gaps.abs() / least).nan_to_num(0, 0, 0)

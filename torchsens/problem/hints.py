@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.problem.capture import Substitute, name_of
+from torchsens.problem.capture import Substitute
 from torchsens.problem.gauge import Gauge
-from torchsens.problem.recording import branch_of
+from torchsens.problem.recording import side_of
 from torchsens.problem.wiggle import wiggle
 
 HALVINGS = 16
@@ -26,10 +26,7 @@ class _Branches(Substitute):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        name = name_of(func)
-        # |x − c| < w is true only within its window, but the sign under the bar leads there.
-        barred = name in ("abs", "__abs__") and not args[0].is_complex()
-        branch = args[0] > 0 if barred else branch_of(name, args, result)
+        branch = side_of(func, args, result)
         if branch is not None and self.rows in branch.shape:
             rows = branch.movedim(branch.shape.index(self.rows), 0)
             self.taken.append(rows.reshape(self.rows, -1).to(torch.float32).nan_to_num())

@@ -128,9 +128,8 @@ def is_flat_indicator(gauge: Gauge) -> bool:
     """Whether it has one value wherever we look, though it compares the state with something."""
     if "x" not in gauge.part.recording.branches_on:
         return False
-    values = torch.cat(
-        [gauge.values(x) for x in (*hints.wide_segments(gauge), gauge.points(32))], 1
-    )
+    states = *hints.wide_segments(gauge), gauge.points(32)
+    values = torch.cat([gauge.values(x) for x in states], 1)
     first = values.nanmedian(1, keepdim=True).values
     return bool(((values == first) | values.isnan()).all())
 

@@ -56,6 +56,12 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
     return None
 
 
+def side_of(func: Any, args: Any, result: Any) -> Tensor | None:
+    """Or the sign under a bar: |x − c| < w holds only within its window, but that leads there."""
+    barred = name_of(func) in ("abs", "__abs__") and not args[0].is_complex()
+    return args[0] > 0 if barred else branch_of(name_of(func), args, result)
+
+
 @dataclass
 class Recording:
     signature: str = ""
@@ -179,9 +185,8 @@ class _Recorder(TorchFunctionMode):
                 return given[0]
         self.log.append(f"{name}{self.describe(args)}{self.describe(kwargs)}")
         if name in ARITHMETIC or name in _MAKES_CONSTANT:
-            self.recording.operands += _numbers(
-                [args[_MAKES_CONSTANT.get(name, 0) :], *kwargs.values()]
-            )
+            operands = [args[_MAKES_CONSTANT.get(name, 0) :], *kwargs.values()]
+            self.recording.operands += _numbers(operands)
         rewritten = stand_in(name, func, args, kwargs)
         self.rewritten |= rewritten is not None
         result = (rewritten or func)(*args, **kwargs)
@@ -221,9 +226,8 @@ class _Recorder(TorchFunctionMode):
 
     def _is_mask(self, index: Any) -> bool:
         parts = index if isinstance(index, tuple) else (index,)
-        return any(
-            isinstance(p, Tensor) and p.dtype == torch.bool and self.sources(p) for p in parts
-        )
+        masks = (p for p in parts if isinstance(p, Tensor) and p.dtype == torch.bool)
+        return any(map(self.sources, masks))
 
 
 def record(
@@ -235,9 +239,8 @@ def record(
         given = {name: tensor + shifts.get(name, 0) for name, tensor in inputs.items()}
         recorder = _Recorder(capture, given)
         result = capture.call(capture.theta, function, *given.values(), mode=recorder)
-        recorder.recording.changes_input = any(
-            t._version or t.requires_grad for t in given.values()
-        )
+        changed = (t._version or t.requires_grad for t in given.values())
+        recorder.recording.changes_input = any(changed)
         result = map_tensors(recorder.adopt, result)
         recorder.log.append(recorder.describe(result))
         return result, recorder

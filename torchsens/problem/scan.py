@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.problem.capture import Substitute, Theta, name_of
+from torchsens.problem.capture import Substitute, Theta
 from torchsens.problem.part import FAILURES, Part
-from torchsens.problem.recording import branch_of
+from torchsens.problem.recording import side_of
 from torchsens.problem.timeline import Timeline
 from torchsens.problem.wiggle import wiggle
 
@@ -34,9 +34,7 @@ class _Branches(Substitute):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        name = name_of(func)
-        # |t − c| < w is true only within its pulse, but the sign under the bar leads there.
-        branch = args[0] > 0 if name in ("abs", "__abs__") else branch_of(name, args, result)
+        branch = side_of(func, args, result)
         if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
             self.count += 1
             weights = 2 + wiggle(torch.empty(branch.shape, dtype=torch.float64), self.count)
@@ -64,9 +62,7 @@ class Probe:
         def every() -> Tensor:
             if self.mapped:
                 try:
-                    return torch.func.vmap(lambda t: function(call, t), chunk_size=self.chunk)(
-                        times
-                    )
+                    return torch.func.vmap(partial(function, call), chunk_size=self.chunk)(times)
                 except FAILURES:
                     self.mapped = False
             return torch.stack([function(call, t) for t in times])

@@ -57,9 +57,8 @@ class SlippingPath(Path):
             pull = dynamics.stepper.spring(settings["strength"], across, across, h)
 
         between = (eta + state["eta"]) / 2  # the kick belongs half to each flow
-        moved = dynamics.kick(
-            noise, flowed, pull, h, self.stretched(h.sqrt() * at.normals, between)
-        )
+        increment = self.stretched(h.sqrt() * at.normals, between)
+        moved = dynamics.kick(noise, flowed, pull, h, increment)
         assert moved.weight is not None
         lasts = self.lasts(h, between)
         # Unequal steps leave the trapezium rule an error of h² φ' η' / 6, which would be most of

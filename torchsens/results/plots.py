@@ -50,9 +50,8 @@ def _times(figure: "Figure", estimate: Record) -> None:
     curves = _curves(estimate.by_time)
     for curve in curves[1:] or curves:
         _bars(means, estimate.by_time, curve, label=curve[0].label)
-        variances.plot(
-            list(estimate.by_time), [e.variance for e in curve], marker="o", markersize=4
-        )
+        values = [e.variance for e in curve]
+        variances.plot(list(estimate.by_time), values, marker="o", markersize=4)
     means.set(xlabel="T", ylabel="estimate ± 2 errors")
     positive = any(np.max(line.get_ydata()) > 0 for line in variances.lines)
     variances.set(xlabel="T", ylabel="variance of one path", yscale="log" if positive else "linear")
@@ -81,9 +80,8 @@ def _sigmas(figure: "Figure", estimate: Record) -> None:
         _bars(axes, sigmas, curve, linestyle="none", label="levels")
         _bars(axes, [0], [limit], marker="s", linestyle="none", label="extrapolated")
         if len(curve) > 1 and np.isfinite(limit.mean):
-            fit = np.polynomial.Polynomial.fit(
-                sigmas**power, [e.mean for e in curve], len(curve) - 1
-            )
+            means = [e.mean for e in curve]
+            fit = np.polynomial.Polynomial.fit(sigmas**power, means, len(curve) - 1)
             axes.plot(dense, fit(dense**power), color="grey", linestyle=":")
         axes.set(xlabel="σ", ylabel=f"{limit.label} ± 2 errors")
     panels[0].legend()
@@ -104,9 +102,8 @@ def _levels(figure: "Figure", estimate: Record) -> None:
     panels[3].plot(numbers, [level.paths * level.cost for level in levels], marker="o")
     for axes, label in zip(panels, ("variance", "|mean|", "paths", "path-steps")):
         positive = all(np.max(line.get_ydata()) > 0 for line in axes.lines)
-        axes.set(
-            xlabel="level", ylabel=label, yscale="log" if positive else "linear", xticks=numbers
-        )
+        scale = "log" if positive else "linear"
+        axes.set(xlabel="level", ylabel=label, yscale=scale, xticks=numbers)
     figure.suptitle(f"{leading}, level 0 at step {levels[0].step:.3g}", fontsize="medium")
 
 

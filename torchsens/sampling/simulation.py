@@ -13,18 +13,12 @@ from torch import Tensor
 from torchsens.estimators import Estimator
 from torchsens.problem import Problem
 from torchsens.problem.invariants import Invariants
+from torchsens.programs import readouts
 from torchsens.programs.base import Program, Settings
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.pair import AdaptivePair, Pair
 from torchsens.programs.path import Path
-from torchsens.programs.readouts import (
-    AtTimes,
-    BlockMoments,
-    Leg,
-    LevelDifference,
-    Readout,
-    WindowedAverage,
-)
+from torchsens.programs.readouts import AtTimes, Leg, Readout
 from torchsens.programs.slip import SlippingPath
 from torchsens.steppers import AdaptiveEuler, Stepper, Stretch
 
@@ -74,7 +68,7 @@ class Simulation:
 
     @property
     def coupled(self) -> bool:
-        return isinstance(self.readout, LevelDifference)
+        return isinstance(self.readout, readouts.LevelDifference)
 
     @property
     def order(self) -> int:
@@ -129,8 +123,8 @@ class Simulation:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)
         if self.coupled:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
-        moments = isinstance(self.readout, BlockMoments)
-        integrate = moments or isinstance(self.readout, WindowedAverage)
+        moments = isinstance(self.readout, readouts.BlockMoments)
+        integrate = moments or isinstance(self.readout, readouts.WindowedAverage)
         if self.slip and dynamics.estimator and integrate:
             return SlippingPath(dynamics, gain=self.gain)
         return Path(dynamics, integrate=integrate, moments=moments)

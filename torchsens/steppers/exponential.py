@@ -42,9 +42,8 @@ class Exponential(Stepper):
                     f'linear must be "auto", a matrix or a diagonal, got {self.linear!r}'
                 )
             return
-        linear = torch.as_tensor(
-            self.linear if isinstance(self.linear, Tensor) else np.asarray(self.linear)
-        )
+        given = self.linear
+        linear = given if isinstance(given, Tensor) else torch.as_tensor(np.asarray(given))
         if linear.is_complex() or linear.ndim > 2 or not linear.isfinite().all():
             raise ValueError("linear must be a real and finite matrix or diagonal")
         object.__setattr__(self, "linear", linear.detach().double().cpu())

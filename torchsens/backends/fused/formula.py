@@ -46,9 +46,8 @@ class Formula:
         symbols = []
         for number, tensor in enumerate(flatten(at, adjoint)):
             graph.reserve(tensor.numel())
-            nodes = [
-                graph.input(kind_of(tensor.dtype), number < fixed) for _ in range(tensor.numel())
-            ]
+            kind = kind_of(tensor.dtype)
+            nodes = [graph.input(kind, number < fixed) for _ in range(tensor.numel())]
             numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
         results = lower(algebra, trace(step, at, list(adjoint or at.state), adjoint), symbols)

@@ -35,9 +35,8 @@ class FusedKernel(Kernel):
         load_of(max(sum(t.numel() for t in part.values()) for part in (state, cotangents)))
 
         index = like.new_zeros((), dtype=torch.float64)
-        at = StepInput(
-            example.theta, example.settings, state, like.new_zeros(1, program.normals), index
-        )
+        normals = like.new_zeros(1, program.normals)
+        at = StepInput(example.theta, example.settings, state, normals, index)
         forward = Formula(program.step, at, None)
         backward = Formula(adjoint.step, at, cotangents) if adjoint else None
         self.joins_legs = bool(program.logged) and not program.adaptive

@@ -64,9 +64,8 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
         return node.target(*args, **kwargs)
     if name == "index_select" and _is_leaf(args[2]):
         indices = [*[None] * (args[1] % out.ndim), args[2]]
-        return Symbol(
-            tables.read(algebra, out, args[0], indices).nodes.reshape(out.shape), out.dtype
-        )
+        nodes = tables.read(algebra, out, args[0], indices).nodes
+        return Symbol(nodes.reshape(out.shape), out.dtype)
     if name in ("index", "_unsafe_index") and any(map(_is_leaf, args[1])):
         return tables.read(algebra, out, *args)
     if name in _MOVES:

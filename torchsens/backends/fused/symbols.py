@@ -40,9 +40,8 @@ class Algebra:
         """A symbol, tensor or number as a symbol of this type."""
         graph, kind = self.graph, kind_of(dtype)
         if not isinstance(value, Symbol):
-            known = torch.as_tensor(
-                value, dtype=None if isinstance(value, Tensor) else torch.float64
-            )
+            wide = None if isinstance(value, Tensor) else torch.float64
+            known = torch.as_tensor(value, dtype=wide)
             return Symbol(self._each(lambda v: graph.literal(v, kind), known), dtype)
         if value.dtype.is_floating_point and not dtype.is_floating_point and dtype != torch.bool:
             value = self.map(lambda a: a.call("trunc"), [value], value.dtype)

@@ -62,9 +62,8 @@ def accumulate(algebra: Algebra, out: Tensor, a: Any, indices: Any, values: Any)
     rows, axes, front = _rows(algebra, nodes.shape, indices)
     table, own = Symbol(_as_table(nodes, axes), out.dtype), list(range(rows.nodes.ndim))
     rest = table.nodes.shape[1:]
-    added = algebra.lift(values, out.dtype).nodes.expand(
-        *rest[:front], *rows.nodes.shape, *rest[front:]
-    )
+    shape = *rest[:front], *rows.nodes.shape, *rest[front:]
+    added = algebra.lift(values, out.dtype).nodes.expand(shape)
     added = added.movedim([front + axis for axis in own], own).reshape(-1, *rest)
     places = torch.arange(len(table.nodes), device="cpu").reshape(-1, *[1] * len(rest))
     for row, new in zip(rows.nodes.flatten(), added):
