@@ -13,16 +13,16 @@ from tests.helpers import (
     LORENZ_X0,
     Scaled,
     agrees,
+    double_well_truth,
     first,
     height,
-    lorenz,
     problem_of,
     slope_of,
     square,
 )
 from tests.sampling.worker import call
 from torchsens import SDE, expectation, mlmc, sensitivity, stationary
-from torchsens.models import OrnsteinUhlenbeck
+from torchsens.models import DoubleWell, Lorenz63, OrnsteinUhlenbeck
 from torchsens.planning.budget import Budget
 from torchsens.problem import NOTHING, Visit
 from torchsens.problem.audit import audit
@@ -57,20 +57,27 @@ def test_an_audit_that_amends_a_problem_leaves_the_first_as_it_was():
     assert not (before.f.timed or before.found.visits) and before.f.visited is None
 
 
-def test_every_call_takes_a_bare_tangent_where_errors_do_not_grow(plans):
+def test_every_finite_call_takes_a_bare_tangent_where_errors_do_not_grow(plans):
     own = OrnsteinUhlenbeck(rate=1.5), square, [0.25]
     for estimate in (sensitivity(*own, 1.0, paths=64), mlmc(*own, 1.0, tol=0.1)):
         assert estimate.settings["estimator"] == "Pathwise()"
-    for T in (1.25, math.inf):
-        expectation(own[0], lambda x: x[:, 0] ** 2 + 1.5, own[2], T, paths=64, check=False)
-    assert [repr(plan.simulation.estimator) for plan in plans] == ["Pathwise()"] * 2
+    expectation(*own, 1.2345, paths=64, check=False)
+    assert repr(plans[0].simulation.estimator) == "Pathwise()"
+
+
+def test_a_long_expectation_sees_the_rare_crossings_of_a_barrier():
+    """Twins merge between crossings, and a bare tangent gives 2 on most batches."""
+    well = DoubleWell(sigma=0.35)
+    expectation(well, first, [1.0], math.inf, paths=512, seed=0, check=False).backward()
+    truth = double_well_truth(first, tilt=0.0, sigma=0.35)[1]["tilt"]
+    assert float(well.tilt.grad) == pytest.approx(float(truth), rel=0.15)
 
 
 @pytest.mark.parametrize(("sigma", "estimator"), [(6.0, "Spring"), (0.05, "FiniteDifference")])
 def test_a_long_expectation_takes_differences_where_the_noise_is_weak(sigma, estimator, plans):
-    expectation(
-        lorenz(sigma), lambda x: height(x) + sigma, LORENZ_X0, math.inf, paths=256, check=False
-    )
+    gain = torch.tensor(1e-3, requires_grad=True)  # whose slope dwarfs the others
+    observable = lambda x: 1e3 * gain * height(x) + sigma
+    expectation(Lorenz63(sigma=sigma), observable, LORENZ_X0, math.inf, paths=256, check=False)
     assert type(plans[0].simulation.estimator).__name__ == estimator
 
 

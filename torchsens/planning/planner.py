@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps, first_rungs
 from torchsens.driving.call import Call
-from torchsens.driving.summary import worst
+from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.pilots import strengths
@@ -62,13 +64,19 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
 
 
 def derivative(call: Call, outline: Simulation) -> Simulation:
-    """The best estimator that differentiates the paths, tuned."""
-    if call.policy.compares and wants_strength(outline):
-        if plain := _pathwise(call, outline):
-            return plain
-        if call.policy.pathwise_under_growth and not outline.memory and _outdoes(call, outline):
-            return _bare(outline)
-    return (_may_slip(call, outline) and slipping(call, outline)) or tuned(call, outline)
+    """The best estimator that differentiates the paths, tuned.
+
+    In the long run, errors may grow in rare bursts, as over a barrier, which twins do not show. A
+    bare tangent then looks precise and is wrong, so it serves only in a race, beside a spring.
+    """
+    if outline.memory:
+        slips = _may_slip(call, outline) and not _pathwise(call, outline)
+        return (slips and slipping(call, outline)) or tuned(call, outline)
+    free = call.policy.compares and wants_strength(outline)
+    stable = free and _pathwise(call, outline)
+    if stable or (free and call.policy.pathwise_under_growth and _outdoes(call, outline)):
+        return _bare(outline)
+    return tuned(call, outline)
 
 
 def candidates(
@@ -151,33 +159,36 @@ def _may_difference(call: Call, outline: Simulation) -> bool:
     return allowed and outline.estimator is not None and not chooses_bumps(outline)
 
 
-def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, float]:
-    """With the bumps that are best for so many paths, and the largest error that they leave."""
+def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, Tensor]:
+    """With the bumps that are best for so many paths, and the errors that they leave."""
     rungs = first_rungs(call, outline.problem, scales_of(call, outline)["typical"])
     ladder = BumpLadder(call, outline, rungs)
-    error = worst(ladder.choose_depth(paths, -1))
+    errors = ladder.choose_depth(paths, -1)
     rungs = rungs._replace(depth=ladder.depth, tallies=ladder.tallies)
-    return Plan(ladder.at(ladder.depth), paths, rungs), error
+    return Plan(ladder.at(ladder.depth), paths, rungs), errors
 
 
 def _or_differences(call: Call, outline: Simulation, best: Plan) -> Plan:
     """They win where the noise is weak, has an infinite slope, or misses a chaotic direction."""
-    additive, long = outline.problem.found.additive, outline.memory > 0
+    additive, long, paths = outline.problem.found.additive, outline.memory > 0, best.paths
     light = additive and best.simulation.estimator == Pathwise()
     # A long run's slope needs a pair of paths for each entry. At a finite T, `paths` may yet grow.
-    if light or (call.followed.size > best.paths if long else not wants_strength(outline)):
+    if light or (call.followed.size > paths if long else not wants_strength(outline)):
         return best
 
-    def pilot(key: int) -> list[float]:
+    def pilot(key: int) -> list[Any]:
         try:
             tally = pilot_tally(call, best.simulation, key, 512 if additive or long else 8192)
         except DivergenceError:  # a weight overflows where the noise dies away
             return [math.inf] * 2
-        return [worst(tally.kurtosis[0]), worst(tally.variance[0])]
+        each = gradient_of(tally.variance[0].masked_fill(tally.dominated[0], math.inf))
+        return [worst(tally.kurtosis[0]), each.tolist() if long else worst(tally.variance[0])]
 
     kurtosis, variance = call.run.decide(Key.of(outline.problem, "tails"), pilot)
     if kurtosis < _HEAVY and not long:
         return best
-    plan, error = _by_differences(call, outline, best.paths)
-    variance *= max(1, kurtosis / _HEAVY) / (_LONG_MARGIN if long else _MARGIN)
-    return plan if error**2 * best.paths < variance else best
+    plan, errors = _by_differences(call, outline, paths)
+    if long:  # entry by entry, so that the units of one parameter do not decide for all
+        gain = float((errors.new_tensor(variance) / gradient_of(errors) ** 2).nanmedian())
+        return plan if gain > _LONG_MARGIN * paths else best
+    return plan if _MARGIN * worst(errors) ** 2 * paths < variance * kurtosis / _HEAVY else best
