@@ -262,3 +262,10 @@ def test_the_windows_are_drawn_and_logged(tmp_path):
             float(own.grad["rate"])
         )
     assert tags["images"] == ["stationary"] and estimate.plot().axes[0].get_xlabel() == "window"
+
+
+def test_a_drift_that_is_flat_at_the_start_is_not_taken_to_escape():
+    x = torch.linspace(-3, 3, 2001, dtype=torch.float64)
+    truth = (torch.softmax(8 * (x - x**4 / 4), 0) * x).sum()
+    estimate = stationary(SDE(lambda x: 1 - x**3, 0.5), first, [0.0], tol=0.003, seed=0)
+    agrees(estimate.value, estimate.value_stderr, truth)

@@ -71,7 +71,7 @@ def roam(
             moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)
         except DivergenceError:
             failures, longest = failures + 1, step / 8
-            if failures > 4 or problem.dt:
+            if failures > (4 if t else 8) or problem.dt:  # a drift may be flat at x0 alone
                 raise
             continue
         found = rates_at(problem, _just_before(problem, t + leg.duration), moved["x"][:, 0])
