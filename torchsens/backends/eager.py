@@ -126,9 +126,8 @@ class TracedKernel(DirectKernel):
             return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
 
         at, names = self._input(*example[:3]), list(example.state)
-        return _COSTS.get(
-            self.program.key, lambda: count(trace(self.program.step, at, names).graph)
-        )
+        step = self.program.step
+        return _COSTS.get(self.program.key, lambda: count(trace(step, at, names).graph))
 
     def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
         """What the first stage hands on, and the others."""

@@ -50,9 +50,8 @@ class Normals:
         seeds = [_seed(key, number, chunk) for number in tiles]
         # A narrow state is laid out with the paths innermost.
         shape, axis = ((steps, width, paths), 2) if is_narrow(width) else ((steps, paths, width), 1)
-        joined = (
-            _on_cpu(seeds, shape, axis) if like.is_cpu else _on_device(seeds, shape, axis, like)
-        )
+        tiling = seeds, shape, axis
+        joined = _on_cpu(*tiling) if like.is_cpu else _on_device(*tiling, like)
         return joined.movedim(axis, 1)[:, first % paths :][:, :size].to(like.dtype)
 
 

@@ -69,10 +69,8 @@ def expectation(
         if times is not None and not asked:
             raise ValueError("times is empty")
         T = max(asked, default=0.0) or T
-        model = Model(
-            sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks, period=period
-        )
-        problem = examine(model)
+        given: dict[str, Any] = {"names": names, "T": T, "breaks": breaks, "period": period}
+        problem = examine(Model(sde, observable, x0, arguments.rule, **given))
         for time in asked:
             problem.timeline.check_whole("each of times", time)
         paths = max(2, math.ceil(paths / problem.found.rows))

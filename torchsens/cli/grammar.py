@@ -55,9 +55,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
     add("--spring", type=values.auto_or_number, help="the spring's strength")
     add("--no-center", action="store_true", help="the paper's uncentred form")
     add("--bump", type=values.auto_or_number, help="of a finite difference; default: auto")
-    add(
-        "--stepper", type=str.lower, choices=["euler", "adaptive-euler", "split-rk4", "exponential"]
-    )
+    steppers = ["euler", "adaptive-euler", "split-rk4", "exponential"]
+    add("--stepper", type=str.lower, choices=steppers)
     add("--dt", type=values.number, help="the step, as 2^-9; alone, it means Euler")
     add("--no-check", action="store_true", help="do not hold the answer against a plain run")
     add("--mode", choices=MODES)

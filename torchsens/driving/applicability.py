@@ -88,9 +88,8 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
     # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
-    underivable = any(
-        any(own.hidden.values()) or own.rounded & own.hidden.keys() for own in found.values()
-    )
+    faults = ((own.hidden, own.rounded) for own in found.values())
+    underivable = any(any(hidden.values()) or rounded & hidden.keys() for hidden, rounded in faults)
     if underivable and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
     _check_autograd(wrt, found, in_state=not rough)

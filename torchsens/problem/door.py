@@ -45,8 +45,7 @@ def examine(model: Model) -> Problem:
     if parts[0].rows:  # it has a batch of its own, and a path may be a copy of the whole batch
         if _rows_differ(parts, timeline):
             rows, starts = len(starts), starts.reshape(1, -1)
-            for part, join in zip(parts, _JOINS):
-                part.join = join
+            _join_rows(parts)
         home = repeated(starts)
         inside = repeated(trial.reshape(-1, home.shape[1]), len(home))
         trial = home + (inside - home) * wiggle(home[:, :1]).abs() if cramped else near(home)
@@ -114,12 +113,11 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
     return parts
 
 
-# How the rows' drifts, noises, observables and step rules make one path's.
-_JOINS = [
-    *[lambda rows: rows.flatten(1, 2)] * 2,
-    lambda rows: rows.mean(1),
-    lambda rows: rows.amin(1),
-]
+def _join_rows(parts: list[Part]) -> None:
+    parts[0].join = parts[1].join = lambda rows: rows.flatten(1, 2)
+    parts[2].join = lambda rows: rows.mean(1)
+    for rule in parts[3:]:
+        rule.join = lambda rows: rows.amin(1)
 
 
 def _rows_differ(parts: list[Part], timeline: Timeline) -> bool:

@@ -86,9 +86,8 @@ class AdaptivePair(Pair):
         began = {}
         for side, other, scale in (("fine", "coarse", 1), ("coarse", "fine", 2)):
             x, fresh = state[f"{side}.x"], state[f"{side}.wait"] <= 0
-            began[side] = t = torch.where(
-                fresh, now, now - state[f"{side}.h"] + state[f"{side}.wait"]
-            )
+            earlier = now - state[f"{side}.h"] + state[f"{side}.wait"]
+            began[side] = t = torch.where(fresh, now, earlier)
             h = self.dynamics.adaptive_step(at, t, x, scale * at.settings["h"])
             shift = self._shift(at, t, x, state[f"{other}.now"])
             for name, value in (("h", h), ("wait", h), ("shift", shift), ("increment", 0 * shift)):

@@ -65,14 +65,11 @@ class Board:
             numbers = {"mean": entry.mean, "stderr": entry.stderr, "variance": entry.variance}
             scalars |= {f"{_tag(entry.label)}/{name}": value for name, value in numbers.items()}
         for level in estimate.levels:
-            numbers = dict(
-                zip(_PER_LEVEL, (level.variance, abs(level.mean), level.cost, level.paths))
-            )
+            values = level.variance, abs(level.mean), level.cost, level.paths
+            numbers = dict(zip(_PER_LEVEL, values))
             if level is estimate.levels[0]:
                 del numbers["bias"]  # its mean is the estimate itself, not a correction
-            scalars |= {
-                f"level_{name}/dt_{level.step:.3g}": value for name, value in numbers.items()
-            }
+            scalars |= {f"level_{name}/dt_{level.step:.3g}": own for name, own in numbers.items()}
         for name, series in (("window", estimate.by_window), ("sigma", estimate.by_sigma)):
             for key, own in series.items():
                 for entry in own._entries(1):
@@ -110,9 +107,8 @@ class Board:
         for number, own in enumerate(estimate.by_time.values()):
             for entry in own._entries(1):
                 self.writer.add_scalar(f"by_time/{_tag(entry.label)}/mean", entry.mean, number)
-                self.writer.add_scalar(
-                    f"by_time/{_tag(entry.label)}/variance", entry.variance, number
-                )
+                tag = f"by_time/{_tag(entry.label)}/variance"
+                self.writer.add_scalar(tag, entry.variance, number)
         self._draw(estimate)
 
     def close(self) -> None:

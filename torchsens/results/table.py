@@ -22,9 +22,8 @@ def digits(mean: float, error: float) -> tuple[str, str]:
 
 def _grid(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return list(map("  ".join, cells))
 
 
 def _short(item: Any) -> str:

@@ -145,9 +145,8 @@ class Average:
         with isolated(team):
             # Ranks may have put the value into different losses, and each needs all the paths.
             given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
-            seeds, owners = (
-                given.unique(dim=0, return_inverse=True) if team.size > 1 else (given, [0])
-            )
+            shared = team.size > 1
+            seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
             seeds, paths, batches = seeds.to(problem.zero), self.paths, self.batches
             if isinstance(self.sampler, BySigns):  # the entries part only over a whole design
                 paths = round_up(paths, self.sampler.group)
