@@ -137,8 +137,10 @@ class Capture:
 
     def as_given(self, theta: Sequence[Tensor]) -> list[Tensor]:
         """Theta is real, so that a complex parameter's gradient is by its two parts."""
-        pairs = zip(self.sources, theta)
-        return [torch.view_as_complex(copy) if own.is_complex() else copy for own, copy in pairs]
+        pairs = zip(self.sources, theta)  # a view would need each tangent to start at an even place
+        return [
+            torch.complex(*copy.unbind(-1)) if own.is_complex() else copy for own, copy in pairs
+        ]
 
     def call(
         self,
