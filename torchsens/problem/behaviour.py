@@ -47,7 +47,8 @@ def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
             _refuse_root_in_state(gauges, wrt)
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
 
-    if problem.found.visits and problem.found.python_read:  # no signature covers other states
+    # No signature covers what Python does at other states, or a custom backward.
+    if (problem.found.visits and problem.found.python_read) or problem.found.opaque:
         return study()
     return _KNOWN.get(_key(problem, wrt), study)
 
@@ -127,7 +128,8 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None
 def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
-        return "" if gradcheck.misses(gauge, shift) else None
+        cause = "nor is plain autograd right" if gauge.part.habits.opaque else ""
+        return cause if gradcheck.misses(gauge, shift) else None
     except RuntimeError as error:
         return first_line(error)
 

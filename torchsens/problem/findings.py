@@ -105,5 +105,9 @@ class Findings:
         return next((f"{own.what} calls {own.recording.python_read}" for own in steered), "")
 
     @cached_property
+    def opaque(self) -> bool:
+        return any(part.habits.opaque for part in self.parts)
+
+    @cached_property
     def reverse_only(self) -> str:
-        return next((part.what for part in self.parts if part.reverse_only), "")
+        return next((part.what for part in self.parts if part.habits.reverse_only), "")

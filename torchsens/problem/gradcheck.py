@@ -42,7 +42,7 @@ def misses(gauge: Gauge, shift: Shift | None, *, backward: bool = False) -> bool
     x, value, rounding = gauge.sample
     if value.isnan().all():
         return False
-    backward |= gauge.part.reverse_only
+    backward |= gauge.part.habits.reverse_only
     motion, weights = gauge.spread * wiggle(x, 7), (2 + wiggle(value)) * value.isfinite()
 
     def moved(function: Callable[..., Tensor], factor: Tensor | float) -> Tensor:

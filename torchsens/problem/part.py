@@ -2,31 +2,26 @@
 
 import contextlib
 import copy
-import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch import Tensor
+from torch._C._functorch import peek_interpreter_stack
 
 from torchsens.cache import Cache
 from torchsens.errors import first_line
+from torchsens.problem.buffers import MappedBuffers
 from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.habits import Habits, Subject, study
+from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import alike, check_pure
 from torchsens.problem.recording import Recording, record
 
 FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
 
 
-class _Habits(NamedTuple):
-    takes_one_path: bool = True
-    flat: fx.GraphModule | None = None  # of one batch, if the function has to be run as its trace
-    tensors: int = 0  # of theta, that the trace takes
-    reverse_only: bool = False  # whether it has a backward but no forward derivative
-
-
-_HABITS: Cache[_Habits] = Cache(512)
+_HABITS: Cache[Habits] = Cache(512)
 
 
 class Part:
@@ -50,7 +45,7 @@ class Part:
         self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
         self.varied: set[int] = set()  # the places in theta that the call differentiates by
         self.join: Callable[[Tensor], Tensor] | None = None
-        self._habits = _Habits()
+        self.habits = Habits()
         self.example, self.recording = self._record(**trial)
         if not isinstance(self.example, Tensor):
             raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
@@ -62,14 +57,6 @@ class Part:
     @property
     def uses_autograd(self) -> bool:
         return self.recording.builds_graph or self.recording.changes_input
-
-    @property
-    def runs_as_trace(self) -> bool:
-        return self._habits.flat is not None
-
-    @property
-    def reverse_only(self) -> bool:
-        return self._habits.reverse_only
 
     def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "Part":
         """One to `watch` where paths have been, which leaves this one as it is."""
@@ -107,9 +94,15 @@ class Part:
             raise ValueError(f"{self.what} must return {wanted}, but made {got} of states {given}")
         if self.example.is_complex():
             raise TypeError(f"{self.what} must return real numbers")
-        shapes = tuple(tensor.shape for tensor in self.capture.theta)
-        key = self.recording.signature, self.capture.dtype, self.capture.device, shapes, self.rows
-        self._habits = _HABITS.get(key, self._study)
+        capture, recording = self.capture, self.recording
+        mapped = recording.reads - recording.python_sources
+        trained = [p for p, own in enumerate(capture.sources) if own.requires_grad and p in mapped]
+        theta, x = tuple(capture.theta), self.trial
+        subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
+        key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
+        self.habits = _HABITS.get((key, *trained), lambda: study(subject, self.check_pure(0.0, x)))
+        if self.habits.opaque:  # no signature shows a custom backward
+            self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
         theta, time = tuple(self.capture.theta), x.new_tensor(t)
@@ -139,43 +132,16 @@ class Part:
                 "make that a part of the state, or compute it afresh"
             )
 
-    def _study(self) -> _Habits:
-        theta, x = tuple(self.capture.theta), self.trial
-        t = x.new_zeros(())
-        with warnings.catch_warnings():  # torch's first jvp warns of torch's own use of TorchScript
-            warnings.filterwarnings("ignore", ".*torch.jit.script")
-            torch.func.jvp(torch.neg, (t,), (t,))
-        habits = _Habits(self.check_pure(0.0, x))
-
-        def function(t: Tensor, x: Tensor, *theta: Tensor) -> Tensor:
-            return self.raw(theta, t, x)
-
-        try:
-            torch.func.jvp(function, *[(t, x, *theta)] * 2)
-            return habits
-        except NotImplementedError as error:
-            if "forward AD" in str(error) and "custom" not in str(error):
-                return habits._replace(reverse_only=True)
-        except RuntimeError:
-            pass
-        if self.recording.python_read:
-            return habits
-        # torch.autograd.grad and most custom autograd Functions do not run under torch.func. The
-        # operations that they come down to do, once the cuts in their graph are joined.
-        flat = make_fx(function)(t, x[: self.rows or 2].clone(), *theta)
-        for node in flat.graph.find_nodes(op="call_function", target=torch.ops.aten.detach.default):
-            node.replace_all_uses_with(node.args[0])
-        flat.graph.eliminate_dead_code()
-        flat.recompile()
-        return habits._replace(flat=flat, tensors=len(theta))
-
     def raw(self, theta: Theta, t: Tensor, x: Tensor, mode: Any = None) -> Tensor:
         """The function itself on a batch that it takes, with nothing assumed of what it reads."""
+        result = self._with_graph(t, x, *theta, mode=mode)
+        return result.detach() if self.recording.builds_graph else result
+
+    def _with_graph(self, t: Tensor, x: Tensor, *theta: Tensor, mode: Any = None) -> Tensor:
         if self.recording.changes_input:
             t, x = t.clone(), x.clone()
         args = (t, x) if self.takes_time else (x,)
-        result = self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
-        return result.detach() if self.recording.builds_graph else result
+        return self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
 
     def attempt(self, theta: Theta, t: float, x: Tensor) -> Tensor:
         """`raw` at states of our own making, and all NaN if the function refuses any of them."""
@@ -186,13 +152,21 @@ class Part:
 
     def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         """For any number of paths, with `t` of no axes or (paths,)."""
+        return self._call(self.habits, theta, t, x)
+
+    def _call(self, habits: Habits, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         if t is not None and t.ndim and self.timed:  # each path has its own time
             return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
         time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
-        takes_one_path, flat, tensors, _ = self._habits
+        takes_one_path, flat = habits.takes_one_path, habits.flat
 
         def batch(x: Tensor) -> Tensor:
-            return self.raw(theta, time, x) if flat is None else flat(time, x, *theta[:tensors])
+            if flat is not None:
+                return flat(time, x, *theta[: habits.tensors])
+            if habits.opaque and peek_interpreter_stack() is not None:
+                return opaquely(self._with_graph, time, x, *theta)
+            mode = MappedBuffers(self.capture, theta, time, x) if habits.fills_buffers else None
+            return self.raw(theta, time, x, mode)
 
         if self.join:
             return self.join(self._each(batch, x.unflatten(1, (self.rows, -1))))

@@ -47,7 +47,7 @@ class Probe:
 
     def __init__(self, part: Part, theta: Theta, x: Tensor, columns: int = _COLUMNS) -> None:
         self.part, self.theta, self.x = part, theta, x
-        self.traced = part.runs_as_trace and not part.rows  # then its trace maps, where it does not
+        self.traced = part.habits.flat is not None and not part.rows  # which maps, if it does not
         self.mapped = not (part.recording.python_read or self.traced)
         self.width = len(x) * part.example[0].numel()
         self.summed, self.chunk = self.width > columns, max(1, 2**20 // self.width)

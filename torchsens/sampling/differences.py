@@ -126,8 +126,6 @@ def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
     # Python cannot be steered by a value that differs from path to path.
     steered = bool(problem.found.python_sources & {"x", *wrt.places})
     ensemble = wrt.start and len(problem.starts) > 1
-    # Nor does autograd run under vmap, and with Python in the way it has no trace to stand in.
-    parts = problem.found.parts
-    steered = steered or any(own.recording.python_read and own.uses_autograd for own in parts)
+    steered = steered or any(part.habits.shares_theta for part in problem.found.parts)
     alone = steered or ensemble or wrt.directions == 1 or not wrt.size
     return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)

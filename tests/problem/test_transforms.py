@@ -1,0 +1,194 @@
+"""Models that plain autograd can differentiate, and that `torch.func` cannot take as they are."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import (
+    Model,
+    Scaled,
+    agrees,
+    first,
+    parameter,
+    problem_of,
+    same,
+    slope_of,
+    square,
+)
+from torchsens import (
+    SDE,
+    Euler,
+    FiniteDifference,
+    Pathwise,
+    Spring,
+    expectation,
+    mlmc,
+    sensitivity,
+    stationary,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsens.FallbackWarning")
+
+
+def reference(k, x):
+    return -k * x + (k * x).sin() / 4
+
+
+def buffer(k, x):
+    out = torch.zeros(len(x), 2, dtype=torch.complex128)
+    out[:, :1] = reference(k, x)
+    return out.real[:, :1]
+
+
+def bias(k, x):
+    out = (0 * k).expand(len(x), 1).contiguous()
+    out += reference(k, x)
+    return out
+
+
+class Sine(torch.autograd.Function):
+    """In NumPy, as a special function of SciPy's would be."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return torch.from_numpy(np.sin(x.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx, slope):
+        return slope * ctx.saved_tensors[0].cos()
+
+
+class OnceSine(Sine):
+    @staticmethod
+    def backward(ctx, slope):
+        return torch.from_numpy(
+            slope.detach().numpy() * np.cos(ctx.saved_tensors[0].detach().numpy())
+        )
+
+
+class WrongSine(Sine):
+    @staticmethod
+    def backward(ctx, slope):
+        return slope
+
+
+def through(function):
+    return lambda k, x: -k * x + function.apply(k * x) / 4
+
+
+def force(k, x):
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.requires_grad_()
+        energy = k * x**2 / 2 + (k * x).cos() / (4 * k)
+        return -torch.autograd.grad(energy.sum(), x, create_graph=True)[0] * float(k.item() > 0)
+
+
+DRIFTS = {
+    "buffer": buffer,
+    "bias": bias,
+    "NumPy": through(Sine),
+    "once": through(OnceSine),
+    "force": force,
+}
+CHAIN = {"paths": 64, "stepper": Euler(0.25), "seed": 0, "backend": "torch", "check": False}
+
+
+def model(drift):
+    return SDE(Scaled(drift, 1.5), 0.7)
+
+
+def test_each_gets_the_quickest_way_that_works():
+    found = {name: problem_of(model(own), first, [0.3]).f.habits for name, own in DRIFTS.items()}
+    assert [name for name, own in found.items() if not own.opaque] == ["buffer"]
+    assert [name for name, own in found.items() if own.reverse_only] == ["once"]
+    assert not any(problem_of(model(reference), first, [0.3]).f.habits[1:])
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+@pytest.mark.parametrize("mode", ["tangent", "adjoint", "differences"])
+def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
+    if (name, mode) == ("once", "tangent"):
+        with pytest.raises(ValueError, match="no forward derivative"):
+            sensitivity(model(DRIFTS[name]), square, [0.3], 1.0, mode=mode, **CHAIN)
+        return
+    how = (
+        {"estimator": FiniteDifference()}
+        if mode == "differences"
+        else {"estimator": Spring(1.0), "mode": mode}
+    )
+    ours, plain = (
+        sensitivity(model(own), square, [0.3], 1.0, wrt=["drift.k", "sigma"], **how, **CHAIN)
+        for own in (DRIFTS[name], reference)
+    )
+    for key, slope in ours.grad.items():  # differences may take other paths
+        error = ours.grad_stderr[key] * (mode == "differences")
+        agrees(slope, error, plain.grad[key], power=1.0)
+
+
+@pytest.mark.parametrize("name", ["buffer", "NumPy"])
+def test_the_other_calls_take_them_too(name):
+    def slopes(drift):
+        own, chain = model(drift), {"seed": 0, "backend": "torch", "check": False}
+        long = stationary(
+            own, square, [0.3], tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
+        )
+        levels = mlmc(
+            own, square, [0.3], 0.5, tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
+        )
+        expectation(own, square, [0.3], math.inf, estimator=Pathwise(), **CHAIN).backward()
+        return [long.grad["drift.k"], levels.grad["drift.k"], own.drift.k.grad]
+
+    torch.testing.assert_close(slopes(DRIFTS[name]), slopes(reference))
+
+
+def test_stratonovich_noise_is_differentiated_twice_through_plain_autograd():
+    def run(sine):
+        own = Model(
+            lambda m, t, y: -y,
+            lambda m, t, y: 1 + sine(m.k * y) / 2,
+            "diagonal",
+            "stratonovich",
+            k=1.5,
+        )
+        return sensitivity(own, square, [0.3], 0.5, estimator=Pathwise(), mode="adjoint", **CHAIN)
+
+    ours, plain = run(Sine.apply), run(torch.sin)
+    torch.testing.assert_close([ours.value, ours.grad], [plain.value, plain.grad])
+
+
+def test_a_wrong_backward_is_noticed_and_differences_serve():
+    ours, plain = (
+        sensitivity(model(own), square, [0.3], 1.0, **CHAIN)
+        for own in (through(WrongSine), reference)
+    )
+    assert ours.settings["mode"] == "differences"
+    agrees(*slope_of(ours), plain.grad["drift.k"], power=1.0)
+
+
+class Turning(torch.nn.Module):
+    def __init__(self, real):
+        super().__init__()
+        self.odd, self.real = parameter(1.0), real
+        self.weight = (
+            parameter([0.5, 0.2])
+            if real
+            else torch.nn.Parameter(torch.tensor(0.5 + 0.2j, dtype=torch.complex128))
+        )
+
+    def forward(self, x):
+        a, b = self.weight if self.real else (self.weight.real, self.weight.imag)
+        return -self.odd * a * x + b
+
+
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_a_complex_weight_may_follow_an_odd_number_of_entries(mode):
+    options = CHAIN | {"mode": mode, "estimator": Spring(1.0)}
+    same(
+        *(
+            sensitivity(SDE(Turning(real), 0.7), square, [0.3], 1.0, **options)
+            for real in (False, True)
+        )
+    )

@@ -1,0 +1,34 @@
+"""Let a function write into a fresh buffer under `vmap`, which must then map the buffer too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch._C import _functorch
+
+from torchsens.problem.capture import Capture, Substitute, name_of
+
+_FILLS = ("zeros", "ones", "empty", "full")
+_FRESH = {"clone", "repeat", "eye", *(f for n in _FILLS for f in (n, f"{n}_like", f"new_{n}"))}
+
+
+def _is_mapped(tensor: Tensor) -> bool:
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return _functorch.is_batchedtensor(tensor)
+
+
+class MappedBuffers(Substitute):
+    """Adds to each new tensor a zero that is mapped wherever one of the inputs is."""
+
+    def __init__(self, capture: Capture, theta: Sequence[Tensor], *inputs: Tensor) -> None:
+        super().__init__(capture, theta)
+        zeros = [own.new_zeros(()) for own in (*inputs, *theta) if _is_mapped(own)]
+        self.zero = sum(zeros[1:], zeros[0]) if zeros else None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        if self.zero is None or name_of(func) not in _FRESH:
+            return result
+        holds_values = result.is_floating_point() or result.is_complex()
+        return result + self.zero.to(result) if holds_values else result
