@@ -280,3 +280,17 @@ def test_what_a_backward_pass_left_behind_is_not_freed_inside_a_recording(monkey
     finally:
         gc.set_threshold(*threshold)
     assert float(estimate.value) == pytest.approx(0.9) and gc.isenabled()
+
+
+def test_a_wide_network_is_not_lowered_in_vain_and_gets_one_notice(monkeypatch):
+    choice._announce.cache_clear()
+    monkeypatch.setattr("torchsens.backends.fused.formula.lower", lambda *_: pytest.fail("lowered"))
+    net = nn.Sequential(
+        nn.Conv1d(1, 40, 1), nn.Tanh(), nn.Conv1d(40, 40, 3, padding=1), nn.Conv1d(40, 1, 1)
+    )
+    sde = SDE(nn.Sequential(nn.Unflatten(1, (1, 40)), net, nn.Flatten()), 1.0)
+    with pytest.warns(FallbackWarning, match="too large") as caught:
+        estimate = sensitivity(
+            sde, first, [0.0] * 40, 1.0, paths=8, stepper=Euler(0.5), check=False
+        )
+    assert len(caught) == len(estimate.warnings) == 1

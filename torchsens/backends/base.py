@@ -1,7 +1,7 @@
 """What every backend offers."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -29,6 +29,7 @@ class Example(NamedTuple):
     # The settings and states of times from across the run, and a key that stands for them.
     later: Callable[[], list[tuple[Settings, State]]] = list
     digest: int = 0
+    model: Hashable = None  # the same for all the kernels of one problem
 
 
 class Launch(NamedTuple):

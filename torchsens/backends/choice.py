@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 
 _LOWERED: Cache[FusedKernel | str] = Cache(128)  # a kernel, or why there is none
 _CHECKED: Cache[str | None] = Cache(128)
+_REASONS: Cache[str] = Cache(128)
 
 
 def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example: Example) -> Kernel:
@@ -36,7 +37,7 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
         if backend == "fused":
             raise NotFusable(f'cannot fuse this model: {fused}; backend="torch" can run it')
         if backend == "auto":
-            fall_back(fused)
+            fall_back(fused, example.model)
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
         each = adjoint and Adjoint(program, adjoint.wrt, 1)
@@ -50,7 +51,9 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
     return DirectKernel(program, adjoint, example)
 
 
-def fall_back(reason: str) -> None:
+def fall_back(reason: str, model: Hashable = None) -> None:
+    """Each of a model's kernels may have a reason of its own, and the first is enough."""
+    reason = _REASONS.get(model or reason, lambda: reason)
     notice = (
         f'using the torch backend, as the model does not fuse: {reason}. backend="torch" '
         "chooses it without this notice"

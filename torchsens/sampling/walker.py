@@ -78,8 +78,8 @@ class Walker:
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
-        digest = problem.found.visited
-        example = Example(problem.theta, settings, state, cotangents, self._later, digest)
+        keys = problem.found.visited, problem.key
+        example = Example(problem.theta, settings, state, cotangents, self._later, *keys)
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:

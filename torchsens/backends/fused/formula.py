@@ -11,6 +11,7 @@ import torch
 from torchsens import limits
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.lowering import lower
+from torchsens.backends.fused.products import dense_products
 from torchsens.backends.fused.scalars import Scalars
 from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of
 from torchsens.backends.trace import Step, flatten, trace
@@ -50,7 +51,10 @@ class Formula:
             nodes = [graph.input(kind, number < fixed) for _ in range(tensor.numel())]
             numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
-        results = lower(algebra, trace(step, at, list(adjoint or at.state), adjoint), symbols)
+        module = trace(step, at, list(adjoint or at.state), adjoint)
+        # Lowering would find this out too, but only after seconds of work.
+        graph.reserve(dense_products(module.graph, fixed))
+        results = lower(algebra, module, symbols)
         carried = symbols[-len(results) :]
 
         self.constants = _nodes(symbols[:fixed])
