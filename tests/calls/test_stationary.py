@@ -33,6 +33,7 @@ from torchsens.long_time.windows import Ladder, judge
 from torchsens.models import DoubleWell, Lorenz63, Lorenz96, OrnsteinUhlenbeck
 from torchsens.programs.readouts import WindowedAverage, with_differences
 from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.simulation import OutOfTime
 
 
 @pytest.mark.parametrize("rate", [0.05, 50.0])
@@ -269,3 +270,14 @@ def test_a_drift_that_is_flat_at_the_start_is_not_taken_to_escape():
     truth = (torch.softmax(8 * (x - x**4 / 4), 0) * x).sum()
     estimate = stationary(SDE(lambda x: 1 - x**3, 0.5), first, [0.0], tol=0.003, seed=0)
     agrees(estimate.value, estimate.value_stderr, truth)
+
+
+def test_time_that_runs_out_in_the_pilots_leaves_the_value_so_far(monkeypatch):
+    def late(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr("torchsens.planning.discovery.response_time", late)
+    with pytest.warns(TrustWarning, match="no estimate yet"):
+        estimate = stationary(OrnsteinUhlenbeck(mean=2.0), first, [0.0], tol=0.01, max_seconds=99)
+    assert float(estimate.value) == pytest.approx(2, abs=0.05) and not estimate.converged
+    assert estimate.value_stderr == math.inf and estimate.grad["mean"].isnan()

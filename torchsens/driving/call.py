@@ -164,6 +164,8 @@ class Call:
             "a named stepper and a Spring(strength) need no pilots"
         )
         nothing = Summary.unknown(self.problem.found.observed.numel(), 1 + self.entries)
+        if value := self.team.from_leader(lambda: self.run.meter.value):
+            nothing.mean[:, 0] = nothing.mean.new_tensor(value)
         estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
         return self.finish(estimate, False)
 

@@ -148,6 +148,8 @@ class _Ensemble:
         self.means, self.phi = means, means[..., 2 * problem.size :]
         if strict and not self.phi.isfinite().all():
             raise DivergenceError("the observable is not finite on some paths; check its domain")
+        if strict and not problem.model.level:
+            self.simulation.meter.value = self.phi.double().mean((0, 1)).tolist()
         return states
 
     def _blurred(self, states: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class Meter:
     steps: int = 0
     deadline: float | None = None
     listener: Callable[[int], None] | None = None
+    value: list[float] | None = None  # the observable's mean in the last round of settling
 
     def add(self, steps: int) -> None:
         self.steps += steps
