@@ -23,9 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
         "coverage",
         "emulator",
         "closure_lorenz96",
+        "neural_operator",
     ],
 )
 def test_an_experiment_leaves_a_figure_numbers_and_logs(module, tmp_path):
+    if module == "neural_operator":
+        pytest.importorskip("neuralop")
     importlib.import_module(f"experiments.{module}").run(Experiment("own", "cpu", tmp_path, "tiny"))
     assert (tmp_path / "own.png").stat().st_size > 5000
     assert json.loads((tmp_path / "own.json").read_text())
