@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import LORENZ_X0, Model, Scaled, agrees, columns, first, height, slope_of
-from torchsens import SDE, FiniteDifference, TrustWarning, expectation, stationary
+from torchsens import SDE, Euler, FiniteDifference, TrustWarning, expectation, stationary
 from torchsens.models import OrnsteinUhlenbeck
 
 
@@ -68,3 +68,14 @@ def test_rungs_that_agree_round_a_turning_point_are_not_believed():
     estimate = stationary(SDE(drift, 0.05), spread, [2.2, 2.36, 3.22], **options)
     assert estimate.converged and estimate.settings["bump"] < 0.025
     agrees(*slope_of(estimate), -0.03, sigmas=4, power=0.05)
+
+
+def test_expectation_warns_where_rounding_spoils_a_saturated_slope():
+    def slope(dtype):
+        ode = SDE(Scaled(lambda k, x: k.tanh() - x, 3.4, dtype), 0.0)
+        expectation(ode, first, [0.3], math.inf, paths=16, stepper=Euler(0.002)).backward()
+        return float(ode.drift.k.grad)
+
+    assert slope(torch.float64) == pytest.approx(math.cosh(3.4) ** -2, rel=0.02)
+    with pytest.warns(TrustWarning, match="rounding may leave d/d drift.k"):
+        slope(torch.float32)

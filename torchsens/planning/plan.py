@@ -20,7 +20,7 @@ class Plan:
     paths: int  # that it was chosen for
     rungs: Rungs | None = None  # if the bumps are its own
     unverifiable: str = ""  # why no plain run can confirm its answer, if none can
-    complaint: str = ""  # of the check, if no safer plan could answer it
+    complaint: str = ""  # a warning that holds as long as it does
     conditions: Conditions | None = None  # with none, it holds for its own call alone
     correlation: Tensor | None = None  # that the first paths of a long run showed
 

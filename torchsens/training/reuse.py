@@ -7,6 +7,7 @@ import torch
 from torchsens.cache import Cache
 from torchsens.checking.check import check
 from torchsens.checking.redo import cautious
+from torchsens.driving.bump_ladder import BumpLadder
 from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots.linearised import mean_jacobian
@@ -24,6 +25,7 @@ _MAY_HAVE_CROSSED = (
     "followed from x0. This is the answer for the attractor that they reached then"
 )
 _INHERITED = "visits", "visited", "linear", "equilibrium"  # findings that hold while a plan does
+_ROUGH = 0.07  # of a slope: what the check lets pass
 
 _KEPT: Cache[list[Plan]] = Cache(64)
 
@@ -48,8 +50,20 @@ def planned(call: Call, paths: int) -> Plan:
             plan = plan_for(again, times, paths)
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
         plan = replace(plan, complaint=outcome.warning)
+    plan = replace(plan, complaint=plan.complaint or _of_rounding(call, plan))
     simulation = replace(plan.simulation, meter=Meter())
     return replace(plan, simulation=simulation, conditions=Conditions(simulation))
+
+
+def _of_rounding(call: Call, plan: Plan) -> str:
+    """The other calls count it in their errors. A slope below it is as good as zero."""
+    if plan.rungs is None:
+        return ""
+    ladder = BumpLadder(call, plan.simulation, plan.rungs)
+    shares = ladder.rounding()[-1] / ladder.tallies[ladder.depth].mean[-1].abs()
+    if not (found := ((shares > _ROUGH) & (shares < 1)).nonzero().tolist()):
+        return ""
+    return f"rounding may leave {call.label(*found[0])} off by 7% or more; use float64"
 
 
 def applied(call: Call, plan: Plan) -> Simulation:
