@@ -1,27 +1,32 @@
 """Count a traced step's multiplications from its shapes alone, before any is written out."""
 
+from typing import Any
+
 from torch import fx, ops
 
-_FACTORS = {ops.aten.mm.default: 0, ops.aten.bmm.default: 0, ops.aten.addmm.default: 1}
+aten = ops.aten
+
+_FIRST_FACTOR = {aten.mm.default: 0, aten.bmm.default: 0, aten.addmm.default: 1}
+_VIEWS = {aten.t.default, aten.permute.default, aten.reshape.default, aten.expand.default}
 
 
 def dense_products(graph: fx.Graph, constants: int) -> int:
-    """Those of its matrix products and convolutions, where the first inputs are the `constants`.
+    """Those by a tensor of weights, which is among the graph's first inputs, the `constants`.
 
-    A factor that is known beforehand may be mostly zeros, which cost nothing, so it is left out.
+    A matrix that the step builds may be mostly zeros, which cost nothing, so it is left out.
     """
     inputs = graph.find_nodes(op="placeholder")
-    unknown, varying, count = set(inputs), set(inputs[constants:]), 0
+    weights, varying, count = set(inputs[:constants]), set(inputs[constants:]), 0
+    node: Any
     for node in graph.nodes:
-        for kind in (unknown, varying):
-            if not kind.isdisjoint(node.all_input_nodes):
-                kind.add(node)
-        convolves = node.target is ops.aten.convolution.default and not node.args[6]
-        if node in varying and (convolves or node.target in _FACTORS):
-            left, right = node.args[_FACTORS.get(node.target, 0) :][:2]
-            if left in unknown and right in unknown:
-                terms = (
-                    right.meta["val"].shape[1:].numel() if convolves else left.meta["val"].shape[-1]
-                )
-                count += terms * node.meta["val"].numel()
+        if node.target in _VIEWS and node.args[0] in weights:
+            weights.add(node)
+        if not varying.isdisjoint(node.all_input_nodes):
+            varying.add(node)
+        convolves = node.target is aten.convolution.default and not node.args[6]
+        if convolves or node.target in _FIRST_FACTOR:
+            left, right = node.args[_FIRST_FACTOR.get(node.target, 0) :][:2]
+            if left in varying and right in weights:
+                shape = right.meta["val"].shape
+                count += (shape[1:].numel() if convolves else shape[-2]) * node.meta["val"].numel()
     return count
