@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import (
     Model,
@@ -43,7 +44,7 @@ def buffer(k, x):
 
 
 def bias(k, x):
-    out = (0 * k).expand(len(x), 1).contiguous()
+    out = 0 * k.expand(len(x), 1)
     out += reference(k, x)
     return out
 
@@ -73,6 +74,28 @@ class WrongSine(Sine):
     @staticmethod
     def backward(ctx, slope):
         return slope
+
+
+class Hinge(torch.autograd.Function):
+    """Its slope is zero near x0, so only its graph shows that it has no forward derivative."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.beyond = x.detach().numpy() > 1
+        return torch.from_numpy((x.detach().numpy() - 1) * ctx.beyond)
+
+    @staticmethod
+    def backward(ctx, slope):
+        return torch.from_numpy(slope.detach().numpy() * ctx.beyond)
+
+
+class Recomputed(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.k = parameter(1.5)
+
+    def forward(self, x):
+        return checkpoint(lambda x: reference(self.k, x), x, use_reentrant=False)
 
 
 def through(function):
@@ -144,28 +167,48 @@ def test_the_other_calls_take_them_too(name):
     torch.testing.assert_close(slopes(DRIFTS[name]), slopes(reference))
 
 
-def test_stratonovich_noise_is_differentiated_twice_through_plain_autograd():
-    def run(sine):
-        own = Model(
-            lambda m, t, y: -y,
-            lambda m, t, y: 1 + sine(m.k * y) / 2,
-            "diagonal",
-            "stratonovich",
-            k=1.5,
-        )
-        return sensitivity(own, square, [0.3], 0.5, estimator=Pathwise(), mode="adjoint", **CHAIN)
-
-    ours, plain = run(Sine.apply), run(torch.sin)
-    torch.testing.assert_close([ours.value, ours.grad], [plain.value, plain.grad])
-
-
-def test_a_wrong_backward_is_noticed_and_differences_serve():
+@pytest.mark.filterwarnings("ignore:a few paths dominate")
+def test_a_backward_that_is_flat_near_x0_is_not_dropped():
     ours, plain = (
-        sensitivity(model(own), square, [0.3], 1.0, **CHAIN)
-        for own in (through(WrongSine), reference)
+        sensitivity(
+            model(reference), own, [0.3], 1.0, estimator=Pathwise(), **CHAIN | {"paths": 2048}
+        )
+        for own in (lambda x: Hinge.apply(x[:, 0]), lambda x: (x[:, 0] - 1).relu())
     )
-    assert ours.settings["mode"] == "differences"
-    agrees(*slope_of(ours), plain.grad["drift.k"], power=1.0)
+    assert ours.settings["mode"] == "adjoint" and plain.grad["drift.k"] != 0
+    torch.testing.assert_close(ours.grad, plain.grad)
+
+
+@pytest.mark.parametrize("how", [{"mode": "tangent", "backend": "fused"}, {"mode": "adjoint"}])
+def test_activation_checkpointing_recomputes_with_our_parameters(how):
+    options = CHAIN | how | {"estimator": Spring(1.0)}
+    ours, plain = (
+        sensitivity(own, square, [0.3], 1.0, **options)
+        for own in (SDE(Recomputed(), 0.7), model(reference))
+    )
+    torch.testing.assert_close(ours.grad, plain.grad)
+
+
+@pytest.mark.filterwarnings("ignore:a few paths dominate")
+def test_stratonovich_noise_with_a_custom_backward_takes_differences_alone():
+    def run(sine, **more):
+        noise = lambda m, t, y: 1 + sine(m.k * y) / 2
+        own = Model(lambda m, t, y: -y, noise, "diagonal", "stratonovich", k=1.5)
+        return sensitivity(own, square, [0.3], 0.5, **CHAIN, **more)
+
+    ours, plain = run(Sine.apply), run(torch.sin, estimator=FiniteDifference())
+    torch.testing.assert_close([ours.value, ours.grad], [plain.value, plain.grad])
+    with pytest.raises(ValueError, match="cannot differentiate the noise twice"):
+        run(Sine.apply, estimator=Pathwise())
+
+
+def test_no_default_rests_on_a_custom_backward_and_a_wrong_one_is_refused():
+    own = model(through(WrongSine)), square, [0.3], 1.0
+    plain = sensitivity(model(reference), *own[1:], **CHAIN)
+    agrees(*slope_of(sensitivity(*own, **CHAIN)), plain.grad["drift.k"], power=1.0)
+    with pytest.raises(ValueError, match="nor is plain autograd right"):
+        sensitivity(*own, estimator=Pathwise(), **CHAIN)
+    assert sensitivity(model(through(Sine)), *own[1:], **CHAIN).settings["mode"] == "differences"
 
 
 class Turning(torch.nn.Module):

@@ -11,6 +11,7 @@ from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.problem import Problem, Visit, Wrt, wiggle
 from torchsens.problem.behaviour import Behaviour, behaviour
+from torchsens.problem.habits import Opaque
 from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.part import Part
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
@@ -55,7 +56,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
         sound = not any(own.jumps or own.hidden or own.rounded or own.cut for own in found.values())
-        return Method(estimator, smooth, False, bool(rough), sound)
+        return Method(estimator, smooth, False, bool(rough), sound and not problem.found.custom)
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
@@ -90,8 +91,14 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
     faults = ((own.hidden, own.rounded) for own in found.values())
     underivable = any(any(hidden.values()) or rounded & hidden.keys() for hidden, rounded in faults)
-    if underivable and given is None and differences:
+    # A custom backward may be wrong where only rare paths go, so no default rests on one.
+    if (underivable or problem.found.custom) and given is None and differences:
         return Method(FiniteDifference(), smooth, False, bool(rough))
+    if problem.stratonovich and problem.g.habits.opaque == Opaque.ALWAYS:
+        raise ValueError(
+            "torch.func cannot differentiate the noise twice, as Stratonovich's calculus needs. "
+            "Write it in torch operations, or use estimator=FiniteDifference()"
+        )
     _check_autograd(wrt, found, in_state=not rough)
     # The inner stages of a step have a tangent too, which would miss the drift's jumps.
     needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.found.invertible)

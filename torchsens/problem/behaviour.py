@@ -11,6 +11,7 @@ from torchsens.cache import Cache, hashed
 from torchsens.errors import first_line
 from torchsens.problem import gradcheck, jumps, roots
 from torchsens.problem.gauge import Gauge, Shift
+from torchsens.problem.habits import Opaque
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
@@ -48,7 +49,7 @@ def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
 
     # No signature covers what Python does at other states, or a custom backward.
-    if (problem.found.visits and problem.found.python_read) or problem.found.opaque:
+    if (problem.found.visits and problem.found.python_read) or problem.found.custom:
         return study()
     return _KNOWN.get(_key(problem, wrt), study)
 
@@ -128,7 +129,7 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None
 def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
-        cause = "nor is plain autograd right" if gauge.part.habits.opaque else ""
+        cause = "nor is plain autograd right" if gauge.part.habits.opaque == Opaque.ALWAYS else ""
         return cause if gradcheck.misses(gauge, shift) else None
     except RuntimeError as error:
         return first_line(error)

@@ -9,10 +9,11 @@ from torch._C import _functorch
 from torchsens.problem.capture import Capture, Substitute, name_of
 
 _FILLS = ("zeros", "ones", "empty", "full")
-_FRESH = {"clone", "repeat", "eye", *(f for n in _FILLS for f in (n, f"{n}_like", f"new_{n}"))}
+_FRESH = {name for fill in _FILLS for name in (fill, f"{fill}_like", f"new_{fill}")}
+_FRESH |= {"clone", "contiguous", "repeat", "eye"}
 
 
-def _is_mapped(tensor: Tensor) -> bool:
+def is_mapped(tensor: Tensor) -> bool:
     while _functorch.is_gradtrackingtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return _functorch.is_batchedtensor(tensor)
@@ -23,12 +24,11 @@ class MappedBuffers(Substitute):
 
     def __init__(self, capture: Capture, theta: Sequence[Tensor], *inputs: Tensor) -> None:
         super().__init__(capture, theta)
-        zeros = [own.new_zeros(()) for own in (*inputs, *theta) if _is_mapped(own)]
+        zeros = [own.new_zeros(()) for own in (*inputs, *theta) if is_mapped(own)]
         self.zero = sum(zeros[1:], zeros[0]) if zeros else None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        if self.zero is None or name_of(func) not in _FRESH:
+        if self.zero is None or name_of(func) not in _FRESH or any(result is own for own in args):
             return result
-        holds_values = result.is_floating_point() or result.is_complex()
-        return result + self.zero.to(result) if holds_values else result
+        return result + self.zero.to(result)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.habits import Opaque
 from torchsens.problem.part import Part
 from torchsens.problem.recording import Sources
 from torchsens.problem.timeline import Timeline
@@ -105,8 +106,9 @@ class Findings:
         return next((f"{own.what} calls {own.recording.python_read}" for own in steered), "")
 
     @cached_property
-    def opaque(self) -> bool:
-        return any(part.habits.opaque for part in self.parts)
+    def custom(self) -> bool:
+        """Whether some derivative is whatever the user's own `backward` says."""
+        return any(part.habits.opaque == Opaque.ALWAYS for part in self.parts)
 
     @cached_property
     def reverse_only(self) -> str:

@@ -4,6 +4,7 @@ The ways are, in order: as it is, with its buffers mapped, as its trace, and thr
 """
 
 import contextlib
+import enum
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,8 +12,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, fx
+from torch._C import _functorch
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from torchsens.problem.buffers import is_mapped
 from torchsens.problem.capture import Theta
 from torchsens.problem.recording import Recording
 from torchsens.problem.wiggle import wiggle
@@ -21,14 +24,33 @@ _REFUSALS = (RuntimeError, IndexError, ValueError, AssertionError, TypeError)  #
 _DUAL = 1e-3  # the relative gap between the two modes that float32 may leave
 
 
+class Opaque(enum.IntEnum):
+    """When a function must go through plain autograd."""
+
+    NEVER = 0
+    MAPPED = 1  # where `vmap` maps its inputs
+    BACKWARD = 2  # and in reverse mode
+    ALWAYS = 3  # so its derivatives are those of its own `backward`s
+
+
 class Habits(NamedTuple):
     takes_one_path: bool = True
     reverse_only: bool = False  # whether it has a backward but no forward derivative
     fills_buffers: bool = False
     flat: fx.GraphModule | None = None  # of one batch, if the function has to be run as its trace
     tensors: int = 0  # of theta, that the trace takes
-    opaque: bool = False
+    opaque: Opaque = Opaque.NEVER
     shares_theta: bool = False  # whether the paths of a batch cannot have parameters of their own
+
+    def is_opaque_for(self, *inputs: Tensor) -> bool:
+        """Under the transforms that are now at work."""
+        kinds = (
+            {own.key() for own in _functorch.get_interpreter_stack() or ()} if self.opaque else ()
+        )
+        if not kinds or self.opaque == Opaque.ALWAYS:
+            return bool(kinds)
+        backward = self.opaque == Opaque.BACKWARD and _functorch.TransformType.Grad in kinds
+        return backward or any(map(is_mapped, inputs))
 
 
 class Subject(NamedTuple):
@@ -65,7 +87,7 @@ def study(subject: Subject, takes_one_path: bool) -> Habits:
             if not subject.trained or _works(_by_paths, subject, way):
                 return way
             fallback = fallback or way._replace(shares_theta=True)
-        return fallback or _through_autograd(subject, usual) or next(iter(ways), alone)
+        return fallback or _through_autograd(subject, usual, ways) or next(iter(ways), alone)
 
 
 def _ways(subject: Subject, usual: Habits) -> list[Habits]:
@@ -103,14 +125,15 @@ def _works(attempt: Callable[[Subject, Habits], object], subject: Subject, way: 
         return False
 
 
+def _unmapped(subject: Subject, way: Habits, x: Tensor | None = None) -> Tensor:
+    function, x = partial(subject.of_trained, way), subject.x if x is None else x
+    value, transpose = torch.func.vjp(function, subject.chosen, x)[:2]
+    return torch.func.vmap(transpose)(torch.stack([value, value]))[1]
+
+
 def _by_groups(subject: Subject, way: Habits) -> Tensor:
-    """As the adjoint maps it: over groups of paths, and over statistics."""
-
-    def pull_back(x: Tensor) -> Tensor:
-        value, transpose = torch.func.vjp(partial(subject.of_trained, way), subject.chosen, x)[:2]
-        return torch.func.vmap(transpose)(torch.stack([value, value]))[1]
-
-    return torch.func.vmap(pull_back)(torch.stack([subject.x] * 2))
+    """As the adjoint maps it: over statistics, and then over groups of paths."""
+    return torch.func.vmap(partial(_unmapped, subject, way))(torch.stack([subject.x] * 2))
 
 
 def _by_paths(subject: Subject, way: Habits) -> Tensor:
@@ -130,8 +153,13 @@ def _modes_agree(subject: Subject, way: Habits) -> bool:
     return bool(((pushed * wiggle(value)).sum() - pulled.sum()).abs() <= _DUAL * pulled.norm())
 
 
-def _through_autograd(subject: Subject, usual: Habits) -> Habits | None:
-    way = usual._replace(opaque=True, shares_theta=True)
+def _through_autograd(subject: Subject, usual: Habits, ways: list[Habits]) -> Habits | None:
+    """As seldom as will do, so that what `torch.func` can take is still traced and fused."""
+    for opaque in (Opaque.MAPPED, Opaque.BACKWARD) if ways and not ways[0].flat else ():
+        way = ways[0]._replace(opaque=opaque, shares_theta=True)
+        if _works(_unmapped, subject, way) and _works(_by_groups, subject, way):
+            return way
+    way = usual._replace(opaque=Opaque.ALWAYS, shares_theta=True)
     if not _works(_by_groups, subject, way):
         return None
     return way._replace(reverse_only=not _works(_modes_agree, subject, way))

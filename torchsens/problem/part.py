@@ -2,18 +2,17 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import peek_interpreter_stack
 
 from torchsens.cache import Cache
 from torchsens.errors import first_line
 from torchsens.problem.buffers import MappedBuffers
 from torchsens.problem.capture import Capture, Theta
-from torchsens.problem.habits import Habits, Subject, study
+from torchsens.problem.habits import Habits, Opaque, Subject, study
 from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import alike, check_pure
 from torchsens.problem.recording import Recording, record
@@ -101,7 +100,7 @@ class Part:
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
         key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
         self.habits = _HABITS.get((key, *trained), lambda: study(subject, self.check_pure(0.0, x)))
-        if self.habits.opaque:  # no signature shows a custom backward
+        if self.habits.opaque == Opaque.ALWAYS:  # no signature shows a custom backward
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
@@ -160,11 +159,14 @@ class Part:
         time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
         takes_one_path, flat = habits.takes_one_path, habits.flat
 
+        def scope(inputs: Sequence[Tensor], work: Callable[[], Any]) -> Any:
+            return self.capture.call(inputs[2 : 2 + len(theta)], work)
+
         def batch(x: Tensor) -> Tensor:
             if flat is not None:
                 return flat(time, x, *theta[: habits.tensors])
-            if habits.opaque and peek_interpreter_stack() is not None:
-                return opaquely(self._with_graph, time, x, *theta)
+            if habits.is_opaque_for(time, x, *theta):
+                return opaquely(self._with_graph, scope, time, x, *theta)
             mode = MappedBuffers(self.capture, theta, time, x) if habits.fills_buffers else None
             return self.raw(theta, time, x, mode)
 

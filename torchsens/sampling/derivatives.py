@@ -76,7 +76,7 @@ class AdjointSampler(Sampler):
         statistics = simulation.problem.found.observed.numel()
         self.columns = columns or simulation.readout.rows * statistics
         cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
-        cheap &= not simulation.problem.found.opaque
+        cheap &= not any(part.habits.opaque for part in simulation.problem.found.parts)
         self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
         super().__init__(simulation, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own
