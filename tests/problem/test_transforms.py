@@ -235,3 +235,8 @@ def test_a_complex_weight_may_follow_an_odd_number_of_entries(mode):
             for real in (False, True)
         )
     )
+
+
+def test_a_time_that_python_reads_is_no_reason_for_plain_autograd():
+    sde = Model(lambda m, t, y: -m.k * y * (1 + float(t)), lambda m, t, y: 1 + 0 * y, k=1.0)
+    assert not any(problem_of(sde, first, [0.3], T=1.0).f.habits[1:])

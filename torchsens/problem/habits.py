@@ -67,7 +67,7 @@ class Subject(NamedTuple):
     def of_trained(self, habits: Habits, chosen: list[Tensor], x: Tensor) -> Tensor:
         own = dict(zip(self.trained, chosen))
         theta = tuple(own.get(place, tensor) for place, tensor in enumerate(self.theta))
-        return self.call(habits, theta, x.new_zeros(()), x)
+        return self.call(habits, theta, self.x.new_zeros(()), x)  # no program maps the time so
 
     @property
     def chosen(self) -> list[Tensor]:

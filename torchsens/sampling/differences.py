@@ -126,6 +126,9 @@ def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
     # Python cannot be steered by a value that differs from path to path.
     steered = bool(problem.found.python_sources & {"x", *wrt.places})
     ensemble = wrt.start and len(problem.starts) > 1
-    steered = steered or any(part.habits.shares_theta for part in problem.found.parts)
+    for part in problem.found.parts:  # nor does autograd run under vmap, with no trace to stand in
+        steered |= part.habits.shares_theta or bool(
+            part.recording.python_read and part.uses_autograd
+        )
     alone = steered or ensemble or wrt.directions == 1 or not wrt.size
     return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)
