@@ -206,3 +206,22 @@ def test_a_rate_with_no_effect_at_rest_gets_no_bump_past_zero():
     sde = SDE(single(lambda k, x: k[0] * (k[1] - x), [1.0, 2.0]), 0.0)
     expectation(sde, first, [1.0], math.inf, paths=64).backward()
     assert sde.drift.k.grad.tolist() == pytest.approx([0.0, 1.0], abs=0.01)
+
+
+@pytest.mark.parametrize("felt", [True, False])
+def test_chaos_does_not_hide_a_response_on_the_way(felt):
+    """w ends at k, from 0 × ∫ v. If it shifts ρ, the slope by k is 0.935, and not 0."""
+
+    def drift(k, state):
+        x, y, z, v, w = state.unbind(1)
+        rho = 28 + w if felt else 28
+        return columns(10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z, -v, k * v)
+
+    model = SDE(Scaled(drift, 0.0), torch.tensor([6.0, 6, 6, 0, 0]).double())
+    call = model, lambda x: x[:, 2], [-2.4, -3.7, 14.98, 1.0, 0.0]
+    if felt:
+        with pytest.warns(TrustWarning, match="along their way from x0"):
+            assert not stationary(*call, tol=0.1, seed=0).converged
+    else:
+        estimate = stationary(*call, tol=0.1, seed=0)
+        assert estimate.converged and abs(estimate.grad["drift.k"]) < 0.1

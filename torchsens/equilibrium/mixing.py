@@ -15,6 +15,7 @@ from torchsens.equilibrium import settling
 from torchsens.equilibrium.clocks import clocks_of, spread
 from torchsens.equilibrium.scatter import Draw, Scatter, walls_of
 from torchsens.errors import DivergenceError
+from torchsens.pilots.dear import is_dear, stretch_of
 from torchsens.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.pilots.survey import fineness, roam, scheme
 from torchsens.problem import FAILURES, Equilibrium, Theta
@@ -27,6 +28,7 @@ Move = Callable[[Tensor, Draw], Tensor]
 
 _PATHS, _SNAPSHOTS = 1024, 32
 _MOST_CAUTION = 16  # times shorter than the rates call for, past which no step is to blame
+_ROUNDS_TO_GO = 4  # of the present length, to a first slope: this one, a thrown one, and the batch
 _BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
 
 DRIFTS = (
@@ -85,7 +87,8 @@ class _Ensemble:
         self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
-        self.step = 0.0
+        self.dear, self.step, self.stretch = is_dear(simulation), 0.0, 1
+        self.peak = self.x.abs().mean(0).maximum(self.problem.starts.abs().mean(0))
         self.clocks = clocks_of(self.problem, self.x)
         walls = walls_of(self.problem, self.x)
         invariants = invariants_of(self.problem, self.x, thetas)
@@ -116,7 +119,9 @@ class _Ensemble:
         step = 1 / (self.caution * fineness(self.problem) * rate)
         if self.problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** round(math.log2(step))
-        return self.problem.dt or step
+        if self.dear:
+            self.stretch = stretch_of(self.problem, self.x, step) if self.caution == 1 else 1
+        return self.problem.dt or step * self.stretch
 
     def _round(self, step: float, *, strict: bool) -> Tensor:
         """The states at the ends of some blocks. The blocks' `means` of x, x² and φ are kept."""
@@ -125,6 +130,7 @@ class _Ensemble:
         own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
         paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
         walker = Walker(own, own.program())
+        self.simulation.meter.expect(_ROUNDS_TO_GO * paths.size * own.steps)
         readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
         states, means = readout(problem.theta, readings, problem.zero).values()
         # Thrown starts are probes for other basins, and those that the step cannot carry, or that
@@ -132,7 +138,8 @@ class _Ensemble:
         kept = strict | (states.abs() < self.far).all(2).all(1)
         kept &= strict | ((states[:, -1] != 0) | ~self.lifeline).all(1)  # it underflowed to a wall
         if not (strict or problem.dt) and kept.any():  # too long a step has attractors of its own
-            kept[kept.clone()] = local_rates(problem, 0.0, states[kept, -1]) * step < 2.5
+            rates = local_rates(problem, 0.0, states[kept, -1])
+            kept[kept.clone()] = rates * step / self.stretch < 2.5
         if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
             raise _Trouble(DRIFTS.format(self.elapsed))
         states, means = states[kept], means[kept]
@@ -149,8 +156,16 @@ class _Ensemble:
         if strict and not self.phi.isfinite().all():
             raise DivergenceError("the observable is not finite on some paths; check its domain")
         if strict and not problem.model.level:
-            self.simulation.meter.value = self.phi.double().mean((0, 1)).tolist()
+            self.simulation.meter.value = self.centre()
         return states
+
+    def centre(self) -> list[float]:
+        return self.phi.double().mean((0, 1)).tolist()
+
+    def _ignored(self, states: Tensor) -> Tensor:
+        """(d,): the clocks; and where steps are dear, what has all but died away."""
+        self.peak = self.peak.maximum(states.abs().mean(0).amax(0))
+        return (self.clocks != 0) | (settling.has_died(states, self.peak) & self.dear)
 
     def _blurred(self, states: Tensor) -> Tensor:
         """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
@@ -188,7 +203,8 @@ class _Ensemble:
                 self.caution, wait = 2 * self.caution, None
                 continue
             phi = self._blurred(states)
-            found = settling.diagnose(states, phi, self.means, self.clocks != 0, streak, self.rang)
+            ignored = self._ignored(states)
+            found = settling.diagnose(states, phi, self.means, ignored, streak, self.rang)
             streak, self.ringing = found.streak, self.gap * found.ringing
             settled, adrift = found.settled, found.drifts | self.wanders
             forgets_in = max(1, int((found.lags * settled).max())) * self.gap
@@ -219,22 +235,33 @@ class _Ensemble:
         self.lifeline = (walls.low == 0) & (x > 0).all(0)
         self.far = min(self.far, 1e6 * float(x.abs().max() + 1))
 
+    def land(self, step: float) -> None:
+        """A stretched step suits the attractor alone, so thrown paths first take short ones."""
+        if self.stretch > 1:
+            self.gap, stretch, self.stretch = 2 * step / self.stretch, self.stretch, 1
+            self._round(step / stretch, strict=False)
+            self.stretch = stretch
+
     def mingled(self, memory: float) -> tuple["_Ensemble", float]:
         """A copy that has settled again with half its paths thrown, and its memory.
 
         Raises if some of them stay elsewhere. If they are only slow to come home, this is kept.
         """
+        scales, step = self.scales.copy(), self.stable_step()
         other = copy.copy(self)
-        other.scales, step = self.scales.copy(), self.stable_step()
+        other.scales = scales
         other.throw()
         # With no noise, paths that are still apart after a while will stay so.
         longest = 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
         try:
-            other.settle(memory, step, longest)
+            other.land(step)
+            again = other.settle(memory, step, longest)
         except _Trouble:
             if settling.strays_move_on(other.means.double(), self.means.double()):
                 return self, memory
             raise
+        if self.dear:  # the thrown paths have shown that these are of the one law
+            return self, max(memory, again)
         other.x = other.x[torch.arange(len(self.x), device=self.x.device) % len(other.x)]
         other.far = self.far
         return other, max(memory, other.settle(memory))
@@ -282,6 +309,7 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]
     scales["radius"] = float(x.norm(dim=1).mean()) or 1.0
     flux = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
     scales["speed"] = float(flux) / scales["radius"]
+    averages = ensemble.phi.double().mean(1)
     return Equilibrium(
         trouble=trouble,
         caveat=caveat,
@@ -294,6 +322,8 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]
         arrival=arrival,
         elapsed=ensemble.elapsed,
         scales=scales,
-        centre=ensemble.phi.double().mean((0, 1)).tolist(),
+        centre=ensemble.centre(),
+        spread=(averages.std(0) * math.sqrt(_SNAPSHOTS * ensemble.gap)).nan_to_num().tolist(),
+        dear=ensemble.dear,
         pool=[] if trouble else x.tolist(),
     )._asdict()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
+from torchsens.equilibrium.rest import are_felt, come_back
 from torchsens.equilibrium.scatter import JITTER
 from torchsens.pilots.bump_sizes import fields_at
 from torchsens.pilots.nudges import nudge
@@ -25,6 +26,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker
 
 _PATHS, _BLOCKS = 256, 32
+_DEAR_PATHS = 16  # on common noise, a response that chaos does not hide shows in a few
 _SIGNIFICANT = 5.0  # standard errors
 _GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
 _APART = 0.05  # of the response, by which that from x0 may differ through its steps
@@ -57,7 +59,8 @@ class _Pairs:
     def __init__(self, simulation: Simulation, wrt: Wrt, key: int) -> None:
         self.simulation, self.key, problem = simulation, key, simulation.problem
         law = problem.found.equilibrium
-        self.pool = law.pool[:: max(1, len(law.pool) // problem.pilot_paths(_PATHS))]
+        paths = _DEAR_PATHS if law.dear else problem.pilot_paths(_PATHS)
+        self.pool = law.pool[:: max(1, len(law.pool) // paths)]
 
         def fields(x: Tensor, shift: Tensor | None) -> Tensor:
             return fields_at(problem, wrt, [Visit(0.0, x)], shift)
@@ -108,8 +111,11 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     """
     problem, pairs = simulation.problem, _Pairs(simulation, wrt, key)
     law = problem.found.equilibrium
-    if not (law.caveat or at_rest(problem, pairs.pool).any()):
+    resting = at_rest(problem, pairs.pool)
+    if not (law.caveat or resting.any()):
         return False
+    if law.dear and not law.caveat and come_back(simulation, pairs.pool, resting, key):
+        return False  # such as the modes that a spectral solver masks
     starts = repeated(problem.starts, len(pairs.pool))
     if problem.found.silent:
         starts = starts * (1 - JITTER * wiggle(starts).abs())
@@ -120,11 +126,20 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
         runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
     except FAILURES:
         return False
-    k = problem.found.observed.numel()
-    late = torch.stack([response[:, _BLOCKS // 2 :, -k:] for response, _ in runs])
+    of_x, _, of_phi = _apart(*runs).tensor_split([problem.size, 2 * problem.size])
+    if of_phi.any() or not (moved := of_x & resting).any():
+        return bool(of_phi.any())
+    # Chaos can hide in φ what is plain in a coordinate at rest.
+    felt = are_felt(problem, pairs.pool, moved, resting)
+    return felt and not come_back(simulation, pairs.pool, moved, key)
+
+
+def _apart(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Tensor]) -> Tensor:
+    """(columns,): where two responses, each with its rounding, differ in the end."""
+    late = torch.stack([response[:, _BLOCKS // 2 :] for response, _ in (from_x0, settled)])
     gaps, size = late[0] - late[1], late.mean((1, 2)).abs().amax(0)
     # Paths that share a phase have one error, which shows from block to block.
     errors = gaps.mean(1).std(0) / len(gaps) ** 0.5 + gaps.mean(0).std(0) / 2
-    passing = _GROWTH * runs[0][0][..., -k:].mean(0).abs().amax(0)
-    allowed = _SIGNIFICANT * errors + _APART * size + passing + 8 * runs[0][1][-k:]
-    return bool((gaps.mean((0, 1)).abs() > allowed).any())
+    passing = _GROWTH * from_x0[0].mean(0).abs().amax(0)
+    allowed = _SIGNIFICANT * errors + _APART * size + passing + 8 * from_x0[1]
+    return gaps.mean((0, 1)).abs() > allowed

@@ -16,6 +16,7 @@ _OSCILLATOR_LAG = 3  # stands in for the lag of an oscillator, whose averages se
 _STREAK = 3  # rounds. One can pass by a chance fit of its blocks to a period, but not three.
 _RINGING = 1.5  # times the lag, as the last swings of a correlation are too small to see
 _PATIENCE = 32  # memories of φ in one block, by which a drift that mattered would have shown in φ
+_DEAD = 1e-5  # of a coordinate's peak; a thousand paths would not see it in the peak's own effects
 
 
 def _varies(variance: Tensor, series: Tensor) -> Tensor:
@@ -91,6 +92,12 @@ def moves_in_phase(means: Tensor, series: Tensor, streak: Tensor) -> Tensor:
     return (streak >= _STREAK) & ~((late - early).abs() > 0.003 * series.std((0, 1)))
 
 
+def has_died(series: Tensor, peak: Tensor) -> Tensor:
+    """Whether it is still shrinking, and is by now a mere trace of its `peak` on every path."""
+    early, late = (half.abs().amax((0, 1)) for half in series.chunk(2, 1))
+    return (late < _DEAD * peak) & (late < early)
+
+
 def is_harmless(block: float, memory: float, newly_adrift: Tensor, phi: Tensor) -> bool:
     """Whether φ, of this `memory`, is blind to the coordinates that wander, as angles may."""
     waited = block > _PATIENCE * memory or not newly_adrift.any()
@@ -112,11 +119,11 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    states: Tensor, phi: Tensor, means: Tensor, clocks: Tensor, streak: Tensor, before: Tensor
+    states: Tensor, phi: Tensor, means: Tensor, ignored: Tensor, streak: Tensor, before: Tensor
 ) -> Diagnosis:
-    """`means` are the blocks' of x, x² and φ. The `clocks`, (d,), rise for ever, and pass."""
+    """`means` are the blocks' of x, x² and φ. The `ignored` coordinates, (d,), pass."""
     d, means = states.shape[2], means.double().nan_to_num(0, 0, 0)
-    series = torch.cat([states * ~clocks, phi.nan_to_num(0, 0, 0)], 2).double()
+    series = torch.cat([states * ~ignored, phi.nan_to_num(0, 0, 0)], 2).double()
     snapshots = torch.cat([states, states.square(), series[..., d:]], 2)
     passes = averages_settle(means) | averages_agree(means, snapshots)
     of_x, of_squares, of_phi = passes.tensor_split([d, 2 * d])
@@ -125,7 +132,7 @@ def diagnose(
     rings = oscillates(lags, rounds, before)
     swings[:d] = False  # it is the observable's correlations that a window cuts off
     ringing = float(torch.where(rings, _LONGEST_LAG, _RINGING * lags * swings).max())
-    blocks = torch.cat([means[..., :d] * ~clocks, means[..., 2 * d :]], 2)
+    blocks = torch.cat([means[..., :d] * ~ignored, means[..., 2 * d :]], 2)
     drifting = drifts(series) & ~moves_in_phase(blocks, series, rounds)
     return Diagnosis(torch.where(rings, _OSCILLATOR_LAG, lags), drifting, rings, rounds, ringing)
 

@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchsens.pilots.sizes import sizes_of, spread_of, stirred
+from torchsens.pilots.sizes import at_rest, sizes_of, spread_of, stirred
 from torchsens.problem import FAILURES, Problem, Visit, Wrt
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
@@ -59,6 +59,9 @@ class _Effects:
         x = torch.cat(states)
         spread = spread_of(problem, x)
         self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)
+        resting = at_rest(problem, torch.cat([own.x for own in _probes(problem)]))
+        resting &= problem.found.equilibrium.dear
+        self.resting = torch.nn.functional.pad(resting, (0, len(self.sizes) - len(resting)))
         self.places = torch.arange(wrt.size, device=x.device)
 
     def _of_one(self, place: Tensor, bump: Tensor) -> Tensor:
@@ -84,7 +87,10 @@ class _Effects:
             found = torch.func.vmap(self._of_one, chunk_size=chunk)(places, bumps)
         except FAILURES:
             found = torch.stack(list(map(self._guarded, places, bumps)))
-        return found[:, 0], found[:, 1].sum(1)
+        # A large state has coordinates that are at rest in their own rounding, as masked modes
+        # are. They must not set the bump of an entry that also moves others.
+        lively = found[:, 0] * ~self.resting
+        return torch.where(lively.any(1, True), lively, found[:, 0]), found[:, 1].sum(1)
 
 
 def _straightened(effects: _Effects, bumps: Tensor) -> Tensor:

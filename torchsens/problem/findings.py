@@ -44,6 +44,8 @@ class Equilibrium(NamedTuple):
     elapsed: float = 0.0
     scales: Scales = Scales(typical=1.0, fastest=1.0, radius=1.0, speed=1.0)
     centre: Sequence[float] = ()
+    spread: Sequence[float] = ()  # between the paths' averages of φ, times the root of their length
+    dear: bool = False  # whether steps cost so much that runs must be as small as can be
     pool: Any = None  # (states, d), drawn from the law; in a checkpoint, as lists
 
     @property

@@ -3,7 +3,8 @@
 import collections
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,6 +36,10 @@ class Meter:
     deadline: float | None = None
     listener: Callable[[int], None] | None = None
     value: list[float] | None = None  # the observable's mean in the last round of settling
+    goal: float = 0.0  # the steps before which there will be no estimate
+
+    def expect(self, steps: float) -> None:
+        self.goal = max(self.goal, self.steps + steps)
 
     def add(self, steps: int) -> None:
         self.steps += steps
@@ -42,6 +47,14 @@ class Meter:
             self.listener(self.steps)
         if self.deadline is not None and time.monotonic() > self.deadline:
             raise OutOfTime
+
+    @contextmanager
+    def until(self, deadline: float | None) -> Iterator[None]:
+        self.deadline = deadline
+        try:
+            yield
+        finally:
+            self.deadline = None
 
 
 @dataclass(frozen=True)

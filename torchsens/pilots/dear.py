@@ -1,0 +1,55 @@
+"""Tell whether a model's steps are dear, and how long a step its flow allows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.pilots.sizes import spread_of
+from torchsens.pilots.survey import scheme
+from torchsens.problem import FAILURES, Problem
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.walker import Walker
+
+_STATES = 32
+_STRETCHES = 4, 2  # past the first, a fast mode's bias need not show between a step and its double
+_LOCAL_ERROR = 0.02  # of the way that a step goes
+
+
+def is_dear(simulation: Simulation) -> bool:
+    """Whether the state is large and does not fuse, so that a long run must count its steps."""
+    if simulation.problem.size < limits.DEAR_SIZE:
+        return False
+    plain = replace(simulation.plain(), stepper=scheme(simulation.problem, 1.0))
+    return Walker(plain, plain.program()).kernel.backend == "torch"
+
+
+def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
+    """By how much an exponential step may exceed the one that the rates call for.
+
+    Those count modes that the linear part damps at once. So try a step against its two halves.
+    """
+    x, scale = x[:_STATES], spread_of(problem, x)
+
+    def flow(t: float, x: Tensor, h: float) -> Tensor:
+        stepper, time = scheme(problem, h), problem.zero
+        own = stepper.constants(problem, h)
+        return stepper.flow(
+            lambda t, x: problem.drift(problem.theta, t, x), time + t, x, time + h, **own
+        )
+
+    def length(move: Tensor) -> Tensor:
+        return torch.where(scale > 0, move / scale, 0).norm(dim=1)
+
+    def serves(h: float) -> bool:
+        try:
+            once, twice = flow(0.0, x, h), flow(h / 2, flow(0.0, x, h / 2), h / 2)
+        except FAILURES:
+            return False
+        return bool((length(once - twice) <= _LOCAL_ERROR * length(twice - x)).all())
+
+    if problem.found.linear is None or problem.found.timed:
+        return 1
+    allowed = (n for n in _STRETCHES if n * step * problem.found.slow_rate <= 1)
+    return next((n for n in allowed if serves(n * step)), 1)
