@@ -4,7 +4,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,6 +16,8 @@ _KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 class DivergenceError(RuntimeError):
     """Paths blew up, or needed more steps than the limit allows."""
+
+    rows: Sequence[int] = ()  # of the batch, that blew up, if that is known
 
 
 class TrustWarning(UserWarning):

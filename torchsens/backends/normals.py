@@ -55,6 +55,20 @@ class Normals:
         return joined.movedim(axis, 1)[:, first % paths :][:, :size].to(like.dtype)
 
 
+@dataclass(frozen=True)
+class Repeated:
+    """The normals of some paths, each for any number of rows of a batch."""
+
+    normals: Normals
+    rows: Tensor
+
+    def after(self, steps: int) -> "Repeated":
+        return replace(self, normals=self.normals.after(steps))
+
+    def draw(self, steps: int, width: int, like: Tensor) -> Iterator[Tensor]:
+        return (own.index_select(0, self.rows) for own in self.normals.draw(steps, width, like))
+
+
 def _on_device(seeds: list[int], shape: tuple[int, ...], axis: int, like: Tensor) -> Tensor:
     generator = torch.Generator(like.device)
     tiles = like.new_empty(len(seeds), *shape, dtype=torch.float32)

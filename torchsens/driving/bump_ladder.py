@@ -16,11 +16,12 @@ from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
-from torchsens.sampling.run import Watch, round_up
+from torchsens.sampling.run import Order, Watch, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
+LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, it is not for the size of its bump
 PILOT = 256
 # The rungs beside the one that is kept, and their shares of its paths in a long-time average.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
@@ -56,6 +57,9 @@ def first_rungs(call: Call, problem: Problem, rate: float) -> Rungs:
 class BumpLadder:
     """The estimate is the slope at `depth`. Bumps of ½, 2 and 4 times its own measure its bias."""
 
+    UNBUMPED = 1 / 4  # the share of the paths of a long-time average that its value gets
+    shares_batch = False
+
     def __init__(self, call: Call, simulation: Simulation, rungs: Rungs) -> None:
         self.call, self.wrt, problem = call, call.followed, simulation.problem
         self.largest, self.depth, self.sharpened = rungs.largest, rungs.depth, False
@@ -81,39 +85,51 @@ class BumpLadder:
             key = Key.of(simulation.problem, "unbumped", None, **lengths)
             return key, Sampler(simulation, NOTHING)
         key = Key.of(simulation.problem, "bumped", depth, **lengths)
-        return key, differences_for(self.at(depth, simulation), self.wrt)
+        return key, differences_for(self.at(depth, simulation), self.wrt, sharing=self.shares_batch)
 
-    def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
+    def order(self, depth: int | None, paths: float, other: Simulation | None = None) -> Order:
         key, sampler = self.sampler(depth, other)
+        return key, sampler, self._enough(sampler, depth, paths, coarse=other is not None)
+
+    def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
         least = self.simulation.problem.pilot_paths(64 if self.averaged else 128)
         least = max(least, 2 * sampler.group)
         beside = self.averaged and depth != self.depth
         if beside and sampler.backend == "torch" and paths <= 2 * least:
             paths = least  # there a second small batch costs as much as the first, and adds little
-        paths = max(least, round_up(paths, 64) if self.averaged else int(paths))
-        return self.call.run.extend(key, sampler, paths)
+        return max(least, round_up(paths, 64) if self.averaged else int(paths))
+
+    def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
+        return self.call.run.extend(*self.order(depth, paths, other))
+
+    def beside(self) -> dict[int, float]:
+        """The other rungs, from the top, and their shares of the paths."""
+        shares = _SHARPENED if self.sharpened else _SHARES
+        return {self.depth + offset: own if self.averaged else 1 for offset, own in shares.items()}
+
+    def go_below(self, rung: int) -> None:
+        """So that the top of the ladder is the next rung under this one, which has blown up."""
+        self.tallies = {depth: own for depth, own in self.tallies.items() if depth > rung}
+        self.depth = rung + 6
 
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
         """The slope at `depth`, beside the value from paths with no bump, as a bump biases it."""
-        value = self._extend(None, paths / 4 if self.averaged else paths, other)
-        tally = self._extend(self.depth, paths, other)
-        return replace(tally, moments=tally.moments | value.moments)
+        value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
+        return self._extend(self.depth, paths, other).valued_by(value)
 
     def extend(self, paths: int, watch: Watch = None) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
         self._extend(None, 0)  # if the model itself does, no bump is to blame
         while True:
             try:
-                for offset, share in (_SHARPENED if self.sharpened else _SHARES).items():
-                    rung = self.depth + offset
-                    self.tallies[rung] = self._extend(rung, paths * (share if self.averaged else 1))
+                for rung, share in self.beside().items():
+                    self.tallies[rung] = self._extend(rung, paths * share)
                 rung = self.depth
                 self.tallies[rung] = tally = self.measure(paths)
             except FAILURES:  # a blow-up, or an error of the model's own outside its domain
-                if rung > FIRST_DEPTH + 8:
+                if rung > LAST_TOP:
                     raise
-                self.tallies = {depth: own for depth, own in self.tallies.items() if depth > rung}
-                self.depth = rung + 6
+                self.go_below(rung)
                 paths = min(paths, PILOT) if self.averaged else paths
                 continue
             if watch:

@@ -185,6 +185,11 @@ class SettlingAverage(WindowedAverage):
     def __init__(self, block: float, lead: int, kept: int) -> None:
         super().__init__(block, lead, kept, [0, 0])
 
+    def cut(self, blocks: int) -> "SettlingAverage | None":
+        """The average that paths give if they stop after so many blocks, if they give one."""
+        kept = (blocks - self.lead) // 2 * 2
+        return SettlingAverage(self.block, self.lead, kept) if kept > 0 else None
+
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         result = self.plain(readings)
         rows = torch.stack([result["value"][:, 0], result["trend"]], 1)

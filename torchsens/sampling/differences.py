@@ -63,7 +63,7 @@ class BySigns(Sampler):
         program = self.simulation.program()
         return Walker(self.simulation, Bumped(program, self.wrt, self.problem.theta))
 
-    def _signs(self, paths: Paths) -> Tensor:
+    def signs(self, paths: Paths) -> Tensor:
         """(paths, directions). Entry (r, c) of Sylvester's matrix is the parity of r & c."""
         size, end = self.group, paths.first + paths.size
         unit = max(size, 256)  # paths that share a generator, so that batches can be cut anywhere
@@ -95,8 +95,11 @@ class BySigns(Sampler):
         return {name: t[:, 0] for name, t in torch.func.vmap(read)(shifts, readings).items()}
 
     def samples(self, paths: Paths) -> State:
-        signs, x = self._signs(paths), self.starts(self.problem.theta, paths)
+        signs, x = self.signs(paths), self.starts(self.problem.theta, paths)
         plus, minus = (self._shifted(x, side * signs * self.bumps, paths) for side in (1, -1))
+        return self.paired(signs, plus, minus)
+
+    def paired(self, signs: Tensor, plus: State, minus: State) -> State:
         odd = (plus["value"].double() - minus["value"].double()) / 2
         weights = torch.where(self.bumps > 0, signs / self.bumps.double(), 0)
         return _mean(plus, minus) | {"slopes": odd[..., None] * weights[:, None, None]}
@@ -118,7 +121,8 @@ class BySigns(Sampler):
         return replace(tally, moments=moments)
 
 
-def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
+def differences_for(simulation: Simulation, wrt: Wrt, *, sharing: bool = False) -> Sampler:
+    """For `sharing` a batch with other bumps, even a lone entry rides with its path."""
     problem, bumps = simulation.problem, simulation.bumps
     if bumps is None:
         given = simulation.estimator.bump  # type: ignore[union-attr]
@@ -130,5 +134,5 @@ def differences_for(simulation: Simulation, wrt: Wrt) -> Sampler:
         steered |= part.habits.shares_theta or bool(
             part.recording.python_read and part.uses_autograd
         )
-    alone = steered or ensemble or wrt.directions == 1 or not wrt.size
+    alone = steered or ensemble or (wrt.directions == 1 and not sharing) or not wrt.size
     return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)

@@ -96,6 +96,10 @@ class Tally:
         moments = {n: Moments(m.count, m.sums[:, row : row + 1]) for n, m in self.moments.items()}
         return Tally(self.paths, self.steps, moments)
 
+    def valued_by(self, other: "Tally") -> "Tally":
+        """This one's gradient, beside the other's value."""
+        return Tally(self.paths, self.steps, self.moments | other.moments)
+
     def _parts(self) -> list[Moments]:
         return [self.moments[name] for name in ("value", "grad", "start") if name in self.moments]
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from torchsens import limits
@@ -12,12 +13,14 @@ from torchsens.sampling.checkpoint import Checkpoint, Ledger
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import BATCH_UNIT, Sampler
+from torchsens.sampling.shared_batch import Drawn, Part, SharedBatch
 from torchsens.sampling.simulation import Meter, OutOfTime
 from torchsens.sampling.team import Team
 from torchsens.sampling.walker import derive
 
 Result = TypeVar("Result")
 Watch = Callable[[Tally], None] | None  # is shown the tally after each batch
+Order = tuple[Key, Sampler, int]  # so many paths in all
 
 
 def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
@@ -73,6 +76,7 @@ class Run:
         """Note that this rank is about to draw so many paths."""
         steps = paths * sampler.walks * sampler.simulation.steps * sampler.walker.program.path_steps
         self._round = time.monotonic(), self.meter.steps, steps
+        self.meter.expect(steps)
 
     def seconds_left(self) -> float:
         """Of the round that was planned last, once it has run long enough to tell, and else 0."""
@@ -84,13 +88,9 @@ class Run:
         """What a pilot gives on the leading rank. If time runs out there, it does on all."""
 
         def bounded() -> list[Result]:
-            self.meter.deadline = self.cutoff
-            try:
+            with suppress(OutOfTime), self.meter.until(self.cutoff):
                 return [pilot()]
-            except OutOfTime:
-                return []
-            finally:
-                self.meter.deadline = None
+            return []
 
         self.stage, self.piloting = f"the pilot for the {name}", True
         for result in self.team.from_leader(bounded):
@@ -115,14 +115,46 @@ class Run:
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
+    def _so_far(self, name: Key, sampler: Sampler, target: int) -> tuple[Tally, int]:
+        """The round that meets the target, or else all that there is; and the target in full."""
+        target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
+        rounds = self.ledger.rounds.setdefault(name, [])
+        latest = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
+        return next((own for own in rounds if own.paths >= target), latest), target
+
+    def extend_together(self, orders: list[Order]) -> Drawn:
+        """Draw in one batch, if it fits in one, what `extend` is about to be asked for.
+
+        The first order is of the largest bump. Paths that were cut short are not kept.
+        """
+        names = [name._replace(redone=self.redoing) for name, _, _ in orders]
+        known = [self._so_far(name, *order[1:]) for name, order in zip(names, orders)]
+        counts = [max(0, target - tally.paths) for tally, target in known]
+        parts = []
+        for (name, sampler, _), (tally, _), count in zip(orders, known, counts):
+            share = share_of(self.team, tally.paths, count, sampler.group)
+            parts.append(Part(sampler, Paths(self.stream(name), *share)))
+        batch, began = SharedBatch(parts), time.monotonic()
+        if self.out_of_time or not any(counts) or not all(self.team.share(batch.fits)):
+            return Drawn()
+        self.plan(parts[0].sampler, batch.rows / parts[0].sampler.walks)
+        may_stop = all(tally.paths for tally, _ in known)
+        with self.meter.until(self.deadline if may_stop else self.cutoff):
+            ranks = self.team.share(lambda: (batch.draw(), time.monotonic() - began))
+        drawn, seconds = Drawn.among([own for own, _ in ranks]), max(own for _, own in ranks)
+        self.out_of_time, self._lost = drawn.late, self._lost + drawn.lost
+        for name, (tally, _), count, more in zip(names, known, counts, drawn.tallies):
+            if count and not drawn.late:
+                self.ledger.partial[name], self._speeds[name] = tally + more, seconds / count
+        if self.checkpoint:
+            self.checkpoint.save_if_due(self.ledger)
+        return drawn
+
     def extend(self, name: Key, sampler: Sampler, target: int, watch: Watch = None) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
         name = name._replace(redone=self.redoing)
-        target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
-        rounds = self.ledger.rounds.setdefault(name, [])
-        tally = next((own for own in rounds if own.paths >= target), None)
-        if tally is None:
-            tally = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
+        (tally, target), rounds = self._so_far(name, sampler, target), self.ledger.rounds[name]
+        if tally.paths < target or tally is self.ledger.partial.get(name):
             before = self.meter.steps
             try:
                 tally = self._sample(name, sampler, tally, target, watch)
@@ -170,13 +202,8 @@ class Run:
     def _draw(
         self, sampler: Sampler, paths: Paths, may_stop: bool
     ) -> tuple[Tally | None, float, bool]:
-        began = time.monotonic()
-        self.meter.deadline = self.deadline if may_stop else self.cutoff
-        try:
+        began, tally = time.monotonic(), None
+        with suppress(OutOfTime), self.meter.until(self.deadline if may_stop else self.cutoff):
             tally = sampler.draw(paths) if paths.size else Tally()
-        except OutOfTime:
-            tally = None
-        finally:
-            self.meter.deadline = None
         now = time.monotonic()
         return tally, now - began, self.deadline is not None and now > self.deadline

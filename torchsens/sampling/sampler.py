@@ -82,6 +82,9 @@ class Sampler:
         before = self.simulation.meter.steps
         # To Dr.Jit an array of one entry is a constant, so a lone path runs with its neighbour.
         samples = self.samples(paths._replace(size=max(2, paths.size)))
+        return self.tallied(samples, paths, self.simulation.meter.steps - before)
+
+    def tallied(self, samples: State, paths: Paths, steps: int) -> Tally:
         samples = {name: t[: paths.size] for name, t in samples.items() if name != "surrogate"}
         if "slopes" in samples:
             slopes = samples.pop("slopes")
@@ -97,7 +100,7 @@ class Sampler:
                 moments[name] = Moments.of_sparse(sample, rows, count)
             elif sample.numel():
                 moments[name] = Moments.of(sample)
-        return Tally(paths.size, self.simulation.meter.steps - before, moments)
+        return Tally(paths.size, steps, moments)
 
     def batches(self, key: int, paths: int) -> list[Paths]:
         """Of one size, and with at least so many paths in all."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
+from torchsens.backends.normals import Repeated
 from torchsens.errors import DivergenceError
 from torchsens.problem import Theta, Visit, wiggle
 from torchsens.programs.adjoint import Adjoint
@@ -100,7 +101,16 @@ class Walker:
             return state
         return state | {"left": torch.full_like(state["left"], stretch.end - stretch.start)}
 
-    def walk(
+    def walk(self, theta: Theta, x: Tensor, paths: Paths, **options: Any) -> State:
+        """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...)."""
+        return self.joined(list(self.readings(theta, x, paths, **options)))
+
+    def joined(self, readings: list[State]) -> State:
+        first, *later = readings
+        whole = {name: torch.cat([own[name] for own in readings], 1) for name in first if later}
+        return self.simulation.readout.complete(first | whole)
+
+    def readings(
         self,
         theta: Theta,
         x: Tensor,
@@ -111,14 +121,16 @@ class Walker:
         strict: bool = True,
         clock: float = 0.0,
         bumps: Tensor | None = None,
-    ) -> State:
-        """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...).
+        rows: Tensor | None = None,
+    ) -> Iterator[State]:
+        """What `walk` joins, as it comes.
 
         If `strict`, a path that blows up raises, with a time that counts on from `clock`. A
-        `Bumped` program adds `bumps`, (paths, entries), to its parameters.
+        `Bumped` program adds `bumps`, (paths, entries), to its parameters. On the torch backend,
+        `rows` may say which of the `paths` lends its noise to each row of `x`.
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
-        longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * paths.size)
+        longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * len(x))
         longest *= 3 if kernel.joins_legs else 1  # a whole batch, so that no logs need joining
         if tape is not None:
             longest = min(longest, kernel.taped_steps(simulation.steps))
@@ -129,7 +141,6 @@ class Walker:
         read, stretches = list(program.sums), functools.cache(simulation.stretches)
         if simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
-        readings: dict[str, list[Tensor]] = {name: [] for name in read}
         number = 0
         for leg, count in self._batched(legs or simulation.readout.legs, stretches, walk.longest):
             state = state | {name: walk.blank[name] for name in program.sums}
@@ -138,6 +149,7 @@ class Walker:
                 if noise is None or program.adaptive:  # else the slowest path would move others'
                     label = f"{number}.{place}" if place else number
                     noise = kernel.noise(paths._replace(key=derive(paths.key, label)))
+                    noise = noise if rows is None else Repeated(noise, rows)
                 began = clock + stretch.start - leg.start
                 if count > 1:
                     state, noise, logs = self._join(
@@ -148,10 +160,7 @@ class Walker:
             number, clock = number + count, clock + count * leg.duration
             if tape is not None:
                 tape.append(launches or [])
-            for name in read:
-                readings[name].append(logs[name] if logs else state[name][:, None])
-        joined = {name: torch.cat(own, 1) if own[1:] else own[0] for name, own in readings.items()}
-        return simulation.readout.complete(joined)
+            yield {name: logs[name] if logs else state[name][:, None] for name in read}
 
     def _batched(
         self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
@@ -270,8 +279,10 @@ class Walker:
             when = (launch.number + 1) * stretch.h
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
             remedy = "less noise, or a start nearer the attractor" if self.problem.dt else remedy
-        raise DivergenceError(
+        error = DivergenceError(
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
             f"t = {began + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does "
             "not help, the model itself may explode or leave its domain"
         )
+        error.rows = failed.nonzero().flatten().tolist()
+        raise error
