@@ -69,7 +69,7 @@ def stationary(
         call.begin(problem, chosen, Policy(), window=lag, burn_in=wait, **forcing)
 
         def work(call: Call) -> Answer:
-            run = LongRun(call, problem, lag, wait)
+            run = LongRun(call, problem, lag, wait, tol)
 
             def report() -> None:
                 call.report((tol / max(tol, worst(run.summary().error))) ** 2, run.estimate)

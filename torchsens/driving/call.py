@@ -158,16 +158,22 @@ class Call:
         if self._so_far:
             return self.finish(self._so_far, False)
         steps = max(self.run.steps, self.run.meter.steps)
+        needed = _duration(self.team.from_leader(self._seconds_needed))
         warn(
             f"max_seconds={self.arguments.max_seconds} ran out in {self.run.stage}, after "
-            f"{steps:.3g} path-steps, so there is no estimate yet; allow more time. At a finite T, "
-            "a named stepper and a Spring(strength) need no pilots"
+            f"{steps:.3g} path-steps, so there is no estimate yet; allow {needed} or more. At a "
+            "finite T, a named stepper and a Spring(strength) need no pilots"
         )
         nothing = Summary.unknown(self.problem.found.observed.numel(), 1 + self.entries)
         if value := self.team.from_leader(lambda: self.run.meter.value):
             nothing.mean[:, 0] = nothing.mean.new_tensor(value)
         estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
         return self.finish(estimate, False)
+
+    def _seconds_needed(self) -> float:
+        """For a first estimate, at the pace so far; half as much again, if that is unknown."""
+        meter = self.run.meter
+        return (time.monotonic() - self.began) * max(1.5, meter.goal / max(1, meter.steps))
 
     def worth_waiting(self, seconds: float) -> bool:
         """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""

@@ -48,7 +48,7 @@ class Fit:
     def long_time(self) -> Answer:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
         call, weights = self.call, self.weights
-        runs = [LongRun(call, problem, None, None) for problem in self.problems.values()]
+        runs = [LongRun(call, problem, None, None, self.tol) for problem in self.problems.values()]
 
         def summary() -> Summary:
             parts = [run.summary() for run in runs]

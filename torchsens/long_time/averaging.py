@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsens.driving.call import Call
+from torchsens.driving.rounds import next_round
+from torchsens.driving.summary import Summary, worst
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import Watch
@@ -26,7 +28,8 @@ class Averaging(abc.ABC):
     trouble = ""  # why there is no trustworthy answer, once that is known
     takes_long_steps = False  # whether its blocks hold many steps even at four times the first
     first_paths: int | None = None  # if its first round is to be smaller than usual
-    first_doublings = 0  # of the step, if that round is also to take long ones
+    fewest_paths: int | None = None  # and if the first round of any later setting is too
+    first_doublings = 0.0  # of the step, if that round is also to take long ones
 
     def __init__(self, call: Call, simulation: Simulation) -> None:
         self.call, self.simulation, self.wrt = call, simulation, call.followed
@@ -45,6 +48,10 @@ class Averaging(abc.ABC):
     def lengthen(self, wanted: float) -> bool:
         """Say how many paths are still wanted. Returns whether longer ones will be run instead."""
         return False
+
+    def next_paths(self, paths: int, summary: Summary, tol: float) -> int:
+        """Of the next round, if the present ones have given this `summary`."""
+        return next_round(paths, max(1.1, (worst(summary.noise) / tol) ** 2 / 0.98**2))
 
     def spent(self, fine: Tally) -> float:
         """The path-steps behind a tally, with those of the runs that measure its bias."""

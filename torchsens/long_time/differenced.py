@@ -7,13 +7,19 @@ from typing import Any
 
 import torch
 
-from torchsens.driving.bump_ladder import FIRST_DEPTH, LOST_IN_ROUNDING, BumpLadder, first_rungs
+from torchsens.driving.bump_ladder import (
+    FIRST_DEPTH,
+    LOST_IN_ROUNDING,
+    BumpLadder,
+    Rungs,
+    first_rungs,
+)
 from torchsens.driving.call import Call
 from torchsens.driving.settings import describe
 from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.planning.budget import Budget
+from torchsens.planning.outline import scales_of
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
@@ -29,19 +35,29 @@ _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 
 class Differenced(Averaging):
-    def __init__(self, call: Call, simulation: Simulation, budget: Budget) -> None:
-        """Where even pilots are too costly, the usual first round might overshoot tol."""
+    def __init__(self, call: Call, simulation: Simulation, *, brief: bool) -> None:
+        """`brief` is for where even pilots are too costly: the usual round might overshoot tol."""
         problem, unit = simulation.problem, self.unit(call, simulation)
-        memories, kept = (2, _KEPT) if budget.affords_pilots else (1, _KEPT // 2)
+        memories, kept = (1, _KEPT // 2) if brief else (2, _KEPT)
         block = unit * max(1, round(memories * simulation.memory / unit))
         super().__init__(call, replace(simulation, readout=SettlingAverage(block, _LEAD, kept)))
         self.takes_long_steps = block > 32 * simulation.stepper.step
-        if not budget.affords_pilots:
+        if brief:
             self.first_paths = problem.pilot_paths(128)
             self.first_doublings = 2 if isinstance(simulation.stepper, Exponential) else 1
-        rungs = first_rungs(call, problem, problem.found.equilibrium.scales["typical"])
-        self.ladder = BumpLadder(call, self.simulation, rungs)
+        self.ladder = self._ladder(
+            first_rungs(call, problem, scales_of(call, simulation)["typical"])
+        )
         self.simulation, self.length = self.ladder.simulation, 1
+
+    def _ladder(self, rungs: Rungs) -> BumpLadder:
+        return BumpLadder(self.call, self.simulation, rungs)
+
+    @property
+    def duration(self) -> float:
+        """Of the part of a path that is averaged."""
+        legs = self.simulation.readout.legs
+        return (len(legs) - _LEAD) * legs[0].duration
 
     def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
         return self.ladder.sampler(self.ladder.depth, self.at(factor))
@@ -50,9 +66,14 @@ class Differenced(Averaging):
         ladder = self.ladder
         if ladder.simulation is not self.simulation:
             ladder.restart(self.simulation)
+        try:
+            fine = ladder.extend(paths)
+        finally:
             self.simulation = ladder.simulation
-        fine = ladder.extend(paths)
-        return fine, ladder.measure(min(coarse, fine.paths), self.at(2)) if coarse else Tally()
+        return fine, self._coarse(min(coarse, fine.paths)) if coarse else Tally()
+
+    def _coarse(self, paths: int) -> Tally:
+        return self.ladder.measure(paths, self.at(2))
 
     def spent(self, fine: Tally) -> float:
         return 1.625 * fine.steps
@@ -132,7 +153,6 @@ class Differenced(Averaging):
         return any((a * b < 0).any() for a, b in itertools.combinations(changes, 2))
 
     def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
-        details, legs = self.ladder.details(0), self.simulation.readout.legs
-        settings = describe(self.sampler()[1])
-        settings["duration"] = (len(legs) - _LEAD) * legs[0].duration
+        details = self.ladder.details(0)
+        settings = describe(self.sampler()[1]) | {"duration": self.duration}
         return details | {"settings": settings | details["settings"]}

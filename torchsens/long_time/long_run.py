@@ -1,6 +1,7 @@
 """A long-time average at one noise level: settle, race the estimators, and report."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -10,29 +11,56 @@ from torchsens.driving.call import Call
 from torchsens.driving.settings import of_winner, without_spring
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.trust import is_trustworthy
-from torchsens.errors import warn
+from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging
 from torchsens.long_time.differenced import Differenced
+from torchsens.long_time.frugal import Frugal
 from torchsens.long_time.race import Race
 from torchsens.long_time.refinement import Refinement
 from torchsens.long_time.windowed import windowed
 from torchsens.planning.budget import Budget
-from torchsens.planning.discovery import surveyed
+from torchsens.planning.discovery import with_law, with_response
 from torchsens.planning.planner import Candidate, candidates
-from torchsens.problem import Problem
+from torchsens.problem import Equilibrium, Problem
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.simulation import OutOfTime, Simulation
+
+_UNTIMED = (
+    "time ran out before the pilot for the response, so the errors leave out any response that is "
+    "far slower than the model's correlations; allow more time"
+)
 
 
 class LongRun:
     def __init__(
-        self, call: Call, problem: Problem, window: float | None, burn_in: float | None
+        self, call: Call, problem: Problem, window: float | None, burn_in: float | None, tol: float
     ) -> None:
-        self.call, self.window, self.burn_in = call, window, burn_in
-        self.problem, self.budget = surveyed(call, problem), Budget()
-        self.law = self.problem.found.equilibrium
+        """`tol` sizes the first round, and need not be the one that is asked for in the end."""
+        self.call, self.window, self.burn_in, self.tol = call, window, burn_in, tol
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
+        self.problem, self.budget = with_law(call, problem), Budget()
+        self._preview()
+        try:
+            self.problem, self.race = with_response(call, self.problem), None
+        except OutOfTime:
+            if not self.race:
+                raise
+            warn(_UNTIMED)
+
+    def _preview(self) -> None:
+        """Under a deadline, an estimate comes before the pilot for the response.
+
+        If that leaves the memory as it is, the race finds these samples again in the ledger.
+        """
+        if self.law.dear and not self.trouble and self.call.run.deadline is not None:
+            waiting, self.budget = candidates(self.call, self.problem, self.window)
+            with suppress(DivergenceError):  # the race has rivals to turn to
+                self.race = Race(waiting[:1], self._entered) if waiting[0].differences else None
+
+    @property
+    def law(self) -> Equilibrium:
+        return self.problem.found.equilibrium
 
     @property
     def trouble(self) -> str:
@@ -50,8 +78,10 @@ class LongRun:
         if self.burn_in is not None:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
-        if chooses_bumps(simulation):
-            averaging = Differenced(self.call, simulation, self.budget)
+        if chooses_bumps(simulation) and self.law.dear:
+            averaging = Frugal(self.call, simulation, self.tol)
+        elif chooses_bumps(simulation):
+            averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)
         else:
             averaging = windowed(self.call, simulation, self.window)
         runner = Refinement(averaging, lambda: self._news(runner))

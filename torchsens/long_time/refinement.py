@@ -12,7 +12,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.rounds import next_round
 from torchsens.driving.summary import Summary, debiased, soft_threshold, worst
 from torchsens.equilibrium.mixing import escape
 from torchsens.errors import DivergenceError, warn
@@ -20,6 +19,7 @@ from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.sampling.moments import Tally
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3
+_UNMEASURED = 0.05  # the share of a number that a default step may leave, if none has measured it
 _TREND = (
     "the observable still drifts during the average: the paths have not reached a stationary law; "
     "use a longer burn_in, if the model has such a law"
@@ -33,7 +33,7 @@ class Refinement:
         self.averaging, self.call, self.watch = averaging, averaging.call, watch
         self.free = self.call.arguments.stepper is None
         self.fine = self.coarse = Tally()
-        self.tol, self.halvings, self.blow_ups = math.inf, 0, 0
+        self.tol, self.halvings, self.blow_ups = math.inf, 0.0, 0
 
     def begin(self) -> None:
         if self.free and self.averaging.takes_long_steps and self.averaging.first_doublings:
@@ -43,7 +43,7 @@ class Refinement:
     def sample(self, paths: int | None = None) -> None:
         """Bring both steps up to `paths`. The coarse run's error reaches the result divided."""
         averaging = self.averaging
-        paths = paths or self._first_round()
+        paths = paths or averaging.fewest_paths or self._first_round()
 
         def watch(tally: Tally) -> None:
             self.fine = tally
@@ -81,7 +81,7 @@ class Refinement:
         self._double_step(1)
         return True
 
-    def _double_step(self, times: int) -> None:
+    def _double_step(self, times: float) -> None:
         self.averaging.simulation, self.halvings = self.averaging.at(2**times), -times
 
     def verdict(self) -> Verdict:
@@ -92,6 +92,8 @@ class Refinement:
         fine, coarse = self.fine, self.coarse
         if not self.free:
             return torch.zeros_like(fine.mean[row]), torch.zeros_like(fine.mean[row])
+        if not coarse.paths:  # time ran out first
+            return _UNMEASURED * fine.mean[row].abs(), torch.zeros_like(fine.mean[row])
         gain = 2**self.averaging.simulation.order - 1
         noise = torch.hypot(fine.stderr[row], coarse.stderr[row])
         change = soft_threshold(coarse.mean[row] - fine.mean[row], noise)
@@ -134,8 +136,7 @@ class Refinement:
         elif self._affordable(shortfall):
             longer = shortfall > 4 and self._double()
             longer |= averaging.lengthen(self.fine.paths * shortfall)
-            more = next_round(self.fine.paths, max(1.1, shortfall / 0.98**2))
-            self.sample(None if longer else more)
+            self.sample(None if longer else averaging.next_paths(self.fine.paths, summary, tol))
         else:
             return False
         return None

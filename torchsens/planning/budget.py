@@ -23,6 +23,7 @@ _COMPILING = 0.1  # seconds for each coordinate in between
 class Budget(NamedTuple):
     path_step: float = 0.0  # seconds
     pilot_steps: int = 0  # path-steps that the spring's pilots take
+    dear: bool = False  # whether the model's steps are, which rules out pilots at the outset
 
     @staticmethod
     def of(outline: Simulation, wrt: Wrt) -> "Budget":
@@ -32,11 +33,11 @@ class Budget(NamedTuple):
         paths = outline.problem.pilot_paths(strengths.PATHS)
         sweep = kernel.sweep if wrt.directions else _TANGENT
         seconds = (kernel.seconds + kernel.overhead / paths) * sweep
-        return Budget(seconds, _TRIED * short.steps * paths)
+        return Budget(seconds, _TRIED * short.steps * paths, outline.problem.found.equilibrium.dear)
 
     @property
     def affords_pilots(self) -> bool:
-        return self.path_step * self.pilot_steps <= _ALLOWANCE
+        return not self.dear and self.path_step * self.pilot_steps <= _ALLOWANCE
 
     def entry(self, slipping_size: int = 0) -> float:
         """The seconds to try a derivative, where that is long. A slip has a kernel of its own."""

@@ -36,15 +36,20 @@ def surveyed(call: Call, problem: Problem) -> Problem:
     """The problem with all that paths can tell of it: on their way to T, or once settled."""
     if not problem.model.averaged:
         return _scouted(call, with_linear_part(call, _plain(call, problem)))
+    return with_response(call, with_law(call, problem))
+
+
+def with_law(call: Call, problem: Problem) -> Problem:
+    """With its stationary law, and audited there."""
     if problem.found.timed and not problem.timeline.period:
         return _amending_law(problem, trouble=_TIMED, memory=math.inf)
     problem = _settled(call, with_linear_part(call, _plain(call, problem)))
     if not (problem.found.equilibrium.trouble or problem.found.visits):
         problem = audit(problem, _in_the_pool(problem), call.wrt)
         if problem.found.amended:
-            return surveyed(call, problem.knowing(equilibrium=Equilibrium()))
+            return with_law(call, problem.knowing(equilibrium=Equilibrium()))
     vet(call, _plain(call, problem))
-    return _with_response(call, problem)
+    return problem
 
 
 def _plain(call: Call, problem: Problem) -> Simulation:
@@ -85,7 +90,7 @@ def _in_the_pool(problem: Problem) -> list[Visit]:
     return list(map(Visit, times, pool.tensor_split(len(times))))
 
 
-def _with_response(call: Call, problem: Problem) -> Problem:
+def with_response(call: Call, problem: Problem) -> Problem:
     """With a memory that is long enough for the response to the parameters."""
     wrt, decide = call.followed, call.run.decide
     if problem.found.equilibrium.trouble or not wrt.size:

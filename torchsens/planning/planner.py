@@ -40,6 +40,7 @@ _MARGIN, _LONG_MARGIN = 2, 8
 class Candidate(NamedTuple):
     tune: Callable[[], Simulation | None]  # None if its pilots find that it does not suit
     seconds: float = 0.0  # that it is reckoned to take to enter, where that is long
+    differences: bool = False
 
 
 def plan_for(call: Call, times: list[float], paths: int) -> Plan:
@@ -90,14 +91,16 @@ def candidates(
         budget = Budget.of(replace(outline, estimator=None), NOTHING)
     if bumps and budget.affords_pilots:
         budget = Budget.of(outline, tuning.probes_for(call, outline) or call.followed)
-    found = [Candidate(partial(tuned, call, outline), budget.entry())]
+    found = [Candidate(partial(tuned, call, outline), budget.entry(), chooses_bumps(outline))]
     # At a fixed point, the second look at a model can miss a fault that the first has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
     if window is None and call.policy.compares and has_tangent:
         found.append(Candidate(partial(_pathwise, call, outline), budget.entry()))
     if bumps:
         differences = Method(FiniteDifference(), method.smooth, False)
-        candidate = Candidate(partial(to_refine, call, problem, differences, window))
+        candidate = Candidate(
+            partial(to_refine, call, problem, differences, window), differences=True
+        )
         found.insert(len(found) if budget.affords_pilots else 0, candidate)
     if _may_slip(call, outline):
         found.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
