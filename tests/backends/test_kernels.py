@@ -133,7 +133,7 @@ def test_a_paths_normals_do_not_depend_on_its_batch(backend):
 def test_new_values_are_neither_traced_nor_compiled(mode, backend, monkeypatch):
     options = QUICK | {"backend": backend, "mode": mode}
     before = sensitivity(lorenz(), height, LORENZ_X0, 0.5, **options)
-    monkeypatch.setattr("torchsens.backends.trace.make_fx", None)
+    monkeypatch.setattr("torchsens.backends.trace.graph_of", None)
     monkeypatch.setattr("torchsens.backends.fused.formula.Formula.__call__", None)
     sde = lorenz(5.0)
     sde.drift.rho.data += 3

@@ -7,10 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch._guards import TracingContext, tracing
-from torch._subclasses import FakeTensorMode
-from torch.fx.experimental.proxy_tensor import make_fx
 
+from torchsens.backends.tracer import graph_of
 from torchsens.programs.base import State, StepInput
 
 aten = torch.ops.aten
@@ -47,31 +45,21 @@ def trace(
 
 
 def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
-    # The user's functions run with torch.compile switched off, so tracing through them is sound.
-    from torch._dynamo import config  # slow to import, and make_fx needs it anyway
-
-    with warnings.catch_warnings(), config.patch(error_on_nested_fx_trace=False):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        module = _make_fx(function, inputs)
+        module = graph_of(function, inputs)
     module.graph.eliminate_dead_code()
     for node in module.graph.nodes:
         if node.target is aten._efficientzerotensor.default:
             node.target = aten.zeros.default
     if any(_mutates(node) for node in module.graph.nodes):
         module.recompile()
-        module = _make_fx(torch.func.functionalize(module), inputs)
+        module = graph_of(torch.func.functionalize(module), inputs)
     _simplify(module.graph)
     # The graph is cached under its constants' values, which the user may go on to change in place.
     for node in module.graph.find_nodes(op="get_attr"):
-        if type(constant := getattr(module, node.target)) is Tensor:
-            setattr(module, node.target, constant.detach().clone())
+        module.register_buffer(node.target, getattr(module, node.target).detach().clone())
     return module
-
-
-def _make_fx(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
-    # With no fake mode at hand, make_fx builds one for each node's shape: half of its time.
-    with tracing(TracingContext(FakeTensorMode(allow_fallback_kernels=True))):
-        return make_fx(function)(*inputs)
 
 
 def _mutates(node: fx.Node) -> bool:
