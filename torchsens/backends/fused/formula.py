@@ -44,16 +44,16 @@ class Formula:
         self.graph = graph = Scalars(6 * limits.FUSED_OPERATIONS)
         algebra = Algebra(graph)
         fixed = len(at.theta) + len(at.settings)
-        symbols = []
-        for number, tensor in enumerate(flatten(at, adjoint)):
-            graph.reserve(tensor.numel())
-            kind = kind_of(tensor.dtype)
-            nodes = [graph.input(kind, number < fixed) for _ in range(tensor.numel())]
-            numbers = torch.tensor(nodes, dtype=torch.int64, device="cpu")
-            symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
+        # Lowering would find these out too, but only after seconds of work.
+        inputs = flatten(at, adjoint)
+        graph.reserve(entries := sum(tensor.numel() for tensor in inputs))
         module = trace(step, at, list(adjoint or at.state), adjoint)
-        # Lowering would find this out too, but only after seconds of work.
-        graph.reserve(dense_products(module.graph, fixed))
+        graph.reserve(entries + dense_products(module.graph, fixed))
+        symbols = []
+        for number, tensor in enumerate(inputs):
+            nodes = graph.inputs(tensor.numel(), kind_of(tensor.dtype), number < fixed)
+            numbers = torch.arange(nodes.start, nodes.stop, device="cpu")
+            symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
         results = lower(algebra, module, symbols)
         carried = symbols[-len(results) :]
 

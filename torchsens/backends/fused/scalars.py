@@ -51,8 +51,11 @@ class Scalars:
         if len(self.nodes) + count > self.capacity:
             raise NotFusable("its step is too large for one kernel")
 
-    def input(self, kind: Kind, shared: bool) -> int:
-        return self._add(Node("input", (), kind, shared, len(self.nodes)))
+    def inputs(self, count: int, kind: Kind, shared: bool) -> range:
+        """No two are the same, so none is looked up."""
+        numbers = range(len(self.nodes), len(self.nodes) + count)
+        self.nodes += [Node("input", (), kind, shared, number) for number in numbers]
+        return numbers
 
     def literal(self, value: Any, kind: Kind) -> int:
         with np.errstate(all="ignore"):
