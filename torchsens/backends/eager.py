@@ -120,14 +120,16 @@ class TracedKernel(DirectKernel):
         return StepInput(theta, settings, state, normals, number)
 
     def _measure(self, example: Example) -> _Cost:
-        def count(graph: fx.Graph) -> _Cost:
-            paths, values = len(self._like), [node.meta.get("val") for node in graph.nodes]
+        def count() -> _Cost:
+            paths, module = len(self._like), trace(self.program.step, at, names)
+            self._measured[paths] = module
+            values = [node.meta.get("val") for node in module.graph.nodes]
             sizes = [v.numel() for v in values if isinstance(v, Tensor) and not v._is_view()]
             return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
 
         at, names = self._input(*example[:3]), list(example.state)
-        step = self.program.step
-        return _COSTS.get(self.program.key, lambda: count(trace(step, at, names).graph))
+        self._measured: dict[int, fx.GraphModule] = {}  # by its paths, for `_stages` to use up
+        return _COSTS.get(self.program.key, count)
 
     def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
         """What the first stage hands on, and the others."""
@@ -137,7 +139,8 @@ class TracedKernel(DirectKernel):
         def make() -> list[Stage]:
             at = self._input(theta, settings, launch.state)
             if not self.adjoint:
-                module, counts = trace(self.program.step, at, names), (takes, gives)
+                measured, counts = self._measured.pop(len(at.normals), None), (takes, gives)
+                module = measured or trace(self.program.step, at, names)
             else:
                 zeros = self.adjoint.zeros(launch.state, self._columns)
                 module = trace(self.adjoint.step, at, [*map(ahead, names), *zeros], zeros)
