@@ -19,6 +19,9 @@ class Cache(Generic[Value]):
         self._size = size
         self._entries: OrderedDict[Hashable, Value] = OrderedDict()
 
+    def peek(self, key: Hashable) -> Value | None:
+        return self._entries.get(key)
+
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         if key not in self._entries:
             self._entries[key] = make()

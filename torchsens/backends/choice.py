@@ -14,8 +14,13 @@ from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
 from torchsens.problem import FAILURES
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
+from torchsens.programs.bumped import Bumped
+from torchsens.programs.dynamics import Dynamics
+from torchsens.programs.path import Path
+from torchsens.programs.tangent import Tangent
 
 BACKENDS = ("auto", "fused", "torch")
+_SLOW = 'its kernel would be slow to compile (backend="fused" waits for it)'
 
 Result = TypeVar("Result")
 
@@ -70,15 +75,34 @@ def _key(program: Program, adjoint: Adjoint | None, example: Example) -> Hashabl
 def _fuse(
     backend: str, program: Program, adjoint: Adjoint | None, example: Example
 ) -> FusedKernel | str:
-    key = _key(program, adjoint, example)
+    key, plainest = _key(program, adjoint, example), _plainest(program)
+    # Every program holds the plainest one's step, and so meets whatever that has met.
+    known = plainest and _LOWERED.peek((plainest.key, None, ()))
+    if isinstance(known, str):
+        return known
+    # Bumps move work from ahead of the loop into it, which can lighten the load.
+    if known and not isinstance(program, Bumped) and _is_slow(backend, known):
+        return _SLOW
     kernel = _LOWERED.get(key, lambda: _attempt(lambda: FusedKernel(program, adjoint, example)))
     if isinstance(kernel, str):
         return kernel
-    if backend != "fused" and kernel.load > limits.FUSED_LOAD_AUTO:
-        return 'its kernel would be slow to compile (backend="fused" waits for it)'
+    if _is_slow(backend, kernel):
+        return _SLOW
     checked = kernel, example.digest
     check = functools.partial(verify, kernel, program, adjoint, example)
     return _CHECKED.get(checked, lambda: _attempt(check)) or kernel
+
+
+def _is_slow(backend: str, kernel: FusedKernel) -> bool:
+    return backend != "fused" and kernel.load > limits.FUSED_LOAD_AUTO
+
+
+def _plainest(program: Program) -> Program | None:
+    """One path by the same stepper, with no derivative and no sums."""
+    while isinstance(program, Tangent | Bumped):
+        program = program.inner
+    own = getattr(program, "dynamics", None)
+    return own and Path(Dynamics(own.problem, own.stepper, None))
 
 
 def _attempt(function: Callable[[], Result]) -> Result | str:
