@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from torchsens.backends.tracer import graph_of
+from torchsens.problem.tracer import graph_of
 from torchsens.programs.base import State, StepInput
 
 aten = torch.ops.aten

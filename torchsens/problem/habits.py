@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, fx
 from torch._C import _functorch
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from torchsens.problem.buffers import is_mapped
 from torchsens.problem.capture import Theta
 from torchsens.problem.recording import Recording
+from torchsens.problem.tracer import graph_of
 from torchsens.problem.wiggle import wiggle
 
 _REFUSALS = (RuntimeError, IndexError, ValueError, AssertionError, TypeError)  # of a transform
@@ -108,7 +108,7 @@ def _ways(subject: Subject, usual: Habits) -> list[Habits]:
     # operations that they come down to do, once the cuts in their graph are joined.
     with contextlib.suppress(*_REFUSALS):
         if not subject.recording.python_read:
-            flat = make_fx(function)(t, x[: subject.rows or 2].clone(), *theta)
+            flat = graph_of(function, [t, x[: subject.rows or 2].clone(), *theta])
             detach = torch.ops.aten.detach.default
             for node in flat.graph.find_nodes(op="call_function", target=detach):
                 node.replace_all_uses_with(node.args[0])

@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from torchsens.errors import NotFusable
+from torchsens.problem.tracer import is_tracing
 
 Function = Callable[..., tuple[Tensor, ...]]
 # Calls its second argument while the model holds the given inputs, as a recomputation needs.
@@ -20,7 +20,7 @@ Scope = Callable[[Sequence[Tensor], Callable[[], Any]], Any]
 
 
 def opaquely(function: Callable[..., Tensor], scope: Scope, *inputs: Tensor) -> Tensor:
-    if get_proxy_mode() is not None:  # a trace would write out every turn of the loop
+    if is_tracing():  # a trace would write out every turn of the loop
         raise NotFusable("only plain autograd can differentiate it")
     # A result that is one of the inputs, or a view, would be taken for a write to that input.
     return _Opaque.apply(lambda *own: (function(*own).clone(),), scope, *inputs)[0]

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsens.problem.capture import map_tensors
@@ -110,6 +110,10 @@ class _Tracer(TorchDispatchMode):
 
 def _storage(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0
+
+
+def is_tracing() -> bool:
+    return any(isinstance(mode, _Tracer) for mode in _get_current_dispatch_mode_stack())
 
 
 def graph_of(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
