@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
+from torchsens.backends.copies import scatter_directly
 from torchsens.backends.normals import Normals
 from torchsens.backends.peephole import fold_products, gather_constants
 from torchsens.backends.replay import check_replay
@@ -147,6 +148,7 @@ class TracedKernel(DirectKernel):
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
             if self._narrow:
                 keep_innermost(module.graph, len(at.normals))
+            scatter_directly(module.graph)
             gather_constants(module.graph, takes[0])
             fold_products(module.graph)
             return cut(module, *counts)

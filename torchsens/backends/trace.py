@@ -140,8 +140,12 @@ def _passes_on(node: fx.Node) -> Any:
         kept = node.args[0]  # forward mode casts each tangent to the type that it has
     elif node.target is aten.permute.default and _in_order(node.args[1]):
         kept = node.args[0]
-    if not isinstance(kept, fx.Node) or "val" not in kept.meta or "val" not in node.meta:
-        return None
-    before, after = kept.meta["val"], node.meta["val"]
-    same = all(getattr(before, n) == getattr(after, n) for n in ("shape", "dtype", "device"))
-    return kept if same else None
+    return kept if isinstance(kept, fx.Node) and same_kind(kept, node) else None
+
+
+def same_kind(a: fx.Node, b: fx.Node) -> bool:
+    """Whether their values are known to have one shape, dtype and device."""
+    if "val" not in a.meta or "val" not in b.meta:
+        return False
+    names = "shape", "dtype", "device"
+    return all(getattr(a.meta["val"], name) == getattr(b.meta["val"], name) for name in names)
