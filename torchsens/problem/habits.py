@@ -16,6 +16,7 @@ from torch._C import _functorch
 
 from torchsens.problem.buffers import is_mapped
 from torchsens.problem.capture import Theta
+from torchsens.problem.collector import load
 from torchsens.problem.recording import Recording
 from torchsens.problem.tracer import graph_of
 from torchsens.problem.wiggle import wiggle
@@ -77,6 +78,7 @@ class Subject(NamedTuple):
 def study(subject: Subject, takes_one_path: bool) -> Habits:
     """If no way works, the function is left as it is, for differences to serve."""
     usual = Habits(takes_one_path)
+    load("torch._dynamo")  # which torch's transforms are about to do
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of slow fallbacks, and of torch's own use of TorchScript
         ways, alone = _ways(subject, usual), usual._replace(shares_theta=True)

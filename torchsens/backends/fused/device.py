@@ -1,7 +1,6 @@
 """Dr.Jit's array types for a torch device, and the passage of tensors to and from them."""
 
 import functools
-import gc
 import importlib
 import sys
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchsens.backends.fused.requirements import ask_driver, lacking_cuda, lacking_llvm
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
+from torchsens.problem.collector import uncollected
 
 
 class Device:
@@ -59,19 +59,14 @@ class Device:
 
         Nothing is collected meanwhile: to free an old array in a recording aborts the process.
         """
-        collecting = gc.isenabled()
-        gc.disable()
         try:
-            with self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
+            with uncollected(), self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
                 yield
         except RuntimeError as error:
             cause: BaseException | None = error
             while isinstance(cause, Exception):
                 cause = cause.__cause__
             raise cause or error from error.__cause__
-        finally:
-            if collecting:
-                gc.enable()
 
     def before_launch(self) -> None:
         if self.cuda:
