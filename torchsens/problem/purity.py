@@ -9,6 +9,7 @@ from torchsens.errors import first_line
 
 
 def alike(a: Tensor, b: Tensor) -> bool:
+    a, b = a.cpu(), b.cpu()  # they are small, and a device would launch a score of kernels
     scale = float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
 
