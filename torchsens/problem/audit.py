@@ -5,9 +5,10 @@ paths, and differentiate only by tensors that are read. Those findings come from
 code can go round. Here they are tested on nothing but the values of the user's own functions.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
+from torchsens.problem.recording import Sources
 from torchsens.problem.wiggle import wiggle
 
 
@@ -26,13 +28,14 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
     """The problem with its findings corrected, and marked as `amended` if any was wrong."""
     capture, timeline = before.found.capture.fork(), before.timeline
     parts = [part.fork(capture, [x for _, x in visits], wrt.places) for part in before.found.parts]
+    other = functools.cache(lambda place: _changed(capture.theta[place]))
     for part, (t, states) in itertools.product(parts, visits):
         x = part.native(states)
         if part.recording.python_read:
             part.watch(t, x)
         if part.recording.python_read or before.found.cramped:  # trial states may be too alike
             part.check_pure(t, x)
-        if missed := _missed(part, t, x):
+        if missed := _missed(part, t, x, other):
             part.recording.read_by_python("code that the recorder cannot follow", missed)
     if any(tensor.requires_grad for tensor in capture.sources[len(before.theta) :]):
         raise ValueError(
@@ -48,19 +51,24 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
     return problem.knowing(amended=problem.key != before.key or timeline != before.timeline)
 
 
-def _missed(part: Part, t: float, x: Tensor) -> frozenset[int | str]:
-    """The inputs that change the result, though the function was not seen to read them."""
+def _changed(tensor: Tensor) -> Tensor:
+    return tensor + (1 + tensor.abs()) * wiggle(tensor)
+
+
+def _missed(part: Part, t: float, x: Tensor, other: Callable[[int], Tensor]) -> Sources:
+    """The inputs that change the result, though the function was not seen to read them.
+
+    `other` gives another value for a place in theta.
+    """
     theta, time, reads = tuple(part.capture.theta), x.new_tensor(t), part.recording.reads
-    value, missed = part.raw(theta, time, x), set[int | str]()
+    value, missed = part.raw(theta, time, x).cpu(), set[int | str]()
     if part.takes_time and "t" not in reads and not alike(value, part.attempt(theta, 0.0, x)):
         missed.add("t")
     if "x" not in reads and not alike(value, part.attempt(theta, t, part.trial[[0] * len(x)])):
         missed.add("x")
     unread = set(range(len(theta))) - reads
     if unread:
-        other = tuple(
-            v + (1 + v.abs()) * wiggle(v) if p in unread else v for p, v in enumerate(theta)
-        )
-        if not alike(value, part.attempt(other, t, x)):
+        changed = tuple(other(p) if p in unread else own for p, own in enumerate(theta))
+        if not alike(value, part.attempt(changed, t, x)):
             missed |= unread
     return frozenset(missed)

@@ -188,4 +188,5 @@ class Part:
     def native(self, x: Tensor) -> Tensor:
         """Some of the states `x` of paths, as a batch that `raw` takes."""
         x = x.reshape(-1, self.trial.shape[1])
-        return x[torch.arange(self.rows or max(len(x), len(self.trial)), device=x.device) % len(x)]
+        count = self.rows or max(len(x), len(self.trial))
+        return x if count == len(x) else x[torch.arange(count, device=x.device) % len(x)]
