@@ -13,11 +13,13 @@ from torch import Tensor
 from torchsens.problem.capture import Theta
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
+from torchsens.problem.purity import alike
 from torchsens.problem.widening import Widened
 from torchsens.problem.wiggle import wiggle
 
 Shift = dict[int, Tensor]  # a change of theta, by place
 
+_HOST = torch.device("cpu")
 _NUMBERS = 2**11  # in one batch of states or of results, which bounds the cost for a field
 _MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
 _ULPS = 8  # the rounding that a short formula gathers
@@ -46,6 +48,7 @@ class Gauge:
     """The function itself, with no trace, in float64 if it will run so.
 
     States are (times, n, d), a batch for each of `times`, and values are (times, n, columns).
+    They are on the host if the function runs there too, as a GPU would pay for each small call.
     """
 
     def __init__(self, problem: Problem, part: Part) -> None:
@@ -55,6 +58,8 @@ class Gauge:
         probes = (not problem.timeline.breaks and problem.found.visits) or problem.probes()
         self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
         self.leaves_torch = bool(part.recording.python_sources - {"t"})
+        self.large = sum(map(Tensor.numel, problem.theta)) > _MANY_WEIGHTS
+        self.device = _HOST if self._runs_on_the_host() else problem.zero.device
         self._choose_precision()
         self.eps = torch.finfo(self.dtype).eps
         seen = [x for _, x in problem.found.visits]
@@ -64,10 +69,20 @@ class Gauge:
         self.spread = self.states.std(0)
         self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
 
+    def _runs_on_the_host(self) -> bool:
+        """With the same values. One that holds a table on its device, say, does not."""
+        part, problem = self.part, self.problem
+        if problem.zero.is_cpu or self.large or not part.is_portable:
+            return False
+        theta, x = tuple(own.cpu() for own in problem.theta), part.trial.cpu()
+        value = part.attempt(theta, 0.0, x)
+        finite = value.is_cpu and bool(value.isfinite().all())
+        return finite and alike(value, part.example.detach().to(value))
+
     def _choose_precision(self) -> None:
         def run(dtype: torch.dtype, precision: AbstractContextManager[object]) -> Tensor:
             self.dtype, self.precision = dtype, precision
-            self.theta = tuple(tensor.to(dtype) for tensor in self.problem.theta)
+            self.theta = tuple(tensor.to(self.device, dtype) for tensor in self.problem.theta)
             return self.values(self.spread_out(self.problem.found.trial, self.count(8)))
 
         mode = Widened()
@@ -84,12 +99,12 @@ class Gauge:
         return other
 
     def native(self, x: Tensor) -> Tensor:
-        return x.reshape(-1, self.part.trial.shape[1]).to(self.dtype)
+        return x.reshape(-1, self.part.trial.shape[1]).to(self.device, self.dtype)
 
     def count(self, most: int) -> int:
         """How many states to take at each time: fewer for a large model, and whole batches."""
         rows, width = self.part.rows, max(self.columns, self.part.trial.shape[1])
-        most //= 4 if sum(map(Tensor.numel, self.theta)) > _MANY_WEIGHTS else 1
+        most //= 4 if self.large else 1
         count = max(2, min(most, _NUMBERS // width) // min(4, len(self.times)))
         return rows * min(4, -(-count // rows)) if rows else count
 
@@ -98,7 +113,7 @@ class Gauge:
         paths = self.native(states).unflatten(0, (-1, self.problem.found.rows))
         order = wiggle(paths[:, 0, 0], phase).argsort()
         total = len(self.times) * count // self.problem.found.rows
-        taken = torch.arange(total, device=states.device)
+        taken = torch.arange(total, device=self.device)
         return paths[order[taken % len(order)]].reshape(len(self.times), count, -1)
 
     def pairs(self, count: int) -> tuple[Tensor, Tensor]:
@@ -138,11 +153,13 @@ class Gauge:
         return values.nan_to_num(torch.nan, torch.nan, torch.nan)
 
     def traced(self, x: Tensor, theta: Theta) -> Tensor:
-        """The same values as kernels compute them, which `torch.func` can differentiate."""
+        """The same values as kernels compute them, on their device, for `torch.func`."""
+        device = self.problem.zero.device
+        x, theta = x.to(device), tuple(own.to(device) for own in theta)
         times = x.new_tensor(self.times)
         with self.precision:
             results = [self.part(theta, t, states) for t, states in zip(times, x)]
-        return torch.stack(results).reshape(*x.shape[:2], -1)
+        return torch.stack(results).reshape(*x.shape[:2], -1).to(self.device)
 
     def rounding(self, x: Tensor, eps: float) -> Tensor:
         """What rounding to `eps` does to the values at `x`, through the state and the result."""

@@ -43,6 +43,11 @@ class Habits(NamedTuple):
     opaque: Opaque = Opaque.NEVER
     shares_theta: bool = False  # whether the paths of a batch cannot have parameters of their own
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether `torch.func` takes it whole, so that its torch calls are all there is to it."""
+        return not (self.flat or self.opaque or self.shares_theta)
+
     def is_opaque_for(self, *inputs: Tensor) -> bool:
         """Under the transforms that are now at work."""
         kinds = (

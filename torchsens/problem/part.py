@@ -57,6 +57,12 @@ class Part:
     def uses_autograd(self) -> bool:
         return self.recording.builds_graph or self.recording.changes_input
 
+    @property
+    def is_portable(self) -> bool:
+        """Whether it makes the same torch calls, and nothing else, on whatever device."""
+        own = self.recording
+        return self.habits.is_plain and not (own.asks_device or own.python_read)
+
     def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "Part":
         """One to `watch` where paths have been, which leaves this one as it is."""
         other = copy.copy(self)
@@ -189,4 +195,6 @@ class Part:
         """Some of the states `x` of paths, as a batch that `raw` takes."""
         x = x.reshape(-1, self.trial.shape[1])
         count = self.rows or max(len(x), len(self.trial))
-        return x if count == len(x) else x[torch.arange(count, device=x.device) % len(x)]
+        if count == len(x):
+            return x.contiguous()
+        return x[torch.arange(count, device=x.device) % len(x)]

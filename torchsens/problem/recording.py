@@ -36,6 +36,7 @@ _NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1,
 # The place from which their arguments are the numbers to put in a tensor.
 _MAKES_CONSTANT = {"tensor": 0, "as_tensor": 0, "new_tensor": 1}
 _MAKES_CONSTANT |= {"full": 1, "full_like": 1, "new_full": 2}
+_ASKS_DEVICE = {".device", ".is_cpu", ".is_cuda", ".is_mps", ".is_xpu", "get_device", "data_ptr"}
 _STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _WRAPS = {"remainder", "fmod", "__mod__", "frac"}
 
@@ -74,6 +75,7 @@ class Recording:
     python_sources: Sources = frozenset()  # what such values depend on
     changes_input: bool = False
     builds_graph: bool = False  # whether it uses autograd itself
+    asks_device: bool = False  # so it may run other code on another one
 
     def read_by_python(self, operation: str, sources: Sources) -> None:
         self.python_read = self.python_read or operation
@@ -87,6 +89,7 @@ class Recording:
         self.branches_on |= other.branches_on
         self.changes_input |= other.changes_input
         self.builds_graph |= other.builds_graph
+        self.asks_device |= other.asks_device
 
 
 def _numbers(tree: Any) -> list[float]:
@@ -184,6 +187,7 @@ class _Recorder(TorchFunctionMode):
                 self.written.add(target)
                 return given[0]
         self.log.append(f"{name}{self.describe(args)}{self.describe(kwargs)}")
+        self.recording.asks_device |= name in _ASKS_DEVICE
         if name in ARITHMETIC or name in _MAKES_CONSTANT:
             operands = [args[_MAKES_CONSTANT.get(name, 0) :], *kwargs.values()]
             self.recording.operands += _numbers(operands)

@@ -40,5 +40,5 @@ def in_parameters(gauge: Gauge, shift: Shift) -> bool:
 def in_state(gauge: Gauge, states: Tensor, moving: Tensor | None = None) -> Tensor:
     """(n,): which of some of the `states` are on a root, in the coordinates that are `moving`."""
     x = gauge.spread_out(states, gauge.count(8))
-    motion = heading(x) if moving is None else size_of(x) * moving
+    motion = heading(x) if moving is None else size_of(x) * moving.to(x.device)
     return _is_root(gauge, gauge.measured(x), lambda s: gauge.values(x + s * motion)).any(0)
