@@ -88,8 +88,8 @@ class Gauge:
         mode = Widened()
         if run(torch.float64, mode).isnan().all():
             run(self.problem.zero.dtype, contextlib.nullcontext())
-        elif not (mode.needed or self.part.recording.python_read):  # it would double the cost
-            self.precision = contextlib.nullcontext()
+        elif self.part.habits.is_plain and not (mode.needed or self.part.recording.python_read):
+            self.precision = contextlib.nullcontext()  # the mode would double the cost
 
     def at(self, times: Sequence[float]) -> "Gauge":
         """The same gauge at other times. What it knows of rounding stays that of all times."""

@@ -22,6 +22,8 @@ class Widened(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = name_of(func)
+        if name == "is_complex":  # which each call asks of the user's own tensors
+            return func(*args, **kwargs or {})
         target = int(is_in_place(name))  # a write to a wider copy would be lost
         args = (*args[:target], *map(self._argument, args[target:]))
         named = {key: self._argument(value) for key, value in (kwargs or {}).items()}
