@@ -6,6 +6,7 @@ import torch
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.errors import NotFusable
+from torchsens.problem.host import to_host
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, State, StepInput
 
@@ -31,7 +32,8 @@ def _verify_at(kernel: Kernel, program: Program, adjoint: Adjoint | None, exampl
 
 def _compare(before: State, traced: State, eager: State) -> None:
     """A step moves the state little, so the tolerance is set by the change, not by the state."""
-    before, traced, eager = ({n: t.cpu() for n, t in s.items()} for s in (before, traced, eager))
+    hosted = iter(to_host(*before.values(), *traced.values(), *eager.values()))
+    before, traced, eager = (dict(zip(state, hosted)) for state in (before, traced, eager))
     eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
     size = max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
     finite = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)

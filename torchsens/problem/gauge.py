@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.problem.capture import Theta
+from torchsens.problem.host import to_host
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
@@ -19,7 +20,6 @@ from torchsens.problem.wiggle import wiggle
 
 Shift = dict[int, Tensor]  # a change of theta, by place
 
-_HOST = torch.device("cpu")
 _NUMBERS = 2**11  # in one batch of states or of results, which bounds the cost for a field
 _MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
 _ULPS = 8  # the rounding that a short formula gathers
@@ -59,31 +59,34 @@ class Gauge:
         self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
         self.leaves_torch = bool(part.recording.python_sources - {"t"})
         self.large = sum(map(Tensor.numel, problem.theta)) > _MANY_WEIGHTS
-        self.device = _HOST if self._runs_on_the_host() else problem.zero.device
-        self._choose_precision()
+        theta, trial = self._on_the_host() or (problem.theta, problem.found.trial)
+        self.device = trial.device
+        self._choose_precision(theta, trial)
         self.eps = torch.finfo(self.dtype).eps
         seen = [x for _, x in problem.found.visits]
-        trial = problem.found.trial
-        self.near = self.native(torch.cat([trial, problem.starts[: len(trial)]]))
+        self.near = self.native(torch.cat([trial, problem.starts[: len(trial)].to(self.device)]))
         self.states = self.native(torch.cat(seen)) if seen else self.near
         self.spread = self.states.std(0)
         self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
 
-    def _runs_on_the_host(self) -> bool:
-        """With the same values. One that holds a table on its device, say, does not."""
+    def _on_the_host(self) -> tuple[Theta, Tensor] | None:
+        """Theta and the trial states, if the function has the same values there."""
         part, problem = self.part, self.problem
         if problem.zero.is_cpu or self.large or not part.is_portable:
-            return False
-        theta, x = tuple(own.cpu() for own in problem.theta), part.trial.cpu()
-        value = part.attempt(theta, 0.0, x)
-        finite = value.is_cpu and bool(value.isfinite().all())
-        return finite and alike(value, part.example.detach().to(value))
+            return None
+        example = part.example.detach().to(problem.zero)
+        example, x, trial, *theta = to_host(
+            example, part.trial, problem.found.trial, *problem.theta
+        )
+        value = part.attempt(tuple(theta), 0.0, x)  # NaN if it holds a table on its device, say
+        same = value.is_cpu and value.isfinite().all() and alike(value, example)
+        return (tuple(theta), trial) if same else None
 
-    def _choose_precision(self) -> None:
+    def _choose_precision(self, theta: Theta, trial: Tensor) -> None:
         def run(dtype: torch.dtype, precision: AbstractContextManager[object]) -> Tensor:
             self.dtype, self.precision = dtype, precision
-            self.theta = tuple(tensor.to(self.device, dtype) for tensor in self.problem.theta)
-            return self.values(self.spread_out(self.problem.found.trial, self.count(8)))
+            self.theta = tuple(tensor.to(dtype) for tensor in theta)
+            return self.values(self.spread_out(trial, self.count(8)))
 
         mode = Widened()
         if run(torch.float64, mode).isnan().all():

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import first_line
+from torchsens.problem.host import to_host
 
 
 def alike(a: Tensor, b: Tensor) -> bool:
-    a, b = a.cpu(), b.cpu()  # they are small, and a device would launch a score of kernels
+    a, b = to_host(a, b)
     scale = float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
 
