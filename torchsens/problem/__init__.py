@@ -6,8 +6,8 @@ from torchsens.problem.door import examine
 from torchsens.problem.findings import Equilibrium, Scales, Visit
 from torchsens.problem.inputs import NOTHING, Names, Wrt, read_wrt
 from torchsens.problem.model import Model, Observable, Start
-from torchsens.problem.part import FAILURES
 from torchsens.problem.problem import Problem
+from torchsens.problem.purity import FAILURES
 from torchsens.problem.wiggle import wiggle
 
 __all__ = [

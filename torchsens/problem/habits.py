@@ -17,11 +17,12 @@ from torch._C import _functorch
 from torchsens.problem.buffers import is_mapped
 from torchsens.problem.capture import Theta
 from torchsens.problem.collector import load
+from torchsens.problem.purity import FAILURES
 from torchsens.problem.recording import Recording
 from torchsens.problem.tracer import graph_of
 from torchsens.problem.wiggle import wiggle
 
-_REFUSALS = (RuntimeError, IndexError, ValueError, AssertionError, TypeError)  # of a transform
+_REFUSALS = (*FAILURES, TypeError)  # of a transform
 _DUAL = 1e-3  # the relative gap between the two modes that float32 may leave
 
 

@@ -14,11 +14,8 @@ from torchsens.problem.buffers import MappedBuffers
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.habits import Habits, Opaque, Subject, study
 from torchsens.problem.opaque import opaquely
-from torchsens.problem.purity import alike, check_pure
+from torchsens.problem.purity import FAILURES, alike, check_pure
 from torchsens.problem.recording import Recording, record
-
-FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
-
 
 _HABITS: Cache[Habits] = Cache(512)
 

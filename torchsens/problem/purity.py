@@ -8,6 +8,8 @@ from torch import Tensor
 from torchsens.errors import first_line
 from torchsens.problem.host import to_host
 
+FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
+
 
 def alike(a: Tensor, b: Tensor) -> bool:
     a, b = to_host(a, b)
@@ -31,7 +33,7 @@ def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fi
         others = x.roll(1, 0)  # other states, and yet in the domain
         others[kept] = x[kept]
         part = function(others)[kept] if fixed else function(x[kept])
-    except (RuntimeError, IndexError, ValueError, AssertionError) as error:
+    except FAILURES as error:
         raise ValueError(f"{what} must take any number of paths: {first_line(error)}") from error
     if not alike(whole[kept], part):
         raise ValueError(
@@ -40,5 +42,5 @@ def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fi
         )
     try:
         return fixed or alike(whole[:1], function(x[:1]))
-    except (RuntimeError, IndexError, ValueError, AssertionError):
+    except FAILURES:
         return False
