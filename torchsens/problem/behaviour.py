@@ -11,7 +11,6 @@ from torchsens.cache import Cache, hashed
 from torchsens.errors import first_line
 from torchsens.problem import gradcheck, jumps, roots
 from torchsens.problem.gauge import Gauge, Shift
-from torchsens.problem.habits import Opaque
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
@@ -129,7 +128,7 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None
 def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
-        cause = "nor is plain autograd right" if gauge.part.habits.opaque == Opaque.ALWAYS else ""
+        cause = "nor is plain autograd right" if gauge.part.habits.is_custom else ""
         return cause if gradcheck.misses(gauge, shift) else None
     except RuntimeError as error:
         return first_line(error)

@@ -45,6 +45,11 @@ class Habits(NamedTuple):
     shares_theta: bool = False  # whether the paths of a batch cannot have parameters of their own
 
     @property
+    def is_custom(self) -> bool:
+        """Whether its derivatives are whatever its own `backward`s say."""
+        return self.opaque == Opaque.ALWAYS
+
+    @property
     def is_plain(self) -> bool:
         """Whether `torch.func` takes it whole, so that its torch calls are all there is to it."""
         return not (self.flat or self.opaque or self.shares_theta)
@@ -54,7 +59,7 @@ class Habits(NamedTuple):
         kinds = (
             {own.key() for own in _functorch.get_interpreter_stack() or ()} if self.opaque else ()
         )
-        if not kinds or self.opaque == Opaque.ALWAYS:
+        if not kinds or self.is_custom:
             return bool(kinds)
         backward = self.opaque == Opaque.BACKWARD and _functorch.TransformType.Grad in kinds
         return backward or any(map(is_mapped, inputs))

@@ -12,7 +12,7 @@ from torchsens.cache import Cache
 from torchsens.errors import first_line
 from torchsens.problem.buffers import MappedBuffers
 from torchsens.problem.capture import Capture, Theta
-from torchsens.problem.habits import Habits, Opaque, Subject, study
+from torchsens.problem.habits import Habits, Subject, study
 from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import FAILURES, alike, check_pure
 from torchsens.problem.recording import Recording, record
@@ -103,7 +103,7 @@ class Part:
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
         key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
         self.habits = _HABITS.get((key, *trained), lambda: study(subject, self.check_pure(0.0, x)))
-        if self.habits.opaque == Opaque.ALWAYS:  # no signature shows a custom backward
+        if self.habits.is_custom:  # no signature shows a custom backward
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
