@@ -102,8 +102,9 @@ class Part:
         theta, x = tuple(capture.theta), self.trial
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
         key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
+        known = _HABITS.peek((key, *trained))
         self.habits = _HABITS.get((key, *trained), lambda: study(subject, self.check_pure(0.0, x)))
-        if self.habits.is_custom:  # no signature shows a custom backward
+        if known and known.is_custom:  # no signature shows a custom backward
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
