@@ -4,6 +4,7 @@ import collections
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -84,13 +85,20 @@ class _Grid:
         return steps
 
 
-def advance(model: PlainModel, stepper: Stepper, step: Step, x: Tensor, normals: Tensor) -> Tensor:
+def advance(
+    model: PlainModel,
+    stepper: Stepper,
+    step: Step,
+    x: Tensor,
+    normals: Tensor,
+    as_tensor: Callable[[float], Tensor] | None = None,
+) -> Tensor:
     """`normals` is (2, rows, m), for the two half kicks of a splitting scheme."""
-    problem = model.problem
+    problem, as_tensor = model.problem, as_tensor or partial(x.new_full, ())
     earliest, latest = problem.timeline.inside(step.t + step.h / 2)
 
     def inside(t: float) -> Tensor:
-        return x.new_full((), min(max(t, earliest), latest))
+        return as_tensor(min(max(t, earliest), latest))
 
     def flow(x: Tensor) -> Tensor:  # plain numbers for the times spare a third of the torch calls
         return stepper.flow(lambda t, x: model.drift(inside(t), x), step.t, x, step.h)  # type: ignore[arg-type]
@@ -141,11 +149,12 @@ def run(
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
         counted = course.averaged and grid.clock > _BURN_IN * course.duration
         looks, seen = [], []
+        times = cache(partial(problem.zero.new_full, ()))  # the model gets only copies of them
         for number, shift in enumerate(shifts):
             with model.at(shift):
                 values = []
                 for step, own in zip(steps, normals):
-                    states[number] = advance(model, stepper, step, states[number], own)
+                    states[number] = advance(model, stepper, step, states[number], own, times)
                     values += [model.observe(states[number])] if counted else []
                 looks.append(model.observe(states[number]))
                 seen += [torch.stack(values)] if counted else []
