@@ -26,7 +26,7 @@ from torchsens import (
     limits,
     sensitivity,
 )
-from torchsens.backends import choice
+from torchsens.backends import choice, eager
 from torchsens.backends.base import Launch, Paths
 from torchsens.backends.fused import pointwise
 from torchsens.backends.fused.formula import Formula
@@ -294,3 +294,18 @@ def test_a_wide_network_is_not_lowered_in_vain_and_gets_one_notice(monkeypatch):
             sde, first, [0.0] * 40, 1.0, paths=8, stepper=Euler(0.5), check=False
         )
     assert len(caught) == len(estimate.warnings) == 1
+
+
+def test_a_model_that_cannot_fuse_is_lowered_once_and_no_step_is_traced_twice(monkeypatch):
+    def counted(module, name):
+        calls, function = [], getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *own: calls.append(own) or function(*own))
+        return calls
+
+    lowered, traced = counted(choice, "FusedKernel"), counted(eager, "trace")
+    sde = SDE(lambda x: -0.7 * x.sort(1).values, 1.0)
+    with pytest.warns(FallbackWarning, match="aten.sort"):
+        choice._announce.cache_clear()
+        sensitivity(sde, first, [0.0, 1.0], 1.1, wrt="x0", check=False, **QUICK)
+    steps = [(step.__self__.key, len(at.normals)) for step, at, *_ in traced]
+    assert len(lowered) == 1 and len(steps) == len(set(steps)) > 2

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchsens
-from tests.helpers import LORENZ_X0, first, height, lorenz, square
+from tests.helpers import LORENZ_X0, first, height, lorenz, problem_of, square
 from torchsens import SDE, Euler, Spring, expectation, mlmc, sensitivity, stationary, zero_noise
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import within_a_turn
@@ -15,6 +15,9 @@ from torchsens.backends.fused.requirements import lacking_cuda
 from torchsens.backends.gpu import Gpu
 from torchsens.cli import main
 from torchsens.models import OrnsteinUhlenbeck
+from torchsens.problem.behaviour import behaviour
+from torchsens.problem.gauge import Gauge
+from torchsens.problem.inputs import read_wrt
 from torchsens.sampling.walker import Walker
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -117,3 +120,13 @@ def test_a_cpu_model_with_a_mask_and_a_start_on_the_gpu(backend):
     x0, options = torch.ones(2).cuda(), {"stepper": torchsens.Euler(0.5), "backend": backend}
     estimate = sensitivity(SDE(Masked(), 0.0), lambda x: x, x0, 0.5, paths=4, wrt=[], **options)
     assert estimate.value.tolist() == [0.5, 1.0]
+
+
+@needs_gpu
+@pytest.mark.parametrize("where", ["host", "device"])
+def test_a_jump_is_found_whether_or_not_the_function_runs_on_the_host(where):
+    order = torch.tensor([0]).cuda()
+    drift = (lambda x: -x.sign()) if where == "host" else (lambda x: -x[:, order].sign())
+    problem = problem_of(SDE(drift, 1.0), first, torch.tensor([0.01]).cuda())
+    assert Gauge(problem, problem.f).states.is_cpu == (where == "host")
+    assert behaviour(problem, read_wrt("x0", problem))[0].jumps
