@@ -8,6 +8,7 @@ FUSED_OPERATIONS = 30_000  # scalar operations in one step
 STATE_SIZE = 2**19  # real numbers in one path's state
 TIMES = 20_000  # at which one call reports
 DENSE_SIZE = 512  # the largest state whose Jacobian a pilot builds
+CHANNELS = 8  # numbers at each point of a grid whose stiff part is applied by FFT
 DEAR_SIZE = 64  # from which a long run that does not fuse takes few paths and long steps
 STEPS_PER_PATH = 10**9
 ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta steps,

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsens.problem import FAILURES, Problem, wiggle
+from torchsens.problem.grid import Grid
+from torchsens.problem.linear import Linear
 
 Field = Callable[[Tensor], Tensor]
 
@@ -24,13 +26,13 @@ class Rates(NamedTuple):
         return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
 
 
-def rates_at(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Rates:
+def rates_at(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Rates:
     if problem.dt:
         return Rates(1 / problem.dt, 1 / problem.dt)
     return Rates.among(local_rates(problem, t, x[:256], linear))
 
 
-def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = None) -> Tensor:
+def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Tensor:
     """A `linear` part, which by default is the problem's, is left out: no step resolves it."""
     at = problem.theta, problem.zero + t
     noise = None if problem.found.additive else partial(problem.g, *at)
@@ -40,7 +42,7 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Tensor | None = N
 
 
 def spectral_radii(
-    drift: Field, noise: Field | None, x: Tensor, linear: Tensor | None = None
+    drift: Field, noise: Field | None, x: Tensor, linear: Linear | None = None
 ) -> Tensor:
     """(paths,): that of the drift's Jacobian less `linear`, plus the noise's stretching.
 
@@ -48,6 +50,11 @@ def spectral_radii(
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
     """
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
+    unit = torch.nn.functional.normalize
+    if linear and isinstance(linear.basis, Grid):
+        # Shared out among a field's points, a bump would be lost in the rounding of the stiff part.
+        scale = linear.basis.pooled(3 * scale + 0.3 * x.abs().mean(0))
+        unit = partial(unit, p=torch.inf)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
     def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
@@ -58,7 +65,7 @@ def spectral_radii(
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)
 
-    direction, growth = torch.nn.functional.normalize(wiggle(x)), []
+    direction, growth = unit(wiggle(x)), []
     # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
     for _ in range(_SHRINKINGS):
@@ -70,11 +77,9 @@ def spectral_radii(
     for _ in range(8):
         image = slope(drift, direction)
         if linear is not None:
-            moved = bump * direction
-            taken = moved * linear.to(x) if linear.ndim == 1 else moved @ linear.to(x).T
-            image = image - taken / bump
-        growth.append(image.norm(dim=1))
-        direction = torch.nn.functional.normalize(image)
+            image = image - linear.times(bump * direction) / bump
+        growth.append(image.norm(dim=1) / direction.norm(dim=1))
+        direction = unit(image)
     return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
 
 

@@ -24,9 +24,9 @@ def vet(call: Call, outline: Simulation) -> None:
         if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
             cause = "could choose too large a bump"
     if "exponential" in faults and problem.found.linear is not None and not call.arguments.stepper:
-        x = stiffness.far_and_near(problem)
+        x, basis = stiffness.far_and_near(problem), problem.found.linear.basis
         uneven = stiffness.scales_unevenly(problem, wrt)
-        if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x)):
+        if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x, basis)):
             cause = "took Exponential steps for this model, which they do not suit"
     if cause:
         warn(

@@ -9,8 +9,8 @@ from torchsens import limits
 from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots import stiffness
-from torchsens.pilots.linearised import exponential_error
 from torchsens.problem import Problem
+from torchsens.problem.linear import Linear
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Exponential
@@ -29,38 +29,51 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
     if isinstance(named, Tensor):
         if named.shape not in ((), (d,), (d, d)):
             raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
-        problem = problem.knowing(linear=named if named.ndim else named.expand(d).clone())
-    elif named and d > 4 * limits.DENSE_SIZE:
-        raise ValueError(f"a state of {d:,} is too large for a Jacobian; give `linear` a diagonal")
+        problem = problem.knowing(linear=Linear(named if named.ndim else named.expand(d).clone()))
     elif named or call.run.has_decided(key) or _may_go_exponential(call, problem):
         pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
-            linear = torch.tensor(found["matrix"], dtype=torch.float64, device="cpu")
-            problem = problem.knowing(linear=linear, slow_rate=found["rate"])
+            problem = problem.knowing(linear=stiffness.restored(found), slow_rate=found["rate"])
+        elif named:
+            raise ValueError(
+                f"a state of {d:,} is too large for a Jacobian, and its stiff part or its noise is "
+                "not the same all over a periodic grid; give `linear` a diagonal"
+            )
     return problem.knowing(linear=_vetted(call, problem, stepper.step)) if stepper else problem
 
 
 def _may_go_exponential(call: Call, problem: Problem) -> bool:
-    allowed = call.policy.exponential and not call.method.rough and stiffness.may_be_stiff(problem)
-    return allowed and not stiffness.scales_unevenly(problem, call.wrt)
+    # A checkpoint may have gone past this point when no stiff part was sought in such a model.
+    begun = any(call.run.has_decided(Key.of(problem, kind)) for kind in ("scales", "mixing"))
+    allowed = call.policy.exponential and not call.method.rough and not begun
+    return (
+        allowed
+        and stiffness.may_be_stiff(problem)
+        and bool(stiffness.bases_for(problem, call.wrt, forced=False))
+    )
 
 
-def _vetted(call: Call, problem: Problem, step: float) -> Tensor:
+def _vetted(call: Call, problem: Problem, step: float) -> Linear:
     """The linear part of a named stepper, in a form that suits the noise."""
     linear = problem.found.linear
     assert linear is not None
-    if name := stiffness.scales_unevenly(problem, call.wrt):
-        if linear.ndim == 2 and torch.equal(linear, torch.diag(linear.diagonal())):
-            linear = linear.diagonal().clone()
-        if linear.ndim == 2 or problem.g.example.ndim == 3:
+    a, on_grid = linear.values, linear.values.ndim == 3
+    if not on_grid and (name := stiffness.scales_unevenly(problem, call.wrt)):
+        if a.ndim == 2 and torch.equal(a, torch.diag(a.diagonal())):
+            a = a.diagonal().clone()
+        if a.ndim == 2 or problem.g.example.ndim == 3:
             raise ValueError(
                 f"{name!r} changes the noise in more than its overall level, which Exponential can "
                 "follow only if both the noise and `linear` are diagonal; leave it out of wrt"
             )
+        return Linear(a)
+    testable = on_grid or problem.size <= limits.DENSE_SIZE
+    if not testable or step * float(a.abs().max()) < _UNRESOLVED:
         return linear
-    if problem.size > limits.DENSE_SIZE or step * float(linear.abs().max()) < _UNRESOLVED:
-        return linear
-    if exponential_error(problem, call.wrt, stiffness.far_and_near(problem), linear, step) > _GROSS:
+    if (
+        stiffness.step_error(problem, call.wrt, stiffness.far_and_near(problem), linear, step)
+        > _GROSS
+    ):
         warn(
             "Exponential is biased by a fifth or more on this model's linear part, as it is where "
             "a fast variable drives a slow one; leave out `stepper`, or shorten the step"

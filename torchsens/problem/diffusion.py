@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsens.problem.linear import Basis
+
 
 def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.shape[0] == 1:
@@ -59,3 +61,17 @@ class Diffusion:
 
     def matrix(self) -> Tensor:
         return torch.diag_embed(self.g) if self.g.ndim == 2 else self.g
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filtered(Diffusion):
+    """Noise that is the same for all paths, with `g` and `inverse` as operators in a `basis`."""
+
+    basis: Basis
+
+    def times(self, increment: Tensor) -> Tensor:
+        return self.basis.apply(self.g, increment)
+
+    def solve(self, displacement: Tensor) -> Tensor:
+        assert self.inverse is not None
+        return self.basis.apply(self.inverse, displacement)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.habits import Opaque
+from torchsens.problem.linear import Linear
 from torchsens.problem.part import Part
 from torchsens.problem.recording import Sources
 from torchsens.problem.timeline import Timeline
@@ -74,7 +75,7 @@ class Findings:
     visited: int = 0  # a digest of them, under which checks there are remembered
     amended: bool = False  # whether they proved a finding wrong
     ends: Tensor | None = None  # where that pilot's paths were at T
-    linear: Tensor | None = None  # a stiff part of the drift: (d, d), or its diagonal
+    linear: Linear | None = None  # a stiff part of the drift
     slow_rate: float = 0.0  # the fastest of its rates that a step must follow all the same
     equilibrium: Equilibrium = field(default_factory=Equilibrium)
 

@@ -1,7 +1,7 @@
 """One step of a stepper with an estimator's pull: the formula that every program is built on."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,8 +28,9 @@ class Dynamics:
         self.adaptive = isinstance(stepper, AdaptiveEuler)
         emptied = self.estimator and self.estimator.pulls_all and problem.found.invertible
         self.has_tangent = not emptied or stepper.answers
-        linear = getattr(problem.found.linear, "ndim", 0)
-        self.key = problem.key, type(stepper), type(self.estimator), linear
+        self._structure, linear = stepper.structure(problem), problem.found.linear
+        form = linear and (linear.values.ndim, linear.basis)
+        self.key = problem.key, type(stepper), type(self.estimator), form
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
         return self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
@@ -68,9 +69,9 @@ class Dynamics:
             return moved
         return moved._replace(x=stepper.answer(partial(self.drift, at), t + h, *moved[:2], **own))
 
-    def _constants(self, at: StepInput) -> dict[str, Tensor]:
+    def _constants(self, at: StepInput) -> dict[str, Any]:
         pairs = ((name.partition("stepper."), own) for name, own in at.settings.items())
-        return {name: own for (_, found, name), own in pairs if found}
+        return {name: own for (_, found, name), own in pairs if found} | self._structure
 
     def flow(self, at: StepInput, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         return self.stepper.flow(partial(self.drift, at), t, x, column(h), **self._constants(at))

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
@@ -59,16 +59,18 @@ class Stepper(abc.ABC):
         """Tensors that are worked out once for a step `h`. The other methods get them by name."""
         return {}
 
+    def structure(self, problem: Problem) -> dict[str, Any]:
+        """Plain values that they get in the same way, and that are fixed in a trace."""
+        return {}
+
     def normals(self, problem: Problem) -> int:
         return problem.noise_size
 
-    def noise(self, noise: Diffusion, **own: Tensor) -> Diffusion:
+    def noise(self, noise: Diffusion, **own: Any) -> Diffusion:
         """The matrix that makes the kick of a Brownian increment."""
         return noise
 
-    def answer(
-        self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Tensor
-    ) -> Tensor:
+    def answer(self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Any) -> Tensor:
         """The end of the step, from the state before the kick and after it."""
         return kicked
 

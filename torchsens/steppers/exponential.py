@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsens.problem import Diffusion, Problem
+from torchsens.problem.diffusion import Filtered
+from torchsens.problem.linear import Basis
 from torchsens.steppers.base import Constants, Drift, Stepper
 from torchsens.steppers.propagators import propagators
 
@@ -22,7 +24,8 @@ class Exponential(Stepper):
     constant. A is a constant to every derivative.
 
     Args:
-        linear: A, as a matrix or a diagonal over the flat state. "auto" is the mean Jacobian.
+        linear: A, as a matrix or a diagonal over the flat state. "auto" is the mean Jacobian,
+            which on a periodic grid is applied by FFT.
     """
 
     dt: float
@@ -65,37 +68,49 @@ class Exponential(Stepper):
         g = problem.g(problem.theta, problem.zero, problem.found.trial[:2])[0]
         return propagators(problem.found.linear, g, h)
 
+    def structure(self, problem: Problem) -> dict[str, Any]:
+        assert problem.found.linear is not None
+        return {"basis": problem.found.linear.basis}
+
     def normals(self, problem: Problem) -> int:
         return problem.size
 
-    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor, **own: Tensor) -> Tensor:
-        def rest(t: Tensor, x: Tensor) -> Tensor:
-            return drift(t, x) - _times(own["linear"], x)
+    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor, **own: Any) -> Tensor:
+        """Each stage is x + Q p, with Q = ∫ exp(A s) ds over half the step. Its k is N + A x."""
+        basis: Basis = own["basis"]
 
-        n1, carried = rest(t, x), _times(own["half"], x)
-        a = carried + _times(own["half_integral"], n1)
-        n2 = rest(t + h / 2, a)
-        n3 = rest(t + h / 2, carried + _times(own["half_integral"], n2))
-        n4 = rest(t + h, _times(own["half"], a) + _times(own["half_integral"], 2 * n3 - n1))
-        ends = _times(own["first"], n1) + _times(own["last"], n4)
-        return _times(own["whole"], x) + ends + _times(own["middle"], n2 + n3)
+        def stage(t: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
+            there = x + basis.out_of(basis.times(own["half_integral"], push))
+            linear = basis.times(own["half_change"], push)  # A Q p
+            return basis.into(drift(t, there)) - linear, linear
 
-    def noise(self, noise: Diffusion, **own: Tensor) -> Diffusion:
+        k1 = basis.into(drift(t, x))
+        k2, carried = stage(t + h / 2, k1)
+        k3, _ = stage(t + h / 2, k2)
+        k4, _ = stage(t + h, torch.add(carried, k3, alpha=2))
+        ends = basis.times(own["first"], k1) + basis.times(own["last"], k4)
+        return x + basis.out_of(ends + basis.times(own["middle"], k2 + k3))
+
+    def noise(self, noise: Diffusion, **own: Any) -> Diffusion:
+        """Each `size` is 1, but has the slope of the noise's level."""
+        if "kicks" in own:
+            sizes = own["basis"].levels(noise.g[0]) * own["units"]
+            first, *others = (size * kick for size, kick in zip(sizes, own["kicks"]))
+            return Filtered(sum(others, first), own["unkick"], basis=own["basis"])
         if own["kick"].ndim == 1:
             return Diffusion(noise.g * own["kick"])
-        size = (noise.g * own["unit"]).sum()  # 1, but with the slope of the noise's level
+        size = (noise.g * own["unit"]).sum()
         return Diffusion(size * own["kick"][None], own["unkick"])
 
-    def answer(
-        self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Tensor
-    ) -> Tensor:
+    def answer(self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Any) -> Tensor:
         """Without this, a fast mode's variance would have no slope by its own rate."""
-        change = drift(t, kicked) - drift(t, flowed) - _times(own["linear"], kicked - flowed)
-        return kicked + _times(own["answer"], change)
+        basis: Basis = own["basis"]
+        kick, probed = basis.into(kicked - flowed), kicked
+        if "probe" in own:
+            kick = basis.times(own["probe"], kick)
+            probed = flowed + basis.out_of(kick)
+        rest = basis.into(drift(t, probed) - drift(t, flowed)) - basis.times(own["linear"], kick)
+        return kicked + basis.out_of(basis.times(own["answer"], rest))
 
     def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
         return -torch.expm1(-strength * variance) * after
-
-
-def _times(operator: Tensor, x: Tensor) -> Tensor:
-    return operator * x if operator.ndim == 1 else x @ operator.T

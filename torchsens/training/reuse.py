@@ -10,7 +10,7 @@ from torchsens.checking.redo import cautious
 from torchsens.driving.bump_ladder import BumpLadder
 from torchsens.driving.call import Call
 from torchsens.errors import warn
-from torchsens.pilots.linearised import mean_jacobian
+from torchsens.pilots.stiffness import refitted
 from torchsens.planning.conditions import Conditions
 from torchsens.planning.plan import Plan
 from torchsens.planning.planner import plan_for
@@ -80,8 +80,9 @@ def applied(call: Call, plan: Plan) -> Simulation:
         problem = audit(problem, found.visits, call.wrt)
     problem = problem.knowing(**{name: getattr(found, name) for name in _INHERITED})
     if found.linear is not None and isinstance(getattr(stepper, "linear", None), str):
-        linear = mean_jacobian(problem, problem.probes()[-1].x)  # any left over would be stiff
-        problem = problem.knowing(linear=linear if found.linear.ndim == 2 else linear.diagonal())
+        if not (linear := refitted(problem, before, call.wrt)):
+            return applied(call, planned(call, plan.paths))
+        problem = problem.knowing(linear=linear)
     return replace(plan.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
 
 

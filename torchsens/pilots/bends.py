@@ -1,0 +1,58 @@
+"""Test how far the noise of a field's fast modes pushes the slow ones through a curved drift.
+
+The step gives that push its size. But the kick is a constant to every derivative, so the step
+misses most of the push's slope by a parameter that sets the fast rates, such as a diffusivity.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsens.pilots.linearised import LARGEST, OWN, STEPS, directions
+from torchsens.pilots.symbol import mean_symbol, white
+from torchsens.problem import Problem, Theta, Wrt
+from torchsens.problem.grid import Grid
+from torchsens.problem.linear import Linear
+from torchsens.steppers.propagators import propagators
+
+_PUSH = 0.1  # of a channel's spread or variance; past it, terms of the fourth degree may count
+_SCATTER = 3  # standard errors of an effect, which are put down to chance
+_ROUNDING = 100  # units in the last place of a channel's spread
+
+
+def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
+    """Whether that push is large round the states `x`, or its slope is beside the true one."""
+    grid, t = linear.basis, problem.zero + problem.probes()[0].t
+    assert isinstance(grid, Grid)
+    g, usual = problem.g(problem.theta, t, x[:2])[0], problem.drift(problem.theta, t, x)
+    lasting = propagators(linear, g, 2 * STEPS * h)["half_integral"]
+
+    def kicks(theta: Theta) -> Tensor:
+        own = propagators(Linear(mean_symbol(problem, grid, x, theta), grid), g, h)
+        return h**0.5 * grid.apply(own["kicks"].sum(0), white(x))
+
+    def push(move: Tensor) -> Tensor:
+        plus, minus = (problem.drift(problem.theta, t, x + side) for side in (move, -move))
+        return (plus + minus) / 2 - usual
+
+    fields = grid.by_channel(x)
+    fields = fields - fields.mean((0, 2), True)
+    spread = fields.square().mean((0, 2), True).sqrt()
+    spread = torch.where(spread > 0, spread, torch.inf)
+
+    def effects(force: Tensor) -> Tensor:
+        """(states, 2, channels): on the mean and the variance, in their own units."""
+        moved = grid.by_channel(grid.apply(lasting, force)) / spread
+        return torch.stack([moved, moved * fields / spread], 1).mean(-1)
+
+    def surely(force: Tensor) -> Tensor:
+        own = effects(force)
+        return own.mean(0).abs() - _SCATTER * own.std(0) / len(x) ** 0.5
+
+    pushed = push(kicks(problem.theta))
+    small = bool((surely(pushed) <= _PUSH).all())
+    for shift in directions(problem, wrt):
+        theta = wrt.shifted(problem.theta, shift)
+        true = effects(problem.drift(theta, t, x) - usual).mean(0).abs()
+        allowed = OWN * true + LARGEST * true.max() + _ROUNDING * torch.finfo(x.dtype).eps
+        small = small and bool((surely(push(kicks(theta)) - pushed) <= allowed).all())
+    return not small
