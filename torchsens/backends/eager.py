@@ -10,8 +10,14 @@ from torch import Tensor, fx
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.copies import scatter_directly
 from torchsens.backends.normals import Normals
-from torchsens.backends.peephole import fold_products, gather_constants
+from torchsens.backends.peephole import (
+    drop_copies,
+    fold_products,
+    gather_constants,
+    widen_constants,
+)
 from torchsens.backends.replay import check_replay
+from torchsens.backends.spectra import save_transforms
 from torchsens.backends.stages import Stage, cut
 from torchsens.backends.strides import innermost, is_narrow, keep_innermost
 from torchsens.backends.trace import trace
@@ -146,6 +152,14 @@ class TracedKernel(DirectKernel):
                 zeros = self.adjoint.zeros(launch.state, self._columns)
                 module = trace(self.adjoint.step, at, [*map(ahead, names), *zeros], zeros)
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
+            if not self._narrow:
+                drop_copies(module.graph)
+            # The only complex settings are the symbols of a stepper.
+            symbols = [
+                len(theta) + n for n, own in enumerate(settings.values()) if own.is_complex()
+            ]
+            save_transforms(module.graph, takes[0], symbols)
+            widen_constants(module.graph, takes[0])
             if self._narrow:
                 keep_innermost(module.graph, len(at.normals))
             scatter_directly(module.graph)

@@ -1,12 +1,26 @@
 """Small rewrites of a traced graph that save the torch backend passes over memory."""
 
 import functools
+import sys
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 
+from torchsens.backends.nodes import call, fixed_nodes, reshaped, value_of
+from torchsens.backends.trace import as_complex
+
 aten = torch.ops.aten
+
+_SCALINGS = aten.mul.Tensor, aten.div.Tensor
+_RESHAPES = {
+    aten.reshape.default,
+    aten.unsqueeze.default,
+    aten.squeeze.dim,
+    aten.squeeze.dims,
+    aten.select.int,
+    aten.expand.default,
+}
 
 
 def _real(node: Any, like: Tensor) -> bool:
@@ -20,6 +34,84 @@ def _product(graph: fx.Graph, a: fx.Node, b: fx.Node) -> fx.Node:
     shape = torch.broadcast_shapes(left.shape, right.shape)
     node.meta["val"] = torch.empty(shape, dtype=left.dtype, device="meta")
     return node
+
+
+def _only_reshapes(node: fx.Node) -> bool:
+    source, result = value_of(node.args[0] if node.args else None), value_of(node)
+    if source is None or result is None or source.numel() != result.numel():
+        return False
+    if node.target is aten.permute.default:
+        axes: Any = node.args[1]
+        order = [axis % source.ndim for axis in axes if source.shape[axis] > 1]
+        return order == sorted(order)
+    return node.target in _RESHAPES
+
+
+def _pairs(node: fx.Node) -> fx.Node | None:
+    """A view for the complex numbers that `Layout` puts together, or takes apart."""
+    args: Any = node.args
+    if node.target is aten.complex.default and all(own.target is aten.slice.Tensor for own in args):
+        flat, result = args[0].args[0], value_of(node)
+        if [own.args for own in args] == [
+            (flat, 1, n, sys.maxsize, 2) for n in (0, 1)
+        ] and result.ndim == 2:
+            return call(
+                as_complex, (reshaped(flat, (*result.shape, 2)),), result.shape, result.dtype
+            )
+    if (
+        node.target is aten.stack.default
+        and args[1:] == (-1,)
+        and all(own.target is aten.select.int for own in args[0])
+    ):
+        pairs = args[0][0].args[0]
+        last = value_of(pairs).ndim - 1
+        if [own.args for own in args[0]] == [
+            (pairs, last, n) for n in range(value_of(pairs).shape[-1])
+        ]:
+            return pairs
+    return None
+
+
+def drop_copies(graph: fx.Graph) -> None:
+    """Make a run of changes of shape one, or none."""
+    for node in list(graph.nodes):
+        with graph.inserting_before(node):
+            same: Any = _pairs(node)
+            if _only_reshapes(node):
+                same = reshaped(node.all_input_nodes[0], value_of(node).shape)
+        if same is not None:
+            node.replace_all_uses_with(same)
+    graph.eliminate_dead_code()
+
+
+def widen_constants(graph: fx.Graph, constants: int) -> None:
+    """Make a constant that scales complex numbers a complex factor, once, ahead of the loop."""
+    fixed = fixed_nodes(graph, constants)
+    for node in list(graph.nodes):
+        result = value_of(node)
+        if (
+            node in fixed
+            or node.target not in _SCALINGS
+            or result is None
+            or not result.is_complex()
+        ):
+            continue
+        args: list[Any] = list(node.args)
+        with graph.inserting_before(node):
+            for place, own in enumerate(args):
+                if isinstance(own, fx.Node) and own in fixed and value_of(own) is not None:
+                    shape, dtype = value_of(own).shape, result.dtype
+                    if place and node.target is aten.div.Tensor:
+                        own, node.target = (
+                            call(aten.reciprocal.default, (own,), shape, value_of(own).dtype),
+                            aten.mul.Tensor,
+                        )
+                    args[place] = call(_widened, (own, dtype), shape, dtype)
+        node.args = tuple(args)
+
+
+def _widened(factor: Tensor, dtype: torch.dtype) -> Tensor:
+    return factor.to(dtype)
 
 
 def gather_constants(graph: fx.Graph, constants: int) -> None:

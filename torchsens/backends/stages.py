@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import fx
 
+from torchsens.backends.bindings import bind
+
 Stage = Callable[..., tuple[list[Any], list[Any]]]
 
 
@@ -39,6 +41,7 @@ def cut(module: fx.GraphModule, takes: Sequence[int], gives: Sequence[int]) -> l
         onward = [node for node in own if node in crossing]
         results = [copies[node] for node, place in outputs if place == number]
         graph.output(([copies[node] for node in onward], results))
+        bind(graph)
         stages.append(fx.GraphModule(module, graph).forward)
         handed += onward
     return stages

@@ -95,7 +95,7 @@ class Exponential(Stepper):
         """Each `size` is 1, but has the slope of the noise's level."""
         if "kicks" in own:
             sizes = own["basis"].levels(noise.g[0]) * own["units"]
-            first, *others = (size * kick for size, kick in zip(sizes, own["kicks"]))
+            first, *others = (sizes[n] * own["kicks"][n] for n in range(len(sizes)))
             return Filtered(sum(others, first), own["unkick"], basis=own["basis"])
         if own["kick"].ndim == 1:
             return Diffusion(noise.g * own["kick"])
