@@ -14,7 +14,7 @@ from torchsens.backends.peephole import (
     drop_copies,
     fold_products,
     gather_constants,
-    widen_constants,
+    widen_factors,
 )
 from torchsens.backends.replay import check_replay
 from torchsens.backends.spectra import save_transforms
@@ -159,7 +159,7 @@ class TracedKernel(DirectKernel):
                 len(theta) + n for n, own in enumerate(settings.values()) if own.is_complex()
             ]
             save_transforms(module.graph, takes[0], symbols)
-            widen_constants(module.graph, takes[0])
+            widen_factors(module.graph, takes[0])
             if self._narrow:
                 keep_innermost(module.graph, len(at.normals))
             scatter_directly(module.graph)

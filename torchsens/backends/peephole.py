@@ -12,7 +12,6 @@ from torchsens.backends.trace import as_complex
 
 aten = torch.ops.aten
 
-_SCALINGS = aten.mul.Tensor, aten.div.Tensor
 _RESHAPES = {
     aten.reshape.default,
     aten.unsqueeze.default,
@@ -84,34 +83,31 @@ def drop_copies(graph: fx.Graph) -> None:
     graph.eliminate_dead_code()
 
 
-def widen_constants(graph: fx.Graph, constants: int) -> None:
-    """Make a constant that scales complex numbers a complex factor, once, ahead of the loop."""
-    fixed = fixed_nodes(graph, constants)
+def widen_factors(graph: fx.Graph, constants: int) -> None:
+    """Make a real factor of complex numbers complex once, and invert a constant divisor once."""
+    fixed, widened = fixed_nodes(graph, constants), dict[tuple[fx.Node, torch.dtype], fx.Node]()
+
+    def wide(factor: Any, dtype: torch.dtype) -> Any:
+        if value_of(factor) is None or value_of(factor).dtype == dtype:
+            return factor
+        if (factor, dtype) not in widened:
+            shape = value_of(factor).shape
+            widened[factor, dtype] = call(aten.to.dtype, (factor, dtype), shape, dtype)
+        return widened[factor, dtype]
+
     for node in list(graph.nodes):
-        result = value_of(node)
-        if (
-            node in fixed
-            or node.target not in _SCALINGS
-            or result is None
-            or not result.is_complex()
-        ):
+        result, args = value_of(node), list[Any](node.args)
+        if node in fixed or result is None or not result.is_complex():
             continue
-        args: list[Any] = list(node.args)
         with graph.inserting_before(node):
-            for place, own in enumerate(args):
-                if isinstance(own, fx.Node) and own in fixed and value_of(own) is not None:
-                    shape, dtype = value_of(own).shape, result.dtype
-                    if place and node.target is aten.div.Tensor:
-                        own, node.target = (
-                            call(aten.reciprocal.default, (own,), shape, value_of(own).dtype),
-                            aten.mul.Tensor,
-                        )
-                    args[place] = call(_widened, (own, dtype), shape, dtype)
-        node.args = tuple(args)
-
-
-def _widened(factor: Tensor, dtype: torch.dtype) -> Tensor:
-    return factor.to(dtype)
+            if node.target is aten.div.Tensor and args[1] in fixed:
+                divisor = wide(args[1], result.dtype)
+                args[1] = call(
+                    aten.reciprocal.default, (divisor,), value_of(divisor).shape, result.dtype
+                )
+                node.target = aten.mul.Tensor
+            if node.target is aten.mul.Tensor:
+                node.args = tuple(wide(own, result.dtype) for own in args)
 
 
 def gather_constants(graph: fx.Graph, constants: int) -> None:
