@@ -50,11 +50,12 @@ def spectral_radii(
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
     """
     scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
-    unit = torch.nn.functional.normalize
+    order = 2.0
     if linear and isinstance(linear.basis, Grid):
         # Shared out among a field's points, a bump would be lost in the rounding of the stiff part.
         scale = linear.basis.pooled(3 * scale + 0.3 * x.abs().mean(0))
-        unit = partial(unit, p=torch.inf)
+        order = torch.inf
+    unit = partial(torch.nn.functional.normalize, p=order)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
     def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
@@ -78,7 +79,7 @@ def spectral_radii(
         image = slope(drift, direction)
         if linear is not None:
             image = image - linear.times(bump * direction) / bump
-        growth.append(image.norm(dim=1) / direction.norm(dim=1))
+        growth.append(image.norm(dim=1) / (1 if order == 2 else direction.norm(dim=1)))
         direction = unit(image)
     return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
 
