@@ -34,7 +34,7 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
 
     def flow(t: float, x: Tensor, h: float) -> Tensor:
         stepper, time = scheme(problem, h), problem.zero
-        own = stepper.constants(problem, h)
+        own = stepper.constants(problem, h) | stepper.structure(problem)
         return stepper.flow(
             lambda t, x: problem.drift(problem.theta, t, x), time + t, x, time + h, **own
         )
