@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsens.checking.design import Design, Designer
+from torchsens.checking.design import FEWEST_SETTLED_STEPS, Design, Designer
 from torchsens.checking.loop import Unsound
 from torchsens.checking.plain_model import PlainModel
 from torchsens.checking.verdict import Claim, Dispute, Judge
@@ -161,6 +161,8 @@ def _shortened(simulation: Simulation, design: Design) -> Simulation:
     pool = course.starts.reshape(-1, problem.size)
     if isinstance(short.estimator, Spring):  # in so few steps, its weight would be all noise
         short = replace(short, estimator=Pathwise())
+    if (step := course.duration / FEWEST_SETTLED_STEPS) < short.stepper.step:
+        short = replace(short, stepper=short.stepper.with_step(step))
     short = replace(short, memory=0.0, burn_in=0.0, slip=0.0, gain=False)
     return replace(short, backend="direct", pool=pool)
 

@@ -25,7 +25,8 @@ _MEMORIES = 16, 12, 9, 7  # the lengths of a long run, of which the first that f
 _STEPS, _FORCED_STEPS = 37, 257
 _STIFF = 100  # steps of the fastest rate in one memory, or in T
 # The fewest of the answer's steps in a short run. From x0, the first have a bias of their own.
-_FEWEST_STEPS, _FEWEST_SETTLED_STEPS = 4, 2
+_FEWEST_STEPS, FEWEST_SETTLED_STEPS = 4, 2
+_STILL_STIFF = 8  # times the fastest rate: the shortest run that tests an exponential step as such
 UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
 
 
@@ -125,9 +126,20 @@ class Designer:
             states = starts if simulation.pool is None else simulation.pool
             starts, count = self.model.rows(states, self.rows), UNCOMPILED_STEPS
         count = min(count, math.floor(timeline.T / step)) if math.isfinite(timeline.T) else count
-        while count >= (_FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
+        while count >= (FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
             course = self._course(starts, count * step, averaged=False)
             if self.seconds(course) <= self.budget:
                 return self._design(course, whole=False)
             count //= 2
+        return self._within_a_step(starts) if self.averaged else None
+
+    def _within_a_step(self, starts: Tensor) -> Design | None:
+        """One exponential step may be hundreds of plain ones, so the answer's is shortened too."""
+        stepper = self.simulation.stepper
+        duration = stepper.step * isinstance(stepper, Exponential)
+        while duration * self.rates.fastest >= _STILL_STIFF:
+            course = self._course(starts, duration, averaged=False)
+            if self.seconds(course) <= self.budget:
+                return self._design(course, whole=False)
+            duration /= 2
         return None
