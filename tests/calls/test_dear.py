@@ -134,3 +134,25 @@ def test_masked_modes_set_neither_the_bump_nor_a_pilot_from_x0():
     estimate = stationary(*call, tol=0.05, **OPTIONS)
     is_right(estimate, 0.05)
     assert estimate.steps < 5e5
+
+
+def test_a_stiff_field_takes_long_steps_and_is_checked_within_one():
+    def drift(k, u):
+        return 1e4 * (u.roll(1, 1) - 2 * u + u.roll(-1, 1)) - k * u
+
+    rates = 1 + 2e4 * (1 - torch.cos(2 * math.pi * torch.arange(SITES) / SITES))
+    estimate = stationary(
+        SDE(Scaled(drift, 1.0), 8.0), energy, torch.zeros(SITES), tol=0.03, **OPTIONS
+    )
+    assert estimate.settings["step"] > 0.1 and estimate.settings["check"].startswith("passed")
+    agrees(estimate.value, estimate.value_stderr, (32 / rates).mean())
+    slope = estimate.grad["drift.k"], estimate.grad_stderr["drift.k"]
+    agrees(*slope, -(32 / rates**2).mean(), power=0.3)
+
+
+def test_many_entries_begin_with_the_spring(monkeypatch):
+    monkeypatch.setattr(SharedLadder, "extend", None)
+    step = Scaled(lambda k, x: k.sum(0) * x, [[0.1] * SITES] * 3)
+    estimate = stationary(Map(step, 1.0), energy, torch.zeros(SITES), tol=0.01, **OPTIONS)
+    errors = estimate.grad_stderr["step.k"]
+    agrees(estimate.grad["step.k"].mean(), errors.mean() / 4, 0.6 / 0.91**2 / SITES, power=0.001)

@@ -13,6 +13,7 @@ from torchsens.sampling.derivatives import sampler_for
 from torchsens.sampling.simulation import Simulation
 
 _ALLOWANCE = 4.0  # seconds, past which the spring's pilots wait until differences have had a turn
+_MANY = 128  # entries, past which even the fewest pairs cost more than those pilots
 _TRIED = 4  # strengths, in a typical pilot
 _TANGENT = 3  # path-steps of the value, that one with a derivative costs at the least
 _FIRST_ROUND = 3  # times the path-steps of its pilots, that a spring needs to enter the race
@@ -38,6 +39,10 @@ class Budget(NamedTuple):
     @property
     def affords_pilots(self) -> bool:
         return not self.dear and self.path_step * self.pilot_steps <= _ALLOWANCE
+
+    def favours_differences(self, wrt: Wrt) -> bool:
+        """Whether they enter the race first."""
+        return not self.affords_pilots and not (self.dear and wrt.size > _MANY)
 
     def entry(self, slipping_size: int = 0) -> float:
         """The seconds to try a derivative, where that is long. A slip has a kernel of its own."""

@@ -101,7 +101,7 @@ def candidates(
         candidate = Candidate(
             partial(to_refine, call, problem, differences, window), differences=True
         )
-        found.insert(len(found) if budget.affords_pilots else 0, candidate)
+        found.insert(0 if budget.favours_differences(call.followed) else len(found), candidate)
     if _may_slip(call, outline):
         found.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
     return found, budget
