@@ -17,7 +17,7 @@ from torchsens.sampling.walker import derive
 _SUSPICIOUS, _CERTAIN = 2.8, 5.0
 # What passes however sharp the comparison is, since a default step may leave a few per cent.
 _VALUE_SLACK = 0.04  # of the observable's spread, and of the way that its mean has come
-_SLOPE_SLACK = 0.07  # of the slope
+SLOPE_SLACK = 0.07  # of the slope
 _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose parts cancel
 _CURVATURE = 0.05  # of the difference between the two nudged runs
 _ROUNDING = 32  # units in the last place of the value
@@ -221,7 +221,7 @@ class Judge:
         if not self.designer.simulation.smooth:  # it may be that no path has crossed the jump
             error = error + mixed(self._spread(readings), bound=True) / len(samples) ** 0.5 / 10
         effect = along.square().mean(1).sqrt().amax(0)
-        slack = (_SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(
+        slack = (SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(
             parts.sum(1).abs()
         ) + _CANCELLING * effect
         slack = slack + mixed(self._rounding(readings), bound=True) / share

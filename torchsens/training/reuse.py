@@ -7,6 +7,7 @@ import torch
 from torchsens.cache import Cache
 from torchsens.checking.check import check
 from torchsens.checking.redo import cautious
+from torchsens.checking.verdict import SLOPE_SLACK
 from torchsens.driving.bump_ladder import BumpLadder
 from torchsens.driving.call import Call
 from torchsens.errors import warn
@@ -25,7 +26,6 @@ _MAY_HAVE_CROSSED = (
     "followed from x0. This is the answer for the attractor that they reached then"
 )
 _INHERITED = "visits", "visited", "linear", "equilibrium"  # findings that hold while a plan does
-_ROUGH = 0.07  # of a slope: what the check lets pass
 
 _KEPT: Cache[list[Plan]] = Cache(64)
 
@@ -61,7 +61,7 @@ def _of_rounding(call: Call, plan: Plan) -> str:
         return ""
     ladder = BumpLadder(call, plan.simulation, plan.rungs)
     shares = ladder.rounding()[-1] / ladder.tallies[ladder.depth].mean[-1].abs()
-    if not (found := ((shares > _ROUGH) & (shares < 1)).nonzero().tolist()):
+    if not (found := ((shares > SLOPE_SLACK) & (shares < 1)).nonzero().tolist()):
         return ""
     return f"rounding may leave {call.label(*found[0])} off by 7% or more; use float64"
 
