@@ -39,6 +39,13 @@ def long_call(name, **options):
 CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
 
 
+def dear_call(**options):
+    """One whose rungs share a batch."""
+    x0 = torch.zeros(64).double()
+    own = torchsens.Map(lambda x: 0.5 * x.roll(1, 1), 1.0), lambda x: x.square().mean(1), x0
+    return call("stationary", *own, wrt="sigma", tol=0.005, backend="torch", **options)
+
+
 def gradient(scale, T, group=None):
     model = OrnsteinUhlenbeck().double()
     value = torchsens.expectation(
@@ -81,6 +88,7 @@ def ranks(folder, rank, scenario):
     for name in CALLS:
         call(name, group=group, writer=folder / f"logs{rank}").save(folder / f"{name}{rank}.json")
     call("sensitivity", backend="torch", group=group, tol=0.02).save(folder / f"torch{rank}.json")
+    dear_call(group=group).save(folder / f"dear{rank}.json")
     call("sensitivity", group=group, checkpoint=folder / "run.json").save(
         folder / f"resumed{rank}.json"
     )
