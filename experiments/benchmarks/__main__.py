@@ -10,6 +10,8 @@ from experiments.benchmarks import (
     checking,
     comparison,
     fields,
+    fields_to_error,
+    first_call,
     kernels,
     long_runs,
     long_time,
@@ -18,6 +20,8 @@ from experiments.benchmarks import (
 
 SECTIONS = {
     "to-error": to_error,
+    "fields-to-error": fields_to_error,
+    "first-call": first_call,
     "long-time": long_time,
     "check": checking,
     "fields": fields,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsens
+from experiments.benchmarks import reaction
 from experiments.benchmarks.measure import cold, megabytes, side_by_side, spread, table
 from experiments.benchmarks.ours import energy
 
@@ -72,15 +73,20 @@ def _grid() -> torchsens.Estimate:
     return torchsens.sensitivity(model, flat, torch.zeros(64, 64), 20, paths=256, mode="adjoint")
 
 
+def _reaction() -> torchsens.Estimate:
+    """To 5% of the slope."""
+    shape = reaction.SIDE, reaction.SIDE
+    sde = torchsens.SDE(reaction.Reaction(), reaction.SIGMA, shape=shape)
+    return torchsens.stationary(sde, reaction.power, torch.zeros(shape), tol=5e-4)
+
+
 def _ring(sites: int) -> Any:
     own = torchsens.SDE(Ring(), 1.0), energy, torch.zeros(sites)
     return lambda: torchsens.sensitivity(*own, 1.0, paths=256)
 
 
 CASES = {
-    "Kuramoto-Sivashinsky, 96 points": lambda: torchsens.stationary(
-        torchsens.SDE(KuramotoSivashinsky(), 0.2), energy, 0.1 * torch.randn(96), tol=0.05
-    ),
+    "reaction-diffusion on 64 × 64": _reaction,
     "two-scale Lorenz-96, 8 + 256 sites": lambda: torchsens.stationary(
         torchsens.SDE(TwoScale(), 0.1),
         lambda state: energy(state[:, :8]) / 2,
