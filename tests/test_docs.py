@@ -66,4 +66,5 @@ def test_the_list_of_messages_matches_the_source():
         if re.search("(warn|Error|NotFusable)$", ast.unparse(c.func))
     )
     internal = {"…", "a graph ends in an output", "the launch is longer than the tape"}
+    internal.add("… hands a traced tensor's value to Python")  # which leads to a fallback
     assert [own for own in set(said) - internal if not any(part in own for part in quoted)] == []

@@ -29,7 +29,7 @@ EXACTNESS = 1e-7
 # A statistic with no terms at all is judged on this scale, as the states are of order one.
 LEAST_TERMS = 1e-3
 # Words of the warnings that speak only of time.
-TIME_WORDS = ("max_seconds", "is projected to take", "would take too long")
+TIME_WORDS = ("max_seconds", "time ran out", "is projected to take", "would take too long")
 
 
 @dataclass

@@ -13,9 +13,8 @@ from torchsens.long_time.differenced import Differenced
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
-_ROUNDS = (
-    2  # of the fewest paths, that a smaller bump may cost: less than finding a large one wrong
-)
+# Of the fewest paths, that a smaller bump may cost. That is less than finding a large one wrong.
+_ROUNDS = 2
 _DEEPEST = FIRST_DEPTH + 6  # to begin at, as the ladder only ever moves down
 _ROUNDING = 1e4  # units in the last place of the value, that a path's difference may be off by
 _BIAS_SHARES = 0.5, 0.7  # of tol, the most that it gets: after the first round, which overrates it
