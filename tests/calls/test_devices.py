@@ -130,3 +130,19 @@ def test_a_jump_is_found_whether_or_not_the_function_runs_on_the_host(where):
     problem = problem_of(SDE(drift, 1.0), first, torch.tensor([0.01]).cuda())
     assert Gauge(problem, problem.f).states.is_cpu == (where == "host")
     assert behaviour(problem, read_wrt("x0", problem))[0].jumps
+
+
+def test_the_default_device_reaches_the_model_in_the_backward_pass_too():
+    rate, seen = torch.tensor(0.5, requires_grad=True), set()
+
+    def drift(x):
+        seen.add(torch.empty(0).device.type)
+        return -rate * x
+
+    x0, options = torch.ones(1), {"stepper": Euler(1.0), "check": False, "backend": "torch"}
+    with torch.device("meta"):
+        value = expectation(
+            SDE(drift, torch.zeros((), device="cpu")), first, x0, 1.0, paths=2, **options
+        )
+        value.backward(torch.ones((), device="cpu"))
+    assert seen == {"meta"} and rate.grad == -1

@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.findings import Visit
 from torchsens.problem.holders import is_memo
 from torchsens.problem.part import FAILURES, Part
@@ -31,11 +32,12 @@ class Moment:
         # Theta is a copy already, but integer tensors are read where they are.
         fixed = [own for own in capture.fixed.values() if own.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
+        self._device = as_the_user_set()  # torch suspends the default one in a backward pass
         self._values = [self._evaluate(part) for part in problem.found.parts]
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
-        with self._snapshot.revisited() if self._snapshot else nullcontext():
+        with self._device, self._snapshot.revisited() if self._snapshot else nullcontext():
             yield
 
     def release(self) -> None:
