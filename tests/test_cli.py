@@ -121,7 +121,7 @@ def test_observables(text, expected):
         ("sensitivity lorentz --T 1 --paths 9", "unknown model"),
         ("sensitivity lorenz --T 0 --paths 9", "T must be positive"),
         ("sensitivity lorenz --T 1,5 --paths 9", "one number"),
-        ("sensitivity lorenz --T 1", "paths or tol"),
+        ("sensitivity lorenz --T 1 --paths 9 --rtol 0.1", "paths or tol"),
         ("sensitivity lorenz --T 1 --paths 9 --x0 a,b", "cannot read"),
         ("sensitivity lorenz --T 1 --paths 9 --x0 1,2", "drift failed"),
         ("sensitivity lorenz --T 1 --paths 9 --wrt r", "known: prandtl, rho"),

@@ -267,7 +267,7 @@ def test_the_callers_module_and_modes_are_left_alone(context):
         ({"x0": [1.0, math.nan, 0]}, ValueError, "x0 must be finite"),
         ({"x0": torch.zeros(1, 1, 3)}, ValueError, r"\(d,\) or \(n, d\)"),
         ({"wrt": "rho"}, ValueError, "known: drift.rho, sigma, x0"),
-        ({"paths": None}, ValueError, "paths or tol"),
+        ({"rtol": 0.1}, ValueError, "paths or tol"),
         ({"tol": 0.1}, ValueError, "paths or tol"),
         ({"paths": 1}, ValueError, "at least 2"),
         ({"times": [2.0]}, ValueError, "must not pass T"),

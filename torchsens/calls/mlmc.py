@@ -10,6 +10,7 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
 from torchsens.driving.rounds import FIRST_ROUND
+from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -33,7 +34,8 @@ def mlmc(
     x0: Start,
     T: float,
     *,
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
     coupling: float | str = "auto",
     min_levels: int = 1,
     max_levels: int = limits.LEVELS,
@@ -58,6 +60,7 @@ def mlmc(
     Args:
         tol: the root-mean-square error to reach in every entry of the gradient, from sampling and
             from the step together.
+        rtol: the same as a share; see `sensitivity`. With neither, it is 0.02.
         coupling: the strength of the spring between a fine and a coarse path. 0 is plain MLMC.
         min_levels: the fewest levels in the result, for a study of convergence.
         min_paths: the fewest paths on each level, likewise.
@@ -68,7 +71,7 @@ def mlmc(
     """
     arguments = Arguments.among(locals())
     with working("mlmc", arguments) as call:
-        T, tol = positive("T", T), positive("tol", tol)
+        T, tolerance = positive("T", T), Tolerance.read(tol, rtol)
         fewest = whole("min_levels", min_levels, 1)
         most = whole("max_levels", max_levels, max(2, fewest))
         bounds = Bounds(fewest, most, whole("min_paths", min_paths, BATCH_UNIT))
@@ -95,6 +98,6 @@ def mlmc(
 
         def work(call: Call) -> Answer:
             simulation = coarsest(call, T, strength)
-            return Driver(call, simulation, tol, bounds).drive()
+            return Driver(call, simulation, tolerance.about(problem, chosen), bounds).drive()
 
         return checked(call, work)

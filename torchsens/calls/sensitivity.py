@@ -10,6 +10,7 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
 from torchsens.driving.rounds import FIRST_ROUND
+from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -28,6 +29,7 @@ def sensitivity(
     *,
     paths: int | None = None,
     tol: float | None = None,
+    rtol: float | None = None,
     times: Iterable[float] | None = None,
     wrt: Names = None,
     mode: str = "auto",
@@ -53,8 +55,10 @@ def sensitivity(
         observable: `(paths, d) -> (paths,)` or `(paths, k)`.
         x0: `(d,)`, or `(n, d)` for an ensemble with equal weights.
         T: the final time.
-        paths: how many paths to run. Give this or `tol`.
+        paths: how many paths to run, in place of `tol` and `rtol`.
         tol: the standard error to reach in every entry of the gradient at `T`.
+        rtol: the error of each entry times its parameter's size, as a share of the largest entry
+            times its own. Either tolerance suffices. With neither, this one is 0.02.
         times: earlier times at which to report too, in `Estimate.by_time`.
         wrt: names of parameters or buffers, and "x0". Default: all parameters that require grad.
         mode: "tangent", "adjoint", or "auto" for the cheaper.
@@ -74,10 +78,10 @@ def sensitivity(
     """
     arguments = Arguments.among(locals())
     with working("sensitivity", arguments) as call:
-        if (paths is None) == (tol is None):
-            raise ValueError("give either paths or tol")
+        if paths is not None and (tol, rtol) != (None, None):
+            raise ValueError("give either paths or tol and rtol")
         target = FIRST_ROUND if paths is None else whole("paths", paths, 2)
-        tol = None if tol is None else positive("tol", tol)
+        tolerance = Tolerance.read(tol, rtol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
         model = Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
@@ -98,6 +102,7 @@ def sensitivity(
         def work(call: Call) -> Answer:
             # With a tol, the bumps are first chosen for a run of some 16 first rounds.
             plan = plan_for(call, schedule, target if paths else 16 * target)
-            return sample(call, plan, schedule if times is not None else [], target, tol)
+            wanted = None if paths else tolerance.about(problem, chosen)
+            return sample(call, plan, schedule if times is not None else [], target, wanted)
 
         return checked(call, work)

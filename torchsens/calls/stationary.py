@@ -7,7 +7,7 @@ from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
-from torchsens.driving.summary import worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -22,7 +22,8 @@ def stationary(
     observable: Observable,
     x0: Start,
     *,
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
     window: float | str = "auto",
     burn_in: float | str = "auto",
     period: float | None = None,
@@ -48,6 +49,7 @@ def stationary(
     Args:
         tol: the root-mean-square error to reach in every entry of the gradient, from sampling, the
             window and the step together.
+        rtol: the same as a share; see `sensitivity`. With neither, it is 0.02.
         window: the lag past which the weight forgets a kick of noise.
         burn_in: how long each path runs from `x0` before it is used. By default, paths start from
             an ensemble that a pilot has brought to the stationary law.
@@ -59,7 +61,7 @@ def stationary(
     """
     arguments = Arguments.among(locals())
     with working("stationary", arguments) as call:
-        tol = positive("tol", tol)
+        tolerance = Tolerance.read(tol, rtol)
         lag = auto_or_positive("window", window)
         wait = auto_or_positive("burn_in", burn_in, zero=True)
         period = None if period is None else positive("period", period)
@@ -69,13 +71,13 @@ def stationary(
         call.begin(problem, chosen, Policy(), window=lag, burn_in=wait, **forcing)
 
         def work(call: Call) -> Answer:
-            run = LongRun(call, problem, lag, wait, tol)
+            run = LongRun(call, problem, lag, wait, tolerance.about(problem, chosen))
 
             def report() -> None:
-                call.report((tol / max(tol, worst(run.summary().error))) ** 2, run.estimate)
+                call.report(1 / max(1.0, run.tolerance.shortfall(run.summary())), run.estimate)
 
             run.watch = report
-            converged = run.refine(tol) & run.trusted()
+            converged = run.refine(run.tolerance) & run.trusted()
             return Answer(run.estimate(), converged, run.simulation, run.summary())
 
         return checked(call, work)

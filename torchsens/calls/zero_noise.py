@@ -10,6 +10,7 @@ from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
+from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Fit
@@ -28,7 +29,8 @@ def zero_noise(
     x0: Start,
     *,
     sigmas: Iterable[float],
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
     power: float = 2,
     T: float = math.inf,
     wrt: Names = None,
@@ -57,6 +59,7 @@ def zero_noise(
         sigmas: the noise levels, all different. One level is no extrapolation.
         tol: the error to reach in every entry of the gradient: that of `stationary` for the
             long-time average, and that of `sensitivity` for a finite `T`.
+        rtol: the same as a share; see `sensitivity`. With neither, it is 0.02.
         power: 2 suits small noise; 1 is the paper's.
         T: a finite time, at which the levels share their Brownian motion, or `math.inf`.
 
@@ -64,7 +67,7 @@ def zero_noise(
     """
     arguments = Arguments.among(locals())
     with working("zero_noise", arguments) as call:
-        tol, power = positive("tol", tol), positive("power", power)
+        tolerance, power = Tolerance.read(tol, rtol), positive("power", power)
         T = math.inf if math.inf == T else positive("T", T)
         if not isinstance(sigmas, Iterable):
             raise TypeError(f"sigmas must be a list of noise levels, got {sigmas!r}")
@@ -92,6 +95,6 @@ def zero_noise(
         # The levels must share their method, and at a finite T their stepper too.
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
         call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
-        fit = Fit(call, dict(zip(levels, problems)), power, tol)
+        fit = Fit(call, dict(zip(levels, problems)), power, tolerance.about(first, chosen))
         work = fit.long_time if math.isinf(T) else lambda: fit.finite_time(T)
         return checked(call, lambda _: work(), redo=False)

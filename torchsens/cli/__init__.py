@@ -33,8 +33,8 @@ _CALLS: dict[str, Any] = {
     "zero-noise": zero_noise,
 }
 _PASSED_ON = (
-    *("T", "paths", "tol", "times", "coupling", "max_levels", "window", "burn_in", "sigmas"),
-    *("period", "breaks", "power", "wrt", "mode", "seed", "backend", "writer"),
+    *("T", "paths", "tol", "rtol", "times", "coupling", "max_levels", "window", "burn_in"),
+    *("sigmas", "period", "breaks", "power", "wrt", "mode", "seed", "backend", "writer"),
     *("max_seconds", "checkpoint"),
 )
 

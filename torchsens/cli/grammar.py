@@ -83,12 +83,12 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> Any:
         own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        own.add_argument(
-            "--tol",
-            type=values.number,
-            required=name != "sensitivity",
-            help="the error to reach in each entry of the gradient",
-        )
+        errors = {
+            "--tol": "the error to reach in each entry of the gradient",
+            "--rtol": "the same as a share of the largest effect; default: 0.02, with no --tol",
+        }
+        for option, meaning in errors.items():
+            own.add_argument(option, type=values.number, help=meaning)
         _common(own)
         return own.add_argument
 

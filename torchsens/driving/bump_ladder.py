@@ -185,17 +185,17 @@ class BumpLadder:
         """All that more paths would not lower."""
         return torch.hypot(self.bias(), self.rounding())
 
-    def is_lost_in_rounding(self, row: int, tol: float) -> bool:
-        return worst(self.rounding()[row]) > _ROUNDING_SHARE * tol
+    def is_lost_in_rounding(self, row: int, tol: Tensor) -> bool:
+        return worst(self.rounding()[row] / tol) > _ROUNDING_SHARE
 
-    def converging(self, row: int, tol: float) -> bool:
+    def converging(self, row: int, tol: Tensor) -> bool:
         """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
         below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
         matters = (0.1 * self.tallies[self.depth].mean[row].abs()).clamp(max=tol / 4)
         widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
         return not (widens or (self.averaged and self._swings(row, tol)))
 
-    def _swings(self, row: int, tol: float) -> bool:
+    def _swings(self, row: int, tol: Tensor) -> bool:
         """Whether the slopes of the upper rungs differ by a large part of themselves, and of tol.
 
         Then the bias has stopped going as the bump squared somewhere among them. Round a turning
@@ -206,6 +206,7 @@ class BumpLadder:
         wilder = (above.variance > _WILDER * own.variance) & (above.stderr > tol)
         if self.sharpened and gradient_of(wilder[row]).any():
             return True
+        tol = gradient_of(tol)
         for (low, high), tols in _SWING_TOLS.items():
             a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
             change = gradient_of(a.mean[row] - b.mean[row]).abs()
@@ -221,12 +222,12 @@ class BumpLadder:
         slopes = [gradient_of(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
         return torch.stack(slopes).amax(0)
 
-    def is_blunt(self, row: int, tol: float) -> bool:
+    def is_blunt(self, row: int, tol: Tensor) -> bool:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
-        noise = gradient_of(self.tallies[self.depth].stderr[row])
+        noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
         hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
         may = self.call.policy.sharpening and not self.sharpened
-        return may and float(noise.max()) < 1.2 * tol and bool(hidden.any())
+        return may and float((noise / tol).max()) < 1.2 and bool(hidden.any())
 
     def choose_depth(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""
@@ -242,7 +243,7 @@ class BumpLadder:
 
         least = error()
         while self.depth + 2 <= self.deepest:
-            depth, sound = self.depth, self.converging(row, worst(least))
+            depth, sound = self.depth, self.converging(row, torch.full_like(least, worst(least)))
             self.depth += 2
             smaller = error()
             if sound and not size(smaller) < 0.9 * size(least):

@@ -10,6 +10,7 @@ from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, leading, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.long_time.long_run import LongRun
@@ -27,10 +28,10 @@ NOTE = "the bias of the extrapolation itself is not in the error, and nothing he
 
 class Fit:
     def __init__(
-        self, call: Call, problems: dict[float, Problem], power: float, tol: float
+        self, call: Call, problems: dict[float, Problem], power: float, tolerance: Tolerance
     ) -> None:
         self.call, self.problems = call, problems
-        self.power, self.tol = power, tol
+        self.power, self.tolerance = power, tolerance
         self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
 
     def _sum(self, parts: Iterable[Tensor], weights: Tensor) -> Tensor:
@@ -43,12 +44,13 @@ class Fit:
         return self.call.estimate(summary, paths, backend, settings=settings, by_sigma=by_sigma)
 
     def _report(self, summary: Summary, current: Callable[[], Estimate]) -> None:
-        self.call.report((self.tol / max(self.tol, worst(summary.error))) ** 2, current)
+        self.call.report(1 / max(1.0, self.tolerance.shortfall(summary)), current)
 
     def long_time(self) -> Answer:
         """Chaotic paths at different levels soon part, so each level is a run of its own."""
         call, weights = self.call, self.weights
-        runs = [LongRun(call, problem, None, None, self.tol) for problem in self.problems.values()]
+        runs = [LongRun(call, own, None, None, self.tolerance) for own in self.problems.values()]
+        self.tolerance = runs[0].tolerance
 
         def summary() -> Summary:
             parts = [run.summary() for run in runs]
@@ -68,13 +70,14 @@ class Fit:
             run.start()
         for run in runs:
             run.watch = lambda: self._report(summary(), current)
-        aim = self.tol
+        aim = 1.0
         while going:
             # The least work for Σ w² e² = aim² has each e² in proportion to √price / |w|.
-            shares = weights.new_tensor([run.price() + 1e-300 for run in runs]).sqrt()
+            tol = self.tolerance.of(summary())
+            shares = weights.new_tensor([run.price(tol) + 1e-300 for run in runs]).sqrt()
             errors = aim * (shares / weights.abs() / (shares * weights.abs()).sum()).sqrt()
-            going = all(run.refine(error) for run, error in zip(runs, errors.tolist()))
-            if worst(summary().error) <= self.tol:
+            going = all(run.refine(Tolerance(own * tol)) for run, own in zip(runs, errors))
+            if self.tolerance.shortfall(summary()) <= 1:
                 break
             aim *= 0.95  # the biases add up, and not in squares
         trusted = [run.trusted() for run in runs if run.trouble or run.race]
@@ -112,8 +115,10 @@ class Fit:
             self._report(summary(shared), lambda: current(shared))
 
         shared = call.run.extend(_SHARED, together, FIRST_ROUND, watch)
-        while worst(summary(shared).noise) > self.tol and not call.run.out_of_time:
-            wanted = slack * self._allocate(covariance(shared, count))
+        while self.tolerance.shortfall(summary(shared)) > 1 and not call.run.out_of_time:
+            wanted = slack * self._allocate(
+                covariance(shared, count) / self.tolerance.of(summary(shared)) ** 2
+            )
             factor = max(1.0, float(wanted.sum()) / sum(own.paths for own in levels(shared)))
             if not call.worth_waiting(float(wanted.mean()) * call.run.seconds_per_path(_SHARED)):
                 break
@@ -129,12 +134,15 @@ class Fit:
             is_trustworthy(call, own, 0, samplers[0].simulation, where=f" at sigma {sigma:g}")
             for own, sigma in zip(levels(shared), self.problems)
         ]
-        converged = worst(summary(shared).noise) <= self.tol and all(trusted)
+        converged = self.tolerance.shortfall(summary(shared)) <= 1 and all(trusted)
         least = Summary.of(levels(shared)[0], 0)
         return Answer(current(shared), converged, samplers[0].simulation, least)
 
     def _allocate(self, matrix: Tensor) -> Tensor:
-        """Paths for each level: by weight and variance, or all shared if that is cheaper."""
+        """Paths for each level: by weight and variance, or all shared if that is cheaper.
+
+        The levels' covariance, `matrix`, is in units of tol².
+        """
         equal = torch.ones_like(self.weights)
         entry = leading(combined_variance(self.weights, matrix, 1, equal))
         shares = self.weights.abs() * matrix[..., entry[0], entry[1]].diagonal().sqrt() + 1e-300
@@ -142,4 +150,4 @@ class Fit:
             mix * worst(combined_variance(self.weights, matrix, float(mix.min()), mix))
             for mix in (equal, (shares / shares.max()).clamp(min=1e-3))
         ]
-        return min(plans, key=lambda plan: float(plan.sum())) / self.tol**2
+        return min(plans, key=lambda plan: float(plan.sum()))

@@ -49,9 +49,9 @@ class Averaging(abc.ABC):
         """Say how many paths are still wanted. Returns whether longer ones will be run instead."""
         return False
 
-    def next_paths(self, paths: int, summary: Summary, tol: float) -> int:
+    def next_paths(self, paths: int, summary: Summary, tol: Tensor) -> int:
         """Of the next round, if the present ones have given this `summary`."""
-        return next_round(paths, max(1.1, (worst(summary.noise) / tol) ** 2 / 0.98**2))
+        return next_round(paths, max(1.1, worst(summary.noise / tol) ** 2 / 0.98**2))
 
     def spent(self, fine: Tally) -> float:
         """The path-steps behind a tally, with those of the runs that measure its bias."""
@@ -67,10 +67,10 @@ class Averaging(abc.ABC):
         """For the present setting, with a step that is `factor` times as long."""
 
     @abc.abstractmethod
-    def judge(self, tally: Tally, tol: float) -> Verdict: ...
+    def judge(self, tally: Tally, tol: Tensor) -> Verdict: ...
 
     @abc.abstractmethod
-    def adjust(self, verdict: Verdict, tol: float) -> bool:
+    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
         """Change the setting toward less bias. Returns whether that could be done."""
 
     @abc.abstractmethod

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsens.driving.bump_ladder import (
     FIRST_DEPTH,
@@ -95,7 +96,7 @@ class Differenced(Averaging):
         readout = SettlingAverage(legs[0].duration * wanted / kept, _LEAD, kept)
         self.simulation = replace(self.simulation, readout=readout)
 
-    def _lag(self, tally: Tally) -> torch.Tensor:
+    def _lag(self, tally: Tally) -> Tensor:
         """What a response that is still growing along the paths may yet add."""
         threshold = bonferroni(4.5, gradient_of(tally.mean[1]).numel())
         noise = torch.hypot(tally.stderr[1], self.ladder.rounding()[1])
@@ -103,11 +104,11 @@ class Differenced(Averaging):
         lag[..., 0] = 0
         return lag
 
-    def _bump_fits(self, tol: float) -> bool:
-        small = worst(self.ladder.bias(2.0)[0]) <= _BIAS_SHARE * tol
+    def _bump_fits(self, tol: Tensor) -> bool:
+        small = worst(self.ladder.bias(2.0)[0] / tol) <= _BIAS_SHARE
         return small and self.ladder.converging(0, tol)
 
-    def judge(self, tally: Tally, tol: float) -> Verdict:
+    def judge(self, tally: Tally, tol: Tensor) -> Verdict:
         lag = self._lag(tally)
         # A trend that is a large part of the slope says little of where it will end.
         slow = (lag > tol / 4) | ((lag > 0.1 * tally.mean[0].abs()) & (lag > tol / 100))
@@ -115,7 +116,7 @@ class Differenced(Averaging):
         fits &= not (self.ladder.is_lost_in_rounding(0, tol) or self.ladder.is_blunt(0, tol))
         return Verdict(0, torch.hypot(self.ladder.error()[0], lag), fits)
 
-    def adjust(self, verdict: Verdict, tol: float) -> bool:
+    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
         ladder = self.ladder
         if ladder.is_lost_in_rounding(0, tol):
             warn(LOST_IN_ROUNDING)
@@ -128,8 +129,8 @@ class Differenced(Averaging):
                     "the slopes in by_bump, and add noise or give FiniteDifference a bump"
                 )
                 return False
-            nearly = worst(verdict.bias) < 2 * _BIAS_SHARE * tol and ladder.converging(0, tol)
-            early = worst(ladder.tallies[ladder.depth].stderr[0]) > 2 * tol
+            nearly = worst(verdict.bias / tol) < 2 * _BIAS_SHARE and ladder.converging(0, tol)
+            early = worst(ladder.tallies[ladder.depth].stderr[0] / tol) > 2
             ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
             return True
         if self.ladder.is_blunt(0, tol):
@@ -142,7 +143,7 @@ class Differenced(Averaging):
         self._stretch(4)
         return True
 
-    def _is_rough(self, tol: float) -> bool:
+    def _is_rough(self, tol: Tensor) -> bool:
         """Noise smooths a statistic at some scale. With none, slopes that swing will go on so."""
         ladder = self.ladder
         if not self.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:

@@ -3,12 +3,14 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchsens.driving.bump_ladder import FIRST_DEPTH, BumpLadder, Rungs
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import next_round
 from torchsens.driving.shared_ladder import FEWEST, UNIT, SharedLadder
-from torchsens.driving.summary import Summary, worst
+from torchsens.driving.summary import Summary, gradient_of, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.long_time.differenced import Differenced
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import OutOfTime, Simulation
@@ -22,8 +24,8 @@ _LEAST_GROWTH, _MARGIN = 1.25, 1.1  # as even the smallest round pays the overhe
 
 
 class Frugal(Differenced):
-    def __init__(self, call: Call, simulation: Simulation, tol: float) -> None:
-        self.tol, self.measured = tol, False
+    def __init__(self, call: Call, simulation: Simulation, tolerance: Tolerance) -> None:
+        self.tolerance, self.measured = tolerance, False
         super().__init__(call, simulation, brief=True)
         self.first_paths = self.fewest_paths = FEWEST
         if simulation.problem.found.linear is not None:  # the ensemble has tried its step out
@@ -33,11 +35,14 @@ class Frugal(Differenced):
 
     def _ladder(self, rungs: Rungs) -> BumpLadder:
         """At the least bump that a few paths can afford, if chaos parts each pair at once."""
-        problem, bumps = self.simulation.problem, rungs.largest[rungs.largest > 0]
+        problem, bumps = self.simulation.problem, rungs.largest.double().cpu()
         law, rounding = problem.found.equilibrium, _ROUNDING * torch.finfo(problem.zero.dtype).eps
-        spread = max(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
-        needed = max(spread, rounding * max(map(abs, law.centre)), 1e-300) / self.tol
-        depth = math.floor(2 * math.log2(float(bumps.min()) / needed)) if len(bumps) else 0
+        spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
+        value = bumps.new_tensor(law.centre)
+        tol = gradient_of(self.tolerance.foreseen(value))[:, : len(bumps)]
+        needed = spread.maximum(rounding * value.abs())[:, None] / tol
+        room = (bumps / needed.clamp(min=1e-300))[:, bumps > 0]
+        depth = math.floor(2 * math.log2(float(room.min()))) if room.numel() else 0
         rungs = rungs._replace(depth=min(max(depth, FIRST_DEPTH), _DEEPEST))
         return SharedLadder(self.call, self.simulation, rungs)
 
@@ -51,7 +56,7 @@ class Frugal(Differenced):
             self.call.run.out_of_time, tally = True, Tally()
         return tally
 
-    def next_paths(self, paths: int, summary: Summary, tol: float) -> int:
-        room = tol**2 - min(worst(summary.bias), _BIAS_SHARES[paths > FEWEST] * tol) ** 2
-        factor = _MARGIN * worst(summary.noise) ** 2 / room
+    def next_paths(self, paths: int, summary: Summary, tol: Tensor) -> int:
+        room = 1 - min(worst(summary.bias / tol), _BIAS_SHARES[paths > FEWEST]) ** 2
+        factor = _MARGIN * worst(summary.noise / tol) ** 2 / room
         return next_round(paths, max(_LEAST_GROWTH, factor), UNIT)

@@ -5,11 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
 from torchsens.driving.settings import of_winner, without_spring
 from torchsens.driving.summary import Summary, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging
@@ -33,13 +35,19 @@ _UNTIMED = (
 
 class LongRun:
     def __init__(
-        self, call: Call, problem: Problem, window: float | None, burn_in: float | None, tol: float
+        self,
+        call: Call,
+        problem: Problem,
+        window: float | None,
+        burn_in: float | None,
+        tolerance: Tolerance,
     ) -> None:
-        """`tol` sizes the first round, and need not be the one that is asked for in the end."""
-        self.call, self.window, self.burn_in, self.tol = call, window, burn_in, tol
+        """`tolerance` sizes the first round. Another may be asked for in the end."""
+        self.call, self.window, self.burn_in = call, window, burn_in
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
         self.problem, self.budget = with_law(call, problem), Budget()
+        self.tolerance = tolerance.settled(self.problem)
         self._preview()
         try:
             self.problem, self.race = with_response(call, self.problem), None
@@ -79,7 +87,7 @@ class LongRun:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation) and self.law.dear:
-            averaging = Frugal(self.call, simulation, self.tol)
+            averaging = Frugal(self.call, simulation, self.tolerance)
         elif chooses_bumps(simulation):
             averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)
         else:
@@ -99,10 +107,10 @@ class LongRun:
         self.race = Race(waiting, self._entered)
         self.watch()
 
-    def refine(self, tol: float) -> bool:
-        """Whether the error has come within `tol`."""
+    def refine(self, tolerance: Tolerance) -> bool:
+        """Whether the error has come within it."""
         self.start()
-        return bool(self.race and self.race.run(tol))
+        return bool(self.race and self.race.run(tolerance))
 
     def trusted(self) -> bool:
         where = f" at sigma {level:g}" if (level := self.problem.model.level) else ""
@@ -116,9 +124,10 @@ class LongRun:
         sound = is_trustworthy(self.call, tally, row, simulation, where=where)
         return sound & self.race.agree() & (not caveat)
 
-    def price(self) -> float:
+    def price(self, tol: Tensor) -> float:
         """Path-steps × error², for sharing effort among runs."""
-        return worst(self.summary().noise) ** 2 * self.race.leader.fine.steps if self.race else 0.0
+        steps = self.race.leader.fine.steps if self.race else 0
+        return steps and worst(self.summary().noise / tol) ** 2 * steps
 
     def summary(self) -> Summary:
         if self.race:

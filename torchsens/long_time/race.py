@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import torch
 
-from torchsens.driving.summary import gradient_of
+from torchsens.driving.summary import gradient_of, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.refinement import Refinement
 from torchsens.planning.planner import Candidate
@@ -44,7 +45,15 @@ class Race:
             return math.inf
         return runner.steps_to_go() * runner.averaging.sampler()[1].cost()
 
-    def _enter(self, tol: float) -> None:
+    def _aim(self, tolerance: Tolerance) -> None:
+        """All get the `tol` that the sharpest estimate gives, as a blunt one overrates it."""
+        runners = list(filter(self._believable, self.runners)) or [self.leader]
+        summaries = [runner.summary() for runner in runners]
+        sharpest = min(summaries, key=lambda own: worst(own.error / tolerance.of(own)))
+        for runner in self.runners:
+            runner.tol = tolerance.of(sharpest)
+
+    def _enter(self, tolerance: Tolerance) -> None:
         """A rival's first round is not worth its cost if the leader is nearly there."""
         run = self.leader.call.run
         while self._waiting and not run.out_of_time:
@@ -58,15 +67,14 @@ class Race:
             except DivergenceError:
                 continue
             if rival:
-                rival.tol = tol
                 self.runners.append(rival)
+                self._aim(tolerance)
 
-    def run(self, tol: float) -> bool:
-        """Whether the leader's error has come within `tol`."""
-        for runner in self.runners:
-            runner.tol = tol
+    def run(self, tolerance: Tolerance) -> bool:
+        """Whether the leader's error has come within it."""
         while True:
-            self._enter(tol)
+            self._aim(tolerance)
+            self._enter(tolerance)
             best = min(self.runners, key=self._work_left)
             if _LEAD * self._work_left(best) < self._work_left(self.leader):
                 self.leader = best
@@ -79,7 +87,7 @@ class Race:
                 continue
             if reached is None:
                 continue
-            self._enter(tol)
+            self._enter(tolerance)
             if self._believable(self.leader) or not any(map(self._believable, self.runners)):
                 return reached
 

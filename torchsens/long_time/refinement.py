@@ -33,7 +33,11 @@ class Refinement:
         self.averaging, self.call, self.watch = averaging, averaging.call, watch
         self.free = self.call.arguments.stepper is None
         self.fine = self.coarse = Tally()
-        self.tol, self.halvings, self.blow_ups = math.inf, 0.0, 0
+        self.halvings, self.blow_ups = 0.0, 0
+        shape = self.call.problem.found.observed.numel(), 1 + self.call.followed.size
+        self.tol = torch.full(
+            shape, math.inf, dtype=torch.float64, device="cpu"
+        )  # the race sets it
 
     def begin(self) -> None:
         if self.free and self.averaging.takes_long_steps and self.averaging.first_doublings:
@@ -75,7 +79,7 @@ class Refinement:
 
     def _double(self) -> bool:
         """Where tol is loose against the gradient, try a longer step; its bias is measured too."""
-        averaging, loose = self.averaging, self.tol > 0.01 * worst(self.fine.mean[0].abs())
+        averaging, loose = self.averaging, worst(self.fine.mean[0].abs() / self.tol) < 100
         if not (self.free and loose and averaging.takes_long_steps) or self.halvings:
             return False
         self._double_step(1)
@@ -108,14 +112,14 @@ class Refinement:
 
     def steps_to_go(self) -> float:
         """The path-steps that the sampling error alone still calls for."""
-        shortfall = (worst(self.fine.stderr[self.verdict().row]) / self.tol) ** 2
+        shortfall = worst(self.fine.stderr[self.verdict().row] / self.tol) ** 2
         return max(0.0, shortfall - 1) * self.averaging.spent(self.fine)
 
     def advance(self) -> bool | None:
         """Do the next thing that `tol` needs. In the end, returns whether it was reached."""
         averaging, tol, verdict, summary = self.averaging, self.tol, self.verdict(), self.summary()
         step_bias, step_noise = self._step_bias(verdict.row)
-        shortfall = (worst(summary.noise) / tol) ** 2
+        shortfall = worst(summary.noise / tol) ** 2
         if self._has_trend():
             averaging.trouble = _TREND
         if averaging.trouble or self.call.run.out_of_time:
@@ -124,14 +128,14 @@ class Refinement:
             if not averaging.adjust(verdict, tol):
                 return False
             self.sample()
-        elif worst(step_bias - (1.5 if self.halvings < 0 else 3) * step_noise) > 0.4 * tol or (
-            shortfall < 0.3 and worst(step_bias) > 0.7 * tol
+        elif worst((step_bias - (1.5 if self.halvings < 0 else 3) * step_noise) / tol) > 0.4 or (
+            shortfall < 0.3 and worst(step_bias / tol) > 0.7
         ):
             if self.halvings >= _HALVINGS or not self._affordable(2 * shortfall):
                 warn(f"the step's bias, {worst(step_bias):.2g}, is still too large for tol")
                 return False
             self._halve()
-        elif worst(summary.error) <= tol:
+        elif worst(summary.error / tol) <= 1:
             return True
         elif self._affordable(shortfall):
             longer = shortfall > 4 and self._double()

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
@@ -50,15 +52,15 @@ class Windowed(Averaging):
         watched = self.simulation.slip and self.stiffenings < _STIFFENINGS
         return bool(watched and gradient_of(tally.dominated[row]).any())
 
-    def judge(self, tally: Tally, tol: float) -> Verdict:
+    def judge(self, tally: Tally, tol: Tensor) -> Verdict:
         verdict = judge(self.ladder, tally, tol)
         self._heavy = self._is_heavy(tally, min(2, self.ladder.rungs - 1))
         # Longer windows are expensive, so a small first round is not enough to call for them.
         early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
-        early &= worst(tally.stderr[verdict.row]) > tol
+        early &= worst(tally.stderr[verdict.row] / tol) > 1
         return verdict._replace(fits=(verdict.fits or early) and not self._heavy)
 
-    def adjust(self, verdict: Verdict, tol: float) -> bool:
+    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
         if self._heavy:
             slip, strength = 2 * self.simulation.slip, 1.5 * self.simulation.strength
             self.simulation = replace(self.simulation, slip=slip, strength=strength)
@@ -120,17 +122,17 @@ class OneWindow(Windowed):
         self.probed = self.call.run.extend(key, sampler, round_up(paths / 8, 64))
         return super().extend(paths, coarse, watch)
 
-    def judge(self, tally: Tally, tol: float) -> Verdict:
+    def judge(self, tally: Tally, tol: Tensor) -> Verdict:
         # Each entry's bias is taken to be the probes', in proportion to its own spread.
         spread = tally.variance[0].sqrt()
         shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
-        found = judge(self.ladder, self.probed, tol / max(1.0, worst(shares)), self.rung)
+        found = judge(self.ladder, self.probed, gradient_of(tol / shares).amin(1, True), self.rung)
         bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
         bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
         self._heavy = self._is_heavy(self.probed, self.rung) or self._is_heavy(tally, 0)
         return Verdict(0, bias, found.fits and found.row == self.rung and not self._heavy)
 
-    def adjust(self, verdict: Verdict, tol: float) -> bool:
+    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
         if self._wanted != self.rung and not self._heavy:
             self.rung = self._wanted
             return True

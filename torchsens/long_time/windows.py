@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.summary import gradient_of, soft_threshold
+from torchsens.driving.summary import gradient_of, soft_threshold, worst
 from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally, bonferroni
@@ -62,7 +62,7 @@ class Ladder:
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
 
 
-def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
+def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> Verdict:
     """Keep the first window from which no longer one differs, and whose bias is foreseen small.
 
     A short window can look like a plateau, so every longer one gets a say. And a bias too small to
@@ -87,12 +87,12 @@ def judge(ladder: Ladder, tally: Tally, tol: float, least: int = 2) -> Verdict:
 
     if ladder.given is not None:
         bias = excess(ladder.given)
-        return Verdict(ladder.given, bias, float(gradient_of(bias).max()) <= tol / 2)
+        return Verdict(ladder.given, bias, worst(bias / tol) <= 1 / 2)
     for rung in range(least - 1, rungs - 2):
         row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
-        if gradient_of(seen * shrink).max() <= tol / 2 and gradient_of(left).max() <= tol / 4:
+        if worst(seen * shrink / tol) <= 1 / 2 and worst(left / tol) <= 1 / 4:
             bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, left)
             return Verdict(rung + 1, bias, True)
     return Verdict(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import next_round
 from torchsens.driving.summary import soft_threshold, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.multilevel.hierarchy import Bounds, Hierarchy, simulation_at, stored, weights_of
@@ -15,24 +16,27 @@ _NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
 
 
 class Driver:
-    def __init__(self, call: Call, simulation: Simulation, tol: float, bounds: Bounds) -> None:
-        self.call, self.tol, self.max_levels = call, tol, bounds.max_levels
+    def __init__(
+        self, call: Call, simulation: Simulation, tolerance: Tolerance, bounds: Bounds
+    ) -> None:
+        self.call, self.tolerance, self.max_levels = call, tolerance, bounds.max_levels
         self.free = call.arguments.stepper is None  # whether level 0 is ours to choose
         top = min(self.max_levels - 1, max(bounds.min_levels - 1, FIRST_TOP if self.free else 2))
         self.levels = Hierarchy(call, simulation, top, bounds, self._report)
-        self.noise = _NOISE_SHARE * tol
+        self.share = _NOISE_SHARE
         self.lowest, self.settled = 0, False
 
     def _report(self) -> None:
         if self.settled and self.levels.sampled():
-            done = (self.noise / max(self.noise, worst(self.levels.summary().noise))) ** 2
-            self.call.report(done, self.levels.estimate)
+            summary = self.levels.summary()
+            short = worst(summary.noise / self.tolerance.of(summary)) / self.share
+            self.call.report(1 / max(1.0, short) ** 2, self.levels.estimate)
 
     def _arrange(self) -> None:
         levels, self.settled = self.levels, False
         if self.free:
             levels.choose_base(self.lowest)
-        for key in levels.wanted(self.noise):
+        for key in levels.needed:
             levels.extend(key)
         self.settled = True
         self._report()
@@ -55,7 +59,7 @@ class Driver:
                 bias = worst(self.levels.summary().bias)
                 warn(
                     f"max_levels={self.max_levels} is reached with a step bias of {bias:.2g}, "
-                    f"too much for tol={self.tol}; raise it, or start from a shorter step"
+                    f"too much for tol; raise it, or start from a shorter step"
                 )
                 break
             self.levels.top += 1
@@ -68,19 +72,20 @@ class Driver:
         levels, call = self.levels, self.call
         while not call.run.out_of_time:
             summary, (change, noise) = levels.summary(), levels.correction(levels.top)
-            if worst(soft_threshold(change, noise) - 2 * noise) > _BIAS_SHARE * self.tol:
+            tol = self.tolerance.of(summary)
+            if worst((soft_threshold(change, noise) - 2 * noise) / tol) > _BIAS_SHARE:
                 return None
-            wanted, tallies = levels.wanted(self.noise), levels.tallies
+            wanted, tallies = levels.wanted(self.share * tol), levels.tallies
             factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}
-            if worst(summary.noise) <= self.noise:
+            if worst(summary.noise / tol) <= self.share:
                 # Differences have long tails; a small sample of them earns a second look.
                 small = (key for key in wanted if tallies[key].paths < 2**14)
                 doubtful = [key for key in small if tallies[key].dominated[0].any()]
-                if not doubtful and worst(summary.error) <= self.tol:
+                if not doubtful and worst(summary.error / tol) <= 1:
                     return True
                 if not doubtful and not levels.lone:
                     return None
-                self.noise /= 1 if doubtful else 1.2  # a lone level's bias may be mere noise
+                self.share /= 1 if doubtful else 1.2  # a lone level's bias may be mere noise
                 factors = dict.fromkeys(doubtful, 4.0)
             seconds = sum(
                 max(0, factor - 1) * tallies[key].paths * call.run.seconds_per_path(stored(key))

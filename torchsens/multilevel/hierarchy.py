@@ -127,11 +127,11 @@ class Hierarchy:
         if self.top - base + 1 < self.bounds.min_levels:
             self.top = base + self.bounds.min_levels - 1
 
-    def wanted(self, noise: float) -> dict[Rung, float]:
+    def wanted(self, noise: Tensor) -> dict[Rung, float]:
         """Giles's numbers of paths for this sampling error in every entry."""
         roots = {key: self._root_work(key) for key in self.keys}
         total = torch.stack(list(roots.values())).sum(0)
-        paths = {key: worst(own * total) / self.cost(key) / noise**2 for key, own in roots.items()}
+        paths = {key: worst(own * total / noise**2) / self.cost(key) for key, own in roots.items()}
         if self.lone:
             paths["plain", self.top - 1] = paths["plain", self.top]
         return paths
@@ -143,9 +143,13 @@ class Hierarchy:
         fine, coarse = self.tallies["plain", depth], self.tallies["plain", depth - 1]
         return fine.mean[0] - coarse.mean[0], torch.hypot(fine.stderr[0], coarse.stderr[0])
 
+    @property
+    def needed(self) -> list[Rung]:
+        """The levels, and the twin that tests a lone one."""
+        return [*self.keys, *[("plain", self.top - 1)] * self.lone]
+
     def sampled(self) -> bool:
-        twin = [("plain", self.top - 1)] * self.lone
-        return all(key in self.tallies for key in (*self.keys, *twin))
+        return all(key in self.tallies for key in self.needed)
 
     def _noise(self) -> Tensor:
         return torch.stack([self.tallies[key].stderr[0] for key in self.keys]).norm(dim=0)

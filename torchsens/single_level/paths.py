@@ -9,6 +9,7 @@ from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe, without_spring
 from torchsens.driving.summary import Summary, worst
+from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import warn
 from torchsens.planning.plan import Plan
@@ -19,7 +20,9 @@ from torchsens.sampling.moments import Tally
 PATHS = Key("paths")
 
 
-def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float | None) -> Answer:
+def sample(
+    call: Call, plan: Plan, times: list[float], target: int, tolerance: Tolerance | None
+) -> Answer:
     """`times` are those to report in `by_time`."""
     ladder = BumpLadder(call, plan.simulation, plan.rungs) if plan.rungs else None
     if ladder:
@@ -43,7 +46,7 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         return at(-1, by_time={time: at(row) for row, time in enumerate(times)}, **details)
 
     def shortfall(tally: Tally) -> float:
-        return target / tally.paths if tol is None else (worst(summary(tally, -1).error) / tol) ** 2
+        return tolerance.shortfall(summary(tally, -1)) if tolerance else target / tally.paths
 
     def watch(tally: Tally) -> None:
         call.report(1 / max(1.0, shortfall(tally)), lambda: result(tally))
@@ -53,20 +56,21 @@ def sample(call: Call, plan: Plan, times: list[float], target: int, tol: float |
         factor = shortfall(tally) if tally.paths >= min(target, FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
             break
-        if ladder and tol and ladder.is_lost_in_rounding(-1, tol):
-            warn(LOST_IN_ROUNDING)
-            break
-        bias = worst(ladder.bias()[-1]) if ladder else 0.0
-        if ladder and tol and bias > max(0.6 * tol, worst(tally.stderr[-1]) / 2):
-            if ladder.depth + 2 > ladder.deepest:
-                warn("the slope depends on the bump down to the smallest that rounding allows")
+        if ladder and tolerance:
+            tol = tolerance.of(summary(tally, -1))
+            if ladder.is_lost_in_rounding(-1, tol):
+                warn(LOST_IN_ROUNDING)
                 break
-            ladder.depth += 2
-            continue
+            if worst(ladder.bias()[-1] / tol) > max(0.6, worst(tally.stderr[-1] / tol) / 2):
+                if ladder.depth + 2 > ladder.deepest:
+                    warn("the slope depends on the bump down to the smallest that rounding allows")
+                    break
+                ladder.depth += 2
+                continue
         if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path(key)):
             break
         target = next_round(tally.paths, factor)
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)
-    converged = factor <= 1 and (trusted or tol is None)
+    converged = factor <= 1 and (trusted or tolerance is None)
     simulation = sampler.simulation
     return Answer(result(tally), converged, simulation, summary(tally, -1), plan.unverifiable)

@@ -1,0 +1,87 @@
+"""The error that is wanted in each entry, from `tol`, from `rtol` and from the estimate so far."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsens.driving.summary import Summary, gradient_of, worst
+from torchsens.errors import positive
+from torchsens.problem import Problem, Wrt
+from torchsens.problem.gauge import size_of
+from torchsens.sampling.moments import bonferroni
+
+DEFAULT_RTOL = 0.02
+# A gradient that cannot be told from zero has no size for `rtol` to be a share of. It is held to
+# that of a parameter whose doubling would move the statistic by as many spreads as the most
+# sensitive statistic moves, within these bounds.
+_FEWEST_SPREADS, _MOST_SPREADS = 0.25, 1.0
+_CHANCE = 3.5  # standard errors, within which a number may be zero
+_STILL = 1e-4  # of a value's size: a spread below this is rounding
+_FOR_SPREAD = 0.05  # of that size, which then stands in for the spread
+_LEAST = 1e-150  # so that an error of zero is within it, and its square is no zero
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    absolute: float | Tensor = 0.0
+    relative: float = 0.0
+    sizes: Tensor | None = None  # (1 + entries,): 1, and those of the parameters and of x0
+    spread: Tensor | float = 0.0  # (k, 1): of the observable, if samples do not show it
+    at_start: Tensor | float = 0.0  # (k, 1): its size near x0, as it may die away from there
+
+    @staticmethod
+    def read(tol: float | None, rtol: float | None) -> "Tolerance":
+        absolute = 0.0 if tol is None else positive("tol", tol)
+        usual = DEFAULT_RTOL * (tol is None)
+        return Tolerance(absolute, usual if rtol is None else positive("rtol", rtol))
+
+    def about(self, problem: Problem, wrt: Wrt) -> "Tolerance":
+        if not self.relative:
+            return self
+        tensors = problem.zero + 1, *wrt.pick(problem.theta), problem.starts
+        sizes = size_of(torch.cat([own.flatten() for own in tensors])).double().cpu()
+        near = problem.observe(problem.theta, problem.found.trial)
+        return replace(self, sizes=sizes, at_start=_column(near.abs().nanmean(0)))
+
+    def settled(self, problem: Problem) -> "Tolerance":
+        """For a long run, whose samples are averages and so hide the observable's spread."""
+        pool = problem.found.equilibrium.pool
+        if not self.relative or pool is None or len(pool) < 2:
+            return self
+        return replace(self, spread=_column(problem.observe(problem.theta, pool).std(0)))
+
+    def of(self, summary: Summary) -> Tensor:
+        """(k, 1 + entries)."""
+        absolute = (torch.zeros_like(summary.mean) + self.absolute).clamp(min=_LEAST)
+        if self.sizes is None:
+            return absolute
+        sizes, slopes = self.sizes[: absolute.shape[1]], summary.mean.abs().nan_to_num(0, 0, 0)
+        spread = self._spread(summary).clamp(min=_LEAST)
+        chance = bonferroni(_CHANCE, gradient_of(slopes[0]).numel()) * summary.noise
+        surely = gradient_of((slopes - chance) * sizes).amax(1, True).nan_to_num(0) / spread
+        may_be_zero = surely <= self.relative * _FEWEST_SPREADS
+        floor = may_be_zero * spread * surely.max().clamp(_FEWEST_SPREADS, _MOST_SPREADS)
+        largest = gradient_of(slopes * sizes).amax(1, True).maximum(floor)
+        return absolute.maximum(self.relative * largest / sizes)
+
+    def shortfall(self, summary: Summary) -> float:
+        """The factor by which the work so far falls short, if more paths are all that it takes."""
+        return worst(summary.error / self.of(summary)) ** 2
+
+    def foreseen(self, value: Tensor) -> Tensor:
+        """Before any slope is known: as if the statistic were in proportion to each parameter."""
+        if self.sizes is None:
+            return value.new_zeros(len(value), 1) + self.absolute
+        return (self.relative * (value.abs()[:, None] + self.spread) / self.sizes).clamp(
+            min=max(float(self.absolute), _LEAST)
+        )
+
+    def _spread(self, summary: Summary) -> Tensor:
+        spread = summary.variance[:, :1].sqrt().nan_to_num(0, 0, 0) + self.spread
+        size = summary.mean[:, :1].abs().nan_to_num(0, 0, 0) + _STILL * self.at_start
+        return torch.where(spread > _STILL * size, spread, _FOR_SPREAD * size)
+
+
+def _column(numbers: Tensor) -> Tensor:
+    return numbers.double().cpu().nan_to_num(0, 0, 0)[:, None]
