@@ -46,7 +46,8 @@ class Timeline:
         if math.isinf(after):
             return before, after
         middle = (before + after) / 2
-        return min(middle, before + self.margin(before)), max(middle, after - self.margin(after))
+        earliest = before if self.dt else before + self.margin(before)  # a map may ask for t == 0
+        return min(middle, earliest), max(middle, after - self.margin(after))
 
     def whole(self, duration: float) -> float:
         """The duration as it is, or the nearest whole number of periods, or of a map's steps."""
