@@ -42,7 +42,7 @@ class Differenced(Averaging):
         memories, kept = (1, _KEPT // 2) if brief else (2, _KEPT)
         block = unit * max(1, round(memories * simulation.memory / unit))
         super().__init__(call, replace(simulation, readout=SettlingAverage(block, _LEAD, kept)))
-        self.takes_long_steps = block > 32 * simulation.stepper.step
+        self.takes_long_steps = block > 32 * simulation.stepper.step and not simulation.coarsest
         if brief:
             self.first_paths = problem.pilot_paths(128)
             self.first_doublings = 2 if isinstance(simulation.stepper, Exponential) else 1

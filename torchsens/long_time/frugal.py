@@ -28,7 +28,8 @@ class Frugal(Differenced):
         self.tolerance, self.measured = tolerance, False
         super().__init__(call, simulation, brief=True)
         self.first_paths = self.fewest_paths = FEWEST
-        if simulation.problem.found.linear is not None:  # the ensemble has tried its step out
+        # The ensemble has tried its step out.
+        if simulation.problem.found.linear is not None and not simulation.coarsest:
             tried = min(simulation.problem.found.equilibrium.step, simulation.memory / 2)
             self.first_doublings = max(0.0, math.log2(tried / simulation.stepper.step))
             self.takes_long_steps = True

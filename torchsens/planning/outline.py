@@ -75,7 +75,11 @@ def to_refine(call: Call, problem: Problem, method: Method, window: float | None
     step /= max(1.5, fineness(problem, needs_euler=rough))
     step = min(step, problem.found.equilibrium.memory / 8, (window or math.inf) / 4)
     step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
-    return _from_pool(with_stepper(call, outline, scheme(problem, step, needs_euler=rough)))
+    outline = with_stepper(call, outline, scheme(problem, step, needs_euler=rough))
+    if problem.timeline.breaks and not call.arguments.stepper:
+        # Each rounded to fit between two jumps, a step and its double may be one and the same.
+        outline = replace(outline, coarsest=2 * outline.stepper.step)
+    return _from_pool(outline)
 
 
 def _from_pool(outline: Simulation) -> Simulation:

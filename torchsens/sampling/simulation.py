@@ -74,7 +74,7 @@ class Simulation:
     centre: list[Any] | float = 0.0  # (rows, k) or (k,)
     smooth: bool = True  # whether the observable is continuous
     burn_in: float = 0.0
-    coarsest: float = 0.0  # a step whose grid this one's refines, in a multilevel run
+    coarsest: float = 0.0  # a step whose grid this one's refines, where two steps are compared
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
     invariants: Invariants | None = field(default=None, repr=False)  # that a jitter must keep
@@ -86,8 +86,12 @@ class Simulation:
 
     @property
     def order(self) -> int:
-        """Of the step's bias. With no noise to split off, what is left is the flow's own."""
-        return self.stepper.flow_order if self.problem.found.silent else self.stepper.order
+        """Of the step's bias. With no noise to split off, what is left is the flow's own.
+
+        But a jump in time leaves a time average with the order of the trapezium rule.
+        """
+        exact = self.problem.found.silent and not self.problem.timeline.breaks
+        return self.stepper.flow_order if exact else self.stepper.order
 
     def stretches(self, leg: Leg) -> list[Stretch]:
         """The steps over a leg, which land on each time at which the model jumps."""
