@@ -154,11 +154,11 @@ def _shortened(simulation: Simulation, design: Design) -> Simulation:
     problem, course = simulation.problem, design.course
     short = replace(simulation, readout=AtTimes(problem, [course.duration]))
     with_centre = isinstance(simulation.centre, list)
-    centre = problem.observe(problem.theta, course.starts.reshape(-1, problem.size)).mean(0)
+    pool = course.starts.reshape(-1, problem.size)
+    centre = problem.observe(problem.theta, pool, problem.zero + course.duration).mean(0)
     short = replace(short, centre=centre.nan_to_num(0, 0, 0).tolist() if with_centre else 0.0)
     if not simulation.memory:
         return short
-    pool = course.starts.reshape(-1, problem.size)
     if isinstance(short.estimator, Spring):  # in so few steps, its weight would be all noise
         short = replace(short, estimator=Pathwise())
     if (step := course.duration / FEWEST_SETTLED_STEPS) < short.stepper.step:

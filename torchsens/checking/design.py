@@ -68,7 +68,7 @@ class Designer:
         with model.at():
             step = Step(0.0, 0.0, 1e-9 * self.simulation.stepper.step)
             effort = effort_of(
-                lambda: model.observe(advance(model, self.stepper, step, x, normals))
+                lambda: model.observe(0.0, advance(model, self.stepper, step, x, normals))
             )
         # A product with a matrix reads far more numbers than it writes.
         weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8

@@ -113,6 +113,17 @@ def advance(
     return x + model.kick(inside(step.t + step.h), x, second)
 
 
+def _over(model: PlainModel, stepper: Stepper, step: Step, before: Tensor, after: Tensor) -> Tensor:
+    """The observable's part in a time average, on the step's own side of a jump in time."""
+    if not model.problem.phi.timed:
+        return model.observe(0.0, after)
+    earliest, latest = model.problem.timeline.inside(step.t + step.h / 2)
+    first = model.observe(max(step.t, earliest), before)
+    if stepper.order == 1:
+        return first
+    return (first + model.observe(min(step.t + step.h, latest), after)) / 2
+
+
 def run(
     model: PlainModel, course: Course, shifts: list[Tensor], seed: int, tick: Callable[[], None]
 ) -> Readings:
@@ -136,7 +147,7 @@ def run(
     grid, left = _Grid(pieces_of(model, course.duration)), _OVERRUN * steps_of(model, course) + 256
     with model.at():
         stepper = course.stepper
-        along = [model.observe(states[0]).double().expand(len(shifts), -1, -1)]
+        along = [model.observe(0.0, states[0]).double().expand(len(shifts), -1, -1)]
     while grid.pieces:
         tick()
         if not course.chain:
@@ -149,14 +160,16 @@ def run(
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
         counted = course.averaged and grid.clock > _BURN_IN * course.duration
         looks, seen = [], []
+        now = steps[-1].t + steps[-1].h if grid.pieces or course.averaged else course.duration
         times = cache(partial(problem.zero.new_full, ()))  # the model gets only copies of them
         for number, shift in enumerate(shifts):
             with model.at(shift):
                 values = []
                 for step, own in zip(steps, normals):
-                    states[number] = advance(model, stepper, step, states[number], own, times)
-                    values += [model.observe(states[number])] if counted else []
-                looks.append(model.observe(states[number]))
+                    before = states[number]
+                    states[number] = after = advance(model, stepper, step, before, own, times)
+                    values += [_over(model, stepper, step, before, after)] if counted else []
+                looks.append(model.observe(now, states[number]))
                 seen += [torch.stack(values)] if counted else []
         if not all(x.isfinite().all() for x in states):
             raise Unsound("paths of a plain run blew up")
@@ -167,7 +180,7 @@ def run(
     if not samples.isfinite().all():
         raise Unsound("the observable is not finite in a plain run")
     with model.at(shifts[0]):
-        rounded = model.observe(states[0] * (1 - torch.finfo(problem.zero.dtype).eps))
+        rounded = model.observe(now, states[0] * (1 - torch.finfo(problem.zero.dtype).eps))
     grain = (rounded - along[-1][0]).abs().nan_to_num(0, 0, 0).mean(0).cpu()
     looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
     samples, looked, lateness = (

@@ -106,15 +106,16 @@ class PlainModel:
             return (kick + Diffusion(self._g(t, x + kick)).times(increment)) / 2
         return kick
 
-    def observe(self, x: Tensor) -> Tensor:
+    def observe(self, t: float, x: Tensor) -> Tensor:
         """(rows, k)."""
-        return self._phi(x).reshape(len(x), -1)
+        time = [x.new_full((), t)] if self.problem.phi.takes_time else []
+        return self._phi(*time, x).reshape(len(x), -1)
 
     def fields(self, t: float, x: Tensor, shift: Tensor | None = None) -> Tensor:
         """The drift, the noise and the observable, side by side."""
         time = self.problem.zero + t
         with self.at(shift):
-            return torch.cat([self._f(time, x), self._g(time, x).flatten(1), self.observe(x)], 1)
+            return torch.cat([self._f(time, x), self._g(time, x).flatten(1), self.observe(t, x)], 1)
 
     def rates(self, t: float, x: Tensor) -> Rates:
         time, x = self.problem.zero + t, self.rows(x, _RATE_PATHS)

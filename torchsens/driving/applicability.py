@@ -35,7 +35,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         )
     if isinstance(stepper, Exponential) and (problem.g.timed or problem.found.rows > 1):
         raise ValueError("Exponential needs noise that is constant; use SplitRK4")
-    for part in (problem.f, problem.g):
+    for part in problem.found.parts[problem.model.stepped]:
         if isinstance(stepper, AdaptiveEuler) and part.timed and part.recording.python_read:
             raise ValueError(
                 f"{part.what} calls {part.recording.python_read}, but under AdaptiveEuler each "

@@ -64,7 +64,9 @@ def with_centre(call: Call, simulation: Simulation) -> Simulation:
     def pilot(key: int) -> Any:
         at_end, ends = simulation.readout.rows == 1 and not problem.model.level, problem.found.ends
         if at_end and ends is not None and len(ends) == paths:
-            values = problem.observe(problem.theta, ends.to(problem.zero))
+            values = problem.observe(
+                problem.theta, ends.to(problem.zero), problem.zero + problem.model.T
+            )
             if values.isfinite().all():
                 simulation.meter.add(paths * simulation.steps)  # they have served as a pilot
                 return values.double().mean(0, keepdim=True).tolist()

@@ -45,8 +45,9 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
     digest = hash(tuple((t, hashed(x)) for t, x in visits))
     problem = concluded(before.knowing(parts=parts, visits=tuple(visits), visited=digest))
     if problem.found.timed and math.isfinite(timeline.T):
-        timeline = explore(parts[:2], timeline) if problem.key != before.key else timeline
-        timeline = explore_visited(parts[:2], timeline)
+        stepped = parts[problem.model.stepped]
+        timeline = explore(stepped, timeline) if problem.key != before.key else timeline
+        timeline = explore_visited(stepped, timeline)
         problem = concluded(problem.knowing(timeline=timeline))
     return problem.knowing(amended=problem.key != before.key or timeline != before.timeline)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torchsens.problem.purity import alike
 from torchsens.problem.timeline import Timeline
 from torchsens.problem.trial import near, on_trial, repeated
 from torchsens.problem.wiggle import wiggle
-from torchsens.sde import AdditiveNoise, Map
+from torchsens.sde import AdditiveNoise, Map, takes_time
 
 
 def examine(model: Model) -> Problem:
@@ -38,8 +39,8 @@ def examine(model: Model) -> Problem:
         later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
         for part in parts if capture.leaves_traces else ():
             part.check_forgets(parts, later)
-    timeline = explore(parts[:2], timeline) if math.isfinite(T) else timeline
-    timeline = as_periodic(parts[:2], timeline) if model.period else timeline
+    timeline = explore(parts[model.stepped], timeline) if math.isfinite(T) else timeline
+    timeline = as_periodic(parts[model.stepped], timeline) if model.period else timeline
     trial, rows = parts[0].trial, 1
     cramped = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
     if parts[0].rows:  # it has a batch of its own, and a path may be a copy of the whole batch
@@ -93,12 +94,13 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
             return False
 
     drift, diffusion = dialects.fields(model.methods, d, accepts)
+    when: dict[str, Any] = {"t": zero} if takes_time(model.observable) else {}
 
     def build(x: Tensor) -> list[Part]:
         return [
             part("the step" if is_map else "the drift", layout.drift(drift), t=zero, x=x),
             part("the noise", layout.noise(diffusion), t=zero, x=x),
-            part("the observable", layout.of_state(model.observable), x=x),
+            part("the observable", layout.of_state(model.observable), **when, x=x),
             *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 

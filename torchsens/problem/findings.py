@@ -89,7 +89,7 @@ class Findings:
 
     @cached_property
     def timed(self) -> bool:
-        return self.parts[0].timed or self.parts[1].timed
+        return any(part.timed for part in self.parts)
 
     @cached_property
     def additive(self) -> bool:

@@ -37,8 +37,9 @@ class Layout(NamedTuple):
             y = torch.stack([y.real, y.imag if y.is_complex() else torch.zeros_like(y)], -1)
         return y.flatten(1)
 
-    def of_state(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return function if self.is_flat else lambda x: function(self.shaped(x))
+    def of_state(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """The state is its last argument."""
+        return function if self.is_flat else lambda *own: function(*own[:-1], self.shaped(own[-1]))
 
     def drift(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if self.is_flat:

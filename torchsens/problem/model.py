@@ -18,7 +18,7 @@ from torchsens.problem.layout import Layout
 from torchsens.problem.timeline import read_breaks
 from torchsens.sde import AdditiveNoise
 
-Observable = Callable[[Tensor], Tensor]
+Observable = Callable[..., Tensor]  # of (x), or of (t, x)
 Start = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
 
 
@@ -51,6 +51,11 @@ class Model:
     @property
     def averaged(self) -> bool:
         return math.isinf(self.T)
+
+    @property
+    def stepped(self) -> slice:
+        """Of the drift, the noise and the observable, those that every step evaluates."""
+        return slice(2 + self.averaged)
 
 
 def read_start(x0: Start, sde: object) -> tuple[Tensor, Layout]:

@@ -101,6 +101,6 @@ class Problem:
         g = self.g(theta, t, x[:1] if shared else x)
         return Diffusion(g, constants.get("inverse"), self.found.rows)
 
-    def observe(self, theta: Theta, x: Tensor) -> Tensor:
-        """φ, always as (paths, k)."""
-        return self.phi(theta, None, x).reshape(len(x), -1)
+    def observe(self, theta: Theta, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """φ, always as (paths, k). With no time, it is that of the start."""
+        return self.phi(theta, t, x).reshape(len(x), -1)

@@ -38,6 +38,9 @@ class Dynamics:
     def drift(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.drift(at.theta, self._inside(at, t), x)
 
+    def observe(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.observe(at.theta, x, self._inside(at, t))
+
     def _inside(self, at: StepInput, t: Tensor) -> Tensor:
         """A step that starts or ends on a jump in time must see its own side of it."""
         if not self.problem.found.timed:

@@ -43,15 +43,21 @@ class Path(Program):
         if moved.weight is not None:
             state["weight"] = state["weight"] + moved.weight
         if self.integrate:
-            state["integral"] = state["integral"] + column(h) * self._observe(at, moved)
+            state["integral"] = state["integral"] + column(h) * self._observe(at, moved, h)
         return state
 
-    def _observe(self, at: StepInput, moved: Moved) -> Tensor:
-        def observe(x: Tensor) -> Tensor:
-            phi = self.dynamics.problem.observe(at.theta, x)
+    def _observe(self, at: StepInput, moved: Moved, h: Tensor) -> Tensor:
+        dynamics, stepper, t = self.dynamics, self.dynamics.stepper, self.dynamics.time(at)
+
+        def observe(x: Tensor, t: Tensor = t) -> Tensor:
+            phi = dynamics.observe(at, t, x)
             return torch.cat([x, x * x, phi], 1) if self.moments else phi
 
-        if self.dynamics.stepper.splits:
+        if dynamics.problem.phi.timed and stepper.order > 1:
+            # The trapezium rule, which keeps its order where the observable jumps in time.
+            end = moved.flowed if stepper.splits else moved.x
+            return 0.5 * (observe(at.state["x"]) + observe(end, t + h))
+        if stepper.splits:
             # The scheme is of second order at mid-kick, for which the two sides' mean stands in.
             return 0.5 * (observe(moved.flowed) + observe(moved.x))
         return observe(at.state["x"])

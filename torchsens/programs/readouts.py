@@ -51,12 +51,16 @@ class AtTimes(Readout):
     """The observable at each of some increasing times."""
 
     def __init__(self, problem: Problem, times: list[float]) -> None:
-        self.problem, self.rows = problem, len(times)
+        self.problem, self.rows, self.times = problem, len(times), times
         self.legs = [Leg(start, end - start) for start, end in zip([0.0, *times], times)]
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
-        x = readings["x"]
-        phi = self.problem.observe(theta, x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        problem, x = self.problem, readings["x"]
+        if problem.phi.timed:
+            pairs = zip(x.unbind(1), problem.zero.new_tensor(self.times))
+            phi = torch.stack([problem.observe(theta, *pair) for pair in pairs], 1)
+        else:
+            phi = problem.observe(theta, x.flatten(0, 1)).unflatten(0, x.shape[:2])
         return {"value": phi, "surrogate": _weigh(phi, centre, readings.get("weight"))}
 
 
@@ -70,9 +74,9 @@ class LevelDifference(Readout):
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         ratios = torch.cat([readings[f"{side}.log_ratio"] for side in SIDES], 1).exp()
-        values, surrogates = [], []
+        values, surrogates, end = [], [], self.problem.zero + self.legs[0].duration
         for side, ratio in zip(SIDES, ratios.T[..., None, None]):
-            phi = self.problem.observe(theta, readings[f"{side}.x"][:, 0])[:, None]
+            phi = self.problem.observe(theta, readings[f"{side}.x"][:, 0], end)[:, None]
             values.append(centre + ratio * (phi - centre))  # E R = 1, so c drops out of the mean
             surrogates.append(ratio * _weigh(phi, centre, readings.get(f"{side}.weight")))
         value, surrogate = (torch.cat([f - c, f], 1) for f, c in (values, surrogates))

@@ -68,7 +68,7 @@ class SlippingPath(Path):
         return state | {
             "x": moved.x,
             "weight": state["weight"] + moved.weight,
-            "integral": state["integral"] + column(lasts) * self._observe(at, moved) + uneven,
+            "integral": state["integral"] + column(lasts) * self._observe(at, moved, h) + uneven,
             "slip": state["slip"] + tangent(lasts),
         }
 

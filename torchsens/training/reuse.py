@@ -88,5 +88,5 @@ def applied(call: Call, plan: Plan) -> Simulation:
 
 def _may_pulse(problem: Problem) -> bool:
     """A pulse that acts only away from x0 may have been switched on since the pilots ran."""
-    recordings = problem.f.recording, problem.g.recording
+    recordings = (part.recording for part in problem.found.parts[problem.model.stepped])
     return any("t" in own.branches_on | own.python_sources for own in recordings)
