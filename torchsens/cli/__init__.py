@@ -22,7 +22,7 @@ from torchsens.cli import doctor, loading
 from torchsens.cli.grammar import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.problem.model import read_start
+from torchsens.problem.start import read_start
 from torchsens.results.estimate import Estimate
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4, Stepper
 

@@ -18,7 +18,7 @@ from torchsens.cli import values
 from torchsens.errors import first_line
 from torchsens.problem import Observable
 from torchsens.problem.capture import as_real
-from torchsens.problem.model import read_start
+from torchsens.problem.start import read_start
 from torchsens.sde import SDE, Map
 
 STOCK = {

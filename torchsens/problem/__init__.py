@@ -5,9 +5,10 @@ from torchsens.problem.diffusion import Diffusion
 from torchsens.problem.door import examine
 from torchsens.problem.findings import Equilibrium, Scales, Visit
 from torchsens.problem.inputs import NOTHING, Names, Wrt, read_wrt
-from torchsens.problem.model import Model, Observable, Start
+from torchsens.problem.model import Model, Observable
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import FAILURES
+from torchsens.problem.start import Start
 from torchsens.problem.wiggle import wiggle
 
 __all__ = [

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchsens.errors import warn
 from torchsens.problem.capture import Capture, Theta, as_real
-from torchsens.problem.model import Start
 from torchsens.problem.problem import Problem
+from torchsens.problem.start import Start
 from torchsens.problem.wiggle import wiggle
 
 Names = str | Iterable[str] | None
