@@ -30,7 +30,7 @@ LAYERS = {
     "PReLU": (lambda: nn.PReLU(2), plainly),
     "RReLU": (nn.RReLU, plainly),
     "RNNCell": (lambda: nn.RNNCell(2, 2), plainly),
-    "LSTM": (lambda: nn.LSTM(2, 2).double(), lambda layer, x: layer(x[None])[0][0]),
+    "LSTM": (lambda: nn.LSTM(2, 2), lambda layer, x: layer(x[None])[0][0]),
     "weight_norm": (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(2, 2)), plainly),
     "searchsorted": (nn.Identity, lambda _, x: x * KNOTS[torch.searchsorted(KNOTS, 1.5)]),
 }
@@ -46,12 +46,11 @@ def test_a_layer_has_the_gradient_of_plain_autograd(name):
     sde, x0 = SDE(Drift(make(), apply).eval(), 1e-5), [0.5, -0.2]
 
     def by_hand():
-        x = torch.tensor([x0], dtype=torch.float64 if name == "LSTM" else torch.float32)
+        x = torch.tensor([x0])
         for _ in range(2):
             x = x + sde.drift(x) / 2
         return x.sum()
 
-    sde.to(torch.float64 if name == "LSTM" else torch.float32)
     _, truth = truth_of(by_hand, sde)
     found = sensitivity(sde, total, x0, 1.0, mode="adjoint", **OPTIONS).grad
     torch.testing.assert_close(found, truth, rtol=0, atol=1e-4)

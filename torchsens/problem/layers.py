@@ -45,7 +45,12 @@ def _recurrent(layer: Callable[..., Any], x: Tensor, hidden: Any, *args: Any, **
     """It adds the input's share to the hidden state's in place, so `vmap` must map them both."""
     zero = x.new_zeros(())
     hidden = hidden + zero if isinstance(hidden, Tensor) else [own + zero for own in hidden]
-    return layer(x, hidden, *args, **kwargs)
+    # oneDNN's LSTM is one operation, which neither maps nor fuses. Without it, torch spells it out.
+    before, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
+    try:
+        return layer(x, hidden, *args, **kwargs)
+    finally:
+        torch.backends.mkldnn.enabled = before
 
 
 def layer_stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
