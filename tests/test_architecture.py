@@ -6,7 +6,8 @@ import torchsens
 
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    *("errors", "limits", "cache", "files", "sde", "models", "problem", "steppers", "estimators"),
+    *("errors", "limits", "cache", "files", "trees", "noise_levels", "sde", "models", "problem"),
+    *("steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
     *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
     *("extrapolation", "training", "calls", "cli"),

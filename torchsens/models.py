@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsens.errors import whole
-from torchsens.sde import AdditiveNoise, Sigma, as_sigma
+from torchsens.noise_levels import Sigma, as_sigma
+from torchsens.sde import AdditiveNoise
 
 __all__ = ["DoubleWell", "Lorenz63", "Lorenz96", "OrnsteinUhlenbeck", "Rossler"]
 

@@ -1,35 +1,16 @@
 """Models with additive noise: an SDE in the form that torchsde reads, and a map."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from torchsens import trees
 from torchsens.errors import positive, whole
+from torchsens.noise_levels import Levels, Sigma, as_sigma, by_part, joined
 
-Sigma = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
-Shape = int | Sequence[int] | None
-
-
-def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None) -> Tensor:
-    """A checked noise level. Plain numbers keep all their digits, for runs in float64."""
-    if getattr(sigma, "is_complex", bool)():
-        raise TypeError("sigma must be real; it is the noise on each part of a complex state")
-    if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
-        try:
-            sigma = torch.as_tensor(sigma, dtype=torch.float64)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"sigma must be a number, vector or matrix, got {sigma!r}") from error
-    if shape is not None:
-        sizes = zip(reversed(sigma.shape), reversed(shape))
-        if sigma.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
-            raise ValueError(f"sigma of shape {tuple(sigma.shape)} does not broadcast to {shape}")
-    elif sigma.ndim > 2 or sigma.numel() == 0:
-        raise ValueError(f"sigma must be a number, vector or matrix, got {tuple(sigma.shape)}")
-    if not sigma.isfinite().all():
-        raise ValueError("sigma must be finite")
-    return sigma
+Shape = int | Sequence[Any] | Mapping[str, Any] | None
 
 
 def takes_time(function: Callable[..., Tensor]) -> bool:
@@ -47,20 +28,25 @@ class AdditiveNoise(nn.Module):
     """dX = forward(X) dt + sigma dW. A subclass supplies `forward` and `sigma`."""
 
     sde_type = "ito"
-    sigma: Tensor
+    sigma: Any  # a tensor, or `Levels`
     shape: tuple[int, ...] | None = None
+    shapes: Any = None  # in place of `shape`, of a state in parts
 
     @property
     def noise_type(self) -> str:
-        return "additive" if self.sigma.ndim == 2 and self.shape is None else "diagonal"
+        matrix = getattr(self.sigma, "ndim", 0) == 2 and self.shape is None
+        return "additive" if matrix else "diagonal"
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         return self(y)
 
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
+    def g(self, t: Tensor, y: Any) -> Any:
+        given = self.sigma() if isinstance(self.sigma, Levels) else self.sigma
+        if trees.has_parts(y):
+            return trees.rebuilt(y, by_part(given, y))
         if y.is_complex() and self.noise_type != "diagonal":
             raise ValueError("a complex state takes a number or a vector for sigma, not a matrix")
-        sigma = self.sigma.to(y.real if y.is_complex() else y)
+        sigma = joined(given).to(y.real if y.is_complex() else y)
         if self.shape is None and sigma.ndim and sigma.shape[0] != y.shape[1]:
             raise ValueError(
                 f"sigma has shape {tuple(sigma.shape)}, but the state has {y.shape[1]} entries"
@@ -83,11 +69,14 @@ class _Wrapper(AdditiveNoise):
             )
         setattr(self, self._role, function)
         self._takes_time = takes_time(function)
-        if shape is not None:
-            sizes = shape if isinstance(shape, Sequence) else (shape,)
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        if any(isinstance(size, Sequence | Mapping) for size in sizes):
+            self.shapes = shape
+        elif shape is not None:
             self.shape = tuple(whole("each size in shape", size, 1) for size in sizes) or (1,)
-        sigma = as_sigma(sigma, self.shape)
-        if isinstance(sigma, nn.Parameter):
+        if trees.has_parts(sigma) and not trees.is_array(sigma):
+            self.sigma = Levels(sigma)
+        elif isinstance(sigma := as_sigma(sigma, self.shape), nn.Parameter):
             self.sigma = sigma
         else:
             self.register_buffer("sigma", sigma)
@@ -106,7 +95,9 @@ class SDE(_Wrapper):
         drift: a module or function of `(x)` or of `(t, x)`, `(paths, d) -> (paths, d)`.
         sigma: a number, a `(d,)` vector or a `(d, m)` matrix; 0 makes an ODE. An `nn.Parameter`
             stays one; anything else becomes a buffer, which `wrt="sigma"` reaches all the same.
-        shape: of one path's state, if it has several axes. Then `sigma` broadcasts to it.
+            For a state in parts, it is a number or has the same parts.
+        shape: of one path's state, if it has several axes. Then `sigma` broadcasts to it. For an
+            ensemble of states in parts, it is a tuple or dict of their shapes.
     """
 
     _role = "drift"

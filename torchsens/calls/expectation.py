@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsens.calls.times import read_times
 from torchsens.driving.arguments import Arguments
-from torchsens.driving.call import isolated, working
+from torchsens.driving.call import Call, isolated, working
 from torchsens.driving.policy import Policy
 from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
@@ -19,6 +19,7 @@ from torchsens.problem import NOTHING, Model, Observable, Start, examine
 from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import requiring_grad
 from torchsens.problem.moment import Moment
+from torchsens.problem.start import attached
 from torchsens.reporting.tensorboard import check_writer, log_call
 from torchsens.sampling.moments import Moments
 from torchsens.steppers import Stepper
@@ -70,13 +71,15 @@ def expectation(
             raise ValueError("times is empty")
         T = max(asked, default=0.0) or T
         given: dict[str, Any] = {"names": names, "T": T, "breaks": breaks, "period": period}
-        problem = examine(Model(sde, observable, x0, arguments.rule, **given))
+        model = Model(sde, observable, x0, arguments.rule, **given)
+        model, start = _with_start(call, model, x0, paths) if differentiate else (model, None)
+        problem = examine(model)
         for time in asked:
             problem.timeline.check_whole("each of times", time)
         paths = max(2, math.ceil(paths / problem.found.rows))
-        wrt = requiring_grad(problem, x0) if differentiate else NOTHING
-        inputs: list[Any] = [*(problem.found.capture.sources[place] for place in wrt.places), x0]
-        attached = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
+        wrt = requiring_grad(problem, by_start=start is not None) if differentiate else NOTHING
+        inputs: list[Any] = [*(problem.found.capture.sources[place] for place in wrt.places), start]
+        sources = list(map(as_real, inputs[: len(wrt.places) + bool(wrt.start)]))
         forgets_start = bool(wrt.start) and math.isinf(T)
         wrt = wrt.without_start() if math.isinf(T) else wrt
         call.begin(problem, wrt, Policy(), T=T, paths=paths, times=asked)
@@ -84,20 +87,33 @@ def expectation(
         average = forward_pass(call, schedule, paths)
         if forgets_start and average.problem.found.equilibrium.remembers:
             warn(REMEMBERS)
-        if differentiate and requiring_grad(average.problem, x0).places != wrt.places:
+        if differentiate and requiring_grad(average.problem, by_start=False).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "
                 "part in torch operations"
             )
         if writer is not None and call.team.leads:
             log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
-        moment = Moment(average.problem) if attached else None
+        moment = Moment(average.problem) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
-    rows = _Expectation.apply(average, moment, *attached).to(problem.zero.device)
+    rows = _Expectation.apply(average, moment, *sources).to(problem.zero.device)
     if times is None:
         return rows[0]
     return rows[[bisect.bisect_left(schedule, time) for time in asked]]
+
+
+def _with_start(call: Call, model: Model, x0: Start, paths: int) -> tuple[Model, Tensor | None]:
+    """The model, and its `x0` as a function of the user's tensors, if any of them requires grad.
+
+    A distribution's gradient passes through its draws, so those become an ensemble.
+    """
+    if model.law is None:
+        return model, attached(x0, model.layout, model.x0)
+    if not model.law.sample(0, 2, attached=True).requires_grad:
+        return model, None
+    start = model.law.sample(call.team.from_leader(call.arguments.drawn_seed), paths, attached=True)
+    return model.altered(x0=start.detach(), law=None), start
 
 
 class _Expectation(torch.autograd.Function):

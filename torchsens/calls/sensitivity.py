@@ -53,7 +53,8 @@ def sensitivity(
     Args:
         sde: an `SDE`, a `Map`, or any torchsde model.
         observable: `(paths, d) -> (paths,)` or `(paths, k)`.
-        x0: `(d,)`, or `(n, d)` for an ensemble with equal weights.
+        x0: `(d,)`, `(n, d)` for an ensemble with equal weights, a `torch.distributions` object, or
+            a tuple or dict of those for a state in parts.
         T: the final time.
         paths: how many paths to run, in place of `tol` and `rtol`.
         tol: the standard error to reach in every entry of the gradient at `T`.
@@ -95,7 +96,7 @@ def sensitivity(
             if paths is not None and target < len(problem.starts):
                 raise ValueError("a gradient by x0 needs at least as many paths as starting points")
             target = target if paths else max(target, 4 * len(problem.starts))
-        if problem.found.silent and len(problem.starts) == 1:  # all paths are the same path
+        if problem.repeats and len(problem.starts) == 1:  # all paths are the same path
             target = min(target, FIRST_ROUND)
         call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1])
 

@@ -82,7 +82,7 @@ def zero_noise(
         if set(picked := read_names(names, drift)) - {"f"}:
             raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")
         field = picked.get("f", drift.f if isinstance(drift, SDE) else drift)
-        shape = drift.shape if isinstance(drift, AdditiveNoise) else None
+        shape = drift.shapes or drift.shape if isinstance(drift, AdditiveNoise) else None
         given: dict[str, Any] = {"T": T, "breaks": read_breaks(breaks), "owner": drift}
         problems = [
             examine(Model(SDE(field, s, shape), observable, x0, arguments.rule, level=s, **given))

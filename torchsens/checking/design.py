@@ -77,7 +77,7 @@ class Designer:
         if model.unit > 1:  # each unit is a call of its own
             units = _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
             return model.unit * units, 0.0, each + fixed / len(x)
-        if problem.found.silent and not self.averaged:
+        if problem.repeats and not self.averaged:
             return min(_MOST_ROWS, max(2, len(model.starts))), fixed, each
         return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / each / 3))), fixed, each
 

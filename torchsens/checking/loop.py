@@ -134,9 +134,13 @@ def run(
     def draw(sample: Callable[..., Tensor], *shape: int) -> Tensor:
         return sample(shape, generator=generator, device=problem.zero.device).to(problem.zero.dtype)
 
+    points, law = course.starts, problem.model.law
+    if law and points is model.starts:  # which only stand in for it
+        points = law.sample(seed // 2, course.rows)
+
     def start(shift: Tensor) -> Tensor:
-        moved = shift[size:].view_as(course.starts) if len(shift) > size else 0
-        return model.rows(course.starts + moved, course.rows)
+        moved = shift[size:].view_as(points) if len(shift) > size else 0
+        return model.rows(points + moved, course.rows)
 
     states = list(map(start, shifts))
     rows, width = len(states[0]), 0 if problem.found.silent else problem.g.example.shape[-1]

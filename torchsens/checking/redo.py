@@ -57,7 +57,7 @@ def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outc
         return Outcome("not checked: time ran out")
     if answer.simulation is None or not answer.summary.error.isfinite().all():
         return Outcome("not checked: there is no answer")
-    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.found.silent:
+    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.repeats:
         return Outcome("not checked: so few paths have no sound error bar")
     if answer.unverifiable:
         return Outcome(f"not checked: {answer.unverifiable}")

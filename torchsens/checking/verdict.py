@@ -144,7 +144,7 @@ class Judge:
         doubted, slow = found.suspicious, bool(found.growing.any())
         condemned = stubborn = torch.zeros_like(doubted)
         problem = self.model.problem
-        if doubted.any() and (course.averaged or not problem.found.silent):
+        if doubted.any() and (course.averaged or not problem.repeats):
             course = replace(course, rows=course.rows * _MORE_PATHS)
         for _ in range(_ROUNDS):
             expensive = self.designer.seconds(course.refined()) > _PATIENCE * self.designer.budget

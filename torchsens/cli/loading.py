@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
-from torchsens import models
+from torchsens import models, trees
 from torchsens.cli import values
 from torchsens.errors import first_line
 from torchsens.problem import Observable
 from torchsens.problem.capture import as_real
-from torchsens.problem.start import read_start
+from torchsens.problem.layout import Parted
+from torchsens.problem.start import Start, readings
 from torchsens.sde import SDE, Map
 
 STOCK = {
@@ -98,7 +100,7 @@ def _assign(model: Any, name: str, value: Any) -> None:
     tensor.data = new if new.ndim else new.expand_as(tensor).clone()
 
 
-def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
+def model_and_start(args: Namespace) -> tuple[Any, Start]:
     source, module = _from_file(args.model) if ":" in args.model else (_stock(args.model), None)
     settings = dict(args.set) | ({} if args.sigma is None else {"sigma": args.sigma})
     if args.command == "zero-noise" and args.sigma is not None:
@@ -112,7 +114,7 @@ def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
     x0 = args.x0 or getattr(model, "x0", getattr(module, "x0", None))
     if x0 is None:
         raise ValueError("the model has no starting point; give --x0")
-    if args.shape and not isinstance(x0, Tensor):
+    if args.shape and not isinstance(x0, Tensor | Distribution):
         x0 = np.reshape(x0, args.shape).tolist()
     if args.command != "zero-noise" and not hasattr(model, "noise_type"):
         if "sigma" not in settings:
@@ -127,12 +129,17 @@ def model_and_start(args: Namespace) -> tuple[Any, Tensor]:
         _assign(model, name, value)
     if isinstance(model, nn.Module):
         model.to(args.device, dtype)
-    start, layout = read_start(x0, model)
+    (start, layout, law), *others = readings(x0, model)
+    if law or others or isinstance(layout, Parted):  # it goes to the model's device
+        return model, x0
     start = start.to(args.device, dtype)
     return model, torch.view_as_complex(start) if layout.complex else start
 
 
-def _flat(state: Tensor) -> Tensor:
+def _flat(state: Any) -> Tensor:
+    if trees.has_parts(state):
+        parts = map(as_real, trees.leaves(state).values())
+        return torch.cat([own.reshape(len(own), -1) for own in parts], 1)
     return as_real(state).flatten(1) if state.ndim > 2 or state.is_complex() else state
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import torch
+
 from torchsens.backends.choice import BACKENDS
 from torchsens.errors import one_of, positive, whole
 from torchsens.estimators import Estimator, FiniteDifference
@@ -53,6 +55,9 @@ class Arguments:
             whole("seed", self.seed, 0)
         if self.max_seconds is not None:
             positive("max_seconds", self.max_seconds)
+
+    def drawn_seed(self) -> int:
+        return int(torch.randint(2**62, (), device="cpu") if self.seed is None else self.seed)
 
     def require_bump(self, call: str) -> None:
         if self.estimator == FiniteDifference():

@@ -86,14 +86,12 @@ class Call:
         differences = policy.differences and arguments.mode == "auto"
         self.policy = replace(policy, estimator=arguments.estimator, differences=differences)
         self.method = self.method_for(problem)
-        seed = arguments.seed
-        seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed)
         identity: Identity = {"call": self.name}
         if arguments.checkpoint is not None or team.size > 1:
             settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
             settings |= {"wrt": [*wrt.names, *["x0"] * bool(wrt.start)], "mode": arguments.mode}
             identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
-        ledger, checkpoint = Ledger(identity, seed), None
+        ledger, checkpoint = Ledger(identity, arguments.drawn_seed()), None
         if arguments.checkpoint is not None and team.leads:
             checkpoint = Checkpoint(arguments.checkpoint)
             ledger = checkpoint.open(ledger, seed_given=arguments.seed is not None)

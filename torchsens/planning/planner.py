@@ -55,10 +55,13 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
         return _by_differences(call, outline, paths)[0]
     best = Plan(derivative(call, outline), paths)
     lone = problem.found.silent and call.policy.compares and outline.estimator
-    if lone and needs_scales(call) and _growth(call, outline) > _CHAOTIC:
+    drawn = problem.model.law is not None and _may_difference(call, outline)
+    if lone and (needs_scales(call) or drawn) and _growth(call, outline) > _CHAOTIC:
+        if drawn:  # the mean over a law of starts is smooth, though no single path is
+            return _by_differences(call, outline, paths)[0]
         warn(
             "the model is chaotic and has no noise, so its slope at T is that of single paths, "
-            "and grows exponentially; use `stationary` for its statistics"
+            "and grows exponentially; use `stationary` for its statistics, or a distribution for x0"
         )
         return replace(best, unverifiable="under chaos, two solvers of an ODE soon part")
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best

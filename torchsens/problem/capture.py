@@ -126,8 +126,9 @@ class Capture:
         return len(self.sources) - 1
 
     def forget(self, name: str) -> None:
-        """Take a tensor that plays no part out of what can be differentiated."""
-        if (place := self.names.pop(name, None)) is not None:
+        """Take a tensor that plays no part, or all its parts, out of what can be differentiated."""
+        for own in [own for own in self.names if name in (own, own.partition(".")[0])]:
+            place = self.names.pop(own)
             self.sources[place] = self.sources[place].detach()
 
     def copy(self, tensor: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Call the user's functions for the first time: check them, and see what they read."""
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -11,6 +12,7 @@ from torchsens.problem import dialects
 from torchsens.problem.capture import Capture
 from torchsens.problem.findings import Findings
 from torchsens.problem.horizon import as_periodic, explore
+from torchsens.problem.law import seeded
 from torchsens.problem.model import Model
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
@@ -22,6 +24,25 @@ from torchsens.sde import AdditiveNoise, Map, takes_time
 
 
 def examine(model: Model) -> Problem:
+    try:
+        return _examine(model)
+    except Exception:
+        others = (model.altered(**own._asdict(), otherwise=[]) for own in model.otherwise)
+        if (meant := next(filter(_returns_parts, others), None)) is None:
+            raise
+    return _examine(meant)
+
+
+def _returns_parts(model: Model) -> bool:
+    x = model.layout.shaped(repeated(model.x0.reshape(-1, model.layout.size)))
+    capture = Capture({"": model.sde}, model.x0.dtype, model.x0.device)
+    with seeded(0), contextlib.suppress(Exception):
+        result = capture.call(capture.theta, model.methods.f, model.x0.new_zeros(()), x)
+        return isinstance(result, tuple | list)
+    return False
+
+
+def _examine(model: Model) -> Problem:
     x0, sde, T = model.x0, model.sde, model.period or model.T
     owners = {"": sde if model.owner is None else model.owner, "observable.": model.observable}
     capture = Capture(owners, x0.dtype, x0.device, sde, model.rule)
@@ -75,7 +96,7 @@ def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part
     try:
         return _read(model, capture, repeated(starts), 0)
     except ValueError as error:
-        if model.x0.ndim == len(model.layout.shape) + model.layout.complex:
+        if not model.is_ensemble:
             raise
         try:  # as under torchsde, where the batch is always x0's
             return _read(model, capture, repeated(starts, len(starts)), len(starts))
@@ -104,7 +125,7 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
             *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 
-    parts, kind = on_trial(build, home, is_map=is_map), model.methods.noise_type
+    parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
     shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
     axes, shape = shapes.get(kind, ("d, m", (d, None)))
     parts[0].expect("(paths, d)", (d,))

@@ -1,16 +1,16 @@
 """What a call differentiates by."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsens.errors import warn
-from torchsens.problem.capture import Capture, Theta, as_real
+from torchsens.problem.capture import Capture, Theta
+from torchsens.problem.layout import Layout
 from torchsens.problem.problem import Problem
-from torchsens.problem.start import Start
 from torchsens.problem.wiggle import wiggle
 
 Names = str | Iterable[str] | None
@@ -25,6 +25,7 @@ class Wrt:
     shapes: tuple[torch.Size, ...]
     start: torch.Size | None  # the shape of x0, if it is among them
     width: int = 0  # of one path's state
+    layout: Layout = field(default=Layout((), False), kw_only=True)  # which names the parts of x0
     probes: int = 0  # if not 0, only so many fixed mixtures of the entries are followed
 
     @property
@@ -66,7 +67,7 @@ class Wrt:
     def named(self, flat: Tensor) -> dict[str, Tensor]:
         parts = dict(zip(self.names, self.split(flat)))
         if self.start:
-            parts["x0"] = flat[..., self.size :].reshape(*flat.shape[:-1], *self.start)
+            parts |= self.layout.named(flat[..., self.size :].unflatten(-1, self.start))
         return parts
 
 
@@ -91,11 +92,17 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
     if left_out:
         _warn_of_the_rest(capture, places)
     shapes = tuple(capture.theta[place].shape for place in places)
+    if "x0" in names and problem.model.law:
+        raise ValueError(
+            "x0 is a distribution, so there is no point to differentiate by; "
+            "torchsens.expectation reaches the tensors that it is made of"
+        )
     start = problem.model.x0.shape if "x0" in names else None
-    return Wrt(tuple(map(chosen.__getitem__, places)), places, shapes, start, problem.size)
+    labels = tuple(map(chosen.__getitem__, places))
+    return Wrt(labels, places, shapes, start, problem.size, layout=problem.model.layout)
 
 
-def requiring_grad(problem: Problem, x0: Start) -> Wrt:
+def requiring_grad(problem: Problem, *, by_start: bool) -> Wrt:
     """Every tensor that is read and requires grad, whether it has a name or not."""
     capture, found = problem.found.capture, problem.found
     # Python control flow can reach any parameter, at a time or a state that was not looked at.
@@ -103,8 +110,9 @@ def requiring_grad(problem: Problem, x0: Start) -> Wrt:
     names = {place: name for name, place in capture.names.items()}
     places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
     labels = tuple(names.get(place, f"closed-over tensor {place}") for place in places)
-    start = as_real(x0).shape if isinstance(x0, Tensor) and x0.requires_grad else None
-    return Wrt(labels, places, tuple(capture.theta[p].shape for p in places), start, problem.size)
+    shapes, model = tuple(capture.theta[place].shape for place in places), problem.model
+    start = model.x0.shape if by_start else None
+    return Wrt(labels, places, shapes, start, problem.size, layout=model.layout)
 
 
 def _warn_of_the_rest(capture: Capture, chosen: tuple[int, ...]) -> None:

@@ -1,14 +1,18 @@
-"""The user's states, which may have a shape or be complex, and our flat real ones."""
+"""The user's states, which may have a shape, be complex or be in parts, and our flat real ones."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsens import trees
 
-class Layout(NamedTuple):
+
+@dataclass(frozen=True)
+class Layout:
     """A complex number is two coordinates side by side, as in `torch.view_as_real`."""
 
     shape: tuple[int, ...]
@@ -19,10 +23,15 @@ class Layout(NamedTuple):
         return math.prod(self.shape) * (1 + self.complex)
 
     @property
-    def is_flat(self) -> bool:
-        return len(self.shape) == 1 and not self.complex
+    def axes(self) -> int:
+        """That one state has in `Model.x0`."""
+        return len(self.shape) + self.complex
 
-    def shaped(self, x: Tensor) -> Tensor:
+    @property
+    def is_flat(self) -> bool:
+        return type(self) is Layout and len(self.shape) == 1 and not self.complex
+
+    def shaped(self, x: Tensor) -> Any:
         """(paths, size) -> (paths, *shape)."""
         x = torch.complex(x[:, ::2], x[:, 1::2]) if self.complex else x
         return x.reshape(-1, *self.shape)
@@ -31,11 +40,20 @@ class Layout(NamedTuple):
         """The inverse, for what a function made of such states."""
         if not isinstance(y, Tensor):
             return y
-        if tuple(y.shape[1:]) != self.shape:
+        if tuple(y.shape[1:]) != self.shape or not y.ndim:
             raise ValueError(f"{what} must have the state's shape {self.shape}, not {y.shape[1:]}")
         if self.complex:
             y = torch.stack([y.real, y.imag if y.is_complex() else torch.zeros_like(y)], -1)
-        return y.flatten(1)
+        return y.flatten(1) if y.ndim > 1 else y[:, None]
+
+    def levels(self, g: Any) -> Tensor:
+        """Of diagonal noise. The real and the imaginary part each get the given level."""
+        g = g.reshape(len(g), -1)
+        return g.repeat_interleave(2, 1) if self.complex else g
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        """From numbers whose last axes are those of `Model.x0`, the entries of a gradient."""
+        return {"x0": numbers}
 
     def of_state(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """The state is its last argument."""
@@ -47,10 +65,53 @@ class Layout(NamedTuple):
         return lambda t, x: self.flat("its result", function(t, self.shaped(x)))
 
     def noise(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        """The real and the imaginary part each get noise of the given level."""
+        return function if self.is_flat else lambda t, x: self.levels(function(t, self.shaped(x)))
 
-        def noise(t: Tensor, x: Tensor) -> Tensor:
-            g = function(t, self.shaped(x)).flatten(1)
-            return g.repeat_interleave(2, 1) if self.complex else g
 
-        return function if self.is_flat else noise
+@dataclass(frozen=True)
+class Parted(Layout):
+    """The parts lie one after another. If they are alike, `shape` has them as a first axis."""
+
+    tree: Any  # whose leaves are their layouts
+
+    @staticmethod
+    def of(tree: Any) -> "Parted":
+        first, *others = parts = list(trees.leaves(tree).values())
+        if all(own == first for own in others):
+            return Parted((len(parts), *first.shape), first.complex, tree)
+        return Parted((sum(own.size for own in parts),), False, tree)
+
+    @property
+    def axes(self) -> int:
+        return 1
+
+    @property
+    def parts(self) -> dict[str, Layout]:
+        return trees.leaves(self.tree)
+
+    def _split(self, x: Tensor) -> list[tuple[Layout, Tensor]]:
+        parts = self.parts.values()
+        return list(zip(parts, x.split([own.size for own in parts], -1)))
+
+    def shaped(self, x: Tensor) -> Any:
+        """Each part has memory of its own, as a recurrent layer wants."""
+        pieces = (own.shaped(piece.contiguous()) for own, piece in self._split(x))
+        return trees.rebuilt(self.tree, pieces)
+
+    def flat(self, what: str, y: Any) -> Any:
+        pieces = []
+        for (name, own), piece in zip(self.parts.items(), trees.matched(what, self.tree, y)):
+            if not isinstance(piece, Tensor):
+                raise ValueError(f"part {name[1:]} of {what} must be a tensor, got {piece!r}")
+            pieces.append(own.flat(f"part {name[1:]} of {what}", piece))
+        return torch.cat(pieces, 1)
+
+    def levels(self, g: Any) -> Tensor:
+        pairs = zip(self.parts.values(), trees.matched("sigma", self.tree, g))
+        return torch.cat([own.levels(level) for own, level in pairs], 1)
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        return {
+            f"x0{name}": piece.reshape(piece.shape[:-1] + own.shape + (2,) * own.complex)
+            for name, (own, piece) in zip(self.parts, self._split(numbers))
+        }

@@ -1,5 +1,6 @@
 """What the user gave."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, field
@@ -8,8 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from torchsens.problem import dialects
-from torchsens.problem.layout import Layout
-from torchsens.problem.start import Start, read_start
+from torchsens.problem.law import Law
+from torchsens.problem.layout import Layout, Parted
+from torchsens.problem.start import Reading, Start, readings
 from torchsens.problem.timeline import read_breaks
 
 Observable = Callable[..., Tensor]  # of (x), or of (t, x)
@@ -33,13 +35,29 @@ class Model:
     methods: Any = field(init=False)  # of `sde`, by torchsde's usual names
     x0: Tensor = field(init=False)
     layout: Layout = field(init=False)
+    law: Law | None = field(init=False)  # from which paths start; `x0` is then a sample of it
+    otherwise: list[Reading] = field(init=False)  # what x0 may mean, if the functions want that
 
     def __post_init__(self, start: Start, names: Mapping[str, str] | None) -> None:
         methods = dialects.read_model(self.sde, names)
         if not callable(self.observable):
             raise TypeError(f"observable must be a function of the state, got {self.observable!r}")
-        x0, layout = read_start(start, self.sde)
-        vars(self).update(methods=methods, x0=x0, layout=layout, breaks=read_breaks(self.breaks))
+        first, *others = readings(start, self.sde)
+        vars(self).update(first._asdict(), methods=methods, otherwise=others)
+        vars(self).update(breaks=read_breaks(self.breaks))
+
+    def altered(self, **fields: Any) -> "Model":
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
+    @property
+    def noise_type(self) -> str:
+        return "diagonal" if isinstance(self.layout, Parted) else self.methods.noise_type
+
+    @property
+    def is_ensemble(self) -> bool:
+        return self.law is None and self.x0.ndim > self.layout.axes
 
     @property
     def averaged(self) -> bool:

@@ -47,6 +47,11 @@ class Problem:
         return self.model.methods.sde_type == "stratonovich" and not self.found.additive
 
     @property
+    def repeats(self) -> bool:
+        """Whether there are no more paths than starts, as nothing is random."""
+        return self.found.silent and self.model.law is None
+
+    @property
     def noise_size(self) -> int:
         return self.g.example.shape[-1] * self.found.rows
 

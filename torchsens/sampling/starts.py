@@ -31,6 +31,12 @@ class Starts:
         numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
         return order[numbers % len(order)].to(self.problem.zero.device)
 
+    def _points(self, paths: Paths) -> Tensor:
+        points, law = self.points, self.problem.model.law
+        if law and self.simulation.pool is None:
+            return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+        return points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1)
+
     def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
         """Toward another of the points, which stays in the domain; a lone one, by its own size."""
         normals, points = next(Normals(paths).draw(1, x.shape[1], x)), self.points
@@ -45,8 +51,7 @@ class Starts:
 
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
         """(paths, d), from points that are moved by `shift`."""
-        points = self.points
-        x = shift + (points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1))
+        x = shift + self._points(paths)
         if self._walker is None:
             return x
         own = paths._replace(key=derive(paths.key, "burn-in"))
@@ -60,4 +65,4 @@ class Starts:
         legs = [Leg(0.0, self.problem.timeline.whole(0.2137 * self.simulation.memory))] * _STAGGERS
         states = self._walker.walk(theta, x, own, legs=legs)["x"]
         numbers = torch.arange(paths.first, paths.first + paths.size, device=x.device)
-        return states[numbers - paths.first, (numbers + numbers // len(points)) % _STAGGERS]
+        return states[numbers - paths.first, (numbers + numbers // len(self.points)) % _STAGGERS]

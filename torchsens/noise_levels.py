@@ -1,0 +1,76 @@
+"""`sigma`: one tensor, or a level for each part of the state."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsens import trees
+
+Sigma = float | Sequence[Any] | Mapping[str, Any] | Tensor
+
+
+def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None, *, part: bool = False) -> Tensor:
+    """A checked noise level. Plain numbers keep all their digits, for runs in float64."""
+    if getattr(sigma, "is_complex", bool)():
+        raise TypeError("sigma must be real; it is the noise on each part of a complex state")
+    if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
+        try:
+            sigma = torch.as_tensor(sigma, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"sigma must be a number, vector or matrix, got {sigma!r}") from error
+    if shape is not None:
+        _check_broadcasts(sigma, shape)
+    elif (sigma.ndim > 2 and not part) or sigma.numel() == 0:
+        raise ValueError(f"sigma must be a number, vector or matrix, got {tuple(sigma.shape)}")
+    if not sigma.isfinite().all():
+        raise ValueError("sigma must be finite")
+    return sigma
+
+
+def _check_broadcasts(sigma: Tensor, shape: tuple[int, ...]) -> None:
+    sizes = zip(reversed(sigma.shape), reversed(shape))
+    if sigma.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+        raise ValueError(f"sigma of shape {tuple(sigma.shape)} does not broadcast to {shape}")
+
+
+class Levels(nn.Module):
+    """A `sigma` in parts, whose tensors go by names such as `sigma.0` and `sigma.q`."""
+
+    def __init__(self, sigma: Any) -> None:
+        super().__init__()
+        self._form = trees.rebuilt(sigma, iter(name[1:] for name in trees.leaves(sigma)))
+        for name, own in trees.leaves(sigma).items():
+            level = as_sigma(own, part=True)
+            # Stored directly, since a key such as "training" is also an attribute of a module.
+            store: Any = self._parameters if isinstance(level, nn.Parameter) else self._buffers
+            store[name[1:]] = level
+
+    def forward(self) -> Any:
+        known = self._buffers | self._parameters
+        return trees.rebuilt(self._form, map(known.get, trees.leaves(self._form).values()))
+
+
+def by_part(sigma: Any, state: Any) -> Iterator[Tensor]:
+    """The level of each entry of each part. A number serves all, and a tensor's rows one each."""
+    if not trees.has_parts(state):
+        level = joined(sigma)
+        _check_broadcasts(level, tuple(state.shape[1:]))
+        yield level.to(state.real if state.is_complex() else state).expand_as(state)
+    elif isinstance(sigma, Tensor) and not sigma.ndim:
+        for part in trees.leaves(state).values():
+            yield from by_part(sigma, part)
+    else:
+        levels = sigma.unbind() if isinstance(sigma, Tensor) else sigma
+        for part, level in trees.paired("sigma", state, levels):
+            yield from by_part(level, part)
+
+
+def joined(sigma: Any) -> Tensor:
+    """For a state that is one tensor."""
+    if isinstance(sigma, Mapping):
+        raise ValueError("sigma must have the same parts as x0, but is a dict where x0 is not")
+    if not isinstance(sigma, tuple):
+        return sigma
+    return torch.stack(torch.broadcast_tensors(*map(joined, sigma)))
