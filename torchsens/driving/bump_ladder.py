@@ -22,7 +22,7 @@ from torchsens.sampling.simulation import Simulation
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
 LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, it is not for the size of its bump
-PILOT = 256
+PILOT, FEWEST_PATHS = 256, 128
 # The rungs beside the one that is kept, and their shares of its paths in a long-time average.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
 _SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
@@ -92,7 +92,7 @@ class BumpLadder:
         return key, sampler, self._enough(sampler, depth, paths, coarse=other is not None)
 
     def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
-        least = self.simulation.problem.pilot_paths(64 if self.averaged else 128)
+        least = self.simulation.problem.pilot_paths(FEWEST_PATHS // (1 + self.averaged))
         least = max(least, 2 * sampler.group)
         beside = self.averaged and depth != self.depth
         if beside and sampler.backend == "torch" and paths <= 2 * least:

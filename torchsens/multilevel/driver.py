@@ -1,5 +1,6 @@
 """Add paths and levels until the sampling error and the bias fit `tol`."""
 
+import math
 from dataclasses import replace
 
 from torchsens.driving.call import Answer, Call
@@ -76,7 +77,13 @@ class Driver:
             if worst((soft_threshold(change, noise) - 2 * noise) / tol) > _BIAS_SHARE:
                 return None
             wanted, tallies = levels.wanted(self.share * tol), levels.tallies
+            fewest = min(tallies[key].paths for key in wanted)
+            if levels.ensemble.is_spent(summary.noise / tol / self.share, fewest):
+                return False
             factors = {key: paths / tallies[key].paths for key, paths in wanted.items()}
+            if fewest < levels.ensemble.distinct < math.inf:  # those that have run out cannot help
+                factors = {key: own for key, own in factors.items() if tallies[key].paths == fewest}
+                factors = {key: max(2.0, own) for key, own in factors.items()}
             if worst(summary.noise / tol) <= self.share:
                 # Differences have long tails; a small sample of them earns a second look.
                 small = (key for key in wanted if tallies[key].paths < 2**14)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
+from torchsens.driving.ensemble import Ensemble
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
 from torchsens.driving.summary import Summary, leading, soft_threshold, worst
@@ -73,6 +74,7 @@ class Hierarchy:
     ) -> None:
         self.call, self.simulation, self.bounds, self.watch = call, plain, bounds, watch
         self.base, self.top = 0, top
+        self.ensemble = Ensemble.of(plain.problem, call.wrt)
         self.tallies: dict[Rung, Tally] = {}
         self._samplers: dict[Rung, Sampler] = {}
 
@@ -152,7 +154,8 @@ class Hierarchy:
         return all(key in self.tallies for key in self.needed)
 
     def _noise(self) -> Tensor:
-        return torch.stack([self.tallies[key].stderr[0] for key in self.keys]).norm(dim=0)
+        tallies = (self.tallies[key] for key in self.keys)
+        return torch.stack([self.ensemble.noise(t.stderr[0], t.paths) for t in tallies]).norm(dim=0)
 
     def rates(self) -> dict[str, float]:
         """The exponents, in the step, of the leading entry's bias and variance and of the cost."""

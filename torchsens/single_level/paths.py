@@ -1,11 +1,13 @@
 """Sample a plan to `paths` or to a `tol`."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torchsens.driving.bump_ladder import LOST_IN_ROUNDING, BumpLadder
+from torchsens.driving.bump_ladder import FEWEST_PATHS, LOST_IN_ROUNDING, BumpLadder
 from torchsens.driving.call import Answer, Call
+from torchsens.driving.ensemble import Ensemble
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe, without_spring
 from torchsens.driving.summary import Summary, worst
@@ -16,6 +18,7 @@ from torchsens.planning.plan import Plan
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import round_up
 
 PATHS = Key("paths")
 
@@ -25,14 +28,20 @@ def sample(
 ) -> Answer:
     """`times` are those to report in `by_time`."""
     ladder = BumpLadder(call, plan.simulation, plan.rungs) if plan.rungs else None
+    ensemble = Ensemble.of(plan.simulation.problem, call.wrt)
+    most = ensemble.distinct
+    if math.isfinite(most):  # each start is used equally often, though a ladder has a least size
+        most = round_up(FEWEST_PATHS, int(most)) if ladder else most
+        target = int(most if tolerance and call.wrt.start else min(target, most))
     if ladder:
         key, sampler = ladder.sampler(ladder.depth)
     else:
-        key, sampler = PATHS, sampler_of(call, plan.simulation, call.wrt, target)
+        key, sampler = PATHS, sampler_of(call, plan.simulation, call.wrt, _even_share(target, most))
     extend = ladder.extend if ladder else partial(call.run.extend, key, sampler)
 
     def summary(tally: Tally, row: int) -> Summary:
         own = Summary.of(tally, row)
+        own = replace(own, noise=ensemble.noise(own.noise, tally.paths))
         return replace(own, bias=ladder.error()[row]) if ladder else own
 
     def result(tally: Tally) -> Estimate:
@@ -56,21 +65,31 @@ def sample(
         factor = shortfall(tally) if tally.paths >= min(target, FIRST_ROUND) else 2.0
         if factor <= 1 or call.run.out_of_time:
             break
-        if ladder and tolerance:
-            tol = tolerance.of(summary(tally, -1))
+        tol = tolerance.of(summary(tally, -1)) if tolerance else None
+        if tol is not None and ensemble.is_spent(summary(tally, -1).noise / tol, tally.paths):
+            break
+        if ladder and tol is not None:
             if ladder.is_lost_in_rounding(-1, tol):
                 warn(LOST_IN_ROUNDING)
                 break
-            if worst(ladder.bias()[-1] / tol) > max(0.6, worst(tally.stderr[-1] / tol) / 2):
+            bearable = max(0.6, worst(tally.stderr[-1] / tol) / 2) * (tally.paths < most)
+            if worst(ladder.bias()[-1] / tol) > bearable:
                 if ladder.depth + 2 > ladder.deepest:
                     warn("the slope depends on the bump down to the smallest that rounding allows")
                     break
                 ladder.depth += 2
                 continue
-        if not call.worth_waiting((factor - 1) * tally.paths * call.run.seconds_per_path(key)):
+        if tally.paths >= most or not call.worth_waiting(
+            (factor - 1) * tally.paths * call.run.seconds_per_path(key)
+        ):
             break
-        target = next_round(tally.paths, factor)
+        target = int(min(most, next_round(tally.paths, factor)))
     trusted = is_trustworthy(call, tally, -1, sampler.simulation)
     converged = factor <= 1 and (trusted or tolerance is None)
     simulation = sampler.simulation
     return Answer(result(tally), converged, simulation, summary(tally, -1), plan.unverifiable)
+
+
+def _even_share(target: int, most: float) -> int:
+    """Groups of paths that divide this number divide both of those."""
+    return math.gcd(target, int(most)) if math.isfinite(most) else target

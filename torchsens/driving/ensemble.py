@@ -1,0 +1,41 @@
+"""The errors of an ensemble with no noise, whose paths repeat once each start has been used."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchsens.driving.applicability import is_silent
+from torchsens.driving.summary import worst
+from torchsens.errors import warn
+from torchsens.problem import Problem, Wrt
+
+
+class Ensemble(NamedTuple):
+    distinct: float  # paths; infinite if anything is random, or all paths are one
+    columns: int  # of a `Summary`, before those of x0
+
+    @staticmethod
+    def of(problem: Problem, wrt: Wrt) -> "Ensemble":
+        fixed = len(problem.starts) > 1 and problem.model.law is None and is_silent(problem)
+        return Ensemble(len(problem.starts) if fixed else math.inf, 1 + wrt.size)
+
+    def noise(self, stderr: Tensor, paths: int) -> Tensor:
+        """The starts are a sample of a law. A slope by one is exact, if all count alike."""
+        if paths < self.distinct:
+            return stderr
+        noise = stderr * math.sqrt(paths / self.distinct)
+        noise[..., self.columns :] = stderr[..., self.columns :] * bool(paths % self.distinct)
+        return noise
+
+    def is_spent(self, shares: Tensor, paths: int) -> bool:
+        """Whether more paths cannot bring these `shares` of `tol` down to 1. Then it warns."""
+        shares = shares.clone()
+        shares[..., self.columns :] = 0
+        if spent := paths >= self.distinct and worst(shares) > 1:
+            warn(
+                f"the model has no noise, so its {self.distinct:,} starts are all the paths "
+                "there are, and their spread leaves more error than is asked for; give more "
+                "starts, or a distribution for x0"
+            )
+        return spent
