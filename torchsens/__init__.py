@@ -4,6 +4,7 @@ from torchsens import models
 from torchsens.calls.expectation import expectation
 from torchsens.calls.mlmc import mlmc
 from torchsens.calls.sensitivity import sensitivity
+from torchsens.calls.simulate import simulate
 from torchsens.calls.stationary import stationary
 from torchsens.calls.zero_noise import zero_noise
 from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
@@ -31,6 +32,7 @@ __all__ = [
     "mlmc",
     "models",
     "sensitivity",
+    "simulate",
     "stationary",
     "zero_noise",
 ]

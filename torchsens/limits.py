@@ -15,6 +15,7 @@ ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta s
 ADAPTIVE_STEPS = 10**5  # and always this many
 BATCH_BYTES = 2**28  # what a batch aims to stay under on a CPU
 GPU_SHARE = 0.25  # and on a GPU, as a share of its free memory
+OUTPUT_SHARE = 0.5  # of the device's memory, for the paths of `simulate`; shaping may copy them
 SMALLEST_BATCH_BYTES = 2**32  # a run whose smallest batch needs more is refused
 LEVELS = 12
 BREAKS = 4096  # jumps in time that are found and landed on; more can be named

@@ -3,6 +3,10 @@
 import itertools
 from collections.abc import Iterable, Sized
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchsens import limits
 from torchsens.errors import positive
 
@@ -21,3 +25,19 @@ def read_times(times: Iterable[float] | None, T: float) -> list[float]:
     if any(time > T * (1 + 1e-6) for time in given):
         raise ValueError(f"times must not pass T = {T}, got {max(given)}")
     return [time if time < T * (1 - 1e-6) else T for time in given]
+
+
+def read_increasing(times: Iterable[float]) -> Tensor:
+    """Any number of them, in float64 on the host."""
+    try:
+        listed = times if isinstance(times, Tensor | np.ndarray) else list(times)
+        found = torch.as_tensor(listed, dtype=torch.float64, device="cpu").detach()
+    except (TypeError, ValueError, RuntimeError):
+        found = torch.zeros(())
+    if found.ndim != 1:
+        raise TypeError(f"times must be a list of times, got {times!r}")
+    if not len(found):
+        raise ValueError("times is empty")
+    if not (found.isfinite().all() and found[0] >= 0 and (found.diff() > 0).all()):
+        raise ValueError("times must be finite and increasing, from 0 or later")
+    return found

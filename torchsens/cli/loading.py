@@ -14,12 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsens import models, trees
+from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
 from torchsens.problem import Observable
-from torchsens.problem.capture import as_real
-from torchsens.problem.layout import Parted
+from torchsens.problem.layout import Parted, flattened
 from torchsens.problem.start import Start, readings
 from torchsens.sde import SDE, Map
 
@@ -136,17 +135,10 @@ def model_and_start(args: Namespace) -> tuple[Any, Start]:
     return model, torch.view_as_complex(start) if layout.complex else start
 
 
-def _flat(state: Any) -> Tensor:
-    if trees.has_parts(state):
-        parts = map(as_real, trees.leaves(state).values())
-        return torch.cat([own.reshape(len(own), -1) for own in parts], 1)
-    return as_real(state).flatten(1) if state.ndim > 2 or state.is_complex() else state
-
-
 def observable(text: str | None, size: int) -> Observable:
     """A formula reads the state as `size` real numbers, whatever its shape."""
     if text is None:
-        return lambda state: _flat(state) if size > 1 else _flat(state)[:, 0]
+        return lambda state: flattened(state) if size > 1 else flattened(state)[:, 0]
     if ".py:" in text:
         return _build(_from_file(text)[0], {})
     source = values.tidy(text)
@@ -168,7 +160,7 @@ def observable(text: str | None, size: int) -> Observable:
     scope |= {"pi": torch.pi, "mean": lambda v: v.mean(0), "sum": lambda v: v.sum(0)}
 
     def formula(state: Tensor) -> Tensor:
-        state = _flat(state)
+        state = flattened(state)
         result = eval(code, scope | ({"x": state.T} if whole else dict(zip("xyz", state.T))))
         if isinstance(result, tuple | list):
             return torch.stack([part.to(state.dtype) for part in result], -1)

@@ -35,6 +35,7 @@ _NORMAL, _LIGHT, _HEAVY = 6, 30, 50  # kurtoses. Past the last, a pilot sees lit
 # Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
 # long run, where the pilot of their bias has few paths for its noise.
 _MARGIN, _LONG_MARGIN = 2, 8
+_SOLVERS_PART = "under chaos, two solvers of an ODE soon part"
 
 
 class Candidate(NamedTuple):
@@ -63,7 +64,9 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
             "the model is chaotic and has no noise, so its slope at T is that of single paths, "
             "and grows exponentially; use `stationary` for its statistics, or a distribution for x0"
         )
-        return replace(best, unverifiable="under chaos, two solvers of an ODE soon part")
+        return replace(best, unverifiable=_SOLVERS_PART)
+    if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
+        return replace(best, unverifiable=_SOLVERS_PART * (_growth(call, outline) > _CHAOTIC))
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
 
 

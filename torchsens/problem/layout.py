@@ -9,6 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsens import trees
+from torchsens.problem.capture import as_real
+
+
+def flattened(state: Any) -> Tensor:
+    """(paths, size), from a state of any layout."""
+    parts = [as_real(own).reshape(len(own), -1) for own in trees.leaves(state).values()]
+    return torch.cat(parts, 1) if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True)

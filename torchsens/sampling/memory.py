@@ -1,13 +1,21 @@
 """What a batch needs of memory: the one estimate, which sizes batches and refuses the hopeless."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Kernel
+from torchsens.backends.gpu import gpu_of
 from torchsens.problem import Wrt
 from torchsens.sampling.simulation import Simulation
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_USUAL_MEMORY = 2**34
 
 
 class Derivatives(NamedTuple):
@@ -48,3 +56,25 @@ def check_fits(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kerne
             f"{limits.SMALLEST_BATCH_BYTES / 2**30:.0f}: ask for fewer parameters, statistics or "
             'times, or use mode="auto"'
         )
+
+
+def check_room(numbers: int, like: Tensor) -> None:
+    """For a result of so many numbers."""
+    needed, room = numbers * like.dtype.itemsize, limits.OUTPUT_SHARE * _memory_of(like.device)
+    if needed > room:
+        raise ValueError(
+            f"the paths would take {needed / 2**30:,.1f} GiB, and the limit is {room / 2**30:.1f} "
+            "on this device: ask for fewer times or paths in one call"
+        )
+
+
+def _memory_of(device: torch.device) -> int:
+    if device.type != "cpu":
+        return gpu_of(device).free
+    known = []
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            known.append(int(Path(name).read_text(encoding="ascii")))
+    return min(known, default=_USUAL_MEMORY)

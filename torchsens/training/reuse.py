@@ -1,4 +1,4 @@
-"""The plans of `expectation`, kept from call to call while they hold."""
+"""The plans of `expectation` and `simulate`, kept from call to call while they hold."""
 
 from dataclasses import replace
 
@@ -37,6 +37,16 @@ def slot_for(call: Call) -> list[Plan]:
     statistic = problem.key, model.x0.shape, model.T, model.period, call.wrt.places, call.wrt.start
     given = call.method, stepper, arguments.estimator, arguments.check, call.backend
     return _KEPT.get((statistic, given, call.team.size), list)
+
+
+def for_these_values(call: Call) -> Simulation:
+    """On a kept plan only if new pilots would make the same, so that a seed fixes the result."""
+    slot, problem = slot_for(call), call.problem
+    kept = slot[0].simulation.problem if slot else problem
+    pairs = zip((*kept.theta, kept.starts), (*problem.theta, problem.starts))
+    if not (slot and kept.timeline == problem.timeline and all(torch.equal(*own) for own in pairs)):
+        slot[:] = [planned(call, 1)]
+    return applied(call, slot[0])
 
 
 def planned(call: Call, paths: int) -> Plan:

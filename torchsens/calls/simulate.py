@@ -1,0 +1,78 @@
+"""The paths themselves."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import trees
+from torchsens.backends.base import Paths
+from torchsens.calls.times import read_increasing
+from torchsens.driving.arguments import Arguments
+from torchsens.driving.call import working
+from torchsens.driving.policy import Policy
+from torchsens.errors import whole
+from torchsens.problem import NOTHING, Model, Start, examine
+from torchsens.problem.layout import flattened
+from torchsens.sampling.keys import Key
+from torchsens.sampling.memory import check_room
+from torchsens.sampling.trajectories import trajectories
+from torchsens.sde import Map
+from torchsens.steppers import Stepper
+from torchsens.training.reuse import for_these_values
+
+_CHECKED = 4  # coordinates, whose means the check compares
+
+
+def simulate(
+    sde: Any,
+    x0: Start,
+    times: Iterable[float],
+    paths: int | None = None,
+    *,
+    breaks: Iterable[float] = (),
+    names: Mapping[str, str] | None = None,
+    stepper: Stepper | None = None,
+    check: bool = True,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Any:
+    """The states at `times`, `(len(times), paths, *shape)`, or the same parts as `x0` has.
+
+    They carry no gradient. The step is chosen as in `sensitivity`.
+
+    Args:
+        times: in increasing order. Paths leave `x0` at time 0, which need not be among them.
+        paths: by default, one for each start. They take an ensemble's starts in turn, in order.
+
+    The other arguments are those of `sensitivity`.
+    """
+    arguments = Arguments.among(locals() | dict.fromkeys(["estimator", "writer", "group"]))
+    with working("simulate", arguments) as call:
+        asked = read_increasing(times)
+        T = float(asked[-1]) or (sde.dt if isinstance(sde, Map) else 1.0)
+        model = Model(sde, _summary, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        count = None if paths is None else whole("paths", paths, 1)
+        problem = examine(model)
+        model, rows = problem.model, problem.found.rows
+        count = count or (len(model.x0) if model.is_ensemble else 1)
+        check_room(len(asked) * count * model.layout.size, model.x0)
+        if problem.dt:
+            offsets = (asked / problem.dt + 0.5).frac() - 0.5
+            problem.timeline.check_whole("each of times", float(asked[offsets.abs().argmax()]))
+        call.begin(problem, NOTHING, Policy())
+        own = Paths(call.run.stream(Key("paths")), 0, math.ceil(count / rows))
+        states = trajectories(for_these_values(call), asked, own, call.reporter.advance)
+        shaped = model.layout.shaped(
+            states.view(len(asked), -1, model.layout.size)[:, :count].flatten(0, 1)
+        )
+        parts = (part.unflatten(0, (-1, count)) for part in trees.leaves(shaped).values())
+        return trees.rebuilt(shaped, parts)
+
+
+def _summary(state: Any) -> Tensor:
+    x = flattened(state)
+    return torch.cat([x[:, :: -(-x.shape[1] // _CHECKED)], x.square().mean(1, True)], 1)

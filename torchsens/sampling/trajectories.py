@@ -1,0 +1,69 @@
+"""The states of many paths at many times."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.problem import NOTHING
+from torchsens.programs.dynamics import Dynamics
+from torchsens.programs.landing import Landing
+from torchsens.programs.readouts import AtTimes, Leg
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.walker import Walker, derive
+from torchsens.steppers import AdaptiveEuler
+
+_EVEN = 3e-7  # of the last time: the rounding of a float32 `linspace`
+_MANY = 8  # times, from which their launches cost more than a kernel of their own
+_LOGGED = 2**31  # numbers in a batch, as a kernel counts them in 32 bits
+
+
+def trajectories(
+    simulation: Simulation, times: Tensor, paths: Paths, watch: Callable[[float], None]
+) -> Tensor:
+    """(times, paths, d). Paths take the starts in their order. `watch` is told the share done."""
+    problem, walker = simulation.problem, _walker(simulation, times)
+    states = problem.zero.new_empty(len(times), paths.size, problem.size)
+    size = min(Sampler(simulation, NOTHING).batch(), _LOGGED // states[:, 0].numel())
+    size = math.ceil(paths.size / math.ceil(paths.size / max(2, size)))
+    for first in range(0, paths.size, size):
+        count, done = min(size, paths.size - first), 0
+        batch = Paths(paths.key, first, max(2, count))  # to Dr.Jit, one entry is a constant
+        for reading in walker.readings(problem.theta, _starts(simulation, batch), batch):
+            new = reading["x"][:count].transpose(0, 1)
+            states[done : (done := done + len(new)), first : first + count] = new
+            watch((first + count * done / len(times)) / paths.size)
+    return states
+
+
+def _starts(simulation: Simulation, paths: Paths) -> Tensor:
+    points, law = simulation.problem.starts, simulation.problem.model.law
+    if law:
+        return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+    return points[(paths.first + torch.arange(paths.size, device=points.device)) % len(points)]
+
+
+def _walker(simulation: Simulation, times: Tensor) -> Walker:
+    """Where the times are evenly spaced and the model is autonomous, a launch covers many."""
+    problem, stepper = simulation.problem, simulation.stepper
+    first, last, gaps = float(times[0]), float(times[-1]), len(times) - 1
+    even = torch.linspace(first, last, len(times), dtype=times.dtype, device="cpu")
+    steady = not (problem.found.timed or problem.timeline.breaks)
+    fixed = steady and not isinstance(stepper, AdaptiveEuler)
+    if not (fixed and gaps >= _MANY and (times - even).abs().max() <= _EVEN * last):
+        own = replace(simulation, readout=AtTimes(problem, times.tolist()))
+        return Walker(own, own.program())
+    readout = AtTimes(problem, [first])
+    readout.legs += [Leg(0.0, _in_steps((last - first) / gaps, stepper.step))] * gaps
+    readout.lands = False
+    return Walker(replace(simulation, readout=readout), Landing(Dynamics(problem, stepper, None)))
+
+
+def _in_steps(gap: float, step: float) -> float:
+    """A gap that is a whole number of steps but for rounding must not take one more."""
+    whole = step * round(gap / step)
+    return whole if abs(gap - whole) <= _EVEN * gap else gap
