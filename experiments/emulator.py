@@ -45,15 +45,17 @@ def statistics(x: Tensor) -> Tensor:
 
 
 def rollout(step: Step, x: Tensor, steps: int) -> Tensor:
+    """For backpropagation, which `simulate` does not offer."""
     states = [x]
     for _ in range(steps):
         states.append(step(states[-1]) + KICK * torch.randn_like(x))
     return torch.stack(states[1:])
 
 
-@torch.no_grad()
 def climate(step: Step, starts: Tensor, steps: int) -> Tensor:
-    return rollout(step, starts[:256], steps)[steps // 4 :].flatten(0, 1)
+    times = range(steps // 4 + 1, steps + 1)
+    chain = torchsens.Map(step, KICK)
+    return torchsens.simulate(chain, starts[:256], times, backend="torch").flatten(0, 1)
 
 
 def spectrum(states: Tensor) -> Tensor:
@@ -115,9 +117,9 @@ def measure_for(name: str, model: Emulator, truth: Tensor) -> Callable[[], Tenso
 
 
 def run(experiment: Experiment) -> None:
-    lorenz, steps = Lorenz96(SITES).to(experiment.device), experiment.pick(40, 800)
+    lorenz = Lorenz96(SITES).to(experiment.device).requires_grad_(False)
+    steps = experiment.pick(40, 800)
 
-    @torch.no_grad()
     def true_step(x: Tensor) -> Tensor:
         for _ in range(2):
             x = torchsens.SplitRK4(DT / 2).flow(lambda _, state: lorenz(state), 0.0, x, DT / 2)

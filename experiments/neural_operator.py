@@ -31,14 +31,10 @@ def spectrum(u: Tensor) -> Tensor:
     )
 
 
-@torch.no_grad()
-def plain_spectrum(step: Step, x0: Tensor) -> Tensor:
-    """From a loop that uses nothing of torchsens."""
-    u, rows = x0.repeat(256, 1, 1), []
-    for _ in range(100):
-        u = step(u) + KICK * torch.randn_like(u)
-        rows.append(spectrum(u).mean(0))
-    return torch.stack(rows[30:]).mean(0).cpu()
+def plain_spectrum(chain: torchsens.Map, x0: Tensor) -> Tensor:
+    """From paths of their own, which training has not seen."""
+    states = torchsens.simulate(chain, x0, range(31, 101), 256, backend="torch")
+    return spectrum(states.flatten(0, 1)).mean(0).cpu()
 
 
 def run(experiment: Experiment) -> None:
@@ -47,7 +43,7 @@ def run(experiment: Experiment) -> None:
         torchsens.Map(step, KICK, shape=x0.shape),
         x0.new_tensor([0.09, 0.07, 0.06, 0.05]),
     )
-    spectra = {"target": target.cpu(), "before": plain_spectrum(step, x0)}
+    spectra = {"target": target.cpu(), "before": plain_spectrum(chain, x0)}
     optimiser = torch.optim.Adam(step.parameters(), 5e-3)
     with SummaryWriter(str(experiment.log())) as log:
         for update in range(experiment.pick(1, 60)):
@@ -57,7 +53,7 @@ def run(experiment: Experiment) -> None:
             loss.backward()
             optimiser.step()
             log.add_scalar("loss", loss.item(), update)
-    spectra["after"] = plain_spectrum(step, x0)
+    spectra["after"] = plain_spectrum(chain, x0)
 
     figure, axes = experiment.figure(1, 1)
     for name, own in spectra.items():

@@ -15,6 +15,7 @@ from experiments.benchmarks import (
     kernels,
     long_runs,
     long_time,
+    plain_paths,
     to_error,
 )
 
@@ -23,6 +24,7 @@ SECTIONS = {
     "fields-to-error": fields_to_error,
     "first-call": first_call,
     "long-time": long_time,
+    "simulate": plain_paths,
     "check": checking,
     "fields": fields,
     "peers": comparison,
