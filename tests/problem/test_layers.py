@@ -26,7 +26,19 @@ def plainly(layer, x):
     return layer(x)
 
 
+SPARSE = torch.tensor([[0.0, 2.0], [-1.0, 0.5]]).to_sparse()
+
+
+def written(layer, x):
+    rates = (1 * layer.bias).expand(len(x), -1).contiguous()
+    rates[:, 0] = x[:, 1]
+    return rates * x
+
+
 LAYERS = {
+    "sparse": (nn.Identity, lambda _, x: torch.sparse.mm(SPARSE, x.T).T),
+    "sparse on the right": (nn.Identity, lambda _, x: x @ SPARSE),
+    "a write after contiguous": (lambda: nn.Linear(2, 2), written),
     "PReLU": (lambda: nn.PReLU(2), plainly),
     "RReLU": (nn.RReLU, plainly),
     "RNNCell": (lambda: nn.RNNCell(2, 2), plainly),

@@ -29,6 +29,10 @@ class MappedBuffers(Substitute):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        if self.zero is None or name_of(func) not in _FRESH or any(result is own for own in args):
+        if self.zero is None or name_of(func) not in _FRESH:
+            return result
+        # `contiguous` copies a view that was expanded to a batch, but not to a batch of one.
+        expanded = result.shape[:1] == (1,) and result._is_view() and not is_mapped(result)
+        if any(result is own for own in args) and not expanded:
             return result
         return result + self.zero.to(result)

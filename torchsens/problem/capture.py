@@ -112,6 +112,11 @@ class Capture:
 
     def lift(self, tensor: Tensor) -> int | None:
         """Take `tensor` into theta if it is floating-point, and say where."""
+        if tensor.layout != torch.strided and tensor.requires_grad:
+            raise TypeError(
+                "a sparse tensor cannot be differentiated; freeze it, or hold its values in a "
+                "dense parameter and add them up with index_add"
+            )
         if not _may_vary(tensor):
             self.fixed[id(tensor)] = tensor
             if tensor.device != self.device and id(tensor) not in self.moved:
@@ -177,7 +182,8 @@ class Capture:
 
 
 def _may_vary(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or (tensor.is_complex() and tensor.requires_grad)
+    real = tensor.is_floating_point() and tensor.layout == torch.strided
+    return real or (tensor.is_complex() and tensor.requires_grad)
 
 
 def _uncompiled() -> Any:

@@ -21,6 +21,7 @@ from torchsens.problem.arithmetic import ARITHMETIC
 from torchsens.problem.capture import Capture, as_real, is_in_place, map_tensors, name_of
 from torchsens.problem.rewrites import stand_in
 from torchsens.problem.snapshot import Snapshot
+from torchsens.problem.sparse import entries_of
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
@@ -147,7 +148,8 @@ class _Recorder(TorchFunctionMode):
         plain = _plain(tensor)
         if id(plain) not in self._labels:
             self.outsiders[id(plain)] = plain
-            values = plain.detach().cpu().resolve_conj().numpy()
+            values = [own.detach().cpu().resolve_conj().numpy() for own in entries_of(plain)]
+            values = values if values[1:] else values[0]  # type: ignore[assignment]
             self._register(tensor, "own " + self.describe(values), frozenset())
             elsewhere = tensor.device != self.capture.device
             if tensor is plain and (tensor.is_floating_point() or elsewhere):
@@ -279,9 +281,11 @@ def record(
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
     recording.tables = [
-        as_real(own)
+        as_real(table)
         for own in recorder.outsiders.values()
-        if not own.is_floating_point() and recorder.describe(own) in recorder.read
+        if not own.is_floating_point() or own.layout != torch.strided
+        if recorder.describe(own) in recorder.read
+        for table in entries_of(own)
     ]
     recording.builds_graph = getattr(result, "requires_grad", False)
     recording.signature = hashlib.sha256("\n".join(recorder.log).encode()).hexdigest()

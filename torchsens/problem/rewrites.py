@@ -10,6 +10,7 @@ from torch._C import _functorch
 
 from torchsens.problem.arithmetic import ARITHMETIC
 from torchsens.problem.layers import layer_stand_in
+from torchsens.problem.sparse import is_sparse_product, sparse_product
 
 
 def _is_number(value: Any) -> bool:
@@ -102,6 +103,8 @@ def _rewritten(name: str, function: Any, args: Any, kwargs: Any) -> Callable[...
         return functools.partial(_search, function)
     if layer := layer_stand_in(name, function, args, kwargs):
         return layer
+    if is_sparse_product(name, args) and not kwargs:
+        return sparse_product
     if not args or not isinstance(args[0], Tensor):
         return None
     if name in ("__floordiv__", "floor_divide") and not kwargs:  # which has no derivative
