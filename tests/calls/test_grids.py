@@ -7,9 +7,10 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import Scaled, agrees, parameter, same, truth_of
+from tests.helpers import Scaled, agrees, parameter, problem_of, same, truth_of
 from torchsens import (
     SDE,
+    Euler,
     Exponential,
     FiniteDifference,
     Pathwise,
@@ -20,6 +21,10 @@ from torchsens import (
     sensitivity,
     stationary,
 )
+from torchsens.pilots.stiffness import linear_part
+from torchsens.problem import read_wrt
+from torchsens.programs.readouts import AtTimes
+from torchsens.sampling.simulation import Meter, Simulation
 
 UNAIDED = {"check": False, "seed": 0, "backend": "torch"}
 
@@ -215,6 +220,50 @@ def test_what_does_not_suit_it_gets_explicit_steps(name):
         sde, power, zeros(*shape), 0.5, paths=2, wrt="drift.k", estimator=Pathwise(), **UNAIDED
     )
     assert not is_exponential(estimate)
+
+
+def is_taken(sde, *shape):
+    """The pilot's choice alone, as the explicit steps that follow a refusal are slow."""
+    problem = problem_of(sde, power, zeros(*shape), T=0.5)
+    plain = Simulation(problem, Euler(0.5), AtTimes(problem, [0.5]), "torch", Meter())
+    return linear_part(plain, read_wrt(None, problem), 0, forced=False) is not None
+
+
+@pytest.mark.parametrize(
+    ("term", "taken"), [(torch.square, True), (torch.abs, False), (lambda z: z**4, False)]
+)
+def test_a_slope_may_rest_on_the_push_of_a_quadratic_term_only(term, taken):
+    drift = Scaled(lambda k, u: 2500 * laplacian(u, 1) - u + k * term(u.roll(1, 1) - u), 0.01)
+    assert is_taken(SDE(drift, 0.3), 36) == taken
+
+
+@pytest.mark.parametrize(("begins", "taken"), [(0.3, False), (9.0, True)])
+def test_a_coupling_that_begins_later_is_seen(begins, taken):
+    class Later(Scaled):
+        def forward(self, t, state):
+            return drives(self.k * (t > begins), state)
+
+    sde = SDE(Later(None, 1.0), torch.tensor([[0.0], [1e3]]), shape=(2, 18))
+    assert is_taken(sde, 2, 18) == taken
+
+
+@pytest.mark.parametrize("size", [8, 64])
+@pytest.mark.parametrize("times", [None, [1e-4, 0.01]])
+def test_a_release_at_one_point_gets_short_first_steps(size, times):
+    """A sink there acts for a moment only. With equal steps, the slope is far too large."""
+    spot = (torch.arange(size) == 3).double()
+    drift = Scaled(lambda k, u: 2000 * laplacian(u, 1) - u - k * u * u, 0.1)
+    options = {"paths": 2, "times": times, "estimator": Pathwise(), **UNAIDED}
+    estimate = sensitivity(SDE(drift, 0), lambda u: u.sum(1), 10 * spot, 0.5, **options)
+
+    def plain():
+        u, h = 10 * spot[None], 0.5 / 4000
+        for step in [h / 16] * 160 + [h] * 3990:
+            u = u + step * drift(u + step / 2 * drift(u))
+        return u.sum()
+
+    assert is_exponential(estimate)
+    agrees(estimate.grad["drift.k"], 0, truth_of(plain, drift)[1]["k"], slack=2e-3)
 
 
 def test_naming_it_there_brings_a_warning_or_an_error():

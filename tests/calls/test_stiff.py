@@ -35,6 +35,13 @@ def test_the_slope_by_a_coupling_to_fast_noise():
     agrees(*slope_of(estimate), 1 - math.exp(-4))
 
 
+def test_the_slope_by_a_faint_term_in_the_square_of_a_fast_variable():
+    """A long step sees two thirds of that square, whose mean is 1 / 2000."""
+    sde = SDE(Scaled(lambda k, s: columns(k * s[:, 1] ** 2 - s[:, 0], -1e3 * s[:, 1]), 1.0), 1.0)
+    estimate = sensitivity(sde, lambda s: s[:, 0], [0.0, 0.0], 1.0, paths=256, **UNAIDED)
+    agrees(*slope_of(estimate), (1 - math.exp(-1)) / 2000, slack=1e-5)
+
+
 def test_the_slope_through_an_initial_layer():
     sde = SDE(coloured().drift, 0.0)
     estimate = sensitivity(sde, lambda s: s[:, 0], [0.0, 1e3], 1.0, paths=2, **UNAIDED)

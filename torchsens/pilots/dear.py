@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.pilots.sizes import spread_of
 from torchsens.pilots.survey import scheme
+from torchsens.pilots.transient import flow_of
 from torchsens.problem import FAILURES, Problem
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker
@@ -33,11 +34,7 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
     x, scale = x[:_STATES], spread_of(problem, x)
 
     def flow(t: float, x: Tensor, h: float) -> Tensor:
-        stepper, time = scheme(problem, h), problem.zero
-        own = stepper.constants(problem, h) | stepper.structure(problem)
-        return stepper.flow(
-            lambda t, x: problem.drift(problem.theta, t, x), time + t, x, time + h, **own
-        )
+        return flow_of(problem, problem.theta, t, x, h)
 
     def length(move: Tensor) -> Tensor:
         return torch.where(scale > 0, move / scale, 0).norm(dim=1)

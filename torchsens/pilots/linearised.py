@@ -36,7 +36,7 @@ def mean_jacobian(
     problem: Problem, x: Tensor, theta: Theta | None = None, scale: Tensor | None = None
 ) -> Tensor:
     """(d, d), by central differences, which are exact for a drift of second degree."""
-    x, t = x[:: -(-len(x) // STATES)], problem.zero + problem.probes()[0].t
+    x, t = x[:: -(-len(x) // STATES)], problem.zero + problem.instant
     theta = theta or problem.theta
     scale = x.abs().mean(0) + 0.1 * x.abs().mean() if scale is None else scale
     bumps = torch.diag(0.02 * torch.where(scale > 0, scale, 1))[:, None]
@@ -113,7 +113,7 @@ class _View(NamedTuple):
 
     def linearised(self, x: Tensor, theta: Theta) -> _Model:
         problem, matrix = self.problem, self.matrix(x, theta)
-        t = problem.zero + problem.probes()[0].t
+        t = problem.zero + problem.instant
         offset = self.mean(problem.drift(theta, t, x)) - _times(matrix, self.mean(x))
         g = problem.g(theta, t, x[:1].repeat(2, 1))[:1].double().cpu()
         noise = self.basis.levels(g[0]) if matrix.ndim == 3 else Diffusion(g).matrix()[0]

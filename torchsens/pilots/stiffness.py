@@ -1,6 +1,7 @@
 """Look for a constant linear part of the drift that is far faster than all the rest."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.pilots.bends import bends
+from torchsens.pilots.bends import bends, rests_on_push
 from torchsens.pilots.leaks import leak
-from torchsens.pilots.linearised import STATES, exponential_error, mean_linear
+from torchsens.pilots.linearised import STATES, directions, exponential_error, mean_linear
 from torchsens.pilots.rates import rates_at
 from torchsens.pilots.survey import roam
 from torchsens.pilots.symbol import has_even_noise, is_invariant
+from torchsens.pilots.transient import first_step
 from torchsens.problem import FAILURES, Problem, Wrt, wiggle
 from torchsens.problem.grid import Grid
 from torchsens.problem.linear import Basis, Linear
@@ -22,6 +24,7 @@ from torchsens.steppers.propagators import propagators
 
 STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
 _NEUTRAL = 40  # units in the last place of the fastest rate, below which a rate is zero
+_ROUNDING = 64  # units in the last place of the drift
 _STEP = 0.1  # the default one, times the slow rate
 _OUTGROWN = 1.5  # times the rate that a kept symbol left over at first, at which it is dropped
 _FFT_SIZE = 32  # up to which products with a matrix cost less than transforms, and may fuse
@@ -53,7 +56,7 @@ def split(problem: Problem, x: Tensor, basis: Basis) -> Split:
     neutral = sizes <= _NEUTRAL * torch.finfo(problem.zero.dtype).eps * fast
     slowest = float(sizes.masked_fill(neutral, fast).min())
     own = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
-    rest = rates_at(problem, problem.probes()[0].t, x, linear).fastest
+    rest = rates_at(problem, problem.instant, x, linear).fastest
     return Split(linear, fast, own, rest, max(rest, own, 10 / timeline.T, 10 * timeline.rate))
 
 
@@ -95,7 +98,7 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
 
     Noise in the fast modes may push the slow ones, or an angle may turn while its rate is zero.
     """
-    theta, t, x = problem.theta, problem.zero + problem.probes()[0].t, x[:64]
+    theta, t, x = problem.theta, problem.zero + problem.instant, x[:64]
     h, basis = 0.05 / found.slow, found.linear.basis
     own = propagators(found.linear, problem.g(theta, t, x[:2])[0], h)
     usual, spread = problem.drift(theta, t, x), x.std(0) + 0.05 * x.abs().mean(0)
@@ -110,7 +113,8 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
         return True
     if isinstance(basis, Grid):
         return bends(problem, wrt, x, found.linear, _step(problem, found))
-    return pushes(h**0.5 * (2**0.5 * wiggle(x)) @ own["kick"].T)
+    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ own["kick"].T
+    return pushes(kicks) or rests_on_push(problem, wrt, x, found.linear, _step(problem, found))
 
 
 def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
@@ -138,7 +142,9 @@ def linear_part(
         last = basis is bases[-1]
         try:
             if found := _split_on_paths(simulation, wrt, key, basis, forced, last):
-                return _stored(found.linear) | {"rate": found.own}
+                problem = simulation.problem.knowing(linear=found.linear)
+                first = not forced and first_step(problem, wrt, found.fast, _step(problem, found))
+                return _stored(found.linear) | {"rate": found.own, "first_step": float(first)}
         except FAILURES:  # our probes have left the model's domain, or our steps have blown up
             if forced and last:
                 raise
@@ -166,8 +172,22 @@ def _split_on_paths(
     found = split(problem, x, basis)
     if not is_stiff(found, STIFF / 2):
         return None
-    unsafe = not forced and (rectifies(problem, wrt, x, found) or misleads(problem, wrt, x, found))
-    return None if unsafe else found
+    for own in () if forced else _at_each_form(problem, wrt, x):
+        if rectifies(own, wrt, x, found) or misleads(own, wrt, x, found):
+            return None
+    return found
+
+
+def _at_each_form(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Problem]:
+    """At some times across the horizon, but not where the drift differs only by a source."""
+    theta = wrt.shifted(problem.theta, sum(directions(problem, wrt), x.new_zeros(wrt.size)))
+    seen: list[Tensor] = []
+    for t in sorted({t for t, _ in problem.probes()}) if problem.f.timed else [problem.instant]:
+        f = problem.drift(theta, problem.zero + t, x[:STATES]).double()
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps * f.abs().amax(0)
+        if not any(((f - f[0] - own).abs() <= rounding).all() for own in seen):
+            seen.append(f - f[0])
+            yield problem.knowing(instant=t)
 
 
 def refitted(problem: Problem, before: Problem, wrt: Wrt) -> Linear | None:

@@ -25,7 +25,7 @@ def white(like: Tensor) -> Tensor:
 
 def response(problem: Problem, theta: Theta, x: Tensor, move: Tensor) -> Tensor:
     """The drift's Jacobian at each of `x` times its `move`, by central differences."""
-    t = problem.zero + problem.probes()[0].t
+    t = problem.zero + problem.instant
     plus, minus = (problem.drift(theta, t, x + side) for side in (move, -move))
     return ((plus - minus) / 2).nan_to_num(0, 0, 0)
 
@@ -51,7 +51,7 @@ def is_invariant(problem: Problem, grid: Grid, x: Tensor) -> bool:
     def shifted(x: Tensor, axis: int) -> Tensor:
         return x.reshape(-1, *grid.shape).roll(1, 1 + axis).flatten(1)
 
-    t = problem.zero + problem.probes()[0].t
+    t = problem.zero + problem.instant
     f = problem.drift(problem.theta, t, x)
     allowed = _ROUNDING * torch.finfo(x.dtype).eps * grid.pooled(f.abs().amax(0))
     gaps = (problem.drift(problem.theta, t, shifted(x, n)) - shifted(f, n) for n in grid.axes)

@@ -34,6 +34,7 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
         pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
             problem = problem.knowing(linear=stiffness.restored(found), slow_rate=found["rate"])
+            problem = problem.knowing(first_step=found.get("first_step", 0.0))
         elif named:
             raise ValueError(
                 f"a state of {d:,} is too large for a Jacobian, and its stiff part or its noise is "

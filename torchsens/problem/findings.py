@@ -77,6 +77,8 @@ class Findings:
     ends: Tensor | None = None  # where that pilot's paths were at T
     linear: Linear | None = None  # a stiff part of the drift
     slow_rate: float = 0.0  # the fastest of its rates that a step must follow all the same
+    first_step: float = 0.0  # after x0 or a jump in time, if exponential steps must grow from that
+    instant: float | None = None  # at which a pilot is trying that part
     equilibrium: Equilibrium = field(default_factory=Equilibrium)
 
     @property

@@ -81,6 +81,11 @@ class Problem:
         visited = [Visit(0.0, torch.cat(seen))] if seen else []
         return [Visit(0.0, self.found.trial), *visited]
 
+    @property
+    def instant(self) -> float:
+        """The time at which the drift is linearised."""
+        return self.probes()[0].t if self.found.instant is None else self.found.instant
+
     def drift(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
         """(paths, d) -> (paths, d)."""
         f = self.f(theta, t, x)

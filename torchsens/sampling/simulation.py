@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ from torchsens.programs.pair import AdaptivePair, Pair
 from torchsens.programs.path import Path
 from torchsens.programs.readouts import AtTimes, Leg, Readout
 from torchsens.programs.slip import SlippingPath
-from torchsens.steppers import AdaptiveEuler, Stepper, Stretch
+from torchsens.steppers import AdaptiveEuler, Exponential, Stepper, Stretch
 
 
 class OutOfTime(Exception):
@@ -106,8 +107,27 @@ class Simulation:
                 whole = duration / stepper.with_step(self.coarsest).steps(duration)
                 stepper = stepper.with_step(whole * self.stepper.step / self.coarsest)
             land = self.readout.lands or len(pieces) > 1
-            stretches += stepper.schedule(start, duration, land=land)
+            for own, *interval in self._graded(stepper, start, duration):
+                stretches += own.schedule(*interval, land=land)
         return stretches
+
+    def _graded(
+        self, stepper: Stepper, start: float, duration: float
+    ) -> Iterator[tuple[Stepper, float, float]]:
+        """Where a state may be rough, steps grow from `first_step`: to half its age, at most."""
+        first, end = self.problem.found.first_step, start + duration
+        if first and isinstance(stepper, Exponential):
+            born = self.problem.timeline.inside(start + duration / 2)[0]
+            for halvings in range(math.ceil(math.log2(stepper.step / first)), 0, -1):
+                step = stepper.step / 2**halvings
+                if start < born + 3.5 * step:
+                    steps = round((born - start) / step) + 4
+                    if start + (steps + 0.5) * step > end:
+                        stepper = stepper.with_step(step)
+                        break
+                    yield stepper.with_step(step), start, steps * step
+                    start, duration = start + steps * step, duration - steps * step
+        yield stepper, start, duration
 
     @functools.cached_property
     def steps(self) -> int:

@@ -52,7 +52,7 @@ def _walker(simulation: Simulation, times: Tensor) -> Walker:
     problem, stepper = simulation.problem, simulation.stepper
     first, last, gaps = float(times[0]), float(times[-1]), len(times) - 1
     even = torch.linspace(first, last, len(times), dtype=times.dtype, device="cpu")
-    steady = not (problem.found.timed or problem.timeline.breaks)
+    steady = not (problem.found.timed or problem.timeline.breaks or problem.found.first_step)
     fixed = steady and not isinstance(stepper, AdaptiveEuler)
     if not (fixed and gaps >= _MANY and (times - even).abs().max() <= _EVEN * last):
         own = replace(simulation, readout=AtTimes(problem, times.tolist()))

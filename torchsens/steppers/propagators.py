@@ -13,9 +13,10 @@ from torch import Tensor
 from torchsens.cache import Cache, hashed
 from torchsens.problem.linear import Linear
 
+PROBE = 5 / 3  # β², for a mode that dies away at once; see `_of_symbol`
 _TERMS = 8
 _SMALL = 3  # rows of a block, up to which a sum of products is faster than `matmul`
-_KEPT: Cache[dict[str, Tensor]] = Cache(16)
+_KEPT: Cache[dict[str, Tensor]] = Cache(32)
 
 
 def propagators(linear: Linear, g: Tensor, h: float) -> dict[str, Tensor]:
@@ -61,7 +62,7 @@ def _of_symbol(a: Tensor, g: Tensor, h: float) -> dict[str, Tensor]:
     flow, shares, halfway = _functions(a, torch.diag_embed(torch.diag(g * g))[:, None].to(a), h)
     unkick = _root(shares.sum(0))[1]
     whole, half = (own.sum(0).diagonal(0, -2, -1).real for own in (shares, halfway))
-    probe = (1 + 2 / 3 * (half / whole - 1).nan_to_num(0).clamp(0, 1)).sqrt()
+    probe = (1 + (PROBE - 1) * (half / whole - 1).nan_to_num(0).clamp(0, 1)).sqrt()
     return flow | {
         "kicks": product(shares, unkick.mH),
         "unkick": unkick,

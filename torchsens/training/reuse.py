@@ -25,7 +25,13 @@ _MAY_HAVE_CROSSED = (
     "the model has another attractor, and its parameters have changed since paths were last "
     "followed from x0. This is the answer for the attractor that they reached then"
 )
-_INHERITED = "visits", "visited", "linear", "equilibrium"  # findings that hold while a plan does
+_INHERITED = (
+    "visits",
+    "visited",
+    "linear",
+    "first_step",
+    "equilibrium",
+)  # they hold while a plan does
 
 _KEPT: Cache[list[Plan]] = Cache(64)
 
