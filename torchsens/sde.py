@@ -110,7 +110,8 @@ class SDE(_Wrapper):
 class Map(_Wrapper):
     """The chain x' = step(x) + sigma ξ, with standard normal ξ: an emulator, or your own solver.
 
-    Each step counts as `dt` of time. The other arguments are those of `SDE`.
+    The step may also draw noise of its own, with torch's random functions. Each step counts as `dt`
+    of time. The other arguments are those of `SDE`.
     """
 
     _role = "step"

@@ -74,6 +74,7 @@ def expectation(
         model = Model(sde, observable, x0, arguments.rule, **given)
         model, start = _with_start(call, model, x0, paths) if differentiate else (model, None)
         problem = examine(model)
+        start = None if start is None else problem.model.layout.widened(start)
         for time in asked:
             problem.timeline.check_whole("each of times", time)
         paths = max(2, math.ceil(paths / problem.found.rows))

@@ -58,17 +58,16 @@ def simulate(
         count = None if paths is None else whole("paths", paths, 1)
         problem = examine(model)
         model, rows = problem.model, problem.found.rows
+        width = model.layout.size - model.layout.drawn
         count = count or (len(model.x0) if model.is_ensemble else 1)
-        check_room(len(asked) * count * model.layout.size, model.x0)
+        check_room(len(asked) * count * width, model.x0)
         if problem.dt:
             offsets = (asked / problem.dt + 0.5).frac() - 0.5
             problem.timeline.check_whole("each of times", float(asked[offsets.abs().argmax()]))
         call.begin(problem, NOTHING, Policy())
         own = Paths(call.run.stream(Key("paths")), 0, math.ceil(count / rows))
         states = trajectories(for_these_values(call), asked, own, call.reporter.advance)
-        shaped = model.layout.shaped(
-            states.view(len(asked), -1, model.layout.size)[:, :count].flatten(0, 1)
-        )
+        shaped = model.layout.shaped(states.view(len(asked), -1, width)[:, :count].flatten(0, 1))
         parts = (part.unflatten(0, (-1, count)) for part in trees.leaves(shaped).values())
         return trees.rebuilt(shaped, parts)
 

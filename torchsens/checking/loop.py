@@ -144,6 +144,9 @@ def run(
 
     states = list(map(start, shifts))
     rows, width = len(states[0]), 0 if problem.found.silent else problem.g.example.shape[-1]
+    if drawn := problem.model.layout.drawn:
+        first = draw(torch.randn, rows, drawn)
+        states = [problem.model.layout.redrawn(x, first) for x in states]
     if course.averaged and problem.found.silent:
         jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
         states = [x * jitter for x in states]

@@ -155,6 +155,8 @@ def _against_malliavin(
     rough = any(own.jumps for own in found.values())
     if wrt.start:
         return "it cannot differentiate by the initial state x0"
+    if problem.model.layout.drawn and not problem.found.invertible:
+        return "the step's own draws need not reach every direction"
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads:
             return f"it cannot differentiate by {name!r}, a parameter of the noise"

@@ -27,7 +27,20 @@ def is_trustworthy(
     one_sided = not simulation.smooth and bool((tally.variance[row, :, 0] == 0).any())
     if one_sided:
         warn(one_sided_message(tally.paths))
-    return not (dominated.any() or one_sided)
+    unseen = _unseen_chance(call, tally, row, simulation)
+    if unseen:
+        warn(
+            f"no draw on these {tally.paths:,} paths has changed with {unseen!r}, which moves a "
+            "probability, so its gradient is not zero but unknown; use more paths"
+        )
+    return not (dominated.any() or one_sided or unseen)
+
+
+def _unseen_chance(call: Call, tally: Tally, row: int, simulation: Simulation) -> str:
+    wrt, chances = call.wrt, simulation.problem.f.recording.chances
+    variances = wrt.split(tally.variance[row, :, 1:]) if chances and wrt.size else ()
+    named = zip(wrt.names, wrt.places, variances)
+    return next((name for name, place, own in named if place in chances and not own.any()), "")
 
 
 def one_sided_message(paths: int) -> str:

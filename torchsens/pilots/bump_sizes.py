@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsens.pilots.sizes import at_rest, sizes_of, spread_of, stirred
+from torchsens.pilots.symbol import white
 from torchsens.problem import FAILURES, Problem, Visit, Wrt
+from torchsens.problem.trial import repeated
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
 # The most by which a parameter's effect may depart from proportion to its bump. That goes as the
@@ -14,6 +16,7 @@ LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise
 _BEND = 0.25
 _SHARES = 0.437, 0.171  # of the bump, at which that is tested; irregular, as it may be an angle
 _HALVINGS = 24
+_DRAWS, _DRAWN = 4096, 2**18  # the most states at which a probability is tried, and their numbers
 
 
 def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | None) -> Tensor:
@@ -28,7 +31,13 @@ def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | N
 
 
 def _probes(problem: Problem) -> list[Visit]:
-    return list(problem.found.visits if problem.found.timed else ()) or problem.probes()[-1:]
+    probes = list(problem.found.visits if problem.found.timed else ()) or problem.probes()[-1:]
+    if not problem.f.recording.chances:
+        return probes
+    # Among a few states, one draw that flips would look like a large effect.
+    layout, count = problem.model.layout, min(_DRAWS, _DRAWN // problem.size) // len(probes)
+    more = (Visit(t, repeated(x, max(count, len(x)))) for t, x in probes)
+    return [Visit(t, layout.redrawn(x, white(x[:, -layout.drawn :]))) for t, x in more]
 
 
 def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor) -> bool:

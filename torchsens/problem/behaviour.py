@@ -71,6 +71,9 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
     names = {p: repr(name) for p, name in zip(wrt.places, wrt.names) if p in recording.reads}
     shift = gauge.headings(names)
     followed: list[Shift | None] = [shift] if shift else []
+    # Values can miss a rare draw, so a probability that may move is taken to jump.
+    found.movers = {place for place in names if place in recording.chances}
+    found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
     if "x" in recording.reads and (wrt.directions or observed):
         for own in jumps.in_state(gauge):
             found.jumps = True

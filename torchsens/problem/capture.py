@@ -73,7 +73,8 @@ class Capture:
         """The tensors of `owners` go by name. `others` are any further models or functions."""
         self.dtype, self.device = dtype, device
         self.roots = *owners.values(), *others
-        self._modules, self.watched = reach(*self.roots)  # where a cache may turn up
+        # A cache may turn up in what is watched.
+        self._modules, self.watched, self.generators = reach(*self.roots)
         self.caches: list[Any] = []  # those that did, outside the modules' own attributes
         self.leaves_traces = False  # whether a call has written to either
         self.sources: list[Tensor] = []

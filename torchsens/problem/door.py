@@ -14,9 +14,11 @@ from torchsens.problem.findings import Findings
 from torchsens.problem.horizon import as_periodic, explore
 from torchsens.problem.law import seeded
 from torchsens.problem.model import Model
+from torchsens.problem.own_noise import with_noise_fed
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
+from torchsens.problem.randomness import undrawn
 from torchsens.problem.timeline import Timeline
 from torchsens.problem.trial import near, on_trial, repeated
 from torchsens.problem.wiggle import wiggle
@@ -42,6 +44,10 @@ def _returns_parts(model: Model) -> bool:
     return False
 
 
+class _Draws(Exception):
+    """A map draws its own noise. The argument is its step."""
+
+
 def _examine(model: Model) -> Problem:
     x0, sde, T = model.x0, model.sde, model.period or model.T
     owners = {"": sde if model.owner is None else model.owner, "observable.": model.observable}
@@ -53,9 +59,11 @@ def _examine(model: Model) -> Problem:
     dt, starts = sde.dt if isinstance(sde, Map) else 0.0, x0.reshape(-1, model.layout.size)
     timeline = Timeline(T, torch.finfo(x0.dtype).eps, tuple(model.breaks), dt=dt)
     timeline.check_whole("period" if model.period else "T", T)
-    # A model that draws random numbers is refused, and must not move the user's generator.
-    with torch.random.fork_rng([x0.device] if x0.device.type == "cuda" else []):
-        parts = _read_any_batch(model, capture, starts)
+    with undrawn(capture.generators):
+        try:
+            parts = _read_any_batch(model, capture, starts)
+        except _Draws as draws:
+            return _examine(with_noise_fed(model, *draws.args))
         capture.watched = []
         later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
         for part in parts if capture.leaves_traces else ():
@@ -115,17 +123,20 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
             return False
 
     drift, diffusion = dialects.fields(model.methods, d, accepts)
+    drift, diffusion, *_ = model.fields or (layout.drift(drift), layout.noise(diffusion))
     when: dict[str, Any] = {"t": zero} if takes_time(model.observable) else {}
 
     def build(x: Tensor) -> list[Part]:
         return [
-            part("the step" if is_map else "the drift", layout.drift(drift), t=zero, x=x),
-            part("the noise", layout.noise(diffusion), t=zero, x=x),
+            part("the step" if is_map else "the drift", drift, t=zero, x=x),
+            part("the noise", diffusion, t=zero, x=x),
             part("the observable", layout.of_state(model.observable), **when, x=x),
             *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 
     parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
+    if is_map and parts[0].recording.draws and not model.fields:
+        raise _Draws(parts[0])
     shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
     axes, shape = shapes.get(kind, ("d, m", (d, None)))
     parts[0].expect("(paths, d)", (d,))

@@ -68,6 +68,10 @@ class Gauge:
         self.states = self.native(torch.cat(seen)) if seen else self.near
         self.spread = self.states.std(0)
         self.spread = torch.where(self.spread > 0, self.spread, self.near.std(0))
+        # A map's draws stay fixed along every segment, as they do under a bump.
+        size = self.spread.shape[0]
+        self.moving = torch.arange(size, device=self.device) < size - problem.model.layout.drawn
+        self.spread = self.spread * self.moving
 
     def _on_the_host(self) -> tuple[Theta, Tensor] | None:
         """Theta and the trial states, if the function has the same values there."""
@@ -123,7 +127,7 @@ class Gauge:
         """The ends of segments between visited states. Every fourth comes from near x0."""
         start, end = (self.spread_out(self.states, count, phase) for phase in (1, 2))
         start[:, 3::4] = self.spread_out(self.near, count)[:, 3::4]
-        return start, end
+        return start, end.where(self.moving, start)
 
     def points(self, most: int) -> Tensor:
         """States along those segments. None is on a kink, as x0 or an absorbed path may be."""

@@ -42,7 +42,7 @@ def wide_segments(gauge: Gauge) -> tuple[Tensor, Tensor]:
     lengths = unit * torch.logspace(*_OCTAVES, centres.shape[1], base=2, device="cpu")
     start, end = (lengths.to(centres)[:, None] * wiggle(centres, phase) for phase in (7, 9))
     start[:, ::2] = 0
-    return centres + start, centres + end
+    return centres + start * gauge.moving, centres + end * gauge.moving
 
 
 def round_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from torchsens.problem.capture import as_real
 from torchsens.problem.default_device import as_the_user_set
+from torchsens.problem.randomness import default_generators
 
 _TILE = (
     2**15
@@ -20,8 +21,7 @@ _TILE = (
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """A distribution can draw only from torch's own generators, which are put back afterwards."""
-    generators = [torch.default_generator]
-    generators += torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    generators = default_generators()
     before = [own.get_state() for own in generators]
     try:
         for own in generators:

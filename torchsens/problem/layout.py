@@ -35,6 +35,11 @@ class Layout:
         return len(self.shape) + self.complex
 
     @property
+    def drawn(self) -> int:
+        """The coordinates at the end that hold a map's own draws."""
+        return 0
+
+    @property
     def is_flat(self) -> bool:
         return type(self) is Layout and len(self.shape) == 1 and not self.complex
 
@@ -61,6 +66,14 @@ class Layout:
     def named(self, numbers: Tensor) -> dict[str, Tensor]:
         """From numbers whose last axes are those of `Model.x0`, the entries of a gradient."""
         return {"x0": numbers}
+
+    def widened(self, x0: Tensor) -> Tensor:
+        """From x0 as it was read, with zeros for the draws."""
+        return x0
+
+    def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
+        """From states with or without their draws."""
+        return x
 
     def of_state(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """The state is its last argument."""
@@ -122,3 +135,28 @@ class Parted(Layout):
             f"x0{name}": piece.reshape(piece.shape[:-1] + own.shape + (2,) * own.complex)
             for name, (own, piece) in zip(self.parts, self._split(numbers))
         }
+
+
+@dataclass(frozen=True)
+class Carrying(Layout):
+    """A state, followed by the normals that a map will draw in its next step."""
+
+    inner: Layout
+
+    @property
+    def drawn(self) -> int:
+        return self.size - self.inner.size
+
+    def shaped(self, x: Tensor) -> Any:
+        return self.inner.shaped(x[:, : self.inner.size])
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        inner = self.inner
+        shape = (inner.size,) if isinstance(inner, Parted) else inner.shape + (2,) * inner.complex
+        return inner.named(numbers[..., : inner.size].unflatten(-1, shape))
+
+    def widened(self, x0: Tensor) -> Tensor:
+        return torch.nn.functional.pad(x0.flatten(-self.inner.axes), (0, self.drawn))
+
+    def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
+        return torch.cat([x[..., : self.inner.size], normals], -1)

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +15,14 @@ from torchsens.problem.start import Reading, Start, readings
 from torchsens.problem.timeline import read_breaks
 
 Observable = Callable[..., Tensor]  # of (x), or of (t, x)
+
+
+class Fields(NamedTuple):
+    """The step and the noise of a map that draws its own, as functions of flat states."""
+
+    step: dialects.Field
+    noise: dialects.Field
+    noise_type: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class Model:
     layout: Layout = field(init=False)
     law: Law | None = field(init=False)  # from which paths start; `x0` is then a sample of it
     otherwise: list[Reading] = field(init=False)  # what x0 may mean, if the functions want that
+    fields: Fields | None = field(init=False, default=None)
 
     def __post_init__(self, start: Start, names: Mapping[str, str] | None) -> None:
         methods = dialects.read_model(self.sde, names)
@@ -53,6 +62,8 @@ class Model:
 
     @property
     def noise_type(self) -> str:
+        if self.fields:
+            return self.fields.noise_type
         return "diagonal" if isinstance(self.layout, Parted) else self.methods.noise_type
 
     @property

@@ -15,6 +15,7 @@ from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.habits import Habits, Subject, study
 from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import FAILURES, alike, check_pure
+from torchsens.problem.randomness import source_of
 from torchsens.problem.recording import Recording, record
 
 _HABITS: Cache[Habits] = Cache(512)
@@ -103,13 +104,32 @@ class Part:
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
         key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
         known = _HABITS.peek((key, *trained))
-        self.habits = _HABITS.get((key, *trained), lambda: study(subject, self.check_pure(0.0, x)))
+        self.habits = _HABITS.get((key, *trained), lambda: self._study(subject))
         if known and known.is_custom:  # no signature shows a custom backward
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
         theta, time = tuple(self.capture.theta), x.new_tensor(t)
+        if source := source_of(lambda: self.raw(theta, time, x), self.capture.generators):
+            raise self._random(source)
         return check_pure(self.what, lambda x: self.raw(theta, time, x), x, fixed=bool(self.rows))
+
+    def _random(self, source: str) -> ValueError:
+        return ValueError(
+            f"{self.what} is random, with numbers from {source} that cannot be fed from our own "
+            "streams. Only the step of a Map may draw, in every call alike, with torch's randn, "
+            "rand, normal, bernoulli, dropout and their kin; if it should not, call .eval()"
+        )
+
+    def _study(self, subject: Subject) -> Habits:
+        takes_one_path = self.check_pure(0.0, self.trial)
+        inputs = {"t": self.trial.new_zeros(())} if self.takes_time else {}
+        # A generator that is made within the call shows only in the numbers that torch is given.
+        # Those of the first call may differ for another reason, as a library fills its caches.
+        given = (self._record(**inputs, x=self.trial)[1].given for _ in range(2))
+        if self.recording.given != next(given) != next(given):
+            raise self._random("outside torch, such as NumPy's,")
+        return study(subject, takes_one_path)
 
     def check_forgets(self, others: list["Part"], t: float) -> None:
         """Raise if the function reads what earlier calls have left behind.

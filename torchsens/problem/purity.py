@@ -18,15 +18,14 @@ def alike(a: Tensor, b: Tensor) -> bool:
 
 
 def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fixed: bool) -> bool:
-    """Raise if `function` is random or mixes paths. Returns whether it takes a batch of one.
+    """Raise if `function` changes or mixes paths. Returns whether it takes a batch of one.
 
     If the batch is `fixed`, a row may have a function of its own, but must not read the others.
     """
-    generator = torch.get_rng_state()
     whole = function(x)
-    if not torch.equal(generator, torch.get_rng_state()) or not alike(whole, function(x)):
+    if not alike(whole, function(x)):
         raise ValueError(
-            f"{what} is random, or changes from call to call; if it holds dropout, call .eval()"
+            f"{what} changes from call to call; it must be a function of its arguments"
         )
     kept: slice | list[int] = slice(0, None, 2) if fixed else [4, 2, 2]
     try:

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsens.problem.holders import CONTAINERS, UNBOUND, Variables, is_memo, read
+from torchsens.problem.randomness import GENERATORS
 
 # These keep a search to some milliseconds where a model refers to a data set or a trainer.
 _MOST_OBJECTS = 4096  # apart from modules, which are all followed
@@ -42,10 +43,11 @@ _LIBRARIES = (
 class Reach(NamedTuple):
     modules: list[nn.Module]
     holders: list[Any]  # all other state, the modules' attributes included
+    generators: list[Any]  # of random numbers
 
 
 def reach(*roots: object) -> Reach:
-    found, room = Reach([], []), _MOST_OBJECTS
+    found, room = Reach([], [], []), _MOST_OBJECTS
     queue: deque[Any] = deque(roots)
     seen = {id(UNBOUND): UNBOUND}  # kept alive, so that no id is used twice
     while queue:
@@ -56,6 +58,8 @@ def reach(*roots: object) -> Reach:
         if isinstance(value, nn.Module):
             found.modules.append(value)
             queue.extend([*value._modules.values(), *_parts(value)])
+        elif isinstance(value, GENERATORS):
+            found.generators.append(value)
         elif _is_holder(value):
             if not _is_empty(value) and (room := room - 1) < 0:
                 continue

@@ -20,12 +20,13 @@ from torch.overrides import TorchFunctionMode
 from torchsens.problem.arithmetic import ARITHMETIC
 from torchsens.problem.capture import Capture, as_real, is_in_place, map_tensors, name_of
 from torchsens.problem.rewrites import stand_in
+from torchsens.problem.samplers import drawn, is_draw
 from torchsens.problem.snapshot import Snapshot
 from torchsens.problem.sparse import entries_of
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
-_READS_VALUES = {
+READS_VALUES = {
     *("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"),
     *("nonzero", "argwhere", "masked_select", "unique"),
     *("equal", "allclose", "tensor", "is_nonzero"),
@@ -38,8 +39,16 @@ _NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1,
 _MAKES_CONSTANT = {"tensor": 0, "as_tensor": 0, "new_tensor": 1}
 _MAKES_CONSTANT |= {"full": 1, "full_like": 1, "new_full": 2}
 _ASKS_DEVICE = {".device", ".is_cpu", ".is_cuda", ".is_mps", ".is_xpu", "get_device", "data_ptr"}
+_DRAWN = "draws"  # a source apart from the rest of "x", while a call is being recorded
 _STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _WRAPS = {"remainder", "fmod", "__mod__", "frac"}
+
+
+def values_read(name: str, args: Any) -> Any:
+    """The arguments of a call, without those that lend only their shape or type."""
+    if name in _SHAPE_ONLY or name.startswith("new_"):
+        return args[1:]
+    return args[:1] if name in _SHAPE_FROM_SECOND else args
 
 
 def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
@@ -72,6 +81,9 @@ class Recording:
     tables: list[Tensor] = field(default_factory=list)  # the integer and boolean tensors it reads
     reads: Sources = frozenset()  # what the result depends on
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
+    chances: Sources = frozenset()  # and those of them that also depend on a map's draws
+    draws: bool = False  # whether it calls one of torch's random functions that can be fed
+    given: list[str] = field(default_factory=list)  # the floats and the arrays from outside torch
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
     python_sources: Sources = frozenset()  # what such values depend on
     changes_input: bool = False
@@ -88,6 +100,7 @@ class Recording:
         self.read_by_python(other.python_read, other.python_sources)
         self.reads |= other.reads
         self.branches_on |= other.branches_on
+        self.chances |= other.chances
         self.changes_input |= other.changes_input
         self.builds_graph |= other.builds_graph
         self.asks_device |= other.asks_device
@@ -171,18 +184,22 @@ class _Recorder(TorchFunctionMode):
         if isinstance(value, Tensor):
             return self._labels.get(id(_plain(value)), "?")
         if isinstance(value, np.ndarray):
-            return f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+            digest = f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+            self.recording.given.append(digest)
+            return digest
         if isinstance(value, list | tuple):
             return f"[{', '.join(map(self.describe, value))}]"
         if isinstance(value, dict):
             return self.describe(list(value.items()))
         if isinstance(value, float):
             self.recording.numbers.append(value)
+            self.recording.given.append(repr(value))
         return repr(value)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, given = name_of(func), args
         args, kwargs = map_tensors(self.adopt, (args, kwargs or {}))
+        self.recording.draws |= is_draw(name, func, args, kwargs)
         if args and is_in_place(name) and isinstance(args[0], Tensor):
             target = self.describe(args[0])
             if target.startswith("own"):
@@ -197,16 +214,12 @@ class _Recorder(TorchFunctionMode):
         self.rewritten |= rewritten is not None
         result = (rewritten or func)(*args, **kwargs)
 
-        used = args
-        if name in _SHAPE_ONLY or name.startswith("new_"):
-            used = args[1:]
-        elif name in _SHAPE_FROM_SECOND:
-            used = args[:1]
-        sources = self.sources((used, kwargs))
+        used = values_read(name, args)
+        sources = frozenset([_DRAWN]) if func is drawn else self.sources((used, kwargs))
         if numbers := self._taken_as_numbers(name, args):
             self.recording.read_by_python(f"{name} with a tensor for a number", numbers)
             sources |= numbers
-        if name in _READS_VALUES or (name == "__getitem__" and self._is_mask(args[1])):
+        if name in READS_VALUES or (name == "__getitem__" and self._is_mask(args[1])):
             if sources:
                 self.recording.read_by_python(name, sources)
         elif not isinstance(result, Tensor | tuple | list) and not is_in_place(name):
@@ -214,7 +227,8 @@ class _Recorder(TorchFunctionMode):
         if not isinstance(result, torch.Size):
             map_tensors(lambda t: self.read.add(self.describe(t)), used)
         if branch_of(name, args, result) is not None:
-            self.recording.branches_on |= sources
+            self.recording.branches_on |= sources - {_DRAWN}
+            self.recording.chances |= sources - {_DRAWN} if _DRAWN in sources else set()
         if is_in_place(name) and isinstance(args[0], Tensor):
             self._sources[_root(args[0])] = sources
         outputs = tuple(result) if isinstance(result, tuple | list) else (result,)
@@ -280,6 +294,10 @@ def record(
         )
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
+    recording.reads, recording.python_sources = (
+        frozenset("x" if own == _DRAWN else own for own in sources)
+        for sources in (recording.reads, recording.python_sources)
+    )
     recording.tables = [
         as_real(table)
         for own in recorder.outsiders.values()

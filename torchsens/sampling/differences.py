@@ -129,7 +129,7 @@ def differences_for(simulation: Simulation, wrt: Wrt, *, sharing: bool = False) 
         return OneAtATime(simulation, wrt, problem.zero.new_full((wrt.directions,), given))
     # Python cannot be steered by a value that differs from path to path.
     steered = bool(problem.found.python_sources & {"x", *wrt.places})
-    ensemble = wrt.start and len(problem.starts) > 1
+    ensemble = wrt.start and (len(problem.starts) > 1 or problem.model.layout.drawn)
     for part in problem.found.parts:  # nor does autograd run under vmap, with no trace to stand in
         steered |= part.habits.shares_theta or bool(
             part.recording.python_read and part.uses_autograd

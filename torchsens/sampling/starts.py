@@ -5,12 +5,26 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.backends.normals import Normals
-from torchsens.problem import Theta
+from torchsens.problem import Problem, Theta
+from torchsens.problem.law import Law
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 
 _JITTER, _STAGGERS = 1e-3, 16
+
+
+def from_law(law: Law, paths: Paths) -> Tensor:
+    return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+
+
+def with_draws(problem: Problem, x: Tensor, paths: Paths) -> Tensor:
+    """With each path's own normals for the first step, if the state carries those."""
+    layout = problem.model.layout
+    if not layout.drawn:
+        return x
+    own = paths._replace(key=derive(paths.key, "draws"))
+    return layout.redrawn(x, next(Normals(own).draw(1, layout.drawn, x)))
 
 
 class Starts:
@@ -34,7 +48,7 @@ class Starts:
     def _points(self, paths: Paths) -> Tensor:
         points, law = self.points, self.problem.model.law
         if law and self.simulation.pool is None:
-            return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+            return from_law(law, paths)
         return points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1)
 
     def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
@@ -51,7 +65,7 @@ class Starts:
 
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
         """(paths, d), from points that are moved by `shift`."""
-        x = shift + self._points(paths)
+        x = with_draws(self.problem, shift + self._points(paths), paths)
         if self._walker is None:
             return x
         own = paths._replace(key=derive(paths.key, "burn-in"))

@@ -14,7 +14,8 @@ from torchsens.programs.landing import Landing
 from torchsens.programs.readouts import AtTimes, Leg
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.walker import Walker, derive
+from torchsens.sampling.starts import from_law, with_draws
+from torchsens.sampling.walker import Walker
 from torchsens.steppers import AdaptiveEuler
 
 _EVEN = 3e-7  # of the last time: the rounding of a float32 `linspace`
@@ -27,14 +28,17 @@ def trajectories(
 ) -> Tensor:
     """(times, paths, d). Paths take the starts in their order. `watch` is told the share done."""
     problem, walker = simulation.problem, _walker(simulation, times)
-    states = problem.zero.new_empty(len(times), paths.size, problem.size)
-    size = min(Sampler(simulation, NOTHING).batch(), _LOGGED // states[:, 0].numel())
+    states = problem.zero.new_empty(
+        len(times), paths.size, problem.size - problem.model.layout.drawn
+    )
+    size = min(Sampler(simulation, NOTHING).batch(), _LOGGED // (len(times) * problem.size))
     size = math.ceil(paths.size / math.ceil(paths.size / max(2, size)))
     for first in range(0, paths.size, size):
         count, done = min(size, paths.size - first), 0
         batch = Paths(paths.key, first, max(2, count))  # to Dr.Jit, one entry is a constant
-        for reading in walker.readings(problem.theta, _starts(simulation, batch), batch):
-            new = reading["x"][:count].transpose(0, 1)
+        x = with_draws(problem, _starts(simulation, batch), batch)
+        for reading in walker.readings(problem.theta, x, batch):
+            new = reading["x"][:count, :, : states.shape[2]].transpose(0, 1)
             states[done : (done := done + len(new)), first : first + count] = new
             watch((first + count * done / len(times)) / paths.size)
     return states
@@ -43,7 +47,7 @@ def trajectories(
 def _starts(simulation: Simulation, paths: Paths) -> Tensor:
     points, law = simulation.problem.starts, simulation.problem.model.law
     if law:
-        return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+        return from_law(law, paths)
     return points[(paths.first + torch.arange(paths.size, device=points.device)) % len(points)]
 
 

@@ -1,0 +1,165 @@
+"""Run a function with normals of ours in place of the random numbers that it would draw."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+
+from torchsens.problem.capture import name_of
+from torchsens.problem.randomness import default_generators
+from torchsens.problem.samplers import SAMPLERS, is_draw
+
+
+def _varies() -> ValueError:
+    return ValueError(
+        "the step draws a varying number of random values; draw the same shapes in every call, and "
+        "pick among them with torch.where"
+    )
+
+
+class Draw(NamedTuple):
+    """One array of normals that a step asks for."""
+
+    shape: tuple[int, ...]  # for one path
+    axis: int | None  # that grows with the paths, if any does
+
+    def shape_for(self, paths: int) -> tuple[int, ...]:
+        return tuple(side * paths if n == self.axis else side for n, side in enumerate(self.shape))
+
+    def laid_out(self, normals: Tensor) -> Tensor:
+        """From (paths, numbers)."""
+        if self.axis is None:
+            return normals[0].reshape(self.shape)
+        sides = list(self.shape_for(len(normals)))
+        return normals.reshape(sides.pop(self.axis), *sides).movedim(0, self.axis)
+
+
+class Habit(NamedTuple):
+    """How a step draws."""
+
+    draws: list[Draw]
+    frozen: dict[int, Tensor]  # by number, the results of calls that follow a fixed seed
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(own.shape) for own in self.draws)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the paths of a batch would have some draw in common."""
+        return any(own.axis is None for own in self.draws)
+
+
+class _Feeder(TorchFunctionMode):
+    def __init__(self, habit: Habit, normals: Tensor) -> None:
+        super().__init__()
+        pieces = normals.split([math.prod(own.shape) for own in habit.draws], 1)
+        self.left, self.frozen, self.calls = list(zip(habit.draws, pieces)), habit.frozen, 0
+        self.differentiates = torch.is_grad_enabled()
+
+    def take(self, shape: tuple[int, ...]) -> Tensor:
+        if not self.left or shape != self.left[0][0].shape_for(len(self.left[0][1])):
+            raise _varies()
+        draw, normals = self.left.pop(0)
+        return draw.laid_out(normals)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = name_of(func), kwargs or {}
+        if is_draw(name, func, args, kwargs):
+            self.calls += 1
+            if self.calls in self.frozen:
+                kept = self.frozen[self.calls]
+                return args[0].copy_(kept) if name.endswith("_") else kept.clone()
+            func = partial(self._sample, name)
+        if self.differentiates and not torch.is_grad_enabled() and name != "_set_grad_enabled":
+            with (
+                torch.enable_grad()
+            ):  # `sample()` turns it off, but its law has a slope all the same
+                return func(*args, **kwargs)
+        return func(*args, **kwargs)
+
+    def _sample(self, name: str, *args: Any, out: Tensor | None = None, **kwargs: Any) -> Tensor:
+        result = SAMPLERS[name](self.take, *args, **kwargs)
+        return result if out is None else out.copy_(result)
+
+
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """A distribution tests its arguments in Python, which no trace could follow."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def fed(habit: Habit, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
+    """`normals` is (paths, `habit.size`)."""
+    with _unvalidated(), _Feeder(habit, normals) as feeder:
+        result = call()
+    if feeder.left:
+        raise _varies()
+    return result
+
+
+class _Seen(NamedTuple):
+    shapes: list[tuple[int, ...]]
+    state: Tensor  # of the generator, before the call
+    result: Tensor
+
+
+class _Listener(TorchFunctionMode):
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.like, self.seen = like, list[_Seen]()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = name_of(func), kwargs or {}
+        if not is_draw(name, func, args, kwargs):
+            return func(*args, **kwargs)
+        shapes = []
+
+        def normals(shape: tuple[int, ...]) -> Tensor:
+            shapes.append(shape)
+            return self.like.new_zeros(shape)
+
+        SAMPLERS[name](
+            normals, *(own.clone() if isinstance(own, Tensor) else own for own in args), **kwargs
+        )
+        own = kwargs.get("generator")
+        state = own.get_state() if own else torch.cat([g.get_state() for g in default_generators()])
+        result = func(*args, **kwargs)
+        self.seen.append(_Seen(shapes, state, result.detach().clone()))
+        return result
+
+
+def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> Habit:
+    """From calls on the states `x`, and on one more. `run` calls the step under the given mode."""
+    listeners = _Listener(x), _Listener(x)
+    for listener, states in zip(listeners, (x, torch.cat([x, x[:1]]))):
+        run(states, listener)
+    first, second = (own.seen for own in listeners)
+    if len(first) != len(second):
+        raise _varies()
+    habit = Habit([], {})
+    for number, (a, b) in enumerate(zip(first, second), 1):
+        if torch.equal(a.state, b.state) and torch.equal(a.result, b.result):
+            habit.frozen[number] = a.result
+        else:
+            habit.draws.extend(_draw(*pair, len(x)) for pair in zip(a.shapes, b.shapes))
+    return habit
+
+
+def _draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:
+    axis = next((n for n, (a, b) in enumerate(zip(shape, wider)) if a != b), None)
+    draw = Draw(tuple(side // paths if n == axis else side for n, side in enumerate(shape)), axis)
+    if (draw.shape_for(paths), draw.shape_for(paths + 1)) != (shape, wider):
+        raise _varies()
+    return draw

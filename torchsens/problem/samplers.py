@@ -1,0 +1,154 @@
+"""Torch's random functions, each written as a formula in standard normals that it is handed.
+
+The arguments after the first are those of torch's own function.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_unary
+
+Normals = Callable[[tuple[int, ...]], Tensor]  # of a shape
+Number = Tensor | float
+
+_EDGE = 2.0**-24  # float32's grid of uniforms, which keeps their logarithms finite
+
+
+def drawn(normals: Tensor) -> Tensor:
+    """The normals, as a constant to every derivative. A recorder sees this call by its name."""
+    if has_torch_function_unary(normals):
+        return handle_torch_function(drawn, (normals,), normals)
+    return normals.detach().clone()
+
+
+def _size(given: tuple[Any, ...], size: Any) -> tuple[int, ...]:
+    sides = given[0] if given and not isinstance(given[0], int) else given or size
+    return tuple(map(int, sides))
+
+
+def _uniforms(z: Normals, shape: tuple[int, ...]) -> Tensor:
+    return (0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()).clamp(_EDGE / 2, 1 - _EDGE)
+
+
+def _gaussian(z: Normals, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    if not dtype.is_complex:
+        return z(shape).to(dtype)
+    return torch.complex(z(shape), z(shape)).to(dtype) * math.sqrt(0.5)
+
+
+def _randn(z: Normals, *sides: Any, size: Any = None, dtype: Any = None, **_: Any) -> Tensor:
+    return _gaussian(z, _size(sides, size), dtype or torch.get_default_dtype())
+
+
+def _rand(z: Normals, *sides: Any, size: Any = None, dtype: Any = None, **_: Any) -> Tensor:
+    shape, dtype = _size(sides, size), dtype or torch.get_default_dtype()
+    if dtype.is_complex:
+        return torch.complex(_uniforms(z, shape), _uniforms(z, shape)).to(dtype)
+    return _uniforms(z, shape).to(dtype)
+
+
+def _randint(z: Normals, *given: Any, dtype: Any = None, **named: Any) -> Tensor:
+    size = named["size"] if "size" in named else given[-1]
+    bounds: Any = [
+        *given[: None if "size" in named else -1],
+        *[named.get("high")] * ("high" in named),
+    ]
+    low, high = bounds if bounds[1:] else (named.get("low", 0), bounds[0])
+    return (low + ((high - low) * _uniforms(z, tuple(size))).floor()).to(dtype or torch.int64)
+
+
+def _like(
+    sampler: Callable[..., Tensor], z: Normals, input: Tensor, *more: Any, **named: Any
+) -> Tensor:
+    return sampler(
+        z, *more, **named | {"size": input.shape, "dtype": named.get("dtype") or input.dtype}
+    )
+
+
+def _normal(
+    z: Normals, mean: Number = 0.0, std: Number = 1.0, size: Any = None, **named: Any
+) -> Tensor:
+    tensors = [own for own in (mean, std) if isinstance(own, Tensor)]
+    shape = torch.broadcast_shapes(*(own.shape for own in tensors)) if size is None else size
+    dtype = tensors[0].dtype if tensors else named.get("dtype")
+    return mean + std * _randn(z, size=shape, dtype=dtype)
+
+
+def _chance(z: Normals, like: Tensor, p: Number) -> Tensor:
+    """NaN where torch would refuse the probability, so that no bump or path goes there unseen."""
+    hits = (_uniforms(z, tuple(like.shape)) < p).to(like.dtype)
+    if not (isinstance(p, Tensor) and like.is_floating_point()):
+        return hits
+    return hits + 0 * (p * (1 - p)).detach().sqrt().to(like.dtype)
+
+
+def _bernoulli(z: Normals, input: Tensor, p: Number | None = None, **_: Any) -> Tensor:
+    return _chance(z, input, input if p is None else p)
+
+
+def _multinomial(
+    z: Normals, input: Tensor, num_samples: int, replacement: bool = False, **_: Any
+) -> Tensor:
+    if num_samples > 1 and not replacement:  # the largest weights over exponentials, in order
+        return (input / -_uniforms(z, tuple(input.shape)).log()).topk(num_samples).indices
+    ends = input.cumsum(-1)
+    marks = _uniforms(z, (*input.shape[:-1], num_samples)) * ends[..., -1:]
+    return (ends[..., None, :-1] <= marks[..., None]).sum(-1)
+
+
+def _dropout(
+    axes: int, z: Normals, input: Tensor, p: float = 0.5, *_: Any, inplace: bool = False, **__: Any
+) -> Tensor:
+    """The last `axes` share a draw."""
+    shape = (*input.shape[: input.ndim - axes], *[1] * axes)
+    mask = (_uniforms(z, shape) >= p).to(input.dtype) / (1 - p or 1)
+    return input.mul_(mask) if inplace else input * mask
+
+
+def _normal_(z: Normals, self: Tensor, mean: float = 0.0, std: float = 1.0, **_: Any) -> Tensor:
+    return self.copy_(mean + std * _like(_randn, z, self))
+
+
+def _uniform_(z: Normals, self: Tensor, low: float = 0.0, to: float = 1.0, **named: Any) -> Tensor:
+    low = named.get("from", low)
+    return self.copy_(low + (to - low) * _uniforms(z, tuple(self.shape)))
+
+
+def _bernoulli_(z: Normals, self: Tensor, p: Number = 0.5, **_: Any) -> Tensor:
+    return self.copy_(_chance(z, self, p))
+
+
+def _exponential_(z: Normals, self: Tensor, lambd: float = 1.0, **_: Any) -> Tensor:
+    return self.copy_(-_uniforms(z, tuple(self.shape)).log() / lambd)
+
+
+SAMPLERS: dict[str, Callable[..., Tensor]] = {
+    "randn": _randn,
+    "rand": _rand,
+    "randint": _randint,
+    "randn_like": partial(_like, _randn),
+    "rand_like": partial(_like, _rand),
+    "randint_like": partial(_like, _randint),
+    "normal": _normal,
+    "bernoulli": _bernoulli,
+    "multinomial": _multinomial,
+    "dropout": partial(_dropout, 0),
+    **{f"dropout{axes}d": partial(_dropout, axes) for axes in (1, 2, 3)},
+    "normal_": _normal_,
+    "uniform_": _uniform_,
+    "bernoulli_": _bernoulli_,
+    "exponential_": _exponential_,
+}
+
+
+def is_draw(name: str, function: Any, args: Any, kwargs: Any) -> bool:
+    if name not in SAMPLERS or getattr(function, "__module__", "") == "torch.nn.init":
+        return False
+    if not name.startswith("dropout"):
+        return True
+    given = dict(zip(("input", "p", "train"), args)) | kwargs
+    return bool(given.get("training", given.get("train")) and given["p"])
