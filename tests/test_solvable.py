@@ -7,6 +7,7 @@ import os
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 import torchsens
 from experiments.solvable import calls, draw, judge, report, workers
@@ -16,6 +17,10 @@ from experiments.solvable.models import Model
 
 # A plain loop resolves these rates cheaply, and the formulas are the same for stiffer ones.
 MILD = [seed for seed in range(200) if draw(seed).system.stiffness < 6][:30]
+GUISED = [
+    next(n for n in range(999) if getattr(draw(n).guise, kind) and draw(n).system.stiffness < 6)
+    for kind in ("parts", "draws", "scatter", "timed")
+]
 SLICE = range(2)
 
 
@@ -26,23 +31,32 @@ def plain_run(model, paths):
     jumps = [getattr(signal, edge, math.inf) for edge in ("start", "end")]
     steps = round(case.T / case.system.dt) if case.form == "Map" else math.ceil(60 * case.T)
     times = torch.linspace(0, case.T, steps + 1).tolist() + [t for t in jumps if t < case.T]
-    x = model.x0.expand(paths, -1)
+    guise = case.guise
+    x = tree_map(
+        lambda a: a.sample([paths]) if guise.scatter else a.expand(paths, *a.shape), model.x0
+    )
+    x = guise.joined(x)
+    f_of, g_of = (
+        lambda t, x, own=own: guise.joined(own(t, guise.split(x))) for own in (sde.f, sde.g)
+    )
     for start, end in itertools.pairwise(sorted(times)):
         t, h = torch.tensor((start + end) / 2, dtype=x.dtype), end - start
-        g = sde.g(t, x)
+        g = g_of(t, x)
         normal = torch.randn(paths, g.shape[-1], dtype=x.dtype)
         kick = lambda g, normal=normal: g * normal if g.ndim == 2 else (g * normal[:, None]).sum(2)
         if case.form == "Map":
-            x = sde.f(t, x) + kick(g)
+            x = f_of(t, x) + kick(g)
             continue
-        f = sde.f(t, x)
+        f = f_of(t, x)
         guess = x + f * h + kick(g) * h**0.5
-        g = (g + sde.g(t, guess)) / 2 if case.form == "stratonovich" else g
-        x = x + (f + sde.f(t, guess)) * h / 2 + kick(g) * h**0.5
-    return model.observable(x).reshape(paths, -1)
+        g = (g + g_of(t, guess)) / 2 if case.form == "stratonovich" else g
+        x = x + (f + f_of(t, guess)) * h / 2 + kick(g) * h**0.5
+    return model.observable(*[x.new_tensor(case.T)] * guise.timed, guise.split(x)).reshape(
+        paths, -1
+    )
 
 
-@pytest.mark.parametrize("seed", MILD)
+@pytest.mark.parametrize("seed", sorted({*MILD, *GUISED}))
 def test_the_exact_value_is_that_of_a_plain_loop(seed):
     model = Model(draw(seed))
     for panel in model.panels:

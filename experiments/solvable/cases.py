@@ -8,6 +8,7 @@ from torch import Tensor
 
 from experiments.solvable.chance import Chance
 from experiments.solvable.charts import CHARTS, PLAIN, Chart
+from experiments.solvable.guises import Guise, draw_guise
 from experiments.solvable.habits import PRODUCTS, SPELLED_OUT, Habits
 from experiments.solvable.linear import draw_map, draw_sde
 from experiments.solvable.parameters import Dial, draw_dial
@@ -41,6 +42,7 @@ class Case:
     start: str
     z0: Tensor
     T: float
+    guise: Guise
 
     @property
     def has_units(self) -> bool:
@@ -60,6 +62,7 @@ class Case:
             self.form,
             str(self.dtype).removeprefix("torch."),
             *self.habits.traits(),
+            *self.guise.traits(),
             "by " + " ".join(f"{dial.knob}({dial.transform})" for dial in self.dials),
             "of " + " and ".join(statistic.name for statistic in self.statistics),
         ]
@@ -94,20 +97,25 @@ def draw(seed: int) -> Case:
         autograd=system.has_energy and chance.happens(0.4),
         float_time=system.timed and system.stiffness < STIFFEST_UNFUSED and chance.happens(0.3),
     )
+    dtype = chance.choice([torch.float32, torch.float64])
+    dials = _dials(chance, system, form, units, statistics)
+    by_sigma, has_sigma = any(own.knob == "noise" for own in dials), form in ("SDE", "Map")
+    guise = draw_guise(seed, system, plain=chart is PLAIN, has_sigma=has_sigma, by_sigma=by_sigma)
     return Case(
         seed=seed,
         system=system,
         chart=chart,
         units=units,
         form=form,
-        dtype=chance.choice([torch.float32, torch.float64]),
+        dtype=dtype,
         habits=habits,
-        dials=_dials(chance, system, form, units, statistics),
+        dials=dials,
         packed=chance.happens(0.3),
         statistics=statistics,
         start=start,
         z0=z0,
         T=T,
+        guise=guise,
     )
 
 

@@ -49,9 +49,12 @@ def solve(model: "Model", T: float) -> Exact:
     rows = []
     for statistic in case.statistics:
         direction = factors[GAIN] * statistic.direction
-        law = case.system.law(factors, probes[-1] * model.z0, T, direction)
-        value = statistic.moment(law)
+        law = case.guise.law(case.system, factors, probes[-1] * model.z0, T, direction)
+        value, square = (
+            statistic.moment(case.guise.weighted(case.system, law, T, power), power)
+            for power in (1, 2)
+        )
         responses, *own = slopes(value, [probes, *parameters])
-        deviation = (statistic.moment(law, 2) - value**2).detach().clamp(min=0).sqrt()
+        deviation = (square - value**2).detach().clamp(min=0).sqrt()
         rows.append((table(value, own), responses.abs().max() * units, deviation * units, units))
     return Exact(*map(torch.cat, zip(*rows)))

@@ -1,11 +1,15 @@
 """A case, written as a user would write it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 import torchsens
 from experiments.solvable.cases import GAIN, Case
 from experiments.solvable.charts import PLAIN
+from experiments.solvable.guises import DRAWS
 from experiments.solvable.habits import Kit
 from experiments.solvable.parameters import Panel
 from experiments.solvable.systems import Factors, scale_rows, scaled
@@ -16,6 +20,7 @@ class Equation(nn.Module):
         super().__init__()
         self.system = case.system.only([dial.knob for dial in case.dials])
         self.chart, self.panel, self.has_units = case.chart, panel, case.has_units
+        self.guise = case.guise
         self.kit = Kit(self.system.constants | {"units": case.units}, case.habits, case.dtype)
 
     def factors(self, *knobs: str) -> Factors:
@@ -37,13 +42,27 @@ class Equation(nn.Module):
 
 
 class Autonomous(Equation):
-    def forward(self, x: Tensor) -> Tensor:
-        return self.velocity(None, x)
+    def forward(self, state: Any) -> Any:
+        return self.guise.split(self.velocity(None, self.guise.joined(state)))
+
+
+class Drawing(Equation):
+    """A map with its noise inside."""
+
+    def __init__(self, case: Case, panel: Panel, sigma: Tensor) -> None:
+        super().__init__(case, panel)
+        self.sigma = sigma
+
+    def forward(self, state: Any) -> Any:
+        x, draw = self.guise.joined(state), DRAWS[self.guise.draws]
+        normals = draw(x.new_zeros(len(x), self.sigma.shape[-1]))
+        kick = normals @ self.sigma.T if self.sigma.ndim == 2 else self.sigma * normals
+        return self.guise.split(self.velocity(None, x) + kick)
 
 
 class Forced(Equation):
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.velocity(t, x)
+    def forward(self, t: Tensor, state: Any) -> Any:
+        return self.guise.split(self.velocity(t, self.guise.joined(state)))
 
 
 class TorchSDE(Equation):
@@ -73,15 +92,21 @@ class Observable(nn.Module):
     def __init__(self, case: Case, panel: Panel) -> None:
         super().__init__()
         self.statistics, self.chart, self.panel = case.statistics, case.chart, panel
+        self.guise, self.system = case.guise, case.system
         directions = torch.stack([own.direction for own in case.statistics])
         self.register_buffer("directions", directions.to(case.dtype))
         self.register_buffer("units", case.units.to(case.dtype))
 
-    def forward(self, x: Tensor) -> Tensor:
-        z = self.chart.inverse(x / self.units)
+    def forward(self, state: Any) -> Tensor:
+        z = self.chart.inverse(self.guise.joined(state) / self.units)
         sums = scaled(self.panel().get(GAIN, 1.0), z @ self.directions.T)
         values = [own(s) for own, s in zip(self.statistics, sums.unbind(1))]
         return values[0] if len(values) == 1 else torch.stack(values, 1)
+
+
+class Seasonal(Observable):
+    def forward(self, t: Tensor, state: Any) -> Tensor:
+        return self.guise.weight(self.system, t) * super().forward(state)
 
 
 class Model:
@@ -96,12 +121,17 @@ class Model:
         )
         others = [Panel([d for d in case.dials if d.knob == knob], case.dtype) for knob in apart]
         self.panels = nn.ModuleList([own, *others])
-        self.observable = Observable(case, others[0])
+        self.observable = (Seasonal if case.guise.timed else Observable)(case, others[0])
         self.sde = _with_sigma(case, own, others[1]) if has_sigma else TorchSDE(case, own)
 
     @property
-    def x0(self) -> Tensor:
-        return (self.case.units * self.case.chart.forward(self.z0)).to(self.case.dtype)
+    def x0(self) -> Any:
+        case, guise = self.case, self.case.guise
+        mean = guise.split((case.units * case.chart.forward(self.z0)).to(case.dtype))
+        if not guise.scatter:
+            return mean
+        deviation = guise.split(guise.scatter * case.units.to(case.dtype))
+        return tree_map(torch.distributions.Normal, mean, deviation)
 
     def parameters(self) -> dict[str, nn.Parameter]:
         """Under the names that a call gives them, in the order of the panels."""
@@ -119,6 +149,9 @@ def _with_sigma(case: Case, panel: Panel, noise: Panel) -> nn.Module:
         sigma = 0.0
     else:
         sigma = G.diagonal().clone() if system.diagonal_noise else G
+    if case.guise.draws:
+        return torchsens.Map(Drawing(case, panel, sigma), 0, system.dt)
+    sigma = case.guise.split(sigma) if isinstance(sigma, Tensor) and case.guise.parts else sigma
     function = (Forced if system.timed else Autonomous)(case, panel)
     return (
         torchsens.Map(function, sigma, system.dt) if system.dt else torchsens.SDE(function, sigma)
