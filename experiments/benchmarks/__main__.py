@@ -15,6 +15,7 @@ from experiments.benchmarks import (
     kernels,
     long_runs,
     long_time,
+    own_noise,
     plain_paths,
     to_error,
 )
@@ -25,6 +26,7 @@ SECTIONS = {
     "first-call": first_call,
     "long-time": long_time,
     "simulate": plain_paths,
+    "own-noise": own_noise,
     "check": checking,
     "fields": fields,
     "peers": comparison,
