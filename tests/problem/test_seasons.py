@@ -114,3 +114,11 @@ def test_a_long_run_needs_a_period_that_the_observable_keeps():
         assert not stationary(*own).converged
     with pytest.raises(ValueError, match="the observable does not repeat"):
         stationary(*own, period=5.0)
+
+
+def test_a_high_harmonic_repeats_too():
+    def observable(t, x):
+        return (x[:, 0] * torch.cos(8 * math.pi * t)) ** 2
+
+    found = stationary(SDE(lambda x: -x, 1.0), observable, [0.0], period=1, tol=0.005, seed=0)
+    agrees(found.value, found.value_stderr, 0.25)

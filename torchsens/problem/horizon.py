@@ -18,6 +18,7 @@ from torchsens.problem.wiggle import wiggle
 
 # A forcing that visited states show counts only if it is this much faster than what was known, and
 # than the horizon. The default step has that much to spare.
+_GOLDEN = 0.6180339887
 _FASTER = 2
 
 _Findings = tuple[Timeline, bool]  # and whether there were too many jumps to land on
@@ -74,6 +75,9 @@ def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
         times = timeline.samples(8, 8)
         values, (first, last) = at(*times), at(timeline.inside(0)[0], timeline.inside(period)[1])
         allowed = 0.01 * (values.amax(0) - values.amin(0)) + 1e-5 * values.abs().amax(0)
+        # Even samples may all fall on one phase of a harmonic, and hide its range.
+        uneven = at(*(period * (n * _GOLDEN % 1) for n in range(1, 5)))
+        allowed = allowed.fmax(0.01 * (uneven.amax(0) - uneven.amin(0)))
         for cycles in (1, 3):
             gaps = (at(*(t + cycles * period for t in times)) - values).abs()
             if (gaps > allowed).any():
