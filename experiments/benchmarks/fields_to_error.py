@@ -43,7 +43,7 @@ def _kolmogorov() -> tuple[Any, ...]:
 
 FIELDS = {
     "Kuramoto-Sivashinsky, 96 points": _sivashinsky(96, 50.0, -1.73),
-    "Kuramoto-Sivashinsky, 128 points": _sivashinsky(128, 64.0, -1.73),
+    "Kuramoto-Sivashinsky, 128 points": _sivashinsky(128, 64.0, -1.75),
     "Kolmogorov's flow, 16 × 16": Field(_kolmogorov, plain_fields.kolmogorov, 1.5, None),
 }
 
