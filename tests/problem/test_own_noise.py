@@ -22,6 +22,7 @@ from tests.helpers import (
     square,
 )
 from torchsens import FiniteDifference, Map, Pathwise, Spring, sensitivity, simulate, stationary
+from torchsens.problem import samplers
 
 OWN = torch.Generator().manual_seed(1)
 ONE = torch.ones(1, dtype=torch.float64)
@@ -99,12 +100,18 @@ SMOOTH = {
     "randint": (lambda x: torch.randint(1, 4, x.shape), 2, 2 / 3),
     "dropout": (lambda x: kept(torch.ones_like(x)), 1, 1 / 9),
     "of channels": (lambda x: functional.dropout1d(x.new_ones(len(x), 1, 4)).mean(2), 1, 1),
+    "of rows": (
+        lambda x: functional.dropout2d(x.new_ones(len(x), 2, 4)).mean((1, 2))[:, None],
+        1,
+        1 / 2,
+    ),
     "one for all paths": (lambda x: torch.rand(()), 1 / 2, 1 / 12),
     "complex": (lambda x: torch.randn(x.shape, dtype=torch.cdouble).abs() ** 2, 1, 1),
 }
 
 
 @pytest.mark.filterwarnings("ignore::torchsens.FallbackWarning")
+@pytest.mark.filterwarnings("ignore:dropout2d")
 @pytest.mark.parametrize("name", SMOOTH)
 def test_draws_that_no_parameter_moves_have_a_pathwise_slope(name):
     draw, mean, variance = SMOOTH[name]
@@ -151,7 +158,7 @@ def test_a_probability_of_the_state_in_a_long_expectation():
 
 
 def test_a_rare_chance_never_gets_a_silent_zero():
-    chain = Map(Scaled(CHANCES["a comparison"], 1e-6), 0)
+    chain = Map(Scaled(lambda k, x: x * (torch.randn_like(x) > k), 6.0), 0)
     with pytest.warns(torchsens.TrustWarning, match="not zero but unknown"):
         assert not sensitivity(chain, first, ONE, 1, seed=0).converged
     with pytest.warns(torchsens.TrustWarning) as heard:
@@ -168,20 +175,77 @@ def test_parts_a_law_and_sigma_beside_the_draws():
     agrees(torch.stack([q.mean(), q.var()]), 0.015, [1.0, 1 + 0.75 + 1 / 6])
 
 
-def test_numbers_from_a_fixed_seed_stay_constants():
-    def step(k, x):
-        fixed = torch.randn(1, generator=torch.Generator().manual_seed(3))
-        return k * fixed + 0 * x + torch.randn_like(x)
+def fixed():
+    return torch.randn(1, generator=torch.Generator().manual_seed(3))
 
-    found = sensitivity(Map(Scaled(step, 1.0), 0), first, ONE, 2, paths=256, seed=0)
-    agrees(*slope_of(found), torch.randn(1, generator=torch.Generator().manual_seed(3))[0])
+
+def test_numbers_from_a_fixed_seed_stay_constants():
+    chain = Map(Scaled(lambda k, x: k * fixed() + x, 1.0), 0.1)
+    found = sensitivity(chain, first, ONE, 2, paths=256, seed=0, backend="torch")
+    agrees(*slope_of(found), 2 * fixed()[0])
+
+
+def counting(p):
+    return Map(Scaled(lambda k, x: x + (torch.rand_like(x) < k), p), 0)
+
+
+def test_a_bump_takes_no_probability_past_one():
+    agrees(*slope_of(sensitivity(counting(0.995), first, ONE, 3, tol=0.2, seed=0)), 3.0)
+    with pytest.raises(ValueError, match="a probability at 0 or 1"):
+        sensitivity(counting(1.0), first, ONE, 3)
+
+
+def test_nor_does_a_kept_one():
+    chain = counting(0.9)
+    for p in (0.9, 0.99):
+        chain.step.k.data.fill_(p)
+        mean = torchsens.expectation(chain, first, ONE, 3, paths=2**19, seed=0)
+        agrees(torch.autograd.grad(mean, chain.step.k)[0], 0.07, 3.0)
+
+
+def test_a_rare_jump_gets_the_paths_that_it_needs():
+    chain = Map(Scaled(lambda k, x: k * x + 200 * (torch.rand_like(x) < k / 100), 0.5), 0.1)
+    found = sensitivity(chain, first, ONE, 1, tol=0.15, seed=0)
+    agrees(*slope_of(found), 3.0)
+    with pytest.warns(torchsens.TrustWarning, match="too rare for 512 paths"):
+        torchsens.expectation(chain, first, ONE, 1, paths=512)
+
+
+@pytest.mark.parametrize(
+    ("step", "slope"),
+    [
+        (lambda k, x: functional.normalize(torch.randn_like(x) + k - 0.3), math.sqrt(2 / math.pi)),
+        (lambda k, x: (1e9 * (k - torch.rand_like(x))).clamp(0, 1), 1.0),
+    ],
+)
+def test_a_jump_that_no_comparison_shows(step, slope):
+    found = sensitivity(Map(Scaled(step, 0.3), 0), first, ONE, 1, rtol=0.05, seed=0)
+    agrees(*slope_of(found), slope)
+
+
+def test_a_law_that_was_made_before_the_call_keeps_its_graph():
+    logits = parameter([0.0, 0.0])
+    law = laws.Categorical(logits=logits)
+    chain = Map(lambda x: x + law.sample(x.shape), 0)
+    torchsens.expectation(chain, first, ONE, 3, paths=2**17, seed=0).backward()
+    agrees(logits.grad, 0.03, [-0.75, 0.75])
+
+
+def test_the_check_finds_a_fault_in_the_feeding(monkeypatch):
+    monkeypatch.setitem(samplers.SAMPLERS, "rand_like", samplers.SAMPLERS["randn_like"])
+    with pytest.warns(torchsens.TrustWarning, match="failed its check"):
+        sensitivity(Map(lambda x: x + torch.rand_like(x), 0), first, ONE, 3, seed=0)
 
 
 HELD = np.random.default_rng(0)
 REFUSED = {
     "NumPy": lambda x: x + 1e-12 * torch.from_numpy(np.random.randn(*x.shape)),
     "from NumPy": lambda x: x + (HELD.random() < 1e-9),
-    "outside torch": lambda x: x + 1e-12 * np.random.default_rng().random(),
+    "numbers from NumPy": lambda x: x + (np.random.default_rng().random() < 1e-9),
+    "outside torch": lambda x: x + 1e-12 * random.SystemRandom().random(),
+    "sets a seed": lambda x: x + fixed() + torch.randn_like(x),
+    "choose with torch.where": lambda x: x + 1 if torch.rand(()) < 0.5 else x,
+    "randint is fed up to": lambda x: x + torch.randint(2**31, x.shape) % 2,
     "Python's random": lambda x: x + torch.randn_like(x) + 1e-12 * random.random(),
     "torch's poisson": lambda x: torch.poisson(x.abs()),
     "torch's standard_gamma": lambda x: laws.Gamma(x.abs(), 1).rsample() + torch.rand_like(x),

@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
-
 from torchsens.checking.design import FEWEST_SETTLED_STEPS, Design, Designer
 from torchsens.checking.loop import Unsound
 from torchsens.checking.plain_model import PlainModel
@@ -18,6 +16,7 @@ from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots.nudges import nudge
 from torchsens.problem import FAILURES, NOTHING, Wrt
+from torchsens.problem.randomness import undrawn
 from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
 from torchsens.sampling.derivatives import group_for, sampler_for
@@ -85,7 +84,7 @@ def check(
 
     def attempt() -> Outcome:
         try:
-            with torch.random.fork_rng([]):
+            with undrawn(simulation.problem.found.capture.generators):
                 own, wrt = claim, call.followed
                 if earlier and earlier.dispute and earlier.warning and earlier.whole:
                     own = own or sample(simulation, wrt, call.run.stream(Key("check")))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.checking.plain_model import PlainModel
+from torchsens.sampling.walker import derive
 from torchsens.steppers import Stepper
 
 _SEGMENT = 16  # steps between looks at the rates; four times as many once they allow the step
@@ -103,6 +104,8 @@ def advance(
     def flow(x: Tensor) -> Tensor:  # plain numbers for the times spare a third of the torch calls
         return stepper.flow(lambda t, x: model.drift(inside(t), x), step.t, x, step.h)  # type: ignore[arg-type]
 
+    if model.draws:
+        return model.drawing_step(inside(step.t), x, normals[0])
     if problem.found.silent:
         return flow(x)
     if not stepper.splits:
@@ -172,6 +175,7 @@ def run(
         for number, shift in enumerate(shifts):
             with model.at(shift):
                 values = []
+                model.seed(derive(seed, grid.clock))
                 for step, own in zip(steps, normals):
                     before = states[number]
                     states[number] = after = advance(model, stepper, step, before, own, times)

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchsens.pilots.rates import Rates, spectral_radii
 from torchsens.problem import Diffusion, Problem, Wrt
 from torchsens.problem.part import Part
+from torchsens.problem.randomness import default_generators
 
 _RATE_PATHS = 64
 
@@ -51,6 +52,9 @@ class PlainModel:
         self.problem, self.wrt, self.unit = problem, wrt, problem.f.rows or 1
         self.starts = problem.model.x0.reshape(-1, problem.model.layout.size)
         self._f, self._g, self._phi = map(self._batched, (problem.f, problem.g, problem.phi))
+        fields = problem.model.fields
+        self._given = fields and fields.given
+        self.draws = bool(self._given)  # whether a step takes its numbers from torch itself
         self._with_autograd = False
 
     def _batched(self, part: Part) -> Callable[..., Tensor]:
@@ -98,6 +102,23 @@ class PlainModel:
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._f(t, x)
+
+    def drawing_step(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
+        """Of a map, as the user wrote it. Nothing is fed, so a fault in the feeding shows."""
+        assert self._given
+        drawn = self.problem.model.layout.drawn
+        moved = self._given(t.clone(), x[:, : x.shape[1] - drawn].clone()).detach().to(x.dtype)
+        return (
+            torch.nn.functional.pad(moved, (0, drawn)) + self.kick(t, x, normals)
+            if drawn
+            else moved
+        )
+
+    def seed(self, seed: int) -> None:
+        """So that two runs have the same draws."""
+        held = [g for g in self.problem.found.capture.generators if isinstance(g, torch.Generator)]
+        for number, own in enumerate([*default_generators(), *held] if self.draws else []):
+            own.manual_seed((seed + number) % 2**63)
 
     def kick(self, t: Tensor, x: Tensor, increment: Tensor) -> Tensor:
         """G ΔW. For Stratonovich noise, G is the mean of its values before and after."""

@@ -218,7 +218,8 @@ class Judge:
         aligned, random = errors * claim.clear[0], errors * ~claim.clear[0]
         claimed_error = errors.sum(1).minimum(aligned.sum(1) + 2 * random.norm(dim=1))
         error = samples.std(0) / len(samples) ** 0.5
-        if not self.designer.simulation.smooth:  # it may be that no path has crossed the jump
+        jumps = self.model.problem.f.recording.chances or not self.designer.simulation.smooth
+        if jumps:  # it may be that no path has crossed one
             error = error + mixed(self._spread(readings), bound=True) / len(samples) ** 0.5 / 10
         effect = along.square().mean(1).sqrt().amax(0)
         slack = (SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.driving.summary import Summary, debiased, gradient_of, soft_threshold, worst
+from torchsens.driving.trust import enough_for_events
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
 from torchsens.problem import FAILURES, NOTHING, Problem
@@ -229,11 +230,18 @@ class BumpLadder:
         may = self.call.policy.sharpening and not self.sharpened
         return may and float((noise / tol).max()) < 1.2 and bool(hidden.any())
 
+    def _has_few_flips(self, row: int) -> bool:
+        """Whether the bump changes so few of a map's draws that its errors only look small."""
+        own, above = self.tallies[self.depth], self.tallies[self.depth - 4]
+        few = own.dominated[row] | (own.variance[row] < above.variance[row] / 2)
+        return bool(self.simulation.problem.f.recording.chances and gradient_of(few).any())
+
     def choose_depth(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""
+        pilot = enough_for_events(self.simulation, self.simulation.problem.pilot_paths(PILOT))
 
         def error() -> Tensor:
-            tally = self.extend(self.simulation.problem.pilot_paths(PILOT))
+            tally = self.extend(pilot)
             noise = (tally.variance[row] / paths).sqrt()
             return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
 
@@ -246,7 +254,7 @@ class BumpLadder:
             depth, sound = self.depth, self.converging(row, torch.full_like(least, worst(least)))
             self.depth += 2
             smaller = error()
-            if sound and not size(smaller) < 0.9 * size(least):
+            if (sound and not size(smaller) < 0.9 * size(least)) or self._has_few_flips(row):
                 self.depth = depth
                 break
             least = smaller

@@ -3,8 +3,13 @@
 from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.estimators import Pathwise
+from torchsens.problem.odds import rarest
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.run import round_up
 from torchsens.sampling.simulation import Simulation
+
+_EVENTS, _EVENTS_FOR_SLOPE = 20, 200  # a bump changes only some per cent of them
+_MOST_PATHS = 2**23
 
 
 def is_trustworthy(
@@ -27,17 +32,42 @@ def is_trustworthy(
     one_sided = not simulation.smooth and bool((tally.variance[row, :, 0] == 0).any())
     if one_sided:
         warn(one_sided_message(tally.paths))
-    unseen = _unseen_chance(call, tally, row, simulation)
+    rare = has_too_few_events(simulation, tally.paths)
+    unseen = not rare and _unseen_chance(call, tally, row, simulation)
     if unseen:
         warn(
-            f"no draw on these {tally.paths:,} paths has changed with {unseen!r}, which moves a "
+            f"no draw on these {tally.paths:,} paths has changed with {unseen!r}, which may move a "
             "probability, so its gradient is not zero but unknown; use more paths"
         )
-    return not (dominated.any() or one_sided or unseen)
+    return not (dominated.any() or one_sided or rare or unseen)
+
+
+def enough_for_events(simulation: Simulation, paths: int) -> int:
+    """At least so many paths. An event that needs too many more is only warned of."""
+    needed = _paths_for_events(simulation)
+    return round_up(needed) if paths < needed < _MOST_PATHS else paths
+
+
+def _paths_for_events(simulation: Simulation) -> float:
+    """On which the rarest outcome of a map's own draws happens often enough for an error bar."""
+    problem = simulation.problem
+    moves = simulation.estimator and problem.f.recording.chances
+    return (_EVENTS_FOR_SLOPE if moves else _EVENTS) / (rarest(problem) * max(1, simulation.steps))
+
+
+def has_too_few_events(simulation: Simulation, paths: int) -> bool:
+    """Warns if so."""
+    if few := paths < (needed := _paths_for_events(simulation)):
+        warn(
+            f"an outcome of the step's draws is too rare for {paths:,} paths, so its effect is not "
+            f"zero but unknown; use {needed:.2g} paths or more"
+        )
+    return few
 
 
 def _unseen_chance(call: Call, tally: Tally, row: int, simulation: Simulation) -> str:
-    wrt, chances = call.wrt, simulation.problem.f.recording.chances
+    wrt, step = call.wrt, simulation.problem.f.recording
+    chances = step.reads if "x" in step.chances else step.chances
     variances = wrt.split(tally.variance[row, :, 1:]) if chances and wrt.size else ()
     named = zip(wrt.names, wrt.places, variances)
     return next((name for name, place, own in named if place in chances and not own.any()), "")

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsens.pilots.sizes import at_rest, sizes_of, spread_of, stirred
 from torchsens.pilots.symbol import white
 from torchsens.problem import FAILURES, Problem, Visit, Wrt
+from torchsens.problem.odds import even_shares
 from torchsens.problem.trial import repeated
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
@@ -47,7 +48,8 @@ def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor
         usual, *ends = (fields_at(problem, wrt, probes, own) for own in (None, bumps, -bumps))
     except FAILURES:
         return False
-    return bool((torch.stack(ends).isfinite() | ~usual.isfinite()).all())
+    inside = (torch.stack(ends).isfinite() | ~usual.isfinite()).all()
+    return bool(inside and (even_shares(problem, wrt, 2 * bumps) == 1).all())
 
 
 class _Effects:
@@ -145,4 +147,11 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
         others = problem.f.recording.reads | problem.phi.recording.reads
         for place, own in zip(wrt.places, wrt.split(bumps)):
             own *= place in others
-    return [*bumps.tolist(), *starts]
+    shares = even_shares(problem, wrt, bumps)
+    for name, own in zip(wrt.names, wrt.split(shares)):
+        if not own.all():
+            raise ValueError(
+                f"{name!r} holds a probability at 0 or 1, where it has a slope on one side only; "
+                "move it a little off that value, or leave it out of wrt or freeze it"
+            )
+    return [*(shares * bumps).tolist(), *starts]

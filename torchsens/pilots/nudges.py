@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsens.pilots.sizes import at_rest, sizes_of, spread_of
 from torchsens.problem import FAILURES, Problem, Wrt, wiggle
+from torchsens.problem.odds import even_shares
 
 # The drift, the noise and the observable side by side, at some states, after a shift.
 Fields = Callable[[Tensor, Tensor | None], Tensor]
@@ -59,6 +60,7 @@ def nudge(
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     result *= 0.8 + 0.2 * wiggle(result)  # or a source and a sink in balance would cancel
+    result *= even_shares(problem, wrt, 2 * result)
     if wrt.start:  # a start at zero has no size of its own either
         starts = problem.model.x0.reshape(-1, x.shape[1])
         size = torch.where(starts != 0, starts.abs().minimum(spread), spread)

@@ -26,6 +26,7 @@ _MAPS |= {"expand_as", "view_as", "reshape_as", "type_as", "float", "double", "r
 _MAPS |= {"movedim", "permute", "transpose", "t", ".T", ".mT", "split", "chunk", "unbind", "linear"}
 _MAPS |= {".real", ".imag", "view_as_real", "view_as_complex"}
 _MAPS |= {f"fft_{way}fft{axes}" for way in ("", "i", "r", "ir") for axes in ("", "2", "n")}
+_QUESTIONS = {".shape", ".dtype", ".device", ".ndim", "__len__", "size", "dim"}  # most of the calls
 
 
 class NotAffine(Exception):
@@ -57,6 +58,8 @@ class _Follower(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(func), kwargs or {}
+        if name in _QUESTIONS:
+            return func(*args, **kwargs)
         noisy = [
             own for own in _tensors((values_read(name, args), kwargs)) if id(own) in self.shares
         ]

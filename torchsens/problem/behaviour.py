@@ -74,6 +74,9 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
     # Values can miss a rare draw, so a probability that may move is taken to jump.
     found.movers = {place for place in names if place in recording.chances}
     found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
+    if gauge.problem.model.layout.drawn and wrt.directions and (by_chance := jumps.in_draws(gauge)):
+        found.movers |= by_chance.movers(shift)
+        found.jumps |= bool(found.movers or by_chance.moved(x=1.0).any())
     if "x" in recording.reads and (wrt.directions or observed):
         for own in jumps.in_state(gauge):
             found.jumps = True

@@ -74,8 +74,8 @@ class Capture:
         self.dtype, self.device = dtype, device
         self.roots = *owners.values(), *others
         # A cache may turn up in what is watched.
-        self._modules, self.watched, self.generators = reach(*self.roots)
-        self.caches: list[Any] = []  # those that did, outside the modules' own attributes
+        self._modules, self.watched, laws, self.generators = reach(*self.roots)
+        self.caches: list[Any] = laws  # those that did, outside the modules' own attributes
         self.leaves_traces = False  # whether a call has written to either
         self.sources: list[Tensor] = []
         self.theta: list[Tensor] = []

@@ -48,6 +48,10 @@ class _Draws(Exception):
     """A map draws its own noise. The argument is its step."""
 
 
+def _is_unfed(model: Model, step: Part) -> bool:
+    return isinstance(model.sde, Map) and step.recording.draws and not model.fields
+
+
 def _examine(model: Model) -> Problem:
     x0, sde, T = model.x0, model.sde, model.period or model.T
     owners = {"": sde if model.owner is None else model.owner, "observable.": model.observable}
@@ -63,7 +67,9 @@ def _examine(model: Model) -> Problem:
         try:
             parts = _read_any_batch(model, capture, starts)
         except _Draws as draws:
-            return _examine(with_noise_fed(model, *draws.args))
+            parts = [*draws.args]
+        if _is_unfed(model, parts[0]):
+            return _examine(with_noise_fed(model, parts[0]))
         capture.watched = []
         later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
         for part in parts if capture.leaves_traces else ():
@@ -127,15 +133,18 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
     when: dict[str, Any] = {"t": zero} if takes_time(model.observable) else {}
 
     def build(x: Tensor) -> list[Part]:
+        flow = part("the step" if is_map else "the drift", drift, t=zero, x=x)
+        if _is_unfed(model, flow) and flow.example.isfinite().all():
+            raise _Draws(flow)
         return [
-            part("the step" if is_map else "the drift", drift, t=zero, x=x),
+            flow,
             part("the noise", diffusion, t=zero, x=x),
             part("the observable", layout.of_state(model.observable), **when, x=x),
             *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 
     parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
-    if is_map and parts[0].recording.draws and not model.fields:
+    if _is_unfed(model, parts[0]):  # though it is not finite at x0
         raise _Draws(parts[0])
     shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
     axes, shape = shapes.get(kind, ("d, m", (d, None)))

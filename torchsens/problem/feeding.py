@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from torchsens.errors import first_line
 from torchsens.problem.capture import name_of
+from torchsens.problem.purity import FAILURES
 from torchsens.problem.randomness import default_generators
 from torchsens.problem.samplers import SAMPLERS, is_draw
 
@@ -32,11 +34,13 @@ class Draw(NamedTuple):
     def shape_for(self, paths: int) -> tuple[int, ...]:
         return tuple(side * paths if n == self.axis else side for n, side in enumerate(self.shape))
 
-    def laid_out(self, normals: Tensor) -> Tensor:
+    def laid_out(self, normals: Tensor, paths: int) -> Tensor:
         """From (paths, numbers)."""
         if self.axis is None:
             return normals[0].reshape(self.shape)
-        sides = list(self.shape_for(len(normals)))
+        sides = list(self.shape_for(paths))
+        if self.axis == 0:
+            return normals.reshape(sides)
         return normals.reshape(sides.pop(self.axis), *sides).movedim(0, self.axis)
 
 
@@ -44,7 +48,6 @@ class Habit(NamedTuple):
     """How a step draws."""
 
     draws: list[Draw]
-    frozen: dict[int, Tensor]  # by number, the results of calls that follow a fixed seed
 
     @property
     def size(self) -> int:
@@ -59,23 +62,20 @@ class Habit(NamedTuple):
 class _Feeder(TorchFunctionMode):
     def __init__(self, habit: Habit, normals: Tensor) -> None:
         super().__init__()
-        pieces = normals.split([math.prod(own.shape) for own in habit.draws], 1)
-        self.left, self.frozen, self.calls = list(zip(habit.draws, pieces)), habit.frozen, 0
+        sizes, self.paths = [math.prod(own.shape) for own in habit.draws], len(normals)
+        pieces = normals.split(sizes, 1) if sizes[1:] else [normals]
+        self.left = list(zip(habit.draws, pieces))
         self.differentiates = torch.is_grad_enabled()
 
     def take(self, shape: tuple[int, ...]) -> Tensor:
-        if not self.left or shape != self.left[0][0].shape_for(len(self.left[0][1])):
+        if not self.left or shape != self.left[0][0].shape_for(self.paths):
             raise _varies()
         draw, normals = self.left.pop(0)
-        return draw.laid_out(normals)
+        return draw.laid_out(normals, self.paths)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(func), kwargs or {}
         if is_draw(name, func, args, kwargs):
-            self.calls += 1
-            if self.calls in self.frozen:
-                kept = self.frozen[self.calls]
-                return args[0].copy_(kept) if name.endswith("_") else kept.clone()
             func = partial(self._sample, name)
         if self.differentiates and not torch.is_grad_enabled() and name != "_set_grad_enabled":
             with (
@@ -112,7 +112,6 @@ def fed(habit: Habit, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
 class _Seen(NamedTuple):
     shapes: list[tuple[int, ...]]
     state: Tensor  # of the generator, before the call
-    result: Tensor
 
 
 class _Listener(TorchFunctionMode):
@@ -135,26 +134,36 @@ class _Listener(TorchFunctionMode):
         )
         own = kwargs.get("generator")
         state = own.get_state() if own else torch.cat([g.get_state() for g in default_generators()])
-        result = func(*args, **kwargs)
-        self.seen.append(_Seen(shapes, state, result.detach().clone()))
-        return result
+        self.seen.append(_Seen(shapes, state))
+        return func(*args, **kwargs)
 
 
 def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> Habit:
-    """From calls on the states `x`, and on one more. `run` calls the step under the given mode."""
-    listeners = _Listener(x), _Listener(x)
-    for listener, states in zip(listeners, (x, torch.cat([x, x[:1]]))):
-        run(states, listener)
-    first, second = (own.seen for own in listeners)
+    """From calls on the states `x`, and on one more. `run` calls the step under the given mode.
+
+    Numbers that follow a seed which the step sets are constants, and are not among its draws.
+    """
+
+    def heard(states: Tensor) -> list[_Seen]:
+        run(states, listener := _Listener(x))
+        return listener.seen
+
+    first = heard(x)
+    try:
+        second = heard(torch.cat([x, x[:1]]))
+    except FAILURES as error:
+        raise ValueError(f"the step must take any number of paths: {first_line(error)}") from error
+    if first and second and torch.equal(first[0].state, second[0].state):
+        second = heard(x)  # the shapes of earlier draws have a part in each later state
     if len(first) != len(second):
         raise _varies()
-    habit = Habit([], {})
-    for number, (a, b) in enumerate(zip(first, second), 1):
-        if torch.equal(a.state, b.state) and torch.equal(a.result, b.result):
-            habit.frozen[number] = a.result
-        else:
-            habit.draws.extend(_draw(*pair, len(x)) for pair in zip(a.shapes, b.shapes))
-    return habit
+    fresh = [(a, b) for a, b in zip(first, second) if not torch.equal(a.state, b.state)]
+    if 0 < len(fresh) < len(first):
+        raise ValueError(
+            "the step sets a seed before some of its draws, so those are not noise; draw them "
+            "once, outside the step"
+        )
+    return Habit([_draw(*pair, len(x)) for a, b in fresh for pair in zip(a.shapes, b.shapes)])
 
 
 def _draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:

@@ -19,6 +19,8 @@ from torchsens.problem.wiggle import wiggle
 
 # A change within a billionth of a segment is a jump; in float32, within what it can resolve.
 _ROUNDS = {torch.float64: 10, torch.float32: 5}
+_DRAW_ROUNDS = 3  # a ramp that one draw in a thousand lands on is as hard to sample as a jump
+_DRAW_NUDGE = 0.1  # in place of `_NUDGE`, for brackets that wide
 _FINEST = 1e-10  # the best precision assumed of a model: torch's softplus itself jumps by that
 _BEYOND = 4  # spreads of the states, up to which rarer paths than those seen may go
 _NUDGE = 1e-3  # of an input's size: far wider than a bracket, and too small to change a jump much
@@ -44,6 +46,7 @@ class Jumps:
 
     sides: tuple[_Side, _Side]
     entries: Tensor
+    nudge: float = _NUDGE
 
     def moved(self, shift: Shift | None = None, *, x: float = 0.0, t: float = 0.0) -> Tensor:
         """(jumps,): which of them leave their brackets if the inputs are nudged, either way."""
@@ -60,7 +63,7 @@ class Jumps:
             )
             return (after - before)[self.entries].abs()
 
-        return torch.maximum(gaps(_NUDGE), gaps(-_NUDGE)) < _GONE * gaps(0.0)
+        return torch.maximum(gaps(self.nudge), gaps(-self.nudge)) < _GONE * gaps(0.0)
 
     def movers(self, shift: Shift) -> set[int]:
         return {place for place, own in shift.items() if self.moved({place: own}).any()}
@@ -95,6 +98,14 @@ def in_state(gauge: Gauge) -> Iterator[Jumps]:
     for search in searches:
         if found := _between(gauge, *search):
             yield found
+
+
+def in_draws(gauge: Gauge) -> Jumps | None:
+    """Along the normals that a map's state carries, with the rest of it fixed."""
+    start = gauge.points(64)
+    end = start.where(gauge.moving, 2.5 * wiggle(start, 10))
+    found = _between(gauge, start, end, _DRAW_ROUNDS)
+    return found and replace(found, nudge=_DRAW_NUDGE)
 
 
 def far_out(gauge: Gauge) -> bool:

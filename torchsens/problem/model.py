@@ -23,6 +23,7 @@ class Fields(NamedTuple):
     step: dialects.Field
     noise: dialects.Field
     noise_type: str
+    given: dialects.Field | None = None  # the step with torch's own draws, if its rows share none
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,17 @@ class _Step:
         """A draw with no axis for the paths must still be each path's own."""
         if not self.habit.is_shared:
             return batch(x, normals)
-        return torch.func.vmap(lambda x, z: batch(x.repeat(2, 1), z.repeat(2, 1))[0])(x, normals)
+        try:
+            return torch.func.vmap(lambda *own: batch(*(t.repeat(2, 1) for t in own))[0])(
+                x, normals
+            )
+        except RuntimeError as error:
+            if not str(error).startswith("vmap"):
+                raise
+            raise ValueError(
+                "a draw with no axis for the paths is read by Python, or written in place; draw "
+                "one for each path, and choose with torch.where"
+            ) from error
 
     def __call__(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
         return self._each(lambda x, z: self._batch(t, x, z), x, normals)
@@ -80,11 +90,13 @@ def with_noise_fed(model: Model, part: Part) -> Model:
     habit = habit_of(lambda x, mode: capture.call(capture.theta, lambda: run(x, mode)), x)
     step, noise = _Step(model.methods.f, layout, habit), layout.noise(model.methods.g)
     if not habit.size:
-        return model.altered(fields=Fields(step.mean, noise, model.noise_type))
+        return model.altered(fields=Fields(part.function, noise, model.noise_type))
+    given = None if habit.is_shared else part.function
     if not capture.call(capture.theta, noise, t, x).any():
         with contextlib.suppress(NotAffine, TypeError, *FAILURES):
-            return model.altered(fields=capture.call(capture.theta, lambda: _affine(step, t, x)))
-    return _carrying(model, step, noise)
+            fields = capture.call(capture.theta, lambda: _affine(step, t, x))
+            return model.altered(fields=fields._replace(given=given))
+    return _carrying(model, step, noise, given)
 
 
 def _affine(step: _Step, t: Tensor, x: Tensor) -> Fields:
@@ -121,7 +133,7 @@ def _is_diagonal(reached: Tensor) -> bool:
     return not (ones & zeros).any() and len(numbers.unique()) == len(numbers)
 
 
-def _carrying(model: Model, step: _Step, noise: Field) -> Model:
+def _carrying(model: Model, step: _Step, noise: Field, given: Field | None) -> Model:
     d, m = model.layout.size, step.habit.size
     check_size(layout := Carrying((d + m,), False, model.layout))
 
@@ -137,4 +149,4 @@ def _carrying(model: Model, step: _Step, noise: Field) -> Model:
 
     x0 = layout.widened(model.x0)
     x0 = layout.redrawn(x0, 2**0.5 * wiggle(x0[..., d:]))
-    return model.altered(x0=x0, layout=layout, fields=Fields(f, g, model.noise_type))
+    return model.altered(x0=x0, layout=layout, fields=Fields(f, g, model.noise_type, given))

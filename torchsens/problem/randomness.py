@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -54,6 +55,23 @@ def undrawn(held: Sequence[Any]) -> Iterator[None]:
             own.write(state)
 
 
+@contextmanager
+def _entropy_taken() -> Iterator[list[int]]:
+    """By NumPy generators that are made with no seed."""
+    module: Any = np.random.bit_generator
+    taken, usual = list[int](), getattr(module, "randbits", None)
+
+    def randbits(count: int) -> int:
+        taken.append(count)
+        return secrets.randbits(count)
+
+    module.randbits = randbits
+    try:
+        yield taken
+    finally:
+        module.randbits = usual
+
+
 class _Namer(TorchFunctionMode):
     name = "torch"
 
@@ -72,12 +90,19 @@ class _Namer(TorchFunctionMode):
 def source_of(call: Callable[[], object], held: Sequence[Any]) -> str:
     """What `call` draws from, or "". One that sets a seed first leaves the same state each time."""
     sources = list(_sources(held))
-    with undrawn(held):
-        marks = []
+    with undrawn(held), _entropy_taken() as taken:
+        marks = [[own.mark() for own in sources]]
         for _ in range(2):
             call()
             marks.append([own.mark() for own in sources])
-        moved = [own for own, a, b in zip(sources, *marks) if a != b]
+        if taken:
+            return "NumPy"
+        shared = default_generators()  # which no step may seed, as a trace would not
+        moved = [
+            own
+            for n, (own, a, b, c) in enumerate(zip(sources, *marks))
+            if c != (a if n < len(shared) else b)
+        ]
         if not moved or moved[-1].name != "torch":
             return moved[-1].name if moved else ""
         with _Namer(moved) as namer:

@@ -43,11 +43,12 @@ _LIBRARIES = (
 class Reach(NamedTuple):
     modules: list[nn.Module]
     holders: list[Any]  # all other state, the modules' attributes included
+    laws: list[dict[str, Any]]  # the attributes of distributions, which cache what they derive
     generators: list[Any]  # of random numbers
 
 
 def reach(*roots: object) -> Reach:
-    found, room = Reach([], [], []), _MOST_OBJECTS
+    found, room = Reach([], [], [], []), _MOST_OBJECTS
     queue: deque[Any] = deque(roots)
     seen = {id(UNBOUND): UNBOUND}  # kept alive, so that no id is used twice
     while queue:
@@ -69,6 +70,9 @@ def reach(*roots: object) -> Reach:
             elif is_memo(value):
                 queue.append(inspect.unwrap(value))
         elif room > 0 and not isinstance(value, Tensor):
+            found.laws.extend(
+                [vars(value)] if isinstance(value, torch.distributions.Distribution) else []
+            )
             queue.extend(_parts(value))
     return found
 

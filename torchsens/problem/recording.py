@@ -112,14 +112,14 @@ def _numbers(tree: Any) -> list[float]:
     return [float(tree)] if isinstance(tree, Real) and not isinstance(tree, bool) else []
 
 
-def _plain(tensor: Tensor) -> Tensor:
+def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
 
 
 def _root(tensor: Tensor) -> int:
-    tensor = _plain(tensor)
+    tensor = unwrapped(tensor)
     return id(tensor if tensor._base is None else tensor._base)
 
 
@@ -147,7 +147,7 @@ class _Recorder(TorchFunctionMode):
 
     def _register(self, tensor: Tensor, label: str, sources: Sources) -> None:
         self._alive.append(tensor)
-        self._labels.setdefault(id(_plain(tensor)), label)
+        self._labels.setdefault(id(unwrapped(tensor)), label)
         self._sources.setdefault(_root(tensor), sources)
 
     def sources(self, tree: Any) -> Sources:
@@ -158,7 +158,7 @@ class _Recorder(TorchFunctionMode):
     def adopt(self, tensor: Tensor) -> Tensor:
         self.closed_over |= id(tensor) in self._stand_ins
         tensor = self._stand_ins.get(id(tensor), tensor)
-        plain = _plain(tensor)
+        plain = unwrapped(tensor)
         if id(plain) not in self._labels:
             self.outsiders[id(plain)] = plain
             values = [own.detach().cpu().resolve_conj().numpy() for own in entries_of(plain)]
@@ -182,7 +182,7 @@ class _Recorder(TorchFunctionMode):
 
     def describe(self, value: Any) -> str:
         if isinstance(value, Tensor):
-            return self._labels.get(id(_plain(value)), "?")
+            return self._labels.get(id(unwrapped(value)), "?")
         if isinstance(value, np.ndarray):
             digest = f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
             self.recording.given.append(digest)
@@ -199,7 +199,9 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, given = name_of(func), args
         args, kwargs = map_tensors(self.adopt, (args, kwargs or {}))
-        self.recording.draws |= is_draw(name, func, args, kwargs)
+        if is_draw(name, func, args, kwargs):  # if it stays unfed, it follows a seed set in Python
+            self.recording.draws = True
+            self.recording.read_by_python(name, frozenset())
         if args and is_in_place(name) and isinstance(args[0], Tensor):
             target = self.describe(args[0])
             if target.startswith("own"):

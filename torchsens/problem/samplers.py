@@ -16,6 +16,7 @@ Normals = Callable[[tuple[int, ...]], Tensor]  # of a shape
 Number = Tensor | float
 
 _EDGE = 2.0**-24  # float32's grid of uniforms, which keeps their logarithms finite
+_WIDEST = 2**16  # equal shares of that grid, each of which is then right to half a per cent
 
 
 def drawn(normals: Tensor) -> Tensor:
@@ -25,13 +26,20 @@ def drawn(normals: Tensor) -> Tensor:
     return normals.detach().clone()
 
 
+def uniform(numbers: Tensor) -> Tensor:
+    """The numbers themselves, in a call by which a mode can tell that they are uniform."""
+    if has_torch_function_unary(numbers):
+        return handle_torch_function(uniform, (numbers,), numbers)
+    return numbers.clone()
+
+
 def _size(given: tuple[Any, ...], size: Any) -> tuple[int, ...]:
     sides = given[0] if given and not isinstance(given[0], int) else given or size
     return tuple(map(int, sides))
 
 
 def _uniforms(z: Normals, shape: tuple[int, ...]) -> Tensor:
-    return (0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()).clamp(_EDGE / 2, 1 - _EDGE)
+    return uniform((0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()).clamp(_EDGE / 2, 1 - _EDGE))
 
 
 def _gaussian(z: Normals, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -58,6 +66,8 @@ def _randint(z: Normals, *given: Any, dtype: Any = None, **named: Any) -> Tensor
         *[named.get("high")] * ("high" in named),
     ]
     low, high = bounds if bounds[1:] else (named.get("low", 0), bounds[0])
+    if high - low > _WIDEST:
+        raise ValueError(f"randint is fed up to {_WIDEST:,} values; join several smaller draws")
     return (low + ((high - low) * _uniforms(z, tuple(size))).floor()).to(dtype or torch.int64)
 
 
@@ -96,14 +106,15 @@ def _multinomial(
     if num_samples > 1 and not replacement:  # the largest weights over exponentials, in order
         return (input / -_uniforms(z, tuple(input.shape)).log()).topk(num_samples).indices
     ends = input.cumsum(-1)
-    marks = _uniforms(z, (*input.shape[:-1], num_samples)) * ends[..., -1:]
-    return (ends[..., None, :-1] <= marks[..., None]).sum(-1)
+    marks = _uniforms(z, (*input.shape[:-1], num_samples, 1))
+    return (marks >= (ends[..., :-1] / ends[..., -1:])[..., None, :]).sum(-1)
 
 
 def _dropout(
     axes: int, z: Normals, input: Tensor, p: float = 0.5, *_: Any, inplace: bool = False, **__: Any
 ) -> Tensor:
-    """The last `axes` share a draw."""
+    """The last `axes` share a draw. For `dropout2d`, torch takes all but the first two."""
+    axes = input.ndim - 2 if axes == 2 else axes
     shape = (*input.shape[: input.ndim - axes], *[1] * axes)
     mask = (_uniforms(z, shape) >= p).to(input.dtype) / (1 - p or 1)
     return input.mul_(mask) if inplace else input * mask
@@ -115,7 +126,8 @@ def _normal_(z: Normals, self: Tensor, mean: float = 0.0, std: float = 1.0, **_:
 
 def _uniform_(z: Normals, self: Tensor, low: float = 0.0, to: float = 1.0, **named: Any) -> Tensor:
     low = named.get("from", low)
-    return self.copy_(low + (to - low) * _uniforms(z, tuple(self.shape)))
+    numbers = _uniforms(z, tuple(self.shape))
+    return self.copy_(numbers if (low, to) == (0, 1) else low + (to - low) * numbers)
 
 
 def _bernoulli_(z: Normals, self: Tensor, p: Number = 0.5, **_: Any) -> Tensor:

@@ -12,7 +12,7 @@ from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe, without_spring
 from torchsens.driving.summary import Summary, worst
 from torchsens.driving.tolerance import Tolerance
-from torchsens.driving.trust import is_trustworthy
+from torchsens.driving.trust import enough_for_events, is_trustworthy
 from torchsens.errors import warn
 from torchsens.planning.plan import Plan
 from torchsens.results.estimate import Estimate
@@ -33,6 +33,7 @@ def sample(
     if math.isfinite(most):  # each start is used equally often, though a ladder has a least size
         most = round_up(FEWEST_PATHS, int(most)) if ladder else most
         target = int(most if tolerance and call.wrt.start else min(target, most))
+    target = enough_for_events(plan.simulation, target) if tolerance else target
     if ladder:
         key, sampler = ladder.sampler(ladder.depth)
     else:

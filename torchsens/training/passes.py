@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.driving.call import Call, isolated
-from torchsens.driving.trust import one_sided_message
+from torchsens.driving.trust import has_too_few_events, one_sided_message
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes, WindowedAverage
@@ -85,6 +85,7 @@ class Average:
         self.value = self.moments.mean.to(self.problem.zero)
         if not simulation.smooth and (self.moments.variance[-1] == 0).any():
             warn(one_sided_message(paths))
+        has_too_few_events(simulation, paths)
 
     def _batches(self, paths: int) -> list[Paths]:
         """This rank's share of so many paths."""
