@@ -112,6 +112,11 @@ def fed(habit: Habit, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
 class _Seen(NamedTuple):
     shapes: list[tuple[int, ...]]
     state: Tensor  # of the generator, before the call
+    result: Tensor
+
+    def repeats(self, other: "_Seen") -> bool:
+        """Both are compared, since draws may agree by chance, and a device may hide its state."""
+        return torch.equal(self.state, other.state) and torch.equal(self.result, other.result)
 
 
 class _Listener(TorchFunctionMode):
@@ -134,8 +139,9 @@ class _Listener(TorchFunctionMode):
         )
         own = kwargs.get("generator")
         state = own.get_state() if own else torch.cat([g.get_state() for g in default_generators()])
-        self.seen.append(_Seen(shapes, state))
-        return func(*args, **kwargs)
+        result = func(*args, **kwargs)
+        self.seen.append(_Seen(shapes, state, result.detach().clone()))
+        return result
 
 
 def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> Habit:
@@ -153,17 +159,19 @@ def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> H
         second = heard(torch.cat([x, x[:1]]))
     except FAILURES as error:
         raise ValueError(f"the step must take any number of paths: {first_line(error)}") from error
-    if first and second and torch.equal(first[0].state, second[0].state):
-        second = heard(x)  # the shapes of earlier draws have a part in each later state
     if len(first) != len(second):
         raise _varies()
-    fresh = [(a, b) for a, b in zip(first, second) if not torch.equal(a.state, b.state)]
-    if 0 < len(fresh) < len(first):
+    suspect = any(torch.equal(a.state, b.state) for a, b in zip(first, second))
+    seeded = list(map(_Seen.repeats, first, heard(x))) if suspect else [False]
+    if all(seeded):
+        return Habit([])
+    if any(seeded):
         raise ValueError(
             "the step sets a seed before some of its draws, so those are not noise; draw them "
             "once, outside the step"
         )
-    return Habit([_draw(*pair, len(x)) for a, b in fresh for pair in zip(a.shapes, b.shapes)])
+    pairs = (pair for a, b in zip(first, second) for pair in zip(a.shapes, b.shapes))
+    return Habit([_draw(*pair, len(x)) for pair in pairs])
 
 
 def _draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:
