@@ -55,7 +55,9 @@ def rollout(step: Step, x: Tensor, steps: int) -> Tensor:
 def climate(step: Step, starts: Tensor, steps: int) -> Tensor:
     times = range(steps // 4 + 1, steps + 1)
     chain = torchsens.Map(step, KICK)
-    return torchsens.simulate(chain, starts[:256], times, backend="torch").flatten(0, 1)
+    return torchsens.simulate(chain, starts[:256], times, check=False, backend="torch").flatten(
+        0, 1
+    )
 
 
 def spectrum(states: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.habits import Habits, Subject, study
 from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import FAILURES, alike, check_pure
-from torchsens.problem.randomness import source_of
+from torchsens.problem.randomness import source_of, undrawn
 from torchsens.problem.recording import Recording, record
 
 _HABITS: Cache[Habits] = Cache(512)
@@ -110,9 +111,14 @@ class Part:
 
     def check_pure(self, t: float, x: Tensor) -> bool:
         theta, time = tuple(self.capture.theta), x.new_tensor(t)
-        if source := source_of(lambda: self.raw(theta, time, x), self.capture.generators):
-            raise self._random(source)
-        return check_pure(self.what, lambda x: self.raw(theta, time, x), x, fixed=bool(self.rows))
+
+        def refuse_random() -> None:
+            if source := source_of(lambda: self.raw(theta, time, x), self.capture.generators):
+                raise self._random(source)
+
+        function = partial(self.raw, theta, time)
+        with undrawn(self.capture.generators):
+            return check_pure(self.what, function, x, refuse_random, fixed=bool(self.rows))
 
     def _random(self, source: str) -> ValueError:
         return ValueError(

@@ -17,15 +17,23 @@ def alike(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
 
 
-def check_pure(what: str, function: Callable[[Tensor], Tensor], x: Tensor, *, fixed: bool) -> bool:
+def check_pure(
+    what: str,
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    refuse_random: Callable[[], None],
+    *,
+    fixed: bool,
+) -> bool:
     """Raise if `function` changes or mixes paths. Returns whether it takes a batch of one.
 
     If the batch is `fixed`, a row may have a function of its own, but must not read the others.
     """
-    whole = function(x)
-    if not alike(whole, function(x)):
+    whole, again = function(x), function(x)  # first, as a power iteration soon stops changing
+    refuse_random()
+    if not alike(whole, again):
         raise ValueError(
-            f"{what} changes from call to call; it must be a function of its arguments"
+            f"{what} changes from call to call; if a module is in training mode, call .eval()"
         )
     kept: slice | list[int] = slice(0, None, 2) if fixed else [4, 2, 2]
     try:
