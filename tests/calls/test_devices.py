@@ -146,3 +146,11 @@ def test_the_default_device_reaches_the_model_in_the_backward_pass_too():
         )
         value.backward(torch.ones((), device="cpu"))
     assert seen == {"meta"} and rate.grad == -1
+
+
+@needs_gpu
+def test_own_draws_and_drawn_starts_on_a_gpu(backend):
+    chain = torchsens.Map(lambda x: x / 2 + torch.rand_like(x), 0)
+    x0 = torch.distributions.Normal(torch.ones(1, device="cuda"), 1.0)
+    states = torchsens.simulate(chain, x0, [2], 4096, seed=0, backend=backend)
+    assert states.is_cuda and abs(states.mean() - 1) < 4.5 * states.std() / 64
