@@ -21,7 +21,7 @@ GUISED = [
     next(n for n in range(999) if getattr(draw(n).guise, kind) and draw(n).system.stiffness < 6)
     for kind in ("parts", "draws", "scatter", "timed")
 ]
-SLICE = range(2)
+SLICE = 0, 2  # quick ones; `python -m experiments.solvable` is the sweep
 
 
 def plain_run(model, paths):
