@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsens.checking.loop import Course, Step, advance, steps_of
-from torchsens.checking.plain_model import PlainModel, effort_of
+from torchsens.checking.plain_model import PlainModel
 from torchsens.pilots.rates import Rates, steady_rates
 from torchsens.problem import Visit
+from torchsens.problem.effort import effort_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
 

@@ -6,11 +6,9 @@ lending its tensor other data, so whatever reads that tensor sees the change.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchsens.pilots.rates import Rates, spectral_radii
 from torchsens.problem import Diffusion, Problem, Wrt
@@ -18,31 +16,6 @@ from torchsens.problem.part import Part
 from torchsens.problem.randomness import default_generators
 
 _RATE_PATHS = 64
-
-
-class Effort(NamedTuple):
-    """A count of work, which stands in for a clock so that a seed repeats."""
-
-    calls: int = 0  # of torch functions
-    numbers: int = 0  # that they wrote
-
-
-class _Counter(TorchFunctionMode):
-    effort = Effort()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        first = result[0] if isinstance(result, tuple) and result else result
-        if isinstance(first, Tensor):
-            written = 0 if first._is_view() else first.numel()
-            self.effort = Effort(self.effort.calls + 1, self.effort.numbers + written)
-        return result
-
-
-def effort_of(work: Callable[[], object]) -> Effort:
-    with _Counter() as counter:
-        work()
-    return counter.effort
 
 
 class PlainModel:
