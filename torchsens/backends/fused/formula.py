@@ -91,7 +91,8 @@ class Formula:
             if value is not None
         }
         values = self._evaluate(device, prepared | given, self._looped)
-        return [values[node] for node in self.outputs]
+        # A loop rebinds the arrays that its body returns, which must not be the prepared ones.
+        return [type(values[node])(values[node]) for node in self.outputs]
 
     def _evaluate(self, device: Device, values: Values, order: list[int]) -> Values:
         for number in order:
