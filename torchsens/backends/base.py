@@ -42,6 +42,7 @@ class Launch(NamedTuple):
     steps: int  # in each leg
     legs: int = 1  # equal ones, between which the sums are read and set to zero
     end: Tensor | None = None  # the first position after it, which a replay must reach
+    runs_on: bool = False  # whether steps are counted on from leg to leg, or from `number` in each
 
 
 class Kernel(abc.ABC):

@@ -89,7 +89,9 @@ class FusedKernel(Kernel):
             [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
             for state in (launch.state, *more)
         ]
-        span = device.types.Float64(launch.number, launch.steps, launch.legs)
+        span = device.types.Float64(
+            launch.number, launch.steps, launch.legs, launch.steps * launch.runs_on
+        )
         device.before_launch()
         with device.exact():
             sizes = len(launch.noise[0]), 0 if more else launch.legs

@@ -5,6 +5,7 @@ out as torch has it, so that nothing is copied on the way in or out.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from torchsens.backends.fused.box_muller import Stream
@@ -60,9 +61,14 @@ class Loops:
                 dr.scatter(array, next(rest), index * width + entry, mode=dr.ReduceMode.Permute)
         return arrays
 
-    def _span(self, span: Any) -> tuple[Any, Any, Any]:
-        first, steps, legs = (self.dr.gather(type(span), span, place) for place in range(3))
-        return first, self.types.UInt32(steps), self.types.UInt32(legs)
+    def _span(self, span: Any) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+        """The index of a step, by its leg and its count there; the steps in a leg; and the legs."""
+        first, steps, legs, stride = (self.dr.gather(type(span), span, n) for n in range(4))
+
+        def index_of(leg: Any, count: Any) -> Any:
+            return first + self.types.Float64(leg) * stride + self.types.Float64(count)
+
+        return index_of, self.types.UInt32(steps), self.types.UInt32(legs)
 
     def _step(
         self, prepared: Values, index: Any, carried: list[Any], second: Any
@@ -94,9 +100,9 @@ class Loops:
     ) -> tuple[list[Any], list[Any], list[Any]]:
         """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
         dr, clock = self.dr, self.layout.clock
-        Float64, UInt32 = self.types.Float64, self.types.UInt32
+        UInt32 = self.types.UInt32
         prepared = self.forward.prepare(self.device, constants)
-        first, steps, legs = self._span(span)
+        index_of, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         logs = [
@@ -108,8 +114,8 @@ class Loops:
             more = count < steps
             return more if clock is None else more & (carried[5 + clock] > 0)
 
-        def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
-            index = first + Float64(count)
+        def body(number: Any, count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
+            index = index_of(number, count)
             if not unroll:
                 return count + 1, self._step(prepared, index, carried, (count & 1) == 1)[0]
             one = self._step(prepared, index, carried, False)[0]
@@ -119,7 +125,7 @@ class Loops:
 
         def leg(number: Any, carried: list[Any]) -> list[Any]:
             loop = UInt32(0), self._emptied(number, carried)
-            _, end = dr.while_loop(loop, going, body, mode="symbolic")
+            _, end = dr.while_loop(loop, going, partial(body, number), mode="symbolic")
             for log, places in zip(logs, self.layout.logged):
                 for entry, place in enumerate(places):
                     slot = (index * legs + number) * len(places) + entry
@@ -143,11 +149,11 @@ class Loops:
         sources: list[Any],
     ) -> tuple[list[Any], list[Any]]:
         """The adjoint at the start, and where the replay ended, if the adjoint needed one."""
-        dr, UInt32, Float64 = self.dr, self.types.UInt32, self.types.Float64
+        dr, UInt32 = self.dr, self.types.UInt32
         backward, joined = self.backward, bool(self.layout.logged)
         assert backward
         ahead, back = (f.prepare(self.device, constants) for f in (self.forward, backward))
-        first, steps, legs = self._span(span)
+        index_of, steps, legs = self._span(span)
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         kinds = [self.types.Float] * self.normals + [type(value) for value in start[5:]]
         tapes = [dr.alloc_local(kinds[place], self.tape_steps) for place in self.taped]
@@ -156,7 +162,7 @@ class Loops:
         # The counters are one number for all paths, which makes a tape's access a plain load.
         def replay(number: Any, both: tuple[list[Any], list[Any]]) -> tuple[list[Any], list[Any]]:
             def body(count: Any, carried: list[Any], tapes: list[Any]) -> tuple[Any, ...]:
-                new, inputs = self._step(ahead, first + Float64(count), carried, (count & 1) == 1)
+                new, inputs = self._step(ahead, index_of(number, count), carried, (count & 1) == 1)
                 for place, tape in zip(self.taped, tapes):
                     tape.write(inputs[place], number * steps + count)
                 return count + 1, new, tapes
@@ -174,7 +180,7 @@ class Loops:
             def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
                 count = count - 1
                 read = {p: tape.read(number * steps + count) for p, tape in zip(self.taped, tapes)}
-                inputs = [first + Float64(count), *map(read.get, range(len(kinds))), *carried]
+                inputs = [index_of(number, count), *map(read.get, range(len(kinds))), *carried]
                 return count, backward(self.device, back, inputs)
 
             loop = UInt32(steps), carried
