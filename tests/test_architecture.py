@@ -6,11 +6,11 @@ import torchsens
 
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    *("errors", "limits", "cache", "files", "trees", "noise_levels", "sde", "models", "problem"),
-    *("steppers", "estimators"),
+    *("errors", "limits", "cache", "files", "trees", "noise_levels", "sde", "models"),
+    *("statistic", "statistics", "problem", "steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
     *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
-    *("extrapolation", "training", "calls", "cli"),
+    *("extrapolation", "training", "records", "calls", "cli"),
 ]
 
 

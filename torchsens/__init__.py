@@ -1,6 +1,6 @@
 """Gradients of the statistics of chaotic stochastic systems."""
 
-from torchsens import models
+from torchsens import models, statistics
 from torchsens.calls.expectation import expectation
 from torchsens.calls.mlmc import mlmc
 from torchsens.calls.sensitivity import sensitivity
@@ -11,6 +11,7 @@ from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
 from torchsens.estimators import FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE, Map
+from torchsens.statistic import Statistic
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Pathwise",
     "SplitRK4",
     "Spring",
+    "Statistic",
     "TrustWarning",
     "expectation",
     "mlmc",
@@ -34,5 +36,6 @@ __all__ = [
     "sensitivity",
     "simulate",
     "stationary",
+    "statistics",
     "zero_noise",
 ]

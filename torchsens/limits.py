@@ -7,6 +7,9 @@ FUSED_LOAD_AUTO = 2500  # past this, backend="auto" does not wait for the compil
 FUSED_OPERATIONS = 30_000  # scalar operations in one step
 STATE_SIZE = 2**19  # real numbers in one path's state
 TIMES = 20_000  # at which one call reports
+LAGS = 4096  # of one statistic
+LOOKS = 2**22  # values of the observable that one path of a long run logs for its lags
+MEASURED = 8192  # entries of a record's statistics, whose covariance is a full matrix
 DENSE_SIZE = 512  # the largest state whose Jacobian a pilot builds
 CHANNELS = 8  # numbers at each point of a grid whose stiff part is applied by FFT
 DEAR_SIZE = 64  # from which a long run that does not fuse takes few paths and long steps

@@ -48,6 +48,7 @@ def test_two_processes_do_what_one_does(tmp_path):
         same(both(name), call(name))
     same(both("torch"), call("sensitivity", backend="torch", tol=0.02))
     same(both("dear"), worker.dear_call())
+    same(both("stated"), worker.stated_call())
     resumed = both("resumed")
     same(resumed, call("sensitivity", tol=None, paths=resumed.paths))
     same(resumed, call("sensitivity", checkpoint=tmp_path / "run.json"))

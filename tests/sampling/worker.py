@@ -46,6 +46,12 @@ def dear_call(**options):
     return call("stationary", *own, wrt="sigma", tol=0.005, backend="torch", **options)
 
 
+def stated_call(**options):
+    """Of a lagged function of means, and so with a jackknife."""
+    asked = {"own": torchsens.statistics.autocorrelation(lambda x: x[:, 0], [0.5])}
+    return call("stationary", observable=asked, tol=0.01, **options)
+
+
 def gradient(scale, T, group=None):
     model = OrnsteinUhlenbeck().double()
     value = torchsens.expectation(
@@ -88,6 +94,7 @@ def ranks(folder, rank, scenario):
     for name in CALLS:
         call(name, group=group, writer=folder / f"logs{rank}").save(folder / f"{name}{rank}.json")
     call("sensitivity", backend="torch", group=group, tol=0.02).save(folder / f"torch{rank}.json")
+    stated_call(group=group).save(folder / f"stated{rank}.json")
     dear_call(group=group).save(folder / f"dear{rank}.json")
     call("sensitivity", group=group, checkpoint=folder / "run.json").save(
         folder / f"resumed{rank}.json"

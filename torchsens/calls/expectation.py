@@ -15,20 +15,22 @@ from torchsens.driving.policy import Policy
 from torchsens.errors import positive, warn, whole
 from torchsens.estimators import Estimator
 from torchsens.planning.discovery import REMEMBERS
-from torchsens.problem import NOTHING, Model, Observable, Start, examine
+from torchsens.problem import NOTHING, Model, Start, examine
 from torchsens.problem.capture import as_real
 from torchsens.problem.inputs import requiring_grad
 from torchsens.problem.moment import Moment
+from torchsens.problem.reducing import check_constant, check_room
 from torchsens.problem.start import attached
 from torchsens.reporting.tensorboard import check_writer, log_call
-from torchsens.sampling.moments import Moments
+from torchsens.results.record import Record
+from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 from torchsens.training.passes import Average, forward_pass
 
 
 def expectation(
     sde: Any,
-    observable: Observable,
+    observable: Observed,
     x0: Start,
     T: float,
     *,
@@ -45,7 +47,7 @@ def expectation(
     progress: bool | None = None,
     writer: Any = None,
     group: Any = None,
-) -> Tensor:
+) -> Any:
     """The mean of `observable` at time `T`, or in the long run if `T` is `math.inf`, as a tensor.
 
     Its backward pass is one adjoint sweep, which reaches every tensor that the model, the
@@ -53,8 +55,9 @@ def expectation(
     differentiated twice. The value and the gradient come from the same paths, so the gradient of a
     nonlinear loss has a bias of order 1 / `paths`.
 
-    With `times`, the result has a leading axis with one row for each. The other arguments are
-    those of `sensitivity`; the `check` runs whenever the pilots do.
+    With `times`, the result has a leading axis with one row for each. A dict of statistics gives a
+    dict of tensors. The other arguments are those of `sensitivity`; the `check` runs whenever the
+    pilots do.
     """
     differentiate = torch.is_grad_enabled()
     arguments = Arguments.among(locals() | {"writer": None})  # it logs once, at the end
@@ -77,6 +80,9 @@ def expectation(
         start = None if start is None else problem.model.layout.widened(start)
         for time in asked:
             problem.timeline.check_whole("each of times", time)
+        check_room(problem, asked or [T])
+        if differentiate:
+            check_constant(problem, ())
         paths = max(2, math.ceil(paths / problem.found.rows))
         wrt = requiring_grad(problem, by_start=start is not None) if differentiate else NOTHING
         inputs: list[Any] = [*(problem.found.capture.sources[place] for place in wrt.places), start]
@@ -94,14 +100,26 @@ def expectation(
                 "part in torch operations"
             )
         if writer is not None and call.team.leads:
-            log_call(writer, Moments(average.moments.count, average.moments.sums[:, -1]))
+            log_call(writer, _record(call, average))
         moment = Moment(average.problem) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
     rows = _Expectation.apply(average, moment, *sources).to(problem.zero.device)
-    if times is None:
-        return rows[0]
-    return rows[[bisect.bisect_left(schedule, time) for time in asked]]
+    rows = rows[0] if times is None else rows[[bisect.bisect_left(schedule, t) for t in asked]]
+    sections = problem.found.named.sections if problem.found.named else []
+    if not (sections and sections[0].name):
+        return rows
+    pairs = zip(sections, rows.split([own.size for own in sections], -1))
+    return {own.name: part.reshape((*rows.shape[:-1], *own.shape)) for own, part in pairs}
+
+
+def _record(call: Call, average: Average) -> Record:
+    """Of the value at the last time. A plain observable's entries are numbered in one row."""
+    own, named = average.stated, call.problem.found.named
+    shape = call.problem.found.stated if named else [-1] * (own.mean[-1].numel() > 1)
+    value, error, variance = (t[-1].reshape(shape) for t in (own.mean, own.stderr, own.variance))
+    sections = named.sections if named else []
+    return Record(value, error, variance, {}, {}, {}, {}, own.paths, 0, True, "", sections=sections)
 
 
 def _with_start(call: Call, model: Model, x0: Start, paths: int) -> tuple[Model, Tensor | None]:
@@ -122,7 +140,7 @@ class _Expectation(torch.autograd.Function):
     def forward(ctx: Any, average: Average, moment: Moment | None, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.moment = average, moment
         ctx.likes = [tensor.new_empty(0) for tensor in inputs]
-        return average.value.reshape(-1, *average.problem.found.observed).to("cpu", copy=True)
+        return average.value.reshape(-1, *average.problem.found.stated).to("cpu", copy=True)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:

@@ -17,10 +17,11 @@ from torchsens.files import PathLike
 from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
 from torchsens.multilevel.pilots import coarsest
-from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
+from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
 from torchsens.sde import Map
+from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 from torchsens.steppers.euler import EulerScheme
 
@@ -30,7 +31,7 @@ _POLICY = Policy(differences=False, exponential=False, pathwise_under_growth=Fal
 
 def mlmc(
     sde: Any,
-    observable: Observable,
+    observable: Observed,
     x0: Start,
     T: float,
     *,
@@ -86,6 +87,11 @@ def mlmc(
             )
         model = Model(sde, observable, x0, arguments.rule, names=names, T=T, breaks=breaks)
         problem = examine(model)
+        if (reduction := problem.found.reduction) and (reduction.span or reduction.has_then):
+            raise ValueError(
+                "mlmc sums means at T over its levels, so it takes no Statistic with lags or "
+                "`then`; use `sensitivity` at two steps"
+            )
         chosen = read_wrt(wrt, problem)
         arguments.require_bump("mlmc")
         if is_silent(problem):

@@ -15,15 +15,17 @@ from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.planning.planner import plan_for
-from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
+from torchsens.problem import Model, Names, Start, examine, read_wrt
+from torchsens.problem.reducing import check_room
 from torchsens.results.estimate import Estimate
 from torchsens.single_level.paths import sample
+from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
 def sensitivity(
     sde: Any,
-    observable: Observable,
+    observable: Observed,
     x0: Start,
     T: float,
     *,
@@ -52,7 +54,7 @@ def sensitivity(
 
     Args:
         sde: an `SDE`, a `Map`, or any torchsde model.
-        observable: `(paths, d) -> (paths,)` or `(paths, k)`.
+        observable: `(paths, d) -> (paths,)` or `(paths, k)`; a `Statistic`; or a dict of those.
         x0: `(d,)`, `(n, d)` for an ensemble with equal weights, a `torch.distributions` object, or
             a tuple or dict of those for a state in parts.
         T: the final time.
@@ -89,6 +91,7 @@ def sensitivity(
         problem = examine(model)
         for time in schedule:
             problem.timeline.check_whole("each of times", time)
+        check_room(problem, schedule)
         chosen = read_wrt(wrt, problem)
         if problem.found.rows > 1:  # enough copies of the batch for an error bar
             target = max(32, math.ceil(target / problem.found.rows))

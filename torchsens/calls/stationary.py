@@ -12,14 +12,15 @@ from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.long_time.long_run import LongRun
-from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
+from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
+from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
 def stationary(
     sde: Any,
-    observable: Observable,
+    observable: Observed,
     x0: Start,
     *,
     tol: float | None = None,

@@ -15,17 +15,18 @@ from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Fit
 from torchsens.files import PathLike
-from torchsens.problem import Model, Names, Observable, Start, examine, read_wrt
+from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE, AdditiveNoise, Map
+from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
 def zero_noise(
     drift: Callable[..., Tensor],
-    observable: Observable,
+    observable: Observed,
     x0: Start,
     *,
     sigmas: Iterable[float],

@@ -151,7 +151,8 @@ def _compare(
 def _shortened(simulation: Simulation, design: Design) -> Simulation:
     """The answer's own method, on the task of a short plain run."""
     problem, course = simulation.problem, design.course
-    short = replace(simulation, readout=AtTimes(problem, [course.duration]))
+    problem = problem.knowing(named=None) if problem.found.reduction else problem
+    short = replace(simulation, problem=problem, readout=AtTimes(problem, [course.duration]))
     with_centre = isinstance(simulation.centre, list)
     pool = course.starts.reshape(-1, problem.size)
     centre = problem.observe(problem.theta, pool, problem.zero + course.duration).mean(0)
@@ -167,16 +168,18 @@ def _shortened(simulation: Simulation, design: Design) -> Simulation:
 
 
 def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome:
-    what, scale = call.label(dispute.row, 0), 1.0
+    found = call.problem.found
+    label = partial(call.label, of_phi=bool(where and found.reduction))
+    what, scale = label(dispute.row, 0), 1.0
     if dispute.nudge is not None:
         moved = dispute.nudge.nonzero().flatten().tolist()
         row = dispute.row if claim.mixture is None else None
-        what = call.label(row, 1 + moved[0]) if moved else "the slope"
+        what = label(row, 1 + moved[0]) if moved else "the slope"
         if len(moved) == 1:
             scale = float(dispute.nudge[moved[0]])
         else:
             what = f"a mixture of {what} and {len(moved) - 1:,} more"
-        if row is None and call.problem.found.observed:
+        if row is None and found.stated:
             what += " of a mixture of the statistics"
     ours, theirs = (
         " ± ".join(digits(number / scale, error / abs(scale)))

@@ -119,7 +119,10 @@ class Designer:
         return None
 
     def short(self) -> Design | None:
-        """Over some of the answer's steps: from its settled states, or else from x0."""
+        """Over some of the answer's steps: from its settled states, or else from x0.
+
+        There is no room for lags, so it is of the observables themselves.
+        """
         simulation, timeline = self.simulation, self.model.problem.timeline
         starts = self.model.starts
         step, count = simulation.stepper.step, simulation.steps // 2
@@ -128,7 +131,7 @@ class Designer:
             starts, count = self.model.rows(states, self.rows), UNCOMPILED_STEPS
         count = min(count, math.floor(timeline.T / step)) if math.isfinite(timeline.T) else count
         while count >= (FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
-            course = self._course(starts, count * step, averaged=False)
+            course = replace(self._course(starts, count * step, averaged=False), stated=False)
             if self.seconds(course) <= self.budget:
                 return self._design(course, whole=False)
             count //= 2
@@ -139,7 +142,7 @@ class Designer:
         stepper = self.simulation.stepper
         duration = stepper.step * isinstance(stepper, Exponential)
         while duration * self.rates.fastest >= _STILL_STIFF:
-            course = self._course(starts, duration, averaged=False)
+            course = replace(self._course(starts, duration, averaged=False), stated=False)
             if self.seconds(course) <= self.budget:
                 return self._design(course, whole=False)
             duration /= 2

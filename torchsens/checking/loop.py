@@ -1,6 +1,7 @@
 """A plain loop: explicit steps, with several values of the parameters on common noise."""
 
 import collections
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.checking.looks import Looks
 from torchsens.checking.plain_model import PlainModel
+from torchsens.problem import Problem
 from torchsens.sampling.walker import derive
 from torchsens.steppers import Stepper
 
@@ -40,6 +43,7 @@ class Course:
     averaged: bool  # whether the statistic is a time average, or the value at the end
     rows: int
     refinements: int = 0
+    stated: bool = True  # whether it is of the call's `Statistic`, if there is one, and not of φ
 
     def refined(self) -> "Course":
         """With half of each bias: that of the step, and that of the start."""
@@ -57,16 +61,29 @@ class Readings(NamedTuple):
     lateness: Tensor  # (paths, 1): the mean of its product with the samples is their trend
 
 
-def pieces_of(model: PlainModel, duration: float) -> list[tuple[float, float]]:
+def looks_of(model: PlainModel, course: Course) -> Looks | None:
+    """If the run is of a `Statistic`."""
+    if not (course.stated and model.problem.found.reduction):
+        return None
+    first = _BURN_IN * course.duration if course.averaged else None
+    return Looks(model.problem, course.stepper, course.duration, first)
+
+
+def pieces_of(model: PlainModel, course: Course) -> list[tuple[float, float]]:
     """The steps land on the known jumps in time. An extra point on a grid can do no harm."""
-    timeline = model.problem.timeline
+    timeline, looks = model.problem.timeline, looks_of(model, course)
+    duration = float(looks.times[-1]) if looks and course.averaged else course.duration
     if timeline.period and duration > timeline.period:
-        return timeline.pieces(0.0, timeline.period) * round(duration / timeline.period)
-    return timeline.pieces(0.0, duration)
+        pieces = timeline.pieces(0.0, timeline.period) * math.ceil(
+            duration / timeline.period - 1e-6
+        )
+    else:
+        pieces = timeline.pieces(0.0, duration)
+    return looks.cut(pieces) if looks else pieces
 
 
 def steps_of(model: PlainModel, course: Course) -> int:
-    return sum(course.stepper.steps(length) for _, length in pieces_of(model, course.duration))
+    return sum(course.stepper.steps(length) for _, length in pieces_of(model, course))
 
 
 class _Grid:
@@ -154,10 +171,14 @@ def run(
         jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
         states = [x * jitter for x in states]
     window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
-    grid, left = _Grid(pieces_of(model, course.duration)), _OVERRUN * steps_of(model, course) + 256
+    grid, left = _Grid(pieces_of(model, course)), _OVERRUN * steps_of(model, course) + 256
     with model.at():
         stepper = course.stepper
         along = [model.observe(0.0, states[0]).double().expand(len(shifts), -1, -1)]
+    lagged, log = looks_of(model, course), _Log()
+    for shift, x in zip(shifts, states) if lagged else ():
+        with model.at(shift):
+            log.values.append([model.observe(0.0, x)])
     while grid.pieces:
         tick()
         if not course.chain:
@@ -168,7 +189,8 @@ def run(
         if (left := left - len(steps)) < 0:
             raise Unsound("a plain run needs too many steps")
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
-        counted = course.averaged and grid.clock > _BURN_IN * course.duration
+        counted = course.averaged and grid.clock > _BURN_IN * course.duration and not lagged
+        noted = log.note(lagged, steps) if lagged else ()
         looks, seen = [], []
         now = steps[-1].t + steps[-1].h if grid.pieces or course.averaged else course.duration
         times = cache(partial(problem.zero.new_full, ()))  # the model gets only copies of them
@@ -180,6 +202,8 @@ def run(
                     before = states[number]
                     states[number] = after = advance(model, stepper, step, before, own, times)
                     values += [_over(model, stepper, step, before, after)] if counted else []
+                    if step in noted:
+                        log.values[number].append(model.observe(step.t + step.h, after))
                 looks.append(model.observe(now, states[number]))
                 seen += [torch.stack(values)] if counted else []
         if not all(x.isfinite().all() for x in states):
@@ -187,18 +211,46 @@ def run(
         if counted:
             window.add(steps, seen)
         along.append(torch.stack(looks).double())
-    samples = window.means() if course.averaged else along[-1]
-    if not samples.isfinite().all():
-        raise Unsound("the observable is not finite in a plain run")
     with model.at(shifts[0]):
         rounded = model.observe(now, states[0] * (1 - torch.finfo(problem.zero.dtype).eps))
-    grain = (rounded - along[-1][0]).abs().nan_to_num(0, 0, 0).mean(0).cpu()
+    last = along[-1][0]
+    if lagged:
+        raws = (lagged.raw(log.clocks, torch.stack(own), *window.span) for own in log.values)
+        samples = torch.stack([lagged.stated(_by_path(problem, own)) for own in raws])
+        ends = (along[0], along[-1])
+        along = [torch.stack([lagged.at_once(_by_path(problem, x)) for x in own]) for own in ends]
+        rounded, last = lagged.at_once(_by_path(problem, rounded)), along[-1][0]
+        along += [] if course.averaged else [samples]
+    else:
+        samples = _by_path(problem, window.means() if course.averaged else along[-1])
+        along = [_by_path(problem, own) for own in along]
+    if not samples.isfinite().all():
+        raise Unsound("the observable is not finite in a plain run")
+    grain = (rounded - last).abs().nan_to_num(0, 0, 0).mean(0).cpu()
     looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
-    samples, looked, lateness = (
-        own.unflatten(-2, (-1, problem.found.rows)).mean(-2).cpu()
-        for own in (samples, looked, window.lateness() * course.averaged)
-    )
-    return Readings(samples, looked, grain, lateness)
+    lateness = _by_path(problem, window.lateness() * course.averaged)
+    return Readings(samples.cpu(), looked.cpu(), grain, lateness.cpu())
+
+
+def _by_path(problem: Problem, values: Tensor) -> Tensor:
+    """(..., rows, k) -> (..., paths, k), where a path is a copy of a whole batch."""
+    return values.unflatten(-2, (-1, problem.found.rows)).mean(-2)
+
+
+class _Log:
+    """The observable at the start and at each look, for each shift."""
+
+    def __init__(self) -> None:
+        self.clocks = [0.0]
+        self.values: list[list[Tensor]] = []
+
+    def note(self, looks: Looks, steps: list[Step]) -> set[Step]:
+        """Those of the steps that end on a look."""
+        ends = looks.times.new_tensor([step.clock + step.h for step in steps])
+        places = torch.searchsorted(looks.times, ends - 2 * looks.slack)
+        hits = (looks.times[places.clamp(max=len(looks.times) - 1)] - ends).abs() <= 2 * looks.slack
+        self.clocks += ends[hits].tolist()
+        return set(itertools.compress(steps, hits.tolist()))
 
 
 class _Window:
@@ -212,6 +264,10 @@ class _Window:
         self.length = duration / 2
         self.begins = duration * (_BURN_IN + (0.5 - _BURN_IN) * uniforms.double())
         self.total, self.sums = torch.zeros_like(self.begins), [self.begins.new_zeros(())] * shifts
+
+    @property
+    def span(self) -> tuple[Tensor, float]:
+        return self.begins, self.length
 
     def add(self, steps: list[Step], values: list[Tensor]) -> None:
         """For each shift, the observable after each of the steps: (steps, rows, k)."""

@@ -1,6 +1,7 @@
 """Decide whether an estimator and a stepper give the right answer for a problem."""
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,8 @@ from torchsens.problem.behaviour import Behaviour, behaviour
 from torchsens.problem.habits import Opaque
 from torchsens.problem.horizon import moves_a_break
 from torchsens.problem.part import Part
+from torchsens.problem.reducing import check_constant
+from torchsens.problem.term_behaviour import traits_of
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
 
@@ -46,9 +49,11 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
     found = dict(zip(problem.found.parts, behaviour(problem, wrt)))
+    found[problem.phi] = _with_combine(problem, wrt, found[problem.phi])
     smooth = not found[problem.phi].jumps
     if not wrt.directions:
         return Method(None, smooth, False)
+    check_constant(problem, wrt.places)
     _check_parameters(problem, wrt, found)
     rough = [part.what for part, own in found.items() if own.jumps]
     estimator, silent = given or Spring(), is_silent(problem)
@@ -103,6 +108,23 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     # The inner stages of a step have a tangent too, which would miss the drift's jumps.
     needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.found.invertible)
     return Method(estimator, smooth, needs_euler, bool(rough))
+
+
+def _with_combine(problem: Problem, wrt: Wrt, own: Behaviour) -> Behaviour:
+    """A statistic's `combine` counts as a part of the observable."""
+    reduction = problem.found.reduction
+    if not reduction:
+        return own
+    theta, zero = problem.theta, problem.zero
+    values = torch.cat([problem.observe(theta, x, zero + t) for t, x in problem.probes()])
+    for term, columns in zip(reduction.terms, reduction.columns):
+        jumps, hidden = traits_of(term, values[:, columns])
+        if jumps:
+            movers = own.movers | (set(wrt.places) & problem.phi.recording.reads)
+            own = replace(own, jumps=True, movers=movers)
+        if hidden is not None:
+            own = replace(own, hidden=own.hidden | {"x": hidden})
+    return own
 
 
 def _check_parameters(problem: Problem, wrt: Wrt, found: dict[Part, Behaviour]) -> None:

@@ -13,7 +13,6 @@ from torchsens.driving.trust import enough_for_events
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
 from torchsens.problem import FAILURES, NOTHING, Problem
-from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
@@ -72,7 +71,7 @@ class BumpLadder:
     def restart(self, simulation: Simulation) -> None:
         """Go on with another step or length of path."""
         self.simulation = replace(simulation, estimator=FiniteDifference())
-        self.averaged = isinstance(simulation.readout, WindowedAverage)
+        self.averaged = simulation.readout.averages
         self.tallies: dict[int, Tally] = {}
 
     def at(self, depth: int, simulation: Simulation | None = None) -> Simulation:
@@ -154,7 +153,8 @@ class BumpLadder:
         eps, step = torch.finfo(simulation.problem.zero.dtype).eps, simulation.stepper.step
         steps = simulation.memory / step if self.averaged else simulation.steps
         stall = eps * values.mean[:1].abs().expand_as(values.mean) * max(1.0, steps / 4)
-        stall = stall * (values.variance.sqrt() <= 4 * stall)
+        moves = simulation.problem.found.largest(~(values.variance.sqrt() <= 4 * stall))
+        stall = stall * ~moves
         bumps = self.at(self.depth if depth is None else depth).bumps
         assert bumps is not None
         bumps, starts = bumps.double().cpu(), len(simulation.problem.starts)

@@ -162,8 +162,9 @@ class Call:
             f"{steps:.3g} path-steps, so there is no estimate yet; allow {needed} or more. At a "
             "finite T, a named stepper and a Spring(strength) need no pilots"
         )
-        nothing = Summary.unknown(self.problem.found.observed.numel(), 1 + self.entries)
-        if value := self.team.from_leader(lambda: self.run.meter.value):
+        nothing = Summary.unknown(self.problem.found.stated.numel(), 1 + self.entries)
+        value = self.team.from_leader(lambda: self.run.meter.value)
+        if value and not self.problem.found.reduction:
             nothing.mean[:, 0] = nothing.mean.new_tensor(value)
         estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
         return self.finish(estimate, False)
@@ -191,14 +192,17 @@ class Call:
         self._timed = True
         return not hopeless
 
-    def label(self, row: int | None, column: int) -> str:
-        """The name of an entry of `Summary`."""
-        several = self.problem.found.observed and row is not None
-        statistic = f" of statistic {row}" if several else ""
+    def label(self, row: int | None, column: int, *, of_phi: bool = False) -> str:
+        """The name of an entry of `Summary`, or of one for φ's plain mean."""
+        found, statistic = self.problem.found, ""
+        if row is not None and found.named and not of_phi:
+            statistic = f" of {own}" if (own := found.named.label(row)) else ""
+        elif row is not None and found.observed:
+            statistic = f" of {'observable' if found.named else 'statistic'} {row}"
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
-        for name, own in places.items():
-            if (own == column).any():
-                index = (own == column).nonzero()[0].tolist()
+        for name, numbers in places.items():
+            if (numbers == column).any():
+                index = (numbers == column).nonzero()[0].tolist()
                 return f"d/d {name}{index or ''}{statistic}"
         return f"the value{statistic}"
 
@@ -209,7 +213,7 @@ class Call:
     def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
         def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
-            numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.observed, -1)
+            numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.stated, -1)
             grads = self.wrt.named(numbers[..., 1:])
             return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
 
@@ -221,6 +225,7 @@ class Call:
         gradients = grad, grad_error, grad_variance, shaped(summary.bias)[1]
         more = defaults | more | {"paths": paths * rows, "backend": backend, "converged": False}
         more["steps"] *= rows
+        more["sections"] = self.problem.found.named.sections if self.problem.found.named else []
         return Estimate(value, value_error, value_variance, *gradients, **more)
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:

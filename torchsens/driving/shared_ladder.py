@@ -21,7 +21,7 @@ class SharedLadder(BumpLadder):
 
     def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
         """The more numbers are compared, the better each one's error must be known."""
-        numbers = self.simulation.problem.found.observed.numel() * max(1, self.wrt.size)
+        numbers = self.simulation.problem.found.stated.numel() * max(1, self.wrt.size)
         least = UNIT * (1 + round(math.log(numbers, 4)))
         if depth in (None, self.depth):
             least = max(least, FEWEST // 2 if coarse or depth is None else FEWEST)

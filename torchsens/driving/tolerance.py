@@ -1,5 +1,6 @@
 """The error that is wanted in each entry, from `tol`, from `rtol` and from the estimate so far."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -29,6 +30,7 @@ class Tolerance:
     sizes: Tensor | None = None  # (1 + entries,): 1, and those of the parameters and of x0
     spread: Tensor | float = 0.0  # (k, 1): of the observable, if samples do not show it
     at_start: Tensor | float = 0.0  # (k, 1): its size near x0, as it may die away from there
+    largest: Callable[[Tensor], Tensor] = torch.clone  # among the entries of each `Statistic`
 
     @staticmethod
     def read(tol: float | None, rtol: float | None) -> "Tolerance":
@@ -42,13 +44,19 @@ class Tolerance:
         tensors = problem.zero + 1, *wrt.pick(problem.theta), problem.starts
         sizes = size_of(torch.cat([own.flatten() for own in tensors])).double().cpu()
         near = problem.observe(problem.theta, problem.found.trial)
-        return replace(self, sizes=sizes, at_start=_column(near.abs().nanmean(0)))
+        if reduction := problem.found.reduction:
+            near = reduction.roughly(near)[None]
+        at_start = _column(near.abs().nanmean(0))
+        return replace(self, sizes=sizes, at_start=at_start, largest=problem.found.largest)
 
     def settled(self, problem: Problem) -> "Tolerance":
         """For a long run, whose samples are averages and so hide the observable's spread."""
-        pool = problem.found.equilibrium.pool
-        if not self.relative or pool is None or len(pool) < 2:
+        law = problem.found.equilibrium
+        if not self.relative or (pool := law.pool) is None or len(pool) < 2:
             return self
+        if problem.found.reduction:  # that of an average over one memory
+            spread = pool.new_tensor(law.spread if law.value else [0.0], dtype=torch.float64)
+            return replace(self, spread=_column(spread / law.memory**0.5))
         return replace(self, spread=_column(problem.observe(problem.theta, pool).std(0)))
 
     def of(self, summary: Summary) -> Tensor:
@@ -60,9 +68,12 @@ class Tolerance:
         spread = self._spread(summary).clamp(min=_LEAST)
         chance = bonferroni(_CHANCE, gradient_of(slopes[0]).numel()) * summary.noise
         surely = gradient_of((slopes - chance) * sizes).amax(1, True).nan_to_num(0) / spread
-        may_be_zero = surely <= self.relative * _FEWEST_SPREADS
+        may_be_zero = self.largest(surely) <= self.relative * _FEWEST_SPREADS
         floor = may_be_zero * spread * surely.max().clamp(_FEWEST_SPREADS, _MOST_SPREADS)
-        largest = gradient_of(slopes * sizes).amax(1, True).maximum(floor)
+        largest = gradient_of(slopes * sizes).amax(1, True)
+        # Along a curve, each entry is held to as many of its own spreads as the most sensitive one.
+        shared = (self.largest(surely) * spread).minimum(self.largest(largest))
+        largest = largest.maximum(shared).maximum(floor)
         return absolute.maximum(self.relative * largest / sizes)
 
     def shortfall(self, summary: Summary) -> float:

@@ -29,7 +29,8 @@ def is_trustworthy(
             "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
             "for a rare event, use more paths"
         )
-    one_sided = not simulation.smooth and bool((tally.variance[row, :, 0] == 0).any())
+    spreads = simulation.problem.found.largest(tally.variance[row])
+    one_sided = not simulation.smooth and bool((spreads[:, 0] == 0).any())
     if one_sided:
         warn(one_sided_message(tally.paths))
     rare = has_too_few_events(simulation, tally.paths)

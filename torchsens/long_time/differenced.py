@@ -31,6 +31,7 @@ from torchsens.steppers import Exponential
 
 _LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model settle
 _ENOUGH, _LONGEST = 1536, 64  # paths, and the most by which they are lengthened to keep to that
+_LEGS = 2**13  # and the most legs that they may get, as each value of a `Statistic` is kept
 _BIAS_SHARE = 0.6  # of tol, at which the cost is least
 _ROUGH_DEPTH = FIRST_DEPTH + 10
 
@@ -83,9 +84,11 @@ class Differenced(Averaging):
         """Long paths cost no more for their error, and leave a slow response less to hide in."""
         problem = self.simulation.problem
         enough = problem.pilot_paths(_ENOUGH if problem.zero.device.type == "cpu" else 64 * _ENOUGH)
-        if wanted < 3 * max(enough, 8 * self.sampler()[1].group) or self.length >= _LONGEST:
+        sampler = self.sampler()[1]
+        room = min(_LONGEST // self.length, _LEGS // len(sampler.readout.legs))
+        if wanted < 3 * max(enough, 8 * sampler.group) or room < 2:
             return False
-        self._stretch(min(2 ** int(math.log2(wanted / enough)), _LONGEST // self.length))
+        self._stretch(2 ** int(math.log2(min(wanted / enough, room))))
         return True
 
     def _stretch(self, factor: int) -> None:

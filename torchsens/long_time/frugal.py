@@ -39,7 +39,7 @@ class Frugal(Differenced):
         problem, bumps = self.simulation.problem, rungs.largest.double().cpu()
         law, rounding = problem.found.equilibrium, _ROUNDING * torch.finfo(problem.zero.dtype).eps
         spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
-        value = bumps.new_tensor(law.centre)
+        value = bumps.new_tensor(law.value or law.centre)
         tol = gradient_of(self.tolerance.foreseen(value))[:, : len(bumps)]
         needed = spread.maximum(rounding * value.abs())[:, None] / tol
         room = (bumps / needed.clamp(min=1e-300))[:, bumps > 0]

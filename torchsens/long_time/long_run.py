@@ -132,9 +132,9 @@ class LongRun:
     def summary(self) -> Summary:
         if self.race:
             return self.race.leader.summary()
-        unknown = Summary.unknown(self.problem.found.observed.numel(), 1 + self.call.entries)
-        if self.law.centre:
-            unknown.mean[:, 0] = torch.tensor(self.law.centre, device="cpu")
+        unknown = Summary.unknown(self.problem.found.stated.numel(), 1 + self.call.entries)
+        if value := self.law.value if self.problem.found.reduction else self.law.centre:
+            unknown.mean[:, 0] = torch.tensor(value, device="cpu")
         return unknown
 
     def estimate(self) -> Estimate:

@@ -34,7 +34,7 @@ class Refinement:
         self.free = self.call.arguments.stepper is None
         self.fine = self.coarse = Tally()
         self.halvings, self.blow_ups = 0.0, 0
-        shape = self.call.problem.found.observed.numel(), 1 + self.call.followed.size
+        shape = self.call.problem.found.stated.numel(), 1 + self.call.followed.size
         self.tol = torch.full(
             shape, math.inf, dtype=torch.float64, device="cpu"
         )  # the race sets it
@@ -150,5 +150,6 @@ class Refinement:
         return self.call.worth_waiting((factor - 1) * seconds)
 
     def _has_trend(self) -> bool:
-        trend, value = self.fine.moments["trend"], self.fine.mean[0, :, 0]
+        moments = self.fine.moments
+        trend, value = moments["trend"], moments.get("raw", moments["value"]).mean[0, :, 0]
         return bool((trend.mean.abs() > 5.5 * trend.stderr + 1e-5 * value.abs()).any())

@@ -86,7 +86,7 @@ class Windowed(Averaging):
 
     def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
         sampler, windows = self.sampler()[1], self._windows()
-        duration = sampler.readout.kept * sampler.readout.block  # type: ignore[attr-defined]
+        duration = sampler.readout.duration  # type: ignore[attr-defined]
         settings = describe(sampler) | {"duration": duration}
         if not self.ladder.weighted:
             return {"settings": settings}

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from torchsens.driving.call import Call
+from torchsens.equilibrium.glimpse import glimpse
 from torchsens.equilibrium.mixing import mix
 from torchsens.equilibrium.response import responds_on_the_way, response_time
 from torchsens.pilots.scout import PATHS, scout
@@ -49,6 +50,11 @@ def with_law(call: Call, problem: Problem) -> Problem:
         if problem.found.amended:
             return with_law(call, problem.knowing(equilibrium=Equilibrium()))
     vet(call, _plain(call, problem))
+    law = problem.found.equilibrium
+    if problem.found.reduction and not law.trouble:
+        settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
+        found = call.run.decide(Key.of(problem, "statistic"), partial(glimpse, settled))
+        return _amending_law(problem, **found)
     return problem
 
 

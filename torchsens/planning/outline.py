@@ -8,6 +8,7 @@ from torchsens.driving.call import Call
 from torchsens.pilots.survey import default_stepper, fineness, roam, rule_scales, scheme, tidy
 from torchsens.problem import Problem, Scales
 from torchsens.problem.invariants import invariants_of
+from torchsens.programs.cycle import ROUNDING, spacing_of
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
@@ -75,9 +76,12 @@ def to_refine(call: Call, problem: Problem, method: Method, window: float | None
     step /= max(1.5, fineness(problem, needs_euler=rough))
     step = min(step, problem.found.equilibrium.memory / 8, (window or math.inf) / 4)
     step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
+    lags = problem.found.reduction.lags[1:] if problem.found.reduction and not period else []
+    if spacing := lags and spacing_of([0.0, *lags], step):
+        step = spacing / (2 * math.ceil(spacing / step / 2 * (1 - ROUNDING)))
     outline = with_stepper(call, outline, scheme(problem, step, needs_euler=rough))
-    if problem.timeline.breaks and not call.arguments.stepper:
-        # Each rounded to fit between two jumps, a step and its double may be one and the same.
+    if (problem.timeline.breaks or lags) and not call.arguments.stepper:
+        # Each rounded to fit between jumps or lags, a step and its double may be one and the same.
         outline = replace(outline, coarsest=2 * outline.stepper.step)
     return _from_pool(outline)
 

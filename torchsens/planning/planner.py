@@ -158,6 +158,7 @@ def _may_slip(call: Call, outline: Simulation) -> bool:
     """The slip changes the chain by O(h²), so the step must be ours to answer for."""
     found, estimator = outline.problem.found, outline.estimator
     ours = call.policy.slip and call.arguments.stepper is None and outline.stepper.splits
+    ours &= not found.reduction  # whose looks must keep to the true clock
     fits = outline.memory > 0 and found.invertible and not (found.timed or found.reverse_only)
     return ours and fits and wants_strength(outline) and bool(estimator and estimator.center)
 

@@ -31,7 +31,7 @@ def wants_strength(simulation: Simulation) -> bool:
 def probes_for(call: Call, simulation: Simulation) -> Wrt | None:
     """A few mixtures of the entries, if a long run has so many that those should stand in."""
     found, wrt = simulation.problem.found, call.followed
-    many = wrt.size > found.observed.numel() + 3 and not found.reverse_only
+    many = wrt.size > found.averaged + 3 and not found.reverse_only
     allowed = call.policy.probes and simulation.memory
     return replace(wrt, probes=_PROBES) if many and allowed else None
 
@@ -63,7 +63,7 @@ def with_centre(call: Call, simulation: Simulation) -> Simulation:
 
     def pilot(key: int) -> Any:
         at_end, ends = simulation.readout.rows == 1 and not problem.model.level, problem.found.ends
-        if at_end and ends is not None and len(ends) == paths:
+        if at_end and not problem.found.reduction and ends is not None and len(ends) == paths:
             values = problem.observe(
                 problem.theta, ends.to(problem.zero), problem.zero + problem.model.T
             )

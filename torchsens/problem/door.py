@@ -19,6 +19,7 @@ from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
 from torchsens.problem.randomness import undrawn
+from torchsens.problem.reducing import with_statistics
 from torchsens.problem.timeline import Timeline
 from torchsens.problem.trial import near, on_trial, repeated
 from torchsens.problem.wiggle import wiggle
@@ -54,8 +55,8 @@ def _is_unfed(model: Model, step: Part) -> bool:
 
 def _examine(model: Model) -> Problem:
     x0, sde, T = model.x0, model.sde, model.period or model.T
-    owners = {"": sde if model.owner is None else model.owner, "observable.": model.observable}
-    capture = Capture(owners, x0.dtype, x0.device, sde, model.rule)
+    owners = {"": sde if model.owner is None else model.owner} | model.observables.owners
+    capture = Capture(owners, x0.dtype, x0.device, sde, model.rule, *model.observables.reducers)
     for name, place in capture.names.items():
         trained = isinstance(capture.sources[place], torch.nn.Parameter)
         if trained and not capture.theta[place].isfinite().all():
@@ -87,7 +88,8 @@ def _examine(model: Model) -> Problem:
         trial = home + (inside - home) * wiggle(home[:, :1]).abs() if cramped else near(home)
     if isinstance(model.owner, AdditiveNoise):  # it lends its drift, and its noise plays no part
         capture.forget("sigma")
-    problem = concluded(Problem(model, Findings(parts, timeline, starts, rows, trial, cramped)))
+    found = Findings(parts, timeline, starts, rows, trial, cramped)
+    problem = with_statistics(concluded(Problem(model, found)))
     _check_starts(problem)
     return problem
 
@@ -130,7 +132,8 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
 
     drift, diffusion = dialects.fields(model.methods, d, accepts)
     drift, diffusion, *_ = model.fields or (layout.drift(drift), layout.noise(diffusion))
-    when: dict[str, Any] = {"t": zero} if takes_time(model.observable) else {}
+    observable = model.observables.joined()
+    when: dict[str, Any] = {"t": zero} if takes_time(observable) else {}
 
     def build(x: Tensor) -> list[Part]:
         flow = part("the step" if is_map else "the drift", drift, t=zero, x=x)
@@ -139,7 +142,7 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
         return [
             flow,
             part("the noise", diffusion, t=zero, x=x),
-            part("the observable", layout.of_state(model.observable), **when, x=x),
+            part("the observable", layout.of_state(observable), **when, x=x),
             *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 

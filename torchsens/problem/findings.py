@@ -13,6 +13,7 @@ from torchsens.problem.habits import Opaque
 from torchsens.problem.linear import Linear
 from torchsens.problem.part import Part
 from torchsens.problem.recording import Sources
+from torchsens.problem.reduction import Reduction
 from torchsens.problem.timeline import Timeline
 
 
@@ -46,6 +47,7 @@ class Equilibrium(NamedTuple):
     scales: Scales = Scales(typical=1.0, fastest=1.0, radius=1.0, speed=1.0)
     centre: Sequence[float] = ()
     spread: Sequence[float] = ()  # between the paths' averages of φ, times the root of their length
+    value: Sequence[float] = ()  # of a `Statistic`, which `spread` is then of; `centre` is raw
     dear: bool = False  # whether steps cost so much that runs must be as small as can be
     pool: Any = None  # (states, d), drawn from the law; in a checkpoint, as lists
 
@@ -70,6 +72,7 @@ class Findings:
     silent: bool = False  # whether G is zero, which makes this an ODE
     invertible: bool = False  # whether G is constant and reaches every direction
     constants: dict[str, Tensor] = field(default_factory=dict)
+    named: Reduction | None = None  # the statistics, unless there is just one plain observable
     # From pilots.
     visits: tuple[Visit, ...] = ()
     visited: int = 0  # a digest of them, under which checks there are remembered
@@ -88,6 +91,28 @@ class Findings:
     @property
     def observed(self) -> torch.Size:
         return self.parts[2].example.shape[1:]
+
+    @property
+    def reduction(self) -> Reduction | None:
+        """If the result is more than the mean of φ."""
+        return self.named if self.named and self.named.acts else None
+
+    @property
+    def averaged(self) -> int:
+        """The numbers whose means a path samples."""
+        return self.named.raw if self.named else self.observed.numel()
+
+    @property
+    def stated(self) -> torch.Size:
+        """The shape of the result. A dict's is flat."""
+        if self.named is None:
+            return self.observed
+        first = self.named.sections[0]
+        return torch.Size([self.named.size] if first.name else first.shape)
+
+    def largest(self, numbers: Tensor) -> Tensor:
+        """For (..., stated, n), the largest among the entries of each one's `Statistic`."""
+        return self.named.largest(numbers) if self.named else numbers
 
     @cached_property
     def timed(self) -> bool:

@@ -8,10 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsens.problem.part import FAILURES, Part
 from torchsens.problem.problem import Problem
+from torchsens.problem.term import Term
 from torchsens.problem.trial import drawn_in, near, repeated, scattered
 from torchsens.problem.wiggle import wiggle
 
@@ -74,6 +76,22 @@ def throughout(problem: Problem, part: Part) -> Fingerprint:
         runs = np.array_split([look[name] for look in looks], min(_SUMS, len(looks)))
         found[name] = [float(run.sum()) for run in runs]
     return found
+
+
+def of_term(term: Term, column: int) -> Fingerprint:
+    """A statistic's name, lags and constants, and its result for values near the start."""
+    code = [number for _, seen in term.functions for number in (*seen.numbers, *seen.operands)]
+    constants = *term.section[:2], column, term.lags, code, [*map(digest, term.tensors)]
+    windows = torch.cat([term.trial, term.trial * (1 + wiggle(term.trial) / 4)])
+    try:
+        raw = term.combine(windows)
+    except FAILURES:
+        raw = term.combine(term.trial)
+    values = torch.cat([raw.mean(0), term.then(raw.mean(0))])
+    return {
+        "numbers": hashlib.sha256(repr(constants).encode()).hexdigest()[:16],
+        **_sums(values[None]),
+    }
 
 
 def _times(problem: Problem, part: Part) -> list[float]:

@@ -7,7 +7,7 @@ their traces, neither changes with the release of torch or of this package.
 import itertools
 from typing import Any
 
-from torchsens.problem.fingerprint import agree, at_one_time, digest, throughout
+from torchsens.problem.fingerprint import agree, at_one_time, digest, of_term, throughout
 from torchsens.problem.problem import Problem
 
 Identity = dict[str, Any]  # plain data, whose keys are part of the checkpoint's format
@@ -24,6 +24,7 @@ _PHRASES = {
     "drift": "model (its drift)",
     "noise": "model (its noise)",
     "observable": "observable",
+    "statistic": "statistic",
     "rule": "step rule",
     "breaks": "set of breaks",
 }
@@ -43,7 +44,14 @@ def identify(problem: Problem) -> Identity:
         **{role: part and at_one_time(problem, part) for role, part in parts.items()},
         "breaks": [float(f"{time:.5g}") for time in problem.timeline.breaks],
         **{f"{role}.{_LAST}": part and throughout(problem, part) for role, part in parts.items()},
+        **_of_statistics(problem),
     }
+
+
+def _of_statistics(problem: Problem) -> Identity:
+    named = problem.found.named
+    pairs = zip(named.terms, named.columns) if named else ()
+    return {f"statistic.{n}": of_term(term, own.start) for n, (term, own) in enumerate(pairs)}
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -64,4 +72,4 @@ def difference(stored: Identity, given: Identity) -> str:
             return f"value of the parameter {key.partition('.')[2]!r}"
         return _PHRASES.get(key.partition(".")[0]) or f"{key} ({a}, not {b})"
     odd = min(stored.keys() ^ given.keys(), default="")
-    return "model (its parameters)" if odd.startswith("parameter.") else odd
+    return "model (its parameters)" if odd.startswith("parameter.") else odd.partition(".")[0]

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchsens.problem import dialects
 from torchsens.problem.law import Law
 from torchsens.problem.layout import Layout, Parted
+from torchsens.problem.reduction import Observables
 from torchsens.problem.start import Reading, Start, readings
 from torchsens.problem.timeline import read_breaks
+from torchsens.statistic import Observed
 
 Observable = Callable[..., Tensor]  # of (x), or of (t, x)
 
@@ -31,7 +33,7 @@ class Model:
     """The arguments of a call that define its statistic. No function of the user's has run yet."""
 
     sde: Any
-    observable: Observable
+    observable: Observed
     start: InitVar[Start]
     rule: Observable | None = None  # of an adaptive step
     _: KW_ONLY
@@ -41,6 +43,7 @@ class Model:
     period: float | None = None
     level: float | None = None  # its noise, if it is one level of an extrapolation
     owner: object = None  # the module whose names the parameters go by, if not `sde`
+    observables: Observables = field(init=False)
     methods: Any = field(init=False)  # of `sde`, by torchsde's usual names
     x0: Tensor = field(init=False)
     layout: Layout = field(init=False)
@@ -50,8 +53,7 @@ class Model:
 
     def __post_init__(self, start: Start, names: Mapping[str, str] | None) -> None:
         methods = dialects.read_model(self.sde, names)
-        if not callable(self.observable):
-            raise TypeError(f"observable must be a function of the state, got {self.observable!r}")
+        vars(self).update(observables=Observables(self.observable))
         first, *others = readings(start, self.sde)
         vars(self).update(first._asdict(), methods=methods, otherwise=others)
         vars(self).update(breaks=read_breaks(self.breaks))

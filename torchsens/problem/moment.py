@@ -4,6 +4,7 @@ By then a loop variable, a global or an attribute may have changed. What can be 
 for the time of the pass. Whether that was enough is told from what the functions then do.
 """
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -34,6 +35,8 @@ class Moment:
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
         self._device = as_the_user_set()  # torch suspends the default one in a backward pass
         self._values = [self._evaluate(part) for part in problem.found.parts]
+        terms = problem.found.named.terms if problem.found.named else []
+        self._combining = [term.part for term in terms if term.part]
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
@@ -45,9 +48,11 @@ class Moment:
         self._snapshot = None
 
     def check(self) -> None:
-        for part, values in zip(self.problem.found.parts, self._values):
+        parts = [*self.problem.found.parts, *self._combining]
+        for part, values in itertools.zip_longest(parts, self._values):
             try:
-                same = _same_code(part) and all(map(_same, values, self._evaluate(part)))
+                same = _same_code(part)
+                same = same and (not values or all(map(_same, values, self._evaluate(part))))
             except FAILURES:
                 same = False
             if not same:

@@ -31,6 +31,13 @@ class Path(Program):
         return {"x": x} | sums | self.dynamics.start_clock(x)
 
     def step(self, at: StepInput) -> State:
+        state, moved, h = self.move(at)
+        if self.integrate:
+            state["integral"] = state["integral"] + column(h) * self._observe(at, moved, h)
+        return state
+
+    def move(self, at: StepInput) -> tuple[State, Moved, Tensor]:
+        """The next state, but for what is observed; the move; and its length."""
         dynamics, state, x = self.dynamics, dict(at.state), at.state["x"]
         t, h, variance = dynamics.time(at), at.settings["h"], at.settings["variance"]
         if self.adaptive:
@@ -42,9 +49,7 @@ class Path(Program):
         state["x"] = moved.x
         if moved.weight is not None:
             state["weight"] = state["weight"] + moved.weight
-        if self.integrate:
-            state["integral"] = state["integral"] + column(h) * self._observe(at, moved, h)
-        return state
+        return state, moved, h
 
     def _observe(self, at: StepInput, moved: Moved, h: Tensor) -> Tensor:
         dynamics, stepper, t = self.dynamics, self.dynamics.stepper, self.dynamics.time(at)

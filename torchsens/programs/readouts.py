@@ -25,6 +25,8 @@ class Readout(abc.ABC):
     legs: list[Leg]
     rows: int
     reads_positions = True
+    averages = False  # whether it is a long-time average, which has `slopes` and `signs`
+    turn = 0  # if not 0, each row of so many legs has equal ones that follow each other in time
     lands = True  # whether a leg must end on the whole state, half kick included
 
     @abc.abstractmethod
@@ -39,12 +41,34 @@ class Readout(abc.ABC):
         """The samples with any further rows, linear in them, whose statistics are wanted."""
         return samples
 
+    def through(self, function: Callable[[Tensor], Tensor], means: Tensor) -> Tensor:
+        """The rows of a function of the `means`, which are (n, rows, ...)."""
+        return function(means)
 
-def _weigh(phi: Tensor, centre: Tensor, weights: Tensor | None) -> Tensor:
+    def slopes(self, readings: State, tangents: State, centre: Tensor) -> State:
+        """The value and its "slopes", in half the time that forward mode would take."""
+        raise NotImplementedError
+
+    def signs(self, readings: State) -> Tensor:
+        """(paths, 2, k): φ's correlation across half the lead, and its trend, in spreads."""
+        raise NotImplementedError
+
+    def cut(self, legs: int) -> "Readout | None":
+        """What paths give if they stop after so many legs, if they give anything."""
+        return self if legs == len(self.legs) else None
+
+
+def weigh(phi: Tensor, centre: Tensor, weights: Tensor | None) -> Tensor:
     """φ + (φ − c) M, whose derivative is <∇φ, y> + (φ − c) ∂M."""
     if weights is None:
         return phi
-    return phi + (phi.detach() - centre) * weights.cumsum(1)[..., None]
+    return phi + (phi.detach() - centre) * weights[..., None]
+
+
+def spoiled(raw: Tensor, phi: Tensor) -> Tensor:
+    """NaN for a path on which φ is not finite, which a comparison in `combine` would hide."""
+    sound = phi.detach().flatten(1).sum(1).isfinite()
+    return torch.where(sound.view(-1, *[1] * (raw.ndim - 1)), raw, torch.nan)
 
 
 class AtTimes(Readout):
@@ -54,14 +78,18 @@ class AtTimes(Readout):
         self.problem, self.rows, self.times = problem, len(times), times
         self.legs = [Leg(start, end - start) for start, end in zip([0.0, *times], times)]
 
-    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
-        problem, x = self.problem, readings["x"]
+    def observed(self, theta: Theta, x: Tensor) -> Tensor:
+        """(paths, times, d) -> (paths, times, k)."""
+        problem = self.problem
         if problem.phi.timed:
             pairs = zip(x.unbind(1), problem.zero.new_tensor(self.times))
-            phi = torch.stack([problem.observe(theta, *pair) for pair in pairs], 1)
-        else:
-            phi = problem.observe(theta, x.flatten(0, 1)).unflatten(0, x.shape[:2])
-        return {"value": phi, "surrogate": _weigh(phi, centre, readings.get("weight"))}
+            return torch.stack([problem.observe(theta, *pair) for pair in pairs], 1)
+        return problem.observe(theta, x.flatten(0, 1)).unflatten(0, x.shape[:2])
+
+    def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
+        phi = self.observed(theta, readings["x"])
+        weights = readings["weight"].cumsum(1) if "weight" in readings else None
+        return {"value": phi, "surrogate": weigh(phi, centre, weights)}
 
 
 class LevelDifference(Readout):
@@ -77,8 +105,10 @@ class LevelDifference(Readout):
         values, surrogates, end = [], [], self.problem.zero + self.legs[0].duration
         for side, ratio in zip(SIDES, ratios.T[..., None, None]):
             phi = self.problem.observe(theta, readings[f"{side}.x"][:, 0], end)[:, None]
+            if reduction := self.problem.found.reduction:  # with no lags
+                phi = spoiled(reduction.combine(lambda _: phi[:, None]), phi)  # noqa: B023
             values.append(centre + ratio * (phi - centre))  # E R = 1, so c drops out of the mean
-            surrogates.append(ratio * _weigh(phi, centre, readings.get(f"{side}.weight")))
+            surrogates.append(ratio * weigh(phi, centre, readings.get(f"{side}.weight")))
         value, surrogate = (torch.cat([f - c, f], 1) for f, c in (values, surrogates))
         return {"value": value, "surrogate": surrogate, "ratio": ratios}
 
@@ -103,6 +133,7 @@ class WindowedAverage(Readout):
     """
 
     reads_positions = False
+    averages = True
     lands = False
 
     def __init__(self, block: float, lead: int, kept: int, windows: list[int]) -> None:
@@ -121,18 +152,30 @@ class WindowedAverage(Readout):
         neighbours = torch.arange(len(means), device=means.device) ^ 1
         return readings | {"mean": means[neighbours % len(means)]}
 
+    @property
+    def duration(self) -> float:
+        """Of the part of a path that is averaged."""
+        return self.block * self.kept
+
     def plain(self, readings: State) -> State:
+        integrals = readings["integral"][:, self.lead :]
+        return self.of_halves(integrals.unflatten(1, (2, -1)).mean(2) / self.block)
+
+    def of_halves(self, halves: Tensor) -> State:
         """The average itself, and its change from the first half to the second."""
-        halves = readings["integral"][:, self.lead :].unflatten(1, (2, -1)).mean(2) / self.block
         value = halves.mean(1, keepdim=True).expand(-1, self.rows, -1)
         return {"value": value, "trend": halves[:, 1] - halves[:, 0]}
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         return self.plain(readings) | {"surrogate": self.linear(readings, centre)(readings)}
 
+    def slopes(self, readings: State, tangents: State, centre: Tensor) -> State:
+        linear = torch.func.vmap(self.linear(readings, centre), -1)(tangents)
+        return self.plain(readings) | {"slopes": linear.movedim(0, -1)}
+
     def linear(self, readings: State, centre: Tensor) -> Callable[[State], Tensor]:
         """The surrogate as a linear function of the sums, which serves for their tangents too."""
-        duration, lead = self.block * self.kept, self.lead
+        duration, lead = self.duration, self.lead
         remember = None
         if "weight" in readings:
             centred = readings["integral"][:, lead:].detach() - centre * self.block
@@ -170,14 +213,7 @@ class WindowedAverage(Readout):
         return remember
 
     def signs(self, readings: State) -> Tensor:
-        """(paths, 2, k): φ's correlation across half the lead, and its trend, in spreads."""
-        integrals, lag = readings["integral"][:, self.lead :], self.lead // 2
-        centred = integrals - integrals.mean((0, 1))
-        rounding = 1e-5 * integrals[:, 0].abs().mean(0)
-        centred = centred / (centred.square().mean((0, 1)) + rounding**2 + 1e-36).sqrt()
-        early, late = centred.chunk(2, 1)
-        correlation = (centred[:, lag:] * centred[:, :-lag]).mean(1)
-        return torch.stack([correlation, late.mean(1) - early.mean(1)], 1)
+        return signs_of(readings["integral"][:, self.lead :], self.lead // 2)
 
     def compare(self, samples: Tensor) -> Tensor:
         return with_differences(samples)
@@ -189,18 +225,35 @@ class SettlingAverage(WindowedAverage):
     def __init__(self, block: float, lead: int, kept: int) -> None:
         super().__init__(block, lead, kept, [0, 0])
 
-    def cut(self, blocks: int) -> "SettlingAverage | None":
-        """The average that paths give if they stop after so many blocks, if they give one."""
-        kept = (blocks - self.lead) // 2 * 2
+    def cut(self, legs: int) -> "SettlingAverage | None":
+        kept = (legs - self.lead) // 2 * 2
         return SettlingAverage(self.block, self.lead, kept) if kept > 0 else None
+
+    def of_halves(self, halves: Tensor) -> State:
+        result = super().of_halves(halves)
+        return result | {"value": torch.stack([result["value"][:, 0], result["trend"]], 1)}
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         result = self.plain(readings)
-        rows = torch.stack([result["value"][:, 0], result["trend"]], 1)
-        return result | {"value": rows, "surrogate": rows}
+        return result | {"surrogate": result["value"]}
 
     def compare(self, samples: Tensor) -> Tensor:
         return samples
+
+    def through(self, function: Callable[[Tensor], Tensor], means: Tensor) -> Tensor:
+        whole, trend = means.unbind(1)
+        results = function(torch.stack([whole, whole - trend / 2, whole + trend / 2], 1))
+        return torch.stack([results[:, 0], results[:, 2] - results[:, 1]], 1)
+
+
+def signs_of(blocks: Tensor, lag: int) -> Tensor:
+    """`Readout.signs`, from φ's sums or means over equal blocks."""
+    centred = blocks - blocks.mean((0, 1))
+    rounding = 1e-5 * blocks[:, 0].abs().mean(0)
+    centred = centred / (centred.square().mean((0, 1)) + rounding**2 + 1e-36).sqrt()
+    early, late = centred.chunk(2, 1)
+    correlation = (centred[:, lag:] * centred[:, :-lag]).mean(1)
+    return torch.stack([correlation, late.mean(1) - early.mean(1)], 1)
 
 
 def with_differences(samples: Tensor) -> Tensor:

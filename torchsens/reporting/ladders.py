@@ -27,7 +27,7 @@ def rungs(estimate: Record) -> dict[str, list[Rung]]:
         found["level"].append(Rung(f"dt {own.step:.3g}{base}", numbers))
     for name in ("window", "bump", "sigma"):
         for key, run in getattr(estimate, f"by_{name}").items():
-            *_, entry = list(run._entries(1))[:2]
+            entry = run._headline()
             numbers = {name: key, "gradient": entry.mean}
             numbers |= _log2(variance=entry.variance, stderr=entry.stderr, paths=run.paths)
             found.setdefault(name, []).append(Rung(f"{key:.3g}", numbers))

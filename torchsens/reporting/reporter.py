@@ -38,7 +38,7 @@ class Reporter:
         if self._board:
             self._board.log(estimate)
         if self._bar is not None:
-            entry = list(estimate._entries(1))[:2][-1]
+            entry = estimate._headline()
             text = f"{entry.label} {' +/- '.join(digits(entry.mean, entry.stderr))}"
             self._bar.set_postfix_str(text, refresh=False)
         self.advance(fraction)

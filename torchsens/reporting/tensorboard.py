@@ -8,8 +8,7 @@ from weakref import WeakKeyDictionary
 from torchsens.cache import Cache
 from torchsens.reporting.ladders import Ladders, rungs
 from torchsens.results.estimate import Estimate
-from torchsens.results.record import SERIES
-from torchsens.sampling.moments import Moments
+from torchsens.results.record import SERIES, Record
 
 _MOST = 8  # entries logged of one tensor
 _REDRAW = 15.0  # seconds between figures
@@ -24,7 +23,7 @@ def check_writer(writer: Any) -> None:
 
 
 def _tag(label: str) -> str:
-    return label.replace("d/d ", "grad.").replace(" ", "")
+    return label.replace("d/d ", "grad.").replace(" of ", "/", 1).replace(" ", "")
 
 
 def _open(folder: Any) -> Any:
@@ -37,17 +36,23 @@ _FOLDERS: Cache[Any] = Cache(16)
 _CALLS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
-def log_call(writer: Any, moments: Moments) -> None:
+def log_call(writer: Any, record: Record) -> None:
     """One point for each call of `expectation`. A folder's writer stays open between calls."""
     if not hasattr(writer, "add_scalar"):
         folder = os.path.abspath(writer)
         writer = _FOLDERS.get(folder, lambda: _open(folder))
     _CALLS[writer] = call = _CALLS.get(writer, -1) + 1
-    for name in ("mean", "stderr", "variance"):
-        numbers = getattr(moments, name).reshape(-1).tolist()
-        for index, number in enumerate(numbers[:_MOST]):
-            writer.add_scalar(f"value{[index] if numbers[1:] else ''}/{name}", number, call)
+    for tag, number in _scalars(record).items():
+        writer.add_scalar(tag, number, call)
     writer.flush()
+
+
+def _scalars(record: Record) -> dict[str, float]:
+    return {
+        f"{_tag(entry.label)}/{name}": getattr(entry, name)
+        for entry in record._entries(_MOST)
+        for name in ("mean", "stderr", "variance")
+    }
 
 
 class Board:
@@ -61,9 +66,7 @@ class Board:
     def log(self, estimate: Estimate) -> None:
         throughput = estimate.steps / max(estimate.seconds, 1e-9)
         scalars = {"run/paths": estimate.paths, "run/throughput": throughput}
-        for entry in estimate._entries(_MOST):
-            numbers = {"mean": entry.mean, "stderr": entry.stderr, "variance": entry.variance}
-            scalars |= {f"{_tag(entry.label)}/{name}": value for name, value in numbers.items()}
+        scalars |= _scalars(estimate)
         for level in estimate.levels:
             values = level.variance, abs(level.mean), level.cost, level.paths
             numbers = dict(zip(_PER_LEVEL, values))
@@ -98,7 +101,7 @@ class Board:
             self.writer.add_custom_scalars(self._layout)
 
     def _draw(self, estimate: Estimate) -> None:
-        if estimate.levels or any(getattr(estimate, name) for name in SERIES):
+        if estimate.levels or estimate.sections or any(getattr(estimate, name) for name in SERIES):
             self.writer.add_figure(self._call, estimate.plot(), estimate.steps, close=False)
         self._drawn = time.monotonic()
 

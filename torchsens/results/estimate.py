@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchsens import files
 from torchsens.results import plots, storage, table
 from torchsens.results.record import Record
+from torchsens.results.sections import section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,8 +24,19 @@ class Estimate(Record):
     def __repr__(self) -> str:
         return table.render(self)
 
+    def __getitem__(self, name: str) -> "Estimate":
+        """Of a dict of statistics, whose own tensors are flat: the estimate of that one."""
+        return section(self, name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def keys(self) -> list[str]:
+        """The names of a dict's statistics."""
+        return [own.name for own in self.sections if own.name]
+
     def plot(self) -> "Figure":
-        """A Matplotlib figure of the levels, or of the estimate against time, window or noise."""
+        """A Matplotlib figure: of curves and their slopes, or of the evidence for the estimate."""
         return plots.draw(self)
 
     def to_dict(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchsens.results.curves import draw_sections
 from torchsens.results.record import Entry, Record
 
 if TYPE_CHECKING:
@@ -17,7 +18,9 @@ def draw(estimate: Record) -> "Figure":
     from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
 
     figure = Figure(figsize=(9, 6.5 if estimate.levels else 3.6), layout="constrained")
-    if estimate.levels:
+    if any(own.axis or (own.name and not estimate.levels) for own in estimate.sections):
+        draw_sections(figure, estimate)
+    elif estimate.levels:
         _levels(figure, estimate)
     elif estimate.by_bump and estimate.settings["mode"] == "differences" and not estimate.by_time:
         _ladder(figure, estimate.by_bump, "bump", estimate.settings["bump"])

@@ -7,7 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from torch import Tensor
 
+from torchsens.problem.term import Section
+
 SERIES = ("by_time", "by_window", "by_sigma", "by_bump")
+VALUES = ("value", "value_stderr", "value_variance")
+GRADIENTS = ("grad", "grad_stderr", "grad_variance", "grad_bias")
 
 
 class Entry(NamedTuple):
@@ -62,13 +66,32 @@ class Record:
     by_window: dict[float, Self] = field(default_factory=dict)
     by_sigma: dict[float, Self] = field(default_factory=dict)
     by_bump: dict[float, Self] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)  # of a `Statistic`, or of a dict
+    value_covariance: Tensor | None = None  # of `measure`: (entries, entries)
+
+    def _rows(self) -> Iterator[tuple[Section, slice]]:
+        """Each statistic, and its place among the flat entries."""
+        first = 0
+        for own in self.sections:
+            yield own, slice(first, first := first + own.size)
+
+    def _headline(self) -> Entry:
+        """The gradient's first entry, or the value's if there is no gradient."""
+        entries = list(self._entries(1))
+        return next((own for own in entries if own.label.startswith("d/d ")), entries[0])
 
     def _entries(self, most: int | None = None) -> Iterator[Entry]:
-        """The value's entries and then each gradient's, up to `most` of each."""
+        """The value's entries and then each gradient's, up to `most` of each statistic."""
         parts = {"value": (self.value, self.value_stderr, self.value_variance)}
         for name, grad in self.grad.items():
             parts[f"d/d {name}"] = grad, self.grad_stderr[name], self.grad_variance[name]
-        for label, tensors in parts.items():
-            columns = (tensor.reshape(-1)[:most].tolist() for tensor in tensors)
-            for index, *numbers in zip(np.ndindex(*tensors[0].shape), *columns):
-                yield Entry(label + (str(list(index)) if index else ""), *numbers)
+        named = [(own, rows) for own, rows in self._rows() if own.name]
+        for label, whole in parts.items():
+            pieces = {label: list(whole)} if not named else {}
+            for own, rows in named:
+                tensors = [t[rows].reshape((*own.shape, *t.shape[1:])) for t in whole]
+                pieces[f"{label} of {own.name}"] = tensors
+            for name, tensors in pieces.items():
+                columns = (tensor.reshape(-1)[:most].tolist() for tensor in tensors)
+                for index, *numbers in zip(np.ndindex(*tensors[0].shape), *columns):
+                    yield Entry(name + (str(list(index)) if index else ""), *numbers)

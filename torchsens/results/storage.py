@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsens import files
-from torchsens.results.record import SERIES, Level, Record
+from torchsens.problem.term import Section
+from torchsens.results.record import GRADIENTS, SERIES, VALUES, Level, Record
 
-FORMAT, VERSION = "torchsens estimate", 1
+FORMAT, VERSION = "torchsens estimate", 2
+# Version 2 has these fields. A result with none of them is written as version 1, which it is.
+_LATER = ("sections", "value_covariance")
 _SCALARS = ("paths", "steps", "converged", "backend", "seconds")
-_GRADIENTS = ("grad", "grad_stderr", "grad_variance", "grad_bias")
 
 Kind = TypeVar("Kind", bound=Record)
 
@@ -20,9 +22,13 @@ Kind = TypeVar("Kind", bound=Record)
 def to_dict(record: Record) -> dict[str, Any]:
     levels = [vars(level) | {"estimate": to_dict(level.estimate)} for level in record.levels]
     series = {n: [[key, to_dict(own)] for key, own in getattr(record, n).items()] for n in SERIES}
-    head = {"format": FORMAT, "version": VERSION, "dtype": str(record.value.dtype).split(".")[1]}
-    data = head | vars(record) | series | {"levels": levels}
-    return _encode({name: own for name, own in data.items() if name != "by_bump" or own})
+    later = bool(record.sections) or record.value_covariance is not None
+    dtype = str(record.value.dtype).split(".")[1]
+    data = {"format": FORMAT, "version": VERSION if later else 1, "dtype": dtype}
+    data |= vars(record) | series | {"levels": levels}
+    data["sections"] = [own._asdict() for own in record.sections]
+    left_out = [*_LATER * (not later), *["by_bump"] * (not record.by_bump)]
+    return encode({name: own for name, own in data.items() if name not in left_out})
 
 
 def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
@@ -33,13 +39,13 @@ def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
         raise ValueError(f"{source} is a damaged estimate ({error!r})") from error
 
 
-def _encode(item: Any) -> Any:
+def encode(item: Any) -> Any:
     if isinstance(item, Tensor):
-        return _encode(item.tolist())
+        return encode(item.tolist())
     if isinstance(item, dict):
-        return {key: _encode(value) for key, value in item.items()}
+        return {key: encode(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return list(map(_encode, item))
+        return list(map(encode, item))
     return str(item) if isinstance(item, float) and not np.isfinite(item) else item
 
 
@@ -58,11 +64,18 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
         return Level(**given)
 
     fields: dict[str, Any] = {name: data[name] for name in _SCALARS}
-    fields |= {name: tensor(data[name]) for name in ("value", "value_stderr", "value_variance")}
-    fields |= {name: {key: tensor(own) for key, own in data[name].items()} for name in _GRADIENTS}
+    fields |= {name: tensor(data[name]) for name in VALUES}
+    fields |= {name: {key: tensor(own) for key, own in data[name].items()} for name in GRADIENTS}
     data = {"by_bump": []} | data  # which is written only if there is one
     for name in SERIES:
         fields[name] = {float(key): from_dict(kind, own, source) for key, own in data[name]}
+    if data["version"] > 1:
+        fields["sections"] = [
+            Section(own["name"], tuple(own["shape"]), own["axis"], tuple(map(float, own["ticks"])))
+            for own in data["sections"]
+        ]
+        if data["value_covariance"] is not None:
+            fields["value_covariance"] = tensor(data["value_covariance"])
     return kind(
         **fields,
         settings={name: number(item) for name, item in data["settings"].items()},

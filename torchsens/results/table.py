@@ -42,7 +42,8 @@ def _series(name: str, series: Mapping[float, Record]) -> list[str]:
 
 
 def render(estimate: Record) -> str:
-    rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(_MOST)]
+    most = max(3, _MOST // max(1, len(estimate.sections)))
+    rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(most)]
     lines = _grid([["", "estimate", "error"], *rows])
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
     if hidden:
@@ -61,11 +62,12 @@ def render(estimate: Record) -> str:
         ]
         lines += ["", *_grid([["level", *names], *rows])]
     state = "" if estimate.converged else "NOT CONVERGED: "
-    lines += [
-        "",
-        f"{state}{estimate.paths:,} paths, {estimate.steps:.3g} path-steps, "
-        f"{estimate.seconds:.1f} s, {estimate.backend} backend",
-    ]
+    work = (
+        f"{estimate.paths:,} paths, {estimate.steps:.3g} path-steps, "
+        f"{estimate.seconds:.1f} s, {estimate.backend} backend"
+    )
+    recorded = estimate.value_covariance is not None
+    lines += ["", state + (f"a record of {estimate.steps:,} rows" if recorded else work)]
     shown = {n: item for n, item in estimate.settings.items() if n not in ("call", "note", "bumps")}
     lines.append("; ".join(f"{name} {_short(item)}" for name, item in shown.items()))
     if "note" in estimate.settings:

@@ -11,7 +11,7 @@ from torchsens.estimators import FiniteDifference
 from torchsens.problem import Wrt
 from torchsens.programs.adjoint import Adjoint, as_adjoint, over_groups
 from torchsens.programs.base import State
-from torchsens.programs.readouts import WindowedAverage
+from torchsens.programs.lagged import LaggedAverage
 from torchsens.programs.tangent import Tangent, primed, push_forward
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.memory import Derivatives
@@ -37,9 +37,8 @@ class TangentSampler(Sampler):
         readings = self.walker.walk(theta, self.starts(theta, paths), paths)
         tangents = {n: readings.pop(primed(n)) for n in list(readings) if primed(n) in readings}
 
-        if isinstance(self.readout, WindowedAverage):  # forward mode would take twice as long
-            linear = torch.func.vmap(self.readout.linear(readings, self.centre), -1)(tangents)
-            return self.readout.plain(readings) | {"slopes": linear.movedim(0, -1)}
+        if self.readout.averages:
+            return self.readout.slopes(readings, tangents, self.centre)
 
         def read(theta: tuple[Tensor, ...], moving: State) -> tuple[State, State]:
             result = self.readout(theta, readings | moving, self.centre)
@@ -73,8 +72,8 @@ class AdjointSampler(Sampler):
     def __init__(
         self, simulation: Simulation, wrt: Wrt, group: int | None, columns: int | None = None
     ) -> None:
-        statistics = simulation.problem.found.observed.numel()
-        self.columns = columns or simulation.readout.rows * statistics
+        simulation = simulation.stating()
+        self.columns = columns or simulation.readout.rows * simulation.problem.found.averaged
         cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
         cheap &= not any(part.habits.opaque for part in simulation.problem.found.parts)
         self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
@@ -131,6 +130,7 @@ class AdjointSampler(Sampler):
         theta, wrt = self.problem.theta, self.wrt
         names = [name for name in self.adjoint.program.moving if name in readings]
         direct = bool(self.problem.phi.recording.reads & set(wrt.places))
+        direct &= not isinstance(self.readout, LaggedAverage)  # whose kernel has observed
 
         def pull_back(readings: State, centre: Tensor) -> State:
             def surrogate(chosen: tuple[Tensor, ...], moving: State) -> Tensor:
@@ -174,7 +174,7 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
     if mode == "auto":
         # A tangent and a column of the adjoint cost about the same. The adjoint also pays for its
         # replay, about as much as three of them.
-        columns = simulation.readout.rows * simulation.problem.found.observed.numel()
+        columns = simulation.readout.rows * simulation.problem.found.averaged
         # Untraced, torch's forward mode is several times slower than its backward one.
         untraced = bool(simulation.problem.found.python_read) and not _reads_state(simulation)
         most = columns / 8 if untraced else columns + 3

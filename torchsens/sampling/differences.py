@@ -9,7 +9,6 @@ from torchsens.backends.base import Paths
 from torchsens.problem import Wrt
 from torchsens.programs.base import State
 from torchsens.programs.bumped import Bumped
-from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
@@ -24,6 +23,7 @@ class OneAtATime(Sampler):
     """Two runs for each entry. The value has a run of its own if the bump is the user's."""
 
     mode = "differences"
+    bumps: Tensor
 
     def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
         super().__init__(simulation, wrt)
@@ -35,14 +35,15 @@ class OneAtATime(Sampler):
         return self.evaluate(wrt.shifted(theta, shift), paths, of_start)
 
     def samples(self, paths: Paths) -> State:
-        slopes = []
+        slopes, even = [], []
         for direction, bump in enumerate(self.bumps.tolist()):
             shift = torch.zeros_like(self.bumps)
             shift[direction] = bump
             plus, minus = self._shifted(shift, paths), self._shifted(-shift, paths)
             slopes.append((plus["value"] - minus["value"]) / (2 * bump or 1))
+            even.append(_mean(plus, minus)["value"])
         result = super().samples(paths) if self.simulation.bumps is None else _mean(plus, minus)
-        return result | {"slopes": torch.stack(slopes, -1)}
+        return result | {"slopes": torch.stack(slopes, -1), "even": torch.stack(even, -1)}
 
 
 class BySigns(Sampler):
@@ -54,6 +55,7 @@ class BySigns(Sampler):
     """
 
     mode, walks = "differences", 2
+    bumps: Tensor
 
     def __init__(self, simulation: Simulation, wrt: Wrt, bumps: Tensor) -> None:
         super().__init__(simulation, wrt)
@@ -84,8 +86,7 @@ class BySigns(Sampler):
         theta, wrt = self.problem.theta, self.wrt
         x = x + shifts[:, wrt.size :] if wrt.start else x
         readings = self.walker.walk(theta, x, paths, bumps=shifts[:, : wrt.size])
-        averaged = isinstance(self.readout, WindowedAverage)
-        if averaged or not self.problem.phi.recording.reads & set(wrt.places):
+        if self.readout.averages or not self.problem.phi.recording.reads & set(wrt.places):
             return self.readout(theta, readings, self.centre)
 
         def read(shift: Tensor, own: State) -> State:  # the observable has bumped parameters
@@ -102,9 +103,10 @@ class BySigns(Sampler):
     def paired(self, signs: Tensor, plus: State, minus: State) -> State:
         odd = (plus["value"].double() - minus["value"].double()) / 2
         weights = torch.where(self.bumps > 0, signs / self.bumps.double(), 0)
-        return _mean(plus, minus) | {"slopes": odd[..., None] * weights[:, None, None]}
+        mean, slopes = _mean(plus, minus), odd[..., None] * weights[:, None, None]
+        return mean | {"slopes": slopes, "even": mean["value"][..., None]}
 
-    def fit(self, tally: Tally) -> Tally:
+    def independent(self, tally: Tally) -> Tally:
         """The errors come from what the fitted slopes leave of the differences."""
         bumps, count = self.bumps.double().cpu(), tally.paths
         effects = tally.mean[..., 1:] * bumps

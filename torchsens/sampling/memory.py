@@ -12,10 +12,13 @@ from torchsens import limits
 from torchsens.backends.base import Kernel
 from torchsens.backends.gpu import gpu_of
 from torchsens.problem import Wrt
+from torchsens.programs.lagged import LaggedAverage
+from torchsens.sampling.lots import FEWEST_LOTS
 from torchsens.sampling.simulation import Simulation
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _USUAL_MEMORY = 2**34
+_JACKKNIFE_BYTES = 64  # for each number of a lot, with its copies
 
 
 class Derivatives(NamedTuple):
@@ -36,8 +39,15 @@ def path_bytes(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kerne
     if not readout.reads_positions:
         leg = word * (3 * (1 + statistics) * (1 + own.tangents + own.columns) + 4 * statistics)
     rows = readout.compare(torch.zeros(1, readout.rows)).shape[1]
-    samples = 24 * rows * statistics * (1 + wrt.directions / own.group)  # in float64, with powers
+    samples = (
+        24 * rows * problem.found.averaged * (1 + wrt.directions / own.group)
+    )  # in float64, with powers
     total = 4 * state + legs * leg + samples + (kernel.tape_bytes(1) if kernel else 0)
+    if isinstance(readout, LaggedAverage):  # only an adjoint keeps all the paths' windows at once
+        total += 8 * readout.effort * bool(own.columns)
+    elif problem.found.reduction:
+        windows = sum(term.effort for term in problem.found.reduction.terms)
+        total += 8 * readout.rows * windows * (1 + own.tangents)
     if own.columns:
         total += 3 * own.columns * (state + 8 * wrt.size / own.group)
         total += 2 * own.columns * legs * state * readout.reads_positions
@@ -49,6 +59,9 @@ def path_bytes(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kerne
 
 def check_fits(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kernel | None) -> None:
     shared = 16 * (own.tangents * wrt.size + own.columns**2)  # the directions, or the seeds
+    if (reduction := simulation.problem.found.reduction) and reduction.has_then:
+        entries = 1 + wrt.directions + (wrt.start.numel() if wrt.start else 0)
+        shared += _JACKKNIFE_BYTES * FEWEST_LOTS * simulation.readout.rows * reduction.raw * entries
     needed = shared + max(16, own.group) * path_bytes(simulation, wrt, own, kernel)
     if needed > limits.SMALLEST_BATCH_BYTES:
         raise ValueError(

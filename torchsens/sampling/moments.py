@@ -7,6 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsens.sampling.lots import Lots
+
+COLUMNS = "value", "grad", "start"  # the moments of a tally that make up its last axis
+
 
 def bonferroni(errors: float, tests: int) -> float:
     """The standard errors that the largest of many tests passes as seldom as one does `errors`."""
@@ -27,6 +31,13 @@ class Moments:
         squares = deviations * deviations
         powers = squares.sum(0), (squares * deviations).sum(0), (squares * squares).sum(0)
         return Moments(len(samples), torch.stack([mean, *powers]).cpu())
+
+    @staticmethod
+    def like(count: int, mean: Tensor, variance: Tensor, kurtosis: Tensor) -> "Moments":
+        """Of samples with these statistics, and no skew."""
+        second = variance * (count - 1)
+        fourth = (kurtosis * second**2 / count).nan_to_num(0, torch.inf)
+        return Moments(count, torch.stack([mean, second, torch.zeros_like(mean), fourth]))
 
     @staticmethod
     def of_sparse(samples: Tensor, rows: Tensor, size: int) -> "Moments":
@@ -73,6 +84,15 @@ class Moments:
         spread = self.sums[1] > self.count * (1e-6 * self.mean) ** 2
         return torch.where(spread, self.count * self.sums[3] / self.sums[1] ** 2, 0)
 
+    @property
+    def dominated(self) -> Tensor:
+        """Where the variance is held by about 8 samples or fewer, or 100 of a large run.
+
+        Count / kurtosis is that number. Products of normals, which healthy weighted samples are,
+        have a kurtosis of tens to hundreds, and must pass.
+        """
+        return ~(self.kurtosis < min(20 + self.count / 8, 1000 + self.count / 100))
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -85,12 +105,14 @@ class Tally:
     paths: int = 0
     steps: int = 0
     moments: dict[str, Moments] = field(default_factory=dict)
+    lots: Lots | None = None  # if a function of the means is yet to be applied
 
     def __add__(self, other: "Tally") -> "Tally":
         if not (self.paths and other.paths):
             return self if self.paths else other
         moments = {name: own + other.moments[name] for name, own in self.moments.items()}
-        return Tally(self.paths + other.paths, self.steps + other.steps, moments)
+        lots = self.lots + other.lots if self.lots and other.lots else None
+        return Tally(self.paths + other.paths, self.steps + other.steps, moments, lots)
 
     def row(self, row: int) -> "Tally":
         moments = {n: Moments(m.count, m.sums[:, row : row + 1]) for n, m in self.moments.items()}
@@ -101,7 +123,7 @@ class Tally:
         return Tally(self.paths, self.steps, self.moments | other.moments)
 
     def _parts(self) -> list[Moments]:
-        return [self.moments[name] for name in ("value", "grad", "start") if name in self.moments]
+        return [self.moments[name] for name in COLUMNS if name in self.moments]
 
     @property
     def mean(self) -> Tensor:
@@ -122,18 +144,12 @@ class Tally:
 
     @property
     def dominated(self) -> Tensor:
-        """Where the variance is held by about 8 samples or fewer, or 100 of a large run.
-
-        Count / kurtosis is that number. Products of normals, which healthy weighted samples are,
-        have a kurtosis of tens to hundreds, and must pass.
-        """
-        return torch.cat(
-            [~(p.kurtosis < min(20 + p.count / 8, 1000 + p.count / 100)) for p in self._parts()], -1
-        )
+        return torch.cat([part.dominated for part in self._parts()], -1)
 
     def to_dict(self) -> dict[str, Any]:
         moments = {name: [m.count, m.sums.tolist()] for name, m in self.moments.items()}
-        return {"paths": self.paths, "steps": self.steps, "moments": moments}
+        lots = {"lots": self.lots.to_dict()} if self.lots else {}
+        return {"paths": self.paths, "steps": self.steps, "moments": moments} | lots
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Tally":
@@ -141,4 +157,5 @@ class Tally:
             name: Moments(count, torch.tensor(sums, dtype=torch.float64))
             for name, (count, sums) in data["moments"].items()
         }
-        return Tally(data["paths"], data["steps"], moments)
+        lots = Lots.from_dict(data["lots"]) if "lots" in data else None
+        return Tally(data["paths"], data["steps"], moments, lots)

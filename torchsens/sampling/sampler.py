@@ -1,7 +1,10 @@
 """Draw samples of the value for a run of paths."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchsens import limits
@@ -10,8 +13,10 @@ from torchsens.backends.gpu import gpu_of
 from torchsens.errors import DivergenceError
 from torchsens.problem import Theta, Wrt
 from torchsens.programs.base import State
+from torchsens.sampling.finals import stated, with_sparse_bins
+from torchsens.sampling.lots import Lots, lots_for
 from torchsens.sampling.memory import Derivatives, check_fits, path_bytes
-from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.moments import COLUMNS, Moments, Tally
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.starts import Starts
 from torchsens.sampling.walker import Walker
@@ -26,11 +31,14 @@ class Sampler:
     mode = "value"
     walks = 1  # of the program, for one sample
     group = 1  # paths to one sample of the gradient
+    bumps: Tensor | None = None  # (directions,), of differences
 
     def __init__(self, simulation: Simulation, wrt: Wrt) -> None:
-        self.simulation, self.wrt, self.problem = simulation, wrt, simulation.problem
-        self.readout = simulation.readout
-        self.centre = self.problem.zero.new_tensor(simulation.centre)
+        self.simulation = simulation = simulation.stating()
+        self.wrt, self.problem, self.readout = wrt, simulation.problem, simulation.readout
+        self.reduction = self.problem.found.reduction
+        dtype = torch.float64 if self.reduction else None
+        self.centre = self.problem.zero.new_tensor(simulation.centre, dtype=dtype)
         check_fits(simulation, wrt, self.derivatives(), None)  # before any tracing
         self.walker = self._walker()
         self.backend = self.walker.kernel.backend
@@ -48,7 +56,8 @@ class Sampler:
         if kernel.overhead:
             wanted = 16 * kernel.overhead / kernel.seconds
         else:
-            seconds = max(_BATCH_SECONDS, 2e-3 * legs * (not kernel.joins_legs))
+            joined = kernel.joins_legs and not self.readout.lands
+            seconds = max(_BATCH_SECONDS, 2e-3 * legs * (not joined))
             wanted = seconds / (kernel.seconds * steps)
         smallest, room = kernel.smallest_batch, float(limits.BATCH_BYTES)
         if self.problem.zero.device.type != "cpu":
@@ -91,16 +100,33 @@ class Sampler:
             samples["grad"], samples["start"] = slopes.tensor_split([self.wrt.size], -1)
         check_finite(samples)
         samples["value"] = samples["value"][..., None]
-        moments = {}
+        moments, even = {}, samples.pop("even", None)
+        has_then = self.reduction and self.reduction.has_then
         for name, sample in samples.items():
-            if name in ("value", "grad", "start"):
+            if name in COLUMNS and not has_then:  # else the lots are compared, after it
                 sample = self.compare(sample)
             if name == "start" and sample.numel() and len(self.starts.points) > 1:
                 rows, count = self.starts.rows(paths), len(self.starts.points)
                 moments[name] = Moments.of_sparse(sample, rows, count)
             elif sample.numel():
                 moments[name] = Moments.of(sample)
-        return Tally(paths.size, steps, moments)
+        if not has_then:
+            return Tally(paths.size, steps, moments)
+        joint = {name: samples[name] for name in COLUMNS if name in moments}
+        joint |= {} if even is None else {"even": even}
+        return Tally(paths.size, steps, moments, self._lots(joint, paths))
+
+    def _lots(self, samples: State, paths: Paths) -> Lots:
+        points = len(self.starts.points) if self.wrt.start else 1
+        entries = self.wrt.directions + (points - 1) * self.wrt.width
+        count = lots_for(samples["value"][0].numel() * (1 + entries))
+        starts = (self.starts.rows(paths), points) if points > 1 else None
+        return Lots.of(samples, paths, self.group, count, starts)
+
+    def _by_entry(self, numbers: Tensor) -> Tensor:
+        """With the last axis over all entries, where it was over the directions of one path."""
+        own, by_start = numbers.tensor_split([self.wrt.size], -1)
+        return torch.cat([own, *[by_start] * len(self.starts.points) * bool(self.wrt.start)], -1)
 
     def batches(self, key: int, paths: int) -> list[Paths]:
         """Of one size, and with at least so many paths in all."""
@@ -111,8 +137,26 @@ class Sampler:
         return self.fit(sum(map(self.draw, self.batches(key, paths)), Tally()))
 
     def fit(self, tally: Tally) -> Tally:
+        """The tally of the statistic itself, with true errors."""
+        if self.reduction and tally.lots:
+            bumps = None if self.bumps is None else self._by_entry(self.bumps.double().cpu())
+            sums = tally.lots.sums
+            if "even" in sums and sums["even"].shape[-1] > 1:
+                sums = sums | {"even": self._by_entry(sums["even"])}
+            tally = replace(tally, lots=replace(tally.lots, sums=sums))
+            tally = stated(tally, self.reduction, self._rows, bumps)
+        else:
+            tally = self.independent(tally)
+        if self.reduction and not self.simulation.smooth:
+            return with_sparse_bins(tally, self.reduction)
+        return tally
+
+    def independent(self, tally: Tally) -> Tally:
         """The tally with true errors, if its samples were not independent."""
         return tally
+
+    def _rows(self, function: Callable[[Tensor], Tensor], means: Tensor) -> Tensor:
+        return self.compare(self.readout.through(function, means))
 
     def compare(self, samples: Tensor) -> Tensor:
         return self.readout.compare(samples)

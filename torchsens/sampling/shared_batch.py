@@ -15,7 +15,7 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.problem import FAILURES
 from torchsens.programs.base import State
-from torchsens.programs.readouts import SettlingAverage
+from torchsens.programs.readouts import Readout
 from torchsens.sampling.differences import BySigns
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 class Drawn(NamedTuple):
     tallies: Sequence[Tally] = ()  # one for each part, or none
-    readout: SettlingAverage | None = None  # that they are of
+    readout: Readout | None = None  # that they are of, if they are late
     late: bool = False  # whether time ran out, so that they are of shorter paths
     too_large: bool = False  # whether paths of the first part blew up, and none of the last
     lost: int = 0  # path-steps that are in no whole path
@@ -63,20 +63,19 @@ class SharedBatch:
     def draw(self) -> Drawn:
         """If it fails, there are no tallies, and each sampler may find out why by itself."""
         meter, readout = self.leader.simulation.meter, self.leader.readout
-        assert isinstance(readout, SettlingAverage)
         if not self.rows:
-            return Drawn([Tally()] * len(self.parts), readout)
+            return Drawn([Tally()] * len(self.parts))
         before = meter.steps
         try:
-            blocks = self._walk()
+            blocks, numbers = self._walk()
             late, cut = len(blocks) < len(readout.legs), readout.cut(len(blocks))
-            tallies = self._tallies(blocks, cut, meter.steps - before) if cut else []
+            tallies = self._tallies(blocks, numbers, cut, meter.steps - before) if cut else []
         except FAILURES as error:
             rows = error.rows if isinstance(error, DivergenceError) else ()
             spared = bool(rows) and max(rows) < self.rows - self.parts[-1].rows
             too_large = spared and min(rows) < self.parts[0].rows
             return Drawn(too_large=too_large, lost=meter.steps - before)
-        return Drawn(tallies, cut, late, lost=(meter.steps - before) * late)
+        return Drawn(tallies, cut if late else None, late, lost=(meter.steps - before) * late)
 
     def _shifts(self, part: Part) -> Tensor:
         """(rows, entries): those of the plus sides, and then of the minus sides."""
@@ -86,8 +85,8 @@ class SharedBatch:
         shifts = sampler.signs(paths) * sampler.bumps
         return torch.cat([shifts, -shifts])
 
-    def _walk(self) -> list[State]:
-        """The readings of the blocks that there was time for."""
+    def _walk(self) -> tuple[list[State], Tensor]:
+        """The readings of the blocks that there was time for, and the numbers of the paths."""
         theta, parts = self.leader.problem.theta, [part for part in self.parts if part.rows]
         numbers = [
             number
@@ -102,10 +101,12 @@ class SharedBatch:
             x = self.leader.starts(theta, span)[rows]
             for block in self.leader.walker.readings(theta, x, span, bumps=bumps, rows=rows):
                 blocks.append(block)
-        return blocks
+        return blocks, rows + first
 
-    def _tallies(self, blocks: list[State], readout: SettlingAverage, steps: int) -> list[Tally]:
-        readings = self.leader.walker.joined(blocks[: len(readout.legs)])
+    def _tallies(
+        self, blocks: list[State], numbers: Tensor, readout: Readout, steps: int
+    ) -> list[Tally]:
+        readings = self.leader.walker.joined(blocks[: len(readout.legs)], numbers)
         samples = readout(self.leader.problem.theta, readings, self.leader.centre)
         tallies, first = [], 0
 

@@ -17,12 +17,20 @@ from torchsens.problem import Problem
 from torchsens.problem.invariants import Invariants
 from torchsens.programs import readouts
 from torchsens.programs.base import Program, Settings
+from torchsens.programs.cycle import Cycle
 from torchsens.programs.dynamics import Dynamics
+from torchsens.programs.lagged import AtLags, LaggedAverage
+from torchsens.programs.looking import LookingPath
 from torchsens.programs.pair import AdaptivePair, Pair
 from torchsens.programs.path import Path
 from torchsens.programs.readouts import AtTimes, Leg, Readout
 from torchsens.programs.slip import SlippingPath
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper, Stretch
+
+# What `combine` may write for each number that the steps write, in a fused kernel and in torch. At
+# these shares the windows take about as long as the steps, and more would seldom lower the error.
+_COMBINING = 0.02, 1.0
+_FUSED_SIZE = 200  # of a state, past which it is taken not to fuse
 
 
 class OutOfTime(Exception):
@@ -161,11 +169,30 @@ class Simulation:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)
         if self.coupled:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
+        if isinstance(self.readout, LaggedAverage):
+            return LookingPath(dynamics, lands=self.readout.lands)
         moments = isinstance(self.readout, readouts.BlockMoments)
         integrate = moments or isinstance(self.readout, readouts.WindowedAverage)
         if self.slip and dynamics.estimator and integrate:
             return SlippingPath(dynamics, gain=self.gain)
         return Path(dynamics, integrate=integrate, moments=moments)
+
+    def stating(self) -> "Simulation":
+        """With a readout of the call's `Statistic`, where this one's is of φ itself."""
+        problem, readout, reduction = self.problem, self.readout, self.problem.found.reduction
+        if reduction and type(readout) is AtTimes:
+            return replace(self, readout=AtLags(problem, readout.times))
+        if not (reduction and isinstance(readout, readouts.WindowedAverage)):
+            return self
+        grid = self.coarsest if reduction.span and not problem.timeline.period else 0.0
+        stepper = self.stepper.with_step(max(grid, self.stepper.step))
+        drifts = 4 if self.stepper.flow_order > 1 else 1
+        numbers = drifts * (reduction.step_effort + 2 * problem.size) + 8 * problem.noise_size
+        slow = self.backend == "torch" or problem.found.python_read or problem.size > _FUSED_SIZE
+        effort = _COMBINING[bool(slow)] * numbers / self.stepper.step
+        gap = min(term.effort for term in reduction.terms) / effort
+        cycle = Cycle.of(problem, stepper, gap, min(readout.block, self.memory / 4))
+        return replace(self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory))
 
     def plain(self, duration: float = 1.0) -> "Simulation":
         """The same paths, with no derivative and no sums, for `duration`."""

@@ -103,12 +103,14 @@ class Walker:
 
     def walk(self, theta: Theta, x: Tensor, paths: Paths, **options: Any) -> State:
         """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...)."""
-        return self.joined(list(self.readings(theta, x, paths, **options)))
+        numbers = torch.arange(paths.first, paths.first + len(x), device=x.device)
+        return self.joined(list(self.readings(theta, x, paths, **options)), numbers)
 
-    def joined(self, readings: list[State]) -> State:
+    def joined(self, readings: list[State], numbers: Tensor) -> State:
+        """A readout may ask for each path's "number"."""
         first, *later = readings
         whole = {name: torch.cat([own[name] for own in readings], 1) for name in first if later}
-        return self.simulation.readout.complete(first | whole)
+        return self.simulation.readout.complete(first | whole | {"number": numbers})
 
     def readings(
         self,
@@ -165,13 +167,18 @@ class Walker:
     def _batched(
         self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
     ) -> Iterator[tuple[Leg, int]]:
-        """Each leg, with the number of equal ones that go in its launch."""
-        for leg, equals in itertools.groupby(legs):
-            count, most = len(list(equals)), 1
+        """Each leg, with the number of like ones that go in its launch."""
+        if turn := self.simulation.readout.turn:
+            listed = list(legs)
+            rows = [listed[first : first + turn] for first in range(0, len(listed), turn)]
+        else:
+            rows = [list(equals) for _, equals in itertools.groupby(legs)]
+        for row in rows:
+            leg, count, most = row[0], len(row), 1
             if self.kernel.joins_legs and len(stretches(leg)) == 1:
                 most = max(1, longest // stretches(leg)[0].steps)
             most = -(-count // -(-count // most))  # as even as can be, since each count is recorded
-            yield from ((leg, min(most, count - done)) for done in range(0, count, most))
+            yield from ((row[done], min(most, count - done)) for done in range(0, count, most))
 
     def _bound(self, walk: _Walk, stretch: Stretch) -> Any:
         if stretch not in walk.bound:
@@ -199,12 +206,15 @@ class Walker:
     ) -> tuple[State, Any, State]:
         """Many short legs in one launch."""
         launch = Launch(self._bound(walk, stretch), state, noise, 0, stretch.steps, legs)
+        launch = launch._replace(runs_on=bool(self.simulation.readout.turn))
         end, after, logs = self.kernel.advance_legs(launch)
         self._tape(launches, launch, end)
         if not self._is_sound(walk, end):
             for leg in range(legs):  # again, to say when
-                when = began + leg * (stretch.end - stretch.start)
-                state, noise = self._cross(walk, stretch, state, noise, None, when)
+                later = leg * (stretch.end - stretch.start)
+                start = stretch.start + later * launch.runs_on
+                own = stretch._replace(start=start, end=start + stretch.end - stretch.start)
+                state, noise = self._cross(walk, own, state, noise, None, began + later)
         self.simulation.meter.add(len(end["x"]) * stretch.steps * legs)
         return end, after, logs
 

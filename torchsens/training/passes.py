@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,11 +14,13 @@ from torchsens.driving.call import Call, isolated
 from torchsens.driving.trust import has_too_few_events, one_sided_message
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
-from torchsens.programs.readouts import AtTimes, WindowedAverage
+from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.derivatives import AdjointSampler, Pass
 from torchsens.sampling.differences import BySigns, differences_for
+from torchsens.sampling.finals import stated
 from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Moments
+from torchsens.sampling.lots import Lots, lots_for
+from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.sampler import Sampler, check_finite
 from torchsens.sampling.simulation import Simulation
@@ -65,25 +68,30 @@ class Average:
         self.team, self.wrt, self.paths, self.discard = call.team, call.wrt, paths, discard
         self.simulation, self.problem = simulation, simulation.problem
         self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # no pilot vouches for it
-        self.sampler = self._sampler(1)
+        self.sampler, reduction = self._sampler(1), self.problem.found.reduction
+        self.then = reduction if reduction and reduction.has_then else None
         self.key = call.run.stream(Key("paths"))
         self.batches = self._batches(paths)
         size = sum(batch.size for batch in self.batches)
         call.run.plan(self.sampler, size)
         self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
 
-        def forward() -> list[list[Moments]]:
+        def forward() -> list[list[Any]]:
             parts = []
             for number, batch in enumerate(self.batches):
-                parts.append(list(map(Moments.of, self._forward(batch))))
+                value, *signs = self._forward(batch)
+                parts.append([self._tallied(value, batch), *map(Moments.of, signs)])
                 call.reporter.advance((number + 1) / len(self.batches))
             return parts
 
         batches = (part for parts in self.team.share(forward) for part in parts)
-        self.moments, *signs = (sum(rest, first) for first, *rest in zip(*batches))
+        tally, *signs = (sum(rest, first) for first, *rest in zip(*batches))
         self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
-        self.value = self.moments.mean.to(self.problem.zero)
-        if not simulation.smooth and (self.moments.variance[-1] == 0).any():
+        self.raw = tally.mean[..., 0].to(self.sampler.centre)
+        self.stated = stated(tally, self.then, lambda f, m: f(m), None) if self.then else tally
+        self.value = self.stated.mean[..., 0].to(self.problem.zero)
+        spreads = self.problem.found.largest(self.stated.variance[-1])
+        if not simulation.smooth and (spreads == 0).any():
             warn(one_sided_message(paths))
         has_too_few_events(simulation, paths)
 
@@ -91,6 +99,11 @@ class Average:
         """This rank's share of so many paths."""
         first, size = share_of(self.team, 0, paths, 2)
         return _batches(Paths(self.key, first, size), self.sampler.batch())
+
+    def _tallied(self, value: Tensor, batch: Paths) -> Tally:
+        samples = {"value": value[..., None]}
+        lots = Lots.of(samples, batch, 1, lots_for(value[0].numel())) if self.then else None
+        return Tally(batch.size, 0, {"value": Moments.of(samples["value"])}, lots)
 
     def _sampler(self, columns: int) -> Sampler:
         simulation, wrt = self.simulation, self.wrt
@@ -102,7 +115,7 @@ class Average:
 
     def _forward(self, batch: Paths) -> list[Tensor]:
         """Each path's value and, for a long-time average, the signs that judge the plan."""
-        sampler, theta, readout = self.sampler, self.problem.theta, self.simulation.readout
+        sampler, theta, readout = self.sampler, self.problem.theta, self.sampler.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)
             readings = self.kept.readings
@@ -110,8 +123,8 @@ class Average:
             readings = sampler.read(theta, batch)
         value = readout(theta, readings, sampler.centre)["value"]
         check_finite({"value": value})
-        judged = isinstance(readout, WindowedAverage) and self.paths >= 32
-        return [value, readout.signs(readings)] if judged else [value]  # type: ignore[attr-defined]
+        judged = readout.averages and self.paths >= 32
+        return [value, readout.signs(readings)] if judged else [value]
 
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
         """The sum over the batch for the parameters, and each path's part for its start."""
@@ -120,11 +133,11 @@ class Average:
             slopes = torch.einsum("nrkp,crk->npc", slopes, seeds)
             return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
         done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
-        centre = torch.zeros_like(self.value)
+        centre = torch.zeros_like(self.raw)
         if self.simulation.estimator and self.simulation.estimator.center:
             # Each path is centred on the mean of the others, which adds no bias.
             own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
-            centre = self.value + (self.value - own) / (self.paths - 1)
+            centre = self.raw + (self.raw - own) / (self.paths - 1)
         gradient, start = sampler.backward(done, seeds, centre)
         check_finite({"gradient": gradient, "start": start})
         if len(gradient) == batch.size >= 128:
@@ -148,10 +161,16 @@ class Average:
             given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
             shared = team.size > 1
             seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
-            seeds, paths, batches = seeds.to(problem.zero), self.paths, self.batches
+            seeds, paths, batches = seeds.to(self.raw), self.paths, self.batches
             if isinstance(self.sampler, BySigns):  # the entries part only over a whole design
                 paths = round_up(paths, self.sampler.group)
                 batches = self._batches(paths)
+
+            if self.then and self.sampler.bumps is not None:
+                return self._by_sides(seeds[owners[team.rank]], batches)
+            if self.then:
+                pull_back = torch.func.vjp(self.then.then, self.raw)[1]
+                seeds = torch.stack([pull_back(seed)[0] for seed in seeds])
 
             def sums() -> tuple[Tensor, Tensor]:
                 sampler = self.sampler if len(seeds) == 1 else self._sampler(len(seeds))
@@ -161,7 +180,7 @@ class Average:
                     gradient, start = self._pull_back(sampler, batch, seeds)
                     flat += gradient
                     if self.wrt.start:
-                        starts.index_add_(0, sampler.starts.rows(batch), start)
+                        starts.index_add_(0, sampler.starts.rows(batch), start.to(starts))
                 return flat.cpu(), starts.cpu()
 
             flat, starts = (
@@ -169,6 +188,14 @@ class Average:
                 for parts in zip(*team.share(sums))
             )
         return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
+
+    def _by_sides(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
+        """Differences of a function of the means, which needs the means of each side."""
+        parts = self.team.share(lambda: sum(map(self.sampler.draw, batches), Tally()))
+        slopes = self.sampler.fit(sum(parts, Tally())).mean[: len(seed), :, 1:]
+        flat = torch.einsum("rkp,rk->p", slopes, seed.cpu())
+        starts = [flat[self.wrt.size :].view(self.wrt.start)] if self.wrt.start else []
+        return [*self.wrt.split(flat), *starts]
 
 
 def _batches(paths: Paths, most: int) -> list[Paths]:

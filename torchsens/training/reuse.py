@@ -41,8 +41,9 @@ def slot_for(call: Call) -> list[Plan]:
     problem, arguments, model = call.problem, call.arguments, call.problem.model
     stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
     statistic = problem.key, model.x0.shape, model.T, model.period, call.wrt.places, call.wrt.start
+    statistics = problem.found.named and problem.found.named.key
     given = call.method, stepper, arguments.estimator, arguments.check, call.backend
-    return _KEPT.get((statistic, given, call.team.size), list)
+    return _KEPT.get((statistic, statistics, given, call.team.size), list)
 
 
 def for_these_values(call: Call) -> Simulation:

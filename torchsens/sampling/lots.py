@@ -1,0 +1,94 @@
+"""Sums of raw samples over a fixed number of lots of paths, for a jackknife.
+
+A function of means needs the joint spread of all its inputs and of their slopes. Covariances of
+those would grow as their square, and a pilot's linearisation would leave a bias. Lots do neither,
+they merge, and they are the same however the paths were cut into batches.
+"""
+
+import base64
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.programs.base import State
+
+_NUMBERS = 2**16  # in all the lots, unless that leaves too few
+FEWEST_LOTS, _MOST_LOTS = 64, 512  # which know an error to 9%, and to 3%
+_MIXER = 2654435761  # Knuth's
+
+
+def lots_for(numbers: int) -> int:
+    """For samples of so many numbers."""
+    return min(_MOST_LOTS, max(FEWEST_LOTS, 1 << (_NUMBERS // numbers).bit_length() >> 1))
+
+
+def _lot_of(paths: Paths, group: int, lots: int) -> Tensor:
+    """(paths,). Groups are dealt round from a new seat each time, as starts may repeat in turn."""
+    groups = torch.arange(paths.first, paths.first + paths.size, device="cpu") // group
+    turn = groups // lots
+    return (groups + ((turn * turn % 2**31 + turn) % 2**31 * _MIXER >> 16)) % lots
+
+
+@dataclass(frozen=True)
+class Lots:
+    counts: Tensor  # (lots,), of paths
+    sums: State  # each (lots, rows, raw, columns), in float64 on the host
+
+    @staticmethod
+    def of(
+        samples: State,
+        paths: Paths,
+        group: int,
+        count: int,
+        starts: tuple[Tensor, int] | None = None,
+    ) -> "Lots":
+        """`starts` gives each path's row among so many, by which alone its "start" is a slope."""
+        lots, sums = _lot_of(paths, group, count), {}
+        for name, sample in samples.items():
+            each = paths.size // len(sample)  # a sample may be the mean of so many paths
+            places, blocks = lots[::each].to(sample.device), 1
+            if name == "start" and starts:
+                places, blocks = places * starts[1] + starts[0], starts[1]
+            empty = sample.new_zeros(count * blocks, *sample.shape[1:], dtype=torch.float64)
+            own = empty.index_add_(0, places, sample.double() * each)
+            sums[name] = own.unflatten(0, (count, blocks)).movedim(1, -2).flatten(-2).cpu()
+        return Lots(lots.bincount(minlength=count).double(), sums)
+
+    def __add__(self, other: "Lots") -> "Lots":
+        sums = {name: own + other.sums[name] for name, own in self.sums.items()}
+        return Lots(self.counts + other.counts, sums)
+
+    def means(self, name: str) -> Tensor:
+        """(1 + lots, ...): of all the paths, and then without each lot that has any."""
+        sums, counts = self.sums[name][self.counts > 0], self.counts[self.counts > 0]
+        total, paths = sums.sum(0), counts.sum()
+        rest = (paths - counts).view(-1, *[1] * total.ndim)
+        return torch.cat([total[None] / paths, (total - sums) / rest])
+
+    def variance(self, results: Tensor) -> Tensor:
+        """Of a function of the means, from its `results` at each of `means`."""
+        counts = self.counts[self.counts > 0].view(-1, *[1] * (results.ndim - 1))
+        shares = 1 - counts / counts.sum()
+        return ((results[1:] - results[0]).square() * shares).sum(0)
+
+    def to_dict(self) -> dict[str, Any]:
+        def packed(own: Tensor) -> list[Any]:
+            return [own.shape, base64.b64encode(own.numpy().astype("<f8").tobytes()).decode()]
+
+        return {
+            "counts": self.counts.tolist(),
+            "sums": {n: packed(t) for n, t in self.sums.items()},
+        }
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "Lots":
+        def unpacked(shape: list[int], text: str) -> Tensor:
+            numbers = np.frombuffer(base64.b64decode(text), "<f8").astype(float)
+            return torch.from_numpy(numbers).view(shape)
+
+        counts = torch.tensor(data["counts"], dtype=torch.float64, device="cpu")
+        return Lots(counts, {name: unpacked(*own) for name, own in data["sums"].items()})

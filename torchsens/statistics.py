@@ -1,0 +1,137 @@
+"""Ready-made statistics. Each has the observable's shape, after an axis for any lags or bins."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.errors import positive, whole
+from torchsens.statistic import Form, Function, Statistic, read_lags
+
+__all__ = [
+    "autocorrelation",
+    "autocovariance",
+    "correlation",
+    "covariance",
+    "histogram",
+    "spectrum",
+    "variance",
+]
+
+
+def variance(observable: Function) -> Statistic:
+    """Of each entry of the observable."""
+
+    def moments(v: Tensor) -> Tensor:
+        return torch.stack([v, v * v], 1)
+
+    made = Statistic(observable, None, moments, lambda m: m[1] - m[0] ** 2)
+    return _formed(made, Form(columns=1, shiftless=True))
+
+
+def covariance(observable: Function) -> Statistic:
+    """The matrix of the observable's entries."""
+    made = Statistic(observable, None, _products, _covariance)
+    return _formed(made, Form(columns=2, shiftless=True))
+
+
+def correlation(observable: Function) -> Statistic:
+    """Pearson's matrix of the observable's entries."""
+
+    def then(m: Tensor) -> Tensor:
+        matrix = _covariance(m)
+        return matrix / torch.outer(matrix.diagonal(), matrix.diagonal()).sqrt()
+
+    return _formed(Statistic(observable, None, _products, then), Form(columns=2, shiftless=True))
+
+
+def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
+    """Of each entry with itself, one lag later. At a finite T, the first time is T − max(lags)."""
+
+    def moments(v: Tensor) -> Tensor:
+        return torch.stack([v, v[:, :1] * v], 1)
+
+    return _lagged(observable, lags, moments, lambda m: m[1] - m[0, :1] * m[0])
+
+
+def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
+    """The autocovariance, over the deviations at the two times."""
+
+    def moments(v: Tensor) -> Tensor:
+        return torch.stack([v, v * v, v[:, :1] * v], 1)
+
+    def then(m: Tensor) -> Tensor:
+        variances = m[1] - m[0] ** 2
+        return (m[2] - m[0, :1] * m[0]) / (variances[:1] * variances).sqrt()
+
+    return _lagged(observable, lags, moments, then)
+
+
+def spectrum(observable: Function, dt: float, length: int) -> Statistic:
+    """The power spectral density, as `scipy.signal.welch(x, 1 / dt, nperseg=length)` has it.
+
+    That is one-sided, in cycles for a unit of time, from segments of `length` values that are `dt`
+    apart. Each loses its mean, and has a Hann window.
+    """
+    dt, length = positive("dt", dt), whole("length", length, 2)
+    if length > limits.LAGS:
+        raise ValueError(f"there are more lags than the limit of {limits.LAGS:,}; thin them out")
+    bins = torch.arange(length // 2 + 1, dtype=torch.float64, device="cpu")
+    window = torch.hann_window(length, dtype=torch.float64, device="cpu")[:, None]
+    sides = 2 - (2 * bins % length == 0).double()  # 0 and Nyquist's have no mirror image
+    scale = (sides * dt / window.square().sum())[:, None]
+
+    def periodogram(v: Tensor) -> Tensor:
+        waves = torch.fft.rfft((v - v.mean(1, keepdim=True)) * window.to(v), dim=1)
+        return (waves.real * waves.real + waves.imag * waves.imag) * scale.to(v)
+
+    frequencies = tuple((bins / (length * dt)).tolist())
+    form = Form("frequency", frequencies, 1, shiftless=True, hop=length - length // 2)
+    return _formed(Statistic(observable, [n * dt for n in range(length)], periodogram), form)
+
+
+def histogram(observable: Function, edges: Iterable[float], *, smoothing: float = 0.0) -> Statistic:
+    """The probability of each bin, for each entry. As in NumPy, the last bin has both its edges.
+
+    Hard bins are jumps, which Malliavin's estimator and differences can take. For the others give
+    a `smoothing`: the histogram is then that of the observable plus a normal of that deviation.
+    """
+    if not isinstance(edges, Iterable) or getattr(edges, "ndim", 1) != 1:
+        raise TypeError(f"edges must be a list of numbers, got {edges!r}")
+    given, width = [float(edge) for edge in edges], positive("smoothing", smoothing, zero=True)
+    if len(given) < 2 or not all(a < b for a, b in itertools.pairwise(given)):
+        raise ValueError("edges must be two or more numbers in increasing order")
+    bounds = torch.tensor(given, dtype=torch.float64, device="cpu")[:, None]
+    bounds[-1] = math.nextafter(given[-1], math.inf)
+
+    def shares(v: Tensor) -> Tensor:
+        beyond = v[:, None] - bounds.to(v)
+        return -(torch.special.ndtr(beyond / width) if width else (beyond >= 0).to(v)).diff(dim=1)
+
+    middles = tuple((a + b) / 2 for a, b in itertools.pairwise(given))
+    return _formed(Statistic(observable, None, shares), Form("bin", middles, 1))
+
+
+def _products(v: Tensor) -> Tensor:
+    return torch.cat([v[:, None], v[:, None] * v[:, :, None]], 1)
+
+
+def _covariance(m: Tensor) -> Tensor:
+    return m[1:] - torch.outer(m[0], m[0])
+
+
+def _lagged(
+    observable: Function, lags: Iterable[float], combine: Function, then: Function
+) -> Statistic:
+    times = read_lags(lags)
+    added = int(times[0] > 0)  # the lag 0, which the others are taken against
+    made = Statistic(observable, [*[0.0] * added, *times], combine, lambda m: then(m)[added:])
+    return _formed(made, Form("lag", times, 1, paired=True, shiftless=True))
+
+
+def _formed(statistic: Statistic, form: Form) -> Statistic:
+    statistic._form = form
+    return statistic
