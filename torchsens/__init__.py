@@ -2,6 +2,7 @@
 
 from torchsens import models, statistics
 from torchsens.calls.expectation import expectation
+from torchsens.calls.measure import measure
 from torchsens.calls.mlmc import mlmc
 from torchsens.calls.sensitivity import sensitivity
 from torchsens.calls.simulate import simulate
@@ -31,6 +32,7 @@ __all__ = [
     "Statistic",
     "TrustWarning",
     "expectation",
+    "measure",
     "mlmc",
     "models",
     "sensitivity",

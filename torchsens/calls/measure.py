@@ -1,0 +1,112 @@
+"""A statistic of a recorded series."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.driving.modes import plain_torch
+from torchsens.errors import keeping_warnings, positive, warn
+from torchsens.problem.term import Term
+from torchsens.problem.term_behaviour import traits_of
+from torchsens.records.cells import Parts, parts_of
+from torchsens.records.cosines import Spread, spread_of
+from torchsens.records.rows import read_record
+from torchsens.results.estimate import Estimate
+from torchsens.statistic import Observed, named
+
+_TRIAL = 64  # rows on which a statistic's functions are tried
+_EVENTS = 12  # times the largest variance, over the independent samples: that of two events or so
+
+
+def measure(observable: Observed, series: Any, dt: float) -> Estimate:
+    """The statistic from a record of a stationary process, with errors that allow for its memory.
+
+    The result is in float64. Its `value_covariance` is that of all the entries, taken flat.
+
+    Args:
+        observable: a `Statistic`, a plain observable for its mean, or a dict of those.
+        series: the observable's values, not the states, with a row for each time and NaN for a
+            gap: a tensor, an array or a pandas object. For a dict, one record for all, or a dict
+            of records that begin at the same time.
+        dt: the time between rows, in the model's units.
+    """
+    began, warnings = time.monotonic(), list[str]()
+    with keeping_warnings(warnings), plain_torch():
+        given, dt = named(observable), positive("dt", dt)
+        records = _records(list(given), series, dt)
+        rows, device = max(map(len, records)), records[0].device
+        records = [own.to(device) for own in records]
+        trials = [_trial(name, own) for name, own in zip(given, records)]
+        terms = [Term(*item, own) for item, own in zip(given.items(), trials)]
+        if (size := sum(term.section.size for term in terms)) > limits.MEASURED:
+            raise ValueError(
+                f"the statistics have {size:,} entries, and the limit for a record is "
+                f"{limits.MEASURED:,}; has it a row for each time?"
+            )
+        jumps = [
+            traits_of(term, own.reshape(len(own), -1)).jumps for term, own in zip(terms, trials)
+        ]
+        each = (parts_of(term, own, dt, rows) for term, own in zip(terms, records))
+        parts = Parts(*(torch.cat(own, -1) for own in zip(*each)))
+        spread = spread_of(parts)
+        covariance = _with_sparse_bins(spread, terms, jumps)
+        if not spread.enough:
+            warn(
+                "the record is too short for its memory or its lags, or it drifts: it is worth "
+                f"about {float(spread.samples.min()):.0f} independent samples, so its errors may "
+                "be far too small. Use a longer record, or remove any trend"
+            )
+    sections = [term.section for term in terms]
+    shape = (size,) if sections[0].name else sections[0].shape
+    variance = covariance.diagonal().reshape(shape)
+    settings = {"call": "measure", "dt": dt, "duration": rows * dt}
+    return Estimate(
+        *(parts.value.reshape(shape), variance.sqrt(), variance.clone(), {}, {}, {}, {}),
+        *(1, rows, not warnings, "none", time.monotonic() - began),
+        settings=settings | {"degrees_of_freedom": float(f"{spread.freedom:.3g}")},
+        warnings=warnings,
+        sections=sections,
+        value_covariance=covariance,
+    )
+
+
+def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:
+    if not isinstance(series, Mapping):
+        return [read_record(series, dt, "series")] * len(names)
+    if set(series) != set(names):
+        raise ValueError(
+            f"a dict of records must have the names of a dict of statistics, {names}, and has "
+            f"{list(series)}"
+        )
+    return [read_record(series[name], dt, f"series[{name!r}]") for name in names]
+
+
+def _trial(name: str, record: Tensor) -> Tensor:
+    """Some rows from across the record, with each gap filled by another of its column's values."""
+    flat = record.reshape(len(record), -1)
+    counts = (~flat.isnan()).sum(0)
+    if not counts.all():
+        raise ValueError(f"a column of the record{name and f' of {name!r}'} has nothing but gaps")
+    order = flat.isnan().byte().argsort(dim=0, stable=True)
+    places = torch.arange(_TRIAL, device=flat.device)[:, None] * counts // _TRIAL
+    return flat.gather(0, order.gather(0, places)).view(_TRIAL, *record.shape[1:])
+
+
+def _with_sparse_bins(spread: Spread, terms: list[Term], jumps: list[bool]) -> Tensor:
+    """A bin that the record has seldom met, or never, is not known as well as its spread says."""
+    variances, sizes = spread.covariance.diagonal(), [term.section.size for term in terms]
+    floors = []
+    for term, rough, own, samples in zip(
+        terms, jumps, variances.split(sizes), spread.samples.split(sizes)
+    ):
+        binned = rough and not term.statistic.then
+        floors.append((_EVENTS * own.max() / samples[own.argmax()] * binned).expand_as(own))
+        if binned and not own.any():
+            warn(
+                f"the whole record{term.of} lies on one side of every jump, so its error is unknown"
+            )
+    return spread.covariance + torch.diag((torch.cat(floors) - variances).clamp(min=0))

@@ -1,0 +1,1 @@
+"""Statistics of a recorded series, with errors that allow for its memory."""

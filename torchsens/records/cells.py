@@ -1,0 +1,109 @@
+"""A statistic of a record, and the part that each stretch of the record has in its error."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.problem.term import Term, linearised
+
+CELLS = 2048  # equal stretches, into which a longer record is summed
+_CHUNK = 2**22  # numbers that `combine` writes in one call
+_MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
+
+
+class Parts(NamedTuple):
+    """Of k entries. If the cells were independent, the variance would be Σ errors²."""
+
+    value: Tensor  # (k,)
+    errors: Tensor  # (cells, k), whose sum is zero
+    counts: Tensor  # (cells, k), of windows
+
+
+class _Piece(NamedTuple):
+    """Entries that need the same values, and so have the same gaps."""
+
+    values: Tensor  # (rows, columns)
+    lags: list[int]
+    combine: Callable[[Tensor], Tensor]
+    then: Callable[[Tensor], Tensor]
+
+
+def parts_of(term: Term, record: Tensor, dt: float, rows: int) -> Parts:
+    """`rows` is the length of the longest record of the call, which the cells divide."""
+    values, lags = record.reshape(len(record), -1), _in_rows(term, dt)
+    if term.form.shiftless:  # so that no digits are lost to a large mean
+        values = values - values.nanmean(0).nan_to_num(0)
+    gaps = values.isnan()
+    apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
+    hop = term.form.hop * lags[1] if term.form.hop else 1
+    columns = [
+        [_summed(term, piece, hop, rows) for piece in _pieces(term, own, lags, apart=apart)]
+        for own in (values.split(1, 1) if apart else [values])
+    ]
+    # The observable's entries are the result's last axis.
+    joined = [[torch.cat(parts, -1) for parts in zip(*pieces)] for pieces in columns]
+    return Parts(*(torch.stack(parts, -1).flatten(-2) for parts in zip(*joined)))
+
+
+def _in_rows(term: Term, dt: float) -> list[int]:
+    rows = [round(lag / dt) for lag in term.lags]
+    for lag, count in zip(term.lags, rows):
+        if abs(lag - count * dt) > max(_MULTIPLE * dt, 3e-7 * lag):
+            raise ValueError(
+                f"the lag {lag:g}{term.of} is no multiple of dt = {dt:g}; choose lags that fall "
+                "on the record's rows"
+            )
+    return rows
+
+
+def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iterator[_Piece]:
+    """The functions of a ready-made statistic take any number of columns, or of paired lags."""
+    own = term.statistic
+    if not (apart or term.form.paired):
+        yield _Piece(values, lags, term.combine, term.then)
+        return
+
+    def combine(windows: Tensor) -> Tensor:
+        windows = windows if own.lags else windows[:, 0]
+        return own.combine(windows) if own.combine else windows
+
+    def then(means: Tensor) -> Tensor:
+        result = own.then(means) if own.then else means
+        return (result[-1] if term.form.paired else result).flatten()
+
+    pairs = [[0, lag] for lag in lags[len(lags) - len(term.form.ticks) :]]
+    for each in pairs if term.form.paired else [lags]:
+        yield _Piece(values, each, combine, then)
+
+
+def _summed(term: Term, piece: _Piece, hop: int, rows: int) -> Parts:
+    values, lags, cells = piece.values, piece.lags, min(CELLS, rows)
+    firsts = torch.arange(0, max(0, len(values) - lags[-1]), hop, device=values.device)
+    sound, offsets = ~values.isnan().any(1), firsts.new_tensor(lags)
+    size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
+    counts, totals = values.new_zeros(cells), list[Tensor]()
+    for chunk in firsts.split(size):
+        chunk = chunk[sound[chunk[:, None] + offsets].all(1)]
+        if len(chunk):
+            raw = piece.combine(values[chunk[:, None] + offsets])
+            places = (chunk + lags[-1] // 2) * cells // rows
+            totals = totals or [raw.new_zeros(cells, *raw.shape[1:])]
+            totals[0].index_add_(0, places, raw)
+            counts += places.bincount(minlength=cells)
+    if (count := counts.sum()) < 2:
+        raise ValueError(
+            f"the record{term.of} is too short for its lags, or has too many gaps: {int(count)} "
+            f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
+        )
+    mean = totals[0].sum(0) / count
+    changes = (totals[0] - counts.view(-1, *[1] * mean.ndim) * mean) / count
+    value, errors = linearised(piece.then, mean, changes)
+    if not (value.isfinite().all() and errors.isfinite().all()):
+        raise DivergenceError(
+            f"the statistic{term.of} is not finite for this record: it may leave the domain of "
+            "combine, or divide by a variance that is zero"
+        )
+    return Parts(value, errors, counts[:, None].expand_as(errors))

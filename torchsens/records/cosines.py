@@ -1,0 +1,88 @@
+"""The covariance of a record's means, from the power in its slowest cosines.
+
+This is the equal-weighted cosine estimator. It is never negative, and its own error is known: that
+of so many degrees of freedom.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.records.cells import Parts
+from torchsens.sampling.moments import bonferroni
+
+_MOST, _FEWEST = 256, 6  # cosines
+_PER_SAMPLE = 0.25  # of them, for each independent sample. An exponential memory then costs 3%.
+_LEAST_FREEDOM, _LEAST_SAMPLES = 4, 18  # below which two errors miss a variance one time in five
+# In deviations, for one entry. Too much power low down hides an error, and too little only pads it.
+_RISES, _FALLS = 2.2, 3.6
+
+
+class Spread(NamedTuple):
+    covariance: Tensor  # (k, k)
+    freedom: float  # its degrees
+    samples: Tensor  # (k,): the independent ones that the record is worth
+    enough: bool  # whether the record is long enough for its memory and its lags
+
+
+def spread_of(parts: Parts) -> Spread:
+    errors, counts = parts.errors, parts.counts
+    cells, shares = len(errors), counts / counts.sum(0)
+    most = max(1, min(_MOST, int((counts > 0).sum(0).min()) // 2))
+    times = (torch.arange(cells, device=errors.device).double() + 0.5) / cells
+    waves = 2**0.5 * torch.cos(math.pi * torch.arange(1, most + 1).to(times)[:, None] * times)
+    # Gaps and lags leave some cells empty, and the mean then takes its own part of each cosine.
+    norms = waves.square() @ shares - (waves @ shares).square()
+    amplitudes, white = waves @ errors, errors.square().sum(0)
+    live = white > (1e-13 * parts.value.abs()) ** 2 / cells  # and not mere rounding
+    filled = (counts > 0).sum(0)
+
+    def power(first: int, last: int) -> Tensor:
+        return (amplitudes[first:last].square().sum(0) / norms[first:last].sum(0))[live]
+
+    def outruns(count: int) -> bool:
+        """Whether some entry has too few independent samples for so many cosines."""
+        luck = _quantile(0.7 * bonferroni(0, max(1, int(live.sum()))), count)
+        return bool((count * power(0, count) > _PER_SAMPLE * luck * (filled * white)[live]).any())
+
+    def is_level(count: int, rises: float = _RISES) -> bool:
+        tests = 2 * max(1, int(live.sum()))
+        for low in {max(2, count // 4), max(2, count // 16)} if count >= _FEWEST else ():
+            ratio, freedom = power(0, low) / power(low, count), 1 / (1 / low + 1 / (count - low))
+            high, least = (_quantile(z, freedom) for z in (bonferroni(rises, tests) - 1, -_FALLS))
+            if ((ratio > high) | ((ratio < least) & (count > 4 * _FEWEST))).any():
+                return False
+        return True
+
+    count, cautious = most, False
+    while count > _FEWEST and (outruns(count) or not is_level(count)):
+        count, cautious = max(_FEWEST, int(count / 2**0.5)), not outruns(count)
+    if cautious:  # the band has only just passed for level, so it still slopes
+        count = max(_FEWEST, count // 2)
+    freedom = count * _covered(counts, count)
+    scaled = amplitudes[:count] / norms[:count].sum(0).sqrt()
+    covariance = scaled.T @ scaled
+    samples = (filled * white / covariance.diagonal()).nan_to_num(cells, cells)
+    samples = torch.where(live, samples, cells).minimum(filled)
+    enough = freedom >= _LEAST_FREEDOM and float(samples.min()) >= _LEAST_SAMPLES
+    return Spread(covariance * _student(freedom) ** 2, freedom, samples, enough)
+
+
+def _covered(counts: Tensor, count: int) -> float:
+    """The least share of the record, at the cosines' own resolution, in which an entry has data."""
+    places = torch.arange(len(counts), device=counts.device) * count // len(counts)
+    coarse = counts.new_zeros(count, counts.shape[1]).index_add_(0, places, counts)
+    return float((coarse.sum(0) ** 2 / coarse.square().sum(0)).min()) / count
+
+
+def _quantile(deviations: float, freedom: float) -> float:
+    """Of a mean of so many squared normals, by Wilson and Hilferty's cube."""
+    variance = 2 / (9 * freedom)
+    return max(0.0, 1 - variance + deviations * variance**0.5) ** 3
+
+
+def _student(freedom: float) -> float:
+    """Widens an error so that two of them cover as often as two true deviations would."""
+    return 1 + 1.25 / freedom + 1.53 / freedom**2 + 2 / freedom**3
