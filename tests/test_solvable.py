@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import os
+from dataclasses import replace
 
 import pytest
 import torch
@@ -58,7 +59,7 @@ def plain_run(model, paths):
 
 @pytest.mark.parametrize("seed", sorted({*MILD, *GUISED}))
 def test_the_exact_value_is_that_of_a_plain_loop(seed):
-    model = Model(draw(seed))
+    model = Model(replace(draw(seed), stated=[]))
     for panel in model.panels:
         panel.turn(lambda: 0.7)  # as drawn, each factor is 1, which would hide a misplaced one
     exact = solve(model, model.case.T)
@@ -86,7 +87,7 @@ def test_the_exact_slopes_are_those_of_the_exact_value(seed):
 
 @pytest.mark.parametrize("seed", [seed for seed in range(40) if draw(seed).system.settles])
 def test_the_exact_long_run_is_the_mean_over_late_times(seed):
-    model = Model(draw(seed))
+    model = Model(replace(draw(seed), stated=[]))
     system = model.case.system
     late = 200 * (system.period or model.case.T)
     times = [late + system.period * i / 12 for i in range(12)] if system.period else [late]

@@ -41,7 +41,8 @@ LONG_RUNS = ("stationary", "expectation, long run")
 
 def schedule(case: Case) -> list[tuple[str, str]]:
     """The name and the stage of each call, in order."""
-    names = ["sensitivity"] + ["stationary"] * case.system.settles + ["mlmc"] * (not case.system.dt)
+    levels = not case.system.dt and all(own.name == "histogram" for own in case.stated)
+    names = ["sensitivity"] + ["stationary"] * case.system.settles + ["mlmc"] * levels
     trained = ["expectation, finite T"] + ["expectation, long run"] * case.system.settles
     return [(name, "") for name in names] + [(own, stage) for own in trained for stage in CHANGES]
 
@@ -101,7 +102,9 @@ def _numbers(model: Model, outcome: Outcome, exact: Exact, allowed: Tensor) -> R
     columns = ["value"]
     for name, parameter in model.parameters().items():
         columns += [f"{name}[{i}]" for i in range(len(parameter))] if parameter.ndim else [name]
-    names = [f"{own.name}: {column}" for own in model.case.statistics for column in columns]
+    stated = [f"{own.name}[{n}]" for own in model.case.stated for n in range(own.size)]
+    labels = stated or [own.name for own in model.case.statistics]
+    names = [f"{label}: {column}" for label in labels for column in columns]
     fields = {
         "got": outcome.numbers,
         "error": outcome.errors,
@@ -138,7 +141,7 @@ def _estimate(name: str, model: Model, T: float, exact: Exact, allowed: Tensor) 
     if name == "sensitivity" and model.case.seed % 2:
         asked = {"paths": PATHS}
     options = asked | (_period(model, T) or {"T": T}) | {"max_seconds": MAX_SECONDS}
-    call = partial(getattr(torchsens, name), model.sde, model.observable, model.x0, **options)
+    call = partial(getattr(torchsens, name), model.sde, model.asked, model.x0, **options)
     estimate, heard = _hearing(partial(call, seed=model.case.seed, progress=False))
     names = model.parameters()
     return Outcome(
@@ -158,9 +161,8 @@ def _expectation(model: Model, T: float, exact: Exact, allowed: Tensor) -> Outco
 
     def once() -> Tensor:
         options = _period(model, T) | {"seed": seeds.getrandbits(31), "progress": False}
-        mean = torchsens.expectation(
-            model.sde, model.observable, model.x0, T, paths=paths, **options
-        )
+        mean = torchsens.expectation(model.sde, model.asked, model.x0, T, paths=paths, **options)
+        mean = torch.cat([own.flatten() for own in mean.values()]) if model.case.stated else mean
         slopes = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
         return torch.cat([table(own, list(slopes(own, parameters))) for own in mean.reshape(-1)])
 

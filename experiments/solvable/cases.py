@@ -10,9 +10,10 @@ from experiments.solvable.chance import Chance
 from experiments.solvable.charts import CHARTS, PLAIN, Chart
 from experiments.solvable.guises import Guise, draw_guise
 from experiments.solvable.habits import PRODUCTS, SPELLED_OUT, Habits
-from experiments.solvable.linear import draw_map, draw_sde
+from experiments.solvable.linear import Linear, LinearMap, draw_map, draw_sde
 from experiments.solvable.parameters import Dial, draw_dial
 from experiments.solvable.rotation import rotate
+from experiments.solvable.stated import Joint, Stated, draw_stated, joint
 from experiments.solvable.statistics import Probability, Statistic, draw_statistic
 from experiments.solvable.systems import Law, System
 from experiments.solvable.wells import draw_well
@@ -43,6 +44,7 @@ class Case:
     z0: Tensor
     T: float
     guise: Guise
+    stated: list[Stated]  # if any, these are asked for, of the one statistic, in place of its mean
 
     @property
     def has_units(self) -> bool:
@@ -64,7 +66,7 @@ class Case:
             *self.habits.traits(),
             *self.guise.traits(),
             "by " + " ".join(f"{dial.knob}({dial.transform})" for dial in self.dials),
-            "of " + " and ".join(statistic.name for statistic in self.statistics),
+            "of " + " and ".join(own.name for own in self.stated or self.statistics),
         ]
         return ", ".join(traits)
 
@@ -101,6 +103,20 @@ def draw(seed: int) -> Case:
     dials = _dials(chance, system, form, units, statistics)
     by_sigma, has_sigma = any(own.knob == "noise" for own in dials), form in ("SDE", "Map")
     guise = draw_guise(seed, system, plain=chart is PLAIN, has_sigma=has_sigma, by_sigma=by_sigma)
+    stated, chance_of_stated = [], Chance(f"stated {seed}")
+    if type(system) in (Linear, LinearMap) and not guise.timed and chance_of_stated.happens(0.35):
+        direction = statistics[0].direction
+
+        def at_one_time(z0: Tensor, t: float, w: Tensor) -> Law:
+            return guise.law(system, factors, z0, t, w)
+
+        def joint_law(T: float, lags: list[float]) -> Joint:
+            return joint(system, at_one_time, z0, T, lags, direction)
+
+        stated = draw_stated(chance_of_stated, system, T, joint_law)
+        if any(own.knob == GAIN for own in dials):  # it would move the edges
+            stated = [own for own in stated if own.name != "histogram"]
+        statistics = [Statistic("mean", direction)] if stated else statistics
     return Case(
         seed=seed,
         system=system,
@@ -116,6 +132,7 @@ def draw(seed: int) -> Case:
         z0=z0,
         T=T,
         guise=guise,
+        stated=stated,
     )
 
 

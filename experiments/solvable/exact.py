@@ -1,12 +1,16 @@
 """Exact answers, in float64, from a system's law. No path is simulated."""
 
 import copy
+from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from experiments.solvable.cases import GAIN
+from experiments.solvable.cases import GAIN, Case
+from experiments.solvable.stated import joint
+from experiments.solvable.systems import Factors
 
 if TYPE_CHECKING:
     from experiments.solvable.models import Model
@@ -47,14 +51,23 @@ def solve(model: "Model", T: float) -> Exact:
     total = sum(factor.sum() for factor in dialled.values())
     units = table(torch.ones(()), slopes(total, parameters)).abs()
     rows = []
-    for statistic in case.statistics:
-        direction = factors[GAIN] * statistic.direction
-        law = case.guise.law(case.system, factors, probes[-1] * model.z0, T, direction)
+    for value, deviation in _values(case, factors, probes[-1] * model.z0, T):
+        responses, *own = slopes(value, [probes, *parameters])
+        sizes = responses.abs().max() * units, deviation.detach() * units, units
+        rows.append((table(value, own), *sizes))
+    return Exact(*map(torch.cat, zip(*rows)))
+
+
+def _values(case: Case, factors: Factors, z0: Tensor, T: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each entry of the answer, and its deviation over the paths."""
+    laws = partial(case.guise.law, case.system, factors)
+    for stated in case.stated:
+        direction = factors[GAIN] * case.statistics[0].direction
+        yield from zip(*stated.exact(joint(case.system, laws, z0, T, stated.lags, direction)))
+    for statistic in [] if case.stated else case.statistics:
+        law = laws(z0, T, factors[GAIN] * statistic.direction)
         value, square = (
             statistic.moment(case.guise.weighted(case.system, law, T, power), power)
             for power in (1, 2)
         )
-        responses, *own = slopes(value, [probes, *parameters])
-        deviation = (square - value**2).detach().clamp(min=0).sqrt()
-        rows.append((table(value, own), responses.abs().max() * units, deviation * units, units))
-    return Exact(*map(torch.cat, zip(*rows)))
+        yield value, (square - value**2).clamp(min=0).sqrt()

@@ -133,9 +133,15 @@ class Model:
         deviation = guise.split(guise.scatter * case.units.to(case.dtype))
         return tree_map(torch.distributions.Normal, mean, deviation)
 
+    @property
+    def asked(self) -> Any:
+        """What a call takes as its observable."""
+        return {own.name: own.of(self.observable) for own in self.case.stated} or self.observable
+
     def parameters(self) -> dict[str, nn.Parameter]:
         """Under the names that a call gives them, in the order of the panels."""
-        named = [*self.sde.named_parameters(), *self.observable.named_parameters("observable")]
+        prefix = ".".join(["observable", *(own.name for own in self.case.stated[:1])])
+        named = [*self.sde.named_parameters(), *self.observable.named_parameters(prefix)]
         names = {id(parameter): name for name, parameter in named}
         return {names[id(parameter)]: parameter for parameter in self.panels.parameters()}
 
