@@ -1,14 +1,15 @@
 """Fit a convolutional emulator of Lorenz-96 to noisy one-step data, then mend its climate.
 
-Noise in the inputs makes the fitted step too damped. Three loops then tune it to four long-time
-statistics, each for the same number of seconds: `expectation(T=math.inf)`, and backpropagation
-through short and through long rollouts.
+Noise in the inputs makes the fitted step too damped. Four loops then tune it to long-time moments
+and an autocorrelation, each for the same number of seconds: `expectation(T=math.inf)`, also to the
+moments alone, and backpropagation through short and through long rollouts.
 """
 
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,9 +18,17 @@ from torch.utils.tensorboard import SummaryWriter
 import torchsens
 from experiments.common import Experiment, main
 from torchsens.models import Lorenz96
+from torchsens.statistics import autocorrelation
 
 SITES, DT, KICK, DATA_NOISE, PATHS = 16, 0.1, 0.8, 1.0, 64
-ROLLOUTS = {"backpropagation, 10 steps": 10, "backpropagation, 300 steps": 300}
+LAGS, LATER_LAGS = (1, 2, 3, 4), range(5, 21)  # in steps: those that are trained on, and the rest
+# The steps of each loop's rollouts, if it has any, and whether it matches the autocorrelation.
+LOOPS = {
+    "expectation, moments alone": (0, False),
+    "expectation": (0, True),
+    "backpropagation, 10 steps": (10, True),
+    "backpropagation, 300 steps": (300, True),
+}
 
 Step = Callable[[Tensor], Tensor]
 
@@ -38,10 +47,21 @@ class Emulator(nn.Module):
         return 0.9 * x + 4 * self.net((x[:, None] - 2) / 8)[:, 0]
 
 
-def statistics(x: Tensor) -> Tensor:
-    """The ones that are trained on: the mean, and the products at distances 0, 1 and 2."""
+def moments(x: Tensor) -> Tensor:
+    """The mean, and the products at distances 0, 1 and 2."""
     products = [((x - 2) * (x.roll(n, -1) - 2)).mean(-1) / 10 for n in range(3)]
     return torch.stack([x.mean(-1) / 2, *products], -1)
+
+
+def memory(paths: Tensor, lags: Iterable[int]) -> Tensor:
+    """The autocorrelation of (times, paths, sites), over all sites."""
+    centred = paths - paths.mean()
+    products = [(centred[lag:] * centred[: len(paths) - lag]).mean() for lag in lags]
+    return torch.stack(products) / centred.square().mean()
+
+
+def targets(paths: Tensor) -> Tensor:
+    return torch.cat([moments(paths).mean((0, 1)), memory(paths, LAGS)])
 
 
 def rollout(step: Step, x: Tensor, steps: int) -> Tensor:
@@ -55,21 +75,23 @@ def rollout(step: Step, x: Tensor, steps: int) -> Tensor:
 def climate(step: Step, starts: Tensor, steps: int) -> Tensor:
     times = range(steps // 4 + 1, steps + 1)
     chain = torchsens.Map(step, KICK)
-    return torchsens.simulate(chain, starts[:256], times, check=False, backend="torch").flatten(
-        0, 1
-    )
+    return torchsens.simulate(chain, starts[:256], times, check=False, backend="torch")
 
 
 def spectrum(states: Tensor) -> Tensor:
     return torch.fft.rfft(states - states.mean(), norm="ortho").abs().square().mean(0).cpu()
 
 
-def errors(states: Tensor, truth: Tensor) -> dict[str, float]:
-    """The first is what was trained on, and the others were not."""
+def errors(paths: Tensor, true_paths: Tensor) -> dict[str, float]:
+    """The first two are trained on, and the others are not."""
+    trained, later = targets(paths) - targets(true_paths), memory(paths, LATER_LAGS)
+    states, truth = paths.flatten(0, 1), true_paths.flatten(0, 1)
     quantiles = torch.linspace(0.005, 0.995, 100, device=truth.device)
     a, b = (own[:: 1 + len(own) // 2**16].flatten().quantile(quantiles) for own in (states, truth))
     return {
-        "statistics": float((statistics(states).mean(0) - statistics(truth).mean(0)).norm()),
+        "moments": float(trained[: -len(LAGS)].norm()),
+        "autocorrelation": float(trained[-len(LAGS) :].norm()),
+        "later lags": float((later - memory(true_paths, LATER_LAGS)).square().mean().sqrt()),
         "quantiles": float((a - b).abs().mean()),
         "log spectrum": float((spectrum(states) / spectrum(truth)).log().square().mean().sqrt()),
     }
@@ -97,7 +119,8 @@ def tune(
         optimiser.param_groups[0]["lr"] = 5e-3 * max(left, 0) * math.sqrt(took / seconds)
         now = time.monotonic()
         optimiser.zero_grad()
-        loss = (measure() - data).square().sum()
+        found = measure()
+        loss = (found - data[: len(found)]).square().sum()
         loss.backward()
         if nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
             optimiser.step()
@@ -108,17 +131,31 @@ def tune(
 
 
 def measure_for(name: str, model: Emulator, truth: Tensor) -> Callable[[], Tensor]:
+    """The moments, and then the autocorrelation if this loop matches that too."""
+    steps, lagged = LOOPS[name]
+    states = truth.flatten(0, 1)
+
     def by_rollout() -> Tensor:
-        x = truth[torch.randint(len(truth), (PATHS,), device=truth.device)]
-        return statistics(rollout(model, x, ROLLOUTS[name])).mean((0, 1))
+        x = states[torch.randint(len(states), (PATHS,), device=states.device)]
+        return targets(rollout(model, x, steps))
 
-    own = torchsens.Map(model, KICK, DT), statistics, truth[:8]
-    if name in ROLLOUTS:
-        return by_rollout
-    return lambda: torchsens.expectation(*own, math.inf, paths=PATHS, backend="torch")
+    def by_expectation() -> Tensor:
+        chain = torchsens.Map(model, KICK, DT)
+        found = torchsens.expectation(
+            chain, asked, states[:8], math.inf, paths=PATHS, backend="torch"
+        )
+        return torch.cat([found["moments"], *([found["memory"].mean(1)] if lagged else [])])
+
+    asked: dict[str, Any] = {"moments": moments}
+    asked |= {"memory": autocorrelation(lambda x: x, [DT * n for n in LAGS])} if lagged else {}
+    return by_rollout if steps else by_expectation
 
 
-def run(experiment: Experiment) -> None:
+def trial(
+    experiment: Experiment, seed: int
+) -> tuple[dict[str, Tensor], dict[str, dict[str, float]]]:
+    """The climate of the truth and of each emulator, and the errors of those."""
+    torch.manual_seed(seed)
     lorenz = Lorenz96(SITES).to(experiment.device).requires_grad_(False)
     steps = experiment.pick(40, 800)
 
@@ -128,28 +165,39 @@ def run(experiment: Experiment) -> None:
         return x
 
     truth = climate(true_step, 3 * torch.randn(256, SITES, device=experiment.device), steps)
-    fitted, data = Emulator().to(experiment.device), statistics(truth).mean(0)
-    fit(fitted, true_step, truth, experiment.pick(50, 2000))
-    climates = {"truth": truth, "one-step fit": climate(fitted, truth, steps)}
-    notes = {"one-step fit": ""}
-    for name in ("torchsens", *ROLLOUTS):
-        model, seconds = copy.deepcopy(fitted), experiment.pick(0.01, 120)
-        with SummaryWriter(str(experiment.log(name))) as log:
-            updates = tune(model, measure_for(name, model, truth), data, seconds, log)
-        climates[name], notes[name] = climate(model, truth, steps), f"; {updates} updates"
+    fitted, data = Emulator().to(experiment.device), targets(truth)
+    fit(fitted, true_step, truth.flatten(0, 1), experiment.pick(50, 2000))
+    climates = {"truth": truth, "one-step fit": climate(fitted, truth[-1], steps)}
+    updates = {"one-step fit": 0}
+    for name in list(LOOPS)[experiment.pick(1, 0) : experiment.pick(3, None)]:
+        model, seconds = copy.deepcopy(fitted), experiment.pick(0.01, 90)
+        with SummaryWriter(str(experiment.log(f"{name}, seed {seed}"))) as log:
+            updates[name] = tune(model, measure_for(name, model, truth), data, seconds, log)
+        climates[name] = climate(model, truth[-1], steps)
+    return climates, {
+        n: {"updates": own} | errors(climates[n], truth) for n, own in updates.items()
+    }
 
-    figure, (histograms, spectra) = experiment.figure(1, 2)
-    for name, states in climates.items():
-        style = {"label": name} | ({"color": "k", "linewidth": 2.5} if name == "truth" else {})
-        density, edges = torch.histogram(states.cpu(), 60, range=(-12, 16), density=True)
+
+def run(experiment: Experiment) -> None:
+    numbers: dict[str, dict[str, list[float]]] = {}
+    for seed in range(experiment.pick(1, 3)):
+        climates, found = trial(experiment, seed)
+        for name, own in found.items():
+            for kind, error in own.items():
+                numbers.setdefault(name, {}).setdefault(kind, []).append(round(error, 3))
+
+    figure, (histograms, spectra, memories) = experiment.figure(1, 3)
+    for name, paths in climates.items():
+        style: dict[str, Any] = {"color": "k", "linewidth": 2.5} if name == "truth" else {}
+        density, edges = torch.histogram(paths.cpu(), 60, range=(-12, 16), density=True)
         histograms.plot((edges[1:] + edges[:-1]) / 2, density, **style)
-        spectra.semilogy(spectrum(states), **style | {"label": None})
+        spectra.semilogy(spectrum(paths.flatten(0, 1)), **style)
+        lags = range(LATER_LAGS[-1] + 1)
+        memories.plot([DT * n for n in lags], memory(paths, lags).cpu(), label=name, **style)
     histograms.set(xlabel="x", ylabel="density", ylim=(0, 0.22))
     spectra.set(xlabel="wavenumber", ylabel="power")
-    numbers = {
-        name: ", ".join(f"{k} {e:.3f}" for k, e in errors(climates[name], truth).items()) + note
-        for name, note in notes.items()
-    }
+    memories.set(xlabel="lag", ylabel="autocorrelation")
     experiment.save(figure, numbers)
 
 

@@ -1,0 +1,90 @@
+"""How often the error bars of lagged statistics and functions of means hold the truth.
+
+The model is a damped oscillator, whose statistics have closed forms. `stationary` runs it, and
+`measure` gets records of it from the exact recursion.
+"""
+
+import numpy as np
+import scipy.signal
+import torch
+from torch import Tensor, nn
+
+import torchsens
+from experiments.common import Experiment, main
+from experiments.solvable.stated import Joint, Stated
+
+DT, MEAN, ROWS = 0.25, 2.0, 4000
+STATED = [
+    Stated("variance", [0.0], []),
+    Stated("autocovariance", [0, 0.25, 0.5, 1, 2], []),
+    Stated("autocorrelation", [0, 0.25, 0.5, 1, 2], []),
+    Stated("spectrum", [DT * n for n in range(16)], []),
+    Stated("histogram", [0.0], [1.0, 2.2, 3.5]),
+]
+
+
+class Oscillator(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.frequency, self.damping = (nn.Parameter(torch.tensor(own)) for own in (3.0, 1.0))
+
+    def forward(self, state: Tensor) -> Tensor:
+        x, y = state.unbind(-1)
+        return self.frequency * torch.stack([y, -x], -1) - self.damping * state
+
+
+def position(state: Tensor) -> Tensor:
+    return MEAN + state[:, 0]
+
+
+def exact(frequency: Tensor, damping: Tensor, stated: list[Stated]) -> Tensor:
+    def entries(own: Stated) -> Tensor:
+        lags = torch.tensor(own.lags).double()
+        gaps = (lags[:, None] - lags).abs()
+        covariance = torch.exp(-damping * gaps) * torch.cos(frequency * gaps) / (2 * damping)
+        return own.exact(Joint(MEAN + 0 * lags[None], covariance))[0]
+
+    return torch.cat(list(map(entries, stated)))
+
+
+def record(seed: int) -> np.ndarray:
+    normals = np.random.default_rng(seed).standard_normal((ROWS + 200, 2)) @ [1, 1j]
+    size = np.sqrt(-np.expm1(-2 * DT) / 2)
+    return MEAN + scipy.signal.lfilter([size], [1, -np.exp((3j - 1) * DT)], normals)[200:].real
+
+
+def run(experiment: Experiment) -> None:
+    seeds, sde = experiment.pick(1, 100), torchsens.SDE(Oscillator(), 1.0).to(experiment.device)
+    point = tuple(own.detach().double().cpu() for own in sde.parameters())
+
+    def scores(estimator: object, stated: list[Stated], seed: int) -> Tensor:
+        asked, truth = {own.name: own.of(position) for own in stated}, exact(*point, stated)
+        if estimator == "record":
+            found = torchsens.measure(asked, record(seed), DT)
+            return (found.value - truth) / found.value_stderr
+        options = {"estimator": estimator, "rtol": experiment.pick(0.5, 0.1), "check": False}
+        found = torchsens.stationary(sde, asked, [0.0, 0.0], seed=seed, **options)
+        slopes = torch.autograd.functional.jacobian(lambda *own: exact(*own, stated), point)
+        got = torch.stack([found.value, *found.grad.values()]).cpu()
+        errors = torch.stack([found.value_stderr, *found.grad_stderr.values()]).cpu()
+        return ((got - torch.stack([truth, *slopes])) / errors).flatten()
+
+    runs = {
+        "measure": ("record", STATED),
+        "stationary, default": (None, STATED[:-1]),
+        "stationary, differences": (torchsens.FiniteDifference(), STATED),
+        "stationary, Spring(2)": (torchsens.Spring(2.0), STATED[:-1]),
+    }
+    figure, axes = experiment.figure(1, 1)
+    numbers = {}
+    for name, own in list(runs.items())[: experiment.pick(2, None)]:
+        found = torch.stack([scores(*own, seed) for seed in range(seeds)])
+        within = (found.abs() < 2).double()
+        numbers[name] = f"{within.mean():.1%} of all, {within.mean(0).min():.0%} of the worst entry"
+        axes.hist(found.flatten().numpy(), 40, (-4, 4), density=True, histtype="step", label=name)
+    axes.set(xlabel="error / stated error", ylabel="density")
+    experiment.save(figure, numbers)
+
+
+if __name__ == "__main__":
+    main(run, "coverage_of_statistics", __doc__)
