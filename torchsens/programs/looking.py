@@ -1,13 +1,13 @@
 """A path that notes its observable after each step, for a launch to log at the end of each leg."""
 
-import torch
 from torch import Tensor
 
 from torchsens.programs.base import State, StepInput
 from torchsens.programs.dynamics import Dynamics, Moved
 from torchsens.programs.path import Path
 
-_FAR_DIGITS = 2**10  # a normal's binary digit this far down is a fair coin, and costs no draw
+_FAR_DIGITS = 2**10  # past which the digits of a normal are a uniform number of their own
+_LINEAR, _NINTH = 1.320332, 1.347135  # a s + b s⁹ has a normal's first five moments, for |s| < 1
 
 
 class LookingPath(Path):
@@ -15,8 +15,8 @@ class LookingPath(Path):
 
     def __init__(self, dynamics: Dynamics, *, lands: bool) -> None:
         super().__init__(dynamics)
-        self.tosses = dynamics.stepper.splits and not (lands or dynamics.problem.found.silent)
-        self.key = "looking", dynamics.key, self.tosses
+        self.bridges = dynamics.stepper.splits and not (lands or dynamics.problem.found.silent)
+        self.key = "looking", dynamics.key, self.bridges
         self.sums = self.logged = (*self.sums, "seen")
         self.moving = (*self.moving, "seen")
 
@@ -27,14 +27,16 @@ class LookingPath(Path):
     def step(self, at: StepInput) -> State:
         state, moved, h = self.move(at)
         end = self.dynamics.time(at) + h
-        return state | {"seen": self.dynamics.observe(at, end, self._whole(at, moved))}
+        whole = self._middle(at, moved, end) if self.bridges else moved.x
+        return state | {"seen": self.dynamics.observe(at, end, whole)}
 
-    def _whole(self, at: StepInput, moved: Moved) -> Tensor:
-        """Where half kicks are merged, the true state is in the middle of the kick.
+    def _middle(self, at: StepInput, moved: Moved, t: Tensor) -> Tensor:
+        """Where half kicks are merged, the true state is on the Brownian bridge across the kick.
 
-        A coin's choice between its ends has the same first two moments, jointly with the path.
+        Its own noise comes of the far digits of the kick's, as more draws would double their cost.
         """
-        if not self.tosses:
-            return moved.x
-        digits = _FAR_DIGITS * at.normals[:, :1]
-        return torch.where(digits - digits.floor() < 0.5, moved.x, moved.flowed)
+        digits = _FAR_DIGITS * at.normals
+        s = 2 * (digits - digits.floor()) - 1
+        normals = s * (_LINEAR + _NINTH * s.square().square().square())
+        noise = self.dynamics.diffusion(at, t, moved.x)
+        return (moved.flowed + moved.x + noise.times(at.settings["variance"].sqrt() * normals)) / 2
