@@ -79,19 +79,21 @@ def throughout(problem: Problem, part: Part) -> Fingerprint:
 
 
 def of_term(term: Term, column: int) -> Fingerprint:
-    """A statistic's name, lags and constants, and its result for values near the start."""
-    code = [number for _, seen in term.functions for number in (*seen.numbers, *seen.operands)]
-    constants = *term.section[:2], column, term.lags, code, [*map(digest, term.tensors)]
-    windows = torch.cat([term.trial, term.trial * (1 + wiggle(term.trial) / 4)])
+    """A statistic's name, lags and constants, and what it does with values near and far."""
+    code = [(own.numbers, own.operands, own.given) for _, own in term.functions]
+    tensors = [*term.tensors, *(table for _, own in term.functions for table in own.tables)]
+    constants = *term.section[:2], column, term.lags, code, [*map(digest, tensors)]
+    home = repeated(term.trial.flatten(1), max(_BATCH, min(_STATES, _NUMBERS // term.raw)))
+    scales = 2 ** torch.linspace(-3, _FARTHEST + 1, len(home), device="cpu").to(home)[:, None]
     try:
-        raw = term.combine(windows)
+        raw = term.combine((home + scales * wiggle(home)).view(-1, *term.trial.shape[1:]))
     except FAILURES:
         raw = term.combine(term.trial)
-    values = torch.cat([raw.mean(0), term.then(raw.mean(0))])
-    return {
-        "numbers": hashlib.sha256(repr(constants).encode()).hexdigest()[:16],
-        **_sums(values[None]),
-    }
+    # The arctangent keeps a large number from hiding a small one.
+    parts = [own.atan().flatten() for own in raw.tensor_split(_SUMS) if len(own)]
+    sums = [_sums(own[None]) for own in (*parts, term.then(raw.nanmean(0)).atan())]
+    numbers = hashlib.sha256(repr(constants).encode()).hexdigest()[:16]
+    return {"numbers": numbers} | {name: [own[name][0] for own in sums] for name in sums[0]}
 
 
 def _times(problem: Problem, part: Part) -> list[float]:
