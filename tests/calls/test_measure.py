@@ -88,9 +88,21 @@ def test_gaps_cost_only_their_own_pairs():
     agrees(above.value, above.value_stderr, 0.5)
 
 
-def test_an_empty_bin_has_an_error():
-    estimate = measure(histogram(first, [-9, -8, 0, 9]), record(2000), 1)
-    assert estimate.value[0] == 0 and 1e-3 < estimate.value_stderr[0] < estimate.value_stderr[1]
+def test_fair_records_get_no_warning():
+    asked = {"long": lambda s: s[:, 0], "short": variance(lambda s: s[:, 0])}
+    both = measure(asked, {"long": record(400_000), "short": record(2000, seed=1)}, 1)
+    agrees(both.value, both.value_stderr, [0, 1])
+    truth = torch.tensor([9 / 400_000, 2 * 1.64 / 0.36 / 2000]).sqrt()
+    assert (both.value_stderr / truth).log().abs().max() < 0.35
+    assert measure(asked, record(2000), 1).converged
+    assert measure(spectrum(first, 1, 256), record(4096, 0.0), 1).converged
+    assert measure(spectrum(first, 1, 256), record(8192, 0.0), 1).converged
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_an_empty_bin_has_an_error(smoothing):
+    estimate = measure(histogram(first, [-9, -8, 0, 9], smoothing=smoothing), record(2000), 1)
+    assert estimate.value[0] < 1e-30 and 1e-3 < estimate.value_stderr[0] < estimate.value_stderr[1]
 
 
 def test_it_takes_tensors_arrays_and_pandas():
@@ -142,7 +154,15 @@ def test_a_record_of_a_model_agrees_with_the_model():
         (first, record(3000) + np.linspace(0, 5, 3000), "or it drifts"),
         (spectrum(first, 1, 256), record(1000), "too short for its memory or its lags"),
         (first, pd.Series(record(900), np.arange(900) / 10), "are 0.1 apart, and dt is 1"),
-        (histogram(first, [8, 9]), record(900), "one side of every jump"),
+        (histogram(first, [8, 9]), record(900), "one side of a jump"),
+        (first, record(900) > 8, "never changes"),
+        (
+            Statistic(first, None, lambda v: torch.cat([v > 0, v > 8], 1), torch.exp),
+            record(900),
+            "one side",
+        ),
+        (first, np.arange(5000) == 77, "a few stretches"),
+        ({"x": first, "square": lambda s: s[:, 0] ** 2}, record(900), "different observables"),
     ],
 )
 def test_a_doubtful_record_gets_a_warning(asked, series, message):

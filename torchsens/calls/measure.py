@@ -12,14 +12,14 @@ from torchsens.driving.modes import plain_torch
 from torchsens.errors import keeping_warnings, positive, warn
 from torchsens.problem.term import Term
 from torchsens.problem.term_behaviour import traits_of
-from torchsens.records.cells import Parts, parts_of
-from torchsens.records.cosines import Spread, spread_of
+from torchsens.records.cells import Cells, Parts, parts_of
+from torchsens.records.cosines import spread_of
+from torchsens.records.events import with_rare_events
 from torchsens.records.rows import read_record
 from torchsens.results.estimate import Estimate
-from torchsens.statistic import Observed, named
+from torchsens.statistic import Observed, Statistic, named
 
 _TRIAL = 64  # rows on which a statistic's functions are tried
-_EVENTS = 12  # times the largest variance, over the independent samples: that of two events or so
 
 
 def measure(observable: Observed, series: Any, dt: float) -> Estimate:
@@ -38,6 +38,8 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     with keeping_warnings(warnings), plain_torch():
         given, dt = named(observable), positive("dt", dt)
         records = _records(list(given), series, dt)
+        if not isinstance(series, Mapping):
+            _check_shared(given)
         rows, device = max(map(len, records)), records[0].device
         records = [own.to(device) for own in records]
         trials = [_trial(name, own) for name, own in zip(given, records)]
@@ -50,11 +52,12 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         jumps = [
             traits_of(term, own.reshape(len(own), -1)).jumps for term, own in zip(terms, trials)
         ]
-        each = (parts_of(term, own, dt, rows) for term, own in zip(terms, records))
+        cells = Cells.of(list(map(len, records)), device)
+        each = (parts_of(term, own, dt, cells) for term, own in zip(terms, records))
         parts = Parts(*(torch.cat(own, -1) for own in zip(*each)))
-        spread = spread_of(parts)
-        covariance = _with_sparse_bins(spread, terms, jumps)
-        if not spread.enough:
+        spread = spread_of(parts, cells.eras)
+        covariance = with_rare_events(parts, spread, terms, jumps)
+        if not spread.is_enough([term.section.size for term in terms]):
             warn(
                 "the record is too short for its memory or its lags, or it drifts: it is worth "
                 f"about {float(spread.samples.min()):.0f} independent samples, so its errors may "
@@ -96,17 +99,20 @@ def _trial(name: str, record: Tensor) -> Tensor:
     return flat.gather(0, order.gather(0, places)).view(_TRIAL, *record.shape[1:])
 
 
-def _with_sparse_bins(spread: Spread, terms: list[Term], jumps: list[bool]) -> Tensor:
-    """A bin that the record has seldom met, or never, is not known as well as its spread says."""
-    variances, sizes = spread.covariance.diagonal(), [term.section.size for term in terms]
-    floors = []
-    for term, rough, own, samples in zip(
-        terms, jumps, variances.split(sizes), spread.samples.split(sizes)
-    ):
-        binned = rough and not term.statistic.then
-        floors.append((_EVENTS * own.max() / samples[own.argmax()] * binned).expand_as(own))
-        if binned and not own.any():
-            warn(
-                f"the whole record{term.of} lies on one side of every jump, so its error is unknown"
-            )
-    return spread.covariance + torch.diag((torch.cat(floors) - variances).clamp(min=0))
+def _check_shared(given: dict[str, Any]) -> None:
+    """One record cannot be the values of two functions. Two copies of a lambda are one function."""
+
+    def essence(own: Any) -> Any:
+        function = own.observable if isinstance(own, Statistic) else own
+        if not hasattr(function, "__code__"):
+            return id(function)
+        code, cells = function.__code__, function.__closure__ or ()
+        given = *(function.__defaults__ or ()), *(cell.cell_contents for cell in cells)
+        return code.co_code, code.co_consts, code.co_names, [*map(id, given)]
+
+    first, *others = map(essence, given.values())
+    if any(own != first for own in others):
+        warn(
+            "the statistics have different observables, and one record is taken as the values of "
+            "each; give a dict of records, as in {name: observable(states)}"
+        )

@@ -117,6 +117,15 @@ class Term:
         return [*combining, *filter(None, [self._then])]
 
     @property
+    def branches(self) -> bool:
+        """Whether `combine` compares or rounds its values."""
+        return bool(self.part and "x" in self.part.recording.branches_on)
+
+    def has_bins(self, *, rough: bool) -> bool:
+        """Whether its entries are the shares of like events. `rough` says that something jumps."""
+        return self.form.axis == "bin" or (rough and self.whole and not self.statistic.then)
+
+    @property
     def tensors(self) -> list[Tensor]:
         """The user's own, that its functions read."""
         pairs = self.functions

@@ -1,5 +1,6 @@
 """A statistic of a record, and the part that each stretch of the record has in its error."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,30 @@ from torch import Tensor
 from torchsens.errors import DivergenceError
 from torchsens.problem.term import Term, linearised
 
-CELLS = 2048  # equal stretches, into which a longer record is summed
+_CELLS = 2048  # equal stretches, into which a longer record is summed
+_ALIKE = 1.3  # times longer, up to which records count as of one length
 _CHUNK = 2**22  # numbers that `combine` writes in one call
 _MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
+
+
+class Cells(NamedTuple):
+    """The stretches of a call's records. Where some end long before others, an era ends."""
+
+    ends: Tensor  # (cells,): the row after each
+    eras: list[int]  # the cells in each
+
+    @staticmethod
+    def of(lengths: list[int], device: torch.device) -> "Cells":
+        edges = [max(lengths)]
+        for length in sorted(lengths, reverse=True):
+            edges += [length] * (_ALIKE * length < edges[-1])
+        spans = list(itertools.pairwise([0, *reversed(edges)]))
+        eras = [min(_CELLS, end - start) for start, end in spans]
+        ends = [
+            a + (b - a) * (1 + torch.arange(n, device=device)) // n
+            for (a, b), n in zip(spans, eras)
+        ]
+        return Cells(torch.cat(ends), eras)
 
 
 class Parts(NamedTuple):
@@ -20,6 +42,7 @@ class Parts(NamedTuple):
     value: Tensor  # (k,)
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k), of windows
+    unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
 
 
 class _Piece(NamedTuple):
@@ -31,8 +54,7 @@ class _Piece(NamedTuple):
     then: Callable[[Tensor], Tensor]
 
 
-def parts_of(term: Term, record: Tensor, dt: float, rows: int) -> Parts:
-    """`rows` is the length of the longest record of the call, which the cells divide."""
+def parts_of(term: Term, record: Tensor, dt: float, cells: Cells) -> Parts:
     values, lags = record.reshape(len(record), -1), _in_rows(term, dt)
     if term.form.shiftless:  # so that no digits are lost to a large mean
         values = values - values.nanmean(0).nan_to_num(0)
@@ -40,7 +62,7 @@ def parts_of(term: Term, record: Tensor, dt: float, rows: int) -> Parts:
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
     hop = term.form.hop * lags[1] if term.form.hop else 1
     columns = [
-        [_summed(term, piece, hop, rows) for piece in _pieces(term, own, lags, apart=apart)]
+        [_summed(term, piece, hop, cells) for piece in _pieces(term, own, lags, apart=apart)]
         for own in (values.split(1, 1) if apart else [values])
     ]
     # The observable's entries are the result's last axis.
@@ -79,20 +101,20 @@ def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iter
         yield _Piece(values, each, combine, then)
 
 
-def _summed(term: Term, piece: _Piece, hop: int, rows: int) -> Parts:
-    values, lags, cells = piece.values, piece.lags, min(CELLS, rows)
+def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
+    values, lags = piece.values, piece.lags
     firsts = torch.arange(0, max(0, len(values) - lags[-1]), hop, device=values.device)
     sound, offsets = ~values.isnan().any(1), firsts.new_tensor(lags)
     size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
-    counts, totals = values.new_zeros(cells), list[Tensor]()
+    counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
     for chunk in firsts.split(size):
         chunk = chunk[sound[chunk[:, None] + offsets].all(1)]
         if len(chunk):
             raw = piece.combine(values[chunk[:, None] + offsets])
-            places = (chunk + lags[-1] // 2) * cells // rows
-            totals = totals or [raw.new_zeros(cells, *raw.shape[1:])]
+            places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
+            totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
             totals[0].index_add_(0, places, raw)
-            counts += places.bincount(minlength=cells)
+            counts += places.bincount(minlength=len(counts))
     if (count := counts.sum()) < 2:
         raise ValueError(
             f"the record{term.of} is too short for its lags, or has too many gaps: {int(count)} "
@@ -106,4 +128,6 @@ def _summed(term: Term, piece: _Piece, hop: int, rows: int) -> Parts:
             f"the statistic{term.of} is not finite for this record: it may leave the domain of "
             "combine, or divide by a variance that is zero"
         )
-    return Parts(value, errors, counts[:, None].expand_as(errors))
+    still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
+    still = still.any().expand_as(value) if term.statistic.then else still
+    return Parts(value, errors, counts[:, None].expand_as(errors), still)

@@ -16,6 +16,7 @@ from torchsens.sampling.moments import bonferroni
 _MOST, _FEWEST = 256, 6  # cosines
 _PER_SAMPLE = 0.25  # of them, for each independent sample. An exponential memory then costs 3%.
 _LEAST_FREEDOM, _LEAST_SAMPLES = 4, 18  # below which two errors miss a variance one time in five
+_WORST = 1.2  # times fewer, that one entry among many may have
 # In deviations, for one entry. Too much power low down hides an error, and too little only pads it.
 _RISES, _FALLS = 2.2, 3.6
 
@@ -24,28 +25,51 @@ class Spread(NamedTuple):
     covariance: Tensor  # (k, k)
     freedom: float  # its degrees
     samples: Tensor  # (k,): the independent ones that the record is worth
-    enough: bool  # whether the record is long enough for its memory and its lags
+    luck: float  # the factor by which the least of those may be too low
+
+    def is_enough(self, sizes: list[int]) -> bool:
+        """Whether the record is long enough for statistics of so many entries."""
+        usual = min(float(own.median()) for own in self.samples.split(sizes))
+        least = min(usual, _WORST * self.luck * float(self.samples.min()))
+        return self.freedom >= _LEAST_FREEDOM and least >= _LEAST_SAMPLES
 
 
-def spread_of(parts: Parts) -> Spread:
-    errors, counts = parts.errors, parts.counts
+def spread_of(parts: Parts, eras: list[int]) -> Spread:
+    """Eras are taken as independent of each other."""
+    size, found = len(parts.value), []
+    covariance, samples = parts.value.new_zeros(size, size), torch.zeros_like(parts.value)
+    for errors, counts in zip(parts.errors.split(eras), parts.counts.split(eras)):
+        if len(own := (counts > 0).sum(0).gt(1).nonzero().flatten()):
+            found.append(_of_era(parts.value[own], errors[:, own], counts[:, own]))
+            covariance[own[:, None], own] += found[-1].covariance
+            samples[own] += found[-1].samples
+    if not found:  # all the windows are in one cell
+        return Spread(covariance.fill_diagonal_(torch.inf), 0.0, samples, 1.0)
+    return Spread(covariance, found[0].freedom, samples, found[0].luck)
+
+
+def _of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
     cells, shares = len(errors), counts / counts.sum(0)
+    errors = errors - shares * errors.sum(0)
     most = max(1, min(_MOST, int((counts > 0).sum(0).min()) // 2))
     times = (torch.arange(cells, device=errors.device).double() + 0.5) / cells
     waves = 2**0.5 * torch.cos(math.pi * torch.arange(1, most + 1).to(times)[:, None] * times)
     # Gaps and lags leave some cells empty, and the mean then takes its own part of each cosine.
     norms = waves.square() @ shares - (waves @ shares).square()
     amplitudes, white = waves @ errors, errors.square().sum(0)
-    live = white > (1e-13 * parts.value.abs()) ** 2 / cells  # and not mere rounding
+    live = white > (1e-13 * value.abs()) ** 2 / cells  # and not mere rounding
     filled = (counts > 0).sum(0)
 
     def power(first: int, last: int) -> Tensor:
         return (amplitudes[first:last].square().sum(0) / norms[first:last].sum(0))[live]
 
+    def luck(count: int) -> float:
+        return _quantile(0.7 * bonferroni(0, max(1, int(live.sum()))), count)
+
     def outruns(count: int) -> bool:
         """Whether some entry has too few independent samples for so many cosines."""
-        luck = _quantile(0.7 * bonferroni(0, max(1, int(live.sum()))), count)
-        return bool((count * power(0, count) > _PER_SAMPLE * luck * (filled * white)[live]).any())
+        allowed = _PER_SAMPLE * luck(count) * (filled * white)[live]
+        return bool((count * power(0, count) > allowed).any())
 
     def is_level(count: int, rises: float = _RISES) -> bool:
         tests = 2 * max(1, int(live.sum()))
@@ -66,8 +90,7 @@ def spread_of(parts: Parts) -> Spread:
     covariance = scaled.T @ scaled
     samples = (filled * white / covariance.diagonal()).nan_to_num(cells, cells)
     samples = torch.where(live, samples, cells).minimum(filled)
-    enough = freedom >= _LEAST_FREEDOM and float(samples.min()) >= _LEAST_SAMPLES
-    return Spread(covariance * _student(freedom) ** 2, freedom, samples, enough)
+    return Spread(covariance * _student(freedom) ** 2, freedom, samples, luck(count))
 
 
 def _covered(counts: Tensor, count: int) -> float:
