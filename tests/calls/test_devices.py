@@ -8,7 +8,17 @@ from torch import nn
 
 import torchsens
 from tests.helpers import LORENZ_X0, first, height, lorenz, problem_of, square
-from torchsens import SDE, Euler, Spring, expectation, mlmc, sensitivity, stationary, zero_noise
+from torchsens import (
+    SDE,
+    Euler,
+    Spring,
+    expectation,
+    mlmc,
+    sensitivity,
+    stationary,
+    statistics,
+    zero_noise,
+)
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import within_a_turn
 from torchsens.backends.fused.requirements import lacking_cuda
@@ -21,6 +31,22 @@ from torchsens.problem.inputs import read_wrt
 from torchsens.sampling.walker import Walker
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@needs_gpu
+def test_statistics_and_records_on_a_gpu(backend):
+    model, lags = OrnsteinUhlenbeck().to("cuda"), [0.0, 0.5]
+    asked = {"a": statistics.autocovariance(first, lags), "s": statistics.spectrum(first, 0.5, 4)}
+    own = {"wrt": "rate", "backend": backend, "seed": 0}
+    long = stationary(model, asked, model.x0, rtol=0.2, estimator=Spring(1.0), **own)
+    truth = torch.tensor(lags, device="cuda").neg().exp() / 2
+    assert ((long["a"].value - truth).abs() < 5 * long["a"].value_stderr).all()
+    asked["h"] = statistics.histogram(first, [-1, 0, 1])
+    assert sensitivity(model, asked, model.x0, 2.0, paths=2**14, **own).value.is_cuda
+    expectation(model, asked["a"], model.x0, math.inf, paths=64, backend=backend).sum().backward()
+    path = torchsens.simulate(model, model.x0, 0.5 * torch.arange(10, 2000), 1, backend=backend)
+    data = torchsens.measure(asked, path[:, 0, 0], 0.5)["a"]
+    assert ((data.value - truth).abs() < 5 * data.value_stderr).all()
 
 
 def test_tf32_is_off_in_both_passes_and_put_back():

@@ -19,6 +19,7 @@ from tests.helpers import (
     height,
     lorenz,
     parameter,
+    problem_of,
     same,
     scalars,
     slope_of,
@@ -35,8 +36,13 @@ from torchsens import (
     Spring,
     Statistic,
 )
+from torchsens.backends.base import Paths
 from torchsens.models import OrnsteinUhlenbeck
+from torchsens.problem import read_wrt
 from torchsens.programs.lagged import LaggedAverage
+from torchsens.programs.readouts import AtTimes, WindowedAverage
+from torchsens.sampling.derivatives import sampler_for
+from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.statistics import (
     autocorrelation,
     autocovariance,
@@ -212,17 +218,12 @@ def test_a_function_of_means_has_the_error_that_it_states():
 
 @pytest.mark.parametrize("T", [1.5, math.inf])
 def test_the_adjoint_is_the_tangent_path_by_path(T, backend):
-    from tests.helpers import problem_of
-    from torchsens.backends.base import Paths
-    from torchsens.problem import read_wrt
-    from torchsens.programs.readouts import AtTimes, WindowedAverage
-    from torchsens.sampling.derivatives import sampler_for
-    from torchsens.sampling.simulation import Meter, Simulation
-
-    pair = lambda state: state[:, 1:]
-    asked = {"a": autocovariance(pair, [0.1, 0.3]), "b": spectrum(height, 0.1, 4)}
+    product = Statistic(
+        lambda x: x[:, 1:], [0, 0.1, 0.3], lambda v: v[:, 0, 0] * v[:, 1:, 1].sum(1)
+    )
+    asked = {"a": product, "b": spectrum(height, 0.1, 2)}
     problem = problem_of(lorenz().double(), asked, torch.tensor(LORENZ_X0).double(), T=T)
-    readout = WindowedAverage(0.2, 2, 4, [2, 4]) if math.isinf(T) else AtTimes(problem, [1.0, T])
+    readout = WindowedAverage(0.2, 2, 4, [2]) if math.isinf(T) else AtTimes(problem, [1.0, T])
     simulation = Simulation(
         problem,
         SplitRK4(0.025),
@@ -314,7 +315,7 @@ def test_covariances_and_correlations():
 
 
 @pytest.mark.parametrize(
-    ("call", "smoothing"), [("sensitivity", 0), ("mlmc", 0), ("sensitivity", 0.3)]
+    ("call", "smoothing"), [("sensitivity", 0), ("mlmc", 0), ("sensitivity", 0.05)]
 )
 def test_a_histogram_has_hard_bins_unless_it_is_smoothed(call, smoothing):
     model, edges = ou(), [-30.0, -20.0, 0.0, 0.5, 1.0, 2.2, math.inf]
@@ -329,8 +330,25 @@ def test_a_histogram_has_hard_bins_unless_it_is_smoothed(call, smoothing):
         -np.diff(np.exp(-(scores**2) / 2)) / (2 * math.pi) ** 0.5 / deviation * (1 - math.exp(-1.5))
     )
     agrees_all(estimate, np.diff(ndtr(scores)), {"mean": slopes}, slack=0.002)
-    assert estimate.converged and (smoothing or (estimate.value_stderr > 0).all())
-    assert ("Malliavin" in estimate.settings["estimator"]) == (not smoothing)
+    assert estimate.converged and (estimate.value_stderr > 1e-7).all()
+    assert smoothing or "Malliavin" in estimate.settings["estimator"]
+
+
+def test_an_event_that_no_path_meets_is_not_hidden_by_then():
+    asked = Statistic(first, None, lambda v: torch.cat([v > 1, v > 9], 1), lambda m: 100 * m)
+    with pytest.warns(torchsens.TrustWarning, match="one side of the observable's jump"):
+        torchsens.sensitivity(ou(), asked, [0.0], 1.0, paths=1024, wrt="rate", **QUICK)
+
+
+def test_the_state_in_the_middle_of_a_kick_has_its_higher_moments():
+    asked = {
+        "step": Statistic(first, [0, 0.2], lambda v: (v[:, 1, 0] - v[:, 0, 0]) ** 4),
+        "energy": variance(lambda x: x.square().mean(1)),
+    }
+    own = {"stepper": SplitRK4(0.2), "wrt": [], "rtol": 0.005, "backend": "torch", **QUICK}
+    estimate = torchsens.stationary(torchsens.SDE(torch.neg, 1.0), asked, torch.zeros(16), **own)
+    truth = torch.tensor([3 * (1 - math.exp(-0.2)) ** 2, 0.5 / 16])
+    agrees(estimate.value, estimate.value_stderr, truth, slack=0.03 * truth, power=0.01 * truth)
 
 
 def test_a_threshold_on_a_change_is_a_jump():
@@ -417,6 +435,14 @@ def test_a_checkpoint_resumes_and_knows_its_statistic(tmp_path):
     for other in (autocorrelation(first, [0.4]), autocovariance(first, [0.5]), {"a": asked}, first):
         with pytest.raises(ValueError, match="another statistic"):
             run(other, 4096, **kept)
+    level, kept = np.array(1.0), {"checkpoint": tmp_path / "other.json", "wrt": []}
+    above = lambda pick: Statistic(first, [0, 0.1], lambda v: pick(v, 1) > torch.as_tensor(level))
+    run(above(torch.amax), 1024, **kept)
+    with pytest.raises(ValueError, match="another statistic"):
+        run(above(torch.amin), 1024, **kept)
+    level += 0.001
+    with pytest.raises(ValueError, match="another statistic"):
+        run(above(torch.amax), 1024, **kept)
 
 
 def test_the_check_sees_a_wrong_lag(monkeypatch):

@@ -50,7 +50,7 @@ def wrong_kernels(monkeypatch):
 
 @pytest.fixture
 def no_weight(monkeypatch):
-    monkeypatch.setattr(readouts, "_weigh", lambda phi, *_: phi)
+    monkeypatch.setattr(readouts, "weigh", lambda phi, *_: phi)
     monkeypatch.setattr("torchsens.training.reuse._KEPT", Cache(64))
 
 

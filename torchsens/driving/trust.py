@@ -29,9 +29,7 @@ def is_trustworthy(
             "Under chaos the variance explodes unless the estimator is a strong enough Spring; "
             "for a rare event, use more paths"
         )
-    spreads = simulation.problem.found.largest(tally.variance[row])
-    one_sided = not simulation.smooth and bool((spreads[:, 0] == 0).any())
-    if one_sided:
+    if one_sided := is_one_sided(simulation, tally, row):
         warn(one_sided_message(tally.paths))
     rare = has_too_few_events(simulation, tally.paths)
     unseen = not rare and _unseen_chance(call, tally, row, simulation)
@@ -41,6 +39,17 @@ def is_trustworthy(
             "probability, so its gradient is not zero but unknown; use more paths"
         )
     return not (dominated.any() or one_sided or rare or unseen)
+
+
+def is_one_sided(simulation: Simulation, tally: Tally, row: int) -> bool:
+    """Whether no path has crossed some jump. An empty bin beside full ones has an error instead."""
+    found = simulation.problem.found
+    spreads = [found.largest(tally.variance[row, :, :1])]
+    if found.reduction and "raw" in tally.moments:
+        pairs, raw = zip(found.reduction.terms, found.reduction.raws), tally.moments["raw"]
+        jumping = (rows for term, rows in pairs if term.statistic.then and term.branches)
+        spreads += [raw.variance[min(row, len(raw.variance) - 1), rows] for rows in jumping]
+    return not simulation.smooth and any((own == 0).any() for own in spreads)
 
 
 def enough_for_events(simulation: Simulation, paths: int) -> int:

@@ -80,7 +80,7 @@ def _slopes(
     changes = (function(x + move) - function(x - move)) / 2
     # Inside it, terms far larger than the result may have cancelled.
     inside = torch.func.jvp(function, (x,), (x * wiggle(x, 4),))[1].abs().nan_to_num(0, 0, 0)
-    rounding = 64 * eps * (value.abs() + inside.amax(0))
+    rounding = 64 * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
     size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
     wrong = (changes - slopes).abs() > _MISMATCH * size + rounding
     return slopes, bool((wrong.sum(0) > _OFTEN * len(x)).any())

@@ -84,23 +84,19 @@ def _pooled(variance: Tensor, bumps: Tensor) -> Tensor:
     return torch.where(bumps > 0, noise / bumps**2, 0)
 
 
-def with_sparse_bins(tally: Tally, reduction: Reduction) -> Tally:
+def with_sparse_bins(tally: Tally, reduction: Reduction, *, rough: bool) -> Tally:
     """A bin that few paths met, or none, gets the error of a few events, beside fuller ones.
 
     Its own spread would say that an empty bin is known exactly.
     """
     moments = dict(tally.moments)
-    binned = [
-        term.whole and not term.statistic.then
-        for term in reduction.terms
-        for _ in range(term.section.size)
-    ]
-    for name in moments.keys() & COLUMNS:
+    binned = [own.has_bins(rough=rough) for own in reduction.terms for _ in range(own.section.size)]
+    for name in moments.keys() & COLUMNS if any(binned) else ():
         own = moments[name]
-        sparse = own.dominated | (own.variance == 0)
-        sparse &= reduction.largest(~sparse) & torch.tensor(binned, device="cpu")[:, None]
         # The samples that hold a variance are count / kurtosis in number, so this is one's share.
         event = reduction.largest(own.variance * own.kurtosis / own.count)
+        sparse = own.dominated | (own.variance == 0)
+        sparse &= reduction.largest(~sparse) & torch.tensor(binned, device="cpu")[:, None]
         variance = own.variance + sparse * _EVENTS**2 * event
         tails = torch.where(sparse, 3, own.kurtosis)
         moments[name] = Moments.like(own.count, own.mean, variance, tails)

@@ -147,8 +147,8 @@ class Sampler:
             tally = stated(tally, self.reduction, self._rows, bumps)
         else:
             tally = self.independent(tally)
-        if self.reduction and not self.simulation.smooth:
-            return with_sparse_bins(tally, self.reduction)
+        if self.reduction:
+            return with_sparse_bins(tally, self.reduction, rough=not self.simulation.smooth)
         return tally
 
     def independent(self, tally: Tally) -> Tally:

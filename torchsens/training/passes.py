@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.driving.call import Call, isolated
-from torchsens.driving.trust import has_too_few_events, one_sided_message
+from torchsens.driving.trust import has_too_few_events, is_one_sided, one_sided_message
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes
@@ -90,8 +90,7 @@ class Average:
         self.raw = tally.mean[..., 0].to(self.sampler.centre)
         self.stated = stated(tally, self.then, lambda f, m: f(m), None) if self.then else tally
         self.value = self.stated.mean[..., 0].to(self.problem.zero)
-        spreads = self.problem.found.largest(self.stated.variance[-1])
-        if not simulation.smooth and (spreads == 0).any():
+        if is_one_sided(simulation, self.stated, -1):
             warn(one_sided_message(paths))
         has_too_few_events(simulation, paths)
 
