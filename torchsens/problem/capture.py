@@ -149,6 +149,21 @@ class Capture:
             torch.complex(*copy.unbind(-1)) if own.is_complex() else copy for own, copy in pairs
         ]
 
+    @contextlib.contextmanager
+    def lending(self, theta: Sequence[Tensor], places: Sequence[int]) -> Iterator[None]:
+        """Within the block, the user's own tensors at these places have the data of `theta`."""
+        pairs, given = (
+            [(self.sources[n], self.sources[n].data) for n in places],
+            self.as_given(theta),
+        )
+        try:
+            for place, (tensor, data) in zip(places, pairs):
+                tensor.data = given[place].to(data, copy=True)
+            yield
+        finally:
+            for tensor, data in pairs:
+                tensor.data = data
+
     def call(
         self,
         theta: Sequence[Tensor],

@@ -42,6 +42,7 @@ class Model:
     breaks: Iterable[float] = ()
     period: float | None = None
     level: float | None = None  # its noise, if it is one level of an extrapolation
+    sampled: bool = False  # whether even a plain mean is of the rows of a record
     owner: object = None  # the module whose names the parameters go by, if not `sde`
     observables: Observables = field(init=False)
     methods: Any = field(init=False)  # of `sde`, by torchsde's usual names

@@ -12,7 +12,7 @@ _ROUNDING = 1e-6  # of T, by which lags may pass it
 
 def with_statistics(problem: Problem) -> Problem:
     observables, layout, x = problem.model.observables, problem.model.layout, problem.phi.trial
-    if observables.is_plain:
+    if observables.is_plain and not problem.model.sampled:
         return problem
     values = [problem.phi.example]
     if len(observables.functions) > 1:
@@ -22,6 +22,7 @@ def with_statistics(problem: Problem) -> Problem:
     drift = effort_of(partial(problem.f.raw, problem.theta, problem.zero, x)).numbers / len(x)
     weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8  # that products read
     reduction = Reduction(observables, values, drift + weights)
+    reduction.acts |= problem.model.sampled
     problem = problem.knowing(named=reduction)
     if not reduction.acts:
         return problem

@@ -101,7 +101,13 @@ class LaggedAverage(Readout):
     averages = True
 
     def __init__(
-        self, problem: Problem, plain: WindowedAverage, cycle: Cycle, effort: float, memory: float
+        self,
+        problem: Problem,
+        plain: WindowedAverage,
+        cycle: Cycle,
+        effort: float,
+        memory: float,
+        spacing: float,
     ) -> None:
         assert problem.found.reduction
         self.reduction, self.plain, self.cycle = problem.found.reduction, plain, cycle
@@ -111,7 +117,7 @@ class LaggedAverage(Readout):
         self.block = max(1, cycle.count(plain.block)) * len(cycle.cuts)  # in legs
         self.lead = max(1, cycle.count(plain.lead * plain.block))
         duration = plain.kept * plain.block
-        half = problem.timeline.whole(max(duration, 2 * span) / 2)
+        half = problem.timeline.whole(max(duration, 0 if spacing else 2 * span) / 2)
         self.kept = 2 * max(1, cycle.count(half))
         cycles = self.lead + self.kept + math.ceil(span / cycle.length) + 1
         if cycles * len(cycle.cuts) > limits.LOOKS:
@@ -120,11 +126,16 @@ class LaggedAverage(Readout):
                 f"limit is {limits.LOOKS:,}: use fewer lags, or shorter or more widely spaced ones"
             )
         self.legs = cycle.legs(cycles, period)
-        counts = (
-            self.duration * max(effort / term.effort, 0.5 / max(memory, term.lags[-1]))
-            for term in self.reduction.terms
-        )
-        self.counts = [min(self.kept, 2 * max(_FEWEST_PAIRS, round(n / 2))) for n in counts]
+
+        def rate(term: Term) -> float:
+            if spacing:
+                return 1 / (term.form.hop * term.lags[1] if term.form.hop else spacing)
+            return max(effort / term.effort, 0.5 / max(memory, term.lags[-1]))
+
+        counts = (self.duration * rate(term) for term in self.reduction.terms)
+        self.counts = [
+            min(self.kept, 2 * max(1 if spacing else _FEWEST_PAIRS, round(n / 2))) for n in counts
+        ]
 
     @property
     def duration(self) -> float:

@@ -1,12 +1,13 @@
 """Samples of the gradient by central differences on common noise."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.problem import Wrt
+from torchsens.problem import Problem, Wrt
 from torchsens.programs.base import State
 from torchsens.programs.bumped import Bumped
 from torchsens.sampling.moments import Moments, Tally
@@ -82,10 +83,11 @@ class BySigns(Sampler):
             bits ^= bits >> shift
         return (1 - 2 * (bits & 1 ^ (flips < 0.5))).to(self.bumps)
 
-    def _shifted(self, x: Tensor, shifts: Tensor, paths: Paths) -> State:
+    def shifted(self, x: Tensor, shifts: Tensor, paths: Paths, **options: Any) -> State:
+        """The samples of paths that each have a row of `shifts`. The `options` are the walker's."""
         theta, wrt = self.problem.theta, self.wrt
         x = x + shifts[:, wrt.size :] if wrt.start else x
-        readings = self.walker.walk(theta, x, paths, bumps=shifts[:, : wrt.size])
+        readings = self.walker.walk(theta, x, paths, bumps=shifts[:, : wrt.size], **options)
         if self.readout.averages or not self.problem.phi.recording.reads & set(wrt.places):
             return self.readout(theta, readings, self.centre)
 
@@ -97,7 +99,7 @@ class BySigns(Sampler):
 
     def samples(self, paths: Paths) -> State:
         signs, x = self.signs(paths), self.starts(self.problem.theta, paths)
-        plus, minus = (self._shifted(x, side * signs * self.bumps, paths) for side in (1, -1))
+        plus, minus = (self.shifted(x, side * signs * self.bumps, paths) for side in (1, -1))
         return self.paired(signs, plus, minus)
 
     def paired(self, signs: Tensor, plus: State, minus: State) -> State:
@@ -123,18 +125,28 @@ class BySigns(Sampler):
         return replace(tally, moments=moments)
 
 
+def is_steered(problem: Problem, wrt: Wrt) -> bool:
+    """Python cannot be steered by a value that differs from path to path.
+
+    Nor does autograd run under vmap, with no trace to stand in.
+    """
+    return bool(problem.found.python_sources & {"x", *wrt.places}) or any(
+        part.habits.shares_theta or (part.recording.python_read and part.uses_autograd)
+        for part in problem.found.parts
+    )
+
+
 def differences_for(simulation: Simulation, wrt: Wrt, *, sharing: bool = False) -> Sampler:
     """For `sharing` a batch with other bumps, even a lone entry rides with its path."""
     problem, bumps = simulation.problem, simulation.bumps
     if bumps is None:
         given = simulation.estimator.bump  # type: ignore[union-attr]
         return OneAtATime(simulation, wrt, problem.zero.new_full((wrt.directions,), given))
-    # Python cannot be steered by a value that differs from path to path.
-    steered = bool(problem.found.python_sources & {"x", *wrt.places})
     ensemble = wrt.start and (len(problem.starts) > 1 or problem.model.layout.drawn)
-    for part in problem.found.parts:  # nor does autograd run under vmap, with no trace to stand in
-        steered |= part.habits.shares_theta or bool(
-            part.recording.python_read and part.uses_autograd
-        )
-    alone = steered or ensemble or (wrt.directions == 1 and not sharing) or not wrt.size
+    alone = (
+        is_steered(problem, wrt)
+        or ensemble
+        or (wrt.directions == 1 and not sharing)
+        or not wrt.size
+    )
     return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)

@@ -76,9 +76,6 @@ class Lots:
         return ((results[1:] - results[0]).square() * shares).sum(0)
 
     def to_dict(self) -> dict[str, Any]:
-        def packed(own: Tensor) -> list[Any]:
-            return [own.shape, base64.b64encode(own.numpy().astype("<f8").tobytes()).decode()]
-
         return {
             "counts": self.counts.tolist(),
             "sums": {n: packed(t) for n, t in self.sums.items()},
@@ -86,9 +83,14 @@ class Lots:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Lots":
-        def unpacked(shape: list[int], text: str) -> Tensor:
-            numbers = np.frombuffer(base64.b64decode(text), "<f8").astype(float)
-            return torch.from_numpy(numbers).view(shape)
-
         counts = torch.tensor(data["counts"], dtype=torch.float64, device="cpu")
         return Lots(counts, {name: unpacked(*own) for name, own in data["sums"].items()})
+
+
+def packed(own: Tensor) -> list[Any]:
+    """A float64 tensor as plain data, in a third of the room that its digits would take."""
+    return [list(own.shape), base64.b64encode(own.numpy().astype("<f8").tobytes()).decode()]
+
+
+def unpacked(shape: list[int], text: str) -> Tensor:
+    return torch.from_numpy(np.frombuffer(base64.b64decode(text), "<f8").astype(float)).view(shape)

@@ -115,6 +115,28 @@ class Run:
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
+    def share(
+        self, name: Key, work: Callable[[], Result], join: Callable[[list[Result]], Any]
+    ) -> Any:
+        """The same for `work` of which each rank does a part. `join` makes the plain data."""
+
+        def counted() -> list[tuple[Result, int]]:
+            before = self.meter.steps
+            with suppress(OutOfTime), self.meter.until(self.cutoff):
+                return [(work(), self.meter.steps - before)]
+            return []
+
+        if name not in self.ledger.decisions:
+            if not all(parts := self.team.share(counted)):
+                self.out_of_time = True
+                raise OutOfTime
+            results, steps = zip(*(own[0] for own in parts))
+            self.ledger.decisions[name] = {"result": join(list(results)), "steps": sum(steps)}
+            if self.checkpoint:
+                self.checkpoint.save_if_due(self.ledger)
+        self._steps[name] = self.ledger.decisions[name]["steps"]
+        return self.ledger.decisions[name]["result"]
+
     def _so_far(self, name: Key, sampler: Sampler, target: int) -> tuple[Tally, int]:
         """The round that meets the target, or else all that there is; and the target in full."""
         target = round_up(max(target, self._reached.get(name, 0)), sampler.group)

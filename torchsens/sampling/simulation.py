@@ -83,6 +83,7 @@ class Simulation:
     centre: list[Any] | float = 0.0  # (rows, k) or (k,)
     smooth: bool = True  # whether the observable is continuous
     burn_in: float = 0.0
+    spacing: float = 0.0  # of a statistic's windows, if they are to be as in a record
     coarsest: float = 0.0  # a step whose grid this one's refines, where two steps are compared
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
@@ -191,8 +192,12 @@ class Simulation:
         slow = self.backend == "torch" or problem.found.python_read or problem.size > _FUSED_SIZE
         effort = _COMBINING[bool(slow)] * numbers / self.stepper.step
         gap = min(term.effort for term in reduction.terms) / effort
-        cycle = Cycle.of(problem, stepper, gap, min(readout.block, self.memory / 4))
-        return replace(self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory))
+        cycle = Cycle.of(
+            problem, stepper, gap, min(self.spacing or math.inf, readout.block, self.memory / 4)
+        )
+        return replace(
+            self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory, self.spacing)
+        )
 
     def plain(self, duration: float = 1.0) -> "Simulation":
         """The same paths, with no derivative and no sums, for `duration`."""

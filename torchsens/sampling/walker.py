@@ -124,12 +124,14 @@ class Walker:
         clock: float = 0.0,
         bumps: Tensor | None = None,
         rows: Tensor | None = None,
+        ends: list[Tensor] | None = None,
     ) -> Iterator[State]:
         """What `walk` joins, as it comes.
 
         If `strict`, a path that blows up raises, with a time that counts on from `clock`. A
         `Bumped` program adds `bumps`, (paths, entries), to its parameters. On the torch backend,
-        `rows` may say which of the `paths` lends its noise to each row of `x`.
+        `rows` may say which of the `paths` lends its noise to each row of `x`. The last states are
+        added to `ends`.
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * len(x))
@@ -163,6 +165,8 @@ class Walker:
             if tape is not None:
                 tape.append(launches or [])
             yield {name: logs[name] if logs else state[name][:, None] for name in read}
+        if ends is not None:
+            ends.append(state["x"])
 
     def _batched(
         self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
