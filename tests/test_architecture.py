@@ -10,7 +10,7 @@ LAYERS = [
     *("statistic", "statistics", "problem", "steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
     *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
-    *("extrapolation", "training", "records", "calls", "cli"),
+    *("extrapolation", "training", "records", "fitting", "calls", "cli"),
 ]
 
 

@@ -1,6 +1,7 @@
 """Gradients of the statistics of chaotic stochastic systems."""
 
 from torchsens import models, statistics
+from torchsens.calls.calibrate import calibrate
 from torchsens.calls.expectation import expectation
 from torchsens.calls.measure import measure
 from torchsens.calls.mlmc import mlmc
@@ -11,6 +12,7 @@ from torchsens.calls.zero_noise import zero_noise
 from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
 from torchsens.estimators import FiniteDifference, Malliavin, Pathwise, Spring
 from torchsens.results.estimate import Estimate
+from torchsens.results.fitted import Fit
 from torchsens.sde import SDE, Map
 from torchsens.statistic import Statistic
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4
@@ -24,6 +26,7 @@ __all__ = [
     "Exponential",
     "FallbackWarning",
     "FiniteDifference",
+    "Fit",
     "Malliavin",
     "Map",
     "Pathwise",
@@ -31,6 +34,7 @@ __all__ = [
     "Spring",
     "Statistic",
     "TrustWarning",
+    "calibrate",
     "expectation",
     "measure",
     "mlmc",

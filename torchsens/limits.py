@@ -10,6 +10,7 @@ TIMES = 20_000  # at which one call reports
 LAGS = 4096  # of one statistic
 LOOKS = 2**22  # values of the observable that one path of a long run logs for its lags
 MEASURED = 8192  # entries of a record's statistics, whose covariance is a full matrix
+FITTED = 256  # entries of `calibrate`, whose Jacobians need four paths for each
 DENSE_SIZE = 512  # the largest state whose Jacobian a pilot builds
 CHANNELS = 8  # numbers at each point of a grid whose stiff part is applied by FFT
 DEAR_SIZE = 64  # from which a long run that does not fuse takes few paths and long steps

@@ -52,6 +52,11 @@ def stated_call(**options):
     return call("stationary", observable=asked, tol=0.01, **options)
 
 
+def fit(**options):
+    own = {"duration": 500, "wrt": "mean", "seed": 1, "check": False} | options
+    return torchsens.calibrate(OrnsteinUhlenbeck().double(), lambda x: x[:, 0], [1.0], 0.3, **own)
+
+
 def gradient(scale, T, group=None):
     model = OrnsteinUhlenbeck().double()
     value = torchsens.expectation(
@@ -95,6 +100,7 @@ def ranks(folder, rank, scenario):
         call(name, group=group, writer=folder / f"logs{rank}").save(folder / f"{name}{rank}.json")
     call("sensitivity", backend="torch", group=group, tol=0.02).save(folder / f"torch{rank}.json")
     stated_call(group=group).save(folder / f"stated{rank}.json")
+    fit(group=group).save(folder / f"fit{rank}.json")
     dear_call(group=group).save(folder / f"dear{rank}.json")
     call("sensitivity", group=group, checkpoint=folder / "run.json").save(
         folder / f"resumed{rank}.json"

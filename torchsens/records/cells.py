@@ -43,6 +43,7 @@ class Parts(NamedTuple):
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k), of windows
     unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
+    whole: Tensor  # (k,): the share of the windows that have no gap
 
 
 class _Piece(NamedTuple):
@@ -120,6 +121,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
             f"the record{term.of} is too short for its lags, or has too many gaps: {int(count)} "
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
+    whole = count / len(range(0, int(cells.ends[-1]) - lags[-1], hop))
     mean = totals[0].sum(0) / count
     changes = (totals[0] - counts.view(-1, *[1] * mean.ndim) * mean) / count
     value, errors = linearised(piece.then, mean, changes)
@@ -130,4 +132,4 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
         )
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     still = still.any().expand_as(value) if term.statistic.then else still
-    return Parts(value, errors, counts[:, None].expand_as(errors), still)
+    return Parts(value, errors, counts[:, None].expand_as(errors), still, whole.expand_as(value))

@@ -43,6 +43,20 @@ class Reporter:
             self._bar.set_postfix_str(text, refresh=False)
         self.advance(fraction)
 
+    def round(
+        self, fraction: float, number: int, misfit: float, rejected: int, entries: dict[str, float]
+    ) -> None:
+        """Of a fit."""
+        if self._board:
+            self._board.log_round(number, misfit, rejected, entries)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"round {number}, misfit {misfit:.3g}", refresh=False)
+        self.advance(fraction)
+
+    def figure(self, draw: Callable[[], Any], number: int) -> None:
+        if self._board:
+            self._board.writer.add_figure(self._call, draw(), number, close=False)
+
     def forecast(self, duration: str) -> None:
         """Once, and also where there is no bar, as in a batch job's log."""
         if not self._silent and sys.stderr:

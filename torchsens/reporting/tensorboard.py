@@ -85,6 +85,18 @@ class Board:
             self.writer.add_scalar(tag, value, estimate.steps)
         self.writer.flush()
 
+    def log_round(
+        self, number: int, misfit: float, rejected: int, entries: dict[str, float]
+    ) -> None:
+        """The horizontal axis of a fit is its rounds."""
+        scalars = {"fit/misfit": misfit, "fit/rejected": rejected}
+        scalars |= {
+            f"parameters/{_tag(name)}": own for name, own in [*entries.items()][: 4 * _MOST]
+        }
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, number)
+        self.writer.flush()
+
     def _lay_out(self, estimate: Estimate) -> None:
         """The Custom Scalars tab gathers the charts on which each rung has its own colour."""
         layout = {

@@ -49,11 +49,21 @@ def encode(item: Any) -> Any:
     return str(item) if isinstance(item, float) and not np.isfinite(item) else item
 
 
-def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
-    dtype = {"float32": torch.float32, "float64": torch.float64}[data["dtype"]]
+def decoded(numbers: Any, dtype: str) -> Tensor:
+    kind = {"float32": torch.float32, "float64": torch.float64}[dtype]
+    return torch.tensor(np.vectorize(float, "d")(np.array(numbers, dtype=object)), dtype=kind)
 
+
+def sections_in(data: dict[str, Any]) -> list[Section]:
+    return [
+        Section(own["name"], tuple(own["shape"]), own["axis"], tuple(map(float, own["ticks"])))
+        for own in data["sections"]
+    ]
+
+
+def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     def tensor(numbers: Any) -> Tensor:
-        return torch.tensor(np.vectorize(float, "d")(np.array(numbers, dtype=object)), dtype=dtype)
+        return decoded(numbers, data["dtype"])
 
     def number(item: Any) -> Any:
         return float(item) if item in ("nan", "inf", "-inf") else item
@@ -70,10 +80,7 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     for name in SERIES:
         fields[name] = {float(key): from_dict(kind, own, source) for key, own in data[name]}
     if data["version"] > 1:
-        fields["sections"] = [
-            Section(own["name"], tuple(own["shape"]), own["axis"], tuple(map(float, own["ticks"])))
-            for own in data["sections"]
-        ]
+        fields["sections"] = sections_in(data)
         if data["value_covariance"] is not None:
             fields["value_covariance"] = tensor(data["value_covariance"])
     return kind(

@@ -20,7 +20,7 @@ def digits(mean: float, error: float) -> tuple[str, str]:
     return f"{round(mean, -last):.{max(0, -last)}f}", f"{round(error, -last):.{max(0, -last)}f}"
 
 
-def _grid(rows: list[list[str]]) -> list[str]:
+def grid(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
     return list(map("  ".join, cells))
@@ -38,13 +38,13 @@ def _series(name: str, series: Mapping[float, Record]) -> list[str]:
         [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in own._entries(1))][:5]
         for key, own in series.items()
     ]
-    return ["", *_grid([[name, *labels], *rows])]
+    return ["", *grid([[name, *labels], *rows])]
 
 
 def render(estimate: Record) -> str:
     most = max(3, _MOST // max(1, len(estimate.sections)))
     rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(most)]
-    lines = _grid([["", "estimate", "error"], *rows])
+    lines = grid([["", "estimate", "error"], *rows])
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
     if hidden:
         lines.append(f"... and {hidden:,} more entries")
@@ -60,7 +60,7 @@ def render(estimate: Record) -> str:
             [str(n), *(_short(getattr(own, name)) for name in names)]
             for n, own in enumerate(estimate.levels)
         ]
-        lines += ["", *_grid([["level", *names], *rows])]
+        lines += ["", *grid([["level", *names], *rows])]
     state = "" if estimate.converged else "NOT CONVERGED: "
     work = (
         f"{estimate.paths:,} paths, {estimate.steps:.3g} path-steps, "

@@ -1,0 +1,194 @@
+"""Fits, against closed forms for the answer and its covariance."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.stats
+import torch
+from torch.distributions import LogNormal, MultivariateNormal, Normal, Poisson, Uniform
+
+import torchsens
+from tests.helpers import Linear, Scaled, first, scalars
+from torchsens import Fit, Statistic, TrustWarning, calibrate, measure
+from torchsens.models import OrnsteinUhlenbeck
+from torchsens.statistics import autocovariance, variance
+
+QUICK = {"seed": 0, "check": False}
+
+
+def ou(rate=1.0, mean=1.0, sigma=1.0):
+    return OrnsteinUhlenbeck(rate, mean, sigma).double()
+
+
+def record(rows, gain, deviation, seed=0):
+    """Of a linear process with no mean, from its exact recursion. A complex gain oscillates."""
+    normals = np.random.default_rng(seed).standard_normal((rows + 2000, 2)) @ [1, 1j]
+    size = deviation * (1 - abs(gain) ** 2) ** 0.5
+    return scipy.signal.lfilter([size], [1, -gain], normals)[2000:].real
+
+
+def is_posterior(fit, mean, covariance):
+    """Within a fraction of a deviation, and with the covariance to 15%."""
+    values, scales = (
+        torch.cat([own.flatten() for own in fit.parameters.values()]),
+        covariance.diagonal().sqrt(),
+    )
+    assert fit.converged and ((values - mean).abs() < 0.6 * scales).all()
+    assert ((fit.covariance - covariance).abs() < 0.15 * torch.outer(scales, scales)).all()
+
+
+@pytest.mark.parametrize("T", [1.0, math.inf])
+@pytest.mark.parametrize("priored", [False, True])
+def test_a_linear_model_has_its_closed_form(T, priored):
+    sde, mixing = torchsens.SDE(Linear(), 0.5), torch.tensor([[1, 0], [0, 1], [1, -2.0]]).double()
+    A, x0 = sde.drift.matrix.detach(), torch.zeros(2).double()
+    J = mixing @ torch.linalg.solve(A, torch.matrix_exp(A * min(T, 50)) - torch.eye(2))
+    R = 1e-3 * torch.tensor([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 4.0]]).double()
+    data = J @ x0.new_tensor([0.7, -0.2]) + x0.new_tensor([0.03, -0.02, 0.05])
+    law = MultivariateNormal(x0.new_tensor([0.6, -0.1]), 2e-3 * torch.eye(2).double())
+    own = {"prior": {"drift.offset": law} if priored else None, "T": T, "wrt": "drift.offset"}
+    fit = calibrate(sde, lambda x: x @ mixing.T, x0, data, error=R, **own, seed=0)
+
+    P = law.precision_matrix * priored
+    covariance = torch.linalg.inv(J.T @ R.inverse() @ J + P)
+    mean = covariance @ (J.T @ R.inverse() @ data + P @ law.mean)
+    is_posterior(fit, mean, covariance)
+    misfit = float((data - J @ mean) @ R.inverse() @ (data - J @ mean))
+    assert abs(fit.misfit**0.5 - misfit**0.5) < 0.7 and fit.settings["check"].startswith("passed")
+    if not priored:
+        assert abs(fit.p_value - scipy.stats.chi2.sf(fit.misfit, 1)) < 0.05
+
+
+@pytest.mark.parametrize("dt", [0.25, 4.0])
+def test_a_record_gives_a_mean_the_error_of_its_own_spacing(dt):
+    rows, gain = 2000, math.exp(-dt)
+    x = 0.7 + record(rows, gain, 0.5**0.5)
+    fit = calibrate(ou(), first, [0.0], measure(first, x, dt), wrt="mean", **QUICK)
+    truth = torch.tensor([[0.5 * (1 + gain) / (1 - gain) / rows]])
+    assert abs(fit.parameters["mean"] - x.mean()) < 0.6 * truth.sqrt()
+    assert abs(fit.covariance / truth - 1) < 0.5  # from 128 records
+
+
+def test_a_record_gives_a_rate_and_a_noise_level(tmp_path):
+    asked = {"mean": first, "lagged": autocovariance(first, [0, 0.5, 1])}
+    x = 0.7 + record(4000, math.exp(-1.5 / 4), 0.8 / 3**0.5)
+    model, data = ou(), measure(dict(reversed(asked.items())), x, 0.25)
+    fit = calibrate(model, asked, [0.0], data, writer=tmp_path, **QUICK)
+    for name, truth in {"rate": 1.5, "mean": 0.7, "sigma": 0.8}.items():
+        assert abs(fit.parameters[name] - truth) < 4.5 * fit.stderr[name] < 0.3 * truth
+        assert f"\n{name} " in repr(fit) and f"parameters/{name}" in scalars(tmp_path)[0]
+    assert fit.p_value > 1e-3 and len(fit.plot().axes) == 5
+    assert model.rate == 1
+    fit.apply()
+    assert model.rate == fit.parameters["rate"]
+
+    fit.save(tmp_path / "fit.json")
+    loaded, other = Fit.load(tmp_path / "fit.json"), ou()
+    assert repr(loaded) == repr(fit) and loaded.to_dict() == fit.to_dict() and loaded.plot()
+    loaded.apply(other)
+    assert other.sigma == model.sigma
+    with pytest.raises(ValueError, match="needs its model"):
+        loaded.apply()
+
+
+def test_what_the_data_cannot_fix_is_named():
+    own = {"duration": 1000, **QUICK}
+    with pytest.warns(TrustWarning, match=r"do not fix .*rate by \+1 with sigma by \+0\.[2-5]"):
+        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=["rate", "sigma"], **own)
+    rate, sigma = fit.parameters.values()
+    assert abs(sigma**2 / (2 * rate) - 0.3) < 0.02 and fit.covariance.diagonal().isinf().all()
+
+    prior = {"rate": LogNormal(0.0, 1.0), "mean": Normal(2.0, 0.5)}
+    with pytest.warns(TrustWarning, match="parameters: mean. Along"):
+        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=list(prior), prior=prior, **own)
+    assert abs(fit.stderr["mean"] - 0.5) < 0.03 and abs(fit.parameters["mean"] - 2) < 0.2
+    assert abs(fit.stderr["rate"] / (2 * 5 / 3 / 1000) ** 0.5 - 1) < 0.3
+
+
+def test_a_model_that_does_not_fit_has_no_errors():
+    moments = lambda x: torch.cat([x**2, x**4], 1)  # a normal law has 3 for the second
+    with pytest.warns(TrustWarning, match="does not fit the data"):
+        fit = calibrate(
+            ou(mean=0.0), moments, [0.0], [1.0, 2.0], error=0.02, wrt="sigma", T=1, **QUICK
+        )
+    assert not fit.converged and fit.p_value < 1e-6 and fit.stderr["sigma"].isinf()
+
+
+def test_a_frequency_is_found_past_other_minima():
+    turning = Scaled(lambda k, x: k * torch.stack([x[:, 1], -x[:, 0]], 1) - 0.2 * x, 3.2)
+    asked = autocovariance(first, [0.3 * n for n in range(16)])
+    data = measure(asked, record(4000, np.exp(0.3 * (5j - 0.2)), 2.5**0.5), 0.3)
+    fit = calibrate(torchsens.SDE(turning, 1.0), asked, torch.zeros(2).double(), data, **QUICK)
+    assert abs(fit.parameters["drift.k"] - 5) < 4.5 * fit.stderr["drift.k"] < 0.15
+
+
+def test_a_trial_that_blows_up_is_rejected_and_counted():
+    chain, own = torchsens.Map(Scaled(lambda k, x: k**8 * x, 0.9), 0.1), {"error": 0.002, **QUICK}
+    fit = calibrate(chain, variance(first), torch.zeros(1).double(), 0.01 / (1 - 0.9**2), **own)
+    assert fit.rejected and abs(fit.parameters["step.k"] ** 8 - 0.9) < 0.003
+
+
+def test_a_bound_is_kept():
+    prior, own = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
+    fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **own)
+    assert (fit.path < 1.2).all() and 1.05 < fit.parameters["mean"] < 1.2
+    assert 0.02 < fit.stderr["mean"] < 0.1
+
+
+def test_a_model_that_python_steers_is_fitted_too():
+    drift = Scaled(lambda k, x: -k.item() * x, 1.0)
+    own = {"error": 0.01, "T": 1.0, "backend": "torch", **QUICK}
+    fit = calibrate(torchsens.SDE(drift, 0), first, torch.ones(1).double(), math.exp(-1.4), **own)
+    is_posterior(fit, 1.4, torch.tensor([[(0.01 * math.exp(1.4)) ** 2]]))
+
+
+def test_a_checkpoint_resumes_and_time_can_run_out(tmp_path, monkeypatch):
+    def fit(data=0.4, **more):
+        return calibrate(
+            ou(),
+            Statistic(first, then=torch.square),
+            [0.0],
+            data,
+            error=0.02,
+            wrt="mean",
+            T=1.0,
+            **QUICK,
+            **more,
+        )
+
+    kept, whole = {"checkpoint": tmp_path / "fit.json"}, fit(0.6)
+    monkeypatch.setattr(torchsens.limits, "PILOT_SECONDS", 0.0)
+    with pytest.warns(TrustWarning, match="this is the fit so far"):
+        assert fit(0.6, max_seconds=1e-6, **kept).stderr["mean"].isinf()
+    fit(0.6, **kept)
+    monkeypatch.setattr(torchsens.fitting.trials.Trials, "_sums", None)
+    assert fit(0.6, **kept).parameters == whole.parameters
+    with pytest.raises(ValueError, match="another data"):
+        fit(**kept)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": [1.0, 2.0, 3.0]}, r"data must have shape \(2,\)"),
+        ({"data": [1.0, math.nan]}, "must be finite"),
+        ({"data": {"a": 1.0}}, "must have the names"),
+        ({"error": None}, "need an `error`"),
+        ({"duration": 5}, "either an error or a duration"),
+        ({"error": [[1.0, 2.0], [2.0, 1.0]]}, "positive definite"),
+        ({"error": [0.1, -0.1]}, "positive deviations"),
+        ({"prior": {"rate": Uniform(2.0, 3.0)}}, "starts outside its prior"),
+        ({"prior": {"rate": Poisson(2.0)}}, "of real numbers"),
+        ({"prior": {"rate": Normal(torch.zeros(3), 1.0)}}, "must have shape"),
+        ({"prior": {"speed": Normal(0.0, 1.0)}}, "unknown name 'speed'"),
+        ({"wrt": "x0"}, "and not x0"),
+        ({"sde": OrnsteinUhlenbeck(mean=torch.zeros(300)), "x0": [0.0] * 300}, "expectation"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    moments = lambda x: torch.stack([x[:, 0], x[:, 0] ** 2], 1)
+    given = {"sde": ou(), "observable": moments, "x0": [0.0], "data": [1.0, 2.0], "error": 0.1}
+    with pytest.raises(ValueError, match=message):
+        calibrate(**given | change)

@@ -1,0 +1,170 @@
+"""The parameters in coordinates u that have no bounds, and their prior there."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
+
+from torchsens.problem import Problem, Wrt
+from torchsens.problem.gauge import size_of
+from torchsens.problem.law import seeded
+
+_DRAWS = 256  # of a prior, to learn its scale
+_NUDGE = 1e-3  # of u, to tell the slope and the bend of a bound's map
+_NODES, _WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(24))
+
+
+class _Block(NamedTuple):
+    """One tensor's entries."""
+
+    rows: slice
+    shape: torch.Size
+    law: Distribution | None
+    bound: Transform | None  # from u to the tensor, unless they are the same
+    draws: Tensor | None  # (draws, *shape), of the law, in its own type and on its device
+
+
+class Coordinates:
+    """All vectors are flat, in float64 on the host."""
+
+    def __init__(self, problem: Problem, wrt: Wrt, prior: Mapping[str, Any] | None) -> None:
+        prior = {} if prior is None else prior
+        if not isinstance(prior, Mapping):
+            raise TypeError(f"prior must be a dict of torch.distributions by name, got {prior!r}")
+        if unknown := [name for name in prior if name not in wrt.names]:
+            raise ValueError(
+                f"unknown name {unknown[0]!r} in prior; fitted: {', '.join(wrt.names)}"
+            )
+        values = [own.double().cpu() for own in wrt.pick(problem.theta)]
+        self.blocks, self.labels, first = list[_Block](), list[str](), 0
+        for name, value in zip(wrt.names, values):
+            rows = slice(first, first := first + value.numel())
+            self.blocks.append(_read(name, value, prior.get(name), rows))
+            self.labels += [name + (str(list(n)) if n else "") for n in np.ndindex(*value.shape)]
+        self.start = self._mapped(torch.cat([own.flatten() for own in values]), inverse=True)
+        self.has_prior = self._joined(lambda own: own.law is not None).bool()
+        self._bounded = self._joined(lambda own: own.bound is not None).bool()
+        self._least = torch.cat([self._size(own) for own in self.blocks])
+
+    def _joined(self, number: Any) -> Tensor:
+        parts = (self.start.new_full((own.shape.numel(),), number(own)) for own in self.blocks)
+        return torch.cat(list(parts))
+
+    def _mapped(self, flat: Tensor, *, inverse: bool = False) -> Tensor:
+        parts = []
+        for rows, shape, _, bound, draws in self.blocks:
+            own = flat[..., rows]
+            if bound is not None and draws is not None:
+                own = own.reshape((*own.shape[:-1], *shape)).to(draws.device)
+                own = (bound.inv if inverse else bound)(own).reshape(flat[..., rows].shape)
+            parts.append(own.to(flat))
+        return torch.cat(parts, -1)
+
+    def values(self, u: Tensor) -> Tensor:
+        """(..., entries): the parameters themselves."""
+        return self._mapped(u)
+
+    def _size(self, block: _Block) -> Tensor:
+        """What the start says of each entry's scale. A small weight has its fellows'."""
+        u = self.start[block.rows]
+        if block.bound is not None:
+            return torch.ones_like(u)
+        size = size_of(u.abs().maximum(u.square().mean().sqrt() / 2))
+        if block.draws is None:
+            return size
+        spread = block.draws.flatten(1) if block.shape else block.draws[:, None]
+        spread = spread.double().cpu().quantile(u.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0] / 2
+        return size.maximum(spread.minimum(30 * size))
+
+    def sizes(self, u: Tensor) -> Tensor:
+        """A change of this much in an entry is a large one."""
+        return torch.where(self._bounded, 1, u.abs().maximum(self._least / 4)).maximum(
+            self._least * self.has_prior
+        )
+
+    def penalty(self, u: Tensor) -> Tensor:
+        """−log of the prior's density in u."""
+        total = u.sum() * 0
+        for rows, shape, law, bound, draws in self.blocks:
+            if law is not None and draws is not None:
+                own = u[rows].view(shape).to(draws)
+                value = own if bound is None else bound(own)
+                total = total - law.log_prob(value).sum().to(u)
+                if bound is not None:
+                    total = total - bound.log_abs_det_jacobian(own, value).sum().to(u)
+        return total
+
+    def pull(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty's gradient, and its Hessian with no negative part."""
+        if not self.has_prior.any():
+            return torch.zeros_like(u), u.new_zeros(len(u), len(u))
+        with torch.enable_grad():
+            gradient = torch.autograd.functional.jacobian(self.penalty, u)
+            hessian = torch.autograd.functional.hessian(self.penalty, u)
+        # A Laplace prior has no curvature, and a heavy tail has less than none.
+        flat = self.has_prior & (hessian.diagonal() <= 0)
+        hessian = torch.where(flat[:, None] | flat, torch.diag(self._least**-2), hessian)
+        # Against a bound, the data pull as hard as it does, and their pull bends with the map.
+        below, here, above = (self.values(u + side * _NUDGE) for side in (-1, 0, 1))
+        bends = (2 * (above - 2 * here + below) / (above - below) / _NUDGE).nan_to_num(0, 0, 0)
+        hessian = hessian + torch.diag((-gradient * bends * self._bounded).clamp(min=0))
+        scale = torch.outer(self._least, self._least)
+        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2 * scale)
+        return gradient, (vectors * values.clamp(min=0)) @ vectors.T / scale
+
+    def scattered(self, count: int, seed: int) -> Tensor:
+        """(count, entries): draws of the prior, and the start times a few for the rest."""
+        generator = torch.Generator().manual_seed(seed)
+        normals = torch.randn(count, len(self.start), generator=generator, device="cpu").double()
+        moves = self.sizes(self.start) * (0.6 * normals).expm1()
+        drawn = self.values(self.start) + torch.where(self.start < 0, -moves, moves)
+        for rows, *_, draws in self.blocks:
+            if draws is not None:
+                order = torch.randint(len(draws), (count,), generator=generator, device="cpu")
+                drawn[:, rows] = draws.reshape(len(draws), -1).double().cpu()[order]
+        return self._mapped(drawn, inverse=True)
+
+    def covariance(self, u: Tensor, matrix: Tensor) -> Tensor:
+        """Of the parameters, from that of u. A bound keeps even a wide law inside itself."""
+        deviations = matrix.diagonal().sqrt()
+        points = self.values(u + _NODES[:, None] * deviations)
+        weights = _WEIGHTS[:, None] / _WEIGHTS.sum()
+        spread = (weights * (points - (weights * points).sum(0)).square()).sum(0).sqrt()
+        rising = (self.values(u + _NUDGE) - self.values(u)).sign()
+        factors = (spread * rising / deviations).nan_to_num(0, 0, 0)
+        return matrix * torch.outer(factors, factors)
+
+
+def _read(name: str, value: Tensor, law: Any, rows: slice) -> _Block:
+    if law is None:
+        return _Block(rows, value.shape, None, None, None)
+    if not isinstance(law, Distribution):
+        raise TypeError(f"the prior of {name!r} must be a torch.distributions object, got {law!r}")
+    support: Any = law.support
+    shape = law.batch_shape + law.event_shape
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support.is_discrete or support.event_dim:
+        raise ValueError(f"the prior of {name!r} must be of real numbers, each with its own bounds")
+    try:
+        law = law.expand(value.shape[: value.ndim - len(law.event_shape)])
+        fits = law.batch_shape + law.event_shape == value.shape
+    except (RuntimeError, ValueError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"the prior of {name!r} must have shape {tuple(value.shape)}, got {tuple(shape)}"
+        )
+    with seeded(0):
+        draws = law.sample((_DRAWS,))
+    bound = None if isinstance(support, type(constraints.real)) else biject_to(support)
+    own = value.to(draws.device)
+    low, high = (getattr(support, end, None) for end in ("lower_bound", "upper_bound"))
+    if (low is not None and (own <= low).any()) or (high is not None and (own >= high).any()):
+        raise ValueError(
+            f"{name!r} starts outside its prior, or on its edge; set it to a value inside"
+        )
+    return _Block(rows, value.shape, law, bound, draws)

@@ -1,0 +1,64 @@
+"""What a bump along each of some axes does to the statistics, from designs of signs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.fitting.coordinates import Coordinates
+from torchsens.fitting.trials import Trials
+from torchsens.problem.term import influence
+
+_ROWS, _MOST_DESIGNS = 64, 16  # in all, unless two designs need more
+_ROUGH_ROWS, _SCATTER = 256, 0.6  # the same for rough statistics, and their designs' in bumps
+_MOST_ROUGH = 8  # entries. A model with more has many dimensions, which smooth its statistics.
+
+
+class Effects(NamedTuple):
+    slopes: Tensor  # (designs, k, axes), each design independent of the others
+    middle: Tensor  # (k,): the statistics, smoothed over the bumps
+    strays: Tensor  # (designs, k): how far each design's own are from that smooth surface
+
+
+def is_rough(trials: Trials) -> bool:
+    """A small ODE's long-time statistics may jump at every scale, as windows open and close."""
+    silent = trials.problem.found.silent
+    return silent and trials.simulation.memory > 0 and trials.wrt.size <= _MOST_ROUGH
+
+
+def effects(
+    trials: Trials, space: Coordinates, u: Tensor, axes: Tensor, pool: Tensor | None, effort: float
+) -> Effects | None:
+    """None if a path fails. For rough statistics, each design has a centre of its own."""
+    size, rough = 1 << (len(u) - 1).bit_length(), is_rough(trials)
+    designs = (
+        min(4 * _MOST_DESIGNS, _ROUGH_ROWS // size)
+        if rough
+        else min(_MOST_DESIGNS, max(2, _ROWS // size))
+    )
+    generator = torch.Generator().manual_seed(trials.count[0])
+    signs = torch.stack([_design(size, len(u), generator) for _ in range(designs)])
+    centres = torch.randn(designs // 2, 1, len(u), generator=generator, device="cpu").double()
+    centres = torch.cat([centres, -centres]) * _SCATTER * rough
+    points = torch.stack([centres + signs, centres - signs]).flatten(1, 2) @ axes.T
+    runs = trials.run(space.values(u + points), pool, effort, ends=False)
+    plus, minus = runs.raw.unflatten(1, signs.shape[:2])
+    odd = signs.mT @ (plus - minus) / (2 * size)
+    even, mean = runs.raw.mean((0, 1)), odd.mean(0)
+    # `then` meets each side, and a design's own noise is carried by its slope.
+    sides = (trials.then(even + mean) - trials.then(even - mean)) / 2
+    noise = torch.func.jvp(trials.then, (even.expand_as(odd).clone(),), (odd - mean,))[1]
+    if not (slopes := (sides + noise).mT).isfinite().all():
+        return None
+    return Effects(
+        slopes, *influence(trials.then, (plus + minus).mean(1) / 2 - centres[:, 0] @ mean)
+    )
+
+
+def _design(size: int, columns: int, generator: torch.Generator) -> Tensor:
+    """Some columns of a Hadamard matrix, shuffled and flipped."""
+    matrix = torch.ones(1, 1, dtype=torch.float64, device="cpu")
+    while len(matrix) < size:
+        matrix = torch.kron(matrix.new_tensor([[1, 1], [1, -1]]), matrix)
+    order, flips = torch.rand(2, size, generator=generator, device="cpu")
+    return (matrix[:, order.argsort()] * (flips - 0.5).sign())[:, :columns]

@@ -1,0 +1,162 @@
+"""The fit as a linear problem round one point: its step, its covariance and its misfit.
+
+All is in units of the bumps, whose axes follow the covariance, so the matrices are well scaled.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsens.fitting.coordinates import Coordinates
+
+_BUMP, _WIDEST_BUMP = 1.5, 8.0  # deviations. More are free while they are a small share of a size:
+_SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
+_STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
+_NOISE = 2.0  # times the largest eigenvalue that noise alone would give
+_NO_EFFECT = 0.05  # in the misfit, of the largest bump
+_ROUNDING = 1e-9  # of the largest eigenvalue
+
+
+def first_axes(space: Coordinates, u: Tensor) -> Tensor:
+    return axes_for(space, u, space.pull(u)[1])
+
+
+def axes_for(space: Coordinates, u: Tensor, precision: Tensor, widest: float = WIDEST) -> Tensor:
+    """The columns are bumps along the axes of the covariance, within `widest` times each size."""
+    sizes = space.sizes(u)
+    values, vectors = torch.linalg.eigh(precision * torch.outer(sizes, sizes))
+    deviations = values.clamp(min=1e-30).rsqrt()
+    wide = (_WIDEST_BUMP * deviations).clamp(max=_SMALL_SHARE)
+    return sizes[:, None] * vectors * (_BUMP * deviations).maximum(wide).clamp(max=widest)
+
+
+class Linear:
+    def __init__(
+        self, space: Coordinates, u: Tensor, axes: Tensor, effects: Tensor, gap: Tensor, exact: bool
+    ) -> None:
+        """`effects`, (designs, k, axes), and the `gap` to the data are whitened.
+
+        What is lost in the effects' noise is left alone if it must be `exact`, and is else damped.
+        """
+        self.space, self.u, self.axes, self.gap = space, u, axes, gap
+        self.slopes, designs = effects.mean(0), len(effects)
+        # The noise of their mean has the covariance Σ strays ⊗ strays.
+        self.strays = (effects - self.slopes) / (designs * (designs - 1)) ** 0.5
+        gradient, hessian = space.pull(u)
+        self.pull, self.prior = axes.T @ gradient, axes.T @ hessian @ axes
+        self.information = _positive(self._gram())
+        columns = self.strays.transpose(0, 1).flatten(1)
+        self.jitter = columns @ columns.T / len(u)  # (k, k), of one axis's effect
+        self.blur = _NOISE * float(2 * (len(u) / designs) ** 0.5 * self.jitter.norm())
+        if not exact:
+            self.information = self.information + self.blur / 8 * torch.eye(len(u)).to(u)
+        values, vectors = torch.linalg.eigh(self.information + self.prior)
+        self._least = max(
+            self.blur if exact else min(self.blur, _NO_EFFECT),
+            _ROUNDING * float(values[-1]),
+            1e-300,
+        )
+        priors = (vectors * (self.prior @ vectors)).sum(0)
+        kept = (values > self._least) | (priors > values.clamp(min=_NO_EFFECT) / 4)
+        self.free = vectors[:, ~kept]  # along which nothing is known
+        self._values, self._vectors = values[kept], vectors[:, kept]
+        self.inverse = (self._vectors / self._values) @ self._vectors.T
+        self.descent = self.slopes.T @ gap - self.pull
+
+    def _gram(self, root: Tensor | None = None) -> Tensor:
+        """JᵀJ, or JᵀΣJ with Σ = rootᵀ root, less what the noise adds."""
+        slopes, strays = (own if root is None else root @ own for own in (self.slopes, self.strays))
+        return slopes.T @ slopes - (strays.mT @ strays).sum(0)
+
+    def step(self, radius: float = torch.inf) -> Tensor:
+        """In units of the bumps. It is damped until no entry moves by `radius` times its size."""
+        moves = (self.axes @ self._vectors) / self.space.sizes(self.u)[:, None]
+        metric, descent, damping = moves.T @ moves, self._vectors.T @ self.descent, 0.0
+        while True:
+            step = torch.linalg.solve(torch.diag(self._values) + damping * metric, descent)
+            if not (moves @ step).abs().max().nan_to_num(0) > radius if len(step) else True:
+                return self._vectors @ step
+            damping = 1.5 * damping or 1e-3 * float((self._values / metric.diagonal()).min())
+
+    def gain(self, step: Tensor) -> float:
+        """By how much a step should lower the misfit, with the prior's part."""
+        return float(2 * self.descent @ step - step @ (self.information + self.prior) @ step)
+
+    def deviations(self, step: Tensor) -> float:
+        """Its root-mean-square length in those of the parameters."""
+        return float(step @ (self.information + self.prior) @ step / len(step)) ** 0.5
+
+    def moved_by(self, gaps: Tensor) -> Tensor:
+        """(n, k) -> (n, axes): what changes of the whitened gap do to the answer."""
+        return gaps @ self.slopes @ self.inverse
+
+    @cached_property
+    def left(self) -> Tensor:
+        """The gap that a whole step would leave."""
+        return self.gap - self.slopes @ self.step()
+
+    def noise_of_slopes(self) -> Tensor:
+        """The covariance that it gives the answer, which goes with the gap that is left."""
+        step, left = self.step(), self.left
+        moves = self.moved_by(self.strays @ step)  # and with the length of the step
+        return left @ self.jitter @ left * self.inverse @ self.inverse + moves.T @ moves
+
+    def share(self, covariance: Tensor) -> float:
+        """Its deviations beside the answer's own: on the whole, or in an entry that stands out."""
+        ours, theirs = (
+            (self.axes @ own @ self.axes.T).diagonal() for own in (covariance, self.inverse)
+        )
+        whole = (covariance * (self.information + self.prior)).sum() / len(self.u)
+        return (
+            float(
+                (ours / theirs / _STANDS_OUT**2)
+                .nan_to_num(0, 0, 0)
+                .max()
+                .maximum(whole)
+                .clamp(min=0)
+            )
+            ** 0.5
+        )
+
+    def covariance(self, root: Tensor) -> Tensor:
+        """Of the answer, if the whitened data have the covariance rootᵀ root: a sandwich, which
+        holds even where the weights are not the best."""
+        return self.inverse @ (_positive(self._gram(root)) + self.prior) @ self.inverse
+
+    def precision(self) -> Tensor:
+        """In u, with nothing along what is free."""
+        back = torch.linalg.solve(self.axes.T, self._vectors)
+        return (back * self._values) @ back.T
+
+    def is_sharp(self) -> bool:
+        """Whether what looks free is known to be so, and not just lost in noise."""
+        return not self.free.shape[1] or self.blur <= _NO_EFFECT
+
+    def without_effect(self) -> Tensor:
+        """(entries, n), in u: the bumps that the data do not feel."""
+        values, vectors = torch.linalg.eigh(self.information)
+        faint = min(_NO_EFFECT, max(self._least, _NO_EFFECT / 50))
+        return self.axes @ vectors[:, values <= faint]
+
+    def expected_misfit(self, root: Tensor, noise: Tensor) -> tuple[float, float]:
+        """The mean and the variance of |left|², for a model that is right."""
+
+        def leaves(gaps: Tensor) -> Tensor:
+            return gaps - self.moved_by(gaps) @ self.slopes.T
+
+        data, ours, pulled = leaves(root), leaves(noise), self.slopes @ self.inverse
+        matrix = data.T @ data + ours.T @ ours + pulled @ self.prior @ pulled.T
+        gaussian = 2 * float(matrix.square().sum())
+        if len(root) <= root.shape[1]:
+            return float(matrix.trace()), gaussian
+        # These are records, whose tails may be heavier.
+        seen = float((len(root) * data.square().sum(1)).var())
+        return float(matrix.trace()), max(
+            gaussian, seen + gaussian - 2 * float((data.T @ data).square().sum())
+        )
+
+
+def _positive(matrix: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(min=0)) @ vectors.T

@@ -1,0 +1,182 @@
+"""Run the model at many values of its parameters, with one kernel."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.driving.call import Call
+from torchsens.fitting.data import Data
+from torchsens.problem import FAILURES, NOTHING
+from torchsens.programs.readouts import WindowedAverage
+from torchsens.sampling.differences import BySigns, is_steered
+from torchsens.sampling.keys import Key
+from torchsens.sampling.lots import packed, unpacked
+from torchsens.sampling.run import share_of
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.starts import Starts
+
+_LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most blocks after that
+SHORTEST, _LONGEST = 6, 96  # memories that a path averages, unless it stands for a record
+_RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its most rows in one
+_POOL = 1024
+
+
+class Runs(NamedTuple):
+    """In float64 on the host. A row whose paths failed is NaN."""
+
+    raw: Tensor  # (sides, rows, raw): each row's mean, before `then`
+    ends: Tensor | None  # states of the first side, from which later paths may start
+    length: float  # of the record that a row stands for
+    effort: float
+
+
+class Trials:
+    """`effort` is in memories of averaging, or at a finite T in paths."""
+
+    def __init__(self, call: Call, simulation: Simulation, data: Data, count: list[int]) -> None:
+        """`count` holds the number of runs so far, which the plans of one fit share."""
+        self.call, self.simulation, self.data, self.count = call, simulation, data, count
+        self.problem, self.wrt = simulation.problem, call.wrt
+        self.usual = torch.cat([own.flatten() for own in call.wrt.pick(self.problem.theta)])
+        reduction = self.problem.found.reduction
+        self.then: Callable[[Tensor], Tensor] = reduction.then if reduction else torch.clone
+        self.span = reduction.span if reduction else 0.0
+        self.backend = "none"
+
+    def at_step(self, factor: float) -> "Trials":
+        stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
+        return Trials(self.call, replace(self.simulation, stepper=stepper), self.data, self.count)
+
+    def run(self, values: Tensor, pool: Tensor | None, effort: float, **options: Any) -> Runs:
+        """`values` is (sides, rows, entries). The sides of a row share their starts and noise."""
+        rows, memory = values.shape[1], self.simulation.memory
+        if not memory:
+            return self._shared(
+                self.simulation, values, _power_of_two(effort / rows), 0.0, **options
+            )
+        each = _power_of_two(effort / rows / _LONGEST)
+        length = memory * max(SHORTEST, effort / rows / each)
+        # Identities make some mixtures of statistics nearly exact, but only over all windows.
+        spacing = self.data.dt or -1.0 if self.data.duration else 0.0
+        return self._averages(values, pool, each, length, spacing, **options)
+
+    def records(self, values: Tensor, pool: Tensor | None, rows: int, effort: float) -> Runs:
+        """Each row is one path, made as the data's record was, if a shorter one."""
+        data, memory = self.data, self.simulation.memory
+        usual = _RECORD if rows >= 128 and not self.problem.found.equilibrium.dear else _LONGEST
+        length = min(data.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
+        rows = max(rows, _power_of_two(effort * memory / length))
+        own = values.expand(1, rows, -1)
+        return self._averages(own, pool, 1, max(length - self.span, length / 8), data.dt or -1.0)
+
+    def _averages(
+        self,
+        values: Tensor,
+        pool: Tensor | None,
+        each: int,
+        length: float,
+        spacing: float = 0.0,
+        **options: Any,
+    ) -> Runs:
+        simulation, timeline = self.simulation, self.problem.timeline
+        unit = timeline.period or max(simulation.coarsest, simulation.stepper.step)
+        blocks = 2 * max(1, min(_BLOCKS // 2, round(length / 2 / max(unit, simulation.memory / 2))))
+        block = unit * max(1, round(length / blocks / unit))
+        lead = math.ceil(_LEAD * simulation.memory / block)
+        own = replace(simulation, readout=WindowedAverage(block, lead, blocks, [0]))
+        own = replace(own, pool=None if pool is None else pool.to(self.problem.zero))
+        if spacing:
+            own = replace(own, spacing=max(spacing, simulation.memory / _DENSEST))
+        return self._shared(
+            own, values, each, block * blocks + self.span * bool(spacing), **options
+        )
+
+    def _shared(
+        self, simulation: Simulation, values: Tensor, each: int, length: float, *, ends: bool = True
+    ) -> Runs:
+        """Over the ranks, and into the ledger."""
+        run, team = self.call.run, self.call.team
+        self.count[0] += 1
+        name = Key("trial", depth=self.count[0])
+        sampler = self._sampler(simulation)
+        self.backend, keeps = sampler.backend, ends and bool(simulation.memory)
+
+        def work() -> tuple[Tensor, Tensor]:
+            first, size = share_of(team, 0, values.shape[1] * each, max(16, each))
+            return self._sums(sampler, values, each, Paths(run.stream(name), first, size))
+
+        def joined(parts: list[tuple[Tensor, Tensor]]) -> dict[str, Any]:
+            raw, states = sum(own for own, _ in parts), torch.cat([own for _, own in parts])
+            return {"raw": packed(raw / each), "ends": packed(states[: _POOL * keeps])}  # type: ignore[arg-type]
+
+        # If rounding has led a resumed fit elsewhere, the stored runs are of no use to it.
+        mark = float(f"{values.abs().mean():.6g}")
+        found = run.share(name._replace(step=mark, block=length), work, joined)
+        effort = values.shape[1] * each * (length / simulation.memory if length else 1)
+        return Runs(
+            unpacked(*found["raw"]), unpacked(*found["ends"]) if keeps else None, length, effort
+        )
+
+    def _sampler(self, simulation: Simulation) -> Sampler:
+        if is_steered(self.problem, self.wrt):
+            return Sampler(simulation, NOTHING)
+        return BySigns(simulation, self.wrt, torch.ones_like(self.usual))
+
+    def _sums(
+        self, sampler: Sampler, values: Tensor, each: int, paths: Paths
+    ) -> tuple[Tensor, Tensor]:
+        problem, wrt = self.problem, self.wrt
+        sums = values.new_zeros(*values.shape[:2], problem.found.averaged)
+        ends, shifts = [values.new_zeros(0, problem.size)], values.to(self.usual) - self.usual
+        centre = wrt.shifted(problem.theta, shifts.mean((0, 1)))
+        # If Python reads the parameters, one launch has one value of them.
+        together = isinstance(sampler, BySigns) or bool((shifts == shifts[:, :1]).all())
+        size, last = (
+            sampler.batch() if together else min(each, sampler.batch()),
+            paths.first + paths.size,
+        )
+        for first in range(paths.first, last, size):
+            count = min(size, last - first)
+            batch = Paths(paths.key, first, max(2, count))  # to Dr.Jit, one entry is a constant
+            rows = (first + torch.arange(batch.size, device="cpu").clamp(max=count - 1)) // each
+            x = _started(sampler.starts, centre, batch)
+            for side, own in enumerate(shifts[:, rows.to(shifts.device)]):
+                raw, end = _followed(sampler, wrt, x, own, batch)
+                sums[side].index_add_(0, rows[:count], raw[:count].double().cpu())
+                ends += [end[:count].double().cpu()] * (side == 0)
+        return sums, torch.cat(ends)[:_POOL]
+
+
+def _started(starts: Starts, theta: Any, paths: Paths) -> Tensor:
+    try:
+        return starts(theta, paths)
+    except FAILURES:  # in the wait that spreads an ODE's phases
+        return starts.points.new_full((paths.size, starts.points.shape[1]), torch.nan)
+
+
+def _followed(
+    sampler: Sampler, wrt: Any, x: Tensor, shifts: Tensor, paths: Paths
+) -> tuple[Tensor, Tensor]:
+    """Each path's raw numbers, which are NaN if it has failed, and its last state."""
+    ends: list[Tensor] = []
+    try:
+        if isinstance(sampler, BySigns):
+            found = sampler.shifted(x, shifts, paths, strict=False, ends=ends)
+        else:
+            theta = wrt.shifted(sampler.problem.theta, shifts[0])
+            readings = sampler.walker.walk(theta, x, paths, strict=False, ends=ends)
+            found = sampler.readout(theta, readings, sampler.centre)
+    except FAILURES:  # the model's own complaint at such parameters
+        return x.new_full((len(x), sampler.problem.found.averaged), torch.nan), x
+    return torch.where(ends[0].isfinite().all(1, True), found["value"][:, -1], torch.nan), ends[0]
+
+
+def _power_of_two(number: float) -> int:
+    """So that few sizes of batch are ever traced."""
+    return 2 ** max(0, math.ceil(math.log2(number) - 0.2))

@@ -1,0 +1,135 @@
+"""What a descent says in the end: the errors, whether the model fits, and what is left free."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import warn
+from torchsens.fitting.coordinates import Coordinates
+from torchsens.fitting.data import Data
+from torchsens.fitting.descent import Descent
+from torchsens.fitting.weights import root_of
+
+_UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
+_LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
+_NAMED, _TERMS = 3, 4  # the most combinations in a message, and the most entries of each
+
+
+class Posterior(NamedTuple):
+    u: Tensor
+    values: Tensor
+    covariance: Tensor
+    misfit: float
+    freedom: float
+    p_value: float
+    fits: bool
+    data: Tensor  # (2, k): the statistics and their errors
+    model: Tensor
+    unfelt: Tensor  # (entries, n): changes of the parameters that have no effect
+
+    @property
+    def errors(self) -> Tensor:
+        return self.covariance.diagonal().sqrt()
+
+
+def _unbounded(covariance: Tensor, which: Tensor) -> Tensor:
+    covariance = covariance.masked_fill(which[:, None] | which, torch.nan)
+    return covariance.diagonal_scatter(covariance.diagonal().masked_fill(which, torch.inf))
+
+
+def unknown(space: Coordinates, descent: Descent | None, data: Data) -> Posterior:
+    """Of a fit that has not come to rest."""
+    u, blank = descent.u if descent else space.start, torch.full_like(data.value, torch.nan)
+    covariance = _unbounded(torch.outer(u, u), torch.ones_like(u, dtype=torch.bool))
+    errors = root_of(data, descent.value).norm(dim=0) if descent else blank
+    curves = (
+        torch.stack([data.value, errors]),
+        torch.stack([descent.value.mean if descent else blank, blank]),
+    )
+    numbers = descent.misfit if descent else math.nan, math.nan, math.nan
+    return Posterior(
+        u, space.values(u), covariance, *numbers, True, *curves, u.new_zeros(len(u), 0)
+    )
+
+
+def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
+    """`bias` is the step's, as a covariance in units of the bumps."""
+    linear, space, data = descent.linear, descent.space, descent.trials.data
+    assert linear
+    scale = descent.temper**0.5
+    root, noise = (
+        own @ descent.weights.T for own in (root_of(data, descent.value), descent.value.noise)
+    )
+    inner = (
+        linear.covariance(root)
+        + sum(descent.noises(linear).values())
+        + (0 if bias is None else bias)
+    )
+    roughness = descent.roughness @ descent.weights.T
+    noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
+    inner = inner + moves.T @ moves
+    step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
+    u, misfit = descent.u + linear.axes @ step, float(linear.left.square().sum()) * descent.temper
+    mean, variance = linear.expected_misfit(root, noise)
+    p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
+    # An entry is free if a free bump moves it by more than the noise of the axes could.
+    free = (linear.axes @ linear.free).norm(dim=1) > matrix.diagonal().sqrt() / 2
+    fits, values = p_value >= _UNLIKELY, space.values(u)
+    covariance = _unbounded(space.covariance(u, matrix), free | (not fits))
+    slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
+    model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
+    errors = root_of(data, descent.value).norm(dim=0)
+    unfelt = linear.without_effect().T
+    unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
+    p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
+    curves = torch.stack([data.value, errors]), torch.stack(model)
+    return Posterior(u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt)
+
+
+def _tail(misfit: float, mean: float, variance: float) -> float:
+    """Of the multiple of a χ² that has this mean and variance."""
+    shape, scaled = (
+        torch.tensor([mean, misfit], dtype=torch.float64, device="cpu") * mean / variance
+    )
+    return float(torch.special.gammaincc(shape, scaled))
+
+
+def announce(found: Posterior, space: Coordinates) -> None:
+    if not found.fits:
+        warn(
+            f"the model does not fit the data: the misfit is {found.misfit:.3g}, where about "
+            f"{found.freedom:.3g} is expected, so the parameters have no errors. The data's errors "
+            "may be too small or the model wrong, or there is a better minimum that was not found"
+        )
+    elif count := found.unfelt.shape[1]:
+        sizes = (space.values(found.u + 0.01 * space.sizes(found.u)) - found.values).abs()
+        shown = _simplified(found.unfelt / sizes[:, None]).T[:_NAMED]
+        named = "; ".join(_described(own, sizes, space.labels) for own in shown)
+        more = f"; and {count - _NAMED} more combinations" if count > _NAMED else ""
+        warn(
+            f"the data do not fix these changes of the parameters: {named}{more}. Along them the "
+            "width is the prior's, or infinite; add statistics that feel them, or fit fewer"
+        )
+
+
+def _simplified(directions: Tensor) -> Tensor:
+    """A basis of the same span, in which each column has an entry that the others lack."""
+    directions = directions.clone()
+    for column in range(directions.shape[1]):
+        row = directions[:, column].abs().argmax()
+        own = directions[:, column] / directions[row, column]
+        directions -= torch.outer(own, directions[row])
+        directions[:, column] = own
+    return directions
+
+
+def _described(direction: Tensor, sizes: Tensor, labels: list[str]) -> str:
+    order = direction.abs().argsort(descending=True).tolist()
+    parts = [n for n in order if direction[n].abs() > 0.1 * direction[order[0]].abs()]
+    change = direction * sizes / (direction * sizes)[order[0]]
+    if len(parts) == 1:
+        return labels[parts[0]]
+    words = " with ".join(f"{labels[n]} by {change[n]:+.2g}" for n in parts[:_TERMS])
+    return words + " and others" * (len(parts) > _TERMS)

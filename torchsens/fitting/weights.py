@@ -1,0 +1,92 @@
+"""The weights of the data in the misfit, and the data's real covariance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.fitting.data import Data
+from torchsens.fitting.trials import Trials
+from torchsens.problem.term import influence
+
+_RECORDS_OWN = (
+    0.1  # of the variance that the record shows: the least, as a poor model may have none
+)
+_SPARSE = 0.01  # of the largest variance among a statistic's bins: the least of the others
+_ROUNDING = 16  # units in the last place of the data
+# Added to the correlations of k entries from n records, so that no direction gets its weight from
+# luck, or from an identity that rounding and the step would break: the larger of these, and k / n.
+_NUGGET, _LUCK = 0.003, 0.1
+
+
+class Value(NamedTuple):
+    """The model's statistics at one value of its parameters."""
+
+    mean: Tensor  # (k,)
+    noise: Tensor  # (rows, k): its covariance is noiseᵀ noise
+    records: Tensor | None  # (rows, k): how far records like the data's would be from it
+    ends: Tensor | None  # settled states
+    effort: float  # that it took
+
+
+def value_at(
+    trials: Trials, values: Tensor, pool: Tensor | None, rows: int, effort: float
+) -> Value | None:
+    """None if a path fails."""
+    data = trials.data
+    if data.duration:
+        runs = trials.records(values, pool, rows, effort)
+    else:
+        runs = trials.run(values.expand(1, rows, -1), pool, effort)
+    raw, records = runs.raw[0], None
+    mean, parts = influence(trials.then, raw)
+    if data.duration:
+        # A function of a record's means has a bias that goes as 1 / length, which the data share.
+        share, each = min(1.0, runs.length / data.duration), trials.then(raw)
+        each = torch.where(each.isfinite().all(0), each, mean + parts)
+        parts = parts + share * (each - mean - parts)
+        mean, parts = mean + parts.mean(0), parts - parts.mean(0)
+        records = parts * (runs.length / data.duration / data.whole) ** 0.5
+    if not (mean.isfinite().all() and parts.isfinite().all()):
+        return None
+    return Value(mean, parts / (len(raw) * (len(raw) - 1)) ** 0.5, records, runs.ends, runs.effort)
+
+
+def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
+    """The matrix whose product with a gap has the misfit as its squared length.
+
+    Unless it is `full`, it is for a search. It then leaves out the correlations, which make narrow
+    valleys, and trusts the record's own variances before those of a model that is still wrong.
+    """
+    data, problem = trials.data, trials.problem
+    if value.records is None:
+        assert data.covariance is not None
+        covariance = data.covariance
+    else:
+        covariance = value.records.T @ value.records / (len(value.records) - 1)
+        own = covariance.diagonal()
+        least = (_ROUNDING * torch.finfo(problem.zero.dtype).eps * data.value) ** 2
+        if data.covariance is not None:
+            least = least.maximum(_RECORDS_OWN * data.covariance.diagonal())
+        if not trials.simulation.smooth:
+            least = least.maximum(_SPARSE * problem.found.largest(own[:, None])[:, 0])
+        if data.covariance is not None and not full:
+            covariance = torch.diag(
+                own := (_RECORDS_OWN**2 * own).maximum(data.covariance.diagonal())
+            )
+        nugget = max(_NUGGET, _LUCK * len(own) / len(value.records))
+        covariance = covariance + torch.diag(own.maximum(least) * (1 + nugget) - own)
+    scales = covariance.diagonal().rsqrt().nan_to_num(0, 0, 0)  # an entry that is 0 says nothing
+    if not full:
+        return torch.diag(scales)
+    correlation = (covariance * torch.outer(scales, scales)).fill_diagonal_(1)
+    factor = torch.linalg.cholesky(correlation)
+    return torch.linalg.solve_triangular(factor, torch.diag(scales), upper=False)
+
+
+def root_of(data: Data, value: Value) -> Tensor:
+    """(rows, k): the covariance of the data is rootᵀ root."""
+    if value.records is not None:
+        return value.records / (len(value.records) - 1) ** 0.5
+    assert data.covariance is not None
+    return torch.linalg.cholesky(data.covariance).T
