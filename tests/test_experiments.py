@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
         "calibrate_lorenz",
         "calibrate_ode",
         "coverage",
+        "coverage_of_fits",
         "coverage_of_statistics",
         "emulator",
         "closure_lorenz96",
