@@ -14,6 +14,7 @@ from tests.helpers import agrees
 pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "module",
     [

@@ -143,6 +143,7 @@ def test_a_hung_call_is_written_down_and_counted(tmp_path, monkeypatch, capsys):
     assert "| all | 1 |" in capsys.readouterr().out
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", SLICE)
 def test_no_default_call_is_silently_wrong_or_crashes(seed):
     failed = [own for own in calls.run(draw(seed)) if own["verdict"] in (judge.WRONG, judge.CRASH)]

@@ -127,6 +127,7 @@ def test_adjoint_equals_tangent_on_a_pair(stepper, backend):
     torch.testing.assert_close((tangent.mean, tangent.variance), (adjoint.mean, adjoint.variance))
 
 
+@pytest.mark.sweep
 def test_the_real_error_is_within_tol():
     errors, truth = [], ou_truth(1, 0, 1, 1, 1)[1]
     for seed in range(30):

@@ -99,6 +99,7 @@ def test_an_ensemble_of_starts_has_equal_weights(mode):
     agrees_all(estimate, sum(values) / 3, truth)
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:a few paths")  # a rare run does warn, and counts all the same
 def test_intervals_cover_95_percent():
     sde, hits = linear(), []

@@ -66,6 +66,7 @@ def test_the_double_well_by_quadrature(estimator):
     )
 
 
+@pytest.mark.sweep
 def test_the_real_error_is_within_tol():
     model, tol, seeds = DoubleWell(tilt=0.2), 0.008, range(32)
     truth = double_well_truth(first, tilt=0.2, sigma=1.0)[1]["tilt"].item()

@@ -255,6 +255,7 @@ def plain_loop(model, observable, x0, steps=400):
     return truth_of(lambda: observable(y).mean(), model)
 
 
+@pytest.mark.sweep
 @settings(max_examples=6)
 @given(
     st.lists(st.sampled_from(list(FORCINGS)), min_size=1, max_size=2),
