@@ -8,10 +8,11 @@ from torchsens.checking.verdict import Claim
 from torchsens.estimators import FiniteDifference
 from torchsens.problem import Wrt, wiggle
 from torchsens.problem.term import influence
-from torchsens.sampling.derivatives import AdjointSampler, Pass, group_for
+from torchsens.sampling.derivatives import AdjointSampler, group_for
 from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.sampler import check_finite
 from torchsens.sampling.simulation import Simulation
+from torchsens.statistic import Function
 
 _PATHS, _LONG_PATHS = 1024, 256
 
@@ -24,30 +25,33 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
         return drawn_claim(simulation, wrt, key, paths, "auto")
 
     adjoint = AdjointSampler(simulation, wrt, group_for(paths), 1)
-    batches, reduction = adjoint.batches(key, paths), problem.found.reduction
-    then = reduction.then if reduction else torch.clone
-
-    def values(done: Pass) -> Tensor:
-        return adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"][:, 0]
-
-    first = adjoint.forward(batches[0])
-    raw = torch.cat([values(first), *(values(adjoint.forward(own)) for own in batches[1:])])
-    check_finite({"value": raw})
-    value, parts = influence(then, raw.double())
-    scale = parts.std(0) + 0.01 * (value + parts).abs().mean(0)
-    mixture = (1 + wiggle(scale) / 2) / torch.where(scale > 0, scale, 1)
-    mixture = mixture / mixture.max()
-    seed = torch.func.vjp(then, raw.double().mean(0))[1](mixture)[0].to(adjoint.centre)
-    tallies = []
-    for batch in batches:
-        done = first if batch is batches[0] else adjoint.forward(batch)
-        gradient, start = adjoint.backward(done, seed[None, None], adjoint.centre)
+    then = problem.found.reduction.then if problem.found.reduction else torch.clone
+    raws, tallies = [], []
+    for batch in adjoint.batches(key, paths):
+        done = adjoint.forward(batch)
+        raws.append(adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"][:, 0])
+        check_finite({"value": raws[-1]})
+        if not tallies:
+            mixture, seed = _mixture(then, raws[0].double())
+        gradient, start = adjoint.backward(
+            done, seed[None, None].to(adjoint.centre), adjoint.centre
+        )
         check_finite({"gradient": gradient, "start": start})
         moments = {"grad": Moments.of(gradient[..., 0] / adjoint.group)}
         if wrt.start:
             rows, count = adjoint.starts.rows(batch), len(adjoint.starts.points)
             moments["start"] = Moments.of_sparse(start[..., 0], rows, count)
         tallies.append(Tally(batch.size, 0, moments))
+    value, parts = influence(then, torch.cat(raws).double())
     slopes, own = sum(tallies, Tally()).moments.values(), Moments.of(value + parts)
     means, errors = (torch.cat([getattr(m, n) for m in slopes])[None] for n in ("mean", "stderr"))
     return Claim(own.mean, own.stderr, own.variance, mixture[None].cpu(), means, errors)
+
+
+def _mixture(then: Function, raw: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights that give each statistic a like part, and the same for the raw numbers."""
+    value, parts = influence(then, raw)
+    scale = parts.std(0) + 0.01 * (value + parts).abs().mean(0)
+    mixture = (1 + wiggle(scale) / 2) / torch.where(scale > 0, scale, 1)
+    mixture = mixture / mixture.max()
+    return mixture, torch.func.vjp(then, raw.mean(0))[1](mixture)[0]
