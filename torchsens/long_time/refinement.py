@@ -20,6 +20,7 @@ from torchsens.sampling.moments import Tally
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3
 _UNMEASURED = 0.05  # the share of a number that a default step may leave, if none has measured it
+_WITHIN = 0.98  # of tol, up to which a bias that is only likely may fill an error
 _TREND = (
     "the observable still drifts during the average: the paths have not reached a stationary law; "
     "use a longer burn_in, if the model has such a law"
@@ -91,8 +92,11 @@ class Refinement:
     def verdict(self) -> Verdict:
         return self.averaging.judge(self.fine, self.tol)
 
-    def _step_bias(self, row: int) -> tuple[Tensor, Tensor]:
-        """The bias, and the sampling error of its measurement."""
+    def _step_bias(self, row: int, *, sure: bool = True) -> tuple[Tensor, Tensor]:
+        """The bias, and the sampling error of its measurement.
+
+        If it must be `sure`, chance is taken out as for the largest among all the entries.
+        """
         fine, coarse = self.fine, self.coarse
         if not self.free:
             return torch.zeros_like(fine.mean[row]), torch.zeros_like(fine.mean[row])
@@ -100,12 +104,18 @@ class Refinement:
             return _UNMEASURED * fine.mean[row].abs(), torch.zeros_like(fine.mean[row])
         gain = 2**self.averaging.simulation.order - 1
         noise = torch.hypot(fine.stderr[row], coarse.stderr[row])
-        change = soft_threshold(coarse.mean[row] - fine.mean[row], noise)
+        change = coarse.mean[row] - fine.mean[row]
+        change = soft_threshold(change, noise) if sure else change
         return debiased(change, noise) / gain, noise / gain
 
     def summary(self) -> Summary:
         verdict = self.verdict()
         bias = torch.hypot(verdict.bias, self._step_bias(verdict.row)[0])
+        if self.call.problem.found.reduction:
+            # A curve's small entries are far sharper than tol, so a small bias counts there.
+            likely = torch.hypot(verdict.bias, self._step_bias(verdict.row, sure=False)[0])
+            room = debiased(_WITHIN * self.tol, self.fine.stderr[verdict.row])
+            bias = bias.maximum(likely.minimum(room))
         if self.averaging.trouble:
             bias = torch.full_like(bias, math.inf)
         return replace(Summary.of(self.fine, verdict.row), bias=bias)
