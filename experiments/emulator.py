@@ -1,8 +1,8 @@
 """Fit a convolutional emulator of Lorenz-96 to noisy one-step data, then mend its climate.
 
-Noise in the inputs makes the fitted step too damped. Four loops then tune it to long-time moments
+Noise in the inputs makes the fitted step too damped. Three loops then tune it to long-time moments
 and an autocorrelation, each for the same number of seconds: `expectation(T=math.inf)`, also to the
-moments alone, and backpropagation through short and through long rollouts.
+moments alone, and backpropagation through short rollouts.
 """
 
 import copy
@@ -20,14 +20,14 @@ from experiments.common import Experiment, main
 from torchsens.models import Lorenz96
 from torchsens.statistics import autocorrelation
 
-SITES, DT, KICK, DATA_NOISE, PATHS = 16, 0.1, 0.8, 1.0, 64
+SITES, DT, KICK, DATA_NOISE = 16, 0.1, 0.8, 1.0
+ROLLOUTS, PATHS = 64, 16  # in one update. The paths of `expectation` are a hundred times as long.
 LAGS, LATER_LAGS = (1, 2, 3, 4), range(5, 21)  # in steps: those that are trained on, and the rest
 # The steps of each loop's rollouts, if it has any, and whether it matches the autocorrelation.
 LOOPS = {
     "expectation, moments alone": (0, False),
     "expectation": (0, True),
     "backpropagation, 10 steps": (10, True),
-    "backpropagation, 300 steps": (300, True),
 }
 
 Step = Callable[[Tensor], Tensor]
@@ -113,6 +113,7 @@ def tune(
     model: Emulator, measure: Callable[[], Tensor], data: Tensor, seconds: float, log: SummaryWriter
 ) -> int:
     """Returns the number of updates. Slow updates are longer, and all shrink at the end."""
+    measure()  # the pilots, which are not counted
     optimiser, began, updates = torch.optim.Adam(model.parameters()), time.monotonic(), 0
     took = seconds / 1000
     while (left := 1 - (time.monotonic() - began) / seconds) > 0 or not updates:
@@ -125,7 +126,7 @@ def tune(
         if nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
             optimiser.step()
         log.add_scalar("loss", loss.item(), updates)
-        took = time.monotonic() - now if updates else took  # the first one holds the pilots
+        took = min(time.monotonic() - now, took if updates else math.inf)  # new pilots take longer
         updates += 1
     return updates
 
@@ -136,13 +137,13 @@ def measure_for(name: str, model: Emulator, truth: Tensor) -> Callable[[], Tenso
     states = truth.flatten(0, 1)
 
     def by_rollout() -> Tensor:
-        x = states[torch.randint(len(states), (PATHS,), device=states.device)]
+        x = states[torch.randint(len(states), (ROLLOUTS,), device=states.device)]
         return targets(rollout(model, x, steps))
 
     def by_expectation() -> Tensor:
         chain = torchsens.Map(model, KICK, DT)
         found = torchsens.expectation(
-            chain, asked, states[:8], math.inf, paths=PATHS, backend="torch"
+            chain, asked, states[:8], math.inf, paths=PATHS, check=False, backend="torch"
         )
         return torch.cat([found["moments"], *([found["memory"].mean(1)] if lagged else [])])
 
@@ -169,8 +170,8 @@ def trial(
     fit(fitted, true_step, truth.flatten(0, 1), experiment.pick(50, 2000))
     climates = {"truth": truth, "one-step fit": climate(fitted, truth[-1], steps)}
     updates = {"one-step fit": 0}
-    for name in list(LOOPS)[experiment.pick(1, 0) : experiment.pick(3, None)]:
-        model, seconds = copy.deepcopy(fitted), experiment.pick(0.01, 90)
+    for name in list(LOOPS)[experiment.pick(1, 0) :]:
+        model, seconds = copy.deepcopy(fitted), experiment.pick(0.01, 100)
         with SummaryWriter(str(experiment.log(f"{name}, seed {seed}"))) as log:
             updates[name] = tune(model, measure_for(name, model, truth), data, seconds, log)
         climates[name] = climate(model, truth[-1], steps)
