@@ -26,7 +26,7 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
 
     adjoint = AdjointSampler(simulation, wrt, group_for(paths), 1)
     then = problem.found.reduction.then if problem.found.reduction else torch.clone
-    raws, tallies = [], []
+    raws, tallies = list[Tensor](), list[Tally]()
     for batch in adjoint.batches(key, paths):
         done = adjoint.forward(batch)
         raws.append(adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"][:, 0])
