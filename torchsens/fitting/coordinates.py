@@ -1,6 +1,7 @@
 """The parameters in coordinates u that have no bounds, and their prior there."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchsens.problem.gauge import size_of
 from torchsens.problem.law import seeded
 
 _DRAWS = 256  # of a prior, to learn its scale
+_ROUNDED = 16  # points across a prior's spread, over which a kink is averaged
 _NUDGE = 1e-3  # of u, to tell the slope and the bend of a bound's map
 _NODES, _WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(24))
 
@@ -47,6 +49,7 @@ class Coordinates:
         self.start = self._mapped(torch.cat([own.flatten() for own in values]), inverse=True)
         self.has_prior = self._joined(lambda own: own.law is not None).bool()
         self._bounded = self._joined(lambda own: own.bound is not None).bool()
+        self._middle, self._spread = self._quantiles()
         self._least = torch.cat([self._size(own) for own in self.blocks])
 
     def _joined(self, number: Any) -> Tensor:
@@ -73,11 +76,22 @@ class Coordinates:
         if block.bound is not None:
             return torch.ones_like(u)
         size = size_of(u.abs().maximum(u.square().mean().sqrt() / 2))
-        if block.draws is None:
-            return size
-        spread = block.draws.flatten(1) if block.shape else block.draws[:, None]
-        spread = spread.double().cpu().quantile(u.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0] / 2
-        return size.maximum(spread.minimum(30 * size))
+        return size.maximum(self._spread[block.rows].minimum(30 * size))
+
+    def _quantiles(self) -> tuple[Tensor, Tensor]:
+        """The middle and the spread of each entry's prior, which are 0 where there is none."""
+        draws = self.values(self.start).repeat(_DRAWS, 1)
+        for rows, *_, own in self.blocks:
+            draws[:, rows] = draws[:, rows] if own is None else own.reshape(_DRAWS, -1).to(draws)
+        shares = draws.new_tensor([0.16, 0.5, 0.84])
+        low, middle, high = self._mapped(draws, inverse=True).nanquantile(shares, 0)
+        return middle * self.has_prior, (high - low) / 2
+
+    def widen(self, entries: Tensor) -> bool:
+        """Take entries that are near zero to be of order one. Returns whether there were any."""
+        entries = entries & (self._least < 1) & ~self.has_prior
+        self._least = torch.where(entries, 4 * (30 * self._least).clamp(0.25, 1), self._least)
+        return bool(entries.any())
 
     def sizes(self, u: Tensor) -> Tensor:
         """A change of this much in an entry is a large one."""
@@ -86,7 +100,21 @@ class Coordinates:
         )
 
     def penalty(self, u: Tensor) -> Tensor:
-        """−log of the prior's density in u."""
+        """−log of the prior's density in u. A kink, such as Laplace's, is rounded off."""
+        if not self._kinked.any():
+            return self._penalty(u)
+        moves = torch.linspace(-1, 1, _ROUNDED, device="cpu")[:, None] * self._spread * self._kinked
+        return torch.stack([self._penalty(u + move) for move in moves]).mean()
+
+    @cached_property
+    def _kinked(self) -> Tensor:
+        if not self.has_prior.any():
+            return self.has_prior
+        with torch.enable_grad():
+            hessian = torch.autograd.functional.hessian(self._penalty, self._middle + self._spread)
+        return self.has_prior & (hessian.diagonal() == 0)
+
+    def _penalty(self, u: Tensor) -> Tensor:
         total = u.sum() * 0
         for rows, shape, law, bound, draws in self.blocks:
             if law is not None and draws is not None:
@@ -105,8 +133,11 @@ class Coordinates:
             gradient = torch.autograd.functional.jacobian(self.penalty, u)
             hessian = torch.autograd.functional.hessian(self.penalty, u)
         # A Laplace prior has no curvature, and a heavy tail has less than none.
+        reach = self._spread**2 + (u - self._middle) ** 2
         flat = self.has_prior & (hessian.diagonal() <= 0)
-        hessian = torch.where(flat[:, None] | flat, torch.diag(self._least**-2), hessian)
+        hessian = torch.where(
+            flat[:, None] | flat, torch.diag(1 / reach.clamp(min=1e-300)), hessian
+        )
         # Against a bound, the data pull as hard as it does, and their pull bends with the map.
         below, here, above = (self.values(u + side * _NUDGE) for side in (-1, 0, 1))
         bends = (2 * (above - 2 * here + below) / (above - below) / _NUDGE).nan_to_num(0, 0, 0)
@@ -145,7 +176,7 @@ def _read(name: str, value: Tensor, law: Any, rows: slice) -> _Block:
         raise TypeError(f"the prior of {name!r} must be a torch.distributions object, got {law!r}")
     support: Any = law.support
     shape = law.batch_shape + law.event_shape
-    while isinstance(support, constraints.independent):
+    while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support.is_discrete or support.event_dim:
         raise ValueError(f"the prior of {name!r} must be of real numbers, each with its own bounds")
