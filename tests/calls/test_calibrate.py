@@ -7,13 +7,21 @@ import pytest
 import scipy.signal
 import scipy.stats
 import torch
-from torch.distributions import LogNormal, MultivariateNormal, Normal, Poisson, Uniform
+from torch.distributions import (
+    Cauchy,
+    Laplace,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    Uniform,
+)
 
 import torchsens
 from tests.helpers import Linear, Scaled, first, scalars
 from torchsens import Fit, Statistic, TrustWarning, calibrate, measure
 from torchsens.models import OrnsteinUhlenbeck
-from torchsens.statistics import autocovariance, variance
+from torchsens.statistics import autocovariance, spectrum, variance
 
 QUICK = {"seed": 0, "check": False}
 
@@ -128,6 +136,73 @@ def test_a_trial_that_blows_up_is_rejected_and_counted():
     chain, own = torchsens.Map(Scaled(lambda k, x: k**8 * x, 0.9), 0.1), {"error": 0.002, **QUICK}
     fit = calibrate(chain, variance(first), torch.zeros(1).double(), 0.01 / (1 - 0.9**2), **own)
     assert fit.rejected and abs(fit.parameters["step.k"] ** 8 - 0.9) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("law", "datum", "error", "mode", "deviation"),
+    [
+        (Cauchy(0.0, 2.5), 20.0, 2.0, 19.6, 2.02),
+        (Laplace(0.0, 10.0), 2.0, 0.1, 2.0, 0.1),
+        (Normal(0.0, 1.0), 6.0, 0.03, 5.995, 0.03),
+        (Uniform(-1000.0, 1000.0), 2.0, 0.01, 2.0, 0.01),
+    ],
+    ids=lambda own: type(own).__name__,
+)
+def test_a_prior_has_its_own_width_wherever_the_fit_starts(law, datum, error, mode, deviation):
+    own = {"error": error, "prior": {"mean": law}, "T": 9.0, "wrt": "mean", **QUICK}
+    fit = calibrate(ou(mean=0.001, sigma=0.1), first, [0.0], datum, **own)
+    is_posterior(fit, mode, torch.tensor([[deviation**2]]))
+
+
+@pytest.mark.parametrize("T", [5.0, math.inf])
+def test_our_own_noise_and_step_do_not_excuse_a_precise_datum(T):
+    asked = {"mean": first, "variance": variance(first)}  # which is 0.5, whatever the mean
+    own = {"error": [0.05, 0.003], "T": T, "wrt": "mean", **QUICK}
+    with pytest.warns(TrustWarning, match="does not fit the data"):
+        calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.52], **own)
+    fit = calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.5], **own)
+    assert abs(fit.stderr["mean"] / 0.05 - 1) < 0.15
+
+
+def test_an_event_that_the_first_paths_miss_still_counts():
+    asked = lambda x: torch.cat([(x > 2).to(x), x**2], 1)
+    own = {"error": [0.0005, 0.2], "T": 3.0, "wrt": "sigma", **QUICK}
+    fit = calibrate(
+        ou(mean=0.0, sigma=0.6), asked, [0.0], [scipy.stats.norm.sf(2 / 0.7062), 0.5], **own
+    )
+    assert abs(fit.parameters["sigma"] - 1) < fit.stderr["sigma"] < 0.035
+
+
+def test_gaps_widen_only_the_errors_of_what_they_cost():
+    asked, x = {"mean": first, "power": spectrum(first, 1, 32)}, record(8000, 0.5, 0.5**0.5)
+    x[np.random.default_rng(0).random(8000) < 0.05] = np.nan
+    fit = calibrate(
+        ou(rate=math.log(2), sigma=math.log(2) ** 0.5),
+        asked,
+        [0.0],
+        measure(asked, x, 1),
+        wrt="mean",
+        **QUICK,
+    )
+    assert 0.75 < fit.stderr["mean"] / (1.5 / 8000) ** 0.5 < 1.4
+
+
+def test_a_part_of_a_season_is_not_taken_for_an_offset():
+    class Seasonal(Scaled):
+        def forward(self, t, x):
+            return self.k - x + torch.sin(t) + torch.cos(t)  # whose answer is k + sin t
+
+    dt = math.tau / 24
+    x = np.sin(dt * np.arange(24 * 10 + 12)) + 0.02 * record(24 * 10 + 12, 0.8, 1.0)
+    sde, data = torchsens.SDE(Seasonal(None, 0.3), 0.02), measure(first, x, dt)
+    fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
+    assert abs(fit.parameters["drift.k"]) < 3 * fit.stderr["drift.k"] < 0.4
+
+
+def test_a_fixed_point_is_not_smoothed():
+    sde, x0 = torchsens.SDE(Scaled(lambda k, x: 1 - k * x, [7.0, 0.3]), 0), torch.ones(2).double()
+    fit = calibrate(sde, lambda x: x, x0, [0.1, 5.0], error=[0.001, 0.05], **QUICK)
+    is_posterior(fit, x0.new_tensor([10, 0.2]), x0.new_tensor([0.1, 0.002]).square().diag())
 
 
 def test_a_bound_is_kept():

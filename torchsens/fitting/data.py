@@ -14,6 +14,7 @@ from torchsens.problem.term import Section
 from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
+_PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     dt: float = 0.0  # between its rows, if that is known
-    whole: float = 1.0  # the share of its windows that have no gap
+    whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -36,28 +37,37 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
     sections, averaged = sections_of(problem), problem.model.averaged
     if error is not None and duration is not None:
         raise ValueError("give the data either an error or a duration")
-    if duration is not None and not averaged:
-        raise ValueError("a duration is for a long-time average; at a finite T, give an error")
+    period = problem.timeline.period
+    if duration is not None and (period or not averaged):
+        raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
     if error is not None:
         return Data(value, _covariance(error, sections))
     if duration is not None:
         return Data(value, None, positive("duration", duration))
-    if measured is None:
+    if measured is None or measured.value_covariance is None:
         raise ValueError(
             "plain data need an `error`, or the `duration` of their record; what `measure` returns "
             "needs neither"
         )
-    if measured.value_covariance is None:
-        errors = measured.value_stderr.flatten().double().cpu()[order]
-        return Data(value, _checked(torch.diag(errors**2)))
     if not averaged:
         raise ValueError("`measure` gives long-time averages; leave out T, or give an error")
     if not measured.converged:
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
-    return Data(value, covariance[order][:, order], own["duration"], own["dt"], own["whole"])
+    covariance = covariance[order][:, order]
+    if not period:
+        return Data(
+            value, covariance, own["duration"], own["dt"], value.new_tensor(own["whole"])[order]
+        )
+    # The model's records would not have this one's phases, so its own covariance must serve.
+    if _PHASES * own["dt"] > period:
+        raise ValueError(
+            f"the record must have {_PHASES} rows or more in a period, or give an error"
+        )
+    doubt = min(1.0, len(value) / own["degrees_of_freedom"]) * covariance.diagonal()
+    return Data(value, covariance + torch.diag(doubt + (_ROUNDING * value) ** 2 + 1e-300))
 
 
 def _flat(what: str, given: Any, sections: list[Section]) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,9 @@ _WIDER = 2.0  # times the variance
 _AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
 _GROSS = 3  # times the misfit that is expected
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
+_IN_MISFIT = 0.5  # of the data's errors: the most noise in any mixture of the statistics
+_WILD = 20  # times the spread of unbumped paths, at which bumped ones have left their regime
+_HOPELESS = 1e11  # path-steps in one trial
 _GROWTH = 8  # of the effort, at most, from one round to the next
 _OTHER_AXES = 4  # times longer or shorter, past which a Jacobian was not of the right scale
 
@@ -47,10 +50,8 @@ class Descent:
         }
         self.linear: Linear | None = None
         self.noise, self.temper = float("inf"), 1.0
-        self.rough, self.roughness = (
-            is_rough(trials),
-            trials.data.value.new_zeros(0, len(trials.data.value)),
-        )
+        self.rough, self.precise = is_rough(trials), False
+        self.roughness = trials.data.value.new_zeros(0, len(trials.data.value))
         self.restart(trials, exact=False)
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
@@ -88,6 +89,10 @@ class Descent:
     def misfit(self) -> float:
         return float(self.gap(self.value).square().sum())
 
+    def _surely(self, misfit: float) -> float:
+        """What is left of it, if the simulation's noise has done its worst."""
+        return max(0.0, misfit**0.5 - 3 * float((self.value.noise @ self.weights.T).norm())) ** 2
+
     def is_well_weighted(self) -> bool:
         """Whether records here spread no more than those that gave the weights."""
         records = self.value.records
@@ -100,11 +105,11 @@ class Descent:
         misfit = float(gap @ gap - noise.square().sum()) / self.temper
         wander = torch.cat([noise, self.roughness @ self.weights.T])
         variance = float(4 * (wander @ gap).square().sum()) / self.temper**2
-        return misfit + 2 * float(self.space.penalty(u)), variance
+        return misfit + 2 * float(self.space.penalty(u)) / self.temper, variance
 
     def _linearised(self) -> Linear:
         """Far from the data, their errors are taken as wider, which makes the bumps large."""
-        self.temper = max(1.0, self.misfit / (3 * len(self.value.mean) + 10))
+        self.temper = max(1.0, self._surely(self.misfit) / (3 * len(self.value.mean) + 10))
         scale = self.temper**-0.5
         for left in reversed(range(_SHRINKINGS)):
             own = self.trials, self.space, self.u, self.axes, self.value.ends
@@ -113,7 +118,7 @@ class Descent:
                 if self.rough:
                     self._smooth(found)
                 whitened = scale * self.weights @ found.slopes, scale * self.gap(self.value)
-                return Linear(self.space, self.u, self.axes, *whitened, self.exact)
+                return Linear(self.space, self.u, self.axes, *whitened, self.exact, self.temper)
             shares = (self.axes / self.space.sizes(self.u)[:, None]).norm(dim=0)
             self.widest = float(shares.max()) / 3
             self.axes = self.axes * (self.widest / shares).clamp(max=1)
@@ -125,10 +130,11 @@ class Descent:
     def _is_bent(self, found: Effects) -> bool:
         """Whether the bumps go so far that the two sides of a pair are not opposite."""
         bend = (self.weights @ (found.middle - self.value.mean)).norm()
-        noise = torch.cat([self.value.noise, found.strays / len(found.strays)]) @ self.weights.T
-        odd = (self.weights @ found.slopes.mean(0)).norm()
+        ours, theirs = ((own @ self.weights.T).norm() for own in (self.value.noise, found.strays))
+        theirs, odd = theirs / len(found.strays), (self.weights @ found.slopes.mean(0)).norm()
         # One wild side makes all the designs stray, so their spread excuses only so much.
-        doubt = 2 * noise.norm().minimum(bend / 4 + 2 * (self.value.noise @ self.weights.T).norm())
+        usual = ours * max(1.0, self.value.effort / self.efforts["slopes"]) ** 0.5
+        doubt = 4 * ours.hypot(theirs.minimum(_WILD * usual + bend / 8))
         return bool(bend > _BENT * odd + doubt + self.temper**0.5)
 
     def _smooth(self, found: Effects) -> None:
@@ -150,11 +156,19 @@ class Descent:
         for _ in range(_ROUNDS):
             self.linear = linear = self._linearised()
             shares = {name: linear.share(own) for name, own in self.noises(linear).items()}
+            precise, wanted, near = self._aim(linear)
+            self.precise = precise
+            if not self.rough:  # the misfit must be the data's too, and not our own
+                ours = float(torch.linalg.matrix_norm(self.value.noise @ self.weights.T, 2))
+                allowed = _IN_MISFIT * (1 if precise else 2 + self._surely(self.misfit) ** 0.5)
+                shares["value"] = max(shares["value"], wanted * ours / allowed)
             self.noise, length = max(shares.values()), linear.deviations(linear.step())
+            if precise and self.space.widen(linear.free_alone()):
+                self.axes = axes_for(self.space, self.u, linear.precision(), self.widest)
+                continue
             axes = axes_for(self.space, self.u, linear.precision(), self.widest)
             scaled = _are_alike(linear.axes, axes)
             self.log.watch(self)
-            precise, wanted, near = self._aim(linear)
             sharp = not precise or (linear.is_sharp() and scaled)
             if self.noise <= wanted and sharp and length <= near:
                 return True
@@ -163,6 +177,10 @@ class Descent:
                 factor = 1.3 * (share / max(wanted, length / 2.5)) ** 2 if share > wanted else 1
                 blunt = name == "slopes" and precise and scaled and not linear.is_sharp()
                 self.efforts[name] *= _GROWTH if blunt else min(_GROWTH, max(1, factor))
+            if not self.trials.simulation.smooth:  # a rare event must show in the slopes as well
+                self.efforts["slopes"] = max(self.efforts.values())
+            if self.trials.steps(max(self.efforts.values())) > _HOPELESS:
+                return False
             if self.noise > max(1.0, length / 1.5):  # the step would be mostly noise
                 if self.rough or shares["value"] > shares["slopes"] / 2:
                     self.value = self._sound(self._value(self.u, self.value.ends))
@@ -178,7 +196,7 @@ class Descent:
         """Whether it is to be precise, the noise that it may have, and the step that ends it."""
         # A model that plainly does not fit gets no errors, so it needs no precision either.
         left, data = float(linear.left.square().sum()) * self.temper, self.trials.data
-        precise = self.exact and left < _GROSS * (len(data.value) + 8)
+        precise = self.exact and self._surely(left) < _GROSS * (len(data.value) + 8)
         wanted, near = (NOISE, _NEAR) if precise else (_SEARCH_NOISE, 1.0)
         if self.rough:  # no effort lowers that part of the noise, and no step finds its way in it
             moves = linear.moved_by(self.roughness @ self.weights.T) * self.temper**-0.5
@@ -208,7 +226,7 @@ class Descent:
                     if trusted or now - then > gain / 2 - doubt:
                         self.radius = min(_LARGEST_RADIUS, max(self.radius, 2 * reach))
                     self.u, self.value = self.u + move, value
-                    self.widest = min(WIDEST, self.widest + reach / 2)
+                    self.widest = min(WIDEST, max(1.5 * self.widest, self.widest + reach / 2))
                     self.log.path.append(self.u)
                     return True
             self.log.rejected += 1

@@ -28,7 +28,8 @@ from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _SCATTERED, _RESTARTS = 256, 3  # points that look for other minima, and searches from the best
-_PLANS, _HALVINGS = 4, 6
+_BETTER = 0.3  # of the misfit, that another minimum must save
+_PLANS, _HALVINGS = 4, 10
 _STEP_BIAS = 2 * NOISE  # of the parameters' deviations
 _MOVED = 5  # deviations, past which the weights are those of another model
 _CHECK_PATHS = 256
@@ -59,9 +60,8 @@ class Calibration:
         self._search(first, self.space.start)
         assert self.descent
         # Where the model has several attractors, the search has seen only one.
-        if explored := self._is_doubtful(self.descent) or bool(
-            first.problem.found.equilibrium.caveat
-        ):
+        several = bool(first.problem.found.equilibrium.caveat)
+        if explored := several or self._is_doubtful(self.descent):
             self._explore(first)
         rested = self._refine()
         if not (explored or (self.posterior and self.posterior.fits)) and self._explore(first):
@@ -69,7 +69,8 @@ class Calibration:
         if not rested:
             warn(
                 "the fit has not come to rest: its steps kept failing, as they do at a bifurcation "
-                "or on the edge of the model's domain, so it has no errors"
+                "or on the edge of the model's domain, or the data are too precise to simulate. So "
+                "it has no errors"
             )
         self._check()
         return rested
@@ -150,7 +151,8 @@ class Calibration:
             self.log.path.append(points[place])
             with suppress(DivergenceError, ValueError):  # the point is of our own choosing
                 other = self._search(self._planned(points[place]), points[place])
-                if score(other.u, other.value.mean) < 0.7 * score(best.u, best.value.mean):
+                gain = score(best.u, best.value.mean) - score(other.u, other.value.mean)
+                if gain > _BETTER * (weights @ (self.data.value - best.value.mean)).square().sum():
                     best = other
             if not self._is_doubtful(best) and best is not self.descent:
                 break
@@ -176,28 +178,36 @@ class Calibration:
             if not (stale or (moved > _MOVED and self._has_left(descent))):
                 break
         for _ in range(_HALVINGS if rested else 0):
-            bias = self._step_bias(descent)
+            bias, small = self._step_bias(descent)
             self.posterior = verdicts.posterior(descent, bias)
-            small = bias is not None and descent.linear and descent.linear.share(bias) <= _STEP_BIAS
-            if small or descent.rough:  # then another step has other roughness, and no less
-                break
+            # For rough statistics, another step has other roughness, and no less.
+            if small or (descent.rough and bias is not None):
+                return rested
             descent.restart(descent.trials.at_step(0.5), exact=True)
-            rested = descent.run()
-        return rested
+            if not (rested := descent.run()):
+                break
+        return False
 
-    def _step_bias(self, descent: Descent) -> Tensor | None:
-        """As a covariance of the answer. None if paths fail at twice the step."""
+    def _step_bias(self, descent: Descent) -> tuple[Tensor | None, bool]:
+        """As a covariance of the answer, and whether it is small both there and in the misfit.
+
+        It is None if paths fail at twice the step.
+        """
         linear, simulation = descent.linear, descent.trials.simulation
         assert linear
         if not self._is_free:
-            return torch.zeros_like(linear.inverse)
+            return torch.zeros_like(linear.inverse), True
         if (coarse := descent.at_step(2)) is None:
-            return None
-        weights = descent.weights.T / descent.temper**0.5 / (2**simulation.order - 1)
-        shift = linear.moved_by((coarse.mean - descent.value.mean)[None] @ weights)
-        noise = linear.moved_by(torch.cat([coarse.noise, descent.value.noise]) @ weights)
-        size, chance = linear.share(shift.T @ shift), linear.share(noise.T @ noise)
-        return shift.T @ shift * max(0.0, 1 - (2 * chance / max(size, 1e-300)) ** 2)
+            return None, False
+        weights = descent.weights.T / (2**simulation.order - 1)
+        change = (coarse.mean - descent.value.mean)[None] @ weights
+        noise = torch.cat([coarse.noise, descent.value.noise]) @ weights
+        shift, moves = (linear.moved_by(own / descent.temper**0.5) for own in (change, noise))
+        size, chance = linear.share(shift.T @ shift), linear.share(moves.T @ moves)
+        bias = shift.T @ shift * (1 - (2 * chance / size) ** 2 if size > 2 * chance else 0)
+        luck = noise.norm() + 2 * torch.linalg.matrix_norm(noise, 2)
+        felt = change.norm() - luck > max(2 * _STEP_BIAS, descent.misfit**0.5 / 4)
+        return bias, linear.share(bias) <= _STEP_BIAS and not felt
 
     def _check(self) -> None:
         """The statistics of the last plan, against a plain run."""

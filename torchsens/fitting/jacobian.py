@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.trials import Trials
+from torchsens.pilots.sizes import at_rest
 from torchsens.problem.term import influence
 
 _ROWS, _MOST_DESIGNS = 64, 16  # in all, unless two designs need more
@@ -22,8 +23,9 @@ class Effects(NamedTuple):
 
 def is_rough(trials: Trials) -> bool:
     """A small ODE's long-time statistics may jump at every scale, as windows open and close."""
-    silent = trials.problem.found.silent
-    return silent and trials.simulation.memory > 0 and trials.wrt.size <= _MOST_ROUGH
+    problem, pool = trials.problem, trials.simulation.pool
+    small = problem.found.silent and trials.wrt.size <= _MOST_ROUGH
+    return small and pool is not None and not at_rest(problem, pool).all()
 
 
 def effects(

@@ -33,9 +33,17 @@ def axes_for(space: Coordinates, u: Tensor, precision: Tensor, widest: float = W
 
 class Linear:
     def __init__(
-        self, space: Coordinates, u: Tensor, axes: Tensor, effects: Tensor, gap: Tensor, exact: bool
+        self,
+        space: Coordinates,
+        u: Tensor,
+        axes: Tensor,
+        effects: Tensor,
+        gap: Tensor,
+        exact: bool,
+        temper: float,
     ) -> None:
-        """`effects`, (designs, k, axes), and the `gap` to the data are whitened.
+        """`effects`, (designs, k, axes), and the `gap` to the data are whitened, and divided by
+        the root of the `temper`, which weakens the prior alike.
 
         What is lost in the effects' noise is left alone if it must be `exact`, and is else damped.
         """
@@ -43,7 +51,7 @@ class Linear:
         self.slopes, designs = effects.mean(0), len(effects)
         # The noise of their mean has the covariance Σ strays ⊗ strays.
         self.strays = (effects - self.slopes) / (designs * (designs - 1)) ** 0.5
-        gradient, hessian = space.pull(u)
+        gradient, hessian = (own / temper for own in space.pull(u))
         self.pull, self.prior = axes.T @ gradient, axes.T @ hessian @ axes
         self.information = _positive(self._gram())
         columns = self.strays.transpose(0, 1).flatten(1)
@@ -133,10 +141,16 @@ class Linear:
         """Whether what looks free is known to be so, and not just lost in noise."""
         return not self.free.shape[1] or self.blur <= _NO_EFFECT
 
+    def free_alone(self) -> Tensor:
+        """(entries,): those that seem free by themselves, and not in a combination."""
+        basis = torch.linalg.qr(self.axes @ self.free / self.space.sizes(self.u)[:, None]).Q
+        return basis.square().sum(1) > 0.9
+
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""
         values, vectors = torch.linalg.eigh(self.information)
-        faint = min(_NO_EFFECT, max(self._least, _NO_EFFECT / 50))
+        priors = (vectors * (self.prior @ vectors)).sum(0)
+        faint = (priors / 1000).clamp(min=self._least).clamp(max=_NO_EFFECT)
         return self.axes @ vectors[:, values <= faint]
 
     def expected_misfit(self, root: Tensor, noise: Tensor) -> tuple[float, float]:

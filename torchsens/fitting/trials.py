@@ -53,6 +53,10 @@ class Trials:
         stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
         return Trials(self.call, replace(self.simulation, stepper=stepper), self.data, self.count)
 
+    def steps(self, effort: float) -> float:
+        own = self.simulation
+        return effort * (own.memory or self.problem.model.T) / own.stepper.step
+
     def run(self, values: Tensor, pool: Tensor | None, effort: float, **options: Any) -> Runs:
         """`values` is (sides, rows, entries). The sides of a row share their starts and noise."""
         rows, memory = values.shape[1], self.simulation.memory

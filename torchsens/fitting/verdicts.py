@@ -76,7 +76,7 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
     # An entry is free if a free bump moves it by more than the noise of the axes could.
     free = (linear.axes @ linear.free).norm(dim=1) > matrix.diagonal().sqrt() / 2
-    fits, values = p_value >= _UNLIKELY, space.values(u)
+    fits, values = descent.precise and p_value >= _UNLIKELY, space.values(u)
     covariance = _unbounded(space.covariance(u, matrix), free | (not fits))
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()

@@ -13,6 +13,8 @@ _RECORDS_OWN = (
     0.1  # of the variance that the record shows: the least, as a poor model may have none
 )
 _SPARSE = 0.01  # of the largest variance among a statistic's bins: the least of the others
+_EVENTS = 3  # that may have been due, where none came
+_APART = 0.25  # of the variance that gaps add, that is added again for each entry alone
 _ROUNDING = 16  # units in the last place of the data
 # Added to the correlations of k entries from n records, so that no direction gets its weight from
 # luck, or from an identity that rounding and the step would break: the larger of these, and k / n.
@@ -46,10 +48,25 @@ def value_at(
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = parts * (runs.length / data.duration / data.whole) ** 0.5
+        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data)
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
-    return Value(mean, parts / (len(raw) * (len(raw) - 1)) ** 0.5, records, runs.ends, runs.effort)
+    noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
+    if not trials.simulation.smooth:  # an event that no path has met is not known to be impossible
+        chance = (_EVENTS * data.value.abs().clamp(min=1) / runs.effort).minimum(
+            (data.value - mean).abs()
+        )
+        noise = torch.cat([noise, torch.diag(chance)[~parts.any(0)]])
+    return Value(mean, noise, records, runs.ends, runs.effort)
+
+
+def _with_gaps(records: Tensor, data: Data) -> Tensor:
+    """Gaps shorten a record, and may also part entries that would have moved together."""
+    if data.whole is None or (data.whole == 1).all():
+        return records
+    normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    apart = (_APART * (1 / data.whole - 1)).sqrt() * records.std(0)
+    return records / data.whole.sqrt() + apart * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:

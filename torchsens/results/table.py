@@ -7,6 +7,7 @@ from typing import Any
 from torchsens.results.record import Record
 
 _MOST = 12  # entries shown of one tensor
+_UNSHOWN = "call", "note", "bumps", "whole"  # among the settings
 
 
 def digits(mean: float, error: float) -> tuple[str, str]:
@@ -68,7 +69,7 @@ def render(estimate: Record) -> str:
     )
     recorded = estimate.value_covariance is not None
     lines += ["", state + (f"a record of {estimate.steps:,} rows" if recorded else work)]
-    shown = {n: item for n, item in estimate.settings.items() if n not in ("call", "note", "bumps")}
+    shown = {n: item for n, item in estimate.settings.items() if n not in _UNSHOWN}
     lines.append("; ".join(f"{name} {_short(item)}" for name, item in shown.items()))
     if "note" in estimate.settings:
         lines.append(f"note: {estimate.settings['note']}")
