@@ -206,7 +206,7 @@ class Calibration:
         size, chance = linear.share(shift.T @ shift), linear.share(moves.T @ moves)
         bias = shift.T @ shift * (1 - (2 * chance / size) ** 2 if size > 2 * chance else 0)
         luck = noise.norm() + 2 * torch.linalg.matrix_norm(noise, 2)
-        felt = change.norm() - luck > max(2 * _STEP_BIAS, descent.misfit**0.5 / 4)
+        felt = change.norm() - luck > max(2 * _STEP_BIAS, descent.misfit**0.5 / 8)
         return bias, linear.share(bias) <= _STEP_BIAS and not felt
 
     def _check(self) -> None:
