@@ -1,15 +1,18 @@
 """What lags cost beside a plain mean, on Lorenz, and their memory against the length of a run."""
 
+import time
 import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import torchsens
 from experiments.benchmarks.measure import megabytes, result, side_by_side, spread, start, table
 from experiments.common import height
+from torchsens.sampling.sampler import Sampler
 from torchsens.statistics import autocovariance, spectrum
 
 ASKED = {
@@ -22,7 +25,7 @@ ESTIMATORS = {
     "`Spring(10)`": torchsens.Spring(10.0),
     "`FiniteDifference()`": torchsens.FiniteDifference(),
 }
-SECONDS = 2.5
+SECONDS = 3.0
 
 
 def steps(name: str, seconds: float, **options: Any) -> int:
@@ -33,10 +36,24 @@ def steps(name: str, seconds: float, **options: Any) -> int:
         return torchsens.stationary(model, ASKED[name], model.x0, seed=0, **options).steps
 
 
+def cost(name: str, **options: Any) -> float:
+    """The seconds for a path-step in a call's batches, without its settling and planning."""
+    draw, spent = Sampler.draw, np.zeros(2)
+
+    def timed(sampler: Sampler, paths: Any) -> Any:
+        began, tally = time.perf_counter(), draw(sampler, paths)
+        spent[:] += time.perf_counter() - began, tally.steps
+        return tally
+
+    with mock.patch.object(Sampler, "draw", timed):
+        steps(name, SECONDS, **options)
+    return spent[0] / spent[1]
+
+
 def row(label: str, wrt: list[str]) -> list[Any]:
     options = {"estimator": ESTIMATORS[label], "wrt": wrt}
-    timed = side_by_side({name: partial(steps, name, SECONDS, **options) for name in ASKED}, 3)
-    plain, *others = (own.seconds / np.array(own.results) for own in timed.values())
+    timed = side_by_side({name: partial(cost, name, **options) for name in ASKED}, 3)
+    plain, *others = (np.array(own.results) for own in timed.values())
     return [label, ", ".join(wrt), spread(1e9 * plain), *(spread(own / plain) for own in others)]
 
 
@@ -45,7 +62,8 @@ def peak(seconds: float) -> list[float]:
 
 
 def run(args: Namespace) -> None:
-    rows = (row(label, wrt) for wrt in (["rho"], ["rho", "beta", "sigma"]) for label in ESTIMATORS)
+    rows = [row(label, ["rho"]) for label in ESTIMATORS]
+    rows.append(row("`Spring(10)`", ["rho", "beta", "sigma"]))
     table(["", "by", "ns for a path-step of the mean", *list(ASKED)[1:]], rows)
     peaks = (result(start(__name__, "peak", seconds)) for seconds in (10, 40))
     table(["path-steps with 32 lags", "peak MB"], ([float(n), round(size)] for n, size in peaks))
