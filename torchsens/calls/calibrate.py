@@ -13,9 +13,9 @@ from torchsens.driving.policy import Policy
 from torchsens.errors import positive
 from torchsens.estimators import FiniteDifference
 from torchsens.files import PathLike
+from torchsens.fitting.calibration import Calibration
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import read_data
-from torchsens.fitting.driver import Calibration
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.fingerprint import digest
 from torchsens.results.estimate import Estimate

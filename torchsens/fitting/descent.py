@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError
 from torchsens.fitting.coordinates import Coordinates
+from torchsens.fitting.gauss_newton import WIDEST, Linear, axes_for, first_axes
 from torchsens.fitting.jacobian import Effects, effects, is_rough
-from torchsens.fitting.linear import WIDEST, Linear, axes_for, first_axes
+from torchsens.fitting.misfit import Value, value_at, whitening
 from torchsens.fitting.trials import SHORTEST, Trials
-from torchsens.fitting.weights import Value, value_at, whitening
 
 NOISE = 0.14  # of the parameters' deviations: the most from the value, and as much from the slopes
 _SEARCH_NOISE = 0.7  # the same, while searching

@@ -10,7 +10,7 @@ from torchsens.errors import warn
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
-from torchsens.fitting.weights import root_of
+from torchsens.fitting.misfit import root_of
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing

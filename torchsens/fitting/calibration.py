@@ -16,9 +16,9 @@ from torchsens.fitting import verdicts
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
+from torchsens.fitting.misfit import whitening
 from torchsens.fitting.trials import SHORTEST, Trials
 from torchsens.fitting.verdicts import Posterior
-from torchsens.fitting.weights import whitening
 from torchsens.planning.conditions import Conditions
 from torchsens.planning.discovery import surveyed
 from torchsens.planning.outline import at_one_step, to_refine
