@@ -18,6 +18,7 @@ from torchsens import (
     AdaptiveEuler,
     Euler,
     FallbackWarning,
+    FiniteDifference,
     Malliavin,
     Pathwise,
     SplitRK4,
@@ -309,3 +310,49 @@ def test_a_model_that_cannot_fuse_is_lowered_once_and_no_step_is_traced_twice(mo
         sensitivity(sde, first, [0.0, 1.0], 1.1, wrt="x0", check=False, **QUICK)
     steps = [(step.__self__.key, len(at.normals)) for step, at, *_ in traced]
     assert len(lowered) == 1 and len(steps) == len(set(steps)) > 2
+
+
+class Forced(nn.Module):
+    """Each site relaxes to a network of its position."""
+
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(1, 150), nn.Tanh(), nn.Linear(150, 1))
+        self.net[0].requires_grad_(False)
+        self.net[2].weight.requires_grad_(False)
+        self.scale = nn.Parameter(torch.tensor([1.0, 0.5]))
+        self.register_buffer("places", torch.linspace(-1, 1, 12)[:, None])
+
+    def forcing(self):
+        return self.net(self.scale[0] * self.places + self.scale[1])[:, 0]
+
+    def forward(self, x):
+        return self.forcing() - x
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("mode", ["tangent", "adjoint", "differences"])
+def test_work_on_the_parameters_alone_is_done_ahead(backend, mode, monkeypatch):
+    torch.manual_seed(0)
+    drift, costs, prepare = Forced().double(), [0], Formula.prepare
+
+    def counting(self, *args):
+        costs.append(len(self.needed))
+        return prepare(self, *args)
+
+    monkeypatch.setattr(Formula, "prepare", counting)
+    options = {"estimator": Pathwise(), "mode": mode} if mode != "differences" else {}
+    if mode == "adjoint":  # the network's transpose is not the same in every step
+        drift.scale.requires_grad_(False)
+    with warnings.catch_warnings(action="ignore"):
+        found = sensitivity(
+            SDE(drift, 0.0), first, torch.zeros(12).double(), 1.0, paths=256, stepper=Euler(0.25),
+            backend=backend, check=False, seed=0, **options or {"estimator": FiniteDifference()},
+        )  # fmt: skip
+    value = (1 - 0.75**4) * drift.forcing()[0]
+    value.backward()
+    assert found.value.item() == pytest.approx(value.item(), rel=0.02)
+    for name, own in drift.named_parameters():
+        if own.requires_grad:
+            torch.testing.assert_close(found.grad[f"drift.{name}"], own.grad, rtol=0.03, atol=1e-3)
+    assert max(costs) < 1000

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -142,6 +143,7 @@ class TracedKernel(DirectKernel):
         """What the first stage hands on, and the others."""
         (theta, settings), names = launch.constants, list(launch.state)
         takes, gives = [len(theta) + len(settings), 2 + len(names)], [0, len(names)]
+        held = self.program.held
 
         def make() -> list[Stage]:
             at = self._input(theta, settings, launch.state)
@@ -165,17 +167,24 @@ class TracedKernel(DirectKernel):
             scatter_directly(module.graph)
             gather_constants(module.graph, takes[0])
             fold_products(module.graph)
-            return cut(module, *counts)
+            # What comes of a held entry alone is done once for a launch too.
+            inputs = list(module.graph.find_nodes(op="placeholder"))[takes[0] :]
+            for name in held:
+                inputs[0].prepend(inputs[2 + names.index(name)])
+            first, second, *more = counts[0]
+            return cut(module, [first + len(held), second - len(held), *more], counts[1])
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
         setup, *rest = _STAGES.get((self.program.key, adjoint, len(launch.state[names[0]])), make)
-        return setup(*theta, *settings.values())[0], rest
+        own = (self._laid_out(launch.state[name]) for name in held)
+        return setup(*theta, *settings.values(), *own)[0], rest
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
         fixed, (forward, *_) = self._stages(launch)
         state = list(map(self._laid_out, launch.state.values()))
+        changes = [name not in self.program.held for name in launch.state]
         for place, (index, normals) in enumerate(self._draws(launch)):
-            handed, state = forward(index, normals, *state, *fixed)
+            handed, state = forward(index, normals, *compress(state, changes), *fixed)
             if tape is not None:
                 tape[place : place + 1] = [handed]
         return dict(zip(launch.state, state))

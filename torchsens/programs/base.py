@@ -33,6 +33,7 @@ class Program(abc.ABC):
     sums: tuple[str, ...] = ()  # entries that are read and set to zero at the end of each leg
     logged: tuple[str, ...] = ()  # entries that a launch of several legs reads at the end of each
     moving: tuple[str, ...] = ()  # entries whose derivatives are carried
+    held: tuple[str, ...] = ()  # entries that no step changes, in a program with no adjoint
     path_steps: int = 1  # that one step counts for
 
     @abc.abstractmethod

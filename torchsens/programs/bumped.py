@@ -10,6 +10,8 @@ from torchsens.programs.base import Program, State, StepInput
 class Bumped(Program):
     """The entry "theta", (paths, entries), rides in the state, so new bumps compile nothing."""
 
+    held = ("theta",)
+
     def __init__(self, inner: Program, wrt: Wrt, theta: Theta) -> None:
         self.inner, self.wrt = inner, wrt
         self.key = "bumped", inner.key, wrt.places

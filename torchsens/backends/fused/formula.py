@@ -3,17 +3,20 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsens import limits
+from torchsens.backends.fused.ahead import take_out
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.lowering import lower
 from torchsens.backends.fused.products import dense_products
 from torchsens.backends.fused.scalars import Scalars
 from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of
+from torchsens.backends.nodes import value_of
 from torchsens.backends.trace import Step, flatten, trace
 from torchsens.errors import NotFusable
 from torchsens.programs.base import State, StepInput
@@ -40,7 +43,10 @@ def load_of(carried: int, shared: int = 0) -> int:
 class Formula:
     """Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`."""
 
-    def __init__(self, step: Step, at: StepInput, adjoint: State | None) -> None:
+    def __init__(
+        self, step: Step, at: StepInput, adjoint: State | None, held: tuple[str, ...] = ()
+    ) -> None:
+        """The step leaves the state's `held` entries as they are."""
         self.graph = graph = Scalars(6 * limits.FUSED_OPERATIONS)
         algebra = Algebra(graph)
         fixed = len(at.theta) + len(at.settings)
@@ -48,30 +54,54 @@ class Formula:
         inputs = flatten(at, adjoint)
         graph.reserve(entries := sum(tensor.numel() for tensor in inputs))
         module = trace(step, at, list(adjoint or at.state), adjoint)
+        given = list(module.graph.find_nodes(op="placeholder"))
+        of_state, constants = dict(zip(at.state, given[fixed + 2 :])), given[:fixed]
+        # An adjoint reads the forward step's constants, which leaves no room for any of its own.
+        self._for_all = None if adjoint else take_out(module, constants, given[fixed])
+        constants += self._for_all.results if self._for_all else []
+        self._held = held
+        self._for_each = (
+            take_out(module, constants + [of_state[name] for name in held], None) if held else None
+        )
+        own = self._for_each.results if self._for_each else []
+        inputs[fixed:fixed] = map(value_of, constants[fixed:])
+        fixed, end = len(constants), len(inputs)
         graph.reserve(entries + dense_products(module.graph, fixed))
         symbols = []
-        for number, tensor in enumerate(inputs):
+        for number, tensor in enumerate([*inputs, *map(value_of, own)]):
             nodes = graph.inputs(tensor.numel(), kind_of(tensor.dtype), number < fixed)
             numbers = torch.arange(nodes.start, nodes.stop, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
         results = lower(algebra, module, symbols)
-        carried = symbols[-len(results) :]
+        carried = symbols[end - len(results) : end]
 
         self.constants = _nodes(symbols[:fixed])
-        self.varying = _nodes(symbols[fixed:])  # the index, normals, state and adjoint
+        self.varying = _nodes(symbols[fixed:end])  # the index, normals, state and adjoint
+        self.own = _nodes(symbols[end:])  # each path's constants
         self.outputs = _nodes([algebra.lift(r, old.dtype) for r, old in zip(results, carried)])
         self.needed = graph.needed(self.outputs)
         self._looped = [n for n in self.needed if not graph.nodes[n].shared]
         ops = [graph.nodes[n].op for n in self._looped if graph.nodes[n].op not in _FREE]
         self.cost = sum(1 if op in _CHEAP else 10 for op in ops)
         read = {arg for n in self._looped for arg in graph.nodes[n].args if graph.nodes[arg].shared}
-        self.load = max(load_of(len(self.outputs), len(read)), len(ops) // 4)
+        self.load = max(load_of(len(self.outputs), len(read) + len(self.own)), len(ops) // 4)
         if len(ops) > limits.FUSED_OPERATIONS:
             raise NotFusable(
                 f"its step has {len(ops):,} operations; the limit is {limits.FUSED_OPERATIONS:,}"
             )
 
-    def prepare(self, device: Device, constants: Any) -> Values:
+    def extended(self, constants: list[Tensor]) -> list[Tensor]:
+        """The parameters and the settings, and then what torch works out from them."""
+        return constants + (self._for_all.work(*constants) if self._for_all else [])
+
+    def for_each_path(self, constants: list[Tensor], state: State) -> list[Tensor]:
+        """What torch works out from the `extended` constants and the held entries."""
+        if not (ahead := self._for_each):
+            return []
+        held = [state[name][:, None] for name in self._held]
+        return torch.func.vmap(lambda *own: ahead.work(*constants, *own))(*held)
+
+    def prepare(self, device: Device, constants: Any, own: Sequence[Any] = ()) -> Values:
         """All that is the same in every step, from the constants as one float64 array."""
         needed, nodes = set(self.needed), self.graph.nodes
         values = {
@@ -81,7 +111,7 @@ class Formula:
             for place, node in enumerate(self.constants)
             if node in needed
         }
-        values[_TABLES] = constants
+        values |= {_TABLES: constants, **dict(zip(self.own, own, strict=True))}
         return self._evaluate(device, values, [n for n in self.needed if nodes[n].shared])
 
     def __call__(self, device: Device, prepared: Values, varying: list[Any]) -> list[Any]:

@@ -1,8 +1,8 @@
 """A program compiled by Dr.Jit."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,11 @@ from torchsens.errors import NotFusable
 from torchsens.problem import Theta
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State, StepInput
+
+
+class _Constants(NamedTuple):
+    tensors: list[Tensor]
+    array: Any
 
 
 class FusedKernel(Kernel):
@@ -37,7 +42,7 @@ class FusedKernel(Kernel):
         index = like.new_zeros((), dtype=torch.float64)
         normals = like.new_zeros(1, program.normals)
         at = StepInput(example.theta, example.settings, state, normals, index)
-        forward = Formula(program.step, at, None)
+        forward = Formula(program.step, at, None, program.held)
         backward = Formula(adjoint.step, at, cotangents) if adjoint else None
         self.joins_legs = bool(program.logged) and not program.adaptive
         self._logged = program.logged if self.joins_legs else ()
@@ -70,8 +75,9 @@ class FusedKernel(Kernel):
         return seed_words(self._device, paths)
 
     def bind(self, theta: Theta, settings: Settings) -> Any:
-        parts = [t.reshape(-1) for t in (*theta, *settings.values())]
-        return self._device.array(torch.cat(parts).double(), set())
+        tensors = self._loops.forward.extended([*theta, *settings.values()])
+        flat = torch.cat([t.reshape(-1) for t in tensors]).double()
+        return _Constants(tensors, self._device.array(flat, set()))
 
     def taped_steps(self, steps: int) -> int:
         # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
@@ -82,20 +88,20 @@ class FusedKernel(Kernel):
     def tape_bytes(self, steps: int) -> int:
         return 0  # on the stack of each worker, whatever the batch
 
-    def _launch(self, loop: Callable[..., Any], launch: Launch, *more: State) -> Any:
+    def _launch(self, loop: Callable[..., Any], launch: Launch, *more: Iterable[Tensor]) -> Any:
         device, dr = self._device, self._device.dr
         taken: set[int] = set()
         arrays = [
-            [device.array(tensor, taken) for tensor in state.values() if tensor.numel()]
-            for state in (launch.state, *more)
+            [device.array(tensor, taken) for tensor in tensors if tensor.numel()]
+            for tensors in (launch.state.values(), *more)
         ]
         span = device.types.Float64(
             launch.number, launch.steps, launch.legs, launch.steps * launch.runs_on
         )
         device.before_launch()
         with device.exact():
-            sizes = len(launch.noise[0]), 0 if more else launch.legs
-            result = loop(*sizes, launch.constants, span, launch.noise, *arrays)
+            sizes = len(launch.noise[0]), launch.legs if loop is self._advance else 0
+            result = loop(*sizes, launch.constants.array, span, launch.noise, *arrays)
         dr.sync_thread()
         return result
 
@@ -103,7 +109,8 @@ class FusedKernel(Kernel):
         return self.advance_legs(launch)[:2]
 
     def advance_legs(self, launch: Launch) -> tuple[State, list[Any], State]:
-        arrays, words, logs = self._launch(self._advance, launch)
+        own = self._loops.forward.for_each_path(launch.constants.tensors, launch.state)
+        arrays, words, logs = self._launch(self._advance, launch, own)
         shapes = {name: launch.state[name].shape for name in self._logged}
         read = {
             n: log.torch().view(s[0], launch.legs, *s[1:])
@@ -117,8 +124,8 @@ class FusedKernel(Kernel):
     def retrace_legs(self, launch: Launch, adjoint: State, sources: State) -> State:
         if launch.steps * launch.legs > self._loops.tape_steps:
             raise ValueError("the launch is longer than the tape")
-        sources = {name: sources[name] for name in self._sourced}
-        arrays, ends = self._launch(self._retrace, launch, adjoint, sources)
+        sourced = [sources[name] for name in self._sourced]
+        arrays, ends = self._launch(self._retrace, launch, adjoint.values(), sourced)
         if ends and launch.end is not None:
             check_replay(ends[0].torch().view(launch.end.shape), launch.end)
         return _tensors(arrays, adjoint)

@@ -96,12 +96,19 @@ class Loops:
         return [self.dr.select(number > 0, 0, v) if n in sums else v for n, v in enumerate(carried)]
 
     def advance(
-        self, paths: int, most: int, constants: Any, span: Any, words: list[Any], state: list[Any]
+        self,
+        paths: int,
+        most: int,
+        constants: Any,
+        span: Any,
+        words: list[Any],
+        state: list[Any],
+        own: list[Any],
     ) -> tuple[list[Any], list[Any], list[Any]]:
         """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
         dr, clock = self.dr, self.layout.clock
         UInt32 = self.types.UInt32
-        prepared = self.forward.prepare(self.device, constants)
+        prepared = self.forward.prepare(self.device, constants, self._load(own, paths))
         index_of, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
         start = [*words, self.types.Float(0), *self._load(state, paths)]
