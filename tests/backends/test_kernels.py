@@ -30,6 +30,7 @@ from torchsens import (
 from torchsens.backends import choice, eager
 from torchsens.backends.base import Launch, Paths
 from torchsens.backends.fused import pointwise
+from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula
 from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
@@ -356,3 +357,18 @@ def test_work_on_the_parameters_alone_is_done_ahead(backend, mode, monkeypatch):
         if own.requires_grad:
             torch.testing.assert_close(found.grad[f"drift.{name}"], own.grad, rtol=0.03, atol=1e-3)
     assert max(costs) < 1000
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("width", [3, 6, 12, 24])
+@pytest.mark.parametrize("paths", [2, 13])
+def test_rows_move_in_packets_and_touch_nothing_else(dtype, width, paths):
+    device, taken = device_for(torch.device("cpu")), set()
+    source = torch.arange(1 + paths * width, dtype=dtype)[1:]  # at an odd address
+    target = device.array(torch.zeros((paths + 16) * width, dtype=dtype), taken)
+    rows = device.dr.arange(device.types.UInt32, paths)
+    entries = device.read_rows(device.array(source, taken), rows, width)
+    device.write_rows(target, rows + 1, entries[::-1])
+    expected = torch.zeros(paths + 16, width, dtype=dtype)
+    expected[1 : paths + 1] = source.view(paths, width).flip(1)
+    assert torch.equal(target.torch().view(-1, width), expected)

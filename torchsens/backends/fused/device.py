@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from torchsens.backends.fused.requirements import ask_driver, lacking_cuda, lack
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
 from torchsens.problem.collector import uncollected
+
+_PACKET, _ALIGNMENT = 8, 64  # the most entries that a CPU moves at once, and their bytes
 
 
 class Device:
@@ -42,16 +45,40 @@ class Device:
             self.tape_entries = gpu_of(device).stack // 4
 
     def array(self, tensor: Tensor, taken: set[int]) -> Any:
-        """A view of `tensor`, or a copy if its address is `taken`.
+        """A view of `tensor`, or a copy if its address is `taken`, or is not aligned.
 
         A frozen launch tells its inputs apart by address. Two that share one when it is recorded
         would be read as one for ever after.
         """
         flat = tensor.reshape(-1).contiguous()
-        if flat.data_ptr() in taken:
+        if flat.data_ptr() in taken or flat.data_ptr() % _ALIGNMENT:
             flat = flat.clone()
         taken.add(flat.data_ptr())
         return self.of_dtype[tensor.dtype](flat)
+
+    def _packets(self, array: Any, width: int) -> tuple[Any, int]:
+        """A type for some neighbouring entries, and their number, which divides the `width`.
+
+        A CPU moves those for all its lanes at once, which runs and compiles several times as fast.
+        """
+        kind = self.types.ArrayXf if isinstance(array, self.types.Float) else self.types.ArrayXf64
+        return kind, 1 if self.cuda else math.gcd(width, _PACKET)
+
+    def read_rows(self, array: Any, rows: Any, width: int) -> list[Any]:
+        """The entries of some rows of a flat `array`."""
+        kind, size = self._packets(array, width)
+        places = (rows * (width // size) + n for n in range(width // size))
+        if size == 1:
+            return [self.dr.gather(type(array), array, place) for place in places]
+        shape = size, len(rows)
+        return [own for at in places for own in self.dr.gather(kind, array, at, shape=shape)]
+
+    def write_rows(self, array: Any, rows: Any, entries: list[Any]) -> None:
+        kind, size = self._packets(array, len(entries))
+        for n in range(count := len(entries) // size):
+            packet = entries[n] if size == 1 else kind(*entries[n * size : (n + 1) * size])
+            # Any other mode would end the kernel at each scatter, and run the loop again.
+            self.dr.scatter(array, packet, rows * count + n, mode=self.dr.ReduceMode.Permute)
 
     @contextmanager
     def exact(self) -> Iterator[None]:

@@ -6,6 +6,7 @@ out as torch has it, so that nothing is copied on the way in or out.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 from torchsens.backends.fused.box_muller import Stream
@@ -44,21 +45,18 @@ class Loops:
         self.tape_steps = 0
 
     def _load(self, arrays: list[Any], paths: int) -> list[Any]:
-        dr, index = self.dr, self.dr.arange(self.types.UInt32, paths)
+        index = self.dr.arange(self.types.UInt32, paths)
         return [
-            dr.gather(type(array), array, index * width + entry) if width > 1 else array
+            entry
             for array, width in ((array, len(array) // paths) for array in arrays)
-            for entry in range(width)
+            for entry in (self.device.read_rows(array, index, width) if width > 1 else [array])
         ]
 
     def _store(self, values: list[Any], like: list[Any], paths: int) -> list[Any]:
         dr, index, rest = self.dr, self.dr.arange(self.types.UInt32, paths), iter(values)
         arrays = [dr.empty(type(array), len(array)) for array in like]
         for array in arrays:
-            width = len(array) // paths
-            for entry in range(width):
-                # Any other mode would end the kernel at each scatter, and run the loop again.
-                dr.scatter(array, next(rest), index * width + entry, mode=dr.ReduceMode.Permute)
+            self.device.write_rows(array, index, list(islice(rest, len(array) // paths)))
         return arrays
 
     def _span(self, span: Any) -> tuple[Callable[[Any, Any], Any], Any, Any]:
@@ -134,9 +132,7 @@ class Loops:
             loop = UInt32(0), self._emptied(number, carried)
             _, end = dr.while_loop(loop, going, partial(body, number), mode="symbolic")
             for log, places in zip(logs, self.layout.logged):
-                for entry, place in enumerate(places):
-                    slot = (index * legs + number) * len(places) + entry
-                    dr.scatter(log, end[5 + place], slot, mode=dr.ReduceMode.Permute)
+                self.device.write_rows(log, index * legs + number, [end[5 + n] for n in places])
             return end
 
         end = self._over_legs(legs, leg, start, bool(logs))
@@ -180,9 +176,9 @@ class Loops:
         def reverse(done: Any, carried: list[Any]) -> list[Any]:
             number, carried = legs - 1 - done if joined else 0, list(carried)
             for source, places in zip(sources, self.layout.sourced):
-                for entry, place in enumerate(places):
-                    slot = (index * legs + number) * len(places) + entry
-                    carried[place] = dr.gather(type(source), source, slot)
+                entries = self.device.read_rows(source, index * legs + number, len(places))
+                for place, entry in zip(places, entries):
+                    carried[place] = entry
 
             def body(count: Any, carried: list[Any]) -> tuple[Any, list[Any]]:
                 count = count - 1
