@@ -75,7 +75,7 @@ class _Windows(NamedTuple):
         """(paths, legs, k, ...) -> (paths × windows, lags, own k, ...)."""
         lags, flat = self.lags, seen.flatten(0, 1)[:, self.columns]
         rows = torch.arange(len(seen), device=seen.device)[:, None] * seen.shape[1] + self.first
-        gap = lags[1] if lags[1:] else 1
+        gap = lags[1] if lags[1:] else 0
         if not gap or lags != list(range(0, gap * len(lags), gap)) or seen.requires_grad:
             places = rows.view(-1, 1) + rows.new_tensor(lags)
             return flat.index_select(0, places.flatten()).unflatten(0, places.shape)
