@@ -14,6 +14,7 @@ from torchsens.problem.gauge import size_of
 from torchsens.problem.law import seeded
 
 _DRAWS = 256  # of a prior, to learn its scale
+_SPREADS = 10  # of its prior: a change that is large for an entry, however large that is itself
 _ROUNDED = 16  # points across a prior's spread, over which a kink is averaged
 _NUDGE = 1e-3  # of u, to tell the slope and the bend of a bound's map
 _NODES, _WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(24))
@@ -95,9 +96,9 @@ class Coordinates:
 
     def sizes(self, u: Tensor) -> Tensor:
         """A change of this much in an entry is a large one."""
-        return torch.where(self._bounded, 1, u.abs().maximum(self._least / 4)).maximum(
-            self._least * self.has_prior
-        )
+        own = torch.where(self._bounded, 1, u.abs().maximum(self._least / 4))
+        allowed = (_SPREADS * self._spread).maximum((u - self._middle).abs())
+        return torch.where(self.has_prior, own.maximum(self._least).minimum(allowed), own)
 
     def penalty(self, u: Tensor) -> Tensor:
         """−log of the prior's density in u. A kink, such as Laplace's, is rounded off."""

@@ -10,25 +10,28 @@ from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
 
-_BUMP, _WIDEST_BUMP = 1.5, 8.0  # deviations. More are free while they are a small share of a size:
+_BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a small share of a size:
 _SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
+_KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
 
-def first_axes(space: Coordinates, u: Tensor) -> Tensor:
-    return axes_for(space, u, space.pull(u)[1])
+def axes_for(space: Coordinates, u: Tensor, precision: Tensor, widest: float, near: bool) -> Tensor:
+    """The columns are bumps along the axes of the covariance, within `widest` times each size.
 
-
-def axes_for(space: Coordinates, u: Tensor, precision: Tensor, widest: float = WIDEST) -> Tensor:
-    """The columns are bumps along the axes of the covariance, within `widest` times each size."""
+    `near` the answer, a parameter may as well be anywhere within its error. So an axis that is
+    known to within its size may go further, and only shrinks in step with `widest`.
+    """
     sizes = space.sizes(u)
     values, vectors = torch.linalg.eigh(precision * torch.outer(sizes, sizes))
     deviations = values.clamp(min=1e-30).rsqrt()
     wide = (_WIDEST_BUMP * deviations).clamp(max=_SMALL_SHARE)
-    return sizes[:, None] * vectors * (_BUMP * deviations).maximum(wide).clamp(max=widest)
+    least = _BUMP * deviations * (deviations < _KNOWN) * near * widest / WIDEST
+    lengths = (_BUMP * deviations).maximum(wide).clamp(max=widest).maximum(least)
+    return sizes[:, None] * vectors * lengths
 
 
 class Linear:
@@ -47,7 +50,7 @@ class Linear:
 
         What is lost in the effects' noise is left alone if it must be `exact`, and is else damped.
         """
-        self.space, self.u, self.axes, self.gap = space, u, axes, gap
+        self.space, self.u, self.axes, self.gap, self.exact = space, u, axes, gap, exact
         self.slopes, designs = effects.mean(0), len(effects)
         # The noise of their mean has the covariance Σ strays ⊗ strays.
         self.strays = (effects - self.slopes) / (designs * (designs - 1)) ** 0.5
@@ -111,21 +114,14 @@ class Linear:
         return left @ self.jitter @ left * self.inverse @ self.inverse + moves.T @ moves
 
     def share(self, covariance: Tensor) -> float:
-        """Its deviations beside the answer's own: on the whole, or in an entry that stands out."""
+        """Its deviations beside the answer's own, on the whole; or if it is to be `exact`, in an
+        entry that stands out."""
         ours, theirs = (
             (self.axes @ own @ self.axes.T).diagonal() for own in (covariance, self.inverse)
         )
         whole = (covariance * (self.information + self.prior)).sum() / len(self.u)
-        return (
-            float(
-                (ours / theirs / _STANDS_OUT**2)
-                .nan_to_num(0, 0, 0)
-                .max()
-                .maximum(whole)
-                .clamp(min=0)
-            )
-            ** 0.5
-        )
+        worst = (ours / theirs).nan_to_num(0, 0, 0).max() / _STANDS_OUT**2
+        return max(0.0, float(whole), float(worst) * self.exact) ** 0.5
 
     def covariance(self, root: Tensor) -> Tensor:
         """Of the answer, if the whitened data have the covariance rootᵀ root: a sandwich, which

@@ -11,6 +11,7 @@ from torchsens.pilots.sizes import at_rest
 from torchsens.problem.term import influence
 
 _ROWS, _MOST_DESIGNS = 64, 16  # in all, unless two designs need more
+_MOST_ROWS, _SHORTER = 2048, 2  # with more layers of signs, for which paths are cut this much
 _ROUGH_ROWS, _SCATTER = 256, 0.6  # the same for rough statistics, and their designs' in bumps
 _MOST_ROUGH = 8  # entries. A model with more has many dimensions, which smooth its statistics.
 
@@ -19,6 +20,13 @@ class Effects(NamedTuple):
     slopes: Tensor  # (designs, k, axes), each design independent of the others
     middle: Tensor  # (k,): the statistics, smoothed over the bumps
     strays: Tensor  # (designs, k): how far each design's own are from that smooth surface
+    effort: float
+
+    def joined(self, other: "Effects") -> "Effects":
+        """With more of the same bumps round the same point."""
+        share = other.effort / (self.effort + other.effort)
+        means = (torch.lerp(*pair, share) for pair in zip(self[:3], other[:3]))
+        return Effects(*means, self.effort + other.effort)  # type: ignore[call-arg, arg-type]
 
 
 def is_rough(trials: Trials) -> bool:
@@ -38,14 +46,20 @@ def effects(
         if rough
         else min(_MOST_DESIGNS, max(2, _ROWS // size))
     )
+    # What the bumps do together is a noise too, which only other signs average out.
+    layers = min(
+        trials.paths_for(_SHORTER * effort / designs / size), _MOST_ROWS // designs // size
+    )
+    layers = 1 if rough or trials.steered else max(1, layers)
     generator = torch.Generator().manual_seed(trials.count[0])
-    signs = torch.stack([_design(size, len(u), generator) for _ in range(designs)])
+    signs = torch.cat([_design(size, len(u), generator) for _ in range(designs * layers)])
+    signs = signs.unflatten(0, (designs, -1))
     centres = torch.randn(designs // 2, 1, len(u), generator=generator, device="cpu").double()
     centres = torch.cat([centres, -centres]) * _SCATTER * rough
     points = torch.stack([centres + signs, centres - signs]).flatten(1, 2) @ axes.T
     runs = trials.run(space.values(u + points), pool, effort, ends=False)
     plus, minus = runs.raw.unflatten(1, signs.shape[:2])
-    odd = signs.mT @ (plus - minus) / (2 * size)
+    odd = signs.mT @ (plus - minus) / (2 * size * layers)
     even, mean = runs.raw.mean((0, 1)), odd.mean(0)
     # `then` meets each side, and a design's own noise is carried by its slope.
     sides = (trials.then(even + mean) - trials.then(even - mean)) / 2
@@ -53,7 +67,7 @@ def effects(
     if not (slopes := (sides + noise).mT).isfinite().all():
         return None
     return Effects(
-        slopes, *influence(trials.then, (plus + minus).mean(1) / 2 - centres[:, 0] @ mean)
+        slopes, *influence(trials.then, (plus + minus).mean(1) / 2 - centres[:, 0] @ mean), effort
     )
 
 

@@ -47,7 +47,7 @@ class Trials:
         reduction = self.problem.found.reduction
         self.then: Callable[[Tensor], Tensor] = reduction.then if reduction else torch.clone
         self.span = reduction.span if reduction else 0.0
-        self.backend = "none"
+        self.backend, self.steered = "none", is_steered(self.problem, self.wrt)
 
     def at_step(self, factor: float) -> "Trials":
         stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
@@ -57,14 +57,15 @@ class Trials:
         own = self.simulation
         return effort * (own.memory or self.problem.model.T) / own.stepper.step
 
+    def paths_for(self, effort: float) -> int:
+        return _power_of_two(effort / (_LONGEST if self.simulation.memory else 1))
+
     def run(self, values: Tensor, pool: Tensor | None, effort: float, **options: Any) -> Runs:
         """`values` is (sides, rows, entries). The sides of a row share their starts and noise."""
         rows, memory = values.shape[1], self.simulation.memory
+        each = self.paths_for(effort / rows)
         if not memory:
-            return self._shared(
-                self.simulation, values, _power_of_two(effort / rows), 0.0, **options
-            )
-        each = _power_of_two(effort / rows / _LONGEST)
+            return self._shared(self.simulation, values, each, 0.0, **options)
         length = memory * max(SHORTEST, effort / rows / each)
         # Identities make some mixtures of statistics nearly exact, but only over all windows.
         spacing = self.data.dt or -1.0 if self.data.duration else 0.0
@@ -128,7 +129,7 @@ class Trials:
         )
 
     def _sampler(self, simulation: Simulation) -> Sampler:
-        if is_steered(self.problem, self.wrt):
+        if self.steered:
             return Sampler(simulation, NOTHING)
         return BySigns(simulation, self.wrt, torch.ones_like(self.usual))
 
