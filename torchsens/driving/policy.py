@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from torchsens.equilibrium.mixing import USUAL, Haste
 from torchsens.estimators import Estimator
 
 
@@ -18,6 +19,7 @@ class Policy:
     probes: bool = True  # a few mixtures of the entries, in place of many
     small_rounds: bool = True  # fewer first paths, if they are long
     sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there
+    haste: Haste = USUAL  # of the pilot that finds a stationary law
     shortening: float = 1.0  # of the default step
     memory: float = 0.0  # the least that a long-time average allows for
 

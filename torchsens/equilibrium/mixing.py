@@ -47,6 +47,14 @@ ELSEWHERE = (
 )
 
 
+class Haste(NamedTuple):
+    wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
+    steps: int = 0  # in the longest round of such a state, if that is to be less than usual
+
+
+USUAL = Haste()
+
+
 def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     """Shorter steps have been tried, so the step is not the cause."""
     what, blew_up, _ = str(error).partition(", with ")
@@ -72,10 +80,12 @@ class _Wait(NamedTuple):
 
 
 class _Ensemble:
-    def __init__(self, simulation: Simulation, thetas: list[Theta], key: int) -> None:
+    def __init__(self, simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
         self.period = self.problem.timeline.period
-        self.paths = _PATHS if self.problem.size < 64 else _PATHS // 4  # a field averages itself
+        is_wide = self.problem.size >= haste.wide
+        self.paths = _PATHS // 4 if is_wide else _PATHS
+        self.patience = (is_wide and haste.steps) or limits.MIXING_STEPS
         try:
             T = self.period or math.inf
             self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
@@ -222,7 +232,7 @@ class _Ensemble:
                     self.wanders, self.x = adrift, wait.x
                     return memory_of_phi
             steps = 2 * _SNAPSHOTS * self.gap / step
-            if steps > limits.MIXING_STEPS or (self.gap > longest and math.isinf(memory_of_phi)):
+            if steps > self.patience or (self.gap > longest and math.isinf(memory_of_phi)):
                 raise _Trouble((DRIFTS if found.drifts.any() else UNMIXED).format(self.elapsed))
             self.gap *= 2
 
@@ -285,9 +295,12 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     return ensemble, ensemble.settle()
 
 
-def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]:
-    """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`."""
-    ensemble, problem = _Ensemble(simulation, thetas, key), simulation.problem
+def mix(simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> dict[str, Any]:
+    """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`.
+
+    If paths have not mixed, or haste has cut the wait short, their pool is kept beside the trouble.
+    """
+    ensemble, problem = _Ensemble(simulation, thetas, haste, key), simulation.problem
     trouble, caveat, memory, arrival = "", "", math.inf, 0.0
     rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
     try:
@@ -309,6 +322,8 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]
     scales["radius"] = float(x.norm(dim=1).mean()) or 1.0
     flux = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
     scales["speed"] = float(flux) / scales["radius"]
+    hurried = ensemble.patience < limits.MIXING_STEPS and bool(x.abs().max() < ensemble.far)
+    usable = hurried or trouble in ("", UNMIXED.format(ensemble.elapsed))
     averages = ensemble.phi.double().mean(1)
     return Equilibrium(
         trouble=trouble,
@@ -325,5 +340,5 @@ def mix(simulation: Simulation, thetas: list[Theta], key: int) -> dict[str, Any]
         centre=ensemble.centre(),
         spread=(averages.std(0) * math.sqrt(_SNAPSHOTS * ensemble.gap)).nan_to_num().tolist(),
         dear=ensemble.dear,
-        pool=[] if trouble else x.tolist(),
+        pool=x.tolist() if usable else [],
     )._asdict()

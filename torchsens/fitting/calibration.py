@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsens.checking.check import check, drawn_claim
 from torchsens.driving.call import Call
+from torchsens.equilibrium.mixing import Haste
 from torchsens.errors import DivergenceError, warn
 from torchsens.fitting import verdicts
 from torchsens.fitting.coordinates import Coordinates
@@ -33,6 +34,9 @@ _PLANS, _HALVINGS = 4, 10
 _STEP_BIAS = 2 * NOISE  # of the parameters' deviations
 _MOVED = 5  # deviations, past which the weights are those of another model
 _CHECK_PATHS = 256
+# A fit finds the stationary law twice or more, and a search needs it only roughly.
+_TO_SEARCH, _TO_REFINE = Haste(wide=32, steps=2**12), Haste(wide=32)
+_GUESSED = 64  # memories that the wait is taken for, where it has not found one
 
 
 class Calibration:
@@ -59,9 +63,7 @@ class Calibration:
         first = self._planned(self.space.start)
         self._search(first, self.space.start)
         assert self.descent
-        # Where the model has several attractors, the search has seen only one.
-        several = bool(first.problem.found.equilibrium.caveat)
-        if explored := several or self._is_doubtful(self.descent):
+        if explored := self._is_doubtful(self.descent):
             self._explore(first)
         rested = self._refine()
         if not (explored or (self.posterior and self.posterior.fits)) and self._explore(first):
@@ -78,15 +80,15 @@ class Calibration:
     @staticmethod
     def _is_doubtful(descent: Descent) -> bool:
         """Whether a search has ended with a misfit that calls for looking elsewhere."""
-        return descent.misfit > 1.5 * len(descent.value.mean) + 5
+        return descent.misfit_to_come > 1.5 * len(descent.value.mean) + 5
 
-    def _pilots(self) -> Call:
+    def _pilots(self, haste: Haste = _TO_REFINE) -> Call:
         """Each plan has a ledger of its own, and a resumed fit makes it again."""
         run = self.call.run
         own = self.call.new_run(
             run.team, Ledger({}, run.ledger.seed), None, run.deadline, run.cutoff
         )
-        return self.call.under(self.call.policy, own)
+        return self.call.under(replace(self.call.policy, haste=haste), own)
 
     def _problem_at(self, u: Tensor) -> Problem:
         """The door reads the model's own tensors, so they are lent other values for that time."""
@@ -97,9 +99,14 @@ class Calibration:
         with problem.found.capture.lending(theta, wrt.places):
             return examine(problem.model)
 
-    def _planned(self, u: Tensor) -> Trials:
-        call = self._pilots()
+    def _planned(self, u: Tensor, *, searching: bool = True) -> Trials:
+        """A search may pass through parameters at which the paths do not mix."""
+        call = self._pilots(_TO_SEARCH if searching else _TO_REFINE)
         problem = surveyed(call, self._problem_at(u))
+        law = problem.found.equilibrium
+        if searching and law.trouble and law.pool.numel() and math.isinf(law.memory):
+            guess = problem.timeline.whole(law.elapsed / _GUESSED)
+            problem = problem.knowing(equilibrium=law._replace(trouble="", memory=guess))
         if trouble := problem.found.equilibrium.trouble:
             where = "start" if u is self.space.start else "fit"
             raise ValueError(f"no long-time average at the parameters of the {where}: {trouble}")
@@ -167,7 +174,7 @@ class Calibration:
         trials, rested = descent.trials, False
         for _ in range(_PLANS):
             if trials.problem.model.averaged or self._has_left(descent):
-                trials = self._planned(descent.u)
+                trials = self._planned(descent.u, searching=False)
             began, descent.radius = descent.u, max(descent.radius, 0.1)
             descent.restart(trials, exact=True)
             if not (rested := descent.run()):

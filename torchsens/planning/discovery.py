@@ -81,7 +81,7 @@ def _settled(call: Call, problem: Problem) -> Problem:
     # value at x0 only if the parameters play no part in it.
     wrt, theta = call.followed, problem.theta
     moved = [own + 0.02 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
-    pilot = partial(mix, _plain(call, problem), [theta, wrt.put(theta, moved)])
+    pilot = partial(mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.haste)
     law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
     law = law._replace(pool=problem.zero.new_tensor(law.pool))
     law = law._replace(caveat=REMEMBERS) if law.conserves and call.wrt.start else law
