@@ -42,6 +42,8 @@ def draw(
         axes.grid(alpha=0.3)
     named = dict(zip(*panels[0].get_legend_handles_labels()[::-1]))
     panels[0].legend(named.values(), named.keys(), fontsize="small")
+    short = [own.rpartition(".")[2] for own in labels]
+    labels = short if len(set(short)) == len(short) else labels
     _paths(panels[-2], labels, path)
     _correlations(panels[-1], labels, covariance)
     return figure
@@ -58,6 +60,10 @@ def _paths(axes: Any, labels: list[str], path: Tensor) -> None:
 
 def _correlations(axes: Any, labels: list[str], covariance: Tensor) -> None:
     deviations = covariance.diagonal().sqrt()
+    if not deviations.isfinite().any():
+        axes.text(0.5, 0.5, "no errors, so no correlations", ha="center", va="center")
+        axes.set_axis_off()
+        return
     matrix = covariance / torch.outer(deviations, deviations)
     image = axes.imshow(matrix.numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
     axes.figure.colorbar(image, label="correlation")
