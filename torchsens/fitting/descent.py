@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchsens.errors import DivergenceError
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.gauss_newton import WIDEST, Linear, axes_for
 from torchsens.fitting.jacobian import Effects, effects, is_rough
-from torchsens.fitting.misfit import Value, value_at, whitening
+from torchsens.fitting.misfit import Value, lenient, value_at, whitening
 from torchsens.fitting.trials import SHORTEST, Trials
 
 NOISE = 0.14  # of the parameters' deviations: the most from the value, and as much from the slopes
@@ -23,6 +24,7 @@ _ROUNDS, _TRIES, _FAILURES, _SHRINKINGS = 40, 4, 4, 8
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_ENTRY = 32, 128, 4
 _WIDER = 2.0  # times the variance
 _AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
+_IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
 _GROSS = 3  # times the misfit that is expected
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
@@ -47,6 +49,13 @@ class Log:
     rejected: int = 0
 
 
+class _Place(NamedTuple):
+    misfit: float
+    u: Tensor
+    value: Value
+    linear: Linear
+
+
 class Descent:
     def __init__(self, trials: Trials, space: Coordinates, log: Log, u: Tensor) -> None:
         self.trials, self.space, self.log, self.u = trials, space, log, u
@@ -69,6 +78,10 @@ class Descent:
         self.trials, self.exact, self.linear, self.widest = trials, exact, None, WIDEST
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
+        if exact and self.value.records is not None:
+            # A model that is far from the data has other correlations, which would lead it astray.
+            sharp, self.weights = self.weights, lenient(trials.data, self.value)
+            self.weights = self.weights if self._temper() > _GROSS else sharp
         if exact and self.value.records is not None:
             self.value = self._sound(self._value(self.u, self.value.ends))
 
@@ -125,12 +138,15 @@ class Descent:
         variance = float(4 * (wander @ gap).square().sum()) / self.temper**2
         return misfit + 2 * float(self.space.penalty(u)) / self.temper, variance
 
+    def _temper(self) -> float:
+        return max(1.0, self._surely(self.misfit) / (3 * len(self.value.mean) + 10))
+
     def _linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
         """Far from the data, their errors are taken as wider, which makes the bumps large.
 
         Effects that are `known`, of this point and these axes, are added to.
         """
-        self.temper = max(1.0, self._surely(self.misfit) / (3 * len(self.value.mean) + 10))
+        self.temper = self._temper()
         for left in reversed(range(_SHRINKINGS)):
             found, bend, known = *self._effects(known), None
             if found is not None and not (left and bend > 1):
@@ -201,7 +217,7 @@ class Descent:
 
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
-        failures, known = 0, None
+        failures, known, adrift = 0, None, list[_Place]()
         for _ in range(_ROUNDS):
             linear, found = self._linearised(known)
             self.linear, known = linear, None
@@ -224,6 +240,15 @@ class Descent:
             sharp = not precise or (linear.is_sharp() and scaled)
             if self.noise <= wanted and sharp and length <= near:
                 return True
+            if self._is_adrift():
+                adrift.append(_Place(self.misfit, self.u, self.value, linear))
+                misfits = [own.misfit for own in adrift]
+                if min(misfits[-_IDLE:]) > _PROGRESS * min(misfits[:-_IDLE], default=math.inf):
+                    _, self.u, self.value, self.linear = adrift[misfits.index(min(misfits))]
+                    return True
+                self.axes = axes
+                self._advance(linear, found)
+                continue
             self.axes, self.efforts["value"] = axes, self.value.effort  # which may have been more
             same = stretch < _SAME_AXES and not self.rough
             last = same and length <= near  # so that only the noise is still to be lowered
@@ -260,6 +285,20 @@ class Descent:
                 self.value = self._sound(self._value(self.u, self.value.ends))
         return False
 
+    @property
+    def _ample(self) -> float:
+        return _AMPLE * (self.trials.data.duration / self.trials.simulation.memory or _AMPLE)
+
+    def _is_adrift(self) -> bool:
+        """Whether rough statistics are far from the data, with slopes that no effort would mend.
+
+        Their steps then never grow short, so the descent ends when they stop paying.
+        """
+        far = self.rough and self.temper > _GROSS
+        return far and self.efforts["slopes"] > max(
+            self._ample / self.temper, 4 * self.first_effort
+        )
+
     def _aim(self, linear: Linear) -> tuple[bool, float, float]:
         """Whether it is to be precise, the noise that it may have, and the step that ends it."""
         # A model that plainly does not fit gets no errors, so it needs no precision either.
@@ -268,9 +307,9 @@ class Descent:
         wanted, near = (NOISE, _NEAR) if precise else (_SEARCH_NOISE, _SEARCH_NEAR)
         if self.rough:  # no effort lowers that part of the noise, and no step finds its way in it
             moves = linear.moved_by(self.roughness @ self.weights.T) * self.temper**-0.5
-            roughness, memory = linear.share(moves.T @ moves), self.trials.simulation.memory
+            roughness = linear.share(moves.T @ moves)
             near = max(near, roughness / 2)
-            if self.efforts["slopes"] > _AMPLE * (data.duration / memory or _AMPLE):
+            if self.efforts["slopes"] > self._ample:
                 wanted = max(wanted, roughness / 3)
         return precise, wanted, near
 
@@ -290,7 +329,7 @@ class Descent:
                 # Paths that split between two regimes spread widely, which must not excuse them.
                 doubt = _SURE * (variance + min(more, 4 * variance)) ** 0.5
                 doubt += min(0.1, self.noise**2) * 3 * len(step) + 0.1
-                trusted = self.rough and float(step.abs().max()) <= 1
+                trusted = self.rough and self.temper <= _GROSS and float(step.abs().max()) <= 1
                 if trusted or now - then >= gain / 5 - doubt:
                     if trusted or now - then > gain / 2 - doubt:
                         self.radius = min(_LARGEST_RADIUS, max(self.radius, 2 * reach))

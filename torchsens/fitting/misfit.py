@@ -101,6 +101,14 @@ def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
     return torch.linalg.solve_triangular(factor, torch.diag(scales), upper=False)
 
 
+def lenient(data: Data, value: Value) -> Tensor:
+    """Weights by the larger of each entry's variances, the model's and the record's own."""
+    variances = root_of(data, value).square().sum(0)
+    if data.covariance is not None:
+        variances = variances.maximum(data.covariance.diagonal())
+    return torch.diag(variances.rsqrt().nan_to_num(0, 0, 0))
+
+
 def root_of(data: Data, value: Value) -> Tensor:
     """(rows, k): the covariance of the data is rootᵀ root."""
     if value.records is not None:

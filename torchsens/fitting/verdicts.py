@@ -67,11 +67,15 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
         + sum(descent.noises(linear).values())
         + (0 if bias is None else bias)
     )
-    roughness = descent.roughness @ descent.weights.T
+    # Far from the data the bumps are wide, and what they stray by says nothing of a right model.
+    roughness = descent.roughness @ descent.weights.T * descent.precise
     noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
     inner = inner + moves.T @ moves
     step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
-    u, misfit = descent.u + linear.axes @ step, float(linear.left.square().sum()) * descent.temper
+    misfit = float(linear.left.square().sum()) * descent.temper
+    if not descent.precise:  # the last step is then too rough to be taken on trust
+        step, misfit = 0 * step, descent.misfit
+    u = descent.u + linear.axes @ step
     mean, variance = linear.expected_misfit(root, noise)
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
     # An entry is free if a free bump moves it by more than the noise of the axes could.
