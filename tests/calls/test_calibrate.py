@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.signal
 import scipy.stats
 import torch
@@ -35,6 +36,15 @@ def record(rows, gain, deviation, seed=0):
     normals = np.random.default_rng(seed).standard_normal((rows + 2000, 2)) @ [1, 1j]
     size = deviation * (1 - abs(gain) ** 2) ** 0.5
     return scipy.signal.lfilter([size], [1, -gain], normals)[2000:].real
+
+
+class Wells(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.a = torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, x):
+        return self.a * x - x**3
 
 
 def is_posterior(fit, mean, covariance):
@@ -203,6 +213,56 @@ def test_a_fixed_point_is_not_smoothed():
     sde, x0 = torchsens.SDE(Scaled(lambda k, x: 1 - k * x, [7.0, 0.3]), 0), torch.ones(2).double()
     fit = calibrate(sde, lambda x: x, x0, [0.1, 5.0], error=[0.001, 0.05], **QUICK)
     is_posterior(fit, x0.new_tensor([10, 0.2]), x0.new_tensor([0.1, 0.002]).square().diag())
+
+
+def test_a_search_may_start_where_the_paths_do_not_mix():
+    # From rest on the hump, paths part into two wells for good. At a < 0 there is one.
+    model = torchsens.SDE(Wells(), 0.1)
+    fit = calibrate(model, lambda x: x[:, 0] ** 2, [0.0], 0.005, error=0.0002, **QUICK)
+    x = np.linspace(-1, 1, 2001)
+    density = np.exp((fit.parameters["drift.a"].item() * x**2 - x**4 / 2) / 0.01)
+    assert fit.converged and abs(density @ x**2 / density.sum() - 0.005) < 0.0001
+    assert fit.stderr["drift.a"].item() == pytest.approx(0.04, rel=0.2)
+
+
+def test_many_parameters_in_a_bent_valley():
+    # Only the products a b are seen, so the prior picks the point of each hyperbola.
+    class Products(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.a, self.b = (torch.nn.Parameter(torch.full((8,), own)) for own in (1.0, 0.7))
+
+        def forward(self, x):
+            return self.a * self.b - x
+
+    data, laws = (
+        torch.linspace(0.8, 1.6, 8),
+        {"drift.a": Normal(1, 0.2), "drift.b": Normal(0.7, 0.2)},
+    )
+    options = {"error": 0.03, "prior": laws, **QUICK}
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = calibrate(
+            torchsens.SDE(Products(), 0.2), lambda x: x, torch.zeros(8), data, **options
+        )
+    means, covariance = torch.zeros(2, 8).double(), torch.zeros(2, 8, 2, 8).double()
+    for n, datum in enumerate(data.tolist()):
+        best = scipy.optimize.least_squares(
+            lambda p, y=datum: [(p[0] * p[1] - y) / 0.03, (p[0] - 1) / 0.2, (p[1] - 0.7) / 0.2],
+            [1, 1],
+        )
+        means[:, n] = torch.tensor(best.x)
+        covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac).inverse()
+    is_posterior(fit, means.flatten(), covariance.view(16, 16))
+
+
+def test_a_rough_model_that_is_far_from_its_data_says_so():
+    # Lorenz's z swings with a period below 1, so it never has correlations like these.
+    model, height = torchsens.models.Lorenz63(sigma=0.0), lambda x: x[:, 2]
+    statistics = {"mean": height, "lagged": autocovariance(height, [0, 0.2, 0.4])}
+    data = {"mean": 25.0, "lagged": [80.0, 70.0, 60.0]}
+    with pytest.warns(TrustWarning, match="does not fit"):
+        fit = calibrate(model, statistics, model.x0, data, duration=100, wrt="rho", **QUICK)
+    assert not fit.converged and fit.stderr["rho"].isinf() and fit.steps < 1e9
 
 
 def test_a_bound_is_kept():
