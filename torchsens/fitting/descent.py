@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
+from torchsens.fitting.axes import Reach, bend_of, stretch
 from torchsens.fitting.coordinates import Coordinates
-from torchsens.fitting.gauss_newton import WIDEST, Linear, axes_for
+from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
+from torchsens.fitting.gauss_newton import Linear
 from torchsens.fitting.jacobian import Effects, effects, is_rough
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
-from torchsens.fitting.trials import SHORTEST, Trials
+from torchsens.fitting.trials import Trials
 
 NOISE = 0.14  # of the parameters' deviations: the most from the value, and as much from the slopes
 _SEARCH_NOISE = 0.7  # the same, while searching
@@ -21,21 +23,17 @@ _NEAR, _SEARCH_NEAR = 0.6, 1.0  # deviations: a last step, which is taken on tru
 _BEYOND = 2  # deviations: a step past the bumps, after which larger ones are tried again
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.8  # of each entry's size
 _ROUNDS, _TRIES, _FAILURES, _SHRINKINGS = 40, 4, 4, 8
-_FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_ENTRY = 32, 128, 4
+_MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
 _WIDER = 2.0  # times the variance
 _AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
 _IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
 _GROSS = 3  # times the misfit that is expected
-_BENT = 0.3  # of what the bumps do, that their two sides may have in common
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
 _IN_MISFIT = 0.3  # of the data's errors: the most noise in any mixture of the statistics
-_WILD = 20  # times the spread of unbumped paths, at which bumped ones have left their regime
 _HOPELESS = 1e11  # path-steps in one trial
-_GROWTH, _ADDED = 8, 3  # of the effort, at most, from one round to the next; and where runs add up
 _CORRECTIONS = 3  # steps after a first, on the same slopes. A value is cheap beside those.
 _LONG = 32  # times the first effort, from which a quarter of a run still has long paths
 _SURE = 2.5  # deviations of a measured misfit, within which a change may be luck
-_VALUE_SHARE = 0.2  # of the slopes' effort, up to which the value's counts as cheap
 _SAME_AXES = 2  # times longer or shorter, within which the bumps are kept, and their runs added to
 _OTHER_AXES = 4  # times longer or shorter, past which a Jacobian was not of the right scale
 
@@ -59,14 +57,9 @@ class _Place(NamedTuple):
 class Descent:
     def __init__(self, trials: Trials, space: Coordinates, log: Log, u: Tensor) -> None:
         self.trials, self.space, self.log, self.u = trials, space, log, u
-        self.exact, self.radius, self.precision = False, _FIRST_RADIUS, space.pull(u)[1]
-        self.axes = axes_for(space, u, self.precision, WIDEST, near=False)
-        least = SHORTEST if trials.simulation.memory else 4
-        self.efforts: dict[str, float] = {
-            "value": _FEWEST_ROWS * least,
-            "slopes": 2.0 * _FEWEST_ROWS * least,
-        }
-        self.first_effort = self.efforts["slopes"]
+        self.exact, self.radius, self.reach = False, _FIRST_RADIUS, Reach(space.pull(u)[1])
+        self.axes = self.reach.axes(space.sizes(u), near=False)
+        self.efforts = self._first = Efforts.first(trials)
         self.linear: Linear | None = None
         self.noise, self.temper = float("inf"), 1.0
         self.rough, self.precise = is_rough(trials), False
@@ -75,14 +68,14 @@ class Descent:
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
         """Go on under another plan, with weights from records of their own."""
-        self.trials, self.exact, self.linear, self.widest = trials, exact, None, WIDEST
+        self.trials, self.exact, self.linear = trials, exact, None
+        self.reach = Reach(self.reach.precision)
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
         if exact and self.value.records is not None:
             # A model that is far from the data has other correlations, which would lead it astray.
             sharp, self.weights = self.weights, lenient(trials.data, self.value)
             self.weights = self.weights if self._temper() > _GROSS else sharp
-        if exact and self.value.records is not None:
             self.value = self._sound(self._value(self.u, self.value.ends))
 
     @staticmethod
@@ -95,12 +88,10 @@ class Descent:
         return value
 
     def _value(self, u: Tensor, pool: Tensor | None, trials: Trials | None = None) -> Value | None:
-        rows, data = _FEWEST_ROWS, self.trials.data
+        rows, data = FEWEST_ROWS, self.trials.data
         if self.exact:
             rows = max(_MOST_ROWS, _ROWS_PER_ENTRY * len(data.value) * bool(data.duration))
-        return value_at(
-            trials or self.trials, self.space.values(u), pool, rows, self.efforts["value"]
-        )
+        return value_at(trials or self.trials, self.space.values(u), pool, rows, self.efforts.value)
 
     def at_step(self, factor: float) -> Value | None:
         return self._value(self.u, self.value.ends, self.trials.at_step(factor))
@@ -153,8 +144,7 @@ class Descent:
                 if self.rough:
                     self._smooth(found)
                 return self._linear(self.u, self.value, self.axes, found), found
-            shares = (self.axes / self.space.sizes(self.u)[:, None]).norm(dim=0)
-            self.widest = min(self.widest, float(shares.max())) * max(1 / 3, 0.8 / bend**0.5)
+            self.reach = self.reach.shrunk(self.axes, self.space.sizes(self.u), bend)
             self.axes = self._axes()
         raise DivergenceError(
             "paths blow up at every bump of the parameters that the fit has reached, which may be "
@@ -163,7 +153,7 @@ class Descent:
 
     def _axes(self) -> Tensor:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
-        return axes_for(self.space, self.u, self.precision, self.widest, near)
+        return self.reach.axes(self.space.sizes(self.u), near=near)
 
     def _linear(self, u: Tensor, value: Value, axes: Tensor, found: Effects) -> Linear:
         scale = self.temper**-0.5
@@ -171,36 +161,18 @@ class Descent:
         return Linear(self.space, u, axes, *whitened, self.exact, self.temper)
 
     def _effects(self, found: Effects | None) -> tuple[Effects | None, float]:
-        """And their `_bend`. A long run begins with a part, in case the bumps are too large."""
-        own, wanted = (
-            (self.trials, self.space, self.u, self.axes, self.value.ends),
-            self.efforts["slopes"],
-        )
+        """And their bend. A long run begins with a part, in case the bumps are too large."""
+        own = self.trials, self.space, self.u, self.axes, self.value.ends
+        wanted, errors = self.efforts.slopes, self.temper**0.5
         if found is None:
-            is_long = wanted > _LONG * self.first_effort and not self.rough
+            is_long = wanted > _LONG * self._first.slopes and not self.rough
             found = effects(*own, wanted / 4 if is_long else wanted)
-            if found is None or self._bend(found) > 1:
-                return found, self._bend(found)
+            if (bend := bend_of(found, self.value, self.weights, errors)) > 1 or found is None:
+                return found, bend
         if found.effort < 0.99 * wanted:
             more = effects(*own, max(wanted - found.effort, found.effort / 4))
             found = more and found.joined(more)
-        return found, self._bend(found, _PASSED)
-
-    def _bend(self, found: Effects | None, errors: float = 1.0) -> float:
-        """Past 1, the bumps go so far that the two sides of a pair are not opposite.
-
-        Whatever the bumps do, the two may have some of the data's `errors` in common for each axis.
-        """
-        if found is None:
-            return math.inf
-        bend = (self.weights @ (found.middle - self.value.mean)).norm()
-        ours, theirs = ((own @ self.weights.T).norm() for own in (self.value.noise, found.strays))
-        theirs, odd = theirs / len(found.strays), (self.weights @ found.slopes.mean(0)).norm()
-        # One wild side makes all the designs stray, so their spread excuses only so much.
-        usual = ours * max(1.0, self.value.effort / found.effort) ** 0.5
-        doubt = 4 * ours.hypot(theirs.minimum(_WILD * usual + bend / 8))
-        harmless = errors * (self.temper * min(found.slopes.shape[1:])) ** 0.5
-        return float(bend / (_BENT * odd + doubt + harmless))
+        return found, bend_of(found, self.value, self.weights, _PASSED * errors)
 
     def _smooth(self, found: Effects) -> None:
         """The truth may be as far from the smoothed statistics as this point and others are."""
@@ -215,75 +187,69 @@ class Descent:
         ours, slopes = moves.T @ moves, linear.noise_of_slopes()
         return {"value": ours * (not self.rough), "slopes": slopes + ours * self.rough}
 
+    def _noise(self, linear: Linear, wanted: float) -> Noise:
+        shares = {name: linear.share(own) for name, own in self.noises(linear).items()}
+        # The misfit must be the data's too, and not our own.
+        ours = float(torch.linalg.matrix_norm(self.value.noise @ self.weights.T, 2))
+        allowed = _IN_MISFIT * (1 if self.precise else 2 + self._surely(self.misfit) ** 0.5)
+        return Noise(**shares, misfit=0.0 if self.rough else wanted * ours / allowed)
+
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
         failures, known, adrift = 0, None, list[_Place]()
         for _ in range(_ROUNDS):
             linear, found = self._linearised(known)
             self.linear, known = linear, None
-            shares = {name: linear.share(own) for name, own in self.noises(linear).items()}
-            precise, wanted, near = self._aim(linear)
-            self.precise, in_answer = precise, shares["value"]
-            if not self.rough:  # the misfit must be the data's too, and not our own
-                ours = float(torch.linalg.matrix_norm(self.value.noise @ self.weights.T, 2))
-                allowed = _IN_MISFIT * (1 if precise else 2 + self._surely(self.misfit) ** 0.5)
-                shares["value"] = max(shares["value"], wanted * ours / allowed)
-            self.noise, length = max(shares.values()), linear.deviations(linear.step())
-            self.precision = linear.precision()
-            if precise and self.space.widen(linear.free_alone()):
-                self.axes = self._axes()
+            self.precise, wanted, near = self._aim(linear)
+            noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
+            self.noise, self.reach = max(noise), self.reach._replace(precision=linear.precision())
+            widened = self.precise and self.space.widen(linear.free_alone())
+            self.axes = self._axes()
+            if widened:
                 continue
-            axes = self._axes()
-            stretch = _stretch(linear.axes, axes)
-            scaled = stretch < _OTHER_AXES
             self.log.watch(self)
-            sharp = not precise or (linear.is_sharp() and scaled)
+            change = stretch(linear.axes, self.axes)
+            scaled, same = change < _OTHER_AXES, change < _SAME_AXES and not self.rough
+            sharp = not self.precise or (linear.is_sharp() and scaled)
             if self.noise <= wanted and sharp and length <= near:
+                self.axes = linear.axes
                 return True
             if self._is_adrift():
-                adrift.append(_Place(self.misfit, self.u, self.value, linear))
-                misfits = [own.misfit for own in adrift]
-                if min(misfits[-_IDLE:]) > _PROGRESS * min(misfits[:-_IDLE], default=math.inf):
-                    _, self.u, self.value, self.linear = adrift[misfits.index(min(misfits))]
+                if self._has_stalled(adrift, linear):
                     return True
-                self.axes = axes
                 self._advance(linear, found)
                 continue
-            self.axes, self.efforts["value"] = axes, self.value.effort  # which may have been more
-            same = stretch < _SAME_AXES and not self.rough
             last = same and length <= near  # so that only the noise is still to be lowered
-            goal, most = (wanted, _ADDED) if last else (max(wanted, length / 2.5), _GROWTH)
-            for name, share in shares.items():
-                factor = 1.3 * (share / goal) ** 2 if share > wanted else 1
-                blunt = name == "slopes" and precise and scaled and not linear.is_sharp()
-                self.efforts[name] *= _GROWTH if blunt else min(most, max(1, factor))
-            if not self.trials.simulation.smooth:  # a rare event must show in the slopes as well
-                self.efforts["slopes"] = max(self.efforts.values())
-            if self.trials.steps(max(self.efforts.values())) > _HOPELESS:
+            self._plan(noise, wanted, length, last=last, blunt=scaled and not sharp)
+            if self.trials.steps(max(self.efforts)) > _HOPELESS:
                 return False
-            if not (precise or last or self.rough):  # a hard stretch of the way may be behind
-                spare = max(1 / 4, 4 * (shares["slopes"] / goal) ** 2)
-                self.efforts["slopes"] = max(
-                    self.first_effort, self.efforts["slopes"] * min(1, spare)
-                )
-            if precise:  # while the value is the cheaper, it goes on to half the noise
-                halved = self.value.effort * (2 * in_answer / wanted) ** 2
-                least = min(halved, self.efforts["slopes"] * _VALUE_SHARE)
-                self.efforts["value"] = max(self.efforts["value"], least)
             if last or self.noise > max(1.0, length / 1.5):  # or the step would be mostly noise
                 if same:
                     self.axes, known = linear.axes, found
-                    self.efforts["slopes"] = max(self.efforts["slopes"], found.effort)
-                grown = self.efforts["value"] > 1.2 * self.value.effort
-                if self.rough or grown or shares["value"] > shares["slopes"] / 2:
+                grown = self.efforts.value > 1.2 * self.value.effort
+                if self.rough or grown or max(noise.value, noise.misfit) > noise.slopes / 2:
                     self.value = self._sound(self._value(self.u, self.value.ends))
             elif not self._advance(linear, found):
                 if (failures := failures + 1) >= _FAILURES:
                     return False
                 self.radius *= 9  # the fault may have been the slopes', or the value's luck
-                self.efforts["slopes"] *= 2
+                self.efforts = self.efforts._replace(slopes=2 * self.efforts.slopes)
                 self.value = self._sound(self._value(self.u, self.value.ends))
         return False
+
+    def _plan(self, noise: Noise, wanted: float, length: float, *, last: bool, blunt: bool) -> None:
+        """The next round's efforts. Before a long step, it needs less precision."""
+        goal = wanted if last else max(wanted, length / 2.5)
+        before = self.efforts._replace(value=self.value.effort)  # which may have been more
+        efforts = before.raised(noise, wanted, goal, adds=last)
+        efforts = efforts.sharpened(before) if blunt else efforts
+        if not self.trials.simulation.smooth:  # a rare event must show in the slopes as well
+            efforts = efforts._replace(slopes=max(efforts))
+        if self.precise:
+            efforts = efforts.balanced(noise, wanted, before)
+        elif not (last or self.rough) and self.trials.simulation.smooth:
+            efforts = efforts.eased(noise, goal, self._first)
+        self.efforts = efforts
 
     @property
     def _ample(self) -> float:
@@ -294,10 +260,18 @@ class Descent:
 
         Their steps then never grow short, so the descent ends when they stop paying.
         """
-        far = self.rough and self.temper > _GROSS
-        return far and self.efforts["slopes"] > max(
-            self._ample / self.temper, 4 * self.first_effort
-        )
+        if not (self.rough and self.temper > _GROSS):
+            return False
+        return self.efforts.slopes > max(self._ample / self.temper, 4 * self._first.slopes)
+
+    def _has_stalled(self, places: list[_Place], linear: Linear) -> bool:
+        """Adds this place to the others. If the last ones have gained little, goes to the best."""
+        places.append(_Place(self.misfit, self.u, self.value, linear))
+        misfits = [own.misfit for own in places]
+        if min(misfits[-_IDLE:]) <= _PROGRESS * min(misfits[:-_IDLE], default=math.inf):
+            return False
+        _, self.u, self.value, self.linear = places[misfits.index(min(misfits))]
+        return True
 
     def _aim(self, linear: Linear) -> tuple[bool, float, float]:
         """Whether it is to be precise, the noise that it may have, and the step that ends it."""
@@ -309,7 +283,7 @@ class Descent:
             moves = linear.moved_by(self.roughness @ self.weights.T) * self.temper**-0.5
             roughness = linear.share(moves.T @ moves)
             near = max(near, roughness / 2)
-            if self.efforts["slopes"] > self._ample:
+            if self.efforts.slopes > self._ample:
                 wanted = max(wanted, roughness / 3)
         return precise, wanted, near
 
@@ -322,9 +296,9 @@ class Descent:
         for _ in range(_TRIES):
             step = linear.step(self.radius)
             move, gain = linear.axes @ step, linear.gain(step)
-            reach = float((move / self.space.sizes(self.u)).abs().max())
+            moved = float((move / self.space.sizes(self.u)).abs().max())
             if (value := self._value(self.u + move, self.value.ends)) is not None:
-                u, value = self._corrected(self.u + move, value, linear.axes, found, reach)
+                u, value = self._corrected(self.u + move, value, linear.axes, found, moved)
                 then, more = self._objective(u, value)
                 # Paths that split between two regimes spread widely, which must not excuse them.
                 doubt = _SURE * (variance + min(more, 4 * variance)) ** 0.5
@@ -332,14 +306,14 @@ class Descent:
                 trusted = self.rough and self.temper <= _GROSS and float(step.abs().max()) <= 1
                 if trusted or now - then >= gain / 5 - doubt:
                     if trusted or now - then > gain / 2 - doubt:
-                        self.radius = min(_LARGEST_RADIUS, max(self.radius, 2 * reach))
+                        self.radius = min(_LARGEST_RADIUS, max(self.radius, 2 * moved))
                     self.u, self.value = u, value
                     if linear.deviations(step) > _BEYOND or not self.exact:
-                        self.widest = min(WIDEST, max(1.5 * self.widest, self.widest + reach / 2))
+                        self.reach = self.reach.grown(moved)
                     self.log.path.append(self.u)
                     return True
             self.log.rejected += 1
-            self.radius = reach / 3
+            self.radius = moved / 3
         return False
 
     def _corrected(
@@ -356,8 +330,3 @@ class Descent:
                 break
             u, value = u + axes @ step, other
         return u, value
-
-
-def _stretch(axes: Tensor, others: Tensor) -> float:
-    """How many times longer or shorter one set of bumps is than the other, at most."""
-    return float(torch.linalg.svdvals(axes.inverse() @ others).log().abs().max().exp())

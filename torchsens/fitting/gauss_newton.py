@@ -10,28 +10,10 @@ from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
 
-_BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a small share of a size:
-_SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
-_KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _ROUNDING = 1e-9  # of the largest eigenvalue
-
-
-def axes_for(space: Coordinates, u: Tensor, precision: Tensor, widest: float, near: bool) -> Tensor:
-    """The columns are bumps along the axes of the covariance, within `widest` times each size.
-
-    `near` the answer, a parameter may as well be anywhere within its error. So an axis that is
-    known to within its size may go further, and only shrinks in step with `widest`.
-    """
-    sizes = space.sizes(u)
-    values, vectors = torch.linalg.eigh(precision * torch.outer(sizes, sizes))
-    deviations = values.clamp(min=1e-30).rsqrt()
-    wide = (_WIDEST_BUMP * deviations).clamp(max=_SMALL_SHARE)
-    least = _BUMP * deviations * (deviations < _KNOWN) * near * widest / WIDEST
-    lengths = (_BUMP * deviations).maximum(wide).clamp(max=widest).maximum(least)
-    return sizes[:, None] * vectors * lengths
 
 
 class Linear:
