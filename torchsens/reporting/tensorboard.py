@@ -22,8 +22,10 @@ def check_writer(writer: Any) -> None:
         raise TypeError(f"writer must be a SummaryWriter or a folder, got {writer!r}")
 
 
-def _tag(label: str) -> str:
-    return label.replace("d/d ", "grad.").replace(" of ", "/", 1).replace(" ", "")
+def _tag(label: str, record: Record | None = None) -> str:
+    """Each of a `record`'s named statistics gets a level of its own."""
+    named = record is not None and any(own.name for own in record.sections)
+    return label.replace("d/d ", "grad.").replace(" of ", "/", named).replace(" ", "")
 
 
 def _open(folder: Any) -> Any:
@@ -49,7 +51,7 @@ def log_call(writer: Any, record: Record) -> None:
 
 def _scalars(record: Record) -> dict[str, float]:
     return {
-        f"{_tag(entry.label)}/{name}": getattr(entry, name)
+        f"{_tag(entry.label, record)}/{name}": getattr(entry, name)
         for entry in record._entries(_MOST)
         for name in ("mean", "stderr", "variance")
     }
@@ -76,7 +78,9 @@ class Board:
         for name, series in (("window", estimate.by_window), ("sigma", estimate.by_sigma)):
             for key, own in series.items():
                 for entry in own._entries(1):
-                    scalars[f"by_{name}/{_tag(entry.label)}/{name}_{key:.3g}"] = entry.mean
+                    scalars[f"by_{name}/{_tag(entry.label, estimate)}/{name}_{key:.3g}"] = (
+                        entry.mean
+                    )
         self._lay_out(estimate)
         self._ladders.log(estimate)
         if time.monotonic() > self._drawn + _REDRAW:
@@ -121,8 +125,10 @@ class Board:
         self.log(estimate)
         for number, own in enumerate(estimate.by_time.values()):
             for entry in own._entries(1):
-                self.writer.add_scalar(f"by_time/{_tag(entry.label)}/mean", entry.mean, number)
-                tag = f"by_time/{_tag(entry.label)}/variance"
+                self.writer.add_scalar(
+                    f"by_time/{_tag(entry.label, estimate)}/mean", entry.mean, number
+                )
+                tag = f"by_time/{_tag(entry.label, estimate)}/variance"
                 self.writer.add_scalar(tag, entry.variance, number)
         self._draw(estimate)
 
