@@ -49,6 +49,18 @@ def test_statistics_and_records_on_a_gpu(backend):
     assert ((data.value - truth).abs() < 5 * data.value_stderr).all()
 
 
+@needs_gpu
+def test_a_fit_on_a_gpu(backend):
+    model, asked = OrnsteinUhlenbeck(1.5).to("cuda"), {"v": statistics.variance(first)}
+    prior = {"rate": torch.distributions.LogNormal(torch.zeros((), device="cuda"), 1.0)}
+    own = {"wrt": "rate", "prior": prior, "backend": backend, "seed": 0}
+    data = {"v": torch.tensor(0.25, device="cuda")}  # 1 / (2 rate), from a record of length 200
+    fit = torchsens.calibrate(model, asked, model.x0, data, duration=200, **own)
+    fit.apply()
+    assert fit.converged and model.rate.is_cuda and abs(model.rate - 2) < 0.1
+    assert fit.stderr["rate"].item() == pytest.approx(2 / 200**0.5, rel=0.25)
+
+
 def test_tf32_is_off_in_both_passes_and_put_back():
     seen, k = set(), torch.tensor(1.0, requires_grad=True)
 
