@@ -1,6 +1,8 @@
 """Fits, against closed forms for the answer and its covariance."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +111,14 @@ def test_a_record_gives_a_rate_and_a_noise_level(tmp_path):
     assert other.sigma == model.sigma
     with pytest.raises(ValueError, match="needs its model"):
         loaded.apply()
+
+
+def test_a_stored_fit_opens_whole():
+    path = Path(__file__).parents[1] / "fixtures" / "fit-v1.json"
+    loaded, model = Fit.load(path), ou()
+    assert loaded.to_dict() == json.loads(path.read_text()) and loaded.plot().axes
+    loaded.apply(model)
+    assert model.rate == loaded.parameters["rate"] != 1
 
 
 def test_what_the_data_cannot_fix_is_named():

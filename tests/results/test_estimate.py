@@ -9,7 +9,7 @@ from torchsens import Estimate, Euler, Spring, TrustWarning, sensitivity, statio
 from torchsens.models import OrnsteinUhlenbeck
 from torchsens.results.table import digits
 
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("estimate-v1-*.json"))
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("estimate-v*.json"))
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_a_result_survives_its_file(estimate, tmp_path):
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
-def test_version_1_results_open_whole(path):
+def test_stored_results_open_whole(path):
     loaded = Estimate.load(path)
     assert loaded.to_dict() == json.loads(path.read_text())
     assert loaded.plot().axes and "d/d rate" in str(loaded)
