@@ -19,19 +19,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
     "module",
     [
         *(f"paper.{name}" for name in NAMES),
-        "calibrate_lorenz",
-        "calibrate_ode",
         "coverage",
         "coverage_of_fits",
         "coverage_of_statistics",
         "emulator",
         "closure_lorenz96",
+        "laser",
         "neural_operator",
     ],
 )
 def test_an_experiment_leaves_a_figure_numbers_and_logs(module, tmp_path):
-    if module == "neural_operator":
-        pytest.importorskip("neuralop")
+    pytest.importorskip(
+        {"neural_operator": "neuralop", "laser": "reservoirpy"}.get(module, "torch")
+    )
     importlib.import_module(f"experiments.{module}").run(Experiment("own", "cpu", tmp_path, "tiny"))
     assert (tmp_path / "own.png").stat().st_size > 5000
     assert json.loads((tmp_path / "own.json").read_text())
