@@ -1,0 +1,1 @@
+"""`calibrate` beside an ensemble Kalman method."""

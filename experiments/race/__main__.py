@@ -1,0 +1,81 @@
+"""`calibrate` beside ES-MDA, on three problems after the Ensemble Kalman Inversion Race.
+
+Both get the same record and the same covariance of the data. A second row of ours gets only what
+`measure` makes of the record. The reference is a fit of ours with a half or a quarter of the usual
+noise.
+It needs `pip install -e ".[peers]"`.
+"""
+
+import argparse
+import tempfile
+import warnings
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+
+from experiments.benchmarks.measure import cold, rounded, spread, table
+from experiments.race import kalman
+from experiments.race.kalman import Entry
+from experiments.race.problems import PROBLEMS, Problem
+from torchsens.fitting import descent
+
+MEMBERS = {"Lorenz": (32, 512), "40 forcings": (128, 1024, 8192), "61 weights": (512, 4096)}
+HEADER = "path-steps", "seconds", "from the reference", "width / its", "from the truth"
+
+
+def ours(problem: Problem, data: Any, seed: int, **options: Any) -> Entry:
+    with warnings.catch_warnings(action="ignore"):  # the data do not fix most of the 61 weights
+        fit = problem.fit(data, seed=seed, progress=False, **options)
+    assert fit.converged
+    flat = (torch.cat([t.flatten() for t in own.values()]) for own in (fit.parameters, fit.stderr))
+    return Entry(*(own.double().numpy() for own in flat), fit.steps, fit.seconds)
+
+
+def first_call(name: str, file: str) -> float:
+    given = np.load(file)
+    return ours(PROBLEMS[name](), given["data"], 1, error=given["covariance"]).seconds
+
+
+def columns(entry: Entry, reference: Entry, truth: Any) -> list[float]:
+    """Distances are root-mean-square, in the reference's errors."""
+    gaps = ((entry.mean - own) / reference.width for own in (reference.mean, truth))
+    near, true = (float(np.mean(own**2)) ** 0.5 for own in gaps)
+    return [entry.steps, entry.seconds, near, np.mean(entry.width / reference.width), true]
+
+
+def race(name: str, seeds: range) -> None:
+    problem = PROBLEMS[name]()
+    record, covariance = problem.record(), kalman.covariance_of_data(problem)
+    data = record.value.numpy()
+    given = partial(ours, problem, data, error=covariance)
+    with mock.patch.object(descent, "NOISE", descent.NOISE / (2 if name == "61 weights" else 4)):
+        reference = given(0)
+    entrants = {"`calibrate`": given, "the same, from `measure`": partial(ours, problem, record)}
+    for members in MEMBERS[name]:
+        entrants[f"ES-MDA, {members:,}"] = partial(kalman.fit, problem, data, covariance, members)
+    found: dict[str, list[list[float]]] = {label: [] for label in entrants}
+    for seed in seeds:  # they take turns
+        for label, entrant in entrants.items():
+            found[label].append(columns(entrant(seed), reference, problem.truth.numpy()))
+    table([name, *HEADER], ([label, *map(spread, zip(*own))] for label, own in found.items()))
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        np.savez(file.name, data=data, covariance=covariance)
+        seconds = cold("experiments.race.__main__", "first_call", name, file.name)
+    print(f"The reference took {rounded(reference.steps)} path-steps.")
+    print(f"A first call, with empty caches, took {rounded(seconds)} s.\n", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"of {list(PROBLEMS)}; default: all")
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments = parser.parse_args()
+    for name in arguments.problems or PROBLEMS:
+        race(name, range(1, 1 + arguments.seeds))
+
+
+if __name__ == "__main__":
+    main()
