@@ -5,6 +5,7 @@
 FUSED_LOAD = 8000
 FUSED_LOAD_AUTO = 2500  # past this, backend="auto" does not wait for the compiler
 FUSED_OPERATIONS = 30_000  # scalar operations in one step
+FUSED_SIZE = 200  # of a state, past which plans take it not to fuse
 STATE_SIZE = 2**19  # real numbers in one path's state
 TIMES = 20_000  # at which one call reports
 LAGS = 4096  # of one statistic

@@ -6,6 +6,7 @@ All seconds here are reckoned from counts of operations, so that a seed repeats.
 from dataclasses import replace
 from typing import NamedTuple
 
+from torchsens import limits
 from torchsens.pilots import strengths
 from torchsens.planning.tuning import shortened
 from torchsens.problem import Wrt
@@ -17,8 +18,8 @@ _MANY = 128  # entries, past which even the fewest pairs cost more than those pi
 _TRIED = 4  # strengths, in a typical pilot
 _TANGENT = 3  # path-steps of the value, that one with a derivative costs at the least
 _FIRST_ROUND = 3  # times the path-steps of its pilots, that a spring needs to enter the race
-_QUICK_SIZE, _FUSED_SIZE = 10, 200  # of states whose slip compiles at once, and compiles at all
-_COMPILING = 0.1  # seconds for each coordinate in between
+_QUICK_SIZE = 10  # of states whose slip compiles at once
+_COMPILING = 0.1  # seconds for each coordinate of a larger one
 
 
 class Budget(NamedTuple):
@@ -47,5 +48,5 @@ class Budget(NamedTuple):
     def entry(self, slipping_size: int = 0) -> float:
         """The seconds to try a derivative, where that is long. A slip has a kernel of its own."""
         rounds = 0.0 if self.affords_pilots else _FIRST_ROUND * self.path_step * self.pilot_steps
-        size = min(slipping_size, _FUSED_SIZE) if slipping_size > _QUICK_SIZE else 0
+        size = min(slipping_size, limits.FUSED_SIZE) if slipping_size > _QUICK_SIZE else 0
         return max(rounds, _COMPILING * size)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsens import limits
 from torchsens.estimators import Estimator
 from torchsens.problem import Problem
 from torchsens.problem.invariants import Invariants
@@ -30,7 +31,6 @@ from torchsens.steppers import AdaptiveEuler, Exponential, Stepper, Stretch
 # What `combine` may write for each number that the steps write, in a fused kernel and in torch. At
 # these shares the windows take about as long as the steps, and more would seldom lower the error.
 _COMBINING = 0.02, 1.0
-_FUSED_SIZE = 200  # of a state, past which it is taken not to fuse
 
 
 class OutOfTime(Exception):
@@ -189,7 +189,9 @@ class Simulation:
         stepper = self.stepper.with_step(max(grid, self.stepper.step))
         drifts = 4 if self.stepper.flow_order > 1 else 1
         numbers = drifts * (reduction.step_effort + 2 * problem.size) + 8 * problem.noise_size
-        slow = self.backend == "torch" or problem.found.python_read or problem.size > _FUSED_SIZE
+        slow = (
+            self.backend == "torch" or problem.found.python_read or problem.size > limits.FUSED_SIZE
+        )
         effort = _COMBINING[bool(slow)] * numbers / self.stepper.step
         gap = min(term.effort for term in reduction.terms) / effort
         cycle = Cycle.of(
