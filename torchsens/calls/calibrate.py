@@ -7,10 +7,10 @@ from typing import Any
 from torch.distributions import Distribution
 
 from torchsens import limits
+from torchsens.calls.times import read_horizon
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
-from torchsens.errors import positive
 from torchsens.estimators import FiniteDifference
 from torchsens.files import PathLike
 from torchsens.fitting.calibration import Calibration
@@ -64,10 +64,7 @@ def calibrate(
     """
     arguments = Arguments.among(locals() | {"estimator": FiniteDifference()})
     with working("calibrate", arguments) as call:
-        T = math.inf if math.inf == T else positive("T", T)
-        if period is not None and math.isfinite(T):
-            raise ValueError("period is for a long-time average; give T=math.inf")
-        period = None if period is None else positive("period", period)
+        T, period = read_horizon(T, period)
         given: dict[str, Any] = {"names": names, "T": T, "breaks": breaks, "period": period}
         recorded = (
             isinstance(data, Estimate) and data.value_covariance is not None and error is None

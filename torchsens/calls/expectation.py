@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.calls.times import read_times
+from torchsens.calls.times import read_horizon, read_times
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Call, isolated, working
 from torchsens.driving.policy import Policy
-from torchsens.errors import positive, warn, whole
+from torchsens.errors import warn, whole
 from torchsens.estimators import Estimator
 from torchsens.planning.discovery import REMEMBERS
 from torchsens.problem import NOTHING, Model, Start, examine
@@ -63,12 +63,9 @@ def expectation(
     arguments = Arguments.among(locals() | {"writer": None})  # it logs once, at the end
     with working("expectation", arguments) as call:
         check_writer(writer)
-        T, paths = math.inf if math.inf == T else positive("T", T), whole("paths", paths, 2)
+        (T, period), paths = read_horizon(T, period), whole("paths", paths, 2)
         if times is not None and math.isinf(T):
             raise ValueError("a long-time average has no times; give a finite T")
-        if period is not None and math.isfinite(T):
-            raise ValueError("period is for a long-time average; give T=math.inf")
-        period = None if period is None else positive("period", period)
         asked = read_times(times, T)
         if times is not None and not asked:
             raise ValueError("times is empty")

@@ -1,6 +1,7 @@
 """Read the times at which a finite-time call reports."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sized
 
 import numpy as np
@@ -9,6 +10,14 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.errors import positive
+
+
+def read_horizon(T: float, period: float | None) -> tuple[float, float | None]:
+    """Of a call that takes both a finite T and the long run."""
+    T = math.inf if math.inf == T else positive("T", T)
+    if period is not None and math.isfinite(T):
+        raise ValueError("period is for a long-time average; give T=math.inf")
+    return T, None if period is None else positive("period", period)
 
 
 def read_times(times: Iterable[float] | None, T: float) -> list[float]:
