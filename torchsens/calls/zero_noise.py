@@ -13,7 +13,7 @@ from torchsens.driving.policy import Policy
 from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
-from torchsens.extrapolation.fit import Fit
+from torchsens.extrapolation.fit import Extrapolation
 from torchsens.files import PathLike
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
@@ -96,6 +96,8 @@ def zero_noise(
         # The levels must share their method, and at a finite T their stepper too.
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
         call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
-        fit = Fit(call, dict(zip(levels, problems)), power, tolerance.about(first, chosen))
+        fit = Extrapolation(
+            call, dict(zip(levels, problems)), power, tolerance.about(first, chosen)
+        )
         work = fit.long_time if math.isinf(T) else lambda: fit.finite_time(T)
         return checked(call, lambda _: work(), redo=False)

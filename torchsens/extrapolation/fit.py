@@ -26,7 +26,7 @@ _SHARED = Key("shared")
 NOTE = "the bias of the extrapolation itself is not in the error, and nothing here bounds it"
 
 
-class Fit:
+class Extrapolation:
     def __init__(
         self, call: Call, problems: dict[float, Problem], power: float, tolerance: Tolerance
     ) -> None:
