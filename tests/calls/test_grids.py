@@ -213,8 +213,13 @@ UNSUITED = {
 
 
 @pytest.mark.parametrize("name", UNSUITED)
-def test_what_does_not_suit_it_gets_explicit_steps(name):
+def test_what_does_not_suit_it_is_not_taken(name):
     drift, sigma, shape = UNSUITED[name]
+    assert not is_taken(SDE(Scaled(drift, 1.0), sigma, shape=shape), *shape)
+
+
+def test_what_does_not_suit_it_gets_explicit_steps():
+    drift, sigma, shape = UNSUITED["uneven noise"]
     sde = SDE(Scaled(drift, 1.0), sigma, shape=shape)
     estimate = sensitivity(
         sde, power, zeros(*shape), 0.5, paths=2, wrt="drift.k", estimator=Pathwise(), **UNAIDED
