@@ -5,7 +5,6 @@ tensors they close over. The user's own tensors are never written to or differen
 """
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.reach import attributes, reach
 from torchsens.problem.rewrites import stand_in
 from torchsens.problem.snapshot import Snapshot, uncached
+from torchsens.problem.stance import uncompiled
 
 Theta = tuple[Tensor, ...]
 
@@ -191,7 +191,7 @@ class Capture:
         """The user's code runs in the block. What it stores there is undone on the way out."""
         snapshot = Snapshot([*attributes(self._modules), *self.caches])
         try:
-            with as_the_user_set(), _uncompiled(), uncached():
+            with as_the_user_set(), uncompiled(), uncached():
                 yield
         finally:
             self.leaves_traces |= snapshot.restore()
@@ -200,10 +200,3 @@ class Capture:
 def _may_vary(tensor: Tensor) -> bool:
     real = tensor.is_floating_point() and tensor.layout == torch.strided
     return real or (tensor.is_complex() and tensor.requires_grad)
-
-
-def _uncompiled() -> Any:
-    """Look through `torch.compile`. If Dynamo is not loaded yet, nothing has been compiled."""
-    if "torch._dynamo" in sys.modules:
-        return torch.compiler.set_stance("force_eager")
-    return contextlib.nullcontext()
