@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ import torchsens
 from tests.helpers import Linear, Scaled, first, scalars
 from torchsens import Fit, Statistic, TrustWarning, calibrate, measure
 from torchsens.models import OrnsteinUhlenbeck
-from torchsens.statistics import autocovariance, spectrum, variance
+from torchsens.statistics import autocorrelation, autocovariance, spectrum, variance
 
 QUICK = {"seed": 0, "check": False}
 
@@ -273,6 +274,16 @@ def test_a_rough_model_that_is_far_from_its_data_says_so():
     with pytest.warns(TrustWarning, match="does not fit"):
         fit = calibrate(model, statistics, model.x0, data, duration=100, wrt="rho", **QUICK)
     assert not fit.converged and fit.stderr["rho"].isinf() and fit.steps < 1e9
+
+
+def test_noise_is_not_taken_for_roughness():
+    # The skew tent map has a uniform law, and the correlation 2 a − 1 at a lag of one.
+    tent = Scaled(lambda a, x: torch.where(x < a, x / a, (1 - x) / (1 - a)) * (1 - 1e-12), 0.6)
+    asked, x0 = {"mean": first, "lagged": autocorrelation(first, [1])}, torch.tensor([0.3]).double()
+    call = partial(calibrate, torchsens.Map(tent, 0).double(), asked, x0, error=0.004, **QUICK)
+    is_posterior(call({"mean": 0.5, "lagged": [0.4]}), torch.tensor([0.7]), torch.tensor([[4e-6]]))
+    with pytest.warns(TrustWarning, match="does not fit"):
+        call({"mean": 0.54, "lagged": [0.4]})
 
 
 def test_a_bound_is_kept():

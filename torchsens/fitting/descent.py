@@ -13,7 +13,7 @@ from torchsens.fitting.axes import Reach, bend_of, stretch
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
 from torchsens.fitting.gauss_newton import Linear
-from torchsens.fitting.jacobian import Effects, effects, is_rough
+from torchsens.fitting.jacobian import Effects, effects, is_rough, roughness_of
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
 from torchsens.fitting.trials import Trials
 
@@ -63,7 +63,8 @@ class Descent:
         self.linear: Linear | None = None
         self.noise, self.temper = float("inf"), 1.0
         self.rough, self.precise = is_rough(trials), False
-        self.roughness = trials.data.value.new_zeros(0, len(trials.data.value))
+        self.roughness = trials.data.value.new_zeros(0, len(trials.data.value))  # whitened
+        self._unsmoothed = self._luck = self.roughness
         self.restart(trials, exact=False)
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
@@ -125,7 +126,7 @@ class Descent:
         """With the bias of the simulation's noise taken out; and its variance."""
         gap, noise = self.gap(value), value.noise @ self.weights.T
         misfit = float(gap @ gap - noise.square().sum()) / self.temper
-        wander = torch.cat([noise, self.roughness @ self.weights.T])
+        wander = torch.cat([noise, self.roughness])
         variance = float(4 * (wander @ gap).square().sum()) / self.temper**2
         return misfit + 2 * float(self.space.penalty(u)) / self.temper, variance
 
@@ -178,7 +179,8 @@ class Descent:
         """The truth may be as far from the smoothed statistics as this point and others are."""
         designs = len(found.strays)
         bend = found.middle - self.value.mean
-        self.roughness = torch.cat([found.strays / designs**0.5, bend[None]])
+        self.roughness = torch.cat([roughness_of(found, self.weights), (self.weights @ bend)[None]])
+        self._unsmoothed, self._luck = self.value.noise, found.luck / designs
         self.value = self.value._replace(mean=found.middle, noise=found.strays / designs)
 
     def noises(self, linear: Linear) -> dict[str, Tensor]:
@@ -190,9 +192,17 @@ class Descent:
     def _noise(self, linear: Linear, wanted: float) -> Noise:
         shares = {name: linear.share(own) for name, own in self.noises(linear).items()}
         # The misfit must be the data's too, and not our own.
-        ours = float(torch.linalg.matrix_norm(self.value.noise @ self.weights.T, 2))
         allowed = _IN_MISFIT * (1 if self.precise else 2 + self._surely(self.misfit) ** 0.5)
-        return Noise(**shares, misfit=0.0 if self.rough else wanted * ours / allowed)
+
+        def in_misfit(noise: Tensor) -> float:
+            return wanted * float(torch.linalg.matrix_norm(noise @ self.weights.T, 2)) / allowed
+
+        if not self.rough:
+            return Noise(**shares, misfit=in_misfit(self.value.noise))
+        # The value is then the bumped paths'. The others only show the roughness at this point, to
+        # which they add their own noise.
+        slopes = max(shares["slopes"], in_misfit(self._luck) * self.precise)
+        return Noise(0.0, slopes, in_misfit(self._unsmoothed) * self.precise)
 
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
@@ -280,7 +290,7 @@ class Descent:
         precise = self.exact and self._surely(left) < _GROSS * (len(data.value) + 8)
         wanted, near = (NOISE, _NEAR) if precise else (_SEARCH_NOISE, _SEARCH_NEAR)
         if self.rough:  # no effort lowers that part of the noise, and no step finds its way in it
-            moves = linear.moved_by(self.roughness @ self.weights.T) * self.temper**-0.5
+            moves = linear.moved_by(self.roughness) * self.temper**-0.5
             roughness = linear.share(moves.T @ moves)
             near = max(near, roughness / 2)
             if self.efforts.slopes > self._ample:

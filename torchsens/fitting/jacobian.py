@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.trials import Trials
 from torchsens.pilots.sizes import at_rest
-from torchsens.problem.term import influence
+from torchsens.problem.term import influence, linearised
 
 _ROWS, _MOST_DESIGNS = 64, 16  # in all, unless two designs need more
 _MOST_ROWS, _SHORTER = 2048, 2  # with more layers of signs, for which paths are cut this much
@@ -20,12 +20,13 @@ class Effects(NamedTuple):
     slopes: Tensor  # (designs, k, axes), each design independent of the others
     middle: Tensor  # (k,): the statistics, smoothed over the bumps
     strays: Tensor  # (designs, k): how far each design's own are from that smooth surface
+    luck: Tensor  # (designs, k): if they are rough, what noise alone might have made of those
     effort: float
 
     def joined(self, other: "Effects") -> "Effects":
         """With more of the same bumps round the same point."""
         share = other.effort / (self.effort + other.effort)
-        means = (torch.lerp(*pair, share) for pair in zip(self[:3], other[:3]))
+        means = (torch.lerp(*pair, share) for pair in zip(self[:-1], other[:-1]))
         return Effects(*means, self.effort + other.effort)  # type: ignore[call-arg, arg-type]
 
 
@@ -53,22 +54,36 @@ def effects(
     layers = 1 if rough or trials.steered else max(1, layers)
     generator = torch.Generator().manual_seed(trials.count[0])
     signs = torch.cat([_design(size, len(u), generator) for _ in range(designs * layers)])
-    signs = signs.unflatten(0, (designs, -1))
+    # A rough design is run twice, to tell its roughness from its noise.
+    signs = signs.unflatten(0, (designs, -1)).repeat(1, 1 + rough, 1)
     centres = torch.randn(designs // 2, 1, len(u), generator=generator, device="cpu").double()
     centres = torch.cat([centres, -centres]) * _SCATTER * rough
     points = torch.stack([centres + signs, centres - signs]).flatten(1, 2) @ axes.T
     runs = trials.run(space.values(u + points), pool, effort, ends=False)
     plus, minus = runs.raw.unflatten(1, signs.shape[:2])
-    odd = signs.mT @ (plus - minus) / (2 * size * layers)
+    odd = signs.mT @ (plus - minus) / (2 * signs.shape[1])
     even, mean = runs.raw.mean((0, 1)), odd.mean(0)
     # `then` meets each side, and a design's own noise is carried by its slope.
     sides = (trials.then(even + mean) - trials.then(even - mean)) / 2
     noise = torch.func.jvp(trials.then, (even.expand_as(odd).clone(),), (odd - mean,))[1]
     if not (slopes := (sides + noise).mT).isfinite().all():
         return None
-    return Effects(
-        slopes, *influence(trials.then, (plus + minus).mean(1) / 2 - centres[:, 0] @ mean), effort
-    )
+    middles = (plus + minus) / 2
+    middle, strays = influence(trials.then, middles.mean(1) - centres[:, 0] @ mean)
+    luck = torch.zeros_like(strays)
+    if rough:
+        once, again = (own.mean(1) for own in middles.chunk(2, 1))
+        luck = linearised(trials.then, even, (once - again) / 2)[1]
+    return Effects(slopes, middle, strays, luck, effort)
+
+
+def roughness_of(found: Effects, weights: Tensor) -> Tensor:
+    """(k, k), whitened: a root of the covariance that the strays have beyond their noise."""
+    strays, luck = (own @ weights.T / len(own) ** 0.5 for own in (found.strays, found.luck))
+    # The noise is measured too, so it is taken out with one deviation to spare.
+    covariance = strays.T @ strays - (1 + 2 / len(luck) ** 0.5) * luck.T @ luck
+    values, vectors = torch.linalg.eigh(covariance)
+    return (vectors * values.clamp(min=0).sqrt()).T
 
 
 def _design(size: int, columns: int, generator: torch.Generator) -> Tensor:
