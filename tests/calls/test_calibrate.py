@@ -286,6 +286,17 @@ def test_noise_is_not_taken_for_roughness():
         call({"mean": 0.54, "lagged": [0.4]})
 
 
+@pytest.mark.parametrize(("size", "centre", "error"), [(1, 273.0, 0.1), (16, 10.0, 0.02)])
+def test_bumps_stay_within_a_response_that_levels_off(size, centre, error):
+    rule = lambda p, x: (p - centre) / (1 + (p - centre).square().sum()) - x
+    drift, zeros = Scaled(rule, 0.0), torch.zeros(size).double()
+    drift.k = torch.nn.Parameter(zeros + centre + error)
+    fit = calibrate(
+        torchsens.SDE(drift, 0.01), lambda x: x, zeros, zeros, error=error, T=8.0, **QUICK
+    )
+    is_posterior(fit, zeros + centre, error**2 * torch.eye(size))
+
+
 def test_a_bound_is_kept():
     prior, own = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
     fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **own)

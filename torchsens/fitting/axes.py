@@ -13,6 +13,9 @@ _BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a sma
 _SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
 _KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise.
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
+_CURVED = 0.08  # of a slope, by which it may differ at half the bump; it is then 10% off
+_SURE = 4  # deviations of that difference
+_FELT = 0.01  # of all that the bumps do: an axis with less may have only what the others leak to it
 _WILD = 20  # times the spread of unbumped paths, at which bumped ones have left their regime
 
 
@@ -21,6 +24,7 @@ class Reach(NamedTuple):
 
     precision: Tensor  # of the answer, in u
     widest: float = WIDEST  # share of each entry's size
+    deviations: float = _WIDEST_BUMP  # the most
 
     def axes(self, sizes: Tensor, *, near: bool) -> Tensor:
         """The columns are the bumps.
@@ -30,7 +34,7 @@ class Reach(NamedTuple):
         """
         values, vectors = torch.linalg.eigh(self.precision * torch.outer(sizes, sizes))
         deviations = values.clamp(min=1e-30).rsqrt()
-        wide = (_WIDEST_BUMP * deviations).clamp(max=_SMALL_SHARE)
+        wide = (self.deviations * deviations).clamp(max=_SMALL_SHARE)
         least = _BUMP * deviations * (deviations < _KNOWN) * near * self.widest / WIDEST
         lengths = (_BUMP * deviations).maximum(wide).clamp(max=self.widest).maximum(least)
         return sizes[:, None] * vectors * lengths
@@ -40,14 +44,39 @@ class Reach(NamedTuple):
         longest = float((axes / sizes[:, None]).norm(dim=0).max())
         return self._replace(widest=min(self.widest, longest) * max(1 / 3, 0.8 / bend**0.5))
 
+    def modest(self) -> "Reach":
+        return self._replace(deviations=_BUMP)
+
     def grown(self, moved: float) -> "Reach":
         """After a step of that share of a size."""
         return self._replace(widest=min(WIDEST, max(1.5 * self.widest, self.widest + moved / 2)))
 
 
+def lengthening(axes: Tensor, others: Tensor) -> float:
+    """How many times longer the `others` are, at most."""
+    return float(torch.linalg.matrix_norm(axes.inverse() @ others, 2))
+
+
 def stretch(axes: Tensor, others: Tensor) -> float:
-    """How many times longer or shorter one set of bumps is than the other, at most."""
-    return float(torch.linalg.svdvals(axes.inverse() @ others).log().abs().max().exp())
+    return max(lengthening(axes, others), lengthening(others, axes))
+
+
+def is_straight(found: Effects, halved: Effects | None, weights: Tensor) -> bool:
+    """Whether bumps of half the size do half as much, along each axis and along all together."""
+    if halved is None:
+        return True
+    whole, half = (weights @ own for own in (found.slopes, 2 * halved.slopes))  # (designs, k, axes)
+    gap, slopes = half.mean(0) - whole.mean(0), whole.mean(0)
+    strays = [(own - own.mean(0)) / (len(own) * (len(own) - 1)) ** 0.5 for own in (whole, half)]
+    # The noise of `slopes` is in `gap` too, and in its own square.
+    shared = strays[0].square().sum((0, 1))
+    along, size = (gap * slopes).sum(0) + shared, slopes.square().sum(0)
+    columns = torch.cat(strays).transpose(0, 1).flatten(1)
+    variance = (columns.T @ slopes).square().sum(0) / slopes.shape[1]  # all axes have like noise
+    each = along.abs() <= _CURVED * size + _SURE * variance.sqrt()
+    together = along.sum().abs() <= _CURVED * size.sum() + _SURE * variance.sum().sqrt()
+    felt = size > _FELT * size.sum()
+    return bool(together and each[felt].all())
 
 
 def bend_of(found: Effects | None, value: Value, weights: Tensor, errors: float) -> float:
