@@ -297,6 +297,13 @@ def test_bumps_stay_within_a_response_that_levels_off(size, centre, error):
     is_posterior(fit, zeros + centre, error**2 * torch.eye(size))
 
 
+def test_a_model_at_rest_does_not_fit_a_record_that_varies():
+    data = measure(first, 0.6 + record(2000, 0.5, 0.1), 1.0)
+    with pytest.warns(TrustWarning, match="vary far less"):
+        fit = calibrate(ou(mean=0.5, sigma=0.0), first, [0.3], data, wrt="mean", **QUICK)
+    assert not fit.converged and fit.stderr["mean"].isinf()
+
+
 def test_a_bound_is_kept():
     prior, own = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
     fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **own)

@@ -13,6 +13,7 @@ from torchsens.fitting.descent import Descent
 from torchsens.fitting.misfit import root_of
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
+_STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
 _NAMED, _TERMS = 3, 4  # the most combinations in a message, and the most entries of each
 
@@ -28,6 +29,7 @@ class Posterior(NamedTuple):
     data: Tensor  # (2, k): the statistics and their errors
     model: Tensor
     unfelt: Tensor  # (entries, n): changes of the parameters that have no effect
+    still: bool = False  # whether the model's records vary far less than the data's own
 
     @property
     def errors(self) -> Tensor:
@@ -80,16 +82,19 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
     # An entry is free if a free bump moves it by more than the noise of the axes could.
     free = (linear.axes @ linear.free).norm(dim=1) > matrix.diagonal().sqrt() / 2
-    fits, values = descent.precise and p_value >= _UNLIKELY, space.values(u)
+    errors = root_of(data, descent.value).norm(dim=0)
+    still = data.covariance is not None and bool(
+        (errors < _STILL * data.covariance.diagonal().sqrt()).all()
+    )
+    fits, values = descent.precise and p_value >= _UNLIKELY and not still, space.values(u)
     covariance = _unbounded(space.covariance(u, matrix), free | (not fits))
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
-    errors = root_of(data, descent.value).norm(dim=0)
     unfelt = linear.without_effect().T
     unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
-    return Posterior(u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt)
+    return Posterior(u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt, still)
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:
@@ -101,7 +106,13 @@ def _tail(misfit: float, mean: float, variance: float) -> float:
 
 
 def announce(found: Posterior, space: Coordinates) -> None:
-    if not found.fits:
+    if found.still:
+        warn(
+            "the model's statistics vary far less from record to record than the data's, as at a "
+            "fixed point or on a cycle, so the parameters have no errors. Add a statistic of the "
+            "fluctuations, such as a variance, or give an error"
+        )
+    elif not found.fits:
         warn(
             f"the model does not fit the data: the misfit is {found.misfit:.3g}, where about "
             f"{found.freedom:.3g} is expected, so the parameters have no errors. The data's errors "
