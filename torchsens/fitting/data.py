@@ -14,6 +14,7 @@ from torchsens.problem.term import Section
 from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
+_NEARLY_WHOLE = 0.995  # of a record: what it lacks is then within the errors that a season adds
 _PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
 
 
@@ -42,6 +43,8 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
         raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
+    if period and measured and "whole" in measured.settings:
+        _check_phases(problem, measured.settings)
     if error is not None:
         return Data(value, _covariance(error, sections))
     if duration is not None:
@@ -68,6 +71,18 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
         )
     doubt = min(1.0, len(value) / own["degrees_of_freedom"]) * covariance.diagonal()
     return Data(value, covariance + torch.diag(doubt + (_ROUNDING * value) ** 2 + 1e-300))
+
+
+def _check_phases(problem: Problem, settings: dict[str, Any]) -> None:
+    """The model is averaged over all phases alike, and the record must have been so too."""
+    timeline = problem.timeline
+    shortest = min(length for _, length in timeline.pieces(0.0, timeline.period))
+    if min(settings["whole"]) < _NEARLY_WHOLE or (timeline.breaks and shortest < settings["dt"]):
+        warn(
+            "the record may not see all phases of the period alike, as it has gaps, or the forcing "
+            "has a pulse that is shorter than dt. If so, the fit is off by more than its errors. "
+            "Fill the gaps or cut out whole periods, or record more finely"
+        )
 
 
 def _flat(what: str, given: Any, sections: list[Section]) -> tuple[Tensor, Tensor]:
