@@ -218,6 +218,7 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
     sde, data = torchsens.SDE(Seasonal(None, 0.3), 0.02), measure(first, x, dt)
     fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
     assert abs(fit.parameters["drift.k"]) < 3 * fit.stderr["drift.k"] < 0.4
+    assert fit.steps < 3e7  # each path's windows fall on all the phases
     winter = measure(first, np.where(np.arange(len(x)) % 24 < 6, np.nan, x), dt)
     with pytest.warns(TrustWarning, match="all phases"):
         calibrate(sde, first, torch.zeros(1).double(), winter, period=math.tau, **QUICK)

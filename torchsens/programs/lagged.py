@@ -1,6 +1,7 @@
 """The readouts of a `Statistic`. Their samples are of its raw numbers, before `then`."""
 
 import bisect
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -61,6 +62,11 @@ class AtLags(AtTimes):
 
 def _times(term: Term, end: float) -> list[float]:
     return [max(0.0, end - (term.lags[-1] - lag)) for lag in term.lags]
+
+
+def _prime_to(periods: int, least: int) -> int:
+    """So many even windows in so many periods all fall on different phases."""
+    return next(n for n in itertools.count(least) if math.gcd(n, periods) == 1)
 
 
 class _Windows(NamedTuple):
@@ -133,9 +139,9 @@ class LaggedAverage(Readout):
             return max(effort / term.effort, 0.5 / max(memory, term.lags[-1]))
 
         counts = (self.duration * rate(term) for term in self.reduction.terms)
-        self.counts = [
-            min(self.kept, 2 * max(1 if spacing else _FEWEST_PAIRS, round(n / 2))) for n in counts
-        ]
+        pairs = (max(1 if spacing else _FEWEST_PAIRS, round(n / 2)) for n in counts)
+        periods = round(half / period) if period else 1
+        self.counts = [min(self.kept, 2 * _prime_to(periods, n)) for n in pairs]
 
     @property
     def duration(self) -> float:
