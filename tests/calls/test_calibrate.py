@@ -208,6 +208,16 @@ def test_gaps_widen_only_the_errors_of_what_they_cost():
     assert 0.75 < fit.stderr["mean"] / (1.5 / 8000) ** 0.5 < 1.4
 
 
+@pytest.mark.parametrize(
+    ("kept", "variance"), [("rows", 1 / 1000 + 4.5 / 20_000), ("end", 1 / 100)]
+)
+def test_short_gaps_cost_less_than_long_ones(kept, variance):
+    x, draws = record(20_000, math.exp(-0.05), 0.5**0.5), np.random.default_rng(0).random(20_000)
+    x[draws > 0.1 if kept == "rows" else slice(18_000)] = np.nan
+    fit = calibrate(ou(), first, [0.0], measure(first, x, 0.05), wrt="mean", **QUICK)
+    assert 0.85 < fit.stderr["mean"] / variance**0.5 < 1.35
+
+
 def test_a_part_of_a_season_is_not_taken_for_an_offset():
     class Seasonal(Scaled):
         def forward(self, t, x):

@@ -26,6 +26,7 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     dt: float = 0.0  # between its rows, if that is known
+    freedom: float = 0.0  # the degrees of the record's own covariance
     whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
 
 
@@ -62,7 +63,12 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
     covariance = covariance[order][:, order]
     if not period:
         return Data(
-            value, covariance, own["duration"], own["dt"], value.new_tensor(own["whole"])[order]
+            value,
+            covariance,
+            own["duration"],
+            own["dt"],
+            own["degrees_of_freedom"],
+            value.new_tensor(own["whole"])[order],
         )
     # The model's records would not have this one's phases, so its own covariance must serve.
     if _PHASES * own["dt"] > period:

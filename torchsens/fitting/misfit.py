@@ -61,12 +61,18 @@ def value_at(
 
 
 def _with_gaps(records: Tensor, data: Data) -> Tensor:
-    """Gaps shorten a record, and may also part entries that would have moved together."""
+    """Gaps shorten a record, and may also part entries that would have moved together.
+
+    Those that are shorter than the memory cost far less, which the record's own variance shows.
+    """
     if data.whole is None or (data.whole == 1).all():
         return records
     normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    apart = (_APART * (1 / data.whole - 1)).sqrt() * records.std(0)
-    return records / data.whole.sqrt() + apart * normals
+    assert data.covariance is not None
+    at_most = data.covariance.diagonal() * (1 + 2 * (2 / max(1.0, data.freedom)) ** 0.5)
+    factor = (at_most / records.var(0)).nan_to_num(1).clamp(min=1).minimum(1 / data.whole)
+    apart = (_APART * (1 / data.whole - 1)).minimum(factor - 1).sqrt() * records.std(0)
+    return records * factor.sqrt() + apart * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
