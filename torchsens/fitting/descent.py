@@ -165,9 +165,9 @@ class Descent:
         levels off on both sides has no bend, and its small slope would call for larger bumps."""
         if self.rough or self.temper > 1:
             return True
-        if self._straight and lengthening(self._straight[0], self.axes) < _UNTRIED:
-            if found.effort < _LONG * self._straight[1]:
-                return True
+        passed, effort = self._straight or (self.axes, 0.0)
+        if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
+            return True
         effort = max(self._first.slopes, found.effort / _TRIED)
         halved = effects(self.trials, self.space, self.u, self.axes / 2, self.value.ends, effort)
         straight = is_straight(found, halved, self.weights)
@@ -242,7 +242,8 @@ class Descent:
             self.log.watch(self)
             change = stretch(linear.axes, self.axes)
             scaled, same = change < _OTHER_AXES, change < _SAME_AXES and not self.rough
-            sharp = not self.precise or (linear.is_sharp() and scaled)
+            blurred = self.rough and self.efforts.slopes > self._ample  # whatever the effort
+            sharp = not self.precise or ((linear.is_sharp() or blurred) and scaled)
             if self.noise <= wanted and sharp and length <= near:
                 self.axes = linear.axes
                 return True
