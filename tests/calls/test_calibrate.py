@@ -209,11 +209,11 @@ def test_gaps_widen_only_the_errors_of_what_they_cost():
 
 
 @pytest.mark.parametrize(
-    ("kept", "variance"), [("rows", 1 / 1000 + 4.5 / 20_000), ("end", 1 / 100)]
+    ("kept", "variance"), [("rows", 1 / 4000 + 4.5 / 80_000), ("end", 1 / 1000)]
 )
 def test_short_gaps_cost_less_than_long_ones(kept, variance):
-    x, draws = record(20_000, math.exp(-0.05), 0.5**0.5), np.random.default_rng(0).random(20_000)
-    x[draws > 0.1 if kept == "rows" else slice(18_000)] = np.nan
+    x, draws = record(80_000, math.exp(-0.05), 0.5**0.5), np.random.default_rng(0).random(80_000)
+    x[draws > 0.1 if kept == "rows" else slice(60_000)] = np.nan
     fit = calibrate(ou(), first, [0.0], measure(first, x, 0.05), wrt="mean", **QUICK)
     assert 0.85 < fit.stderr["mean"] / variance**0.5 < 1.35
 

@@ -16,6 +16,7 @@ _BENT = 0.3  # of what the bumps do, that their two sides may have in common
 _CURVED = 0.08  # of a slope, by which it may differ at half the bump; it is then 10% off
 _SURE = 4  # deviations of that difference
 _FELT = 0.01  # of all that the bumps do: an axis with less may have only what the others leak to it
+_ROUNDING = 1e-6  # in the misfit: an effect that is too small to try
 _WILD = 20  # times the spread of unbumped paths, at which bumped ones have left their regime
 
 
@@ -68,15 +69,15 @@ def is_straight(found: Effects, halved: Effects | None, weights: Tensor) -> bool
     whole, half = (weights @ own for own in (found.slopes, 2 * halved.slopes))  # (designs, k, axes)
     gap, slopes = half.mean(0) - whole.mean(0), whole.mean(0)
     strays = [(own - own.mean(0)) / (len(own) * (len(own) - 1)) ** 0.5 for own in (whole, half)]
-    # The noise of `slopes` is in `gap` too, and in its own square.
-    shared = strays[0].square().sum((0, 1))
-    along, size = (gap * slopes).sum(0) + shared, slopes.square().sum(0)
+    along, size = (gap * slopes).sum(0), slopes.square().sum(0)
+    shared = strays[0].square().sum((0, 1))  # the noise of `slopes` is in `gap` too
     columns = torch.cat(strays).transpose(0, 1).flatten(1)
     variance = (columns.T @ slopes).square().sum(0) / slopes.shape[1]  # all axes have like noise
-    each = along.abs() <= _CURVED * size + _SURE * variance.sqrt()
-    together = along.sum().abs() <= _CURVED * size.sum() + _SURE * variance.sum().sqrt()
-    felt = size > _FELT * size.sum()
-    return bool(together and each[felt].all())
+    # A response that steepens calls for smaller bumps by itself, down to the usual size.
+    along = torch.where(size > (1.5 * _BUMP) ** 2, along.abs() - 2 * shared, along)
+    excess = along - _CURVED * size - _ROUNDING
+    each = (excess <= _SURE * variance.sqrt()) | (size < _FELT * size.sum())
+    return bool(each.all() and excess.sum() <= _SURE * variance.sum().sqrt())
 
 
 def bend_of(found: Effects | None, value: Value, weights: Tensor, errors: float) -> float:

@@ -63,12 +63,15 @@ def effects(
     plus, minus = runs.raw.unflatten(1, signs.shape[:2])
     odd = signs.mT @ (plus - minus) / (2 * signs.shape[1])
     even, mean = runs.raw.mean((0, 1)), odd.mean(0)
-    # `then` meets each side, and a design's own noise is carried by its slope.
-    sides = (trials.then(even + mean) - trials.then(even - mean)) / 2
-    noise = torch.func.jvp(trials.then, (even.expand_as(odd).clone(),), (odd - mean,))[1]
-    if not (slopes := (sides + noise).mT).isfinite().all():
-        return None
     middles = (plus + minus) / 2
+
+    def side(sign: int) -> Tensor:
+        """`then` meets each side, and a design's own noise is carried by its slope there."""
+        noise = middles.mean(1, True) - centres @ mean - even + sign * (odd - mean)
+        return torch.add(*linearised(trials.then, even + sign * mean, noise))
+
+    if not (slopes := (side(1) - side(-1)).mT / 2).isfinite().all():
+        return None
     middle, strays = influence(trials.then, middles.mean(1) - centres[:, 0] @ mean)
     luck = torch.zeros_like(strays)
     if rough:
