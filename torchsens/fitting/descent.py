@@ -28,7 +28,7 @@ _WIDER = 2.0  # times the variance
 _AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
 _IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
 _GROSS = 3  # times the misfit that is expected
-_TRIED, _UNTRIED = 8, 1.5  # times less effort, for a trial of bumps; and times longer, for another
+_TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
 _SATURATED = 4  # the bend that bumps count as, if they fail that trial
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
 _IN_MISFIT = 0.3  # of the data's errors: the most noise in any mixture of the statistics
@@ -63,6 +63,7 @@ class Descent:
         self.axes = self.reach.axes(space.sizes(u), near=False)
         self.efforts = self._first = Efforts.first(trials)
         self.linear: Linear | None = None
+        self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
         self.noise, self.temper = float("inf"), 1.0
         self.rough, self.precise = is_rough(trials), False
         self.roughness = trials.data.value.new_zeros(0, len(trials.data.value))  # whitened
@@ -73,7 +74,6 @@ class Descent:
         """Go on under another plan, with weights from records of their own."""
         self.trials, self.exact, self.linear = trials, exact, None
         self.reach = self.reach._replace(widest=WIDEST)
-        self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
         if exact and self.value.records is not None:
@@ -241,7 +241,8 @@ class Descent:
                 continue
             self.log.watch(self)
             change = stretch(linear.axes, self.axes)
-            scaled, same = change < _OTHER_AXES, change < _SAME_AXES and not self.rough
+            scaled = change < _OTHER_AXES
+            same = (change < _SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
             blurred = self.rough and self.efforts.slopes > self._ample  # whatever the effort
             sharp = not self.precise or ((linear.is_sharp() or blurred) and scaled)
             if self.noise <= wanted and sharp and length <= near:

@@ -41,7 +41,7 @@ class Efforts(NamedTuple):
 
     def sharpened(self, before: "Efforts") -> "Efforts":
         """To tell a slope that is zero from one that is lost in noise."""
-        return self._replace(slopes=_GROWTH * before.slopes)
+        return self._replace(slopes=max(self.slopes, _ADDED * before.slopes))
 
     def eased(self, noise: Noise, goal: float, first: "Efforts") -> "Efforts":
         """For a search that has a hard stretch behind it, and under half the noise that it may."""
