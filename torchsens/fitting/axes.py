@@ -13,7 +13,10 @@ _BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a sma
 _SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
 _KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise.
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
-_CURVED = 0.08  # of a slope, by which it may differ at half the bump; it is then 10% off
+_CURVED, _SEARCH_CURVED = (
+    0.11,
+    0.5,
+)  # of a slope, that it may gain at half the bump; 15% off is 0.11
 _SURE = 4  # deviations of that difference
 _FELT = 0.01  # of all that the bumps do: an axis with less may have only what the others leak to it
 _ROUNDING = 1e-6  # in the misfit: an effect that is too small to try
@@ -41,7 +44,7 @@ class Reach(NamedTuple):
         return sizes[:, None] * vectors * lengths
 
     def shrunk(self, axes: Tensor, sizes: Tensor, bend: float) -> "Reach":
-        """A `bend` goes with the square of the bumps."""
+        """A `bend`, like a curve, goes with the square of the bumps."""
         longest = float((axes / sizes[:, None]).norm(dim=0).max())
         return self._replace(widest=min(self.widest, longest) * max(1 / 3, 0.8 / bend**0.5))
 
@@ -62,10 +65,10 @@ def stretch(axes: Tensor, others: Tensor) -> float:
     return max(lengthening(axes, others), lengthening(others, axes))
 
 
-def is_straight(found: Effects, halved: Effects | None, weights: Tensor) -> bool:
-    """Whether bumps of half the size do half as much, along each axis and along all together."""
+def curve_of(found: Effects, halved: Effects | None, weights: Tensor, *, exact: bool) -> float:
+    """Past 1, bumps of half the size do not do half as much, along an axis or all together."""
     if halved is None:
-        return True
+        return 0.0
     whole, half = (weights @ own for own in (found.slopes, 2 * halved.slopes))  # (designs, k, axes)
     gap, slopes = half.mean(0) - whole.mean(0), whole.mean(0)
     strays = [(own - own.mean(0)) / (len(own) * (len(own) - 1)) ** 0.5 for own in (whole, half)]
@@ -75,9 +78,9 @@ def is_straight(found: Effects, halved: Effects | None, weights: Tensor) -> bool
     variance = (columns.T @ slopes).square().sum(0) / slopes.shape[1]  # all axes have like noise
     # A response that steepens calls for smaller bumps by itself, down to the usual size.
     along = torch.where(size > (1.5 * _BUMP) ** 2, along.abs() - 2 * shared, along)
-    excess = along - _CURVED * size - _ROUNDING
-    each = (excess <= _SURE * variance.sqrt()) | (size < _FELT * size.sum())
-    return bool(each.all() and excess.sum() <= _SURE * variance.sum().sqrt())
+    allowed = (_CURVED if exact else _SEARCH_CURVED) * size + _ROUNDING
+    each = along / (allowed + _SURE * variance.sqrt()) * (size > _FELT * size.sum())
+    return float(each.max().maximum(along.sum() / (allowed.sum() + _SURE * variance.sum().sqrt())))
 
 
 def bend_of(found: Effects | None, value: Value, weights: Tensor, errors: float) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import WIDEST, Reach, bend_of, is_straight, lengthening, stretch
+from torchsens.fitting.axes import WIDEST, Reach, bend_of, curve_of, lengthening, stretch
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
 from torchsens.fitting.gauss_newton import Linear
@@ -29,7 +29,6 @@ _AMPLE = 100  # records' worth of averaging, past which a rough statistic's nois
 _IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
 _GROSS = 3  # times the misfit that is expected
 _TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
-_SATURATED = 4  # the bend that bumps count as, if they fail that trial
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
 _IN_MISFIT = 0.3  # of the data's errors: the most noise in any mixture of the statistics
 _HOPELESS = 1e11  # path-steps in one trial
@@ -72,6 +71,7 @@ class Descent:
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
         """Go on under another plan, with weights from records of their own."""
+        self._straight = self._straight if exact == self.exact else None
         self.trials, self.exact, self.linear = trials, exact, None
         self.reach = self.reach._replace(widest=WIDEST)
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
@@ -144,8 +144,8 @@ class Descent:
         self.temper = self._temper()
         for left in reversed(range(_SHRINKINGS)):
             found, bend, known = *self._effects(known), None
-            if found is not None and left and bend <= 1 and not self._is_straight(found):
-                self.reach, before, bend = self.reach.modest(), self.axes, _SATURATED
+            if found is not None and left and bend <= 1 and (bend := self._curve(found)) > 1:
+                self.reach, before = self.reach.modest(), self.axes
                 self.axes = self._axes()
                 if stretch(before, self.axes) > _SAME_AXES:
                     continue
@@ -160,19 +160,19 @@ class Descent:
             "on the edge of the model's domain; bound them with a prior"
         )
 
-    def _is_straight(self, found: Effects) -> bool:
+    def _curve(self, found: Effects) -> float:
         """Near the data, each new size of bumps is tried against half that size. A response that
         levels off on both sides has no bend, and its small slope would call for larger bumps."""
         if self.rough or self.temper > 1:
-            return True
+            return 0.0
         passed, effort = self._straight or (self.axes, 0.0)
         if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
-            return True
+            return 0.0
         effort = max(self._first.slopes, found.effort / _TRIED)
         halved = effects(self.trials, self.space, self.u, self.axes / 2, self.value.ends, effort)
-        straight = is_straight(found, halved, self.weights)
-        self._straight = (self.axes, effort) if straight else None
-        return straight
+        curve = curve_of(found, halved, self.weights, exact=self.exact)
+        self._straight = (self.axes, effort) if curve <= 1 else None
+        return curve
 
     def _axes(self) -> Tensor:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
