@@ -27,6 +27,7 @@ _MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
 _WIDER = 2.0  # times the variance
 _AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
 _IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
+_DASH = 0.75  # of a large misfit: the most that a step may leave, if the effort is not to rise
 _GROSS = 3  # times the misfit that is expected
 _TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
@@ -253,6 +254,13 @@ class Descent:
                     return True
                 self._advance(linear, found)
                 continue
+            if (
+                self.temper > 1
+                and not self.rough
+                and self.noise > wanted
+                and self._dashes(linear, found)
+            ):
+                continue
             last = same and length <= near  # so that only the noise is still to be lowered
             self._plan(noise, wanted, length, last=last, blunt=scaled and not sharp)
             if self.trials.steps(max(self.efforts)) > _HOPELESS:
@@ -269,6 +277,16 @@ class Descent:
                 self.radius *= 9  # the fault may have been the slopes', or the value's luck
                 self.efforts = self.efforts._replace(slopes=2 * self.efforts.slopes)
                 self.value = self._sound(self._value(self.u, self.value.ends))
+        return False
+
+    def _dashes(self, linear: Linear, found: Effects) -> bool:
+        """Far from the data, even a noisy step may pay. To try it is cheaper than better slopes."""
+        u, value, radius, reach, misfit = self.u, self.value, self.radius, self.reach, self.misfit
+        if self._advance(linear, found):
+            if self.misfit < _DASH * misfit:
+                return True
+            self.log.path.pop()
+        self.u, self.value, self.radius, self.reach = u, value, radius, reach
         return False
 
     def _plan(self, noise: Noise, wanted: float, length: float, *, last: bool, blunt: bool) -> None:
