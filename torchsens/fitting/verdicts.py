@@ -90,6 +90,7 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     covariance = _unbounded(space.covariance(u, matrix), free | (not fits))
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
+    model = model if fits else (model[0], torch.full_like(errors, torch.nan))
     unfelt = linear.without_effect().T
     unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
