@@ -218,6 +218,19 @@ def test_short_gaps_cost_less_than_long_ones(kept, variance):
     assert 0.85 < fit.stderr["mean"] / variance**0.5 < 1.35
 
 
+def test_gaps_part_entries_that_would_move_together():
+    # The noise level rests on the small difference of two lags, whose pairs are not the same ones.
+    asked, found = autocovariance(first, [0, 0.05]), []
+    for seed in range(40):
+        x = record(8000, math.exp(-0.05), 0.5**0.5, seed)
+        data = measure(
+            asked, np.where(np.random.default_rng(seed).random(8000) < 0.03, np.nan, x), 0.05
+        )
+        found.append((2 * data.value[0] * (data.value[0] / data.value[1]).log() / 0.05).sqrt())
+    fit = calibrate(ou(mean=0.0), asked, [0.0], data, wrt=["rate", "sigma"], **QUICK)
+    assert 0.7 < fit.stderr["sigma"] / torch.stack(found).std() < 2.5
+
+
 def test_a_part_of_a_season_is_not_taken_for_an_offset():
     class Seasonal(Scaled):
         def forward(self, t, x):

@@ -15,6 +15,8 @@ from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
 _NEARLY_WHOLE = 0.995  # of a record: what it lacks is then within the errors that a season adds
+NUGGET = 0.003  # of each variance, added so that an identity's weight stays finite
+_WELL_MEASURED = 0.25  # entries for each degree of freedom
 _PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
 
 
@@ -26,8 +28,6 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     dt: float = 0.0  # between its rows, if that is known
-    freedom: float = 0.0  # the degrees of the record's own covariance
-    whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -44,8 +44,11 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
         raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
-    if period and measured and "whole" in measured.settings:
-        _check_phases(problem, measured.settings)
+    if period and measured and min(measured.settings.get("whole", [1])) < _NEARLY_WHOLE:
+        warn(
+            "the record has gaps, so it may not see all phases of the period alike. If so, the fit "
+            "is off by more than its errors. Fill the gaps, or cut out whole periods"
+        )
     if error is not None:
         return Data(value, _covariance(error, sections))
     if duration is not None:
@@ -61,34 +64,22 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
-    if not period:
-        return Data(
-            value,
-            covariance,
-            own["duration"],
-            own["dt"],
-            own["degrees_of_freedom"],
-            value.new_tensor(own["whole"])[order],
-        )
-    # The model's records would not have this one's phases, so its own covariance must serve.
-    if _PHASES * own["dt"] > period:
+    if not period and min(own["whole"]) == 1:
+        return Data(value, covariance, own["duration"], own["dt"])
+    # The model's records would not have this one's gaps or phases, so its own covariance must serve.
+    if period and _PHASES * own["dt"] > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
         )
-    doubt = min(1.0, len(value) / own["degrees_of_freedom"]) * covariance.diagonal()
-    return Data(value, covariance + torch.diag(doubt + (_ROUNDING * value) ** 2 + 1e-300))
+    return Data(value, _doubted(covariance, value, own["degrees_of_freedom"]), dt=own["dt"])
 
 
-def _check_phases(problem: Problem, settings: dict[str, Any]) -> None:
-    """The model is averaged over all phases alike, and the record must have been so too."""
-    timeline = problem.timeline
-    shortest = min(length for _, length in timeline.pieces(0.0, timeline.period))
-    if min(settings["whole"]) < _NEARLY_WHOLE or (timeline.breaks and shortest < settings["dt"]):
-        warn(
-            "the record may not see all phases of the period alike, as it has gaps, or the forcing "
-            "has a pulse that is shorter than dt. If so, the fit is off by more than its errors. "
-            "Fill the gaps or cut out whole periods, or record more finely"
-        )
+def _doubted(covariance: Tensor, value: Tensor, freedom: float) -> Tensor:
+    """A measured covariance is too small by luck in some directions, which a fit then leans on."""
+    luck = len(value) / max(1.0, freedom)
+    factor, nugget = (1 / (1 - 2 * luck), NUGGET) if luck < _WELL_MEASURED else (1, min(1, luck))
+    least = nugget * covariance.diagonal() + (_ROUNDING * value) ** 2 + 1e-300
+    return factor * covariance + torch.diag(least)
 
 
 def _flat(what: str, given: Any, sections: list[Section]) -> tuple[Tensor, Tensor]:

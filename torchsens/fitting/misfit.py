@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.fitting.data import Data
+from torchsens.fitting.data import NUGGET, Data
 from torchsens.fitting.trials import Trials
 from torchsens.problem.term import influence
 
@@ -14,11 +14,10 @@ _RECORDS_OWN = (
 )
 _SPARSE = 0.01  # of the largest variance among a statistic's bins: the least of the others
 _EVENTS = 3  # that may have been due, where none came
-_APART = 0.25  # of the variance that gaps add, that is added again for each entry alone
 _ROUNDING = 16  # units in the last place of the data
 # Added to the correlations of k entries from n records, so that no direction gets its weight from
-# luck, or from an identity that rounding and the step would break: the larger of these, and k / n.
-_NUGGET, _LUCK = 0.003, 0.1
+# luck, or from an identity that rounding and the step would break: `NUGGET`, or this times k / n.
+_LUCK = 0.1
 
 
 class Value(NamedTuple):
@@ -48,7 +47,7 @@ def value_at(
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data)
+        records = parts * (runs.length / data.duration) ** 0.5
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
     noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
@@ -58,21 +57,6 @@ def value_at(
         )
         noise = torch.cat([noise, torch.diag(chance)[~parts.any(0)]])
     return Value(mean, noise, records, runs.ends, runs.effort)
-
-
-def _with_gaps(records: Tensor, data: Data) -> Tensor:
-    """Gaps shorten a record, and may also part entries that would have moved together.
-
-    Those that are shorter than the memory cost far less, which the record's own variance shows.
-    """
-    if data.whole is None or (data.whole == 1).all():
-        return records
-    normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    assert data.covariance is not None
-    at_most = data.covariance.diagonal() * (1 + 2 * (2 / max(1.0, data.freedom)) ** 0.5)
-    factor = (at_most / records.var(0)).nan_to_num(1).clamp(min=1).minimum(1 / data.whole)
-    apart = (_APART * (1 / data.whole - 1)).minimum(factor - 1).sqrt() * records.std(0)
-    return records * factor.sqrt() + apart * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
@@ -97,7 +81,7 @@ def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
             covariance = torch.diag(
                 own := (_RECORDS_OWN**2 * own).maximum(data.covariance.diagonal())
             )
-        nugget = max(_NUGGET, _LUCK * len(own) / len(value.records))
+        nugget = max(NUGGET, _LUCK * len(own) / len(value.records))
         covariance = covariance + torch.diag(own.maximum(least) * (1 + nugget) - own)
     scales = covariance.diagonal().rsqrt().nan_to_num(0, 0, 0)  # an entry that is 0 says nothing
     if not full:
