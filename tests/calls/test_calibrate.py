@@ -247,6 +247,20 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
         calibrate(sde, first, torch.zeros(1).double(), winter, period=math.tau, **QUICK)
 
 
+def test_rows_that_alias_a_season_get_a_warning():
+    class Seasonal(Scaled):
+        def forward(self, t, x):
+            return (
+                self.k - x + torch.cos(6 * t) - 6 * torch.sin(6 * t)
+            )  # k + cos 6t, so k + 1 on rows
+
+    sde, dt = torchsens.SDE(Seasonal(None, 0.3), 0.1), math.tau / 6
+    data = measure(first, 1 + record(600, math.exp(-dt), 0.1 / 2**0.5), dt)
+    with pytest.warns(TrustWarning, match="only 6 phases"):
+        fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
+    assert not fit.converged
+
+
 def test_a_fixed_point_is_not_smoothed():
     sde, x0 = torchsens.SDE(Scaled(lambda k, x: 1 - k * x, [7.0, 0.3]), 0), torch.ones(2).double()
     fit = calibrate(sde, lambda x: x, x0, [0.1, 5.0], error=[0.001, 0.05], **QUICK)

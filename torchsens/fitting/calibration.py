@@ -18,6 +18,7 @@ from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
+from torchsens.fitting.phases import sees_all_phases
 from torchsens.fitting.trials import SHORTEST, Trials
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
@@ -26,6 +27,7 @@ from torchsens.planning.outline import at_one_step, to_refine
 from torchsens.problem import NOTHING, Problem, examine
 from torchsens.results.fitted import Fit
 from torchsens.sampling.checkpoint import Ledger
+from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _SCATTERED, _RESTARTS = 256, 3  # points that look for other minima, and searches from the best
@@ -222,7 +224,8 @@ class Calibration:
         simulation = self.descent.trials.simulation
         if caveat := simulation.problem.found.equilibrium.caveat:
             warn(caveat)
-        self.trusted = not caveat
+        key = self.call.run.stream(Key("trial"))
+        self.trusted = sees_all_phases(self.descent.trials, key) and not caveat
         if not self.call.arguments.check:
             self.settings["check"] = "not checked: check=False"
             return
