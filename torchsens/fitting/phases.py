@@ -37,7 +37,8 @@ def sees_all_phases(trials: Trials, key: int) -> bool:
     batches = sampler.batches(key, trials.problem.pilot_paths(_PATHS))
     raw = torch.cat([sampler.samples(own)["value"].double().cpu() for own in batches])
     grids = raw.unflatten(1, (phases, offsets)).mean(1)
-    gaps = linearised(trials.then, grids.mean((0, 1)), grids - grids.mean(1, keepdim=True))[1]
+    changes = (grids - grids.mean(1, keepdim=True)).flatten(0, 1)
+    gaps = linearised(trials.then, grids.mean((0, 1)), changes)[1].unflatten(0, grids.shape[:2])
     allowed = _SURE * gaps.std(0) / len(gaps) ** 0.5 + _HARMLESS * data.covariance.diagonal().sqrt()
     if (gaps.mean(0).abs() <= allowed).all():
         return True
