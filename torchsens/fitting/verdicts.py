@@ -14,6 +14,7 @@ from torchsens.fitting.misfit import root_of
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
+_MOSTLY_ROUGH = 3  # times the errors that the data alone would give
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
 _NAMED, _TERMS = 3, 4  # the most combinations in a message, and the most entries of each
 
@@ -29,6 +30,7 @@ class Posterior(NamedTuple):
     data: Tensor  # (2, k): the statistics and their errors
     model: Tensor
     unfelt: Tensor  # (entries, n): changes of the parameters that have no effect
+    rough: bool = False  # whether roughness makes nearly all of the errors
     still: bool = False  # whether the model's records vary far less than the data's own
 
     @property
@@ -72,7 +74,7 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     # Far from the data the bumps are wide, and what they stray by says nothing of a right model.
     roughness = descent.roughness * descent.precise
     noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
-    inner = inner + moves.T @ moves
+    inner, rough = inner + moves.T @ moves, linear.share(moves.T @ moves) > _MOSTLY_ROUGH
     step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
     misfit = float(linear.left.square().sum()) * descent.temper
     if not descent.precise:  # the last step is then too rough to be taken on trust
@@ -95,7 +97,9 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
-    return Posterior(u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt, still)
+    return Posterior(
+        u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt, rough, still
+    )
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:
@@ -118,6 +122,12 @@ def announce(found: Posterior, space: Coordinates) -> None:
             f"the model does not fit the data: the misfit is {found.misfit:.3g}, where about "
             f"{found.freedom:.3g} is expected, so the parameters have no errors. The data's errors "
             "may be too small or the model wrong, or there is a better minimum that was not found"
+        )
+    elif found.rough and not found.unfelt.shape[1]:
+        warn(
+            "the errors come mostly from the roughness of the statistics across the bumps, as at a "
+            "periodic window or where a response levels off, so they may be far too wide. Give a "
+            "prior of about that width, or add a little noise to the model"
         )
     elif count := found.unfelt.shape[1]:
         sizes = (space.values(found.u + 0.01 * space.sizes(found.u)) - found.values).abs()
