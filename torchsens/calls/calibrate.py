@@ -78,7 +78,7 @@ def calibrate(
                 f"there are {chosen.size:,} entries to fit, and the limit is {limits.FITTED}; for "
                 "more, put torchsens.expectation in a training loop"
             )
-        found = read_data(problem, data, error, duration)
+        found = read_data(problem, data, error, duration, chosen.size)
         space = Coordinates(problem, chosen, prior)
         known = [found.value, *([] if found.covariance is None else [found.covariance])]
         laws = space.scattered(4, 0) if prior else space.start

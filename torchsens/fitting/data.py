@@ -16,7 +16,7 @@ from torchsens.results.estimate import Estimate
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
 _NEARLY_WHOLE = 0.995  # of a record: what it lacks is then within the errors that a season adds
 NUGGET = 0.003  # of each variance, added so that an identity's weight stays finite
-_WELL_MEASURED = 0.25  # entries for each degree of freedom
+_WELL_MEASURED = 0.25  # of such luck, past which correlations are too poorly known to lean on
 _PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
 
 
@@ -28,6 +28,7 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     dt: float = 0.0  # between its rows, if that is known
+    whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -35,7 +36,8 @@ def sections_of(problem: Problem) -> list[Section]:
     return named.sections if named else [Section("", tuple(problem.found.observed))]
 
 
-def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -> Data:
+def read_data(problem: Problem, data: Any, error: Any, duration: float | None, fitted: int) -> Data:
+    """For a fit of so many entries."""
     sections, averaged = sections_of(problem), problem.model.averaged
     if error is not None and duration is not None:
         raise ValueError("give the data either an error or a duration")
@@ -64,20 +66,28 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None) -
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
-    if not period and min(own["whole"]) == 1:
-        return Data(value, covariance, own["duration"], own["dt"])
-    # The model's records would not have this one's gaps or phases, so its own covariance must serve.
+    luck = max(0, len(value) - fitted) / max(1.0, own["degrees_of_freedom"])
+    whole = value.new_tensor(own["whole"])[order]
+    if not period and ((whole == 1).all() or luck >= _WELL_MEASURED):
+        return Data(value, covariance, own["duration"], own["dt"], whole)
+    # The model's records would lack this one's gaps and phases, so its own covariance must serve.
     if period and _PHASES * own["dt"] > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
         )
-    return Data(value, _doubted(covariance, value, own["degrees_of_freedom"]), dt=own["dt"])
+    return Data(value, _doubted(covariance, value, luck), dt=own["dt"])
 
 
-def _doubted(covariance: Tensor, value: Tensor, freedom: float) -> Tensor:
-    """A measured covariance is too small by luck in some directions, which a fit then leans on."""
-    luck = len(value) / max(1.0, freedom)
-    factor, nugget = (1 / (1 - 2 * luck), NUGGET) if luck < _WELL_MEASURED else (1, min(1, luck))
+def _doubted(covariance: Tensor, value: Tensor, luck: float) -> Tensor:
+    """A measured covariance is too small by luck in some directions, which a fit then leans on.
+
+    The `luck` is the statistics that the fit has to spare, for each degree of freedom.
+    """
+    factor, nugget = (
+        (1 / (1 - 2 * luck), NUGGET if luck else _ROUNDING)
+        if luck < _WELL_MEASURED
+        else (1, min(1, luck))
+    )
     least = nugget * covariance.diagonal() + (_ROUNDING * value) ** 2 + 1e-300
     return factor * covariance + torch.diag(least)
 

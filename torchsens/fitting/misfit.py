@@ -47,7 +47,7 @@ def value_at(
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = parts * (runs.length / data.duration) ** 0.5
+        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data)
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
     noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
@@ -57,6 +57,14 @@ def value_at(
         )
         noise = torch.cat([noise, torch.diag(chance)[~parts.any(0)]])
     return Value(mean, noise, records, runs.ends, runs.effort)
+
+
+def _with_gaps(records: Tensor, data: Data) -> Tensor:
+    """At their worst: they shorten the record, and also part entries that would move together."""
+    if data.whole is None or (data.whole == 1).all():
+        return records
+    normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    return records / data.whole.sqrt() + (1 / data.whole - 1).sqrt() * records.std(0) * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
