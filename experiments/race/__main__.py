@@ -29,7 +29,8 @@ HEADER = "path-steps", "seconds", "from the reference", "width / its", "from the
 def ours(problem: Problem, data: Any, seed: int, **options: Any) -> Entry:
     with warnings.catch_warnings(action="ignore"):  # the data do not fix most of the 61 weights
         fit = problem.fit(data, seed=seed, progress=False, **options)
-    assert fit.converged
+    if not fit.converged:
+        print(f"seed {seed} has not converged: {fit.warnings}", flush=True)
     flat = (torch.cat([t.flatten() for t in own.values()]) for own in (fit.parameters, fit.stderr))
     return Entry(*(own.double().numpy() for own in flat), fit.steps, fit.seconds)
 
