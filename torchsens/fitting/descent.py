@@ -1,9 +1,7 @@
 """Gauss-Newton steps in a trust region, with no more simulation than each step needs."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +11,9 @@ from torchsens.fitting.axes import WIDEST, Reach, bend_of, curve_of, lengthening
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
 from torchsens.fitting.gauss_newton import Linear
-from torchsens.fitting.jacobian import Effects, effects, is_rough, roughness_of
+from torchsens.fitting.jacobian import Effects, effects, is_rough
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
+from torchsens.fitting.rough import Place, Roughness, ample, best_if_stalled, smoothed
 from torchsens.fitting.trials import Trials
 
 NOISE = 0.14  # of the parameters' deviations: the most from the value, and as much from the slopes
@@ -25,8 +24,6 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.8  # of each entry's size
 _ROUNDS, _TRIES, _FAILURES, _SHRINKINGS = 40, 4, 4, 8
 _MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
 _WIDER = 2.0  # times the variance
-_AMPLE = 100  # records' worth of averaging, past which a rough statistic's noise is its roughness
-_IDLE, _PROGRESS = 3, 0.9  # rounds in which a gross misfit must fall to this share of its least
 _DASH = 0.75  # of a large misfit: the most that a step may leave, if the effort is not to rise
 _GROSS = 3  # times the misfit that is expected
 _TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
@@ -49,13 +46,6 @@ class Log:
     rejected: int = 0
 
 
-class _Place(NamedTuple):
-    misfit: float
-    u: Tensor
-    value: Value
-    linear: Linear
-
-
 class Descent:
     def __init__(self, trials: Trials, space: Coordinates, log: Log, u: Tensor) -> None:
         self.trials, self.space, self.log, self.u = trials, space, log, u
@@ -66,8 +56,7 @@ class Descent:
         self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
         self.noise, self.temper = float("inf"), 1.0
         self.rough, self.precise = is_rough(trials), False
-        self.roughness = trials.data.value.new_zeros(0, len(trials.data.value))  # whitened
-        self._unsmoothed = self._luck = self.roughness
+        self.roughness = Roughness.none(trials)
         self.restart(trials, exact=False)
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
@@ -130,7 +119,7 @@ class Descent:
         """With the bias of the simulation's noise taken out; and its variance."""
         gap, noise = self.gap(value), value.noise @ self.weights.T
         misfit = float(gap @ gap - noise.square().sum()) / self.temper
-        wander = torch.cat([noise, self.roughness])
+        wander = torch.cat([noise, self.roughness.root])
         variance = float(4 * (wander @ gap).square().sum()) / self.temper**2
         return misfit + 2 * float(self.space.penalty(u)) / self.temper, variance
 
@@ -152,7 +141,7 @@ class Descent:
                     continue
             if found is not None and not (left and bend > 1):
                 if self.rough:
-                    self._smooth(found)
+                    self.value, self.roughness = smoothed(self.value, found, self.weights)
                 return self._linear(self.u, self.value, self.axes, found), found
             self.reach = self.reach.shrunk(self.axes, self.space.sizes(self.u), bend)
             self.axes = self._axes()
@@ -198,14 +187,6 @@ class Descent:
             found = more and found.joined(more)
         return found, bend_of(found, self.value, self.weights, _PASSED * errors)
 
-    def _smooth(self, found: Effects) -> None:
-        """The truth may be as far from the smoothed statistics as this point and others are."""
-        designs = len(found.strays)
-        bend = found.middle - self.value.mean
-        self.roughness = torch.cat([roughness_of(found, self.weights), (self.weights @ bend)[None]])
-        self._unsmoothed, self._luck = self.value.noise, found.luck / designs
-        self.value = self.value._replace(mean=found.middle, noise=found.strays / designs)
-
     def noises(self, linear: Linear) -> dict[str, Tensor]:
         """The covariances that the simulation adds to the answer."""
         moves = linear.moved_by(self.value.noise @ self.weights.T) * self.temper**-0.5
@@ -224,12 +205,12 @@ class Descent:
             return Noise(**shares, misfit=in_misfit(self.value.noise))
         # The value is then the bumped paths'. The others only show the roughness at this point, to
         # which they add their own noise.
-        slopes = max(shares["slopes"], in_misfit(self._luck) * self.precise)
-        return Noise(0.0, slopes, in_misfit(self._unsmoothed) * self.precise)
+        slopes = max(shares["slopes"], in_misfit(self.roughness.luck) * self.precise)
+        return Noise(0.0, slopes, in_misfit(self.roughness.unsmoothed) * self.precise)
 
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
-        failures, known, adrift = 0, None, list[_Place]()
+        failures, known, adrift = 0, None, list[Place]()
         for _ in range(_ROUNDS):
             linear, found = self._linearised(known)
             self.linear, known = linear, None
@@ -244,13 +225,15 @@ class Descent:
             change = stretch(linear.axes, self.axes)
             scaled = change < _OTHER_AXES
             same = (change < _SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
-            blurred = self.rough and self.efforts.slopes > self._ample  # whatever the effort
+            blurred = self.rough and self.efforts.slopes > ample(self.trials)  # whatever the effort
             sharp = not self.precise or ((linear.is_sharp() or blurred) and scaled)
             if self.noise <= wanted and sharp and length <= near:
                 self.axes = linear.axes
                 return True
             if self._is_adrift():
-                if self._has_stalled(adrift, linear):
+                adrift.append(Place(self.misfit, self.u, self.value, linear))
+                if best := best_if_stalled(adrift):
+                    _, self.u, self.value, self.linear = best
                     return True
                 self._advance(linear, found)
                 continue
@@ -303,10 +286,6 @@ class Descent:
             efforts = efforts.eased(noise, goal, self._first)
         self.efforts = efforts
 
-    @property
-    def _ample(self) -> float:
-        return _AMPLE * (self.trials.data.duration / self.trials.simulation.memory or _AMPLE)
-
     def _is_adrift(self) -> bool:
         """Whether rough statistics are far from the data, with slopes that no effort would mend.
 
@@ -314,16 +293,7 @@ class Descent:
         """
         if not (self.rough and self.temper > _GROSS):
             return False
-        return self.efforts.slopes > max(self._ample / self.temper, 4 * self._first.slopes)
-
-    def _has_stalled(self, places: list[_Place], linear: Linear) -> bool:
-        """Adds this place to the others. If the last ones have gained little, goes to the best."""
-        places.append(_Place(self.misfit, self.u, self.value, linear))
-        misfits = [own.misfit for own in places]
-        if min(misfits[-_IDLE:]) <= _PROGRESS * min(misfits[:-_IDLE], default=math.inf):
-            return False
-        _, self.u, self.value, self.linear = places[misfits.index(min(misfits))]
-        return True
+        return self.efforts.slopes > max(ample(self.trials) / self.temper, 4 * self._first.slopes)
 
     def _aim(self, linear: Linear) -> tuple[bool, float, float]:
         """Whether it is to be precise, the noise that it may have, and the step that ends it."""
@@ -332,10 +302,10 @@ class Descent:
         precise = self.exact and self._surely(left) < _GROSS * (len(data.value) + 8)
         wanted, near = (NOISE, _NEAR) if precise else (_SEARCH_NOISE, _SEARCH_NEAR)
         if self.rough:  # no effort lowers that part of the noise, and no step finds its way in it
-            moves = linear.moved_by(self.roughness) * self.temper**-0.5
+            moves = linear.moved_by(self.roughness.root) * self.temper**-0.5
             roughness = linear.share(moves.T @ moves)
             near = max(near, roughness / 2)
-            if self.efforts.slopes > self._ample:
+            if self.efforts.slopes > ample(self.trials):
                 wanted = max(wanted, roughness / 3)
         return precise, wanted, near
 

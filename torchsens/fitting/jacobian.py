@@ -12,7 +12,7 @@ from torchsens.problem.term import influence, linearised
 
 _ROWS, _MOST_DESIGNS = 64, 16  # in all, unless two designs need more
 _MOST_ROWS, _SHORTER = 2048, 2  # with more layers of signs, for which paths are cut this much
-_ROUGH_ROWS, _SCATTER = 256, 0.6  # the same for rough statistics, and their designs' in bumps
+_ROUGH_ROWS, _SCATTER = 256, 0.6  # rows for rough statistics, and their centres' spread in bumps
 _MOST_ROUGH = 8  # entries. A model with more has many dimensions, which smooth its statistics.
 
 
@@ -78,15 +78,6 @@ def effects(
         once, again = (own.mean(1) for own in middles.chunk(2, 1))
         luck = linearised(trials.then, even, (once - again) / 2)[1]
     return Effects(slopes, middle, strays, luck, effort)
-
-
-def roughness_of(found: Effects, weights: Tensor) -> Tensor:
-    """(k, k), whitened: a root of the covariance that the strays have beyond their noise."""
-    strays, luck = (own @ weights.T / len(own) ** 0.5 for own in (found.strays, found.luck))
-    # The noise is measured too, so it is taken out with one deviation to spare.
-    covariance = strays.T @ strays - (1 + 2 / len(luck) ** 0.5) * luck.T @ luck
-    values, vectors = torch.linalg.eigh(covariance)
-    return (vectors * values.clamp(min=0).sqrt()).T
 
 
 def _design(size: int, columns: int, generator: torch.Generator) -> Tensor:

@@ -72,7 +72,7 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
         + (0 if bias is None else bias)
     )
     # Far from the data the bumps are wide, and what they stray by says nothing of a right model.
-    roughness = descent.roughness * descent.precise
+    roughness = descent.roughness.root * descent.precise
     noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
     inner, rough = inner + moves.T @ moves, linear.share(moves.T @ moves) > _MOSTLY_ROUGH
     step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
