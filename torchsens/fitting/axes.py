@@ -13,10 +13,7 @@ _BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a sma
 _SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
 _KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise.
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
-_CURVED, _SEARCH_CURVED = (
-    0.11,
-    0.5,
-)  # of a slope, that it may gain at half the bump; 15% off is 0.11
+_CURVED, _SEARCH_CURVED = 0.06, 0.5  # of a slope, that it may gain at half the bump: 8% off is 0.06
 _SURE = 4  # deviations of that difference
 _FELT = 0.01  # of all that the bumps do: an axis with less may have only what the others leak to it
 _ROUNDING = 1e-6  # in the misfit: an effect that is too small to try

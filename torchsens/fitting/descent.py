@@ -1,5 +1,6 @@
 """Gauss-Newton steps in a trust region, with no more simulation than each step needs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -46,6 +47,11 @@ class Log:
     rejected: int = 0
 
 
+def _is_lost(noise: float, length: float) -> bool:
+    """Whether a step of so many deviations would be mostly noise."""
+    return noise > max(1.0, length / 1.5)
+
+
 class Descent:
     def __init__(self, trials: Trials, space: Coordinates, log: Log, u: Tensor) -> None:
         self.trials, self.space, self.log, self.u = trials, space, log, u
@@ -54,6 +60,7 @@ class Descent:
         self.efforts = self._first = Efforts.first(trials)
         self.linear: Linear | None = None
         self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
+        self._rested: Effects | None = None  # of the axes, at the point where a search has ended
         self.noise, self.temper = float("inf"), 1.0
         self.rough, self.precise = is_rough(trials), False
         self.roughness = Roughness.none(trials)
@@ -71,6 +78,20 @@ class Descent:
             sharp, self.weights = self.weights, lenient(trials.data, self.value)
             self.weights = self.weights if self._temper() > _GROSS else sharp
             self.value = self._sound(self._value(self.u, self.value.ends))
+        found, self._rested = self._rested, None
+        if exact and found is not None:
+            self._carry_over(found)
+
+    def _carry_over(self, found: Effects) -> None:
+        """A search's last slopes serve the new weights too, for a first step and first bumps."""
+        self.temper = self._temper()
+        linear = self._linear(self.u, self.value, self.axes, found, exact=False)
+        noise, length = linear.share(linear.noise_of_slopes()), linear.deviations(linear.step())
+        if self.temper == 1 and not _is_lost(noise, length):
+            self.reach, radius = self.reach._replace(precision=linear.precision()), self.radius
+            if not self._advance(linear, found):
+                self.radius = radius
+            self.axes = self._axes()
 
     @staticmethod
     def _sound(value: Value | None) -> Value:
@@ -142,7 +163,7 @@ class Descent:
             if found is not None and not (left and bend > 1):
                 if self.rough:
                     self.value, self.roughness = smoothed(self.value, found, self.weights)
-                return self._linear(self.u, self.value, self.axes, found), found
+                return self._linear(self.u, self.value, self.axes, found, exact=self.exact), found
             self.reach = self.reach.shrunk(self.axes, self.space.sizes(self.u), bend)
             self.axes = self._axes()
         raise DivergenceError(
@@ -168,10 +189,12 @@ class Descent:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
         return self.reach.axes(self.space.sizes(self.u), near=near)
 
-    def _linear(self, u: Tensor, value: Value, axes: Tensor, found: Effects) -> Linear:
+    def _linear(
+        self, u: Tensor, value: Value, axes: Tensor, found: Effects, *, exact: bool
+    ) -> Linear:
         scale = self.temper**-0.5
         whitened = scale * self.weights @ found.slopes, scale * self.gap(value)
-        return Linear(self.space, u, axes, *whitened, self.exact, self.temper)
+        return Linear(self.space, u, axes, *whitened, exact, self.temper)
 
     def _effects(self, found: Effects | None) -> tuple[Effects | None, float]:
         """And their bend. A long run begins with a part, in case the bumps are too large."""
@@ -225,10 +248,10 @@ class Descent:
             change = stretch(linear.axes, self.axes)
             scaled = change < _OTHER_AXES
             same = (change < _SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
-            blurred = self.rough and self.efforts.slopes > ample(self.trials)  # whatever the effort
-            sharp = not self.precise or ((linear.is_sharp() or blurred) and scaled)
-            if self.noise <= wanted and sharp and length <= near:
-                self.axes = linear.axes
+            sharp = not self.precise or ((linear.is_sharp() or self._is_blurred) and scaled)
+            is_near = length <= math.hypot(near, min(near, self.noise))  # noise lengthens a step
+            if self.noise <= wanted and sharp and is_near and self._is_balanced(noise, wanted):
+                self.axes, self._rested = linear.axes, None if self.exact or self.rough else found
                 return True
             if self._is_adrift():
                 adrift.append(Place(self.misfit, self.u, self.value, linear))
@@ -244,11 +267,15 @@ class Descent:
                 and self._dashes(linear, found)
             ):
                 continue
-            last = same and length <= near  # so that only the noise is still to be lowered
-            self._plan(noise, wanted, length, last=last, blunt=scaled and not sharp)
+            last = same and is_near  # so that only the noise is still to be lowered
+            stays = last or _is_lost(self.noise, length)
+            goal = wanted if last else max(wanted, length / 2.5)  # a long step needs less precision
+            self._plan(
+                noise, wanted, goal, last=last, adds=same and stays, blunt=scaled and not sharp
+            )
             if self.trials.steps(max(self.efforts)) > _HOPELESS:
                 return False
-            if last or self.noise > max(1.0, length / 1.5):  # or the step would be mostly noise
+            if stays:
                 if same:
                     self.axes, known = linear.axes, found
                 grown = self.efforts.value > 1.2 * self.value.effort
@@ -262,6 +289,13 @@ class Descent:
                 self.value = self._sound(self._value(self.u, self.value.ends))
         return False
 
+    def _is_balanced(self, noise: Noise, wanted: float) -> bool:
+        """Whether a longer run for the value is no longer a cheap gain."""
+        own = self.efforts._replace(value=self.value.effort)
+        return (
+            self.rough or not self.precise or own.balanced(noise, wanted, own).value < 2 * own.value
+        )
+
     def _dashes(self, linear: Linear, found: Effects) -> bool:
         """Far from the data, even a noisy step may pay. To try it is cheaper than better slopes."""
         u, value, radius, reach, misfit = self.u, self.value, self.radius, self.reach, self.misfit
@@ -272,11 +306,12 @@ class Descent:
         self.u, self.value, self.radius, self.reach = u, value, radius, reach
         return False
 
-    def _plan(self, noise: Noise, wanted: float, length: float, *, last: bool, blunt: bool) -> None:
-        """The next round's efforts. Before a long step, it needs less precision."""
-        goal = wanted if last else max(wanted, length / 2.5)
+    def _plan(
+        self, noise: Noise, wanted: float, goal: float, *, last: bool, adds: bool, blunt: bool
+    ) -> None:
+        """The next round's efforts."""
         before = self.efforts._replace(value=self.value.effort)  # which may have been more
-        efforts = before.raised(noise, wanted, goal, adds=last)
+        efforts = before.raised(noise, wanted, goal, adds=adds)
         efforts = efforts.sharpened(before) if blunt else efforts
         if not self.trials.simulation.smooth:  # a rare event must show in the slopes as well
             efforts = efforts._replace(slopes=max(efforts))
@@ -285,6 +320,11 @@ class Descent:
         elif not (last or self.rough) and self.trials.simulation.smooth:
             efforts = efforts.eased(noise, goal, self._first)
         self.efforts = efforts
+
+    @property
+    def _is_blurred(self) -> bool:
+        """Whether the slopes' noise is roughness, which no effort lowers."""
+        return self.rough and self.efforts.slopes > ample(self.trials)
 
     def _is_adrift(self) -> bool:
         """Whether rough statistics are far from the data, with slopes that no effort would mend.
@@ -305,7 +345,7 @@ class Descent:
             moves = linear.moved_by(self.roughness.root) * self.temper**-0.5
             roughness = linear.share(moves.T @ moves)
             near = max(near, roughness / 2)
-            if self.efforts.slopes > ample(self.trials):
+            if self._is_blurred:
                 wanted = max(wanted, roughness / 3)
         return precise, wanted, near
 
@@ -320,7 +360,7 @@ class Descent:
             move, gain = linear.axes @ step, linear.gain(step)
             moved = float((move / self.space.sizes(self.u)).abs().max())
             if (value := self._value(self.u + move, self.value.ends)) is not None:
-                u, value = self._corrected(self.u + move, value, linear.axes, found, moved)
+                u, value = self._corrected(self.u + move, value, linear, found, moved)
                 then, more = self._objective(u, value)
                 # Paths that split between two regimes spread widely, which must not excuse them.
                 doubt = _SURE * (variance + min(more, 4 * variance)) ** 0.5
@@ -339,11 +379,12 @@ class Descent:
         return False
 
     def _corrected(
-        self, u: Tensor, value: Value, axes: Tensor, found: Effects, radius: float
+        self, u: Tensor, value: Value, first: Linear, found: Effects, radius: float
     ) -> tuple[Tensor, Value]:
         """More steps on the same slopes, while they pay. They lead back into a bent valley."""
         for _ in range(0 if self.rough else _CORRECTIONS):
-            linear, (now, variance) = self._linear(u, value, axes, found), self._objective(u, value)
+            linear, axes = self._linear(u, value, first.axes, found, exact=first.exact), first.axes
+            now, variance = self._objective(u, value)
             gain = linear.gain(step := linear.step(radius))
             if gain < _SURE * variance**0.5 + len(step) * max(_NEAR, self.noise) ** 2:
                 break

@@ -7,7 +7,7 @@ from torchsens.fitting.trials import SHORTEST, Trials
 FEWEST_ROWS = 32
 _GROWTH, _ADDED = 8, 3  # the most from one round to the next; and the same where runs add up
 _MARGIN = 1.3  # for the error of a measured noise
-_VALUE_SHARE = 0.2  # of the slopes' effort, up to which the value's counts as cheap
+_VALUE_SHARE = 0.4  # of the slopes' effort, up to which the value's counts as cheap
 
 
 class Noise(NamedTuple):
