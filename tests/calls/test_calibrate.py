@@ -129,11 +129,15 @@ def test_what_the_data_cannot_fix_is_named():
     rate, sigma = fit.parameters.values()
     assert abs(sigma**2 / (2 * rate) - 0.3) < 0.02 and fit.covariance.diagonal().isinf().all()
 
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_noisy_slopes_do_not_pass_into_the_errors_of_data_that_are_met_exactly(seed):
     prior = {"rate": LogNormal(0.0, 1.0), "mean": Normal(2.0, 0.5)}
+    own = {"duration": 1000, **QUICK, "seed": seed}
     with pytest.warns(TrustWarning, match="parameters: mean. Along"):
         fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=list(prior), prior=prior, **own)
     assert abs(fit.stderr["mean"] - 0.5) < 0.03 and abs(fit.parameters["mean"] - 2) < 0.2
-    assert abs(fit.stderr["rate"] / (2 * 5 / 3 / 1000) ** 0.5 - 1) < 0.3
+    assert abs(fit.stderr["rate"] / (2 * 5 / 3 / 1000) ** 0.5 - 1) < 0.25
 
 
 def test_a_model_that_does_not_fit_has_no_errors():

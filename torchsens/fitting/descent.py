@@ -218,6 +218,8 @@ class Descent:
 
     def _noise(self, linear: Linear, wanted: float) -> Noise:
         shares = {name: linear.share(own) for name, own in self.noises(linear).items()}
+        if self.precise and not self._is_blurred:
+            shares["slopes"] = max(shares["slopes"], wanted * linear.noise_of_widths())
         # The misfit must be the data's too, and not our own.
         allowed = _IN_MISFIT * (1 if self.precise else 2 + self._surely(self.misfit) ** 0.5)
 

@@ -13,6 +13,7 @@ from torchsens.fitting.coordinates import Coordinates
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
+_IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
 
@@ -94,6 +95,14 @@ class Linear:
         step, left = self.step(), self.left
         moves = self.moved_by(self.strays @ step)  # and with the length of the step
         return left @ self.jitter @ left * self.inverse @ self.inverse + moves.T @ moves
+
+    def noise_of_widths(self) -> float:
+        """Past 1, the slopes are too noisy for the answer's errors, even if they do not move it."""
+        columns = self.inverse @ self.axes.T  # how the bumps go with each entry
+        widths = (self.axes.T * columns).sum(0).sqrt()
+        felt, effect = self.slopes @ columns / widths, widths / columns.norm(dim=0)
+        noise = (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
+        return float((noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0).max())
 
     def share(self, covariance: Tensor) -> float:
         """Its deviations beside the answer's own, on the whole; or if it is to be `exact`, in an
