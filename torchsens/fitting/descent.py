@@ -24,6 +24,7 @@ _BEYOND = 2  # deviations: a step past the bumps, after which larger ones are tr
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.8  # of each entry's size
 _ROUNDS, _TRIES, _FAILURES, _SHRINKINGS = 40, 4, 4, 8
 _MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
+_IN_RECORDS = 4096  # memories in all, so that short records, whose tails are heavy, are many
 _WIDER = 2.0  # times the variance
 _DASH = 0.75  # of a large misfit: the most that a step may leave, if the effort is not to rise
 _GROSS = 3  # times the misfit that is expected
@@ -103,10 +104,11 @@ class Descent:
         return value
 
     def _value(self, u: Tensor, pool: Tensor | None, trials: Trials | None = None) -> Value | None:
-        rows, data = FEWEST_ROWS, self.trials.data
+        rows, effort, data = FEWEST_ROWS, self.efforts.value, self.trials.data
         if self.exact:
             rows = max(_MOST_ROWS, _ROWS_PER_ENTRY * len(data.value) * bool(data.duration))
-        return value_at(trials or self.trials, self.space.values(u), pool, rows, self.efforts.value)
+            effort = max(effort, _IN_RECORDS * bool(data.duration))
+        return value_at(trials or self.trials, self.space.values(u), pool, rows, effort)
 
     def at_step(self, factor: float) -> Value | None:
         return self._value(self.u, self.value.ends, self.trials.at_step(factor))
