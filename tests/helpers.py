@@ -1,6 +1,7 @@
 """Small models, and their statistics by routes that share no code with the package."""
 
 import numpy as np
+import pytest
 import torch
 from torch import nn
 
@@ -8,6 +9,11 @@ import torchsens
 from torchsens.problem import door, model
 
 LORENZ_X0 = [-2.4, -3.7, 14.98]
+
+
+def in_sweep(*values):
+    """A slow case of a test whose other cases stay in the usual suite."""
+    return pytest.param(*values, marks=pytest.mark.sweep)
 
 
 def problem_of(*given, **more):

@@ -22,7 +22,7 @@ from torch.distributions import (
 )
 
 import torchsens
-from tests.helpers import Linear, Scaled, first, scalars
+from tests.helpers import Linear, Scaled, first, in_sweep, scalars
 from torchsens import Fit, Statistic, TrustWarning, calibrate, measure
 from torchsens.models import OrnsteinUhlenbeck
 from torchsens.statistics import autocorrelation, autocovariance, spectrum, variance
@@ -179,7 +179,7 @@ def test_a_prior_has_its_own_width_wherever_the_fit_starts(law, datum, error, mo
     is_posterior(fit, mode, torch.tensor([[deviation**2]]))
 
 
-@pytest.mark.parametrize("T", [5.0, math.inf])
+@pytest.mark.parametrize("T", [5.0, in_sweep(math.inf)])
 def test_our_own_noise_and_step_do_not_excuse_a_precise_datum(T):
     asked = {"mean": first, "variance": variance(first)}  # which is 0.5, whatever the mean
     own = {"error": [0.05, 0.003], "T": T, "wrt": "mean", **QUICK}

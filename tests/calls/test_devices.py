@@ -70,7 +70,9 @@ def test_tf32_is_off_in_both_passes_and_put_back():
 
     torch.set_float32_matmul_precision("high")
     try:
-        mean = expectation(SDE(drift, 1.0), square, [1.0], 0.5, paths=8, backend="torch")
+        mean = expectation(
+            SDE(drift, 1.0), square, [1.0], 0.5, paths=8, backend="torch", stepper=Euler(0.25)
+        )
         assert seen == {("highest", False)}
         seen.clear()
         mean.backward()

@@ -14,6 +14,7 @@ from tests.helpers import (
     agrees_all,
     first,
     height,
+    in_sweep,
     linear,
     linear_truth,
     lorenz,
@@ -53,6 +54,7 @@ def test_all_entries_at_once_are_exact_for_the_chain(backend):
         agrees_all(own, *linear_truth(sde, T, round(8 * T)), power=0.03)
 
 
+@pytest.mark.sweep
 def test_the_errors_of_a_sign_design_are_its_real_errors():
     """The entries' effects on one another are far above the noise, and must not count."""
     model = OrnsteinUhlenbeck(mean=[0.0] * 6, sigma=0.05).double()
@@ -100,7 +102,7 @@ def test_a_probability_by_the_noise_and_its_threshold_is_the_defaults_to_give(T)
     agrees_all(estimate, tail, grads)
 
 
-@pytest.mark.parametrize("root", ["clamp", "abs"])
+@pytest.mark.parametrize("root", ["clamp", in_sweep("abs")])
 def test_square_root_noise_that_touches_zero(root):
     model, (value, grads) = cir(0.5, ROOTS[root])
     estimate = sensitivity(model, square, [0.04], 1.0, paths=65536, seed=0)
@@ -228,8 +230,9 @@ FORCINGS = {
 }
 
 
-@pytest.mark.parametrize("name", FORCINGS)
-@pytest.mark.parametrize("sigma", [0.5, 0.0])
+@pytest.mark.parametrize(
+    ("name", "sigma"), [("wave", 0.5), ("wave", 0.0), ("square", 0.5), in_sweep("square", 0.0)]
+)
 def test_a_periodically_forced_model(name, sigma):
     (u, power), size = FORCINGS[name], parameter(1.0)
     model = Model(lambda m, t, y: m.a * u(t) - y, lambda m, t, y: torch.full_like(y, sigma), a=1.0)

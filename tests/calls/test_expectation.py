@@ -11,6 +11,7 @@ from tests.helpers import (
     agrees,
     first,
     height,
+    in_sweep,
     linear,
     linear_truth,
     lorenz,
@@ -66,6 +67,7 @@ def test_backward_gives_the_gradient_of_a_vector_of_statistics(estimator, backen
     agrees(*repeated(run, 30), truth, sigmas=5, power=0.04)
 
 
+@pytest.mark.sweep
 def test_centring_adds_no_bias_even_with_three_paths():
     model = OrnsteinUhlenbeck().double()
     model.rate.requires_grad = model.sigma.requires_grad = False
@@ -192,7 +194,7 @@ def test_a_time_series_takes_one_sweep_each_way(backend):
         expectation(sde, first, LINEAR_X0, math.inf, paths=2, times=[1])
 
 
-@pytest.mark.parametrize("watch_marks", [True, False])
+@pytest.mark.parametrize("watch_marks", [False, in_sweep(True)])
 def test_a_slow_rate_beside_a_fast_one_renews_the_plan(watch_marks, monkeypatch):
     if not watch_marks:  # then only the call's own paths can tell
         monkeypatch.setattr("torchsens.planning.conditions._STALE", math.inf)
@@ -210,7 +212,7 @@ def test_a_slow_rate_beside_a_fast_one_renews_the_plan(watch_marks, monkeypatch)
     agrees(*repeated(run, 12), [5.0, -50.0], sigmas=5, slack=0.05, power=1.0)
 
 
-@pytest.mark.parametrize("period", [3.0, 3650.0])
+@pytest.mark.parametrize("period", [3.0, in_sweep(3650.0)])
 def test_a_clock_in_the_state_is_averaged_over_its_seasons(period):
     size, speed = torch.tensor(0.3, requires_grad=True), 2 * math.pi / period
     drift = lambda s: torch.stack([size * s[:, 1].cos() - s[:, 0], 0 * s[:, 1] + speed], 1)
@@ -229,6 +231,7 @@ def test_a_clock_that_drives_a_trend_is_refused():
         expectation(sde, square, [0.0, 0.0], math.inf, paths=64)
 
 
+@pytest.mark.parametrize("backend", ["fused", in_sweep("torch")])
 def test_the_long_time_average(backend):
     model, x0 = OrnsteinUhlenbeck(2.0, 0.5), torch.ones(1, requires_grad=True)
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import Scaled, agrees, parameter, problem_of, same, truth_of
+from tests.helpers import Scaled, agrees, in_sweep, parameter, problem_of, same, truth_of
 from torchsens import (
     SDE,
     Euler,
@@ -95,7 +95,7 @@ def each_agrees(estimate, value, grads, slack=0.01):
         agrees(grad, estimate.grad_stderr[name], grads[name], slack=slack * grads[name].abs())
 
 
-@pytest.mark.parametrize("shape", [(1, 601), (24, 25)], ids=str)
+@pytest.mark.parametrize("shape", [in_sweep((1, 601)), (24, 25)], ids=str)
 def test_the_default_finds_it_at_any_size(shape):
     sde = heat(*shape)
     estimate = sensitivity(sde, power, zeros(*shape), 0.5, paths=64, **UNAIDED)
@@ -115,6 +115,7 @@ def test_each_estimator_has_the_slopes(estimator, mode):
     each_agrees(estimate, *heat_truth(sde, 0.5))
 
 
+@pytest.mark.sweep
 def test_the_long_run():
     sde = heat(36)
     options = {"estimator": Pathwise(), "wrt": "drift.diffusivity"}
@@ -147,7 +148,7 @@ class Species(nn.Module):
         return torch.stack([du, dv], self.axis)
 
 
-@pytest.mark.parametrize("axis", [1, 2])
+@pytest.mark.parametrize("axis", [1, in_sweep(2)])
 def test_a_symbol_does_what_its_matrix_does(axis):
     """With a stiff coupling, and a slope by each channel's own noise."""
     shape = (2, 18) if axis == 1 else (18, 2)

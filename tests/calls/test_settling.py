@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import special
 
-from tests.helpers import Scaled, agrees, columns, first, slope_of
+from tests.helpers import Scaled, agrees, columns, first, in_sweep, slope_of
 from torchsens import SDE, Map, TrustWarning, expectation, stationary
 from torchsens.equilibrium.response import grows
 
@@ -134,7 +134,9 @@ SLOW = {
 }
 
 
-@pytest.mark.parametrize("name", SLOW)
+@pytest.mark.parametrize(
+    "name", ["a mode that nothing excites", in_sweep("a mode spread over many sites")]
+)
 def test_a_slow_response_is_waited_for_with_no_help_from_the_check(name):
     drift, sigma, slope = SLOW[name]
     sde, x0 = SDE(single(drift, 0.0), sigma), [0.0] * len(sigma)

@@ -179,6 +179,7 @@ def test_lorenz():
     )
 
 
+@pytest.mark.sweep
 def test_lorenz96():
     model = Lorenz96()
     estimate = stationary(

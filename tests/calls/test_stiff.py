@@ -25,6 +25,7 @@ def coloured():
     return SDE(Scaled(lambda k, s: columns(k * s[:, 1] - s[:, 0], -1e3 * s[:, 1]), 1.0), [0.0, 1e3])
 
 
+@pytest.mark.sweep
 def test_the_slope_by_a_friction():
     estimate = stationary(langevin(), square, [0.0, 0.0], tol=0.002, **UNAIDED)
     agrees(*slope_of(estimate), -0.02)

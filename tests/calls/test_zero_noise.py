@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import LORENZ_X0, Lorenz, agrees, agrees_all, first, height, ou_truth, square
+from tests.helpers import (
+    LORENZ_X0,
+    Lorenz,
+    agrees,
+    agrees_all,
+    first,
+    height,
+    in_sweep,
+    ou_truth,
+    square,
+)
 from torchsens import Euler, Spring, TrustWarning, zero_noise
 from torchsens.extrapolation.weights import weights_for
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
@@ -25,7 +35,10 @@ def test_extrapolation_is_exact_on_polynomials(power):
     assert weights_for(sigmas, power) @ np.polyval([2, -1, 3, 7], sigmas**power) == pytest.approx(7)
 
 
-@pytest.mark.parametrize("T", [1.0, math.inf])
+@pytest.mark.parametrize(
+    ("T", "backend"),
+    [(1.0, "fused"), (1.0, "torch"), (math.inf, "fused"), in_sweep(math.inf, "torch")],
+)
 def test_a_statistic_that_is_linear_in_the_variance(T, backend):
     estimate = zero_noise(
         OrnsteinUhlenbeck(mean=0.5),

@@ -120,6 +120,7 @@ class Latent(nn.Module):
         return 0.01 * y.sigmoid()
 
 
+@pytest.mark.sweep
 def test_a_latent_sdes_gradients_reach_its_encoder():
     model, times, data = Latent(), torch.linspace(0, 1, 5), torch.randn(5, 6, 1)
     misfit = lambda y: (y[:, 0] - data[-1, :, 0]) ** 2

@@ -53,6 +53,7 @@ def test_a_jump_in_time_leaves_the_step_its_second_order():
     assert error(4) > 3.5 * error(8) > 0
 
 
+@pytest.mark.sweep
 def test_seasons_shorter_than_a_step_leave_its_bias_measured():
     by_twelfth = lambda t, x: 12 * x[:, 0] * ((6 * t / math.pi).floor() % 12 == 4)
     estimate = stationary(forced(0.0), by_twelfth, [0.0], tol=1e-4, **SEASONS)

@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import Model, agrees, agrees_all, first, problem_of, square, truth_of
+from tests.helpers import Model, agrees, agrees_all, first, in_sweep, problem_of, square, truth_of
 from torchsens import (
     SDE,
     AdaptiveEuler,
@@ -139,7 +139,7 @@ def test_a_dose_far_shorter_than_the_scan_is_landed_on(pulse, rate):
     assert float(estimate.grad["rate"]) == pytest.approx(1e-4 * math.exp(-0.05 * 21.8), rel=1e-4)
 
 
-@pytest.mark.parametrize("stepper", [None, AdaptiveEuler(1.0)], ids=str)
+@pytest.mark.parametrize("stepper", [None, in_sweep(AdaptiveEuler(1.0))], ids=str)
 def test_mlmc_lands_on_daily_doses_and_its_grids_nest(stepper):
     model = infusion(lambda t: t % 24 < 0.1, 10.0)
     estimate = mlmc(model, first, [0.0], 60.0, tol=1e-4, stepper=stepper, seed=0)

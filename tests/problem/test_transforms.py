@@ -12,6 +12,7 @@ from tests.helpers import (
     Scaled,
     agrees,
     first,
+    in_sweep,
     parameter,
     problem_of,
     same,
@@ -151,7 +152,7 @@ def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
         agrees(slope, error, plain.grad[key], power=1.0)
 
 
-@pytest.mark.parametrize("name", ["buffer", "NumPy"])
+@pytest.mark.parametrize("name", ["buffer", in_sweep("NumPy")])
 def test_the_other_calls_take_them_too(name):
     def slopes(drift):
         own, chain = model(drift), {"seed": 0, "backend": "torch", "check": False}

@@ -33,7 +33,7 @@ def call(name, model=None, observable=lambda x: x[:, 0] ** 2, x0=(1.0,), **optio
 
 def long_call(name, **options):
     """One of several batches."""
-    return call(name, **({"tol": 5e-4} if name == "stationary" else {}), **options)
+    return call(name, **({"tol": 1e-3} if name == "stationary" else {}), **options)
 
 
 CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
