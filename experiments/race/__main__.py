@@ -7,6 +7,7 @@ It needs `pip install -e ".[peers]"`.
 """
 
 import argparse
+import sys
 import tempfile
 import warnings
 from functools import partial
@@ -22,7 +23,8 @@ from experiments.race.kalman import Entry
 from experiments.race.problems import PROBLEMS, Problem
 from torchsens.fitting import descent
 
-MEMBERS = {"Lorenz": (32, 512), "40 forcings": (128, 1024, 8192), "61 weights": (512, 4096)}
+MEMBERS = {"Lorenz": (32, 512), "40 forcings": (128, 1024, 8192), "61 weights": (512, 2048)}
+SLOW = 90  # seconds, past which an entrant runs for one seed only
 HEADER = "path-steps", "seconds", "from the reference", "width / its", "from the truth"
 
 
@@ -60,7 +62,9 @@ def race(name: str, seeds: range) -> None:
     found: dict[str, list[list[float]]] = {label: [] for label in entrants}
     for seed in seeds:  # they take turns
         for label, entrant in entrants.items():
-            found[label].append(columns(entrant(seed), reference, problem.truth.numpy()))
+            if all(seconds < SLOW for _, seconds, *_ in found[label]):
+                found[label].append(columns(entrant(seed), reference, problem.truth.numpy()))
+                print(label, *map(rounded, found[label][-1]), file=sys.stderr, flush=True)
     table([name, *HEADER], ([label, *map(spread, zip(*own))] for label, own in found.items()))
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         np.savez(file.name, data=data, covariance=covariance)
