@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import WIDEST, Reach, bend_of, curve_of, lengthening, stretch
+from torchsens.fitting.axes import WIDEST, stretch
+from torchsens.fitting.bumps import SAME_AXES, Bumps, Site
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
 from torchsens.fitting.gauss_newton import Linear
-from torchsens.fitting.jacobian import Effects, effects, is_rough
+from torchsens.fitting.jacobian import Effects, is_rough
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
 from torchsens.fitting.rough import Place, Roughness, ample, best_if_stalled, smoothed
 from torchsens.fitting.trials import Trials
@@ -22,20 +23,16 @@ _SEARCH_NOISE = 0.7  # the same, while searching
 _NEAR, _SEARCH_NEAR = 0.6, 1.0  # deviations: a last step, which is taken on trust
 _BEYOND = 2  # deviations: a step past the bumps, after which larger ones are tried again
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.8  # of each entry's size
-_ROUNDS, _TRIES, _FAILURES, _SHRINKINGS = 40, 4, 4, 8
+_ROUNDS, _TRIES, _FAILURES = 40, 4, 4
 _MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
 _IN_RECORDS = 4096  # memories in all, so that short records, whose tails are heavy, are many
 _WIDER = 2.0  # times the variance
 _DASH = 0.75  # of a large misfit: the most that a step may leave, if the effort is not to rise
 _GROSS = 3  # times the misfit that is expected
-_TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
-_PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
 _IN_MISFIT = 0.3  # of the data's errors: the most noise in any mixture of the statistics
 _HOPELESS = 1e11  # path-steps in one trial
 _CORRECTIONS = 3  # steps after a first, on the same slopes. A value is cheap beside those.
-_LONG = 32  # times the first effort, from which a quarter of a run still has long paths
 _SURE = 2.5  # deviations of a measured misfit, within which a change may be luck
-_SAME_AXES = 2  # times longer or shorter, within which the bumps are kept, and their runs added to
 _OTHER_AXES = 4  # times longer or shorter, past which a Jacobian was not of the right scale
 
 
@@ -56,22 +53,21 @@ def _is_lost(noise: float, length: float) -> bool:
 class Descent:
     def __init__(self, trials: Trials, space: Coordinates, log: Log, u: Tensor) -> None:
         self.trials, self.space, self.log, self.u = trials, space, log, u
-        self.exact, self.radius, self.reach = False, _FIRST_RADIUS, Reach(space.pull(u)[1])
-        self.axes = self.reach.axes(space.sizes(u), near=False)
+        self.exact, self.radius, self.rough = False, _FIRST_RADIUS, is_rough(trials)
         self.efforts = self._first = Efforts.first(trials)
+        self.bumps = Bumps(space, u, self._first, rough=self.rough)
         self.linear: Linear | None = None
-        self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
         self._rested: Effects | None = None  # of the axes, at the point where a search has ended
         self.noise, self.temper = float("inf"), 1.0
-        self.rough, self.precise = is_rough(trials), False
+        self.precise = False
         self.roughness = Roughness.none(trials)
         self.restart(trials, exact=False)
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
         """Go on under another plan, with weights from records of their own."""
-        self._straight = self._straight if exact == self.exact else None
+        self.bumps.straight = self.bumps.straight if exact == self.exact else None
         self.trials, self.exact, self.linear = trials, exact, None
-        self.reach = self.reach._replace(widest=WIDEST)
+        self.bumps.reach = self.bumps.reach._replace(widest=WIDEST)
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
         if exact and self.value.records is not None:
@@ -86,13 +82,13 @@ class Descent:
     def _carry_over(self, found: Effects) -> None:
         """A search's last slopes serve the new weights too, for a first step and first bumps."""
         self.temper = self._temper()
-        linear = self._linear(self.u, self.value, self.axes, found, exact=False)
+        linear = self._linear(self.u, self.value, self.bumps.axes, found, exact=False)
         noise, length = linear.share(linear.noise_of_slopes()), linear.deviations(linear.step())
         if self.temper == 1 and not _is_lost(noise, length):
-            self.reach, radius = self.reach._replace(precision=linear.precision()), self.radius
+            radius = self.radius
             if not self._advance(linear, found):
                 self.radius = radius
-            self.axes = self._axes()
+            self.bumps.renew(self._site, self.bumps.reach._replace(precision=linear.precision()))
 
     @staticmethod
     def _sound(value: Value | None) -> Value:
@@ -149,47 +145,18 @@ class Descent:
     def _temper(self) -> float:
         return max(1.0, self._surely(self.misfit) / (3 * len(self.value.mean) + 10))
 
-    def _linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
-        """Far from the data, their errors are taken as wider, which makes the bumps large.
-
-        Effects that are `known`, of this point and these axes, are added to.
-        """
-        self.temper = self._temper()
-        for left in reversed(range(_SHRINKINGS)):
-            found, bend, known = *self._effects(known), None
-            if found is not None and left and bend <= 1 and (bend := self._curve(found)) > 1:
-                self.reach, before = self.reach.modest(), self.axes
-                self.axes = self._axes()
-                if stretch(before, self.axes) > _SAME_AXES:
-                    continue
-            if found is not None and not (left and bend > 1):
-                if self.rough:
-                    self.value, self.roughness = smoothed(self.value, found, self.weights)
-                return self._linear(self.u, self.value, self.axes, found, exact=self.exact), found
-            self.reach = self.reach.shrunk(self.axes, self.space.sizes(self.u), bend)
-            self.axes = self._axes()
-        raise DivergenceError(
-            "paths blow up at every bump of the parameters that the fit has reached, which may be "
-            "on the edge of the model's domain; bound them with a prior"
-        )
-
-    def _curve(self, found: Effects) -> float:
-        """Near the data, each new size of bumps is tried against half that size. A response that
-        levels off on both sides has no bend, and its small slope would call for larger bumps."""
-        if self.rough or self.temper > 1:
-            return 0.0
-        passed, effort = self._straight or (self.axes, 0.0)
-        if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
-            return 0.0
-        effort = max(self._first.slopes, found.effort / _TRIED)
-        halved = effects(self.trials, self.space, self.u, self.axes / 2, self.value.ends, effort)
-        curve = curve_of(found, halved, self.weights, exact=self.exact)
-        self._straight = (self.axes, effort) if curve <= 1 else None
-        return curve
-
-    def _axes(self) -> Tensor:
+    @property
+    def _site(self) -> Site:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
-        return self.reach.axes(self.space.sizes(self.u), near=near)
+        return Site(self.trials, self.u, self.value, self.weights, self.temper, self.exact, near)
+
+    def _linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
+        """Far from the data, their errors are taken as wider, which makes the bumps large."""
+        self.temper = self._temper()
+        found = self.bumps.effects(self._site, self.efforts.slopes, known)
+        if self.rough:
+            self.value, self.roughness = smoothed(self.value, found, self.weights)
+        return self._linear(self.u, self.value, self.bumps.axes, found, exact=self.exact), found
 
     def _linear(
         self, u: Tensor, value: Value, axes: Tensor, found: Effects, *, exact: bool
@@ -197,20 +164,6 @@ class Descent:
         scale = self.temper**-0.5
         whitened = scale * self.weights @ found.slopes, scale * self.gap(value)
         return Linear(self.space, u, axes, *whitened, exact, self.temper)
-
-    def _effects(self, found: Effects | None) -> tuple[Effects | None, float]:
-        """And their bend. A long run begins with a part, in case the bumps are too large."""
-        own = self.trials, self.space, self.u, self.axes, self.value.ends
-        wanted, errors = self.efforts.slopes, self.temper**0.5
-        if found is None:
-            is_long = wanted > _LONG * self._first.slopes and not self.rough
-            found = effects(*own, wanted / 4 if is_long else wanted)
-            if (bend := bend_of(found, self.value, self.weights, errors)) > 1 or found is None:
-                return found, bend
-        if found.effort < 0.99 * wanted:
-            more = effects(*own, max(wanted - found.effort, found.effort / 4))
-            found = more and found.joined(more)
-        return found, bend_of(found, self.value, self.weights, _PASSED * errors)
 
     def noises(self, linear: Linear) -> dict[str, Tensor]:
         """The covariances that the simulation adds to the answer."""
@@ -243,19 +196,20 @@ class Descent:
             self.linear, known = linear, None
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
-            self.noise, self.reach = max(noise), self.reach._replace(precision=linear.precision())
+            self.noise, precision = max(noise), linear.precision()
             widened = self.precise and self.space.widen(linear.free_alone())
-            self.axes = self._axes()
+            self.bumps.renew(self._site, self.bumps.reach._replace(precision=precision))
             if widened:
                 continue
             self.log.watch(self)
-            change = stretch(linear.axes, self.axes)
+            change = stretch(linear.axes, self.bumps.axes)
             scaled = change < _OTHER_AXES
-            same = (change < _SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
+            same = (change < SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
             sharp = not self.precise or ((linear.is_sharp() or self._is_blurred) and scaled)
             is_near = length <= math.hypot(near, min(near, self.noise))  # noise lengthens a step
             if self.noise <= wanted and sharp and is_near and self._is_balanced(noise, wanted):
-                self.axes, self._rested = linear.axes, None if self.exact or self.rough else found
+                self.bumps.axes = linear.axes
+                self._rested = None if self.exact or self.rough else found
                 return True
             if self._is_adrift():
                 adrift.append(Place(self.misfit, self.u, self.value, linear))
@@ -264,12 +218,7 @@ class Descent:
                     return True
                 self._advance(linear, found)
                 continue
-            if (
-                self.temper > 1
-                and not self.rough
-                and self.noise > wanted
-                and self._dashes(linear, found)
-            ):
+            if self.noise > wanted and self._dashes(linear, found):
                 continue
             last = same and is_near  # so that only the noise is still to be lowered
             stays = last or _is_lost(self.noise, length)
@@ -281,7 +230,7 @@ class Descent:
                 return False
             if stays:
                 if same:
-                    self.axes, known = linear.axes, found
+                    self.bumps.axes, known = linear.axes, found
                 grown = self.efforts.value > 1.2 * self.value.effort
                 if self.rough or grown or max(noise.value, noise.misfit) > noise.slopes / 2:
                     self.value = self._sound(self._value(self.u, self.value.ends))
@@ -296,18 +245,19 @@ class Descent:
     def _is_balanced(self, noise: Noise, wanted: float) -> bool:
         """Whether a longer run for the value is no longer a cheap gain."""
         own = self.efforts._replace(value=self.value.effort)
-        return (
-            self.rough or not self.precise or own.balanced(noise, wanted, own).value < 2 * own.value
-        )
+        longer = own.balanced(noise, wanted, own).value
+        return self.rough or not self.precise or longer < 2 * own.value
 
     def _dashes(self, linear: Linear, found: Effects) -> bool:
         """Far from the data, even a noisy step may pay. To try it is cheaper than better slopes."""
-        u, value, radius, reach, misfit = self.u, self.value, self.radius, self.reach, self.misfit
+        if self.temper == 1 or self.rough:
+            return False
+        before, misfit = (self.u, self.value, self.radius, self.bumps.reach), self.misfit
         if self._advance(linear, found):
             if self.misfit < _DASH * misfit:
                 return True
             self.log.path.pop()
-        self.u, self.value, self.radius, self.reach = u, value, radius, reach
+        self.u, self.value, self.radius, self.bumps.reach = before
         return False
 
     def _plan(
@@ -375,7 +325,7 @@ class Descent:
                         self.radius = min(_LARGEST_RADIUS, max(self.radius, 2 * moved))
                     self.u, self.value = u, value
                     if linear.deviations(step) > _BEYOND or not self.exact:
-                        self.reach = self.reach.grown(moved)
+                        self.bumps.reach = self.bumps.reach.grown(moved)
                     self.log.path.append(self.u)
                     return True
             self.log.rejected += 1

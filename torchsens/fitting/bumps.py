@@ -1,0 +1,91 @@
+"""Take a fit's slopes, with bumps that shrink until the statistics are straight across them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.fitting.axes import Reach, bend_of, curve_of, lengthening, stretch
+from torchsens.fitting.coordinates import Coordinates
+from torchsens.fitting.efforts import Efforts
+from torchsens.fitting.jacobian import Effects, effects
+from torchsens.fitting.misfit import Value
+from torchsens.fitting.trials import Trials
+
+SAME_AXES = 2  # times longer or shorter, within which the bumps are kept, and their runs added to
+_SHRINKINGS = 8
+_TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
+_PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
+_LONG = 32  # times the first effort, from which a quarter of a run still has long paths
+
+
+class Site(NamedTuple):
+    """Where a descent stands."""
+
+    trials: Trials
+    u: Tensor
+    value: Value
+    weights: Tensor
+    temper: float  # far from the data, their variances are taken as so many times larger
+    exact: bool
+    near: bool  # whether the parameters may as well be anywhere within their errors
+
+
+class Bumps:
+    def __init__(self, space: Coordinates, u: Tensor, first: Efforts, *, rough: bool) -> None:
+        self.space, self._first, self._rough = space, first.slopes, rough
+        self.reach = Reach(space.pull(u)[1])
+        self.axes = self.reach.axes(space.sizes(u), near=False)
+        self.straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
+
+    def renew(self, site: Site, reach: Reach) -> None:
+        self.reach, self.axes = reach, reach.axes(self.space.sizes(site.u), near=site.near)
+
+    def effects(self, site: Site, effort: float, known: Effects | None) -> Effects:
+        """Those that are `known`, of this site and these axes, are added to."""
+        for left in reversed(range(_SHRINKINGS)):
+            found, bend, known = *self._with_bend(site, effort, known), None
+            if found is not None and left and bend <= 1 and (bend := self._curve(site, found)) > 1:
+                before = self.axes
+                self.renew(site, self.reach.modest())
+                if stretch(before, self.axes) > SAME_AXES:
+                    continue
+            if found is not None and not (left and bend > 1):
+                return found
+            self.renew(site, self.reach.shrunk(self.axes, self.space.sizes(site.u), bend))
+        raise DivergenceError(
+            "paths blow up at every bump of the parameters that the fit has reached, which may be "
+            "on the edge of the model's domain; bound them with a prior"
+        )
+
+    def _run(self, site: Site, axes: Tensor, effort: float) -> Effects | None:
+        return effects(site.trials, self.space, site.u, axes, site.value.ends, effort)
+
+    def _with_bend(
+        self, site: Site, wanted: float, found: Effects | None
+    ) -> tuple[Effects | None, float]:
+        """A long run begins with a part, in case the bumps are too large."""
+        errors = site.temper**0.5
+        if found is None:
+            is_long = wanted > _LONG * self._first and not self._rough
+            found = self._run(site, self.axes, wanted / 4 if is_long else wanted)
+            if (bend := bend_of(found, site.value, site.weights, errors)) > 1 or found is None:
+                return found, bend
+        if found.effort < 0.99 * wanted:
+            more = self._run(site, self.axes, max(wanted - found.effort, found.effort / 4))
+            found = more and found.joined(more)
+        return found, bend_of(found, site.value, site.weights, _PASSED * errors)
+
+    def _curve(self, site: Site, found: Effects) -> float:
+        """Near the data, each new size of bumps is tried against half that size. A response that
+        levels off on both sides has no bend, and its small slope would call for larger bumps."""
+        if self._rough or site.temper > 1:
+            return 0.0
+        passed, effort = self.straight or (self.axes, 0.0)
+        if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
+            return 0.0
+        effort = max(self._first, found.effort / _TRIED)
+        halved = self._run(site, self.axes / 2, effort)
+        curve = curve_of(found, halved, site.weights, exact=site.exact)
+        self.straight = (self.axes, effort) if curve <= 1 else None
+        return curve
