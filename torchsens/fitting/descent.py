@@ -120,9 +120,13 @@ class Descent:
     def misfit_to_come(self) -> float:
         """After the last step, if that is short, and without the simulation's own noise."""
         linear, ours = self.linear, float((self.value.noise @ self.weights.T).square().sum())
-        if linear and linear.u is self.u and linear.deviations(linear.step()) <= _SEARCH_NEAR:
+        if linear and linear.u is self.u and self._is_near(linear, _SEARCH_NEAR):
             return float(linear.left.square().sum()) * self.temper - ours
         return self.misfit - ours
+
+    def _is_near(self, linear: Linear, near: float) -> bool:
+        """Whether the next step is within so many deviations, but for what noise adds to it."""
+        return linear.deviations(linear.step()) <= math.hypot(near, min(near, self.noise))
 
     def _surely(self, misfit: float) -> float:
         """What is left of it, if the simulation's noise has done its worst."""
@@ -206,7 +210,7 @@ class Descent:
             scaled = change < _OTHER_AXES
             same = (change < SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
             sharp = not self.precise or ((linear.is_sharp() or self._is_blurred) and scaled)
-            is_near = length <= math.hypot(near, min(near, self.noise))  # noise lengthens a step
+            is_near = self._is_near(linear, near)
             if self.noise <= wanted and sharp and is_near and self._is_balanced(noise, wanted):
                 self.bumps.axes = linear.axes
                 self._rested = None if self.exact or self.rough else found
