@@ -67,7 +67,8 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     shape = (size,) if sections[0].name else sections[0].shape
     variance = covariance.diagonal().reshape(shape)
     settings = {"call": "measure", "dt": dt, "duration": rows * dt}
-    settings["whole"] = [float(f"{own:.3g}") for own in parts.whole.tolist()]
+    settings["whole"] = [1 - float(f"{1 - own:.3g}") for own in parts.whole.tolist()]
+    settings["lost"] = [float(f"{own:.3g}") for own in parts.lost.tolist()]
     return Estimate(
         *(parts.value.reshape(shape), variance.sqrt(), variance.clone(), {}, {}, {}, {}),
         *(1, rows, not warnings, "none", time.monotonic() - began),

@@ -13,6 +13,8 @@ from torchsens.problem.term import Term, linearised
 _CELLS = 2048  # equal stretches, into which a longer record is summed
 _ALIKE = 1.3  # times longer, up to which records count as of one length
 _CHUNK = 2**22  # numbers that `combine` writes in one call
+_LONE = 1024  # windows, whose spread is taken for that of all
+_GOLDEN = 0.6180339887  # its multiples pick them evenly, and in step with no oscillation
 _MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
 
 
@@ -44,6 +46,7 @@ class Parts(NamedTuple):
     counts: Tensor  # (cells, k), of windows
     unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
     whole: Tensor  # (k,): the share of the windows that have no gap
+    lost: Tensor  # (k,): the variance that it adds to lose the others, if each is lost by itself
 
 
 class _Piece(NamedTuple):
@@ -107,7 +110,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
     firsts = torch.arange(0, max(0, len(values) - lags[-1]), hop, device=values.device)
     sound, offsets = ~values.isnan().any(1), firsts.new_tensor(lags)
     size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
-    counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
+    counts, totals, lone = values.new_zeros(len(cells.ends)), list[Tensor](), list[Tensor]()
     for chunk in firsts.split(size):
         chunk = chunk[sound[chunk[:, None] + offsets].all(1)]
         if len(chunk):
@@ -115,6 +118,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
             places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
             totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
             totals[0].index_add_(0, places, raw)
+            lone.append(raw[(chunk.double() * _GOLDEN).frac() * len(firsts) < _LONE])
             counts += places.bincount(minlength=len(counts))
     if (count := counts.sum()) < 2:
         raise ValueError(
@@ -132,4 +136,10 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
         )
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     still = still.any().expand_as(value) if term.statistic.then else still
-    return Parts(value, errors, counts[:, None].expand_as(errors), still, whole.expand_as(value))
+    lost = torch.zeros_like(value)
+    if whole < 1 and len(windows := torch.cat(lone)):
+        lost = (
+            linearised(piece.then, mean, windows - mean)[1].square().mean(0) * (1 - whole) / count
+        )
+    counts = counts[:, None].expand_as(errors)
+    return Parts(value, errors, counts, still, whole.expand_as(value), lost)
