@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -235,6 +236,46 @@ def test_gaps_part_entries_that_would_move_together():
     assert 0.7 < fit.stderr["sigma"] / torch.stack(found).std() < 2.5
 
 
+def two_sensors(drift, sigma):
+    """They share one noise, and the second has an offset, which their difference shows well."""
+    both = lambda x: torch.stack([x[:, 0], x.sum(1)], 1)
+    return torchsens.SDE(drift, [1.0, sigma]), both, torch.zeros(2).double()
+
+
+def test_a_gap_of_four_rows_in_one_sensor_counts():
+    def series(seed):
+        shared = record(10_000, math.exp(-0.25), 0.5**0.5, seed)
+        other = shared + record(10_000, math.exp(-0.25), 0.002, seed + 1000)
+        other[5000:5004] = np.nan
+        return np.stack([shared, other], 1)
+
+    sde, both, x0 = two_sensors(Scaled(lambda k, x: k - x, [0.1, 0.1]), 0.003)
+    worst = max(map(series, range(20)), key=lambda own: abs(np.diff(np.nanmean(own, 0))))
+    fit = calibrate(sde, both, x0, measure(both, worst, 0.25), **QUICK)
+    offset = abs(fit.parameters["drift.k"][1])
+    assert 5 * 0.003 / 2500**0.5 < offset < 3 * fit.stderr["drift.k"][1]  # five gapless errors
+
+
+def test_gaps_spoil_the_cancelling_of_an_oscillation():
+    x, missing = record(2000, np.exp(1.5j - 0.02), 1.0), np.random.default_rng(0).random(2000) < 0.2
+    turn = torch.tensor([[-0.08, 6.0], [-6.0, -0.08]]).double()
+    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.4)
+    asked = {"mean": first, "lagged": autocovariance(first, [n / 4 for n in range(16)])}
+    data = measure(asked, np.where(missing, np.nan, x), 0.25)
+    fit = calibrate(sde, asked, torch.zeros(2).double(), data, **QUICK)
+    assert 0.7 < fit.stderr["drift.k"] / (0.2 / 1600) ** 0.5 < 2  # that of the missing rows
+
+
+def test_entries_that_a_prior_holds_do_not_vouch_for_a_poorly_known_covariance():
+    rows = np.stack([record(400, math.exp(-0.25), 0.5**0.5, 80 + n) for n in range(8)], 1)
+    rows[100:104] = np.nan
+    sde, same = ou(mean=torch.zeros(8)), lambda x: x
+    prior = {"mean": Normal(torch.zeros(8), torch.tensor([10.0] + [0.01] * 7))}
+    data = measure(same, rows, 0.25)
+    fit = calibrate(sde, same, [0.0] * 8, data, prior=prior, wrt="mean", **QUICK)
+    assert 0.85 < fit.stderr["mean"][0] / 0.1 < 1.6
+
+
 def test_a_part_of_a_season_is_not_taken_for_an_offset():
     class Seasonal(Scaled):
         def forward(self, t, x):
@@ -246,23 +287,49 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
     fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
     assert abs(fit.parameters["drift.k"]) < 3 * fit.stderr["drift.k"] < 0.4
     assert fit.steps < 3e7  # each path's windows fall on all the phases
-    winter = measure(first, np.where(np.arange(len(x)) % 24 < 6, np.nan, x), dt)
-    with pytest.warns(TrustWarning, match="all phases"):
-        calibrate(sde, first, torch.zeros(1).double(), winter, period=math.tau, **QUICK)
 
 
-def test_rows_that_alias_a_season_get_a_warning():
+@pytest.mark.parametrize(("every", "harms"), [(288, True), (28_800, False)])
+def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, harms):
     class Seasonal(Scaled):
         def forward(self, t, x):
-            return (
-                self.k - x + torch.cos(6 * t) - 6 * torch.sin(6 * t)
-            )  # k + cos 6t, so k + 1 on rows
+            return self.k - x + torch.sin(t) + torch.cos(t)
 
-    sde, dt = torchsens.SDE(Seasonal(None, 0.3), 0.1), math.tau / 6
-    data = measure(first, 1 + record(600, math.exp(-dt), 0.1 / 2**0.5), dt)
-    with pytest.warns(TrustWarning, match="only 6 phases"):
+    dt, rows = math.tau / 288, np.arange(288 * 400)
+    x = np.sin(dt * rows) + record(len(rows), math.exp(-dt), 0.02 / 2**0.5)
+    data = measure(first, np.where(rows % every == 72, np.nan, x), dt)
+    assert (abs(data.value) > 3 * data.value_stderr) == harms
+    sde = torchsens.SDE(Seasonal(None, 0.3), 0.02)
+    with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
+        calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
+
+
+def test_aliasing_is_judged_by_the_parameters_errors():
+    class Seasonal(Scaled):
+        def forward(self, t, x):
+            return self.k - x + (torch.cos(6 * t) - 6 * torch.sin(6 * t)) * x.new_tensor([0, 0.01])
+
+    (sde, both, x0), dt = two_sensors(Seasonal(None, [0.1, 0.1]), 0.01), math.tau / 6
+    shared, own = (record(600, math.exp(-dt), 0.5**0.5, seed) for seed in (0, 1))
+    data = measure(both, np.stack([shared, shared + 0.01 * (1 + own)], 1), dt)
+    assert (data.value_stderr > 0.03).all()
+    with pytest.warns(TrustWarning, match="few phases"):
+        calibrate(sde, both, x0, data, period=math.tau, **QUICK)
+
+
+@pytest.mark.parametrize(("rows", "aliased"), [(6, True), (6.0002, True), (6.25, False)])
+def test_rows_that_alias_a_season_get_a_warning(rows, aliased):
+    class Seasonal(Scaled):
+        def forward(self, t, x):
+            return self.k - x + torch.cos(6 * t) - 6 * torch.sin(6 * t)  # x is k + cos 6t
+
+    sde, dt = torchsens.SDE(Seasonal(None, 0.3), 0.1), math.tau / rows
+    x = np.cos(6 * dt * np.arange(600)) + record(600, math.exp(-dt), 0.1 / 2**0.5)
+    data = measure(first, x, dt)
+    with pytest.warns(TrustWarning, match="few phases") if aliased else nullcontext():
         fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
-    assert not fit.converged
+    assert fit.converged != aliased
+    assert aliased or abs(fit.parameters["drift.k"]) < 4 * fit.stderr["drift.k"]
 
 
 def test_a_fixed_point_is_not_smoothed():

@@ -78,8 +78,8 @@ def calibrate(
                 f"there are {chosen.size:,} entries to fit, and the limit is {limits.FITTED}; for "
                 "more, put torchsens.expectation in a training loop"
             )
-        found = read_data(problem, data, error, duration, chosen.size)
         space = Coordinates(problem, chosen, prior)
+        found = read_data(problem, data, error, duration, int((~space.has_prior).sum()))
         known = [found.value, *([] if found.covariance is None else [found.covariance])]
         laws = space.scattered(4, 0) if prior else space.start
         identity = {"data": [*map(digest, known), found.duration], "prior": digest(laws.float())}

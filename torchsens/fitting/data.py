@@ -14,7 +14,6 @@ from torchsens.problem.term import Section
 from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
-_NEARLY_WHOLE = 0.995  # of a record: what it lacks is then within the errors that a season adds
 NUGGET = 0.003  # of each variance, added so that an identity's weight stays finite
 _WELL_MEASURED = 0.25  # of such luck, past which correlations are too poorly known to lean on
 _PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
@@ -28,7 +27,9 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     dt: float = 0.0  # between its rows, if that is known
+    rows: int = 0  # in it
     whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
+    lost: Tensor | None = None  # and the variance that it adds to lose the others one by one
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -36,8 +37,8 @@ def sections_of(problem: Problem) -> list[Section]:
     return named.sections if named else [Section("", tuple(problem.found.observed))]
 
 
-def read_data(problem: Problem, data: Any, error: Any, duration: float | None, fitted: int) -> Data:
-    """For a fit of so many entries."""
+def read_data(problem: Problem, data: Any, error: Any, duration: float | None, free: int) -> Data:
+    """For a fit with so many entries that no prior holds."""
     sections, averaged = sections_of(problem), problem.model.averaged
     if error is not None and duration is not None:
         raise ValueError("give the data either an error or a duration")
@@ -46,13 +47,13 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
-    if period and measured and min(measured.settings.get("whole", [1])) < _NEARLY_WHOLE:
-        warn(
-            "the record has gaps, so it may not see all phases of the period alike. If so, the fit "
-            "is off by more than its errors. Fill the gaps, or cut out whole periods"
-        )
+    record: dict[str, Any] = {}
+    if measured and "whole" in (own := measured.settings):
+        rows, whole = round(own["duration"] / own["dt"]), value.new_tensor(own["whole"])[order]
+        record = {"dt": own["dt"], "rows": rows, "whole": whole}
+        record["lost"] = value.new_tensor(own.get("lost", [0] * len(value)))[order]
     if error is not None:
-        return Data(value, _covariance(error, sections))
+        return Data(value, _covariance(error, sections), **record)
     if duration is not None:
         return Data(value, None, positive("duration", duration))
     if measured is None or measured.value_covariance is None:
@@ -66,16 +67,15 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
-    luck = max(0, len(value) - fitted) / max(1.0, own["degrees_of_freedom"])
-    whole = value.new_tensor(own["whole"])[order]
-    if not period and ((whole == 1).all() or luck >= _WELL_MEASURED):
-        return Data(value, covariance, own["duration"], own["dt"], whole)
+    luck = max(0, len(value) - free) / max(1.0, own["degrees_of_freedom"])
+    if not period and ((record["whole"] == 1).all() or luck >= _WELL_MEASURED):
+        return Data(value, covariance, own["duration"], **record)
     # The model's records would lack this one's gaps and phases, so its own covariance must serve.
     if period and _PHASES * own["dt"] > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
         )
-    return Data(value, _doubted(covariance, value, luck), dt=own["dt"])
+    return Data(value, _doubted(covariance, value, luck), **record)
 
 
 def _doubted(covariance: Tensor, value: Tensor, luck: float) -> Tensor:

@@ -60,11 +60,15 @@ def value_at(
 
 
 def _with_gaps(records: Tensor, data: Data) -> Tensor:
-    """At their worst: they shorten the record, and also part entries that would move together."""
-    if data.whole is None or (data.whole == 1).all():
+    """At their worst: they shorten the record, and also part entries that would move together.
+
+    In an oscillation the lost rows would have cancelled others, so they cost more than that.
+    """
+    if data.whole is None or data.lost is None or (data.whole == 1).all():
         return records
     normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    return records / data.whole.sqrt() + (1 / data.whole - 1).sqrt() * records.std(0) * normals
+    parted = ((1 / data.whole - 1) * records.var(0)).maximum(data.lost)
+    return records / data.whole.sqrt() + parted.sqrt() * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
