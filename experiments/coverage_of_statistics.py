@@ -81,7 +81,9 @@ def run(experiment: Experiment) -> None:
         found = torch.stack([scores(*own, seed) for seed in range(seeds)])
         within = (found.abs() < 2).double()
         numbers[name] = f"{within.mean():.1%} of all, {within.mean(0).min():.0%} of the worst entry"
-        axes.hist(found.flatten().numpy(), 40, (-4, 4), density=True, histtype="step", label=name)
+        axes.hist(
+            found.flatten().numpy(), 40, range=(-4, 4), density=True, histtype="step", label=name
+        )
     axes.set(xlabel="error / stated error", ylabel="density")
     experiment.save(figure, numbers)
 
