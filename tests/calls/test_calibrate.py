@@ -289,17 +289,21 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
     assert fit.steps < 3e7  # each path's windows fall on all the phases
 
 
-@pytest.mark.parametrize(("every", "harms"), [(288, True), (28_800, False)])
-def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, harms):
+@pytest.mark.parametrize(
+    ("every", "missing", "sigma", "harms"),
+    [(288, 1, 0.02, True), (28_800, 1, 0.02, False), (288, 140, 7.0, True)],
+)
+def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, missing, sigma, harms):
     class Seasonal(Scaled):
         def forward(self, t, x):
             return self.k - x + torch.sin(t) + torch.cos(t)
 
     dt, rows = math.tau / 288, np.arange(288 * 400)
-    x = np.sin(dt * rows) + record(len(rows), math.exp(-dt), 0.02 / 2**0.5)
-    data = measure(first, np.where(rows % every == 72, np.nan, x), dt)
-    assert (abs(data.value) > 3 * data.value_stderr) == harms
-    sde = torchsens.SDE(Seasonal(None, 0.3), 0.02)
+    x = np.sin(dt * rows) + record(len(rows), math.exp(-dt), sigma / 2**0.5)
+    kept = (rows - 72 + missing // 2) % every >= missing  # the gaps are at the season's peak
+    data = measure(first, np.where(kept, x, np.nan), dt)
+    assert (abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr) == harms
+    sde = torchsens.SDE(Seasonal(None, 0.3), sigma)
     with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
         calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
 

@@ -20,10 +20,8 @@ from torchsens.sampling.sampler import Sampler
 
 _GRID, _OFFSETS = 128, 8  # phases at which the model is read, in a period and between two rows
 _FINE = 128  # rows in a period, past which no season is taken to fall between them
-_PATHS, _RECORDS = (
-    256,
-    64,
-)  # at first; and the most records' worth, which leaves an eighth of an error
+_PATHS, _NUMBERS = 256, 2**22  # in the first batch; and the most readings in any
+_RECORDS = 64  # records' worth of paths at most, which leave an eighth of the data's error
 _SURE, _HARMLESS = 4, 1.0  # errors of the simulation; and of the data or of a parameter
 
 
@@ -32,6 +30,13 @@ class _Seen(NamedTuple):
 
     seasons: Moments  # (grid, k): the statistics, less their means over the period
     aliased: Moments  # (grid, scales): what the record would gain, if its first row fell there
+
+
+class _Harms(NamedTuple):
+    """Whether each could move the fit by more than is harmless."""
+
+    rows: bool
+    gaps: bool
 
 
 def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
@@ -48,24 +53,30 @@ def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
     passed = _passed_by_rows(data, period, grid) * (rows <= _FINE)
     if not (passed.any() or (data.whole < 1).any()):
         return True
+    lost = (1 / data.whole - 1)[:, None] * scales.abs()
     for seen in _ever_surer(trials, grid, passed, scales, key):
-        size, error = seen.aliased.mean.abs(), _SURE * seen.aliased.stderr
-        if (is_off := (size - error > _HARMLESS).any()) or (size + error <= _HARMLESS).all():
+        least, likely, most = (_harms(seen, lost, errors) for errors in (-_SURE, 0, _SURE))
+        if least == most:
             break
-    # At worst, all that is missing is of the most unusual phase.
-    unusual = (seen.seasons.mean.abs() - _SURE * seen.seasons.stderr).amax(0).clamp(min=0)
-    if ((1 / data.whole - 1) * unusual @ scales.abs() > _HARMLESS).any():
+    if likely.gaps:
         warn(
             "the record has gaps, so it may not see all phases of the period alike. If so, the fit "
             "is off by more than its errors. Fill the gaps, or cut out whole periods"
         )
-    if is_off:
+    if least.rows:
         warn(
             f"the record's rows fall on few phases of the period, {period / data.dt:.6g} in each, "
             "and the model's statistics depend on which. So the fit may be off by more than its "
             "errors; record more finely"
         )
-    return not is_off
+    return not least.rows
+
+
+def _harms(seen: _Seen, lost: Tensor, errors: float) -> _Harms:
+    """With what was seen taken as larger by so many of its `errors`."""
+    seasons, aliased = ((own.mean.abs() + errors * own.stderr).clamp(min=0) for own in seen)
+    # At worst, all that is missing is of the most unusual phase.
+    return _Harms(*(bool((own > _HARMLESS).any()) for own in (aliased, seasons.amax(0) @ lost)))
 
 
 def _passed_by_rows(data: Data, period: float, grid: int) -> Tensor:
@@ -84,7 +95,9 @@ def _ever_surer(
     first = period * math.ceil(trials.span / period + 0.01)
     readout = AtTimes(problem, [first + period * n / grid for n in range(grid)])
     sampler = Sampler(replace(trials.simulation, readout=readout), NOTHING)
-    size = min(problem.pilot_paths(_PATHS), sampler.batch())
+    width = max(problem.found.averaged, scales.shape[1])
+    largest = min(sampler.batch(), max(32, _NUMBERS // (grid * width)))
+    size = min(problem.pilot_paths(_PATHS), largest)
     most, seen = max(problem.pilot_paths(_PATHS), _RECORDS * data.rows * data.dt / period), None
     done = 0
     while done < most:
@@ -95,5 +108,5 @@ def _ever_surer(
         new = _Seen(Moments.of(seasons), Moments.of(torch.fft.irfft(waves, grid, dim=1)))
         seen = _Seen(seen.seasons + new.seasons, seen.aliased + new.aliased) if seen else new
         done += size
-        size = min(4 * size, sampler.batch())
+        size = min(4 * size, largest)
         yield seen

@@ -138,8 +138,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
     still = still.any().expand_as(value) if term.statistic.then else still
     lost = torch.zeros_like(value)
     if whole < 1 and len(windows := torch.cat(lone)):
-        lost = (
-            linearised(piece.then, mean, windows - mean)[1].square().mean(0) * (1 - whole) / count
-        )
+        each = linearised(piece.then, mean, windows - mean)[1].square().mean(0)
+        lost = each * (1 - whole) / count
     counts = counts[:, None].expand_as(errors)
     return Parts(value, errors, counts, still, whole.expand_as(value), lost)
