@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,19 @@ _WELL_MEASURED = 0.25  # of such luck, past which correlations are too poorly kn
 _PHASES = 6  # fewer do not average even the square of a wave and its first harmonic
 
 
+class Record(NamedTuple):
+    """What `measure` has kept of the series."""
+
+    dt: float
+    rows: int
+    whole: Tensor  # for each entry, the share of its windows that have no gap
+    lost: Tensor  # and the variance that it adds to lose the others one by one
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool((self.whole < 1).any())
+
+
 @dataclass(frozen=True)
 class Data:
     """Flat, in float64 on the host. With a `duration`, the model's own records give the errors."""
@@ -26,10 +39,7 @@ class Data:
     value: Tensor
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
-    dt: float = 0.0  # between its rows, if that is known
-    rows: int = 0  # in it
-    whole: Tensor | None = None  # for each entry, the share of its windows that have no gap
-    lost: Tensor | None = None  # and the variance that it adds to lose the others one by one
+    record: Record | None = None
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -47,16 +57,12 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
-    record: dict[str, Any] = {}
-    if measured and "whole" in (own := measured.settings):
-        rows, whole = round(own["duration"] / own["dt"]), value.new_tensor(own["whole"])[order]
-        record = {"dt": own["dt"], "rows": rows, "whole": whole}
-        record["lost"] = value.new_tensor(own.get("lost", [0] * len(value)))[order]
+    record = _record_of(measured.settings, value, order) if measured else None
     if error is not None:
-        return Data(value, _covariance(error, sections), **record)
+        return Data(value, _covariance(error, sections), record=record)
     if duration is not None:
         return Data(value, None, positive("duration", duration))
-    if measured is None or measured.value_covariance is None:
+    if not (measured and record) or measured.value_covariance is None:
         raise ValueError(
             "plain data need an `error`, or the `duration` of their record; what `measure` returns "
             "needs neither"
@@ -68,14 +74,21 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
     luck = max(0, len(value) - free) / max(1.0, own["degrees_of_freedom"])
-    if not period and ((record["whole"] == 1).all() or luck >= _WELL_MEASURED):
-        return Data(value, covariance, own["duration"], **record)
+    if not period and (not record.has_gaps or luck >= _WELL_MEASURED):
+        return Data(value, covariance, own["duration"], record)
     # The model's records would lack this one's gaps and phases, so its own covariance must serve.
-    if period and _PHASES * own["dt"] > period:
+    if period and _PHASES * record.dt > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
         )
-    return Data(value, _doubted(covariance, value, luck), **record)
+    return Data(value, _doubted(covariance, value, luck), record=record)
+
+
+def _record_of(settings: dict[str, Any], like: Tensor, order: Tensor) -> Record | None:
+    if "lost" not in settings:
+        return None
+    whole, lost = (like.new_tensor(settings[name])[order] for name in ("whole", "lost"))
+    return Record(settings["dt"], round(settings["duration"] / settings["dt"]), whole, lost)
 
 
 def _doubted(covariance: Tensor, value: Tensor, luck: float) -> Tensor:

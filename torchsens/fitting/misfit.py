@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.fitting.data import NUGGET, Data
+from torchsens.fitting.data import NUGGET, Data, Record
 from torchsens.fitting.trials import Trials
 from torchsens.problem.term import influence
 
@@ -47,7 +47,7 @@ def value_at(
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data)
+        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data.record)
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
     noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
@@ -59,16 +59,16 @@ def value_at(
     return Value(mean, noise, records, runs.ends, runs.effort)
 
 
-def _with_gaps(records: Tensor, data: Data) -> Tensor:
+def _with_gaps(records: Tensor, real: Record | None) -> Tensor:
     """At their worst: they shorten the record, and also part entries that would move together.
 
     In an oscillation the lost rows would have cancelled others, so they cost more than that.
     """
-    if data.whole is None or data.lost is None or (data.whole == 1).all():
+    if not (real and real.has_gaps):
         return records
     normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    parted = ((1 / data.whole - 1) * records.var(0)).maximum(data.lost)
-    return records / data.whole.sqrt() + parted.sqrt() * normals
+    parted = ((1 / real.whole - 1) * records.var(0)).maximum(real.lost)
+    return records / real.whole.sqrt() + parted.sqrt() * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:

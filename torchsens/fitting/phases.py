@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.errors import warn
-from torchsens.fitting.data import Data
+from torchsens.fitting.data import Record
 from torchsens.fitting.trials import Trials
 from torchsens.problem import NOTHING
 from torchsens.problem.term import linearised
@@ -20,6 +20,7 @@ from torchsens.sampling.sampler import Sampler
 
 _GRID, _OFFSETS = 128, 8  # phases at which the model is read, in a period and between two rows
 _FINE = 128  # rows in a period, past which no season is taken to fall between them
+_NYQUIST = 0.501  # turns from row to row that the rows still follow, with room for rounding
 _PATHS, _NUMBERS = 256, 2**22  # in the first batch; and the most readings in any
 _RECORDS = 64  # records' worth of paths at most, which leave an eighth of the data's error
 _SURE, _HARMLESS = 4, 1.0  # errors of the simulation; and of the data or of a parameter
@@ -44,17 +45,17 @@ def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
 
     A change of the statistics, times `scales`, is in errors of the data and of the parameters.
     """
-    data, problem, period = trials.data, trials.problem, trials.problem.timeline.period
-    if not (period and data.rows and data.whole is not None):
+    record, problem, period = trials.data.record, trials.problem, trials.problem.timeline.period
+    if not (period and record):
         return True
-    rows = max(1, round(period / data.dt))
+    rows = max(1, round(period / record.dt))
     grid = rows * max(_OFFSETS, math.ceil(_GRID / rows)) if rows <= _FINE else _GRID
     grid = round(period / problem.dt) if problem.dt else grid
-    passed = _passed_by_rows(data, period, grid) * (rows <= _FINE)
-    if not (passed.any() or (data.whole < 1).any()):
+    passed = _passed_by_rows(record, period, grid) * (rows <= _FINE)
+    if not (passed.any() or record.has_gaps):
         return True
-    lost = (1 / data.whole - 1)[:, None] * scales.abs()
-    for seen in _ever_surer(trials, grid, passed, scales, key):
+    lost = (1 / record.whole - 1)[:, None] * scales.abs()
+    for seen in _ever_surer(trials, record, grid, passed, scales, key):
         least, likely, most = (_harms(seen, lost, errors) for errors in (-_SURE, 0, _SURE))
         if least == most:
             break
@@ -65,7 +66,7 @@ def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
         )
     if least.rows:
         warn(
-            f"the record's rows fall on few phases of the period, {period / data.dt:.6g} in each, "
+            f"the record's rows fall on few phases of the period, {period / record.dt:.6g} in each, "
             "and the model's statistics depend on which. So the fit may be off by more than its "
             "errors; record more finely"
         )
@@ -79,26 +80,26 @@ def _harms(seen: _Seen, lost: Tensor, errors: float) -> _Harms:
     return _Harms(*(bool((own > _HARMLESS).any()) for own in (aliased, seasons.amax(0) @ lost)))
 
 
-def _passed_by_rows(data: Data, period: float, grid: int) -> Tensor:
+def _passed_by_rows(record: Record, period: float, grid: int) -> Tensor:
     """Each harmonic's mean over the record's rows, for those that are too fast for the rows."""
-    turns = torch.arange(grid // 2 + 1, dtype=torch.float64, device="cpu") * data.dt / period
+    turns = torch.arange(grid // 2 + 1, dtype=torch.float64, device="cpu") * record.dt / period
     left = turns - turns.round()
-    mean = torch.sinc(data.rows * left) / torch.sinc(left)
-    return mean * torch.exp(1j * math.pi * (data.rows - 1) * left) * (turns > 0.501)
+    mean = torch.sinc(record.rows * left) / torch.sinc(left)
+    return mean * torch.exp(1j * math.pi * (record.rows - 1) * left) * (turns > _NYQUIST)
 
 
 def _ever_surer(
-    trials: Trials, grid: int, passed: Tensor, scales: Tensor, key: int
+    trials: Trials, record: Record, grid: int, passed: Tensor, scales: Tensor, key: int
 ) -> Iterator[_Seen]:
     """After each batch of paths, which go through one period."""
-    data, problem, period = trials.data, trials.problem, trials.problem.timeline.period
+    problem, period = trials.problem, trials.problem.timeline.period
     first = period * math.ceil(trials.span / period + 0.01)
     readout = AtTimes(problem, [first + period * n / grid for n in range(grid)])
     sampler = Sampler(replace(trials.simulation, readout=readout), NOTHING)
     width = max(problem.found.averaged, scales.shape[1])
     largest = min(sampler.batch(), max(32, _NUMBERS // (grid * width)))
     size = min(problem.pilot_paths(_PATHS), largest)
-    most, seen = max(problem.pilot_paths(_PATHS), _RECORDS * data.rows * data.dt / period), None
+    most, seen = max(problem.pilot_paths(_PATHS), _RECORDS * record.rows * record.dt / period), None
     done = 0
     while done < most:
         raw = sampler.samples(Paths(key, done, size))["value"].double().cpu()

@@ -47,6 +47,7 @@ class Trials:
         reduction = self.problem.found.reduction
         self.then: Callable[[Tensor], Tensor] = reduction.then if reduction else torch.clone
         self.span = reduction.span if reduction else 0.0
+        self._spacing = data.record.dt if data.record else -1.0  # or else as dense as may be
         self.backend, self.steered = "none", is_steered(self.problem, self.wrt)
 
     def at_step(self, factor: float) -> "Trials":
@@ -68,7 +69,7 @@ class Trials:
             return self._shared(self.simulation, values, each, 0.0, **options)
         length = memory * max(SHORTEST, effort / rows / each)
         # Identities make some mixtures of statistics nearly exact, but only over all windows.
-        spacing = self.data.dt or -1.0 if self.data.duration else 0.0
+        spacing = self._spacing if self.data.duration else 0.0
         return self._averages(values, pool, each, length, spacing, **options)
 
     def records(self, values: Tensor, pool: Tensor | None, rows: int, effort: float) -> Runs:
@@ -78,7 +79,7 @@ class Trials:
         length = min(data.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
         rows = max(rows, _power_of_two(effort * memory / length))
         own = values.expand(1, rows, -1)
-        return self._averages(own, pool, 1, max(length - self.span, length / 8), data.dt or -1.0)
+        return self._averages(own, pool, 1, max(length - self.span, length / 8), self._spacing)
 
     def _averages(
         self,
