@@ -85,6 +85,15 @@ class Linear:
         """(n, k) -> (n, axes): what changes of the whitened gap do to the answer."""
         return gaps @ self.slopes @ self.inverse
 
+    def variances(self, covariance: Tensor) -> Tensor:
+        """Of each entry of u, for a covariance in units of the bumps."""
+        return (self.axes @ covariance @ self.axes.T).diagonal()
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """The answer's deviations, in u."""
+        return self.variances(self.inverse).sqrt()
+
     @cached_property
     def left(self) -> Tensor:
         """The gap that a whole step would leave."""
@@ -99,19 +108,16 @@ class Linear:
     def noise_of_widths(self) -> float:
         """Past 1, the slopes are too noisy for the answer's errors, even if they do not move it."""
         columns = self.inverse @ self.axes.T  # how the bumps go with each entry
-        widths = (self.axes.T * columns).sum(0).sqrt()
-        felt, effect = self.slopes @ columns / widths, widths / columns.norm(dim=0)
+        felt, effect = self.slopes @ columns / self.widths, self.widths / columns.norm(dim=0)
         noise = (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
         return float((noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0).max())
 
     def share(self, covariance: Tensor) -> float:
         """Its deviations beside the answer's own, on the whole; or if it is to be `exact`, in an
         entry that stands out."""
-        ours, theirs = (
-            (self.axes @ own @ self.axes.T).diagonal() for own in (covariance, self.inverse)
-        )
+        each = self.variances(covariance) / self.variances(self.inverse)
         whole = (covariance * (self.information + self.prior)).sum() / len(self.u)
-        worst = (ours / theirs).nan_to_num(0, 0, 0).max() / _STANDS_OUT**2
+        worst = each.nan_to_num(0, 0, 0).max() / _STANDS_OUT**2
         return max(0.0, float(whole), float(worst) * self.exact) ** 0.5
 
     def covariance(self, root: Tensor) -> Tensor:

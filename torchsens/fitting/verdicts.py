@@ -107,8 +107,7 @@ def scales(descent: Descent) -> Tensor:
     own = torch.diag(1 / root_of(descent.trials.data, descent.value).norm(dim=0))
     if linear := descent.linear:
         moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
-        widths = (linear.axes @ linear.inverse @ linear.axes.T).diagonal().sqrt()
-        own = torch.cat([own, moves / widths], 1)
+        own = torch.cat([own, moves / linear.widths], 1)
     return own.nan_to_num(0, 0, 0)
 
 
