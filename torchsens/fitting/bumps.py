@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import Reach, bend_of, curve_of, lengthening, stretch
+from torchsens.fitting.axes import WIDEST, Reach, bend_of, curve_of, lengthening, stretch
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import Efforts
 from torchsens.fitting.jacobian import Effects, effects
@@ -36,9 +36,17 @@ class Bumps:
         self.space, self._first, self._rough = space, first.slopes, rough
         self.reach = Reach(space.pull(u)[1])
         self.axes = self.reach.axes(space.sizes(u), near=False)
-        self.straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
+        self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
 
-    def renew(self, site: Site, reach: Reach) -> None:
+    def restart(self, *, stricter: bool) -> None:
+        """Under another plan they may be wide again. Under another test, they have yet to pass."""
+        self.reach = self.reach._replace(widest=WIDEST)
+        self._straight = None if stricter else self._straight
+
+    def follow(self, site: Site, precision: Tensor) -> None:
+        self._renew(site, self.reach._replace(precision=precision))
+
+    def _renew(self, site: Site, reach: Reach) -> None:
         self.reach, self.axes = reach, reach.axes(self.space.sizes(site.u), near=site.near)
 
     def effects(self, site: Site, effort: float, known: Effects | None) -> Effects:
@@ -47,12 +55,12 @@ class Bumps:
             found, bend, known = *self._with_bend(site, effort, known), None
             if found is not None and left and bend <= 1 and (bend := self._curve(site, found)) > 1:
                 before = self.axes
-                self.renew(site, self.reach.modest())
+                self._renew(site, self.reach.modest())
                 if stretch(before, self.axes) > SAME_AXES:
                     continue
             if found is not None and not (left and bend > 1):
                 return found
-            self.renew(site, self.reach.shrunk(self.axes, self.space.sizes(site.u), bend))
+            self._renew(site, self.reach.shrunk(self.axes, self.space.sizes(site.u), bend))
         raise DivergenceError(
             "paths blow up at every bump of the parameters that the fit has reached, which may be "
             "on the edge of the model's domain; bound them with a prior"
@@ -81,11 +89,11 @@ class Bumps:
         levels off on both sides has no bend, and its small slope would call for larger bumps."""
         if self._rough or site.temper > 1:
             return 0.0
-        passed, effort = self.straight or (self.axes, 0.0)
+        passed, effort = self._straight or (self.axes, 0.0)
         if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
             return 0.0
         effort = max(self._first, found.effort / _TRIED)
         halved = self._run(site, self.axes / 2, effort)
         curve = curve_of(found, halved, site.weights, exact=site.exact)
-        self.straight = (self.axes, effort) if curve <= 1 else None
+        self._straight = (self.axes, effort) if curve <= 1 else None
         return curve

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import WIDEST, stretch
+from torchsens.fitting.axes import stretch
 from torchsens.fitting.bumps import SAME_AXES, Bumps, Site
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
@@ -65,9 +65,8 @@ class Descent:
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
         """Go on under another plan, with weights from records of their own."""
-        self.bumps.straight = self.bumps.straight if exact == self.exact else None
+        self.bumps.restart(stricter=exact != self.exact)
         self.trials, self.exact, self.linear = trials, exact, None
-        self.bumps.reach = self.bumps.reach._replace(widest=WIDEST)
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
         if exact and self.value.records is not None:
@@ -88,7 +87,7 @@ class Descent:
             radius = self.radius
             if not self._advance(linear, found):
                 self.radius = radius
-            self.bumps.renew(self._site, self.bumps.reach._replace(precision=linear.precision()))
+            self.bumps.follow(self._site, linear.precision())
 
     @staticmethod
     def _sound(value: Value | None) -> Value:
@@ -120,13 +119,17 @@ class Descent:
     def misfit_to_come(self) -> float:
         """After the last step, if that is short, and without the simulation's own noise."""
         linear, ours = self.linear, float((self.value.noise @ self.weights.T).square().sum())
-        if linear and linear.u is self.u and self._is_near(linear, _SEARCH_NEAR):
+        if (
+            linear
+            and linear.u is self.u
+            and self._is_near(linear.deviations(linear.step()), _SEARCH_NEAR)
+        ):
             return float(linear.left.square().sum()) * self.temper - ours
         return self.misfit - ours
 
-    def _is_near(self, linear: Linear, near: float) -> bool:
-        """Whether the next step is within so many deviations, but for what noise adds to it."""
-        return linear.deviations(linear.step()) <= math.hypot(near, min(near, self.noise))
+    def _is_near(self, length: float, near: float) -> bool:
+        """Whether a step is within so many deviations, but for what noise adds to it."""
+        return length <= math.hypot(near, min(near, self.noise))
 
     def _surely(self, misfit: float) -> float:
         """What is left of it, if the simulation's noise has done its worst."""
@@ -200,9 +203,9 @@ class Descent:
             self.linear, known = linear, None
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
-            self.noise, precision = max(noise), linear.precision()
+            self.noise = max(noise)
             widened = self.precise and self.space.widen(linear.free_alone())
-            self.bumps.renew(self._site, self.bumps.reach._replace(precision=precision))
+            self.bumps.follow(self._site, linear.precision())
             if widened:
                 continue
             self.log.watch(self)
@@ -210,7 +213,7 @@ class Descent:
             scaled = change < _OTHER_AXES
             same = (change < SAME_AXES or (scaled and noise.slopes <= wanted)) and not self.rough
             sharp = not self.precise or ((linear.is_sharp() or self._is_blurred) and scaled)
-            is_near = self._is_near(linear, near)
+            is_near = self._is_near(length, near)
             if self.noise <= wanted and sharp and is_near and self._is_balanced(noise, wanted):
                 self.bumps.axes = linear.axes
                 self._rested = None if self.exact or self.rough else found
@@ -246,9 +249,14 @@ class Descent:
                 self.value = self._sound(self._value(self.u, self.value.ends))
         return False
 
+    @property
+    def _spent(self) -> Efforts:
+        """The value may have taken more than was asked."""
+        return self.efforts._replace(value=self.value.effort)
+
     def _is_balanced(self, noise: Noise, wanted: float) -> bool:
         """Whether a longer run for the value is no longer a cheap gain."""
-        own = self.efforts._replace(value=self.value.effort)
+        own = self._spent
         longer = own.balanced(noise, wanted, own).value
         return self.rough or not self.precise or longer < 2 * own.value
 
@@ -268,7 +276,7 @@ class Descent:
         self, noise: Noise, wanted: float, goal: float, *, last: bool, adds: bool, blunt: bool
     ) -> None:
         """The next round's efforts."""
-        before = self.efforts._replace(value=self.value.effort)  # which may have been more
+        before = self._spent
         efforts = before.raised(noise, wanted, goal, adds=adds)
         efforts = efforts.sharpened(before) if blunt else efforts
         if not self.trials.simulation.smooth:  # a rare event must show in the slopes as well
