@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.cache import Cache, hashed
 from torchsens.errors import first_line, warn
+from torchsens.golden import GOLDEN
 from torchsens.problem.part import FAILURES, Part
 from torchsens.problem.probes import extremes, far_probe, first_probe, steering, visited_probe
 from torchsens.problem.scan import Probe, around, scan, switches, with_breaks
@@ -18,7 +19,6 @@ from torchsens.problem.wiggle import wiggle
 
 # A forcing that visited states show counts only if it is this much faster than what was known, and
 # than the horizon. The default step has that much to spare.
-_GOLDEN = 0.6180339887
 _FASTER = 2
 
 _Findings = tuple[Timeline, bool]  # and whether there were too many jumps to land on
@@ -76,7 +76,7 @@ def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
         values, (first, last) = at(*times), at(timeline.inside(0)[0], timeline.inside(period)[1])
         allowed = 0.01 * (values.amax(0) - values.amin(0)) + 1e-5 * values.abs().amax(0)
         # Even samples may all fall on one phase of a harmonic, and hide its range.
-        uneven = at(*(period * (n * _GOLDEN % 1) for n in range(1, 5)))
+        uneven = at(*(period * (n * GOLDEN % 1) for n in range(1, 5)))
         allowed = allowed.fmax(0.01 * (uneven.amax(0) - uneven.amin(0)))
         for cycles in (1, 3):
             gaps = (at(*(t + cycles * period for t in times)) - values).abs()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.golden import GOLDEN
 from torchsens.problem import Problem, Theta
 from torchsens.problem.term import Term
 from torchsens.programs.base import State
@@ -25,7 +26,6 @@ from torchsens.programs.readouts import (
 
 _CHUNK = 2**20  # numbers that `combine` writes in one call: few enough for the cache
 _FEWEST_PAIRS = 4  # of windows on a path
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class AtLags(AtTimes):
@@ -153,7 +153,7 @@ class LaggedAverage(Readout):
         return sum(n * term.effort for n, term in zip(self.counts, self.reduction.terms))
 
     def _firsts(self, count: int, paths: Tensor) -> Tensor:
-        turns = torch.arange(count, device=paths.device) + (paths.double() * _GOLDEN % 1)[:, None]
+        turns = torch.arange(count, device=paths.device) + (paths.double() * GOLDEN % 1)[:, None]
         return (self.lead + (turns * (self.kept / count)).long()) * len(self.cycle.cuts) - 1
 
     def _in_chunks(self, work: Callable[[_Windows, slice, slice], State], readings: State) -> State:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
+from torchsens.golden import GOLDEN
 from torchsens.problem.term import Term, linearised
 
 _CELLS = 2048  # equal stretches, into which a longer record is summed
 _ALIKE = 1.3  # times longer, up to which records count as of one length
 _CHUNK = 2**22  # numbers that `combine` writes in one call
 _LONE = 1024  # windows, whose spread is taken for that of all
-_GOLDEN = 0.6180339887  # its multiples pick them evenly, and in step with no oscillation
 _MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
 
 
@@ -118,7 +118,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
             places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
             totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
             totals[0].index_add_(0, places, raw)
-            lone.append(raw[(chunk.double() * _GOLDEN).frac() * len(firsts) < _LONE])
+            lone.append(raw[(chunk.double() * GOLDEN).frac() * len(firsts) < _LONE])
             counts += places.bincount(minlength=len(counts))
     if (count := counts.sum()) < 2:
         raise ValueError(
