@@ -225,9 +225,7 @@ class Calibration:
         if caveat := simulation.problem.found.equilibrium.caveat:
             warn(caveat)
         key = self.call.run.stream(Key("trial"))
-        self.trusted = (
-            sees_all_phases(self.descent.trials, verdicts.scales(self.descent), key) and not caveat
-        )
+        self.trusted = sees_all_phases(self.descent, key) and not caveat
         if not self.call.arguments.check:
             self.settings["check"] = "not checked: check=False"
             return

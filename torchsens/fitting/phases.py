@@ -11,6 +11,8 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.errors import warn
 from torchsens.fitting.data import Record
+from torchsens.fitting.descent import Descent
+from torchsens.fitting.misfit import root_of
 from torchsens.fitting.trials import Trials
 from torchsens.problem import NOTHING
 from torchsens.problem.term import linearised
@@ -40,11 +42,9 @@ class _Harms(NamedTuple):
     gaps: bool
 
 
-def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
-    """Warns if the fit depends on where in the period the rows fall, which is not known.
-
-    A change of the statistics, times `scales`, is in errors of the data and of the parameters.
-    """
+def sees_all_phases(descent: Descent, key: int) -> bool:
+    """Warns if the fit depends on where in the period the rows fall, which is not known."""
+    trials = descent.trials
     record, problem, period = trials.data.record, trials.problem, trials.problem.timeline.period
     if not (period and record):
         return True
@@ -54,6 +54,7 @@ def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
     passed = _passed_by_rows(record, period, grid) * (rows <= _FINE)
     if not (passed.any() or record.has_gaps):
         return True
+    scales = _scales(descent)
     lost = (1 / record.whole - 1)[:, None] * scales.abs()
     for seen in _ever_surer(trials, record, grid, passed, scales, key):
         least, likely, most = (_harms(seen, lost, errors) for errors in (-_SURE, 0, _SURE))
@@ -66,11 +67,20 @@ def sees_all_phases(trials: Trials, scales: Tensor, key: int) -> bool:
         )
     if least.rows:
         warn(
-            f"the record's rows fall on few phases of the period, {period / record.dt:.6g} in each, "
-            "and the model's statistics depend on which. So the fit may be off by more than its "
-            "errors; record more finely"
+            f"the record's rows fall on few phases of the period, {period / record.dt:.6g} in "
+            "each, and the model's statistics depend on which. So the fit may be off by more than "
+            "its errors; record more finely"
         )
     return not least.rows
+
+
+def _scales(descent: Descent) -> Tensor:
+    """(k, k + entries): a change of each statistic, in errors of the data and of the parameters."""
+    own = torch.diag(1 / root_of(descent.trials.data, descent.value).norm(dim=0))
+    if linear := descent.linear:
+        moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
+        own = torch.cat([own, moves / linear.widths], 1)
+    return own.nan_to_num(0, 0, 0)
 
 
 def _harms(seen: _Seen, lost: Tensor, errors: float) -> _Harms:

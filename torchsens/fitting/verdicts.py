@@ -102,15 +102,6 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     )
 
 
-def scales(descent: Descent) -> Tensor:
-    """(k, k + entries): a change of each statistic, in errors of the data and of the parameters."""
-    own = torch.diag(1 / root_of(descent.trials.data, descent.value).norm(dim=0))
-    if linear := descent.linear:
-        moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
-        own = torch.cat([own, moves / linear.widths], 1)
-    return own.nan_to_num(0, 0, 0)
-
-
 def _tail(misfit: float, mean: float, variance: float) -> float:
     """Of the multiple of a χ² that has this mean and variance."""
     shape, scaled = (
