@@ -305,7 +305,8 @@ def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, mis
     assert (abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr) == harms
     sde = torchsens.SDE(Seasonal(None, 0.3), sigma)
     with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
-        calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
+        fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
+    assert fit.converged != harms
 
 
 def test_aliasing_is_judged_by_the_parameters_errors():

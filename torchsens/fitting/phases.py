@@ -71,7 +71,7 @@ def sees_all_phases(descent: Descent, key: int) -> bool:
             "each, and the model's statistics depend on which. So the fit may be off by more than "
             "its errors; record more finely"
         )
-    return not least.rows
+    return not (least.rows or likely.gaps)
 
 
 def _scales(descent: Descent) -> Tensor:
