@@ -231,7 +231,8 @@ FORCINGS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "sigma"), [("wave", 0.5), ("wave", 0.0), ("square", 0.5), in_sweep("square", 0.0)]
+    ("name", "sigma"),
+    [("wave", 0.5), ("wave", 0.0), in_sweep("square", 0.5), in_sweep("square", 0.0)],
 )
 def test_a_periodically_forced_model(name, sigma):
     (u, power), size = FORCINGS[name], parameter(1.0)

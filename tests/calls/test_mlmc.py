@@ -12,6 +12,7 @@ from tests.helpers import (
     first,
     geometric,
     height,
+    in_sweep,
     linear,
     linear_truth,
     lorenz,
@@ -71,7 +72,7 @@ def rule(x):
 @pytest.mark.parametrize(
     "stepper", [Euler(0.5), AdaptiveEuler(0.5, rule)], ids=["fixed", "adaptive"]
 )
-@pytest.mark.parametrize("estimator", [Spring(1.0), Malliavin()], ids=str)
+@pytest.mark.parametrize("estimator", [Spring(1.0), in_sweep(Malliavin())], ids=str)
 def test_each_side_is_a_plain_run_at_its_step(estimator, stepper, backend):
     """The steps are long, so the sides differ by many errors and a swapped sign fails."""
     wrt = ["drift.offset"] if estimator == Malliavin() else ["drift.offset", "sigma", "x0"]

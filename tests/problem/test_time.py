@@ -71,15 +71,22 @@ def searched(t):
     return torch.lerp(data[i], data[i + 1], (t - grid[i]) / 0.1)
 
 
+def by_scipy(t):
+    return torch.tensor(scipy.interpolate.interp1d(GRID, DATA)(t.detach().numpy()))
+
+
+def by_numpy(t):
+    return float(np.interp(t, GRID, DATA))
+
+
 @pytest.mark.parametrize(
-    "read",
+    ("read", "mode"),
     [
-        searched,
-        lambda t: torch.tensor(scipy.interpolate.interp1d(GRID, DATA)(t.detach().numpy())),
-        lambda t: float(np.interp(t, GRID, DATA)),
+        *[(searched, "tangent"), (searched, "adjoint")],
+        *[(by_scipy, "tangent"), in_sweep(by_scipy, "adjoint")],
+        *[in_sweep(by_numpy, "tangent"), (by_numpy, "adjoint")],
     ],
 )
-@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
 def test_measured_forcing(read, mode):
     estimate = sensitivity(forced(read), first, [0.0], 2.0, paths=64, mode=mode, seed=0)
     truth = response(lambda s: np.interp(s, GRID, DATA), 2.0)

@@ -12,6 +12,7 @@ from tests.helpers import (
     agrees_all,
     first,
     geometric,
+    in_sweep,
     linear,
     linear_truth,
     quadratic,
@@ -124,7 +125,9 @@ class Neural(nn.Module):
 
 
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
-@pytest.mark.parametrize("noise_type", ["diagonal", "additive", "scalar", "general"])
+@pytest.mark.parametrize(
+    "noise_type", ["diagonal", in_sweep("additive"), in_sweep("scalar"), "general"]
+)
 def test_neural_sdes_agree_with_backpropagation_through_torchsde(noise_type, sde_type):
     model, x0, h = Neural(noise_type, sde_type), torch.tensor([1.0, -0.5]), 2**-5
     observable = lambda y: y[:, 0] + y.square().sum(1)

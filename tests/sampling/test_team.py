@@ -49,8 +49,8 @@ def test_two_processes_do_what_one_does(tmp_path):
     same(both("torch"), call("sensitivity", backend="torch", tol=0.02))
     same(both("dear"), worker.dear_call())
     same(both("stated"), worker.stated_call())
-    for rank in (0, 1):
-        torch.testing.assert_close(Fit.load(tmp_path / f"fit{rank}.json").path, worker.fit().path)
+    paths = [Fit.load(tmp_path / f"fit{rank}.json").path for rank in (0, 1)]
+    torch.testing.assert_close(paths, [worker.fit().path] * 2)
     resumed = both("resumed")
     same(resumed, call("sensitivity", tol=None, paths=resumed.paths))
     same(resumed, call("sensitivity", checkpoint=tmp_path / "run.json"))
