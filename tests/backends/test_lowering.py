@@ -202,7 +202,7 @@ def check(function, dtype=torch.float64, tolerance=1e-9):
     device = device_for(x.device)
     columns = [device.array(c, set()) for t in state.values() for c in t.reshape(32, -1).T]
     with device.exact():
-        prepared = formula.prepare(device, device.array(torch.cat([w, u]).double(), set()))
+        prepared = formula.prepare(device, device.constants(torch.cat([w, u])))
         outputs = formula(device, prepared, [None, *columns])
         device.dr.eval(outputs)
     got = torch.stack([output.torch().expand(32) for output in outputs], 1)

@@ -73,6 +73,19 @@ class Device:
         shape = size, len(rows)
         return [own for at in places for own in self.dr.gather(kind, array, at, shape=shape)]
 
+    def constants(self, tensor: Tensor) -> Any:
+        """A flat float64 array of whole packets."""
+        return self.array(
+            torch.nn.functional.pad(tensor.double(), (0, -len(tensor) % _PACKET)), set()
+        )
+
+    def read_constants(self, array: Any, places: list[int]) -> list[Any]:
+        """In packets. Without AVX-512, LLVM makes a branch for each lane of each lone gather, and
+        then takes minutes over a thousand of them."""
+        rows = sorted({place // _PACKET for place in places})
+        packets = {row: self.read_rows(array, self.types.UInt32(row), _PACKET) for row in rows}
+        return [packets[place // _PACKET][place % _PACKET] for place in places]
+
     def write_rows(self, array: Any, rows: Any, entries: list[Any]) -> None:
         kind, size = self._packets(array, len(entries))
         for n in range(count := len(entries) // size):

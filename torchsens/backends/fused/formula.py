@@ -104,13 +104,9 @@ class Formula:
     def prepare(self, device: Device, constants: Any, own: Sequence[Any] = ()) -> Values:
         """All that is the same in every step, from the constants as one float64 array."""
         needed, nodes = set(self.needed), self.graph.nodes
-        values = {
-            node: device.of_kind[nodes[node].kind](
-                device.dr.gather(type(constants), constants, place)
-            )
-            for place, node in enumerate(self.constants)
-            if node in needed
-        }
+        places = {node: place for place, node in enumerate(self.constants) if node in needed}
+        read = device.read_constants(constants, list(places.values()))
+        values = {node: device.of_kind[nodes[node].kind](own) for node, own in zip(places, read)}
         values |= {_TABLES: constants, **dict(zip(self.own, own, strict=True))}
         return self._evaluate(device, values, [n for n in self.needed if nodes[n].shared])
 

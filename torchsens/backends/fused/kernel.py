@@ -76,8 +76,8 @@ class FusedKernel(Kernel):
 
     def bind(self, theta: Theta, settings: Settings) -> Any:
         tensors = self._loops.forward.extended([*theta, *settings.values()])
-        flat = torch.cat([t.reshape(-1) for t in tensors]).double()
-        return _Constants(tensors, self._device.array(flat, set()))
+        flat = torch.cat([t.reshape(-1) for t in tensors])
+        return _Constants(tensors, self._device.constants(flat))
 
     def taped_steps(self, steps: int) -> int:
         # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
