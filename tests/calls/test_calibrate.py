@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from torch.distributions import (
 
 import torchsens
 from tests.helpers import Linear, Scaled, first, in_sweep, scalars
-from torchsens import Fit, Statistic, TrustWarning, calibrate, measure
+from torchsens import Estimate, Fit, Statistic, TrustWarning, calibrate, measure
 from torchsens.models import OrnsteinUhlenbeck
 from torchsens.statistics import autocorrelation, autocovariance, spectrum, variance
 
@@ -266,6 +267,33 @@ def test_gaps_spoil_the_cancelling_of_an_oscillation():
     assert 0.7 < fit.stderr["drift.k"] / (0.2 / 1600) ** 0.5 < 2  # that of the missing rows
 
 
+def test_a_short_record_does_not_sharpen_a_long_one():
+    asked = {"long": variance(first), "short": autocovariance(first, range(8))}
+    x = record(20_000, 0.8, 1 / 0.6)
+    data = measure(asked, {"long": x, "short": x[:500]}, 1)
+    model, own = torchsens.Map(lambda x: 0.8 * x, 0.9), {"wrt": "sigma", **QUICK}
+    fit = calibrate(model, asked, [0.0], data, **own)
+    least = (1.64 / 0.36 / 2 / 20_000) ** 0.5  # of the long record's deviation
+    assert 0.8 < fit.stderr["sigma"] / least < 1.25 and abs(fit.parameters["sigma"] - 1) < 4 * least
+    alone = calibrate(model, asked["short"], [0.0], data["short"], **own)
+    assert 0.5 < alone.stderr["sigma"] * 1000**0.5 < 1.5
+
+
+def test_outages_of_half_a_cycle_cost_an_oscillations_mean():
+    gain, kept = np.exp(0.25j - 0.002), np.ones(8000, bool)
+    for start in np.random.default_rng(0).integers(0, 8000, 120):
+        kept[start : start + 12] = False
+    pairs = scipy.signal.correlate(kept / kept.sum(), kept / kept.sum())
+    truth = (pairs @ (gain ** np.abs(np.arange(-7999, 8000))).real) ** 0.5
+    turn = torch.tensor([[-0.008, 1.0], [-1.0, -0.008]]).double()
+    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.016**0.5)
+    data = measure(first, np.where(kept, record(8000, gain, 1.0), np.nan), 0.25)
+    fit = calibrate(
+        sde, first, torch.zeros(2).double(), Estimate.from_dict(data.to_dict()), **QUICK
+    )
+    assert 0.8 < fit.stderr["drift.k"] / truth < 1.25
+
+
 def test_entries_that_a_prior_holds_do_not_vouch_for_a_poorly_known_covariance():
     rows = np.stack([record(400, math.exp(-0.25), 0.5**0.5, 80 + n) for n in range(8)], 1)
     rows[100:104] = np.nan
@@ -291,9 +319,9 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
 
 @pytest.mark.parametrize(
     ("every", "missing", "sigma", "harms"),
-    [(288, 1, 0.02, True), (28_800, 1, 0.02, False), (288, 140, 7.0, True)],
+    [(288, 1, 0.02, False), (288, 4, 0.02, True), (288, 140, 7.0, True)],
 )
-def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, missing, sigma, harms):
+def test_gaps_at_one_season_widen_the_errors_or_get_a_warning(every, missing, sigma, harms):
     class Seasonal(Scaled):
         def forward(self, t, x):
             return self.k - x + torch.sin(t) + torch.cos(t)
@@ -302,11 +330,59 @@ def test_gaps_under_a_period_get_a_warning_if_they_could_move_the_fit(every, mis
     x = np.sin(dt * rows) + record(len(rows), math.exp(-dt), sigma / 2**0.5)
     kept = (rows - 72 + missing // 2) % every >= missing  # the gaps are at the season's peak
     data = measure(first, np.where(kept, x, np.nan), dt)
-    assert (abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr) == harms
+    assert abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr
     sde = torchsens.SDE(Seasonal(None, 0.3), sigma)
     with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
         fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
     assert fit.converged != harms
+    assert abs(fit.parameters["drift.k"]) < 2.5 * fit.stderr["drift.k"]
+
+
+class Cycling(Scaled):
+    """A map with no memory, whose level is k and a season."""
+
+    def forward(self, t, x):
+        return 0 * x + self.k + self.function(t)
+
+
+def fit_to_seasons(season, times, period, dt=1.0, noise=0.5, **options):
+    x = season(torch.tensor(times).double()).numpy() + record(len(times), 0, noise)
+    with warnings.catch_warnings(action="ignore"):  # a few seasons look like a drift
+        model, data = torchsens.Map(Cycling(season, 0.3), noise, dt), measure(first, x, 1)
+    return calibrate(model, first, torch.zeros(1).double(), data, period=period, **options, **QUICK)
+
+
+def test_the_errors_count_the_phase_at_which_a_record_began():
+    season, error = lambda t: 0.5 * torch.sin(math.tau * t / 52), 0.5 / 130**0.5
+    fit = fit_to_seasons(season, range(130), 52, error=error)
+    half_a_wave = 0.5 / math.sin(math.pi / 52) / 130  # at the worst phase
+    truth = math.hypot(error, half_a_wave / 2**0.5)
+    assert fit.converged and fit.stderr["step.k"].item() == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.parametrize(("daily", "days"), [(0, 90), (2, 1460)])
+def test_one_summer_or_one_hour_of_the_day_is_not_the_year(daily, days):
+    season = lambda t: 0.3 * torch.cos(math.tau * t / 365) + daily * torch.cos(math.tau * t)
+    with pytest.warns(TrustWarning, match="all phases"):
+        assert not fit_to_seasons(season, range(days), 365, 0.25).converged
+
+
+def test_a_spectrum_in_step_with_the_period_gets_a_warning():
+    model = torchsens.Map(Cycling(lambda t: 0 * t, 0.0), 0.8)
+    asked = spectrum(lambda t, x: x[:, 0] * (1 + 0.8 * torch.cos(math.tau * t / 12)), 1, 24)
+    x = (1 + 0.8 * np.cos(math.tau * np.arange(1200) / 12)) * record(1200, 0, 1.0)
+    with pytest.warns(TrustWarning, match="all phases"):
+        calibrate(model, asked, [0.0], measure(asked, x, 1), period=12, wrt="sigma", **QUICK)
+
+
+def test_records_of_different_whole_periods_see_all_phases():
+    season, asked = lambda t: torch.sin(math.tau * t / 12), {"a": first, "b": variance(first)}
+    x = season(torch.arange(2400.0)).numpy() + record(2400, 0, 0.5)
+    data = measure(asked, {"a": x, "b": x[:600]}, 1)
+    fit = calibrate(
+        torchsens.Map(Cycling(season, 0.3), 0.5), asked, [0.0], data, period=12, **QUICK
+    )
+    assert fit.converged and abs(fit.parameters["step.k"]) < 4 * fit.stderr["step.k"] < 0.06
 
 
 def test_aliasing_is_judged_by_the_parameters_errors():
@@ -318,7 +394,7 @@ def test_aliasing_is_judged_by_the_parameters_errors():
     shared, own = (record(600, math.exp(-dt), 0.5**0.5, seed) for seed in (0, 1))
     data = measure(both, np.stack([shared, shared + 0.01 * (1 + own)], 1), dt)
     assert (data.value_stderr > 0.03).all()
-    with pytest.warns(TrustWarning, match="few phases"):
+    with pytest.warns(TrustWarning, match="all phases"):
         calibrate(sde, both, x0, data, period=math.tau, **QUICK)
 
 
@@ -331,7 +407,7 @@ def test_rows_that_alias_a_season_get_a_warning(rows, aliased):
     sde, dt = torchsens.SDE(Seasonal(None, 0.3), 0.1), math.tau / rows
     x = np.cos(6 * dt * np.arange(600)) + record(600, math.exp(-dt), 0.1 / 2**0.5)
     data = measure(first, x, dt)
-    with pytest.warns(TrustWarning, match="few phases") if aliased else nullcontext():
+    with pytest.warns(TrustWarning, match="all phases") if aliased else nullcontext():
         fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
     assert fit.converged != aliased
     assert aliased or abs(fit.parameters["drift.k"]) < 4 * fit.stderr["drift.k"]

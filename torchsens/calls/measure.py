@@ -15,6 +15,7 @@ from torchsens.problem.term_behaviour import traits_of
 from torchsens.records.cells import Cells, Parts, parts_of
 from torchsens.records.cosines import spread_of
 from torchsens.records.events import with_rare_events
+from torchsens.records.masks import Windows, stored
 from torchsens.records.rows import read_record
 from torchsens.results.estimate import Estimate
 from torchsens.statistic import Observed, Statistic, named
@@ -53,7 +54,8 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
             traits_of(term, own.reshape(len(own), -1)).jumps for term, own in zip(terms, trials)
         ]
         cells = Cells.of(list(map(len, records)), device)
-        each = (parts_of(term, own, dt, cells) for term, own in zip(terms, records))
+        used: list[Windows] = []
+        each = (parts_of(term, own, dt, cells, used) for term, own in zip(terms, records))
         parts = Parts(*(torch.cat(own, -1) for own in zip(*each)))
         spread = spread_of(parts, cells.eras)
         covariance = with_rare_events(parts, spread, terms, jumps)
@@ -67,8 +69,7 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     shape = (size,) if sections[0].name else sections[0].shape
     variance = covariance.diagonal().reshape(shape)
     settings = {"call": "measure", "dt": dt, "duration": rows * dt}
-    settings["whole"] = [1 - float(f"{1 - own:.3g}") for own in parts.whole.tolist()]
-    settings["lost"] = [float(f"{own:.3g}") for own in parts.lost.tolist()]
+    settings["windows"] = stored(used, parts.piece, rows)
     return Estimate(
         *(parts.value.reshape(shape), variance.sqrt(), variance.clone(), {}, {}, {}, {}),
         *(1, rows, not warnings, "none", time.monotonic() - began),

@@ -18,7 +18,7 @@ from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
-from torchsens.fitting.phases import sees_all_phases
+from torchsens.fitting.phases import phases_of
 from torchsens.fitting.trials import SHORTEST, Trials
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
@@ -188,7 +188,8 @@ class Calibration:
                 break
         for _ in range(_HALVINGS if rested else 0):
             bias, small = self._step_bias(descent)
-            self.posterior = verdicts.posterior(descent, bias)
+            phases = phases_of(descent, self.call.run.stream(Key("trial")))
+            self.posterior = verdicts.posterior(descent, bias, phases)
             # For rough statistics, another step has other roughness, and no less.
             if small or (descent.rough and bias is not None):
                 return rested
@@ -224,8 +225,7 @@ class Calibration:
         simulation = self.descent.trials.simulation
         if caveat := simulation.problem.found.equilibrium.caveat:
             warn(caveat)
-        key = self.call.run.stream(Key("trial"))
-        self.trusted = sees_all_phases(self.descent, key) and not caveat
+        self.trusted = not caveat
         if not self.call.arguments.check:
             self.settings["check"] = "not checked: check=False"
             return
@@ -261,7 +261,7 @@ class Calibration:
         values, errors = (wrt.named(own.to(zero)) for own in (found.values, found.errors))
         fit = Fit(
             *(values, errors, found.covariance, found.misfit, found.freedom, found.p_value),
-            converged=rested and found.fits and self.trusted,
+            converged=rested and found.fits and self.trusted and not found.uneven,
             steps=self.piloted + call.run.steps,
             seconds=time.monotonic() - call.began,
             rejected=self.log.rejected,

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsens.errors import positive, warn
 from torchsens.problem import Problem
 from torchsens.problem.term import Section
+from torchsens.records.masks import Windows, restored
 from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
@@ -23,13 +24,12 @@ class Record(NamedTuple):
     """What `measure` has kept of the series."""
 
     dt: float
-    rows: int
-    whole: Tensor  # for each entry, the share of its windows that have no gap
-    lost: Tensor  # and the variance that it adds to lose the others one by one
+    duration: float
+    windows: list[Windows]  # of each entry
 
     @property
     def has_gaps(self) -> bool:
-        return bool((self.whole < 1).any())
+        return not all(own.present.all() for own in set(self.windows))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         raise ValueError("a duration is for a long-time average with no period; give an error")
     measured = data if isinstance(data, Estimate) else None
     value, order = _flat("data", data, sections)
-    record = _record_of(measured.settings, value, order) if measured else None
+    record = _record_of(measured.settings, order) if measured else None
     if error is not None:
         return Data(value, _covariance(error, sections), record=record)
     if duration is not None:
@@ -73,22 +73,22 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
+    if not period:
+        return Data(value, covariance, record.duration, record)
+    # The model's records would lack this one's phases, so its own covariance must serve.
     luck = max(0, len(value) - free) / max(1.0, own["degrees_of_freedom"])
-    if not period and (not record.has_gaps or luck >= _WELL_MEASURED):
-        return Data(value, covariance, own["duration"], record)
-    # The model's records would lack this one's gaps and phases, so its own covariance must serve.
-    if period and _PHASES * record.dt > period:
+    if _PHASES * record.dt > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
         )
     return Data(value, _doubted(covariance, value, luck), record=record)
 
 
-def _record_of(settings: dict[str, Any], like: Tensor, order: Tensor) -> Record | None:
-    if "lost" not in settings:
+def _record_of(settings: dict[str, Any], order: Tensor) -> Record | None:
+    if "windows" not in settings:
         return None
-    whole, lost = (like.new_tensor(settings[name])[order] for name in ("whole", "lost"))
-    return Record(settings["dt"], round(settings["duration"] / settings["dt"]), whole, lost)
+    windows = restored(settings["windows"])
+    return Record(settings["dt"], settings["duration"], [windows[n] for n in order.tolist()])
 
 
 def _doubted(covariance: Tensor, value: Tensor, luck: float) -> Tensor:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.fitting.data import NUGGET, Data, Record
+from torchsens.fitting.data import NUGGET, Data
+from torchsens.fitting.gaps import records_with
 from torchsens.fitting.trials import Trials
 from torchsens.problem.term import influence
 
@@ -47,9 +48,13 @@ def value_at(
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = _with_gaps(parts * (runs.length / data.duration) ** 0.5, data.record)
+        records = parts * (runs.length / data.duration) ** 0.5
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
+    if data.duration and data.record and data.record.has_gaps:
+        if not (covariance := trials.with_gaps(values, runs, rows)).isfinite().all():
+            return None
+        records = records_with(covariance, rows)
     noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
     if not trials.simulation.smooth:  # an event that no path has met is not known to be impossible
         chance = (_EVENTS * data.value.abs().clamp(min=1) / runs.effort).minimum(
@@ -57,18 +62,6 @@ def value_at(
         )
         noise = torch.cat([noise, torch.diag(chance)[~parts.any(0)]])
     return Value(mean, noise, records, runs.ends, runs.effort)
-
-
-def _with_gaps(records: Tensor, real: Record | None) -> Tensor:
-    """At their worst: they shorten the record, and also part entries that would move together.
-
-    In an oscillation the lost rows would have cancelled others, so they cost more than that.
-    """
-    if not (real and real.has_gaps):
-        return records
-    normals = torch.randn(records.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    parted = ((1 / real.whole - 1) * records.var(0)).maximum(real.lost)
-    return records / real.whole.sqrt() + parted.sqrt() * normals
 
 
 def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:

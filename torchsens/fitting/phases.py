@@ -1,15 +1,18 @@
-"""Whether a record's rows average the model's seasons, and its gaps could favour one."""
+"""What it costs a fit that a record does not see all phases of the model's period alike.
+
+Where in the period the record begins is not known, so each phase is taken as equally likely.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.errors import warn
 from torchsens.fitting.data import Record
 from torchsens.fitting.descent import Descent
 from torchsens.fitting.misfit import root_of
@@ -17,107 +20,121 @@ from torchsens.fitting.trials import Trials
 from torchsens.problem import NOTHING
 from torchsens.problem.term import linearised
 from torchsens.programs.readouts import AtTimes
+from torchsens.records.masks import Windows
 from torchsens.sampling.moments import Moments
 from torchsens.sampling.sampler import Sampler
 
 _GRID, _OFFSETS = 128, 8  # phases at which the model is read, in a period and between two rows
-_FINE = 128  # rows in a period, past which no season is taken to fall between them
-_NYQUIST = 0.501  # turns from row to row that the rows still follow, with room for rounding
-_PATHS, _NUMBERS = 256, 2**22  # in the first batch; and the most readings in any
+_DENSE = 1024  # phases, past which the model is read no more often than it steps
+_BINS = 64  # for each of those phases, among which the record's windows are counted
+_PATHS, _NUMBERS = 128, 2**22  # in the first batch; and the most readings in any
 _RECORDS = 64  # records' worth of paths at most, which leave an eighth of the data's error
-_SURE, _HARMLESS = 4, 1.0  # errors of the simulation; and of the data or of a parameter
+_NOISE = 0.25  # of an error, or of the cost if that is more: what the simulation may add to it
+_EVEN = 1e-6  # of a harmonic, that is left in a mean by rounding alone
+_HARMFUL = 3  # errors, past which the fit is too far from the truth to be linear in the season
+_ONE_SIDED = 0.5  # of a wave or its square. A fit that keeps more may explain the season away.
 
 
-class _Seen(NamedTuple):
-    """Over the paths so far, by phase."""
-
-    seasons: Moments  # (grid, k): the statistics, less their means over the period
-    aliased: Moments  # (grid, scales): what the record would gain, if its first row fell there
+class Phases(NamedTuple):
+    root: Tensor  # (rows, k): of the covariance that the unknown phase adds to the data's
+    harmful: bool
 
 
-class _Harms(NamedTuple):
-    """Whether each could move the fit by more than is harmless."""
-
-    rows: bool
-    gaps: bool
-
-
-def sees_all_phases(descent: Descent, key: int) -> bool:
-    """Warns if the fit depends on where in the period the rows fall, which is not known."""
+def phases_of(descent: Descent, key: int) -> Phases:
     trials = descent.trials
-    record, problem, period = trials.data.record, trials.problem, trials.problem.timeline.period
+    record, period = trials.data.record, trials.problem.timeline.period
+    none = Phases(trials.data.value[None][:0], harmful=False)
     if not (period and record):
-        return True
-    rows = max(1, round(period / record.dt))
-    grid = rows * max(_OFFSETS, math.ceil(_GRID / rows)) if rows <= _FINE else _GRID
-    grid = round(period / problem.dt) if problem.dt else grid
-    passed = _passed_by_rows(record, period, grid) * (rows <= _FINE)
-    if not (passed.any() or record.has_gaps):
-        return True
+        return none
+    spacing = _spacing(trials, record)
+    grid = math.ceil(period / spacing - _EVEN)
+    passed = _passed(trials, record, grid)
+    if passed.abs().max() < _EVEN:
+        return none
     scales = _scales(descent)
-    lost = (1 / record.whole - 1)[:, None] * scales.abs()
-    for seen in _ever_surer(trials, record, grid, passed, scales, key):
-        least, likely, most = (_harms(seen, lost, errors) for errors in (-_SURE, 0, _SURE))
-        if least == most:
+    for gained, scaled in _ever_surer(trials, record, spacing, grid, passed, scales, key):
+        root = gained / grid**0.5
+        cost, noise = (own.square().mean(0).sqrt() for own in (scaled.mean, scaled.stderr))
+        if (noise < _NOISE * cost.clamp(min=1)).all():
             break
-    if likely.gaps:
-        warn(
-            "the record has gaps, so it may not see all phases of the period alike. If so, the fit "
-            "is off by more than its errors. Fill the gaps, or cut out whole periods"
-        )
-    if least.rows:
-        warn(
-            f"the record's rows fall on few phases of the period, {period / record.dt:.6g} in "
-            "each, and the model's statistics depend on which. So the fit may be off by more than "
-            "its errors; record more finely"
-        )
-    return not (least.rows or likely.gaps)
+    harmful = cost.max() > _HARMFUL or passed[1:3].abs().max() > _ONE_SIDED
+    return Phases(torch.linalg.qr(root).R, bool(harmful))
 
 
 def _scales(descent: Descent) -> Tensor:
     """(k, k + entries): a change of each statistic, in errors of the data and of the parameters."""
+    linear = descent.linear
+    assert linear
     own = torch.diag(1 / root_of(descent.trials.data, descent.value).norm(dim=0))
-    if linear := descent.linear:
-        moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
-        own = torch.cat([own, moves / linear.widths], 1)
-    return own.nan_to_num(0, 0, 0)
+    moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
+    return torch.cat([own, moves / linear.widths], 1).nan_to_num(0, 0, 0)
 
 
-def _harms(seen: _Seen, lost: Tensor, errors: float) -> _Harms:
-    """With what was seen taken as larger by so many of its `errors`."""
-    seasons, aliased = ((own.mean.abs() + errors * own.stderr).clamp(min=0) for own in seen)
-    # At worst, all that is missing is of the most unusual phase.
-    return _Harms(*(bool((own > _HARMLESS).any()) for own in (aliased, seasons.amax(0) @ lost)))
+def _spacing(trials: Trials, record: Record) -> float:
+    """Of the model's readings. It divides the rows' or is a multiple, so the lags need few more."""
+    problem, period = trials.problem, trials.problem.timeline.period
+    fine = max(record.dt / _OFFSETS, min(trials.simulation.stepper.step, period / _DENSE))
+    parts = record.dt / min(fine, period / _GRID)
+    return problem.dt or record.dt / (math.ceil(parts) if parts > 1 else 1 / math.floor(1 / parts))
 
 
-def _passed_by_rows(record: Record, period: float, grid: int) -> Tensor:
-    """Each harmonic's mean over the record's rows, for those that are too fast for the rows."""
-    turns = torch.arange(grid // 2 + 1, dtype=torch.float64, device="cpu") * record.dt / period
-    left = turns - turns.round()
-    mean = torch.sinc(record.rows * left) / torch.sinc(left)
-    return mean * torch.exp(1j * math.pi * (record.rows - 1) * left) * (turns > _NYQUIST)
+def _passed(trials: Trials, record: Record, grid: int) -> Tensor:
+    """(harmonics, k): the mean of each over the times at which an entry's windows end."""
+    period, reduction, bins = (
+        trials.problem.timeline.period,
+        trials.problem.found.named,
+        _BINS * grid,
+    )
+
+    @cache
+    def passed(windows: Windows, span: float) -> Tensor:
+        places = (windows.firsts().double() * record.dt + span) / period % 1 * bins
+        below, rest = places.long(), places.frac()
+        counts = sum(
+            ((below + side) % bins).bincount(share, bins)
+            for side, share in enumerate((1 - rest, rest))
+        )
+        return torch.fft.rfft(counts)[: grid // 2 + 1].conj() / len(places)
+
+    terms = reduction.terms if reduction else []
+    spans = [own.lags[-1] for own in terms for _ in range(own.section.size)]
+    means = torch.stack([*map(passed, record.windows, spans or [0.0] * len(record.windows))], 1)
+    means[0] = 0
+    return means
 
 
 def _ever_surer(
-    trials: Trials, record: Record, grid: int, passed: Tensor, scales: Tensor, key: int
-) -> Iterator[_Seen]:
-    """After each batch of paths, which go through one period."""
+    trials: Trials,
+    record: Record,
+    spacing: float,
+    grid: int,
+    passed: Tensor,
+    scales: Tensor,
+    key: int,
+) -> Iterator[tuple[Tensor, Moments]]:
+    """What the record would gain if it began at each phase, (grid, k); and that times `scales`.
+
+    They come after each batch of paths, which go through one period.
+    """
     problem, period = trials.problem, trials.problem.timeline.period
     first = period * math.ceil(trials.span / period + 0.01)
-    readout = AtTimes(problem, [first + period * n / grid for n in range(grid)])
+    readout = AtTimes(problem, [first + spacing * n for n in range(grid)])
     sampler = Sampler(replace(trials.simulation, readout=readout), NOTHING)
+    # The readings need not divide the period, so they are interpolated to phases that do.
+    places = torch.arange(grid, dtype=torch.float64, device="cpu") * (period / grid / spacing)
+    below, rest = places.long(), places.frac()[:, None]
     width = max(problem.found.averaged, scales.shape[1])
-    largest = min(sampler.batch(), max(32, _NUMBERS // (grid * width)))
+    largest = min(sampler.batch(), max(16, _NUMBERS // (grid * width)))
     size = min(problem.pilot_paths(_PATHS), largest)
-    most, seen = max(problem.pilot_paths(_PATHS), _RECORDS * record.rows * record.dt / period), None
-    done = 0
+    most = max(problem.pilot_paths(_PATHS), _RECORDS * record.duration / period)
+    done, total, scaled = 0, passed.real.new_zeros(()), None
     while done < most:
         raw = sampler.samples(Paths(key, done, size))["value"].double().cpu()
+        raw = raw[:, below].lerp(raw[:, (below + 1) % grid], rest)
         changes = (raw - raw.mean(1, keepdim=True)).flatten(0, 1)
         seasons = linearised(trials.then, raw.mean((0, 1)), changes)[1].unflatten(0, (size, grid))
-        waves = torch.fft.rfft(seasons @ scales, dim=1) * passed[:, None]
-        new = _Seen(Moments.of(seasons), Moments.of(torch.fft.irfft(waves, grid, dim=1)))
-        seen = _Seen(seen.seasons + new.seasons, seen.aliased + new.aliased) if seen else new
-        done += size
+        gains = torch.fft.irfft(torch.fft.rfft(seasons, dim=1) * passed, grid, dim=1)
+        new = Moments.of(gains @ scales)
+        done, total, scaled = done + size, total + gains.sum(0), scaled + new if scaled else new
         size = min(4 * size, largest)
-        yield seen
+        yield total / done, scaled

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.driving.call import Call
 from torchsens.fitting.data import Data
+from torchsens.fitting.gaps import GappedAverage
 from torchsens.problem import FAILURES, NOTHING
+from torchsens.programs.lagged import LaggedAverage
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import BySigns, is_steered
 from torchsens.sampling.keys import Key
@@ -66,30 +68,39 @@ class Trials:
         rows, memory = values.shape[1], self.simulation.memory
         each = self.paths_for(effort / rows)
         if not memory:
-            return self._shared(self.simulation, values, each, 0.0, **options)
+            return self._shared(self.simulation, 0.0, values, each, **options)
         length = memory * max(SHORTEST, effort / rows / each)
         # Identities make some mixtures of statistics nearly exact, but only over all windows.
         spacing = self._spacing if self.data.duration else 0.0
-        return self._averages(values, pool, each, length, spacing, **options)
+        return self._shared(*self._averaging(pool, length, spacing), values, each, **options)
 
     def records(self, values: Tensor, pool: Tensor | None, rows: int, effort: float) -> Runs:
         """Each row is one path, made as the data's record was, if a shorter one."""
-        data, memory = self.data, self.simulation.memory
-        usual = _RECORD if rows >= 128 and not self.problem.found.equilibrium.dear else _LONGEST
-        length = min(data.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
+        memory = self.simulation.memory
+        length = self._record(rows, effort)
         rows = max(rows, _power_of_two(effort * memory / length))
-        own = values.expand(1, rows, -1)
-        return self._averages(own, pool, 1, max(length - self.span, length / 8), self._spacing)
+        own = self._averaging(pool, max(length - self.span, length / 8), self._spacing)
+        return self._shared(*own, values.expand(1, rows, -1), 1)
 
-    def _averages(
-        self,
-        values: Tensor,
-        pool: Tensor | None,
-        each: int,
-        length: float,
-        spacing: float = 0.0,
-        **options: Any,
-    ) -> Runs:
+    def with_gaps(self, values: Tensor, records: Runs, rows: int) -> Tensor:
+        """The covariance of the data's record, at the values that those `records` had."""
+        own, length = self._averaging(records.ends, self._record(rows, 0), self._spacing)
+        whole, record = own.stating().readout, self.data.record
+        assert record and isinstance(whole, LaggedAverage)
+        gapped = GappedAverage(whole, record, records.raw[0].mean(0))
+        own, values = replace(own, readout=gapped), values.expand(1, rows, -1)
+        return self._shared(own, length, values, 1, ends=False).raw
+
+    def _record(self, rows: int, effort: float) -> float:
+        """The length of the paths that stand for one."""
+        memory = self.simulation.memory
+        usual = _RECORD if rows >= 128 and not self.problem.found.equilibrium.dear else _LONGEST
+        return min(self.data.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
+
+    def _averaging(
+        self, pool: Tensor | None, length: float, spacing: float
+    ) -> tuple[Simulation, float]:
+        """Of about that length; and the length of the record that it stands for."""
         simulation, timeline = self.simulation, self.problem.timeline
         unit = timeline.period or max(simulation.coarsest, simulation.stepper.step)
         blocks = 2 * max(1, min(_BLOCKS // 2, round(length / 2 / max(unit, simulation.memory / 2))))
@@ -99,12 +110,10 @@ class Trials:
         own = replace(own, pool=None if pool is None else pool.to(self.problem.zero))
         if spacing:
             own = replace(own, spacing=max(spacing, simulation.memory / _DENSEST))
-        return self._shared(
-            own, values, each, block * blocks + self.span * bool(spacing), **options
-        )
+        return own, block * blocks + self.span * bool(spacing)
 
     def _shared(
-        self, simulation: Simulation, values: Tensor, each: int, length: float, *, ends: bool = True
+        self, simulation: Simulation, length: float, values: Tensor, each: int, *, ends: bool = True
     ) -> Runs:
         """Over the ranks, and into the ledger."""
         run, team = self.call.run, self.call.team
@@ -118,8 +127,11 @@ class Trials:
             return self._sums(sampler, values, each, Paths(run.stream(name), first, size))
 
         def joined(parts: list[tuple[Tensor, Tensor]]) -> dict[str, Any]:
-            raw, states = sum(own for own, _ in parts), torch.cat([own for _, own in parts])
-            return {"raw": packed(raw / each), "ends": packed(states[: _POOL * keeps])}  # type: ignore[arg-type]
+            raw = torch.stack([own for own, _ in parts]).sum(0)
+            states = torch.cat([own for _, own in parts])
+            if isinstance(simulation.readout, GappedAverage):  # which is far smaller to store
+                raw = simulation.readout.covariance(raw[0])
+            return {"raw": packed(raw / each), "ends": packed(states[: _POOL * keeps])}
 
         # If rounding has led a resumed fit elsewhere, the stored runs are of no use to it.
         mark = float(f"{values.abs().mean():.6g}")
@@ -138,7 +150,7 @@ class Trials:
         self, sampler: Sampler, values: Tensor, each: int, paths: Paths
     ) -> tuple[Tensor, Tensor]:
         problem, wrt = self.problem, self.wrt
-        sums = values.new_zeros(*values.shape[:2], problem.found.averaged)
+        sums = values.new_zeros(*values.shape[:2], _width(sampler))
         ends, shifts = [values.new_zeros(0, problem.size)], values.to(self.usual) - self.usual
         centre = wrt.shifted(problem.theta, shifts.mean((0, 1)))
         # If Python reads the parameters, one launch has one value of them.
@@ -157,6 +169,12 @@ class Trials:
                 sums[side].index_add_(0, rows[:count], raw[:count].double().cpu())
                 ends += [end[:count].double().cpu()] * (side == 0)
         return sums, torch.cat(ends)[:_POOL]
+
+
+def _width(sampler: Sampler) -> int:
+    """The numbers in one path's sample."""
+    own = sampler.readout
+    return own.width if isinstance(own, GappedAverage) else sampler.problem.found.averaged
 
 
 def _started(starts: Starts, theta: Any, paths: Paths) -> Tensor:
@@ -179,7 +197,7 @@ def _followed(
             readings = sampler.walker.walk(theta, x, paths, strict=False, ends=ends)
             found = sampler.readout(theta, readings, sampler.centre)
     except FAILURES:  # the model's own complaint at such parameters
-        return x.new_full((len(x), sampler.problem.found.averaged), torch.nan), x
+        return x.new_full((len(x), _width(sampler)), torch.nan), x
     return torch.where(ends[0].isfinite().all(1, True), found["value"][:, -1], torch.nan), ends[0]
 
 

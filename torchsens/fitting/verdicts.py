@@ -11,6 +11,7 @@ from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
 from torchsens.fitting.misfit import root_of
+from torchsens.fitting.phases import Phases
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
@@ -32,6 +33,7 @@ class Posterior(NamedTuple):
     unfelt: Tensor  # (entries, n): changes of the parameters that have no effect
     rough: bool = False  # whether roughness makes nearly all of the errors
     still: bool = False  # whether the model's records vary far less than the data's own
+    uneven: bool = False  # whether the record sees the phases of a period too unevenly
 
     @property
     def errors(self) -> Tensor:
@@ -58,7 +60,7 @@ def unknown(space: Coordinates, descent: Descent | None, data: Data) -> Posterio
     )
 
 
-def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
+def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterior:
     """`bias` is the step's, as a covariance in units of the bumps."""
     linear, space, data = descent.linear, descent.space, descent.trials.data
     assert linear
@@ -75,6 +77,9 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     roughness = descent.roughness.root * descent.precise
     noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
     inner, rough = inner + moves.T @ moves, linear.share(moves.T @ moves) > _MOSTLY_ROUGH
+    unseen = phases.root @ descent.weights.T
+    noise, moves = torch.cat([noise, unseen]), linear.moved_by(unseen / scale)
+    inner = inner + moves.T @ moves
     step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
     misfit = float(linear.left.square().sum()) * descent.temper
     if not descent.precise:  # the last step is then too rough to be taken on trust
@@ -98,7 +103,18 @@ def posterior(descent: Descent, bias: Tensor | None) -> Posterior:
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
     return Posterior(
-        u, values, covariance, misfit, mean, p_value, fits, *curves, unfelt, rough, still
+        u,
+        values,
+        covariance,
+        misfit,
+        mean,
+        p_value,
+        fits,
+        *curves,
+        unfelt,
+        rough,
+        still,
+        phases.harmful,
     )
 
 
@@ -111,6 +127,12 @@ def _tail(misfit: float, mean: float, variance: float) -> float:
 
 
 def announce(found: Posterior, space: Coordinates) -> None:
+    if found.uneven:
+        warn(
+            "the record does not see all phases of the period alike, so the fit may be off by more "
+            "than its errors. Use whole periods, fill gaps that favour a season, record more "
+            "finely, or give a spectrum a window that is not in step with the period"
+        )
     if found.still:
         warn(
             "the model's statistics vary far less from record to record than the data's, as at a "

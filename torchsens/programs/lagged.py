@@ -170,6 +170,15 @@ class LaggedAverage(Readout):
             terms.append({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
         return {name: torch.cat([own[name] for own in terms], 2) for name in terms[0]}
 
+    def by_term(self, function: Callable[[Term, Tensor], Tensor], readings: State) -> Tensor:
+        """Of each term's raw numbers, (paths, windows, raw). The results are joined on axis 2."""
+
+        def work(windows: _Windows, own: slice, raws: slice) -> State:
+            raw = windows.combine(windows.of(readings["seen"][own]))
+            return {"": function(windows.term, raw)}
+
+        return spoiled(self._in_chunks(work, readings)[""], readings["seen"])
+
     def _finished(self, found: State, readings: State) -> State:
         halves = spoiled(found.pop("halves"), readings["seen"])
         return found | self.plain.of_halves(halves)

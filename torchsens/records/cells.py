@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.golden import GOLDEN
 from torchsens.problem.term import Term, linearised
+from torchsens.records.masks import Windows
 
 _CELLS = 2048  # equal stretches, into which a longer record is summed
 _ALIKE = 1.3  # times longer, up to which records count as of one length
 _CHUNK = 2**22  # numbers that `combine` writes in one call
-_LONE = 1024  # windows, whose spread is taken for that of all
 _MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
 
 
@@ -45,8 +44,7 @@ class Parts(NamedTuple):
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k), of windows
     unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
-    whole: Tensor  # (k,): the share of the windows that have no gap
-    lost: Tensor  # (k,): the variance that it adds to lose the others, if each is lost by itself
+    piece: Tensor  # (k,): the place of each one's windows in a list
 
 
 class _Piece(NamedTuple):
@@ -58,7 +56,8 @@ class _Piece(NamedTuple):
     then: Callable[[Tensor], Tensor]
 
 
-def parts_of(term: Term, record: Tensor, dt: float, cells: Cells) -> Parts:
+def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Windows]) -> Parts:
+    """The windows that it reads are added to `used`."""
     values, lags = record.reshape(len(record), -1), _in_rows(term, dt)
     if term.form.shiftless:  # so that no digits are lost to a large mean
         values = values - values.nanmean(0).nan_to_num(0)
@@ -66,7 +65,7 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells) -> Parts:
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
     hop = term.form.hop * lags[1] if term.form.hop else 1
     columns = [
-        [_summed(term, piece, hop, cells) for piece in _pieces(term, own, lags, apart=apart)]
+        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, own, lags, apart=apart)]
         for own in (values.split(1, 1) if apart else [values])
     ]
     # The observable's entries are the result's last axis.
@@ -105,27 +104,27 @@ def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iter
         yield _Piece(values, each, combine, then)
 
 
-def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
+def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Windows]) -> Parts:
     values, lags = piece.values, piece.lags
-    firsts = torch.arange(0, max(0, len(values) - lags[-1]), hop, device=values.device)
-    sound, offsets = ~values.isnan().any(1), firsts.new_tensor(lags)
+    used.append(Windows(~values.isnan().any(1), hop, lags))
+    firsts = used[-1].firsts()
     size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
-    counts, totals, lone = values.new_zeros(len(cells.ends)), list[Tensor](), list[Tensor]()
-    for chunk in firsts.split(size):
-        chunk = chunk[sound[chunk[:, None] + offsets].all(1)]
-        if len(chunk):
-            raw = piece.combine(values[chunk[:, None] + offsets])
-            places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
-            totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
-            totals[0].index_add_(0, places, raw)
-            lone.append(raw[(chunk.double() * GOLDEN).frac() * len(firsts) < _LONE])
-            counts += places.bincount(minlength=len(counts))
-    if (count := counts.sum()) < 2:
+    if (count := len(firsts)) < 2:
         raise ValueError(
-            f"the record{term.of} is too short for its lags, or has too many gaps: {int(count)} "
+            f"the record{term.of} is too short for its lags, or has too many gaps: {count} "
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
-    whole = count / len(range(0, int(cells.ends[-1]) - lags[-1], hop))
+    counts, totals, offsets = (
+        values.new_zeros(len(cells.ends)),
+        list[Tensor](),
+        firsts.new_tensor(lags),
+    )
+    for chunk in firsts.split(size):
+        raw = piece.combine(values[chunk[:, None] + offsets])
+        places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
+        totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
+        totals[0].index_add_(0, places, raw)
+        counts += places.bincount(minlength=len(counts))
     mean = totals[0].sum(0) / count
     changes = (totals[0] - counts.view(-1, *[1] * mean.ndim) * mean) / count
     value, errors = linearised(piece.then, mean, changes)
@@ -136,9 +135,5 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells) -> Parts:
         )
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     still = still.any().expand_as(value) if term.statistic.then else still
-    lost = torch.zeros_like(value)
-    if whole < 1 and len(windows := torch.cat(lone)):
-        each = linearised(piece.then, mean, windows - mean)[1].square().mean(0)
-        lost = each * (1 - whole) / count
     counts = counts[:, None].expand_as(errors)
-    return Parts(value, errors, counts, still, whole.expand_as(value), lost)
+    return Parts(value, errors, counts, still, torch.full_like(value, len(used) - 1).long())

@@ -29,4 +29,7 @@ def section(record: Kind, name: str) -> Kind:
     fields["levels"] = [replace(own, estimate=section(own.estimate, name)) for own in record.levels]
     if record.value_covariance is not None:
         fields["value_covariance"] = record.value_covariance[rows[found], rows[found]]
+    if windows := record.settings.get("windows"):
+        own = windows | {"entries": windows["entries"][rows[found]]}
+        fields["settings"] = record.settings | {"windows": own}
     return replace(record, **fields, sections=[found._replace(name="")])

@@ -7,7 +7,7 @@ from typing import Any
 from torchsens.results.record import Record
 
 _MOST = 12  # entries shown of one tensor
-_UNSHOWN = "call", "note", "bumps", "whole", "lost"  # among the settings
+_UNSHOWN = "call", "note", "bumps", "windows"  # among the settings
 
 
 def digits(mean: float, error: float) -> tuple[str, str]:
