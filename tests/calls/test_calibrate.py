@@ -280,13 +280,13 @@ def test_a_short_record_does_not_sharpen_a_long_one():
 
 
 def test_outages_of_half_a_cycle_cost_an_oscillations_mean():
-    gain, kept = np.exp(0.25j - 0.002), np.ones(8000, bool)
+    gain, kept = np.exp(0.25j - 0.001), np.ones(8000, bool)
     for start in np.random.default_rng(0).integers(0, 8000, 120):
         kept[start : start + 12] = False
     pairs = scipy.signal.correlate(kept / kept.sum(), kept / kept.sum())
     truth = (pairs @ (gain ** np.abs(np.arange(-7999, 8000))).real) ** 0.5
-    turn = torch.tensor([[-0.008, 1.0], [-1.0, -0.008]]).double()
-    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.016**0.5)
+    turn = torch.tensor([[-0.004, 1.0], [-1.0, -0.004]]).double()
+    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.008**0.5)
     data = measure(first, np.where(kept, record(8000, gain, 1.0), np.nan), 0.25)
     fit = calibrate(
         sde, first, torch.zeros(2).double(), Estimate.from_dict(data.to_dict()), **QUICK

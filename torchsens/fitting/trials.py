@@ -26,6 +26,9 @@ from torchsens.sampling.starts import Starts
 _LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most blocks after that
 SHORTEST, _LONGEST = 6, 96  # memories that a path averages, unless it stands for a record
 _RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its most rows in one
+# A path that is given gaps: the most rows in a memory, and the memories or rows that are enough.
+# Each join between two stretches of the record adds about one memory's worth of variance.
+_GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
 _POOL = 1024
 
 
@@ -84,9 +87,15 @@ class Trials:
 
     def with_gaps(self, values: Tensor, records: Runs, rows: int) -> Tensor:
         """The covariance of the data's record, at the values that those `records` had."""
-        own, length = self._averaging(records.ends, self._record(rows, 0), self._spacing)
-        whole, record = own.stating().readout, self.data.record
-        assert record and isinstance(whole, LaggedAverage)
+        record, memory = self.data.record, self.simulation.memory
+        assert record
+        # A gap's cost depends on the fastest oscillation, which only the step is known to follow.
+        finest = min(memory / _DENSEST, max(memory / _GAP_DENSEST, self.simulation.stepper.step))
+        spacing = max(record.dt, finest)
+        length = max(_GAP_MEMORIES * memory + 8 * self.span, _GAP_ROWS * spacing)
+        own, length = self._averaging(records.ends, min(length, self._record(rows, 0)), spacing)
+        whole = replace(own, spacing=spacing).stating().readout
+        assert isinstance(whole, LaggedAverage)
         gapped = GappedAverage(whole, record, records.raw[0].mean(0))
         own, values = replace(own, readout=gapped), values.expand(1, rows, -1)
         return self._shared(own, length, values, 1, ends=False).raw
