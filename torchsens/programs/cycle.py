@@ -15,15 +15,15 @@ _STEPS = 4  # the fewest between looks, where no lag asks for fewer
 _FINEST = 4  # times shorter than the step or the closest lags, that their common spacing may be
 
 
-def spacing_of(lags: Sequence[float], least: float) -> float:
-    """The longest time of which all lags are multiples, or 0 if that is far below `least`."""
-    span = max(lags)
-    gaps = [b - a for a, b in itertools.pairwise(lags) if b - a > 2 * ROUNDING * span]
+def spacing_of(lags: Sequence[float], least: float, period: float = 0.0) -> float:
+    """The longest time that divides all lags and the period, or 0 if that is far below `least`."""
+    slack, lags = ROUNDING * max(lags) + 1e-12 * period, sorted({*lags, period})
+    span, gaps = lags[-1], [b - a for a, b in itertools.pairwise(lags) if b - a > 2 * slack]
     if not gaps:
         return 0.0
     for parts in range(1, math.floor(_FINEST * max(1.0, min(gaps) / least)) + 1)[:4096]:
         unit = span / round(span * parts / min(gaps))
-        if all(abs(math.remainder(lag, unit)) <= ROUNDING * span for lag in lags):
+        if all(abs(math.remainder(lag, unit)) <= slack for lag in lags):
             return unit
     return 0.0
 
@@ -48,7 +48,7 @@ class Cycle(NamedTuple):
         wanted = min(longest, max(_STEPS * step, gap))
         spacing = spacing_of(lags, step)
         if period:
-            common = spacing_of(sorted({*lags, period}), step) or period
+            common = spacing_of(lags, step, period) or period
             length = common / stepper.steps(common)
         elif spacing:
             steps = stepper.steps(spacing * (1 - ROUNDING))
