@@ -44,11 +44,11 @@ def value_at(
     mean, parts = influence(trials.then, raw)
     if data.duration:
         # A function of a record's means has a bias that goes as 1 / length, which the data share.
-        share, each = min(1.0, runs.length / data.duration), trials.then(raw)
+        share, each = min(1.0, runs.length / trials.duration), trials.then(raw)
         each = torch.where(each.isfinite().all(0), each, mean + parts)
         parts = parts + share * (each - mean - parts)
         mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = parts * (runs.length / data.duration) ** 0.5
+        records = parts * (runs.length / trials.duration) ** 0.5
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
     if data.duration and data.record and data.record.has_gaps:

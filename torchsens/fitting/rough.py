@@ -46,7 +46,7 @@ def _beyond_noise(found: Effects, weights: Tensor) -> Tensor:
 
 def ample(trials: Trials) -> float:
     """The effort past which more does not sharpen the slopes."""
-    return _AMPLE * (trials.data.duration / trials.simulation.memory or _AMPLE)
+    return _AMPLE * (trials.duration / trials.simulation.memory or _AMPLE)
 
 
 class Place(NamedTuple):

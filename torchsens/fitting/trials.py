@@ -29,6 +29,7 @@ _RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its mos
 # A path that is given gaps: the most rows in a memory, and the memories or rows that are enough.
 # Each join between two stretches of the record adds about one memory's worth of variance.
 _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
+_APART = 8  # memories, past which rows are independent
 _POOL = 1024
 
 
@@ -52,7 +53,10 @@ class Trials:
         reduction = self.problem.found.reduction
         self.then: Callable[[Tensor], Tensor] = reduction.then if reduction else torch.clone
         self.span = reduction.span if reduction else 0.0
-        self._spacing = data.record.dt if data.record else -1.0  # or else as dense as may be
+        self._spacing, self.duration = -1.0, data.duration  # as dense as may be
+        if data.record and data.duration:  # rows that are independent may as well be closer
+            self._spacing = min(data.record.dt, max(_APART * simulation.memory, self.span))
+            self.duration *= self._spacing / data.record.dt
         self.backend, self.steered = "none", is_steered(self.problem, self.wrt)
 
     def at_step(self, factor: float) -> "Trials":
@@ -91,11 +95,12 @@ class Trials:
         assert record
         # A gap's cost depends on the fastest oscillation, which only the step is known to follow.
         finest = min(memory / _DENSEST, max(memory / _GAP_DENSEST, self.simulation.stepper.step))
-        spacing = max(record.dt, finest)
+        spacing = max(self._spacing, finest)
         length = max(_GAP_MEMORIES * memory + 8 * self.span, _GAP_ROWS * spacing)
         own, length = self._averaging(records.ends, min(length, self._record(rows, 0)), spacing)
         whole = replace(own, spacing=spacing).stating().readout
         assert isinstance(whole, LaggedAverage)
+        record = record._replace(dt=self._spacing, duration=self.duration)
         gapped = GappedAverage(whole, record, records.raw[0].mean(0))
         own, values = replace(own, readout=gapped), values.expand(1, rows, -1)
         return self._shared(own, length, values, 1, ends=False).raw
@@ -104,7 +109,7 @@ class Trials:
         """The length of the paths that stand for one."""
         memory = self.simulation.memory
         usual = _RECORD if rows >= 128 and not self.problem.found.equilibrium.dear else _LONGEST
-        return min(self.data.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
+        return min(self.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
 
     def _averaging(
         self, pool: Tensor | None, length: float, spacing: float
