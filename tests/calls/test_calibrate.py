@@ -279,6 +279,12 @@ def test_a_short_record_does_not_sharpen_a_long_one():
     assert 0.5 < alone.stderr["sigma"] * 1000**0.5 < 1.5
 
 
+def test_snapshots_far_apart_are_independent_with_a_gap_too():
+    x = np.where(np.arange(200) == 50, np.nan, record(200, 0, 0.5**0.5))
+    fit = calibrate(ou(), first, [0.0], measure(first, x, 3600), wrt="mean", **QUICK)
+    assert 0.8 < fit.stderr["mean"] / (0.5 / 199) ** 0.5 < 1.25
+
+
 def test_outages_of_half_a_cycle_cost_an_oscillations_mean():
     gain, kept = np.exp(0.25j - 0.001), np.ones(8000, bool)
     for start in np.random.default_rng(0).integers(0, 8000, 120):
@@ -373,6 +379,18 @@ def test_a_spectrum_in_step_with_the_period_gets_a_warning():
     x = (1 + 0.8 * np.cos(math.tau * np.arange(1200) / 12)) * record(1200, 0, 1.0)
     with pytest.warns(TrustWarning, match="all phases"):
         calibrate(model, asked, [0.0], measure(asked, x, 1), period=12, wrt="sigma", **QUICK)
+
+
+def test_a_variance_loses_the_square_of_what_seasonal_gaps_do_to_the_mean():
+    wave = np.sin(math.tau * np.arange(6000) / 12)
+    kept = np.random.default_rng(0).random(6000) < 0.55 + 0.24 * wave
+    data = measure(variance(first), np.where(kept, 3 * wave + record(6000, 0, 0.3), np.nan), 1)
+    model = torchsens.Map(Cycling(lambda t: 0 * t, 0.0), 0.3)
+    size = model.step.size = torch.nn.Parameter(torch.tensor(2.5).double())
+    model.step.function = lambda t: size * torch.sin(math.tau * t / 12)
+    with warnings.catch_warnings(action="ignore"):
+        fit = calibrate(model, variance(first), [0.0], data, period=12, wrt="step.size", **QUICK)
+    assert 0.1 < 3 - fit.parameters["step.size"] < 2.5 * fit.stderr["step.size"]
 
 
 def test_records_of_different_whole_periods_see_all_phases():

@@ -32,7 +32,7 @@ _RECORDS = 64  # records' worth of paths at most, which leave an eighth of the d
 _NOISE = 0.25  # of an error, or of the cost if that is more: what the simulation may add to it
 _EVEN = 1e-6  # of a harmonic, that is left in a mean by rounding alone
 _HARMFUL = 3  # errors, past which the fit is too far from the truth to be linear in the season
-_ONE_SIDED = 0.5  # of a wave or its square. A fit that keeps more may explain the season away.
+_ONE_SIDED = 0.25  # of a wave or its square. A fit that keeps more may explain the season away.
 
 
 class Phases(NamedTuple):
@@ -52,13 +52,29 @@ def phases_of(descent: Descent, key: int) -> Phases:
     if passed.abs().max() < _EVEN:
         return none
     scales = _scales(descent)
-    for gained, scaled in _ever_surer(trials, record, spacing, grid, passed, scales, key):
-        root = gained / grid**0.5
+    for seasons, scaled in _ever_surer(trials, record, spacing, grid, passed, scales, key):  # noqa: B007
         cost, noise = (own.square().mean(0).sqrt() for own in (scaled.mean, scaled.stderr))
         if (noise < _NOISE * cost.clamp(min=1)).all():
             break
-    harmful = cost.max() > _HARMFUL or passed[1:3].abs().max() > _ONE_SIDED
-    return Phases(torch.linalg.qr(root).R, bool(harmful))
+    root = _gains(trials, seasons, passed) / grid**0.5
+    small = (root @ scales).norm(dim=0).max() <= _HARMFUL and passed[1:3].abs().max() <= _ONE_SIDED
+    return Phases(torch.linalg.qr(root.nan_to_num(0, 0, 0)).R, harmful=not small)
+
+
+def _weighted(seasons: Tensor, passed: Tensor) -> Tensor:
+    """(..., grid, n): what the record's means would gain, if it began at each phase."""
+    return torch.fft.irfft(torch.fft.rfft(seasons, dim=-2) * passed, seasons.shape[-2], dim=-2)
+
+
+def _gains(trials: Trials, seasons: Tensor, passed: Tensor) -> Tensor:
+    """The same of the statistics. They are not linear: a variance loses the square of a shift."""
+    mean = seasons.mean(0)
+    kinds, places = torch.view_as_real(passed).unique(dim=1, return_inverse=True)
+    gains = seasons.new_zeros(len(seasons), len(places))
+    for kind, own in enumerate(torch.view_as_complex(kinds.contiguous()).unbind(1)):
+        changed = trials.then(mean + _weighted(seasons, own[:, None])) - trials.then(mean)
+        gains[:, places == kind] = changed[:, places == kind]
+    return gains
 
 
 def _scales(descent: Descent) -> Tensor:
@@ -94,7 +110,7 @@ def _passed(trials: Trials, record: Record, grid: int) -> Tensor:
             ((below + side) % bins).bincount(share, bins)
             for side, share in enumerate((1 - rest, rest))
         )
-        return torch.fft.rfft(counts)[: grid // 2 + 1].conj() / len(places)
+        return torch.fft.rfft(counts)[: grid // 2 + 1].conj_physical() / len(places)
 
     terms = reduction.terms if reduction else []
     spans = [own.lags[-1] for own in terms for _ in range(own.section.size)]
@@ -112,7 +128,7 @@ def _ever_surer(
     scales: Tensor,
     key: int,
 ) -> Iterator[tuple[Tensor, Moments]]:
-    """What the record would gain if it began at each phase, (grid, k); and that times `scales`.
+    """The raw numbers at each phase; and their `_weighted` statistics, as if linear, by `scales`.
 
     They come after each batch of paths, which go through one period.
     """
@@ -133,8 +149,7 @@ def _ever_surer(
         raw = raw[:, below].lerp(raw[:, (below + 1) % grid], rest)
         changes = (raw - raw.mean(1, keepdim=True)).flatten(0, 1)
         seasons = linearised(trials.then, raw.mean((0, 1)), changes)[1].unflatten(0, (size, grid))
-        gains = torch.fft.irfft(torch.fft.rfft(seasons, dim=1) * passed, grid, dim=1)
-        new = Moments.of(gains @ scales)
-        done, total, scaled = done + size, total + gains.sum(0), scaled + new if scaled else new
+        new = Moments.of(_weighted(seasons, passed) @ scales)
+        done, total, scaled = done + size, total + raw.sum(0), scaled + new if scaled else new
         size = min(4 * size, largest)
         yield total / done, scaled

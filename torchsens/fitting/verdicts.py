@@ -102,6 +102,8 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
+    # A descent knows nothing of the phases, and gives up on a misfit that they may explain.
+    uneven = phases.harmful or (len(unseen) > 0 and not descent.precise and p_value >= _UNLIKELY)
     return Posterior(
         u,
         values,
@@ -114,7 +116,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
         unfelt,
         rough,
         still,
-        phases.harmful,
+        uneven,
     )
 
 
@@ -139,7 +141,7 @@ def announce(found: Posterior, space: Coordinates) -> None:
             "fixed point or on a cycle, so the parameters have no errors. Add a statistic of the "
             "fluctuations, such as a variance, or give an error"
         )
-    elif not found.fits:
+    elif not (found.fits or (found.uneven and found.p_value >= _UNLIKELY)):
         warn(
             f"the model does not fit the data: the misfit is {found.misfit:.3g}, where about "
             f"{found.freedom:.3g} is expected, so the parameters have no errors. The data's errors "
