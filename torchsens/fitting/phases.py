@@ -96,11 +96,8 @@ def _spacing(trials: Trials, record: Record) -> float:
 
 def _passed(trials: Trials, record: Record, grid: int) -> Tensor:
     """(harmonics, k): the mean of each over the times at which an entry's windows end."""
-    period, reduction, bins = (
-        trials.problem.timeline.period,
-        trials.problem.found.named,
-        _BINS * grid,
-    )
+    period, reduction = trials.problem.timeline.period, trials.problem.found.named
+    bins = _BINS * grid
 
     @cache
     def passed(windows: Windows, span: float) -> Tensor:

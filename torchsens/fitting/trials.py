@@ -27,7 +27,7 @@ _LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most
 SHORTEST, _LONGEST = 6, 96  # memories that a path averages, unless it stands for a record
 _RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its most rows in one
 # A path that is given gaps: the most rows in a memory, and the memories or rows that are enough.
-# Each join between two stretches of the record adds about one memory's worth of variance.
+# Each join between two stretches of the record may add one memory's worth of variance.
 _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
 _APART = 8  # memories, past which rows are independent
 _POOL = 1024

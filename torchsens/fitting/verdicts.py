@@ -104,20 +104,8 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     curves = torch.stack([data.value, errors]), torch.stack(model)
     # A descent knows nothing of the phases, and gives up on a misfit that they may explain.
     uneven = phases.harmful or (len(unseen) > 0 and not descent.precise and p_value >= _UNLIKELY)
-    return Posterior(
-        u,
-        values,
-        covariance,
-        misfit,
-        mean,
-        p_value,
-        fits,
-        *curves,
-        unfelt,
-        rough,
-        still,
-        uneven,
-    )
+    numbers = values, covariance, misfit, mean, p_value
+    return Posterior(u, *numbers, fits, *curves, unfelt, rough, still, uneven)
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:

@@ -114,11 +114,8 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"the record{term.of} is too short for its lags, or has too many gaps: {count} "
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
-    counts, totals, offsets = (
-        values.new_zeros(len(cells.ends)),
-        list[Tensor](),
-        firsts.new_tensor(lags),
-    )
+    counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
+    offsets = firsts.new_tensor(lags)
     for chunk in firsts.split(size):
         raw = piece.combine(values[chunk[:, None] + offsets])
         places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
