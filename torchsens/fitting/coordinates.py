@@ -52,6 +52,7 @@ class Coordinates:
         self._bounded = self._joined(lambda own: own.bound is not None).bool()
         self._middle, self._spread = self._quantiles()
         self._least = torch.cat([self._size(own) for own in self.blocks])
+        self._pulled: tuple[Tensor, tuple[Tensor, Tensor]] | None = None  # at the last point
 
     def _joined(self, number: Any) -> Tensor:
         parts = (self.start.new_full((own.shape.numel(),), number(own)) for own in self.blocks)
@@ -92,6 +93,7 @@ class Coordinates:
         """Take entries that are near zero to be of order one. Returns whether there were any."""
         entries = entries & (self._least < 1) & ~self.has_prior
         self._least = torch.where(entries, 4 * (30 * self._least).clamp(0.25, 1), self._least)
+        self._pulled = None
         return bool(entries.any())
 
     def sizes(self, u: Tensor) -> Tensor:
@@ -128,6 +130,11 @@ class Coordinates:
 
     def pull(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The penalty's gradient, and its Hessian with no negative part."""
+        if self._pulled is None or self._pulled[0] is not u:
+            self._pulled = u, self._pull(u)
+        return self._pulled[1]
+
+    def _pull(self, u: Tensor) -> tuple[Tensor, Tensor]:
         if not self.has_prior.any():
             return torch.zeros_like(u), u.new_zeros(len(u), len(u))
         with torch.enable_grad():
