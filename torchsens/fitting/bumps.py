@@ -14,6 +14,9 @@ from torchsens.fitting.trials import Trials
 
 SAME_AXES = 2  # times longer or shorter, within which the bumps are kept, and their runs added to
 _SHRINKINGS = 8
+# A curve below this is first put down to the longest bumps. Those along well known axes are worth
+# keeping at many deviations, as the axes turn with each step.
+_SLIGHT = 2.0
 _TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
 _LONG = 32  # times the first effort, from which a quarter of a run still has long paths
@@ -51,11 +54,12 @@ class Bumps:
 
     def effects(self, site: Site, effort: float, known: Effects | None) -> Effects:
         """Those that are `known`, of this site and these axes, are added to."""
+        slight = _SLIGHT
         for left in reversed(range(_SHRINKINGS)):
             found, bend, known = *self._with_bend(site, effort, known), None
             if found is not None and left and bend <= 1 and (bend := self._curve(site, found)) > 1:
-                before = self.axes
-                self._renew(site, self.reach.modest())
+                before, is_slight, slight = self.axes, bend < slight, 1.0
+                self._renew(site, self.reach if is_slight else self.reach.modest())
                 if stretch(before, self.axes) > SAME_AXES:
                     continue
             if found is not None and not (left and bend > 1):
