@@ -12,6 +12,7 @@ from torchsens.fitting.axes import stretch
 from torchsens.fitting.bumps import SAME_AXES, Bumps, Site
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
+from torchsens.fitting.faint import Faint
 from torchsens.fitting.gauss_newton import Linear
 from torchsens.fitting.jacobian import Effects, is_rough
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
@@ -163,14 +164,21 @@ class Descent:
         found = self.bumps.effects(self._site, self.efforts.slopes, known)
         if self.rough:
             self.value, self.roughness = smoothed(self.value, found, self.weights)
-        return self._linear(self.u, self.value, self.bumps.axes, found, exact=self.exact), found
+        linear = self._linear(self.u, self.value, self.bumps.axes, found, exact=self.exact)
+        return linear.denoised() if self.exact and self._site.near else linear, found
 
     def _linear(
-        self, u: Tensor, value: Value, axes: Tensor, found: Effects, *, exact: bool
+        self,
+        u: Tensor,
+        value: Value,
+        axes: Tensor,
+        found: Effects,
+        exact: bool,
+        faint: Faint | None = None,
     ) -> Linear:
         scale = self.temper**-0.5
         whitened = scale * self.weights @ found.slopes, scale * self.gap(value)
-        return Linear(self.space, u, axes, *whitened, exact, self.temper)
+        return Linear(self.space, u, axes, *whitened, exact, self.temper, faint)
 
     def noises(self, linear: Linear) -> dict[str, Tensor]:
         """The covariances that the simulation adds to the answer."""
@@ -349,7 +357,7 @@ class Descent:
     ) -> tuple[Tensor, Value]:
         """More steps on the same slopes, while they pay. They lead back into a bent valley."""
         for _ in range(0 if self.rough else _CORRECTIONS):
-            linear, axes = self._linear(u, value, first.axes, found, exact=first.exact), first.axes
+            linear = self._linear(u, value, axes := first.axes, found, first.exact, first.faint)
             now, variance = self._objective(u, value)
             gain = linear.gain(step := linear.step(radius))
             if gain < _SURE * variance**0.5 + len(step) * max(_NEAR, self.noise) ** 2:

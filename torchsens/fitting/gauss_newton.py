@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
+from torchsens.fitting.faint import Faint, faint_of
 
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
+_HIDDEN = 4 * _IN_WIDTH  # of the prior's information, that would change a width by as much
+_CLEARLY = 0.8  # of a measured noise
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
 
@@ -27,11 +30,13 @@ class Linear:
         gap: Tensor,
         exact: bool,
         temper: float,
+        faint: Faint | None = None,
     ) -> None:
         """`effects`, (designs, k, axes), and the `gap` to the data are whitened, and divided by
         the root of the `temper`, which weakens the prior alike.
 
         What is lost in the effects' noise is left alone if it must be `exact`, and is else damped.
+        The effects of the `faint` bumps are taken as zero.
         """
         self.space, self.u, self.axes, self.gap, self.exact = space, u, axes, gap, exact
         self.slopes, designs = effects.mean(0), len(effects)
@@ -39,9 +44,12 @@ class Linear:
         self.strays = (effects - self.slopes) / (designs * (designs - 1)) ** 0.5
         gradient, hessian = (own / temper for own in space.pull(u))
         self.pull, self.prior = axes.T @ gradient, axes.T @ hessian @ axes
-        self.information = _positive(self._gram())
         columns = self.strays.transpose(0, 1).flatten(1)
         self.jitter = columns @ columns.T / len(u)  # (k, k), of one axis's effect
+        self._effects, self._temper, self._measured = effects, temper, self._gram()
+        self.faint = faint or Faint(axes[:, :0])
+        self.slopes, self.strays = map(self.faint.without, (self.slopes, self.strays))
+        self.information = _positive(self._gram())
         self.blur = _NOISE * float(2 * (len(u) / designs) ** 0.5 * self.jitter.norm())
         if not exact:
             self.information = self.information + self.blur / 8 * torch.eye(len(u)).to(u)
@@ -57,6 +65,16 @@ class Linear:
         self._values, self._vectors = values[kept], vectors[:, kept]
         self.inverse = (self._vectors / self._values) @ self._vectors.T
         self.descent = self.slopes.T @ gap - self.pull
+
+    def denoised(self) -> "Linear":
+        """Without the effects of faint bumps, if that clearly lowers the answer's noise."""
+        faint = faint_of(self.slopes, self._measured, self.prior, self.jitter, self.blur, self.left)
+        if faint is None:
+            return self
+        own = self._effects, self.gap, self.exact, self._temper
+        other = Linear(self.space, self.u, self.axes, *own, faint)
+        before, after = (each.share(each.noise_of_slopes()) for each in (self, other))
+        return other if after < _CLEARLY * before else self
 
     def _gram(self, root: Tensor | None = None) -> Tensor:
         """JᵀJ, or JᵀΣJ with Σ = rootᵀ root, less what the noise adds."""
@@ -103,14 +121,17 @@ class Linear:
         """The covariance that it gives the answer, which goes with the gap that is left."""
         step, left = self.step(), self.left
         moves = self.moved_by(self.strays @ step)  # and with the length of the step
-        return left @ self.jitter @ left * self.inverse @ self.inverse + moves.T @ moves
+        kept, lost = self.faint.without(self.inverse), self.inverse @ self.faint.basis
+        left_out = self.faint.variance * lost @ lost.T
+        return left @ self.jitter @ left * kept @ kept.T + moves.T @ moves + left_out
 
     def noise_of_widths(self) -> float:
         """Past 1, the slopes are too noisy for the answer's errors, even if they do not move it."""
         columns = self.inverse @ self.axes.T  # how the bumps go with each entry
         felt, effect = self.slopes @ columns / self.widths, self.widths / columns.norm(dim=0)
         noise = (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
-        return float((noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0).max())
+        each = (noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0)
+        return max(float(each.max()), (self.faint.hidden / _HIDDEN) ** 0.5)
 
     def share(self, covariance: Tensor) -> float:
         """Its deviations beside the answer's own, on the whole; or if it is to be `exact`, in an
@@ -141,7 +162,7 @@ class Linear:
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""
-        values, vectors = torch.linalg.eigh(self.information)
+        values, vectors = torch.linalg.eigh(self._measured)
         priors = (vectors * (self.prior @ vectors)).sum(0)
         faint = (priors / 1000).clamp(min=self._least).clamp(max=_NO_EFFECT)
         return self.axes @ vectors[:, values <= faint]
