@@ -19,7 +19,7 @@ from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
 from torchsens.fitting.phases import phases_of
-from torchsens.fitting.trials import SHORTEST, Trials
+from torchsens.fitting.trials import SHORTEST, Trials, on_rows
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
 from torchsens.planning.discovery import surveyed
@@ -115,6 +115,7 @@ class Calibration:
         method = call.method_for(problem)
         if problem.model.averaged:
             simulation = to_refine(call, problem, method, None)
+            simulation = on_rows(simulation, self.data, free=self._is_free)
         else:
             simulation = at_one_step(call, problem, method, [problem.model.T])
             simulation = replace(simulation, coarsest=2 * simulation.stepper.step * self._is_free)

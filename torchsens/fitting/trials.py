@@ -30,6 +30,7 @@ _RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its mos
 # Each join between two stretches of the record may add one memory's worth of variance.
 _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
 _APART = 8  # memories, past which rows are independent
+_ALIASING = 4  # steps. Closer rows follow any oscillation that the step follows.
 _POOL = 1024
 
 
@@ -40,6 +41,24 @@ class Runs(NamedTuple):
     ends: Tensor | None  # states of the first side, from which later paths may start
     length: float  # of the record that a row stands for
     effort: float
+
+
+def _independent(simulation: Simulation) -> float:
+    """The time between rows, past which it makes no difference."""
+    found = simulation.problem.found
+    memory = max(simulation.memory, found.equilibrium.ringing)
+    return max(_APART * memory, found.reduction.span if found.reduction else 0.0)
+
+
+def on_rows(simulation: Simulation, data: Data, *, free: bool) -> Simulation:
+    """With steps that land on the record's rows, which may be in step with an oscillation.
+
+    If the step is `free`, twice that step lands on them too.
+    """
+    step, row = simulation.stepper.step, data.record.dt if data.record and data.duration else 0.0
+    if simulation.problem.dt or not _ALIASING * step <= row <= _independent(simulation):
+        return simulation
+    return replace(simulation, row=row, coarsest=2 * step * free)
 
 
 class Trials:
@@ -55,7 +74,7 @@ class Trials:
         self.span = reduction.span if reduction else 0.0
         self._spacing, self.duration = -1.0, data.duration  # as dense as may be
         if data.record and data.duration:  # rows that are independent may as well be closer
-            self._spacing = min(data.record.dt, max(_APART * simulation.memory, self.span))
+            self._spacing = min(data.record.dt, _independent(simulation))
             self.duration *= self._spacing / data.record.dt
         self.backend, self.steered = "none", is_steered(self.problem, self.wrt)
 
@@ -95,7 +114,7 @@ class Trials:
         assert record
         # A gap's cost depends on the fastest oscillation, which only the step is known to follow.
         finest = min(memory / _DENSEST, max(memory / _GAP_DENSEST, self.simulation.stepper.step))
-        spacing = max(self._spacing, finest)
+        spacing = self._thinned(self._spacing, finest)
         length = max(_GAP_MEMORIES * memory + 8 * self.span, _GAP_ROWS * spacing)
         own, length = self._averaging(records.ends, min(length, self._record(rows, 0)), spacing)
         whole = replace(own, spacing=spacing).stating().readout
@@ -123,8 +142,13 @@ class Trials:
         own = replace(simulation, readout=WindowedAverage(block, lead, blocks, [0]))
         own = replace(own, pool=None if pool is None else pool.to(self.problem.zero))
         if spacing:
-            own = replace(own, spacing=max(spacing, simulation.memory / _DENSEST))
+            own = replace(own, spacing=self._thinned(spacing, simulation.memory / _DENSEST))
         return own, block * blocks + self.span * bool(spacing)
+
+    @staticmethod
+    def _thinned(spacing: float, least: float) -> float:
+        """Every so many rows, which alias all that the rows themselves do."""
+        return spacing * max(1, round(least / spacing)) if spacing > 0 else least
 
     def _shared(
         self, simulation: Simulation, length: float, values: Tensor, each: int, *, ends: bool = True

@@ -36,8 +36,8 @@ class Cycle(NamedTuple):
     slack: float = 0.0  # by which a lag may miss its cut
 
     @staticmethod
-    def of(problem: Problem, stepper: Stepper, gap: float, longest: float) -> "Cycle":
-        """Windows will be about `gap` apart, and a cycle must not be longer than `longest`.
+    def of(problem: Problem, stepper: Stepper, gap: float, longest: float, row: float) -> "Cycle":
+        """Windows will be about `gap` apart. A cycle is at most `longest`, and divides any `row`.
 
         Where the model may have a phase, as under forcing or in a map, a cycle is one step.
         """
@@ -50,6 +50,9 @@ class Cycle(NamedTuple):
         if period:
             common = spacing_of(lags, step, period) or period
             length = common / stepper.steps(common)
+        elif row:
+            row = spacing / max(1, round(spacing / row)) or row  # as the lags have rounded it
+            length = row / math.ceil(row / wanted / 1.001)
         elif spacing:
             steps = stepper.steps(spacing * (1 - ROUNDING))
             most = max(1, min(steps, math.floor(1.001 * wanted * steps / spacing)))

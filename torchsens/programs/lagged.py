@@ -125,6 +125,8 @@ class LaggedAverage(Readout):
         duration = plain.kept * plain.block
         half = problem.timeline.whole(max(duration, 0 if spacing else 2 * span) / 2)
         self.kept = 2 * max(1, cycle.count(half))
+        if (pair := 2 * cycle.count(spacing)) and self.kept >= 2 * pair and not period:
+            self.kept = pair * round(self.kept / pair)  # so that rows keep their exact distance
         cycles = self.lead + self.kept + math.ceil(span / cycle.length) + 1
         if cycles * len(cycle.cuts) > limits.LOOKS:
             raise ValueError(

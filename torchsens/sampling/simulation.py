@@ -84,6 +84,7 @@ class Simulation:
     smooth: bool = True  # whether the observable is continuous
     burn_in: float = 0.0
     spacing: float = 0.0  # of a statistic's windows, if they are to be as in a record
+    row: float = 0.0  # the time between that record's rows, if steps must land on them
     coarsest: float = 0.0  # a step whose grid this one's refines, where two steps are compared
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
@@ -185,7 +186,8 @@ class Simulation:
             return replace(self, readout=AtLags(problem, readout.times))
         if not (reduction and isinstance(readout, readouts.WindowedAverage)):
             return self
-        grid = self.coarsest if reduction.span and not problem.timeline.period else 0.0
+        is_cut = (reduction.span or self.row) and not problem.timeline.period
+        grid = self.coarsest if is_cut else 0.0
         stepper = self.stepper.with_step(max(grid, self.stepper.step))
         drifts = 4 if self.stepper.flow_order > 1 else 1
         numbers = drifts * (reduction.step_effort + 2 * problem.size) + 8 * problem.noise_size
@@ -194,9 +196,8 @@ class Simulation:
         )
         effort = _COMBINING[bool(slow)] * numbers / self.stepper.step
         gap = min(term.effort for term in reduction.terms) / effort
-        cycle = Cycle.of(
-            problem, stepper, gap, min(self.spacing or math.inf, readout.block, self.memory / 4)
-        )
+        longest = min(self.spacing or math.inf, readout.block, self.memory / 4)
+        cycle = Cycle.of(problem, stepper, gap, longest, self.row)
         return replace(
             self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory, self.spacing)
         )
