@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
+from torchsens.fitting.matrices import positive
 from torchsens.problem import Problem, Wrt
 from torchsens.problem.gauge import size_of
 from torchsens.problem.law import seeded
@@ -151,8 +152,7 @@ class Coordinates:
         bends = (2 * (above - 2 * here + below) / (above - below) / _NUDGE).nan_to_num(0, 0, 0)
         hessian = hessian + torch.diag((-gradient * bends * self._bounded).clamp(min=0))
         scale = torch.outer(self._least, self._least)
-        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2 * scale)
-        return gradient, (vectors * values.clamp(min=0)) @ vectors.T / scale
+        return gradient, positive((hessian + hessian.T) / 2 * scale) / scale
 
     def scattered(self, count: int, seed: int) -> Tensor:
         """(count, entries): draws of the prior, and the start times a few for the rest."""

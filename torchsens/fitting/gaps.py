@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.fitting.data import Record
+from torchsens.fitting.matrices import root
 from torchsens.problem import Theta
 from torchsens.problem.term import Term, linearised
 from torchsens.programs.base import State
@@ -62,8 +63,7 @@ def _weights(windows: Windows, among: float, count: int) -> Tensor:
 def records_with(covariance: Tensor, rows: int) -> Tensor:
     """At least so many rows, whose mean is zero and whose covariance is exactly this one."""
     size, sizes = len(covariance), covariance.diagonal().sqrt()
-    values, vectors = torch.linalg.eigh((covariance / torch.outer(sizes, sizes)).nan_to_num(0))
     rows, generator = max(rows, 2 * size), torch.Generator().manual_seed(0)
     normals = torch.randn(rows, size, generator=generator, dtype=torch.float64, device="cpu")
     basis = torch.linalg.qr(normals - normals.mean(0)).Q * (rows - 1) ** 0.5
-    return basis @ (vectors * values.clamp(min=0).sqrt()).T * sizes
+    return basis @ root((covariance / torch.outer(sizes, sizes)).nan_to_num(0)) * sizes

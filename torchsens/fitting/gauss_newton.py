@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.faint import Faint, faint_of
+from torchsens.fitting.matrices import positive
 
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
@@ -49,7 +50,7 @@ class Linear:
         self._effects, self._temper, self._measured = effects, temper, self._gram()
         self.faint = faint or Faint(axes[:, :0])
         self.slopes, self.strays = map(self.faint.without, (self.slopes, self.strays))
-        self.information = _positive(self._gram())
+        self.information = positive(self._gram())
         self.blur = _NOISE * float(2 * (len(u) / designs) ** 0.5 * self.jitter.norm())
         if not exact:
             self.information = self.information + self.blur / 8 * torch.eye(len(u)).to(u)
@@ -144,7 +145,7 @@ class Linear:
     def covariance(self, root: Tensor) -> Tensor:
         """Of the answer, if the whitened data have the covariance rootᵀ root: a sandwich, which
         holds even where the weights are not the best."""
-        return self.inverse @ (_positive(self._gram(root)) + self.prior) @ self.inverse
+        return self.inverse @ (positive(self._gram(root)) + self.prior) @ self.inverse
 
     def precision(self) -> Tensor:
         """In u, with nothing along what is free."""
@@ -183,8 +184,3 @@ class Linear:
         return float(matrix.trace()), max(
             gaussian, seen + gaussian - 2 * float((data.T @ data).square().sum())
         )
-
-
-def _positive(matrix: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp(min=0)) @ vectors.T

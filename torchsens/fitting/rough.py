@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.fitting import matrices
 from torchsens.fitting.gauss_newton import Linear
 from torchsens.fitting.jacobian import Effects
 from torchsens.fitting.misfit import Value
@@ -39,9 +40,7 @@ def _beyond_noise(found: Effects, weights: Tensor) -> Tensor:
     """(k, k), whitened: a root of the covariance that the strays have beyond their noise."""
     strays, luck = (own @ weights.T / len(own) ** 0.5 for own in (found.strays, found.luck))
     # The noise is measured too, so it is taken out with one deviation to spare.
-    covariance = strays.T @ strays - (1 + 2 / len(luck) ** 0.5) * luck.T @ luck
-    values, vectors = torch.linalg.eigh(covariance)
-    return (vectors * values.clamp(min=0).sqrt()).T
+    return matrices.root(strays.T @ strays - (1 + 2 / len(luck) ** 0.5) * luck.T @ luck)
 
 
 def ample(trials: Trials) -> float:
