@@ -43,18 +43,19 @@ def value_at(
     raw, records = runs.raw[0], None
     mean, parts = influence(trials.then, raw)
     if data.duration:
-        # A function of a record's means has a bias that goes as 1 / length, which the data share.
-        share, each = min(1.0, runs.length / trials.duration), trials.then(raw)
-        each = torch.where(each.isfinite().all(0), each, mean + parts)
-        parts = parts + share * (each - mean - parts)
-        mean, parts = mean + parts.mean(0), parts - parts.mean(0)
-        records = parts * (runs.length / trials.duration) ** 0.5
+        # A function of a record's means has a second-order part that goes as 1 / length. It is a
+        # bias, which the data share, and a spread, which may be all that there is.
+        each = trials.then(raw)
+        second = torch.where(each.isfinite().all(0), each - mean - parts, 0)
+        second = second * min(runs.length, trials.duration) / trials.durations
+        mean, second = mean + second.mean(0), second - second.mean(0)
+        records, parts = parts * (runs.length / trials.duration) ** 0.5 + second, parts + second
     if not (mean.isfinite().all() and parts.isfinite().all()):
         return None
     if data.duration and data.record and data.record.has_gaps:
         if not (covariance := trials.with_gaps(values, runs, rows)).isfinite().all():
             return None
-        records = records_with(covariance, rows)
+        records = records_with(covariance + second.T @ second / (len(second) - 1), rows)
     noise = parts / (len(raw) * (len(raw) - 1)) ** 0.5
     if not trials.simulation.smooth:  # an event that no path has met is not known to be impossible
         chance = (_EVENTS * data.value.abs().clamp(min=1) / runs.effort).minimum(

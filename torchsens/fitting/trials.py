@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +24,7 @@ from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.starts import Starts
 
-_LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most blocks after that
+LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most blocks after that
 SHORTEST, _LONGEST = 6, 96  # memories that a path averages, unless it stands for a record
 _RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its most rows in one
 # A path that is given gaps: the most rows in a memory, and the memories or rows that are enough.
@@ -124,6 +125,16 @@ class Trials:
         own, values = replace(own, readout=gapped), values.expand(1, rows, -1)
         return self._shared(own, length, values, 1, ends=False).raw
 
+    @cached_property
+    def durations(self) -> Tensor:
+        """(k,): how long the record is to each entry, once its gaps are taken out."""
+        record = self.data.record
+        if not (record and record.has_gaps):
+            return torch.full_like(self.data.value, self.duration)
+        rows = math.ceil(self.simulation.memory / self._spacing)
+        shares = {own: own.share(rows) for own in set(record.windows)}
+        return self.duration * self.data.value.new_tensor([*map(shares.get, record.windows)])
+
     def _record(self, rows: int, effort: float) -> float:
         """The length of the paths that stand for one."""
         memory = self.simulation.memory
@@ -138,7 +149,7 @@ class Trials:
         unit = timeline.period or max(simulation.coarsest, simulation.stepper.step)
         blocks = 2 * max(1, min(_BLOCKS // 2, round(length / 2 / max(unit, simulation.memory / 2))))
         block = unit * max(1, round(length / blocks / unit))
-        lead = math.ceil(_LEAD * simulation.memory / block)
+        lead = math.ceil(LEAD * simulation.memory / block)
         own = replace(simulation, readout=WindowedAverage(block, lead, blocks, [0]))
         own = replace(own, pool=None if pool is None else pool.to(self.problem.zero))
         if spacing:

@@ -26,6 +26,17 @@ class Windows:
             found &= self.present[lag : lag + count : self.hop]
         return found
 
+    def share(self, rows: int) -> float:
+        """Of the record, that is left to a process which changes only every so many `rows`."""
+
+        def spread(whole: Tensor) -> float:
+            places = torch.arange(len(whole), device=whole.device) * self.hop // rows
+            counts = places.bincount(whole.double())
+            return float(counts.square().sum() / counts.sum() ** 2)
+
+        whole = self.whole()
+        return spread(torch.ones_like(whole)) / spread(whole)
+
     def firsts(self) -> Tensor:
         """The rows at which the whole ones begin."""
         return self.hop * self.whole().nonzero()[:, 0]
