@@ -189,13 +189,13 @@ class Calibration:
                 break
         for _ in range(_HALVINGS if rested else 0):
             bias, small = self._step_bias(descent)
-            phases = phases_of(descent, self.call.run.stream(Key("trial")))
-            self.posterior = verdicts.posterior(descent, bias, phases)
             # For rough statistics, another step has other roughness, and no less.
             if small or (descent.rough and bias is not None):
-                return rested
+                phases = phases_of(descent, self.call.run.stream(Key("trial")))
+                self.posterior = verdicts.posterior(descent, bias, phases)
+                return True
             descent.restart(descent.trials.at_step(0.5), exact=True)
-            if not (rested := descent.run()):
+            if not descent.run():
                 break
         return False
 

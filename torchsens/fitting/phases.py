@@ -3,35 +3,29 @@
 Where in the period the record begins is not known, so each phase is taken as equally likely.
 """
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchsens.backends.base import Paths
 from torchsens.fitting.data import Record
 from torchsens.fitting.descent import Descent
+from torchsens.fitting.matrices import root
 from torchsens.fitting.misfit import root_of
+from torchsens.fitting.seasons import Seasons
 from torchsens.fitting.trials import Trials
-from torchsens.problem import NOTHING
 from torchsens.problem.term import linearised
-from torchsens.programs.readouts import AtTimes
 from torchsens.records.masks import Windows
 from torchsens.sampling.moments import Moments
-from torchsens.sampling.sampler import Sampler
 
-_GRID, _OFFSETS = 128, 8  # phases at which the model is read, in a period and between two rows
-_DENSE = 1024  # phases, past which the model is read no more often than it steps
-_BINS = 64  # for each of those phases, among which the record's windows are counted
-_PATHS, _NUMBERS = 128, 2**22  # in the first batch; and the most readings in any
-_RECORDS = 64  # records' worth of paths at most, which leave an eighth of the data's error
+_BINS = 64  # for each phase at which the model is read, among which windows are counted
 _NOISE = 0.25  # of an error, or of the cost if that is more: what the simulation may add to it
 _EVEN = 1e-6  # of a harmonic, that is left in a mean by rounding alone
 _HARMFUL = 3  # errors, past which the fit is too far from the truth to be linear in the season
+_WORST = 2.5  # widened errors, at any one phase. A calendar's gaps may favour just that one.
+_UNFELT = 0.5  # of a bump's effect, that the record may miss
 _ONE_SIDED = 0.25  # of a wave or its square. A fit that keeps more may explain the season away.
 
 
@@ -46,35 +40,101 @@ def phases_of(descent: Descent, key: int) -> Phases:
     none = Phases(trials.data.value[None][:0], harmful=False)
     if not (period and record):
         return none
-    spacing = _spacing(trials, record)
-    grid = math.ceil(period / spacing - _EVEN)
-    passed = _passed(trials, record, grid)
+    seasons = Seasons(trials, descent.value.ends, key)
+    passed = _passed(trials, record, seasons.grid)
     if passed.abs().max() < _EVEN:
         return none
-    scales = _scales(descent)
-    for seasons, scaled in _ever_surer(trials, record, spacing, grid, passed, scales, key):  # noqa: B007
-        cost, noise = (own.square().mean(0).sqrt() for own in (scaled.mean, scaled.stderr))
+    scales, values = _scales(descent), descent.space.values(descent.u)
+    gains = _sure_gains(seasons, values, passed, scales)
+    costs = gains @ scales
+    usual = costs.square().mean(0).sqrt()
+    small = (
+        usual.max() <= _HARMFUL
+        and (costs.abs() <= _WORST * (1 + usual**2).sqrt()).all()
+        and passed[1:3].abs().max() <= _ONE_SIDED
+        and _sees_the_slopes(descent, seasons, passed)
+    )
+    rows = gains.nan_to_num(0, 0, 0) / seasons.grid**0.5
+    return Phases(torch.linalg.qr(rows).R, harmful=not small)
+
+
+def _sure_gains(seasons: Seasons, values: Tensor, passed: Tensor, scales: Tensor) -> Tensor:
+    """(grid, k), from enough paths to tell what they cost by `scales`."""
+    own = _Gains(seasons.trials, passed, scales)
+    for paths in seasons.batches(scales.shape[1]):
+        own.add(seasons.read(values, paths))
+        cost, noise = (each.square().mean(0).sqrt() for each in own.scaled)
         if (noise < _NOISE * cost.clamp(min=1)).all():
             break
-    root = _gains(trials, seasons, passed) / grid**0.5
-    small = (root @ scales).norm(dim=0).max() <= _HARMFUL and passed[1:3].abs().max() <= _ONE_SIDED
-    return Phases(torch.linalg.qr(root.nan_to_num(0, 0, 0)).R, harmful=not small)
+    return own.mean
+
+
+def _sees_the_slopes(descent: Descent, seasons: Seasons, passed: Tensor) -> bool:
+    """Whether the record feels each bump much as all phases together do, wherever it began.
+
+    If not, the fit may have shrunk a season that the record misses, and with it the season's cost.
+    """
+    linear, trials = descent.linear, descent.trials
+    assert linear
+    metric = root(linear.information + linear.prior).T  # from bumps to deviations
+    scales = linear.moved_by(descent.weights.T / descent.temper**0.5) @ metric
+    usual, *bumped = descent.space.values(descent.u + F.pad(linear.axes.T, (0, 0, 1, 0)))
+    allowed = dict(enumerate((_UNFELT * metric.norm(dim=1).clamp(min=1)).tolist()))
+    here, there = _Gains(trials, passed, scales), [_Gains(trials, passed, scales) for _ in bumped]
+    harms: dict[int, bool] = {}
+    for paths in seasons.batches(len(bumped)):
+        here.add(before := seasons.read(usual, paths))
+        for axis, most in list(allowed.items()):
+            there[axis].add(seasons.read(bumped[axis], paths), before)
+            change = ((there[axis].mean - here.mean) @ scales).norm(dim=1)
+            noise = there[axis].scaled[1].norm(dim=1)
+            harms[axis] = not (change - 2 * noise).max() <= most
+            if (change + 2 * noise).max() < most or noise.max() < most / 10:
+                del allowed[axis]
+        if not allowed:
+            break
+    return not any(harms.values())
+
+
+class _Gains:
+    """What the record's statistics would gain if it began at each phase, from ever more paths."""
+
+    def __init__(self, trials: Trials, passed: Tensor, scales: Tensor) -> None:
+        self.then, self.passed, self.scales = trials.then, passed, scales
+        self.total = passed.real.new_zeros(())
+        self.linear: Moments | None = None
+
+    def add(self, raw: Tensor, others: Tensor | float = 0.0) -> None:
+        """`raw` is (paths, grid, raw). The noise is that of its difference from the `others`."""
+        changes = raw - others
+        changes = (changes - changes.mean(1, keepdim=True)).flatten(0, 1)
+        seasons = linearised(self.then, raw.mean((0, 1)), changes)[1].unflatten(0, raw.shape[:2])
+        new = Moments.of(_weighted(seasons, self.passed) @ self.scales)
+        self.total, self.linear = self.total + raw.sum(0), self.linear + new if self.linear else new
+
+    @property
+    def scaled(self) -> tuple[Tensor, Tensor]:
+        """As if the statistics were linear, with the errors."""
+        assert self.linear
+        return self.linear.mean, self.linear.stderr
+
+    @property
+    def mean(self) -> Tensor:
+        """(grid, k). The statistics are not linear: a variance loses the square of a shift."""
+        assert self.linear
+        seasons = self.total / self.linear.count
+        mean = seasons.mean(0)
+        kinds, places = torch.view_as_real(self.passed).unique(dim=1, return_inverse=True)
+        gains = seasons.new_zeros(len(seasons), len(places))
+        for kind, own in enumerate(torch.view_as_complex(kinds.contiguous()).unbind(1)):
+            changed = self.then(mean + _weighted(seasons, own[:, None])) - self.then(mean)
+            gains[:, places == kind] = changed[:, places == kind]
+        return gains
 
 
 def _weighted(seasons: Tensor, passed: Tensor) -> Tensor:
     """(..., grid, n): what the record's means would gain, if it began at each phase."""
     return torch.fft.irfft(torch.fft.rfft(seasons, dim=-2) * passed, seasons.shape[-2], dim=-2)
-
-
-def _gains(trials: Trials, seasons: Tensor, passed: Tensor) -> Tensor:
-    """The same of the statistics. They are not linear: a variance loses the square of a shift."""
-    mean = seasons.mean(0)
-    kinds, places = torch.view_as_real(passed).unique(dim=1, return_inverse=True)
-    gains = seasons.new_zeros(len(seasons), len(places))
-    for kind, own in enumerate(torch.view_as_complex(kinds.contiguous()).unbind(1)):
-        changed = trials.then(mean + _weighted(seasons, own[:, None])) - trials.then(mean)
-        gains[:, places == kind] = changed[:, places == kind]
-    return gains
 
 
 def _scales(descent: Descent) -> Tensor:
@@ -84,14 +144,6 @@ def _scales(descent: Descent) -> Tensor:
     own = torch.diag(1 / root_of(descent.trials.data, descent.value).norm(dim=0))
     moves = linear.moved_by(descent.weights.T / descent.temper**0.5) @ linear.axes.T
     return torch.cat([own, moves / linear.widths], 1).nan_to_num(0, 0, 0)
-
-
-def _spacing(trials: Trials, record: Record) -> float:
-    """Of the model's readings. It divides the rows' or is a multiple, so the lags need few more."""
-    problem, period = trials.problem, trials.problem.timeline.period
-    fine = max(record.dt / _OFFSETS, min(trials.simulation.stepper.step, period / _DENSE))
-    parts = record.dt / min(fine, period / _GRID)
-    return problem.dt or record.dt / (math.ceil(parts) if parts > 1 else 1 / math.floor(1 / parts))
 
 
 def _passed(trials: Trials, record: Record, grid: int) -> Tensor:
@@ -114,39 +166,3 @@ def _passed(trials: Trials, record: Record, grid: int) -> Tensor:
     means = torch.stack([*map(passed, record.windows, spans or [0.0] * len(record.windows))], 1)
     means[0] = 0
     return means
-
-
-def _ever_surer(
-    trials: Trials,
-    record: Record,
-    spacing: float,
-    grid: int,
-    passed: Tensor,
-    scales: Tensor,
-    key: int,
-) -> Iterator[tuple[Tensor, Moments]]:
-    """The raw numbers at each phase; and their `_weighted` statistics, as if linear, by `scales`.
-
-    They come after each batch of paths, which go through one period.
-    """
-    problem, period = trials.problem, trials.problem.timeline.period
-    first = period * math.ceil(trials.span / period + 0.01)
-    readout = AtTimes(problem, [first + spacing * n for n in range(grid)])
-    sampler = Sampler(replace(trials.simulation, readout=readout), NOTHING)
-    # The readings need not divide the period, so they are interpolated to phases that do.
-    places = torch.arange(grid, dtype=torch.float64, device="cpu") * (period / grid / spacing)
-    below, rest = places.long(), places.frac()[:, None]
-    width = max(problem.found.averaged, scales.shape[1])
-    largest = min(sampler.batch(), max(16, _NUMBERS // (grid * width)))
-    size = min(problem.pilot_paths(_PATHS), largest)
-    most = max(problem.pilot_paths(_PATHS), _RECORDS * record.duration / period)
-    done, total, scaled = 0, passed.real.new_zeros(()), None
-    while done < most:
-        raw = sampler.samples(Paths(key, done, size))["value"].double().cpu()
-        raw = raw[:, below].lerp(raw[:, (below + 1) % grid], rest)
-        changes = (raw - raw.mean(1, keepdim=True)).flatten(0, 1)
-        seasons = linearised(trials.then, raw.mean((0, 1)), changes)[1].unflatten(0, (size, grid))
-        new = Moments.of(_weighted(seasons, passed) @ scales)
-        done, total, scaled = done + size, total + raw.sum(0), scaled + new if scaled else new
-        size = min(4 * size, largest)
-        yield total / done, scaled
