@@ -21,7 +21,7 @@ class Faint(NamedTuple):
 
     basis: Tensor  # (axes, m), orthonormal
     variance: float = 0.0  # of the pull that is left out, along each
-    hidden: float = 0.0  # the most information that one may have, as a share of the prior's
+    hidden: float = 0.0  # the most information that any one of them may have
 
     def without(self, matrix: Tensor) -> Tensor:
         """(..., axes) -> (..., axes)."""
@@ -46,4 +46,4 @@ def faint_of(
     # A gap that is not the data's noise may lie along a faint effect, and then pulls harder.
     seen = (left @ slopes @ basis).square().mean() - _LUCKY * left @ jitter @ left
     variance = seen.maximum(information * left.square().mean().clamp(min=1))
-    return Faint(basis, float(variance), _EDGE * blur / float(priors[held].min()))
+    return Faint(basis, float(variance), _EDGE * blur)

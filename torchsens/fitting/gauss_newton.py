@@ -16,7 +16,7 @@ _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
-_HIDDEN = 4 * _IN_WIDTH  # of the prior's information, that would change a width by as much
+_HIDDEN = 4 * _IN_WIDTH  # of a variance, which changes the error by those two deviations
 _CLEARLY = 0.8  # of a measured noise
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
@@ -132,7 +132,9 @@ class Linear:
         felt, effect = self.slopes @ columns / self.widths, self.widths / columns.norm(dim=0)
         noise = (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
         each = (noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0)
-        return max(float(each.max()), (self.faint.hidden / _HIDDEN) ** 0.5)
+        lost = self.inverse @ self.faint.basis
+        hidden = (self.faint.hidden * self.variances(lost @ lost.T) / self.widths**2).nan_to_num(0)
+        return float(each.maximum((hidden / _HIDDEN).sqrt()).max())
 
     def share(self, covariance: Tensor) -> float:
         """Its deviations beside the answer's own, on the whole; or if it is to be `exact`, in an
