@@ -40,6 +40,10 @@ class Reach(NamedTuple):
         lengths = (_BUMP * deviations).maximum(wide).clamp(max=self.widest).maximum(least)
         return sizes[:, None] * vectors * lengths
 
+    def lengths(self, axes: Tensor) -> Tensor:
+        """In deviations."""
+        return (axes * (self.precision @ axes)).sum(0).clamp(min=0).sqrt()
+
     def shrunk(self, axes: Tensor, sizes: Tensor, bend: float) -> "Reach":
         """A `bend`, like a curve, goes with the square of the bumps."""
         longest = float((axes / sizes[:, None]).norm(dim=0).max())
@@ -62,11 +66,13 @@ def stretch(axes: Tensor, others: Tensor) -> float:
     return max(lengthening(axes, others), lengthening(others, axes))
 
 
-def curve_of(found: Effects, halved: Effects | None, weights: Tensor, *, exact: bool) -> float:
-    """Past 1, bumps of half the size do not do half as much, along an axis or all together."""
-    if halved is None:
+def curve_of(
+    found: Effects, shorter: Effects | None, shares: Tensor, weights: Tensor, *, exact: bool
+) -> float:
+    """Past 1, `shares` of the bumps do not do those shares as much, along an axis or in all."""
+    if shorter is None:
         return 0.0
-    whole, half = (weights @ own for own in (found.slopes, 2 * halved.slopes))  # (designs, k, axes)
+    whole, half = weights @ found.slopes, weights @ shorter.slopes / shares  # (designs, k, axes)
     gap, slopes = half.mean(0) - whole.mean(0), whole.mean(0)
     strays = [(own - own.mean(0)) / (len(own) * (len(own) - 1)) ** 0.5 for own in (whole, half)]
     along, size = (gap * slopes).sum(0), slopes.square().sum(0)

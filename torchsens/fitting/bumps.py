@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
@@ -56,15 +57,16 @@ class Bumps:
         """Those that are `known`, of this site and these axes, are added to."""
         slight = _SLIGHT
         for left in reversed(range(_SHRINKINGS)):
-            found, bend, known = *self._with_bend(site, effort, known), None
-            if found is not None and left and bend <= 1 and (bend := self._curve(site, found)) > 1:
-                before, is_slight, slight = self.axes, bend < slight, 1.0
-                self._renew(site, self.reach if is_slight else self.reach.modest())
-                if stretch(before, self.axes) > SAME_AXES:
-                    continue
-            if found is not None and not (left and bend > 1):
+            found, bend, curve = self._tried(site, effort, known, halves=left > 0)
+            if found is not None and not (left and max(bend, curve) > 1):
                 return found
-            self._renew(site, self.reach.shrunk(self.axes, self.space.sizes(site.u), bend))
+            before, known = self.axes, None
+            if curve > slight:
+                self._renew(site, self.reach.modest())
+            slight = 1.0 if curve > 1 else slight
+            if stretch(before, self.axes) <= SAME_AXES:
+                sizes = self.space.sizes(site.u)
+                self._renew(site, self.reach.shrunk(self.axes, sizes, max(bend, curve)))
         raise DivergenceError(
             "paths blow up at every bump of the parameters that the fit has reached, which may be "
             "on the edge of the model's domain; bound them with a prior"
@@ -73,31 +75,40 @@ class Bumps:
     def _run(self, site: Site, axes: Tensor, effort: float) -> Effects | None:
         return effects(site.trials, self.space, site.u, axes, site.value.ends, effort)
 
-    def _with_bend(
-        self, site: Site, wanted: float, found: Effects | None
-    ) -> tuple[Effects | None, float]:
-        """A long run begins with a part, in case the bumps are too large."""
+    def _tried(
+        self, site: Site, wanted: float, found: Effects | None, *, halves: bool
+    ) -> tuple[Effects | None, float, float]:
+        """With their bend and curve. A long run begins with a part, in case they are too large."""
         errors = site.temper**0.5
         if found is None:
             is_long = wanted > _LONG * self._first and not self._rough
             found = self._run(site, self.axes, wanted / 4 if is_long else wanted)
             if (bend := bend_of(found, site.value, site.weights, errors)) > 1 or found is None:
-                return found, bend
+                return found, bend, 0.0
+        if halves and (curve := self._curve(site, found, wanted)) > 1:
+            return found, 0.0, curve
         if found.effort < 0.99 * wanted:
             more = self._run(site, self.axes, max(wanted - found.effort, found.effort / 4))
             found = more and found.joined(more)
-        return found, bend_of(found, site.value, site.weights, _PASSED * errors)
+        return found, bend_of(found, site.value, site.weights, _PASSED * errors), 0.0
 
-    def _curve(self, site: Site, found: Effects) -> float:
+    def _curve(self, site: Site, found: Effects, wanted: float) -> float:
         """Near the data, each new size of bumps is tried against half that size. A response that
         levels off on both sides has no bend, and its small slope would call for larger bumps."""
         if self._rough or site.temper > 1:
             return 0.0
         passed, effort = self._straight or (self.axes, 0.0)
-        if lengthening(passed, self.axes) < _UNTRIED and found.effort < _LONG * effort:
+        if lengthening(passed, self.axes) < _UNTRIED and wanted < _LONG * effort:
             return 0.0
-        effort = max(self._first, found.effort / _TRIED)
-        halved = self._run(site, self.axes / 2, effort)
-        curve = curve_of(found, halved, site.weights, exact=site.exact)
+        effort = max(self._first, wanted / _TRIED)
+
+        def against(shares: Tensor) -> float:
+            shorter = self._run(site, self.axes * shares, effort)
+            return curve_of(found, shorter, shares, site.weights, exact=site.exact)
+
+        curve = against(halves := torch.full_like(site.u, 0.5))
+        # The parameters may be anywhere within a deviation, so a mean slope across one serves.
+        if 1 < curve < _SLIGHT and (within := self.reach.lengths(self.axes) <= 1).any():
+            curve = 0.0 if within.all() else against(halves.masked_fill(within, 1))
         self._straight = (self.axes, effort) if curve <= 1 else None
         return curve
