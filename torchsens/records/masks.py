@@ -44,13 +44,13 @@ class Windows:
 
 def stored(pieces: list[Windows], entries: Tensor, rows: int) -> dict[str, Any]:
     """Plain data, in which a record with fewer `rows` ends in a gap. `entries` index the pieces."""
-    texts: dict[str, int] = {}
+    masks: dict[bytes, int] = {}
     listed = []
     for own in pieces:
         bits = np.packbits(own.present.cpu().numpy()).tobytes()
-        text = base64.b64encode(zlib.compress(bits, 1)).decode()
-        listed.append([texts.setdefault(text, len(texts)), own.hop, *own.lags])
-    return {"rows": rows, "present": list(texts), "pieces": listed, "entries": entries.tolist()}
+        listed.append([masks.setdefault(bits, len(masks)), own.hop, *own.lags])
+    texts = [base64.b64encode(zlib.compress(bits, 1)).decode() for bits in masks]
+    return {"rows": rows, "present": texts, "pieces": listed, "entries": entries.tolist()}
 
 
 def restored(data: dict[str, Any]) -> list[Windows]:
