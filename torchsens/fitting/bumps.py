@@ -42,10 +42,10 @@ class Bumps:
         self.axes = self.reach.axes(space.sizes(u), near=False)
         self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
 
-    def restart(self, *, stricter: bool) -> None:
+    def restart(self, *, other_test: bool) -> None:
         """Under another plan they may be wide again. Under another test, they have yet to pass."""
         self.reach = self.reach._replace(widest=WIDEST)
-        self._straight = None if stricter else self._straight
+        self._straight = None if other_test else self._straight
 
     def follow(self, site: Site, precision: Tensor) -> None:
         self._renew(site, self.reach._replace(precision=precision))

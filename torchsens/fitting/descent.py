@@ -66,7 +66,7 @@ class Descent:
 
     def restart(self, trials: Trials, *, exact: bool) -> None:
         """Go on under another plan, with weights from records of their own."""
-        self.bumps.restart(stricter=exact != self.exact)
+        self.bumps.restart(other_test=exact != self.exact)
         self.trials, self.exact, self.linear = trials, exact, None
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
         self.weights = whitening(trials, self.value, full=exact)
