@@ -13,7 +13,7 @@ from torch import Tensor
 
 _EDGE = 0.5  # of the blur: the largest eigenvalue that noise alone would give
 _HELD = 0.5  # of that, which the prior must have
-_LUCKY = 2  # times the variance, that noise may give a measured pull
+_LUCKY = 1.5  # times the variance, that noise may give a measured pull
 
 
 class Faint(NamedTuple):
@@ -29,7 +29,7 @@ class Faint(NamedTuple):
 
 
 def faint_of(
-    slopes: Tensor, gram: Tensor, prior: Tensor, jitter: Tensor, blur: float, left: Tensor
+    slopes: Tensor, gram: Tensor, prior: Tensor, jitter: Tensor, blur: float, gap: Tensor
 ) -> Faint | None:
     """The arguments are those of a `Linear` that takes all slopes as they were measured."""
     values, vectors = torch.linalg.eigh(gram)
@@ -44,6 +44,6 @@ def faint_of(
     mean = (basis.T @ gram @ basis).diagonal().mean() + lowered
     information = mean.clamp(min=0) + blur / basis.shape[1]  # one of them may hide in the noise
     # A gap that is not the data's noise may lie along a faint effect, and then pulls harder.
-    seen = (left @ slopes @ basis).square().mean() - _LUCKY * left @ jitter @ left
-    variance = seen.maximum(information * left.square().mean().clamp(min=1))
+    seen = (gap @ slopes @ basis).square().mean() - _LUCKY * gap @ jitter @ gap
+    variance = seen.maximum(information * gap.square().mean().clamp(min=1))
     return Faint(basis, float(variance), _EDGE * blur)

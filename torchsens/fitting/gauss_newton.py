@@ -69,7 +69,7 @@ class Linear:
 
     def denoised(self) -> "Linear":
         """Without the effects of faint bumps, if that clearly lowers the answer's noise."""
-        faint = faint_of(self.slopes, self._measured, self.prior, self.jitter, self.blur, self.left)
+        faint = faint_of(self.slopes, self._measured, self.prior, self.jitter, self.blur, self.gap)
         if faint is None:
             return self
         own = self._effects, self.gap, self.exact, self._temper
