@@ -300,6 +300,29 @@ def test_outages_of_half_a_cycle_cost_an_oscillations_mean():
     assert 0.8 < fit.stderr["drift.k"] / truth < 1.25
 
 
+def test_rows_in_step_with_an_oscillation_are_not_independent():
+    gain, turn = np.exp(25j - 0.5), torch.tensor([[-0.02, 1.0], [-1.0, -0.02]]).double()
+    truth = (((1 + gain) / (1 - gain)).real / 400) ** 0.5  # twice that of independent rows
+    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.2)
+    data = measure(first, record(400, gain, 1.0), 25.0)
+    fit = calibrate(sde, first, torch.zeros(2).double(), data, **QUICK)
+    assert 0.75 < fit.stderr["drift.k"] / truth < 1.3
+
+
+@pytest.mark.parametrize("missing", [0, 1, 1500])
+def test_a_variance_may_owe_its_error_to_the_square_of_the_mean(missing):
+    def series(k):  # of two states, between which it seldom switches
+        normals, x = np.random.default_rng(0).standard_normal((3000, 1000)), np.ones(1000)
+        return np.array([x := k * np.tanh(6 * x) + 0.42 * own for own in normals])[missing:]
+
+    truth = series(1).var(0).std() * 0.04 / (series(1.02).var(0) - series(0.98).var(0)).mean()
+    data = measure(variance(first), np.r_[series(1)[:, 0], [np.nan] * missing], 1)
+    model = torchsens.Map(Scaled(lambda k, x: k * torch.tanh(6 * x), 0.95), 0.42)
+    with warnings.catch_warnings(action="ignore"):
+        fit = calibrate(model, variance(first), torch.ones(1).double(), data, **QUICK)
+    assert 0.6 < fit.stderr["step.k"] / truth < 1.6
+
+
 def test_entries_that_a_prior_holds_do_not_vouch_for_a_poorly_known_covariance():
     rows = np.stack([record(400, math.exp(-0.25), 0.5**0.5, 80 + n) for n in range(8)], 1)
     rows[100:104] = np.nan
@@ -325,7 +348,12 @@ def test_a_part_of_a_season_is_not_taken_for_an_offset():
 
 @pytest.mark.parametrize(
     ("every", "missing", "sigma", "harms"),
-    [(288, 1, 0.02, False), (288, 4, 0.02, True), (288, 140, 7.0, True)],
+    [
+        (28_800, 1, 0.02, False),
+        (288, 1, 0.02, False),
+        (288, 4, 0.02, True),
+        (288, 140, 7.0, True),
+    ],
 )
 def test_gaps_at_one_season_widen_the_errors_or_get_a_warning(every, missing, sigma, harms):
     class Seasonal(Scaled):
@@ -336,7 +364,7 @@ def test_gaps_at_one_season_widen_the_errors_or_get_a_warning(every, missing, si
     x = np.sin(dt * rows) + record(len(rows), math.exp(-dt), sigma / 2**0.5)
     kept = (rows - 72 + missing // 2) % every >= missing  # the gaps are at the season's peak
     data = measure(first, np.where(kept, x, np.nan), dt)
-    assert abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr
+    assert (abs(np.sin(dt * rows[kept]).mean()) > 2 * data.value_stderr) == (every == 288)
     sde = torchsens.SDE(Seasonal(None, 0.3), sigma)
     with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
         fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
@@ -371,6 +399,30 @@ def test_one_summer_or_one_hour_of_the_day_is_not_the_year(daily, days):
     season = lambda t: 0.3 * torch.cos(math.tau * t / 365) + daily * torch.cos(math.tau * t)
     with pytest.warns(TrustWarning, match="all phases"):
         assert not fit_to_seasons(season, range(days), 365, 0.25).converged
+
+
+def test_a_gap_on_a_narrow_peak_gets_a_warning():
+    weeks = np.arange(52 * 20)
+    data = measure(first, np.where(weeks % 52 == 51, np.nan, record(len(weeks), 0, 0.5)), 1)
+    model = torchsens.Map(Cycling(lambda t: 10.0 * (t.round() % 52 == 50), 0.3), 0.5)
+    with pytest.warns(TrustWarning, match="all phases"):
+        fit = calibrate(model, first, torch.zeros(1).double(), data, period=52, **QUICK)
+    assert not fit.converged
+
+
+@pytest.mark.parametrize(("missing", "harms"), [(1, False), (8, True)])
+def test_a_season_that_the_record_misses_is_not_explained_away(missing, harms):
+    class Wet(Scaled):
+        def forward(self, t, x):
+            return 0 * x + self.k * (t.round() % 52 >= 44)
+
+    weeks = np.arange(52 * 20) % 52
+    x = np.where(weeks < 52 - missing, 2 * (weeks >= 44) + record(len(weeks), 0, 0.5), np.nan)
+    model, data = torchsens.Map(Wet(None, 1.8), 0.5), measure(first, x, 1)
+    with pytest.warns(TrustWarning, match="all phases") if harms else nullcontext():
+        fit = calibrate(model, first, torch.zeros(1).double(), data, period=52, **QUICK)
+    assert fit.converged != harms
+    assert harms or abs(fit.parameters["step.k"] - 2) < 3 * fit.stderr["step.k"] < 1.5
 
 
 def test_a_spectrum_in_step_with_the_period_gets_a_warning():
@@ -475,6 +527,22 @@ def test_many_parameters_in_a_bent_valley():
         means[:, n] = torch.tensor(best.x)
         covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac).inverse()
     is_posterior(fit, means.flatten(), covariance.view(16, 16))
+
+
+def test_many_parameters_of_which_few_combinations_matter():
+    # The sine has no mean, and parts two paths on one noise as chaos does.
+    draw = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    J = draw(64, 6) * 2.0 ** -torch.arange(6) @ draw(6, 32) / 8
+    step, data = (
+        Scaled(lambda k, x: J @ k + 4 * torch.sin(1e3 * x), [0.1] * 32),
+        J @ draw(32) + draw(64),
+    )
+    own = {"error": 1.0, "prior": {"step.k": Normal(0, 1)}, "T": 3, **QUICK}
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = calibrate(torchsens.Map(step, 0.1), lambda x: x, 0 * data, data, **own)
+    covariance = torch.linalg.inv(J.T @ J + torch.eye(32))
+    is_posterior(fit, covariance @ J.T @ data, covariance)
+    assert fit.steps < 7e4  # it takes 8e4 with all slopes as measured
 
 
 def test_a_rough_model_that_is_far_from_its_data_says_so():
