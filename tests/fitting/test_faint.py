@@ -24,7 +24,7 @@ def steps(sizes, seed, along=0.0):
 
 
 def errors(sizes, **options):
-    """The root-mean-square error of the plain step, that of the denoised one, and its stated one."""
+    """The root-mean-square errors of the plain step and the denoised one, and the stated one."""
     found = []
     for seed in range(20):
         exact, plain, denoised = steps(sizes, seed, **options)
