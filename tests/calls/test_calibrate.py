@@ -132,6 +132,22 @@ def test_what_the_data_cannot_fix_is_named():
     assert abs(sigma**2 / (2 * rate) - 0.3) < 0.02 and fit.covariance.diagonal().isinf().all()
 
 
+@pytest.mark.parametrize("priored", [False, True])
+def test_an_offset_that_no_difference_feels_is_in_each_error(priored):
+    # The last entry has a datum of its own, and no part in the offset of the other nine.
+    eye, ones = torch.eye(10).double(), torch.tensor([1.0] * 9 + [0.0]).double()
+    J = torch.cat([(eye[1:] - eye[:-1])[:8], eye[9:]])
+    law = MultivariateNormal(0 * ones, eye + 4 * torch.outer(ones, ones))
+    step = Scaled(lambda k, x: k + 0.1 * torch.sin(1e3 * x), [0.5] * 10)
+    own = {"error": 0.2, "prior": {"step.k": law} if priored else None, "T": 3, **QUICK}
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = calibrate(torchsens.Map(step, 0.1), lambda x: x @ J.T, ones, 0.3 * ones[1:], **own)
+    errors = fit.stderr["step.k"]
+    truth = torch.linalg.inv(J.T @ J / 0.04 + law.precision_matrix).diagonal().sqrt()
+    assert errors[9].item() == pytest.approx(0.2, rel=0.15)
+    assert ((errors / truth - 1).abs() < 0.15).all() if priored else errors[:9].isinf().all()
+
+
 @pytest.mark.parametrize("seed", [0, 5])
 def test_noisy_slopes_do_not_pass_into_the_errors_of_data_that_are_met_exactly(seed):
     prior = {"rate": LogNormal(0.0, 1.0), "mean": Normal(2.0, 0.5)}

@@ -90,12 +90,13 @@ class Coordinates:
         low, middle, high = self._mapped(draws, inverse=True).nanquantile(shares, 0)
         return middle * self.has_prior, (high - low) / 2
 
-    def widen(self, entries: Tensor) -> bool:
-        """Take entries that are near zero to be of order one. Returns whether there were any."""
-        entries = entries & (self._least < 1) & ~self.has_prior
-        self._least = torch.where(entries, 4 * (30 * self._least).clamp(0.25, 1), self._least)
-        self._pulled = None
-        return bool(entries.any())
+    def widen(self, entries: Tensor, sizes: Tensor) -> bool:
+        """Take `entries` that are near zero to be of order one, and all to have at least these
+        `sizes`. Those with a prior keep theirs. Returns whether any changed."""
+        least = torch.where(entries & (self._least < 1), (30 * self._least).clamp(0.25, 1), sizes)
+        grows = (4 * least > self._least) & ~self.has_prior
+        self._least, self._pulled = torch.where(grows, 4 * least, self._least), None
+        return bool(grows.any())
 
     def sizes(self, u: Tensor) -> Tensor:
         """A change of this much in an entry is a large one."""

@@ -13,6 +13,7 @@ from torchsens.fitting.bumps import SAME_AXES, Bumps, Site
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import FEWEST_ROWS, Efforts, Noise
 from torchsens.fitting.faint import Faint
+from torchsens.fitting.free import resize
 from torchsens.fitting.gauss_newton import Linear
 from torchsens.fitting.jacobian import Effects, is_rough
 from torchsens.fitting.misfit import Value, lenient, value_at, whitening
@@ -212,7 +213,7 @@ class Descent:
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
             self.noise = max(noise)
-            widened = self.precise and self.space.widen(linear.free_alone())
+            widened = self.precise and resize(linear)
             self.bumps.follow(self._site, linear.precision())
             if widened:
                 continue

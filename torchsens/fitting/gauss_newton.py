@@ -126,12 +126,16 @@ class Linear:
         left_out = self.faint.variance * lost @ lost.T
         return left @ self.jitter @ left * kept @ kept.T + moves.T @ moves + left_out
 
+    @cached_property
+    def leaks(self) -> Tensor:
+        """How far the noise in one bump's effect moves each entry, in its own deviations."""
+        felt = self.slopes @ self.inverse @ self.axes.T / self.widths
+        return (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
+
     def noise_of_widths(self) -> float:
         """Past 1, the slopes are too noisy for the answer's errors, even if they do not move it."""
-        columns = self.inverse @ self.axes.T  # how the bumps go with each entry
-        felt, effect = self.slopes @ columns / self.widths, self.widths / columns.norm(dim=0)
-        noise = (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
-        each = (noise / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0)
+        effect = self.widths / (self.inverse @ self.axes.T).norm(dim=0)
+        each = (self.leaks / (_IN_WIDTH * effect).clamp(min=_NO_EFFECT)).nan_to_num(0, 0, 0)
         lost = self.inverse @ self.faint.basis
         hidden = (self.faint.hidden * self.variances(lost @ lost.T) / self.widths**2).nan_to_num(0)
         return float(each.maximum((hidden / _HIDDEN).sqrt()).max())
@@ -157,11 +161,6 @@ class Linear:
     def is_sharp(self) -> bool:
         """Whether what looks free is known to be so, and not just lost in noise."""
         return not self.free.shape[1] or self.blur <= _NO_EFFECT
-
-    def free_alone(self) -> Tensor:
-        """(entries,): those that seem free by themselves, and not in a combination."""
-        basis = torch.linalg.qr(self.axes @ self.free / self.space.sizes(self.u)[:, None]).Q
-        return basis.square().sum(1) > 0.9
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""

@@ -10,6 +10,7 @@ from torchsens.errors import warn
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
+from torchsens.fitting.free import with_free
 from torchsens.fitting.misfit import root_of
 from torchsens.fitting.phases import Phases
 
@@ -87,8 +88,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     u = descent.u + linear.axes @ step
     mean, variance = linear.expected_misfit(root, noise)
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
-    # An entry is free if a free bump moves it by more than the noise of the axes could.
-    free = (linear.axes @ linear.free).norm(dim=1) > matrix.diagonal().sqrt() / 2
+    matrix, free = with_free(linear, matrix)
     errors = root_of(data, descent.value).norm(dim=0)
     still = data.covariance is not None and bool(
         (errors < _STILL * data.covariance.diagonal().sqrt()).all()
