@@ -89,7 +89,7 @@ class Descent:
             radius = self.radius
             if not self._advance(linear, found):
                 self.radius = radius
-            self.bumps.follow(self._site, linear.precision())
+            self.bumps.follow(self.site, linear.precision())
 
     @staticmethod
     def _sound(value: Value | None) -> Value:
@@ -155,18 +155,18 @@ class Descent:
         return max(1.0, self._surely(self.misfit) / (3 * len(self.value.mean) + 10))
 
     @property
-    def _site(self) -> Site:
+    def site(self) -> Site:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
         return Site(self.trials, self.u, self.value, self.weights, self.temper, self.exact, near)
 
-    def _linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
+    def linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
         """Far from the data, their errors are taken as wider, which makes the bumps large."""
         self.temper = self._temper()
-        found = self.bumps.effects(self._site, self.efforts.slopes, known)
+        found = self.bumps.effects(self.site, self.efforts.slopes, known)
         if self.rough:
             self.value, self.roughness = smoothed(self.value, found, self.weights)
         linear = self._linear(self.u, self.value, self.bumps.axes, found, exact=self.exact)
-        return linear.denoised() if self.exact and self._site.near else linear, found
+        return linear.denoised() if self.exact and self.site.near else linear, found
 
     def _linear(
         self,
@@ -208,13 +208,13 @@ class Descent:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
         failures, known, adrift = 0, None, list[Place]()
         for _ in range(_ROUNDS):
-            linear, found = self._linearised(known)
+            linear, found = self.linearised(known)
             self.linear, known = linear, None
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
             self.noise = max(noise)
             widened = self.precise and resize(linear)
-            self.bumps.follow(self._site, linear.precision())
+            self.bumps.follow(self.site, linear.precision())
             if widened:
                 continue
             self.log.watch(self)
