@@ -19,6 +19,7 @@ from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
 from torchsens.fitting.phases import phases_of
+from torchsens.fitting.scales import has_grown
 from torchsens.fitting.trials import SHORTEST, Trials, on_rows
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
@@ -132,11 +133,19 @@ class Calibration:
         descent = Descent(trials, self.space, self.log, u)
         self.descent = self.descent or descent
         for _ in range(_PLANS):  # the first plan's step may not suit where the search has gone
-            if descent.run() or not self._has_left(descent):
+            if self._descend(descent) or not self._has_left(descent):
                 break
             descent.restart(self._planned(descent.u), exact=False)
             descent.radius = max(descent.radius, 0.1)
         return descent
+
+    def _descend(self, descent: Descent) -> bool:
+        rested = descent.run()
+        for _ in range(_PLANS):
+            if not has_grown(descent, poor=self._is_doubtful(descent)):
+                break
+            rested = descent.run()
+        return rested
 
     def _has_left(self, descent: Descent) -> bool:
         own = Conditions(descent.trials.simulation)
@@ -180,7 +189,7 @@ class Calibration:
                 trials = self._planned(descent.u, searching=False)
             began, descent.radius = descent.u, max(descent.radius, 0.1)
             descent.restart(trials, exact=True)
-            if not (rested := descent.run()):
+            if not (rested := self._descend(descent)):
                 break
             assert descent.linear
             moved = descent.linear.deviations(descent.linear.axes.inverse() @ (descent.u - began))

@@ -53,6 +53,7 @@ class Coordinates:
         self._bounded = self._joined(lambda own: own.bound is not None).bool()
         self._middle, self._spread = self._quantiles()
         self._least = torch.cat([self._size(own) for own in self.blocks])
+        self.floor = torch.zeros_like(self.start)  # of the sizes, where trials have found one
         self._pulled: tuple[Tensor, tuple[Tensor, Tensor]] | None = None  # at the last point
 
     def _joined(self, number: Any) -> Tensor:
@@ -98,9 +99,18 @@ class Coordinates:
         self._least, self._pulled = torch.where(grows, 4 * least, self._least), None
         return bool(grows.any())
 
+    def unscaled(self, u: Tensor) -> Tensor:
+        """The entries that began at zero, or are small beside their prior's spread."""
+        return (self.start == 0) | (self.sizes(u) < self._spread)
+
+    def enlarge(self, sizes: Tensor) -> None:
+        """Take the entries to have at least these, but no more than a prior's spread."""
+        most = torch.where(self.has_prior, self._spread * ~self._bounded, torch.inf)
+        self.floor = self.floor.maximum(sizes.minimum(most))
+
     def sizes(self, u: Tensor) -> Tensor:
         """A change of this much in an entry is a large one."""
-        own = torch.where(self._bounded, 1, u.abs().maximum(self._least / 4))
+        own = torch.where(self._bounded, 1, u.abs().maximum(self._least / 4)).maximum(self.floor)
         allowed = (_SPREADS * self._spread).maximum((u - self._middle).abs())
         return torch.where(self.has_prior, own.maximum(self._least).minimum(allowed), own)
 

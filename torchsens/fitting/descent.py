@@ -206,7 +206,7 @@ class Descent:
 
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
-        failures, known, adrift = 0, None, list[Place]()
+        failures, known, adrift, self._rested = 0, None, list[Place](), None
         for _ in range(_ROUNDS):
             linear, found = self.linearised(known)
             self.linear, known = linear, None

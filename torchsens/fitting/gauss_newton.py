@@ -14,6 +14,7 @@ from torchsens.fitting.matrices import positive
 
 _STANDS_OUT = 1.5  # times the others' share of noise, that one entry may have
 _NOISE = 2.0  # times the largest eigenvalue that noise alone would give
+_ALONE = 10  # times the noise's variance, which one effect may have by luck
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
 _HIDDEN = 4 * _IN_WIDTH  # of a variance, which changes the error by those two deviations
@@ -161,6 +162,12 @@ class Linear:
     def is_sharp(self) -> bool:
         """Whether what looks free is known to be so, and not just lost in noise."""
         return not self.free.shape[1] or self.blur <= _NO_EFFECT
+
+    def lost_entries(self) -> Tensor:
+        """Those whose own effect, within the bumps, is lost in the noise."""
+        alone = self.axes.inverse()
+        each = (alone * (self._measured @ alone)).sum(0) / alone.square().sum(0)
+        return each <= max(self.blur, self._least, _ALONE * float(self.jitter.norm()))
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""

@@ -1,0 +1,41 @@
+"""Find the size of an entry whose start says too little of it, as a start of zero does."""
+
+import copy
+from contextlib import suppress
+
+import torch
+
+from torchsens.errors import DivergenceError
+from torchsens.fitting.axes import lengthening
+from torchsens.fitting.bumps import SAME_AXES
+from torchsens.fitting.descent import Descent
+
+_FACTOR, _TIMES = 10, 8  # so that the units may be almost any
+
+
+def has_grown(descent: Descent, *, poor: bool) -> bool:
+    """Give larger sizes to entries that the data feel only then. Returns whether there were any.
+
+    All are tried if the fit is `poor`, and else those whose sizes are a mere guess.
+    """
+    space, linear, before = descent.space, descent.linear, descent.space.floor
+    if linear is None or descent.precise:
+        return False
+    lost = linear.lost_entries() & (space.unscaled(descent.u) | poor)
+    probe = copy.copy(descent)
+    probe.bumps = bumps = copy.copy(descent.bumps)
+    with suppress(DivergenceError):
+        for _ in range(_TIMES):
+            space.enlarge(lost * _FACTOR * space.sizes(probe.u))
+            bumps.follow(probe.site, linear.precision())
+            widest = bumps.reach.widest
+            if not lost.any() or lengthening(linear.axes, bumps.axes) < SAME_AXES:
+                break
+            linear, _ = probe.linearised(None)
+            lost = lost & linear.lost_entries()
+            if bumps.reach.widest < widest:  # they bend or blow up
+                break
+    space.floor = torch.where(lost, before, space.floor)
+    if grown := bool((space.floor > before).any()):
+        descent.bumps.follow(descent.site, linear.precision())
+    return grown
