@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.fitting.coordinates import Coordinates
-from torchsens.fitting.trials import Trials
+from torchsens.fitting.trials import Trials, is_sound
 from torchsens.pilots.sizes import at_rest
 from torchsens.problem.term import influence, linearised
 
@@ -70,7 +70,7 @@ def effects(
         noise = middles.mean(1, True) - centres @ mean - even + sign * (odd - mean)
         return torch.add(*linearised(trials.then, even + sign * mean, noise))
 
-    if not (slopes := (side(1) - side(-1)).mT / 2).isfinite().all():
+    if not is_sound(slopes := (side(1) - side(-1)).mT / 2):
         return None
     middle, strays = influence(trials.then, middles.mean(1) - centres[:, 0] @ mean)
     luck = torch.zeros_like(strays)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsens.fitting.data import NUGGET, Data
 from torchsens.fitting.gaps import records_with
-from torchsens.fitting.trials import Trials
+from torchsens.fitting.trials import Trials, is_sound
 from torchsens.problem.term import influence
 
 _RECORDS_OWN = (
@@ -50,7 +50,7 @@ def value_at(
         second = second * min(runs.length, trials.duration) / trials.durations
         mean, second = mean + second.mean(0), second - second.mean(0)
         records, parts = parts * (runs.length / trials.duration) ** 0.5 + second, parts + second
-    if not (mean.isfinite().all() and parts.isfinite().all()):
+    if not (is_sound(mean) and is_sound(parts)):
         return None
     if data.duration and data.record and data.record.has_gaps:
         if not (covariance := trials.with_gaps(values, runs, rows)).isfinite().all():

@@ -33,6 +33,7 @@ _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
 _APART = 8  # memories, past which rows are independent
 _ALIASING = 4  # steps. Closer rows follow any oscillation that the step follows.
 _POOL = 1024
+_HUGE = 1e60  # of a statistic. A fit takes fourth powers, which must not overflow.
 
 
 class Runs(NamedTuple):
@@ -42,6 +43,11 @@ class Runs(NamedTuple):
     ends: Tensor | None  # states of the first side, from which later paths may start
     length: float  # of the record that a row stands for
     effort: float
+
+
+def is_sound(statistics: Tensor) -> bool:
+    """Paths may blow up and still end finite."""
+    return bool((statistics.abs() < _HUGE).all())
 
 
 def _independent(simulation: Simulation) -> float:
