@@ -81,7 +81,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     unseen = phases.root @ descent.weights.T
     noise, moves = torch.cat([noise, unseen]), linear.moved_by(unseen / scale)
     inner = inner + moves.T @ moves
-    step, matrix = linear.step(), linear.axes @ inner @ linear.axes.T
+    step, matrix = linear.last_step(), linear.axes @ inner @ linear.axes.T
     misfit = float(linear.left.square().sum()) * descent.temper
     if not descent.precise:  # the last step is then too rough to be taken on trust
         step, misfit = 0 * step, descent.misfit
