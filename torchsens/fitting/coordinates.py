@@ -177,14 +177,18 @@ class Coordinates:
                 drawn[:, rows] = draws.reshape(len(draws), -1).double().cpu()[order]
         return self._mapped(drawn, inverse=True)
 
-    def covariance(self, u: Tensor, matrix: Tensor) -> Tensor:
-        """Of the parameters, from that of u. A bound keeps even a wide law inside itself."""
+    def covariance(self, u: Tensor, matrix: Tensor, unfelt: Tensor) -> Tensor:
+        """Of the parameters, from that of u, by the slopes of the bounds' maps.
+
+        An `unfelt` entry keeps its prior's tails, which data would cut off.
+        """
         deviations = matrix.diagonal().sqrt()
         points = self.values(u + _NODES[:, None] * deviations)
         weights = _WEIGHTS[:, None] / _WEIGHTS.sum()
         spread = (weights * (points - (weights * points).sum(0)).square()).sum(0).sqrt()
-        rising = (self.values(u + _NUDGE) - self.values(u)).sign()
-        factors = (spread * rising / deviations).nan_to_num(0, 0, 0)
+        slopes = (self.values(u + _NUDGE) - self.values(u - _NUDGE)) / (2 * _NUDGE)
+        factors = torch.where(unfelt, spread * slopes.sign() / deviations, slopes)
+        factors = torch.where(self._bounded, factors.nan_to_num(0, 0, 0), 1)
         return matrix * torch.outer(factors, factors)
 
 

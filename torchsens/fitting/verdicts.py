@@ -94,7 +94,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
         (errors < _STILL * data.covariance.diagonal().sqrt()).all()
     )
     fits, values = descent.precise and p_value >= _UNLIKELY and not still, space.values(u)
-    covariance = _unbounded(space.covariance(u, matrix), free | (not fits))
+    covariance = _unbounded(space.covariance(u, matrix, linear.lost_entries()), free | (not fits))
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
     model = model if fits else (model[0], torch.full_like(errors, torch.nan))
