@@ -26,6 +26,7 @@ _NEAR, _SEARCH_NEAR = 0.6, 1.0  # deviations: a last step, which is taken on tru
 _BEYOND = 2  # deviations: a step past the bumps, after which larger ones are tried again
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.8  # of each entry's size
 _ROUNDS, _TRIES, _FAILURES = 40, 4, 4
+_CREEPS = 12  # of those rounds, that may go to short steps along a valley
 _MOST_ROWS, _ROWS_PER_ENTRY = 128, 4
 _IN_RECORDS = 4096  # memories in all, so that short records, whose tails are heavy, are many
 _WIDER = 2.0  # times the variance
@@ -206,7 +207,7 @@ class Descent:
 
     def run(self) -> bool:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
-        failures, known, adrift, self._rested = 0, None, list[Place](), None
+        failures, creeps, known, adrift, self._rested = 0, 0, None, list[Place](), None
         for _ in range(_ROUNDS):
             linear, found = self.linearised(known)
             self.linear, known = linear, None
@@ -224,6 +225,9 @@ class Descent:
             sharp = not self.precise or ((linear.is_sharp() or self._is_blurred) and scaled)
             is_near = self._is_near(length, near)
             if self.noise <= wanted and sharp and is_near and self._is_balanced(noise, wanted):
+                creeps += (untried := self._is_untried(linear))
+                if untried and creeps <= _CREEPS and self._advance(linear, found):
+                    continue
                 self.bumps.axes = linear.axes
                 self._rested = None if self.exact or self.rough else found
                 return True
@@ -257,6 +261,11 @@ class Descent:
                 self.efforts = self.efforts._replace(slopes=2 * self.efforts.slopes)
                 self.value = self._sound(self._value(self.u, self.value.ends))
         return False
+
+    def _is_untried(self, linear: Linear) -> bool:
+        """Whether a short step still goes past the bumps, as along a valley that may bend."""
+        rest = linear.deviations(linear.step() - linear.last_step())
+        return self.precise and rest > self.noise
 
     @property
     def _spent(self) -> Efforts:

@@ -18,7 +18,7 @@ _ALONE = 10  # times the noise's variance, which one effect may have by luck
 _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
 _HIDDEN = 4 * _IN_WIDTH  # of a variance, which changes the error by those two deviations
-_BENDS_MORE = 3  # one bump may have the square of this times its share of their bend
+_BENDS_LESS = 3  # times shorter than all bumps together: a step with a ninth of their bend
 _CLEARLY = 0.8  # of a measured noise
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
@@ -89,9 +89,8 @@ class Linear:
         return self._damped(self.axes @ self._vectors / self.space.sizes(self.u)[:, None], radius)
 
     def last_step(self) -> Tensor:
-        """As much of it as the bumps vouch for. They were found straight all at once, so one of
-        many may go further alone."""
-        return self._damped(self._vectors, max(1.0, len(self.u) ** 0.5 / _BENDS_MORE))
+        """As much of it as the bumps vouch for. They were found straight all at once."""
+        return self._damped(self._vectors, len(self.u) ** 0.5 / _BENDS_LESS)
 
     def _damped(self, moves: Tensor, radius: float) -> Tensor:
         metric, descent, damping = moves.T @ moves, self._vectors.T @ self.descent, 0.0
