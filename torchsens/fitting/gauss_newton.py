@@ -171,10 +171,11 @@ class Linear:
         return not self.free.shape[1] or self.blur <= _NO_EFFECT
 
     def lost_entries(self) -> Tensor:
-        """Those whose own effect, within the bumps, is lost in the noise."""
+        """Those whose own effect, within the bumps, is slight or lost in the noise."""
         alone = self.axes.inverse()
         each = (alone * (self._measured @ alone)).sum(0) / alone.square().sum(0)
-        return each <= max(self.blur, self._least, _ALONE * float(self.jitter.norm()))
+        noise = max(self.blur, self._least, _ALONE * float(self.jitter.norm()))
+        return each <= max(noise, _NO_EFFECT / self._temper)
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""

@@ -6,22 +6,24 @@ from contextlib import suppress
 import torch
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import lengthening
+from torchsens.fitting.axes import WIDEST, lengthening
 from torchsens.fitting.bumps import SAME_AXES
 from torchsens.fitting.descent import Descent
 
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
+_CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of all
 
 
 def has_grown(descent: Descent, *, poor: bool) -> bool:
     """Give larger sizes to entries that the data feel only then. Returns whether there were any.
 
-    All are tried if the fit is `poor`, and else those whose sizes are a mere guess.
+    Those whose sizes are a mere guess are tried; all are if the fit is `poor` or the bumps short.
     """
     space, linear, before = descent.space, descent.linear, descent.space.floor
-    if linear is None or descent.precise:
+    cramped = descent.bumps.reach.widest < WIDEST / _CRAMPED
+    if linear is None or (descent.precise and not (cramped and linear.free.shape[1])):
         return False
-    lost = linear.lost_entries() & (space.unscaled(descent.u) | poor)
+    lost = linear.lost_entries() & (space.unscaled(descent.u) | poor | cramped)
     probe = copy.copy(descent)
     probe.bumps = bumps = copy.copy(descent.bumps)
     with suppress(DivergenceError):
