@@ -5,9 +5,11 @@ from torch import Tensor
 
 from torchsens.fitting.gauss_newton import Linear
 
-_SURE = 3  # times what the slopes' noise would give an entry that has no part
+_SURE = 4  # times what the slopes' noise would give an entry that has no part
 _LARGE = 0.3  # of the largest part. One that may be so large counts, even if noise could give it.
-_SMALL = 0.02  # the same: less may come of a bend in the response
+_BENT = 0.01  # of the data's errors: what a bend in the response may add to a bump's effect
+_PLAIN = 0.5  # of an entry's error: a part that counts, whatever the noise
+_ROUNDING = 1e-6  # of the largest part
 _ALONE = 0.9  # of a free change, in one entry
 _VAGUE = 0.25  # of a size: an error that leaves the size itself in doubt
 
@@ -29,20 +31,31 @@ def resize(linear: Linear) -> bool:
 
 def with_free(linear: Linear, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The `covariance` in u, with the prior's along what is free; and the unbounded entries."""
-    moved = _moved(linear, covariance.diagonal().sqrt())
-    if not moved.any() or not linear.space.has_prior[moved].all():
+    changes = linear.axes @ linear.free
+    least, moved = _least(linear, changes), moved_by(linear, changes)
+    # However short its bump, a change could go on for ever, and so would what leaks from it.
+    changes = changes * moved[:, None]
+    seen = (changes / least[:, None])[linear.space.has_prior]
+    values, vectors = torch.linalg.eigh(seen.T @ seen)
+    held, loose = changes @ vectors[:, values > 1], changes @ vectors[:, values <= 1]
+    gradient, hessian = linear.space.pull(linear.u)
+    values, vectors = torch.linalg.eigh(held.T @ hessian @ held)
+    if (values <= 0).any():
         return covariance, moved
-    values, vectors = torch.linalg.eigh(linear.free.T @ linear.prior @ linear.free)
-    if values[0] <= 0:
-        return covariance, moved
-    root = linear.free @ vectors * values.rsqrt()
+    root = held @ vectors * values.rsqrt()
     # No step is taken along these, so the way to the prior's peak is an error too.
-    rows = linear.axes @ torch.cat([root, root @ root.T @ linear.pull[:, None]], 1)
-    return covariance + rows @ rows.T, torch.zeros_like(moved)
+    rows = torch.cat([root, root @ root.T @ gradient[:, None]], 1)
+    return covariance + rows @ rows.T, loose.norm(dim=1) > least
 
 
-def _moved(linear: Linear, errors: Tensor) -> Tensor:
-    """The entries with a part in what is free. However short its bump, it could go on for ever."""
-    bumps, parts = (linear.axes @ linear.free).norm(dim=1), _shares(linear)
-    parts, noise = parts / parts.max(), linear.leaks * linear.widths * linear.free.shape[1] ** 0.5
-    return (bumps > errors / 2) | (parts > _LARGE) | ((parts > _SMALL) & (bumps > _SURE * noise))
+def moved_by(linear: Linear, changes: Tensor) -> Tensor:
+    """The entries that surely have a part in these bumps, (entries, n), which have no effect."""
+    return changes.norm(dim=1) > _least(linear, changes)
+
+
+def _least(linear: Linear, changes: Tensor) -> Tensor:
+    sizes = linear.space.sizes(linear.u)
+    largest = (changes.norm(dim=1) / sizes).max() * sizes
+    leak = _SURE * linear.leaks * changes.shape[1] ** 0.5 + _BENT * linear.felt.norm(dim=0)
+    leak = leak.nan_to_num(0).clamp(max=_PLAIN)
+    return (leak * linear.widths).clamp(_ROUNDING * largest, _LARGE * largest)

@@ -135,10 +135,14 @@ class Linear:
         return left @ self.jitter @ left * kept @ kept.T + moves.T @ moves + left_out
 
     @cached_property
+    def felt(self) -> Tensor:
+        """(k, entries): how far each of the whitened data moves each, in its own deviations."""
+        return self.slopes @ self.inverse @ self.axes.T / self.widths
+
+    @cached_property
     def leaks(self) -> Tensor:
-        """How far the noise in one bump's effect moves each entry, in its own deviations."""
-        felt = self.slopes @ self.inverse @ self.axes.T / self.widths
-        return (felt * (self.jitter @ felt)).sum(0).clamp(min=0).sqrt()
+        """How far the noise in one bump's effect does."""
+        return (self.felt * (self.jitter @ self.felt)).sum(0).clamp(min=0).sqrt()
 
     def noise_of_widths(self) -> float:
         """Past 1, the slopes are too noisy for the answer's errors, even if they do not move it."""

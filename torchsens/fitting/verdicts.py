@@ -10,7 +10,7 @@ from torchsens.errors import warn
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
-from torchsens.fitting.free import with_free
+from torchsens.fitting.free import moved_by, with_free
 from torchsens.fitting.misfit import root_of
 from torchsens.fitting.phases import Phases
 
@@ -18,6 +18,7 @@ _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leav
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
 _MOSTLY_ROUGH = 3  # times the errors that the data alone would give
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
+_PART, _SLIGHT_PART = 0.1, 1e-3  # of the largest: what is named, and what is if it is no noise
 _NAMED, _TERMS = 3, 4  # the most combinations in a message, and the most entries of each
 
 
@@ -32,6 +33,7 @@ class Posterior(NamedTuple):
     data: Tensor  # (2, k): the statistics and their errors
     model: Tensor
     unfelt: Tensor  # (entries, n): changes of the parameters that have no effect
+    moved: Tensor  # the entries that surely have a part in those
     rough: bool = False  # whether roughness makes nearly all of the errors
     still: bool = False  # whether the model's records vary far less than the data's own
     uneven: bool = False  # whether the record sees the phases of a period too unevenly
@@ -56,9 +58,8 @@ def unknown(space: Coordinates, descent: Descent | None, data: Data) -> Posterio
         torch.stack([descent.value.mean if descent else blank, blank]),
     )
     numbers = descent.misfit if descent else math.nan, math.nan, math.nan
-    return Posterior(
-        u, space.values(u), covariance, *numbers, True, *curves, u.new_zeros(len(u), 0)
-    )
+    free = u.new_zeros(len(u), 0), torch.zeros_like(u, dtype=torch.bool)
+    return Posterior(u, space.values(u), covariance, *numbers, True, *curves, *free)
 
 
 def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterior:
@@ -88,24 +89,26 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     u = descent.u + linear.axes @ step
     mean, variance = linear.expected_misfit(root, noise)
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
-    matrix, free = with_free(linear, matrix)
+    matrix, unbounded = with_free(linear, matrix)
     errors = root_of(data, descent.value).norm(dim=0)
     still = data.covariance is not None and bool(
         (errors < _STILL * data.covariance.diagonal().sqrt()).all()
     )
     fits, values = descent.precise and p_value >= _UNLIKELY and not still, space.values(u)
-    covariance = _unbounded(space.covariance(u, matrix, linear.lost_entries()), free | (not fits))
+    covariance = space.covariance(u, matrix, linear.lost_entries())
+    covariance = _unbounded(covariance, unbounded | (not fits))
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
     model = model if fits else (model[0], torch.full_like(errors, torch.nan))
     unfelt = linear.without_effect().T
+    moved = moved_by(linear, unfelt.T)
     unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
     # A descent knows nothing of the phases, and gives up on a misfit that they may explain.
     uneven = phases.harmful or (len(unseen) > 0 and not descent.precise and p_value >= _UNLIKELY)
     numbers = values, covariance, misfit, mean, p_value
-    return Posterior(u, *numbers, fits, *curves, unfelt, rough, still, uneven)
+    return Posterior(u, *numbers, fits, *curves, unfelt, moved, rough, still, uneven)
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:
@@ -144,7 +147,7 @@ def announce(found: Posterior, space: Coordinates) -> None:
     elif count := found.unfelt.shape[1]:
         sizes = (space.values(found.u + 0.01 * space.sizes(found.u)) - found.values).abs()
         shown = _simplified(found.unfelt / sizes[:, None]).T[:_NAMED]
-        named = "; ".join(_described(own, sizes, space.labels) for own in shown)
+        named = "; ".join(_described(own, sizes, space.labels, found.moved) for own in shown)
         more = f"; and {count - _NAMED} more combinations" if count > _NAMED else ""
         warn(
             f"the data do not fix these changes of the parameters: {named}{more}. Along them the "
@@ -163,9 +166,10 @@ def _simplified(directions: Tensor) -> Tensor:
     return directions
 
 
-def _described(direction: Tensor, sizes: Tensor, labels: list[str]) -> str:
+def _described(direction: Tensor, sizes: Tensor, labels: list[str], moved: Tensor) -> str:
     order = direction.abs().argsort(descending=True).tolist()
-    parts = [n for n in order if direction[n].abs() > 0.1 * direction[order[0]].abs()]
+    least = torch.where(moved, _SLIGHT_PART, _PART) * direction[order[0]].abs()
+    parts = [n for n in order if direction[n].abs() > least[n]]
     change = direction * sizes / (direction * sizes)[order[0]]
     if len(parts) == 1:
         return labels[parts[0]]
