@@ -1,17 +1,15 @@
 """Fits in which the data feel some changes of the parameters little, or not at all."""
 
+import math
 from functools import partial
 
 import pytest
 import torch
-from torch.distributions import (
-    MultivariateNormal,
-    Normal,
-)
+from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 import torchsens
 from tests.fits import QUICK, is_posterior, ou
-from tests.helpers import Scaled, first
+from tests.helpers import Scaled, first, in_sweep
 from torchsens import TrustWarning, calibrate
 from torchsens.statistics import variance
 
@@ -54,3 +52,88 @@ def test_many_parameters_of_which_few_combinations_matter():
     covariance = torch.linalg.inv(J.T @ J + torch.eye(32))
     is_posterior(fit, covariance @ J.T @ data, covariance)
     assert fit.steps < 7e4  # it takes 8e4 with all slopes as measured
+
+
+def fitted(function, start, data, error, prior=None):
+    """Of a map whose mean is `function` of its parameters."""
+    step = Scaled(lambda k, x: 0 * x + torch.stack(function(*k)), start)
+    own = {"error": error, "prior": prior and {"step.k": prior}, "T": 1, **QUICK}
+    x0 = torch.zeros(len(data)).double()
+    return calibrate(torchsens.Map(step, 0.05), lambda x: x, x0, data, **own)
+
+
+@pytest.mark.parametrize(
+    ("start", "truth", "unit"),
+    [(0.0, 1.0, 1.0), (0.01, -1.0, 1.0), in_sweep(0.0, 1e5, 1e3), in_sweep(0.0, 1e-5, 1e-5)],
+)
+def test_a_mean_may_start_at_zero(start, truth, unit):
+    asked, model = {"mean": first, "variance": variance(first)}, ou(mean=start, sigma=1.5 * unit)
+    own = {"error": [0.04 * unit, 0.02 * unit**2], "wrt": ["mean", "sigma"], **QUICK}
+    fit = calibrate(model, asked, torch.zeros(1).double(), [truth, unit**2 / 2], **own)
+    for name, value, error in (("mean", truth, 0.04 * unit), ("sigma", unit, 0.02 * unit)):
+        assert fit.converged and abs(fit.parameters[name] - value) < 0.6 * error
+        assert fit.stderr[name].item() == pytest.approx(error, rel=0.15)
+
+
+@pytest.mark.parametrize("prior", [None, Normal(0.0, 1e7)])
+def test_a_start_of_zero_says_nothing_of_the_units(prior):
+    fit = fitted(lambda a, b: [1e-6 * a, b], [0.0, 1.0], [0.2, 1.0], 0.1, prior)
+    is_posterior(fit, torch.tensor([2e5, 1.0]), torch.diag(torch.tensor([1e10, 0.01])))
+
+
+def test_an_entry_with_no_effect_keeps_its_size():
+    with pytest.warns(TrustWarning, match=r"do not fix.*: step.k\[1\]\. "):
+        fit = fitted(lambda a, b: [a + 0 * b], [0.0, 0.0], [2.0], 0.1)
+    assert (fit.parameters["step.k"] - torch.tensor([2, 0])).abs().max() < 0.06
+    assert fit.stderr["step.k"].tolist() == pytest.approx([0.1, math.inf], rel=0.15)
+
+
+def test_the_larger_term_of_a_free_sum_is_free_too():
+    with pytest.warns(TrustWarning, match=r"k\[1\] by \+1 with step.k\[0\] by -1"):
+        fit = fitted(lambda a, b: [a + b], [290.0, 1.0], [292.0], 0.5)
+    assert fit.stderr["step.k"].isinf().all()
+
+
+def test_an_entry_near_zero_has_no_part_in_a_free_ratio():
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = fitted(lambda a, b, c: [a / b + c, (a / b) ** 2 + c], [1, 2, 0.01], [3.0, 9.0], 0.01)
+    expected = [math.inf, math.inf, 0.01 * 37**0.5 / 5]  # c moves by (6 δ₁ − δ₂) / 5
+    assert fit.stderr["step.k"].tolist() == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize(("law", "width"), [(Normal(0.0, 1e3), 1e3), (LogNormal(0.0, 0.1), 0.1)])
+def test_a_prior_on_one_term_holds_its_sum_and_no_other(law, width):
+    class Sums(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            for name in "abcd":
+                self.register_parameter(name, torch.nn.Parameter(torch.tensor(1.0)))
+
+        def forward(self, x):
+            return 0 * x + torch.stack([self.a + self.b, self.c + self.d])
+
+    own = {"error": 0.01, "prior": {"step.a": law}, "T": 1, **QUICK}
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = calibrate(torchsens.Map(Sums(), 0.05), lambda x: x, [0.0, 0.0], [3.0, 3.0], **own)
+    errors = [own.item() for own in fit.stderr.values()]
+    assert errors == pytest.approx([width, width, math.inf, math.inf], rel=0.15)
+
+
+def test_a_bound_does_not_widen_what_the_data_know():
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = fitted(lambda a, b: [a + b], [1.0, 1.0], [3.0], 0.05, LogNormal(0.0, 1.0))
+    # In the logarithms, a − b has the variance 2, and each entry's slope is 1.5.
+    assert fit.stderr["step.k"].tolist() == pytest.approx([1.5 / 2**0.5] * 2, rel=0.1)
+    assert fit.covariance.sum().sqrt().item() == pytest.approx(0.05, rel=0.2)
+
+
+def test_a_step_within_the_errors_may_still_leave_a_bent_valley():
+    fit = fitted(lambda a, b: [a * b, a], [1.0, 1.0], [3.0, 5.0], [0.05, 4.0])
+    (a, b), errors = fit.parameters["step.k"], fit.stderr["step.k"]
+    assert fit.converged and abs(a * b - 3) < 0.1 and abs(a - 5) < 0.5
+    assert errors.tolist() == pytest.approx([4, 3 * 4 / 5**2], rel=0.3)
+
+
+def test_bumps_that_blow_up_and_stay_finite_are_shortened():
+    fit = fitted(lambda a, b: [a + 1e200 * (0.95 - a).relu(), b], [1.0, 1.0], [1.0, 2.0], 0.01)
+    is_posterior(fit, torch.tensor([1.0, 2.0]), 1e-4 * torch.eye(2))
