@@ -11,6 +11,7 @@ from torchsens.fitting.bumps import SAME_AXES
 from torchsens.fitting.descent import Descent
 
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
+_DEVIATIONS = 10  # in a size whose widest bump is the usual two
 _CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of all
 
 
@@ -41,3 +42,12 @@ def has_grown(descent: Descent, *, poor: bool) -> bool:
     if grown := bool((space.floor > before).any()):
         descent.bumps.follow(descent.site, linear.precision())
     return grown
+
+
+def trim(descent: Descent) -> None:
+    """A size that a search has grown stays only as large as the errors call for. The bumps would
+    take a small share of a larger one to be straight."""
+    if (linear := descent.linear) is not None and not descent.exact:
+        alone = linear.precision().diagonal().rsqrt()
+        most = _DEVIATIONS * linear.widths.maximum(alone) * descent.temper**0.5
+        descent.space.floor = descent.space.floor.minimum(most)
