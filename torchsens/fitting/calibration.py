@@ -33,7 +33,7 @@ from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _SCATTERED, _RESTARTS = 256, 3  # points that look for other minima, and searches from the best
 _BETTER = 0.3  # of the misfit, that another minimum must save
-_PLANS, _HALVINGS = 4, 10
+_PLANS, _HALVINGS, _GROWTHS = 4, 10, 8
 _STEP_BIAS = 2 * NOISE  # of the parameters' deviations
 _MOVED = 5  # deviations, past which the weights are those of another model
 _CHECK_PATHS = 256
@@ -141,7 +141,7 @@ class Calibration:
 
     def _descend(self, descent: Descent) -> bool:
         rested = descent.run()
-        for _ in range(_PLANS):
+        for _ in range(_GROWTHS):
             if not has_grown(descent, poor=self._is_doubtful(descent)):
                 break
             rested = descent.run()

@@ -103,10 +103,10 @@ class Coordinates:
         """The entries that began at zero, or are small beside their prior's spread."""
         return (self.start == 0) | (self.sizes(u) < self._spread)
 
-    def enlarge(self, sizes: Tensor) -> None:
-        """Take the entries to have at least these, but no more than a prior's spread."""
-        most = torch.where(self.has_prior, self._spread * ~self._bounded, torch.inf)
-        self.floor = self.floor.maximum(sizes.minimum(most))
+    @property
+    def largest(self) -> Tensor:
+        """The most that a size may grow to."""
+        return torch.where(self.has_prior, self._spread * ~self._bounded, torch.inf)
 
     def sizes(self, u: Tensor) -> Tensor:
         """A change of this much in an entry is a large one."""

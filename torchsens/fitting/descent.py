@@ -160,7 +160,7 @@ class Descent:
         near = (self.exact or self.linear is not None) and self.temper == 1 and not self.rough
         return Site(self.trials, self.u, self.value, self.weights, self.temper, self.exact, near)
 
-    def linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
+    def _linearised(self, known: Effects | None) -> tuple[Linear, Effects]:
         """Far from the data, their errors are taken as wider, which makes the bumps large."""
         self.temper = self._temper()
         found = self.bumps.effects(self.site, self.efforts.slopes, known)
@@ -209,7 +209,7 @@ class Descent:
         """Whether it has come to rest. A search rests once the next step is within a deviation."""
         failures, creeps, known, adrift, self._rested = 0, 0, None, list[Place](), None
         for _ in range(_ROUNDS):
-            linear, found = self.linearised(known)
+            linear, found = self._linearised(known)
             self.linear, known = linear, None
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())

@@ -178,8 +178,17 @@ class Linear:
         """Those whose own effect, within the bumps, is slight or lost in the noise."""
         alone = self.axes.inverse()
         each = (alone * (self._measured @ alone)).sum(0) / alone.square().sum(0)
+        return each <= self._slight
+
+    def stand_out(self, effects: Tensor) -> Tensor:
+        """Which of some other bumps' whitened effects, (designs, k, n), would not be."""
+        noise = effects.var(0).sum(0) / len(effects)
+        return effects.mean(0).square().sum(0) > self._slight * self._temper + _ALONE * noise
+
+    @property
+    def _slight(self) -> float:
         noise = max(self.blur, self._least, _ALONE * float(self.jitter.norm()))
-        return each <= max(noise, _NO_EFFECT / self._temper)
+        return max(noise, _NO_EFFECT / self._temper)
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""

@@ -1,14 +1,12 @@
 """Find the size of an entry whose start says too little of it, as a start of zero does."""
 
-import copy
-from contextlib import suppress
-
 import torch
+from torch import Tensor
 
-from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import WIDEST, lengthening
-from torchsens.fitting.bumps import SAME_AXES
+from torchsens.fitting.axes import WIDEST, bend_of
 from torchsens.fitting.descent import Descent
+from torchsens.fitting.gauss_newton import Linear
+from torchsens.fitting.jacobian import effects
 
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
 _DEVIATIONS = 10  # in a size whose widest bump is the usual two
@@ -18,30 +16,39 @@ _CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of 
 def has_grown(descent: Descent, *, poor: bool) -> bool:
     """Give larger sizes to entries that the data feel only then. Returns whether there were any.
 
-    Those whose sizes are a mere guess are tried; all are if the fit is `poor` or the bumps short.
+    Those whose sizes are a mere guess are tried first, as a weight of zero may be all that hides
+    the others. Those are tried if the fit is `poor` or the bumps are short.
     """
-    space, linear, before = descent.space, descent.linear, descent.space.floor
+    space, linear = descent.space, descent.linear
     cramped = descent.bumps.reach.widest < WIDEST / _CRAMPED
     if linear is None or (descent.precise and not (cramped and linear.free.shape[1])):
         return False
-    lost = linear.lost_entries() & (space.unscaled(descent.u) | poor | cramped)
-    probe = copy.copy(descent)
-    probe.bumps = bumps = copy.copy(descent.bumps)
-    with suppress(DivergenceError):
-        for _ in range(_TIMES):
-            space.enlarge(lost * _FACTOR * space.sizes(probe.u))
-            bumps.follow(probe.site, linear.precision())
-            widest = bumps.reach.widest
-            if not lost.any() or lengthening(linear.axes, bumps.axes) < SAME_AXES:
-                break
-            linear, _ = probe.linearised(None)
-            lost = lost & linear.lost_entries()
-            if bumps.reach.widest < widest:  # they bend or blow up
-                break
-    space.floor = torch.where(lost, before, space.floor)
-    if grown := bool((space.floor > before).any()):
-        descent.bumps.follow(descent.site, linear.precision())
-    return grown
+    lost, guessed = linear.lost_entries(), space.unscaled(descent.u)
+    for tried in (lost & guessed, lost & ~guessed & (poor or cramped)):
+        if (grown := (sizes := _felt_at(descent, linear, tried)) > 0).any():
+            space.floor = space.floor.maximum(sizes)
+            descent.bumps.follow(descent.site, linear.precision() * torch.outer(~grown, ~grown))
+            return True
+    return False
+
+
+def _felt_at(descent: Descent, linear: Linear, tried: Tensor) -> Tensor:
+    """The least sizes at which some of these entries have an effect, and 0 for the rest."""
+    site, space = descent.site, descent.space
+    sizes = space.sizes(site.u)
+    for _ in range(_TIMES):
+        before, sizes = sizes, (_FACTOR * sizes).minimum(space.largest)
+        if not (tried := tried & (sizes > before)).any():
+            break
+        axes = torch.diag(descent.bumps.reach.widest * sizes * tried)
+        found = effects(site.trials, space, site.u, axes, site.value.ends, descent.efforts.slopes)
+        if found is None:
+            break
+        if (felt := tried & linear.stand_out(site.weights @ found.slopes)).any():
+            return sizes * felt
+        if bend_of(found, site.value, site.weights, site.temper**0.5) > 1:
+            break
+    return torch.zeros_like(sizes)
 
 
 def trim(descent: Descent) -> None:
