@@ -16,6 +16,7 @@ from torchsens.fitting.phases import Phases
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
+_CALMER = 2.5  # times smaller than those. A right model's are within about 1.5.
 _MOSTLY_ROUGH = 3  # times the errors that the data alone would give
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
 _PART, _SLIGHT_PART = 0.1, 1e-3  # of the largest: what is named, and what is if it is no noise
@@ -71,7 +72,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
         own @ descent.weights.T for own in (root_of(data, descent.value), descent.value.noise)
     )
     inner = (
-        linear.covariance(root)
+        linear.covariance(_spread(descent) @ descent.weights.T)
         + sum(descent.noises(linear).values())
         + (0 if bias is None else bias)
     )
@@ -109,6 +110,21 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     uneven = phases.harmful or (len(unseen) > 0 and not descent.precise and p_value >= _UNLIKELY)
     numbers = values, covariance, misfit, mean, p_value
     return Posterior(u, *numbers, fits, *curves, unfelt, moved, rough, still, uneven)
+
+
+def _spread(descent: Descent) -> Tensor:
+    """The root of the data's covariance, with the record's own errors where those are far larger.
+
+    The model's rest on its memory, which the statistics need not fix. But a record overstates the
+    errors of what an oscillation cancels.
+    """
+    data, linear = descent.trials.data, descent.linear
+    assert linear
+    root, rings = root_of(data, descent.value), descent.trials.problem.found.equilibrium.ringing
+    if data.covariance is None or (rings and not linear.without_effect().shape[1]):
+        return root
+    ratios = (data.covariance.diagonal().sqrt() / root.norm(dim=0)).nan_to_num(1, 1)
+    return root * torch.where(ratios > _CALMER, ratios, 1)
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:
