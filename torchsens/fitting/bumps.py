@@ -40,6 +40,7 @@ class Bumps:
         self.space, self._first, self._rough = space, first.slopes, rough
         self.reach = Reach(space.pull(u)[1])
         self.axes = self.reach.axes(space.sizes(u), near=False)
+        self.tight = 1.0  # how much of a site's temper is not to lengthen the bumps
         self._straight: tuple[Tensor, float] | None = None  # bumps that have passed, at this effort
 
     def restart(self, *, other_test: bool) -> None:
@@ -48,7 +49,7 @@ class Bumps:
         self._straight = None if other_test else self._straight
 
     def follow(self, site: Site, precision: Tensor) -> None:
-        self._renew(site, self.reach._replace(precision=precision))
+        self._renew(site, self.reach._replace(precision=precision * min(self.tight, site.temper)))
 
     def _renew(self, site: Site, reach: Reach) -> None:
         self.reach, self.axes = reach, reach.axes(self.space.sizes(site.u), near=site.near)

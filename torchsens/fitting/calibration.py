@@ -19,7 +19,7 @@ from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
 from torchsens.fitting.phases import phases_of
-from torchsens.fitting.scales import has_grown, trim
+from torchsens.fitting.scales import is_rescaled, trim
 from torchsens.fitting.trials import SHORTEST, Trials, on_rows
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
@@ -33,7 +33,7 @@ from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _SCATTERED, _RESTARTS = 256, 3  # points that look for other minima, and searches from the best
 _BETTER = 0.3  # of the misfit, that another minimum must save
-_PLANS, _HALVINGS, _GROWTHS = 4, 10, 8
+_PLANS, _HALVINGS, _RESCALINGS = 4, 10, 8
 _STEP_BIAS = 2 * NOISE  # of the parameters' deviations
 _MOVED = 5  # deviations, past which the weights are those of another model
 _CHECK_PATHS = 256
@@ -141,8 +141,8 @@ class Calibration:
 
     def _descend(self, descent: Descent) -> bool:
         rested = descent.run()
-        for _ in range(_GROWTHS):
-            if not has_grown(descent, poor=self._is_doubtful(descent)):
+        for _ in range(_RESCALINGS):
+            if not is_rescaled(descent, poor=self._is_doubtful(descent)):
                 break
             rested = descent.run()
         trim(descent)

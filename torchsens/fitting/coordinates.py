@@ -100,8 +100,9 @@ class Coordinates:
         return bool(grows.any())
 
     def unscaled(self, u: Tensor) -> Tensor:
-        """The entries that began at zero, or are small beside their prior's spread."""
-        return (self.start == 0) | (self.sizes(u) < self._spread)
+        """The entries that began at zero and are still near it, or are small beside their prior."""
+        sizes = self.sizes(u)
+        return ((self.start == 0) & (u.abs() < sizes)) | (sizes < self._spread)
 
     @property
     def largest(self) -> Tensor:

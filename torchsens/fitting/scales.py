@@ -1,4 +1,4 @@
-"""Find the size of an entry whose start says too little of it, as a start of zero does."""
+"""Find other scales for a descent's bumps, where a start of zero or a narrow valley misleads it."""
 
 import torch
 from torch import Tensor
@@ -11,25 +11,44 @@ from torchsens.fitting.jacobian import effects
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
 _DEVIATIONS = 10  # in a size whose widest bump is the usual two
 _CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of all
+_TIGHTER = _CRAMPED**2  # in the variance
 
 
-def has_grown(descent: Descent, *, poor: bool) -> bool:
-    """Give larger sizes to entries that the data feel only then. Returns whether there were any.
+def is_rescaled(descent: Descent, *, poor: bool) -> bool:
+    """Whether a descent that has stopped may go on, with other sizes or bumps.
 
-    Those whose sizes are a mere guess are tried first, as a weight of zero may be all that hides
-    the others. Those are tried if the fit is `poor` or the bumps are short.
+    Sizes that are a mere guess are tried first, as a weight of zero may be all that hides the other
+    entries. Those are tried last, and only if the fit is `poor` or the bumps are short.
     """
-    space, linear = descent.space, descent.linear
-    cramped = descent.bumps.reach.widest < WIDEST / _CRAMPED
+    linear, cramped = descent.linear, descent.bumps.reach.widest < WIDEST / _CRAMPED
     if linear is None or (descent.precise and not (cramped and linear.free.shape[1])):
         return False
-    lost, guessed = linear.lost_entries(), space.unscaled(descent.u)
-    for tried in (lost & guessed, lost & ~guessed & (poor or cramped)):
-        if (grown := (sizes := _felt_at(descent, linear, tried)) > 0).any():
-            space.floor = space.floor.maximum(sizes)
-            descent.bumps.follow(descent.site, linear.precision() * torch.outer(~grown, ~grown))
-            return True
-    return False
+    lost, guessed = linear.lost_entries(), descent.space.unscaled(descent.u)
+    return (
+        _has_grown(descent, linear, lost & guessed)
+        or (poor and cramped and _has_tightened(descent, linear))
+        or ((poor or cramped) and _has_grown(descent, linear, lost & ~guessed))
+    )
+
+
+def _has_grown(descent: Descent, linear: Linear, tried: Tensor) -> bool:
+    sizes = _felt_at(descent, linear, tried)
+    if not (grown := sizes > 0).any():
+        return False
+    descent.space.floor = descent.space.floor.maximum(sizes)
+    descent.bumps.follow(descent.site, linear.precision() * torch.outer(~grown, ~grown))
+    return True
+
+
+def _has_tightened(descent: Descent, linear: Linear) -> bool:
+    """Shorten the bumps across a valley, whose bend may have cut those along it. A far mean's
+    bump, for one, adds its square to a variance."""
+    bumps = descent.bumps
+    if bumps.tight >= descent.temper:
+        return False
+    bumps.tight, bumps.reach = _TIGHTER * bumps.tight, bumps.reach.modest()._replace(widest=WIDEST)
+    bumps.follow(descent.site, linear.precision())
+    return True
 
 
 def _felt_at(descent: Descent, linear: Linear, tried: Tensor) -> Tensor:
@@ -56,5 +75,5 @@ def trim(descent: Descent) -> None:
     take a small share of a larger one to be straight."""
     if (linear := descent.linear) is not None and not descent.exact:
         alone = linear.precision().diagonal().rsqrt()
-        most = _DEVIATIONS * linear.widths.maximum(alone) * descent.temper**0.5
+        most = _DEVIATIONS * linear.widths.maximum(alone)
         descent.space.floor = descent.space.floor.minimum(most)
