@@ -6,10 +6,11 @@ from torch import Tensor
 from torchsens.fitting.axes import WIDEST, bend_of
 from torchsens.fitting.descent import Descent
 from torchsens.fitting.gauss_newton import Linear
-from torchsens.fitting.jacobian import effects
+from torchsens.fitting.jacobian import Effects, effects
 
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
 _DEVIATIONS = 10  # in a size whose widest bump is the usual two
+_STRAIGHT = 0.5  # of an effect, that may be bend or noise
 _CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of all
 _TIGHTER = _CRAMPED**2  # in the variance
 
@@ -52,22 +53,39 @@ def _has_tightened(descent: Descent, linear: Linear) -> bool:
 
 
 def _felt_at(descent: Descent, linear: Linear, tried: Tensor) -> Tensor:
-    """The least sizes at which some of these entries have an effect, and 0 for the rest."""
-    site, space = descent.site, descent.space
-    sizes = space.sizes(site.u)
+    """Sizes for those of these entries that are the first to have an effect, and 0 for the rest."""
+    site, sizes = descent.site, descent.space.sizes(descent.u)
     for _ in range(_TIMES):
-        before, sizes = sizes, (_FACTOR * sizes).minimum(space.largest)
+        before, sizes = sizes, (_FACTOR * sizes).minimum(descent.space.largest)
         if not (tried := tried & (sizes > before)).any():
             break
-        axes = torch.diag(descent.bumps.reach.widest * sizes * tried)
-        found = effects(site.trials, space, site.u, axes, site.value.ends, descent.efforts.slopes)
-        if found is None:
+        if (found := _alone(descent, sizes * tried)) is None:
             break
         if (felt := tried & linear.stand_out(site.weights @ found.slopes)).any():
-            return sizes * felt
+            return _reaching(descent, sizes * felt, found)
         if bend_of(found, site.value, site.weights, site.temper**0.5) > 1:
             break
     return torch.zeros_like(sizes)
+
+
+def _reaching(descent: Descent, sizes: Tensor, found: Effects) -> Tensor:
+    """As large as the way to the data, if the effect is straight that far. The other entries
+    would else be bent to make up for a slow one."""
+    near = descent.weights @ found.slopes.mean(0)
+    bumps = (descent.gap(descent.value) @ near).abs() / near.square().sum(0)
+    wanted = (
+        (bumps * descent.bumps.reach.widest * sizes).nan_to_num(0).minimum(descent.space.largest)
+    )
+    if not (far := wanted > _FACTOR * sizes).any() or not (other := _alone(descent, wanted * far)):
+        return sizes
+    miss = descent.weights @ other.slopes.mean(0) * sizes / wanted - near
+    return torch.where(far & (miss.norm(dim=0) < _STRAIGHT * near.norm(dim=0)), wanted, sizes)
+
+
+def _alone(descent: Descent, sizes: Tensor) -> Effects | None:
+    """Of a bump of each entry that has a size here, while the others stay."""
+    axes, effort = torch.diag(descent.bumps.reach.widest * sizes), descent.efforts.slopes
+    return effects(descent.trials, descent.space, descent.u, axes, descent.value.ends, effort)
 
 
 def trim(descent: Descent) -> None:
