@@ -16,7 +16,8 @@ from torchsens.fitting.phases import Phases
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
-_CALMER = 2.5  # times smaller than those. A right model's are within about 1.5.
+_CALMER = 2.5  # times smaller than those. A right model's are within about 1.5,
+_FAR_CALMER = 4.0  # but a lopsided record of a slow switch may show more.
 _MOSTLY_ROUGH = 3  # times the errors that the data alone would give
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
 _PART, _SLIGHT_PART = 0.1, 1e-3  # of the largest: what is named, and what is if it is no noise
@@ -120,11 +121,13 @@ def _spread(descent: Descent) -> Tensor:
     """
     data, linear = descent.trials.data, descent.linear
     assert linear
-    root, rings = root_of(data, descent.value), descent.trials.problem.found.equilibrium.ringing
-    if data.covariance is None or (rings and not linear.without_effect().shape[1]):
+    root, is_free = root_of(data, descent.value), linear.without_effect().shape[1] > 0
+    if data.covariance is None or (
+        descent.trials.problem.found.equilibrium.ringing and not is_free
+    ):
         return root
     ratios = (data.covariance.diagonal().sqrt() / root.norm(dim=0)).nan_to_num(1, 1)
-    return root * torch.where(ratios > _CALMER, ratios, 1)
+    return root * torch.where(ratios > (_CALMER if is_free else _FAR_CALMER), ratios, 1)
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:
