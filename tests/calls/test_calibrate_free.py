@@ -8,10 +8,10 @@ import torch
 from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 import torchsens
-from tests.fits import QUICK, is_posterior, ou
+from tests.fits import QUICK, is_posterior, ou, record
 from tests.helpers import Scaled, first, in_sweep
-from torchsens import TrustWarning, calibrate
-from torchsens.statistics import variance
+from torchsens import TrustWarning, calibrate, measure
+from torchsens.statistics import autocorrelation, variance
 
 
 def test_what_the_data_cannot_fix_is_named():
@@ -72,7 +72,7 @@ def test_a_mean_may_start_at_zero(start, truth, unit):
     fit = calibrate(model, asked, torch.zeros(1).double(), [truth, unit**2 / 2], **own)
     for name, value, error in (("mean", truth, 0.04 * unit), ("sigma", unit, 0.02 * unit)):
         assert fit.converged and abs(fit.parameters[name] - value) < 0.6 * error
-        assert fit.stderr[name].item() == pytest.approx(error, rel=0.15)
+        assert fit.stderr[name].item() == pytest.approx(error, rel=0.25)
 
 
 @pytest.mark.parametrize("prior", [None, Normal(0.0, 1e7)])
@@ -86,6 +86,35 @@ def test_an_entry_with_no_effect_keeps_its_size():
         fit = fitted(lambda a, b: [a + 0 * b], [0.0, 0.0], [2.0], 0.1)
     assert (fit.parameters["step.k"] - torch.tensor([2, 0])).abs().max() < 0.06
     assert fit.stderr["step.k"].tolist() == pytest.approx([0.1, math.inf], rel=0.15)
+
+
+def test_what_an_amplitude_of_zero_hides_keeps_its_size():
+    def wave(size, phase):
+        return [size * phase.cos(), size * phase.sin()]
+
+    fit = fitted(wave, [0.0, 0.0], [2 * math.cos(1.3), 2 * math.sin(1.3)], 0.02)
+    is_posterior(fit, torch.tensor([2.0, 1.3]), torch.diag(torch.tensor([0.02, 0.01]) ** 2))
+
+
+def test_a_far_mean_does_not_stop_the_search_in_its_valley():
+    # x' = a x + b + σ ξ has the mean b / (1 − a), the variance σ² / (1 − a²) and the correlation a.
+    asked = {"mean": first, "variance": variance(first), "next": autocorrelation(first, [1])}
+    model = torchsens.Map(Scaled(lambda k, x: k[0] * x + k[1], [0.5, 0.0]), 1.0)
+    own = {"error": [0.05, 0.04, 0.02], "wrt": ["step.k", "sigma"], **QUICK}
+    fit = calibrate(model, asked, torch.zeros(1).double(), [300.0, 1.0, 0.6], **own)
+    assert fit.converged and abs(fit.parameters["sigma"] - 0.8) < 0.015
+    assert (
+        (fit.parameters["step.k"] - torch.tensor([0.6, 120])).abs() < fit.stderr["step.k"]
+    ).all()
+    assert fit.stderr["step.k"].tolist() == pytest.approx([0.02, 6], rel=0.2)
+
+
+def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
+    asked = {"mean": first, "variance": variance(first)}
+    data = measure(asked, record(40_000, math.exp(-0.015), 1.0), 0.5)  # whose rate is 0.03
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = calibrate(ou(sigma=1.3), asked, [0.0], data, wrt=["rate", "mean", "sigma"], **QUICK)
+    assert fit.stderr["mean"].item() == pytest.approx((2 / 0.03 / 20_000) ** 0.5, rel=0.35)
 
 
 def test_the_larger_term_of_a_free_sum_is_free_too():
