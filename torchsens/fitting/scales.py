@@ -25,11 +25,13 @@ def is_rescaled(descent: Descent, *, poor: bool) -> bool:
     if linear is None or (descent.precise and not (cramped and linear.free.shape[1])):
         return False
     lost, guessed = linear.lost_entries(), descent.space.unscaled(descent.u)
-    return (
-        _has_grown(descent, linear, lost & guessed)
-        or (poor and cramped and _has_tightened(descent, linear))
-        or ((poor or cramped) and _has_grown(descent, linear, lost & ~guessed))
-    )
+    if _has_grown(descent, linear, lost & guessed):
+        return True
+    if descent.rough:  # what is then lost is lost in roughness, and the bumps must stay wide
+        return False
+    if poor and cramped and _has_tightened(descent, linear):
+        return True
+    return (poor or cramped) and _has_grown(descent, linear, lost & ~guessed)
 
 
 def _has_grown(descent: Descent, linear: Linear, tried: Tensor) -> bool:
