@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -192,6 +193,20 @@ def test_a_search_may_start_where_the_paths_do_not_mix():
     density = np.exp((fit.parameters["drift.a"].item() * x**2 - x**4 / 2) / 0.01)
     assert fit.converged and abs(density @ x**2 / density.sum() - 0.005) < 0.0001
     assert fit.stderr["drift.a"].item() == pytest.approx(0.04, rel=0.2)
+
+
+@pytest.mark.parametrize("power", [2, in_sweep(1)])
+def test_a_minimum_at_which_paths_do_not_mix_is_left_for_another(power):
+    # The mean of y is a power of k. At k = 1, x parts into two wells for good.
+    def drift(k, state):
+        x, y = state.unbind(-1)
+        return torch.stack([k * x - x**3, k**power - y], -1)
+
+    model, y = torchsens.SDE(Scaled(drift, 0.8), 0.1), lambda state: state[:, 1]
+    own = {"error": 0.04, "prior": {"drift.k": Normal(-0.5, 1.0)}, **QUICK}
+    with nullcontext() if power == 2 else pytest.raises(ValueError, match="parameters of the fit"):
+        fit = calibrate(model, y, torch.zeros(2).double(), 1.0, **own)
+        is_posterior(fit, -1, torch.tensor([[0.02**2]]))
 
 
 def test_many_parameters_in_a_bent_valley():

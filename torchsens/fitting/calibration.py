@@ -42,6 +42,10 @@ _TO_SEARCH, _TO_REFINE = Haste(wide=32, steps=2**12), Haste(wide=32)
 _GUESSED = 64  # memories that the wait is taken for, where it has not found one
 
 
+class _NoAverage(ValueError):
+    """The paths have no stationary law at some parameters."""
+
+
 class Calibration:
     def __init__(self, call: Call, data: Data, space: Coordinates) -> None:
         self.call, self.data, self.space = call, data, space
@@ -68,7 +72,12 @@ class Calibration:
         assert self.descent
         if explored := self._is_doubtful(self.descent):
             self._explore(first)
-        rested = self._refine()
+        try:
+            rested = self._refine()
+        except _NoAverage:  # as at a periodic window, in which a search may be caught
+            if not (explored := self._explore(first, evicted=True)):
+                raise
+            rested = self._refine()
         if not (explored or (self.posterior and self.posterior.fits)) and self._explore(first):
             rested = self._refine()
         if not rested:
@@ -112,7 +121,7 @@ class Calibration:
             problem = problem.knowing(equilibrium=law._replace(trouble="", memory=guess))
         if trouble := problem.found.equilibrium.trouble:
             where = "start" if u is self.space.start else "fit"
-            raise ValueError(f"no long-time average at the parameters of the {where}: {trouble}")
+            raise _NoAverage(f"no long-time average at the parameters of the {where}: {trouble}")
         method = call.method_for(problem)
         if problem.model.averaged:
             simulation = to_refine(call, problem, method, None)
@@ -152,8 +161,11 @@ class Calibration:
         own = Conditions(descent.trials.simulation)
         return own.are_left_by(self._problem_at(descent.u))
 
-    def _explore(self, trials: Trials) -> bool:
-        """Search again from the best of many points. Returns whether a better minimum turned up."""
+    def _explore(self, trials: Trials, *, evicted: bool = False) -> bool:
+        """Search again from the best of many points. Returns whether a better minimum turned up.
+
+        Any that fits is better than one that the fit has been `evicted` from.
+        """
         best, space = self.descent, self.space
         assert best
         weights = whitening(best.trials, best.value, full=False)
@@ -172,7 +184,8 @@ class Calibration:
             with suppress(DivergenceError, ValueError):  # the point is of our own choosing
                 other = self._search(self._planned(points[place]), points[place])
                 gain = score(best.u, best.value.mean) - score(other.u, other.value.mean)
-                if gain > _BETTER * (weights @ (self.data.value - best.value.mean)).square().sum():
+                needed = _BETTER * (weights @ (self.data.value - best.value.mean)).square().sum()
+                if not self._is_doubtful(other) if evicted else gain > needed:
                     best = other
             if not self._is_doubtful(best) and best is not self.descent:
                 break
