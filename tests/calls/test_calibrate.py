@@ -195,7 +195,8 @@ def test_a_search_may_start_where_the_paths_do_not_mix():
     assert fit.stderr["drift.a"].item() == pytest.approx(0.04, rel=0.2)
 
 
-@pytest.mark.parametrize("power", [2, in_sweep(1)])
+@pytest.mark.sweep
+@pytest.mark.parametrize("power", [2, 1])
 def test_a_minimum_at_which_paths_do_not_mix_is_left_for_another(power):
     # The mean of y is a power of k. At k = 1, x parts into two wells for good.
     def drift(k, state):

@@ -13,7 +13,7 @@ import torch
 
 import torchsens
 from tests.fits import QUICK, ou, record
-from tests.helpers import Scaled, first
+from tests.helpers import Scaled, first, in_sweep
 from torchsens import Estimate, TrustWarning, calibrate, measure
 from torchsens.statistics import autocovariance, spectrum, variance
 
@@ -202,7 +202,7 @@ def test_the_errors_count_the_phase_at_which_a_record_began():
     assert fit.converged and fit.stderr["step.k"].item() == pytest.approx(truth, rel=0.1)
 
 
-@pytest.mark.parametrize(("daily", "days"), [(0, 90), (2, 1460)])
+@pytest.mark.parametrize(("daily", "days"), [(0, 90), in_sweep(2, 1460)])
 def test_one_summer_or_one_hour_of_the_day_is_not_the_year(daily, days):
     season = lambda t: 0.3 * torch.cos(math.tau * t / 365) + daily * torch.cos(math.tau * t)
     with pytest.warns(TrustWarning, match="all phases"):

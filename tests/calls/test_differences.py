@@ -102,7 +102,8 @@ def test_a_probability_by_the_noise_and_its_threshold_is_the_defaults_to_give(T)
     agrees_all(estimate, tail, grads)
 
 
-@pytest.mark.parametrize("root", ["clamp", in_sweep("abs")])
+@pytest.mark.sweep
+@pytest.mark.parametrize("root", ["clamp", "abs"])
 def test_square_root_noise_that_touches_zero(root):
     model, (value, grads) = cir(0.5, ROOTS[root])
     estimate = sensitivity(model, square, [0.04], 1.0, paths=65536, seed=0)
