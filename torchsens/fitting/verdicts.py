@@ -10,7 +10,7 @@ from torchsens.errors import warn
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
-from torchsens.fitting.free import moved_by, with_free
+from torchsens.fitting.free import least_part, with_free
 from torchsens.fitting.misfit import root_of
 from torchsens.fitting.phases import Phases
 
@@ -68,12 +68,12 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     """`bias` is the step's, as a covariance in units of the bumps."""
     linear, space, data = descent.linear, descent.space, descent.trials.data
     assert linear
-    scale = descent.temper**0.5
-    root, noise = (
-        own @ descent.weights.T for own in (root_of(data, descent.value), descent.value.noise)
-    )
+    scale, unfelt = descent.temper**0.5, linear.without_effect()
+    root = root_of(data, descent.value)
+    errors, spread = root.norm(dim=0), _spread(descent, root, is_free=unfelt.shape[1] > 0)
+    root, noise = root @ descent.weights.T, descent.value.noise @ descent.weights.T
     inner = (
-        linear.covariance(_spread(descent) @ descent.weights.T)
+        linear.covariance(spread @ descent.weights.T)
         + sum(descent.noises(linear).values())
         + (0 if bias is None else bias)
     )
@@ -92,7 +92,6 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     mean, variance = linear.expected_misfit(root, noise)
     p_value = _tail(misfit, mean, variance) if mean >= _LEAST_FREEDOM else _tail(misfit, 1, 2)
     matrix, unbounded = with_free(linear, matrix)
-    errors = root_of(data, descent.value).norm(dim=0)
     still = data.covariance is not None and bool(
         (errors < _STILL * data.covariance.diagonal().sqrt()).all()
     )
@@ -102,9 +101,8 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     slopes = scale * torch.linalg.pinv(descent.weights) @ linear.slopes
     model = descent.value.mean + slopes @ step, (slopes @ inner * slopes).sum(1).sqrt()
     model = model if fits else (model[0], torch.full_like(errors, torch.nan))
-    unfelt = linear.without_effect().T
-    moved = moved_by(linear, unfelt.T)
-    unfelt = (space.values(u + unfelt) - space.values(u - unfelt)).T
+    moved = unfelt.norm(dim=1) > least_part(linear, unfelt)
+    unfelt = (space.values(u + unfelt.T) - space.values(u - unfelt.T)).T
     p_value = p_value if mean >= _LEAST_FREEDOM or not fits else math.nan
     curves = torch.stack([data.value, errors]), torch.stack(model)
     # A descent knows nothing of the phases, and gives up on a misfit that they may explain.
@@ -113,18 +111,14 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     return Posterior(u, *numbers, fits, *curves, unfelt, moved, rough, still, uneven)
 
 
-def _spread(descent: Descent) -> Tensor:
-    """The root of the data's covariance, with the record's own errors where those are far larger.
+def _spread(descent: Descent, root: Tensor, *, is_free: bool) -> Tensor:
+    """The `root` of the data's covariance, with the record's own errors where those are far larger.
 
     The model's rest on its memory, which the statistics need not fix. But a record overstates the
     errors of what an oscillation cancels.
     """
-    data, linear = descent.trials.data, descent.linear
-    assert linear
-    root, is_free = root_of(data, descent.value), linear.without_effect().shape[1] > 0
-    if data.covariance is None or (
-        descent.trials.problem.found.equilibrium.ringing and not is_free
-    ):
+    data, law = descent.trials.data, descent.trials.problem.found.equilibrium
+    if data.covariance is None or (law.ringing and not is_free):
         return root
     ratios = (data.covariance.diagonal().sqrt() / root.norm(dim=0)).nan_to_num(1, 1)
     return root * torch.where(ratios > (_CALMER if is_free else _FAR_CALMER), ratios, 1)
