@@ -74,6 +74,11 @@ class Coordinates:
         """(..., entries): the parameters themselves."""
         return self._mapped(u)
 
+    def _derivatives(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the second, of each parameter by its own coordinate."""
+        below, here, above = (self.values(u + side * _NUDGE) for side in (-1, 0, 1))
+        return (above - below) / (2 * _NUDGE), (above - 2 * here + below) / _NUDGE**2
+
     def _size(self, block: _Block) -> Tensor:
         """What the start says of each entry's scale. A small weight has its fellows'."""
         u = self.start[block.rows]
@@ -160,8 +165,8 @@ class Coordinates:
             flat[:, None] | flat, torch.diag(1 / reach.clamp(min=1e-300)), hessian
         )
         # Against a bound, the data pull as hard as it does, and their pull bends with the map.
-        below, here, above = (self.values(u + side * _NUDGE) for side in (-1, 0, 1))
-        bends = (2 * (above - 2 * here + below) / (above - below) / _NUDGE).nan_to_num(0, 0, 0)
+        slopes, curvatures = self._derivatives(u)
+        bends = (curvatures / slopes).nan_to_num(0, 0, 0)
         hessian = hessian + torch.diag((-gradient * bends * self._bounded).clamp(min=0))
         scale = torch.outer(self._least, self._least)
         return gradient, positive((hessian + hessian.T) / 2 * scale) / scale
@@ -187,7 +192,7 @@ class Coordinates:
         points = self.values(u + _NODES[:, None] * deviations)
         weights = _WEIGHTS[:, None] / _WEIGHTS.sum()
         spread = (weights * (points - (weights * points).sum(0)).square()).sum(0).sqrt()
-        slopes = (self.values(u + _NUDGE) - self.values(u - _NUDGE)) / (2 * _NUDGE)
+        slopes, _ = self._derivatives(u)
         factors = torch.where(unfelt, spread * slopes.sign() / deviations, slopes)
         factors = torch.where(self._bounded, factors.nan_to_num(0, 0, 0), 1)
         return matrix * torch.outer(factors, factors)
