@@ -185,8 +185,8 @@ class Calibration:
                 other = self._search(self._planned(points[place]), points[place])
                 gain = score(best.u, best.value.mean) - score(other.u, other.value.mean)
                 needed = _BETTER * (weights @ (self.data.value - best.value.mean)).square().sum()
-                if not self._is_doubtful(other) if evicted else gain > needed:
-                    best = other
+                is_better = not self._is_doubtful(other) if evicted else gain > needed
+                best = other if is_better else best
             if not self._is_doubtful(best) and best is not self.descent:
                 break
         self.log.path.append(best.u)
