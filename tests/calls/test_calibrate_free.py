@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.distributions import LogNormal, MultivariateNormal, Normal
@@ -11,7 +12,7 @@ import torchsens
 from tests.fits import QUICK, is_posterior, ou, record
 from tests.helpers import Scaled, first, in_sweep
 from torchsens import TrustWarning, calibrate, measure
-from torchsens.statistics import autocorrelation, variance
+from torchsens.statistics import autocorrelation, autocovariance, variance
 
 
 def test_what_the_data_cannot_fix_is_named():
@@ -88,12 +89,23 @@ def test_an_entry_with_no_effect_keeps_its_size():
     assert fit.stderr["step.k"].tolist() == pytest.approx([0.1, math.inf], rel=0.15)
 
 
+@pytest.mark.sweep
 def test_what_an_amplitude_of_zero_hides_keeps_its_size():
-    def wave(size, phase):
-        return [size * phase.cos(), size * phase.sin()]
+    w = math.tau / 6
 
-    fit = fitted(wave, [0.0, 0.0], [2 * math.cos(1.3), 2 * math.sin(1.3)], 0.02)
-    is_posterior(fit, torch.tensor([2.0, 1.3]), torch.diag(torch.tensor([0.02, 0.01]) ** 2))
+    class Forced(Scaled):
+        def forward(self, t, x):
+            return self.k[0] - x + self.k[1] * torch.sin(w * t + self.k[2])
+
+    def waves(t, x):
+        return torch.cat([x, x * torch.sin(w * t), x * torch.cos(w * t)], 1)
+
+    gain = 1 / (1 + 1j * w) / 2  # from the forcing to the last two means
+    answer, sde = 2 * gain * np.exp(1.5j), torchsens.SDE(Forced(None, [0.0] * 3), 0.5)
+    own = {"error": 0.02, "period": 6, **QUICK}
+    fit = calibrate(sde, waves, torch.zeros(1).double(), [1, answer.real, answer.imag], **own)
+    errors = 0.02 * torch.tensor([1, 1 / abs(gain), 1 / abs(answer)])
+    is_posterior(fit, torch.tensor([1, 2, 1.5]), torch.diag(errors**2))
 
 
 def test_a_far_mean_does_not_stop_the_search_in_its_valley():
@@ -107,6 +119,25 @@ def test_a_far_mean_does_not_stop_the_search_in_its_valley():
         (fit.parameters["step.k"] - torch.tensor([0.6, 120])).abs() < fit.stderr["step.k"]
     ).all()
     assert fit.stderr["step.k"].tolist() == pytest.approx([0.02, 6], rel=0.2)
+
+
+def valley(data, lags, **options):
+    """Of the drift b − k x, whose mean is b / k, from b = 0."""
+    asked = {"mean": first, "lagged": autocovariance(first, lags)}
+    sde = torchsens.SDE(Scaled(lambda k, x: k[1] - k[0] * x, [0.7, 0.0]), 1.3)
+    data = data if options else measure(asked, data, 0.25)
+    own = {"wrt": ["drift.k", "sigma"], **QUICK, **options}
+    return calibrate(sde, asked, torch.zeros(1).double(), data, **own)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_finds_the_length_of_a_narrow_valley(seed):
+    data = [3000.0, 0.5, 0.5 * math.exp(-0.5)]
+    fit = valley(data, [0, 0.5], error=[0.03, 0.01, 0.01], seed=seed)
+    error = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
+    assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * error
+    assert fit.stderr["drift.k"].tolist() == pytest.approx([error, 3000 * error], rel=0.2)
 
 
 def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
