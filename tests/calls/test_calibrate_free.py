@@ -140,6 +140,14 @@ def test_a_search_finds_the_length_of_a_narrow_valley(seed):
     assert fit.stderr["drift.k"].tolist() == pytest.approx([error, 3000 * error], rel=0.2)
 
 
+@pytest.mark.sweep
+def test_long_bumps_of_a_far_mean_do_not_bend_the_slope_of_a_rate():
+    fit = valley(50 + record(4000, math.exp(-0.25), 0.5**0.5), [0, 0.5, 1])
+    # No estimate of a rate k does better than √(2 k / T), and three lags come near that.
+    least = (2 * fit.parameters["drift.k"][0] / 1000) ** 0.5
+    assert fit.converged and least < fit.stderr["drift.k"][0] < 1.5 * least
+
+
 def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
     asked = {"mean": first, "variance": variance(first)}
     data = measure(asked, record(40_000, math.exp(-0.015), 1.0), 0.5)  # whose rate is 0.03

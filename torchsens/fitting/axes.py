@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsens.fitting.jacobian import Effects
 from torchsens.fitting.misfit import Value
 
-_BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a small share of a size:
+BUMP, _WIDEST_BUMP = 2.0, 8.0  # deviations. More are free while they are a small share of a size:
 _SMALL_SHARE, WIDEST = 0.02, 0.2  # and this is the most that bumps move an entry
 _KNOWN = 1.25  # sizes. A prior's spread is at most one, and a little is left for the noise.
 _BENT = 0.3  # of what the bumps do, that their two sides may have in common
@@ -36,8 +36,8 @@ class Reach(NamedTuple):
         values, vectors = torch.linalg.eigh(self.precision * torch.outer(sizes, sizes))
         deviations = values.clamp(min=1e-30).rsqrt()
         wide = (self.deviations * deviations).clamp(max=_SMALL_SHARE)
-        least = _BUMP * deviations * (deviations < _KNOWN) * near * self.widest / WIDEST
-        lengths = (_BUMP * deviations).maximum(wide).clamp(max=self.widest).maximum(least)
+        least = BUMP * deviations * (deviations < _KNOWN) * near * self.widest / WIDEST
+        lengths = (BUMP * deviations).maximum(wide).clamp(max=self.widest).maximum(least)
         return sizes[:, None] * vectors * lengths
 
     def lengths(self, axes: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Reach(NamedTuple):
         return self._replace(widest=min(self.widest, longest) * max(1 / 3, 0.8 / bend**0.5))
 
     def modest(self) -> "Reach":
-        return self._replace(deviations=_BUMP)
+        return self._replace(deviations=BUMP)
 
     def grown(self, moved: float) -> "Reach":
         """After a step of that share of a size."""
@@ -80,7 +80,7 @@ def curve_of(
     columns = torch.cat(strays).transpose(0, 1).flatten(1)
     variance = (columns.T @ slopes).square().sum(0) / slopes.shape[1]  # all axes have like noise
     # A response that steepens calls for smaller bumps by itself, down to the usual size.
-    along = torch.where(size > (1.5 * _BUMP) ** 2, along.abs() - 2 * shared, along)
+    along = torch.where(size > (1.5 * BUMP) ** 2, along.abs() - 2 * shared, along)
     allowed = (_CURVED if exact else _SEARCH_CURVED) * size + _ROUNDING
     each = along / (allowed + _SURE * variance.sqrt()) * (size > _FELT * size.sum())
     return float(each.max().maximum(along.sum() / (allowed.sum() + _SURE * variance.sum().sqrt())))

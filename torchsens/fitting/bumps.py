@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.fitting.axes import WIDEST, Reach, bend_of, curve_of, lengthening, stretch
+from torchsens.fitting.axes import BUMP, WIDEST, Reach, bend_of, curve_of, lengthening, stretch
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.efforts import Efforts
 from torchsens.fitting.jacobian import Effects, effects
@@ -20,6 +20,9 @@ _SHRINKINGS = 8
 _SLIGHT = 2.0
 _TRIED, _UNTRIED = 8, 2  # times less effort, for a trial of bumps; and times longer, for another
 _PASSED = 1.5  # times the bend that is harmless, for bumps that have passed on a shorter run
+# Of the data's errors, that pooling may add to the statistics. Other bumps change that sum too,
+# which at this size puts their slopes up to a tenth off.
+_POOLING = 0.5
 _LONG = 32  # times the first effort, from which a quarter of a run still has long paths
 
 
@@ -59,6 +62,10 @@ class Bumps:
         slight = _SLIGHT
         for left in reversed(range(_SHRINKINGS)):
             found, bend, curve = self._tried(site, effort, known, halves=left > 0)
+            if found is not None and left and self._spills(site, found):
+                self._renew(site, self.reach.modest())
+                known = None
+                continue
             if found is not None and not (left and max(bend, curve) > 1):
                 return found
             before, known = self.axes, None
@@ -72,6 +79,13 @@ class Bumps:
             "paths blow up at every bump of the parameters that the fit has reached, which may be "
             "on the edge of the model's domain; bound them with a prior"
         )
+
+    def _spills(self, site: Site, found: Effects) -> bool:
+        """Whether bumps of many deviations spoil the last slopes of the others."""
+        if not (site.exact and site.near and self.reach.deviations > BUMP):
+            return False
+        wide = self.reach.lengths(self.axes) > SAME_AXES * BUMP
+        return bool((site.weights @ found.pooling[:, wide].sum(1)).norm() > _POOLING)
 
     def _run(self, site: Site, axes: Tensor, effort: float) -> Effects | None:
         return effects(site.trials, self.space, site.u, axes, site.value.ends, effort)

@@ -21,6 +21,7 @@ class Effects(NamedTuple):
     middle: Tensor  # (k,): the statistics, smoothed over the bumps
     strays: Tensor  # (designs, k): how far each design's own are from that smooth surface
     luck: Tensor  # (designs, k): if they are rough, what noise alone might have made of those
+    pooling: Tensor  # (k, axes): what a bump adds to them, as two means add to a pooled variance
     effort: float
 
     def joined(self, other: "Effects") -> "Effects":
@@ -77,7 +78,8 @@ def effects(
     if rough:
         once, again = (own.mean(1) for own in middles.chunk(2, 1))
         luck = linearised(trials.then, even, (once - again) / 2)[1]
-    return Effects(slopes, middle, strays, luck, effort)
+    apart = (trials.then(even + mean) + trials.then(even - mean)) / 2
+    return Effects(slopes, middle, strays, luck, (trials.then(even) - apart).T, effort)
 
 
 def _design(size: int, columns: int, generator: torch.Generator) -> Tensor:
