@@ -19,7 +19,7 @@ from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import whitening
 from torchsens.fitting.phases import phases_of
-from torchsens.fitting.scales import is_rescaled, trim
+from torchsens.fitting.scales import is_rescaled
 from torchsens.fitting.trials import SHORTEST, Trials, on_rows
 from torchsens.fitting.verdicts import Posterior
 from torchsens.planning.conditions import Conditions
@@ -154,7 +154,6 @@ class Calibration:
             if not is_rescaled(descent, poor=self._is_doubtful(descent)):
                 break
             rested = descent.run()
-        trim(descent)
         return rested
 
     def _has_left(self, descent: Descent) -> bool:

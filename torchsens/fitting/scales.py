@@ -9,7 +9,6 @@ from torchsens.fitting.gauss_newton import Linear
 from torchsens.fitting.jacobian import Effects, effects
 
 _FACTOR, _TIMES = 10, 8  # so that the units may be almost any
-_DEVIATIONS = 10  # in a size whose widest bump is the usual two
 _STRAIGHT = 0.5  # of an effect, that may be bend or noise
 _CRAMPED = 4  # times shorter, that one entry's bend may have made the bumps of all
 _TIGHTER = _CRAMPED**2  # in the variance
@@ -88,12 +87,3 @@ def _alone(descent: Descent, sizes: Tensor) -> Effects | None:
     """Of a bump of each entry that has a size here, while the others stay."""
     axes, effort = torch.diag(descent.bumps.reach.widest * sizes), descent.efforts.slopes
     return effects(descent.trials, descent.space, descent.u, axes, descent.value.ends, effort)
-
-
-def trim(descent: Descent) -> None:
-    """A size that a search has grown stays only as large as the errors call for. The bumps would
-    take a small share of a larger one to be straight."""
-    if (linear := descent.linear) is not None and not descent.exact:
-        alone = linear.precision().diagonal().rsqrt()
-        most = _DEVIATIONS * linear.widths.maximum(alone)
-        descent.space.floor = descent.space.floor.minimum(most)
