@@ -82,6 +82,12 @@ def test_a_start_of_zero_says_nothing_of_the_units(prior):
     is_posterior(fit, torch.tensor([2e5, 1.0]), torch.diag(torch.tensor([1e10, 0.01])))
 
 
+def test_a_small_start_does_not_hide_an_entry_behind_another():
+    fit = fitted(lambda a, b: [a + 1e-4 * b, a + 1.2e-4 * b], [1.0, 1.0], [2.5, 2.6], 0.05)
+    J = torch.tensor([[1, 1e-4], [1, 1.2e-4]]).double() / 0.05
+    is_posterior(fit, torch.tensor([2, 5000]), torch.linalg.inv(J.T @ J))
+
+
 def test_an_entry_with_no_effect_keeps_its_size():
     with pytest.warns(TrustWarning, match=r"do not fix.*: step.k\[1\]\. "):
         fit = fitted(lambda a, b: [a + 0 * b], [0.0, 0.0], [2.0], 0.1)

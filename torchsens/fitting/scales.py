@@ -18,7 +18,7 @@ def is_rescaled(descent: Descent, *, poor: bool) -> bool:
     """Whether a descent that has stopped may go on, with other sizes or bumps.
 
     Sizes that are a mere guess are tried first, as a weight of zero may be all that hides the other
-    entries. Those are tried last, and only if the fit is `poor` or the bumps are short.
+    entries. Those are tried last, even in a good fit, where another entry may have done their work.
     """
     linear, cramped = descent.linear, descent.bumps.reach.widest < WIDEST / _CRAMPED
     if linear is None or (descent.precise and not (cramped and linear.free.shape[1])):
@@ -30,7 +30,7 @@ def is_rescaled(descent: Descent, *, poor: bool) -> bool:
         return False
     if poor and cramped and _has_tightened(descent, linear):
         return True
-    return (poor or cramped) and _has_grown(descent, linear, lost & ~guessed)
+    return _has_grown(descent, linear, lost & ~guessed)
 
 
 def _has_grown(descent: Descent, linear: Linear, tried: Tensor) -> bool:
