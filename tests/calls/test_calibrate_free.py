@@ -154,6 +154,17 @@ def test_long_bumps_of_a_far_mean_do_not_bend_the_slope_of_a_rate():
     assert fit.converged and least < fit.stderr["drift.k"][0] < 1.5 * least
 
 
+@pytest.mark.parametrize("duration", [1000, in_sweep(20_000)])
+def test_a_mean_square_beside_a_far_mean_still_fixes_the_noise(duration):
+    asked, mean = {"mean": first, "square": lambda x: x[:, 0] ** 2}, 100 + duration / 100
+    own = {"duration": duration, "wrt": ["mean", "sigma"], **QUICK}
+    model, data = ou(mean=0.9 * mean, sigma=0.7), [mean, mean**2 + 0.5]
+    fit = calibrate(model, asked, torch.tensor([mean]).double(), data, **own)
+    error = (2 * duration) ** -0.5
+    assert fit.converged and abs(fit.parameters["sigma"] - 1) < error
+    assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.25)
+
+
 def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
     asked = {"mean": first, "variance": variance(first)}
     data = measure(asked, record(40_000, math.exp(-0.015), 1.0), 0.5)  # whose rate is 0.03

@@ -17,7 +17,7 @@ from torchsens.fitting import verdicts
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.descent import NOISE, Descent, Log
-from torchsens.fitting.misfit import whitening
+from torchsens.fitting.misfit import less_caution, whitening
 from torchsens.fitting.phases import phases_of
 from torchsens.fitting.scales import is_rescaled
 from torchsens.fitting.trials import SHORTEST, Trials, on_rows
@@ -207,6 +207,10 @@ class Calibration:
             assert descent.linear
             moved = descent.linear.deviations(descent.linear.axes.inverse() @ (descent.u - began))
             stale = self.data.duration and (moved > _MOVED or not descent.is_well_weighted())
+            before, felt = descent.caution, descent.linear.felt
+            if descent.precise and not descent.rough:
+                descent.caution = less_caution(descent.value, descent.weights, felt, before)
+            stale = stale or descent.caution < before
             if not (stale or (moved > _MOVED and self._has_left(descent))):
                 break
         for _ in range(_HALVINGS if rested else 0):

@@ -61,7 +61,7 @@ class Descent:
         self.bumps = Bumps(space, u, self._first, rough=self.rough)
         self.linear: Linear | None = None
         self._rested: Effects | None = None  # of the axes, at the point where a search has ended
-        self.noise, self.temper = float("inf"), 1.0
+        self.noise, self.temper, self.caution = float("inf"), 1.0, 1.0
         self.precise = False
         self.roughness = Roughness.none(trials)
         self.restart(trials, exact=False)
@@ -71,7 +71,7 @@ class Descent:
         self.bumps.restart(other_test=exact != self.exact)
         self.trials, self.exact, self.linear = trials, exact, None
         self.value = self._sound(self._value(self.u, trials.simulation.pool))
-        self.weights = whitening(trials, self.value, full=exact)
+        self.weights = whitening(trials, self.value, full=exact, caution=self.caution)
         if exact and self.value.records is not None:
             # A model that is far from the data has other correlations, which would lead it astray.
             sharp, self.weights = self.weights, lenient(trials.data, self.value)

@@ -162,8 +162,16 @@ class Linear:
 
     def covariance(self, root: Tensor) -> Tensor:
         """Of the answer, if the whitened data have the covariance rootᵀ root: a sandwich, which
-        holds even where the weights are not the best."""
-        return self.inverse @ (positive(self._gram(root)) + self.prior) @ self.inverse
+        holds even where the weights are not the best.
+
+        Where they are far too cautious, to take out the slopes' noise could leave nothing. So it
+        is at least the sandwich of the slopes as they were measured.
+        """
+        denoised = self.inverse @ (positive(self._gram(root)) + self.prior) @ self.inverse
+        kept, felt = self._vectors, root @ self.slopes
+        hessian = kept.T @ (self.slopes.T @ self.slopes + self.prior) @ kept
+        inverse = kept @ torch.linalg.solve(hessian, kept.T)
+        return denoised + positive(inverse @ (felt.T @ felt + self.prior) @ inverse - denoised)
 
     def precision(self) -> Tensor:
         """In u, with nothing along what is free."""

@@ -19,6 +19,7 @@ _ROUNDING = 16  # units in the last place of the data
 # Added to the correlations of k entries from n records, so that no direction gets its weight from
 # luck, or from an identity that rounding and the step would break: `NUGGET`, or this times k / n.
 _LUCK = 0.1
+_BLUNT = 0.15  # of the variance that the weights imply: an error 2.6 times smaller
 
 
 class Value(NamedTuple):
@@ -65,11 +66,12 @@ def value_at(
     return Value(mean, noise, records, runs.ends, runs.effort)
 
 
-def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
+def whitening(trials: Trials, value: Value, *, full: bool, caution: float = 1.0) -> Tensor:
     """The matrix whose product with a gap has the misfit as its squared length.
 
     Unless it is `full`, it is for a search. It then leaves out the correlations, which make narrow
     valleys, and trusts the record's own variances before those of a model that is still wrong.
+    The `caution` is a share of the usual nugget.
     """
     data, problem = trials.data, trials.problem
     if value.records is None:
@@ -78,7 +80,7 @@ def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
     else:
         covariance = value.records.T @ value.records / (len(value.records) - 1)
         own = covariance.diagonal()
-        least = (_ROUNDING * torch.finfo(problem.zero.dtype).eps * data.value) ** 2
+        least = rounding = (_ROUNDING * torch.finfo(problem.zero.dtype).eps * data.value) ** 2
         if data.covariance is not None:
             least = least.maximum(_RECORDS_OWN * data.covariance.diagonal())
         if not trials.simulation.smooth:
@@ -87,14 +89,35 @@ def whitening(trials: Trials, value: Value, *, full: bool) -> Tensor:
             covariance = torch.diag(
                 own := (_RECORDS_OWN**2 * own).maximum(data.covariance.diagonal())
             )
-        nugget = max(NUGGET, _LUCK * len(own) / len(value.records))
-        covariance = covariance + torch.diag(own.maximum(least) * (1 + nugget) - own)
+        nugget = _nugget(value.records) * own.maximum(least)
+        nugget = (caution * nugget).maximum(nugget.minimum(rounding))
+        covariance = covariance + torch.diag(own.maximum(least) + nugget - own)
     scales = covariance.diagonal().rsqrt().nan_to_num(0, 0, 0)  # an entry that is 0 says nothing
     if not full:
         return torch.diag(scales)
     correlation = (covariance * torch.outer(scales, scales)).fill_diagonal_(1)
     factor = torch.linalg.cholesky(correlation)
     return torch.linalg.solve_triangular(factor, torch.diag(scales), upper=False)
+
+
+def _nugget(records: Tensor) -> float:
+    return max(NUGGET, _LUCK * records.shape[1] / len(records))
+
+
+def less_caution(value: Value, weights: Tensor, felt: Tensor, caution: float) -> float:
+    """Lower, if the nugget is nearly all of an entry's variance, as where two statistics differ
+    by little but what it does. The step and the noise would be judged by far too wide an error.
+
+    `felt`, (k, entries), is how far the whitened data move each, in its own deviations.
+    """
+    if value.records is None:
+        return caution
+    mixtures = weights.T @ felt.nan_to_num(0)
+    added = caution * _nugget(value.records) * value.records.var(0) @ mixtures.square()
+    real = (value.records @ mixtures).var(0) + (1 - felt.square().sum(0)).clamp(min=0)
+    if not (blunt := (real < _BLUNT) & (added > 1 / 2)).any():
+        return caution
+    return caution * float(real[blunt].min()) / 4  # so that it is a fifth of the variance
 
 
 def lenient(data: Data, value: Value) -> Tensor:
