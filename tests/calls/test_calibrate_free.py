@@ -165,6 +165,28 @@ def test_a_mean_square_beside_a_far_mean_still_fixes_the_noise(duration):
     assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.25)
 
 
+@pytest.mark.sweep
+def test_a_model_that_runs_too_fast_does_not_set_the_error_of_a_mean():
+    asked = {"mean": first, "variance": variance(first)}
+    data = measure(asked, record(20_000, math.exp(-0.1), 1.0), 0.1)  # whose rate is 1
+    fit = calibrate(ou(10.0, sigma=4.0), asked, [0.0], data, wrt=["mean", "sigma"], **QUICK)
+    assert fit.stderr["mean"].item() == pytest.approx((2 / 2000) ** 0.5, rel=0.25)
+
+
+@pytest.mark.sweep
+def test_a_records_own_errors_come_with_its_correlations():
+    # Two sensors see one slow signal, and the second adds an offset and a fast noise of its own.
+    def drift(k, x):
+        return torch.stack([k[0] - 30 * x[:, 0], 10 * (k[1] - x[:, 1])], 1)
+
+    slow, fast = record(20_000, math.exp(-0.05), 1.0), record(20_000, math.exp(-0.5), 0.2, 1)
+    data = measure(lambda x: x, np.stack([slow + 1, slow + fast + 2], 1), 0.05)
+    sde = torchsens.SDE(Scaled(drift, [20.0, 0.5]), [60**0.5, 0.2 * 20**0.5])
+    fit = calibrate(sde, lambda x: x.cumsum(1), torch.zeros(2).double(), data, **QUICK)
+    truth = [30 * (2 / 1000) ** 0.5, 0.2 * (2 / 10 / 1000) ** 0.5]
+    assert fit.stderr["drift.k"].tolist() == pytest.approx(truth, rel=0.25)
+
+
 def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
     asked = {"mean": first, "variance": variance(first)}
     data = measure(asked, record(40_000, math.exp(-0.015), 1.0), 0.5)  # whose rate is 0.03

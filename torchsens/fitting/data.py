@@ -40,6 +40,7 @@ class Data:
     covariance: Tensor | None  # as given, or as the record itself has it
     duration: float = 0.0  # of the record
     record: Record | None = None
+    freedom: float = 1.0  # the degrees of it, in the record's own covariance
 
 
 def sections_of(problem: Problem) -> list[Section]:
@@ -73,10 +74,11 @@ def read_data(problem: Problem, data: Any, error: Any, duration: float | None, f
         warn(f"the data came with a warning: {measured.warnings[0]}")
     own, covariance = measured.settings, measured.value_covariance.double().cpu()
     covariance = covariance[order][:, order]
+    freedom = max(1.0, own["degrees_of_freedom"])
     if not period:
-        return Data(value, covariance, record.duration, record)
+        return Data(value, covariance, record.duration, record, freedom)
     # The model's records would lack this one's phases, so its own covariance must serve.
-    luck = max(0, len(value) - free) / max(1.0, own["degrees_of_freedom"])
+    luck = max(0, len(value) - free) / freedom
     if _PHASES * record.dt > period:
         raise ValueError(
             f"the record must have {_PHASES} rows or more in a period, or give an error"
