@@ -172,7 +172,8 @@ def announce(found: Posterior, space: Coordinates) -> None:
         more = f"; and {count - _NAMED} more combinations" if count > _NAMED else ""
         warn(
             f"the data do not fix these changes of the parameters: {named}{more}. Along them the "
-            "width is the prior's, or infinite; add statistics that feel them, or fit fewer"
+            "width is the prior's, or infinite, and the other errors leave out any slight part in "
+            "them; add statistics that feel them, or fit fewer"
         )
 
 
