@@ -52,6 +52,11 @@ class Reach(NamedTuple):
     def modest(self) -> "Reach":
         return self._replace(deviations=BUMP)
 
+    def less_wide(self, axes: Tensor, spill: float) -> "Reach":
+        """So that a `spill`, which grows with the square of the longest bumps, falls to a half."""
+        longest = min(self.deviations, float(self.lengths(axes).max()))
+        return self._replace(deviations=max(BUMP, longest / (2 * spill) ** 0.5))
+
     def grown(self, moved: float) -> "Reach":
         """After a step of that share of a size."""
         return self._replace(widest=min(WIDEST, max(1.5 * self.widest, self.widest + moved / 2)))

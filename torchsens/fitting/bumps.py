@@ -62,8 +62,8 @@ class Bumps:
         slight = _SLIGHT
         for left in reversed(range(_SHRINKINGS)):
             found, bend, curve = self._tried(site, effort, known, halves=left > 0)
-            if found is not None and left and self._spills(site, found):
-                self._renew(site, self.reach.modest())
+            if found is not None and left and (spill := self._spill(site, found)) > 1:
+                self._renew(site, self.reach.less_wide(self.axes, spill))
                 known = None
                 continue
             if found is not None and not (left and max(bend, curve) > 1):
@@ -80,12 +80,12 @@ class Bumps:
             "on the edge of the model's domain; bound them with a prior"
         )
 
-    def _spills(self, site: Site, found: Effects) -> bool:
-        """Whether bumps of many deviations spoil the last slopes of the others."""
+    def _spill(self, site: Site, found: Effects) -> float:
+        """Over 1 if bumps of many deviations spoil the last slopes of the others."""
         if not (site.exact and site.near and self.reach.deviations > BUMP):
-            return False
+            return 0.0
         wide = self.reach.lengths(self.axes) > SAME_AXES * BUMP
-        return bool((site.weights @ found.pooling[:, wide].sum(1)).norm() > _POOLING)
+        return float((site.weights @ found.pooling[:, wide].sum(1)).norm()) / _POOLING
 
     def _run(self, site: Site, axes: Tensor, effort: float) -> Effects | None:
         return effects(site.trials, self.space, site.u, axes, site.value.ends, effort)
