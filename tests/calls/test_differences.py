@@ -168,7 +168,8 @@ def test_forty_forcings_at_once():
     model = Lorenz96(forcing=[8.0] * 40)
     energy = lambda x: x.square().mean(1)
     estimate = stationary(model, energy, model.x0, tol=0.01, wrt="forcing", estimator=AUTO, seed=0)
-    assert estimate.converged and estimate.backend == "fused" and estimate.steps < 3e7
+    assert estimate.converged and estimate.backend == "fused"
+    assert estimate.steps < 6e7  # 1.4e7 to 4.5e7, as noise may pass for a swing and halve the bump
     agrees_all(estimate, 18.96, {"forcing": torch.full((40,), 3.436 / 40)}, slack=1e-3, power=0.03)
 
 
