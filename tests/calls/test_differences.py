@@ -170,7 +170,9 @@ def test_forty_forcings_at_once():
     estimate = stationary(model, energy, model.x0, tol=0.01, wrt="forcing", estimator=AUTO, seed=0)
     assert estimate.converged and estimate.backend == "fused"
     assert estimate.steps < 6e7  # 1.4e7 to 4.5e7, as noise may pass for a swing and halve the bump
-    agrees_all(estimate, 18.96, {"forcing": torch.full((40,), 3.436 / 40)}, slack=1e-3, power=0.03)
+    agrees(estimate.value, estimate.value_stderr, 18.96, power=0.06)  # tol is not the value's
+    slopes, errors = estimate.grad["forcing"], estimate.grad_stderr["forcing"]
+    agrees(slopes, errors, torch.full((40,), 3.436 / 40), slack=1e-3, power=0.03)
 
 
 def test_an_oscillator_that_keeps_its_phase_is_answered():
