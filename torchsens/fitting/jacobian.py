@@ -66,20 +66,22 @@ def effects(
     even, mean = runs.raw.mean((0, 1)), odd.mean(0)
     middles = (plus + minus) / 2
 
-    def side(sign: int) -> Tensor:
+    def side(sign: int) -> tuple[Tensor, Tensor]:
         """`then` meets each side, and a design's own noise is carried by its slope there."""
         noise = middles.mean(1, True) - centres @ mean - even + sign * (odd - mean)
-        return torch.add(*linearised(trials.then, even + sign * mean, noise))
+        common, own = linearised(trials.then, even + sign * mean, noise)
+        return common, common + own
 
-    if not is_sound(slopes := (side(1) - side(-1)).mT / 2):
+    (above, each_above), (below, each_below) = side(1), side(-1)
+    if not is_sound(slopes := (each_above - each_below).mT / 2):
         return None
     middle, strays = influence(trials.then, middles.mean(1) - centres[:, 0] @ mean)
     luck = torch.zeros_like(strays)
     if rough:
         once, again = (own.mean(1) for own in middles.chunk(2, 1))
         luck = linearised(trials.then, even, (once - again) / 2)[1]
-    apart = (trials.then(even + mean) + trials.then(even - mean)) / 2
-    return Effects(slopes, middle, strays, luck, (trials.then(even) - apart).T, effort)
+    pooling = trials.then(even) - (above + below) / 2
+    return Effects(slopes, middle, strays, luck, pooling.T, effort)
 
 
 def _design(size: int, columns: int, generator: torch.Generator) -> Tensor:
