@@ -167,11 +167,15 @@ class Linear:
         Where they are far too cautious, to take out the slopes' noise could leave nothing. So it
         is at least the sandwich of the slopes as they were measured.
         """
-        denoised = self.inverse @ (positive(self._gram(root)) + self.prior) @ self.inverse
+
+        def sandwich(inverse: Tensor, gram: Tensor) -> Tensor:
+            return inverse @ (gram + self.prior) @ inverse
+
         kept, felt = self._vectors, root @ self.slopes
         hessian = kept.T @ (self.slopes.T @ self.slopes + self.prior) @ kept
-        inverse = kept @ torch.linalg.solve(hessian, kept.T)
-        return denoised + positive(inverse @ (felt.T @ felt + self.prior) @ inverse - denoised)
+        measured = sandwich(kept @ torch.linalg.solve(hessian, kept.T), felt.T @ felt)
+        denoised = sandwich(self.inverse, positive(self._gram(root)))
+        return denoised + positive(measured - denoised)
 
     def precision(self) -> Tensor:
         """In u, with nothing along what is free."""
