@@ -20,6 +20,8 @@ _ROUNDING = 16  # units in the last place of the data
 # luck, or from an identity that rounding and the step would break: `NUGGET`, or this times k / n.
 _LUCK = 0.1
 _BLUNT = 0.15  # of the variance that the weights imply: an error 2.6 times smaller
+_TO_BLAME = 1 / 2  # of that variance: if the nugget adds more, it is the cause
+_SLIGHT = 1 / 4  # of the real variance: a nugget that widens an error by only an eighth
 
 
 class Value(NamedTuple):
@@ -115,9 +117,9 @@ def less_caution(value: Value, weights: Tensor, felt: Tensor, caution: float) ->
     mixtures = weights.T @ felt.nan_to_num(0)
     added = caution * _nugget(value.records) * value.records.var(0) @ mixtures.square()
     real = (value.records @ mixtures).var(0) + (1 - felt.square().sum(0)).clamp(min=0)
-    if not (blunt := (real < _BLUNT) & (added > 1 / 2)).any():
+    if not (blunt := (real < _BLUNT) & (added > _TO_BLAME)).any():
         return caution
-    return caution * float(real[blunt].min()) / 4  # so that it is a fifth of the variance
+    return caution * _SLIGHT * float(real[blunt].min())
 
 
 def lenient(data: Data, value: Value) -> Tensor:
