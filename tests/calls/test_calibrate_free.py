@@ -127,11 +127,13 @@ def test_a_far_mean_does_not_stop_the_search_in_its_valley():
     assert fit.stderr["step.k"].tolist() == pytest.approx([0.02, 6], rel=0.2)
 
 
-def valley(data, lags, **options):
+def mean_and_lagged(*lags):
+    return {"mean": first, "lagged": autocovariance(first, lags)}
+
+
+def valley(asked, data, **options):
     """Of the drift b − k x, whose mean is b / k, from b = 0."""
-    asked = {"mean": first, "lagged": autocovariance(first, lags)}
     sde = torchsens.SDE(Scaled(lambda k, x: k[1] - k[0] * x, [0.7, 0.0]), 1.3)
-    data = data if options else measure(asked, data, 0.25)
     own = {"wrt": ["drift.k", "sigma"], **QUICK, **options}
     return calibrate(sde, asked, torch.zeros(1).double(), data, **own)
 
@@ -140,7 +142,7 @@ def valley(data, lags, **options):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_finds_the_length_of_a_narrow_valley(seed):
     data = [3000.0, 0.5, 0.5 * math.exp(-0.5)]
-    fit = valley(data, [0, 0.5], error=[0.03, 0.01, 0.01], seed=seed)
+    fit = valley(mean_and_lagged(0, 0.5), data, error=[0.03, 0.01, 0.01], seed=seed)
     error = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
     assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * error
     assert fit.stderr["drift.k"].tolist() == pytest.approx([error, 3000 * error], rel=0.2)
@@ -148,7 +150,8 @@ def test_a_search_finds_the_length_of_a_narrow_valley(seed):
 
 @pytest.mark.sweep
 def test_long_bumps_of_a_far_mean_do_not_bend_the_slope_of_a_rate():
-    fit = valley(50 + record(4000, math.exp(-0.25), 0.5**0.5), [0, 0.5, 1])
+    asked = mean_and_lagged(0, 0.5, 1)
+    fit = valley(asked, measure(asked, 50 + record(4000, math.exp(-0.25), 0.5**0.5), 0.25))
     # No estimate of a rate k does better than √(2 k / T), and three lags come near that.
     least = (2 * fit.parameters["drift.k"][0] / 1000) ** 0.5
     assert fit.converged and least < fit.stderr["drift.k"][0] < 1.5 * least
