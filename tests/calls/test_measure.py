@@ -171,6 +171,16 @@ def test_a_doubtful_record_gets_a_warning(asked, series, message):
     assert not estimate.converged and estimate.warnings
 
 
+def test_the_covariance_counts_a_slow_part_that_only_a_difference_shows():
+    def error(seed):
+        shared, slow = record(8000, 0.5, seed), 0.1 * record(8000, 0.98, seed + 100)
+        covariance = measure(lambda x: x, np.stack([shared, shared + slow], 1), 1).value_covariance
+        return float(covariance.trace() - 2 * covariance[0, 1]) ** 0.5
+
+    truth = 0.1 * (1.98 / 0.02 / 8000) ** 0.5
+    assert np.mean([*map(error, range(20))]) == pytest.approx(truth, rel=0.15)
+
+
 DAYS = pd.date_range("2000", periods=500)
 
 

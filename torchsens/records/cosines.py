@@ -19,6 +19,8 @@ _LEAST_FREEDOM, _LEAST_SAMPLES = 4, 18  # below which two errors miss a variance
 _WORST = 1.2  # times fewer, that one entry among many may have
 # In deviations, for one entry. Too much power low down hides an error, and too little only pads it.
 _RISES, _FALLS = 2.2, 3.6
+_PER_ENTRY = 8  # cosines, with which the others' part in an entry is known well enough to take out
+_ROUNDING = 1e-10  # of the largest variance of a mixture of standardised entries
 
 
 class Spread(NamedTuple):
@@ -71,11 +73,17 @@ def _of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
         allowed = _PER_SAMPLE * luck(count) * (filled * white)[live]
         return bool((count * power(0, count) > allowed).any())
 
-    def is_level(count: int, rises: float = _RISES) -> bool:
+    def is_level(count: int) -> bool:
+        """For each entry, and for what the others leave of it, where a slow part may hide."""
         tests = 2 * max(1, int(live.sum()))
+        rests = _rests((amplitudes[:count] / norms[:count].sqrt())[:, live]).square()
         for low in {max(2, count // 4), max(2, count // 16)} if count >= _FEWEST else ():
             ratio, freedom = power(0, low) / power(low, count), 1 / (1 / low + 1 / (count - low))
-            high, least = (_quantile(z, freedom) for z in (bonferroni(rises, tests) - 1, -_FALLS))
+            high, least = (_quantile(z, freedom) for z in (bonferroni(_RISES, tests) - 1, -_FALLS))
+            # A rest may well fall, as a time derivative does, so only a clear rise counts.
+            hidden = _quantile(bonferroni(_RISES, tests), freedom) * rests[low:].mean(0)
+            if (rests[:low].mean(0) > hidden).any():
+                return False
             if ((ratio > high) | ((ratio < least) & (count > 4 * _FEWEST))).any():
                 return False
         return True
@@ -91,6 +99,15 @@ def _of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
     samples = (filled * white / covariance.diagonal()).nan_to_num(cells, cells)
     samples = torch.where(live, samples, cells).minimum(filled)
     return Spread(covariance * _student(freedom) ** 2, freedom, samples, luck(count))
+
+
+def _rests(amplitudes: Tensor) -> Tensor:
+    """(cosines, k): each entry less its regression on the others, in units of its own."""
+    count, size = amplitudes.shape
+    if not 2 <= size <= count / _PER_ENTRY:
+        return amplitudes[:, :0]
+    scaled = (amplitudes / amplitudes.norm(dim=0)).nan_to_num(0, 0, 0)
+    return scaled @ torch.linalg.pinv(scaled.T @ scaled, rtol=_ROUNDING, hermitian=True)
 
 
 def _covered(counts: Tensor, count: int) -> float:
