@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -49,7 +50,7 @@ class _NoAverage(ValueError):
 class Calibration:
     def __init__(self, call: Call, data: Data, space: Coordinates) -> None:
         self.call, self.data, self.space = call, data, space
-        self.log, self.count = Log(self._watch, [space.start]), [0]
+        self.log, self.count = Log(self._watch, [space.start]), Counter[str]()
         self.descent: Descent | None = None
         self.posterior: Posterior | None = None
         self.trusted = False  # until the check

@@ -111,6 +111,13 @@ class Descent:
     def at_step(self, factor: float) -> Value | None:
         return self._value(self.u, self.value.ends, self.trials.at_step(factor))
 
+    def mixtures(self, linear: Linear) -> Tensor:
+        """(k, entries): how far a change of each statistic moves each entry of u."""
+        return linear.moved_by(self.weights.T) @ linear.axes.T
+
+    def brief(self, trials: Trials, rows: int, length: float) -> Tensor:
+        return trials.brief(self.space.values(self.u), self.value.ends, rows, length)
+
     def gap(self, value: Value) -> Tensor:
         return self.weights @ (self.trials.data.value - value.mean)
 

@@ -53,7 +53,7 @@ def effects(
         trials.paths_for(_SHORTER * effort / designs / size), _MOST_ROWS // designs // size
     )
     layers = 1 if rough or trials.steered else max(1, layers)
-    generator = torch.Generator().manual_seed(trials.count[0])
+    generator = torch.Generator().manual_seed(trials.count["trial"])
     signs = torch.cat([_design(size, len(u), generator) for _ in range(designs * layers)])
     # A rough design is run twice, to tell its roughness from its noise.
     signs = signs.unflatten(0, (designs, -1)).repeat(1, 1 + rough, 1)

@@ -1,6 +1,7 @@
 """Run the model at many values of its parameters, with one kernel."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from torchsens.driving.call import Call
 from torchsens.fitting.data import Data
 from torchsens.fitting.gaps import GappedAverage
 from torchsens.problem import FAILURES, NOTHING
+from torchsens.problem.term import influence
 from torchsens.programs.lagged import LaggedAverage
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.differences import BySigns, is_steered
@@ -71,8 +73,8 @@ def on_rows(simulation: Simulation, data: Data, *, free: bool) -> Simulation:
 class Trials:
     """`effort` is in memories of averaging, or at a finite T in paths."""
 
-    def __init__(self, call: Call, simulation: Simulation, data: Data, count: list[int]) -> None:
-        """`count` holds the number of runs so far, which the plans of one fit share."""
+    def __init__(self, call: Call, simulation: Simulation, data: Data, count: Counter[str]) -> None:
+        """`count` holds the runs of each kind so far, which the plans of one fit share."""
         self.call, self.simulation, self.data, self.count = call, simulation, data, count
         self.problem, self.wrt = simulation.problem, call.wrt
         self.usual = torch.cat([own.flatten() for own in call.wrt.pick(self.problem.theta)])
@@ -114,6 +116,17 @@ class Trials:
         rows = max(rows, _power_of_two(effort * memory / length))
         own = self._averaging(pool, max(length - self.span, length / 8), self._spacing)
         return self._shared(*own, values.expand(1, rows, -1), 1)
+
+    def brief(self, values: Tensor, pool: Tensor | None, rows: int, length: float) -> Tensor:
+        """A root of the data's covariance, as records of at most that length would have it.
+
+        These runs have their own random numbers, so a look that finds nothing changes nothing.
+        """
+        own, length = self._averaging(pool, min(length, self._record(rows, 0)), self._spacing)
+        values = values.expand(1, rows, -1)
+        raw = self._shared(own, length, values, 1, ends=False, kind="brief").raw[0]
+        shares = (length - self.span) / self.durations
+        return influence(self.then, raw)[1] * (shares / (rows - 1)).sqrt()
 
     def with_gaps(self, values: Tensor, records: Runs, rows: int) -> Tensor:
         """The covariance of the data's record, at the values that those `records` had."""
@@ -168,12 +181,19 @@ class Trials:
         return spacing * max(1, round(least / spacing)) if spacing > 0 else least
 
     def _shared(
-        self, simulation: Simulation, length: float, values: Tensor, each: int, *, ends: bool = True
+        self,
+        simulation: Simulation,
+        length: float,
+        values: Tensor,
+        each: int,
+        *,
+        ends: bool = True,
+        kind: str = "trial",
     ) -> Runs:
         """Over the ranks, and into the ledger."""
         run, team = self.call.run, self.call.team
-        self.count[0] += 1
-        name = Key("trial", depth=self.count[0])
+        self.count[kind] += 1
+        name = Key(kind, depth=self.count[kind])
         sampler = self._sampler(simulation)
         self.backend, keeps = sampler.backend, ends and bool(simulation.memory)
 

@@ -7,20 +7,16 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import warn
-from torchsens.fitting import matrices
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
+from torchsens.fitting.excess import Excess
 from torchsens.fitting.free import least_part, with_free
 from torchsens.fitting.misfit import root_of
 from torchsens.fitting.phases import Phases
 
 _UNLIKELY = 1e-4  # a p-value. Tails this far out are not known well, so it leaves a margin.
 _STILL = 0.03  # of the errors that a record shows, which may be several times too wide themselves
-# Times smaller than those. A right model's are within about 1.5, plus the record's luck over the
-# root of its degrees of freedom. A lopsided record of a slow switch may show up to 4.
-_CALMER, _LUCK, _FAR_CALMER = 1.5, 4.0, 4.0
-_FREE_CALMER = 2.5  # the most, where a free change may have set the model's memory
 _MOSTLY_ROUGH = 3  # times the errors that the data alone would give
 _LEAST_FREEDOM = 0.5  # with less, the data are met exactly, and their fit tests nothing
 _PART, _SLIGHT_PART = 0.1, 1e-3  # of the largest: what is named, and what is if it is no noise
@@ -73,13 +69,10 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     assert linear
     scale, unfelt = descent.temper**0.5, linear.without_effect()
     root = root_of(data, descent.value)
-    errors, spread = root.norm(dim=0), _spread(descent, root, is_free=unfelt.shape[1] > 0)
+    errors, excess = root.norm(dim=0), Excess(descent, is_free=unfelt.shape[1] > 0)
+    of_data = excess.covariance(linear, root)
     root, noise = root @ descent.weights.T, descent.value.noise @ descent.weights.T
-    inner = (
-        linear.covariance(spread @ descent.weights.T)
-        + sum(descent.noises(linear).values())
-        + (0 if bias is None else bias)
-    )
+    inner = of_data + sum(descent.noises(linear).values()) + (0 if bias is None else bias)
     # Far from the data the bumps are wide, and what they stray by says nothing of a right model.
     roughness = descent.roughness.root * descent.precise
     noise, moves = torch.cat([noise, roughness]), linear.moved_by(roughness / scale)
@@ -112,24 +105,6 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     uneven = phases.harmful or (len(unseen) > 0 and not descent.precise and p_value >= _UNLIKELY)
     numbers = values, covariance, misfit, mean, p_value
     return Posterior(u, *numbers, fits, *curves, unfelt, moved, rough, still, uneven)
-
-
-def _spread(descent: Descent, root: Tensor, *, is_free: bool) -> Tensor:
-    """The `root` of the data's covariance, with what the record's own adds where it is far larger.
-
-    The model's rest on its memory, which the statistics need not fix. But a record overstates the
-    errors of what an oscillation cancels.
-    """
-    data, law = descent.trials.data, descent.trials.problem.found.equilibrium
-    if data.covariance is None or (law.ringing and not is_free):
-        return root
-    ratios = (data.covariance.diagonal().sqrt() / root.norm(dim=0)).nan_to_num(1, 1)
-    calmer = _CALMER + _LUCK / data.freedom**0.5
-    if not (wider := ratios > min(calmer, _FREE_CALMER if is_free else _FAR_CALMER)).any():
-        return root
-    scales = data.covariance.diagonal().sqrt() * wider
-    excess = (data.covariance - root.T @ root) / torch.outer(scales, scales)
-    return torch.cat([root, matrices.root(excess.nan_to_num(0, 0, 0)) * scales])
 
 
 def _tail(misfit: float, mean: float, variance: float) -> float:

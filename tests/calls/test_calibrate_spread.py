@@ -1,0 +1,43 @@
+"""Fits in which the model's usual records do not vary as the data's does."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchsens
+from tests.fits import QUICK, record
+from tests.helpers import Scaled, columns, first
+from torchsens import calibrate, measure
+
+ORIGIN = torch.zeros(2).double()
+
+
+def test_a_records_larger_error_counts_where_a_shared_part_hides_it():
+    # The second sensor adds a small offset, which wanders 25 times more slowly than the model's.
+    shared, slow = record(8000, math.exp(-0.5), 1.0), record(8000, math.exp(-0.02), 0.14, 1)
+    data = measure(lambda x: x, np.stack([shared + 1, shared + slow + 1.5], 1), 0.5)
+    sde = torchsens.SDE(Scaled(lambda k, x: k - x, [0.5, 0.2]), [2**0.5, 0.2])
+    fit = calibrate(sde, lambda x: x.cumsum(1), ORIGIN, data, **QUICK)
+    truth = [(2 / 4000) ** 0.5, 0.14 * (2 / 0.04 / 4000) ** 0.5]
+    assert fit.stderr["drift.k"].tolist() == pytest.approx(truth, rel=0.35)
+
+
+def test_a_velocity_among_the_statistics_does_not_hide_a_slow_position():
+    drift = Scaled(lambda k, x: columns(x[:, 1], k - x[:, 0] - 3 * x[:, 1]), 1.0)
+    series = 2 + record(8000, math.exp(-0.015), 1.0), np.diff(record(8001, 0, 0.5**0.5, 1))
+    data = measure(lambda x: x, np.stack(series, 1), 1)
+    fit = calibrate(torchsens.SDE(drift, [0, 6**0.5]), lambda x: x, ORIGIN, data, **QUICK)
+    assert fit.stderr["drift.k"].item() == pytest.approx((2 / 0.015 / 8000) ** 0.5, rel=0.35)
+
+
+def test_what_an_oscillation_cancels_keeps_the_models_small_error():
+    turn = torch.tensor([[-0.025, 1.0], [-1.0, -0.025]]).double()
+    sde = torchsens.SDE(Scaled(lambda k, x: (x - k) @ turn, 0.1), 0.05**0.5)
+    data = measure(first, record(300, np.exp(0.2j - 0.005), 1.0, 1), 0.2)
+    lags = np.abs(np.arange(300) - np.arange(300)[:, None])
+    truth = (np.exp(-0.005 * lags) * np.cos(0.2 * lags)).mean() ** 0.5
+    fit = calibrate(sde, first, ORIGIN, data, **QUICK)
+    assert data.value_stderr > 4 * truth
+    assert fit.stderr["drift.k"].item() == pytest.approx(truth, rel=0.25)
