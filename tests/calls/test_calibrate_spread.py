@@ -7,9 +7,10 @@ import pytest
 import torch
 
 import torchsens
-from tests.fits import QUICK, record
-from tests.helpers import Scaled, columns, first
+from tests.fits import QUICK, ou, record
+from tests.helpers import Scaled, columns, first, in_sweep
 from torchsens import calibrate, measure
+from torchsens.statistics import variance
 
 ORIGIN = torch.zeros(2).double()
 
@@ -41,3 +42,28 @@ def test_what_an_oscillation_cancels_keeps_the_models_small_error():
     fit = calibrate(sde, first, ORIGIN, data, **QUICK)
     assert data.value_stderr > 4 * truth
     assert fit.stderr["drift.k"].item() == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.parametrize("measured", [True, in_sweep(False)])
+def test_every_row_of_a_fine_record_counts_for_a_noise_level(measured):
+    jumps = torchsens.Statistic(first, lags=[0, 0.001], combine=lambda x: x.diff(dim=1)[:, 0] ** 2)
+    data = measure(jumps, record(2000, math.exp(-0.001), 0.5**0.5), 0.001)
+    given = {"data": data} if measured else {"data": data.value, "duration": 2}
+    fit = calibrate(ou(mean=0.0, sigma=0.7), jumps, [0.0], wrt="sigma", **given, **QUICK)
+    error = (2 * 2000) ** -0.5
+    assert abs(fit.parameters["sigma"] - 1) < 4 * error
+    assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.sweep
+def test_a_step_over_a_fast_part_does_not_widen_the_errors():
+    def series(seed):
+        fast, slow = record(8000, math.exp(-0.5), 1.0, seed), record(8000, math.exp(-0.01), 0.2, 99)
+        return fast + slow
+
+    drift = Scaled(lambda k, x: columns(-k * x[:, 0], -0.02 * x[:, 1]), 0.7)
+    sde, asked = torchsens.SDE(drift, [2**0.5, 0.04]), variance(lambda x: x.sum(1))
+    fit = calibrate(sde, asked, ORIGIN, measure(asked, series(0), 0.5), **QUICK)
+    truth = np.std([1 / (series(seed).var() - 0.04) for seed in range(90)])
+    assert abs(fit.parameters["drift.k"] - 1) < 4 * truth
+    assert fit.stderr["drift.k"].item() == pytest.approx(truth, rel=0.3)

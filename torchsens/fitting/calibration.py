@@ -17,6 +17,7 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.fitting import verdicts
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
+from torchsens.fitting.density import closer_rows
 from torchsens.fitting.descent import NOISE, Descent, Log
 from torchsens.fitting.misfit import less_caution, whitening
 from torchsens.fitting.phases import phases_of
@@ -34,7 +35,7 @@ from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _SCATTERED, _RESTARTS = 256, 3  # points that look for other minima, and searches from the best
 _BETTER = 0.3  # of the misfit, that another minimum must save
-_PLANS, _HALVINGS, _RESCALINGS = 4, 10, 8
+_PLANS, _REFINEMENTS, _HALVINGS, _RESCALINGS = 4, 6, 10, 8
 _STEP_BIAS = 2 * NOISE  # of the parameters' deviations
 _MOVED = 5  # deviations, past which the weights are those of another model
 _CHECK_PATHS = 256
@@ -197,10 +198,11 @@ class Calibration:
     def _refine(self) -> bool:
         descent, self.posterior = self.descent, None
         assert descent
-        trials, rested = descent.trials, False
-        for _ in range(_PLANS):
+        trials, rested, apart = descent.trials, False, 0.0
+        for _ in range(_REFINEMENTS):
             if trials.problem.model.averaged or self._has_left(descent):
                 trials = self._planned(descent.u, searching=False)
+                trials = trials.with_rows(apart, free=self._is_free) if apart else trials
             began, descent.radius = descent.u, max(descent.radius, 0.1)
             descent.restart(trials, exact=True)
             if not (rested := self._descend(descent)):
@@ -211,7 +213,9 @@ class Calibration:
             before, felt = descent.caution, descent.linear.felt
             if descent.precise and not descent.rough:
                 descent.caution = less_caution(descent.value, descent.weights, felt, before)
-            stale = stale or descent.caution < before
+            if (denser := closer_rows(descent, free=self._is_free)) is not trials:
+                apart = denser.apart
+            stale = stale or descent.caution < before or denser is not trials
             if not (stale or (moved > _MOVED and self._has_left(descent))):
                 break
         for _ in range(_HALVINGS if rested else 0):

@@ -28,7 +28,10 @@ from torchsens.sampling.starts import Starts
 
 LEAD, _BLOCKS = 3, 32  # memories in which paths settle to new values; the most blocks after that
 SHORTEST, _LONGEST = 6, 96  # memories that a path averages, unless it stands for a record
-_RECORD, _DENSEST = 384, 128  # the most memories in a cheap record, and its most rows in one
+_RECORD, _DENSE = 384, 128  # the most memories in a cheap record, and its usual most rows in one
+_DENSEST = 8192  # rows in a memory, where a record's errors need them: the limit of a path's log
+_BRIEFEST = 32  # memories, in a record that has been shortened to pay for such rows
+_CLOSER = 1.5  # times: less is only rounding
 # A path that is given gaps: the most rows in a memory, and the memories or rows that are enough.
 # Each join between two stretches of the record may add one memory's worth of variance.
 _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
@@ -73,9 +76,18 @@ def on_rows(simulation: Simulation, data: Data, *, free: bool) -> Simulation:
 class Trials:
     """`effort` is in memories of averaging, or at a finite T in paths."""
 
-    def __init__(self, call: Call, simulation: Simulation, data: Data, count: Counter[str]) -> None:
-        """`count` holds the runs of each kind so far, which the plans of one fit share."""
+    def __init__(
+        self,
+        call: Call,
+        simulation: Simulation,
+        data: Data,
+        count: Counter[str],
+        dense: float = _DENSE,
+    ) -> None:
+        """`count` holds the runs of each kind so far, which the plans of one fit share. A record
+        is thinned to so many rows in a memory as `dense` says."""
         self.call, self.simulation, self.data, self.count = call, simulation, data, count
+        self._dense = dense
         self.problem, self.wrt = simulation.problem, call.wrt
         self.usual = torch.cat([own.flatten() for own in call.wrt.pick(self.problem.theta)])
         reduction = self.problem.found.reduction
@@ -89,7 +101,25 @@ class Trials:
 
     def at_step(self, factor: float) -> "Trials":
         stepper = self.simulation.stepper.with_step(self.simulation.stepper.step * factor)
-        return Trials(self.call, replace(self.simulation, stepper=stepper), self.data, self.count)
+        simulation = replace(self.simulation, stepper=stepper)
+        return Trials(self.call, simulation, self.data, self.count, self._dense)
+
+    @cached_property
+    def apart(self) -> float:
+        """The time between the rows of the model's records."""
+        own = self._averaging(None, SHORTEST * self.simulation.memory, self._spacing)[0]
+        if isinstance(readout := own.stating().readout, LaggedAverage):
+            return max(own.spacing, readout.cycle.length)
+        return own.stepper.step
+
+    def with_rows(self, apart: float, *, free: bool) -> "Trials":
+        """Whose rows are about so far apart, if the data's and a step that is not `free` allow."""
+        memory = self.simulation.memory
+        apart = max(apart, self._spacing, memory / _DENSEST)
+        own = Trials(self.call, self.simulation, self.data, self.count, max(_DENSE, memory / apart))
+        if free and own.apart > _CLOSER * apart:
+            own = own.at_step(1 / _power_of_two(own.simulation.stepper.step / apart))
+        return own if _CLOSER * own.apart < self.apart else self
 
     def steps(self, effort: float) -> float:
         own = self.simulation
@@ -133,7 +163,7 @@ class Trials:
         record, memory = self.data.record, self.simulation.memory
         assert record
         # A gap's cost depends on the fastest oscillation, which only the step is known to follow.
-        finest = min(memory / _DENSEST, max(memory / _GAP_DENSEST, self.simulation.stepper.step))
+        finest = min(memory / self._dense, max(memory / _GAP_DENSEST, self.simulation.stepper.step))
         spacing = self._thinned(self._spacing, finest)
         length = max(_GAP_MEMORIES * memory + 8 * self.span, _GAP_ROWS * spacing)
         own, length = self._averaging(records.ends, min(length, self._record(rows, 0)), spacing)
@@ -158,7 +188,9 @@ class Trials:
         """The length of the paths that stand for one."""
         memory = self.simulation.memory
         usual = _RECORD if rows >= 128 and not self.problem.found.equilibrium.dear else _LONGEST
-        return min(self.duration, max(usual * memory + 8 * self.span, effort * memory / rows))
+        least = max(_BRIEFEST, usual * _DENSE / self._dense)
+        longest = min(effort / rows, _RECORD * _DENSEST / self._dense)
+        return min(self.duration, max(least * memory + 8 * self.span, longest * memory))
 
     def _averaging(
         self, pool: Tensor | None, length: float, spacing: float
@@ -172,7 +204,7 @@ class Trials:
         own = replace(simulation, readout=WindowedAverage(block, lead, blocks, [0]))
         own = replace(own, pool=None if pool is None else pool.to(self.problem.zero))
         if spacing:
-            own = replace(own, spacing=self._thinned(spacing, simulation.memory / _DENSEST))
+            own = replace(own, spacing=self._thinned(spacing, simulation.memory / self._dense))
         return own, block * blocks + self.span * bool(spacing)
 
     @staticmethod
