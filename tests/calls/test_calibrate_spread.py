@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.distributions import LogNormal
 
 import torchsens
 from tests.fits import QUICK, ou, record
 from tests.helpers import Scaled, columns, first, in_sweep
 from torchsens import calibrate, measure
-from torchsens.statistics import variance
+from torchsens.statistics import autocovariance, variance
 
 ORIGIN = torch.zeros(2).double()
 
@@ -67,3 +68,19 @@ def test_a_step_over_a_fast_part_does_not_widen_the_errors():
     truth = np.std([1 / (series(seed).var() - 0.04) for seed in range(90)])
     assert abs(fit.parameters["drift.k"] - 1) < 4 * truth
     assert fit.stderr["drift.k"].item() == pytest.approx(truth, rel=0.3)
+
+
+@pytest.mark.parametrize("prior", [None, in_sweep({"sigma": LogNormal(0.0, 0.2)})])
+def test_the_small_difference_of_close_lags_fixes_a_noise_level(prior):
+    def series(seed):
+        return record(20_000, math.exp(-0.01), 1.0, seed)
+
+    def solved(x):
+        square, product = np.mean(x**2), np.mean(x[1:] * x[:-1])
+        return (200 * square * math.log(square / product)) ** 0.5
+
+    asked = autocovariance(first, [0, 0.01])
+    data, error = measure(asked, series(0), 0.01), np.std([solved(series(n)) for n in range(300)])
+    fit = calibrate(ou(0.5, 0.0), asked, [0.0], data, prior=prior, wrt=["rate", "sigma"], **QUICK)
+    assert abs(fit.parameters["sigma"] - 2**0.5) < 4 * error
+    assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.3)

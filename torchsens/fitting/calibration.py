@@ -15,11 +15,12 @@ from torchsens.driving.call import Call
 from torchsens.equilibrium.mixing import Haste
 from torchsens.errors import DivergenceError, warn
 from torchsens.fitting import verdicts
+from torchsens.fitting.caution import caution_for
 from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import Data, sections_of
 from torchsens.fitting.density import closer_rows
 from torchsens.fitting.descent import NOISE, Descent, Log
-from torchsens.fitting.misfit import less_caution, whitening
+from torchsens.fitting.misfit import whitening
 from torchsens.fitting.phases import phases_of
 from torchsens.fitting.scales import is_rescaled
 from torchsens.fitting.trials import SHORTEST, Trials, on_rows
@@ -210,9 +211,7 @@ class Calibration:
             assert descent.linear
             moved = descent.linear.deviations(descent.linear.axes.inverse() @ (descent.u - began))
             stale = self.data.duration and (moved > _MOVED or not descent.is_well_weighted())
-            before, felt = descent.caution, descent.linear.felt
-            if descent.precise and not descent.rough:
-                descent.caution = less_caution(descent.value, descent.weights, felt, before)
+            before, descent.caution = descent.caution, caution_for(descent)
             if (denser := closer_rows(descent, free=self._is_free)) is not trials:
                 apart = denser.apart
             stale = stale or descent.caution < before or denser is not trials

@@ -60,6 +60,7 @@ class Descent:
         self.efforts = self._first = Efforts.first(trials)
         self.bumps = Bumps(space, u, self._first, rough=self.rough)
         self.linear: Linear | None = None
+        self._found: Effects | None = None  # the last effects, before any weights
         self._rested: Effects | None = None  # of the axes, at the point where a search has ended
         self.noise, self.temper, self.caution = float("inf"), 1.0, 1.0
         self.precise = False
@@ -110,6 +111,14 @@ class Descent:
 
     def at_step(self, factor: float) -> Value | None:
         return self._value(self.u, self.value.ends, self.trials.at_step(factor))
+
+    def linear_under(self, weights: Tensor) -> Linear:
+        """The problem at which it has come to rest, with other weights."""
+        assert self.linear
+        assert self._found
+        gap = self.trials.data.value - self.value.mean
+        whitened = weights @ self._found.slopes, weights @ gap
+        return Linear(self.space, self.u, self.linear.axes, *whitened, self.exact, 1.0)
 
     def mixtures(self, linear: Linear) -> Tensor:
         """(k, entries): how far a change of each statistic moves each entry of u."""
@@ -217,7 +226,7 @@ class Descent:
         failures, creeps, known, adrift, self._rested = 0, 0, None, list[Place](), None
         for _ in range(_ROUNDS):
             linear, found = self._linearised(known)
-            self.linear, known = linear, None
+            self.linear, self._found, known = linear, found, None
             self.precise, wanted, near = self._aim(linear)
             noise, length = self._noise(linear, wanted), linear.deviations(linear.step())
             self.noise = max(noise)

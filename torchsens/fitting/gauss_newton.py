@@ -19,6 +19,7 @@ _NO_EFFECT = 0.05  # in the misfit, of the largest bump
 _IN_WIDTH = 0.06  # of an error, that may be noise, so that two deviations of it are under 15%
 _HIDDEN = 4 * _IN_WIDTH  # of a variance, which changes the error by those two deviations
 _BENDS_LESS = 3  # times shorter than all bumps together: a step with a ninth of their bend
+_LUCKY = 25  # times what the data tell: far more than weights gain by luck from their own records
 _CLEARLY = 0.8  # of a measured noise
 _ROUNDING = 1e-9  # of the largest eigenvalue
 
@@ -204,10 +205,34 @@ class Linear:
 
     def without_effect(self) -> Tensor:
         """(entries, n), in u: the bumps that the data do not feel."""
-        values, vectors = torch.linalg.eigh(self._measured)
-        priors = (vectors * (self.prior @ vectors)).sum(0)
+        values, vectors, priors = self._principal
         faint = (priors / 1000).clamp(min=self._least).clamp(max=_NO_EFFECT)
         return self.axes @ vectors[:, values <= faint]
+
+    @cached_property
+    def weakly_felt(self) -> Tensor:
+        """(axes, n): the bumps that the data do not feel, or feel less than the prior does."""
+        values, vectors, priors = self._principal
+        return vectors[:, values <= priors.clamp(min=_NO_EFFECT)]
+
+    def hides(self, other: "Linear") -> bool:
+        """Whether `other` weights on the same bumps make the data clearly feel one that is weakly
+        felt here, and outweigh its prior."""
+        weak, known = self.weakly_felt, self.prior + _NO_EFFECT * torch.eye(len(self.u)).to(self.u)
+        root = torch.linalg.cholesky(weak.T @ (_LUCKY * self._sure + 2 * known) @ weak)
+        left = root.T @ weak.T @ torch.linalg.solve(other._sure + known, weak @ root)
+        return float(torch.linalg.eigvalsh(left)[0]) < 1
+
+    @property
+    def _sure(self) -> Tensor:
+        """What the data tell, less the most that noise could feign."""
+        return positive(self._measured - self._least * torch.eye(len(self.u)).to(self.u))
+
+    @cached_property
+    def _principal(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What the data tell of bumps with orthogonal effects; those; and what the prior tells."""
+        values, vectors = torch.linalg.eigh(self._measured)
+        return values, vectors, (vectors * (self.prior @ vectors)).sum(0)
 
     def expected_misfit(self, root: Tensor, noise: Tensor) -> tuple[float, float]:
         """The mean and the variance of |left|², for a model that is right."""
