@@ -7,6 +7,7 @@ error of whatever changes faster, as a fast part of the state does, or a differe
 from torch import Tensor
 
 from torchsens.fitting.descent import Descent
+from torchsens.fitting.matrices import log_errors
 from torchsens.fitting.trials import Trials
 
 _FACTOR = 4  # in the spacing, which halves the error of a mean of independent rows
@@ -24,9 +25,7 @@ def closer_rows(descent: Descent, *, free: bool) -> Trials:
     mixtures, rows = descent.mixtures(descent.linear), trials.problem.pilot_paths(_ROWS)
 
     def errors(own: Trials) -> tuple[Tensor, Tensor]:
-        """Their logarithms, and the variances of those."""
-        squares = (descent.brief(own, rows, _MEMORIES * own.simulation.memory) @ mixtures).square()
-        return squares.sum(0).log() / 2, squares.var(0) / squares.mean(0) ** 2 / (4 * rows)
+        return log_errors(descent.brief(own, rows, _MEMORIES * own.simulation.memory) @ mixtures)
 
     found, (before, doubt) = trials, errors(trials)
     while denser is not found:

@@ -37,6 +37,8 @@ _CLOSER = 1.5  # times: less is only rounding
 _GAP_DENSEST, _GAP_MEMORIES, _GAP_ROWS = 2048, 32, 8192
 _APART = 8  # memories, past which rows are independent
 _ALIASING = 4  # steps. Closer rows follow any oscillation that the step follows.
+# Of a length. No period fits them all, and with eight it is rare that it nearly fits most.
+_UNEVEN = (1.0, 0.983, 0.946, 0.917, 0.872, 0.851, 0.798, 0.757)
 _POOL = 1024
 _HUGE = 1e60  # of a statistic. A fit takes fourth powers, which must not overflow.
 
@@ -152,11 +154,20 @@ class Trials:
 
         These runs have their own random numbers, so a look that finds nothing changes nothing.
         """
-        own, length = self._averaging(pool, min(length, self._record(rows, 0)), self._spacing)
-        values = values.expand(1, rows, -1)
-        raw = self._shared(own, length, values, 1, ends=False, kind="brief").raw[0]
-        shares = (length - self.span) / self.durations
-        return influence(self.then, raw)[1] * (shares / (rows - 1)).sqrt()
+        longest, roots = min(length, self._record(rows, 0)), []
+        shares = _UNEVEN if self.rings else (1.0,)
+        values = values.expand(1, max(2, rows // len(shares)), -1)
+        for share in shares:
+            own, length = self._averaging(pool, share * longest, self._spacing)
+            raw = self._shared(own, length, values, 1, ends=False, kind="brief").raw[0]
+            scales = (length - self.span) / self.durations / (len(raw) - 1) / len(shares)
+            roots.append(influence(self.then, raw)[1] * scales.sqrt())
+        return torch.cat(roots)
+
+    @property
+    def rings(self) -> bool:
+        """Whether the model oscillates, so that a record's error may hang on its exact length."""
+        return self.problem.found.equilibrium.ringing > 0
 
     def with_gaps(self, values: Tensor, records: Runs, rows: int) -> Tensor:
         """The covariance of the data's record, at the values that those `records` had."""

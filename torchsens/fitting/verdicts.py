@@ -12,6 +12,7 @@ from torchsens.fitting.data import Data
 from torchsens.fitting.descent import Descent
 from torchsens.fitting.excess import Excess
 from torchsens.fitting.free import least_part, with_free
+from torchsens.fitting.lengths import over_lengths
 from torchsens.fitting.misfit import root_of
 from torchsens.fitting.phases import Phases
 
@@ -68,7 +69,7 @@ def posterior(descent: Descent, bias: Tensor | None, phases: Phases) -> Posterio
     linear, space, data = descent.linear, descent.space, descent.trials.data
     assert linear
     scale, unfelt = descent.temper**0.5, linear.without_effect()
-    root = root_of(data, descent.value)
+    root = over_lengths(descent, root_of(data, descent.value))
     errors, excess = root.norm(dim=0), Excess(descent, is_free=unfelt.shape[1] > 0)
     of_data = excess.covariance(linear, root)
     root, noise = root @ descent.weights.T, descent.value.noise @ descent.weights.T
