@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map
 import torchsens
 from experiments.solvable import calls, draw, judge, report, workers
 from experiments.solvable.__main__ import main
-from experiments.solvable.exact import solve, table
+from experiments.solvable.exact import Exact, solve, table
 from experiments.solvable.models import Model
 
 # A plain loop resolves these rates cheaply, and the formulas are the same for stiffer ones.
@@ -99,7 +99,7 @@ def test_the_exact_long_run_is_the_mean_over_late_times(seed):
 def test_the_judge_sorts_outcomes():
     case = draw(0)
     exact = solve(Model(case), case.T)
-    allowed, errors = judge.allowance(case, exact, biased=True), 0.03 * exact.answer.abs()
+    allowed, errors = judge.rounding(case, exact), 0.03 * exact.answer.abs()
     flipped = table(exact.answer[:, 0], [-exact.answer[:, 1:]])
     verdict = lambda *outcome: judge.verdict(judge.Outcome(*outcome), exact, allowed)
     assert verdict(exact.answer + errors, errors) == judge.RIGHT
@@ -110,6 +110,15 @@ def test_the_judge_sorts_outcomes():
     assert verdict(flipped, errors, False, ["they disagree"]) == judge.WARNED
     assert verdict(exact.answer, errors, False, ["they disagree"]) == judge.FALSE_ALARM
     assert verdict(exact.answer, errors, False, ["stopped at max_seconds=1"]) == judge.LATE
+
+
+def test_expectation_is_allowed_the_bias_that_it_promises():
+    answer = torch.tensor([[5.0, 2.0, -30.0], [5.0, 0.1, 0.0], [5.0, 0.0, 0.0]]).double()
+    ones, parameters = torch.ones_like(answer), torch.tensor([[-2.0, 0.0]] * 3).double()
+    exact = Exact(answer, terms=ones, spread=ones, units=ones, parameters=parameters)
+    # The largest effects are 2 × 2, then 0.1 × 2, and last a quarter of the spread.
+    scales = [[4, 4 / 2, 4 / 0.1], [1, 0.2 / 2, 0.2 / 0.1], [1, 0.25 / 2, 0.25 / 0.1]]
+    assert torch.allclose(judge.promised_bias(draw(0), exact), 0.03 * answer.new_tensor(scales))
 
 
 def test_the_judge_tells_a_refusal_from_a_crash():

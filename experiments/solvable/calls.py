@@ -35,7 +35,7 @@ REPEATS = (4, 24)
 # By how much the logarithm of each factor moves, before each call of `expectation`. The pilots
 # are meant to be kept over the small changes, and to run again after the large one.
 CHANGES = {"first": 0.0, "small change": 0.03, "large change": 0.4, "last change": 0.03}
-COUNT_THEIR_BIAS = ("stationary", "mlmc")
+STATE_ERRORS = ("sensitivity", "stationary", "mlmc")
 LONG_RUNS = ("stationary", "expectation, long run")
 
 
@@ -79,9 +79,9 @@ def _change(model: Model, chance: Chance, stage: str) -> bool:
 
 def _judged(model: Model, call: Call, T: float, name: str) -> Record:
     exact = solve(model, T)
-    # A map has no step to leave out, but a long run of `expectation` leaves out its window too.
-    biased = name not in COUNT_THEIR_BIAS and (not model.case.system.dt or math.isinf(T))
-    allowed = judge.allowance(model.case, exact, biased)
+    allowed = judge.rounding(model.case, exact)
+    if name not in STATE_ERRORS:
+        allowed = allowed + judge.promised_bias(model.case, exact)
     began, cpu = time.perf_counter(), time.process_time()
     try:
         outcome = call(model, T, exact, allowed)
@@ -93,7 +93,7 @@ def _judged(model: Model, call: Call, T: float, name: str) -> Record:
         }
     else:
         record = _numbers(model, outcome, exact, allowed)
-        if name in COUNT_THEIR_BIAS and record["verdict"] in (judge.RIGHT, judge.WRONG):
+        if name in STATE_ERRORS and record["verdict"] in (judge.RIGHT, judge.WRONG):
             record["within_two"] = judge.within_two_errors(outcome, exact, allowed)
     return record | {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
 

@@ -27,6 +27,8 @@ class Exact(NamedTuple):
     spread: Tensor
     # What turns a response to a knob's factor into the entry's units.
     units: Tensor
+    # The value of the parameter that each slope is by.
+    parameters: Tensor
 
 
 def table(value: Tensor, slopes: list[Tensor]) -> Tensor:
@@ -50,11 +52,12 @@ def solve(model: "Model", T: float) -> Exact:
 
     total = sum(factor.sum() for factor in dialled.values())
     units = table(torch.ones(()), slopes(total, parameters)).abs()
+    entries = torch.cat([parameter.detach().flatten() for parameter in parameters])[None]
     rows = []
     for value, deviation in _values(case, factors, probes[-1] * model.z0, T):
-        responses, *own = slopes(value, [probes, *parameters])
-        sizes = responses.abs().max() * units, deviation.detach() * units, units
-        rows.append((table(value, own), *sizes))
+        responses, *gradient = slopes(value, [probes, *parameters])
+        terms, spread = responses.abs().max() * units, deviation.detach() * units
+        rows.append((table(value, gradient), terms, spread, units, entries))
     return Exact(*map(torch.cat, zip(*rows)))
 
 

@@ -18,9 +18,10 @@ UNANSWERED = (REFUSED, WARNED, FALSE_ALARM, LATE)
 
 # A true error bar is passed by this many about once in a million entries.
 ERRORS = 5
-# The manual allows the default step a bias of a few per cent of an entry, and of about 1% of
-# the terms that it is made of, which matters where they cancel.
-STEP_BIAS, CANCELLING_BIAS = 0.05, 0.01
+# `expectation` promises a bias within this share of a statistic's largest effect, which is a slope
+# times its parameter's size. If all slopes are zero, that effect is the given share of the spread.
+PROMISED_BIAS, EFFECT_OF_SPREAD = 0.03, 0.25
+SIZE_AT_ZERO = 0.1
 # Roundings, in units of the dtype's epsilon, that add up along a path. A stiff model takes more
 # steps, and its slow rate is a difference of large numbers.
 ROUNDINGS, ROUNDINGS_PER_STIFFNESS = 1000, 10
@@ -43,12 +44,21 @@ class Outcome:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
-def allowance(case: Case, exact: Exact, biased: bool) -> Tensor:
-    """How far off each entry may be beyond its errors. `biased` calls leave out the step's bias."""
+def rounding(case: Case, exact: Exact) -> Tensor:
+    """How far off each entry may be beyond its errors, in a call that states them."""
     roundings = ROUNDINGS + ROUNDINGS_PER_STIFFNESS * case.system.stiffness
     share = EXACTNESS + roundings * torch.finfo(case.dtype).eps
-    rounding = share * (exact.terms + exact.answer.abs() + LEAST_TERMS * exact.units)
-    return rounding + biased * (STEP_BIAS * exact.answer.abs() + CANCELLING_BIAS * exact.terms)
+    return share * (exact.terms + exact.answer.abs() + LEAST_TERMS * exact.units)
+
+
+def promised_bias(case: Case, exact: Exact) -> Tensor:
+    """The bias that `expectation` may have in each entry."""
+    sizes = exact.parameters.abs().where(exact.parameters != 0, SIZE_AT_ZERO)
+    slopes, spread = exact.answer[:, 1:].abs(), exact.spread[:, :1]
+    all_zero = (slopes <= rounding(case, exact)[:, 1:]).all(1, keepdim=True)
+    largest = (slopes * sizes).amax(1, keepdim=True)
+    largest = torch.where(all_zero, EFFECT_OF_SPREAD * spread, largest)
+    return PROMISED_BIAS * torch.cat([torch.maximum(largest, spread), largest / sizes], 1)
 
 
 def is_off(outcome: Outcome, exact: Exact, allowed: Tensor) -> Tensor:
