@@ -15,7 +15,9 @@ import torchsens
 from experiments.solvable import judge
 from experiments.solvable.cases import Case
 from experiments.solvable.chance import Chance
+from experiments.solvable.changes import CHANGES, change
 from experiments.solvable.exact import Exact, solve, table
+from experiments.solvable.families import RARE_WELL
 from experiments.solvable.judge import Outcome
 from experiments.solvable.models import Model
 
@@ -32,24 +34,29 @@ PATHS, LONG_PATHS = 2048, 256
 # `expectation` states no error, so it is repeated with other seeds for its spread: a few times,
 # and more if it still looks off, so that no call is blamed for a spread that came out small.
 REPEATS = (4, 24)
-# By how much the logarithm of each factor moves, before each call of `expectation`. The pilots
-# are meant to be kept over the small changes, and to run again after the large one.
-CHANGES = {"first": 0.0, "small change": 0.03, "large change": 0.4, "last change": 0.03}
 STATE_ERRORS = ("sensitivity", "stationary", "mlmc")
 LONG_RUNS = ("stationary", "expectation, long run")
 
 
 def schedule(case: Case) -> list[tuple[str, str]]:
     """The name and the stage of each call, in order."""
-    levels = not case.system.dt and all(own.name == "histogram" for own in case.stated)
-    names = ["sensitivity"] + ["stationary"] * case.system.settles + ["mlmc"] * levels
-    trained = ["expectation, finite T"] + ["expectation, long run"] * case.system.settles
-    return [(name, "") for name in names] + [(own, stage) for own in trained for stage in CHANGES]
+    system, finite = case.system, case.system.known_at_finite_T
+    levels = finite and not system.dt and all(stated.name == "histogram" for stated in case.stated)
+    names = ["sensitivity"] * finite + ["stationary"] * system.settles + ["mlmc"] * levels
+    trained = ["expectation, finite T"] * finite + ["expectation, long run"] * system.settles
+    staged = [(name, stage) for name in trained for stage in CHANGES]
+    return [(name, "") for name in names] + staged
 
 
 def blank(case: Case, place: int) -> Record:
     name, stage = schedule(case)[place]
-    return {"seed": case.seed, "call": name, "stage": stage, "traits": case.description}
+    return {
+        "seed": case.seed,
+        "family": case.family.name,
+        "call": name,
+        "stage": stage,
+        "traits": case.description,
+    }
 
 
 def run(case: Case) -> Iterator[Record]:
@@ -58,23 +65,10 @@ def run(case: Case) -> Iterator[Record]:
     for place, (name, stage) in enumerate(schedule(case)):
         record, T = blank(case, place), math.inf if name in LONG_RUNS else case.T
         if stage:
-            record["new_start"] = _change(model, chance, stage)
+            record["new_start"] = change(model, chance, stage, T)
             yield record | _judged(model, _expectation, T, name)
         else:
             yield record | _judged(model, partial(_estimate, name), T, name)
-
-
-def _change(model: Model, chance: Chance, stage: str) -> bool:
-    """Change the parameters, and perhaps the start. Returns whether that changed."""
-    for panel in model.panels:
-        if stage == "first":  # so that changes do not pile up, and take the model out of scale
-            panel.reset()
-        else:
-            panel.turn(lambda: math.exp(chance.choice([-1, 1]) * CHANGES[stage]))
-    moves = stage == "last change" and chance.happens(0.5)
-    if moves:
-        model.z0 = chance.signed(len(model.z0))
-    return moves
 
 
 def _judged(model: Model, call: Call, T: float, name: str) -> Record:
@@ -108,7 +102,7 @@ def _numbers(model: Model, outcome: Outcome, exact: Exact, allowed: Tensor) -> R
     fields = {
         "got": outcome.numbers,
         "error": outcome.errors,
-        "exact": exact.answer,
+        "exact": judge.target(outcome, exact),
         "allowed": allowed,
         "off": judge.is_off(outcome, exact, allowed),
     }
@@ -155,7 +149,8 @@ def _estimate(name: str, model: Model, T: float, exact: Exact, allowed: Tensor) 
 
 def _expectation(model: Model, T: float, exact: Exact, allowed: Tensor) -> Outcome:
     parameters = list(model.parameters().values())
-    paths = LONG_PATHS if math.isinf(T) else PATHS
+    # A path stays long in one well, so a long one is worth little more than a short one there.
+    paths = LONG_PATHS if math.isinf(T) and model.case.family is not RARE_WELL else PATHS
     # The present answer tells the stages apart, so that each has seeds of its own.
     seeds = Chance(f"{model.case.seed} {float(exact.answer[0, 0]):.6g}")
 

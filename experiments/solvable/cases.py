@@ -6,20 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from experiments.solvable.anomalies import Anomalous
 from experiments.solvable.chance import Chance
 from experiments.solvable.charts import CHARTS, PLAIN, Chart
+from experiments.solvable.families import KINKED, ORDINARY, Family, family_of
 from experiments.solvable.guises import Guise, draw_guise
 from experiments.solvable.habits import PRODUCTS, SPELLED_OUT, Habits
-from experiments.solvable.linear import Linear, LinearMap, draw_map, draw_sde
-from experiments.solvable.parameters import Dial, draw_dial
-from experiments.solvable.rotation import rotate
+from experiments.solvable.linear import Linear, LinearMap
+from experiments.solvable.parameters import Dial, draw_dial, draw_dial_at_zero
+from experiments.solvable.payoffs import draw_payoff
 from experiments.solvable.stated import Joint, Stated, draw_stated, joint
 from experiments.solvable.statistics import Probability, Statistic, draw_statistic
 from experiments.solvable.systems import Law, System
-from experiments.solvable.wells import draw_well
 
-FAMILIES = {draw_sde: 7, draw_map: 1.5, draw_well: 1.5}
-SIZES = {1: 2, 2: 5, 3: 3, 4: 2, 5: 0.5, 6: 0.5}
 MOST_ENTRIES = 4
 # People write a matrix out term by term only if it is small.
 LARGEST_SPELLED_OUT = 3
@@ -31,6 +30,7 @@ GAIN = "gain"  # the observable's knob, which multiplies the argument of each st
 @dataclass
 class Case:
     seed: int
+    family: Family
     system: System
     chart: Chart
     units: Tensor  # the state is units * chart(z)
@@ -47,6 +47,10 @@ class Case:
     stated: list[Stated]  # if any, these are asked for, of the one statistic, in place of its mean
 
     @property
+    def horizons(self) -> list[float]:
+        return self.system.horizons(self.T)
+
+    @property
     def has_units(self) -> bool:
         return bool((self.units != 1).any())
 
@@ -60,38 +64,36 @@ class Case:
             *([self.chart.name] if self.chart is not PLAIN else []),
             *([scaled] if self.has_units else []),
             f"from {self.start}",
-            f"T={self.T:.2g}",
+            f"T={self.T:.2g}" if self.system.known_at_finite_T else "long run only",
             self.form,
             str(self.dtype).removeprefix("torch."),
             *self.habits.traits(),
             *self.guise.traits(),
-            "by " + " ".join(f"{dial.knob}({dial.transform})" for dial in self.dials),
+            "by " + " ".join(dial.description for dial in self.dials),
             "of " + " and ".join(own.name for own in self.stated or self.statistics),
         ]
         return ", ".join(traits)
 
 
 def draw(seed: int) -> Case:
-    chance = Chance(seed)
-    T = chance.log_uniform(0.5, 4)
-    system = _system(chance, T)
-    size = system.size
-    chart = PLAIN if system.dt else chance.weighted(CHARTS)
+    chance, family = Chance(seed), family_of(seed)
+    T = chance.log_uniform(*family.horizons)
+    system = family.draw_system(chance, T)
+    size, factors, horizons = system.size, system.drawn_factors(), system.horizons(T)
+    # A chart suits states of order one, and would move an anomaly's resting point off zero.
+    keeps_coordinates = system.dt or system.chaotic or isinstance(system, Anomalous)
+    chart = PLAIN if keeps_coordinates else chance.weighted(CHARTS)
     units = 10 ** chance.between(-3, 3, size) if chance.happens(0.5) else torch.ones(size).double()
-    start = chance.weighted({"anywhere": 3, "the origin": 1, "the long-run mean": system.settles})
-    z0, factors = chance.signed(size) * (start == "anywhere"), dict.fromkeys(system.knobs, 1.0)
-    if start == "the long-run mean":  # which leaves a mode with no noise unexcited
-        settled = [system.law(factors, z0, math.inf, axis) for axis in torch.eye(size).double()]
-        z0 = torch.stack([law.weights @ law.means for law in settled])
+    start, z0 = _start(chance, system)
 
     def laws(direction: Tensor) -> list[Law]:
-        return [
-            system.law(factors, z0, own, direction) for own in [T, *[math.inf] * system.settles]
-        ]
+        return [system.law(factors, z0, horizon, direction) for horizon in horizons]
 
     # The first coordinate is the slow one, which most knobs reach.
     coordinates = [0, chance.randrange(size)][: 1 + chance.happens(0.35)]
-    statistics = [draw_statistic(chance, size, own, laws) for own in coordinates]
+    statistics = system.statistics or [
+        draw_statistic(chance, size, coordinate, laws) for coordinate in coordinates
+    ]
     form = _form(chance, system, chart)
     habits = Habits(
         product=chance.choice(PRODUCTS + SPELLED_OUT * (size <= LARGEST_SPELLED_OUT)),
@@ -104,7 +106,14 @@ def draw(seed: int) -> Case:
     by_sigma, has_sigma = any(own.knob == "noise" for own in dials), form in ("SDE", "Map")
     guise = draw_guise(seed, system, plain=chart is PLAIN, has_sigma=has_sigma, by_sigma=by_sigma)
     stated, chance_of_stated = [], Chance(f"stated {seed}")
-    if type(system) in (Linear, LinearMap) and not guise.timed and chance_of_stated.happens(0.35):
+    can_state = family is ORDINARY and type(system) in (Linear, LinearMap) and not guise.timed
+    if family is KINKED:
+
+        def scattered_laws(direction: Tensor) -> list[Law]:
+            return [guise.law(system, factors, z0, horizon, direction) for horizon in horizons]
+
+        statistics[0] = draw_payoff(chance, statistics[0].direction, scattered_laws)
+    elif can_state and chance_of_stated.happens(0.35):
         direction = statistics[0].direction
 
         def at_one_time(z0: Tensor, t: float, w: Tensor) -> Law:
@@ -119,6 +128,7 @@ def draw(seed: int) -> Case:
         statistics = [Statistic("mean", direction)] if stated else statistics
     return Case(
         seed=seed,
+        family=family,
         system=system,
         chart=chart,
         units=units,
@@ -136,19 +146,26 @@ def draw(seed: int) -> Case:
     )
 
 
-def _system(chance: Chance, T: float) -> System:
-    size = chance.weighted(SIZES)
-    stiffness = chance.log_uniform(1, 1000) if size > 1 else 1.0
-    system = chance.weighted(FAMILIES)(chance, size, stiffness, T)
-    can_turn = size > 1 and not system.dt and not system.timed
-    return rotate(chance, system) if can_turn and chance.happens(0.12) else system
+def _start(chance: Chance, system: System) -> tuple[str, Tensor]:
+    if system.start:
+        return system.start, system.draw_start(chance)
+    start = chance.weighted({"anywhere": 3, "the origin": 1, "the long-run mean": system.settles})
+    z0 = system.draw_start(chance) * (start == "anywhere")
+    if start == "the long-run mean":  # which leaves a mode with no noise unexcited
+        axes = torch.eye(system.size).double()
+        settled = [system.law(system.drawn_factors(), z0, math.inf, axis) for axis in axes]
+        z0 = torch.stack([law.weights @ law.means for law in settled])
+    return start, z0
 
 
 def _form(chance: Chance, system: System, chart: Chart) -> str:
     if system.dt:
         return "Map"
-    additive = (chart is PLAIN and system.steady_noise) or not system.constants["G"].any()
-    return "SDE" if additive and chance.happens(0.65) else chance.choice(["ito", "stratonovich"])
+    noisy = bool(system.constants["G"].any())
+    additive = (chart is PLAIN and system.steady_noise) or not noisy
+    # A flow's noise must follow its scale and its speed, which a fixed `sigma` cannot do.
+    share = 0.25 if system.chaotic and noisy else 0.65
+    return "SDE" if additive and chance.happens(share) else chance.choice(["ito", "stratonovich"])
 
 
 def _dials(
@@ -158,14 +175,23 @@ def _dials(
     idle = {"fast_rate", "coupling"} if system.size == 1 else set()
     if not G.any() or (has_sigma and not (system.diagonal_noise and system.size < MOST_ENTRIES)):
         idle.add("noise")
+    if G.any() and has_sigma:
+        idle |= set(system.noise_knobs) - {"noise"}
     knobs = [knob for knob in system.knobs if knob not in idle]
-    if not any(isinstance(own, Probability) for own in statistics) and chance.happens(0.4):
+    has_jump = any(isinstance(statistic, Probability) for statistic in statistics)
+    if not has_jump and not system.chaotic and chance.happens(0.4):
         knobs.append(GAIN)
     knobs = chance.sample(knobs, chance.randint(1, min(MOST_ENTRIES, len(knobs))))
+    if system.studied:
+        knobs = [system.studied, *(knob for knob in knobs[1:] if knob != system.studied)]
+
+    def dial(knob: str) -> Dial:
+        return (draw_dial_at_zero if knob == system.at_zero else draw_dial)(chance, knob)
+
     if not (has_sigma and "noise" in knobs):
-        return [draw_dial(chance, knob) for knob in knobs]
+        return [dial(knob) for knob in knobs]
     # The parameter is the model's `sigma` itself, with an entry for each coordinate.
     levels = G.diagonal()
     sigma = Dial("noise", "plain", units * levels, units * levels.where(levels != 0, 1))
     others = [knob for knob in knobs if knob != "noise"][: MOST_ENTRIES - system.size]
-    return [sigma, *(draw_dial(chance, knob) for knob in others)]
+    return [sigma, *map(dial, others)]

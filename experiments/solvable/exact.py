@@ -1,4 +1,4 @@
-"""Exact answers, in float64, from a system's law. No path is simulated."""
+"""Exact answers, in float64, from a system's law. Only a chaotic flow's law is sampled."""
 
 import copy
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from experiments.solvable.cases import GAIN, Case
+from experiments.solvable.flows import Homogeneous
 from experiments.solvable.stated import joint
 from experiments.solvable.systems import Factors
 
@@ -29,6 +30,9 @@ class Exact(NamedTuple):
     units: Tensor
     # The value of the parameter that each slope is by.
     parameters: Tensor
+    # Where a sample gave the value, how far each entry moves with it: 1 for the value itself, and
+    # for a slope what the symmetry says. All zeros where the value is exact.
+    per_value: Tensor
 
 
 def table(value: Tensor, slopes: list[Tensor]) -> Tensor:
@@ -54,10 +58,14 @@ def solve(model: "Model", T: float) -> Exact:
     units = table(torch.ones(()), slopes(total, parameters)).abs()
     entries = torch.cat([parameter.detach().flatten() for parameter in parameters])[None]
     rows = []
-    for value, deviation in _values(case, factors, probes[-1] * model.z0, T):
+    for row, (value, deviation) in enumerate(_values(case, factors, probes[-1] * model.z0, T)):
         responses, *gradient = slopes(value, [probes, *parameters])
         terms, spread = responses.abs().max() * units, deviation.detach() * units
-        rows.append((table(value, gradient), terms, spread, units, entries))
+        per_value = torch.zeros_like(units)
+        if case.system.chaotic and isinstance(statistic := case.statistics[row], Homogeneous):
+            logarithm = statistic.degree * factors["scale"].log()
+            per_value = table(torch.ones(()), slopes(logarithm, parameters))
+        rows.append((table(value, gradient), terms, spread, units, entries, per_value))
     return Exact(*map(torch.cat, zip(*rows)))
 
 

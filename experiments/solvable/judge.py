@@ -61,10 +61,23 @@ def promised_bias(case: Case, exact: Exact) -> Tensor:
     return PROMISED_BIAS * torch.cat([torch.maximum(largest, spread), largest / sizes], 1)
 
 
+def target(outcome: Outcome, exact: Exact) -> Tensor:
+    """The exact answer. Where only a sample gave its value, the call's own value stands in."""
+    surplus = (outcome.numbers - exact.answer)[:, :1].nan_to_num(nan=0, posinf=0, neginf=0)
+    return exact.answer + exact.per_value * surplus
+
+
+def _compare(outcome: Outcome, exact: Exact, allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gaps to the target, their errors and their allowances, with those of a stand-in value."""
+    errors, carried = outcome.errors.nan_to_num(nan=0, posinf=0), exact.per_value.abs()
+    gaps = (outcome.numbers - target(outcome, exact)).abs()
+    return gaps, errors.hypot(carried * errors[:, :1]), allowed + carried * allowed[:, :1]
+
+
 def is_off(outcome: Outcome, exact: Exact, allowed: Tensor) -> Tensor:
     """For each entry. A NaN is off, and an infinite error bar excuses nothing."""
-    errors = outcome.errors.nan_to_num(nan=0, posinf=0)
-    return ~((outcome.numbers - exact.answer).abs() <= ERRORS * errors + allowed)
+    gaps, errors, allowed = _compare(outcome, exact, allowed)
+    return ~(gaps <= ERRORS * errors + allowed)
 
 
 def verdict(outcome: Outcome, exact: Exact, allowed: Tensor) -> str:
@@ -90,7 +103,11 @@ def verdict_on_error(error: Exception) -> str:
 
 
 def within_two_errors(outcome: Outcome, exact: Exact, allowed: Tensor) -> tuple[int, int]:
-    """How many entries are, and of how many. Those exact to rounding would flatter the share."""
-    gaps = (outcome.numbers - exact.answer).abs()
-    counted = (gaps > allowed) | (outcome.errors > allowed)
-    return int((counted & (gaps <= 2 * outcome.errors + allowed)).sum()), int(counted.sum())
+    """How many entries are, and of how many.
+
+    Those exact to rounding would flatter the share, and so would a value that is its own target.
+    """
+    gaps, errors, allowed = _compare(outcome, exact, allowed)
+    counted = (gaps > allowed) | (errors > allowed)
+    counted[:, 0] &= exact.per_value[:, 0] == 0
+    return int((counted & (gaps <= 2 * errors + allowed)).sum()), int(counted.sum())

@@ -44,8 +44,11 @@ class Linear(System):
         parts = [name for name in self.parts if name not in fixed[1:]]
         return replace(self, parts=parts, constants=self.constants | merged)
 
+    def matrix(self, factors: Factors) -> Tensor:
+        return sum(factors[name] * self.constants[name] for name in self.parts)
+
     def law(self, factors: Factors, z0: Tensor, T: float, direction: Tensor) -> Law:
-        A = sum(factors[name] * self.constants[name] for name in self.parts)
+        A = self.matrix(factors)
         eye = torch.eye(self.size, dtype=A.dtype)
         rest = -solve(A, factors["offset"] * self.constants["b"])
         lyapunov = -torch.kron(A, eye) - torch.kron(eye, A)

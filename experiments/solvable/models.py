@@ -1,5 +1,6 @@
 """A case, written as a user would write it."""
 
+from itertools import islice
 from typing import Any
 
 import torch
@@ -80,7 +81,7 @@ class TorchSDE(Equation):
         return self.velocity(t, y, ito=self.sde_type == "ito")
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        G = self.system.noise(t, self.factors("noise"), self.kit)
+        G = self.system.noise(t, self.factors(*self.system.noise_knobs), self.kit)
         z = y if self.chart is PLAIN else self.coordinates(y)  # a plain noise does not read it
         if self.noise_type == "diagonal":
             return self.in_units(self.chart.push(z, G.diagonal())).expand_as(y)
@@ -93,14 +94,19 @@ class Observable(nn.Module):
         super().__init__()
         self.statistics, self.chart, self.panel = case.statistics, case.chart, panel
         self.guise, self.system = case.guise, case.system
-        directions = torch.stack([own.direction for own in case.statistics])
-        self.register_buffer("directions", directions.to(case.dtype))
+        rows = [torch.atleast_2d(statistic.direction) for statistic in case.statistics]
+        self.arities = [len(each) for each in rows]
+        self.register_buffer("directions", torch.cat(rows).to(case.dtype))
         self.register_buffer("units", case.units.to(case.dtype))
 
     def forward(self, state: Any) -> Tensor:
         z = self.chart.inverse(self.guise.joined(state) / self.units)
         sums = scaled(self.panel().get(GAIN, 1.0), z @ self.directions.T)
-        values = [own(s) for own, s in zip(self.statistics, sums.unbind(1))]
+        columns = iter(sums.unbind(1))
+        values = [
+            statistic(*islice(columns, arity))
+            for statistic, arity in zip(self.statistics, self.arities)
+        ]
         return values[0] if len(values) == 1 else torch.stack(values, 1)
 
 

@@ -1,5 +1,6 @@
 """Parameters, which set a system's knobs through the transforms that people use."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,12 +39,19 @@ class Dial(NamedTuple):
     transform: str
     start: Tensor
     norm: Any
+    at_zero: bool = False  # whether the factor starts at 0, where no ratio would move it
+
+    @property
+    def description(self) -> str:
+        return f"{self.knob}({'at zero' if self.at_zero else self.transform})"
 
     def factor(self, parameter: Tensor) -> Tensor:
         return TRANSFORMS[self.transform].forward(parameter) / self.norm
 
     def turned(self, parameter: Tensor, ratio: float) -> Tensor:
         """The parameter whose factor is `ratio` times as large; or as small, if it saturates."""
+        if self.at_zero:
+            return parameter + self.norm * math.log(ratio)
         forward, inverse, _ = TRANSFORMS[self.transform]
         turned = inverse(forward(parameter) * ratio)
         return turned if turned.isfinite().all() else inverse(forward(parameter) / ratio)
@@ -53,6 +61,12 @@ def draw_dial(chance: Chance, knob: str) -> Dial:
     name = "plain" if chance.happens(0.25) else chance.choice(list(TRANSFORMS))
     start = torch.tensor(TRANSFORMS[name].start(chance), dtype=torch.float64)
     return Dial(knob, name, start, float(TRANSFORMS[name].forward(start)))
+
+
+def draw_dial_at_zero(chance: Chance, knob: str) -> Dial:
+    """In units such that the term is of order one where the parameter is 0.3 to 3."""
+    start = torch.zeros((), dtype=torch.float64)
+    return Dial(knob, "plain", start, chance.choice([1.0, chance.log_uniform(0.3, 3)]), True)
 
 
 class Panel(nn.Module):

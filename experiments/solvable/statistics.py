@@ -36,7 +36,7 @@ class Statistic:
         return FUNCTIONS[self.name](s)
 
     def moment(self, law: Law, power: int = 1) -> Tensor:
-        points = law.means[:, None] + _deviations(law)[:, None] * _NODES
+        points = law.means[:, None] + deviations(law)[:, None] * _NODES
         return law.weights @ self(points) ** power @ _WEIGHTS / _WEIGHTS.sum()
 
 
@@ -48,10 +48,10 @@ class Probability(Statistic):
         return (s > self.level).to(s.dtype)
 
     def moment(self, law: Law, power: int = 1) -> Tensor:
-        return law.weights @ torch.special.ndtr((law.means - self.level) / _deviations(law))
+        return law.weights @ torch.special.ndtr((law.means - self.level) / deviations(law))
 
 
-def _deviations(law: Law) -> Tensor:
+def deviations(law: Law) -> Tensor:
     return law.variances.clamp(min=_LEAST_VARIANCE).sqrt()
 
 

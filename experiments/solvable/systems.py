@@ -1,15 +1,21 @@
 """What a family of solvable models must give: its equation, and its exact law."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from experiments.solvable.chance import Chance
 from experiments.solvable.habits import Kit
 
-# Each knob of a system multiplies one of its terms, and is 1 as drawn. A factor is a number or a
-# tensor with no axes, but that of "noise" may have an entry for each coordinate.
+if TYPE_CHECKING:
+    from experiments.solvable.statistics import Statistic
+
+# Each knob of a system multiplies one of its terms, and is 1 as drawn unless it is `at_zero`. A
+# factor is a number or a tensor with no axes, but that of "noise" may have an entry for each
+# coordinate, and one that an anomaly moves has a row for each path.
 Factors = dict[str, Any]
 
 # Points in a period. Their mean is exact for all harmonics below this, and ours die out far sooner.
@@ -39,7 +45,7 @@ class Law(NamedTuple):
 class System:
     """dz = drift dt + noise dW, or z' = drift + noise ξ if it has a `dt`.
 
-    States are of order one, and so is the slowest rate.
+    States are of order one, and so is the slowest rate. A chaotic flow keeps its published scales.
     """
 
     traits: list[str]
@@ -52,6 +58,14 @@ class System:
     steady_noise: bool = True
     settles: bool = True  # whether it has a long-time average
     has_energy: bool = False
+    chaotic: bool = False
+    known_at_finite_T: bool = True
+    noise_knobs: tuple[str, ...] = ("noise",)  # those that the noise reads
+    # What a family may fix, where a random choice would miss its point.
+    start: str = ""  # where `draw_start` puts the paths
+    statistics: list["Statistic"] = field(default_factory=list)
+    studied: str = ""  # a knob that always has a parameter
+    at_zero: str = ""  # a knob whose factor, and whose parameter, are 0 as drawn
 
     @property
     def size(self) -> int:
@@ -61,6 +75,16 @@ class System:
     def diagonal_noise(self) -> bool:
         G = self.constants["G"]
         return self.steady_noise and torch.equal(G, G.diagonal().diag())
+
+    def horizons(self, T: float) -> list[float]:
+        """Which of T and the long run have a known law."""
+        return [T] * self.known_at_finite_T + [math.inf] * self.settles
+
+    def drawn_factors(self) -> Factors:
+        return {knob: 0.0 if knob == self.at_zero else 1.0 for knob in self.knobs}
+
+    def draw_start(self, chance: Chance) -> Tensor:
+        return chance.signed(self.size)
 
     def drift(self, t: Tensor, z: Tensor, factors: Factors, kit: Kit) -> Tensor:
         raise NotImplementedError
