@@ -8,27 +8,47 @@ from experiments.solvable.calls import Record
 VERDICTS = (judge.RIGHT, judge.WRONG, judge.CRASH, *judge.UNANSWERED)
 
 
-def counts(records: list[Record]) -> str:
-    head = ["Call", "Calls", *map(str.capitalize, VERDICTS)]
+def headline(records: list[Record]) -> str:
+    """The three figures that the library is held to."""
+    wrong = sum(record["verdict"] == judge.WRONG for record in records)
+    figures = {
+        "Calls wrong with no warning": f"{wrong} of {len(records)}",
+        "Entries within two errors": _within_two(records) or "none stated",
+        "Calls answered": _answered(records),
+    }
+    return "\n".join(f"- {name}: {figure}" for name, figure in figures.items())
+
+
+def counts(records: list[Record], by: str) -> str:
+    """A row for each value of the field `by`, and one for all."""
+    head = [by.capitalize(), "Calls", *map(str.capitalize, VERDICTS)]
     head += ["Answered", "Within two errors", "Mean seconds"]
-    names = sorted({record["call"] for record in records})
-    rows = [_row(name, [own for own in records if own["call"] == name]) for name in names]
+    names = sorted({record[by] for record in records})
+    rows = [_row(name, [record for record in records if record[by] == name]) for name in names]
     rows = [head, ["---"] * len(head), *rows, _row("all", records)]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def _row(name: str, records: list[Record]) -> list[str]:
     tally = Counter(record["verdict"] for record in records)
-    pairs = [record.get("within_two", (0, 0)) for record in records]
-    within, entries = map(sum, zip(*pairs))
     return [
         name,
         str(len(records)),
         *(str(tally[verdict]) for verdict in VERDICTS),
-        f"{(tally[judge.RIGHT] + tally[judge.WRONG]) / len(records):.1%}",
-        f"{within / entries:.1%} of {entries}" if entries else "",
+        _answered(records),
+        _within_two(records),
         f"{sum(record['seconds'] for record in records) / len(records):.1f}",
     ]
+
+
+def _answered(records: list[Record]) -> str:
+    answered = sum(record["verdict"] in (judge.RIGHT, judge.WRONG) for record in records)
+    return f"{answered / len(records):.1%}"
+
+
+def _within_two(records: list[Record]) -> str:
+    within, entries = map(sum, zip(*(record.get("within_two", (0, 0)) for record in records)))
+    return f"{within / entries:.1%} of {entries}" if entries else ""
 
 
 def details(record: Record, verbose: bool = False) -> str:
@@ -55,4 +75,5 @@ def details(record: Record, verbose: bool = False) -> str:
 def summary(records: list[Record]) -> str:
     failed = [record for record in records if record["verdict"] != judge.RIGHT]
     failed.sort(key=lambda record: (VERDICTS.index(record["verdict"]), record["seed"]))
-    return "\n".join([counts(records), "", *map(details, failed)])
+    tables = [counts(records, by) for by in ("call", "family")]
+    return "\n\n".join([headline(records), *tables, "\n".join(map(details, failed))])
