@@ -10,7 +10,6 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
 from torchsens.driving.rounds import FIRST_ROUND
-from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -20,6 +19,7 @@ from torchsens.multilevel.pilots import coarsest
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
+from torchsens.sampling.tolerance import Tolerance
 from torchsens.sde import Map
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper

@@ -10,7 +10,6 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
 from torchsens.driving.rounds import FIRST_ROUND
-from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
@@ -18,6 +17,7 @@ from torchsens.planning.planner import plan_for
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.reducing import check_room
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.tolerance import Tolerance
 from torchsens.single_level.paths import sample
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper

@@ -7,13 +7,13 @@ from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import Answer, Call, working
 from torchsens.driving.policy import Policy
-from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.long_time.long_run import LongRun
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.tolerance import Tolerance
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 

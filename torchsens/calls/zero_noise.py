@@ -10,7 +10,6 @@ from torchsens.checking.redo import checked
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
-from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.extrapolation.fit import Extrapolation
@@ -19,6 +18,7 @@ from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
 from torchsens.problem.timeline import read_breaks
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.tolerance import Tolerance
 from torchsens.sde import SDE, AdditiveNoise, Map
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper

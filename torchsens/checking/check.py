@@ -11,7 +11,6 @@ from torchsens.checking.loop import Unsound
 from torchsens.checking.plain_model import PlainModel
 from torchsens.checking.verdict import Claim, Dispute, Judge
 from torchsens.driving.call import Call
-from torchsens.driving.summary import Summary
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots.nudges import nudge
@@ -24,6 +23,7 @@ from torchsens.sampling.keys import Key
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.sampling.summary import Summary
 from torchsens.steppers import AdaptiveEuler
 
 Sample = Callable[[Simulation, Wrt, int], Claim]  # what a simulation gives, from a key's paths

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
-from torchsens.driving.summary import Summary, debiased, gradient_of, soft_threshold, worst
 from torchsens.driving.trust import enough_for_events
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
@@ -19,6 +18,7 @@ from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.run import Order, Watch, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
 LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, it is not for the size of its bump

@@ -19,7 +19,6 @@ from torchsens.driving.arguments import Arguments
 from torchsens.driving.modes import plain_torch
 from torchsens.driving.policy import Policy
 from torchsens.driving.settings import UNFINISHED
-from torchsens.driving.summary import Summary
 from torchsens.errors import keeping_warnings, warn
 from torchsens.problem import Problem, Wrt
 from torchsens.problem.identity import Identity, difference, identify
@@ -29,6 +28,7 @@ from torchsens.results.record import SERIES
 from torchsens.sampling.checkpoint import Checkpoint, Ledger, saving_on_sigterm
 from torchsens.sampling.run import Run
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary
 from torchsens.sampling.team import Team
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsens.driving.applicability import is_silent
-from torchsens.driving.summary import worst
 from torchsens.errors import warn
 from torchsens.problem import Problem, Wrt
+from torchsens.sampling.summary import worst
 
 
 class Ensemble(NamedTuple):

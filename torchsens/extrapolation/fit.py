@@ -9,8 +9,6 @@ from torch import Tensor
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe
-from torchsens.driving.summary import Summary, leading, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.extrapolation.weights import Together, combined_variance, covariance, weights_for
 from torchsens.long_time.long_run import LongRun
@@ -21,6 +19,8 @@ from torchsens.problem import Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.summary import Summary, leading, worst
+from torchsens.sampling.tolerance import Tolerance
 
 _SHARED = Key("shared")
 NOTE = "the bias of the extrapolation itself is not in the error, and nothing here bounds it"

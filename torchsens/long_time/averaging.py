@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import next_round
-from torchsens.driving.summary import Summary, worst
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import Watch
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, worst
 
 
 class Verdict(NamedTuple):

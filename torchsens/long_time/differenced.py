@@ -17,7 +17,6 @@ from torchsens.driving.bump_ladder import (
 )
 from torchsens.driving.call import Call
 from torchsens.driving.settings import describe
-from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.planning.outline import scales_of
@@ -27,6 +26,7 @@ from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.run import Watch
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import gradient_of, worst
 from torchsens.steppers import Exponential
 
 _LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model settle

@@ -9,11 +9,11 @@ from torchsens.driving.bump_ladder import FIRST_DEPTH, BumpLadder, Rungs
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import next_round
 from torchsens.driving.shared_ladder import FEWEST, UNIT, SharedLadder
-from torchsens.driving.summary import Summary, gradient_of, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.long_time.differenced import Differenced
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.sampling.summary import Summary, gradient_of, worst
+from torchsens.sampling.tolerance import Tolerance
 
 # Of the fewest paths, that a smaller bump may cost. That is less than finding a large one wrong.
 _ROUNDS = 2

@@ -10,8 +10,6 @@ from torch import Tensor
 from torchsens.driving.bump_ladder import chooses_bumps
 from torchsens.driving.call import Call
 from torchsens.driving.settings import of_winner, without_spring
-from torchsens.driving.summary import Summary, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging
@@ -26,6 +24,8 @@ from torchsens.planning.planner import Candidate, candidates
 from torchsens.problem import Equilibrium, Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.sampling.summary import Summary, worst
+from torchsens.sampling.tolerance import Tolerance
 
 _UNTIMED = (
     "time ran out before the pilot for the response, so the errors leave out any response that is "

@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import torch
 
-from torchsens.driving.summary import gradient_of, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.refinement import Refinement
 from torchsens.planning.planner import Candidate
 from torchsens.sampling.moments import bonferroni
+from torchsens.sampling.summary import gradient_of, worst
+from torchsens.sampling.tolerance import Tolerance
 
 _LEAD = 1.3  # how much less work a rival must have left, to take over
 

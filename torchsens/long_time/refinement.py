@@ -12,11 +12,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.summary import Summary, debiased, soft_threshold, worst
 from torchsens.equilibrium.mixing import escape
 from torchsens.errors import DivergenceError, warn
 from torchsens.long_time.averaging import Averaging, Verdict
 from torchsens.sampling.moments import Tally
+from torchsens.sampling.summary import Summary, debiased, soft_threshold, worst
 
 _FIRST_ROUND, _HALVINGS, _BLOW_UPS = 512, 12, 3
 _UNMEASURED = 0.05  # the share of a number that a default step may leave, if none has measured it

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
-from torchsens.driving.summary import Summary, gradient_of, worst
 from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.long_time.averaging import Averaging, Verdict
@@ -21,6 +20,7 @@ from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import Watch, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, gradient_of, worst
 
 _STIFFENINGS = 3  # how often a slipping spring is made stronger because of its tails
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.summary import gradient_of, soft_threshold, worst
 from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally, bonferroni
+from torchsens.sampling.summary import gradient_of, soft_threshold, worst
 
 _RUNGS = 6
 _LONGEST = 1024  # blocks in a window

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.rounds import next_round
-from torchsens.driving.summary import soft_threshold, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
 from torchsens.multilevel.hierarchy import Bounds, Hierarchy, simulation_at, stored, weights_of
 from torchsens.multilevel.pilots import FIRST_TOP
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import soft_threshold, worst
+from torchsens.sampling.tolerance import Tolerance
 
 _NOISE_SHARE, _BIAS_SHARE = 0.75**0.5, 0.5  # of tol
 

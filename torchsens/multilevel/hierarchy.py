@@ -13,7 +13,6 @@ from torchsens.driving.call import Call
 from torchsens.driving.ensemble import Ensemble
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
-from torchsens.driving.summary import Summary, leading, soft_threshold, worst
 from torchsens.errors import DivergenceError
 from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
@@ -23,6 +22,7 @@ from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, leading, soft_threshold, worst
 
 Rung = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from torchsens.driving.applicability import Method
 from torchsens.driving.bump_ladder import BumpLadder, chooses_bumps, first_rungs
 from torchsens.driving.call import Call
-from torchsens.driving.summary import gradient_of, worst
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.pilots import strengths
@@ -28,6 +27,7 @@ from torchsens.planning.tuning import pilot_tally, slipping, tuned, wants_streng
 from torchsens.problem import NOTHING, Problem
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import gradient_of, worst
 
 _MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use

@@ -10,8 +10,6 @@ from torchsens.driving.call import Answer, Call
 from torchsens.driving.ensemble import Ensemble
 from torchsens.driving.rounds import FIRST_ROUND, next_round, sampler_of
 from torchsens.driving.settings import describe, without_spring
-from torchsens.driving.summary import Summary, worst
-from torchsens.driving.tolerance import Tolerance
 from torchsens.driving.trust import enough_for_events, is_trustworthy
 from torchsens.errors import warn
 from torchsens.planning.plan import Plan
@@ -19,6 +17,8 @@ from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.run import round_up
+from torchsens.sampling.summary import Summary, worst
+from torchsens.sampling.tolerance import Tolerance
 
 PATHS = Key("paths")
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsens.driving.summary import Summary, gradient_of, worst
 from torchsens.errors import positive
 from torchsens.problem import Problem, Wrt
 from torchsens.problem.gauge import size_of
 from torchsens.sampling.moments import bonferroni
+from torchsens.sampling.summary import Summary, gradient_of, worst
 
 DEFAULT_RTOL = 0.02
 # A gradient that cannot be told from zero has no size for `rtol` to be a share of. It is held to
