@@ -15,6 +15,7 @@ FITTED = 256  # entries of `calibrate`, whose Jacobians need four paths for each
 DENSE_SIZE = 512  # the largest state whose Jacobian a pilot builds
 CHANNELS = 8  # numbers at each point of a grid whose stiff part is applied by FFT
 DEAR_SIZE = 64  # from which a long run that does not fuse takes few paths and long steps
+COUPLED_NOISES = 8  # Brownian motions, if their noise reads other coordinates, for weak order 2
 STEPS_PER_PATH = 10**9
 ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta steps,
 ADAPTIVE_STEPS = 10**5  # and always this many

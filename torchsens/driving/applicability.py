@@ -34,7 +34,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     if stepper and stepper.additive_only and not problem.found.additive:
         raise ValueError(
             f"{type(stepper).__name__} needs additive noise, and this noise depends on the state; "
-            "use Euler or AdaptiveEuler"
+            "use SplitRK4"
         )
     if isinstance(stepper, Exponential) and (problem.g.timed or problem.found.rows > 1):
         raise ValueError("Exponential needs noise that is constant; use SplitRK4")
@@ -51,8 +51,9 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     found = dict(zip(problem.found.parts, behaviour(problem, wrt)))
     found[problem.phi] = _with_combine(problem, wrt, found[problem.phi])
     smooth = not found[problem.phi].jumps
+    first_order = not (problem.found.additive or policy.platen)
     if not wrt.directions:
-        return Method(None, smooth, False)
+        return Method(None, smooth, first_order)
     check_constant(problem, wrt.places)
     _check_parameters(problem, wrt, found)
     rough = [part.what for part, own in found.items() if own.jumps]
@@ -61,7 +62,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
         sound = not any(own.jumps or own.hidden or own.rounded or own.cut for own in found.values())
-        return Method(estimator, smooth, False, bool(rough), sound and not problem.found.custom)
+        return Method(estimator, smooth, first_order, bool(rough), sound and not problem.found.custom)
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
@@ -76,7 +77,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         if given is None and not obstacle:
             estimator = Malliavin()
         elif given is None and differences:
-            return Method(FiniteDifference(), smooth, False, True)
+            return Method(FiniteDifference(), smooth, first_order, True)
         elif not estimator.pulls_all:
             remedy = "use estimator=Malliavin()"
             if obstacle:
@@ -98,7 +99,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     underivable = any(any(hidden.values()) or rounded & hidden.keys() for hidden, rounded in faults)
     # A custom backward may be wrong where only rare paths go, so no default rests on one.
     if (underivable or problem.found.custom) and given is None and differences:
-        return Method(FiniteDifference(), smooth, False, bool(rough))
+        return Method(FiniteDifference(), smooth, first_order, bool(rough))
     if problem.stratonovich and problem.g.habits.opaque == Opaque.ALWAYS:
         raise ValueError(
             "torch.func cannot differentiate the noise twice, as Stratonovich's calculus needs. "
@@ -107,7 +108,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     _check_autograd(wrt, found, in_state=not rough)
     # The inner stages of a step have a tangent too, which would miss the drift's jumps.
     needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.found.invertible)
-    return Method(estimator, smooth, needs_euler, bool(rough))
+    return Method(estimator, smooth, needs_euler or first_order, bool(rough))
 
 
 def _with_combine(problem: Problem, wrt: Wrt, own: Behaviour) -> Behaviour:

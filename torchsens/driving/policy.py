@@ -16,6 +16,8 @@ class Policy:
     pathwise_under_growth: bool = True  # where errors grow, but a pilot finds its variance less
     slip: bool = True
     exponential: bool = True
+    platen: bool = True  # steps of weak order 2 where the noise depends on the state
+    heated_pilots: bool = True  # more noise in the pilots, if errors grow only on rare paths
     probes: bool = True  # a few mixtures of the entries, in place of many
     small_rounds: bool = True  # fewer first paths, if they are long
     sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.pilots.rates import rate_in_time, rate_of_angles, rates_at
@@ -14,6 +15,7 @@ from torchsens.programs.readouts import Leg
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, SplitRK4, Stepper
+from torchsens.steppers.platen import spare_normals
 
 _PATHS, _EPOCHS, _STEPS = 256, 20, 32
 
@@ -29,7 +31,8 @@ def scheme(problem: Problem, step: float, *, needs_euler: bool = False) -> Stepp
     """
     if problem.dt:
         return Iteration(problem.dt)
-    if needs_euler or problem.timeline.singular or not problem.found.additive:
+    too_many_probes = spare_normals(problem) > limits.COUPLED_NOISES
+    if needs_euler or problem.timeline.singular or too_many_probes:
         return Euler(step)
     return SplitRK4(step) if problem.found.linear is None else Exponential(step)
 

@@ -1,7 +1,7 @@
 """The noise matrix G at a batch of states: products with it and with its pseudo-inverse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -58,6 +58,10 @@ class Diffusion:
         if self.inverse is None:
             return self._by_block(g, displacement, _pseudo_inverse)
         return _apply(self.inverse[None], displacement)
+
+    def scaled(self, factor: Tensor) -> "Diffusion":
+        inverse = None if self.inverse is None else self.inverse / factor
+        return replace(self, g=factor * self.g, inverse=inverse)
 
     def matrix(self) -> Tensor:
         return torch.diag_embed(self.g) if self.g.ndim == 2 else self.g

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.problem import dialects
-from torchsens.problem.capture import Capture
+from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.findings import Findings
 from torchsens.problem.horizon import as_periodic, explore
 from torchsens.problem.law import seeded
@@ -17,7 +18,7 @@ from torchsens.problem.model import Model
 from torchsens.problem.own_noise import with_noise_fed
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
-from torchsens.problem.purity import alike
+from torchsens.problem.purity import FAILURES, alike
 from torchsens.problem.randomness import undrawn
 from torchsens.problem.reducing import with_statistics
 from torchsens.problem.timeline import Timeline
@@ -105,7 +106,25 @@ def concluded(problem: Problem) -> Problem:
             cutoff = max(g.shape) * torch.finfo(g.dtype).eps
             constants["inverse"] = torch.linalg.pinv(g.double(), rtol=cutoff).to(g).contiguous()
             invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == problem.size
-    return problem.knowing(theta=theta, silent=silent, invertible=invertible, constants=constants)
+    problem = problem.knowing(theta=theta, pointwise=_is_pointwise(problem, theta))
+    return problem.knowing(silent=silent, invertible=invertible, constants=constants)
+
+
+def _is_pointwise(problem: Problem, theta: Theta) -> bool:
+    """Any two coordinates differ in some bit of their numbers, so a few swaps test all pairs."""
+    if problem.found.additive or problem.g.example.ndim > 2:
+        return False
+    x, t = problem.found.trial, problem.zero + problem.instant
+    usual, numbers = problem.g(theta, t, x), torch.arange(problem.size, device=x.device)
+    for bit, side in itertools.product(range((problem.size - 1).bit_length()), (0, 1)):
+        kept = numbers >> bit & 1 == side
+        try:
+            swapped = problem.g(theta, t, torch.where(kept, x, x.roll(1, 0)))
+        except FAILURES:  # such a mixture of two states may be outside the model's domain
+            return False
+        if not torch.equal(swapped[:, kept], usual[:, kept]):
+            return False
+    return True
 
 
 def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part]:

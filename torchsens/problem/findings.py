@@ -71,6 +71,7 @@ class Findings:
     theta: Theta = ()
     silent: bool = False  # whether G is zero, which makes this an ODE
     invertible: bool = False  # whether G is constant and reaches every direction
+    pointwise: bool = False  # whether G is diagonal, and each entry reads only its own coordinate
     constants: dict[str, Tensor] = field(default_factory=dict)
     named: Reduction | None = None  # the statistics, unless there is just one plain observable
     # From pilots.

@@ -61,7 +61,7 @@ class Problem:
         found, recordings = self.found, (part.recording for part in self.found.parts)
         code = tuple((own.signature, own.reads, own.python_sources) for own in recordings)
         shapes = tuple(tensor.shape for tensor in self.theta), found.rows
-        noise = self.stratonovich, found.invertible, found.silent
+        noise = self.stratonovich, found.invertible, found.silent, found.pointwise
         return code, shapes, noise, bool(self.dt), self.zero.dtype, self.zero.device
 
     def pilot_paths(self, paths: int) -> int:

@@ -11,6 +11,7 @@ from torchsens.problem import Diffusion, Problem
 from torchsens.programs.base import State, StepInput
 from torchsens.steppers import AdaptiveEuler, Stepper
 from torchsens.steppers.adaptive import default_rule
+from torchsens.steppers.platen import platen_kick
 
 
 class Moved(NamedTuple):
@@ -33,7 +34,8 @@ class Dynamics:
         self.key = problem.key, type(stepper), type(self.estimator), form
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
-        return self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
+        noise = self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
+        return noise.scaled(at.settings["heat"])
 
     def drift(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.drift(at.theta, self._inside(at, t), x)
@@ -61,12 +63,14 @@ class Dynamics:
         stepper, own, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
         if self.problem.found.silent:
             return Moved(flowed, flowed, None)
-        noise = stepper.noise(self.diffusion(at, t + h if stepper.splits else t, x), **own)
-        if self.estimator is None:
-            moved = Moved(flowed, flowed + noise.times(increment), None)
-        else:
+        pull = None
+        if self.estimator:
             before, after, strength = tangent(x), tangent(flowed), at.settings["strength"]
             pull = self.estimator.pull(stepper, strength, before, after, column(variance))
+        if stepper.splits:
+            moved = self.split_kick(at, t + h, flowed, pull, variance, increment)
+        else:
+            noise = stepper.noise(self.diffusion(at, t, x), **own)
             moved = self.kick(noise, flowed, pull, variance, increment)
         if not stepper.answers:
             return moved
@@ -80,15 +84,47 @@ class Dynamics:
         return self.stepper.flow(partial(self.drift, at), t, x, column(h), **self._constants(at))
 
     def kick(
-        self, noise: Diffusion, flowed: Tensor, pull: Tensor, variance: Tensor, increment: Tensor
+        self,
+        noise: Diffusion,
+        flowed: Tensor,
+        pull: Tensor | None,
+        variance: Tensor,
+        increment: Tensor,
     ) -> Moved:
         """Add the noise, and trade `pull` of the tangent for a weight."""
-        kicked, shift = flowed + noise.times(increment), noise.solve(pull)
-        weight = (shift * increment).sum(-1) / variance.clamp(min=1e-30)
+        kicked = flowed + noise.times(increment)
+        if pull is None:
+            return Moved(flowed, kicked, None)
+        shift = noise.solve(pull)
+        weight = _weight(shift, increment, variance)
         if not self.has_tangent:
             return Moved(flowed, kicked.detach(), weight)
         taken = pull if self.problem.found.invertible else noise.times(shift)
         return Moved(flowed, kicked - taken, weight)
+
+    def split_kick(
+        self,
+        at: StepInput,
+        t: Tensor,
+        flowed: Tensor,
+        pull: Tensor | None,
+        variance: Tensor,
+        increment: Tensor,
+    ) -> Moved:
+        """The same for the noise alone, to weak order 2. `increment` may end in spare normals.
+
+        Noise that depends on the state makes the kick nonlinear, so the pull shifts ΔW itself.
+        """
+        noise_at = partial(self.diffusion, at, t)
+        if self.problem.found.additive:
+            return self.kick(noise_at(flowed), flowed, pull, variance, increment)
+        size, weight = self.problem.noise_size, None
+        increment, spare = increment[:, :size], increment[:, size:]
+        if pull is not None:
+            shift = noise_at(flowed).solve(pull)
+            increment, weight = increment - shift, _weight(shift, increment, variance)
+        move = platen_kick(noise_at, flowed, increment, spare, variance)
+        return Moved(flowed, flowed + move, weight)
 
     def adaptive_step(self, at: StepInput, t: Tensor, x: Tensor, delta: Tensor) -> Tensor:
         """The step from `x`, in the clock's float64, and a constant to every derivative."""
@@ -109,6 +145,11 @@ class Dynamics:
         if not self.adaptive:
             return {}
         return {"left": x.new_zeros(len(x), dtype=torch.float64), "steps": x.new_zeros(len(x))}
+
+
+def _weight(shift: Tensor, increment: Tensor, variance: Tensor) -> Tensor:
+    """The derivative of the log likelihood ratio of that shift of the increment."""
+    return (shift * increment).sum(-1) / variance.clamp(min=1e-30)
 
 
 def tangent(z: Tensor) -> Tensor:

@@ -27,5 +27,5 @@ class Landing(Program):
         increment = variance.sqrt() * at.normals
         if self.halves:
             first, increment = increment.chunk(2, 1)
-            x = x + dynamics.diffusion(at, t, x).times(first)
+            x = dynamics.split_kick(at, t, x, None, variance, first).x
         return {"x": dynamics.advance(at, t, x, at.settings["h"], variance, increment).x}

@@ -35,7 +35,7 @@ class LookingPath(Path):
 
         Its own noise comes of the far digits of the kick's, as more draws would double their cost.
         """
-        digits = _FAR_DIGITS * at.normals
+        digits = _FAR_DIGITS * at.normals[:, : self.dynamics.problem.noise_size]
         s = 2 * (digits - digits.floor()) - 1
         normals = s * (_LINEAR + _NINTH * s.square().square().square())
         noise = self.dynamics.diffusion(at, t, moved.x)

@@ -22,7 +22,7 @@ from torchsens.sampling.keys import Key
 from torchsens.sampling.migration import Legacy, legacy_of, migrated
 from torchsens.sampling.moments import Tally
 
-FORMAT, VERSION = "torchsens checkpoint", 3
+FORMAT, VERSION = "torchsens checkpoint", 4
 
 
 @dataclass

@@ -22,10 +22,13 @@ class Legacy(NamedTuple):
     faults: tuple[str, ...] = ()  # that may have biased its samples: see `planning/old_faults.py`
 
 
-_AFTER_VERSION_1 = "rivals", "differences", "slip", "exponential", "probes", "small_rounds"
+_AFTER_3 = "platen", "heated_pilots"
+_AFTER_2 = *_AFTER_3, "sharpening"
+_AFTER_1 = *_AFTER_2, "rivals", "differences", "slip", "exponential", "probes", "small_rounds"
 _LEGACIES = {
-    1: Legacy((*_AFTER_VERSION_1, "sharpening"), ("jumps",)),
-    2: Legacy(("sharpening",), ("pulses", "bumps", "exponential")),
+    1: Legacy(_AFTER_1, ("jumps",)),
+    2: Legacy(_AFTER_2, ("pulses", "bumps", "exponential")),
+    3: Legacy(_AFTER_3),
 }
 
 

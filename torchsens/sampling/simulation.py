@@ -78,6 +78,7 @@ class Simulation:
     slip: float = 0.0  # the rate at which the clock takes up a shift along the flow, if it does
     gain: bool = False  # whether the spring follows the growth, and only rests at `strength`
     coupling: float = 0.0
+    heat: float = 1.0  # times the model's noise, which a pilot raises to meet what is rare
     radius: float = 1.0  # the scales of the default adaptive rule
     rate: float = 1.0
     centre: list[Any] | float = 0.0  # (rows, k) or (k,)
@@ -152,7 +153,7 @@ class Simulation:
         """The numbers that a program reads on a stretch, between the breaks round time `within`."""
         problem = self.problem
         numbers = {"h": stretch.h / 2 if self.coupled else stretch.h, "variance": stretch.variance}
-        names = "strength", "slip", "coupling", "radius", "rate"
+        names = "strength", "slip", "coupling", "heat", "radius", "rate"
         numbers |= {name: getattr(self, name) for name in names}
         numbers["strength"] *= problem.dt or 1
         own = self.stepper.constants(problem, stretch.h)

@@ -6,23 +6,29 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsens.problem import Problem
 from torchsens.steppers.base import Drift, Stepper
+from torchsens.steppers.platen import spare_normals
 
 
 @dataclass(frozen=True)
 class SplitRK4(Stepper):
-    """Half a kick, a classical Runge-Kutta step, half a kick: weak order 2, for additive noise.
+    """Half a kick, a classical Runge-Kutta step, half a kick: weak order 2, for any noise.
 
-    Half kicks that meet are drawn as one, so a step costs one set of normals and four drifts.
+    Half kicks that meet are drawn as one, so a step costs one kick and four drifts. Noise that
+    depends on the state is evaluated three times in a kick if each entry reads only its own
+    coordinate, and else twice more for each further Brownian motion.
     """
 
     dt: float
 
     order: ClassVar[int] = 2
     flow_order: ClassVar[int] = 4
-    additive_only: ClassVar[bool] = True
     damps_exactly: ClassVar[bool] = True
     splits: ClassVar[bool] = True
+
+    def normals(self, problem: Problem) -> int:
+        return problem.noise_size + spare_normals(problem)
 
     def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         k1 = drift(t, x)
