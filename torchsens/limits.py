@@ -28,5 +28,7 @@ BREAKS = 4096  # jumps in time that are found and landed on; more can be named
 MIXING_STEPS = 2**17  # the longest stretch over which `stationary` waits for paths to mix
 PILOT_SECONDS = 5.0  # what pilots and the first batch may take, however small max_seconds is
 FORECAST_SECONDS = 60.0  # before longer work, a call says how long it will take
+TAIL_SECONDS = 3.0  # of sampling, up to which a variance that a few paths hold gets more paths
+RARE_SECONDS = 30.0  # and up to which paths are drawn to meet an event that none has met
 WARN_SECONDS = 3600.0  # a `tol` projected to take longer is reported
 HOPELESS_SECONDS = 30 * 86400.0  # and past this, a run with no time limit or checkpoint stops

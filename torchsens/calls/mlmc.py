@@ -13,8 +13,8 @@ from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.files import PathLike
-from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
+from torchsens.multilevel.multilevel import Multilevel
 from torchsens.multilevel.pilots import coarsest
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.results.estimate import Estimate
@@ -104,6 +104,6 @@ def mlmc(
 
         def work(call: Call) -> Answer:
             simulation = coarsest(call, T, strength)
-            return Driver(call, simulation, tolerance.about(problem, chosen), bounds).drive()
+            return Multilevel(call, simulation, tolerance.about(problem, chosen), bounds).answer()
 
         return checked(call, work)

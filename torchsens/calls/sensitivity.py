@@ -18,7 +18,7 @@ from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.reducing import check_room
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.tolerance import Tolerance
-from torchsens.single_level.paths import sample
+from torchsens.single_level.finite_time import FiniteTime
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
@@ -48,9 +48,7 @@ def sensitivity(
     max_seconds: float | None = None,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
-    """The mean of `observable` at time `T` and its gradient, for the chain that `stepper` defines.
-
-    The errors leave out the bias of the step, which `mlmc` controls.
+    """The mean of `observable` at time `T` and its gradient.
 
     Args:
         sde: an `SDE`, a `Map`, or any torchsde model.
@@ -59,7 +57,8 @@ def sensitivity(
             a tuple or dict of those for a state in parts.
         T: the final time.
         paths: how many paths to run, in place of `tol` and `rtol`.
-        tol: the standard error to reach in every entry of the gradient at `T`.
+        tol: the root-mean-square error to reach in every entry of the gradient at `T`, from
+            sampling and from every bias together.
         rtol: the error of each entry times its parameter's size, as a share of the largest entry
             times its own. Either tolerance suffices. With neither, this one is 0.02.
         times: earlier times at which to report too, in `Estimate.by_time`.
@@ -68,7 +67,8 @@ def sensitivity(
         breaks: times at which the model jumps, for the steps to land on. Most are found unaided.
         names: as in torchsde, such as `{"drift": "h"}`, to pick other methods of the model.
         estimator: by default, pilots choose the cheapest that applies.
-        stepper: by default, one is chosen from the model's rates.
+        stepper: if given, the result is for that stepper's chain. By default, one is chosen from
+            the model's rates, and the bias of its step is measured and counted.
         check: whether to hold the answer against a plain loop over the model. If the two differ,
             the work is done again by safer methods, or else the call warns.
         seed: by default, drawn from torch's global generator.
@@ -107,6 +107,8 @@ def sensitivity(
             # With a tol, the bumps are first chosen for a run of some 16 first rounds.
             plan = plan_for(call, schedule, target if paths else 16 * target)
             wanted = None if paths else tolerance.about(problem, chosen)
-            return sample(call, plan, schedule if times is not None else [], target, wanted)
+            study = FiniteTime(call, plan, target, schedule if times is not None else [])
+            study.watch = lambda: study.report(wanted)
+            return study.answer(wanted)
 
         return checked(call, work)

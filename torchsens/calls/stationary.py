@@ -48,8 +48,8 @@ def stationary(
     `converged=False` with infinite errors.
 
     Args:
-        tol: the root-mean-square error to reach in every entry of the gradient, from sampling, the
-            window and the step together.
+        tol: the root-mean-square error to reach in every entry of the gradient, from sampling
+            and from every bias together.
         rtol: the same as a share; see `sensitivity`. With neither, it is 0.02.
         window: the lag past which the weight forgets a kick of noise.
         burn_in: how long each path runs from `x0` before it is used. By default, paths start from
@@ -78,7 +78,6 @@ def stationary(
                 call.report(1 / max(1.0, run.tolerance.shortfall(run.summary())), run.estimate)
 
             run.watch = report
-            converged = run.refine(run.tolerance) & run.trusted()
-            return Answer(run.estimate(), converged, run.simulation, run.summary())
+            return run.answer()
 
         return checked(call, work)

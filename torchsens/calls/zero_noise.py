@@ -12,7 +12,7 @@ from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
 from torchsens.errors import positive
 from torchsens.estimators import Estimator
-from torchsens.extrapolation.fit import Extrapolation
+from torchsens.extrapolation.limit import limit
 from torchsens.files import PathLike
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
@@ -51,8 +51,9 @@ def zero_noise(
 ) -> Estimate:
     """A statistic of dx/dt = drift(x) and its gradient, as the limit of small added noise.
 
-    Fits a polynomial in σ^`power` through the levels, and reads it at zero. How far that is from
-    the true limit is not in the error: look at `by_sigma`, and try smaller levels.
+    Fits a polynomial in σ^`power` through the levels, and reads it at zero. The error counts how
+    far that is from a run with no noise. If the gap is too large for `tol`, that run is the answer.
+    `by_sigma` and `settings["weights"]` always give the plain extrapolation.
 
     Args:
         drift: a module or function of the state; `wrt` uses its own names. A stock model stands
@@ -85,9 +86,9 @@ def zero_noise(
         field = picked.get("f", drift.f if isinstance(drift, SDE) else drift)
         shape = drift.shapes or drift.shape if isinstance(drift, AdditiveNoise) else None
         given: dict[str, Any] = {"T": T, "breaks": read_breaks(breaks), "owner": drift}
-        problems = [
+        silent, *problems = [
             examine(Model(SDE(field, s, shape), observable, x0, arguments.rule, level=s, **given))
-            for s in levels
+            for s in (0.0, *levels)
         ]
         first = problems[0]
         chosen = read_wrt(wrt, first)
@@ -96,8 +97,5 @@ def zero_noise(
         # The levels must share their method, and at a finite T their stepper too.
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
         call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
-        fit = Extrapolation(
-            call, dict(zip(levels, problems)), power, tolerance.about(first, chosen)
-        )
-        work = fit.long_time if math.isinf(T) else lambda: fit.finite_time(T)
-        return checked(call, lambda _: work(), redo=False)
+        noisy, tolerance = dict(zip(levels, problems)), tolerance.about(first, chosen)
+        return checked(call, lambda call: limit(call, silent, noisy, power, tolerance), redo=False)

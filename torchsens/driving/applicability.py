@@ -62,7 +62,9 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
         sound = not any(own.jumps or own.hidden or own.rounded or own.cut for own in found.values())
-        return Method(estimator, smooth, first_order, bool(rough), sound and not problem.found.custom)
+        return Method(
+            estimator, smooth, first_order, bool(rough), sound and not problem.found.custom
+        )
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "

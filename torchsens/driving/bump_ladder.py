@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.call import Call
-from torchsens.driving.trust import enough_for_events
 from torchsens.estimators import FiniteDifference
 from torchsens.pilots.bump_sizes import largest_bumps
 from torchsens.problem import FAILURES, NOTHING, Problem
 from torchsens.sampling.differences import differences_for
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally, bonferroni
-from torchsens.sampling.run import Order, Watch, round_up
+from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
@@ -26,8 +25,6 @@ PILOT, FEWEST_PATHS = 256, 128
 # The rungs beside the one that is kept, and their shares of its paths in a long-time average.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
 _SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
-_ROUNDING_SHARE = 0.5  # of tol
-LOST_IN_ROUNDING = "rounding alone leaves these differences more than tol allows; use float64"
 _BEYOND_DOUBT = 4  # errors
 _HINT = 1.7
 _WILDER = 1.5  # times the variance
@@ -117,7 +114,7 @@ class BumpLadder:
         value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
         return self._extend(self.depth, paths, other).valued_by(value)
 
-    def extend(self, paths: int, watch: Watch = None) -> Tally:
+    def extend(self, paths: int) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
         self._extend(None, 0)  # if the model itself does, no bump is to blame
         while True:
@@ -132,8 +129,6 @@ class BumpLadder:
                 self.go_below(rung)
                 paths = min(paths, PILOT) if self.averaged else paths
                 continue
-            if watch:
-                watch(tally)
             return tally
 
     def change(self, depth: int) -> tuple[Tensor, Tensor]:
@@ -181,13 +176,6 @@ class BumpLadder:
         near, far = (near.abs() - doubt * near_noise) / 3, (far.abs() - doubt * far_noise) / 12
         below = self.beyond_doubt(self.depth + 2).abs() * 4 / 3
         return torch.stack([near, far, below]).amax(0)
-
-    def error(self) -> Tensor:
-        """All that more paths would not lower."""
-        return torch.hypot(self.bias(), self.rounding())
-
-    def is_lost_in_rounding(self, row: int, tol: Tensor) -> bool:
-        return worst(self.rounding()[row] / tol) > _ROUNDING_SHARE
 
     def converging(self, row: int, tol: Tensor) -> bool:
         """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
@@ -238,7 +226,7 @@ class BumpLadder:
 
     def choose_depth(self, paths: int, row: int) -> Tensor:
         """Move to the depth whose error is least for so many paths, and return that error."""
-        pilot = enough_for_events(self.simulation, self.simulation.problem.pilot_paths(PILOT))
+        pilot = self.simulation.problem.pilot_paths(PILOT)
 
         def error() -> Tensor:
             tally = self.extend(pilot)

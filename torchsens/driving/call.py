@@ -129,6 +129,12 @@ class Call:
         other.policy, other.run = policy, run or self.run
         return other
 
+    def about(self, problem: Problem, policy: Policy) -> "Call":
+        """The same call, for a variant of its model."""
+        other = self.under(policy)
+        other.problem, other.method = problem, other.method_for(problem)
+        return other
+
     def new_run(self, *arguments: Any) -> Run:
         run = Run(*arguments)
 

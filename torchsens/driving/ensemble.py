@@ -6,14 +6,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsens.driving.applicability import is_silent
-from torchsens.errors import warn
 from torchsens.problem import Problem, Wrt
-from torchsens.sampling.summary import worst
+from torchsens.sampling.error_budget import Exhausted
 
 
 class Ensemble(NamedTuple):
     distinct: float  # paths; infinite if anything is random, or all paths are one
     columns: int  # of a `Summary`, before those of x0
+    is_sample: bool = True  # whether the starts stand for a law, and are not the whole of it
 
     @staticmethod
     def of(problem: Problem, wrt: Wrt) -> "Ensemble":
@@ -25,17 +25,14 @@ class Ensemble(NamedTuple):
         if paths < self.distinct:
             return stderr
         noise = stderr * math.sqrt(paths / self.distinct)
-        noise[..., self.columns :] = stderr[..., self.columns :] * bool(paths % self.distinct)
+        exact = slice(self.columns * self.is_sample, None)
+        noise[..., exact] = stderr[..., exact] * bool(paths % self.distinct)
         return noise
 
-    def is_spent(self, shares: Tensor, paths: int) -> bool:
-        """Whether more paths cannot bring these `shares` of `tol` down to 1. Then it warns."""
-        shares = shares.clone()
-        shares[..., self.columns :] = 0
-        if spent := paths >= self.distinct and worst(shares) > 1:
-            warn(
-                f"the model has no noise, so its {self.distinct:,} starts are all the paths "
-                "there are, and their spread leaves more error than is asked for; give more "
-                "starts, or a distribution for x0"
-            )
-        return spent
+    def spent(self) -> Exhausted:
+        """For when each start has been used, and the error is still too large."""
+        return Exhausted(
+            f"the model has no noise, so its {self.distinct:,} starts are all the paths there "
+            "are, and their spread leaves more error than is asked for; give more starts, or a "
+            "distribution for x0"
+        )

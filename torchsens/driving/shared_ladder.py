@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchsens.driving.bump_ladder import LAST_TOP, BumpLadder
 from torchsens.problem import FAILURES
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.run import Order, Watch, round_up
+from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.shared_batch import Drawn
 from torchsens.sampling.simulation import Simulation
@@ -38,7 +38,7 @@ class SharedLadder(BumpLadder):
             self.call.run.extend_together(self._own(paths, other))
         return super().measure(paths, other)
 
-    def extend(self, paths: int, watch: Watch = None) -> Tally:
+    def extend(self, paths: int) -> Tally:
         depth = self.depth
         while True:
             beside = [self.order(rung, paths * share) for rung, share in self.beside().items()]
@@ -56,7 +56,7 @@ class SharedLadder(BumpLadder):
         ):
             return self._cut_short(orders, drawn)
         try:
-            tally, self._answered = super().extend(paths, watch), True
+            tally, self._answered = super().extend(paths), True
         except FAILURES:  # no bump was to blame
             self.depth = depth
             raise

@@ -1,38 +1,39 @@
-"""What an estimator supplies to a long-time average: its samples, and a verdict on its own bias."""
+"""The study of a long-time average, as far as all estimators share it.
+
+Each sample is a path of its own, of a fixed length: some blocks to fill the tangent and the
+windows, then the blocks that are averaged. More accuracy means more paths, so memory stays flat
+and the standard error needs no guess at a correlation time.
+"""
 
 import abc
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from torch import Tensor
+import torch
 
 from torchsens.driving.call import Call
-from torchsens.driving.rounds import next_round
-from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
-from torchsens.sampling.run import Watch
-from torchsens.sampling.sampler import Sampler
+from torchsens.equilibrium.mixing import escape
+from torchsens.errors import DivergenceError
+from torchsens.sampling.error_budget import Approximation, Bias, Unbounded
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.summary import Summary, worst
+from torchsens.sampling.step_bias import Step
+from torchsens.sampling.study import Study
+from torchsens.sampling.summary import worst
+
+_FIRST_ROUND, _FEWEST_FIRST = 512, 128  # paths
+_FIRST_STEPS = 2**23  # past which a first round has fewer
+_FAR = 4  # times the work so far, from which it pays to begin afresh at a cheaper setting
+_LOOSE = 100  # tolerances in a slope, below which a longer step may do
 
 
-class Verdict(NamedTuple):
-    row: int  # of the tally, that is the estimate
-    bias: Tensor  # (k, 1 + entries)
-    fits: bool  # whether that bias is small enough for tol
-
-
-class Averaging(abc.ABC):
-    """It has one setting that trades bias for variance, such as a window."""
-
-    trouble = ""  # why there is no trustworthy answer, once that is known
+class Averaging(Study):
     takes_long_steps = False  # whether its blocks hold many steps even at four times the first
-    first_paths: int | None = None  # if its first round is to be smaller than usual
-    fewest_paths: int | None = None  # and if the first round of any later setting is too
-    first_doublings = 0.0  # of the step, if that round is also to take long ones
+    first_doublings = 0.0  # of the step, if the first round is to take long ones
 
     def __init__(self, call: Call, simulation: Simulation) -> None:
-        self.call, self.simulation, self.wrt = call, simulation, call.followed
+        super().__init__(call.run, simulation, step_is_ours=call.arguments.stepper is None)
+        self.call, self.wrt = call, call.followed
+        step = [Step(self, {2: 1 / simulation.order})] if self.step_is_ours else []
+        self.approximations = [BurnIn(self), *step, self.rare_events]
 
     @staticmethod
     def unit(call: Call, simulation: Simulation) -> float:
@@ -40,39 +41,73 @@ class Averaging(abc.ABC):
         step = simulation.stepper.step * (1 if call.arguments.stepper else 2)
         return simulation.problem.timeline.period or step
 
-    def extend(self, paths: int, coarse: int, watch: Watch) -> tuple[Tally, Tally]:
-        """The tallies of `paths` at the step, and of `coarse` paths at twice it."""
-        rough = self.call.run.extend(*self.sampler(2), coarse) if coarse else Tally()
-        return self.call.run.extend(*self.sampler(), paths, watch), rough
+    @abc.abstractmethod
+    def details(self) -> dict[str, Any]:
+        """The fields of the estimate that are this estimator's own."""
+
+    def first_round(self) -> int:
+        """Fewer paths if they are long, so that an estimator that loses a race costs little."""
+        simulation, paths = self.sampler()[1].simulation, _FIRST_ROUND
+        fewest = _FEWEST_FIRST if self.call.policy.small_rounds else _FIRST_ROUND
+        while paths > fewest and paths * simulation.steps > _FIRST_STEPS:
+            paths //= 2
+        return min(paths, simulation.problem.pilot_paths(_FIRST_ROUND))
+
+    def begin(self) -> None:
+        if self.step_is_ours and self.takes_long_steps and self.first_doublings:
+            self._double_step(self.first_doublings)
+        self.draw()
+
+    def _double_step(self, times: float) -> None:
+        self.simulation, self.halvings = self.simulation.coarsened(2**times), -times
+
+    def blame(self, error: DivergenceError) -> DivergenceError:
+        return escape(error, self.simulation)
+
+    def grow(self, factor: float) -> None:
+        """Far from tol, try a longer step or longer paths. Their biases are measured too."""
+        loose = worst(self.tally.mean[0].abs() / self.tol) < _LOOSE
+        untried = self.step_is_ours and self.takes_long_steps and not self.halvings
+        if afresh := factor > _FAR and loose and untried:
+            self._double_step(1)
+        if self.lengthen(self.tally.paths * factor) or afresh:
+            self.draw()
+        else:
+            self.add_paths(factor)
+
+    def add_paths(self, factor: float) -> None:
+        super().grow(factor)
 
     def lengthen(self, wanted: float) -> bool:
         """Say how many paths are still wanted. Returns whether longer ones will be run instead."""
         return False
 
-    def next_paths(self, paths: int, summary: Summary, tol: Tensor) -> int:
-        """Of the next round, if the present ones have given this `summary`."""
-        return next_round(paths, max(1.1, worst(summary.noise / tol) ** 2 / 0.98**2))
+    def spent(self) -> float:
+        """The path-steps behind the tally, with those of the runs that measure its bias."""
+        return self.tally.steps
 
-    def spent(self, fine: Tally) -> float:
-        """The path-steps behind a tally, with those of the runs that measure its bias."""
-        return fine.steps
+    def steps_to_go(self) -> float:
+        """The path-steps that are still called for by what only more paths can lower."""
+        noise, unmet = self.sampled().noise, self.rare_events.bias().size
+        shortfall = max(worst(noise / self.tol) ** 2, worst(unmet / self.tol))
+        return max(0.0, shortfall - 1) * self.spent()
 
-    def at(self, factor: float) -> Simulation:
-        """The simulation with a step that is `factor` times as long."""
-        stepper = self.simulation.stepper
-        return replace(self.simulation, stepper=stepper.with_step(stepper.step * factor))
 
-    @abc.abstractmethod
-    def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
-        """For the present setting, with a step that is `factor` times as long."""
+class BurnIn(Approximation):
+    """Paths that have settled show no trend. A pilot or the user has set the wait."""
 
-    @abc.abstractmethod
-    def judge(self, tally: Tally, tol: Tensor) -> Verdict: ...
+    def __init__(self, study: Study) -> None:
+        self.study = study
 
-    @abc.abstractmethod
-    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
-        """Change the setting toward less bias. Returns whether that could be done."""
+    def bias(self) -> Bias:
+        moments = self.study.tally.moments
+        trend, value = moments["trend"], moments.get("raw", moments["value"]).mean[0, :, 0]
+        drifts = trend.mean.abs() > 5.5 * trend.stderr + 1e-5 * value.abs()
+        none = torch.zeros_like(self.study.tally.mean[0])
+        return Bias(none, none, not drifts.any())
 
-    @abc.abstractmethod
-    def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
-        """The fields of the estimate that are this estimator's own."""
+    def tighten(self) -> None:
+        raise Unbounded(
+            "the observable still drifts during the average: the paths have not reached a "
+            "stationary law; use a longer burn_in, if the model has such a law"
+        )

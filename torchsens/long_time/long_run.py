@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.driving.bump_ladder import chooses_bumps
-from torchsens.driving.call import Call
+from torchsens.driving.call import Answer, Call
 from torchsens.driving.settings import of_winner, without_spring
 from torchsens.driving.trust import is_trustworthy
 from torchsens.errors import DivergenceError, warn
@@ -16,13 +16,13 @@ from torchsens.long_time.averaging import Averaging
 from torchsens.long_time.differenced import Differenced
 from torchsens.long_time.frugal import Frugal
 from torchsens.long_time.race import Race
-from torchsens.long_time.refinement import Refinement
 from torchsens.long_time.windowed import windowed
 from torchsens.planning.budget import Budget
 from torchsens.planning.discovery import with_law, with_response
 from torchsens.planning.planner import Candidate, candidates
 from torchsens.problem import Equilibrium, Problem
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.refinement import refine
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.summary import Summary, worst
 from torchsens.sampling.tolerance import Tolerance
@@ -72,14 +72,14 @@ class LongRun:
 
     @property
     def trouble(self) -> str:
-        return self.race.leader.averaging.trouble if self.race else self.law.trouble
+        return self.race.leader.trouble if self.race else self.law.trouble
 
     @property
     def simulation(self) -> Simulation | None:
         """Of the estimator that leads."""
-        return self.race.leader.averaging.sampler()[1].simulation if self.race else None
+        return self.race.leader.sampler()[1].simulation if self.race else None
 
-    def _entered(self, candidate: Candidate) -> Refinement | None:
+    def _entered(self, candidate: Candidate) -> Averaging | None:
         """With its first samples drawn, if it suits the model."""
         if (simulation := candidate.tune()) is None:
             return None
@@ -92,11 +92,11 @@ class LongRun:
             averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)
         else:
             averaging = windowed(self.call, simulation, self.window)
-        runner = Refinement(averaging, lambda: self._news(runner))
-        runner.begin()
-        return runner
+        averaging.watch = lambda: self._news(averaging)
+        averaging.begin()
+        return averaging
 
-    def _news(self, runner: Refinement) -> None:
+    def _news(self, runner: Averaging) -> None:
         if self.race and runner is self.race.leader:
             self.watch()
 
@@ -110,23 +110,28 @@ class LongRun:
     def refine(self, tolerance: Tolerance) -> bool:
         """Whether the error has come within it."""
         self.start()
-        return bool(self.race and self.race.run(tolerance))
+        return bool(self.race and refine(self.race, tolerance, self.call.worth_waiting))
+
+    def answer(self) -> Answer:
+        converged = self.refine(self.tolerance) & self.trusted()
+        return Answer(self.estimate(), converged, self.simulation, self.summary())
 
     def trusted(self) -> bool:
-        where = f" at sigma {level:g}" if (level := self.problem.model.level) else ""
+        level = self.problem.model.level
+        where = "" if level is None else f" at sigma {level:g}"
         if self.trouble or not self.race:
             warn(f"no trustworthy long-time average{where}: {self.trouble}")
             return False
         if caveat := self.law.caveat:
             warn(caveat)
         leader = self.race.leader
-        tally, row, simulation = leader.fine, leader.verdict().row, leader.averaging.simulation
-        sound = is_trustworthy(self.call, tally, row, simulation, where=where)
+        given = leader.tally, leader.row, leader.simulation, leader.summary()
+        sound = is_trustworthy(self.call, *given, where=where)
         return sound & self.race.agree() & (not caveat)
 
     def price(self, tol: Tensor) -> float:
         """Path-steps × error², for sharing effort among runs."""
-        steps = self.race.leader.fine.steps if self.race else 0
+        steps = self.race.leader.tally.steps if self.race else 0
         return steps and worst(self.summary().noise / tol) ** 2 * steps
 
     def summary(self) -> Summary:
@@ -141,12 +146,12 @@ class LongRun:
         if not self.race:
             return self.call.estimate(self.summary(), 0, "none")
         leader, first = self.race.leader, self.race.runners[0]
-        details = leader.averaging.details(leader.fine, leader.verdict())
+        details = leader.details()
         if leader is not first:
-            details = of_winner(details, first.averaging.details(first.fine, first.verdict()))
+            details = of_winner(details, first.details())
         if not self.budget.affords_pilots and self.call.policy.estimator is None:
             details["settings"] = without_spring(details["settings"])
         burn_in = self.law.elapsed if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.law.memory}
-        backend = leader.averaging.sampler()[1].backend
-        return self.call.estimate(self.summary(), leader.fine.paths, backend, **details)
+        backend = leader.sampler()[1].backend
+        return self.call.estimate(self.summary(), leader.tally.paths, backend, **details)

@@ -10,8 +10,9 @@ from collections.abc import Callable
 import torch
 
 from torchsens.errors import DivergenceError, warn
-from torchsens.long_time.refinement import Refinement
+from torchsens.long_time.averaging import Averaging
 from torchsens.planning.planner import Candidate
+from torchsens.sampling.error_budget import Unbounded
 from torchsens.sampling.moments import bonferroni
 from torchsens.sampling.summary import gradient_of, worst
 from torchsens.sampling.tolerance import Tolerance
@@ -21,9 +22,9 @@ _LEAD = 1.3  # how much less work a rival must have left, to take over
 
 class Race:
     def __init__(
-        self, waiting: list[Candidate], start: Callable[[Candidate], Refinement | None]
+        self, waiting: list[Candidate], start: Callable[[Candidate], Averaging | None]
     ) -> None:
-        self._waiting, self._start, self._out = waiting, start, set[Refinement]()
+        self._waiting, self._start, self._out = waiting, start, set[Averaging]()
         try:
             first = start(waiting.pop(0))
         except DivergenceError:  # a tangent can overflow where the paths do not
@@ -35,15 +36,15 @@ class Race:
         assert first
         self.leader, self.runners = first, [first]
 
-    def _believable(self, runner: Refinement) -> bool:
-        verdict = runner.verdict()  # one that does not fit is about to be adjusted
-        heavy = verdict.fits and runner.fine.dominated[verdict.row].any()
-        return runner not in self._out and not runner.averaging.trouble and not heavy
+    def _believable(self, runner: Averaging) -> bool:
+        if runner in self._out or runner.trouble:
+            return False
+        return not (runner.is_dominated() and runner.budget().is_sound)  # else a dial will turn
 
-    def _work_left(self, runner: Refinement) -> float:
+    def _work_left(self, runner: Averaging) -> float:
         if not self._believable(runner):
             return math.inf
-        return runner.steps_to_go() * runner.averaging.sampler()[1].cost()
+        return runner.steps_to_go() * runner.sampler()[1].cost()
 
     def _aim(self, tolerance: Tolerance) -> None:
         """All get the `tol` that the sharpest estimate gives, as a blunt one overrates it."""
@@ -70,32 +71,28 @@ class Race:
                 self.runners.append(rival)
                 self._aim(tolerance)
 
-    def run(self, tolerance: Tolerance) -> bool:
-        """Whether the leader's error has come within it."""
-        while True:
-            self._aim(tolerance)
-            self._enter(tolerance)
-            best = min(self.runners, key=self._work_left)
-            if _LEAD * self._work_left(best) < self._work_left(self.leader):
-                self.leader = best
-            try:
-                reached = self.leader.advance()
-            except DivergenceError:
-                self._out.add(self.leader)
-                if not any(map(self._believable, self.runners)):
-                    raise
-                continue
-            if reached is None:
-                continue
-            self._enter(tolerance)
-            if self._believable(self.leader) or not any(map(self._believable, self.runners)):
-                return reached
+    def aim(self, tolerance: Tolerance) -> Averaging:
+        """The runner to go on with."""
+        self._aim(tolerance)
+        self._enter(tolerance)
+        best = min(self.runners, key=self._work_left)
+        if _LEAD * self._work_left(best) < self._work_left(self.leader):
+            self.leader = best
+        return self.leader
+
+    def recover(self, failure: Exception) -> bool:
+        """A rival may go on where the leader has failed."""
+        if isinstance(failure, DivergenceError):
+            self._out.add(self.leader)
+            if any(map(self._believable, self.runners)):
+                return True
+        return self.leader.recover(failure) or isinstance(failure, Unbounded)
 
     def agree(self) -> bool:
         """Warn if a rival whose own biases look small contradicts the leader."""
         ours, call = self.leader.summary(), self.leader.call
         for rival in self.runners:
-            if rival is self.leader or not self._believable(rival) or not rival.verdict().fits:
+            if rival is self.leader or not self._believable(rival) or not rival.budget().is_sound:
                 continue
             theirs = rival.summary()
             error = torch.hypot(ours.error, theirs.error) + 1e-4 * ours.mean.abs()
@@ -103,7 +100,7 @@ class Race:
             gaps[..., 0] = 0
             if gaps.max() > bonferroni(4.5, gradient_of(gaps).numel()):
                 row, column = divmod(int(gaps.argmax()), gaps.shape[-1])
-                kinds = (type(own.averaging.simulation.estimator) for own in (self.leader, rival))
+                kinds = (type(own.simulation.estimator) for own in (self.leader, rival))
                 names = " and ".join(kind.__name__ for kind in kinds)
                 a, b = (float(own.mean[row, column]) for own in (ours, theirs))
                 warn(

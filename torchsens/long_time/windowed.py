@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
+import torch
 
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND, sampler_of
 from torchsens.driving.settings import describe
-from torchsens.errors import warn
 from torchsens.estimators import FiniteDifference, Pathwise
-from torchsens.long_time.averaging import Averaging, Verdict
-from torchsens.long_time.windows import Ladder, judge
+from torchsens.long_time.averaging import Averaging
+from torchsens.long_time.windows import Ladder, Verdict, judge
 from torchsens.planning.tuning import probes_for
 from torchsens.problem import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted, Unbounded
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
-from torchsens.sampling.run import Watch, round_up
+from torchsens.sampling.run import round_up
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, gradient_of, worst
@@ -30,13 +30,17 @@ class Windowed(Averaging):
 
     def __init__(self, call: Call, simulation: Simulation, ladder: Ladder) -> None:
         super().__init__(call, simulation)
-        self.ladder, self.stiffenings, self._heavy = ladder, 0, False
+        self.ladder, self.stiffenings = ladder, 0
         rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
         self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
+        self.approximations[1:1] = Slip(self), Window(self)
         self._samplers: dict[Key, Sampler] = {}
+        self._judged: tuple[Tally, torch.Tensor, Verdict] | None = None
 
-    def _sampler(self, kind: str, factor: int, readout: Readout, wrt: Wrt) -> tuple[Key, Sampler]:
-        simulation = replace(self.at(factor), readout=readout)
+    def _sampler(
+        self, kind: str, simulation: Simulation | None, readout: Readout, wrt: Wrt
+    ) -> tuple[Key, Sampler]:
+        simulation = replace(simulation or self.simulation, readout=readout)
         lengths = {"step": simulation.stepper.step, "block": readout.legs[0].duration}
         key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
         if key not in self._samplers:
@@ -44,48 +48,50 @@ class Windowed(Averaging):
             self._samplers[key] = sampler_of(self.call, simulation, wrt, paths)
         return key, self._samplers[key]
 
-    def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
-        return self._sampler("average", factor, self.ladder.readout(), self.wrt)
+    def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
+        return self._sampler("average", simulation, self.ladder.readout(), self.wrt)
 
-    def _is_heavy(self, tally: Tally, row: int) -> bool:
-        """A pilot is too short to see the tails that make a slipping spring too weak."""
-        watched = self.simulation.slip and self.stiffenings < _STIFFENINGS
-        return bool(watched and gradient_of(tally.dominated[row]).any())
+    @property
+    def verdict(self) -> Verdict:
+        if not (self._judged and self._judged[0] is self.tally and self._judged[1] is self.tol):
+            self._judged = self.tally, self.tol, self._judge()
+        return self._judged[2]
 
-    def judge(self, tally: Tally, tol: Tensor) -> Verdict:
-        verdict = judge(self.ladder, tally, tol)
-        self._heavy = self._is_heavy(tally, min(2, self.ladder.rungs - 1))
+    @property
+    def row(self) -> int:
+        return self.verdict.row
+
+    def _judge(self) -> Verdict:
+        tally, verdict = self.tally, judge(self.ladder, self.tally, self.tol)
         # Longer windows are expensive, so a small first round is not enough to call for them.
         early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
-        early &= worst(tally.stderr[verdict.row] / tol) > 1
-        return verdict._replace(fits=(verdict.fits or early) and not self._heavy)
+        early &= worst(tally.stderr[verdict.row] / self.tol) > 1
+        return verdict._replace(fits=verdict.fits or early)
 
-    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
-        if self._heavy:
-            slip, strength = 2 * self.simulation.slip, 1.5 * self.simulation.strength
-            self.simulation = replace(self.simulation, slip=slip, strength=strength)
-            self.stiffenings += 1
-            return True
-        ladder, wider = self.ladder, self.ladder.widened()
-        if wider is None and ladder.given is not None:
-            warn(
+    def has_heavy_tails(self) -> bool:
+        return bool(gradient_of(self.tally.dominated[min(2, self.ladder.rungs - 1)]).any())
+
+    def widen(self) -> None:
+        ladder = self.ladder
+        if ladder.given is not None:
+            raise Exhausted(
                 f"window={ladder.times[ladder.given]:.3g} is too short: longer windows differ from "
-                f'it by {worst(verdict.bias):.2g}, which is counted in the error; use window="auto"'
+                f"it by {worst(self.verdict.bias):.2g}, which is counted in the error; use "
+                'window="auto"'
             )
-        elif wider is None:
-            self.trouble = (
+        if (wider := ladder.widened()) is None:
+            raise Unbounded(
                 f"the gradient shows no plateau up to a window of {ladder.times[-1]:.3g}: the "
                 "model responds more slowly than its correlations suggest; set a longer window"
             )
-        self.ladder = wider or ladder
-        return wider is not None
+        self.ladder = wider
 
     def _windows(self) -> list[float]:
         """Of the rows of the tally."""
         return self.ladder.times
 
-    def details(self, tally: Tally, verdict: Verdict) -> dict[str, Any]:
-        sampler, windows = self.sampler()[1], self._windows()
+    def details(self) -> dict[str, Any]:
+        sampler, windows, tally = self.sampler()[1], self._windows(), self.tally
         duration = sampler.readout.duration  # type: ignore[attr-defined]
         settings = describe(sampler) | {"duration": duration}
         if not self.ladder.weighted:
@@ -94,7 +100,7 @@ class Windowed(Averaging):
             window: self.call.estimate(Summary.of(tally, row), tally.paths, sampler.backend)
             for row, window in enumerate(windows)
         }
-        return {"settings": settings | {"window": windows[verdict.row]}, "by_window": by_window}
+        return {"settings": settings | {"window": windows[self.row]}, "by_window": by_window}
 
 
 class OneWindow(Windowed):
@@ -108,36 +114,73 @@ class OneWindow(Windowed):
     def _windows(self) -> list[float]:
         return [self.ladder.times[self.rung]]
 
-    def sampler(self, factor: int = 1) -> tuple[Key, Sampler]:
+    def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
         ladder = self.ladder
         window = min(8, ladder.windows[self.rung])
         block = ladder.times[self.rung] / window
         lead = max(2 * window, round(ladder.block * ladder.lead / 4 / block))
         kept = max(12 * window, 2 * round(ladder.block * ladder.kept / 2 / block))
         readout = WindowedAverage(block, lead, kept, [window])
-        return self._sampler("one window", factor, readout, self.wrt)
+        return self._sampler("one window", simulation, readout, self.wrt)
 
-    def extend(self, paths: int, coarse: int, watch: Watch) -> tuple[Tally, Tally]:
-        key, sampler = self._sampler("windows", 1, self.ladder.readout(), self.probes)
-        self.probed = self.call.run.extend(key, sampler, round_up(paths / 8, 64))
-        return super().extend(paths, coarse, watch)
+    def extend(self, paths: int) -> Tally:
+        key, sampler = self._sampler("windows", None, self.ladder.readout(), self.probes)
+        self.probed = self.run.extend(key, sampler, round_up(paths / 8, 64))
+        return super().extend(paths)
 
-    def judge(self, tally: Tally, tol: Tensor) -> Verdict:
+    def _judge(self) -> Verdict:
         # Each entry's bias is taken to be the probes', in proportion to its own spread.
-        spread = tally.variance[0].sqrt()
+        spread = self.tally.variance[0].sqrt()
         shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
-        found = judge(self.ladder, self.probed, gradient_of(tol / shares).amin(1, True), self.rung)
+        tol = gradient_of(self.tol / shares).amin(1, True)
+        found = judge(self.ladder, self.probed, tol, self.rung)
         bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
         bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
-        self._heavy = self._is_heavy(self.probed, self.rung) or self._is_heavy(tally, 0)
-        return Verdict(0, bias, found.fits and found.row == self.rung and not self._heavy)
+        return Verdict(0, bias, found.fits and found.row == self.rung)
 
-    def adjust(self, verdict: Verdict, tol: Tensor) -> bool:
-        if self._wanted != self.rung and not self._heavy:
+    def has_heavy_tails(self) -> bool:
+        rows = self.probed.dominated[self.rung], self.tally.dominated[0]
+        return any(gradient_of(dominated).any() for dominated in rows)
+
+    def widen(self) -> None:
+        if self._wanted != self.rung:
             self.rung = self._wanted
-            return True
-        self.rung = self.rung if self._heavy or self.ladder.given is not None else 2
-        return super().adjust(verdict, tol)
+        else:
+            super().widen()
+            self.rung = 2
+
+
+class Window(Approximation):
+    """Longer windows on the same paths measure its bias, and the verdict keeps it small."""
+
+    def __init__(self, study: Windowed) -> None:
+        self.study = study
+
+    def bias(self) -> Bias:
+        verdict = self.study.verdict
+        return Bias(verdict.bias, torch.zeros_like(verdict.bias), verdict.fits)
+
+    def tighten(self) -> None:
+        self.study.widen()
+        self.study.draw()
+
+
+class Slip(Approximation):
+    """A pilot is too short to see the tails that make a slipping spring too weak."""
+
+    def __init__(self, study: Windowed) -> None:
+        self.study = study
+
+    def bias(self) -> Bias:
+        study, none = self.study, torch.zeros_like(self.study.tally.mean[0])
+        watched = study.simulation.slip and study.stiffenings < _STIFFENINGS
+        return Bias(none, none, not (watched and study.has_heavy_tails()))
+
+    def tighten(self) -> None:
+        study, weak = self.study, self.study.simulation
+        study.simulation = replace(weak, slip=2 * weak.slip, strength=1.5 * weak.strength)
+        study.stiffenings += 1
+        study.draw()
 
 
 def windowed(call: Call, simulation: Simulation, window: float | None) -> Windowed:

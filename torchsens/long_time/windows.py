@@ -2,17 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsens.long_time.averaging import Verdict
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.moments import Tally, bonferroni
 from torchsens.sampling.summary import gradient_of, soft_threshold, worst
 
 _RUNGS = 6
 _LONGEST = 1024  # blocks in a window
+
+
+class Verdict(NamedTuple):
+    row: int  # of the tally, that is the estimate
+    bias: Tensor  # (k, 1 + entries)
+    fits: bool  # whether that bias is small enough for tol
 
 
 @dataclass(frozen=True)

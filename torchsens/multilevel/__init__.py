@@ -1,1 +1,1 @@
-"""Multilevel Monte Carlo with a change of measure. `driver` is the loop over the levels."""
+"""Multilevel Monte Carlo with a change of measure."""

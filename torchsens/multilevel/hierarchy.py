@@ -180,16 +180,20 @@ class Hierarchy:
             if len(points) > 1
         }
 
-    def summary(self) -> Summary:
-        """The bias is the sum of the corrections still to come, taken to fall geometrically."""
+    def bias(self) -> Tensor:
+        """The sum of the corrections still to come, taken to fall geometrically."""
         ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
         bias = soft_threshold(*self.correction(self.top))
         if self.top - 1 > self.base:  # the last correction may be small by accident
             before, noise = self.correction(self.top - 1)
             bias = torch.maximum(bias, (soft_threshold(before, noise) - 2 * noise) / ratio)
+        return bias / (ratio - 1)
+
+    def summary(self) -> Summary:
+        """With no bias."""
         mean = torch.stack([self.tallies[key].mean[0] for key in self.keys]).sum(0)
         variance = self.tallies["plain", self.base].variance[0]
-        return Summary(mean, self._noise(), variance, bias / (ratio - 1))
+        return Summary(mean, self._noise(), variance, torch.zeros_like(mean))
 
     def consistency(self, key: Rung) -> float:
         """A pair's coarse side and the level below estimate the same thing."""
@@ -200,8 +204,8 @@ class Hierarchy:
         rounding = 64 * torch.finfo(self.call.problem.zero.dtype).eps ** 0.75 * own.mean[1].abs()
         return float((gap / (own.stderr.sum(0) + below.stderr[-1] + rounding)).nan_to_num(0).max())
 
-    def estimate(self) -> Estimate:
-        summary, call, levels = self.summary(), self.call, []
+    def estimate(self, summary: Summary) -> Estimate:
+        call, levels = self.call, []
         entry = leading(summary.noise)
         for key in self.keys:
             tally, backend = self.tallies[key], self.sampler(key).backend

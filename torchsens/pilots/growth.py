@@ -43,6 +43,8 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
             twin = end
         # A twin that fails alone was put outside the model's domain, and says nothing of growth.
         twin = torch.where(twin.isfinite().all(1, True), twin, end)
+        if simulation.heat > 1:  # nor does a path that our heat blew up
+            end, twin = (torch.where(end.isfinite().all(1, True), y, x) for y in (end, twin))
         x, gap = end, twin - end
         factor = (factor * (gap / unit).norm(dim=1) / _GAP).clamp(min=1)
     return float(factor.double().pow(4).mean().pow(0.25).nan_to_num(1e30, 1e30))

@@ -15,6 +15,7 @@ from torchsens.planning.outline import as_given, at_one_step
 from torchsens.planning.stiff_part import with_linear_part
 from torchsens.problem import Equilibrium, Problem, Visit, wiggle
 from torchsens.problem.audit import audit
+from torchsens.problem.inputs import check_read
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 
@@ -50,6 +51,7 @@ def with_law(call: Call, problem: Problem) -> Problem:
         if problem.found.amended:
             return with_law(call, problem.knowing(equilibrium=Equilibrium()))
     vet(call, _plain(call, problem))
+    check_read(call.wrt, problem)
     law = problem.found.equilibrium
     if problem.found.reduction and not law.trouble:
         settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
@@ -72,6 +74,7 @@ def _scouted(call: Call, problem: Problem) -> Problem:
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
     problem = audit(problem, visits, call.wrt)
     vet(call, _plain(call, problem))
+    check_read(call.wrt, problem)
     arrived = seen and seen[-1].t > 0.98 * problem.model.T
     return problem.knowing(ends=seen[-1].x if arrived else None)
 

@@ -17,19 +17,25 @@ from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.pilots import strengths
-from torchsens.pilots.growth import STABLE_GROWTH, growth
+from torchsens.pilots.growth import STABLE_GROWTH
 from torchsens.planning import tuning
 from torchsens.planning.budget import Budget
 from torchsens.planning.discovery import surveyed
 from torchsens.planning.outline import at_one_step, needs_scales, scales_of, to_refine
 from torchsens.planning.plan import Plan
-from torchsens.planning.tuning import pilot_tally, slipping, tuned, wants_strength
+from torchsens.planning.tuning import (
+    grows_rarely,
+    growth_of,
+    pilot_tally,
+    slipping,
+    tuned,
+    wants_strength,
+)
 from torchsens.problem import NOTHING, Problem
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import gradient_of, worst
 
-_MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
 _NORMAL, _LIGHT, _HEAVY = 6, 30, 50  # kurtoses. Past the last, a pilot sees little of the tails.
 # Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
@@ -57,7 +63,7 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     best = Plan(derivative(call, outline), paths)
     lone = problem.found.silent and call.policy.compares and outline.estimator
     drawn = problem.model.law is not None and _may_difference(call, outline)
-    if lone and (needs_scales(call) or drawn) and _growth(call, outline) > _CHAOTIC:
+    if lone and (needs_scales(call) or drawn) and growth_of(call, outline) > _CHAOTIC:
         if drawn:  # the mean over a law of starts is smooth, though no single path is
             return _by_differences(call, outline, paths)[0]
         warn(
@@ -66,7 +72,7 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
         )
         return replace(best, unverifiable=_SOLVERS_PART)
     if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
-        return replace(best, unverifiable=_SOLVERS_PART * (_growth(call, outline) > _CHAOTIC))
+        return replace(best, unverifiable=_SOLVERS_PART * (growth_of(call, outline) > _CHAOTIC))
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
 
 
@@ -113,23 +119,20 @@ def candidates(
     return found, budget
 
 
-def _growth(call: Call, outline: Simulation) -> float:
-    T = _MEMORIES * outline.memory or outline.problem.model.T
-    pilot = partial(growth, outline, scales_of(call, outline), T)
-    return call.run.decide(Key.of(outline.problem, "growth"), pilot)
-
-
 def _bare(outline: Simulation) -> Simulation:
     return replace(outline, estimator=Pathwise(), centre=0.0)
 
 
 def _pathwise(call: Call, outline: Simulation) -> Simulation | None:
-    return _bare(outline) if _growth(call, outline) < STABLE_GROWTH else None
+    stable = growth_of(call, outline) < STABLE_GROWTH and not grows_rarely(call, outline)
+    return _bare(outline) if stable else None
 
 
 def _outdoes(call: Call, outline: Simulation) -> bool:
     """Whether a bare tangent has less variance than the spring, though errors grow."""
-    problem, grown, stepper = outline.problem, _growth(call, outline), outline.stepper
+    if grows_rarely(call, outline):
+        return False
+    problem, grown, stepper = outline.problem, growth_of(call, outline), outline.stepper
     centred = tuning.with_centre(call, outline)
     if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
         stepper = stepper.with_step(2 * stepper.step)

@@ -1,6 +1,8 @@
 """Tune one estimator by pilots: its centre, its spring, and the slip of its clock."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,10 +11,11 @@ from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND
 from torchsens.estimators import Spring
 from torchsens.pilots import strengths
+from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.scout import CENTRE_PATHS
 from torchsens.pilots.strengths import PATHS
 from torchsens.planning.outline import scales_of
-from torchsens.problem import NOTHING, Wrt
+from torchsens.problem import FAILURES, NOTHING, Wrt
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.derivatives import group_for, sampler_for
 from torchsens.sampling.keys import Key
@@ -21,6 +24,8 @@ from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
 _PROBES = 2
+_MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
+_HEAT = 1.75
 _SLIP = 0.8  # its rate times the step. Slower slips have heavy tails that no pilot sees.
 
 
@@ -40,6 +45,31 @@ def shortened(simulation: Simulation) -> Simulation:
     """A long run, with paths and a window that are just long enough to compare springs."""
     block = simulation.problem.timeline.whole(max(simulation.stepper.step, simulation.memory / 2))
     return replace(simulation, readout=WindowedAverage(block, 4, 12, [4]))
+
+
+def growth_of(call: Call, outline: Simulation) -> float:
+    """By how much the model magnifies an error, over T or over the length of a long run's paths."""
+    T = _MEMORIES * outline.memory or outline.problem.model.T
+    pilot = partial(growth, outline, scales_of(call, outline), T)
+    kind = "growth" if outline.heat == 1 else "heated growth"
+    return call.run.decide(Key.of(outline.problem, kind), pilot)
+
+
+def grows_rarely(call: Call, outline: Simulation) -> bool:
+    """Whether errors grow far more where only more noise takes a pilot, as over a barrier."""
+    if outline.problem.found.silent or not call.policy.heated_pilots:
+        return False
+    usual = growth_of(call, outline)
+    if usual > STABLE_GROWTH**4:
+        return False
+    with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
+        return growth_of(call, replace(outline, heat=_HEAT)) > STABLE_GROWTH * usual
+    return False
+
+
+def _as_tuned(call: Call, simulation: Simulation) -> Simulation:
+    """A spring must hold the rare paths too, so its pilots must meet some."""
+    return replace(simulation, heat=_HEAT) if grows_rarely(call, simulation) else simulation
 
 
 def pilot_tally(
@@ -85,6 +115,7 @@ def tuned(call: Call, outline: Simulation) -> Simulation:
     if not wants_strength(outline):
         return centred
     tried, probes = shortened(centred) if outline.memory else centred, probes_for(call, outline)
+    tried = _as_tuned(call, tried)
     premium = strengths.LONG_PREMIUM if outline.memory else strengths.PREMIUM
     ceiling = (8.0 if problem.dt else 2.0 if stepper.damps_exactly else 0.5) / stepper.step
     guess = 2 * scales_of(call, outline)["typical"]
@@ -101,7 +132,7 @@ def tuned(call: Call, outline: Simulation) -> Simulation:
 def slipping(call: Call, outline: Simulation) -> Simulation | None:
     """The slip, with or without a gain, if its variance × cost is below the paper's spring's."""
     paper, rate = tuned(call, outline), scales_of(call, outline)["typical"]
-    followed, short = probes_for(call, paper) or call.followed, shortened(paper)
+    followed, short = probes_for(call, paper) or call.followed, _as_tuned(call, shortened(paper))
 
     def pilot(key: int) -> dict[str, Any]:
         tallies: dict[tuple[Any, ...], Tally] = {}

@@ -27,6 +27,7 @@ class Wrt:
     width: int = 0  # of one path's state
     layout: Layout = field(default=Layout((), False), kw_only=True)  # which names the parts of x0
     probes: int = 0  # if not 0, only so many fixed mixtures of the entries are followed
+    source: str = ""  # "named" or "default", if it is a call's `wrt`
 
     @property
     def size(self) -> int:
@@ -99,7 +100,24 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
         )
     start = problem.model.x0.shape if "x0" in names else None
     labels = tuple(map(chosen.__getitem__, places))
-    return Wrt(labels, places, shapes, start, problem.size, layout=problem.model.layout)
+    source, layout = "default" if left_out else "named", problem.model.layout
+    return Wrt(labels, places, shapes, start, problem.size, layout=layout, source=source)
+
+
+def check_read(wrt: Wrt, problem: Problem) -> None:
+    """A slope of zero by a parameter that is never read says nothing of what the user meant."""
+    pairs = zip(wrt.names, wrt.places)
+    unread = [repr(name) for name, place in pairs if place not in problem.found.reads]
+    if not (unread and wrt.source):
+        return
+    listed = ", ".join(unread[:4]) + f" and {len(unread) - 4} more" * (len(unread) > 4)
+    cause = (
+        f"the model and the observable never read {listed}. If they keep a tensor that was "
+        "computed from a parameter, compute it in each call"
+    )
+    if wrt.source == "named":
+        raise ValueError(f"{cause}; else leave it out of wrt")
+    warn(f"{cause}; else the slope is zero, and you can freeze it or leave it out of wrt")
 
 
 def requiring_grad(problem: Problem, *, by_start: bool) -> Wrt:

@@ -1,6 +1,6 @@
 """The probabilities with which a map's draws fall, read off its comparisons with uniform numbers.
 
-A sample of draws would miss a rare event, and blur a probability's approach to 0 or 1.
+A sample of draws would blur a probability's approach to 0 or 1.
 """
 
 import math
@@ -54,13 +54,6 @@ def _odds(problem: Problem, theta: Theta) -> list[Tensor]:
             [unwrapped(own).detach().reshape(len(x), -1).clamp(0, 1) for own in reader.found]
         )
     return [torch.cat(own).cpu() for own in zip(*seen)]
-
-
-def rarest(problem: Problem) -> float:
-    """How many times in a step the rarest outcome is expected, among those that can happen."""
-    odds = _odds(problem, problem.theta) if problem.model.layout.drawn else []
-    rates = (float(torch.minimum(p, 1 - p).nan_to_num(0).sum(1).mean()) for p in odds)
-    return min(filter(None, rates), default=math.inf)
 
 
 def even_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:

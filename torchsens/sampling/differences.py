@@ -10,7 +10,7 @@ from torchsens.backends.base import Paths
 from torchsens.problem import Problem, Wrt
 from torchsens.programs.base import State
 from torchsens.programs.bumped import Bumped
-from torchsens.sampling.moments import Moments, Tally
+from torchsens.sampling.moments import COLUMNS, Moments, Tally
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.walker import Walker, derive
@@ -107,6 +107,15 @@ class BySigns(Sampler):
         weights = torch.where(self.bumps > 0, signs / self.bumps.double(), 0)
         mean, slopes = _mean(plus, minus), odd[..., None] * weights[:, None, None]
         return mean | {"slopes": slopes, "even": mean["value"][..., None]}
+
+    def scatter(self, paths: Paths) -> State:
+        """Less the entries' effects on one another, which a whole design cancels."""
+        samples, steps = self.samples(paths), (self.signs(paths) * self.bumps).double()
+        slopes = samples["slopes"]
+        foretold = torch.einsum("rke,ne->nrk", slopes.nan_to_num(0, 0, 0).mean(0), steps)
+        slopes = slopes - foretold[..., None] * torch.where(steps != 0, 1 / steps, 0)[:, None, None]
+        samples = self._by_column(samples | {"slopes": slopes}, paths)
+        return {name: t for name, t in samples.items() if name in COLUMNS and t.numel()}
 
     def independent(self, tally: Tally) -> Tally:
         """The errors come from what the fitted slopes leave of the differences."""

@@ -27,6 +27,11 @@ def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
     return math.ceil(paths / unit) * unit
 
 
+def next_round(paths: int, factor: float, unit: int = BATCH_UNIT) -> int:
+    """Grow by about `factor`, but gradually: the variance is measured again each round."""
+    return round_up(paths * min(8.0, max(1.03, 1.01 * factor)), unit)
+
+
 def share_of(team: Team, first: int, count: int, unit: int) -> tuple[int, int]:
     """This rank's (first, size) among `count` paths."""
     each = round_up(count / team.size, unit)

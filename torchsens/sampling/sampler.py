@@ -1,5 +1,6 @@
 """Draw samples of the value for a run of paths."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,6 +44,14 @@ class Sampler:
         self.walker = self._walker()
         self.backend = self.walker.kernel.backend
         self.starts = Starts(simulation)
+
+    def like(self, simulation: Simulation) -> "Sampler":
+        """This one with other settings, such as the heat, and the same program and readout."""
+        other = copy.copy(self)
+        other.simulation, other.starts = simulation, Starts(simulation)
+        other.walker = copy.copy(self.walker)
+        other.walker.simulation = simulation
+        return other
 
     def _walker(self) -> Walker:
         return Walker(self.simulation, self.simulation.program())
@@ -93,13 +102,22 @@ class Sampler:
         samples = self.samples(paths._replace(size=max(2, paths.size)))
         return self.tallied(samples, paths, self.simulation.meter.steps - before)
 
-    def tallied(self, samples: State, paths: Paths, steps: int) -> Tally:
+    def _by_column(self, samples: State, paths: Paths) -> State:
+        """With the names and the shapes that a tally has."""
         samples = {name: t[: paths.size] for name, t in samples.items() if name != "surrogate"}
         if "slopes" in samples:
             slopes = samples.pop("slopes")
             samples["grad"], samples["start"] = slopes.tensor_split([self.wrt.size], -1)
+        return samples | {"value": samples["value"][..., None]}
+
+    def scatter(self, paths: Paths) -> State:
+        """The samples whose spread makes the errors, finite or not."""
+        samples = self._by_column(self.samples(paths), paths)
+        return {name: t for name, t in samples.items() if name in COLUMNS and t.numel()}
+
+    def tallied(self, samples: State, paths: Paths, steps: int) -> Tally:
+        samples = self._by_column(samples, paths)
         check_finite(samples)
-        samples["value"] = samples["value"][..., None]
         moments, even = {}, samples.pop("even", None)
         has_then = self.reduction and self.reduction.has_then
         for name, sample in samples.items():

@@ -203,6 +203,12 @@ class Simulation:
             self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory, self.spacing)
         )
 
+    def coarsened(self, factor: float) -> "Simulation":
+        """With a step that is `factor` times as long, and a spring that is stable at that step."""
+        stepper = self.stepper.with_step(self.stepper.step * factor)
+        strongest = math.inf if stepper.damps_exactly else 1 / stepper.step
+        return replace(self, stepper=stepper, strength=min(self.strength, strongest))
+
     def plain(self, duration: float = 1.0) -> "Simulation":
         """The same paths, with no derivative and no sums, for `duration`."""
         return replace(self, estimator=None, readout=AtTimes(self.problem, [duration]), burn_in=0.0)

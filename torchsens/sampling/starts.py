@@ -18,13 +18,13 @@ def from_law(law: Law, paths: Paths) -> Tensor:
     return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
 
 
-def with_draws(problem: Problem, x: Tensor, paths: Paths) -> Tensor:
+def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> Tensor:
     """With each path's own normals for the first step, if the state carries those."""
     layout = problem.model.layout
     if not layout.drawn:
         return x
     own = paths._replace(key=derive(paths.key, "draws"))
-    return layout.redrawn(x, next(Normals(own).draw(1, layout.drawn, x)))
+    return layout.redrawn(x, heat * next(Normals(own).draw(1, layout.drawn, x)))
 
 
 class Starts:
@@ -48,8 +48,13 @@ class Starts:
     def _points(self, paths: Paths) -> Tensor:
         points, law = self.points, self.problem.model.law
         if law and self.simulation.pool is None:
-            return from_law(law, paths)
+            return self._widened(from_law(law, paths), points.mean(0))
         return points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1)
+
+    def _widened(self, x: Tensor, centre: Tensor | float) -> Tensor:
+        """Random starts are noise too, so a pilot's heat spreads them."""
+        heat = self.simulation.heat
+        return x if heat == 1 else centre + heat * (x - centre)
 
     def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
         """Toward another of the points, which stays in the domain; a lone one, by its own size."""
@@ -65,7 +70,7 @@ class Starts:
 
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
         """(paths, d), from points that are moved by `shift`."""
-        x = with_draws(self.problem, shift + self._points(paths), paths)
+        x = with_draws(self.problem, shift + self._points(paths), paths, self.simulation.heat)
         if self._walker is None:
             return x
         own = paths._replace(key=derive(paths.key, "burn-in"))

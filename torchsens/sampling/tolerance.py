@@ -38,11 +38,15 @@ class Tolerance:
         usual = DEFAULT_RTOL * (tol is None)
         return Tolerance(absolute, usual if rtol is None else positive("rtol", rtol))
 
+    def tightened(self, factor: float) -> "Tolerance":
+        return replace(self, absolute=self.absolute / factor, relative=self.relative / factor)
+
     def about(self, problem: Problem, wrt: Wrt) -> "Tolerance":
         if not self.relative:
             return self
         tensors = problem.zero + 1, *wrt.pick(problem.theta), problem.starts
         sizes = size_of(torch.cat([own.flatten() for own in tensors])).double().cpu()
+        sizes = sizes.new_ones(1 + wrt.probes) if wrt.probes else sizes
         near = problem.observe(problem.theta, problem.found.trial)
         if reduction := problem.found.reduction:
             near = reduction.roughly(near)[None]

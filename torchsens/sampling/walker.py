@@ -128,17 +128,17 @@ class Walker:
     ) -> Iterator[State]:
         """What `walk` joins, as it comes.
 
-        If `strict`, a path that blows up raises, with a time that counts on from `clock`. A
-        `Bumped` program adds `bumps`, (paths, entries), to its parameters. On the torch backend,
-        `rows` may say which of the `paths` lends its noise to each row of `x`. The last states are
-        added to `ends`.
+        If `strict`, a path that blows up raises, with a time that counts on from `clock`; but not
+        under a pilot's heat. A `Bumped` program adds `bumps`, (paths, entries), to its parameters.
+        On the torch backend, `rows` may say which of the `paths` lends its noise to each row of
+        `x`. The last states are added to `ends`.
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * len(x))
         longest *= 3 if kernel.joins_legs else 1  # a whole batch, so that no logs need joining
         if tape is not None:
             longest = min(longest, kernel.taped_steps(simulation.steps))
-        state, noise = program.start(x), None
+        state, noise, strict = program.start(x), None, strict and simulation.heat == 1
         if bumps is not None:
             state["theta"] = state["theta"] + bumps
         walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.driving.call import Call, isolated
-from torchsens.driving.trust import has_too_few_events, is_one_sided, one_sided_message
+from torchsens.driving.trust import is_one_sided, one_sided_message
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes
@@ -24,6 +24,7 @@ from torchsens.sampling.moments import Moments, Tally
 from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.sampler import Sampler, check_finite
 from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary
 from torchsens.training.reuse import applied, planned, slot_for
 
 
@@ -90,9 +91,8 @@ class Average:
         self.raw = tally.mean[..., 0].to(self.sampler.centre)
         self.stated = stated(tally, self.then, lambda f, m: f(m), None) if self.then else tally
         self.value = self.stated.mean[..., 0].to(self.problem.zero)
-        if is_one_sided(simulation, self.stated, -1):
+        if is_one_sided(simulation, self.stated, -1, Summary.of(self.stated, -1)):
             warn(one_sided_message(paths))
-        has_too_few_events(simulation, paths)
 
     def _batches(self, paths: int) -> list[Paths]:
         """This rank's share of so many paths."""

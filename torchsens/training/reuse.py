@@ -7,8 +7,6 @@ import torch
 from torchsens.cache import Cache
 from torchsens.checking.check import check
 from torchsens.checking.redo import cautious
-from torchsens.checking.verdict import SLOPE_SLACK
-from torchsens.driving.bump_ladder import BumpLadder
 from torchsens.driving.call import Call
 from torchsens.errors import warn
 from torchsens.pilots.stiffness import refitted
@@ -20,6 +18,7 @@ from torchsens.problem.audit import audit
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.training.claims import sample_claim
+from torchsens.training.rehearsal import rehearsed
 
 _MAY_HAVE_CROSSED = (
     "the model has another attractor, and its parameters have changed since paths were last "
@@ -60,27 +59,20 @@ def planned(call: Call, paths: int) -> Plan:
     """A new plan, checked. Pilots run from a fixed seed, so it is the model's."""
     call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
     times = [call.problem.model.T]
-    plan = plan_for(call, times, paths)
+    plan = _rehearsed(call, times, paths)
     if call.arguments.check and not plan.unverifiable:
         outcome = check(call, plan.simulation, None, sample_claim)
         if outcome.dispute and (again := cautious(call, plan.simulation, outcome.dispute)):
-            plan = plan_for(again, times, paths)
+            plan = _rehearsed(again, times, paths)
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
-        plan = replace(plan, complaint=outcome.warning)
-    plan = replace(plan, complaint=plan.complaint or _of_rounding(call, plan))
+        plan = replace(plan, complaint=outcome.warning or plan.complaint)
     simulation = replace(plan.simulation, meter=Meter())
     return replace(plan, simulation=simulation, conditions=Conditions(simulation))
 
 
-def _of_rounding(call: Call, plan: Plan) -> str:
-    """The other calls count it in their errors. A slope below it is as good as zero."""
-    if plan.rungs is None:
-        return ""
-    ladder = BumpLadder(call, plan.simulation, plan.rungs)
-    shares = ladder.rounding()[-1] / ladder.tallies[ladder.depth].mean[-1].abs()
-    if not (found := ((shares > SLOPE_SLACK) & (shares < 1)).nonzero().tolist()):
-        return ""
-    return f"rounding may leave {call.label(*found[0])} off by 7% or more; use float64"
+def _rehearsed(call: Call, times: list[float], paths: int) -> Plan:
+    plan = plan_for(call, times, paths)
+    return plan if plan.unverifiable else rehearsed(call, plan)
 
 
 def applied(call: Call, plan: Plan) -> Simulation:

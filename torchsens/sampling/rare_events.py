@@ -1,0 +1,205 @@
+"""What a sample has never met, as one more bias.
+
+No spread can show an event that no path has had. So a pilot runs the same sampler with more noise
+and wider starts, which makes rare events common. Its outliers say how large they are. Their ranks
+say how rare: what lies z deviations out at `heat` times the noise lies heat × z out in the model.
+But an event with a chance above 3 / n would not have hidden from n samples. The bias is then
+
+    Σ chance × (size of the event − largest deviation that the sample has had)₊
+
+which is next to nothing for tails that the sample has seen, and falls as 1 / n for the others.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.problem import FAILURES
+from torchsens.problem.term import linearised
+from torchsens.programs.base import State
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.keys import Key
+from torchsens.sampling.moments import COLUMNS, Moments, Tally
+from torchsens.sampling.run import Run, round_up
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Meter, OutOfTime
+
+_HEATS = 1.5, 2.25  # between them, they find events up to about 6.5 deviations out
+_FIERCE_HEATS = 5.0, 16.0  # for numbers that have not moved on any path so far
+_PATHS, _NUMBERS = 512, 2**22  # of a pilot, and the most that its samples may hold
+_HIDDEN = 3  # events that n samples may have been due, and yet have missed
+_CAUTION = 4  # on a chance, which comes from a few ranks by extrapolation
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal
+
+TOO_RARE = (
+    "with more noise, paths meet an event that none of these {:,} has met, and that is too rare to "
+    "sample; the error allows for it"
+)
+
+
+class Sampled(Protocol):
+    """What the events are rare in."""
+
+    run: Run
+
+    @property
+    def row(self) -> int: ...
+
+    @property
+    def tally(self) -> Tally: ...
+
+    def sampler(self) -> tuple[Key, Sampler]: ...
+
+    def draw(self, paths: int) -> None: ...
+
+    def work(self) -> float: ...
+
+
+class Tail(NamedTuple):
+    """Of the samples of one name, as one heat foretells it for the model's own noise."""
+
+    sizes: Tensor  # (ranks, rows, k, columns): deviations, from the largest down
+    chances: Tensor  # (ranks,): of one that is larger than the next in that order
+
+
+class RareEvents(Approximation):
+    """Its dial is the number of paths."""
+
+    gain, price = 4.0, 3.0
+
+    def __init__(self, sampled: Sampled) -> None:
+        self.sampled = sampled
+        self.tails: list[dict[str, Tail]] | None = None  # for each heat, once the pilot has run
+        self._first: tuple[Sampler, Tally] | None = None
+
+    def measure(self, paths: int) -> None:
+        """Later rounds may have longer paths, in whose averages an event would not stand out."""
+        self._first = self._first or (self.sampled.sampler()[1], self.sampled.tally)
+
+    def look(self) -> bool:
+        """Run the pilot, unless it has run or has nothing to vary. Returns whether it did."""
+        if self.tails is not None or not self._first:
+            return False
+        (sampler, tally), run, self.tails = self._first, self.sampled.run, []
+        if sampler.problem.repeats or sampler.problem.found.equilibrium.dear:
+            return False
+        if sampler.problem.found.silent and sampler.readout.averages:
+            return False
+        key = run.stream(Key("rare events"))
+        with suppress(OutOfTime):
+            self.tails = run.lead("rare events", lambda: _tails(sampler, tally, key))
+        return True
+
+    def bias(self) -> Bias:
+        """A row of a long run is one window, and a longer one may show the event better."""
+        rows = self.by_row()
+        averages = self._first and self._first[0].readout.averages
+        size = rows.amax(0) if averages else rows[min(self.sampled.row, len(rows) - 1)]
+        return Bias(size, size)
+
+    def by_row(self) -> Tensor:
+        """(rows, k, 1 + entries)."""
+        tally = self.sampled.tally
+        if not (self.tails and self._first):
+            return torch.zeros_like(tally.mean)
+        first, now = self._first[0], self.sampled.sampler()[1]
+        length = _duration(now) / _duration(first)
+        columns = []
+        for name in filter(tally.moments.__contains__, COLUMNS):
+            moments = tally.moments[name]
+            moments = Moments(moments.count, moments.sums[:, : first.readout.rows])
+            biases = [_unmet(tails[name], moments, length) for tails in self.tails if name in tails]
+            columns.append(torch.stack([torch.zeros_like(moments.mean), *biases]).amax(0))
+        return torch.cat(columns, -1)
+
+    def tighten(self) -> None:
+        sampled, paths = self.sampled, self.sampled.tally.paths
+        room = limits.RARE_SECONDS / max(sampled.work(), 1e-9)
+        if room < 1 or self._chance() * paths * room < 1:
+            raise Exhausted(TOO_RARE.format(paths))
+        sampled.draw(round_up(self.gain * paths))
+
+    def _chance(self) -> float:
+        """Of the likeliest event that the pilot has seen."""
+        tails = (tail for by_name in self.tails or () for tail in by_name.values())
+        seen = (tail.chances * tail.sizes.flatten(1).any(1) for tail in tails)
+        return max((float(chances.max()) for chances in seen), default=0.0)
+
+
+def _duration(sampler: Sampler) -> float:
+    return getattr(sampler.readout, "duration", 1.0)
+
+
+def _unmet(tail: Tail, moments: Moments, length: float) -> Tensor:
+    """Paths that are `length` times as long as the pilot's meet more events, and dilute each."""
+    largest = moments.sums[3] ** 0.25 * ~moments.dominated  # a few events are not yet a measure
+    chances = (length * tail.chances).clamp(max=_HIDDEN / moments.count)
+    weights = chances.diff(prepend=chances.new_zeros(1))
+    return torch.einsum("n,n...->...", weights, (tail.sizes / length - largest).clamp(min=0))
+
+
+def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
+    found: list[dict[str, Tail]] = []
+    for heat in (*_HEATS, *_FIERCE_HEATS):
+        if heat in _FIERCE_HEATS and not _has_unmoved(tally, found, sampler.readout.rows):
+            break
+        with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
+            samples = _heated_samples(sampler, tally, heat, key)
+            found.append({n: _tail(s, tally.moments[n], heat) for n, s in samples.items()})
+    return found
+
+
+def _has_unmoved(tally: Tally, found: list[dict[str, Tail]], rows: int) -> bool:
+    for name in filter(tally.moments.__contains__, COLUMNS):
+        unmoved = tally.moments[name].variance[:rows] == 0
+        for tail in (tails[name] for tails in found if name in tails):
+            unmoved &= tail.sizes[0] == 0
+        if unmoved[-1].any():
+            return True
+    return False
+
+
+def _heated_samples(sampler: Sampler, tally: Tally, heat: float, key: int) -> State:
+    """Of the statistic and its slopes, on the host. They are no part of the call's steps."""
+    simulation, meter = sampler.simulation, sampler.simulation.meter
+    heated = sampler.like(replace(simulation, heat=heat, meter=Meter(deadline=meter.deadline)))
+    paths = min(simulation.problem.pilot_paths(_PATHS), _NUMBERS // tally.mean.numel())
+    paths = max(64, 16 * sampler.group, paths // (1 + sampler.readout.averages))
+    batches = map(heated.scatter, heated.batches(key, round_up(paths, 2 * sampler.group)))
+    parts = [{name: sample.double().cpu() for name, sample in part.items()} for part in batches]
+    samples = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    if len(sampler.starts.points) > 1:  # each path has a slope by its own start alone
+        samples.pop("start", None)
+    if "raw" not in tally.moments:
+        return samples
+    assert sampler.reduction
+    then, raw = sampler.reduction.then, tally.moments["raw"].mean[: sampler.readout.rows, :, 0]
+    raw = raw[:1].expand_as(raw) if sampler.readout.averages else raw
+
+    def stated(sample: Tensor) -> Tensor:
+        changes = sample.movedim(-1, 1)
+        return linearised(then, raw, changes.flatten(0, 1))[1].unflatten(0, changes.shape[:2])
+
+    return {name: stated(sample).movedim(1, -1) for name, sample in samples.items()}
+
+
+def _tail(samples: Tensor, usual: Moments, heat: float) -> Tail:
+    """`samples` is (n, rows, k, columns), and `usual` are their moments with no heat."""
+    count, sound = len(samples), samples.isfinite()
+    deviations = (samples - samples.where(sound, torch.nan).nanmedian(0).values).abs()
+    deviations = deviations.nan_to_num(0, 0, 0)
+    # Heat widens the bulk too. Where it does so more than in proportion, that is no rare event.
+    bulk = deviations.median(0).values / _MEDIAN_DEVIATION
+    spread = usual.variance[: samples.shape[1]].sqrt()
+    deviations *= torch.where(spread > 0, heat * spread / bulk, 1).clamp(max=1)
+    # Beside paths that the heat blew up, as many more may have been on their way to it.
+    spoiled = int((~sound).flatten(1).any(1).sum())
+    ranks = 2 ** torch.arange(count.bit_length() - 2, device="cpu")
+    places = (ranks - 1 + spoiled).clamp(max=count - 1)
+    sizes = deviations.topk(int(places[-1]) + 1, 0).values[places]
+    shares = (2 * ranks - 1).double() / count
+    return Tail(sizes, _CAUTION * torch.special.log_ndtr(heat * torch.special.ndtri(shares)).exp())

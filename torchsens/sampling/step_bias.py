@@ -1,0 +1,94 @@
+"""The step as an approximation: runs at longer steps measure its bias."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.sampling.study import Study
+from torchsens.sampling.summary import debiased, soft_threshold, worst
+
+_HALVINGS = 12
+_UNMEASURED = 0.05  # the share of a number that a default step may leave, if time ran out first
+_DOUBT = 2  # errors of a measured change, that may be chance
+
+
+class Change(NamedTuple):
+    """What a longer step does to the estimate."""
+
+    size: Tensor
+    noise: Tensor
+
+    @property
+    def sure(self) -> Tensor:
+        return (soft_threshold(self.size, self.noise) - _DOUBT * self.noise).clamp(min=0)
+
+
+class Step(Approximation):
+    """A step `factor` times as long changes the estimate by factor^order − 1 times the bias."""
+
+    def __init__(self, study: Study, shares: dict[int, float]) -> None:
+        """`shares` gives a factor of 2, and perhaps of 4, its share of the study's paths."""
+        self.study, self.shares = study, shares
+        self.gain = 2.0**study.simulation.order
+        self.coarse: dict[int, Tally] = {}
+        self._measured: Simulation | None = None  # whose step those are multiples of
+
+    def coarsened(self, factor: int) -> Simulation:
+        return self.study.simulation.coarsened(factor)
+
+    def measure(self, paths: int) -> None:
+        study = self.study
+        if self._measured is not study.simulation:
+            self._measured, self.coarse = study.simulation, {}
+        for factor, share in list(self.shares.items()):
+            try:
+                self.coarse[factor] = study.tally_of(self.coarsened(factor), int(share * paths))
+            except OutOfTime:  # the estimate does not wait for it
+                study.run.out_of_time = True
+            except DivergenceError:
+                if factor == 2:
+                    raise
+                self.shares = {2: max(self.shares[2], 1 / study.simulation.order)}
+                self.coarse.pop(factor, None)
+                return self.measure(paths)
+
+    def bias(self) -> Bias:
+        return self.bias_at(self.study.row, self.study.row)
+
+    def bias_at(self, row: int, coarse_row: int) -> Bias:
+        fine = self.study.tally
+        if 2 not in self.coarse or self._measured is not self.study.simulation:
+            return Bias(_UNMEASURED * fine.mean[row].abs(), torch.zeros_like(fine.mean[row]))
+
+        def change(coarse: Tally) -> Change:
+            variance = coarse.variance[coarse_row].maximum(fine.variance[row])
+            noise = (variance / coarse.paths + fine.stderr[row] ** 2).sqrt()
+            return Change(coarse.mean[coarse_row] - fine.mean[row], noise)
+
+        near = change(self.coarse[2])
+        if 4 not in self.coarse:
+            return Bias(self._likely(near) / (self.gain - 1), near.sure / (self.gain - 1))
+        # The longest step measures most sharply. The middle one bounds what it says from both
+        # sides, in case the bias has stopped going as a power there, or goes as a lower one.
+        far = change(self.coarse[4])
+        gain = (far.size / near.size - 1).nan_to_num(self.gain).clamp(2, self.gain)
+        least, most = near.sure / (gain - 1), (near.size.abs() + _DOUBT * near.noise) / (gain - 1)
+        size, sure = (part / (self.gain**2 - 1) for part in (self._likely(far), far.sure))
+        return Bias(size.clamp(least, most), sure.clamp(least, most))
+
+    def _likely(self, change: Change) -> Tensor:
+        """Among many entries, chance would keep some above tol. Sharp ones have room for it."""
+        sharp = change.noise < self.study.tol / 2
+        size = torch.where(sharp, change.size, soft_threshold(*change))
+        return debiased(size, change.noise)
+
+    def tighten(self) -> None:
+        if self.study.halvings >= _HALVINGS:
+            bias = worst(self.bias().size)
+            raise Exhausted(f"the step's bias, {bias:.2g}, is still too large for tol")
+        self.study.halve_step()

@@ -1,0 +1,105 @@
+"""The sampling of one simulation, whose approximations are dials of that simulation."""
+
+import abc
+from collections.abc import Callable
+
+from torchsens import limits
+from torchsens.errors import DivergenceError
+from torchsens.sampling.keys import Key
+from torchsens.sampling.moments import Tally
+from torchsens.sampling.rare_events import RareEvents
+from torchsens.sampling.refinement import Sampling
+from torchsens.sampling.run import Run, next_round
+from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary
+
+_BLOW_UPS = 3  # after which a shorter step is no remedy
+LEAST_GROWTH = 1.1  # of a round, as each has its overhead
+
+
+class Study(Sampling):
+    def __init__(self, run: Run, simulation: Simulation, *, step_is_ours: bool) -> None:
+        super().__init__(run)
+        self.simulation, self.step_is_ours = simulation, step_is_ours
+        self.tally = Tally()
+        self.rare_events = RareEvents(self)
+        self.watch: Callable[[], None] = lambda: None  # is called when the estimate has changed
+        self.halvings, self._blow_ups = 0.0, 0
+
+    @property
+    def row(self) -> int:
+        """Of the tally, that is the estimate."""
+        return -1
+
+    @abc.abstractmethod
+    def first_round(self) -> int:
+        """The paths with which each setting of the dials begins."""
+
+    @abc.abstractmethod
+    def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
+        """Of the study's own simulation, unless another is given."""
+
+    def extend(self, paths: int) -> Tally:
+        """The study's own tally, of so many paths in all."""
+
+        def watch(tally: Tally) -> None:
+            self.tally = tally
+            self.watch()
+
+        return self.run.extend(*self.sampler(), paths, watch)
+
+    def tally_of(self, simulation: Simulation, paths: int) -> Tally:
+        """That of a variant, to compare with."""
+        return self.run.extend(*self.sampler(simulation), paths)
+
+    def draw(self, paths: int | None = None) -> None:
+        """Bring the sample, and all that measures its biases, up to so many paths."""
+        try:
+            self.tally = self.extend(paths or self.first_round())
+            self.measure()
+        except DivergenceError as error:
+            self._blow_ups += 1
+            if not self.step_is_ours:
+                raise
+            if self._blow_ups > _BLOW_UPS:
+                raise self.blame(error) from None
+            self.halve_step()
+        self.watch()
+
+    def blame(self, error: DivergenceError) -> DivergenceError:
+        """The error to raise once shorter steps have not helped."""
+        return error
+
+    def measure(self) -> None:
+        for approximation in self.approximations:
+            approximation.measure(self.tally.paths)
+
+    def halve_step(self) -> None:
+        self.simulation = self.simulation.coarsened(1 / 2)
+        self.halvings = max(1, self.halvings + 1)
+        self.draw()
+
+    def sampled(self) -> Summary:
+        return Summary.of(self.tally, self.row)
+
+    def grow(self, factor: float) -> None:
+        self.draw(next_round(self.tally.paths, max(LEAST_GROWTH, factor)))
+
+    def seconds(self) -> float:
+        return self.tally.paths * self.run.seconds_per_path(self.sampler()[0])
+
+    def work(self) -> float:
+        """The same from counts of operations, so that a seed repeats what depends on it."""
+        return self.tally.steps * self.sampler()[1].cost()
+
+    def look_again(self) -> bool:
+        """A variance that a few paths hold may only need more of their kind."""
+        if self.rare_events.look():
+            return True
+        if unresolved := self.is_dominated() and self.work() < limits.TAIL_SECONDS:
+            self.draw(4 * self.tally.paths)
+        return unresolved
+
+    def is_dominated(self) -> bool:
+        return bool(self.tally.dominated[self.row].any())

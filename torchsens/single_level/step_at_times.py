@@ -1,0 +1,63 @@
+"""The bias of a plan's step, at each of the times that it is read."""
+
+import bisect
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens.programs.readouts import AtTimes
+from torchsens.sampling.error_budget import Bias
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.step_bias import Step
+from torchsens.sampling.study import Study
+
+_APART = 12  # steps between the times of a coarse run, or landing on them would set its step
+
+
+def with_nested_grid(simulation: Simulation) -> Simulation:
+    """Each rounded to fit between jumps or lags, a step and its double may be one and the same."""
+    problem = simulation.problem
+    is_cut = problem.timeline.breaks or (problem.found.reduction and problem.found.reduction.span)
+    return replace(simulation, coarsest=2 * simulation.stepper.step) if is_cut else simulation
+
+
+class StepAtTimes(Step):
+    """A plan's step is short enough to be taken four times as long, which costs the least."""
+
+    def __init__(self, study: Study) -> None:
+        simulation = study.simulation
+        # Noise that depends on the state may have a root, and then a lower order than it promises.
+        middle = 1 / 4 if simulation.problem.found.additive else 1
+        shares = {2: middle, 4: 1 / min(4, simulation.order**2)}
+        super().__init__(study, {2: 1 / simulation.order} if simulation.coarsest else shares)
+
+    def _compared(self) -> list[int]:
+        """The rows that a coarse run has too."""
+        simulation = self.study.simulation
+        if not isinstance(simulation.readout, AtTimes):
+            return [self.study.row]
+        times, gap = simulation.readout.times, _APART * simulation.stepper.step
+        rows = [len(times) - 1]
+        for row in reversed(range(len(times) - 1)):
+            if simulation.coarsest or gap <= times[row] <= times[rows[-1]] - gap:
+                rows.append(row)
+        return rows[::-1]
+
+    def coarsened(self, factor: int) -> Simulation:
+        coarse, rows = super().coarsened(factor), self._compared()
+        if not isinstance(coarse.readout, AtTimes) or len(rows) == coarse.readout.rows:
+            return coarse
+        readout = AtTimes(coarse.problem, [coarse.readout.times[row] for row in rows])
+        centre = coarse.centre
+        centre = [centre[row] for row in rows] if isinstance(centre, list) else centre
+        return replace(coarse, readout=readout, centre=centre)
+
+    def by_row(self) -> Tensor:
+        """A time that was not compared gets the larger bias of its two neighbours that were."""
+        rows = self._compared()
+        biases: list[Bias] = [self.bias_at(row, place) for place, row in enumerate(rows)]
+        sizes, every = torch.stack([bias.size for bias in biases]), range(rows[-1] + 1)
+        after = [bisect.bisect_left(rows, row) for row in every]
+        before = [max(0, bisect.bisect_right(rows, row) - 1) for row in every]
+        return sizes[after].maximum(sizes[before])
