@@ -6,7 +6,8 @@ import torchsens
 
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    *("errors", "limits", "golden", "cache", "files", "trees", "noise_levels", "sde", "models"),
+    *("errors", "limits", "golden", "cache", "files", "process", "arrays"),
+    *("trees", "noise_levels", "sde", "models"),
     *("statistic", "statistics", "problem", "steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
     *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),

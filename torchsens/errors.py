@@ -11,6 +11,7 @@ from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+_WRAPPERS = ("contextlib", "torch._compile", "torch._dynamo.eval_frame")  # round our own functions
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 
@@ -60,7 +61,7 @@ def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "contextlib"
+        or frame.f_globals.get("__name__") in _WRAPPERS
     ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

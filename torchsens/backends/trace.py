@@ -1,7 +1,6 @@
 """Record a step as a flat graph of ATen operations, free of `torch.func` and of mutation."""
 
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from torchsens.problem.tracer import graph_of
+from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.programs.base import State, StepInput
 
 aten = torch.ops.aten
@@ -45,8 +45,7 @@ def trace(
 
 
 def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with ignoring_warnings("There is a performance drop"):
         module = graph_of(function, inputs)
     module.graph.eliminate_dead_code()
     for node in module.graph.nodes:

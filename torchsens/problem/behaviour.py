@@ -1,7 +1,6 @@
 """What the values of the user's functions show that their derivatives do not."""
 
 import contextlib
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
@@ -14,6 +13,7 @@ from torchsens.problem.gauge import Gauge, Shift
 from torchsens.problem.inputs import Wrt
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
+from torchsens.process.warning_filters import ignoring_warnings
 
 _NEAR = 0.5  # of a parameter's size: as far as a bump goes, and no sign changes
 _FAR = 2, 64  # of its size plus one, for entries that are flat nearby
@@ -41,8 +41,7 @@ def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
     """Of the drift, the noise and the observable. Raises if a slope is infinite."""
 
     def study() -> list[Behaviour]:
-        with warnings.catch_warnings():  # of NumPy, say, at states that are ours
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():  # of NumPy, say, at states that are ours
             gauges = [Gauge(problem, part) for part in (problem.f, problem.g, problem.phi)]
             _refuse_root_in_state(gauges, wrt)
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]

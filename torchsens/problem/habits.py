@@ -5,7 +5,6 @@ The ways are, in order: as it is, with its buffers mapped, as its trace, and thr
 
 import contextlib
 import enum
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from torchsens.problem.purity import FAILURES
 from torchsens.problem.recording import Recording
 from torchsens.problem.tracer import graph_of
 from torchsens.problem.wiggle import wiggle
+from torchsens.process.warning_filters import ignoring_warnings
 
 _REFUSALS = (*FAILURES, TypeError)  # of a transform
 _DUAL = 1e-3  # the relative gap between the two modes that float32 may leave
@@ -90,8 +90,7 @@ def study(subject: Subject, takes_one_path: bool) -> Habits:
     """If no way works, the function is left as it is, for differences to serve."""
     usual = Habits(takes_one_path)
     load("torch._dynamo")  # which torch's transforms are about to do
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of slow fallbacks, and of torch's own use of TorchScript
+    with ignoring_warnings():  # of slow fallbacks, and of torch's own use of TorchScript
         ways, alone = _ways(subject, usual), usual._replace(shares_theta=True)
         if ways and "x" in subject.recording.python_sources:  # such a function is never mapped
             return ways[0]

@@ -40,9 +40,14 @@ class Snapshot:
 @contextmanager
 def uncached() -> Iterator[None]:
     """Step out of `parametrize.cached()`, whose weights are those of other parameters."""
-    before = parametrize._cache_enabled, parametrize._cache
-    parametrize._cache_enabled, parametrize._cache = 0, {}
+    if not (depth := parametrize._cache_enabled):
+        yield
+        return
+    # The count is the whole process's, and another thread may change it meanwhile.
+    cache, parametrize._cache = parametrize._cache, {}
+    parametrize._cache_enabled -= depth
     try:
         yield
     finally:
-        parametrize._cache_enabled, parametrize._cache = before
+        parametrize._cache_enabled += depth
+        parametrize._cache = cache if parametrize._cache_enabled else {}

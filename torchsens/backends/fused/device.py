@@ -115,6 +115,18 @@ class Device:
             self.dr.set_thread_count(torch.get_num_threads())
 
 
+@contextmanager
+def keeping_thread_count() -> Iterator[None]:
+    """Launches resize Dr.Jit's pool, which a program that uses Dr.Jit itself shares with us."""
+    thread_count = getattr(sys.modules.get("drjit"), "thread_count", None)
+    before = thread_count and thread_count()
+    try:
+        yield
+    finally:
+        if thread_count and thread_count() != before:
+            sys.modules["drjit"].set_thread_count(before)
+
+
 @functools.cache
 def device_for(device: torch.device) -> Device:
     return Device(device)
