@@ -18,12 +18,14 @@ from torchsens.fitting.coordinates import Coordinates
 from torchsens.fitting.data import read_data
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.fingerprint import digest
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.results.fitted import Fit
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def calibrate(
     sde: Any,
     observable: Observed,

@@ -21,6 +21,8 @@ from torchsens.problem.inputs import requiring_grad
 from torchsens.problem.moment import Moment
 from torchsens.problem.reducing import check_constant, check_room
 from torchsens.problem.start import attached
+from torchsens.process.graph_break import graph_break
+from torchsens.process.turns import taking_turns
 from torchsens.reporting.tensorboard import check_writer, log_call
 from torchsens.results.record import Record
 from torchsens.statistic import Observed
@@ -28,6 +30,7 @@ from torchsens.steppers import Stepper
 from torchsens.training.passes import Average, forward_pass
 
 
+@graph_break
 def expectation(
     sde: Any,
     observable: Observed,
@@ -102,6 +105,8 @@ def expectation(
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
     rows = _Expectation.apply(average, moment, *sources).to(problem.zero.device)
+    if sources:
+        rows = problem.found.capture.wrappers.synchronising(rows)
     rows = rows[0] if times is None else rows[[bisect.bisect_left(schedule, t) for t in asked]]
     sections = problem.found.named.sections if problem.found.named else []
     if not (sections and sections[0].name):
@@ -140,13 +145,14 @@ class _Expectation(torch.autograd.Function):
         return average.value.reshape(-1, *average.problem.found.stated).to("cpu", copy=True)
 
     @staticmethod
+    @graph_break
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "torchsens.expectation has no second derivative; call backward or grad without "
                 "create_graph=True"
             )
-        with ctx.moment.revisited():
+        with taking_turns(), ctx.moment.revisited():
             with isolated(ctx.average.team):
                 ctx.moment.check()
             gradients = ctx.average.backward(cotangent)

@@ -16,6 +16,7 @@ from torchsens.driving.policy import Policy
 from torchsens.errors import whole
 from torchsens.problem import NOTHING, Model, Start, examine
 from torchsens.problem.layout import flattened
+from torchsens.process.graph_break import graph_break
 from torchsens.sampling.keys import Key
 from torchsens.sampling.memory import check_room
 from torchsens.sampling.trajectories import trajectories
@@ -26,6 +27,7 @@ from torchsens.training.reuse import for_these_values
 _CHECKED = 4  # coordinates, whose means the check compares
 
 
+@graph_break
 def simulate(
     sde: Any,
     x0: Start,

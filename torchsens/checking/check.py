@@ -16,7 +16,6 @@ from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
 from torchsens.pilots.nudges import nudge
 from torchsens.problem import FAILURES, NOTHING, Wrt
-from torchsens.problem.randomness import undrawn
 from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
 from torchsens.sampling.derivatives import group_for, sampler_for
@@ -84,13 +83,12 @@ def check(
 
     def attempt() -> Outcome:
         try:
-            with undrawn(simulation.problem.found.capture.generators):
-                own, wrt = claim, call.followed
-                if earlier and earlier.dispute and earlier.warning and earlier.whole:
-                    own = own or sample(simulation, wrt, call.run.stream(Key("check")))
-                    if (dispute := earlier.dispute.renewed(own)) is not None:
-                        return _disputed(call, dispute, own, "")
-                return _check(call, simulation, own, sample)
+            own, wrt = claim, call.followed
+            if earlier and earlier.dispute and earlier.warning and earlier.whole:
+                own = own or sample(simulation, wrt, call.run.stream(Key("check")))
+                if (dispute := earlier.dispute.renewed(own)) is not None:
+                    return _disputed(call, dispute, own, "")
+            return _check(call, simulation, own, sample)
         except (Unsound, DivergenceError) as error:
             return Outcome(f"not checked: {error}")
         except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsens.pilots.rates import Rates, spectral_radii
 from torchsens.problem import Diffusion, Problem, Wrt
 from torchsens.problem.part import Part
-from torchsens.problem.randomness import default_generators
+from torchsens.problem.private_draws import PrivateDraws
 
 _RATE_PATHS = 64
 
@@ -29,6 +29,7 @@ class PlainModel:
         self._given = fields and fields.given
         self.draws = bool(self._given)  # whether a step takes its numbers from torch itself
         self._with_autograd = False
+        self.seed(0)
 
     def _batched(self, part: Part) -> Callable[..., Tensor]:
         def copied(*args: Tensor) -> Tensor:  # it may write to its arguments
@@ -80,7 +81,9 @@ class PlainModel:
         """Of a map, as the user wrote it. Nothing is fed, so a fault in the feeding shows."""
         assert self._given
         drawn = self.problem.model.layout.drawn
-        moved = self._given(t.clone(), x[:, : x.shape[1] - drawn].clone()).detach().to(x.dtype)
+        t, state = t.clone(), x[:, : x.shape[1] - drawn].clone()
+        with self._generators:
+            moved = self._given(t, state).detach().to(x.dtype)
         return (
             torch.nn.functional.pad(moved, (0, drawn)) + self.kick(t, x, normals)
             if drawn
@@ -89,9 +92,7 @@ class PlainModel:
 
     def seed(self, seed: int) -> None:
         """So that two runs have the same draws."""
-        held = [g for g in self.problem.found.capture.generators if isinstance(g, torch.Generator)]
-        for number, own in enumerate([*default_generators(), *held] if self.draws else []):
-            own.manual_seed((seed + number) % 2**63)
+        self._generators = PrivateDraws(self.problem.found.capture.generators, seed % 2**63)
 
     def kick(self, t: Tensor, x: Tensor, increment: Tensor) -> Tensor:
         """G ΔW. For Stratonovich noise, G is the mean of its values before and after."""

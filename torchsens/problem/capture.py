@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchsens.problem.default_device import as_the_user_set
+from torchsens.problem.private_draws import PrivateDraws
 from torchsens.problem.reach import attributes, reach
 from torchsens.problem.rewrites import stand_in
 from torchsens.problem.snapshot import Snapshot, uncached
 from torchsens.problem.stance import uncompiled
+from torchsens.problem.wrappers import Wrappers
 
 Theta = tuple[Tensor, ...]
 
@@ -64,6 +66,27 @@ class Substitute(TorchFunctionMode):
         return (stand_in(name, func, args, kwargs) or func)(*args, **kwargs)
 
 
+class Colocating(TorchFunctionMode):
+    """Operands from the host and from a GPU meet on the GPU, or at the one that is written to.
+
+    A function is given its tensors and its random numbers on the run's device, even if they were
+    on the host. Whatever it makes there to go with them has to follow.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **kwargs or {})
+        except RuntimeError:  # only then, as some functions want an operand on the host
+            tensors = list[Tensor]()
+            map_tensors(tensors.append, (args, kwargs))
+            remote = [tensor for tensor in tensors if not tensor.is_cpu]
+            if len(remote) in (0, len(tensors)):
+                raise
+        device = (tensors if is_in_place(name_of(func)) else remote)[0].device
+        args, kwargs = map_tensors(lambda tensor: tensor.to(device), (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
 class Capture:
     """The tensors behind the user's callables, and the means to call those with other values."""
 
@@ -75,6 +98,8 @@ class Capture:
         self.roots = *owners.values(), *others
         # A cache may turn up in what is watched.
         self._modules, self.watched, laws, self.generators = reach(*self.roots)
+        self.draws = PrivateDraws(self.generators)  # for the calls that study a function
+        self.wrappers = Wrappers(self._modules)
         self.caches: list[Any] = laws  # those that did, outside the modules' own attributes
         self.leaves_traces = False  # whether a call has written to either
         self.sources: list[Tensor] = []
@@ -190,8 +215,9 @@ class Capture:
     def visiting(self) -> Iterator[None]:
         """The user's code runs in the block. What it stores there is undone on the way out."""
         snapshot = Snapshot([*attributes(self._modules), *self.caches])
+        colocating = contextlib.nullcontext() if self.device.type == "cpu" else Colocating()
         try:
-            with as_the_user_set(), uncompiled(), uncached():
+            with as_the_user_set(), uncompiled(), uncached(), self.wrappers.bypassed(), colocating:
                 yield
         finally:
             self.leaves_traces |= snapshot.restore()

@@ -18,7 +18,6 @@ from torchsens.problem.own_noise import with_noise_fed
 from torchsens.problem.part import Part
 from torchsens.problem.problem import Problem
 from torchsens.problem.purity import alike
-from torchsens.problem.randomness import undrawn
 from torchsens.problem.reducing import with_statistics
 from torchsens.problem.timeline import Timeline
 from torchsens.problem.trial import near, on_trial, repeated
@@ -64,17 +63,16 @@ def _examine(model: Model) -> Problem:
     dt, starts = sde.dt if isinstance(sde, Map) else 0.0, x0.reshape(-1, model.layout.size)
     timeline = Timeline(T, torch.finfo(x0.dtype).eps, tuple(model.breaks), dt=dt)
     timeline.check_whole("period" if model.period else "T", T)
-    with undrawn(capture.generators):
-        try:
-            parts = _read_any_batch(model, capture, starts)
-        except _Draws as draws:
-            parts = [*draws.args]
-        if _is_unfed(model, parts[0]):
-            return _examine(with_noise_fed(model, parts[0]))
-        capture.watched = []
-        later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
-        for part in parts if capture.leaves_traces else ():
-            part.check_forgets(parts, later)
+    try:
+        parts = _read_any_batch(model, capture, starts)
+    except _Draws as draws:
+        parts = [*draws.args]
+    if _is_unfed(model, parts[0]):
+        return _examine(with_noise_fed(model, parts[0]))
+    capture.watched = []
+    later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
+    for part in parts if capture.leaves_traces else ():
+        part.check_forgets(parts, later)
     timeline = explore(parts[model.stepped], timeline) if math.isfinite(T) else timeline
     timeline = as_periodic(parts[model.stepped], timeline) if model.period else timeline
     trial, rows = parts[0].trial, 1

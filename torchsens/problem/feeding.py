@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.errors import first_line
 from torchsens.problem.capture import name_of
+from torchsens.problem.private_draws import PrivateDraws, default_generators, state_of
 from torchsens.problem.purity import FAILURES
-from torchsens.problem.randomness import default_generators
 from torchsens.problem.samplers import SAMPLERS, is_draw
 
 
@@ -111,18 +111,21 @@ def fed(habit: Habit, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
 
 class _Seen(NamedTuple):
     shapes: list[tuple[int, ...]]
-    state: Tensor  # of the generator, before the call
+    state: bytes | None  # of the generator before the draw, unless ours stood in for it
     result: Tensor
 
     def repeats(self, other: "_Seen") -> bool:
         """Both are compared, since draws may agree by chance, and a device may hide its state."""
-        return torch.equal(self.state, other.state) and torch.equal(self.result, other.result)
+        return self.may_repeat(other) and torch.equal(self.result, other.result)
+
+    def may_repeat(self, other: "_Seen") -> bool:
+        return self.state is not None and self.state == other.state
 
 
 class _Listener(TorchFunctionMode):
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, draws: PrivateDraws) -> None:
         super().__init__()
-        self.like, self.seen = like, list[_Seen]()
+        self.like, self.draws, self.seen = like, draws, list[_Seen]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(func), kwargs or {}
@@ -137,21 +140,25 @@ class _Listener(TorchFunctionMode):
         SAMPLERS[name](
             normals, *(own.clone() if isinstance(own, Tensor) else own for own in args), **kwargs
         )
-        own = kwargs.get("generator")
-        state = own.get_state() if own else torch.cat([g.get_state() for g in default_generators()])
+        given, served = kwargs.get("generator"), self.draws.served
+        state = b"".join(map(state_of, [given] if given else default_generators().values()))
         result = func(*args, **kwargs)
-        self.seen.append(_Seen(shapes, state, result.detach().clone()))
+        private = self.draws.served != served
+        self.seen.append(_Seen(shapes, None if private else state, result.detach().clone()))
         return result
 
 
-def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> Habit:
+def habit_of(
+    run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor, draws: PrivateDraws
+) -> Habit:
     """From calls on the states `x`, and on one more. `run` calls the step under the given mode.
 
     Numbers that follow a seed which the step sets are constants, and are not among its draws.
     """
 
     def heard(states: Tensor) -> list[_Seen]:
-        run(states, listener := _Listener(x))
+        with draws:
+            run(states, listener := _Listener(x, draws))
         return listener.seen
 
     first = heard(x)
@@ -161,7 +168,7 @@ def habit_of(run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor) -> H
         raise ValueError(f"the step must take any number of paths: {first_line(error)}") from error
     if len(first) != len(second):
         raise _varies()
-    suspect = any(torch.equal(a.state, b.state) for a, b in zip(first, second))
+    suspect = any(map(_Seen.may_repeat, first, second))
     seeded = list(map(_Seen.repeats, first, heard(x))) if suspect else [False]
     if all(seeded):
         return Habit([])

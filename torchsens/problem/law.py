@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchsens.problem.capture import as_real
 from torchsens.problem.default_device import as_the_user_set
-from torchsens.problem.randomness import default_generators
+from torchsens.problem.private_draws import PrivateDraws
 
 _TILE = (
     2**15
@@ -20,17 +20,9 @@ _TILE = (
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """A distribution can draw only from torch's own generators, which are put back afterwards."""
-    generators = default_generators()
-    before = [own.get_state() for own in generators]
-    try:
-        for own in generators:
-            own.manual_seed(seed)
-        with as_the_user_set():
-            yield
-    finally:
-        for own, state in zip(generators, before):
-            own.set_state(state)
+    """For a distribution, which takes no generator."""
+    with PrivateDraws(seed=seed), as_the_user_set():
+        yield
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Stand-ins for torch's layers that its own transforms, or a trace, cannot take as they are."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_CELLS = ("lstm", "gru", "rnn_tanh", "rnn_relu")
-_RECURRENT = {*_CELLS, *(f"{name}_cell" for name in _CELLS)}
+from torchsens.problem.recurrent import recurrent_stand_in
 
 
 def _by_channel(values: Tensor, x: Tensor) -> Tensor:
@@ -41,18 +39,6 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / norm)
 
 
-def _recurrent(layer: Callable[..., Any], x: Tensor, hidden: Any, *args: Any, **kwargs: Any) -> Any:
-    """It adds the input's share to the hidden state's in place, so `vmap` must map them both."""
-    zero = x.new_zeros(())
-    hidden = hidden + zero if isinstance(hidden, Tensor) else [own + zero for own in hidden]
-    # oneDNN's LSTM is one operation, which neither maps nor fuses. Without it, torch spells it out.
-    before, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
-    try:
-        return layer(x, hidden, *args, **kwargs)
-    finally:
-        torch.backends.mkldnn.enabled = before
-
-
 def layer_stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     if function is functional.batch_norm and len(args) == 3 and not kwargs.get("training"):
         return _normalised
@@ -62,7 +48,4 @@ def layer_stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable
         return _prelu
     if name == "_weight_norm":
         return _weight_norm
-    # A packed sequence has its integer sizes where the hidden state would be.
-    if name in _RECURRENT and len(args) > 1 and getattr(args[1], "dtype", None) != torch.int64:
-        return functools.partial(_recurrent, function)
-    return None
+    return recurrent_stand_in(name)

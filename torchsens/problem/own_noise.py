@@ -84,10 +84,13 @@ def with_noise_fed(model: Model, part: Part) -> Model:
     capture, layout, x, t = part.capture, model.layout, part.trial, part.trial.new_zeros(())
 
     def run(x: Tensor, mode: TorchFunctionMode) -> None:
-        with mode:
-            part.function(t, x.clone())
+        def step() -> None:
+            with mode:
+                part.function(t, x.clone())
 
-    habit = habit_of(lambda x, mode: capture.call(capture.theta, lambda: run(x, mode)), x)
+        capture.call(capture.theta, step)
+
+    habit = habit_of(run, x, capture.draws)
     step, noise = _Step(model.methods.f, layout, habit), layout.noise(model.methods.g)
     if not habit.size:
         return model.altered(fields=Fields(part.function, noise, model.noise_type))

@@ -16,7 +16,7 @@ from torchsens.problem.capture import Capture, Theta
 from torchsens.problem.habits import Habits, Subject, study
 from torchsens.problem.opaque import opaquely
 from torchsens.problem.purity import FAILURES, alike, check_pure
-from torchsens.problem.randomness import source_of, undrawn
+from torchsens.problem.randomness import source_of
 from torchsens.problem.recording import Recording, record
 
 _HABITS: Cache[Habits] = Cache(512)
@@ -110,14 +110,14 @@ class Part:
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
-        theta, time = tuple(self.capture.theta), x.new_tensor(t)
+        function = partial(self.raw, tuple(self.capture.theta), x.new_tensor(t))
+        draws = self.capture.draws
 
         def refuse_random() -> None:
-            if source := source_of(lambda: self.raw(theta, time, x), self.capture.generators):
+            if source := source_of(partial(function, x), self.capture.generators, draws):
                 raise self._random(source)
 
-        function = partial(self.raw, theta, time)
-        with undrawn(self.capture.generators):
+        with draws:
             return check_pure(self.what, function, x, refuse_random, fixed=bool(self.rows))
 
     def _random(self, source: str) -> ValueError:

@@ -3,6 +3,8 @@
 import pickle
 import random
 import secrets
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,99 +14,92 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
+from torchsens.problem.private_draws import PrivateDraws, default_generators, state_of
+
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
+
+_TRIALS = 12  # another thread's draws pass for the function's about once in a million such series
 
 
 class _Source(NamedTuple):
     name: str
-    read: Callable[[], Any]
-    write: Callable[[Any], Any]
-
-    def mark(self) -> bytes:
-        state = self.read()
-        return state.numpy().tobytes() if isinstance(state, torch.Tensor) else pickle.dumps(state)
+    state: Callable[[], bytes]
 
 
-def default_generators() -> list[torch.Generator]:
-    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
-    return [torch.default_generator, *on_gpus]
+def _source(generator: Any) -> _Source:
+    if isinstance(generator, torch.Generator):
+        return _Source("torch", lambda: state_of(generator))
+    if isinstance(generator, np.random.Generator):
+        return _Source("NumPy", lambda: pickle.dumps(generator.bit_generator.state))
+    if hasattr(generator, "get_state"):
+        return _Source("NumPy", lambda: pickle.dumps(generator.get_state(legacy=False)))
+    return _Source("Python's random module", lambda: pickle.dumps(generator.getstate()))
 
 
-def _sources(held: Sequence[Any]) -> Iterator[_Source]:
-    known: list[Any] = [*default_generators(), np.random, random, *held]
-    for own in known:
-        if isinstance(own, torch.Generator):
-            yield _Source("torch", own.get_state, own.set_state)
-        elif isinstance(own, np.random.Generator):
-            bits = own.bit_generator
-            yield _Source("NumPy", partial(getattr, bits, "state"), partial(setattr, bits, "state"))
-        elif hasattr(own, "get_state"):
-            yield _Source("NumPy", own.get_state, own.set_state)
-        elif not isinstance(own, random.SystemRandom):
-            yield _Source("Python's random module", own.getstate, own.setstate)
+def _moved_by(action: Callable[[], object], sources: list[_Source]) -> list[_Source]:
+    before = [source.state() for source in sources]
+    action()
+    return [source for source, state in zip(sources, before) if source.state() != state]
 
 
-@contextmanager
-def undrawn(held: Sequence[Any]) -> Iterator[None]:
-    """The global generators and those `held` by the model are put back after the block."""
-    before = [(own, own.read()) for own in _sources(held)]
-    try:
-        yield
-    finally:
-        for own, state in before:
-            own.write(state)
+def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Source]:
+    """Those that move in every call, and mostly rest in a pause, as other threads draw then too."""
+    in_pauses: list[_Source] = []
+    for _ in range(_TRIALS):
+        began = time.perf_counter()
+        if not (sources := _moved_by(call, sources)):
+            break
+        in_pauses += _moved_by(partial(time.sleep, 2 * (time.perf_counter() - began)), sources)
+    return [source for source in sources if in_pauses.count(source) < _TRIALS / 2]
 
 
 @contextmanager
 def _entropy_taken() -> Iterator[list[int]]:
-    """By NumPy generators that are made with no seed."""
+    """The threads that have made a NumPy generator with no seed."""
     module: Any = np.random.bit_generator
-    taken, usual = list[int](), getattr(module, "randbits", None)
+    threads, usual = list[int](), getattr(module, "randbits", None)
 
     def randbits(count: int) -> int:
-        taken.append(count)
+        threads.append(threading.get_ident())
         return secrets.randbits(count)
 
     module.randbits = randbits
     try:
-        yield taken
+        yield threads
     finally:
         module.randbits = usual
 
 
 class _Namer(TorchFunctionMode):
-    name = "torch"
+    """Finds the torch function that draws, by the name that the user knows."""
 
-    def __init__(self, sources: list[_Source]) -> None:
+    name = ""
+
+    def __init__(self, draws: PrivateDraws) -> None:
         super().__init__()
-        self.sources = sources
+        self.draws = draws
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        before = [own.mark() for own in self.sources]
+        before = self.draws.served
         result = func(*args, **kwargs or {})
-        if before != [own.mark() for own in self.sources]:
+        if self.draws.served != before:
             self.name = f"torch's {getattr(func, '__name__', 'own functions').strip('_')}"
         return result
 
 
-def source_of(call: Callable[[], object], held: Sequence[Any]) -> str:
-    """What `call` draws from, or "". One that sets a seed first leaves the same state each time."""
-    sources = list(_sources(held))
-    with undrawn(held), _entropy_taken() as taken:
-        marks = [[own.mark() for own in sources]]
-        for _ in range(2):
-            call()
-            marks.append([own.mark() for own in sources])
-        if taken:
-            return "NumPy"
-        shared = default_generators()  # which no step may seed, as a trace would not
-        moved = [
-            own
-            for n, (own, a, b, c) in enumerate(zip(sources, *marks))
-            if c != (a if n < len(shared) else b)
-        ]
-        if not moved or moved[-1].name != "torch":
-            return moved[-1].name if moved else ""
-        with _Namer(moved) as namer:
-            call()
+def source_of(call: Callable[[], object], held: Sequence[Any], draws: PrivateDraws) -> str:
+    """What `call` draws from, or "". It runs under `draws`, which counts torch's draws exactly.
+
+    Any other generator shows only its state. A call that seeds it leaves the same one each time.
+    """
+    generators = [*default_generators().values(), np.random, random, *held]
+    sources = [_source(each) for each in generators if not isinstance(each, random.SystemRandom)]
+    with _entropy_taken() as threads:
+        drawn_from = _drawn_from(call, sources)
+    if threading.get_ident() in threads:
+        return "NumPy"
+    if drawn_from:
+        return drawn_from[-1].name
+    with _Namer(draws) as namer:
+        call()
     return namer.name

@@ -23,6 +23,7 @@ from torchsens.problem.rewrites import stand_in
 from torchsens.problem.samplers import drawn, is_draw
 from torchsens.problem.snapshot import Snapshot
 from torchsens.problem.sparse import entries_of
+from torchsens.problem.tracer import is_label
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
@@ -197,6 +198,8 @@ class _Recorder(TorchFunctionMode):
         return repr(value)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if is_label(func):
+            return func(*args, **kwargs or {})
         name, given = name_of(func), args
         args, kwargs = map_tensors(self.adopt, (args, kwargs or {}))
         if is_draw(name, func, args, kwargs):  # if it stays unfed, it follows a seed set in Python
@@ -260,15 +263,21 @@ def record(
     def watch(**shifts: float) -> tuple[Any, _Recorder]:
         given = {name: tensor + shifts.get(name, 0) for name, tensor in inputs.items()}
         recorder = _Recorder(capture, given)
-        result = capture.call(capture.theta, function, *given.values(), mode=recorder)
+        constants = capture.draws.constants
+        with capture.draws:
+            result = capture.call(capture.theta, function, *given.values(), mode=recorder)
+        if capture.draws.constants != constants:  # a trace would draw, and not set the seed
+            recorder.recording.read_by_python("a seed", frozenset())
         changed = (t._version or t.requires_grad for t in given.values())
         recorder.recording.changes_input = any(changed)
         result = map_tensors(recorder.adopt, result)
         recorder.log.append(recorder.describe(result))
         return result, recorder
 
-    before = Snapshot(capture.watched)
+    before, served = Snapshot(capture.watched), capture.draws.served
     result, recorder = watch()
+    if capture.draws.served != served and capture.draws.exempt_reseeded(watch):
+        result, recorder = watch()
     if (written := before.changed()) and recorder.is_remembered_in(watch()[1]):
         before.restore()
         capture.caches += written

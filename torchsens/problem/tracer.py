@@ -47,6 +47,11 @@ def _is_composite(func: Any) -> bool:
     return func.namespace != "prim" and has("CompositeImplicitAutograd") and not has("CPU")
 
 
+def is_label(func: Any) -> bool:
+    """Whether it opens or closes a range of the profiler, which changes no number."""
+    return getattr(func, "__module__", None) == "torch._ops.profiler"
+
+
 class _Tracer(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
@@ -74,6 +79,8 @@ class _Tracer(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, read = kwargs or {}, list[Tensor]()
+        if is_label(func):
+            return func(*args, **kwargs)
         if any(own not in (Tensor, nn.Parameter) for own in types):
             return NotImplemented  # a subclass comes down to plain tensors first
         if _is_composite(func):

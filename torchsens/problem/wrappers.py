@@ -1,0 +1,47 @@
+"""Look through what a module does for a training loop, and not for its result.
+
+`DataParallel` would run its module in other threads, beyond our modes. `DistributedDataParallel`
+may communicate in each call, and no two ranks make as many calls. A recurrent layer on a GPU packs
+its weights for cuDNN in place, which the tensors that we lend it do not allow.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DataParallel, DistributedDataParallel
+
+_FORWARDS = DataParallel.forward, DistributedDataParallel.forward
+
+
+class Wrappers:
+    def __init__(self, modules: list[nn.Module]) -> None:
+        self._called: dict[nn.Module, None] = {}  # in order, which all ranks must share
+        self._methods: list[tuple[nn.Module, str, Callable[..., Any]]] = []
+        for module in modules:
+            if type(module).forward in _FORWARDS:
+                self._methods.append((module, "forward", partial(self._forward, module)))
+            elif isinstance(module, nn.RNNBase):
+                self._methods.append((module, "flatten_parameters", lambda: None))
+
+    def _forward(self, wrapper: Any, *args: Any, **kwargs: Any) -> Any:
+        self._called[wrapper] = None
+        return wrapper.module(*args, **kwargs)
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for module, name, method in self._methods:
+                if vars(module).setdefault(name, method) is method:
+                    stack.callback(vars(module).pop, name, None)
+            yield
+
+    def synchronising(self, result: Tensor) -> Tensor:
+        """`result`, as from one call of each DDP, which averages its gradients over the ranks."""
+        for wrapper in self._called:
+            if isinstance(wrapper, DistributedDataParallel):
+                wrapper._pre_forward(result)
+                result = wrapper._post_forward(result)
+        return result
