@@ -12,6 +12,7 @@ from torchsens.driving.modes import plain_torch
 from torchsens.errors import keeping_warnings, positive, warn
 from torchsens.problem.term import Term
 from torchsens.problem.term_behaviour import traits_of
+from torchsens.process.graph_break import graph_break
 from torchsens.records.cells import Cells, Parts, parts_of
 from torchsens.records.cosines import spread_of
 from torchsens.records.events import with_rare_events
@@ -23,6 +24,7 @@ from torchsens.statistic import Observed, Statistic, named
 _TRIAL = 64  # rows on which a statistic's functions are tried
 
 
+@graph_break
 def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     """The statistic from a record of a stationary process, with errors that allow for its memory.
 

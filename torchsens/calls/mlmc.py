@@ -18,6 +18,7 @@ from torchsens.multilevel.driver import Driver
 from torchsens.multilevel.hierarchy import Bounds
 from torchsens.multilevel.pilots import coarsest
 from torchsens.problem import Model, Names, Start, examine, read_wrt
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.sampler import BATCH_UNIT
 from torchsens.sde import Map
@@ -29,6 +30,7 @@ from torchsens.steppers.euler import EulerScheme
 _POLICY = Policy(differences=False, exponential=False, pathwise_under_growth=False)
 
 
+@graph_break
 def mlmc(
     sde: Any,
     observable: Observed,

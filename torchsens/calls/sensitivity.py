@@ -17,12 +17,14 @@ from torchsens.files import PathLike
 from torchsens.planning.planner import plan_for
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.reducing import check_room
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.single_level.paths import sample
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def sensitivity(
     sde: Any,
     observable: Observed,

@@ -13,11 +13,13 @@ from torchsens.estimators import Estimator
 from torchsens.files import PathLike
 from torchsens.long_time.long_run import LongRun
 from torchsens.problem import Model, Names, Start, examine, read_wrt
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def stationary(
     sde: Any,
     observable: Observed,

@@ -18,12 +18,14 @@ from torchsens.files import PathLike
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
 from torchsens.problem.timeline import read_breaks
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sde import SDE, AdditiveNoise, Map
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def zero_noise(
     drift: Callable[..., Tensor],
     observable: Observed,
