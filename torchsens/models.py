@@ -7,6 +7,7 @@ starting point.
 import torch
 from torch import Tensor, nn
 
+from torchsens.arrays import as_tensor
 from torchsens.errors import whole
 from torchsens.noise_levels import Sigma, as_sigma
 from torchsens.sde import AdditiveNoise
@@ -15,7 +16,7 @@ __all__ = ["DoubleWell", "Lorenz63", "Lorenz96", "OrnsteinUhlenbeck", "Rossler"]
 
 
 def _parameter(value: Sigma) -> nn.Parameter:
-    return nn.Parameter(torch.as_tensor(value, dtype=torch.get_default_dtype()).detach().clone())
+    return nn.Parameter(as_tensor(value, dtype=torch.get_default_dtype()).detach().clone())
 
 
 class _Stock(AdditiveNoise):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsens import trees
+from torchsens.arrays import as_tensor
 
 Sigma = float | Sequence[Any] | Mapping[str, Any] | Tensor
 
@@ -17,7 +18,7 @@ def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None, *, part: bool =
         raise TypeError("sigma must be real; it is the noise on each part of a complex state")
     if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
         try:
-            sigma = torch.as_tensor(sigma, dtype=torch.float64)
+            sigma = as_tensor(sigma, dtype=torch.float64)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"sigma must be a number, vector or matrix, got {sigma!r}") from error
     if shape is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
+from torchsens.arrays import as_tensor
 
 
 def has_parts(value: Any) -> bool:
@@ -15,7 +15,7 @@ def is_array(value: Any) -> bool:
     if any(getattr(own, "requires_grad", False) for own in leaves(value).values()):
         return False
     try:
-        torch.as_tensor(value, device="cpu")
+        as_tensor(value, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         return False
     return True

@@ -65,7 +65,7 @@ def test_tf32_is_off_in_both_passes_and_put_back():
     seen, k = set(), torch.tensor(1.0, requires_grad=True)
 
     def drift(x):
-        seen.add((torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32))
+        seen.add((torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32))
         return -k * x if x.abs().max() < 1e9 else x  # untraced, so it runs in the replay too
 
     torch.set_float32_matmul_precision("high")
@@ -194,3 +194,27 @@ def test_own_draws_and_drawn_starts_on_a_gpu(backend):
     x0 = torch.distributions.Normal(torch.ones(1, device="cuda"), 1.0)
     states = torchsens.simulate(chain, x0, [2], 4096, seed=0, backend=backend)
     assert states.is_cuda and abs(states.mean() - 1) < 4.5 * states.std() / 64
+
+
+FACTOR = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+ON_THE_HOST = {
+    "a law": lambda x: torch.distributions.Normal(torch.zeros(2), 1.0).sample((len(x),)),
+    "a held matrix": lambda x: torch.randn(x.shape) @ FACTOR,
+    "a table": lambda x: torch.tensor([-1.0, 1.0])[torch.randint(2, x.shape)],
+}
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", ON_THE_HOST)
+def test_a_step_on_a_gpu_may_draw_on_the_host(name, backend):
+    chain = torchsens.Map(lambda x: x / 2 + ON_THE_HOST[name](x).to(x.device), 0)
+    found = sensitivity(chain, square, torch.ones(2).cuda(), 1, paths=4096, seed=0, backend=backend)
+    assert abs(found.value - 1.25) < 4.5 * found.value_stderr
+    assert found.settings["check"].startswith("passed")
+
+
+def test_a_stored_result_is_loaded_on_the_host_whatever_the_default_device():
+    stored = torchsens.measure(lambda x: x, torch.randn(500), 1.0).to_dict()
+    with torch.device("meta"):
+        loaded = torchsens.Estimate.from_dict(stored)
+    assert loaded.value.is_cpu and loaded.value_covariance.is_cpu

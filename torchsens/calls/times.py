@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
+from torchsens.arrays import as_tensor
 from torchsens.errors import positive
 
 
@@ -40,7 +41,7 @@ def read_increasing(times: Iterable[float]) -> Tensor:
     """Any number of them, in float64 on the host."""
     try:
         listed = times if isinstance(times, Tensor | np.ndarray) else list(times)
-        found = torch.as_tensor(listed, dtype=torch.float64, device="cpu").detach()
+        found = as_tensor(listed, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError, RuntimeError):
         found = torch.zeros(())
     if found.ndim != 1:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsens.arrays import as_tensor
 from torchsens.errors import positive, warn
 from torchsens.problem import Problem
 from torchsens.problem.term import Section
@@ -146,7 +147,7 @@ def _check_like(ours: Section, theirs: Section) -> None:
 
 def _numbers(what: str, given: Any) -> Tensor:
     try:
-        numbers = given if isinstance(given, Tensor) else torch.tensor(np.asarray(given, float))
+        numbers = given if isinstance(given, Tensor) else as_tensor(np.ma.asarray(given, float))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{what} must hold real numbers, got {given!r}") from error
     if not numbers.isfinite().all():

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsens import limits, trees
+from torchsens.arrays import as_tensor
 from torchsens.problem.capture import as_real
 from torchsens.problem.default_device import as_the_user_set
 from torchsens.problem.law import Law, seeded
@@ -57,7 +58,7 @@ def _tensor(x0: Any, name: str = "x0") -> Tensor:
     try:
         with as_the_user_set():  # a default device places numbers, and moves no tensor
             given = x0 if hasattr(x0, "dtype") else _plain_array(x0)
-            return given if isinstance(given, Tensor) else torch.as_tensor(given)
+            return given if isinstance(given, Tensor) else as_tensor(given)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, a list of numbers, a distribution, or a tuple or dict of "
@@ -67,8 +68,8 @@ def _tensor(x0: Any, name: str = "x0") -> Tensor:
 
 def _plain_array(x0: Any) -> Tensor:
     """Plain numbers keep all their digits."""
-    wide = torch.complex128 if torch.as_tensor(x0).is_complex() else torch.float64
-    return torch.as_tensor(x0, dtype=wide)
+    wide = torch.complex128 if as_tensor(x0).is_complex() else torch.float64
+    return as_tensor(x0, dtype=wide)
 
 
 def _example(x0: Any, shape: tuple[int, ...] | None, name: str = "x0") -> tuple[Any, Tensor]:

@@ -51,7 +51,7 @@ def encode(item: Any) -> Any:
 
 def decoded(numbers: Any, dtype: str) -> Tensor:
     kind = {"float32": torch.float32, "float64": torch.float64}[dtype]
-    return torch.tensor(np.vectorize(float, "d")(np.array(numbers, dtype=object)), dtype=kind)
+    return torch.from_numpy(np.vectorize(float, "d")(np.array(numbers, dtype=object))).to(kind)
 
 
 def sections_in(data: dict[str, Any]) -> list[Section]:
