@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsens.arrays import as_tensor
 from torchsens.problem import Diffusion, Problem
 from torchsens.problem.diffusion import Filtered
 from torchsens.problem.linear import Basis
@@ -46,7 +47,7 @@ class Exponential(Stepper):
                 )
             return
         given = self.linear
-        linear = given if isinstance(given, Tensor) else torch.as_tensor(np.asarray(given))
+        linear = given if isinstance(given, Tensor) else as_tensor(np.ma.asarray(given))
         if linear.is_complex() or linear.ndim > 2 or not linear.isfinite().all():
             raise ValueError("linear must be a real and finite matrix or diagonal")
         object.__setattr__(self, "linear", linear.detach().double().cpu())
