@@ -6,7 +6,9 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from torchsens.cache import Cache
+from torchsens.reporting.failures import Failures
 from torchsens.reporting.ladders import Ladders, rungs
+from torchsens.reporting.tags import tagged, tags_for
 from torchsens.results.estimate import Estimate
 from torchsens.results.record import SERIES, Record
 
@@ -22,12 +24,6 @@ def check_writer(writer: Any) -> None:
         raise TypeError(f"writer must be a SummaryWriter or a folder, got {writer!r}")
 
 
-def _tag(label: str, record: Record | None = None) -> str:
-    """Each of a `record`'s named statistics gets a level of its own."""
-    named = record is not None and any(own.name for own in record.sections)
-    return label.replace("d/d ", "grad.").replace(" of ", "/", named).replace(" ", "")
-
-
 def _open(folder: Any) -> Any:
     from torch.utils.tensorboard import SummaryWriter  # slow to import
 
@@ -40,19 +36,20 @@ _CALLS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 def log_call(writer: Any, record: Record) -> None:
     """One point for each call of `expectation`. A folder's writer stays open between calls."""
-    if not hasattr(writer, "add_scalar"):
-        folder = os.path.abspath(writer)
-        writer = _FOLDERS.get(folder, lambda: _open(folder))
-    _CALLS[writer] = call = _CALLS.get(writer, -1) + 1
-    for tag, number in _scalars(record).items():
-        writer.add_scalar(tag, number, call)
-    writer.flush()
+    with Failures().tolerated():
+        if not hasattr(writer, "add_scalar"):
+            folder = os.path.abspath(writer)
+            writer = _FOLDERS.get(folder, lambda: _open(folder))
+        _CALLS[writer] = call = _CALLS.get(writer, -1) + 1
+        for tag, number in _scalars(record).items():
+            writer.add_scalar(tag, number, call)
+        writer.flush()
 
 
 def _scalars(record: Record) -> dict[str, float]:
     return {
-        f"{_tag(entry.label, record)}/{name}": getattr(entry, name)
-        for entry in record._entries(_MOST)
+        f"{tag}/{name}": getattr(entry, name)
+        for tag, entry in tagged(record, _MOST).items()
         for name in ("mean", "stderr", "variance")
     }
 
@@ -77,16 +74,14 @@ class Board:
             scalars |= {f"level_{name}/dt_{level.step:.3g}": own for name, own in numbers.items()}
         for name, series in (("window", estimate.by_window), ("sigma", estimate.by_sigma)):
             for key, own in series.items():
-                for entry in own._entries(1):
-                    scalars[f"by_{name}/{_tag(entry.label, estimate)}/{name}_{key:.3g}"] = (
-                        entry.mean
-                    )
-        self._lay_out(estimate)
-        self._ladders.log(estimate)
-        if time.monotonic() > self._drawn + _REDRAW:
-            self._draw(estimate)
+                for tag, entry in tagged(own, 1).items():
+                    scalars[f"by_{name}/{tag}/{name}_{key:.3g}"] = entry.mean
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, estimate.steps)
+        self._ladders.log(estimate)
+        self._lay_out(estimate)
+        if time.monotonic() > self._drawn + _REDRAW:
+            self._draw(estimate)
         self.writer.flush()
 
     def log_round(
@@ -94,9 +89,8 @@ class Board:
     ) -> None:
         """The horizontal axis of a fit is its rounds."""
         scalars = {"fit/misfit": misfit, "fit/rejected": rejected}
-        scalars |= {
-            f"parameters/{_tag(name)}": own for name, own in [*entries.items()][: 4 * _MOST]
-        }
+        tags = tags_for(list(entries)[: 4 * _MOST])
+        scalars |= {f"parameters/{tag}": value for tag, value in zip(tags, entries.values())}
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, number)
         self.writer.flush()
@@ -117,19 +111,19 @@ class Board:
             self.writer.add_custom_scalars(self._layout)
 
     def _draw(self, estimate: Estimate) -> None:
-        if estimate.levels or estimate.sections or any(getattr(estimate, name) for name in SERIES):
-            self.writer.add_figure(self._call, estimate.plot(), estimate.steps, close=False)
         self._drawn = time.monotonic()
+        if estimate.levels or estimate.sections or any(getattr(estimate, name) for name in SERIES):
+            self.add_figure(estimate.plot(), estimate.steps)
+
+    def add_figure(self, figure: Any, step: int) -> None:
+        self.writer.add_figure(self._call, figure, step, close=False)
 
     def finish(self, estimate: Estimate) -> None:
         self.log(estimate)
         for number, own in enumerate(estimate.by_time.values()):
-            for entry in own._entries(1):
-                self.writer.add_scalar(
-                    f"by_time/{_tag(entry.label, estimate)}/mean", entry.mean, number
-                )
-                tag = f"by_time/{_tag(entry.label, estimate)}/variance"
-                self.writer.add_scalar(tag, entry.variance, number)
+            for tag, entry in tagged(own, 1).items():
+                self.writer.add_scalar(f"by_time/{tag}/mean", entry.mean, number)
+                self.writer.add_scalar(f"by_time/{tag}/variance", entry.variance, number)
         self._draw(estimate)
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsens.problem.term import Section
 from torchsens.results.curves import PANEL, draw_curve
+from torchsens.results.figures import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,15 +23,20 @@ def draw(
     path: Tensor,
     covariance: Tensor,
 ) -> "Figure":
-    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
-
     count = len(sections) + 2
     columns = 2 if count == 4 else _COLUMNS
     rows = math.ceil(count / columns)
-    figure = Figure(
-        figsize=(columns * 1.15 * PANEL[0], rows * 1.1 * PANEL[1]), layout="constrained"
-    )
-    panels = [figure.add_subplot(rows, columns, 1 + n) for n in range(count)]
+    short = [label.rpartition(".")[2] for label in labels]
+    labels = short if len(set(short)) == len(short) else labels
+    with new_figure(columns * 1.15 * PANEL[0], rows * 1.1 * PANEL[1]) as figure:
+        panels = [figure.add_subplot(rows, columns, 1 + n) for n in range(count)]
+        _statistics(panels, sections, curves)
+        _paths(panels[-2], labels, path)
+        _correlations(panels[-1], labels, covariance)
+    return figure
+
+
+def _statistics(panels: list[Any], sections: list[Section], curves: dict[str, Tensor]) -> None:
     sizes = [own.size for own in sections]
     for number, (own, axes) in enumerate(zip(sections, panels)):
         for (name, curve), colour in zip(curves.items(), ("black", "C1")):
@@ -42,20 +48,15 @@ def draw(
         axes.grid(alpha=0.3)
     named = dict(zip(*panels[0].get_legend_handles_labels()[::-1]))
     panels[0].legend(named.values(), named.keys(), fontsize="small")
-    short = [own.rpartition(".")[2] for own in labels]
-    labels = short if len(set(short)) == len(short) else labels
-    _paths(panels[-2], labels, path)
-    _correlations(panels[-1], labels, covariance)
-    return figure
 
 
 def _paths(axes: Any, labels: list[str], path: Tensor) -> None:
     shares = (path - path[-1]) / path.abs().amax(0).clamp(min=1e-300)
-    axes.plot(shares.numpy(), marker=".", label=labels if len(labels) > 1 else labels[0])
+    lines = axes.plot(shares.numpy(), marker=".")
     axes.set(xlabel="step", ylabel="gap from the fit / size")
     axes.grid(alpha=0.3)
     if len(labels) <= _NAMED:
-        axes.legend(fontsize="x-small")
+        axes.legend(lines, labels, fontsize="x-small")  # a line's own label may not begin with _
 
 
 def _correlations(axes: Any, labels: list[str], covariance: Tensor) -> None:

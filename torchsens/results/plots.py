@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchsens.results.curves import draw_sections
+from torchsens.results.figures import new_figure
 from torchsens.results.record import Entry, Record
 
 if TYPE_CHECKING:
@@ -15,25 +16,25 @@ _BARS = {"marker": "o", "markersize": 4, "capsize": 3}
 
 
 def draw(estimate: Record) -> "Figure":
-    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
-
-    figure = Figure(figsize=(9, 6.5 if estimate.levels else 3.6), layout="constrained")
-    if any(own.axis or (own.name and not estimate.levels) for own in estimate.sections):
-        draw_sections(figure, estimate)
-    elif estimate.levels:
-        _levels(figure, estimate)
-    elif estimate.by_bump and estimate.settings["mode"] == "differences" and not estimate.by_time:
-        _ladder(figure, estimate.by_bump, "bump", estimate.settings["bump"])
-    elif estimate.by_window:
-        _ladder(figure, estimate.by_window, "window", estimate.settings["window"])
-    elif estimate.by_sigma:
-        _sigmas(figure, estimate)
-    elif estimate.by_time:
-        _times(figure, estimate)
-    else:
-        _entries(figure, estimate)
-    for axes in figure.axes:
-        axes.grid(alpha=0.3)
+    with new_figure(9, 6.5 if estimate.levels else 3.6) as figure:
+        if any(own.axis or (own.name and not estimate.levels) for own in estimate.sections):
+            draw_sections(figure, estimate)
+        elif estimate.levels:
+            _levels(figure, estimate)
+        elif (
+            estimate.by_bump and estimate.settings["mode"] == "differences" and not estimate.by_time
+        ):
+            _ladder(figure, estimate.by_bump, "bump", estimate.settings["bump"])
+        elif estimate.by_window:
+            _ladder(figure, estimate.by_window, "window", estimate.settings["window"])
+        elif estimate.by_sigma:
+            _sigmas(figure, estimate)
+        elif estimate.by_time:
+            _times(figure, estimate)
+        else:
+            _entries(figure, estimate)
+        for axes in figure.axes:
+            axes.grid(alpha=0.3)
     return figure
 
 
