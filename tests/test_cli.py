@@ -3,6 +3,7 @@ import math
 import shlex
 import subprocess
 import sys
+import warnings
 
 import pytest
 import torch
@@ -144,6 +145,7 @@ def test_an_error_is_one_line(line, words, command):
 
 def test_a_closed_pipe_is_no_error_and_the_result_is_still_saved(tmp_path):
     command = f"sensitivity ou --T 1 --paths 100 --dt 0.5 --spring 1 --save {tmp_path}/e.json"
+    command += " --seed 0"  # so few paths now and then warn of heavy tails
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-m", "torchsens", *command.split()], **pipes) as run:
         run.stdout.close()
@@ -167,3 +169,13 @@ def test_a_map_with_a_shape(tmp_path, capsys):
     assert main(["sensitivity", f"{tmp_path / 'own.py'}:step", *words.split()]) == 0
     estimate = Estimate.from_dict(json.loads(capsys.readouterr().out))
     assert estimate.value.flatten().tolist() == [1.5, 0.5]
+
+
+@pytest.mark.parametrize(("rank", "status"), [("0", 3), ("1", 0)])
+def test_a_run_that_did_not_converge_has_a_status_of_its_own(command, rank, status, monkeypatch):
+    monkeypatch.setenv("RANK", rank)
+    line = "sensitivity ou --T 1 --dt 0.5 --tol 1e-12 --no-check --backend torch --save result.json"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert command(line)[0] == status
+    assert rank != "0" or not Estimate.load("result.json").converged

@@ -37,6 +37,7 @@ _PASSED_ON = (
     *("sigmas", "period", "breaks", "power", "wrt", "mode", "seed", "backend", "writer"),
     *("max_seconds", "checkpoint"),
 )
+_NOT_CONVERGED = 3  # by convention, 2 is for a command that was used wrongly
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -75,7 +76,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         ours = isinstance(error, ValueError | TypeError | DivergenceError | OSError)
         tell("error", error if ours else first_line(error))
         return 1
-    return 0
+    # torchrun stops all its processes when one fails, and the first may not have saved by then.
+    return _NOT_CONVERGED if leads and not estimate.converged else 0
 
 
 def _show(text: str) -> None:
