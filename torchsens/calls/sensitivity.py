@@ -16,6 +16,7 @@ from torchsens.files import PathLike
 from torchsens.planning.planner import plan_for
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.reducing import check_room
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.single_level.finite_time import FiniteTime
@@ -23,6 +24,7 @@ from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def sensitivity(
     sde: Any,
     observable: Observed,

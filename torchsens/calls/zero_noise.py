@@ -17,6 +17,7 @@ from torchsens.files import PathLike
 from torchsens.problem import Model, Names, Start, examine, read_wrt
 from torchsens.problem.dialects import read_names
 from torchsens.problem.timeline import read_breaks
+from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.sde import SDE, AdditiveNoise, Map
@@ -24,6 +25,7 @@ from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 
 
+@graph_break
 def zero_noise(
     drift: Callable[..., Tensor],
     observable: Observed,
