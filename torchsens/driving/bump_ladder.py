@@ -150,6 +150,9 @@ class BumpLadder:
         stall = eps * values.mean[:1].abs().expand_as(values.mean) * max(1.0, steps / 4)
         moves = simulation.problem.found.largest(~(values.variance.sqrt() <= 4 * stall))
         stall = stall * ~moves
+        # A difference that is zero on every path is known only to the last digit of the value.
+        unmoved = self.tallies[self.depth].variance == 0
+        stall = stall.maximum(eps * values.mean[:1].abs() * unmoved)
         bumps = self.at(self.depth if depth is None else depth).bumps
         assert bumps is not None
         bumps, starts = bumps.double().cpu(), len(simulation.problem.starts)
@@ -173,9 +176,20 @@ class BumpLadder:
             far = debiased(far, far_noise)
         else:  # on common noise, the errors of the changes are far below these
             doubt = 0.0
-        near, far = (near.abs() - doubt * near_noise) / 3, (far.abs() - doubt * far_noise) / 12
-        below = self.beyond_doubt(self.depth + 2).abs() * 4 / 3
-        return torch.stack([near, far, below]).amax(0)
+        near, far = near.abs() - doubt * near_noise, far.abs() - doubt * far_noise
+        below = self.beyond_doubt(self.depth + 2).abs()
+        smooth = torch.stack([near / 3, far / 12, below * 4 / 3]).amax(0)
+        return smooth.maximum(torch.maximum(near, far / 3) * self._may_be_rough())
+
+    def _may_be_rough(self) -> Tensor:
+        """Where the slope may wander from bump to bump, so that a change is a bias in full.
+
+        Noise smooths a statistic. With none, only changes that do go as ε² show it to be smooth.
+        """
+        (near, noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
+        allowed = far.abs() / 3 + 2 * torch.hypot(4 * noise, far_noise)
+        lawful = (self.beyond_doubt(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
+        return ~lawful & (self.averaged and self.simulation.problem.found.silent)
 
     def converging(self, row: int, tol: Tensor) -> bool:
         """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""

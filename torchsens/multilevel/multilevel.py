@@ -176,8 +176,9 @@ class FinestLevel(Approximation):
 
     def tighten(self) -> None:
         if self.levels.top + 1 >= (most := self.multilevel.max_levels):
+            bias = worst(self.levels.bias())
             raise Exhausted(
-                f"max_levels={most} is reached with a step bias of {worst(self.levels.bias()):.2g}, "
+                f"max_levels={most} is reached with a step bias of {bias:.2g}, "
                 "too much for tol; raise it, or start from a shorter step"
             )
         self.levels.top += 1

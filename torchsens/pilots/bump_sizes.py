@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchsens.pilots.sizes import at_rest, sizes_of, spread_of, stirred
+from torchsens.pilots.sizes import at_rest, sizes_of, spread_of, stirred, woken
 from torchsens.pilots.symbol import white
 from torchsens.problem import FAILURES, Problem, Visit, Wrt
 from torchsens.problem.odds import even_shares
@@ -67,7 +67,8 @@ class _Effects:
             parts = x.split(list(map(len, states)))
             return fields_at(problem, wrt, list(map(Visit, times, parts)), None)
 
-        x = torch.cat(states)
+        x = woken(fields, torch.cat(states))
+        self.probes = list(map(Visit, times, x.split(list(map(len, states)))))
         spread = spread_of(problem, x)
         self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)
         resting = at_rest(problem, torch.cat([own.x for own in _probes(problem)]))

@@ -1,5 +1,7 @@
 """The sizes against which a change of the drift, the noise or the observable is measured."""
 
+import contextlib
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,6 +11,8 @@ from torchsens.problem import FAILURES, Problem, wiggle
 
 _SHARE = 0.05  # of a size, that stands in for a spread where there is little
 _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
+_ASLEEP = 1e-5  # of the largest coordinate
+_WOKEN = 0.2
 
 
 def spread_of(problem: Problem, x: Tensor) -> Tensor:
@@ -30,6 +34,34 @@ def stirred(problem: Problem, x: Tensor) -> Tensor:
     """The states, moved a little where they are at rest, so that a rate has something to act on."""
     moves = torch.where(x.abs() < _COLLAPSED * problem.starts[0].abs(), problem.starts[0], -x)
     return x + 2 * _SHARE * wiggle(x).abs() * moves * at_rest(problem, x)
+
+
+def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The states, with a size for the coordinates that rest at zero and so have none of their own.
+
+    It is the one at which they move the drift, the noise or the observable by a part of itself.
+    """
+    size = x.abs().mean(0)
+    asleep = size <= _ASLEEP * size.max()
+    if not asleep.any() or asleep.all():
+        return x
+    usual = fields(x).nan_to_num()
+    awake = ~torch.nn.functional.pad(asleep, (0, usual.shape[1] - len(asleep)))
+    scale = usual.square().mean(0).sqrt()
+    counted = awake & (scale > 0)
+
+    def effect(moved: Tensor) -> float:
+        changes = (fields(moved) - usual).square().mean(0).sqrt() / scale
+        return float(changes[counted].max()) if counted.any() else 0.0
+
+    with contextlib.suppress(*FAILURES):  # those states are ours, and outside its domain
+        if effect(x * ~asleep) > _COLLAPSED:  # they are small only by their units
+            return x
+        for reach in (size.max() * torch.logspace(-6, 6, 25).to(x)).tolist():
+            moved = torch.where(asleep, reach * wiggle(x).abs(), x)
+            if not (change := effect(moved)) < _WOKEN:
+                return moved if math.isfinite(change) else x
+    return x
 
 
 def sizes_of(

@@ -94,9 +94,7 @@ class _Rehearsal(Planned):
                 "will miss it; use more paths"
             )
         if any(map(self._exceeds, budget.biases.values())) and self.wrt.directions:
-            return (
-                "a bias of over 3% would take too long to remove; use `sensitivity` or `stationary`"
-            )
+            return "a bias of over 3% would take too long to remove; the other calls count it"
         return ""
 
     def _exceeds(self, bias: Bias) -> bool:
@@ -132,9 +130,7 @@ class _Window(Approximation):
     def tighten(self) -> None:
         simulation = self.study.simulation
         if self.widenings >= _WIDENINGS:
-            raise Exhausted(
-                "the gradient shows no plateau in the window; `stationary` can say more"
-            )
+            raise Exhausted("the gradient shows no plateau; `stationary` can say more")
         self.widenings += 1
         block = 2 * simulation.readout.legs[0].duration
         self.study.simulation = replace(simulation, readout=_with_block(simulation, block))
