@@ -13,9 +13,10 @@ from torchsens.errors import keeping_warnings, positive, warn
 from torchsens.problem.term import Term
 from torchsens.problem.term_behaviour import traits_of
 from torchsens.records.cells import Cells, Parts, parts_of
-from torchsens.records.cosines import spread_of
+from torchsens.records.cosines import Spread, spread_of
 from torchsens.records.events import with_rare_events
 from torchsens.records.masks import Windows, stored
+from torchsens.records.memory import memory_of
 from torchsens.records.rows import read_record
 from torchsens.results.estimate import Estimate
 from torchsens.statistic import Observed, Statistic, named
@@ -58,13 +59,8 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         each = (parts_of(term, own, dt, cells, used) for term, own in zip(terms, records))
         parts = Parts(*(torch.cat(own, -1) for own in zip(*each)))
         spread = spread_of(parts, cells.eras)
+        spread = _with_long_memory(parts, spread, terms)
         covariance = with_rare_events(parts, spread, terms, jumps)
-        if not spread.is_enough([term.section.size for term in terms]):
-            warn(
-                "the record is too short for its memory or its lags, or it drifts: it is worth "
-                f"about {float(spread.samples.min()):.0f} independent samples, so its errors may "
-                "be far too small. Use a longer record, or remove any trend"
-            )
     sections = [term.section for term in terms]
     shape = (size,) if sections[0].name else sections[0].shape
     variance = covariance.diagonal().reshape(shape)
@@ -78,6 +74,27 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         sections=sections,
         value_covariance=covariance,
     )
+
+
+def _with_long_memory(parts: Parts, spread: Spread, terms: list[Term]) -> Spread:
+    """Errors are widened, and correlations kept. It warns where no error can be told."""
+    variance = spread.covariance.diagonal()
+    memory = memory_of(parts.errors * parts.live, parts.counts, variance, parts.suspicion)
+    if not spread.is_enough([term.section.size for term in terms]):
+        warn(
+            "the record is too short for its memory or its lags, or it drifts: it is worth "
+            f"about {float(spread.samples.min()):.0f} independent samples, so its errors may "
+            "be far too small. Use a longer record, or remove any trend"
+        )
+    elif not memory.is_bounded():
+        warn(
+            "the record is too short for its memory, or it drifts: its power rises toward the "
+            "slowest changes as fast as that of 1/f noise or a random walk, so its errors have no "
+            "bound. Remove any trend, or measure the record's differences"
+        )
+    second_order = (parts.curvature.square() / variance).nan_to_num(0, 0) * parts.live
+    factors = (memory.widening + second_order).sqrt()
+    return spread._replace(covariance=spread.covariance * torch.outer(factors, factors))
 
 
 def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError
 from torchsens.problem.term import Term, linearised
+from torchsens.records.inherited import Inheritance
 from torchsens.records.masks import Windows
 
 _CELLS = 2048  # equal stretches, into which a longer record is summed
@@ -43,8 +44,15 @@ class Parts(NamedTuple):
     value: Tensor  # (k,)
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k), of windows
+    curvature: Tensor  # (k,): the error of second order, which `errors` leave out
+    suspicion: Tensor  # (k,): the factor on the prior odds of a long memory
     unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
     piece: Tensor  # (k,): the place of each one's windows in a list
+
+    @property
+    def live(self) -> Tensor:
+        """(k,): whether an entry changes by more than its rounding."""
+        return self.errors.square().sum(0) > (1e-13 * self.value) ** 2 / len(self.errors)
 
 
 class _Piece(NamedTuple):
@@ -115,10 +123,13 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
     counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
+    levels = values.new_zeros(len(counts), values.shape[1])
     offsets = firsts.new_tensor(lags)
     for chunk in firsts.split(size):
-        raw = piece.combine(values[chunk[:, None] + offsets])
+        windows = values[chunk[:, None] + offsets]
         places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
+        levels.index_add_(0, places, windows.mean(1))
+        raw = piece.combine(windows)
         totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
         totals[0].index_add_(0, places, raw)
         counts += places.bincount(minlength=len(counts))
@@ -130,7 +141,11 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"the statistic{term.of} is not finite for this record: it may leave the domain of "
             "combine, or divide by a variance that is zero"
         )
+    inherited = Inheritance.of((levels - counts[:, None] * levels.sum(0) / count) / count, counts)
+    suspicion = torch.full_like(value, inherited.suspicion(term))
+    curvature = inherited.curvature(piece.then, mean, changes)
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     still = still.any().expand_as(value) if term.statistic.then else still
     counts = counts[:, None].expand_as(errors)
-    return Parts(value, errors, counts, still, torch.full_like(value, len(used) - 1).long())
+    place = torch.full_like(value, len(used) - 1).long()
+    return Parts(value, errors, counts, curvature, suspicion, still, place)

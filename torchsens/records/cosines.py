@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.records.cells import Parts
+from torchsens.records.student import student
 from torchsens.sampling.moments import bonferroni
 
 _MOST, _FEWEST = 256, 6  # cosines
@@ -98,7 +99,7 @@ def _of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
     covariance = scaled.T @ scaled
     samples = (filled * white / covariance.diagonal()).nan_to_num(cells, cells)
     samples = torch.where(live, samples, cells).minimum(filled)
-    return Spread(covariance * _student(freedom) ** 2, freedom, samples, luck(count))
+    return Spread(covariance * student(freedom) ** 2, freedom, samples, luck(count))
 
 
 def _rests(amplitudes: Tensor) -> Tensor:
@@ -121,8 +122,3 @@ def _quantile(deviations: float, freedom: float) -> float:
     """Of a mean of so many squared normals, by Wilson and Hilferty's cube."""
     variance = 2 / (9 * freedom)
     return max(0.0, 1 - variance + deviations * variance**0.5) ** 3
-
-
-def _student(freedom: float) -> float:
-    """Widens an error so that two of them cover as often as two true deviations would."""
-    return 1 + 1.25 / freedom + 1.53 / freedom**2 + 2 / freedom**3
