@@ -43,21 +43,22 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         if not isinstance(series, Mapping):
             _check_shared(given)
         rows, device = max(map(len, records)), records[0].device
-        records = [own.to(device) for own in records]
-        trials = [_trial(name, own) for name, own in zip(given, records)]
-        terms = [Term(*item, own) for item, own in zip(given.items(), trials)]
+        records = [record.to(device) for record in records]
+        trials = [_trial(name, record) for name, record in zip(given, records)]
+        terms = [Term(*item, trial) for item, trial in zip(given.items(), trials)]
         if (size := sum(term.section.size for term in terms)) > limits.MEASURED:
             raise ValueError(
                 f"the statistics have {size:,} entries, and the limit for a record is "
                 f"{limits.MEASURED:,}; has it a row for each time?"
             )
         jumps = [
-            traits_of(term, own.reshape(len(own), -1)).jumps for term, own in zip(terms, trials)
+            traits_of(term, trial.reshape(len(trial), -1)).jumps
+            for term, trial in zip(terms, trials)
         ]
         cells = Cells.of(list(map(len, records)), device)
         used: list[Windows] = []
-        each = (parts_of(term, own, dt, cells, used) for term, own in zip(terms, records))
-        parts = Parts(*(torch.cat(own, -1) for own in zip(*each)))
+        each = (parts_of(term, record, dt, cells, used) for term, record in zip(terms, records))
+        parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
         spread = spread_of(parts, cells.eras)
         spread = _with_long_memory(parts, spread, terms)
         covariance = with_rare_events(parts, spread, terms, jumps)
@@ -122,8 +123,8 @@ def _trial(name: str, record: Tensor) -> Tensor:
 def _check_shared(given: dict[str, Any]) -> None:
     """One record cannot be the values of two functions. Two copies of a lambda are one function."""
 
-    def essence(own: Any) -> Any:
-        function = own.observable if isinstance(own, Statistic) else own
+    def essence(asked: Any) -> Any:
+        function = asked.observable if isinstance(asked, Statistic) else asked
         if not hasattr(function, "__code__"):
             return id(function)
         code, cells = function.__code__, function.__closure__ or ()
@@ -131,7 +132,7 @@ def _check_shared(given: dict[str, Any]) -> None:
         return code.co_code, code.co_consts, code.co_names, [*map(id, given)]
 
     first, *others = map(essence, given.values())
-    if any(own != first for own in others):
+    if any(other != first for other in others):
         warn(
             "the statistics have different observables, and one record is taken as the values of "
             "each; give a dict of records, as in {name: observable(states)}"

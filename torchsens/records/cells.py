@@ -73,8 +73,8 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
     hop = term.form.hop * lags[1] if term.form.hop else 1
     columns = [
-        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, own, lags, apart=apart)]
-        for own in (values.split(1, 1) if apart else [values])
+        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, part, lags, apart=apart)]
+        for part in (values.split(1, 1) if apart else [values])
     ]
     # The observable's entries are the result's last axis.
     joined = [[torch.cat(parts, -1) for parts in zip(*pieces)] for pieces in columns]
@@ -94,17 +94,17 @@ def _in_rows(term: Term, dt: float) -> list[int]:
 
 def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iterator[_Piece]:
     """The functions of a ready-made statistic take any number of columns, or of paired lags."""
-    own = term.statistic
+    statistic = term.statistic
     if not (apart or term.form.paired):
         yield _Piece(values, lags, term.combine, term.then)
         return
 
     def combine(windows: Tensor) -> Tensor:
-        windows = windows if own.lags else windows[:, 0]
-        return own.combine(windows) if own.combine else windows
+        windows = windows if statistic.lags else windows[:, 0]
+        return statistic.combine(windows) if statistic.combine else windows
 
     def then(means: Tensor) -> Tensor:
-        result = own.then(means) if own.then else means
+        result = statistic.then(means) if statistic.then else means
         return (result[-1] if term.form.paired else result).flatten()
 
     pairs = [[0, lag] for lag in lags[len(lags) - len(term.form.ticks) :]]
@@ -123,12 +123,12 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
     counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
-    levels = values.new_zeros(len(counts), values.shape[1])
+    value_totals = values.new_zeros(len(counts), values.shape[1])
     offsets = firsts.new_tensor(lags)
     for chunk in firsts.split(size):
         windows = values[chunk[:, None] + offsets]
         places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
-        levels.index_add_(0, places, windows.mean(1))
+        value_totals.index_add_(0, places, windows.mean(1))
         raw = piece.combine(windows)
         totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
         totals[0].index_add_(0, places, raw)
@@ -141,7 +141,7 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"the statistic{term.of} is not finite for this record: it may leave the domain of "
             "combine, or divide by a variance that is zero"
         )
-    inherited = Inheritance.of((levels - counts[:, None] * levels.sum(0) / count) / count, counts)
+    inherited = Inheritance.of(value_totals, counts)
     suspicion = torch.full_like(value, inherited.suspicion(term))
     curvature = inherited.curvature(piece.then, mean, changes)
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()

@@ -32,7 +32,7 @@ class Spread(NamedTuple):
 
     def is_enough(self, sizes: list[int]) -> bool:
         """Whether the record is long enough for statistics of so many entries."""
-        usual = min(float(own.median()) for own in self.samples.split(sizes))
+        usual = min(float(samples.median()) for samples in self.samples.split(sizes))
         least = min(usual, _WORST * self.luck * float(self.samples.min()))
         return self.freedom >= _LEAST_FREEDOM and least >= _LEAST_SAMPLES
 
@@ -42,10 +42,10 @@ def spread_of(parts: Parts, eras: list[int]) -> Spread:
     size, found = len(parts.value), []
     covariance, samples = parts.value.new_zeros(size, size), torch.zeros_like(parts.value)
     for errors, counts in zip(parts.errors.split(eras), parts.counts.split(eras)):
-        if len(own := (counts > 0).sum(0).gt(1).nonzero().flatten()):
-            found.append(_of_era(parts.value[own], errors[:, own], counts[:, own]))
-            covariance[own[:, None], own] += found[-1].covariance
-            samples[own] += found[-1].samples
+        if len(seen := (counts > 0).sum(0).gt(1).nonzero().flatten()):
+            found.append(_of_era(parts.value[seen], errors[:, seen], counts[:, seen]))
+            covariance[seen[:, None], seen] += found[-1].covariance
+            samples[seen] += found[-1].samples
     if not found:  # all the windows are in one cell
         return Spread(covariance.fill_diagonal_(torch.inf), 0.0, samples, 1.0)
     return Spread(covariance, found[0].freedom, samples, found[0].luck)

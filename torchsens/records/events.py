@@ -25,13 +25,12 @@ def with_rare_events(parts: Parts, spread: Spread, terms: list[Term], jumps: lis
         parts.unseen,
         excess * (excess * stretches > _HEAVY),
     )
-    for term, rough, own, samples, unseen, few in zip(
+    for term, rough, variances, samples, unseen, few in zip(
         terms, jumps, *(t.split(sizes) for t in each)
     ):
-        binned = term.has_bins(rough=rough) and len(own) > 1
-        floors.append(
-            (_EMPTY * own.max() / samples[own.argmax()] * binned).nan_to_num(0).expand_as(own)
-        )
+        binned = term.has_bins(rough=rough) and len(variances) > 1
+        floor = _EMPTY * variances.max() / samples[variances.argmax()] * binned
+        floors.append(floor.nan_to_num(0).expand_as(variances))
         if unseen.all() or (unseen.any() and not (binned or term.whole)):
             if rough or not term.statistic.then:
                 warn(
@@ -52,8 +51,8 @@ def _excess(parts: Parts, spread: Spread) -> tuple[Tensor, Tensor]:
     length = max(1, round(2 * float((filled / spread.samples.clamp(min=1)).median())))
     padding = 0, 0, 0, -len(parts.errors) % length
     errors, counts = (
-        torch.nn.functional.pad(own, padding).unflatten(0, (-1, length)).sum(1)
-        for own in (parts.errors, parts.counts)
+        torch.nn.functional.pad(cells, padding).unflatten(0, (-1, length)).sum(1)
+        for cells in (parts.errors, parts.counts)
     )
     squares, stretches = errors.square(), (counts > 0).sum(0)
     shares = (squares / squares.sum(0)).nan_to_num(0)

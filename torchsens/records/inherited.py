@@ -14,31 +14,33 @@ from torch import Tensor
 from torchsens.problem.term import Term
 from torchsens.records.memory import memory_of
 
-_INHERITED = 8  # times higher or lower, that the values make the odds of a long memory
+_INHERITED = 4  # times higher or lower, that the values make the odds of a long memory
 
 
 class Inheritance(NamedTuple):
-    long: bool  # whether the values' memory is more likely long than short
-    weights: Tensor  # (columns, cells), which regress on the error that it adds to a column's mean
+    share: float  # of the columns, whose memory is more likely long than short
+    weights: Tensor  # (those columns, cells), which regress on the error that it adds to the mean
 
     @staticmethod
-    def of(errors: Tensor, counts: Tensor) -> "Inheritance":
-        """From each cell's part in the error of the columns' means, and its count of windows."""
+    def of(totals: Tensor, counts: Tensor) -> "Inheritance":
+        """From each cell's sums of the values, (cells, columns), and its count of windows."""
+        counts = counts[:, None].expand_as(totals)
+        errors = (totals - counts * totals.sum(0) / counts.sum(0)) / counts.sum(0)
         white = errors.square().sum(0)
-        memory = memory_of(errors, counts[:, None].expand_as(errors), white, torch.ones_like(white))
-        weights = errors * ((memory.widening - 1) / white).sqrt()
-        return Inheritance(bool(memory.long.mean() > 0.5), weights.nan_to_num(0, 0, 0).T)
+        memory = memory_of(errors, counts, white, torch.ones_like(white))
+        weights, is_long = errors * ((memory.widening - 1) / white).sqrt(), memory.long > 0.5
+        return Inheritance(float(is_long.double().mean()), weights.T[is_long])
 
     def suspicion(self, term: Term) -> float:
         """The factor on the prior odds that an entry of the statistic has a long memory."""
         # A plain mean is the values themselves, whose evidence must not count twice.
         factor = _INHERITED if term.statistic.combine else 1
         # If the values have none, the entries share the odds, or one would seem to have it by luck.
-        return factor if self.long else 1 / (factor * term.section.size)
+        return max(factor * self.share, 1 / (factor * term.section.size))
 
     def curvature(self, then: Callable[[Tensor], Tensor], mean: Tensor, changes: Tensor) -> Tensor:
         """The root mean square of h″(m)[δ, δ] / 2, where a column's error moves the means by δ."""
-        if not self.long:
+        if not self.share:
             return torch.zeros_like(then(mean))
 
         def along(move: Tensor) -> Tensor:

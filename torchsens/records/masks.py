@@ -46,9 +46,9 @@ def stored(pieces: list[Windows], entries: Tensor, rows: int) -> dict[str, Any]:
     """Plain data, in which a record with fewer `rows` ends in a gap. `entries` index the pieces."""
     masks: dict[bytes, int] = {}
     listed = []
-    for own in pieces:
-        bits = np.packbits(own.present.cpu().numpy()).tobytes()
-        listed.append([masks.setdefault(bits, len(masks)), own.hop, *own.lags])
+    for piece in pieces:
+        bits = np.packbits(piece.present.cpu().numpy()).tobytes()
+        listed.append([masks.setdefault(bits, len(masks)), piece.hop, *piece.lags])
     texts = [base64.b64encode(zlib.compress(bits, 1)).decode() for bits in masks]
     return {"rows": rows, "present": texts, "pieces": listed, "entries": entries.tolist()}
 

@@ -62,7 +62,9 @@ def _weighed(periodogram: Periodogram, short_variance: Tensor, suspicion: Tensor
     # widening fades out as the chance falls.
     widening = widening ** (long / _CREDIBLE).clamp(max=1)
     # An entry that never changes has no power to weigh, and gives NaN.
-    return Memory(widening.nan_to_num(1, 1), long.nan_to_num(0), unbounded.nan_to_num(0).clamp(max=1))
+    return Memory(
+        widening.nan_to_num(1, 1), long.nan_to_num(0), unbounded.nan_to_num(0).clamp(max=1)
+    )
 
 
 def _fitted(periodogram: Periodogram, shapes: Shapes) -> tuple[Tensor, Tensor]:

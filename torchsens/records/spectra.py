@@ -15,8 +15,8 @@ from torch import Tensor
 from torchsens.records.periodogram import EDGES
 
 _RESOLVED = 8  # cosines, which must lie below a corner to show that the power has levelled off
-# From d = 1/2 on, the mean has no variance. Such a shape is given this one, in units of its first
-# cosine's power: that of d = 0.475, and six times that of a random walk that starts with the record.
+# From d = 1/2 on, the mean has no variance. Such a shape is given that of d = 0.475, in units of
+# its first cosine's power. It is six times that of a random walk which starts with the record.
 _UNBOUNDED_VARIANCE = 20.0
 
 
@@ -27,7 +27,7 @@ class Shapes(NamedTuple):
 
 class Spectra(NamedTuple):
     shapes: Shapes
-    prior: Tensor  # (shapes,), which sums to one
+    prior: Tensor  # (shapes,)
     long: Tensor  # (shapes,): whether the power still rises in the slowest cosines
     unbounded: Tensor  # (shapes,): whether it rises as 1 / j or faster
 
@@ -38,23 +38,26 @@ def spectra(device: torch.device) -> Spectra:
     corners = 2 ** _tensor([n / 2 for n in range(2, 23)])
     slow, fast = corners[corners < _RESOLVED], corners[corners >= _RESOLVED]
     floors = 2 ** -_tensor([-2, -1, 0, 1, 2, 3, 4, 5, 6, 8])
-    middling, high_floors = fast[:10:2], floors[:7]
+    middling, high_floors = fast[1:10:2], floors[:7]
     orders = _tensor([0.075 + 0.05 * n for n in range(9)])
     crossovers, never = _tensor([2, 4, 8, 16, 32, 64, 256]), _tensor([math.inf])
 
     # A family's shapes share its weight equally.
     short = [
-        (0.08, _relaxations(never)),  # white noise
-        (0.52, _relaxations(fast)),
+        (0.07, _relaxations(never)),  # white noise
+        (0.43, _relaxations(fast)),
         (0.07, _plus_white(_relaxations(fast), floors)),
-        (0.10, _smoothed(_plus_white(_relaxations(middling), high_floors), fast[4:])),
-        *((0.005, _relaxations(fast, steepness)) for steepness in (0.25, 0.5, 0.75, 2)),
+        (0.07, _smoothed(_plus_white(_relaxations(middling), high_floors), fast[4:])),
+        (0.02, _relaxations(fast, [0.5, 0.75, 2])),
+        # A gentle fall that levels off, as in Lorenz's x and y, is the likeliest to be mistaken.
+        (0.04, _relaxations(middling, [0.15, 0.2, 0.25])),
+        (0.05, _smoothed(_relaxations(middling, [0.15, 0.25]), fast[4:])),
     ]
     long = [
         (0.01, _plus_white(_relaxations(slow), torch.cat([floors, _tensor([0])]))),
-        (0.07, _power_laws(orders, never)),
+        (0.08, _power_laws(orders, never)),
         (0.04, _power_laws(orders, crossovers)),
-        (0.05, _smoothed(_power_laws(orders, never), fast)),
+        (0.08, _smoothed(_power_laws(orders, never), fast)),
         (0.02, _smoothed(_power_laws(orders[1::2], _tensor([2, 4, 16])), fast)),
     ]
     unbounded = [(0.02, _power_laws(_tensor([0.5, 0.75, 1]), torch.cat([crossovers, never])))]
@@ -70,11 +73,12 @@ def spectra(device: torch.device) -> Spectra:
     )
 
 
-def _relaxations(corners: Tensor, steepness: float = 1) -> Shapes:
+def _relaxations(corners: Tensor, steepnesses: Sequence[float] = (1,)) -> Shapes:
     """S = (1 + (j / corner)²)^-steepness. At a steepness of 1 the memory is exponential."""
+    corner, steepness = torch.cartesian_prod(corners, _tensor(steepnesses)).split(1, 1)
 
     def power(frequencies: Tensor) -> Tensor:
-        return (1 + (frequencies / corners[:, None]) ** 2) ** -steepness
+        return (1 + (frequencies / corner) ** 2) ** -steepness
 
     step = 0.02  # in log j
     nodes = torch.arange(-12, 9, step, dtype=corners.dtype, device=corners.device).exp()
