@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError
 from torchsens.problem.term import Term, linearised
+from torchsens.records.inherited import Inheritance
 from torchsens.records.masks import Windows
 
 _CELLS = 2048  # equal stretches, into which a longer record is summed
@@ -43,8 +44,15 @@ class Parts(NamedTuple):
     value: Tensor  # (k,)
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k), of windows
+    curvature: Tensor  # (k,): the error of second order, which `errors` leave out
+    suspicion: Tensor  # (k,): the factor on the prior odds of a long memory
     unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
     piece: Tensor  # (k,): the place of each one's windows in a list
+
+    @property
+    def live(self) -> Tensor:
+        """(k,): whether an entry changes by more than its rounding."""
+        return self.errors.square().sum(0) > (1e-13 * self.value) ** 2 / len(self.errors)
 
 
 class _Piece(NamedTuple):
@@ -65,8 +73,8 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
     hop = term.form.hop * lags[1] if term.form.hop else 1
     columns = [
-        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, own, lags, apart=apart)]
-        for own in (values.split(1, 1) if apart else [values])
+        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, part, lags, apart=apart)]
+        for part in (values.split(1, 1) if apart else [values])
     ]
     # The observable's entries are the result's last axis.
     joined = [[torch.cat(parts, -1) for parts in zip(*pieces)] for pieces in columns]
@@ -86,17 +94,17 @@ def _in_rows(term: Term, dt: float) -> list[int]:
 
 def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iterator[_Piece]:
     """The functions of a ready-made statistic take any number of columns, or of paired lags."""
-    own = term.statistic
+    statistic = term.statistic
     if not (apart or term.form.paired):
         yield _Piece(values, lags, term.combine, term.then)
         return
 
     def combine(windows: Tensor) -> Tensor:
-        windows = windows if own.lags else windows[:, 0]
-        return own.combine(windows) if own.combine else windows
+        windows = windows if statistic.lags else windows[:, 0]
+        return statistic.combine(windows) if statistic.combine else windows
 
     def then(means: Tensor) -> Tensor:
-        result = own.then(means) if own.then else means
+        result = statistic.then(means) if statistic.then else means
         return (result[-1] if term.form.paired else result).flatten()
 
     pairs = [[0, lag] for lag in lags[len(lags) - len(term.form.ticks) :]]
@@ -115,10 +123,13 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"windows of {lags[-1] + 1:,} rows are whole, among its {len(values):,} rows"
         )
     counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
+    value_totals = values.new_zeros(len(counts), values.shape[1])
     offsets = firsts.new_tensor(lags)
     for chunk in firsts.split(size):
-        raw = piece.combine(values[chunk[:, None] + offsets])
+        windows = values[chunk[:, None] + offsets]
         places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
+        value_totals.index_add_(0, places, windows.mean(1))
+        raw = piece.combine(windows)
         totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
         totals[0].index_add_(0, places, raw)
         counts += places.bincount(minlength=len(counts))
@@ -130,7 +141,11 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
             f"the statistic{term.of} is not finite for this record: it may leave the domain of "
             "combine, or divide by a variance that is zero"
         )
+    inherited = Inheritance.of(value_totals, counts)
+    suspicion = torch.full_like(value, inherited.suspicion(term))
+    curvature = inherited.curvature(piece.then, mean, changes)
     still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     still = still.any().expand_as(value) if term.statistic.then else still
     counts = counts[:, None].expand_as(errors)
-    return Parts(value, errors, counts, still, torch.full_like(value, len(used) - 1).long())
+    place = torch.full_like(value, len(used) - 1).long()
+    return Parts(value, errors, counts, curvature, suspicion, still, place)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.records.cells import Parts
+from torchsens.records.student import student
 from torchsens.sampling.moments import bonferroni
 
 _MOST, _FEWEST = 256, 6  # cosines
@@ -31,7 +32,7 @@ class Spread(NamedTuple):
 
     def is_enough(self, sizes: list[int]) -> bool:
         """Whether the record is long enough for statistics of so many entries."""
-        usual = min(float(own.median()) for own in self.samples.split(sizes))
+        usual = min(float(samples.median()) for samples in self.samples.split(sizes))
         least = min(usual, _WORST * self.luck * float(self.samples.min()))
         return self.freedom >= _LEAST_FREEDOM and least >= _LEAST_SAMPLES
 
@@ -41,10 +42,10 @@ def spread_of(parts: Parts, eras: list[int]) -> Spread:
     size, found = len(parts.value), []
     covariance, samples = parts.value.new_zeros(size, size), torch.zeros_like(parts.value)
     for errors, counts in zip(parts.errors.split(eras), parts.counts.split(eras)):
-        if len(own := (counts > 0).sum(0).gt(1).nonzero().flatten()):
-            found.append(_of_era(parts.value[own], errors[:, own], counts[:, own]))
-            covariance[own[:, None], own] += found[-1].covariance
-            samples[own] += found[-1].samples
+        if len(seen := (counts > 0).sum(0).gt(1).nonzero().flatten()):
+            found.append(_of_era(parts.value[seen], errors[:, seen], counts[:, seen]))
+            covariance[seen[:, None], seen] += found[-1].covariance
+            samples[seen] += found[-1].samples
     if not found:  # all the windows are in one cell
         return Spread(covariance.fill_diagonal_(torch.inf), 0.0, samples, 1.0)
     return Spread(covariance, found[0].freedom, samples, found[0].luck)
@@ -98,7 +99,7 @@ def _of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
     covariance = scaled.T @ scaled
     samples = (filled * white / covariance.diagonal()).nan_to_num(cells, cells)
     samples = torch.where(live, samples, cells).minimum(filled)
-    return Spread(covariance * _student(freedom) ** 2, freedom, samples, luck(count))
+    return Spread(covariance * student(freedom) ** 2, freedom, samples, luck(count))
 
 
 def _rests(amplitudes: Tensor) -> Tensor:
@@ -121,8 +122,3 @@ def _quantile(deviations: float, freedom: float) -> float:
     """Of a mean of so many squared normals, by Wilson and Hilferty's cube."""
     variance = 2 / (9 * freedom)
     return max(0.0, 1 - variance + deviations * variance**0.5) ** 3
-
-
-def _student(freedom: float) -> float:
-    """Widens an error so that two of them cover as often as two true deviations would."""
-    return 1 + 1.25 / freedom + 1.53 / freedom**2 + 2 / freedom**3
