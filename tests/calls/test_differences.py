@@ -280,6 +280,6 @@ def test_the_race_is_won_by_operations_and_the_losers_check_the_winner(monkeypat
         "torchsens.programs.readouts.WindowedAverage._remembering",
         lambda self, _: lambda w: 0 * w[:, : self.rows, None],
     )
-    monkeypatch.setattr("torchsens.long_time.refinement.Refinement.steps_to_go", lambda self: 1e30)
+    monkeypatch.setattr("torchsens.long_time.averaging.Averaging.steps_to_go", lambda self: 1e30)
     with pytest.warns(TrustWarning, match="disagree on d/d drift.rho"):
         assert not stationary(*call, tol=0.05, seed=0).converged

@@ -82,7 +82,7 @@ def test_a_long_expectation_takes_differences_where_the_noise_is_weak(sigma, est
 
 
 def test_no_bare_tangent_races_where_autograd_is_blind(monkeypatch):
-    monkeypatch.setattr("torchsens.long_time.refinement.Refinement.steps_to_go", lambda self: 1e30)
+    monkeypatch.setattr("torchsens.long_time.averaging.Averaging.steps_to_go", lambda self: 1e30)
     ode = SDE(Scaled(lambda k, x: k - x - 0.5 * x.detach(), 1.0), 0.0)
     agrees(
         *slope_of(stationary(ode, first, [0.3], tol=0.01, seed=0, check=False)), 2 / 3, slack=1e-3

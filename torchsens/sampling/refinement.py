@@ -21,7 +21,7 @@ class Sampling(abc.ABC):
     def __init__(self, run: Run) -> None:
         self.run = run
         self.approximations: list[Approximation] = []
-        self.tol = torch.tensor(math.inf, dtype=torch.float64, device="cpu")
+        self.tol = torch.full((1, 1), math.inf, dtype=torch.float64, device="cpu")
         self.trouble = ""  # why there is no error bar, once that is known
 
     @abc.abstractmethod
