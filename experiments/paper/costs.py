@@ -2,20 +2,20 @@
 
 import torchsens
 from experiments.common import Experiment, height, main
-from experiments.paper.shared import curve, last
+from experiments.paper.shared import curve, extrapolated, last
 
 
 def run(experiment: Experiment) -> None:
     model = experiment.lorenz()
     problem = model, height, model.x0
-    standard, extrapolated = experiment.pick((5, 1), (0.02, 0.004), (0.002, 0.001))
+    standard, of_limit = experiment.pick((5, 1), (0.02, 0.004), (0.002, 0.001))
     loose = experiment.pick(100, 1)
     calls = {
         "σ = 6, T = 10, mlmc": (torchsens.mlmc, {"T": 10, "tol": standard}),
         "σ = 6, stationary": (torchsens.stationary, {"tol": 0.002 * loose}),
         "σ = 15, 30, T = 2, in σ": (
             torchsens.zero_noise,
-            {"sigmas": [15, 30], "power": 1, "T": 2, "tol": extrapolated},
+            {"sigmas": [15, 30], "power": 1, "T": 2, "tol": of_limit},
         ),
         "σ = 0.5, 1, long time, in σ²": (
             torchsens.zero_noise,
@@ -26,6 +26,7 @@ def run(experiment: Experiment) -> None:
         name: call(*problem, wrt="rho", writer=experiment.log(name), **options)
         for name, (call, options) in calls.items()
     }
+    runs = {name: extrapolated(found) if found.by_sigma else found for name, found in runs.items()}
     figure, axes = experiment.figure(1, 1)
     for name, own in runs.items():
         mean, stderr, _ = curve([own])

@@ -5,7 +5,7 @@ import numpy as np
 import torchsens
 from experiments.common import Experiment, height, main
 from experiments.paper import deterministic
-from experiments.paper.shared import curve, slope
+from experiments.paper.shared import curve, extrapolated, slope
 
 
 def run(experiment: Experiment) -> None:
@@ -26,7 +26,7 @@ def run(experiment: Experiment) -> None:
             for sigma in smallest
         ]  # fmt: skip
         for axes, (name, truth) in zip(panels, truths.items()):
-            own = curve(runs, name)
+            own = curve(map(extrapolated, runs), name)
             errors = own.mean - truth
             axes.errorbar(
                 smallest, abs(errors), own.stderr, marker="o", capsize=3, label=f"order {order}"

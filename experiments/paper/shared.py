@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,22 @@ def against_time(
     return torchsens.sensitivity(
         model, height, model.x0, T, times=times, writer=writer, **options
     ).by_time
+
+
+def extrapolated(limit: Estimate) -> Estimate:
+    """The paper's plain figure from `zero_noise`, with the errors of independent levels."""
+    weights, levels = limit.settings["weights"], limit.by_sigma.values()
+
+    def terms(numbers: Iterable[Tensor]) -> Tensor:
+        return torch.stack([weight * number for weight, number in zip(weights, numbers)])
+
+    return replace(
+        limit,
+        value=terms(level.value for level in levels).sum(0),
+        value_stderr=terms(level.value_stderr for level in levels).norm(dim=0),
+        grad={"rho": terms(level.grad["rho"] for level in levels).sum(0)},
+        grad_stderr={"rho": terms(level.grad_stderr["rho"] for level in levels).norm(dim=0)},
+    )
 
 
 def expected_to_warn() -> Any:

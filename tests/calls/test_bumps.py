@@ -77,5 +77,5 @@ def test_expectation_warns_where_rounding_spoils_a_saturated_slope():
         return float(ode.drift.k.grad)
 
     assert slope(torch.float64) == pytest.approx(math.cosh(3.4) ** -2, rel=0.02)
-    with pytest.warns(TrustWarning, match="rounding may leave d/d drift.k"):
+    with pytest.warns(TrustWarning, match="rounding alone leaves"):
         slope(torch.float32)

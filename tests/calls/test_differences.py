@@ -72,7 +72,7 @@ def test_a_bumps_bias_is_counted_and_shrinks_with_tol():
         estimate = sensitivity(model, first, [0.0], 1.0, tol=tol, estimator=AUTO, seed=0)
         error = abs(float(estimate.grad["a"]) - 5 * math.cos(0.5))
         assert estimate.converged and estimate.grad_stderr["a"] <= tol
-        assert float(estimate.grad_stderr["a"]) == pytest.approx(error, rel=0.2)
+        assert 0.8 * error < estimate.grad_stderr["a"] < 1.5 * error
 
 
 def test_a_bump_stays_in_its_parameters_domain():

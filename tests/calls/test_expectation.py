@@ -252,6 +252,7 @@ def test_no_long_time_average_is_an_error():
         assert expectation(DoubleWell(sigma=0.15), first, [1.0], math.inf, paths=64) > 0.98
 
 
+@pytest.mark.filterwarnings("ignore:the result rests on an event")
 def test_an_exploded_gradient_warns():
     value = expectation(
         lorenz(),

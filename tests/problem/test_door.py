@@ -202,9 +202,9 @@ def test_a_threshold_that_is_a_parameter_is_refused():
         )
 
 
-def test_a_threshold_that_no_path_reaches_warns():
+def test_a_threshold_that_no_path_reaches_at_any_noise_warns():
     with pytest.warns(TrustWarning, match="not zero but unknown"):
-        sensitivity(OrnsteinUhlenbeck(), lambda x: x[:, 0] > 20, [1.0], 1.0, paths=100, wrt="rate")
+        sensitivity(OrnsteinUhlenbeck(), lambda x: x[:, 0] > 99, [1.0], 1.0, paths=100, wrt="rate")
 
 
 def test_a_drift_that_jumps_goes_to_malliavin_or_warns():

@@ -30,7 +30,7 @@ SPARSE = torch.tensor([[0.0, 2.0], [-1.0, 0.5]]).to_sparse()
 
 
 def written(layer, x):
-    rates = (1 * layer.bias).expand(len(x), -1).contiguous()
+    rates = (layer.weight[0] + layer.bias).expand(len(x), -1).contiguous()
     rates[:, 0] = x[:, 1]
     return rates * x
 

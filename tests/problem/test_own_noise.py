@@ -159,8 +159,9 @@ def test_a_probability_of_the_state_in_a_long_expectation():
 
 def test_a_rare_chance_never_gets_a_silent_zero():
     chain = Map(Scaled(lambda k, x: x * (torch.randn_like(x) > k), 6.0), 0)
-    with pytest.warns(torchsens.TrustWarning, match="not zero but unknown"):
-        assert not sensitivity(chain, first, ONE, 1, seed=0).converged
+    with pytest.warns(torchsens.TrustWarning, match="too rare to sample"):
+        found = sensitivity(chain, first, ONE, 1, seed=0)
+    assert not found.converged and slope_of(found)[1] > math.exp(-18) / math.sqrt(2 * math.pi)
     with pytest.warns(torchsens.TrustWarning) as heard:
         sensitivity(chain, first, ONE, 1, paths=64, estimator=Pathwise(), seed=0)
     assert "the gradient is biased" in str(heard[0].message)

@@ -203,7 +203,7 @@ def test_a_bridge_runs_to_its_end():
     model = Model(lambda m, t, y: (m.target - y) / (10 - t), steady(1.0), target=2.0)
     estimate = sensitivity(model, first, [0.0], 10.0, paths=4096, times=[0, 5], seed=0)
     for t, own in estimate.by_time.items():
-        agrees_all(own, 0.2 * t, {"target": t / 10}, power=0.03)
+        agrees_all(own, 0.2 * t, {"target": t / 10}, power=0.04)
     with pytest.raises(ValueError, match="singular at T.*use Euler"):
         sensitivity(model, first, [0.0], 10.0, paths=64, stepper=SplitRK4(0.1))
 

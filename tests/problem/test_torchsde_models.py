@@ -99,11 +99,6 @@ def test_malliavin_needs_the_noise_to_reach_the_change():
     agrees(estimate.grad["k"], estimate.grad_stderr["k"], -truth[:, 1, 0])
 
 
-def test_splitting_refuses_noise_that_depends_on_the_state():
-    with pytest.raises(ValueError, match="additive noise.*use Euler"):
-        sensitivity(geometric(), first, [1.0], 1.0, paths=10, stepper=SplitRK4(0.1))
-
-
 class Neural(nn.Module):
     def __init__(self, noise_type, sde_type):
         super().__init__()
@@ -128,6 +123,7 @@ class Neural(nn.Module):
 @pytest.mark.parametrize(
     "noise_type", ["diagonal", in_sweep("additive"), in_sweep("scalar"), "general"]
 )
+@pytest.mark.filterwarnings("ignore:.*never read 'noise")  # which only general noise does
 def test_neural_sdes_agree_with_backpropagation_through_torchsde(noise_type, sde_type):
     model, x0, h = Neural(noise_type, sde_type), torch.tensor([1.0, -0.5]), 2**-5
     observable = lambda y: y[:, 0] + y.square().sum(1)

@@ -16,6 +16,9 @@ from tests.sampling.worker import call
 from torchsens import SDE, Estimate, Euler, Map, Spring
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
 from torchsens.problem.identity import difference, identify
+from torchsens.sampling.keys import Key
+from torchsens.sampling.migration import migrated
+from torchsens.sampling.run import Run
 from torchsens.sampling.sampler import Sampler
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -71,12 +74,12 @@ def test_ctrl_c_saves_what_no_interval_has_saved_yet(tmp_path, monkeypatch):
 
 
 def test_more_paths_extend_a_run(tmp_path, drawn):
-    options = {"tol": None, "checkpoint": tmp_path / "run.json"}
+    options = {"tol": None, "stepper": Euler(0.1), "checkpoint": tmp_path / "run.json"}
     call("sensitivity", paths=1001, **options)
     drawn.clear()
     extended = call("sensitivity", paths=3000, **options | {"seed": None})
     assert sum(drawn) == 1999
-    same(extended, call("sensitivity", paths=3000, tol=None))
+    same(extended, call("sensitivity", paths=3000, tol=None, stepper=Euler(0.1)))
 
 
 @pytest.mark.parametrize("name", worker.CALLS)
@@ -146,7 +149,7 @@ def test_a_constant_that_only_matters_far_away_tells_models_apart(tmp_path):
         (lambda data: data[: len(data) // 2], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: data.replace(b'"paths": 1024', b'"paths": 1025'), "checksum"),
-        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "version 99.*upgrade"),
+        (lambda data: data.replace(b'"version": 4', b'"version": 99'), "version 99.*upgrade"),
         (lambda data: b"[1]", "not a torchsens checkpoint"),
     ],
 )
@@ -175,30 +178,45 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
         call("sensitivity", checkpoint=tmp_path / "new.json")
 
 
+@pytest.fixture
+def resampled(monkeypatch):
+    """The keys of the tallies to which paths are added."""
+    keys, sample = set(), Run._sample
+    monkeypatch.setattr(Run, "_sample", lambda *given: keys.add(given[1]) or sample(*given))
+    return keys
+
+
+def stored_keys(path, version):
+    content = migrated(json.loads(path.read_text())["content"], version)
+    return {Key(**key) for key, _ in content["rounds"]}
+
+
 @pytest.mark.parametrize("name", worker.CALLS)
-def test_version_1_checkpoints_open_whole_and_extend(name, tmp_path, drawn):
+def test_version_1_checkpoints_give_the_numbers_that_they_gave(name, tmp_path):
     path = shutil.copy(FIXTURES / f"checkpoint-v1-{name}.json", tmp_path / "run.json")
     stored = Estimate.load(FIXTURES / f"estimate-v1-{name}.json")
-    same(call(name, tol=0.02, checkpoint=path), stored)
-    assert not drawn
-    assert call(name, tol=0.004, checkpoint=path).steps > stored.steps
+    resumed = call(name, tol=0.02, checkpoint=path)
+    assert resumed.paths == stored.paths
+    torch.testing.assert_close((resumed.value, resumed.grad), (stored.value, stored.grad))
 
 
 @pytest.mark.parametrize("name", worker.CALLS)
-@pytest.mark.parametrize("version", [2, 3])
-def test_later_checkpoints_open_whole_and_extend(version, name, tmp_path, drawn):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_released_checkpoints_open_whole_and_extend(version, name, tmp_path, resampled):
+    """Only the runs that measure a bias which that release left out are new."""
     path = shutil.copy(FIXTURES / f"checkpoint-v{version}-{name}.json", tmp_path / "run.json")
+    keys = stored_keys(path, version)
     stored = call(name, tol=0.02, checkpoint=path)
-    assert stored.converged and not drawn
+    assert stored.converged and not resampled & keys
     assert call(name, tol=0.002, checkpoint=path).steps > stored.steps
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_an_old_run_is_saved_as_version_3_and_remembers_its_beginning(version, tmp_path, drawn):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_old_run_is_saved_as_version_4_and_remembers_its_beginning(version, tmp_path, drawn):
     path = shutil.copy(FIXTURES / f"checkpoint-v{version}-sensitivity.json", tmp_path / "run.json")
     extended = call("sensitivity", tol=0.004, checkpoint=path)
     data = json.loads(path.read_text())
-    assert (data["version"], data["content"]["begun_in"]) == (3, version)
+    assert (data["version"], data["content"]["begun_in"]) == (4, version)
     drawn.clear()
     same(call("sensitivity", tol=0.004, checkpoint=path), extended, rtol=0)
     assert not drawn

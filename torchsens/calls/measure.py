@@ -16,8 +16,8 @@ from torchsens.process.graph_break import graph_break
 from torchsens.records.cells import Cells, Parts, parts_of
 from torchsens.records.cosines import Spread, spread_of
 from torchsens.records.events import with_rare_events
+from torchsens.records.long_memory import memory_of
 from torchsens.records.masks import Windows, stored
-from torchsens.records.memory import memory_of
 from torchsens.records.rows import read_record
 from torchsens.results.estimate import Estimate
 from torchsens.statistic import Observed, Statistic, named

@@ -132,8 +132,11 @@ def _compare(
     fields, states = partial(model.fields, designer.visit.t), designer.visit.x
     signs = claim.signs(seed)
     direction = nudge(model.problem, model.wrt, fields, states, 1 / designer.time, signs)
-    # The plain loop cannot repeat adaptive steps, and the bias of the user's own is no fault.
-    leeway = 2 * named.step * designer.rates.typical if isinstance(named, AdaptiveEuler) else 0.0
+    # The plain loop cannot repeat adaptive steps or Platen's kicks, and the bias of a stepper that
+    # the user named is no fault.
+    platen = named is not None and named.splits and not model.problem.found.additive
+    unlike = platen or isinstance(named, AdaptiveEuler)
+    leeway = 2 * named.step * designer.rates.typical if named and unlike else 0.0
     judge = Judge(designer, claim, seed, lambda: simulation.meter.add(0), leeway)
     verdict = judge.verdict(design, direction)
     what = "the value and the slopes" if len(direction) else "the value"

@@ -157,6 +157,7 @@ def run(
     points, law = course.starts, problem.model.law
     if law and points is model.starts:  # which only stand in for it
         points = law.sample(seed // 2, course.rows)
+        points = torch.nn.functional.pad(points, (0, problem.size - points.shape[1]))
 
     def start(shift: Tensor) -> Tensor:
         moved = shift[size:].view_as(points) if len(shift) > size else 0

@@ -217,10 +217,10 @@ class Judge:
         # The entries' errors may go together. With random signs, they seldom do so for many.
         aligned, random = errors * claim.clear[0], errors * ~claim.clear[0]
         claimed_error = errors.sum(1).minimum(aligned.sum(1) + 2 * random.norm(dim=1))
-        error = samples.std(0) / len(samples) ** 0.5
-        jumps = self.model.problem.f.recording.chances or not self.designer.simulation.smooth
-        if jumps:  # it may be that no path has crossed one
-            error = error + mixed(self._spread(readings), bound=True) / len(samples) ** 0.5 / 10
+        # A few paths may have met no rare event that the answer has, and may have crossed no jump.
+        missed = (claim.value_variance - 4 * readings.samples.var(1).mean(0)).clamp(min=0).sqrt()
+        missed += self._spread(readings) / 10 * self.designer.simulation.may_jump
+        error = (samples.std(0) + mixed(missed, bound=True)) / len(samples) ** 0.5
         effect = along.square().mean(1).sqrt().amax(0)
         slack = (SLOPE_SLACK + self.leeway) * parts.norm(dim=1).maximum(
             parts.sum(1).abs()

@@ -75,6 +75,15 @@ class Averaging(Study):
         else:
             self.add_paths(factor)
 
+    def look_again(self) -> bool:
+        """A checkpoint may hold as many paths at half the step, which cost nothing."""
+        if self.step_is_ours and self.halvings >= 0:
+            finer, _ = self.sampler(self.simulation.coarsened(1 / 2))
+            if self.run.has_paths(finer, self.tally.paths):
+                self.halve_step()
+                return True
+        return super().look_again()
+
     def add_paths(self, factor: float) -> None:
         super().grow(factor)
 

@@ -202,7 +202,9 @@ class Hierarchy:
         own, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
         gap = (own.mean[1] - own.mean[0] - below.mean[-1]).abs()
         rounding = 64 * torch.finfo(self.call.problem.zero.dtype).eps ** 0.75 * own.mean[1].abs()
-        return float((gap / (own.stderr.sum(0) + below.stderr[-1] + rounding)).nan_to_num(0).max())
+        # A level of few paths may have missed a rare event that the one below has met.
+        error = own.stderr.sum(0).maximum((below.variance[-1] / own.paths).sqrt())
+        return float((gap / (error + below.stderr[-1] + rounding)).nan_to_num(0).max())
 
     def estimate(self, summary: Summary) -> Estimate:
         call, levels = self.call, []

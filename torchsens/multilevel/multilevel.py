@@ -108,7 +108,7 @@ class Multilevel(Sampling):
     def look_again(self) -> bool:
         if self.rare_events.look():
             return True
-        levels, cheap = self.levels, self.work() < limits.TAIL_SECONDS
+        levels, cheap = self.levels, self.run.work < limits.TAIL_SECONDS
         tallies = {key: levels.tallies[key] for key in levels.needed}
         doubtful = [
             key
@@ -133,10 +133,6 @@ class Multilevel(Sampling):
     def draw(self, paths: int) -> None:
         for key in self.levels.needed:
             self.levels.extend(key, paths)
-
-    def work(self) -> float:
-        levels = self.levels
-        return sum(levels.tallies[key].steps * levels.sampler(key).cost() for key in levels.needed)
 
     def _trusted(self) -> bool:
         call, levels, trusted, summary = self.call, self.levels, True, self.summary()

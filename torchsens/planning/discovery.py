@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from torchsens.driving.call import Call
+from torchsens.equilibrium.excursions import excursion_time
 from torchsens.equilibrium.glimpse import glimpse
 from torchsens.equilibrium.mixing import mix
 from torchsens.equilibrium.response import responds_on_the_way, response_time
@@ -19,6 +20,7 @@ from torchsens.problem.inputs import check_read
 from torchsens.sampling.keys import Key
 from torchsens.sampling.simulation import Simulation
 
+_OUTLASTING = 2.5  # memories. Any model takes a little longer to come back from further out.
 _TIMED = (
     "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
     "or use `sensitivity` with a finite T"
@@ -52,12 +54,25 @@ def with_law(call: Call, problem: Problem) -> Problem:
             return with_law(call, problem.knowing(equilibrium=Equilibrium()))
     vet(call, _plain(call, problem))
     check_read(call.wrt, problem)
+    problem = _with_excursions(call, problem)
     law = problem.found.equilibrium
     if problem.found.reduction and not law.trouble:
         settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
         found = call.run.decide(Key.of(problem, "statistic"), partial(glimpse, settled))
         return _amending_law(problem, **found)
     return problem
+
+
+def _with_excursions(call: Call, problem: Problem) -> Problem:
+    """With a memory that is long enough for them, if they far outlast the correlations."""
+    law = problem.found.equilibrium
+    if law.trouble or law.caveat or law.dear or problem.found.silent:
+        return problem
+    if not call.policy.heated_pilots:
+        return problem
+    pilot = partial(excursion_time, _plain(call, problem))
+    time = call.run.decide(Key.of(problem, "excursions"), pilot)
+    return _amending_law(problem, memory=time) if time > _OUTLASTING * law.memory else problem
 
 
 def _plain(call: Call, problem: Problem) -> Simulation:

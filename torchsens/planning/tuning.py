@@ -2,14 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 
 from torchsens.driving.call import Call
 from torchsens.driving.rounds import FIRST_ROUND
-from torchsens.estimators import Spring
+from torchsens.errors import DivergenceError
+from torchsens.estimators import Pathwise, Spring
 from torchsens.pilots import strengths
 from torchsens.pilots.growth import STABLE_GROWTH, growth
 from torchsens.pilots.scout import CENTRE_PATHS
@@ -26,6 +26,7 @@ from torchsens.sampling.simulation import Simulation
 _PROBES = 2
 _MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
 _HEAT = 1.75
+_BURSTS = 12  # a kurtosis that an average over many memories has only if rare paths hold it
 _SLIP = 0.8  # its rate times the step. Slower slips have heavy tails that no pilot sees.
 
 
@@ -50,7 +51,13 @@ def shortened(simulation: Simulation) -> Simulation:
 def growth_of(call: Call, outline: Simulation) -> float:
     """By how much the model magnifies an error, over T or over the length of a long run's paths."""
     T = _MEMORIES * outline.memory or outline.problem.model.T
-    pilot = partial(growth, outline, scales_of(call, outline), T)
+    scales = scales_of(call, outline)
+
+    def pilot(key: int) -> float:
+        with suppress(*FAILURES * (outline.heat > 1)):  # which may take paths out of the domain
+            return growth(outline, scales, T, key)
+        return 1.0
+
     kind = "growth" if outline.heat == 1 else "heated growth"
     return call.run.decide(Key.of(outline.problem, kind), pilot)
 
@@ -59,12 +66,19 @@ def grows_rarely(call: Call, outline: Simulation) -> bool:
     """Whether errors grow far more where only more noise takes a pilot, as over a barrier."""
     if outline.problem.found.silent or not call.policy.heated_pilots:
         return False
-    usual = growth_of(call, outline)
+    usual, heated = growth_of(call, outline), replace(outline, heat=_HEAT)
     if usual > STABLE_GROWTH**4:
         return False
-    with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
-        return growth_of(call, replace(outline, heat=_HEAT)) > STABLE_GROWTH * usual
-    return False
+    if not outline.memory:
+        return growth_of(call, heated) > STABLE_GROWTH * usual
+    # In a long run, twins meet again after each burst. A bare tangent's average keeps its mark.
+    bare = shortened(heated if wants_strength(outline) else replace(heated, estimator=Pathwise()))
+
+    def pilot(key: int) -> bool:
+        probes = probes_for(call, outline)
+        return strengths.score(lambda _: pilot_tally(call, bare, key, wrt=probes), 0)[1] > _BURSTS
+
+    return call.run.decide(Key.of(outline.problem, "bursts"), pilot)
 
 
 def _as_tuned(call: Call, simulation: Simulation) -> Simulation:
@@ -81,7 +95,10 @@ def pilot_tally(
 ) -> Tally:
     paths, readout = simulation.problem.pilot_paths(paths), simulation.readout
     sampler = sampler_for(simulation, wrt or call.followed, call.arguments.mode, group_for(paths))
-    tally = sampler.tally(key, paths)
+    try:
+        tally = sampler.tally(key, paths)
+    except FAILURES * (simulation.heat > 1) as error:
+        raise DivergenceError(str(error)) from error
     return tally.row(readout.rows - 1) if isinstance(readout, AtTimes) else tally
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsens.problem.term import Term
-from torchsens.records.memory import memory_of
+from torchsens.records.long_memory import memory_of
 
 _INHERITED = 4  # times higher or lower, that the values make the odds of a long memory
 

@@ -12,6 +12,8 @@ from torchsens.sampling.summary import Summary, worst
 
 _CAUTION = 1.4  # a bias is measured and not known, so plans leave it this much more room
 _SHARP = 0.3  # of tol. More paths would not change a bias that was measured beside so little noise.
+# Noise that is so many times any bias comes first. That wastes little, and a run may be cut short.
+_AHEAD = 6
 
 
 class Exhausted(Exception):
@@ -85,10 +87,14 @@ class ErrorBudget:
             work = dial.price * self._work(cautious | {dial: size / dial.gain})
             if work < least:
                 best, least = Move(dial, work), work
-        if math.isfinite(least) or not lasting:
+        if not lasting:
             return best
         largest = max(lasting, key=lambda dial: worst(lasting[dial] / self.tol))
-        return Move(largest, largest.price * max(1.0, self._work({})))
+        if math.isinf(least):  # no single turn leaves room for any noise
+            best = Move(largest, largest.price * max(1.0, self._work({})))
+        if worst(self.sampled.noise / self.tol) > _AHEAD * worst(lasting[largest] / self.tol):
+            return Move(None, best.work)
+        return best
 
     def _work(self, biases: dict[Approximation, Tensor]) -> float:
         """The factor on the paths that brings the noise within the room that these leave."""

@@ -33,6 +33,7 @@ _FIERCE_HEATS = 5.0, 16.0  # for numbers that have not moved on any path so far
 _PATHS, _NUMBERS = 512, 2**22  # of a pilot, and the most that its samples may hold
 _HIDDEN = 3  # events that n samples may have been due, and yet have missed
 _CAUTION = 4  # on a chance, which comes from a few ranks by extrapolation
+_WORTH_MEETING = 10 * _CAUTION  # events, or more paths would not measure them
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
 TOO_RARE = (
@@ -55,8 +56,6 @@ class Sampled(Protocol):
     def sampler(self) -> tuple[Key, Sampler]: ...
 
     def draw(self, paths: int) -> None: ...
-
-    def work(self) -> float: ...
 
 
 class Tail(NamedTuple):
@@ -118,8 +117,8 @@ class RareEvents(Approximation):
 
     def tighten(self) -> None:
         sampled, paths = self.sampled, self.sampled.tally.paths
-        room = limits.RARE_SECONDS / max(sampled.work(), 1e-9)
-        if room < 1 or self._chance() * paths * room < 1:
+        room = limits.RARE_SECONDS / max(sampled.run.work, 1e-9)
+        if room < 1 or self._chance() * paths * room < _WORTH_MEETING:
             raise Exhausted(TOO_RARE.format(paths))
         sampled.draw(round_up(self.gain * paths))
 
@@ -143,24 +142,30 @@ def _unmet(tail: Tail, moments: Moments, length: float) -> Tensor:
 
 
 def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
-    found: list[dict[str, Tail]] = []
+    rows, found = sampler.readout.rows, []
+    usual = {name: tally.moments[name] for name in COLUMNS if name in tally.moments}
+    unmoved = {name: moments.variance[:rows] == 0 for name, moments in usual.items()}
     for heat in (*_HEATS, *_FIERCE_HEATS):
-        if heat in _FIERCE_HEATS and not _has_unmoved(tally, found, sampler.readout.rows):
+        if heat in _FIERCE_HEATS and not any(entries[-1].any() for entries in unmoved.values()):
             break
-        with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
+        try:
             samples = _heated_samples(sampler, tally, heat, key)
-            found.append({n: _tail(s, tally.moments[n], heat) for n, s in samples.items()})
+        except FAILURES:  # the heat is ours, and may take paths out of the domain
+            continue
+        if heat in _FIERCE_HEATS:
+            samples = {name: sample.where(unmoved[name], 0) for name, sample in samples.items()}
+        found.append({name: _tail(sample, usual[name], heat) for name, sample in samples.items()})
+        for name, tail in found[-1].items():
+            unmoved[name] &= tail.sizes[0] == 0
+    if sampler.bumps is not None and sampler.simulation.may_jump:
+        bumps = sampler.bumps[: sampler.wrt.size].double().cpu()
+        found += [{"grad": _straddling(tails["value"], bumps)} for tails in found]
     return found
 
 
-def _has_unmoved(tally: Tally, found: list[dict[str, Tail]], rows: int) -> bool:
-    for name in filter(tally.moments.__contains__, COLUMNS):
-        unmoved = tally.moments[name].variance[:rows] == 0
-        for tail in (tails[name] for tails in found if name in tails):
-            unmoved &= tail.sizes[0] == 0
-        if unmoved[-1].any():
-            return True
-    return False
+def _straddling(value: Tail, bumps: Tensor) -> Tail:
+    """The two sides of a difference may fall on the two sides of any jump of the value."""
+    return value._replace(sizes=value.sizes * torch.where(bumps > 0, 1 / (2 * bumps), 0))
 
 
 def _heated_samples(sampler: Sampler, tally: Tally, heat: float, key: int) -> State:

@@ -22,6 +22,8 @@ Result = TypeVar("Result")
 Watch = Callable[[Tally], None] | None  # is shown the tally after each batch
 Order = tuple[Key, Sampler, int]  # so many paths in all
 
+_PER_PATH = 1e-7  # seconds, to start a path, read it and add it to a tally
+
 
 def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
     return math.ceil(paths / unit) * unit
@@ -103,6 +105,10 @@ class Run:
             return result
         self.out_of_time = True
         raise OutOfTime
+
+    def has_paths(self, name: Key, paths: int) -> bool:
+        rounds = self.ledger.rounds.get(name._replace(redone=self.redoing), [])
+        return any(tally.paths >= paths for tally in rounds)
 
     def has_decided(self, name: Key) -> bool:
         return name._replace(redone=self.redoing) in self.ledger.decisions
@@ -192,7 +198,7 @@ class Run:
                 rounds.append(tally)
                 self.ledger.partial.pop(name, None)
         self._steps[name], self._reached[name] = tally.steps, tally.paths
-        self._work[name] = tally.steps * sampler.cost()
+        self._work[name] = tally.steps * sampler.cost() + tally.paths * sampler.walks * _PER_PATH
         return sampler.fit(tally)
 
     def _sample(

@@ -97,6 +97,11 @@ class Simulation:
         return isinstance(self.readout, readouts.LevelDifference)
 
     @property
+    def may_jump(self) -> bool:
+        """Whether a path's sample may, as a parameter changes."""
+        return bool(self.problem.f.recording.chances) or not self.smooth
+
+    @property
     def order(self) -> int:
         """Of the step's bias. With no noise to split off, what is left is the flow's own.
 

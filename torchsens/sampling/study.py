@@ -89,15 +89,11 @@ class Study(Sampling):
     def seconds(self) -> float:
         return self.tally.paths * self.run.seconds_per_path(self.sampler()[0])
 
-    def work(self) -> float:
-        """The same from counts of operations, so that a seed repeats what depends on it."""
-        return self.tally.steps * self.sampler()[1].cost()
-
     def look_again(self) -> bool:
         """A variance that a few paths hold may only need more of their kind."""
         if self.rare_events.look():
             return True
-        if unresolved := self.is_dominated() and self.work() < limits.TAIL_SECONDS:
+        if unresolved := self.is_dominated() and self.run.work < limits.TAIL_SECONDS:
             self.draw(4 * self.tally.paths)
         return unresolved
 

@@ -65,7 +65,7 @@ class _Rehearsal(Planned):
     def is_worth_more(self) -> bool:
         """More paths only look for a bias, while a turn of a dial removes one that was found."""
         dial = self.budget().best_move().dial
-        return self.work() < _SECONDS * (1 if dial in (None, self.rare_events) else 16)
+        return self.run.work < _SECONDS * (1 if dial in (None, self.rare_events) else 16)
 
     def is_dominated(self) -> bool:
         return False  # the tails of its own paths are each call's to watch
@@ -86,12 +86,12 @@ class _Rehearsal(Planned):
 
     def _of_biases(self) -> str:
         budget, paths = self.budget(), self._plan.paths
-        kurtosis = self.tally.kurtosis[0, :, : 1 + self.wrt.size]
-        rare = kurtosis > max(_HEAVIEST_WEIGHT, paths / _FEWEST_EVENTS)
+        rare = self.tally.kurtosis[0] > max(_HEAVIEST_WEIGHT, paths / _FEWEST_EVENTS)
+        rare &= budget.sampled.noise > self.tol
         if self.wrt.directions and (rare.any() or self._exceeds(budget.biases[self.rare_events])):
             return (
                 f"the result rests on an event that is too rare for {paths:,} paths, so most calls "
-                "will miss it; use more paths"
+                "will miss it; use more paths, or leave out any estimator"
             )
         if any(map(self._exceeds, budget.biases.values())) and self.wrt.directions:
             return "a bias of over 3% would take too long to remove; the other calls count it"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.records.periodogram import EDGES, Periodogram, periodogram_of
-from torchsens.records.spectra import Shapes, spectra
+from torchsens.records.power_shapes import Shapes, spectra
 from torchsens.records.student import student
 
 # A shape need only hold in a band of the slowest bins, so that a peak further up cannot mislead it.

@@ -1,0 +1,73 @@
+"""The default step's bias is measured, counted and shrunk, against closed forms."""
+
+import math
+
+import pytest
+import torch
+
+from tests.helpers import Model, agrees, first, geometric, truth_of
+from torchsens import Euler, SplitRK4, expectation, sensitivity
+
+
+def growth():
+    return Model(lambda m, t, y: m.mu * y, lambda m, t, y: 0.05 * y, mu=0.5)
+
+
+def test_the_error_covers_the_step_and_shrinks_with_tol():
+    for tol in (4.0, 0.5):
+        found = sensitivity(growth(), first, [1.0], 8.0, tol=tol, seed=0)
+        assert found.converged
+        agrees(found.grad["mu"], found.grad_stderr["mu"], 8 * math.exp(4), power=tol, sigmas=4)
+
+
+def test_with_paths_the_bias_is_still_counted():
+    """Twelve noises that read their neighbours get Euler steps, which have a large bias."""
+    model = Model(lambda m, t, y: m.mu * y, lambda m, t, y: 1e-3 * y.roll(1, 1), mu=0.5)
+    found = sensitivity(model, first, torch.ones(12), 8.0, paths=512, seed=0)
+    miss = abs(found.grad["mu"] - 8 * math.exp(4))
+    assert "Euler" in found.settings["stepper"] and 0.5 < found.grad_bias["mu"] / miss < 2
+
+
+def test_a_named_stepper_gives_its_own_chain():
+    found = sensitivity(growth(), first, [1.0], 8.0, tol=1.0, stepper=Euler(0.25), seed=0)
+    agrees(found.grad["mu"], found.grad_stderr["mu"], 8 * 1.125**31, power=1.0)
+
+
+def test_splitting_has_weak_order_two_under_noise_that_depends_on_the_state():
+    """Euler's kicks would leave a bias of 3% in this mean square."""
+    model, square = geometric(), lambda y: y[:, 0] ** 2
+    model.s.data.fill_(0.7)
+    value, slopes = truth_of(lambda: (2 * model.mu + model.s**2).exp(), model)
+    found = sensitivity(model, square, [1.0], 1.0, paths=2**21, stepper=SplitRK4(0.25), seed=0)
+    agrees(found.value, found.value_stderr, value, power=0.004 * value, slack=0.002 * value)
+    agrees(found.grad["mu"], found.grad_stderr["mu"], slopes["mu"], slack=0.002 * slopes["mu"])
+
+
+def test_and_under_noises_that_do_not_commute():
+    """dx = a y dW₁ and dy = a x dW₂, so the mean of x² goes as cosh(a² t)."""
+    model = Model(lambda m, t, y: 0 * y, lambda m, t, y: m.a * y.flip(1), a=1.0)
+    options = {"paths": 2**21, "wrt": [], "stepper": SplitRK4(0.25), "seed": 0}
+    found = sensitivity(model, lambda y: y[:, 0] ** 2, [1.0, 0.0], 1.0, **options)
+    agrees(found.value, found.value_stderr, math.cosh(1), power=0.005, slack=0.004)
+
+
+@pytest.mark.parametrize("T", [6.0, math.inf])
+def test_expectation_holds_its_biases_to_three_per_cent(T):
+    """A spring whose noise grows with its stretch. Its second moments obey a linear ODE."""
+
+    def drift(m, t, y):
+        return torch.stack([y[:, 1], -4 * y[:, 0] - m.c * y[:, 1]], 1)
+
+    def noise(m, t, y):
+        return torch.stack([0 * y[:, 0], (1 + 0.3 * y[:, 0] ** 2).sqrt()], 1)
+
+    model = Model(drift, noise, c=0.5)
+
+    def exact():  # of (x², xv, v², 1)
+        rates = torch.tensor([[0, 2, 0, 0], [-4, 0, 1, 0], [0.3, -8, 0, 1], [0, 0, 0, 0]]).double()
+        rates = rates - model.c * torch.diag(torch.tensor([0, 1, 2, 0]))
+        return torch.linalg.matrix_exp(min(T, 100) * rates)[0, 3]
+
+    truth, paths = truth_of(exact, model)[1]["c"], 2**17 if math.inf > T else 2**13
+    expectation(model, lambda y: y[:, 0] ** 2, [0.0, 0.0], T, paths=paths, seed=0).backward()
+    assert float(model.c.grad) == pytest.approx(float(truth), rel=0.04)

@@ -1,0 +1,64 @@
+"""The loop to a tolerance, on a sampling whose noise and bias are known."""
+
+import pytest
+import torch
+
+from torchsens import TrustWarning
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.refinement import Sampling, refine
+from torchsens.sampling.summary import Summary
+from torchsens.sampling.tolerance import Tolerance
+
+
+def cell(number):
+    return torch.full((1, 1), float(number), dtype=torch.float64)
+
+
+class Known(Sampling):
+    """Its noise is 1 / √paths."""
+
+    def __init__(self, bias, turns=99):
+        super().__init__(type("Run", (), {"out_of_time": False}))
+        self.paths, self.dial = 100, Dial(self, bias, turns)
+        self.approximations = [self.dial]
+
+    def sampled(self):
+        return Summary(cell(1), cell(self.paths**-0.5), cell(1), cell(0))
+
+    def grow(self, factor):
+        self.paths *= min(8, max(1.1, factor))
+
+    def seconds(self):
+        return 0.0
+
+
+class Dial(Approximation):
+    def __init__(self, sampling, size, turns):
+        self.sampling, self.size, self.turns = sampling, size, turns
+
+    def bias(self):
+        return Bias(cell(self.size), cell(self.size))
+
+    def tighten(self):
+        if not self.turns:
+            raise Exhausted("the dial is at its end")
+        self.size, self.turns, self.sampling.paths = self.size / 4, self.turns - 1, 100
+
+
+def refined(sampling, tol):
+    return refine(sampling, Tolerance(tol), lambda seconds: True)
+
+
+@pytest.mark.parametrize(("bias", "left"), [(0.002, 0.002), (0.0095, 0.0095 / 4), (0.64, 0.0025)])
+def test_a_dial_turns_only_while_that_is_cheaper_than_more_paths(bias, left):
+    sampling = Known(bias)
+    assert refined(sampling, 0.01) and sampling.dial.size == pytest.approx(left)
+    error = float(sampling.summary().error)
+    assert error == pytest.approx((1 / sampling.paths + left**2) ** 0.5) and 0.009 < error <= 0.01
+
+
+def test_a_dial_at_its_end_leaves_its_bias_in_the_error():
+    sampling = Known(0.8, turns=1)
+    with pytest.warns(TrustWarning, match="at its end"):
+        assert not refined(sampling, 0.01)
+    assert sampling.summary().error > 0.2

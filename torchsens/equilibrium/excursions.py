@@ -1,0 +1,64 @@
+"""Measure how long a rare excursion lasts.
+
+A shallow well that holds a thousandth of the time leaves no mark on a correlation, and may still
+hold much of a slope. More noise sends many paths there. At the model's own noise again, they are
+followed until they look like paths that never left.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.base import Paths
+from torchsens.pilots.survey import scheme
+from torchsens.problem import FAILURES
+from torchsens.problem.trial import repeated
+from torchsens.programs.readouts import BlockMoments
+from torchsens.sampling.moments import bonferroni
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.walker import Walker, derive
+
+_PATHS, _BLOCKS = 1024, 16
+_HEAT = 2.25
+_BLOCK_MEMORIES = 0.5, 2, 8, 32  # in the rounds of the wait
+_SIGNIFICANT = 3.5  # standard errors
+_NOTICEABLE = 0.1  # of the spread between settled paths
+
+
+def excursion_time(simulation: Simulation, key: int) -> float:
+    """By which heated paths have come back. It is 0 if the model cannot bear the heat."""
+    problem, law = simulation.problem, simulation.problem.found.equilibrium
+
+    def follow(x: Tensor, block: float, heat: float) -> dict[str, Tensor]:
+        readout, stepper = BlockMoments(block, _BLOCKS), scheme(problem, min(law.step, block))
+        run = replace(simulation, stepper=stepper, readout=readout, heat=heat)
+        paths = Paths(derive(key, heat), 0, len(x))
+        readings = Walker(run, run.program()).walk(problem.theta, x, paths, strict=False)
+        return readout(problem.theta, readings, problem.zero)
+
+    settled, found = repeated(law.pool, problem.pilot_paths(_PATHS)), 0.0
+    try:
+        heated = follow(settled, problem.timeline.whole(law.memory), _HEAT)["x"][:, -1]
+        heated = torch.where(heated.isfinite().all(1, True), heated, settled)
+        for block in (problem.timeline.whole(n * law.memory) for n in _BLOCK_MEMORIES):
+            if found and _BLOCKS * block / law.step > limits.MIXING_STEPS:
+                break
+            apart = _are_apart(*(follow(x, block, 1)["means"].double() for x in (heated, settled)))
+            apart[:, [half + n for n in law.wanders for half in (0, problem.size)]] = False
+            blocks = int(apart.cumprod(0).sum(0).max())
+            found = blocks * block
+            if blocks < _BLOCKS:
+                break
+    except FAILURES:
+        return 0.0
+    return found
+
+
+def _are_apart(heated: Tensor, settled: Tensor) -> Tensor:
+    """(blocks, columns), from each path's means over the blocks."""
+    gaps = (heated - settled).nan_to_num(0, 0, 0)
+    chance = bonferroni(_SIGNIFICANT, gaps.shape[2]) * gaps.std(0) / len(gaps) ** 0.5
+    rounding = 1e-4 * (settled.abs() + heated.abs()).nanmean(0).amax(0)
+    return gaps.mean(0).abs() > chance.maximum(_NOTICEABLE * settled.std(0)) + rounding
