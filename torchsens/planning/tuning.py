@@ -97,8 +97,10 @@ def pilot_tally(
     sampler = sampler_for(simulation, wrt or call.followed, call.arguments.mode, group_for(paths))
     try:
         tally = sampler.tally(key, paths)
-    except FAILURES * (simulation.heat > 1) as error:
-        raise DivergenceError(str(error)) from error
+    except FAILURES as error:
+        if simulation.heat == 1:
+            raise
+        raise DivergenceError(str(error)) from error  # our heat has left the model's domain
     return tally.row(readout.rows - 1) if isinstance(readout, AtTimes) else tally
 
 
