@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import Model, agrees, first, geometric, truth_of
-from torchsens import Euler, SplitRK4, expectation, sensitivity
+from torchsens import Euler, FiniteDifference, SplitRK4, expectation, sensitivity
 
 
 def growth():
@@ -26,6 +26,14 @@ def test_with_paths_the_bias_is_still_counted():
     found = sensitivity(model, first, torch.ones(12), 8.0, paths=512, seed=0)
     miss = abs(found.grad["mu"] - 8 * math.exp(4))
     assert "Euler" in found.settings["stepper"] and 0.5 < found.grad_bias["mu"] / miss < 2
+
+
+def test_differences_at_close_times_keep_their_tallies_apart():
+    model = Model(lambda m, t, y: m.mu * y, lambda m, t, y: 1e-4 * y.roll(1, 1), mu=1.0)
+    options = {"times": [0.001, 0.5], "estimator": FiniteDifference(), "tol": 0.01, "seed": 0}
+    found = sensitivity(model, first, torch.ones(12), 1.0, **options)
+    for t, then in found.by_time.items():
+        agrees(then.grad["mu"], then.grad_stderr["mu"], t * math.exp(t), power=0.01)
 
 
 def test_a_named_stepper_gives_its_own_chain():

@@ -77,7 +77,7 @@ def stationary(
             run = LongRun(call, problem, lag, wait, tolerance.about(problem, chosen))
 
             def report() -> None:
-                call.report(1 / max(1.0, run.tolerance.shortfall(run.summary())), run.estimate)
+                call.report(run.tolerance.progress(run.summary()), run.estimate)
 
             run.watch = report
             return run.answer()

@@ -27,7 +27,7 @@ class Bump(Approximation):
         return Bias(size, (size - self.study.tally.stderr[row] / 2).clamp(min=0))
 
     def tighten(self) -> None:
-        if self.ladder.depth + 2 > self.ladder.deepest:
+        if self.ladder.is_at_bottom:
             raise Exhausted(
                 "the slope depends on the bump down to the smallest that rounding allows"
             )

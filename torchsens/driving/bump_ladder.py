@@ -62,6 +62,7 @@ class BumpLadder:
         self.largest, self.depth, self.sharpened = rungs.largest, rungs.depth, False
         # Below this, rounding would be a large part of a difference.
         self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.zero.dtype).eps))
+        self._first_legs = simulation.readout.legs
         self.restart(simulation)
         self.tallies |= rungs.tallies
 
@@ -77,12 +78,23 @@ class BumpLadder:
     def sampler(self, depth: int | None, other: Simulation | None = None) -> tuple[Key, Sampler]:
         """With no `depth`, it is of the value alone."""
         simulation = other or self.simulation
-        lengths = {"step": simulation.stepper.step, "block": simulation.readout.legs[-1].duration}
+        key = self._key(depth, simulation)
         if depth is None:
-            key = Key.of(simulation.problem, "unbumped", None, **lengths)
             return key, Sampler(simulation, NOTHING)
-        key = Key.of(simulation.problem, "bumped", depth, **lengths)
         return key, differences_for(self.at(depth, simulation), self.wrt, sharing=self.shares_batch)
+
+    def _key(self, depth: int | None, simulation: Simulation) -> Key:
+        legs, kind = simulation.readout.legs, "unbumped" if depth is None else "bumped"
+        step, block = simulation.stepper.step, legs[-1].duration
+        key = Key.of(simulation.problem, kind, depth, step=step, block=block)
+        is_distinct = self.averaged and block != self._first_legs[-1].duration
+        if is_distinct or len(legs) == len(self._first_legs):
+            return key
+        return key._replace(legs=len(legs))
+
+    @property
+    def is_at_bottom(self) -> bool:
+        return self.depth + 2 > self.deepest
 
     def order(self, depth: int | None, paths: float, other: Simulation | None = None) -> Order:
         key, sampler = self.sampler(depth, other)
@@ -252,7 +264,7 @@ class BumpLadder:
             return float(errors[errors > 0].log().mean().exp().nan_to_num(0))
 
         least = error()
-        while self.depth + 2 <= self.deepest:
+        while not self.is_at_bottom:
             depth, sound = self.depth, self.converging(row, torch.full_like(least, worst(least)))
             self.depth += 2
             smaller = error()

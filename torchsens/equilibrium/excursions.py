@@ -5,6 +5,7 @@ hold much of a slope. More noise sends many paths there. At the model's own nois
 followed until they look like paths that never left.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -39,20 +40,19 @@ def excursion_time(simulation: Simulation, key: int) -> float:
         return readout(problem.theta, readings, problem.zero)
 
     settled, found = repeated(law.pool, problem.pilot_paths(_PATHS)), 0.0
-    try:
+    wandering = [*law.wanders, *(problem.size + n for n in law.wanders)]  # columns of x and x²
+    with suppress(*FAILURES):
         heated = follow(settled, problem.timeline.whole(law.memory), _HEAT)["x"][:, -1]
         heated = torch.where(heated.isfinite().all(1, True), heated, settled)
         for block in (problem.timeline.whole(n * law.memory) for n in _BLOCK_MEMORIES):
             if found and _BLOCKS * block / law.step > limits.MIXING_STEPS:
                 break
             apart = _are_apart(*(follow(x, block, 1)["means"].double() for x in (heated, settled)))
-            apart[:, [half + n for n in law.wanders for half in (0, problem.size)]] = False
+            apart[:, wandering] = False
             blocks = int(apart.cumprod(0).sum(0).max())
             found = blocks * block
             if blocks < _BLOCKS:
                 break
-    except FAILURES:
-        return 0.0
     return found
 
 
@@ -61,4 +61,5 @@ def _are_apart(heated: Tensor, settled: Tensor) -> Tensor:
     gaps = (heated - settled).nan_to_num(0, 0, 0)
     chance = bonferroni(_SIGNIFICANT, gaps.shape[2]) * gaps.std(0) / len(gaps) ** 0.5
     rounding = 1e-4 * (settled.abs() + heated.abs()).nanmean(0).amax(0)
-    return gaps.mean(0).abs() > chance.maximum(_NOTICEABLE * settled.std(0)) + rounding
+    noticeable = _NOTICEABLE * settled.nan_to_num(0, 0, 0).std(0)
+    return gaps.mean(0).abs() > chance.maximum(noticeable) + rounding

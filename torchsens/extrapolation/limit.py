@@ -39,7 +39,7 @@ def limit(
         return call.estimate(summary, paths, backend, settings=settings, by_sigma=by_sigma)
 
     def report() -> None:
-        done = 1 / max(1.0, tolerance.shortfall(levels.summary()))
+        done = tolerance.progress(levels.summary())
         call.report(done, lambda: estimate(_held(levels.summary(), direct.summary)))
 
     levels.watch = report

@@ -22,7 +22,7 @@ from torchsens.results.estimate import Estimate
 from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.refinement import Sampling, refine
-from torchsens.sampling.run import next_round
+from torchsens.sampling.run import MOST_GROWTH, next_round
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, leading, worst
 from torchsens.sampling.tolerance import Tolerance
@@ -49,6 +49,8 @@ class SharedLevels(Levels, Sampling):
 
     def reach(self, tolerance: Tolerance, known: Summary | None) -> bool:
         self._share(FIRST_ROUND)
+        if known:
+            tolerance = Tolerance(tolerance.of(known)[:, : self.sampled().mean.shape[1]])
         reached, trusted = refine(self, tolerance, self.call.worth_waiting), True
         for sigma, study in zip(self.problems, self.studies):
             with suppress(DivergenceError):  # the bias of that level is then left unmeasured
@@ -83,7 +85,8 @@ class SharedLevels(Levels, Sampling):
 
     def grow(self, factor: float) -> None:
         wanted = self._allocate(covariance(self.shared, len(self.studies)) / self.tol**2)
-        pace = max(1.0, float(wanted.sum()) / sum(s.tally.paths for s in self.studies) / 8)
+        drawn = sum(study.tally.paths for study in self.studies)
+        pace = max(1.0, float(wanted.sum()) / drawn / MOST_GROWTH)
         goals = [next_round(int(paths / pace), 1.0) for paths in wanted.tolist()]
         if all(goal <= study.tally.paths for goal, study in zip(goals, self.studies)):
             goals = [next_round(study.tally.paths, factor) for study in self.studies]

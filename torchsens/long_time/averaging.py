@@ -31,7 +31,7 @@ class Averaging(Study):
 
     def __init__(self, call: Call, simulation: Simulation) -> None:
         super().__init__(call.run, simulation, step_is_ours=call.arguments.stepper is None)
-        self.call, self.wrt = call, call.followed
+        self.call, self.wrt, self._doubled = call, call.followed, False
         step = [Step(self, {2: 1 / simulation.order})] if self.step_is_ours else []
         self.approximations = [BurnIn(self), *step, self.rare_events]
 
@@ -59,7 +59,7 @@ class Averaging(Study):
         self.draw()
 
     def _double_step(self, times: float) -> None:
-        self.simulation, self.halvings = self.simulation.coarsened(2**times), -times
+        self.simulation, self._doubled = self.simulation.coarsened(2**times), True
 
     def blame(self, error: DivergenceError) -> DivergenceError:
         return escape(error, self.simulation)
@@ -67,8 +67,9 @@ class Averaging(Study):
     def grow(self, factor: float) -> None:
         """Far from tol, try a longer step or longer paths. Their biases are measured too."""
         loose = worst(self.tally.mean[0].abs() / self.tol) < _LOOSE
-        untried = self.step_is_ours and self.takes_long_steps and not self.halvings
-        if afresh := factor > _FAR and loose and untried:
+        may_double = self.step_is_ours and self.takes_long_steps
+        untried = not (self.halvings or self._doubled)
+        if afresh := factor > _FAR and loose and may_double and untried:
             self._double_step(1)
         if self.lengthen(self.tally.paths * factor) or afresh:
             self.draw()
@@ -77,7 +78,7 @@ class Averaging(Study):
 
     def look_again(self) -> bool:
         """A checkpoint may hold as many paths at half the step, which cost nothing."""
-        if self.step_is_ours and self.halvings >= 0:
+        if self.step_is_ours and not self._doubled:
             finer, _ = self.sampler(self.simulation.coarsened(1 / 2))
             if self.run.has_paths(finer, self.tally.paths):
                 self.halve_step()

@@ -26,6 +26,7 @@ _LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model set
 _ENOUGH, _LONGEST = 1536, 64  # paths, and the most by which they are lengthened to keep to that
 _LEGS = 2**13  # and the most legs that they may get, as each value of a `Statistic` is kept
 _BRIEF_PATHS = 128
+_WITH_OTHER_RUNGS = 1.625  # the steps of a whole ladder, roughly, for each of the rung that is kept
 
 
 class Differenced(Averaging):
@@ -77,7 +78,7 @@ class Differenced(Averaging):
         return self.ladder.measure(paths, simulation)
 
     def spent(self) -> float:
-        return 1.625 * self.tally.steps
+        return _WITH_OTHER_RUNGS * self.tally.steps
 
     def lengthen(self, wanted: float) -> bool:
         """Long paths cost no more for their error, and leave a slow response less to hide in."""

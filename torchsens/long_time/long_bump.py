@@ -27,7 +27,7 @@ class LongBump(Bump):
         if self._converges() and ladder.is_blunt(0, tol):
             ladder.sharpened = True
             return study.draw(study.tally.paths)
-        if ladder.depth + 2 > ladder.deepest or self._is_rough():
+        if ladder.is_at_bottom or self._is_rough():
             raise Unbounded(
                 "the slope depends on the bump at every scale that was tried, so the statistic "
                 "has no derivative at this accuracy, as is common in chaos with no noise; see "
@@ -43,7 +43,7 @@ class LongBump(Bump):
         ladder = self.ladder
         if not ladder.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:
             return False
-        rungs = range(ladder.depth + 2, ladder.depth - 7, -2)
+        rungs = range(ladder.depth + 2, ladder.depth - 7, -2)  # the five nearest
         changes = [ladder.beyond_doubt(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()]
         changes = [change * (change.abs() > self.study.tol) for change in changes]
         return any((a * b < 0).any() for a, b in itertools.combinations(changes, 2))

@@ -1,11 +1,12 @@
 """Race estimators toward a `tol`: always go on with the one that has the least work left.
 
-Work is the path-steps still needed times the operations in one, so no clock has a say. A first
+Its seconds are reckoned from the operations in a step, so no clock has a say. A first
 round can flatter an estimator whose bias has yet to show, so the lead may change hands.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 
@@ -28,20 +29,24 @@ class Race:
         try:
             first = start(waiting.pop(0))
         except DivergenceError:  # a tangent can overflow where the paths do not
-            first = None
-            while waiting and not first:
-                first = start(waiting.pop(0))
-            if not first:
+            if not (first := self._next_rival()):
                 raise
         assert first
         self.leader, self.runners = first, [first]
+
+    def _next_rival(self) -> Averaging | None:
+        while self._waiting:
+            with suppress(DivergenceError):
+                if rival := self._start(self._waiting.pop(0)):
+                    return rival
+        return None
 
     def _believable(self, runner: Averaging) -> bool:
         if runner in self._out or runner.trouble:
             return False
         return not (runner.is_dominated() and runner.budget().is_sound)  # else a dial will turn
 
-    def _work_left(self, runner: Averaging) -> float:
+    def _seconds_left(self, runner: Averaging) -> float:
         if not self._believable(runner):
             return math.inf
         return runner.steps_to_go() * runner.sampler()[1].cost()
@@ -58,9 +63,9 @@ class Race:
         """A rival's first round is not worth its cost if the leader is nearly there."""
         run = self.leader.call.run
         while self._waiting and not run.out_of_time:
-            best = min(self.runners, key=self._work_left)
+            best = min(self.runners, key=self._seconds_left)
             near = best.steps_to_go() < 2 * run.steps
-            near = near or self._work_left(best) < self._waiting[0].seconds
+            near = near or self._seconds_left(best) < self._waiting[0].seconds
             if self._believable(best) and near:
                 return
             try:
@@ -75,8 +80,8 @@ class Race:
         """The runner to go on with."""
         self._aim(tolerance)
         self._enter(tolerance)
-        best = min(self.runners, key=self._work_left)
-        if _LEAD * self._work_left(best) < self._work_left(self.leader):
+        best = min(self.runners, key=self._seconds_left)
+        if _LEAD * self._seconds_left(best) < self._seconds_left(self.leader):
             self.leader = best
         return self.leader
 
@@ -84,8 +89,9 @@ class Race:
         """A rival may go on where the leader has failed."""
         if isinstance(failure, DivergenceError):
             self._out.add(self.leader)
-            if any(map(self._believable, self.runners)):
+            if self._waiting or any(map(self._believable, self.runners)):
                 return True
+        # After an unbounded bias the leader is in trouble, and `aim` will look for another.
         return self.leader.recover(failure) or isinstance(failure, Unbounded)
 
     def agree(self) -> bool:

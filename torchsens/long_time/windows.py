@@ -63,7 +63,7 @@ class Ladder:
         return WindowedAverage(self.block, self.lead, self.kept, self.windows)
 
     def widened(self) -> "Ladder | None":
-        if self.given is not None or self.widenings >= 2:
+        if self.widenings >= 2:
             return None
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
 

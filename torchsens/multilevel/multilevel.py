@@ -17,7 +17,7 @@ from torchsens.sampling.keys import Key
 from torchsens.sampling.moments import Tally
 from torchsens.sampling.rare_events import RareEvents
 from torchsens.sampling.refinement import Sampling, refine
-from torchsens.sampling.run import next_round
+from torchsens.sampling.run import MOST_GROWTH, next_round
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import Change
@@ -54,7 +54,7 @@ class Multilevel(Sampling):
 
     def _report(self) -> None:
         if self.settled and self.levels.sampled():
-            self.call.report(1 / max(1.0, self.tolerance.shortfall(self.summary())), self.estimate)
+            self.call.report(self.tolerance.progress(self.summary()), self.estimate)
 
     def arrange(self) -> None:
         """Choose level 0, and give each level its first round."""
@@ -96,7 +96,7 @@ class Multilevel(Sampling):
             }
             if not factors:
                 raise levels.ensemble.spent()
-        pace = max(1.0, max(factors.values()) / 8)  # keep the levels in proportion
+        pace = max(1.0, max(factors.values()) / MOST_GROWTH)  # keep the levels in proportion
         for key, growth in factors.items():
             if growth / pace > 1:
                 levels.extend(key, next_round(tallies[key].paths, growth / pace))

@@ -23,7 +23,7 @@ from torchsens.sampling.moments import Tally
 from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 
-_PROBES = 2
+PROBES = 2
 _MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
 _HEAT = 1.75
 _BURSTS = 12  # a kurtosis that an average over many memories has only if rare paths hold it
@@ -39,7 +39,7 @@ def probes_for(call: Call, simulation: Simulation) -> Wrt | None:
     found, wrt = simulation.problem.found, call.followed
     many = wrt.size > found.averaged + 3 and not found.reverse_only
     allowed = call.policy.probes and simulation.memory
-    return replace(wrt, probes=_PROBES) if many and allowed else None
+    return replace(wrt, probes=PROBES) if many and allowed else None
 
 
 def shortened(simulation: Simulation) -> Simulation:
@@ -54,7 +54,9 @@ def growth_of(call: Call, outline: Simulation) -> float:
     scales = scales_of(call, outline)
 
     def pilot(key: int) -> float:
-        with suppress(*FAILURES * (outline.heat > 1)):  # which may take paths out of the domain
+        if outline.heat == 1:
+            return growth(outline, scales, T, key)
+        with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
             return growth(outline, scales, T, key)
         return 1.0
 

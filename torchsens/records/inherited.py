@@ -19,7 +19,7 @@ _INHERITED = 4  # times higher or lower, that the values make the odds of a long
 
 class Inheritance(NamedTuple):
     share: float  # of the columns, whose memory is more likely long than short
-    weights: Tensor  # (those columns, cells), which regress on the error that it adds to the mean
+    weights: Tensor  # (those columns, cells): each cell's weight in the extra error of the mean
 
     @staticmethod
     def of(totals: Tensor, counts: Tensor) -> "Inheritance":

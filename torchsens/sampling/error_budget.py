@@ -81,16 +81,17 @@ class ErrorBudget:
         sharp = self.sampled.noise < _SHARP * self.tol
         lasting = {dial: torch.where(sharp, b.size, b.sure) for dial, b in self.biases.items()}
         cautious = {dial: _CAUTION * bias for dial, bias in lasting.items()}
-        # More paths add to those that there are, while a turn of a dial begins afresh.
-        best, least = Move(None, self._work(lasting)), self._work(cautious) - 1
+        # More paths add to those that there are, while a turn of a dial begins afresh. Moves are
+        # compared with caution, but the next round of paths is sized for the biases as measured.
+        best, work_to_beat = Move(None, self._work(lasting)), self._work(cautious) - 1
         for dial, size in cautious.items():
             work = dial.price * self._work(cautious | {dial: size / dial.gain})
-            if work < least:
-                best, least = Move(dial, work), work
+            if work < work_to_beat:
+                best, work_to_beat = Move(dial, work), work
         if not lasting:
             return best
         largest = max(lasting, key=lambda dial: worst(lasting[dial] / self.tol))
-        if math.isinf(least):  # no single turn leaves room for any noise
+        if math.isinf(work_to_beat):  # no single turn leaves room for any noise
             best = Move(largest, largest.price * max(1.0, self._work({})))
         if worst(self.sampled.noise / self.tol) > _AHEAD * worst(lasting[largest] / self.tol):
             return Move(None, best.work)

@@ -15,6 +15,7 @@ class Key(NamedTuple):
     step: float | None = None
     block: float | None = None
     redone: bool = False  # whether it is of the second attempt, after a failed check
+    legs: int | None = None  # of a path, where the block alone does not tell two runs apart
 
     @staticmethod
     def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":

@@ -135,7 +135,8 @@ def _duration(sampler: Sampler) -> float:
 
 def _unmet(tail: Tail, moments: Moments, length: float) -> Tensor:
     """Paths that are `length` times as long as the pilot's meet more events, and dilute each."""
-    largest = moments.sums[3] ** 0.25 * ~moments.dominated  # a few events are not yet a measure
+    largest = moments.sums[3] ** 0.25  # of the deviations so far, as Σ d⁴ bounds each d⁴
+    largest = largest * ~moments.dominated  # a few events are not yet a measure
     chances = (length * tail.chances).clamp(max=_HIDDEN / moments.count)
     weights = chances.diff(prepend=chances.new_zeros(1))
     return torch.einsum("n,n...->...", weights, (tail.sizes / length - largest).clamp(min=0))
@@ -203,6 +204,7 @@ def _tail(samples: Tensor, usual: Moments, heat: float) -> Tail:
     deviations *= torch.where(spread > 0, heat * spread / bulk, 1).clamp(max=1)
     # Beside paths that the heat blew up, as many more may have been on their way to it.
     spoiled = int((~sound).flatten(1).any(1).sum())
+    # The size at rank r stands for the ranks from r to 2 r − 1, over the outer half of the sample.
     ranks = 2 ** torch.arange(count.bit_length() - 2, device="cpu")
     places = (ranks - 1 + spoiled).clamp(max=count - 1)
     sizes = deviations.topk(int(places[-1]) + 1, 0).values[places]

@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 Watch = Callable[[Tally], None] | None  # is shown the tally after each batch
 Order = tuple[Key, Sampler, int]  # so many paths in all
 
+MOST_GROWTH = 8.0  # of the paths, in one round
 _PER_PATH = 1e-7  # seconds, to start a path, read it and add it to a tally
 
 
@@ -31,7 +32,7 @@ def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
 
 def next_round(paths: int, factor: float, unit: int = BATCH_UNIT) -> int:
     """Grow by about `factor`, but gradually: the variance is measured again each round."""
-    return round_up(paths * min(8.0, max(1.03, 1.01 * factor)), unit)
+    return round_up(paths * min(MOST_GROWTH, max(1.03, 1.01 * factor)), unit)
 
 
 def share_of(team: Team, first: int, count: int, unit: int) -> tuple[int, int]:

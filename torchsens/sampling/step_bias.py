@@ -76,8 +76,10 @@ class Step(Approximation):
         # The longest step measures most sharply. The middle one bounds what it says from both
         # sides, in case the bias has stopped going as a power there, or goes as a lower one.
         far = change(self.coarse[4])
-        gain = (far.size / near.size - 1).nan_to_num(self.gain).clamp(2, self.gain)
-        least, most = near.sure / (gain - 1), (near.size.abs() + _DOUBT * near.noise) / (gain - 1)
+        # A gain of g makes the changes g − 1 and g² − 1 times the bias, and their ratio g + 1.
+        seen_gain = (far.size / near.size - 1).nan_to_num(self.gain).clamp(2, self.gain)
+        least = near.sure / (seen_gain - 1)
+        most = (near.size.abs() + _DOUBT * near.noise) / (seen_gain - 1)
         size, sure = (part / (self.gain**2 - 1) for part in (self._likely(far), far.sure))
         return Bias(size.clamp(least, most), sure.clamp(least, most))
 

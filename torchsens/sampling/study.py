@@ -25,7 +25,7 @@ class Study(Sampling):
         self.tally = Tally()
         self.rare_events = RareEvents(self)
         self.watch: Callable[[], None] = lambda: None  # is called when the estimate has changed
-        self.halvings, self._blow_ups = 0.0, 0
+        self.halvings = self._blow_ups = 0
 
     @property
     def row(self) -> int:
@@ -77,7 +77,7 @@ class Study(Sampling):
 
     def halve_step(self) -> None:
         self.simulation = self.simulation.coarsened(1 / 2)
-        self.halvings = max(1, self.halvings + 1)
+        self.halvings += 1
         self.draw()
 
     def sampled(self) -> Summary:

@@ -84,6 +84,9 @@ class Tolerance:
         """The factor by which the work so far falls short, if more paths are all that it takes."""
         return worst(summary.error / self.of(summary)) ** 2
 
+    def progress(self, summary: Summary) -> float:
+        return 1 / max(1.0, self.shortfall(summary))
+
     def foreseen(self, value: Tensor) -> Tensor:
         """Before any slope is known: as if the statistic were in proportion to each parameter."""
         if self.sizes is None:

@@ -77,5 +77,5 @@ class FiniteTime(Planned):
 
     def report(self, tolerance: Tolerance | None) -> None:
         done = self.tally.paths / self.first_paths
-        done = 1 / max(1.0, tolerance.shortfall(self.summary())) if tolerance else min(1.0, done)
+        done = tolerance.progress(self.summary()) if tolerance else min(1.0, done)
         self.call.report(done, self.estimate)

@@ -10,6 +10,7 @@ import torch
 from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError
 from torchsens.planning.plan import Plan
+from torchsens.planning.tuning import PROBES
 from torchsens.problem import Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
@@ -23,7 +24,7 @@ from torchsens.single_level.planned import Planned
 _RTOL = 0.025  # of the largest effect, for the biases and for the noise of their measurement
 _PATHS, _LONG_PATHS = 1024, 256
 _SECONDS = 0.5  # from counts of operations. Past that, a bias that is still unseen is left.
-_MANY, _PROBES = 16, 2  # entries, past which a few mixtures of them stand in
+_MANY = 16  # entries, past which a few mixtures of them stand in
 _WIDENINGS = 4
 _FEWEST_EVENTS, _HEAVIEST_WEIGHT = 0.5, 1000  # in a call; and a kurtosis that is no rare event's
 
@@ -42,7 +43,7 @@ def _measured_by(call: Call, plan: Plan) -> Wrt:
     wrt = call.followed
     if plan.rungs or wrt.size <= _MANY or plan.simulation.problem.found.reverse_only:
         return wrt
-    return replace(wrt.without_start(), probes=_PROBES)
+    return replace(wrt.without_start(), probes=PROBES)
 
 
 class _Rehearsal(Planned):
@@ -56,7 +57,8 @@ class _Rehearsal(Planned):
         paths = simulation.problem.pilot_paths(_LONG_PATHS if readout.averages else _PATHS)
         super().__init__(call, replace(plan, simulation=simulation), wrt, paths)
         self.ensemble = self.ensemble._replace(is_sample=False)
-        self.approximations += [_Window(self)] * self.has_window
+        if self.has_window:
+            self.approximations.append(_Window(self))
 
     @property
     def row(self) -> int:
