@@ -11,7 +11,7 @@ LAYERS = [
     *("statistic", "statistics", "problem", "steppers", "estimators"),
     *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
     *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
-    *("extrapolation", "training", "records", "fitting", "calls", "cli"),
+    *("extrapolation", "training", "records", "inference", "calls", "cli"),
 ]
 
 

@@ -11,6 +11,7 @@ from torchsens.calls.stationary import stationary
 from torchsens.calls.zero_noise import zero_noise
 from torchsens.errors import DivergenceError, FallbackWarning, TrustWarning
 from torchsens.estimators import FiniteDifference, Malliavin, Pathwise, Spring
+from torchsens.records.series import Record
 from torchsens.results.estimate import Estimate
 from torchsens.results.fitted import Fit
 from torchsens.sde import SDE, Map
@@ -30,6 +31,7 @@ __all__ = [
     "Malliavin",
     "Map",
     "Pathwise",
+    "Record",
     "SplitRK4",
     "Spring",
     "Statistic",

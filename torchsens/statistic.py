@@ -18,7 +18,8 @@ class Form(NamedTuple):
     axis: str = ""  # the name of the result's first axis, if it is a curve
     ticks: tuple[float, ...] = ()
     columns: int = 0  # the result's last axes, each of which runs over the observable's entries
-    paired: bool = False  # whether each row is of the first lag and its own tick alone
+    # If each row is of the first lag and its own tick alone: from their covariance and variances.
+    paired: Function | None = None
     shiftless: bool = False  # whether a constant added to the observable changes nothing
     hop: int = 0  # lags from one window of a record to the next, if not every window counts
 

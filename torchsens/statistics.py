@@ -54,7 +54,7 @@ def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v[:, :1] * v], 1)
 
-    return _lagged(observable, lags, moments, lambda m: m[1] - m[0, :1] * m[0])
+    return _lagged(observable, lags, moments, lambda m: m[1] - m[0, :1] * m[0], _unscaled)
 
 
 def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
@@ -65,9 +65,9 @@ def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
 
     def then(m: Tensor) -> Tensor:
         variances = m[1] - m[0] ** 2
-        return (m[2] - m[0, :1] * m[0]) / (variances[:1] * variances).sqrt()
+        return _scaled(m[2] - m[0, :1] * m[0], variances[:1], variances)
 
-    return _lagged(observable, lags, moments, then)
+    return _lagged(observable, lags, moments, then, _scaled)
 
 
 def spectrum(observable: Function, dt: float, length: int) -> Statistic:
@@ -123,13 +123,21 @@ def _covariance(m: Tensor) -> Tensor:
     return m[1:] - torch.outer(m[0], m[0])
 
 
+def _unscaled(covariance: Tensor, *variances: Tensor) -> Tensor:
+    return covariance
+
+
+def _scaled(covariance: Tensor, variance: Tensor, later_variance: Tensor) -> Tensor:
+    return covariance / (variance * later_variance).sqrt()
+
+
 def _lagged(
-    observable: Function, lags: Iterable[float], combine: Function, then: Function
+    observable: Function, lags: Iterable[float], combine: Function, then: Function, paired: Function
 ) -> Statistic:
     times = read_lags(lags)
     added = int(times[0] > 0)  # the lag 0, which the others are taken against
     made = Statistic(observable, [*[0.0] * added, *times], combine, lambda m: then(m)[added:])
-    return _formed(made, Form("lag", times, 1, paired=True, shiftless=True))
+    return _formed(made, Form("lag", times, 1, paired=paired, shiftless=True))
 
 
 def _formed(statistic: Statistic, form: Form) -> Statistic:

@@ -1,25 +1,27 @@
 """Fit a model's parameters to data."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsens import limits
 from torchsens.calls.times import read_horizon
 from torchsens.driving.arguments import Arguments
 from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
-from torchsens.estimators import FiniteDifference
 from torchsens.files import PathLike
-from torchsens.fitting.calibration import Calibration
-from torchsens.fitting.coordinates import Coordinates
-from torchsens.fitting.data import read_data
-from torchsens.problem import Model, Names, Start, examine, read_wrt
+from torchsens.inference.calibration import Calibration
+from torchsens.inference.coordinates import blocks_of, read_priors
+from torchsens.inference.data import Data, Recorded, records_in
+from torchsens.inference.instrument import Instrument
+from torchsens.inference.report import fit_of
+from torchsens.inference.setting import Setting
+from torchsens.inference.stated import read_stated
+from torchsens.problem import NOTHING, Names, Start
 from torchsens.problem.fingerprint import digest
 from torchsens.process.graph_break import graph_break
-from torchsens.results.estimate import Estimate
 from torchsens.results.fitted import Fit
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
@@ -32,6 +34,7 @@ def calibrate(
     x0: Start,
     data: Any,
     *,
+    summary: Callable[[list[Tensor]], Tensor] | None = None,
     error: Any = None,
     duration: float | None = None,
     prior: Mapping[str, Distribution] | None = None,
@@ -50,40 +53,50 @@ def calibrate(
     max_seconds: float | None = None,
     checkpoint: PathLike | None = None,
 ) -> Fit:
-    """The parameters at which the model's statistics meet `data`, with their covariance.
+    """The parameters at which the model makes data like `data`, with their errors.
 
     It starts from the model's present parameters, and leaves them as they are until `Fit.apply`.
 
     Args:
-        data: what `measure` gave for the same statistics, or plain values, or a dict of those.
+        observable: for records, what the instrument reads, which may draw random numbers. For
+            other data, the statistics that they are values of.
+        data: a `Record` or a list of them; what `measure` gave; or plain values, or a dict of those.
+        summary: of records. It takes a list with one `(batch, rows, k)` tensor for each record, and
+            returns `(batch, statistics)`. By default, one is chosen.
         error: of plain values: their deviations, or the covariance of the flat entries.
         duration: in place of `error`, the length of the record that they came from.
-        prior: `torch.distributions` by the names of parameters. Their supports are the bounds.
-        T: a finite time, or `math.inf` for long-time averages.
-        wrt: the names of the parameters or buffers to fit. Default: all that require grad.
+        prior: `torch.distributions` by the names in `wrt`. Their supports are the bounds.
+        T: of plain values: a finite time, or `math.inf` for long-time averages.
+        wrt: names of parameters or buffers, of single entries such as "sigma[1]", and "x0".
+            Default: all parameters that require grad.
 
     The other arguments are those of `sensitivity` and `stationary`.
     """
-    arguments = Arguments.among(locals() | {"estimator": FiniteDifference()})
+    arguments = Arguments.among(locals() | {"estimator": None})
     with working("calibrate", arguments) as call:
         T, period = read_horizon(T, period)
-        given: dict[str, Any] = {"names": names, "T": T, "breaks": breaks, "period": period}
-        recorded = (
-            isinstance(data, Estimate) and data.value_covariance is not None and error is None
-        )
-        problem = examine(Model(sde, observable, x0, arguments.rule, **given, sampled=recorded))
-        chosen = read_wrt(wrt, problem)
-        if chosen.start or not chosen.size:
-            raise ValueError("wrt must be one or more parameters of the model, and not x0")
-        if chosen.size > limits.FITTED:
+        setting = Setting.of(sde, observable, x0, wrt, period, breaks, names)
+        records = list(map(setting.started, records_in(data)))
+        if records and (error, duration, T) != (None, None, math.inf):
             raise ValueError(
-                f"there are {chosen.size:,} entries to fit, and the limit is {limits.FITTED}; for "
-                "more, put torchsens.expectation in a training loop"
+                "a Record has its own times and noise; leave out T, error and duration"
             )
-        space = Coordinates(problem, chosen, prior)
-        found = read_data(problem, data, error, duration, int((~space.has_prior).sum()))
-        known = [found.value, *([] if found.covariance is None else [found.covariance])]
-        laws = space.scattered(4, 0) if prior else space.start
-        identity = {"data": [*map(digest, known), found.duration], "prior": digest(laws.float())}
-        call.begin(problem, chosen, Policy(), T=T, period=period, **identity)
-        return Calibration(call, found, space).fit()
+        if summary is not None and not records:
+            raise ValueError("summary is for a Record; other data are a summary already")
+        T = setting.horizon(records) if records else T
+        problem, unknowns, placement = setting.examined(call, T, records)
+        instrument, fitted_start = Instrument(problem, placement.wrt), setting.fits_start
+        found: Data
+        if records:
+            found = Recorded(records, instrument, summary, period, x0 if fitted_start else None)
+        else:
+            found = read_stated(instrument, x0, data, error, duration, fitted_start)
+        noise = "noise" if "noise" not in problem.found.capture.names else "record.noise"
+        priors = read_priors(prior, [u.name for u in unknowns] + [noise] * found.may_have_noise)
+        blocks = blocks_of(problem, unknowns, priors)
+        laws = [digest(block.prior.draws.float()) for block in blocks if block.prior]
+        identity = {"data": found.identity, "prior": laws, "wrt": [u.name for u in unknowns]}
+        call.begin(problem, NOTHING, Policy(), T=T, period=period, **identity)
+        calibration = Calibration(call, found, placement, blocks, noise, priors.get(noise))
+        calibration.run()
+        return fit_of(calibration, setting)

@@ -18,9 +18,10 @@ from torchsens.records.cosines import Spread, spread_of
 from torchsens.records.events import with_rare_events
 from torchsens.records.long_memory import memory_of
 from torchsens.records.masks import Windows, stored
-from torchsens.records.rows import read_record
+from torchsens.records.rows import is_pandas, read_rows
+from torchsens.records.stamps import check_alike, check_even
 from torchsens.results.estimate import Estimate
-from torchsens.statistic import Observed, Statistic, named
+from torchsens.statistic import Form, Observed, Statistic, named
 
 _TRIAL = 64  # rows on which a statistic's functions are tried
 
@@ -46,13 +47,12 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
             _check_shared(given)
         rows, device = max(map(len, records)), records[0].device
         records = [record.to(device) for record in records]
+        for statistic, record in zip(given.values(), records):
+            _check_size(statistic, record)
         trials = [_trial(name, record) for name, record in zip(given, records)]
         terms = [Term(*item, trial) for item, trial in zip(given.items(), trials)]
         if (size := sum(term.section.size for term in terms)) > limits.MEASURED:
-            raise ValueError(
-                f"the statistics have {size:,} entries, and the limit for a record is "
-                f"{limits.MEASURED:,}; has it a row for each time?"
-            )
+            raise _too_large(size)
         jumps = [
             traits_of(term, trial.reshape(len(trial), -1)).jumps
             for term, trial in zip(terms, trials)
@@ -102,13 +102,32 @@ def _with_long_memory(parts: Parts, spread: Spread, terms: list[Term]) -> Spread
 
 def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:
     if not isinstance(series, Mapping):
-        return [read_record(series, dt, "series")] * len(names)
+        if is_pandas(series):
+            check_even(series.index, dt, "series")
+        return [read_rows(series, "series")] * len(names)
     if set(series) != set(names):
         raise ValueError(
             f"a dict of records must have the names of a dict of statistics, {names}, and has "
             f"{list(series)}"
         )
-    return [read_record(series[name], dt, f"series[{name!r}]") for name in names]
+    indexed = (name for name in names if is_pandas(series[name]))
+    check_alike({name: check_even(series[name].index, dt, f"series[{name!r}]") for name in indexed})
+    return [read_rows(series[name], f"series[{name!r}]") for name in names]
+
+
+def _check_size(statistic: Any, record: Tensor) -> None:
+    """Before any function is tried, as a transposed table has thousands of columns."""
+    form = statistic._form if isinstance(statistic, Statistic) else Form(columns=1)
+    size = max(1, len(form.ticks)) * record[0].numel() ** max(1, form.columns)
+    if size > limits.MEASURED and (form.columns or record[0].numel() > len(record)):
+        raise _too_large(size)
+
+
+def _too_large(size: int) -> ValueError:
+    return ValueError(
+        f"the statistics have {size:,} entries, and the limit for a record is "
+        f"{limits.MEASURED:,}; has it a row for each time?"
+    )
 
 
 def _trial(name: str, record: Tensor) -> Tensor:

@@ -4,9 +4,6 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from torchsens import trees
 from torchsens.backends.base import Paths
 from torchsens.calls.times import read_increasing
@@ -15,7 +12,7 @@ from torchsens.driving.call import working
 from torchsens.driving.policy import Policy
 from torchsens.errors import whole
 from torchsens.problem import NOTHING, Model, Start, examine
-from torchsens.problem.layout import flattened
+from torchsens.problem.layout import some_coordinates
 from torchsens.process.graph_break import graph_break
 from torchsens.sampling.keys import Key
 from torchsens.sampling.memory import check_room
@@ -23,8 +20,6 @@ from torchsens.sampling.trajectories import trajectories
 from torchsens.sde import Map
 from torchsens.steppers import Stepper
 from torchsens.training.reuse import for_these_values
-
-_CHECKED = 4  # coordinates, whose means the check compares
 
 
 @graph_break
@@ -56,7 +51,7 @@ def simulate(
     with working("simulate", arguments) as call:
         asked = read_increasing(times)
         T = float(asked[-1]) or (sde.dt if isinstance(sde, Map) else 1.0)
-        model = Model(sde, _summary, x0, arguments.rule, names=names, T=T, breaks=breaks)
+        model = Model(sde, some_coordinates, x0, arguments.rule, names=names, T=T, breaks=breaks)
         count = None if paths is None else whole("paths", paths, 1)
         problem = examine(model)
         model, rows = problem.model, problem.found.rows
@@ -72,8 +67,3 @@ def simulate(
         shaped = model.layout.shaped(states.view(len(asked), -1, width)[:, :count].flatten(0, 1))
         parts = (part.unflatten(0, (-1, count)) for part in trees.leaves(shaped).values())
         return trees.rebuilt(shaped, parts)
-
-
-def _summary(state: Any) -> Tensor:
-    x = flattened(state)
-    return torch.cat([x[:, :: -(-x.shape[1] // _CHECKED)], x.square().mean(1, True)], 1)

@@ -77,7 +77,7 @@ class Call:
         self._timed = False  # whether a round past the first, which is mostly overhead, has run
         self._so_far: Estimate | None = None
 
-    def begin(self, problem: Problem, wrt: Wrt, policy: Policy, **settings: Any) -> None:
+    def begin(self, problem: Problem, wrt: Wrt, policy: Policy, /, **settings: Any) -> None:
         """Refuse the problem, or start the run. `settings` are what a checkpoint must share."""
         arguments, team = self.arguments, self.team
         self.problem, self.wrt = problem, wrt
@@ -89,7 +89,8 @@ class Call:
         identity: Identity = {"call": self.name}
         if arguments.checkpoint is not None or team.size > 1:
             settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
-            settings |= {"wrt": [*wrt.names, *["x0"] * bool(wrt.start)], "mode": arguments.mode}
+            settings.setdefault("wrt", [*wrt.names, *["x0"] * bool(wrt.start)])
+            settings["mode"] = arguments.mode
             identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
         ledger, checkpoint = Ledger(identity, arguments.drawn_seed()), None
         if arguments.checkpoint is not None and team.leads:

@@ -1,5 +1,6 @@
 """What a call differentiates by."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -102,6 +103,12 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
     labels = tuple(map(chosen.__getitem__, places))
     source, layout = "default" if left_out else "named", problem.model.layout
     return Wrt(labels, places, shapes, start, problem.size, layout=layout, source=source)
+
+
+def split_entry(name: str) -> tuple[str, tuple[int, ...]]:
+    """The tensor's name, and the index in a name such as "sigma[1]"."""
+    found = re.fullmatch(r"(.+)\[(-?\d+(?: *, *-?\d+)*)\]", name)
+    return (found[1], tuple(map(int, found[2].split(",")))) if found else (name, ())
 
 
 def check_read(wrt: Wrt, problem: Problem) -> None:

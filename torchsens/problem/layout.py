@@ -18,6 +18,12 @@ def flattened(state: Any) -> Tensor:
     return torch.cat(parts, 1) if parts[1:] else parts[0]
 
 
+def some_coordinates(state: Any) -> Tensor:
+    """A few of them and the mean square of all, for pilots to watch where there is no observable."""
+    x = flattened(state)
+    return torch.cat([x[:, :: -(-x.shape[1] // 4)], x.square().mean(1, True)], 1)
+
+
 @dataclass(frozen=True)
 class Layout:
     """A complex number is two coordinates side by side, as in `torch.view_as_real`."""

@@ -66,7 +66,7 @@ class _Piece(NamedTuple):
 
 def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Windows]) -> Parts:
     """The windows that it reads are added to `used`."""
-    values, lags = record.reshape(len(record), -1), _in_rows(term, dt)
+    values, lags = record.reshape(len(record), -1), in_rows(term, dt)
     if term.form.shiftless:  # so that no digits are lost to a large mean
         values = values - values.nanmean(0).nan_to_num(0)
     gaps = values.isnan()
@@ -81,7 +81,7 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
     return Parts(*(torch.stack(parts, -1).flatten(-2) for parts in zip(*joined)))
 
 
-def _in_rows(term: Term, dt: float) -> list[int]:
+def in_rows(term: Term, dt: float) -> list[int]:
     rows = [round(lag / dt) for lag in term.lags]
     for lag, count in zip(term.lags, rows):
         if abs(lag - count * dt) > max(_MULTIPLE * dt, 3e-7 * lag):

@@ -68,6 +68,15 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"identity": content["identity"] | dict.fromkeys(added, UNKNOWN)}
 
 
+def from_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """A fit went by another method, whose trials are kept but hold no parameters to go on from."""
+    identity = content["identity"]
+    if identity["call"] != "calibrate":
+        return content
+    identity = {name: known for name, known in identity.items() if "statistic." not in name}
+    return content | {"identity": identity | dict.fromkeys(("data", "prior", "estimator"), UNKNOWN)}
+
+
 def _with_responses(content: dict[str, Any]) -> dict[str, Any]:
     """Before version 3, no pilot timed the response. The samples are for the memory as it was."""
     untimed = [
@@ -81,6 +90,6 @@ def _with_responses(content: dict[str, Any]) -> dict[str, Any]:
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of a file of this `version`, in the present format."""
-    for step in (from_version_1, from_version_2)[version - 1 :]:
+    for step in (from_version_1, from_version_2, from_version_3)[version - 1 :]:
         content = step(content)
     return _with_responses(content)

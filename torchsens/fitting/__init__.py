@@ -1,1 +1,0 @@
-"""The driver of `calibrate`: from data and a model to parameters with their covariance."""

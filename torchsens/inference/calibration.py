@@ -1,0 +1,206 @@
+"""The course of a fit: search, decide on the instrument's noise, sample, and look elsewhere."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.driving.call import Call
+from torchsens.errors import DivergenceError, warn
+from torchsens.inference.coordinates import Block, Coordinates
+from torchsens.inference.data import Data
+from torchsens.inference.final_sample import TOLERANCE, FinalSample, Moved
+from torchsens.inference.instrument_noise import (
+    CALLED_FOR,
+    hints_at_noise,
+    significance,
+    with_noise,
+)
+from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.other_minima import AS_WELL, other_minima
+from torchsens.inference.planning import NoLongRun
+from torchsens.inference.posterior import Posterior
+from torchsens.inference.regression import Design
+from torchsens.inference.search import Search, run_together
+from torchsens.inference.unknowns import Placement
+from torchsens.sampling.keys import Key
+from torchsens.sampling.refinement import refine
+from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.sampling.tolerance import Tolerance
+
+POOR = 0.01  # the p-value below which a fit says that it is poor
+_ROUNDS, _PLANS = 12, 6  # of a search between looks at its plan, and the most such looks
+_MOVES = 4  # of the final design
+_SHORTER_STEPS = 3  # that are tried where all paths blow up
+
+
+class Calibration:
+    def __init__(
+        self,
+        call: Call,
+        data: Data,
+        placement: Placement,
+        blocks: list[Block],
+        noise_name: str,
+        noise_prior: Any,
+    ) -> None:
+        self.call, self.data, self.placement = call, data, placement
+        self._noise_name, self._noise_prior = noise_name, noise_prior
+        self.generator = torch.Generator().manual_seed(call.run.stream(Key("designs")) % 2**63)
+        self.space = Coordinates(blocks)
+        self.values = self.space.values(self.space.start)
+        self.path, self.rounds, self.rejected = [self.values], 0, 0
+        self.lab: Laboratory | None = None
+        self.posterior: Posterior | None = None
+        self.alternatives: list[Tensor] = []
+        self._trouble = ""  # why the model has no long run where the search is
+
+    def run(self) -> None:
+        """Sets the posterior, or warns of why there is none."""
+        try:
+            self._fit()
+        except OutOfTime:
+            limit, self.posterior = self.call.arguments.max_seconds, None
+            return warn(f"stopped at max_seconds={limit}; this is the fit so far")
+        if self._trouble:
+            self.posterior = None
+            warn(f"no long-time average at the parameters of the fit: {self._trouble}")
+        elif not self.posterior:
+            warn(
+                "the fit has not come to rest: its steps kept failing, as they do at a bifurcation "
+                "or on the edge of the model's domain. So it has no errors"
+            )
+
+    def _fit(self) -> None:
+        try:
+            self.lab = lab = Laboratory(self.call, self.data, self.placement, self.values)
+        except NoLongRun as trouble:
+            message = f"no long-time average at the parameters of the start: {trouble}"
+            raise ValueError(message) from None
+        search = self._with_or_without_noise(lab)
+        self.space, self.values = search.space, search.space.values(search.design.centre)
+        self._sample(search)
+        self._look_elsewhere()
+
+    def _with_or_without_noise(self, lab: Laboratory) -> Search:
+        """A model with no noise of its own cannot begin without the instrument's."""
+        plain, prior = self.space, self._noise_prior
+        noisy = with_noise(lab, plain, self._noise_name, prior)
+        if noisy and prior is not None:
+            return self._searched(Search.starting(lab, noisy, noisy.start))
+        without = None
+        if not (
+            noisy and lab.plan.problem.found.silent and not lab.simulator().instrument.is_random
+        ):
+            without = self._searched(Search.starting(lab, plain, plain.start))
+            if not (noisy and hints_at_noise(without, noisy, self.generator)):
+                return without
+        assert noisy
+        start = without.design.centre if without and without.rested else plain.start
+        search = self._searched(Search.starting(lab, noisy, torch.cat([start, noisy.start[-1:]])))
+        if search.last and significance(search.last) > CALLED_FOR:
+            return search
+        if without and without.rested:
+            return self._searched(Search(lab, plain, without.design))
+        centre, axes = search.design
+        design = Design(centre[:-1], torch.linalg.cholesky((axes @ axes.T)[:-1, :-1]))
+        return self._searched(Search(lab, plain, design))
+
+    def _searched(self, search: Search) -> Search:
+        """Until it rests where its plan holds. The plan is made anew wherever it does not."""
+        lab, shortenings = search.lab, 0
+        for _ in range(_PLANS):
+            run_together([search], _ROUNDS, self.generator, self._report)
+            self.rejected, search.rejected = self.rejected + search.rejected, 0
+            if search.is_over and not (search.rested or search.last):
+                if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
+                    raise DivergenceError(
+                        "the paths or their summaries are not finite at the parameters that the "
+                        "fit has reached; start elsewhere, or bound them with a prior"
+                    )
+                lab.doublings += 2
+                search = Search.starting(lab, search.space, search.design.centre)
+            elif self._replanned(search):
+                design = search.design if search.rested or not search.last else search.last.design
+                search = Search(lab, search.space, design)
+            elif search.is_over:
+                break
+        return search
+
+    def _replanned(self, search: Search) -> bool:
+        """Returns whether the search must go on under a new plan."""
+        lab, values = search.lab, search.space.values(search.design.centre)
+        before, self._trouble = lab.plan, lab.plan.problem.found.equilibrium.trouble
+        is_guessed = search.rested and bool(self._trouble)
+        try:
+            if not (is_guessed or lab.has_left_plan(values)):
+                return False
+            lab.plan_at(values, roughly=not is_guessed)
+        except (ValueError, DivergenceError) as trouble:  # the point is of our own choosing
+            self._trouble = str(trouble) if before.memory else ""
+            return False
+        self._trouble = lab.plan.problem.found.equilibrium.trouble
+        return bool(self._trouble) or not (search.rested and _are_alike(before, lab.plan))
+
+    def _report(self, search: Search) -> bool:
+        self.rounds, self.space = self.rounds + 1, search.space
+        self.values = search.space.values(search.design.centre)
+        self.path.append(self.values[: search.lab.entries])
+        if search.last:
+            numbers = dict(zip(search.space.labels, self.values.tolist()))
+            misfit, done = float(search.last.residual.square().sum()), 1 - 0.9**self.rounds
+            self.call.reporter.round(done / 2, self.rounds, misfit, self.rejected, numbers)
+        return True
+
+    def _sample(self, search: Search) -> None:
+        """Sets the posterior, unless the search or its final sample will not come to rest."""
+        self.posterior, lab, has_compared = None, search.lab, False
+        for move in range(_MOVES + 1) if search.rested else ():
+            try:
+                final = FinalSample(lab, search.space, search.design, self.generator)
+                if not has_compared:
+                    has_compared, lab.stretching = True, self._surprise(final)
+                    if lab.stretching is not None:
+                        raise Moved
+                if final.reach < 2 or move == _MOVES:
+                    refine(final, Tolerance(TOLERANCE), self.call.worth_waiting)
+            except Moved:
+                search = self._searched(Search(lab, search.space, search.design))
+                continue
+            if final.reach < 1 + move / 2:
+                self.posterior = Posterior(final)
+                self.values, self.space = self.posterior.values, search.space
+                return
+            step = final.linear.step(search.radius)
+            search.design = search.design._replace(centre=search.design.at(step))
+
+    def _surprise(self, final: FinalSample) -> Tensor | None:
+        values = final.space.values(final.design.centre)
+
+        def simulate(count: int) -> Tensor:
+            return final.lab.recorded(values.expand(count, -1), "errors")
+
+        return self.data.surprise(final.linear.fit.scatter, simulate)
+
+    def _look_elsewhere(self) -> None:
+        if not (found := self.posterior):
+            return
+        is_poor = found.p_value < POOR
+        if found.is_free.any() and not is_poor:
+            return  # a whole ridge fits as well, and the fit says so
+        minima, cost = other_minima(found, is_poor, self.generator), found.cost
+        candidates = [(minimum.values, minimum.cost) for minimum in minima]
+        if minima and minima[0].cost < cost - AS_WELL * found.widening:
+            self._sample(
+                self._searched(Search(found.linear.lab, found.space, minima[0].search.design))
+            )
+            if self.posterior and self.posterior.cost < cost:
+                candidates[0], found = (found.values, cost), self.posterior
+            self.posterior, self.values = found, found.values
+        limit = found.cost + AS_WELL * found.widening
+        self.alternatives = [values for values, cost in candidates if cost < limit]
+
+
+def _are_alike(before: Simulation, after: Simulation) -> bool:
+    """Whether a search that has rested under one plan would stay where it is under the other."""
+    return after.stepper.step > before.stepper.step / 2 and after.memory <= 2 * before.memory

@@ -1,0 +1,172 @@
+"""Simulate at the design where a search has rested, until the simulation's error is small."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.coordinates import Coordinates
+from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.planning import has_jumps
+from torchsens.inference.regression import NEAR, Design, Regression, directions, sampled
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.refinement import Sampling
+from torchsens.sampling.step_bias import Change
+from torchsens.sampling.summary import Summary, debiased
+
+TOLERANCE = 0.17  # of the parameters' errors
+_MOST = 2**13  # data sets near the centre, and pairs
+_CURVED = 10  # entries, up to which there are pairs enough for a quadratic regression
+_DOUBLINGS = 8
+_FELT = 0.25  # of the misfit, that the step's bias may add
+
+
+class Moved(Exception):
+    """The optimum is too far from this design's centre, or simulations fail there."""
+
+
+class FinalSample(Sampling):
+    """Its summary is the optimum, with each entry in units of its own error."""
+
+    def __init__(
+        self, lab: Laboratory, space: Coordinates, design: Design, generator: torch.Generator
+    ) -> None:
+        super().__init__(lab.call.run)
+        self.lab, self.space, self.design, self.generator = lab, space, design, generator
+        self.resolution = Resolution(self)
+        self.approximations = [self.resolution] * bool(lab.step_is_ours or lab.plan.memory)
+        self.begin()
+
+    def begin(self) -> None:
+        size, statistics = len(self.space.start), len(self.lab.data.observed)
+        pairs = max(32, 4 * size, 2 * size * (size + 1) * (size <= _CURVED))
+        near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
+        (self.sample,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
+        self.resolution.forget()
+        self.solve()
+
+    def solve(self) -> None:
+        if (fit := Regression.of(self.sample)) is None:
+            raise Moved
+        self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
+
+    @property
+    def reach(self) -> float:
+        """Of the optimum, beside that of the design's own points."""
+        z = self.linear.optimum
+        return float(z.norm()) / (0.5 + 0.5 * len(z) ** 0.5)
+
+    def noises(self) -> tuple[Tensor, Tensor]:
+        """The covariance of the optimum z that is due to the points near the centre, and to pairs."""
+        linear, z = self.linear, self.linear.optimum
+        gain, (near, statistics), pairs = linear.gain, linear.fit.noise.shape, len(linear.odd)
+        moves = linear.fit.noise @ (gain @ linear.whitening).T
+        of_near = moves.T @ moves / near**2
+        if self.lab.data.covariance is None:  # weights that are themselves simulated
+            share = linear.freedom * linear.heat(z) / max(1, near - statistics)
+            of_near = of_near + share * gain @ gain.T
+        # Noise in the slopes acts on the misfit that is left, and on the step from the centre.
+        on_misfit = (linear.odd @ (linear.residual - linear.slopes @ z)).square().mean()
+        moves = linear.odd @ gain.T
+        on_step = (0.25 * len(z) + z @ z) * moves.T @ moves / pairs
+        return of_near, (on_misfit * linear.inverse @ linear.inverse + on_step) / pairs
+
+    @property
+    def errors(self) -> Tensor:
+        """Of the coordinates u."""
+        axes, heat = self.design.axes, self.linear.heat(self.linear.optimum)
+        return ((axes @ self.linear.inverse * axes).sum(1) * heat).sqrt().clamp(min=1e-300)
+
+    def in_errors(self, u: Tensor) -> Tensor:
+        """Laid out as a `Summary` is, whose first column `tol` ignores."""
+        return torch.nn.functional.pad(u / self.errors, (1, 0))[None]
+
+    def _sizes(self, covariance: Tensor) -> Tensor:
+        axes = self.design.axes
+        return self.in_errors((axes @ covariance * axes).sum(1).clamp(min=0).sqrt())
+
+    def sampled(self) -> Summary:
+        noise = self._sizes(torch.add(*self.noises()))
+        shift = self.in_errors(self.design.axes @ self.linear.optimum)
+        return Summary(shift, noise, noise**2, torch.zeros_like(noise))
+
+    def grow(self, factor: float) -> None:
+        """Each kind of point in proportion to the root of its variance times its cost."""
+        counts = len(self.sample.near), len(self.sample.pairs)
+        variances = [float(self._sizes(noise).max()) ** 2 + 1e-30 for noise in self.noises()]
+        goal = float(self.sampled().noise.max()) ** 2 / (1.1 * min(factor, 8))
+        roots = [math.sqrt(v * n * cost) for v, n, cost in zip(variances, counts, (1, 2))]
+        wanted = [root * sum(roots) / goal / cost for root, cost in zip(roots, (1, 2))]
+        most = max(_MOST, 8 * len(self.linear.residual))
+        near, pairs = (
+            max(0, math.ceil((min(most, w) - n) / 16) * 16) for w, n in zip(wanted, counts)
+        )
+        if not (near or pairs):
+            raise Exhausted
+        (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
+        self.sample = self.sample.extended(more)
+        self.solve()
+
+    def look_again(self) -> bool:
+        return bool(self.approximations) and self.resolution.look()
+
+    def seconds(self) -> float:
+        sets = len(self.sample.near) + 2 * len(self.sample.pairs)
+        return sets * self.lab.copies * self.lab.simulator().seconds
+
+    def recover(self, failure: Exception) -> bool:
+        return False  # what is left is in the errors
+
+
+class Resolution(Approximation):
+    """The step and the burn-in. Simulations with half the one and twice the other measure both."""
+
+    def __init__(self, final: FinalSample) -> None:
+        self.final, plan = final, final.lab.plan
+        # A barrier is crossed unseen within a step, by about the root of its length.
+        self.gain = 2 ** (0.5 if has_jumps(plan.problem) else min(2, plan.order))
+        self.finer: Tensor | None = None  # (n, k): their summaries, less the regression's slopes
+
+    def forget(self) -> None:
+        self.finer = None
+
+    def look(self, share: float = 1 / 6) -> bool:
+        """Returns whether it needed more simulations, to be so large a share of the others."""
+        final, size = self.final, len(self.final.space.start)
+        have = 0 if self.finer is None else len(self.finer)
+        if (count := max(32, int(share * len(final.sample.near))) - have) <= have / 2:
+            return False
+        z = NEAR * directions(count, size, final.generator)
+        found = final.lab.summaries(final.space.values(final.design.at(z)), finer=1)
+        found = (found - z @ final.linear.fit.slopes.T).where(
+            found.isfinite(), final.linear.fit.mean
+        )
+        self.finer = found if self.finer is None else torch.cat([self.finer, found])
+        return True
+
+    def bias(self) -> Bias:
+        final, linear = self.final, self.final.linear
+        if self.finer is None:
+            none = final.in_errors(0 * final.errors)
+            return Bias(none, none)
+        scale = linear.whitening.T * self.gain / (self.gain - 1)
+        change, noise = (linear.fit.mean - self.finer.mean(0)) @ scale, linear.fit.noise @ scale
+        noise = noise * ((1 / len(self.finer) + 1 / len(noise)) / len(noise)) ** 0.5
+        to_entries = (final.design.axes @ linear.gain).T
+        shift = Change(
+            *map(final.in_errors, (change @ to_entries, (noise @ to_entries).norm(dim=0)))
+        )
+        # A bias that moves no parameter could still pass for a poor fit.
+        chance = noise.square().sum() + 4 * 2**0.5 * (noise.T @ noise).norm()
+        felt = change.square().sum() - chance > _FELT * (1 + linear.misfit(linear.optimum) ** 0.5)
+        is_sound = not felt or final.lab.doublings >= _DOUBLINGS
+        return Bias(debiased(shift.size, 1.5 * shift.noise), shift.sure, is_sound)
+
+    def tighten(self) -> None:
+        final = self.final
+        if final.lab.doublings >= _DOUBLINGS:
+            raise Exhausted
+        final.lab.doublings += 1
+        final.begin()
+        self.look()

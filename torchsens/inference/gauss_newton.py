@@ -1,0 +1,111 @@
+"""The linear problem that a regression poses, in the units z of its design."""
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.coordinates import Coordinates
+from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.regression import Design, Regression
+
+WIDTH = 1.2  # of a design, in the parameters' errors
+_FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
+_UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
+
+
+def whitening_of(covariance: Tensor, freedom: float) -> Tensor:
+    """W, with WᵀW an unbiased inverse of a covariance that has so many degrees of freedom."""
+    size, scales = len(covariance), covariance.diagonal().sqrt()
+    ridge = max(1e-12, (size / freedom) ** 4 / 2)
+    correlation = covariance / torch.outer(scales, scales) + ridge * torch.eye(size).to(scales)
+    root = torch.linalg.cholesky(correlation)
+    inverse = torch.linalg.solve_triangular(root, torch.diag(1 / scales), upper=False)
+    return inverse * max(0.5, 1 - (size + 1) / freedom) ** 0.5  # Hartlap's factor
+
+
+class Linearised:
+    """Lower |residual − slopes z|² / 2 + the prior's penalty. The summaries are whitened."""
+
+    def __init__(
+        self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
+    ) -> None:
+        """Unless `exact`, stated errors are widened by the noise of one simulation."""
+        self.lab, self.space, self.design, self.fit = lab, space, design, fit
+        gap = lab.data.observed - fit.mean
+        self.covariance, freedom = self._covariance(gap, exact)
+        self.whitening = whitening_of(self.covariance, freedom)
+        self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
+        self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
+        faint = self.whitening @ fit.slopes @ self.unfelt
+        # What the unfelt axes may yet hold, which keeps a design from growing too fast along them.
+        self.doubt = self.unfelt @ (faint.T @ faint / 3) @ self.unfelt.T
+        pull, self.prior = space.pull(design.centre, design.axes, fit.pairs / WIDTH)
+        self.information, self.gradient = information, self.slopes.T @ self.residual - pull
+        curvatures, axes = torch.linalg.eigh(information + self.prior)
+        is_fixed = curvatures > _FAINT / 2
+        self.free, self._axes = axes[:, ~is_fixed], axes[:, is_fixed]
+        self._curvatures = curvatures[is_fixed]
+        self.inverse = self._axes / self._curvatures @ self._axes.T
+        self.optimum = self.step(torch.inf)
+
+    def _covariance(self, gap: Tensor, exact: bool) -> tuple[Tensor, float]:
+        """Of the data's summary about the regression's mean, and its degrees of freedom."""
+        scatter, count, stated = self.fit.scatter, len(self.fit.noise), self.lab.data.covariance
+        if stated is not None:
+            return stated + scatter / (count if exact else 1), torch.inf
+        if (stretching := self.lab.stretching) is not None:
+            scatter = stretching @ scatter @ stretching.T
+        rounding = 1e-7 * self.fit.mean.abs() + 1e-150
+        is_constant = scatter.diagonal().sqrt() <= rounding
+        floor = rounding**2 + is_constant * (gap / _UNEXPLAINED) ** 2
+        return scatter + torch.diag(floor), count - 1
+
+    def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slopes that stand out from their noise, AᵀA less that noise, and the other axes."""
+        (count, statistics), size = self.odd.shape, slopes.shape[1]
+        total = float(self.odd.square().sum()) / count  # of a pair's noise, over the statistics
+        overlaps = self.odd @ self.odd.T if count < statistics else self.odd.T @ self.odd
+        largest = float(overlaps.square().sum()) / count**2 / (total or 1) - total / count
+        largest = max(largest, total / statistics)
+        # Noise alone gives singular values up to this, as for any random matrix.
+        edge = (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
+        squares, axes = torch.linalg.eigh(slopes.T @ slopes)
+        is_felt = squares > max(edge, _FAINT)
+        felt, squares = axes[:, is_felt], squares[is_felt] - total / count
+        return slopes @ felt @ felt.T, felt * squares @ felt.T, axes[:, ~is_felt]
+
+    def step(self, radius: float) -> Tensor:
+        """Levenberg and Marquardt's, at most so long. It moves along no free direction."""
+        pulls = self.gradient @ self._axes
+        dampings = self._curvatures.new_tensor([0.0])
+        if (pulls / self._curvatures).norm() > radius:
+            dampings = pulls.norm() / radius * torch.logspace(-8, 0, 129, dtype=torch.float64)
+        steps = pulls / (self._curvatures + dampings[:, None])
+        z = self._axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
+        if not self.free.numel():
+            return z
+        # A free direction may be very wide, so take the step that changes the entries least.
+        in_sizes = self.design.axes / self.space.size[:, None]
+        return z - self.free @ torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
+
+    def misfit(self, z: Tensor) -> float:
+        return float((self.residual - self.slopes @ z).square().sum())
+
+    def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
+        """(n,): the misfit under these weights, and twice the prior's penalty."""
+        misfits = ((self.lab.data.observed - summaries) @ self.whitening.T).square().sum(1)
+        return (misfits + 2 * self.space.penalty(u)).nan_to_num(torch.inf, torch.inf)
+
+    @property
+    def freedom(self) -> float:
+        """The misfit to be expected at the optimum."""
+        return max(0.0, len(self.residual) - float((self.inverse * self.information).sum()))
+
+    def heat(self, z: Tensor) -> float:
+        """By how much the misfit after a step is beyond chance."""
+        freedom = max(1.0, self.freedom)
+        return max(1.0, self.misfit(z) / (freedom + 3 * freedom**0.5 + 1))
+
+    @property
+    def gain(self) -> Tensor:
+        """(p, k): from the whitened summaries to z."""
+        return self.inverse @ self.slopes.T

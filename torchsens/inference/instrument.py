@@ -1,0 +1,127 @@
+"""The observable as an instrument, which reads stored states and may draw random numbers."""
+
+import contextlib
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.problem import FAILURES, Model, Problem, Theta, Wrt, examine
+from torchsens.problem.capture import Capture, Substitute, map_tensors
+from torchsens.problem.law import seeded
+from torchsens.problem.layout import some_coordinates
+from torchsens.problem.private_draws import PrivateDraws
+from torchsens.problem.reduction import Observables
+from torchsens.problem.trial import near, repeated
+from torchsens.sde import takes_time
+from torchsens.statistic import Function
+
+
+class _ForPilots(Observables):
+    """One plain function in place of the user's, whose tensors keep their names."""
+
+    def __init__(self, function: Function, given: Observables) -> None:
+        super().__init__(function)
+        self.user = given
+
+    @property
+    def owners(self) -> dict[str, object]:
+        return self.user.owners
+
+
+def examine_without_statistics(model: Model) -> Problem:
+    """Pilots watch the instrument's values, or the state if those are random."""
+    given = model.observables
+    function = some_coordinates if _draws(model) else given.joined()
+    return examine(model.altered(observable=function, observables=_ForPilots(function, given)))
+
+
+def _draws(model: Model) -> bool:
+    capture = Capture(model.observables.owners, model.x0.dtype, model.x0.device, model.sde)
+    x = near(repeated(model.x0.reshape(-1, model.layout.size)))
+    each = model.layout.of_state(model.observables.each)  # type: ignore[arg-type]
+    draws = PrivateDraws(capture.generators, seed=0)
+    with draws, contextlib.suppress(Exception):  # which `examine` will report
+        first, second = (capture.call(capture.theta, each, x.new_zeros(()), x) for _ in range(2))
+        alike = (a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in zip(first, second))
+        return bool(draws.served) or not all(alike)
+    return bool(draws.served)
+
+
+class _Watching(Substitute):
+    """Notes the places in theta that a call reads."""
+
+    def __init__(self, capture: Capture, theta: Theta) -> None:
+        super().__init__(capture, theta)
+        pairs = enumerate(zip(capture.sources, self.given))
+        self.places = {id(tensor): place for place, both in pairs for tensor in both}
+        self.read: set[int | None] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        map_tensors(lambda tensor: self.read.add(self.places.get(id(tensor))), (args, kwargs))
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+class Instrument:
+    def __init__(self, problem: Problem, wrt: Wrt) -> None:
+        assert isinstance(problem.model.observables, _ForPilots)
+        self.problem, self.wrt, self.observables = problem, wrt, problem.model.observables.user
+        self.is_random = problem.model.observable is some_coordinates
+        self.is_timed = any(map(takes_time, self.observables.functions))
+        watch = _Watching(problem.found.capture, problem.theta)
+        with seeded(0):
+            self.examples = self._each(problem.theta, problem.zero, problem.phi.trial, watch)
+        self.columns = sum(example[0].numel() for example in self.examples)
+        self._varies = not watch.read.isdisjoint(wrt.places)
+        self._maps_over_time = not (self.is_random or problem.phi.recording.python_read)
+
+    def _each(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
+        each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
+        values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
+        values = [torch.as_tensor(value).detach().to(x) for value in values]
+        if any(value.shape[:1] != x.shape[:1] for value in values):
+            raise ValueError("the observable must return a row for each path")
+        return values
+
+    def _read(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
+        if not self.is_random:
+            return self.problem.observe(theta, x, t)
+        values = self._each(theta, t, x, Substitute(self.problem.found.capture, theta))
+        return torch.cat([value.reshape(len(x), -1) for value in values], 1)
+
+    def __call__(
+        self, states: Tensor, times: Tensor, schedule_of: Tensor, carried: Tensor, seed: int
+    ) -> Tensor:
+        """(paths, rows, columns), from states (paths, rows, d) and times (schedules, rows)."""
+        theta, wrt = self.problem.theta, self.wrt
+        with seeded(seed % 2**63) if self.is_random else contextlib.nullcontext():
+            if not (self._varies or self.is_timed):
+                return self._of_like_paths(theta, times[0], states).clone()
+            traits = [carried.double().cpu()] * self._varies + [
+                schedule_of[:, None]
+            ] * self.is_timed
+            _, kind_of, counts = torch.cat(traits, 1).unique(False, True, True, dim=0)
+            groups = kind_of.argsort(stable=True).split(counts.tolist())
+            readings = states.new_empty(*states.shape[:2], self.columns)
+            # In the order of their paths, so that both sides of a pair get the same draws.
+            for first, paths in sorted((int(paths[0]), paths) for paths in groups):
+                theta = wrt.put(theta, wrt.split(carried[first])) if self._varies else theta
+                readings[paths] = self._of_like_paths(
+                    theta, times[schedule_of[first]], states[paths]
+                )
+        return readings
+
+    def _of_like_paths(self, theta: Theta, times: Tensor, states: Tensor) -> Tensor:
+        try:
+            if not self.is_timed:
+                flat = self._read(theta, self.problem.zero, states.flatten(0, 1))
+                return flat.unflatten(0, states.shape[:2])
+            read, times = partial(self._read, theta), times.to(states)
+            if self._maps_over_time:
+                return torch.func.vmap(read, (0, 1), 1)(times, states)
+            return torch.stack([read(*row) for row in zip(times, states.unbind(1))], 1)
+        except FAILURES:  # as a draw does at a rate below zero; the other paths may be sound
+            if len(states) == 1:
+                return states.new_full((1, len(times), self.columns), torch.nan)
+        return torch.cat([self._of_like_paths(theta, times, half) for half in states.chunk(2)])

@@ -1,0 +1,156 @@
+"""From values of the unknowns to the summaries of simulated data, over ranks and into the ledger."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.driving.call import Call
+from torchsens.inference.data import Data
+from torchsens.inference.planning import for_pilots, plan_at, problem_at
+from torchsens.inference.schedules import UnevenSteps
+from torchsens.inference.simulator import Simulator
+from torchsens.inference.unknowns import Placement
+from torchsens.planning.conditions import Conditions
+from torchsens.sampling.keys import Key
+from torchsens.sampling.lots import packed, unpacked
+from torchsens.sampling.walker import derive
+from torchsens.steppers import AdaptiveEuler
+
+_POINTS = 512  # in a batch, so that the ranks of a group have some to share
+_FIRST_COPIES, _MOST_COPIES = 64, 2**16
+_CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
+
+
+class Laboratory:
+    """Values are (n, entries), and end with the instrument's noise if that is being fitted."""
+
+    def __init__(self, call: Call, data: Data, placement: Placement, start: Tensor) -> None:
+        self.call, self.data, self.placement = call, data, placement
+        self.entries, self.pilot_steps, self._batches = len(start), 0, 0
+        self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
+        self.doublings = 0  # of the steps and of the waits
+        self.copies = 1  # data sets that are pooled at each point
+        self.stretching: Tensor | None = None  # of the model's errors, onto the data's
+        self.plan_at(start, roughly=True)
+        problem = self.plan.problem
+        if data.covariance is not None and not problem.model.averaged:
+            self.copies = len(problem.starts) if problem.repeats else _FIRST_COPIES
+
+    def plan_at(self, values: Tensor, *, roughly: bool) -> None:
+        problem = problem_at(self.call.problem, self.placement, values)
+        for exponential in (True, False):
+            pilots = for_pilots(self.call, roughly=roughly, exponential=exponential)
+            plan = replace(plan_at(pilots, problem, roughly=roughly), meter=self.call.run.meter)
+            self.pilot_steps += pilots.run.steps
+            self.plan, self.protocol = plan, self.data.protocol(plan)
+            try:
+                self._simulators = {0: self._simulator(0)}
+            except UnevenSteps:
+                if self.step_is_ours and exponential:
+                    continue
+                raise
+            is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP
+            self.doublings = int(self.step_is_ours and is_cheap)
+            return
+
+    def has_left_plan(self, values: Tensor) -> bool:
+        problem = problem_at(self.call.problem, self.placement, values)
+        return Conditions(self.plan).are_left_by(problem)
+
+    def _simulator(self, doublings: int) -> Simulator:
+        finer, key = 2**doublings, self.call.run.stream(Key("starts"))
+        steps = finer if self.step_is_ours else 1
+        return Simulator(self.plan, self.placement, self.protocol.trials, steps, finer, key)
+
+    def simulator(self, finer: int = 0) -> Simulator:
+        if (doublings := self.doublings + finer) not in self._simulators:
+            self._simulators[doublings] = self._simulator(doublings)
+        return self._simulators[doublings]
+
+    def pool_more(self, factor: float) -> bool:
+        """Returns whether there was room for more copies."""
+        before = self.copies
+        self.copies = min(_MOST_COPIES, before * 2 ** min(4, int(factor).bit_length()))
+        return self.copies > before
+
+    def summaries(self, values: Tensor, opposite: int = 0, *, finer: int = 0) -> Tensor:
+        """(n, k), with NaN for a simulation that failed.
+
+        The last `opposite` of the values have the same noise as so many first ones.
+        """
+        run, simulator = self.call.run, self.simulator(finer)
+        self._batches += 1
+        key = run.stream(Key("data sets", depth=self._batches))
+        sides = values[: len(values) - opposite], values[len(values) - opposite :]
+        batches = list(self._batched(sides, min(simulator.batch, _POINTS * self.copies)))
+
+        def work() -> dict[int, Tensor]:
+            mine = list(enumerate(batches))[run.team.rank :: run.team.size]
+            return {n: self._summed(simulator, sides[side], sets, key) for n, (side, sets) in mine}
+
+        def joined(parts: list[dict[int, Tensor]]) -> Any:
+            sums = {number: part[number] for part in parts for number in part}
+            raw = sums[0].new_zeros(len(values), sums[0].shape[1])
+            for number, (side, sets) in enumerate(batches):
+                first = side * len(sides[0]) + sets.start // self.copies
+                raw[first : first + len(sums[number])] += sums[number] / self.copies
+            found = self.protocol.summariser.finish(raw)
+            return packed(found.where(raw.isfinite().all(1, True), torch.nan))
+
+        # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
+        mark = float(f"{values.abs().mean():.6g}")
+        return unpacked(*run.share(Key("data sets", depth=self._batches, step=mark), work, joined))
+
+    def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:
+        for side, values in enumerate(sides):
+            sets = len(values) * self.copies
+            yield from ((side, range(n, min(sets, n + size))) for n in range(0, sets, size))
+
+    def _summed(self, simulator: Simulator, values: Tensor, sets: range, key: int) -> Tensor:
+        """Over the copies of each of the points that these sets are of."""
+        points = torch.arange(sets.start, sets.stop) // self.copies
+        values, raw = values[points], self.protocol.summariser.raw
+        stated, fitted = self.readings(simulator, values, key, sets.start)
+        failed = ~stated.sum((1, 2)).isfinite()
+        stated[failed] = 0
+        found = raw(stated if fitted is None else stated + fitted)
+        if fitted is not None and (below := (values[:, -1] < 0).to(failed.device)).any():
+            # A negative variance does the opposite of a positive one, to first order.
+            found[below] = 2 * raw(stated[below]) - found[below]
+        found[failed] = torch.nan
+        points -= points[0].clone()
+        return (
+            torch.zeros(1 + int(points[-1]), found.shape[1])
+            .double()
+            .index_add(0, points, found.cpu())
+        )
+
+    def readings(
+        self, simulator: Simulator, values: Tensor, key: int, first: int = 0
+    ) -> tuple[Tensor, Tensor | None]:
+        """With the noise that is stated; and the noise that is being fitted, if any is."""
+        readings, protocol = simulator(values, key, first), self.protocol
+        is_fitted = values.shape[1] > self.entries
+        if protocol.stated_noise is None and not is_fitted:
+            return readings, None
+        generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)
+        normals = torch.empty_like(readings, memory_format=torch.contiguous_format)
+        normals.normal_(generator=generator)
+        if protocol.stated_noise is not None:
+            readings = readings + normals * protocol.stated_noise.to(readings)
+        if not is_fitted or protocol.unknown_noise is None:
+            return readings, None
+        deviations = values[:, -1, None, None].abs() * protocol.unknown_noise
+        return readings, normals.mul_(deviations.to(readings))
+
+    def recorded(self, values: Tensor, label: str) -> Tensor:
+        """(n, rows, columns): what the instrument would record. Every rank makes the same."""
+        simulator, key = self.simulator(), self.call.run.stream(Key(label))
+        batches = zip(range(0, len(values), simulator.batch), values.split(simulator.batch))
+        parts = (self.readings(simulator, batch, key, first) for first, batch in batches)
+        return torch.cat(
+            [stated if fitted is None else stated + fitted for stated, fitted in parts]
+        )

@@ -1,0 +1,154 @@
+"""Turn a finished calibration into a `Fit`, and say what is in doubt."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import warn
+from torchsens.inference.calibration import POOR, Calibration
+from torchsens.inference.planning import checked_plan, for_pilots
+from torchsens.inference.posterior import Posterior
+from torchsens.inference.prediction import Predictor
+from torchsens.inference.setting import Setting
+from torchsens.problem.inputs import split_entry
+from torchsens.results.fitted import Fit
+
+_REJECTED = 1e-4  # the p-value below which a fit does not count as converged
+_NAMED = 3  # statistics, directions or entries, in a warning
+_PANELS, _BAND_ROWS, _BAND_PATHS = 6, 300, 64
+
+
+def fit_of(calibration: Calibration, setting: Setting) -> Fit:
+    call, found, space = calibration.call, calibration.posterior, calibration.space
+    settings: dict[str, Any] = {"call": "calibrate", "check": "not checked: there is no fit"}
+    is_sound = found is not None and _is_sound(calibration, settings)
+    if lab := calibration.lab:
+        stepper = lab.plan.stepper.with_step(float(f"{lab.simulator().step:.3g}"))
+        settings |= {"stepper": repr(stepper), "backend": lab.simulator().backend}
+    settings |= {"rounds": calibration.rounds, "seed": call.run.ledger.seed}
+    values, data, capture = calibration.values, calibration.data, call.problem.found.capture
+    numbers = _with_errors(calibration, found) if found else _without_errors(calibration)
+    errors = numbers["covariance"].diagonal().sqrt()
+    like = call.problem.zero
+    wholes = {name: split_entry(name)[0] for name in space.named(values)}
+    wholes = {name: name if name in capture.names else whole for name, whole in wholes.items()}
+    fit = Fit(
+        parameters=space.named(values.to(like)),
+        stderr=space.named(errors.to(like)),
+        converged=bool(found and is_sound and not found.p_value < _REJECTED),
+        steps=(lab.pilot_steps if lab else 0) + call.run.steps,
+        seconds=time.monotonic() - call.began,
+        rejected=calibration.rejected,
+        warnings=list(call.warnings),
+        settings=settings,
+        path=torch.stack([*calibration.path, values[: len(calibration.path[0])]]),
+        sections=data.sections,
+        statistics=data.labels,
+        alternatives=[space.named(other.to(like)) for other in calibration.alternatives],
+        outside=[name for name, whole in wholes.items() if whole not in capture.names],
+        tensors={name: capture.sources[place] for name, place in capture.names.items()},
+        model=Predictor(setting, call.arguments, found) if found else None,
+        **numbers,
+    )
+    call.reporter.figure(fit.plot, calibration.rounds)
+    return fit
+
+
+def _is_sound(calibration: Calibration, settings: dict[str, Any]) -> bool:
+    """Whether the simulations at the fit can be trusted."""
+    assert calibration.lab
+    call, plan = calibration.call, calibration.lab.plan
+    settings["check"], complaint = "not checked: check=False", plan.problem.found.equilibrium.caveat
+    if call.arguments.check:
+        outcome = checked_plan(for_pilots(call), plan)
+        settings |= outcome.settings
+        complaint = outcome.warning or complaint
+    if complaint:
+        warn(complaint)
+    return not complaint
+
+
+def _without_errors(calibration: Calibration) -> dict[str, Any]:
+    observed, size = calibration.data.observed, len(calibration.values)
+    covariance = observed.new_full((size, size), math.nan).fill_diagonal_(math.inf)
+    unknown = torch.full_like(observed, math.nan)
+    curves = {"data": torch.stack([observed, unknown]), "model": torch.stack([unknown, unknown])}
+    misfits = dict.fromkeys(["misfit", "expected_misfit", "p_value"], math.nan)
+    return misfits | {"covariance": covariance, "curves": curves}
+
+
+def _with_errors(calibration: Calibration, found: Posterior) -> dict[str, Any]:
+    data, space = calibration.data, calibration.space
+    _warn_of_misfit(found, data.labels)
+    _warn_of_freedom(found)
+    if calibration.alternatives:
+        other = zip(space.labels[: 2 * _NAMED], calibration.alternatives[0].tolist())
+        warn(
+            "other parameters fit the data as well, and the errors leave those out: "
+            f"{', '.join(f'{name} = {value:.3g}' for name, value in other)}. See "
+            "fit.alternatives; a prior or other data can tell them apart"
+        )
+    model_errors = (found.linear.fit.scatter.diagonal() / len(found.linear.fit.noise)).sqrt()
+    influence = space.named(found.influence.T)
+    return {
+        "covariance": found.covariance,
+        "misfit": found.misfit,
+        "expected_misfit": found.linear.freedom,
+        "p_value": found.p_value,
+        "log_evidence": found.log_evidence,
+        "influence": {name: numbers.movedim(0, -1) for name, numbers in influence.items()},
+        "curves": {
+            "data": torch.stack([data.observed, found.data_errors]),
+            "model": torch.stack([found.predicted, model_errors]),
+        },
+        "bands": _bands(found),
+    }
+
+
+def _warn_of_misfit(found: Posterior, labels: list[str]) -> None:
+    if not found.p_value < POOR:
+        return
+    gaps = (found.linear.lab.data.observed - found.predicted) / found.data_errors
+    places = gaps.abs().argsort(descending=True)[:_NAMED].tolist()
+    worst = ", ".join(f"{labels[place]} ({gaps[place]:+.1f} errors)" for place in places)
+    warn(
+        f"the model does not fit the data: the misfit is {found.misfit:.3g} where "
+        f"{found.linear.freedom:.3g} is expected (p = {found.p_value:.1g}), so the errors are "
+        f"widened {found.widening**0.5:.2g} times. The data are furthest from it in {worst}"
+    )
+
+
+def _warn_of_freedom(found: Posterior) -> None:
+    unfelt = found.linear.unfelt
+    involved = (found.shares_of(unfelt) > 0.7) | found.is_free
+    if not unfelt.numel():
+        return
+    names = [label for label, is_in in zip(found.space.labels, involved) if is_in]
+    names = names or [found.space.labels[int(found.shares_of(unfelt).argmax())]]
+    listed = ", ".join(names[: 2 * _NAMED]) + " and others" * (len(names) > 2 * _NAMED)
+    warn(
+        f"the data do not fix {unfelt.shape[1]} of the ways in which these parameters can change: "
+        f"{listed}. Along those, the errors are the prior's, or infinite"
+    )
+
+
+def _bands(found: Posterior) -> dict[str, Tensor]:
+    """For a few series, (4, rows): the times, the values, and what 90% of the model's lie within."""
+    lab, bands = found.linear.lab, {}
+    if not (records := lab.data.records):
+        return {}
+    paths = lab.recorded(found.values.expand(min(_BAND_PATHS, lab.simulator().batch), -1), "band")
+    parts = paths.split([len(record.times) for record in records], 1)
+    columns = min(_PANELS, paths.shape[2])
+    for number in range(0, len(records), math.ceil(len(records) / (_PANELS // columns))):
+        record = records[number]
+        rows = slice(0, None, math.ceil(len(record.times) / _BAND_ROWS))
+        for column in range(columns):
+            simulated = parts[number][:, rows, column].double().cpu()
+            ends = simulated.nanquantile(simulated.new_tensor([0.05, 0.95]), 0)
+            name = f"record {number}" + f", column {column}" * (paths.shape[2] > 1)
+            bands[name] = torch.stack([record.times[rows], record.values[rows, column], *ends])
+    return bands

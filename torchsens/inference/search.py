@@ -1,0 +1,134 @@
+"""Move a design toward the data, and let it narrow to the parameters' errors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.coordinates import Coordinates
+from torchsens.inference.gauss_newton import WIDTH, Linearised
+from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.regression import Design, Regression, Sample, sampled
+
+_SHRINKING, _GROWTH = 4.0, 4.0  # the most by which a width changes in a round
+_STEADY = 1.7  # and the least that counts as a change
+_PATIENCE = 12  # rounds for which a design that is in place may go on changing its widths
+_RETREATS = 6  # in a row
+_FAILURES = 0.05  # the share of pairs that may fail, or be far from linear
+_NOISY = 2.0  # times the stated covariance, past which more simulations are pooled
+
+
+class Search:
+    def __init__(self, lab: Laboratory, space: Coordinates, design: Design) -> None:
+        self.lab, self.space, self.design = lab, space, design
+        self.last: Linearised | None = None  # of the last design that was accepted
+        self.rested, self.rejected = False, 0
+        self._retreats = self._in_place = 0
+
+    @staticmethod
+    def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
+        return Search(lab, space, Design(u, torch.diag(space.first_width)))
+
+    @property
+    def is_over(self) -> bool:
+        return self.rested or self._retreats >= _RETREATS
+
+    @property
+    def radius(self) -> float:
+        return 1 + len(self.space.start) ** 0.5
+
+    def update(self, sample: Sample) -> None:
+        fit = Regression.of(sample)
+        if fit is None or self._is_worse(fit):
+            return self._retreat()
+        self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
+        self._retreats, z = 0, linear.step(self.radius)
+        widths, axes = _widths(linear, z, sample)
+        is_damped = not z.equal(linear.optimum)
+        stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
+        root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
+        self.design = Design(self.design.at(z), self.design.axes @ root)
+        errors = float(z @ (linear.information / linear.heat(z) + linear.prior) @ z)
+        if is_damped or errors > 1 + len(z) or self._needs_more_copies(fit):
+            return
+        self._in_place += 1
+        self.rested = bool(widths.log().abs().max().exp() < _STEADY) or self._in_place > _PATIENCE
+
+    def _is_worse(self, fit: Regression) -> bool:
+        if not (last := self.last):
+            return False
+        points, means = [last.design.centre, self.design.centre], [last.fit.mean, fit.mean]
+        before, now = last.cost(torch.stack(points), torch.stack(means)).tolist()
+        return now - before > float(last.residual.square().sum()) / 2 + len(fit.mean) + 8
+
+    def _retreat(self) -> None:
+        """Half as far from the last design, and half as wide."""
+        self.rejected, self._retreats = self.rejected + 1, self._retreats + 1
+        if not (last := self.last):
+            self.design = self.design._replace(axes=self.design.axes / _SHRINKING)
+            return
+        share = 0.5**self._retreats
+        z = last.step(share * min(self.radius, float(last.optimum.norm())) + 1e-300)
+        self.design = Design(last.design.at(z), last.design.axes * share)
+
+    def _needs_more_copies(self, fit: Regression) -> bool:
+        stated = self.lab.data.covariance
+        if stated is None:
+            return False
+        ratio = float(torch.linalg.solve(stated, fit.scatter).diagonal().mean())
+        if not (ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)):
+            return False
+        self.last = None  # whose weights no longer hold
+        return True
+
+
+def _widths(linear: Linearised, z: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    """Of the next design, along its axes, in units of this one.
+
+    It is as wide as the errors, which a large misfit widens. But it stays where the summaries are
+    nearly linear and paths come through, and it does not grow for ever along what is unfelt.
+    """
+    within = linear.design.axes / linear.space.widest[:, None]
+    precision = ((linear.information + linear.doubt) / linear.heat(z) + linear.prior) / WIDTH**2
+    precision = precision + _bending(linear, sample) + within.T @ within
+    precisions, axes = torch.linalg.eigh(precision)
+    return precisions.clamp(_GROWTH**-2, _SHRINKING**2).rsqrt(), axes
+
+
+def _bending(linear: Linearised, sample: Sample) -> Tensor:
+    """A precision that is 1 along the direction in which the design has just reached its limit."""
+    fit, statistics = linear.fit, len(linear.residual)
+    allowed = statistics / 2 + 3 + float(linear.residual.square().sum()) / 4
+    left = (fit.even @ linear.whitening.T).square().sum(1) + linear.odd.square().sum(1)
+    excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
+    excess[fit.sound] = ((left - 1.3 * statistics) / allowed).clamp(max=1 / _FAILURES)
+    if (mean := float(excess.mean())) <= 0:
+        return torch.zeros_like(linear.prior)
+    blame, axes = torch.linalg.eigh(sample.pairs.T * excess.clamp(min=0) @ sample.pairs)
+    # A curvature's square goes as the fourth power of the width.
+    return axes * (mean**0.5 * (blame / blame.max()) ** 4) @ axes.T
+
+
+def round_size(lab: Laboratory, space: Coordinates) -> tuple[int, int]:
+    """Its pairs, and its points near the centre."""
+    size, statistics = len(space.start), len(lab.data.observed)
+    pairs = 20 + 2 * size + min(statistics, 8 * size)
+    return pairs, 3 * statistics + 16 if lab.data.covariance is None else 24
+
+
+def run_together(
+    searches: list[Search],
+    rounds: int,
+    generator: torch.Generator,
+    goes_on: Callable[[Search], bool],
+) -> None:
+    """`goes_on` is asked of each search after each of its rounds."""
+    lab, space = searches[0].lab, searches[0].space
+    pairs, near = round_size(lab, space)
+    for _ in range(rounds):
+        if not searches:
+            return
+        designs = [search.design for search in searches]
+        for search, sample in zip(searches, sampled(lab, space, designs, pairs, near, generator)):
+            search.update(sample)
+        searches = [search for search in searches if goes_on(search) and not search.is_over]

@@ -1,0 +1,113 @@
+"""The summaries of records: ours, or the user's own."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.autoregression import Column, Named
+from torchsens.inference.mean_pattern import Rows
+from torchsens.records.series import Record
+
+_FEW_COLUMNS = 4  # up to which each is summarised in full, and regressed on the others
+_CHUNK = 2**16  # values at a time, which then stay in the cache
+
+
+class Summariser(Protocol):
+    def raw(self, records: Tensor) -> Tensor:
+        """(sets, rows, columns) -> (sets, raw). Several sets may be pooled by their mean."""
+
+    def finish(self, raw: Tensor) -> Tensor:
+        """(n, raw) -> (n, statistics)."""
+
+
+class DefaultSummary:
+    def __init__(self, records: list[Record], conditions: Tensor, period: float) -> None:
+        """`conditions` is (records, n)."""
+        values = torch.cat([record.values for record in records])
+        lengths = torch.tensor([len(record.times) for record in records])
+        record_of, times = torch.repeat_interleave(lengths), torch.cat([r.times for r in records])
+        started = torch.tensor([record.x0 is not None for record in records])[record_of]
+        variances = torch.cat([stated_noise(record) for record in records]).square()
+        self.width, self.brief = values.shape[1], values.shape[1] > _FEW_COLUMNS
+        self.columns: dict[int, tuple[Tensor, Column]] = {}
+        for number, column in enumerate(values.T):
+            if len(kept := (~column.isnan()).nonzero().flatten()):
+                facts = times, record_of, started, conditions[record_of], variances[:, number]
+                rows = Rows(*(fact[kept] for fact in facts))
+                self.columns[number] = kept, Column(rows, column[kept], period, brief=self.brief)
+        self._follows = record_of == record_of.roll(1)
+        self._follows[0] = False
+        self.labels = [name for names, _ in self._named(values[None]) for name in names.split("|")]
+
+    def raw(self, records: Tensor) -> Tensor:
+        chunks = records.split(max(1, _CHUNK // records.shape[1]))
+        parts = ([part.view(len(c), -1) for _, part in self._named(c)] for c in chunks)
+        return torch.cat([torch.cat(each, 1) for each in parts])
+
+    def finish(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def _named(self, records: Tensor) -> Named:
+        values = {
+            number: _rows(records[..., number], kept).double()
+            for number, (kept, _) in self.columns.items()
+        }
+        spreads = {n: column.spread(values[n]) for n, (_, column) in self.columns.items()}
+        for number, (_, column) in self.columns.items():
+            others = self._others(number, {n: z for n, (z, _) in spreads.items()})
+            of = f" of column {number}" * (self.width > 1)
+            for names, part in column.summarised(values[number], *spreads[number], others):
+                yield names.replace("|", f"{of}|") + of, part
+
+    def _others(self, number: int, scores: dict[int, Tensor]) -> Named:
+        """Each other column in the row before, and each earlier one in the same row."""
+        kept = self.columns[number][0]
+        for other in scores.keys() - {number}:
+            whole = scores[other].new_zeros(len(scores[other]), len(self._follows))
+            whole[:, self.columns[other][0]] = scores[other]
+            if (seen := self._present(other).roll(1) & self._follows)[kept].any():
+                yield f"column {other} before", (whole.roll(1, 1) * seen.to(whole))[:, kept]
+            if other < number and self._present(other)[kept].any():
+                yield f"column {other}", whole[:, kept]
+
+    def _present(self, number: int) -> Tensor:
+        return torch.zeros_like(self._follows).index_fill(0, self.columns[number][0], True)
+
+
+def _rows(values: Tensor, kept: Tensor) -> Tensor:
+    return values if len(kept) == values.shape[1] else values[:, kept]
+
+
+def stated_noise(record: Record) -> Tensor:
+    return torch.zeros_like(record.values) if record.noise is None else record.noise
+
+
+class UsersSummary:
+    """It gets a list with one (sets, rows, columns) tensor for each record, with NaN in the gaps."""
+
+    def __init__(
+        self, function: Callable[..., Tensor], records: list[Record], like: Tensor
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"summary must be a function of a list of tensors, got {function!r}")
+        self.function, self.like = function, like
+        self._lengths = [len(record.times) for record in records]
+        values = torch.cat([record.values for record in records])
+        self._gaps = values.isnan().to(like.device)
+        twice = self.raw(values.expand(2, -1, -1))
+        if not twice.isfinite().all():
+            raise ValueError("the summary of the data must be finite; a gap reaches it as NaN")
+        self.labels = [f"summary {number}" for number in range(twice.shape[1])]
+
+    def raw(self, records: Tensor) -> Tensor:
+        records = records.to(self.like).masked_fill(self._gaps, torch.nan)
+        with torch.no_grad():
+            found = self.function(list(records.split(self._lengths, 1)))
+        if not isinstance(found, Tensor) or found.shape[:1] != records.shape[:1]:
+            raise ValueError("summary must return a tensor with a row for each data set")
+        return found.double().reshape(len(records), -1)
+
+    def finish(self, raw: Tensor) -> Tensor:
+        return raw
