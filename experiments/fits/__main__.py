@@ -33,13 +33,22 @@ def fitted(task: Task, seed: int) -> Result:
     model = task.model(*(truth * rng.choice([0.7, 1.3], len(truth)))[: len(wrt)].tolist())
     model, observable = model if isinstance(model, tuple) else (model, task.observable)
     with warnings.catch_warnings(action="ignore"):
-        fit = torchsens.calibrate(model, observable, task.x0, task.records(series), wrt=wrt, seed=seed)
+        fit = torchsens.calibrate(
+            model, observable, task.x0, task.records(series), wrt=wrt, seed=seed
+        )
     # A noise that the fit has left out counts as an estimate of zero, with no error.
     found, errors = (
-        np.array([float(each.get(name, 0)) for name in task.truth]) for each in (fit.parameters, fit.stderr)
+        np.array([float(each.get(name, 0)) for name in task.truth])
+        for each in (fit.parameters, fit.stderr)
     )
     best = maximum(partial(task.likelihood, series), truth).values if task.likelihood else np.nan
-    print(seed, found.round(3), errors.round(3), *(text[:50] for text in fit.warnings), file=sys.stderr)
+    print(
+        seed,
+        found.round(3),
+        errors.round(3),
+        *(text[:50] for text in fit.warnings),
+        file=sys.stderr,
+    )
     return Result(found - truth, errors, best - truth, fit.converged, fit.seconds)
 
 
@@ -57,7 +66,14 @@ def row_of(name: str, seeds: range) -> list[str]:
     covered = np.mean((np.abs(misses) < 2 * errors) & np.isfinite(errors))
     stated = np.sqrt(np.nanmean(np.where(np.isfinite(errors), errors, np.nan) ** 2, 0))
     ratios = map(listed, (size(misses) / stated, size(misses) / size(best)))
-    return [name, str(len(seeds)), str(len(misses)), f"{covered:.1%}", *ratios, f"{np.median(seconds):.2g}"]
+    return [
+        name,
+        str(len(seeds)),
+        str(len(misses)),
+        f"{covered:.1%}",
+        *ratios,
+        f"{np.median(seconds):.2g}",
+    ]
 
 
 def main(arguments: list[str] | None = None) -> None:

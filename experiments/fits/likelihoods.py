@@ -15,7 +15,9 @@ class Maximum(NamedTuple):
     errors: Any
 
 
-def ornstein_uhlenbeck(series: Series, rate: float, mean: float, sigma: float, noise: float = 0) -> float:
+def ornstein_uhlenbeck(
+    series: Series, rate: float, mean: float, sigma: float, noise: float = 0
+) -> float:
     """−log likelihood, by Kalman's filter. With a dose, a series starts at 0 and nears that."""
     total, settled = 0.0, sigma**2 / (2 * rate)
     for times, values, dose in series:
@@ -40,7 +42,7 @@ def cox_ingersoll_ross(series: Series, rate: float, mean: float, sigma: float) -
 
 def maximum(cost: Callable[..., float], start: list[float]) -> Maximum:
     """Over positive values, with errors from the curvature there."""
-    found = np.exp(scipy.optimize.minimize(lambda u: cost(*np.exp(u)), np.log(start), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 1e-3}).x)
+    found = np.exp(scipy.optimize.minimize(lambda u: cost(*np.exp(u)), np.log(start), tol=1e-3).x)
     steps = np.diag(1e-3 * found)
 
     def curvature(a: Any, b: Any) -> float:

@@ -64,7 +64,9 @@ class SquareRoot(nn.Module):
 
     def __init__(self, rate: float, mean: float, sigma: float) -> None:
         super().__init__()
-        self.rate, self.mean, self.sigma = (nn.Parameter(torch.tensor(v)) for v in (rate, mean, sigma))
+        self.rate, self.mean, self.sigma = (
+            nn.Parameter(torch.tensor(v)) for v in (rate, mean, sigma)
+        )
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
         return self.rate * (self.mean - x)
@@ -131,7 +133,12 @@ TASKS = {
     "uneven times": linear_task(lambda rng: np.sort(rng.uniform(0, 50, 200))),
     "a noisy instrument": linear_task(lambda _: 0.25 * np.arange(400), 0.5),
     "Cox-Ingersoll-Ross": Task(
-        {"rate": 1.0, "mean": 2.0, "sigma": 0.8}, SquareRoot, [2.0], square_root, first, likelihoods.cox_ingersoll_ross
+        {"rate": 1.0, "mean": 2.0, "sigma": 0.8},
+        SquareRoot,
+        [2.0],
+        square_root,
+        first,
+        likelihoods.cox_ingersoll_ross,
     ),
     "trials at three doses": Task(
         {"rate": 1.5, "sigma": 0.8, "noise": 0.25},
@@ -141,7 +148,9 @@ TASKS = {
         first,
         lambda series, rate, *noises: likelihoods.ornstein_uhlenbeck(series, rate, 0, *noises),
     ),
-    "Ricker": Task({"step.growth": 3.8, "sigma": 0.3, "observable.effort": 10.0}, ricker, [0.0], counts),
+    "Ricker": Task(
+        {"step.growth": 3.8, "sigma": 0.3, "observable.effort": 10.0}, ricker, [0.0], counts
+    ),
     "Lorenz": Task(
         {"rho": 28.0, "beta": 8 / 3, "sigma": 6.0},
         lambda rho, beta, sigma: Lorenz63(rho=rho, beta=beta, sigma=sigma),

@@ -50,6 +50,7 @@ ELSEWHERE = (
 class Haste(NamedTuple):
     wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
     steps: int = 0  # in the longest round of such a state, if that is to be less than usual
+    throws: bool = True  # whether to look for other attractors
 
 
 USUAL = Haste()
@@ -307,7 +308,8 @@ def mix(simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> 
         ensemble, memory = _settled(ensemble)
         arrival = ensemble.elapsed
         try:
-            ensemble, memory = ensemble.mingled(memory)
+            if haste.throws:
+                ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
             if problem.model.level:  # its law would not be the one that the other levels have
                 raise

@@ -75,13 +75,14 @@ class Column:
     def spread(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """What the pattern leaves of (sets, values), in units of its deviation; and its variance."""
         values = self._evened(values)
+        values = values - values[:, :1]  # so that float32 loses no digits to a large mean
         left = values - (values @ self.fitting.to(values)) @ self.pattern.functions.to(values).T
         variance = left.square() @ self.weights.to(values) + _TINY
         return left * variance.rsqrt()[:, None], variance
 
     def summarised(self, values: Tensor, z: Tensor, variance: Tensor, others: Named) -> Named:
         """`others` are further regressors, from the other columns."""
-        means = self._evened(values) @ self.averaging.to(values)
+        means = self._evened(values).double() @ self.averaging.to(values.device)
         yield "|".join(f"mean{label}" for label in self.pattern.labels), means
         if self.freedom:
             yield "log variance", variance.log()
@@ -108,7 +109,8 @@ class Column:
             regressors["lag 1's signed square"] = before * (size_before - 1.6) * nearness
             regressors |= {name: other * precision for name, other in others}
         x, y = torch.stack(list(regressors.values()), 1), z * precision
-        gram = x @ x.mT + 1e-9 * self.count * torch.eye(len(regressors)).to(x)
+        ridge = 8 * torch.finfo(x.dtype).eps * self.count
+        gram = x @ x.mT + ridge * torch.eye(len(regressors)).to(x)
         slopes = torch.linalg.solve_ex(gram, x @ y[..., None]).result
         yield "|".join(f"slope on {name}" for name in regressors), slopes[..., 0]
         if self.brief:

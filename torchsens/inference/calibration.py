@@ -1,5 +1,6 @@
 """The course of a fit: search, decide on the instrument's noise, sample, and look elsewhere."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ from torchsens.sampling.tolerance import Tolerance
 
 POOR = 0.01  # the p-value below which a fit says that it is poor
 _ROUNDS, _PLANS = 12, 6  # of a search between looks at its plan, and the most such looks
-_MOVES = 4  # of the final design
+_MOVES = 5  # of the final design
 _SHORTER_STEPS = 3  # that are tried where all paths blow up
 
 
@@ -101,7 +102,7 @@ class Calibration:
         if search.last and significance(search.last) > CALLED_FOR:
             return search
         if without and without.rested:
-            return self._searched(Search(lab, plain, without.design))
+            return self._searched(without.resumed())
         centre, axes = search.design
         design = Design(centre[:-1], torch.linalg.cholesky((axes @ axes.T)[:-1, :-1]))
         return self._searched(Search(lab, plain, design))
@@ -121,8 +122,10 @@ class Calibration:
                 lab.doublings += 2
                 search = Search.starting(lab, search.space, search.design.centre)
             elif self._replanned(search):
-                design = search.design if search.rested or not search.last else search.last.design
-                search = Search(lab, search.space, design)
+                search.design = (
+                    search.last.design if search.last and not search.rested else search.design
+                )
+                search = search.resumed()
             elif search.is_over:
                 break
         return search
@@ -155,24 +158,23 @@ class Calibration:
     def _sample(self, search: Search) -> None:
         """Sets the posterior, unless the search or its final sample will not come to rest."""
         self.posterior, lab, has_compared = None, search.lab, False
-        for move in range(_MOVES + 1) if search.rested else ():
-            try:
-                final = FinalSample(lab, search.space, search.design, self.generator)
+        for move in range(_MOVES):
+            if not search.rested:
+                return
+            final = None
+            with suppress(Moved):
+                final = FinalSample(search, self.generator)
+                final.allowed_reach = 1 + move / 2
                 if not has_compared:
                     has_compared, lab.stretching = True, self._surprise(final)
-                    if lab.stretching is not None:
-                        raise Moved
-                if final.reach < 2 or move == _MOVES:
+                    final.allowed_reach *= lab.stretching is None
+                if final.reach < final.allowed_reach:
                     refine(final, Tolerance(TOLERANCE), self.call.worth_waiting)
-            except Moved:
-                search = self._searched(Search(lab, search.space, search.design))
-                continue
-            if final.reach < 1 + move / 2:
-                self.posterior = Posterior(final)
-                self.values, self.space = self.posterior.values, search.space
-                return
-            step = final.linear.step(search.radius)
-            search.design = search.design._replace(centre=search.design.at(step))
+                if final.reach < final.allowed_reach:
+                    self.posterior = Posterior(final)
+                    self.space, self.values = search.space, self.posterior.values
+                    return
+            search = self._searched(search.resumed(final.linear if final else None))
 
     def _surprise(self, final: FinalSample) -> Tensor | None:
         values = final.space.values(final.design.centre)
@@ -191,9 +193,7 @@ class Calibration:
         minima, cost = other_minima(found, is_poor, self.generator), found.cost
         candidates = [(minimum.values, minimum.cost) for minimum in minima]
         if minima and minima[0].cost < cost - AS_WELL * found.widening:
-            self._sample(
-                self._searched(Search(found.linear.lab, found.space, minima[0].search.design))
-            )
+            self._sample(self._searched(minima[0].search.resumed()))
             if self.posterior and self.posterior.cost < cost:
                 candidates[0], found = (found.values, cost), self.posterior
             self.posterior, self.values = found, found.values

@@ -14,6 +14,7 @@ from torchsens.problem.gauge import size_of
 
 _FIRST_WIDTH = 0.15  # of an entry's size
 _WIDEST = 1e5  # times that, where an entry with no prior counts as unfelt at any scale
+_CLEAR = 1.6  # widths between a design's centre and a variance of zero
 _SCATTER = 5.0  # the factor on the start, within which other minima are looked for
 _LEAST_CURVATURE = 0.3  # of a normal prior as wide, which stands in for a heavy tail's
 
@@ -25,6 +26,7 @@ class Block(NamedTuple):
     start: Tensor
     values: Callable[[Tensor], Tensor]
     prior: Prior | None = None
+    is_variance: bool = False
 
 
 def read_priors(prior: Any, names: list[str]) -> Mapping[str, Any]:
@@ -43,7 +45,7 @@ def blocks_of(problem: Problem, unknowns: list[Unknown], priors: Mapping[str, An
         if (law := priors.get(unknown.name)) is not None:
             blocks.append(with_prior(unknown, law))
         elif _is_noise_level(problem, unknown):
-            blocks.append(Block(unknown, start, torch.abs))
+            blocks.append(by_its_variance(unknown))
         else:
             blocks.append(Block(unknown, start, torch.clone))
     return blocks
@@ -52,6 +54,11 @@ def blocks_of(problem: Problem, unknowns: list[Unknown], priors: Mapping[str, An
 def with_prior(unknown: Unknown, law: Any) -> Block:
     prior = Prior(unknown.name, unknown.start, law)
     return Block(unknown, prior.start, prior.values, prior)
+
+
+def by_its_variance(level: Unknown) -> Block:
+    """A level of noise has no slope at zero, while its square has one."""
+    return Block(level, level.start.flatten() ** 2, lambda u: u.clamp(min=0).sqrt(), None, True)
 
 
 def _is_noise_level(problem: Problem, unknown: Unknown) -> bool:
@@ -80,7 +87,25 @@ class Coordinates:
         self.size, self.middle, self.spread = (torch.cat(column) for column in columns)
         self.has_prior = self.spread.isfinite()
         self.first_width = (_FIRST_WIDTH * self.size).minimum(self.spread / 2)
-        self.widest = torch.where(self.has_prior, math.inf, _WIDEST * self.first_width)
+        kinds = torch.tensor([block.is_variance for block in blocks])
+        self.is_variance = kinds.repeat_interleave(torch.tensor(self._sizes))
+
+    def widest(self, centre: Tensor) -> Tensor:
+        """That a design may be, in each coordinate."""
+        usual = torch.where(self.has_prior, math.inf, _WIDEST * self.first_width)
+        return torch.where(self.is_variance, centre.maximum(self.size) / _CLEAR, usual)
+
+    def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
+        """The nearest centre at which a design keeps clear of negative variances.
+
+        The other coordinates follow along the design, and so stay in their valley.
+        """
+        covariance = axes @ axes.T
+        least = (_CLEAR * covariance.diagonal().sqrt()).minimum(self.size)
+        if not (low := self.is_variance & (centre < least)).any():
+            return centre
+        lift = torch.linalg.solve(covariance[low][:, low], (least - centre)[low])
+        return (centre + covariance[:, low] @ lift).where(~low, least)
 
     def _split(self, u: Tensor) -> list[tuple[Block, Tensor]]:
         return list(zip(self.blocks, u.split(self._sizes, -1)))
@@ -98,8 +123,11 @@ class Coordinates:
             for unknown, part in zip(unknowns, parts)
         }
 
-    def slopes(self, u: Tensor) -> Tensor:
-        """(entries, coordinates), of the values."""
+    def slopes(self, u: Tensor, errors: Tensor) -> Tensor:
+        """(entries, coordinates), of the values. That of a root is taken over one error."""
+        u = torch.where(
+            self.is_variance, (u.clamp(min=0).sqrt() + (u.clamp(min=0) + errors).sqrt()) ** 2 / 4, u
+        )
         return torch.autograd.functional.jacobian(self.values, u)
 
     def penalty(self, u: Tensor) -> Tensor:
@@ -137,7 +165,7 @@ class Coordinates:
                 rows = (shares[:, 0] * len(block.prior.draws)).long()
                 parts.append(block.prior.draws[rows])
             else:
-                factors = _SCATTER ** (2 * shares - 1)
+                factors = _SCATTER ** ((2 * shares - 1) * (1 + block.is_variance))
                 has_scale = block.start.abs() > size / 2
                 parts.append((block.start * factors).where(has_scale, size * factors.log()))
         return torch.cat(parts, 1)

@@ -101,7 +101,7 @@ class Recorded(Data):
                 f"the summary has {len(self.labels):,} entries, and the limit is "
                 f"{limits.MEASURED:,}; give a shorter one"
             )
-        self.observed = summariser.raw(values[None].to(problem.zero.device))[0].cpu()
+        self.observed = summariser.raw(values[None].to(problem.zero))[0].cpu()
         self.sections = [Section("summary", (len(self.labels),))]
         self.may_have_noise = any(record.noise is None for record in records)
 

@@ -5,17 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.inference.coordinates import Coordinates
 from torchsens.inference.gauss_newton import Linearised
-from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.planning import has_jumps
-from torchsens.inference.regression import NEAR, Design, Regression, directions, sampled
+from torchsens.inference.regression import Regression, near_points, sampled
+from torchsens.inference.search import Search, round_size
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.refinement import Sampling
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import Summary, debiased
 
-TOLERANCE = 0.17  # of the parameters' errors
+TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
 _CURVED = 10  # entries, up to which there are pairs enough for a quadratic regression
 _DOUBLINGS = 8
@@ -29,18 +28,20 @@ class Moved(Exception):
 class FinalSample(Sampling):
     """Its summary is the optimum, with each entry in units of its own error."""
 
-    def __init__(
-        self, lab: Laboratory, space: Coordinates, design: Design, generator: torch.Generator
-    ) -> None:
-        super().__init__(lab.call.run)
-        self.lab, self.space, self.design, self.generator = lab, space, design, generator
+    def __init__(self, search: Search, generator: torch.Generator) -> None:
+        super().__init__(search.lab.call.run)
+        self.lab, self.space, self.design = search.lab, search.space, search.design
+        self.generator, self._sharpness = generator, search.sharpness
+        self.allowed_reach = math.inf
         self.resolution = Resolution(self)
-        self.approximations = [self.resolution] * bool(lab.step_is_ours or lab.plan.memory)
+        if self.lab.step_is_ours or self.lab.plan.memory:
+            self.approximations = [self.resolution]
         self.begin()
 
     def begin(self) -> None:
         size, statistics = len(self.space.start), len(self.lab.data.observed)
-        pairs = max(32, 4 * size, 2 * size * (size + 1) * (size <= _CURVED))
+        pairs = round_size(self.lab, self.space)[0] * self._sharpness
+        pairs = max(pairs, 2 * size * (size + 1) * (size <= _CURVED))
         near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
         (self.sample,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
         self.resolution.forget()
@@ -53,9 +54,9 @@ class FinalSample(Sampling):
 
     @property
     def reach(self) -> float:
-        """Of the optimum, beside that of the design's own points."""
-        z = self.linear.optimum
-        return float(z.norm()) / (0.5 + 0.5 * len(z) ** 0.5)
+        """How far the optimum surely is from the centre, as a share of what the design spans."""
+        z, chance = self.linear.allowed(self.linear.optimum), torch.add(*self.noises()).trace()
+        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / (0.6 + 0.6 * len(z) ** 0.5)
 
     def noises(self) -> tuple[Tensor, Tensor]:
         """The covariance of the optimum z that is due to the points near the centre, and to pairs."""
@@ -107,6 +108,8 @@ class FinalSample(Sampling):
         (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
         self.sample = self.sample.extended(more)
         self.solve()
+        if self.reach > self.allowed_reach:
+            raise Moved
 
     def look_again(self) -> bool:
         return bool(self.approximations) and self.resolution.look()
@@ -137,7 +140,7 @@ class Resolution(Approximation):
         have = 0 if self.finer is None else len(self.finer)
         if (count := max(32, int(share * len(final.sample.near))) - have) <= have / 2:
             return False
-        z = NEAR * directions(count, size, final.generator)
+        z = near_points(final.lab, count, size, final.generator)
         found = final.lab.summaries(final.space.values(final.design.at(z)), finer=1)
         found = (found - z @ final.linear.fit.slopes.T).where(
             found.isfinite(), final.linear.fit.mean

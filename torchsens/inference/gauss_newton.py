@@ -68,6 +68,7 @@ class Linearised:
         largest = max(largest, total / statistics)
         # Noise alone gives singular values up to this, as for any random matrix.
         edge = (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
+        self.edge = edge
         squares, axes = torch.linalg.eigh(slopes.T @ slopes)
         is_felt = squares > max(edge, _FAINT)
         felt, squares = axes[:, is_felt], squares[is_felt] - total / count
@@ -86,6 +87,13 @@ class Linearised:
         # A free direction may be very wide, so take the step that changes the entries least.
         in_sizes = self.design.axes / self.space.size[:, None]
         return z - self.free @ torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
+
+    def allowed(self, z: Tensor) -> Tensor:
+        """The step toward z that keeps this design clear of negative variances."""
+        centre, axes = self.design
+        if (inside := self.space.inside(goal := self.design.at(z), axes)) is goal:
+            return z
+        return torch.linalg.solve(axes, inside - centre)
 
     def misfit(self, z: Tensor) -> float:
         return float((self.residual - self.slopes @ z).square().sum())

@@ -74,7 +74,16 @@ class Instrument:
             self.examples = self._each(problem.theta, problem.zero, problem.phi.trial, watch)
         self.columns = sum(example[0].numel() for example in self.examples)
         self._varies = not watch.read.isdisjoint(wrt.places)
-        self._maps_over_time = not (self.is_random or problem.phi.recording.python_read)
+        self._maps = True  # whether vmap can run it, with a time or parameters for each path
+        x, carried = (
+            problem.found.trial[:4, None],
+            torch.cat([problem.zero[None], *map(torch.flatten, wrt.pick(problem.theta))])[1:],
+        )
+        try:
+            with seeded(0):
+                self._of_paths(x, x[..., 0] * 0 + problem.instant, carried.expand(len(x), -1))
+        except (*FAILURES, TypeError):
+            self._maps = False
 
     def _each(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
         each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
@@ -90,38 +99,41 @@ class Instrument:
         values = self._each(theta, t, x, Substitute(self.problem.found.capture, theta))
         return torch.cat([value.reshape(len(x), -1) for value in values], 1)
 
-    def __call__(
-        self, states: Tensor, times: Tensor, schedule_of: Tensor, carried: Tensor, seed: int
-    ) -> Tensor:
-        """(paths, rows, columns), from states (paths, rows, d) and times (schedules, rows)."""
-        theta, wrt = self.problem.theta, self.wrt
+    def __call__(self, states: Tensor, times: Tensor, carried: Tensor, seed: int) -> Tensor:
+        """(paths, rows, columns), from states (paths, rows, d) and times (paths, rows)."""
         with seeded(seed % 2**63) if self.is_random else contextlib.nullcontext():
-            if not (self._varies or self.is_timed):
-                return self._of_like_paths(theta, times[0], states).clone()
-            traits = [carried.double().cpu()] * self._varies + [
-                schedule_of[:, None]
-            ] * self.is_timed
-            _, kind_of, counts = torch.cat(traits, 1).unique(False, True, True, dim=0)
-            groups = kind_of.argsort(stable=True).split(counts.tolist())
-            readings = states.new_empty(*states.shape[:2], self.columns)
-            # In the order of their paths, so that both sides of a pair get the same draws.
-            for first, paths in sorted((int(paths[0]), paths) for paths in groups):
-                theta = wrt.put(theta, wrt.split(carried[first])) if self._varies else theta
-                readings[paths] = self._of_like_paths(
-                    theta, times[schedule_of[first]], states[paths]
-                )
-        return readings
+            return self._where_possible(states, times, carried)
 
-    def _of_like_paths(self, theta: Theta, times: Tensor, states: Tensor) -> Tensor:
+    def _where_possible(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
         try:
-            if not self.is_timed:
-                flat = self._read(theta, self.problem.zero, states.flatten(0, 1))
-                return flat.unflatten(0, states.shape[:2])
-            read, times = partial(self._read, theta), times.to(states)
-            if self._maps_over_time:
-                return torch.func.vmap(read, (0, 1), 1)(times, states)
-            return torch.stack([read(*row) for row in zip(times, states.unbind(1))], 1)
+            return self._of_paths(states, times, carried).contiguous()
         except FAILURES:  # as a draw does at a rate below zero; the other paths may be sound
             if len(states) == 1:
-                return states.new_full((1, len(times), self.columns), torch.nan)
-        return torch.cat([self._of_like_paths(theta, times, half) for half in states.chunk(2)])
+                return states.new_full((*times.shape, self.columns), torch.nan)
+        halves = zip(states.chunk(2), times.chunk(2), carried.chunk(2))
+        return torch.cat([self._where_possible(*half) for half in halves])
+
+    def _of_paths(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
+        theta, wrt = self.problem.theta, self.wrt
+
+        def of_rows(theta: Theta, times: Tensor, states: Tensor) -> Tensor:
+            """(rows, n, columns), from (rows,) and (rows, n, d)."""
+            if self.is_timed:
+                return self._mapped(partial(self._read, theta), times, states)
+            flat = self._read(theta, self.problem.zero, states.flatten(0, 1))
+            return flat.unflatten(0, states.shape[:2])
+
+        def of_path(entries: Tensor, times: Tensor, states: Tensor) -> Tensor:
+            at = wrt.put(theta, wrt.split(entries)) if self._varies else theta
+            return of_rows(at, times, states[:, None])[:, 0]
+
+        if not (self._varies or self.is_timed):
+            return of_rows(theta, times, states)
+        if self._varies or not (times == times[0]).all():
+            return self._mapped(of_path, carried, times, states)
+        return of_rows(theta, times[0], states.transpose(0, 1)).transpose(0, 1)
+
+    def _mapped(self, function: Function, *batches: Tensor) -> Tensor:
+        if self._maps:
+            return torch.func.vmap(function, randomness="different")(*batches)
+        return torch.stack([function(*each) for each in zip(*batches)])

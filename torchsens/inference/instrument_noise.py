@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsens.inference.coordinates import Block, Coordinates, with_prior
+from torchsens.inference.coordinates import Block, Coordinates, by_its_variance, with_prior
 from torchsens.inference.gauss_newton import Linearised
 from torchsens.inference.laboratory import Laboratory
-from torchsens.inference.regression import Design, Regression, sampled
+from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.search import Search, round_size
 from torchsens.inference.unknowns import Unknown
 from torchsens.problem.law import seeded
 
-CALLED_FOR = 2.6  # errors, by which its variance must be above zero
-_HINT = 1.8  # and those that make it worth a search
+CALLED_FOR = 2.3  # errors, by which its variance must be above zero
+_HINT = 1.5  # and those that make it worth a search
 
 
 def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coordinates | None:
@@ -38,15 +38,21 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     """From one round where a search without that noise has ended. A poor fit is a hint too."""
     if not (search.rested and search.last) or search.last.heat(search.last.optimum) > 2:
         return True
-    (centre, axes), (pairs, near) = search.design, round_size(search.lab, noisy)
-    design = Design(
-        torch.cat([centre, centre.new_zeros(1)]), torch.block_diag(axes, noisy.start[-1] / 3)
+    lab, space, design = search.lab, search.space, search.design
+    pairs, near = round_size(lab, space)
+    (sample,) = sampled(lab, space, [design], pairs, 3 * near, generator)
+    if (fit := Regression.of(sample)) is None:
+        return False
+    variances = torch.stack([noisy.start[-1:] / 2, 0 * noisy.start[-1:]]).repeat_interleave(
+        pairs, 0
     )
-    (sample,) = sampled(search.lab, noisy, [design], pairs, 2 * near, generator)
-    fit = Regression.of(sample)
-    return bool(
-        fit and significance(Linearised(search.lab, noisy, design, fit, exact=False)) > _HINT
-    )
+    points = torch.cat([design.centre.expand(2 * pairs, -1), variances], 1)
+    effect = torch.sub(*lab.summaries(noisy.values(points), pairs).chunk(2)).nanmean(0)
+    # Rao's test: the residual, along what the noise does and no other parameter can.
+    linear = Linearised(lab, space, design, fit, exact=False)
+    others, effect = linear.whitening @ fit.slopes, linear.whitening @ effect
+    effect = effect - others @ (others.pinverse() @ effect)
+    return bool(effect @ linear.residual > _HINT * effect.norm())
 
 
 def significance(linear: Linearised) -> float:
@@ -58,14 +64,13 @@ def significance(linear: Linearised) -> float:
 
 
 def _noise_block(name: str, deviation: float, law: Any) -> Block:
-    """With no prior its coordinate is the variance, which may pass through 0."""
     if isinstance(law, Distribution):
         with seeded(0):
             deviation = float(law.sample(torch.Size([9])).median())
     noise = Unknown(name, torch.tensor(deviation, dtype=torch.float64), None, torch.zeros(0))
     if law is not None:
         return with_prior(noise, law)
-    return Block(noise, noise.start[None] ** 2, lambda u: u.sign() * u.abs().sqrt())
+    return by_its_variance(noise)
 
 
 def _largest_noise(values: Tensor) -> float:

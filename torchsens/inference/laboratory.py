@@ -112,14 +112,10 @@ class Laboratory:
     def _summed(self, simulator: Simulator, values: Tensor, sets: range, key: int) -> Tensor:
         """Over the copies of each of the points that these sets are of."""
         points = torch.arange(sets.start, sets.stop) // self.copies
-        values, raw = values[points], self.protocol.summariser.raw
-        stated, fitted = self.readings(simulator, values, key, sets.start)
-        failed = ~stated.sum((1, 2)).isfinite()
-        stated[failed] = 0
-        found = raw(stated if fitted is None else stated + fitted)
-        if fitted is not None and (below := (values[:, -1] < 0).to(failed.device)).any():
-            # A negative variance does the opposite of a positive one, to first order.
-            found[below] = 2 * raw(stated[below]) - found[below]
+        readings = self._readings(simulator, values[points], key, sets.start)
+        failed = ~readings.sum((1, 2)).isfinite()
+        readings[failed] = 0
+        found = self.protocol.summariser.raw(readings)
         found[failed] = torch.nan
         points -= points[0].clone()
         return (
@@ -128,29 +124,20 @@ class Laboratory:
             .index_add(0, points, found.cpu())
         )
 
-    def readings(
-        self, simulator: Simulator, values: Tensor, key: int, first: int = 0
-    ) -> tuple[Tensor, Tensor | None]:
-        """With the noise that is stated; and the noise that is being fitted, if any is."""
-        readings, protocol = simulator(values, key, first), self.protocol
-        is_fitted = values.shape[1] > self.entries
-        if protocol.stated_noise is None and not is_fitted:
-            return readings, None
+    def _readings(self, simulator: Simulator, values: Tensor, key: int, first: int) -> Tensor:
+        """With the instrument's noise, as it is stated or as it is being fitted."""
+        readings, (_, _, deviations, unknown) = simulator(values, key, first), self.protocol
+        if values.shape[1] > self.entries and unknown is not None:
+            fitted = values[:, -1, None, None] * unknown
+            deviations = fitted if deviations is None else deviations + fitted
+        if deviations is None:
+            return readings
         generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)
-        normals = torch.empty_like(readings, memory_format=torch.contiguous_format)
-        normals.normal_(generator=generator)
-        if protocol.stated_noise is not None:
-            readings = readings + normals * protocol.stated_noise.to(readings)
-        if not is_fitted or protocol.unknown_noise is None:
-            return readings, None
-        deviations = values[:, -1, None, None].abs() * protocol.unknown_noise
-        return readings, normals.mul_(deviations.to(readings))
+        normals = readings.new_empty(readings.shape).normal_(generator=generator)
+        return torch.addcmul(readings, normals, deviations.to(readings))
 
     def recorded(self, values: Tensor, label: str) -> Tensor:
         """(n, rows, columns): what the instrument would record. Every rank makes the same."""
         simulator, key = self.simulator(), self.call.run.stream(Key(label))
         batches = zip(range(0, len(values), simulator.batch), values.split(simulator.batch))
-        parts = (self.readings(simulator, batch, key, first) for first, batch in batches)
-        return torch.cat(
-            [stated if fitted is None else stated + fitted for stated, fitted in parts]
-        )
+        return torch.cat([self._readings(simulator, batch, key, first) for first, batch in batches])

@@ -45,7 +45,7 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     run_together(searches, _ROUNDS, generator, is_elsewhere)
     lab.copies, minima = copies, list[Minimum]()
     for search in searches:
-        if search.rested and search.last:
+        if search.rested and search.last and not search.last.free.numel():
             u, misfit = search.design.centre, search.last.misfit(search.last.optimum)
             cost = misfit + 2 * float(space.penalty(u[None]))
             others = [found.values, *(minimum.values for minimum in minima)]

@@ -20,7 +20,9 @@ from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler
 
-_ROUGHLY, _CLOSELY = Haste(wide=32, steps=2**12), Haste(wide=32)
+# The data themselves say whether the attractor that x0 leads to is the right one.
+_CLOSELY = Haste(wide=32, throws=False)
+_ROUGHLY = _CLOSELY._replace(steps=2**12)
 _GUESSED = 64  # memories that the wait is taken for, where it has not found one
 _CHECK_PATHS = 256
 

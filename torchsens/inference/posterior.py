@@ -24,7 +24,7 @@ class Posterior:
         self._exact = torch.linalg.inv(curvature) - linear.free @ linear.free.T
         bias = torch.linalg.solve(final.design.axes, final.summary().bias[0, 1:] * final.errors)
         self._spread = self._exact + torch.add(*final.noises()) + torch.outer(bias, bias)
-        self._to_values = self.space.slopes(self.u) @ final.design.axes
+        self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self.is_free = self.shares_of(linear.free) > _INVOLVED
 
     def _p_value(self) -> float:

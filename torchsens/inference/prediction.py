@@ -47,9 +47,7 @@ class Predictor:
 
     def _draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         with torch.device("cpu"):
-            draws = self.posterior.draws(count, generator)
-        draws[:, self.lab.entries :].clamp_(min=0)  # the instrument's noise
-        return draws
+            return self.posterior.draws(count, generator)
 
     def predict(self, times: Any, count: int, x0: Any, given: Any, seed: int | None) -> Tensor:
         setting, fitted = self.setting, self.lab

@@ -1,6 +1,6 @@
 """Regress simulated summaries on the parameters: s ≈ b + A z + noise, where u = centre + axes z.
 
-Pairs ±z share their noise and give the slopes A. Points nearer the centre give b and the noise,
+Pairs ±z share their noise and give the slopes A. Points at the centre give b and the noise,
 which would else hold the curvature across the design as well.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsens.inference.coordinates import Coordinates
 from torchsens.inference.laboratory import Laboratory
 
-NEAR = 0.25  # of the design's width
+_NEAR = 0.15  # of the design's width
 _GROSS = 30  # times the usual distance from the median, at which a simulation has blown up
 
 
@@ -46,6 +46,13 @@ def directions(count: int, size: int, generator: torch.Generator) -> Tensor:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(z.T @ z / count), z.T, upper=False).T
 
 
+def near_points(lab: Laboratory, count: int, size: int, generator: torch.Generator) -> Tensor:
+    """The centre itself. But the statistics of an ODE are rough, and need some smoothing."""
+    plan = lab.plan
+    is_rough = plan.problem.found.silent and plan.memory > 0
+    return _NEAR * is_rough * directions(count, size, generator)
+
+
 def sampled(
     lab: Laboratory,
     space: Coordinates,
@@ -57,7 +64,7 @@ def sampled(
     """One for each design, from launches that they share."""
     size = len(space.start)
     wide = [directions(pairs, size, generator) for _ in designs]
-    narrow = [NEAR * directions(near, size, generator) for _ in designs]
+    narrow = [near_points(lab, near, size, generator) for _ in designs]
     sides = (wide, narrow, [-z for z in wide])
     points = torch.cat([design.at(z) for side in sides for design, z in zip(designs, side)])
     found = lab.summaries(space.values(points), pairs * len(designs))

@@ -15,6 +15,7 @@ _STEADY = 1.7  # and the least that counts as a change
 _PATIENCE = 12  # rounds for which a design that is in place may go on changing its widths
 _RETREATS = 6  # in a row
 _FAILURES = 0.05  # the share of pairs that may fail, or be far from linear
+_BLURRED, _SHARPEST = 0.2, 4  # noise in the slopes that could hide one, and the most more pairs
 _NOISY = 2.0  # times the stated covariance, past which more simulations are pooled
 
 
@@ -23,11 +24,24 @@ class Search:
         self.lab, self.space, self.design = lab, space, design
         self.last: Linearised | None = None  # of the last design that was accepted
         self.rested, self.rejected = False, 0
+        self.sharpness = 1  # times the usual pairs in a round
         self._retreats = self._in_place = 0
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
-        return Search(lab, space, Design(u, torch.diag(space.first_width)))
+        axes = torch.diag(space.first_width)
+        return Search(lab, space, Design(space.inside(u, axes), axes))
+
+    def resumed(self, sharper: Linearised | None = None) -> "Search":
+        """Afresh, from this design or from the step of a `sharper` regression on it."""
+        design = self.design
+        if sharper:
+            design = design._replace(
+                centre=design.at(sharper.allowed(sharper.step(self.radius / 2)))
+            )
+        search = Search(self.lab, self.space, design)
+        search.sharpness = self.sharpness
+        return search
 
     @property
     def is_over(self) -> bool:
@@ -44,11 +58,19 @@ class Search:
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
         widths, axes = _widths(linear, z, sample)
-        is_damped = not z.equal(linear.optimum)
+        is_damped = not z.equal(linear.optimum) and linear.allowed(z) is z
         stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
         root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
-        self.design = Design(self.design.at(z), self.design.axes @ root)
-        errors = float(z @ (linear.information / linear.heat(z) + linear.prior) @ z)
+        axes = self.design.axes @ root
+        centre = self.space.inside(self.design.at(z), axes)
+        z, self.design = (
+            torch.linalg.solve(self.design.axes, centre - self.design.centre),
+            Design(centre, axes),
+        )
+        if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
+            self.sharpness *= 2
+            return
+        errors = float(z @ (linear.information / linear.heat(linear.optimum) + linear.prior) @ z)
         if is_damped or errors > 1 + len(z) or self._needs_more_copies(fit):
             return
         self._in_place += 1
@@ -69,7 +91,7 @@ class Search:
             return
         share = 0.5**self._retreats
         z = last.step(share * min(self.radius, float(last.optimum.norm())) + 1e-300)
-        self.design = Design(last.design.at(z), last.design.axes * share)
+        self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
 
     def _needs_more_copies(self, fit: Regression) -> bool:
         stated = self.lab.data.covariance
@@ -88,7 +110,7 @@ def _widths(linear: Linearised, z: Tensor, sample: Sample) -> tuple[Tensor, Tens
     It is as wide as the errors, which a large misfit widens. But it stays where the summaries are
     nearly linear and paths come through, and it does not grow for ever along what is unfelt.
     """
-    within = linear.design.axes / linear.space.widest[:, None]
+    within = linear.design.axes / linear.space.widest(linear.design.at(z))[:, None]
     precision = ((linear.information + linear.doubt) / linear.heat(z) + linear.prior) / WIDTH**2
     precision = precision + _bending(linear, sample) + within.T @ within
     precisions, axes = torch.linalg.eigh(precision)
@@ -128,7 +150,8 @@ def run_together(
     for _ in range(rounds):
         if not searches:
             return
-        designs = [search.design for search in searches]
-        for search, sample in zip(searches, sampled(lab, space, designs, pairs, near, generator)):
+        designs, sharpness = [s.design for s in searches], max(s.sharpness for s in searches)
+        samples = sampled(lab, space, designs, sharpness * pairs, near, generator)
+        for search, sample in zip(searches, samples):
             search.update(sample)
         searches = [search for search in searches if goes_on(search) and not search.is_over]

@@ -121,12 +121,13 @@ class Simulator:
             return torch.stack([torch.cat([t, t[-1:].repeat(longest - len(t))]) for t in rows])
 
         times = padded(list(distinct.values()))
+        times = times - period * (times / period + 1e-9).floor() if period else times
         return _Bundle(
             numbers,
             Runner(plan, self.placement.wrt, schedules, steps * self._finer, mixed=self._mixes),
             torch.tensor([[place[digest(times)] for times in each] for each in variants]),
             padded([schedule.rows for schedule in schedules]),
-            times - period * (times / period + 1e-9).floor() if period else times,
+            times.to(plan.problem.zero),
             torch.cat([n * longest + torch.arange(len(t.times)) for n, t in enumerate(trials)]),
         )
 
@@ -181,12 +182,13 @@ class Simulator:
         states = bundle.runner.states(x, carried, schedule_of, paths)
         failed = ~states[:, -1].isfinite().all(1)
         if len(bundle.rows) == 1:
-            states = _at_rows(states, bundle.rows[0])
+            states, times = _at_rows(states, bundle.rows[0]), bundle.times.expand(len(x), -1)
         else:
+            times = bundle.times[schedule_of]
             states = states[torch.arange(len(x))[:, None], bundle.rows[schedule_of]]
         states[failed] = x[failed, None]
         seed = derive(key, ("instrument", first))
-        readings = self.instrument(states, bundle.times, schedule_of, carried, seed)
+        readings = self.instrument(states, times, carried, seed)
         readings[failed] = torch.nan
         readings = readings.view(sets, -1, readings.shape[-1])
         return readings if len(bundle.kept) == readings.shape[1] else readings[:, bundle.kept]

@@ -11,7 +11,7 @@ from torchsens.inference.mean_pattern import Rows
 from torchsens.records.series import Record
 
 _FEW_COLUMNS = 4  # up to which each is summarised in full, and regressed on the others
-_CHUNK = 2**16  # values at a time, which then stay in the cache
+_CHUNK = 2**17  # values at a time, which then stay in the cache
 
 
 class Summariser(Protocol):
@@ -43,7 +43,7 @@ class DefaultSummary:
 
     def raw(self, records: Tensor) -> Tensor:
         chunks = records.split(max(1, _CHUNK // records.shape[1]))
-        parts = ([part.view(len(c), -1) for _, part in self._named(c)] for c in chunks)
+        parts = ([part.double().view(len(c), -1) for _, part in self._named(c)] for c in chunks)
         return torch.cat([torch.cat(each, 1) for each in parts])
 
     def finish(self, raw: Tensor) -> Tensor:
@@ -51,8 +51,7 @@ class DefaultSummary:
 
     def _named(self, records: Tensor) -> Named:
         values = {
-            number: _rows(records[..., number], kept).double()
-            for number, (kept, _) in self.columns.items()
+            number: _rows(records[..., number], kept) for number, (kept, _) in self.columns.items()
         }
         spreads = {n: column.spread(values[n]) for n, (_, column) in self.columns.items()}
         for number, (_, column) in self.columns.items():
