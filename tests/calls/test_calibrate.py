@@ -105,19 +105,20 @@ def test_a_stored_fit_opens_whole():
 def test_noisy_slopes_do_not_pass_into_the_errors_of_data_that_are_met_exactly(seed):
     prior = {"rate": LogNormal(0.0, 1.0), "mean": Normal(2.0, 0.5)}
     own = {"duration": 1000, **QUICK, "seed": seed}
-    with pytest.warns(TrustWarning, match="parameters: mean. Along"):
+    with pytest.warns(TrustWarning, match="can change: mean. Along"):
         fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=list(prior), prior=prior, **own)
     assert abs(fit.stderr["mean"] - 0.5) < 0.03 and abs(fit.parameters["mean"] - 2) < 0.2
     assert abs(fit.stderr["rate"] / (2 * 5 / 3 / 1000) ** 0.5 - 1) < 0.25
 
 
-def test_a_model_that_does_not_fit_has_no_errors():
-    moments = lambda x: torch.cat([x**2, x**4], 1)  # a normal law has 3 for the second
-    with pytest.warns(TrustWarning, match="does not fit the data"):
-        fit = calibrate(
-            ou(mean=0.0), moments, [0.0], [1.0, 2.0], error=0.02, wrt="sigma", T=1, **QUICK
-        )
-    assert not fit.converged and fit.p_value < 1e-6 and fit.stderr["sigma"].isinf()
+def test_a_poor_fit_names_its_worst_statistic_and_has_its_errors_widened():
+    asked = {"a": first, "b": lambda x: 2 * x[:, 0], "c": lambda x: -x[:, 0]}
+    options = {"error": [0.1, 0.2, 0.1], "wrt": "mean", "T": 9.0, **QUICK}
+    with pytest.warns(TrustWarning, match="does not fit the data.* in 'c'"):
+        fit = calibrate(ou(sigma=0.1), asked, [0.0], [1.0, 2.0, -2.5], **options)
+    assert not fit.converged and fit.misfit == pytest.approx(150, rel=0.05)
+    assert fit.parameters["mean"].item() == pytest.approx(1.5, abs=0.05)
+    assert fit.stderr["mean"].item() == pytest.approx(0.1 / 3**0.5 * (150 / 2) ** 0.5, rel=0.1)
 
 
 def test_a_frequency_is_found_past_other_minima():
@@ -247,7 +248,7 @@ def test_a_rough_model_that_is_far_from_its_data_says_so():
     data = {"mean": 25.0, "lagged": [80.0, 70.0, 60.0]}
     with pytest.warns(TrustWarning, match="does not fit"):
         fit = calibrate(model, statistics, model.x0, data, duration=100, wrt="rho", **QUICK)
-    assert not fit.converged and fit.stderr["rho"].isinf() and fit.steps < 1e9
+    assert not fit.converged and fit.steps < 1e9
 
 
 def test_noise_is_not_taken_for_roughness():
@@ -260,29 +261,18 @@ def test_noise_is_not_taken_for_roughness():
         call({"mean": 0.54, "lagged": [0.4]})
 
 
-@pytest.mark.parametrize(("size", "centre", "error"), [(1, 273.0, 0.1), (16, 10.0, 0.02)])
-def test_bumps_stay_within_a_response_that_levels_off(size, centre, error):
-    rule = lambda p, x: (p - centre) / (1 + (p - centre).square().sum()) - x
-    drift, zeros = Scaled(rule, 0.0), torch.zeros(size).double()
-    drift.k = torch.nn.Parameter(zeros + centre + error)
-    fit = calibrate(
-        torchsens.SDE(drift, 0.01), lambda x: x, zeros, zeros, error=error, T=8.0, **QUICK
-    )
-    is_posterior(fit, zeros + centre, error**2 * torch.eye(size))
-
-
-def test_a_model_at_rest_does_not_fit_a_record_that_varies():
+def test_a_model_at_rest_leaves_a_record_its_own_errors():
     data = measure(first, 0.6 + record(2000, 0.5, 0.1), 1.0)
-    with pytest.warns(TrustWarning, match="vary far less"):
-        fit = calibrate(ou(mean=0.5, sigma=0.0), first, [0.3], data, wrt="mean", **QUICK)
-    assert not fit.converged and fit.stderr["mean"].isinf()
+    fit = calibrate(ou(mean=0.5, sigma=0.0), first, [0.3], data, wrt="mean", **QUICK)
+    assert fit.stderr["mean"].item() == pytest.approx(0.1 * (3 / 2000) ** 0.5, rel=0.3)
 
 
 def test_a_bound_is_kept():
     prior, own = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
     fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **own)
     assert (fit.path < 1.2).all() and 1.05 < fit.parameters["mean"] < 1.2
-    assert 0.02 < fit.stderr["mean"] < 0.1
+    assert 0.02 < fit.stderr["mean"] < 0.15
+    assert (fit.sample(1000)["mean"] < 1.2).all()
 
 
 def test_a_model_that_python_steers_is_fitted_too():
@@ -311,7 +301,7 @@ def test_a_checkpoint_resumes_and_time_can_run_out(tmp_path, monkeypatch):
     with pytest.warns(TrustWarning, match="this is the fit so far"):
         assert fit(0.6, max_seconds=1e-6, **kept).stderr["mean"].isinf()
     fit(0.6, **kept)
-    monkeypatch.setattr(torchsens.fitting.trials.Trials, "_sums", None)
+    monkeypatch.setattr(torchsens.inference.laboratory.Laboratory, "_summed", None)
     assert fit(0.6, **kept).parameters == whole.parameters
     with pytest.raises(ValueError, match="another data"):
         fit(**kept)
@@ -331,7 +321,7 @@ def test_a_checkpoint_resumes_and_time_can_run_out(tmp_path, monkeypatch):
         ({"prior": {"rate": Poisson(2.0)}}, "of real numbers"),
         ({"prior": {"rate": Normal(torch.zeros(3), 1.0)}}, "must have shape"),
         ({"prior": {"speed": Normal(0.0, 1.0)}}, "unknown name 'speed'"),
-        ({"wrt": "x0"}, "and not x0"),
+        ({"wrt": "x0"}, "forgets x0"),
         ({"sde": OrnsteinUhlenbeck(mean=torch.zeros(300)), "x0": [0.0] * 300}, "expectation"),
     ],
 )

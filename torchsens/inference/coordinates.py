@@ -166,7 +166,7 @@ class Coordinates:
                 parts.append(block.prior.draws[rows])
             else:
                 factors = _SCATTER ** ((2 * shares - 1) * (1 + block.is_variance))
-                has_scale = block.start.abs() > size / 2
+                has_scale = block.start.abs() > size / 20
                 parts.append((block.start * factors).where(has_scale, size * factors.log()))
         return torch.cat(parts, 1)
 

@@ -28,11 +28,14 @@ class Linearised:
     def __init__(
         self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
     ) -> None:
-        """Unless `exact`, stated errors are widened by the noise of one simulation."""
+        """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
         gap = lab.data.observed - fit.mean
-        self.covariance, freedom = self._covariance(gap, exact)
-        self.whitening = whitening_of(self.covariance, freedom)
+        count, stated = len(fit.noise), lab.data.covariance is not None
+        if exact:
+            self.covariance, self.whitening = self.weighed(fit.scatter / count**stated, count - 1)
+        else:
+            self.covariance, self.whitening = self.weighed(fit.wide_scatter, count + len(fit.pairs))
         self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
         self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
         faint = self.whitening @ fit.slopes @ self.unfelt
@@ -47,17 +50,17 @@ class Linearised:
         self.inverse = self._axes / self._curvatures @ self._axes.T
         self.optimum = self.step(torch.inf)
 
-    def _covariance(self, gap: Tensor, exact: bool) -> tuple[Tensor, float]:
-        """Of the data's summary about the regression's mean, and its degrees of freedom."""
-        scatter, count, stated = self.fit.scatter, len(self.fit.noise), self.lab.data.covariance
-        if stated is not None:
-            return stated + scatter / (count if exact else 1), torch.inf
-        if (stretching := self.lab.stretching) is not None:
+    def weighed(self, scatter: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
+        """The covariance of the data about the model's mean, and its whitening."""
+        data, mean, stretching = self.lab.data, self.fit.mean, self.lab.stretching
+        if data.covariance is not None:
+            return (total := data.covariance + scatter), whitening_of(total, torch.inf)
+        if stretching is not None:
             scatter = stretching @ scatter @ stretching.T
-        rounding = 1e-7 * self.fit.mean.abs() + 1e-150
+        rounding = 1e-7 * mean.abs() + 1e-150
         is_constant = scatter.diagonal().sqrt() <= rounding
-        floor = rounding**2 + is_constant * (gap / _UNEXPLAINED) ** 2
-        return scatter + torch.diag(floor), count - 1
+        floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2
+        return (total := scatter + torch.diag(floor)), whitening_of(total, freedom)
 
     def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The slopes that stand out from their noise, AᵀA less that noise, and the other axes."""

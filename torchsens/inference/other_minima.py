@@ -41,9 +41,11 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
             return False
         return is_distinct(space.values(search.design.centre), found.values)
 
-    searches, copies = [Search.starting(lab, space, u) for u in starts], lab.copies
+    searches = [Search.starting(lab, space, u) for u in starts]
+    for search in searches:
+        search.may_pool = False
     run_together(searches, _ROUNDS, generator, is_elsewhere)
-    lab.copies, minima = copies, list[Minimum]()
+    minima = list[Minimum]()
     for search in searches:
         if search.rested and search.last and not search.last.free.numel():
             u, misfit = search.design.centre, search.last.misfit(search.last.optimum)

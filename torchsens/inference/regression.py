@@ -14,7 +14,7 @@ from torchsens.inference.coordinates import Coordinates
 from torchsens.inference.laboratory import Laboratory
 
 _NEAR = 0.15  # of the design's width
-_GROSS = 30  # times the usual distance from the median, at which a simulation has blown up
+_GROSS = 40  # times the usual distance from the median, at which a simulation has blown up
 
 
 class Design(NamedTuple):
@@ -108,12 +108,18 @@ class Regression:
         """(k, k): the covariance of one simulation."""
         return self.noise.T @ self.noise / (len(self.noise) - 1)
 
+    @property
+    def wide_scatter(self) -> Tensor:
+        """The same over all the points, about the regression."""
+        left = torch.cat([self.noise, self.even, self.odd])
+        return left.T @ left / (len(self.noise) + len(self.pairs))
+
 
 def _are_sound(summaries: Tensor) -> Tensor:
     finite = (summaries.abs() < 1e100).all(1)
     if not finite.any():
         return finite
     distances = (summaries - summaries[finite].median(0).values).abs()
-    usual = distances[finite].kthvalue(max(1, int(0.8 * finite.sum())), 0).values
+    usual = distances[finite].kthvalue(max(1, int(0.6 * finite.sum())), 0).values
     varies = usual > 1e-6 * summaries[finite].abs().median(0).values
     return finite & ~((distances > _GROSS * usual) & varies).any(1)

@@ -24,6 +24,7 @@ class Search:
         self.lab, self.space, self.design = lab, space, design
         self.last: Linearised | None = None  # of the last design that was accepted
         self.rested, self.rejected = False, 0
+        self.may_pool = True  # more simulations at each point, in this and all later rounds
         self.sharpness = 1  # times the usual pairs in a round
         self._retreats = self._in_place = 0
 
@@ -58,7 +59,7 @@ class Search:
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
         widths, axes = _widths(linear, z, sample)
-        is_damped = not z.equal(linear.optimum) and linear.allowed(z) is z
+        is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
         root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
         axes = self.design.axes @ root
@@ -71,7 +72,7 @@ class Search:
             self.sharpness *= 2
             return
         errors = float(z @ (linear.information / linear.heat(linear.optimum) + linear.prior) @ z)
-        if is_damped or errors > 1 + len(z) or self._needs_more_copies(fit):
+        if is_damped or errors > 1 + len(z) or self._needs_more_copies(linear):
             return
         self._in_place += 1
         self.rested = bool(widths.log().abs().max().exp() < _STEADY) or self._in_place > _PATIENCE
@@ -93,11 +94,12 @@ class Search:
         z = last.step(share * min(self.radius, float(last.optimum.norm())) + 1e-300)
         self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
 
-    def _needs_more_copies(self, fit: Regression) -> bool:
+    def _needs_more_copies(self, linear: Linearised) -> bool:
         stated = self.lab.data.covariance
-        if stated is None:
+        if stated is None or not self.may_pool:
             return False
-        ratio = float(torch.linalg.solve(stated, fit.scatter).diagonal().mean())
+        ratio = float(torch.linalg.solve(stated, linear.fit.scatter).diagonal().mean())
+        ratio /= linear.heat(linear.optimum)
         if not (ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)):
             return False
         self.last = None  # whose weights no longer hold
@@ -120,8 +122,12 @@ def _widths(linear: Linearised, z: Tensor, sample: Sample) -> tuple[Tensor, Tens
 def _bending(linear: Linearised, sample: Sample) -> Tensor:
     """A precision that is 1 along the direction in which the design has just reached its limit."""
     fit, statistics = linear.fit, len(linear.residual)
-    allowed = statistics / 2 + 3 + float(linear.residual.square().sum()) / 4
-    left = (fit.even @ linear.whitening.T).square().sum(1) + linear.odd.square().sum(1)
+    whitening = linear.weighed(fit.scatter, len(fit.noise) - 1)[1]
+    gap = linear.lab.data.observed - fit.mean
+    # Far from the data, a design need only be linear beside what it does, and the way still to go.
+    far = min(float((whitening @ part).square().sum()) for part in (gap, fit.slopes))
+    allowed = statistics / 2 + 3 + far / 8
+    left = sum((part @ whitening.T).square().sum(1) for part in (fit.even, fit.odd))
     excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
     excess[fit.sound] = ((left - 1.3 * statistics) / allowed).clamp(max=1 / _FAILURES)
     if (mean := float(excess.mean())) <= 0:
