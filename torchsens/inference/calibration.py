@@ -19,6 +19,7 @@ from torchsens.inference.instrument_noise import (
 )
 from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.other_minima import AS_WELL, other_minima
+from torchsens.inference.own_errors import Surprise
 from torchsens.inference.planning import NoLongRun
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.regression import Design
@@ -166,8 +167,8 @@ class Calibration:
                 final = FinalSample(search, self.generator)
                 final.allowed_reach = 1 + move / 2
                 if not has_compared:
-                    has_compared, lab.stretching = True, self._surprise(final)
-                    final.allowed_reach *= lab.stretching is None
+                    has_compared, lab.surprise = True, self._surprise(final)
+                    final.allowed_reach *= lab.surprise is None
                 if final.reach < final.allowed_reach:
                     refine(final, Tolerance(TOLERANCE), self.call.worth_waiting)
                 if final.reach < final.allowed_reach:
@@ -176,7 +177,7 @@ class Calibration:
                     return
             search = self._searched(search.resumed(final.linear if final else None))
 
-    def _surprise(self, final: FinalSample) -> Tensor | None:
+    def _surprise(self, final: FinalSample) -> Surprise | None:
         values = final.space.values(final.design.centre)
 
         def simulate(count: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens import limits, trees
 from torchsens.inference.instrument import Instrument
+from torchsens.inference.own_errors import Surprise
 from torchsens.inference.simulator import Trial
 from torchsens.inference.summaries import DefaultSummary, Summariser, UsersSummary, stated_noise
 from torchsens.problem import Problem
@@ -50,8 +51,8 @@ class Data(abc.ABC):
         stated = [] if self.covariance is None else [self.covariance]
         return [*map(digest, [self.observed, *stated]), self.sections]
 
-    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
-        """A map of the model's errors onto the data's, if the data show theirs to be different."""
+    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Surprise | None:
+        """How the data's errors differ from the model's `scatter`, if the data can show that."""
         return None
 
 

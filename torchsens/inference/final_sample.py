@@ -134,11 +134,13 @@ class Resolution(Approximation):
     def forget(self) -> None:
         self.finer = None
 
-    def look(self, share: float = 1 / 6) -> bool:
-        """Returns whether it needed more simulations, to be so large a share of the others."""
+    def look(self) -> bool:
+        """Returns whether it needed more simulations, to keep up with those at the centre."""
         final, size = self.final, len(self.final.space.start)
-        have = 0 if self.finer is None else len(self.finer)
-        if (count := max(32, int(share * len(final.sample.near))) - have) <= have / 2:
+        have, near = 0 if self.finer is None else len(self.finer), len(final.sample.near)
+        # For a record, most of those serve its weights, and far fewer find its mean.
+        wanted = max(64, near // 8) if final.lab.data.covariance is None else near
+        if (count := wanted - have) <= have / 2:
             return False
         z = near_points(final.lab, count, size, final.generator)
         found = final.lab.summaries(final.space.values(final.design.at(z)), finer=1)

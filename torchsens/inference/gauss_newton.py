@@ -52,11 +52,10 @@ class Linearised:
 
     def weighed(self, scatter: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
-        data, mean, stretching = self.lab.data, self.fit.mean, self.lab.stretching
+        data, mean, surprise = self.lab.data, self.fit.mean, self.lab.surprise
         if data.covariance is not None:
             return (total := data.covariance + scatter), whitening_of(total, torch.inf)
-        if stretching is not None:
-            scatter = stretching @ scatter @ stretching.T
+        scatter = surprise.applied(scatter) if surprise else scatter
         rounding = 1e-7 * mean.abs() + 1e-150
         is_constant = scatter.diagonal().sqrt() <= rounding
         floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.inference.data import Data
+from torchsens.inference.own_errors import Surprise
 from torchsens.inference.planning import for_pilots, plan_at, problem_at
 from torchsens.inference.schedules import UnevenSteps
 from torchsens.inference.simulator import Simulator
@@ -33,7 +34,7 @@ class Laboratory:
         self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
         self.doublings = 0  # of the steps and of the waits
         self.copies = 1  # data sets that are pooled at each point
-        self.stretching: Tensor | None = None  # of the model's errors, onto the data's
+        self.surprise: Surprise | None = None
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
         if data.covariance is not None and not problem.model.averaged:

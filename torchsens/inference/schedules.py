@@ -80,6 +80,6 @@ def _in_legs(timeline: Timeline, edges: Tensor, rows: Tensor, longest: float) ->
     lengths = (gaps / counts)[gap_of]
     starts = edges[gap_of] + lengths * (torch.arange(len(gap_of)).to(before) - before[gap_of])
     if timeline.period:
-        first_middle = starts + (timeline.dt or lengths) / 2
-        starts -= timeline.period * (first_middle / timeline.period).floor()
+        rounded_up = starts + _SLACK * (timeline.dt or lengths)
+        starts -= timeline.period * (rounded_up / timeline.period).floor()
     return Schedule(starts, lengths, before[rows])

@@ -79,7 +79,7 @@ class Simulator:
         timeline = self.plan.problem.timeline
         if trial.has_phase or not timeline.period:
             return [trial.times]
-        count = min(_PHASES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
+        count = min(_SCHEDULES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
         # Each has its own part of the period, and its own place within that part.
         shares = [(n + (n * 0.618034 + 0.5) % 1) / count for n in range(count)]
         phases = [share * timeline.period for share in shares]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsens.errors import DivergenceError, positive, warn
 from torchsens.inference.data import Data, Protocol
 from torchsens.inference.instrument import Instrument
+from torchsens.inference.own_errors import Surprise, surprise
 from torchsens.inference.plain_values import read_error, read_values
 from torchsens.inference.simulator import Trial
 from torchsens.inference.statistics_of_rows import StatisticsOfRows, Windowing
@@ -26,7 +27,6 @@ from torchsens.sampling.simulation import Simulation
 
 _MEMORIES = 24  # in each of the paths whose mean stands for a long-time average
 _COMPARED = 8  # simulated records, whose own errors the data's are held against
-_MARGIN = 1.5  # on what chance allows the ratio of two covariances
 
 
 def read_stated(
@@ -161,16 +161,14 @@ class Measured(_OfStatistics):
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
 
-    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
+    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Surprise | None:
         """A record's estimate of its own errors has biases, so the model's records make it too."""
-        if not self.recorded.isfinite().all():
-            return None
-        if _stretching(self.recorded, scatter, self.freedom) is None:
+        if not (
+            self.recorded.isfinite().all() and surprise(self.recorded, [scatter], self.freedom)
+        ):
             return None
         estimates = [each for each in map(self._errors_of, simulate(_COMPARED)) if each is not None]
-        if len(estimates) < _COMPARED / 2:
-            return None
-        return _stretching(self.recorded, torch.stack(estimates).mean(0), self.freedom)
+        return surprise(self.recorded, estimates, self.freedom) if estimates else None
 
     def _errors_of(self, record: Tensor) -> Tensor | None:
         cells = Cells.of([self.rows], record.device)
@@ -184,21 +182,3 @@ class Measured(_OfStatistics):
         parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
         covariance = spread_of(parts, cells.eras).covariance.cpu()
         return covariance if covariance.isfinite().all() else None
-
-
-def _stretching(recorded: Tensor, expected: Tensor, freedom: float) -> Tensor | None:
-    """The map that takes `expected` to `recorded`, in the directions where chance cannot."""
-    scales = (expected.diagonal() + 1e-6 * recorded.diagonal() + 1e-300).sqrt()
-    size, squares = len(scales), torch.outer(scales, scales)
-    ridge = torch.eye(size).to(scales) * max(1e-6, (size / (_COMPARED * max(1.0, freedom))) ** 4)
-    root = torch.linalg.cholesky(expected / squares + ridge)
-    whitening = torch.linalg.inv(root)
-    ratios, axes = torch.linalg.eigh(whitening @ (recorded / squares + ridge) @ whitening.T)
-    # Marchenko and Pastur's bounds on the eigenvalues of a sample covariance.
-    reach = (size / max(1.0, freedom)) ** 0.5
-    is_high = ratios > _MARGIN * (1 + reach) ** 2
-    is_low = ratios < max(0.0, 1 - reach) ** 2 / _MARGIN * (reach < 0.5)
-    if not (is_high | is_low).any():
-        return None
-    stretched = axes * torch.where(is_high | is_low, ratios, 1).sqrt() @ axes.T
-    return scales[:, None] * (root @ stretched @ whitening) / scales

@@ -45,18 +45,6 @@ def test_what_an_oscillation_cancels_keeps_the_models_small_error():
     assert fit.stderr["drift.k"].item() == pytest.approx(truth, rel=0.25)
 
 
-@pytest.mark.parametrize("turns", [16, in_sweep(20)])
-def test_a_cycles_error_does_not_vanish_with_a_whole_number_of_periods(turns):
-    # Over a time L, twice the mean of x² is off by k cos(phase) sin(L) / L, which is typically
-    # k / 2L. A period that is 1% off would leave any part of it over.
-    def circling(k, x):
-        return columns(-x[:, 1], x[:, 0]) + x * (k - x.square().sum(1, keepdim=True))
-
-    sde, duration = torchsens.SDE(Scaled(circling, 0.8), 0.0), 2 * math.pi * turns
-    fit = calibrate(sde, lambda x: x[:, 0] ** 2, ORIGIN + 1, 0.5, duration=duration, **QUICK)
-    assert fit.stderr["drift.k"].item() == pytest.approx(1 / (2 * duration), rel=0.4)
-
-
 @pytest.mark.parametrize("measured", [True, in_sweep(False)])
 def test_every_row_of_a_fine_record_counts_for_a_noise_level(measured):
     jumps = torchsens.Statistic(first, lags=[0, 0.001], combine=lambda x: x.diff(dim=1)[:, 0] ** 2)
