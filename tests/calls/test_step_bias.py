@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from tests.helpers import Model, agrees, first, geometric, truth_of
-from torchsens import Euler, FiniteDifference, SplitRK4, expectation, sensitivity
+from tests.helpers import Model, Scaled, agrees, first, geometric, truth_of
+from torchsens import SDE, Euler, FiniteDifference, SplitRK4, expectation, sensitivity
 
 
 def growth():
@@ -34,6 +34,11 @@ def test_differences_at_close_times_keep_their_tallies_apart():
     found = sensitivity(model, first, torch.ones(12), 1.0, **options)
     for t, then in found.by_time.items():
         agrees(then.grad["mu"], then.grad_stderr["mu"], t * math.exp(t), power=0.01)
+
+
+def test_an_ode_that_only_grows_is_not_taken_for_chaos():
+    found = sensitivity(SDE(Scaled(torch.mul, 1.0), 0), first, [1.0], 5.0, seed=0)
+    agrees(found.grad["drift.k"], found.grad_stderr["drift.k"], 5 * math.exp(5), slack=0.01)
 
 
 def test_a_named_stepper_gives_its_own_chain():

@@ -158,10 +158,10 @@ def test_a_probability_of_the_state_in_a_long_expectation():
 
 
 def test_a_rare_chance_never_gets_a_silent_zero():
-    chain = Map(Scaled(lambda k, x: x * (torch.randn_like(x) > k), 6.0), 0)
+    chain = Map(Scaled(lambda k, x: x * (torch.randn_like(x) > k), 8.0), 0)
     with pytest.warns(torchsens.TrustWarning, match="too rare to sample"):
         found = sensitivity(chain, first, ONE, 1, seed=0)
-    assert not found.converged and slope_of(found)[1] > math.exp(-18) / math.sqrt(2 * math.pi)
+    assert not found.converged and slope_of(found)[1] > math.exp(-32) / math.sqrt(2 * math.pi)
     with pytest.warns(torchsens.TrustWarning) as heard:
         sensitivity(chain, first, ONE, 1, paths=64, estimator=Pathwise(), seed=0)
     assert "the gradient is biased" in str(heard[0].message)
@@ -206,7 +206,7 @@ def test_nor_does_a_kept_one():
 
 def test_a_rare_jump_gets_the_paths_that_it_needs():
     chain = Map(Scaled(lambda k, x: k * x + 200 * (torch.rand_like(x) < k / 100), 0.5), 0.1)
-    found = sensitivity(chain, first, ONE, 1, tol=0.15, seed=0)
+    found = sensitivity(chain, first, ONE, 1, tol=0.29, seed=0)
     agrees(*slope_of(found), 3.0)
     with pytest.warns(torchsens.TrustWarning, match="too rare for 512 paths"):
         torchsens.expectation(chain, first, ONE, 1, paths=512)

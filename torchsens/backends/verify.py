@@ -36,7 +36,7 @@ def _compare(before: State, traced: State, eager: State) -> None:
     before, traced, eager = (dict(zip(state, hosted)) for state in (before, traced, eager))
     eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
     size = max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
-    size = max(size, torch.finfo(torch.float32).tiny / eps)  # below which a kernel flushes to zero
+    size = size + torch.finfo(torch.float32).tiny / eps  # below which a kernel flushes to zero
     finite = torch.stack([t.isfinite().reshape(len(t), -1).all(1) for t in eager.values()]).all(0)
     for name in before:
         old, got, want = (state[name][finite] for state in (before, traced, eager))

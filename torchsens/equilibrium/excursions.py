@@ -29,31 +29,30 @@ _NOTICEABLE = 0.1  # of the spread between settled paths
 
 
 def excursion_time(simulation: Simulation, key: int) -> float:
-    """By which heated paths have come back. It is 0 if the model cannot bear the heat."""
+    """By which heated paths have come back. It is 0 if they fail, or never do."""
     problem, law = simulation.problem, simulation.problem.found.equilibrium
 
     def follow(x: Tensor, block: float, heat: float) -> dict[str, Tensor]:
         readout, stepper = BlockMoments(block, _BLOCKS), scheme(problem, min(law.step, block))
         run = replace(simulation, stepper=stepper, readout=readout, heat=heat)
-        paths = Paths(derive(key, heat), 0, len(x))
+        paths = Paths(derive(key, (block, heat)), 0, len(x))
         readings = Walker(run, run.program()).walk(problem.theta, x, paths, strict=False)
         return readout(problem.theta, readings, problem.zero)
 
-    settled, found = repeated(law.pool, problem.pilot_paths(_PATHS)), 0.0
+    pool = repeated(law.pool, problem.pilot_paths(_PATHS))
     wandering = [*law.wanders, *(problem.size + n for n in law.wanders)]  # columns of x and x²
     with suppress(*FAILURES):
-        heated = follow(settled, problem.timeline.whole(law.memory), _HEAT)["x"][:, -1]
-        heated = torch.where(heated.isfinite().all(1, True), heated, settled)
+        block = problem.timeline.whole(law.memory)
+        starts = [follow(pool, block, heat)["x"][:, -1] for heat in (_HEAT, 1)]
+        starts = [torch.where(x.isfinite().all(1, True), x, pool) for x in starts]
         for block in (problem.timeline.whole(n * law.memory) for n in _BLOCK_MEMORIES):
-            if found and _BLOCKS * block / law.step > limits.MIXING_STEPS:
-                break
-            apart = _are_apart(*(follow(x, block, 1)["means"].double() for x in (heated, settled)))
+            apart = _are_apart(*(follow(x, block, 1)["means"].double() for x in starts))
             apart[:, wandering] = False
-            blocks = int(apart.cumprod(0).sum(0).max())
-            found = blocks * block
-            if blocks < _BLOCKS:
+            if (blocks := int(apart.cumprod(0).sum(0).max())) < _BLOCKS:
+                return blocks * block
+            if _BLOCKS * block / law.step > limits.MIXING_STEPS:
                 break
-    return found
+    return 0.0
 
 
 def _are_apart(heated: Tensor, settled: Tensor) -> Tensor:

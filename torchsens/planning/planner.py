@@ -63,7 +63,7 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     best = Plan(derivative(call, outline), paths)
     lone = problem.found.silent and call.policy.compares and outline.estimator
     drawn = problem.model.law is not None and _may_difference(call, outline)
-    if lone and (needs_scales(call) or drawn) and growth_of(call, outline) > _CHAOTIC:
+    if lone and (needs_scales(call) or drawn) and _is_chaotic(call, outline):
         if drawn:  # the mean over a law of starts is smooth, though no single path is
             return _by_differences(call, outline, paths)[0]
         warn(
@@ -72,8 +72,16 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
         )
         return replace(best, unverifiable=_SOLVERS_PART)
     if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
-        return replace(best, unverifiable=_SOLVERS_PART * (growth_of(call, outline) > _CHAOTIC))
+        return replace(best, unverifiable=_SOLVERS_PART * _is_chaotic(call, outline))
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
+
+
+def _is_chaotic(call: Call, outline: Simulation) -> bool:
+    """Errors that only grow with the state itself are no chaos."""
+    starts, ends = outline.problem.starts, outline.problem.found.ends
+    sizes = [float(x.double().square().mean().sqrt()) for x in (starts, ends) if x is not None]
+    swelling = max(1.0, sizes[-1] / sizes[0]) if sizes[0] else 1.0
+    return growth_of(call, outline) > _CHAOTIC * swelling
 
 
 def derivative(call: Call, outline: Simulation) -> Simulation:

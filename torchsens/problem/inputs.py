@@ -108,7 +108,8 @@ def check_read(wrt: Wrt, problem: Problem) -> None:
     """A slope of zero by a parameter that is never read says nothing of what the user meant."""
     pairs = zip(wrt.names, wrt.places)
     unread = [repr(name) for name, place in pairs if place not in problem.found.reads]
-    if not (unread and wrt.source):
+    # Python control flow can reach any parameter, at a state that was not looked at.
+    if not (unread and wrt.source) or "x" in problem.found.python_sources:
         return
     listed = ", ".join(unread[:4]) + f" and {len(unread) - 4} more" * (len(unread) > 4)
     cause = (

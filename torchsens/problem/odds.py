@@ -56,6 +56,13 @@ def _odds(problem: Problem, theta: Theta) -> list[Tensor]:
     return [torch.cat(own).cpu() for own in zip(*seen)]
 
 
+def narrowest(problem: Problem) -> float:
+    """The least chance of an outcome between two others, as of a middle one of `multinomial`."""
+    odds = _odds(problem, problem.theta) if problem.model.layout.drawn else []
+    ladders = (p.diff(dim=1).nan_to_num(0) for p in odds if (p.diff(dim=1) >= 0).all())
+    return min((gap for gaps in ladders for gap in gaps.mean(0).tolist() if gap), default=1.0)
+
+
 def even_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:
     """The share of each entry of `shift` that takes no probability past 0 or 1, or else zero."""
     shares, chances = torch.ones_like(shift), problem.f.recording.chances

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.problem import FAILURES
+from torchsens.problem.odds import narrowest
 from torchsens.problem.term import linearised
 from torchsens.programs.base import State
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
@@ -40,6 +41,7 @@ TOO_RARE = (
     "with more noise, paths meet an event that none of these {:,} has met, and that is too rare to "
     "sample; the error allows for it"
 )
+UNMET_OUTCOME = "an outcome of the map's draws is too rare for {:,} paths, and is not in the error"
 
 
 class Sampled(Protocol):
@@ -73,6 +75,7 @@ class RareEvents(Approximation):
     def __init__(self, sampled: Sampled) -> None:
         self.sampled = sampled
         self.tails: list[dict[str, Tail]] | None = None  # for each heat, once the pilot has run
+        self._narrowest = 1.0  # chance on a path, of an outcome that no heat makes likelier
         self._first: tuple[Sampler, Tally] | None = None
 
     def measure(self, paths: int) -> None:
@@ -88,6 +91,7 @@ class RareEvents(Approximation):
             return False
         if sampler.problem.found.silent and sampler.readout.averages:
             return False
+        self._narrowest = narrowest(sampler.problem) * max(1, sampler.simulation.steps)
         key = run.stream(Key("rare events"))
         with suppress(OutOfTime):
             self.tails = run.lead("rare events", lambda: _tails(sampler, tally, key))
@@ -98,7 +102,12 @@ class RareEvents(Approximation):
         rows = self.by_row()
         averages = self._first and self._first[0].readout.averages
         size = rows.amax(0) if averages else rows[min(self.sampled.row, len(rows) - 1)]
-        return Bias(size, size)
+        return Bias(size, size, not self.has_unmet_outcome)
+
+    @property
+    def has_unmet_outcome(self) -> bool:
+        """Only more paths can tell how large that is."""
+        return self._narrowest < 1 and self._narrowest * self.sampled.tally.paths < 2 * _HIDDEN
 
     def by_row(self) -> Tensor:
         """(rows, k, 1 + entries)."""
@@ -118,7 +127,10 @@ class RareEvents(Approximation):
     def tighten(self) -> None:
         sampled, paths = self.sampled, self.sampled.tally.paths
         room = limits.RARE_SECONDS / max(sampled.run.work, 1e-9)
-        if room < 1 or self._chance() * paths * room < _WORTH_MEETING:
+        if self.has_unmet_outcome:
+            if self._narrowest * paths * room < 2 * _HIDDEN:
+                raise Exhausted(UNMET_OUTCOME.format(paths))
+        elif room < 1 or self._chance() * paths * room < _WORTH_MEETING:
             raise Exhausted(TOO_RARE.format(paths))
         sampled.draw(round_up(self.gain * paths))
 
@@ -155,7 +167,8 @@ def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
             continue
         if heat in _FIERCE_HEATS:
             samples = {name: sample.where(unmoved[name], 0) for name, sample in samples.items()}
-        found.append({name: _tail(sample, usual[name], heat) for name, sample in samples.items()})
+        joint = heat in _HEATS and bool(sampler.problem.model.layout.drawn)
+        found.append({n: _tail(sample, usual[n], heat, joint) for n, sample in samples.items()})
         for name, tail in found[-1].items():
             unmoved[name] &= tail.sizes[0] == 0
     if sampler.bumps is not None and sampler.simulation.may_jump:
@@ -193,8 +206,11 @@ def _heated_samples(sampler: Sampler, tally: Tally, heat: float, key: int) -> St
     return {name: stated(sample).movedim(1, -1) for name, sample in samples.items()}
 
 
-def _tail(samples: Tensor, usual: Moments, heat: float) -> Tail:
-    """`samples` is (n, rows, k, columns), and `usual` are their moments with no heat."""
+def _tail(samples: Tensor, usual: Moments, heat: float, joint: bool) -> Tail:
+    """`samples` is (n, rows, k, columns), and `usual` are their moments with no heat.
+
+    A `joint` event needs several draws to fall one way, and heat does less for its chance.
+    """
     count, sound = len(samples), samples.isfinite()
     deviations = (samples - samples.where(sound, torch.nan).nanmedian(0).values).abs()
     deviations = deviations.nan_to_num(0, 0, 0)
@@ -209,4 +225,5 @@ def _tail(samples: Tensor, usual: Moments, heat: float) -> Tail:
     places = (ranks - 1 + spoiled).clamp(max=count - 1)
     sizes = deviations.topk(int(places[-1]) + 1, 0).values[places]
     shares = (2 * ranks - 1).double() / count
-    return Tail(sizes, _CAUTION * torch.special.log_ndtr(heat * torch.special.ndtri(shares)).exp())
+    chances = torch.special.log_ndtr(heat * torch.special.ndtri(shares)).exp()
+    return Tail(sizes, _CAUTION * (chances.maximum(shares**2) if joint else chances))

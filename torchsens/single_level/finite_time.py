@@ -10,8 +10,10 @@ from torchsens.driving.bump_ladder import FEWEST_PATHS
 from torchsens.driving.call import Answer, Call
 from torchsens.driving.settings import describe, without_spring
 from torchsens.driving.trust import is_trustworthy
+from torchsens.errors import warn
 from torchsens.planning.plan import Plan
 from torchsens.results.estimate import Estimate
+from torchsens.sampling.rare_events import UNMET_OUTCOME
 from torchsens.sampling.refinement import refine
 from torchsens.sampling.run import round_up
 from torchsens.sampling.summary import Summary
@@ -70,6 +72,8 @@ class FiniteTime(Planned):
         else:
             self.rare_events.look()
             reached = not self.run.out_of_time
+            if self.rare_events.has_unmet_outcome:
+                warn(UNMET_OUTCOME.format(self.tally.paths))
         simulation, summary = self.sampler()[1].simulation, self.summary()
         trusted = is_trustworthy(self.call, self.tally, -1, simulation, summary)
         converged = reached and (trusted or tolerance is None)
