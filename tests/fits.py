@@ -29,4 +29,5 @@ def is_posterior(fit, mean, covariance):
         covariance.diagonal().sqrt(),
     )
     assert fit.converged and ((values - mean).abs() < 0.6 * scales).all()
-    assert ((fit.covariance - covariance).abs() < 0.15 * torch.outer(scales, scales)).all()
+    gaps = (fit.covariance - covariance) / torch.outer(scales, scales)
+    assert gaps.abs().max() < 0.15

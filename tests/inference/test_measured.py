@@ -132,11 +132,13 @@ def test_a_variance_may_owe_its_error_to_the_square_of_the_mean(missing):
         normals, x = np.random.default_rng(0).standard_normal((3000, 1000)), np.ones(1000)
         return np.array([x := k * np.tanh(6 * x) + 0.42 * own for own in normals])[missing:]
 
-    truth = series(1).var(0).std() * 0.04 / (series(1.02).var(0) - series(0.98).var(0)).mean()
     data = measure(variance(first), np.r_[series(1)[:, 0], [np.nan] * missing], 1)
     model = torchsens.Map(Scaled(lambda k, x: k * torch.tanh(6 * x), 0.95), 0.42)
     with warnings.catch_warnings(action="ignore"):
         fit = calibrate(model, variance(first), torch.ones(1).double(), data, **QUICK)
+    k = fit.parameters["step.k"].item()
+    slope = (series(k + 0.02).var(0) - series(k - 0.02).var(0)).mean() / 0.04
+    truth = series(k).var(0).std() / slope
     assert 0.6 < fit.stderr["step.k"] / truth < 1.6
 
 

@@ -14,11 +14,12 @@ from torchsens.problem.term import Term
 from torchsens.problem.term_behaviour import traits_of
 from torchsens.process.graph_break import graph_break
 from torchsens.records.cells import Cells, Parts, parts_of
-from torchsens.records.cosines import Spread, spread_of
+from torchsens.records.cosines import Spread
 from torchsens.records.events import with_rare_events
-from torchsens.records.long_memory import memory_of
+from torchsens.records.long_memory import Memory
 from torchsens.records.masks import Windows, stored
 from torchsens.records.rows import is_pandas, read_rows
+from torchsens.records.spread import spread_with_memory
 from torchsens.records.stamps import check_alike, check_even
 from torchsens.results.estimate import Estimate
 from torchsens.statistic import Form, Observed, Statistic, named
@@ -61,8 +62,8 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         used: list[Windows] = []
         each = (parts_of(term, record, dt, cells, used) for term, record in zip(terms, records))
         parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
-        spread = spread_of(parts, cells.eras)
-        spread = _with_long_memory(parts, spread, terms)
+        spread, memory = spread_with_memory(parts, cells)
+        _warn_if_too_short(spread, memory, terms)
         covariance = with_rare_events(parts, spread, terms, jumps)
     sections = [term.section for term in terms]
     shape = (size,) if sections[0].name else sections[0].shape
@@ -79,10 +80,7 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     )
 
 
-def _with_long_memory(parts: Parts, spread: Spread, terms: list[Term]) -> Spread:
-    """Errors are widened, and correlations kept. It warns where no error can be told."""
-    variance = spread.covariance.diagonal()
-    memory = memory_of(parts.errors * parts.live, parts.counts, variance, parts.suspicion)
+def _warn_if_too_short(spread: Spread, memory: Memory, terms: list[Term]) -> None:
     if not spread.is_enough([term.section.size for term in terms]):
         warn(
             "the record is too short for its memory or its lags, or it drifts: it is worth "
@@ -95,9 +93,6 @@ def _with_long_memory(parts: Parts, spread: Spread, terms: list[Term]) -> Spread
             "slowest changes as fast as that of 1/f noise or a random walk, so its errors have no "
             "bound. Remove any trend, or measure the record's differences"
         )
-    second_order = (parts.curvature.square() / variance).nan_to_num(0, 0) * parts.live
-    factors = (memory.widening + second_order).sqrt()
-    return spread._replace(covariance=spread.covariance * torch.outer(factors, factors))
 
 
 def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:

@@ -18,8 +18,7 @@ from torchsens.inference.instrument_noise import (
     with_noise,
 )
 from torchsens.inference.laboratory import Laboratory
-from torchsens.inference.other_minima import AS_WELL, other_minima
-from torchsens.inference.own_errors import Surprise
+from torchsens.inference.other_minima import cost_limit, other_minima
 from torchsens.inference.planning import NoLongRun
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.regression import Design
@@ -31,7 +30,7 @@ from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.tolerance import Tolerance
 
 POOR = 0.01  # the p-value below which a fit says that it is poor
-_ROUNDS, _PLANS = 12, 6  # of a search between looks at its plan, and the most such looks
+_ROUNDS, _PLANS = 12, 8  # of a search between looks at its plan, and the most such looks
 _MOVES = 5  # of the final design
 _SHORTER_STEPS = 3  # that are tried where all paths blow up
 
@@ -112,7 +111,8 @@ class Calibration:
         """Until it rests where its plan holds. The plan is made anew wherever it does not."""
         lab, shortenings = search.lab, 0
         for _ in range(_PLANS):
-            run_together([search], _ROUNDS, self.generator, self._report)
+            departure = search.design.centre
+            run_together([search], _ROUNDS, self.generator, self._goes_on)
             self.rejected, search.rejected = self.rejected + search.rejected, 0
             if search.is_over and not (search.rested or search.last):
                 if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
@@ -120,33 +120,35 @@ class Calibration:
                         "the paths or their summaries are not finite at the parameters that the "
                         "fit has reached; start elsewhere, or bound them with a prior"
                     )
-                lab.doublings += 2
+                lab.coarsest += 2
                 search = Search.starting(lab, search.space, search.design.centre)
-            elif self._replanned(search):
-                search.design = (
-                    search.last.design if search.last and not search.rested else search.design
-                )
-                search = search.resumed()
+            elif renewed := self._replanned(search, departure):
+                search = renewed
             elif search.is_over:
                 break
         return search
 
-    def _replanned(self, search: Search) -> bool:
-        """Returns whether the search must go on under a new plan."""
+    def _replanned(self, search: Search, departure: Tensor) -> Search | None:
+        """The search that must go on under a new plan, if any."""
         lab, values = search.lab, search.space.values(search.design.centre)
         before, self._trouble = lab.plan, lab.plan.problem.found.equilibrium.trouble
         is_guessed = search.rested and bool(self._trouble)
         try:
             if not (is_guessed or lab.has_left_plan(values)):
-                return False
+                return None
             lab.plan_at(values, roughly=not is_guessed)
         except (ValueError, DivergenceError) as trouble:  # the point is of our own choosing
             self._trouble = str(trouble) if before.memory else ""
-            return False
+            return None if is_guessed else _backed_off(search, departure)
         self._trouble = lab.plan.problem.found.equilibrium.trouble
-        return bool(self._trouble) or not (search.rested and _are_alike(before, lab.plan))
+        if search.rested and not self._trouble and _are_alike(before, lab.plan):
+            return None
+        if search.last and not search.rested:
+            search.design = search.last.design
+        return search.resumed()
 
-    def _report(self, search: Search) -> bool:
+    def _goes_on(self, search: Search) -> bool:
+        """Reports a round. Before more simulations are pooled, the plan gets another look."""
         self.rounds, self.space = self.rounds + 1, search.space
         self.values = search.space.values(search.design.centre)
         self.path.append(self.values[: search.lab.entries])
@@ -154,7 +156,7 @@ class Calibration:
             numbers = dict(zip(search.space.labels, self.values.tolist()))
             misfit, done = float(search.last.residual.square().sum()), 1 - 0.9**self.rounds
             self.call.reporter.round(done / 2, self.rounds, misfit, self.rejected, numbers)
-        return True
+        return search.last is not None or not search.has_pooled
 
     def _sample(self, search: Search) -> None:
         """Sets the posterior, unless the search or its final sample will not come to rest."""
@@ -167,8 +169,8 @@ class Calibration:
                 final = FinalSample(search, self.generator)
                 final.allowed_reach = 1 + move / 2
                 if not has_compared:
-                    has_compared, lab.surprise = True, self._surprise(final)
-                    final.allowed_reach *= lab.surprise is None
+                    has_compared, lab.excess = True, self._excess(final)
+                    final.allowed_reach *= lab.excess is None
                 if final.reach < final.allowed_reach:
                     refine(final, Tolerance(TOLERANCE), self.call.worth_waiting)
                 if final.reach < final.allowed_reach:
@@ -177,13 +179,13 @@ class Calibration:
                     return
             search = self._searched(search.resumed(final.linear if final else None))
 
-    def _surprise(self, final: FinalSample) -> Surprise | None:
+    def _excess(self, final: FinalSample) -> Tensor | None:
         values = final.space.values(final.design.centre)
 
         def simulate(count: int) -> Tensor:
             return final.lab.recorded(values.expand(count, -1), "errors")
 
-        return self.data.surprise(final.linear.fit.scatter, simulate)
+        return self.data.excess(final.linear.fit.scatter, simulate)
 
     def _look_elsewhere(self) -> None:
         if not (found := self.posterior):
@@ -193,13 +195,23 @@ class Calibration:
             return  # a whole ridge fits as well, and the fit says so
         minima, cost = other_minima(found, is_poor, self.generator), found.cost
         candidates = [(minimum.values, minimum.cost) for minimum in minima]
-        if minima and minima[0].cost < cost - AS_WELL * found.widening:
+        if minima and cost - minima[0].cost > cost_limit(found) - cost:
             self._sample(self._searched(minima[0].search.resumed()))
             if self.posterior and self.posterior.cost < cost:
                 candidates[0], found = (found.values, cost), self.posterior
             self.posterior, self.values = found, found.values
-        limit = found.cost + AS_WELL * found.widening
+        limit = cost_limit(found)
         self.alternatives = [values for values, cost in candidates if cost < limit]
+
+
+def _backed_off(search: Search, departure: Tensor) -> Search | None:
+    """From a point that has no plan, back toward the `departure` until there is one."""
+    for share in (0.9, 0.7, 0.3):
+        centre = departure.lerp(search.design.centre, share)
+        with suppress(ValueError, DivergenceError):
+            search.lab.plan_at(search.space.values(centre), roughly=True)
+            return Search(search.lab, search.space, search.design._replace(centre=centre))
+    return None
 
 
 def _are_alike(before: Simulation, after: Simulation) -> bool:

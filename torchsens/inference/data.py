@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchsens import limits, trees
 from torchsens.inference.instrument import Instrument
-from torchsens.inference.own_errors import Surprise
 from torchsens.inference.simulator import Trial
 from torchsens.inference.summaries import DefaultSummary, Summariser, UsersSummary, stated_noise
 from torchsens.problem import Problem
@@ -51,8 +50,8 @@ class Data(abc.ABC):
         stated = [] if self.covariance is None else [self.covariance]
         return [*map(digest, [self.observed, *stated]), self.sections]
 
-    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Surprise | None:
-        """How the data's errors differ from the model's `scatter`, if the data can show that."""
+    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
+        """The covariance that the data have beyond the model's `scatter`, if they can show any."""
         return None
 
 

@@ -6,19 +6,16 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.gauss_newton import Linearised
-from torchsens.inference.planning import has_jumps
-from torchsens.inference.regression import Regression, near_points, sampled
+from torchsens.inference.regression import Regression, sampled
+from torchsens.inference.resolution import Resolution
 from torchsens.inference.search import Search, round_size
-from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.error_budget import Exhausted
 from torchsens.sampling.refinement import Sampling
-from torchsens.sampling.step_bias import Change
-from torchsens.sampling.summary import Summary, debiased
+from torchsens.sampling.summary import Summary
 
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
 _CURVED = 10  # entries, up to which there are pairs enough for a quadratic regression
-_DOUBLINGS = 8
-_FELT = 0.25  # of the misfit, that the step's bias may add
 
 
 class Moved(Exception):
@@ -96,7 +93,7 @@ class FinalSample(Sampling):
         """Each kind of point in proportion to the root of its variance times its cost."""
         counts = len(self.sample.near), len(self.sample.pairs)
         variances = [float(self._sizes(noise).max()) ** 2 + 1e-30 for noise in self.noises()]
-        goal = float(self.sampled().noise.max()) ** 2 / (1.1 * min(factor, 8))
+        goal = float(self.sampled().noise.max()) ** 2 / (1.1 * min(max(factor, 1.3), 8))
         roots = [math.sqrt(v * n * cost) for v, n, cost in zip(variances, counts, (1, 2))]
         wanted = [root * sum(roots) / goal / cost for root, cost in zip(roots, (1, 2))]
         most = max(_MOST, 8 * len(self.linear.residual))
@@ -110,6 +107,8 @@ class FinalSample(Sampling):
         self.solve()
         if self.reach > self.allowed_reach:
             raise Moved
+        if self.resolution.compared is not None:
+            self.resolution.look()
 
     def look_again(self) -> bool:
         return bool(self.approximations) and self.resolution.look()
@@ -120,58 +119,3 @@ class FinalSample(Sampling):
 
     def recover(self, failure: Exception) -> bool:
         return False  # what is left is in the errors
-
-
-class Resolution(Approximation):
-    """The step and the burn-in. Simulations with half the one and twice the other measure both."""
-
-    def __init__(self, final: FinalSample) -> None:
-        self.final, plan = final, final.lab.plan
-        # A barrier is crossed unseen within a step, by about the root of its length.
-        self.gain = 2 ** (0.5 if has_jumps(plan.problem) else min(2, plan.order))
-        self.finer: Tensor | None = None  # (n, k): their summaries, less the regression's slopes
-
-    def forget(self) -> None:
-        self.finer = None
-
-    def look(self) -> bool:
-        """Returns whether it needed more simulations, to keep up with those at the centre."""
-        final, size = self.final, len(self.final.space.start)
-        have, near = 0 if self.finer is None else len(self.finer), len(final.sample.near)
-        # For a record, most of those serve its weights, and far fewer find its mean.
-        wanted = max(64, near // 8) if final.lab.data.covariance is None else near
-        if (count := wanted - have) <= have / 2:
-            return False
-        z = near_points(final.lab, count, size, final.generator)
-        found = final.lab.summaries(final.space.values(final.design.at(z)), finer=1)
-        found = (found - z @ final.linear.fit.slopes.T).where(
-            found.isfinite(), final.linear.fit.mean
-        )
-        self.finer = found if self.finer is None else torch.cat([self.finer, found])
-        return True
-
-    def bias(self) -> Bias:
-        final, linear = self.final, self.final.linear
-        if self.finer is None:
-            none = final.in_errors(0 * final.errors)
-            return Bias(none, none)
-        scale = linear.whitening.T * self.gain / (self.gain - 1)
-        change, noise = (linear.fit.mean - self.finer.mean(0)) @ scale, linear.fit.noise @ scale
-        noise = noise * ((1 / len(self.finer) + 1 / len(noise)) / len(noise)) ** 0.5
-        to_entries = (final.design.axes @ linear.gain).T
-        shift = Change(
-            *map(final.in_errors, (change @ to_entries, (noise @ to_entries).norm(dim=0)))
-        )
-        # A bias that moves no parameter could still pass for a poor fit.
-        chance = noise.square().sum() + 4 * 2**0.5 * (noise.T @ noise).norm()
-        felt = change.square().sum() - chance > _FELT * (1 + linear.misfit(linear.optimum) ** 0.5)
-        is_sound = not felt or final.lab.doublings >= _DOUBLINGS
-        return Bias(debiased(shift.size, 1.5 * shift.noise), shift.sure, is_sound)
-
-    def tighten(self) -> None:
-        final = self.final
-        if final.lab.doublings >= _DOUBLINGS:
-            raise Exhausted
-        final.lab.doublings += 1
-        final.begin()
-        self.look()

@@ -52,10 +52,10 @@ class Linearised:
 
     def weighed(self, scatter: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
-        data, mean, surprise = self.lab.data, self.fit.mean, self.lab.surprise
+        data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if data.covariance is not None:
             return (total := data.covariance + scatter), whitening_of(total, torch.inf)
-        scatter = surprise.applied(scatter) if surprise else scatter
+        scatter = scatter if excess is None else scatter + excess
         rounding = 1e-7 * mean.abs() + 1e-150
         is_constant = scatter.diagonal().sqrt() <= rounding
         floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2
@@ -99,6 +99,11 @@ class Linearised:
 
     def misfit(self, z: Tensor) -> float:
         return float((self.residual - self.slopes @ z).square().sum())
+
+    @property
+    def least_cost(self) -> float:
+        penalty = self.space.penalty(self.design.at(self.optimum)[None])
+        return self.misfit(self.optimum) + 2 * float(penalty)
 
     def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
         """(n,): the misfit under these weights, and twice the prior's penalty."""

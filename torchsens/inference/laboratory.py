@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.inference.data import Data
-from torchsens.inference.own_errors import Surprise
-from torchsens.inference.planning import for_pilots, plan_at, problem_at
+from torchsens.inference.planning import for_pilots, has_jumps, plan_at, problem_at
 from torchsens.inference.schedules import UnevenSteps
 from torchsens.inference.simulator import Simulator
 from torchsens.inference.unknowns import Placement
@@ -32,9 +31,11 @@ class Laboratory:
         self.call, self.data, self.placement = call, data, placement
         self.entries, self.pilot_steps, self._batches = len(start), 0, 0
         self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
-        self.doublings = 0  # of the steps and of the waits
+        # In doublings of the plan's steps and waits:
+        self.coarsest = 0  # at which paths come through
+        self.refinements = 0  # beyond that, for a smaller bias
         self.copies = 1  # data sets that are pooled at each point
-        self.surprise: Surprise | None = None
+        self.excess: Tensor | None = None  # of the data's covariance over the model's
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
         if data.covariance is not None and not problem.model.averaged:
@@ -45,6 +46,7 @@ class Laboratory:
         for exponential in (True, False):
             pilots = for_pilots(self.call, roughly=roughly, exponential=exponential)
             plan = replace(plan_at(pilots, problem, roughly=roughly), meter=self.call.run.meter)
+            self.has_jumps = has_jumps(plan.problem)
             self.pilot_steps += pilots.run.steps
             self.plan, self.protocol = plan, self.data.protocol(plan)
             try:
@@ -54,8 +56,13 @@ class Laboratory:
                     continue
                 raise
             is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP
-            self.doublings = int(self.step_is_ours and is_cheap)
+            self.coarsest = 0
+            self.refinements = max(self.refinements, int(self.step_is_ours and is_cheap))
             return
+
+    @property
+    def doublings(self) -> int:
+        return self.coarsest + self.refinements
 
     def has_left_plan(self, values: Tensor) -> bool:
         problem = problem_at(self.call.problem, self.placement, values)

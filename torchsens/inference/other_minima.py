@@ -1,15 +1,17 @@
 """Search from other starts, for parameters that fit as well or better."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsens.inference.final_sample import FinalSample, Moved
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.search import Search, round_size, run_together
 
-AS_WELL = 6.0  # in the misfit
-_SCATTERED, _ROUNDS = 96, 24
+_AS_WELL = 6.0  # in the misfit
+_SCATTERED, _ROUNDS, _MOVES = 96, 24, 3
 _SEARCHES, _SECONDS = 4, 0.06  # the most, and what a round of them all should take
 _DISTINCT = 4.0  # errors
 _APART = 0.7  # between starts, in the spread of all the scattered points
@@ -21,9 +23,14 @@ class Minimum(NamedTuple):
     cost: float
 
 
+def cost_limit(found: Posterior) -> float:
+    """Below which another minimum fits as well."""
+    return found.cost + _AS_WELL * found.widening
+
+
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
     """The best first."""
-    lab, space = found.linear.lab, found.space
+    lab, space, limit = found.linear.lab, found.space, cost_limit(found)
     pairs, near = round_size(lab, space)
     sets = (2 * pairs + near) * lab.copies
     count = _SEARCHES if is_poor else round(_SECONDS / (sets * lab.simulator().seconds))
@@ -47,13 +54,31 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     run_together(searches, _ROUNDS, generator, is_elsewhere)
     minima = list[Minimum]()
     for search in searches:
-        if search.rested and search.last and not search.last.free.numel():
-            u, misfit = search.design.centre, search.last.misfit(search.last.optimum)
-            cost = misfit + 2 * float(space.penalty(u[None]))
-            others = [found.values, *(minimum.values for minimum in minima)]
-            if all(is_distinct(space.values(u), other) for other in others):
-                minima.append(Minimum(search, space.values(u), cost))
+        if is_elsewhere(search) and (minimum := _confirmed(search, limit, generator, is_elsewhere)):
+            others = [found.values, *(other.values for other in minima)]
+            if all(is_distinct(minimum.values, other) for other in others):
+                minima.append(minimum)
     return sorted(minima, key=lambda minimum: minimum.cost)
+
+
+def _confirmed(
+    search: Search, limit: float, generator: torch.Generator, goes_on: Callable[[Search], bool]
+) -> Minimum | None:
+    """By a final sample, which takes no curvature for noise as a search does."""
+    for _ in range(_MOVES):
+        if not (search.rested and search.last) or search.last.least_cost > limit:
+            return None
+        try:
+            final = FinalSample(search, generator)
+        except Moved:
+            return None
+        linear = final.linear
+        if final.reach < 1 and not linear.free.numel():
+            values = search.space.values(search.design.at(linear.optimum))
+            return Minimum(search, values, linear.least_cost)
+        search = search.resumed(linear)
+        run_together([search], _ROUNDS // 4, generator, goes_on)
+    return None
 
 
 def _points_at(search: Search, u: Tensor) -> bool:

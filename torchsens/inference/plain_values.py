@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.problem.term import Section
-from torchsens.records.rows import is_pandas
+from torchsens.records.rows import is_pandas, read_numbers
 from torchsens.results.estimate import Estimate
 
 _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
@@ -65,13 +65,10 @@ def _check_like(ours: Section, theirs: Section) -> None:
 
 
 def _numbers(what: str, given: Any) -> Tensor:
-    try:
-        numbers = given if isinstance(given, Tensor) else torch.tensor(np.asarray(given, float))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{what} must hold real numbers, got {given!r}") from error
-    if not numbers.isfinite().all():
+    numbers = read_numbers(given, what).cpu()
+    if numbers.isnan().any():
         raise ValueError(f"{what} must be finite; leave a missing entry out of the statistic")
-    return numbers.detach().double().cpu()
+    return numbers
 
 
 def _shaped(what: str, given: Any, section: Section) -> Tensor:

@@ -14,8 +14,10 @@ from torchsens.inference.unknowns import Placement
 from torchsens.pilots.survey import scheme
 from torchsens.planning.discovery import surveyed, with_law
 from torchsens.planning.outline import at_one_step, scales_of, to_refine
-from torchsens.problem import NOTHING, Problem, examine
-from torchsens.problem.behaviour import behaviour
+from torchsens.problem import Problem, examine
+from torchsens.problem.gauge import Gauge
+from torchsens.problem.jumps import in_state
+from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.sampling.checkpoint import Ledger
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler
@@ -59,15 +61,18 @@ def plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
     else:
         plan = at_one_step(call, problem, method, [problem.model.T])
     if isinstance(plan.stepper, AdaptiveEuler):  # whose paths would each keep their own time
-        step = min(plan.stepper.step, 1 / (2 * scales_of(call, plan)["fastest"] or 1))
+        # Across a jump, a difference reads as a rate without bound.
+        fastest = 0.0 if method.needs_euler else scales_of(call, plan)["fastest"]
+        step = plan.stepper.step / max(1.0, 2 * fastest * plan.stepper.step)
         plan = replace(plan, stepper=scheme(problem, step, needs_euler=method.needs_euler))
     return replace(plan, coarsest=0.0)
 
 
 def has_jumps(problem: Problem) -> bool:
     """Whether the drift or the noise of an SDE does, as at a barrier that absorbs."""
-    drift, noise, _ = behaviour(problem, NOTHING)
-    return not problem.dt and (drift.jumps or noise.jumps)
+    parts = [part for part in (problem.f, problem.g) if "x" in part.recording.reads]
+    with ignoring_warnings():  # of NumPy, say, at states that are ours
+        return not problem.dt and any(list(in_state(Gauge(problem, part))) for part in parts)
 
 
 def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:

@@ -37,7 +37,7 @@ class Posterior:
         scale = 1 + is_simulated * freedom / max(1, count - statistics)  # as for Snedecor's F
         halves = torch.tensor([freedom, self.misfit], dtype=torch.float64) / 2 / scale
         by_formula = float(torch.special.gammaincc(*halves))
-        if not is_simulated or linear.lab.surprise is not None:
+        if not is_simulated or linear.lab.excess is not None:
             return by_formula
         noise = linear.fit.noise @ linear.whitening.T
         left = noise - noise @ linear.gain.T @ linear.slopes.T
@@ -74,7 +74,7 @@ class Posterior:
 
     @property
     def cost(self) -> float:
-        return self.misfit + 2 * float(self.space.penalty(self.u[None]))
+        return self.linear.least_cost
 
     @property
     def log_evidence(self) -> float:

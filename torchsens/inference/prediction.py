@@ -62,7 +62,7 @@ class Predictor:
             trial = Trial(record.times, record.x0, record.given, start_is_fitted=is_fitted)
             values = self.posterior.values[: fitted.entries]
             lab = Laboratory(call, _Unrecorded(trial, fitted.protocol), placement, values)
-            lab.doublings = max(lab.doublings, fitted.doublings)
+            lab.refinements = max(lab.refinements, fitted.doublings)
             generator = torch.Generator().manual_seed(call.run.stream(Key("draws")) % 2**63)
             paths = lab.recorded(self._draws(count, generator), "predictions")
             for again in range(_REDRAWS):

@@ -25,7 +25,8 @@ class Search:
         self.last: Linearised | None = None  # of the last design that was accepted
         self.rested, self.rejected = False, 0
         self.may_pool = True  # more simulations at each point, in this and all later rounds
-        self.sharpness = 1  # times the usual pairs in a round
+        self.has_pooled = False
+        self.sharpness = 1  # times the usual pairs in a round, and the usual linearity
         self._retreats = self._in_place = 0
 
     @staticmethod
@@ -58,7 +59,7 @@ class Search:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
-        widths, axes = _widths(linear, z, sample)
+        widths, axes = _widths(linear, z, _bending(linear, sample, self.sharpness))
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
         root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
@@ -71,11 +72,15 @@ class Search:
         if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
             self.sharpness *= 2
             return
-        errors = float(z @ (linear.information / linear.heat(linear.optimum) + linear.prior) @ z)
-        if is_damped or errors > 1 + len(z) or self._needs_more_copies(linear):
+        heat = linear.heat(linear.optimum)
+        if is_damped or z @ (linear.information / heat + linear.prior) @ z > 1 + len(z):
             return
         self._in_place += 1
-        self.rested = bool(widths.log().abs().max().exp() < _STEADY) or self._in_place > _PATIENCE
+        is_steady = bool(widths.log().abs().max().exp() < _STEADY) or self._in_place > _PATIENCE
+        # A misfit that shows through the present noise needs a wider design, and not less noise.
+        if (is_steady or heat == 1) and self._needs_more_copies(linear):
+            return
+        self.rested = is_steady
 
     def _is_worse(self, fit: Regression) -> bool:
         if not (last := self.last):
@@ -102,11 +107,11 @@ class Search:
         ratio /= linear.heat(linear.optimum)
         if not (ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)):
             return False
-        self.last = None  # whose weights no longer hold
+        self.has_pooled, self.last = True, None  # whose weights no longer hold
         return True
 
 
-def _widths(linear: Linearised, z: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+def _widths(linear: Linearised, z: Tensor, bending: Tensor) -> tuple[Tensor, Tensor]:
     """Of the next design, along its axes, in units of this one.
 
     It is as wide as the errors, which a large misfit widens. But it stays where the summaries are
@@ -114,22 +119,23 @@ def _widths(linear: Linearised, z: Tensor, sample: Sample) -> tuple[Tensor, Tens
     """
     within = linear.design.axes / linear.space.widest(linear.design.at(z))[:, None]
     precision = ((linear.information + linear.doubt) / linear.heat(z) + linear.prior) / WIDTH**2
-    precision = precision + _bending(linear, sample) + within.T @ within
+    precision = precision + bending + within.T @ within
     precisions, axes = torch.linalg.eigh(precision)
     return precisions.clamp(_GROWTH**-2, _SHRINKING**2).rsqrt(), axes
 
 
-def _bending(linear: Linearised, sample: Sample) -> Tensor:
+def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
     """A precision that is 1 along the direction in which the design has just reached its limit."""
     fit, statistics = linear.fit, len(linear.residual)
     whitening = linear.weighed(fit.scatter, len(fit.noise) - 1)[1]
     gap = linear.lab.data.observed - fit.mean
     # Far from the data, a design need only be linear beside what it does, and the way still to go.
     far = min(float((whitening @ part).square().sum()) for part in (gap, fit.slopes))
-    allowed = statistics / 2 + 3 + far / 8
+    allowed = (statistics / 2 + 3) / sharpness + far / 8
+    chance = 1.3 * float((fit.noise @ whitening.T).square().sum(1).mean())
     left = sum((part @ whitening.T).square().sum(1) for part in (fit.even, fit.odd))
     excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
-    excess[fit.sound] = ((left - 1.3 * statistics) / allowed).clamp(max=1 / _FAILURES)
+    excess[fit.sound] = ((left - chance) / allowed).clamp(max=1 / _FAILURES)
     if (mean := float(excess.mean())) <= 0:
         return torch.zeros_like(linear.prior)
     blame, axes = torch.linalg.eigh(sample.pairs.T * excess.clamp(min=0) @ sample.pairs)

@@ -21,6 +21,7 @@ from torchsens.sampling.walker import derive
 
 _SCHEDULES = 128  # in one launch
 _PHASES = 32  # at which a record may have begun, if that is not known
+_GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples is spread evenly, modulo 1
 _POOL = 1024
 _BATCH_NUMBERS = 2**24  # in the states that a batch keeps
 _SECONDS_PER_VALUE = 3e-8  # to read it and to summarise it
@@ -81,7 +82,7 @@ class Simulator:
             return [trial.times]
         count = min(_SCHEDULES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
         # Each has its own part of the period, and its own place within that part.
-        shares = [(n + (n * 0.618034 + 0.5) % 1) / count for n in range(count)]
+        shares = [(n + (n * _GOLDEN + 0.5) % 1) / count for n in range(count)]
         phases = [share * timeline.period for share in shares]
         if timeline.dt:
             phases = [timeline.dt * math.floor(phase / timeline.dt) for phase in phases]
@@ -177,8 +178,8 @@ class Simulator:
         ]
         paths, carried = Paths(key, first * len(held), sets * len(held)), carried.flatten(0, 1)
         x = with_draws(self.plan.problem, torch.stack(starts, 1).flatten(0, 1), paths)
-        variants = (first + torch.arange(sets)) % bundle.schedules.shape[1]
-        schedule_of = bundle.schedules[:, variants].T.flatten()
+        shares = (first + torch.arange(sets).double()) * _GOLDEN % 1
+        schedule_of = bundle.schedules[:, (shares * bundle.schedules.shape[1]).long()].T.flatten()
         states = bundle.runner.states(x, carried, schedule_of, paths)
         failed = ~states[:, -1].isfinite().all(1)
         if len(bundle.rows) == 1:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsens.errors import DivergenceError, positive, warn
 from torchsens.inference.data import Data, Protocol
 from torchsens.inference.instrument import Instrument
-from torchsens.inference.own_errors import Surprise, surprise
+from torchsens.inference.excess_scatter import excess
 from torchsens.inference.plain_values import read_error, read_values
 from torchsens.inference.simulator import Trial
 from torchsens.inference.statistics_of_rows import StatisticsOfRows, Windowing
@@ -20,8 +20,8 @@ from torchsens.problem.reducing import check_constant, check_room
 from torchsens.problem.reduction import Reduction
 from torchsens.programs.cycle import spacing_of
 from torchsens.records.cells import Cells, Parts, in_rows, parts_of
-from torchsens.records.cosines import spread_of
 from torchsens.records.masks import restored
+from torchsens.records.spread import spread_with_memory
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 
@@ -143,6 +143,7 @@ class Measured(_OfStatistics):
         self.dt, self.freedom = data.settings["dt"], data.settings["degrees_of_freedom"]
         instrument.problem.timeline.check_whole("the record's dt", self.dt)
         self.recorded = data.value_covariance.double().cpu()[self.order][:, self.order]
+        self.knows_its_errors = data.converged and bool(self.recorded.isfinite().all())
         self.may_have_noise = len(instrument.observables.functions) == 1
         windows, self.windowings = restored(data.settings["windows"]), []
         reduction = self.reduction
@@ -161,14 +162,12 @@ class Measured(_OfStatistics):
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
 
-    def surprise(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Surprise | None:
+    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """A record's estimate of its own errors has biases, so the model's records make it too."""
-        if not (
-            self.recorded.isfinite().all() and surprise(self.recorded, [scatter], self.freedom)
-        ):
+        if not self.knows_its_errors or excess(self.recorded, [scatter], self.freedom) is None:
             return None
         estimates = [each for each in map(self._errors_of, simulate(_COMPARED)) if each is not None]
-        return surprise(self.recorded, estimates, self.freedom) if estimates else None
+        return excess(self.recorded, estimates, self.freedom) if estimates else None
 
     def _errors_of(self, record: Tensor) -> Tensor | None:
         cells = Cells.of([self.rows], record.device)
@@ -180,5 +179,5 @@ class Measured(_OfStatistics):
         except DivergenceError:
             return None
         parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
-        covariance = spread_of(parts, cells.eras).covariance.cpu()
+        covariance = spread_with_memory(parts, cells)[0].covariance.cpu()
         return covariance if covariance.isfinite().all() else None

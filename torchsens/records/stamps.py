@@ -59,7 +59,7 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
     origin = (pd.Timestamp(origin, tz=times.tz) if isinstance(origin, str) else origin) or (
         times.min() if is_dated else pd.Timedelta(0)
     )
-    unit = unit or _frequency(times.unique().sort_values())
+    unit = unit or _frequency(times if times.freq else times.unique().sort_values())
     if unit is None:
         raise ValueError(f'the dates of {what} have no frequency; give a unit, such as "1D"')
     try:
@@ -73,7 +73,7 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
 
 
 def _frequency(times: Any) -> str | None:
-    name = times.inferred_freq
+    name = times.freqstr or times.inferred_freq
     return name and (name if name[0].isdigit() else f"1{name}")
 
 
@@ -87,7 +87,7 @@ def check_even(index: Any, dt: float, what: str) -> float | None:
     stamps = elapsed.to_numpy(float) if is_numeric else np.asarray(elapsed.total_seconds())
     spacing = stamps[-1] / (len(stamps) - 1)
     even = spacing > 0 and np.abs(stamps / spacing - np.arange(len(stamps))).max() <= _JITTER
-    if not (even or (spacing > 0 and not is_numeric and times.inferred_freq)):
+    if not (even or (spacing > 0 and not is_numeric and _frequency(times))):
         raise ValueError(
             f"the time stamps of {what} are uneven or out of order; put it on an even grid, with "
             "NaN where a row is missing, as `reindex` and `asfreq` do, or use Record.from_pandas"
