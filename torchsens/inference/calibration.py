@@ -13,6 +13,8 @@ from torchsens.inference.data import Data
 from torchsens.inference.final_sample import TOLERANCE, FinalSample, Moved
 from torchsens.inference.instrument_noise import (
     CALLED_FOR,
+    HINT,
+    bias_of_leaving_out,
     hints_at_noise,
     significance,
     with_noise,
@@ -78,34 +80,40 @@ class Calibration:
         except NoLongRun as trouble:
             message = f"no long-time average at the parameters of the start: {trouble}"
             raise ValueError(message) from None
-        search = self._with_or_without_noise(lab)
-        self.space, self.values = search.space, search.space.values(search.design.centre)
-        self._sample(search)
-        self._look_elsewhere()
-
-    def _with_or_without_noise(self, lab: Laboratory) -> Search:
-        """A model with no noise of its own cannot begin without the instrument's."""
         plain, prior = self.space, self._noise_prior
         noisy = with_noise(lab, plain, self._noise_name, prior)
-        if noisy and prior is not None:
-            return self._searched(Search.starting(lab, noisy, noisy.start))
-        without = None
-        if not (
-            noisy and lab.plan.problem.found.silent and not lab.simulator().instrument.is_random
-        ):
-            without = self._searched(Search.starting(lab, plain, plain.start))
-            if not (noisy and hints_at_noise(without, noisy, self.generator)):
-                return without
-        assert noisy
-        start = without.design.centre if without and without.rested else plain.start
+        if noisy and prior is None:
+            self._with_or_without_noise(lab, plain, noisy)
+        else:
+            space = noisy or plain
+            self._sample(self._searched(Search.starting(lab, space, space.start)))
+        self._look_elsewhere()
+
+    def _with_or_without_noise(
+        self, lab: Laboratory, plain: Coordinates, noisy: Coordinates
+    ) -> None:
+        """A model with no noise of its own cannot begin without the instrument's."""
+        without, start = None, plain.start
+        if lab.simulator().is_random:
+            without = self._searched(Search.starting(lab, plain, start))
+            if not hints_at_noise(without, noisy, self.generator):
+                return self._sample(without)
+            start = without.design.centre if without.rested else start
         search = self._searched(Search.starting(lab, noisy, torch.cat([start, noisy.start[-1:]])))
-        if search.last and significance(search.last) > CALLED_FOR:
-            return search
-        if without and without.rested:
-            return self._searched(without.resumed())
-        centre, axes = search.design
-        design = Design(centre[:-1], torch.linalg.cholesky((axes @ axes.T)[:-1, :-1]))
-        return self._searched(Search(lab, plain, design))
+        evidence = significance(search.last) if search.last else 0.0
+        if evidence > HINT / 2:
+            self._sample(search)
+        if found := self.posterior:
+            evidence = significance(found.linear)
+        if evidence > CALLED_FOR:
+            return
+        if not (without and without.rested):
+            centre, axes = search.design
+            design = Design(centre[:-1], torch.linalg.cholesky((axes @ axes.T)[:-1, :-1]))
+            without = Search(lab, plain, design)
+        self._sample(self._searched(without.resumed()))
+        if found and self.posterior:
+            self.posterior.add_bias(bias_of_leaving_out(found.u[:-1] - self.posterior.u, evidence))
 
     def _searched(self, search: Search) -> Search:
         """Until it rests where its plan holds. The plan is made anew wherever it does not."""
@@ -161,6 +169,7 @@ class Calibration:
     def _sample(self, search: Search) -> None:
         """Sets the posterior, unless the search or its final sample will not come to rest."""
         self.posterior, lab, has_compared = None, search.lab, False
+        self.space, self.values = search.space, search.space.values(search.design.centre)
         for move in range(_MOVES):
             if not search.rested:
                 return

@@ -14,9 +14,10 @@ from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.search import Search, round_size
 from torchsens.inference.unknowns import Unknown
 from torchsens.problem.law import seeded
+from torchsens.sampling.summary import debiased
 
 CALLED_FOR = 2.3  # errors, by which its variance must be above zero
-_HINT = 1.5  # and those that make it worth a search
+HINT = 1.2  # and those that make it worth a search
 
 
 def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coordinates | None:
@@ -52,7 +53,7 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     linear = Linearised(lab, space, design, fit, exact=False)
     others, effect = linear.whitening @ fit.slopes, linear.whitening @ effect
     effect = effect - others @ (others.pinverse() @ effect)
-    return bool(effect @ linear.residual > _HINT * effect.norm())
+    return bool(effect @ linear.residual > HINT * effect.norm())
 
 
 def significance(linear: Linearised) -> float:
@@ -61,6 +62,11 @@ def significance(linear: Linearised) -> float:
     if (row @ linear.free).norm() > 0.2 * row.norm():
         return 0.0
     return float(linear.design.at(z)[-1] / (row @ linear.inverse @ row * linear.heat(z)).sqrt())
+
+
+def bias_of_leaving_out(shift: Tensor, evidence: float) -> Tensor:
+    """Of a noise that is not quite called for, and whose fit would `shift` the other parameters."""
+    return shift.sign() * debiased(shift.abs(), HINT * shift.abs() / max(evidence, HINT))
 
 
 def _noise_block(name: str, deviation: float, law: Any) -> Block:

@@ -22,10 +22,15 @@ class Posterior:
         self.widening = self.misfit / max(1.0, linear.freedom) if self.p_value < _POOR else 1.0
         curvature = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
         self._exact = torch.linalg.inv(curvature) - linear.free @ linear.free.T
-        bias = torch.linalg.solve(final.design.axes, final.summary().bias[0, 1:] * final.errors)
-        self._spread = self._exact + torch.add(*final.noises()) + torch.outer(bias, bias)
+        self._spread = self._exact + torch.add(*final.noises())
+        self.add_bias(final.summary().bias[0, 1:] * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self.is_free = self.shares_of(linear.free) > _INVOLVED
+
+    def add_bias(self, bias: Tensor) -> None:
+        """Count a possible shift of the coordinates u in the errors."""
+        z = torch.linalg.solve(self.design.axes, bias)
+        self._spread = self._spread + torch.outer(z, z)
 
     def _p_value(self) -> float:
         """By χ², or by the misfit's rank among the simulated ones if their tails are heavier."""

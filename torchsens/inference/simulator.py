@@ -137,6 +137,10 @@ class Simulator:
         return self._bundles[0].runner.kernel.backend
 
     @property
+    def is_random(self) -> bool:
+        return self.instrument.is_random or not self.plan.problem.found.silent
+
+    @property
     def step(self) -> float:
         return max(bundle.runner.step for bundle in self._bundles)
 
