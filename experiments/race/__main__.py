@@ -21,7 +21,7 @@ from experiments.benchmarks.measure import cold, rounded, spread, table
 from experiments.race import kalman
 from experiments.race.kalman import Entry
 from experiments.race.problems import PROBLEMS, Problem
-from torchsens.fitting import descent
+from torchsens.inference import calibration
 
 MEMBERS = {"Lorenz": (32, 512), "40 forcings": (128, 1024, 8192), "61 weights": (512, 2048)}
 SLOW = 90  # seconds, past which an entrant runs for one seed only
@@ -54,7 +54,8 @@ def race(name: str, seeds: range) -> None:
     record, covariance = problem.record(), kalman.covariance_of_data(problem)
     data = record.value.numpy()
     given = partial(ours, problem, data, error=covariance)
-    with mock.patch.object(descent, "NOISE", descent.NOISE / (2 if name == "61 weights" else 4)):
+    sharper = calibration.TOLERANCE / (2 if name == "61 weights" else 4)
+    with mock.patch.object(calibration, "TOLERANCE", sharper):
         reference = given(0)
     entrants = {"`calibrate`": given, "the same, from `measure`": partial(ours, problem, record)}
     for members in MEMBERS[name]:

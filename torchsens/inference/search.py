@@ -103,8 +103,7 @@ class Search:
         stated = self.lab.data.covariance
         if stated is None or not self.may_pool:
             return False
-        ratio = float(torch.linalg.solve(stated, linear.fit.scatter).diagonal().mean())
-        ratio /= linear.heat(linear.optimum)
+        ratio = _noise_ratio(stated, linear.fit) / linear.heat(linear.optimum)
         if not (ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)):
             return False
         self.has_pooled, self.last = True, None  # whose weights no longer hold
@@ -127,20 +126,33 @@ def _widths(linear: Linearised, z: Tensor, bending: Tensor) -> tuple[Tensor, Ten
 def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
     """A precision that is 1 along the direction in which the design has just reached its limit."""
     fit, statistics = linear.fit, len(linear.residual)
-    whitening = linear.weighed(fit.scatter, len(fit.noise) - 1)[1]
+    whitening, noise = _against_noise(linear)
     gap = linear.lab.data.observed - fit.mean
     # Far from the data, a design need only be linear beside what it does, and the way still to go.
     far = min(float((whitening @ part).square().sum()) for part in (gap, fit.slopes))
-    allowed = (statistics / 2 + 3) / sharpness + far / 8
-    chance = 1.3 * float((fit.noise @ whitening.T).square().sum(1).mean())
+    allowed = max(noise / 2, (statistics / 2 + 3) / sharpness) + far / 8
     left = sum((part @ whitening.T).square().sum(1) for part in (fit.even, fit.odd))
     excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
-    excess[fit.sound] = ((left - chance) / allowed).clamp(max=1 / _FAILURES)
+    excess[fit.sound] = ((left - 1.3 * noise) / allowed).clamp(max=1 / _FAILURES)
     if (mean := float(excess.mean())) <= 0:
         return torch.zeros_like(linear.prior)
     blame, axes = torch.linalg.eigh(sample.pairs.T * excess.clamp(min=0) @ sample.pairs)
     # A curvature's square goes as the fourth power of the width.
     return axes * (mean**0.5 * (blame / blame.max()) ** 4) @ axes.T
+
+
+def _against_noise(linear: Linearised) -> tuple[Tensor, float]:
+    """A whitening that holds no curvature, and the mean square of one simulation's noise in it."""
+    fit, stated, statistics = linear.fit, linear.lab.data.covariance, len(linear.residual)
+    if stated is None:
+        return linear.weighed(fit.scatter, len(fit.noise) - 1)[1], statistics
+    ratio = _noise_ratio(stated, fit)
+    return linear.weighed(ratio * stated, torch.inf)[1], statistics * ratio / (1 + ratio)
+
+
+def _noise_ratio(stated: Tensor, fit: Regression) -> float:
+    """Of one simulation's variance to the data's."""
+    return float(torch.linalg.solve(stated, fit.scatter).diagonal().mean())
 
 
 def round_size(lab: Laboratory, space: Coordinates) -> tuple[int, int]:
