@@ -206,8 +206,10 @@ def test_a_minimum_at_which_paths_do_not_mix_is_left_for_another(power):
 
     model, y = torchsens.SDE(Scaled(drift, 0.8), 0.1), lambda state: state[:, 1]
     own = {"error": 0.04, "prior": {"drift.k": Normal(-0.5, 1.0)}, **QUICK}
-    with nullcontext() if power == 2 else pytest.raises(ValueError, match="parameters of the fit"):
+    with nullcontext() if power == 2 else pytest.warns(TrustWarning, match="of the fit"):
         fit = calibrate(model, y, torch.zeros(2).double(), 1.0, **own)
+    assert fit.converged == (power == 2)
+    if fit.converged:
         is_posterior(fit, -1, torch.tensor([[0.02**2]]))
 
 
@@ -256,7 +258,9 @@ def test_noise_is_not_taken_for_roughness():
     tent = Scaled(lambda a, x: torch.where(x < a, x / a, (1 - x) / (1 - a)) * (1 - 1e-12), 0.6)
     asked, x0 = {"mean": first, "lagged": autocorrelation(first, [1])}, torch.tensor([0.3]).double()
     call = partial(calibrate, torchsens.Map(tent, 0).double(), asked, x0, error=0.004, **QUICK)
-    is_posterior(call({"mean": 0.5, "lagged": [0.4]}), torch.tensor([0.7]), torch.tensor([[4e-6]]))
+    fit = call({"mean": 0.5, "lagged": [0.4]})
+    assert fit.converged and abs(fit.parameters["step.k"] - 0.7) < 0.0015
+    assert fit.stderr["step.k"].item() == pytest.approx(0.002, rel=0.25)
     with pytest.warns(TrustWarning, match="does not fit"):
         call({"mean": 0.54, "lagged": [0.4]})
 

@@ -20,7 +20,7 @@ from torchsens.inference.instrument_noise import (
     with_noise,
 )
 from torchsens.inference.laboratory import Laboratory
-from torchsens.inference.other_minima import cost_limit, other_minima
+from torchsens.inference.other_minima import margin, other_minima
 from torchsens.inference.planning import NoLongRun
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.regression import Design
@@ -181,7 +181,8 @@ class Calibration:
                     has_compared, lab.excess = True, self._excess(final)
                     final.allowed_reach *= lab.excess is None
                 if final.reach < final.allowed_reach:
-                    refine(final, Tolerance(TOLERANCE), self.call.worth_waiting)
+                    final.look_again()  # so that no large sample is drawn at too long a step
+                    refine(final, Tolerance(TOLERANCE), final.is_worth)
                 if final.reach < final.allowed_reach:
                     self.posterior = Posterior(final)
                     self.space, self.values = search.space, self.posterior.values
@@ -199,17 +200,20 @@ class Calibration:
     def _look_elsewhere(self) -> None:
         if not (found := self.posterior):
             return
-        is_poor = found.p_value < POOR
+        trouble = self._trouble
+        is_poor = found.p_value < POOR or bool(trouble)
         if found.is_free.any() and not is_poor:
             return  # a whole ridge fits as well, and the fit says so
-        minima, cost = other_minima(found, is_poor, self.generator), found.cost
+        minima = other_minima(found, is_poor, self.generator)
         candidates = [(minimum.values, minimum.cost) for minimum in minima]
-        if minima and cost - minima[0].cost > cost_limit(found) - cost:
+        to_beat = found.cost + (margin(found) if trouble else -margin(found))
+        if minima and minima[0].cost < to_beat:
             self._sample(self._searched(minima[0].search.resumed()))
-            if self.posterior and self.posterior.cost < cost:
-                candidates[0], found = (found.values, cost), self.posterior
-            self.posterior, self.values = found, found.values
-        limit = cost_limit(found)
+            if self.posterior and self.posterior.cost < to_beat and not self._trouble:
+                candidates[:1] = [] if trouble else [(found.values, found.cost)]
+                found, trouble = self.posterior, ""
+            self.posterior, self.values, self._trouble = found, found.values, trouble
+        limit = found.cost + margin(found)
         self.alternatives = [values for values, cost in candidates if cost < limit]
 
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsens.inference.curvature import CURVED
 from torchsens.inference.gauss_newton import Linearised
 from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.resolution import Resolution
@@ -15,7 +16,7 @@ from torchsens.sampling.summary import Summary
 
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
-_CURVED = 10  # entries, up to which there are pairs enough for a quadratic regression
+_WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
 
 
 class Moved(Exception):
@@ -37,10 +38,14 @@ class FinalSample(Sampling):
 
     def begin(self) -> None:
         size, statistics = len(self.space.start), len(self.lab.data.observed)
-        pairs = round_size(self.lab, self.space)[0] * self._sharpness
-        pairs = max(pairs, 2 * size * (size + 1) * (size <= _CURVED))
+        pairs = max(48, round_size(self.lab, self.space)[0] * self._sharpness)
         near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
-        (self.sample,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
+        if size <= CURVED:
+            pairs, near = (max(count, 2 * size * (size + 1)) for count in (pairs, near))
+        (self.triples,) = sampled(
+            self.lab, self.space, [self.design], pairs, near, self.generator, in_triples=True
+        )
+        self.sample = self.triples
         self.resolution.forget()
         self.solve()
 
@@ -116,6 +121,13 @@ class FinalSample(Sampling):
     def seconds(self) -> float:
         sets = len(self.sample.near) + 2 * len(self.sample.pairs)
         return sets * self.lab.copies * self.lab.simulator().seconds
+
+    def is_worth(self, _seconds: float) -> bool:
+        """More work. A bias is counted, and a small one widens the errors by half its square."""
+        budget = self.budget()
+        if not budget.is_sound or budget.sampled.noise.max() > self.tol.max():
+            return True
+        return 2 * self.seconds() < _WORTH * float(budget.summary.bias.max()) ** 2
 
     def recover(self, failure: Exception) -> bool:
         return False  # what is left is in the errors

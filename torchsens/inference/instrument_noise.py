@@ -44,11 +44,11 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     (sample,) = sampled(lab, space, [design], pairs, 3 * near, generator)
     if (fit := Regression.of(sample)) is None:
         return False
-    variances = torch.stack([noisy.start[-1:] / 2, 0 * noisy.start[-1:]]).repeat_interleave(
-        pairs, 0
+    on, off = (
+        noisy.values(torch.cat([design.centre, variance])).expand(pairs, -1)
+        for variance in (noisy.start[-1:] / 2, 0 * noisy.start[-1:])
     )
-    points = torch.cat([design.centre.expand(2 * pairs, -1), variances], 1)
-    effect = torch.sub(*lab.summaries(noisy.values(points), pairs).chunk(2)).nanmean(0)
+    effect = torch.sub(*lab.summaries(on, off).chunk(2)).nanmean(0)
     # Rao's test: the residual, along what the noise does and no other parameter can.
     linear = Linearised(lab, space, design, fit, exact=False)
     others, effect = linear.whitening @ fit.slopes, linear.whitening @ effect
@@ -66,7 +66,7 @@ def significance(linear: Linearised) -> float:
 
 def bias_of_leaving_out(shift: Tensor, evidence: float) -> Tensor:
     """Of a noise that is not quite called for, and whose fit would `shift` the other parameters."""
-    return shift.sign() * debiased(shift.abs(), HINT * shift.abs() / max(evidence, HINT))
+    return shift.sign() * debiased(shift, 1.5 * shift / max(evidence, 1.0))
 
 
 def _noise_block(name: str, deviation: float, law: Any) -> Block:

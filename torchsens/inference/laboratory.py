@@ -1,5 +1,6 @@
 """From values of the unknowns to the summaries of simulated data, over ranks and into the ledger."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -84,15 +85,15 @@ class Laboratory:
         self.copies = min(_MOST_COPIES, before * 2 ** min(4, int(factor).bit_length()))
         return self.copies > before
 
-    def summaries(self, values: Tensor, opposite: int = 0, *, finer: int = 0) -> Tensor:
-        """(n, k), with NaN for a simulation that failed.
+    def summaries(self, *sides: Tensor, finer: int = 0) -> Tensor:
+        """(n, k), for the values of all `sides` in turn. A simulation that failed gives NaN.
 
-        The last `opposite` of the values have the same noise as so many first ones.
+        Values that have the same place in their sides have the same noise.
         """
         run, simulator = self.call.run, self.simulator(finer)
         self._batches += 1
         key = run.stream(Key("data sets", depth=self._batches))
-        sides = values[: len(values) - opposite], values[len(values) - opposite :]
+        values, firsts = torch.cat(sides), [0, *itertools.accumulate(map(len, sides))]
         batches = list(self._batched(sides, min(simulator.batch, _POINTS * self.copies)))
 
         def work() -> dict[int, Tensor]:
@@ -103,7 +104,7 @@ class Laboratory:
             sums = {number: part[number] for part in parts for number in part}
             raw = sums[0].new_zeros(len(values), sums[0].shape[1])
             for number, (side, sets) in enumerate(batches):
-                first = side * len(sides[0]) + sets.start // self.copies
+                first = firsts[side] + sets.start // self.copies
                 raw[first : first + len(sums[number])] += sums[number] / self.copies
             found = self.protocol.summariser.finish(raw)
             return packed(found.where(raw.isfinite().all(1, True), torch.nan))

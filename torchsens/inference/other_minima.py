@@ -23,14 +23,14 @@ class Minimum(NamedTuple):
     cost: float
 
 
-def cost_limit(found: Posterior) -> float:
-    """Below which another minimum fits as well."""
-    return found.cost + _AS_WELL * found.widening
+def margin(found: Posterior) -> float:
+    """In the cost, within which another minimum fits as well."""
+    return _AS_WELL * found.widening
 
 
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
     """The best first."""
-    lab, space, limit = found.linear.lab, found.space, cost_limit(found)
+    lab, space, limit = found.linear.lab, found.space, found.cost + margin(found)
     pairs, near = round_size(lab, space)
     sets = (2 * pairs + near) * lab.copies
     count = _SEARCHES if is_poor else round(_SECONDS / (sets * lab.simulator().seconds))
@@ -86,7 +86,7 @@ def _points_at(search: Search, u: Tensor) -> bool:
     assert search.last
     design, optimum = search.last.design, search.last.optimum
     z = torch.linalg.solve(design.axes, u - design.centre)
-    return bool((z - optimum).norm() < z.norm() / 4)
+    return bool((z - optimum).norm() < z.norm() / 3)
 
 
 def _starts(found: Posterior, count: int, generator: torch.Generator) -> list[Tensor]:

@@ -1,16 +1,16 @@
 """What a final sample says of the unknowns: their errors, their draws, and the quality of the fit."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsens.inference.curvature import Curvature
 from torchsens.inference.final_sample import FinalSample
 
 _POOR = 0.05  # the p-value below which the misfit widens the errors
 _INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free
-_CHANCE = 2  # times the curvature that noise alone would show
+_DRAWS, _ENDS = 2048, (0.025, 0.975)
 
 
 class Posterior:
@@ -20,9 +20,10 @@ class Posterior:
         self.u, self.misfit = final.design.at(z), linear.misfit(z)
         self.values, self.p_value = self.space.values(self.u), self._p_value()
         self.widening = self.misfit / max(1.0, linear.freedom) if self.p_value < _POOR else 1.0
-        curvature = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
-        self._exact = torch.linalg.inv(curvature) - linear.free @ linear.free.T
-        self._spread = self._exact + torch.add(*final.noises())
+        precision = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
+        exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
+        self._curvature = Curvature(linear, final.triples, exact)
+        self._spread = exact + torch.add(*final.noises())
         self.add_bias(final.summary().bias[0, 1:] * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self.is_free = self.shares_of(linear.free) > _INVOLVED
@@ -58,9 +59,19 @@ class Posterior:
 
     @property
     def covariance(self) -> Tensor:
-        matrix = self._to_values @ self._spread @ self._to_values.T
+        slopes = self._to_values * self._lengthening()[:, None]
+        matrix = slopes @ self._spread @ slopes.T
         matrix = matrix.masked_fill(self.is_free | self.is_free[:, None], torch.nan)
         return matrix.diagonal_scatter(matrix.diagonal().masked_fill(self.is_free, torch.inf))
+
+    def _lengthening(self) -> Tensor:
+        """(entries,): by how much the curvature moves out the ends of each one's 95% interval."""
+        straight = self._normal_draws(_DRAWS, torch.Generator().manual_seed(0))
+        bent, plain = (
+            (self.space.values(self.design.at(z)) - self.values).quantile(z.new_tensor(_ENDS), 0)
+            for z in (self._curvature.bent(straight), straight)
+        )
+        return (bent.norm(dim=0) / plain.norm(dim=0)).nan_to_num(1, 1).clamp(min=1)
 
     @property
     def data_errors(self) -> Tensor:
@@ -92,31 +103,11 @@ class Posterior:
         return float(density + (volume - self.cost - len(linear.residual) * math.log(math.tau)) / 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, entries). Each normal draw is moved back by what the curvature does to it."""
-        variances, axes = torch.linalg.eigh(self._spread)
-        normals = torch.randn(count, len(axes), generator=generator, dtype=torch.float64)
-        optimum = self.linear.optimum
-        z = optimum + normals * variances.clamp(min=0).sqrt() @ axes.T
-        if (bend := self._bend) is not None:
-            z = z - (_products(z) - _products(optimum[None])) @ bend
+        """(count, entries)."""
+        z = self._curvature.bent(self._normal_draws(count, generator))
         return self.space.values(self.design.at(z))
 
-    @cached_property
-    def _bend(self) -> Tensor | None:
-        """(products, p): the shift of the optimum that each product of two z's causes."""
-        fit, size = self.linear.fit, len(self.u)
-        if len(fit.pairs) < size * (size + 1):
-            return None
-        variances, axes = torch.linalg.eigh(self._exact)
-        products = _products(fit.pairs)
-        shifts = fit.even @ (self.linear.gain @ self.linear.whitening).T @ axes
-        bend = torch.linalg.lstsq(products, shifts).solution
-        explained, left = (products @ bend).square().sum(0), (shifts - products @ bend).var(0)
-        # James and Stein's shrinkage, along each axis of the errors.
-        kept = (1 - _CHANCE * (len(bend) + 2) * left / explained).nan_to_num(0).clamp(min=0)
-        return bend * kept * (variances > 0) @ axes.T
-
-
-def _products(z: Tensor) -> Tensor:
-    rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
-    return z[:, rows] * z[:, columns]
+    def _normal_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
+        variances, axes = torch.linalg.eigh(self._spread)
+        normals = torch.randn(count, len(axes), generator=generator, dtype=torch.float64)
+        return self.linear.optimum + normals * variances.clamp(min=0).sqrt() @ axes.T

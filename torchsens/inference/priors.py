@@ -77,7 +77,7 @@ class Prior:
 
     def values(self, u: Tensor) -> Tensor:
         rows = u.shape[:-1]
-        return self._map(u.reshape((*rows, *self._free_shape))).reshape(*rows, -1)
+        return self._map(u.reshape((*rows, *self._free_shape))).reshape(*rows, self.shape.numel())
 
     def penalty(self, u: Tensor) -> Tensor:
         """(n,): −log of the density of u. A value that rounds onto a bound has none."""

@@ -43,7 +43,8 @@ def directions(count: int, size: int, generator: torch.Generator) -> Tensor:
     z = z / z.norm(dim=1, keepdim=True) * radii * size**0.5
     if count < 2 * size:
         return z
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(z.T @ z / count), z.T, upper=False).T
+    root = torch.linalg.cholesky(z.T @ z / count)
+    return torch.linalg.solve_triangular(root, z.T, upper=False).T
 
 
 def near_points(lab: Laboratory, count: int, size: int, generator: torch.Generator) -> Tensor:
@@ -60,18 +61,25 @@ def sampled(
     pairs: int,
     near: int,
     generator: torch.Generator,
+    *,
+    in_triples: bool = False,
 ) -> list[Sample]:
-    """One for each design, from launches that they share."""
+    """One for each design, from launches that they share.
+
+    `in_triples`, the first points near the centre have the noise of the first pairs.
+    """
     size = len(space.start)
     wide = [directions(pairs, size, generator) for _ in designs]
     narrow = [near_points(lab, near, size, generator) for _ in designs]
-    sides = (wide, narrow, [-z for z in wide])
-    points = torch.cat([design.at(z) for side in sides for design, z in zip(designs, side)])
-    found = lab.summaries(space.values(points), pairs * len(designs))
-    counts = [n * len(designs) for n in (pairs, near, pairs)]
+    plus, centre, minus = (
+        space.values(torch.cat([design.at(z) for design, z in zip(designs, side)]))
+        for side in (wide, narrow, [-z for z in wide])
+    )
+    sides = (plus, centre, minus) if in_triples else (torch.cat([plus, centre]), minus)
+    found = lab.summaries(*sides)
     above, nearby, below = (
         part.view(len(designs), len(part) // len(designs), found.shape[1])
-        for part in found.split(counts)
+        for part in found.split([len(plus), len(centre), len(minus)])
     )
     return list(map(Sample, wide, above, below, narrow, nearby))
 

@@ -17,7 +17,6 @@ _DOUBLINGS = 8  # the most in all
 _LEVERAGE = 3  # and the most between the two resolutions that are compared
 _BLURRED = 0.6  # errors of the parameters, that the noise in a measured bias may be
 _FELT = 0.25  # of the misfit's deviation, that the bias may add to it
-_WORTH = 4.0  # seconds of a sample, that are worth spending again to lessen a bias of one error
 
 
 class Resolution(Approximation):
@@ -42,7 +41,8 @@ class Resolution(Approximation):
         final, fit = self.final, self.final.linear.fit
         have, near = 0 if self.compared is None else len(self.compared), len(final.sample.near)
         # For a record, most of those serve its weights, and far fewer find its mean.
-        wanted = max(64, near // 8) if self.lab.data.covariance is None else near
+        serves_weights = self.lab.data.covariance is None and not self.bias().size.any()
+        wanted = max(64, near // 8) if serves_weights else near
         if (count := wanted - have) <= have / 2:
             return False
         z = near_points(self.lab, count, len(final.space.start), final.generator)
@@ -54,7 +54,7 @@ class Resolution(Approximation):
     def _of_summaries(self, compared: Tensor) -> tuple[Tensor, Tensor]:
         """The bias of the whitened summaries; and rows whose squares sum to its noise's."""
         linear, offset = self.final.linear, self._offset
-        gain = self.gain if offset > 0 else min(2, self.gain)  # coarse steps may fall short of it
+        gain = self.gain if offset > 0 else min(3, self.gain)  # coarse steps may fall short of it
         scale, count = linear.whitening.T / (1 - gain**-offset), len(linear.fit.noise)
         noise = linear.fit.noise @ scale * ((1 / len(compared) + 1 / count) / count) ** 0.5
         return (linear.fit.mean - compared.mean(0)) @ scale, noise
@@ -77,9 +77,7 @@ class Resolution(Approximation):
         return Bias(debiased(shift.size, 1.5 * shift.noise), shift.sure, is_sound)
 
     def tighten(self) -> None:
-        bias = self.bias()
-        is_dear = self.final.seconds() > _WORTH * float(bias.size.max()) ** 2
-        if self.lab.doublings >= _DOUBLINGS or (bias.sound and is_dear):
+        if self.lab.doublings >= _DOUBLINGS:
             raise Exhausted
         self.lab.refinements += 1
         self.final.begin()

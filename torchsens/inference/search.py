@@ -59,7 +59,10 @@ class Search:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
-        widths, axes = _widths(linear, z, _bending(linear, sample, self.sharpness))
+        heat, bending = linear.heat(linear.optimum), _bending(linear, sample, self.sharpness)
+        if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
+            bending = bending + torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
+        widths, axes = _widths(linear, z, bending)
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
         root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
@@ -72,7 +75,6 @@ class Search:
         if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
             self.sharpness *= 2
             return
-        heat = linear.heat(linear.optimum)
         if is_damped or z @ (linear.information / heat + linear.prior) @ z > 1 + len(z):
             return
         self._in_place += 1

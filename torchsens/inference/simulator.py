@@ -24,7 +24,7 @@ _PHASES = 32  # at which a record may have begun, if that is not known
 _GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples is spread evenly, modulo 1
 _POOL = 1024
 _BATCH_NUMBERS = 2**24  # in the states that a batch keeps
-_SECONDS_PER_VALUE = 3e-8  # to read it and to summarise it
+_SECONDS_PER_VALUE = 8e-8  # to read it and to summarise it
 
 
 class Trial(NamedTuple):

@@ -1,15 +1,23 @@
 """The user's statistics of a batch of records, as `measure` would take them."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
+from torch.nn.functional import pad
 
 from torchsens.problem.term import Term
 
-_CHUNK = 2**19  # numbers that `combine` gets in one call
-_LAGS_AT_ONCE = 64
+_CHUNK = 2**17  # numbers at a time, which then stay in the cache
+_NUMBERS = 2**20  # that `combine` gets in one call
+
+
+def in_chunks(records: Tensor) -> tuple[Tensor, ...]:
+    """A few sets at a time. A GPU is better served by all at once."""
+    return (records,) if records.is_cuda else records.split(max(1, _CHUNK // records[0].numel()))
 
 
 class Windowing(NamedTuple):
@@ -30,7 +38,9 @@ class StatisticsOfRows:
 
     def raw(self, records: Tensor) -> Tensor:
         """(sets, rows, columns) -> (sets, raw)."""
-        return torch.cat([part.raw(records[..., part.columns]) for part in self._parts], 1)
+        chunks = in_chunks(records)
+        each = ([part.raw(chunk[..., part.columns]) for part in self._parts] for chunk in chunks)
+        return torch.cat([torch.cat(parts, 1) for parts in each])
 
     def finish(self, raw: Tensor) -> Tensor:
         pieces = raw.split([part.size for part in self._parts], 1)
@@ -50,9 +60,10 @@ class _Windows:
 
     def raw(self, values: Tensor) -> Tensor:
         total = values.new_zeros(len(values), self.size, dtype=torch.float64)
-        windows = max(1, _CHUNK // (len(values) * self.rows.shape[1] * values.shape[2]))
+        windows = max(1, _NUMBERS // (len(values) * self.rows.shape[1] * values.shape[2]))
         for rows, weights in zip(self.rows.split(windows), self.weights.to(total).split(windows)):
-            combined = self.term.combine(values[:, rows].flatten(0, 1).double())
+            taken = values.index_select(1, rows.flatten().to(values.device))
+            combined = self.term.combine(taken.view(-1, rows.shape[1], values.shape[2]))
             combined = combined.view(len(values), len(rows), -1)
             if weights.shape[1] == 1:
                 total += weights[:, 0] @ combined
@@ -65,36 +76,52 @@ class _Windows:
 class _Pairs:
     """An autocovariance or an autocorrelation, in which a gap costs only its own pairs.
 
-    Five means of a pair (a, b) fix either, and take a few products of matrices.
+    Five means of a pair (a, b) fix either.
     """
 
     def __init__(self, windowing: Windowing) -> None:
-        self.term, self.columns, lags, self.starts, self.present = windowing
-        self.lags = lags[len(lags) - len(self.term.form.ticks) :]
-        self.size = 5 * len(self.lags) * self.term.width
+        self.term, self.columns, lags, starts, present = windowing
+        lags = lags[len(lags) - len(self.term.form.ticks) :]
+        self.size = 5 * len(lags) * self.term.width
+        self._pairings = [_Pairing(lags, starts & column, column) for column in present.T]
 
     def raw(self, values: Tensor) -> Tensor:
-        present = self.present.expand(-1, values.shape[2]).to(values.device)
-        columns = zip(values.unbind(2), present.unbind(1))
-        return torch.stack([self._of_column(*column) for column in columns], -1).flatten(1)
-
-    def _of_column(self, values: Tensor, present: Tensor) -> Tensor:
-        """(sets, 5, lags): the means of a, b, a², b² and a b."""
-        rows, parts = len(present), []
-        values = values.double() * present
-        starts = self.starts.to(present) & present
-        firsts, squares = values if starts.equal(present) else values * starts, values.square()
-        for first in range(0, len(self.lags), _LAGS_AT_ONCE):
-            lags = self.lags[first : first + _LAGS_AT_ONCE]
-            of_a, of_b = values.new_zeros(2, len(lags), rows)
-            for place, lag in enumerate(lags):
-                of_a[place, : rows - lag] = of_b[place, lag:] = starts[: rows - lag] & present[lag:]
-            products = [firsts[:, None, : rows - lag] @ values[:, lag:, None] for lag in lags]
-            sums = [each @ weights.T for each in (values, squares) for weights in (of_a, of_b)]
-            parts.append(torch.stack([*sums, torch.cat(products, 1)[..., 0]], 1) / of_a.sum(1))
-        return torch.cat(parts, 2)
+        columns = zip(itertools.cycle(self._pairings), values.unbind(2))
+        return torch.stack([pairing.means(column) for pairing, column in columns], -1).flatten(1)
 
     def then(self, means: Tensor) -> Tensor:
         a, b, aa, bb, ab = means.unflatten(1, (5, -1)).unbind(1)
         assert self.term.form.paired
         return self.term.form.paired(ab - a * b, aa - a * a, bb - b * b)
+
+
+class _Pairing:
+    """The pairs of rows at each lag. A sum over them is that of all rows, less the few left out."""
+
+    def __init__(self, lags: list[int], firsts: Tensor, seconds: Tensor) -> None:
+        """`firsts` and `seconds` say which rows may take either part in a pair."""
+        self.lags, self.masks, rows = lags, torch.stack([firsts, seconds]).double(), len(firsts)
+        unpaired = [
+            [firsts & ~pad(seconds[lag:], (0, lag)) for lag in lags],
+            [seconds & ~pad(firsts[: rows - lag], (lag, 0)) for lag in lags],
+        ]
+        self.left_out = [torch.stack(side).nonzero().T for side in unpaired]  # lags, and rows
+        self.counts = firsts.sum() - torch.bincount(self.left_out[0][0], minlength=len(lags))
+
+    def means(self, values: Tensor) -> Tensor:
+        """(sets, 5, lags): those of a, b, a², b² and a b."""
+        masks, rows = self.masks.to(values.device), values.shape[1]
+        a, b = values * masks[0], values * masks[1]
+        products = [_dot(a[:, : rows - lag], b[:, lag:]) for lag in self.lags]
+        sides = zip((a, b, a * a, b * b), 2 * self.left_out)
+        sums = [self._summed(side, *left_out.to(values.device)) for side, left_out in sides]
+        return torch.stack([*sums, torch.stack(products, 1)], 1) / self.counts.to(values.device)
+
+    def _summed(self, values: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
+        totals = values.sum(1, keepdim=True).repeat(1, len(self.lags))
+        return totals.index_add(1, lags, values[:, rows], alpha=-1)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """Of each row. For a single long one, BLAS is three times as fast."""
+    return a @ b[0] if len(b) == 1 else vecdot(a, b)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsens.inference.autoregression import Column, Named
 from torchsens.inference.mean_pattern import Rows
+from torchsens.inference.statistics_of_rows import in_chunks
 from torchsens.records.series import Record
 
 _FEW_COLUMNS = 4  # up to which each is summarised in full, and regressed on the others
-_CHUNK = 2**17  # values at a time, which then stay in the cache
 
 
 class Summariser(Protocol):
@@ -42,7 +42,7 @@ class DefaultSummary:
         self.labels = [name for names, _ in self._named(values[None]) for name in names.split("|")]
 
     def raw(self, records: Tensor) -> Tensor:
-        chunks = records.split(max(1, _CHUNK // records.shape[1]))
+        chunks = in_chunks(records)
         parts = ([part.double().view(len(c), -1) for _, part in self._named(c)] for c in chunks)
         return torch.cat([torch.cat(each, 1) for each in parts])
 

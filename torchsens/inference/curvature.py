@@ -1,0 +1,51 @@
+"""How the summaries' curvature across a design bends the parameters' errors."""
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.regression import Sample
+
+CURVED = 10  # entries, up to which a quadratic regression is affordable
+_CHANCE = 2  # times the curvature that noise alone would show
+
+
+class Curvature:
+    """The even part of each pair, regressed on the products of its z's."""
+
+    def __init__(self, linear: Linearised, triples: Sample, covariance: Tensor) -> None:
+        """`covariance` is that of the optimum z, if the summaries were linear."""
+        self.optimum, size = linear.optimum, len(linear.optimum)
+        count = min(len(triples.pairs), len(triples.near))
+        pairs, above, below, near, nearby = (part[:count] for part in triples)
+        self._bend: Tensor | None = None  # (products, p): the shift of the optimum that each causes
+        sound = linear.fit.sound[:count] & nearby.isfinite().all(1)
+        if size > CURVED or sound.sum() < size * (size + 1) + 8:
+            return
+        variances, axes = torch.linalg.eigh(covariance)
+        to_axes = (linear.gain @ linear.whitening).T @ axes
+        shifts = ((above + below) / 2 - linear.fit.mean)[sound] @ to_axes
+        shared = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
+        products = _products(pairs[sound])
+        bends = [_shrunk(products, *both) for both in zip(shifts.T, shared.T)]
+        self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
+
+    def bent(self, z: Tensor) -> Tensor:
+        """Normal draws, each moved back by what the curvature does to it."""
+        if self._bend is None:
+            return z
+        return z - (_products(z) - _products(self.optimum[None])) @ self._bend
+
+
+def _shrunk(products: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
+    """James and Stein's coefficients. The noise that a pair `shared` with the centre is removed."""
+    regressors = torch.cat([products, shared[:, None]], 1)
+    slopes = regressors.pinverse() @ shifts
+    left = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
+    explained = (products @ slopes[:-1]).square().sum()
+    return slopes[:-1] * (1 - _CHANCE * (len(slopes) + 1) * left / explained).nan_to_num(0).relu()
+
+
+def _products(z: Tensor) -> Tensor:
+    rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
+    return z[:, rows] * z[:, columns]
