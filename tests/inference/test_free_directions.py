@@ -1,6 +1,7 @@
 """Fits in which the data feel some changes of the parameters little, or not at all."""
 
 import math
+import warnings
 from functools import partial
 
 import numpy as np
@@ -108,9 +109,11 @@ def test_what_an_amplitude_of_zero_hides_keeps_its_size():
     gain = 1 / (1 + 1j * w) / 2  # from the forcing to the last two means
     answer, sde = 2 * gain * np.exp(1.5j), torchsens.SDE(Forced(None, [0.0] * 3), 0.5)
     own = {"error": 0.02, "period": 6, **QUICK}
-    fit = calibrate(sde, waves, torch.zeros(1).double(), [1, answer.real, answer.imag], **own)
-    errors = 0.02 * torch.tensor([1, 1 / abs(gain), 1 / abs(answer)])
-    is_posterior(fit, torch.tensor([1, 2, 1.5]), torch.diag(errors**2))
+    with warnings.catch_warnings(action="ignore"):  # half a turn and a sign fit as well
+        fit = calibrate(sde, waves, torch.zeros(1).double(), [1, answer.real, answer.imag], **own)
+    errors, (_, size, phase) = [0.02, 0.02 / abs(gain), 0.02 / abs(answer)], fit.path[-1].tolist()
+    assert fit.converged and abs(size * np.exp(1j * phase) - 2 * np.exp(1.5j)) < errors[1]
+    assert fit.stderr["drift.k"].tolist() == pytest.approx(errors, rel=0.15)
 
 
 def test_a_far_mean_does_not_stop_the_search_in_its_valley():

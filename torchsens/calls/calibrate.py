@@ -60,7 +60,8 @@ def calibrate(
     Args:
         observable: for records, what the instrument reads, which may draw random numbers. For
             other data, the statistics that they are values of.
-        data: a `Record` or a list of them; what `measure` gave; or plain values, or a dict of those.
+        data: a `Record` or a list of them, what `measure` gave, or plain
+            values, alone or by name.
         summary: of records. It takes a list with one `(batch, rows, k)` tensor for each record, and
             returns `(batch, statistics)`. By default, one is chosen.
         error: of plain values: their deviations, or the covariance of the flat entries.

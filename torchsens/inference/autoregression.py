@@ -73,7 +73,7 @@ class Column:
         self.traits = {name: (t - t.mean()) / t.std() / len(t) for name, t in traits.items()}
 
     def spread(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """What the pattern leaves of (sets, values), in units of its deviation; and its variance."""
+        """What the pattern leaves of (sets, values), in its deviations; and its variance."""
         values = self._evened(values)
         values = values - values[:, :1]  # so that float32 loses no digits to a large mean
         left = values - (values @ self.fitting.to(values)) @ self.pattern.functions.to(values).T

@@ -206,7 +206,7 @@ class Calibration:
             return  # a whole ridge fits as well, and the fit says so
         minima = other_minima(found, is_poor, self.generator)
         candidates = [(minimum.values, minimum.cost) for minimum in minima]
-        to_beat = found.cost + (margin(found) if trouble else -margin(found))
+        to_beat = found.cost + margin(found) if trouble else found.cost - _lead(found)
         if minima and minima[0].cost < to_beat:
             self._sample(self._searched(minima[0].search.resumed()))
             if self.posterior and self.posterior.cost < to_beat and not self._trouble:
@@ -215,6 +215,11 @@ class Calibration:
             self.posterior, self.values, self._trouble = found, found.values, trouble
         limit = found.cost + margin(found)
         self.alternatives = [values for values, cost in candidates if cost < limit]
+
+
+def _lead(found: Posterior) -> float:
+    """In the cost, by which another minimum must be better to take this one's place."""
+    return margin(found) if found.widening == 1 else min(margin(found), found.misfit / 4)
 
 
 def _backed_off(search: Search, departure: Tensor) -> Search | None:

@@ -61,7 +61,7 @@ class FinalSample(Sampling):
         return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / (0.6 + 0.6 * len(z) ** 0.5)
 
     def noises(self) -> tuple[Tensor, Tensor]:
-        """The covariance of the optimum z that is due to the points near the centre, and to pairs."""
+        """The covariance of the optimum z, due to the points near the centre and to the pairs."""
         linear, z = self.linear, self.linear.optimum
         gain, (near, statistics), pairs = linear.gain, linear.fit.noise.shape, len(linear.odd)
         moves = linear.fit.noise @ (gain @ linear.whitening).T

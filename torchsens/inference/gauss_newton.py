@@ -9,6 +9,7 @@ from torchsens.inference.regression import Design, Regression
 
 WIDTH = 1.2  # of a design, in the parameters' errors
 _FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
+_OUTLYING = 5  # times the usual distance of a statistic from its datum
 _UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
 
 
@@ -22,11 +23,25 @@ def whitening_of(covariance: Tensor, freedom: float) -> Tensor:
     return inverse * max(0.5, 1 - (size + 1) / freedom) ** 0.5  # Hartlap's factor
 
 
+def _slack(gap: Tensor, covariance: Tensor) -> Tensor:
+    """The variances to add, so that a statistic that is far off does not outweigh all the rest."""
+    variances = covariance.diagonal()
+    furthest = _OUTLYING * (gap.abs() / variances.sqrt()).median().clamp(min=3)
+    return ((gap / furthest) ** 2 - variances).clamp(min=0)
+
+
 class Linearised:
     """Lower |residual − slopes z|² / 2 + the prior's penalty. The summaries are whitened."""
 
     def __init__(
-        self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
+        self,
+        lab: Laboratory,
+        space: Coordinates,
+        design: Design,
+        fit: Regression,
+        *,
+        exact: bool,
+        robust: bool = False,
     ) -> None:
         """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
@@ -36,6 +51,8 @@ class Linearised:
             self.covariance, self.whitening = self.weighed(fit.scatter / count**stated, count - 1)
         else:
             self.covariance, self.whitening = self.weighed(fit.wide_scatter, count + len(fit.pairs))
+        if robust and (slack := _slack(gap, self.covariance)).any():
+            self.whitening = whitening_of(self.covariance + torch.diag(slack), torch.inf)
         self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
         self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
         faint = self.whitening @ fit.slopes @ self.unfelt
@@ -56,7 +73,9 @@ class Linearised:
         if data.covariance is not None:
             return (total := data.covariance + scatter), whitening_of(total, torch.inf)
         scatter = scatter if excess is None else scatter + excess
-        rounding = 1e-7 * mean.abs() + 1e-150
+        rounding = (
+            max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
+        )
         is_constant = scatter.diagonal().sqrt() <= rounding
         floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2
         return (total := scatter + torch.diag(floor)), whitening_of(total, freedom)

@@ -1,4 +1,4 @@
-"""From values of the unknowns to the summaries of simulated data, over ranks and into the ledger."""
+"""From values of the unknowns to the summaries of simulated data, shared over the ranks."""
 
 import itertools
 from collections.abc import Iterator

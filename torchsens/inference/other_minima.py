@@ -37,7 +37,7 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     starts = _starts(found, min(max(count, 1), _SEARCHES), generator)
     if not starts:
         return []
-    errors = _DISTINCT * found.covariance.diagonal().sqrt()
+    errors = _DISTINCT * found.covariance.diagonal().sqrt().masked_fill(found.is_free, 0)
 
     def is_distinct(a: Tensor, b: Tensor) -> bool:
         return bool(((a - b).abs() > errors).any())

@@ -1,4 +1,4 @@
-"""What a final sample says of the unknowns: their errors, their draws, and the quality of the fit."""
+"""What a final sample says of the unknowns: their errors and draws, and how well they fit."""
 
 import math
 

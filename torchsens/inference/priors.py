@@ -120,9 +120,8 @@ def _ends(law: Distribution) -> tuple[Tensor, Tensor]:
         if not (first.isnan().any() or last.isnan().any() or (first == last).any()):
             return first.minimum(last), first.maximum(last)
     support = _plainest_support(law)
-    low: Any = getattr(support, "lower_bound", -math.inf)
-    high: Any = getattr(support, "upper_bound", math.inf)
-    return _on_the_host(low), _on_the_host(high)
+    bounds = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return _on_the_host(bounds[0]), _on_the_host(bounds[1])
 
 
 def _on_the_host(number: Tensor | float) -> Tensor:

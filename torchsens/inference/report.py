@@ -136,7 +136,7 @@ def _warn_of_freedom(found: Posterior) -> None:
 
 
 def _bands(found: Posterior) -> dict[str, Tensor]:
-    """For a few series, (4, rows): the times, the values, and what 90% of the model's lie within."""
+    """For a few series, (4, rows): the times, the values, and the ends of the model's 90% band."""
     lab, bands = found.linear.lab, {}
     if not (records := lab.data.records):
         return {}

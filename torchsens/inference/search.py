@@ -27,7 +27,7 @@ class Search:
         self.may_pool = True  # more simulations at each point, in this and all later rounds
         self.has_pooled = False
         self.sharpness = 1  # times the usual pairs in a round, and the usual linearity
-        self._retreats = self._in_place = 0
+        self._retreats, self._in_place, self._is_robust = 0, 0, True
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
@@ -42,7 +42,7 @@ class Search:
                 centre=design.at(sharper.allowed(sharper.step(self.radius / 2)))
             )
         search = Search(self.lab, self.space, design)
-        search.sharpness = self.sharpness
+        search.sharpness, search._is_robust = self.sharpness, self._is_robust and not sharper
         return search
 
     @property
@@ -57,11 +57,14 @@ class Search:
         fit = Regression.of(sample)
         if fit is None or self._is_worse(fit):
             return self._retreat()
-        self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
+        where = self.lab, self.space, self.design
+        self.last = linear = Linearised(*where, fit, exact=False, robust=self._is_robust)
         self._retreats, z = 0, linear.step(self.radius)
         heat, bending = linear.heat(linear.optimum), _bending(linear, sample, self.sharpness)
         if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
-            bending = bending + torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
+            bending = (
+                bending + torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
+            )
         widths, axes = _widths(linear, z, bending)
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
@@ -133,7 +136,7 @@ def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
     # Far from the data, a design need only be linear beside what it does, and the way still to go.
     far = min(float((whitening @ part).square().sum()) for part in (gap, fit.slopes))
     allowed = max(noise / 2, (statistics / 2 + 3) / sharpness) + far / 8
-    left = sum((part @ whitening.T).square().sum(1) for part in (fit.even, fit.odd))
+    left = (torch.stack([fit.even, fit.odd]) @ whitening.T).square().sum((0, 2))
     excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
     excess[fit.sound] = ((left - 1.3 * noise) / allowed).clamp(max=1 / _FAILURES)
     if (mean := float(excess.mean())) <= 0:

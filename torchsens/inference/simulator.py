@@ -60,7 +60,7 @@ class Simulator:
         patience: int,
         key: int,
     ) -> None:
-        """The plan's steps are cut into `finer` ones, and its waits are `patience` times as long."""
+        """Each of the plan's steps is cut into `finer`; its waits are `patience` times as long."""
         self.plan, self.placement, self.trials, problem = plan, placement, trials, plan.problem
         self.instrument = Instrument(problem, placement.wrt)
         self._held = torch.stack([placement.held(trial.given or {}) for trial in trials])

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError, positive, warn
 from torchsens.inference.data import Data, Protocol
-from torchsens.inference.instrument import Instrument
 from torchsens.inference.excess_scatter import excess
+from torchsens.inference.instrument import Instrument
 from torchsens.inference.plain_values import read_error, read_values
 from torchsens.inference.simulator import Trial
 from torchsens.inference.statistics_of_rows import StatisticsOfRows, Windowing

@@ -84,7 +84,7 @@ def stated_noise(record: Record) -> Tensor:
 
 
 class UsersSummary:
-    """It gets a list with one (sets, rows, columns) tensor for each record, with NaN in the gaps."""
+    """It gets one (sets, rows, columns) tensor for each record, with NaN in the gaps."""
 
     def __init__(
         self, function: Callable[..., Tensor], records: list[Record], like: Tensor
