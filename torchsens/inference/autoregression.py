@@ -5,6 +5,7 @@ poor, as the simulated data sets are summarised alike.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,14 @@ _VALUES_PER_REGRESSOR = 12
 _SKEWED = 1.0
 _TINY = 1e-30
 
-Named = Iterator[tuple[str, Tensor]]  # each is (sets,), or (sets, n) for n names joined by "|"
+
+class Part(NamedTuple):
+    labels: list[str]
+    values: Tensor  # (sets,), or (sets, labels)
+    is_of_shape: bool = False  # and not of the level, the spread or the memory
+
+
+Regressors = dict[str, Tensor]  # each is (sets, values)
 
 
 class Column:
@@ -26,6 +34,7 @@ class Column:
         # A root evens out the spread of counts, and of other amounts that are never negative.
         skew = ((values - values.mean()) / values.std()).pow(3).mean()
         self.takes_root = bool(not rows.started.any() and values.min() >= 0 and skew > _SKEWED)
+        self.knee = max(float(values.kthvalue(1 + len(values) // 10)[0]), float(values.mean()) / 32)
         values = self._evened(values)
         self.pattern = pattern_of(rows, values, period, brief=brief)
         functions = self.pattern.functions
@@ -42,7 +51,11 @@ class Column:
             self._weigh_the_past(rows, left / (left.std() + _TINY), stated, values - left, period)
 
     def _evened(self, values: Tensor) -> Tensor:
-        return values.sign() * values.abs().sqrt() if self.takes_root else values
+        """A model may go below all the data, so there the root goes on as its tangent."""
+        if not self.takes_root:
+            return values
+        above = values.clamp(min=self.knee)
+        return above.sqrt() + (values - above) / (2 * self.knee**0.5)
 
     def _weigh_the_past(
         self, rows: Rows, z: Tensor, stated: Tensor, level: Tensor, period: float
@@ -65,10 +78,11 @@ class Column:
         variance = 1 - correlation**2 + stated + stated.roll(1) * correlation**2
         self.precision = (variance.median() / variance).sqrt()
         usual = gaps[gaps.isfinite()].median().nan_to_num(1).clamp(min=_TINY)
-        traits = {"gap": (gaps / usual).clamp(0.03, 30).log(), "mean": level}
+        traits = {" by the gap": (gaps / usual).nan_to_num(1, 1).clamp(0.03, 30).log()}
+        traits[" by the mean"] = level
         for basis in (by_condition(rows), by_season(rows.times, period, 1)):
             traits |= dict(zip(basis.labels[1:], basis.functions.T[1:]))
-        least = {"gap": 0.05, "mean": 1e-6 * float(level.abs().max())}
+        least = {" by the gap": 0.05, " by the mean": 1e-6 * float(level.abs().max())}
         traits = {name: t for name, t in traits.items() if t.std() > least.get(name, 0)}
         self.traits = {name: (t - t.mean()) / t.std() / len(t) for name, t in traits.items()}
 
@@ -80,50 +94,60 @@ class Column:
         variance = left.square() @ self.weights.to(values) + _TINY
         return left * variance.rsqrt()[:, None], variance
 
-    def summarised(self, values: Tensor, z: Tensor, variance: Tensor, others: Named) -> Named:
-        """`others` are further regressors, from the other columns."""
+    def summarised(
+        self, values: Tensor, z: Tensor, variance: Tensor, others: Regressors
+    ) -> Iterator[Part]:
+        """`others` come from the other columns."""
         means = self._evened(values).double() @ self.averaging.to(values.device)
-        yield "|".join(f"mean{label}" for label in self.pattern.labels), means
+        yield Part([f"mean{label}" for label in self.pattern.labels], means)
         if self.freedom:
-            yield "log variance", variance.log()
+            yield Part(["log variance"], variance.log())
         if self.freedom < _VALUES_PER_REGRESSOR:
             return
         is_full = not self.brief and self.freedom >= 3 * _VALUES_PER_REGRESSOR
         if is_full:
             size, weights = z.abs(), self.weights.to(z)
-            yield "flatness", size @ weights
-            yield "skew", (z * size) @ weights
+            shape = torch.stack([size @ weights, (z * size) @ weights], 1)
+            yield Part(["flatness", "skew"], shape, is_of_shape=True)
         if self.lags:
             yield from self._regressed(z, variance, others, is_full)
 
-    def _regressed(self, z: Tensor, variance: Tensor, others: Named, is_full: bool) -> Named:
+    def _regressed(
+        self, z: Tensor, variance: Tensor, others: Regressors, is_full: bool
+    ) -> Iterator[Part]:
         precision, before = self.precision.to(z), z.roll(1, 1)
-        nearness = self.lags["lag 1"][1].to(z) * precision
         regressors = {
             name: (before if lag == 1 else z.roll(lag, 1)) * (weights.to(z) * precision)
             for name, (lag, weights) in self.lags.items()
         }
         if is_full:
-            size_before = before.abs()
-            regressors["lag 1's size"] = (size_before - 0.8) * nearness
-            regressors["lag 1's signed square"] = before * (size_before - 1.6) * nearness
-            regressors |= {name: other * precision for name, other in others}
+            regressors |= {name: other * precision for name, other in others.items()}
         x, y = torch.stack(list(regressors.values()), 1), z * precision
         ridge = 8 * torch.finfo(x.dtype).eps * self.count
         gram = x @ x.mT + ridge * torch.eye(len(regressors)).to(x)
         slopes = torch.linalg.solve_ex(gram, x @ y[..., None]).result
-        yield "|".join(f"slope on {name}" for name in regressors), slopes[..., 0]
+        yield Part([f"slope on {name}" for name in regressors], slopes[..., 0])
         if self.brief:
             return
-        size = (y - (slopes.mT @ x)[:, 0]).abs()
-        square, usual = size.square().mean(1) + _TINY, size.mean(1) + _TINY
-        yield "log variance of the innovations", (square * variance).log()
+        innovations = y - (slopes.mT @ x)[:, 0]
+        square = innovations.square().mean(1) + _TINY
+        yield Part(["log variance of the innovations"], (square * variance).log())
         if is_full:
-            yield "flatness of the innovations", usual * square.rsqrt()
-            excess = size / usual[:, None] - 1
-            yield "innovations' size by the level", (excess * before).mean(1)
-            for name, trait in self.traits.items():
-                yield f"innovations' size by the {name.strip()}", excess @ trait.to(z)
+            shape = self._shape_of(innovations * square.rsqrt()[:, None], before)
+            yield Part(list(shape), torch.stack(list(shape.values()), 1), is_of_shape=True)
+
+    def _shape_of(self, innovations: Tensor, before: Tensor) -> dict[str, Tensor]:
+        """What a linear process with normal noise would not have. Both have a variance of one."""
+        size, reach = innovations.abs(), before.abs()
+        near = innovations * self.lags["lag 1"][1].to(size)
+        flatness = size.mean(1) + _TINY
+        excess = size / flatness[:, None] - 1
+        return {
+            "innovations by the last value's size": (near * (reach - 0.8)).mean(1),
+            "innovations by its signed square": (near * before * (reach - 1.6)).mean(1),
+            "flatness of the innovations": flatness,
+            "innovations' size by the level": (excess * before).mean(1),
+        } | {f"innovations' size{name}": excess @ t.to(size) for name, t in self.traits.items()}
 
 
 def _gaps(rows: Rows, lag: int) -> Tensor:

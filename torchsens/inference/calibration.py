@@ -180,6 +180,9 @@ class Calibration:
                 if not has_compared:
                     has_compared, lab.excess = True, self._excess(final)
                     final.allowed_reach *= lab.excess is None
+                    fit = final.linear.fit
+                    lab.weigh_shape(fit.mean, final.linear.covariance, fit.slopes)
+                    final.solve()
                 if final.reach < final.allowed_reach:
                     final.look_again()  # so that no large sample is drawn at too long a step
                     refine(final, Tolerance(TOLERANCE), final.is_worth)

@@ -38,6 +38,7 @@ class Data(abc.ABC):
     labels: list[str]
     # If the data come with their covariance, simulations only find the mean, and may be pooled.
     covariance: Tensor | None = None
+    is_of_shape: Tensor | None = None  # (k,), if the statistics are of our own choosing
     may_have_noise = False  # of the instrument, that nobody has stated
     records: Sequence[Record] = ()
 
@@ -93,6 +94,7 @@ class Recorded(Data):
         summariser: DefaultSummary | UsersSummary
         if summary is None:
             summariser = DefaultSummary(records, _conditions(records, problem), period or 0.0)
+            self.is_of_shape = summariser.is_of_shape
         else:
             summariser = UsersSummary(summary, records, problem.zero)
         self.summariser, self.labels = summariser, summariser.labels

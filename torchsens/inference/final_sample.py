@@ -16,6 +16,7 @@ from torchsens.sampling.summary import Summary
 
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
+_CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise may hide
 _WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
 
 
@@ -47,6 +48,14 @@ class FinalSample(Sampling):
         )
         self.sample = self.triples
         self.resolution.forget()
+        self.solve()
+        while self.linear.unfelt.numel() and self.linear.edge > _CLEARLY and pairs < _MOST / 16:
+            self._extend(3 * pairs, 0)  # before a direction is called free
+            pairs *= 4
+
+    def _extend(self, pairs: int, near: int) -> None:
+        (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
+        self.sample = self.sample.extended(more)
         self.solve()
 
     def solve(self) -> None:
@@ -107,9 +116,7 @@ class FinalSample(Sampling):
         )
         if not (near or pairs):
             raise Exhausted
-        (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
-        self.sample = self.sample.extended(more)
-        self.solve()
+        self._extend(pairs, near)
         if self.reach > self.allowed_reach:
             raise Moved
         if self.resolution.compared is not None:

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchsens.inference.coordinates import Coordinates
 from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.regression import Design, Regression
+from torchsens.inference.robustness import slack_of_far_ones, slope_of_vagueness
 
 WIDTH = 1.2  # of a design, in the parameters' errors
 _FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
-_OUTLYING = 5  # times the usual distance of a statistic from its datum
+_SLIGHT = 0.4  # errors
 _UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
 
 
@@ -23,36 +24,24 @@ def whitening_of(covariance: Tensor, freedom: float) -> Tensor:
     return inverse * max(0.5, 1 - (size + 1) / freedom) ** 0.5  # Hartlap's factor
 
 
-def _slack(gap: Tensor, covariance: Tensor) -> Tensor:
-    """The variances to add, so that a statistic that is far off does not outweigh all the rest."""
-    variances = covariance.diagonal()
-    furthest = _OUTLYING * (gap.abs() / variances.sqrt()).median().clamp(min=3)
-    return ((gap / furthest) ** 2 - variances).clamp(min=0)
-
-
 class Linearised:
     """Lower |residual − slopes z|² / 2 + the prior's penalty. The summaries are whitened."""
 
     def __init__(
-        self,
-        lab: Laboratory,
-        space: Coordinates,
-        design: Design,
-        fit: Regression,
-        *,
-        exact: bool,
-        robust: bool = False,
+        self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
     ) -> None:
         """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
         gap = lab.data.observed - fit.mean
         count, stated = len(fit.noise), lab.data.covariance is not None
-        if exact:
-            self.covariance, self.whitening = self.weighed(fit.scatter / count**stated, count - 1)
-        else:
-            self.covariance, self.whitening = self.weighed(fit.wide_scatter, count + len(fit.pairs))
-        if robust and (slack := _slack(gap, self.covariance)).any():
-            self.whitening = whitening_of(self.covariance + torch.diag(slack), torch.inf)
+        scatter = fit.scatter / count**stated if exact else fit.wide_scatter
+        freedom = count - 1 if exact else count + len(fit.pairs)
+        self.covariance, self.strict = self.weighed(scatter, freedom)
+        slack = slack_of_far_ones(gap, self.covariance) * (not exact)
+        slack = slack + lab.distrust * self.covariance.diagonal()
+        self.whitening = self.strict
+        if slack.any():
+            self.whitening = self.weighed(scatter + torch.diag(slack), freedom)[1]
         self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
         self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
         faint = self.whitening @ fit.slopes @ self.unfelt
@@ -65,6 +54,8 @@ class Linearised:
         self.free, self._axes = axes[:, ~is_fixed], axes[:, is_fixed]
         self._curvatures = curvatures[is_fixed]
         self.inverse = self._axes / self._curvatures @ self._axes.T
+        if not stated and is_fixed.any():
+            self.gradient += self._push_from_vagueness()
         self.optimum = self.step(torch.inf)
 
     def weighed(self, scatter: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
@@ -95,6 +86,14 @@ class Linearised:
         felt, squares = axes[:, is_felt], squares[is_felt] - total / count
         return slopes @ felt @ felt.T, felt * squares @ felt.T, axes[:, ~is_felt]
 
+    def _push_from_vagueness(self) -> Tensor:
+        """It fades out where it is slight, as it would there add nothing but a bias."""
+        to_errors = self.slopes @ self._axes / self._curvatures.sqrt()
+        noises = self.fit.even @ self.whitening.T @ to_errors, self.odd @ to_errors
+        push = -slope_of_vagueness(*noises, self.fit.pairs) / 2
+        squared_errors = push @ self.inverse @ push
+        return push * squared_errors / (squared_errors + _SLIGHT**2)
+
     def step(self, radius: float) -> Tensor:
         """Levenberg and Marquardt's, at most so long. It moves along no free direction."""
         pulls = self.gradient @ self._axes
@@ -120,9 +119,15 @@ class Linearised:
         return float((self.residual - self.slopes @ z).square().sum())
 
     @property
+    def least_misfit(self) -> float:
+        """At the optimum, with each statistic at its full weight."""
+        gap = self.lab.data.observed - self.fit.mean - self.fit.slopes @ self.optimum
+        return float((self.strict @ gap).square().sum())
+
+    @property
     def least_cost(self) -> float:
         penalty = self.space.penalty(self.design.at(self.optimum)[None])
-        return self.misfit(self.optimum) + 2 * float(penalty)
+        return self.least_misfit + 2 * float(penalty)
 
     def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
         """(n,): the misfit under these weights, and twice the prior's penalty."""

@@ -37,7 +37,7 @@ def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coor
 
 def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generator) -> bool:
     """From one round where a search without that noise has ended. A poor fit is a hint too."""
-    if not (search.rested and search.last) or search.last.heat(search.last.optimum) > 2:
+    if not (search.rested and search.last) or search.last.heat(search.last.optimum) > 1.5:
         return True
     lab, space, design = search.lab, search.space, search.design
     pairs, near = round_size(lab, space)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsens.driving.call import Call
 from torchsens.inference.data import Data
 from torchsens.inference.planning import for_pilots, has_jumps, plan_at, problem_at
+from torchsens.inference.robustness import is_contradicted
 from torchsens.inference.schedules import UnevenSteps
 from torchsens.inference.simulator import Simulator
 from torchsens.inference.unknowns import Placement
@@ -22,6 +23,7 @@ from torchsens.steppers import AdaptiveEuler
 
 _POINTS = 512  # in a batch, so that the ranks of a group have some to share
 _FIRST_COPIES, _MOST_COPIES = 64, 2**16
+_UNTESTED, _CONTRADICTED = 15, 400
 _CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
 
 
@@ -37,6 +39,9 @@ class Laboratory:
         self.refinements = 0  # beyond that, for a smaller bias
         self.copies = 1  # data sets that are pooled at each point
         self.excess: Tensor | None = None  # of the data's covariance over the model's
+        # Real records have heavier tails than their models. So until the shape of this one has been
+        # tested, those statistics have so many times their variance added.
+        self.distrust = 0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
         if data.covariance is not None and not problem.model.averaged:
@@ -78,6 +83,12 @@ class Laboratory:
         if (doublings := self.doublings + finer) not in self._simulators:
             self._simulators[doublings] = self._simulator(doublings)
         return self._simulators[doublings]
+
+    def weigh_shape(self, mean: Tensor, covariance: Tensor, slopes: Tensor) -> None:
+        """In full, unless the data contradict the model's. It counts in the misfit either way."""
+        if (shape := self.data.is_of_shape) is not None and shape.any():
+            is_unlike = is_contradicted(self.data.observed - mean, covariance, slopes, shape)
+            self.distrust = _CONTRADICTED * is_unlike * shape
 
     def pool_more(self, factor: float) -> bool:
         """Returns whether there was room for more copies."""

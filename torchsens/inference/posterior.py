@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchsens.inference.curvature import Curvature
 from torchsens.inference.final_sample import FinalSample
+from torchsens.inference.gauss_newton import whitening_of
 
 _POOR = 0.05  # the p-value below which the misfit widens the errors
 _INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free
+_SHAPE = 5  # errors
 _DRAWS, _ENDS = 2048, (0.025, 0.975)
 
 
@@ -17,9 +19,9 @@ class Posterior:
     def __init__(self, final: FinalSample) -> None:
         self.space, self.design, self.linear = final.space, final.design, final.linear
         linear, z = final.linear, final.linear.optimum
-        self.u, self.misfit = final.design.at(z), linear.misfit(z)
+        self.u, self.misfit = final.design.at(z), linear.least_misfit
         self.values, self.p_value = self.space.values(self.u), self._p_value()
-        self.widening = self.misfit / max(1.0, linear.freedom) if self.p_value < _POOR else 1.0
+        self.widening = self._widening() if self.p_value < _POOR else 1.0
         precision = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
         exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
         self._curvature = Curvature(linear, final.triples, exact)
@@ -27,6 +29,17 @@ class Posterior:
         self.add_bias(final.summary().bias[0, 1:] * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self.is_free = self.shares_of(linear.free) > _INVOLVED
+
+    def _widening(self) -> float:
+        """Of the variances. A shape that is not the model's counts, but for a few errors only."""
+        linear, shape = self.linear, self.linear.lab.data.is_of_shape
+        gap, covariance = linear.lab.data.observed - self.predicted, linear.covariance
+        misfit = self.misfit
+        if shape is not None:
+            slack = shape * ((gap / _SHAPE) ** 2 - covariance.diagonal()).relu()
+            whitening = whitening_of(covariance + slack.diag(), len(linear.fit.noise) - 1)
+            misfit = float((whitening @ gap).square().sum())
+        return max(1.0, misfit / max(1.0, linear.freedom))
 
     def add_bias(self, bias: Tensor) -> None:
         """Count a possible shift of the coordinates u in the errors."""
@@ -45,7 +58,7 @@ class Posterior:
         by_formula = float(torch.special.gammaincc(*halves))
         if not is_simulated or linear.lab.excess is not None:
             return by_formula
-        noise = linear.fit.noise @ linear.whitening.T
+        noise = linear.fit.noise @ linear.strict.T
         left = noise - noise @ linear.gain.T @ linear.slopes.T
         # Each of those is in the weights, and would be further out if it were not.
         misfits = left.square().sum(1) / (1 - noise.square().sum(1) / (count - statistics)).clamp(
@@ -69,7 +82,7 @@ class Posterior:
         straight = self._normal_draws(_DRAWS, torch.Generator().manual_seed(0))
         bent, plain = (
             (self.space.values(self.design.at(z)) - self.values).quantile(z.new_tensor(_ENDS), 0)
-            for z in (self._curvature.bent(straight), straight)
+            for z in (self._bent(straight), straight)
         )
         return (bent.norm(dim=0) / plain.norm(dim=0)).nan_to_num(1, 1).clamp(min=1)
 
@@ -99,13 +112,18 @@ class Posterior:
             return math.nan
         linear, axes = self.linear, self.design.axes
         volume = torch.linalg.slogdet(math.tau * axes @ linear.inverse @ axes.T).logabsdet
-        density = linear.whitening.diagonal().abs().log().sum()
+        density = linear.strict.diagonal().abs().log().sum()
         return float(density + (volume - self.cost - len(linear.residual) * math.log(math.tau)) / 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, entries)."""
-        z = self._curvature.bent(self._normal_draws(count, generator))
+        z = self._bent(self._normal_draws(count, generator))
         return self.space.values(self.design.at(z))
+
+    def _bent(self, z: Tensor) -> Tensor:
+        """The curvature was measured over the errors as they were before any widening."""
+        optimum, scale = self.linear.optimum, self.widening**0.5
+        return optimum + scale * (self._curvature.bent(optimum + (z - optimum) / scale) - optimum)
 
     def _normal_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         variances, axes = torch.linalg.eigh(self._spread)

@@ -27,7 +27,7 @@ class Search:
         self.may_pool = True  # more simulations at each point, in this and all later rounds
         self.has_pooled = False
         self.sharpness = 1  # times the usual pairs in a round, and the usual linearity
-        self._retreats, self._in_place, self._is_robust = 0, 0, True
+        self._retreats = self._in_place = 0
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
@@ -42,7 +42,7 @@ class Search:
                 centre=design.at(sharper.allowed(sharper.step(self.radius / 2)))
             )
         search = Search(self.lab, self.space, design)
-        search.sharpness, search._is_robust = self.sharpness, self._is_robust and not sharper
+        search.sharpness = self.sharpness
         return search
 
     @property
@@ -57,9 +57,9 @@ class Search:
         fit = Regression.of(sample)
         if fit is None or self._is_worse(fit):
             return self._retreat()
-        where = self.lab, self.space, self.design
-        self.last = linear = Linearised(*where, fit, exact=False, robust=self._is_robust)
+        self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
+        z = z * fit.sound.double().mean() ** 3  # failures nearby tell of an edge, and bias the slopes
         heat, bending = linear.heat(linear.optimum), _bending(linear, sample, self.sharpness)
         if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
             bending = (

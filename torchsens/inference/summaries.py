@@ -1,12 +1,12 @@
 """The summaries of records: ours, or the user's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchsens.inference.autoregression import Column, Named
+from torchsens.inference.autoregression import Column, Part, Regressors
 from torchsens.inference.mean_pattern import Rows
 from torchsens.inference.statistics_of_rows import in_chunks
 from torchsens.records.series import Record
@@ -39,37 +39,42 @@ class DefaultSummary:
                 self.columns[number] = kept, Column(rows, column[kept], period, brief=self.brief)
         self._follows = record_of == record_of.roll(1)
         self._follows[0] = False
-        self.labels = [name for names, _ in self._named(values[None]) for name in names.split("|")]
+        parts = list(self._parts(values[None]))
+        self.labels = [label for part in parts for label in part.labels]
+        self.is_of_shape = torch.tensor([part.is_of_shape for part in parts for _ in part.labels])
 
     def raw(self, records: Tensor) -> Tensor:
-        chunks = in_chunks(records)
-        parts = ([part.double().view(len(c), -1) for _, part in self._named(c)] for c in chunks)
-        return torch.cat([torch.cat(each, 1) for each in parts])
+        def of(chunk: Tensor) -> Tensor:
+            return torch.cat([p.values.double().view(len(chunk), -1) for p in self._parts(chunk)], 1)
+
+        return torch.cat(list(map(of, in_chunks(records))))
 
     def finish(self, raw: Tensor) -> Tensor:
         return raw
 
-    def _named(self, records: Tensor) -> Named:
+    def _parts(self, records: Tensor) -> Iterator[Part]:
         values = {
             number: _rows(records[..., number], kept) for number, (kept, _) in self.columns.items()
         }
         spreads = {n: column.spread(values[n]) for n, (_, column) in self.columns.items()}
+        scores = {number: z for number, (z, _) in spreads.items()}
         for number, (_, column) in self.columns.items():
-            others = self._others(number, {n: z for n, (z, _) in spreads.items()})
+            others = {} if self.brief else self._others(number, scores)
             of = f" of column {number}" * (self.width > 1)
-            for names, part in column.summarised(values[number], *spreads[number], others):
-                yield names.replace("|", f"{of}|") + of, part
+            for part in column.summarised(values[number], *spreads[number], others):
+                yield part._replace(labels=[label + of for label in part.labels])
 
-    def _others(self, number: int, scores: dict[int, Tensor]) -> Named:
+    def _others(self, number: int, scores: dict[int, Tensor]) -> Regressors:
         """Each other column in the row before, and each earlier one in the same row."""
-        kept = self.columns[number][0]
+        kept, others = self.columns[number][0], {}
         for other in scores.keys() - {number}:
             whole = scores[other].new_zeros(len(scores[other]), len(self._follows))
             whole[:, self.columns[other][0]] = scores[other]
             if (seen := self._present(other).roll(1) & self._follows)[kept].any():
-                yield f"column {other} before", (whole.roll(1, 1) * seen.to(whole))[:, kept]
+                others[f"column {other} before"] = (whole.roll(1, 1) * seen.to(whole))[:, kept]
             if other < number and self._present(other)[kept].any():
-                yield f"column {other}", whole[:, kept]
+                others[f"column {other}"] = whole[:, kept]
+        return others
 
     def _present(self, number: int) -> Tensor:
         return torch.zeros_like(self._follows).index_fill(0, self.columns[number][0], True)
