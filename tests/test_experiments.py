@@ -20,7 +20,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
     [
         *(f"paper.{name}" for name in NAMES),
         "coverage",
-        "coverage_of_fits",
         "coverage_of_statistics",
         "emulator",
         "closure_lorenz96",

@@ -1,1 +1,1 @@
-"""How often the errors of `calibrate` hold the truth, and how its scatter compares with the best."""
+"""How often the errors of `calibrate` hold the truth, and its scatter beside the best."""

@@ -15,8 +15,7 @@ class Curvature:
 
     def __init__(self, linear: Linearised, triples: Sample, covariance: Tensor) -> None:
         """`covariance` is that of the optimum z, if the summaries were linear."""
-        self.optimum, size = linear.optimum, len(linear.optimum)
-        count = min(len(triples.pairs), len(triples.near))
+        size, count = len(covariance), min(len(triples.pairs), len(triples.near))
         pairs, above, below, near, nearby = (part[:count] for part in triples)
         self._bend: Tensor | None = None  # (products, p): the shift of the optimum that each causes
         sound = linear.fit.sound[:count] & nearby.isfinite().all(1)
@@ -30,11 +29,9 @@ class Curvature:
         bends = [_shrunk(products, *both) for both in zip(shifts.T, shared.T)]
         self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
 
-    def bent(self, z: Tensor) -> Tensor:
-        """Normal draws, each moved back by what the curvature does to it."""
-        if self._bend is None:
-            return z
-        return z - (_products(z) - _products(self.optimum[None])) @ self._bend
+    def bent(self, moves: Tensor) -> Tensor:
+        """Normal moves from the optimum, each less what the curvature adds to it."""
+        return moves if self._bend is None else moves - _products(moves) @ self._bend
 
 
 def _shrunk(products: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ class Data(abc.ABC):
     labels: list[str]
     # If the data come with their covariance, simulations only find the mean, and may be pooled.
     covariance: Tensor | None = None
+    least_covariance: Tensor | float = 0.0  # that they have, even if the model has none
     is_of_shape: Tensor | None = None  # (k,), if the statistics are of our own choosing
     may_have_noise = False  # of the instrument, that nobody has stated
     records: Sequence[Record] = ()

@@ -63,7 +63,7 @@ class Linearised:
         data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if data.covariance is not None:
             return (total := data.covariance + scatter), whitening_of(total, torch.inf)
-        scatter = scatter if excess is None else scatter + excess
+        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )

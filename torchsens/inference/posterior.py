@@ -123,7 +123,7 @@ class Posterior:
     def _bent(self, z: Tensor) -> Tensor:
         """The curvature was measured over the errors as they were before any widening."""
         optimum, scale = self.linear.optimum, self.widening**0.5
-        return optimum + scale * (self._curvature.bent(optimum + (z - optimum) / scale) - optimum)
+        return optimum + scale * self._curvature.bent((z - optimum) / scale)
 
     def _normal_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         variances, axes = torch.linalg.eigh(self._spread)

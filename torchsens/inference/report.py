@@ -145,7 +145,8 @@ def _bands(found: Posterior) -> dict[str, Tensor]:
     columns = min(_PANELS, paths.shape[2])
     for number in range(0, len(records), math.ceil(len(records) / (_PANELS // columns))):
         record = records[number]
-        rows = slice(0, None, math.ceil(len(record.times) / _BAND_ROWS))
+        stride = 1 if record.x0 is None else math.ceil(len(record.times) / _BAND_ROWS)
+        rows = slice(0, stride * _BAND_ROWS, stride)  # a long run is much the same throughout
         for column in range(columns):
             simulated = parts[number][:, rows, column].double().cpu()
             ends = simulated.nanquantile(simulated.new_tensor([0.05, 0.95]), 0)

@@ -59,7 +59,9 @@ class Search:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._retreats, z = 0, linear.step(self.radius)
-        z = z * fit.sound.double().mean() ** 3  # failures nearby tell of an edge, and bias the slopes
+        z = (
+            z * fit.sound.double().mean() ** 3
+        )  # failures nearby tell of an edge, and bias the slopes
         heat, bending = linear.heat(linear.optimum), _bending(linear, sample, self.sharpness)
         if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
             bending = (

@@ -143,6 +143,7 @@ class Measured(_OfStatistics):
         self.dt, self.freedom = data.settings["dt"], data.settings["degrees_of_freedom"]
         instrument.problem.timeline.check_whole("the record's dt", self.dt)
         self.recorded = data.value_covariance.double().cpu()[self.order][:, self.order]
+        self.least_covariance = 1e-4 * self.recorded.nan_to_num(0, 0, 0)
         self.knows_its_errors = data.converged and bool(self.recorded.isfinite().all())
         self.may_have_noise = len(instrument.observables.functions) == 1
         windows, self.windowings = restored(data.settings["windows"]), []

@@ -45,7 +45,9 @@ class DefaultSummary:
 
     def raw(self, records: Tensor) -> Tensor:
         def of(chunk: Tensor) -> Tensor:
-            return torch.cat([p.values.double().view(len(chunk), -1) for p in self._parts(chunk)], 1)
+            return torch.cat(
+                [p.values.double().view(len(chunk), -1) for p in self._parts(chunk)], 1
+            )
 
         return torch.cat(list(map(of, in_chunks(records))))
 

@@ -19,7 +19,7 @@ def flattened(state: Any) -> Tensor:
 
 
 def some_coordinates(state: Any) -> Tensor:
-    """A few of them and the mean square of all, for pilots to watch where there is no observable."""
+    """A few of them and the mean square of all, for pilots that have no observable to watch."""
     x = flattened(state)
     return torch.cat([x[:, :: -(-x.shape[1] // 4)], x.square().mean(1, True)], 1)
 
