@@ -25,6 +25,7 @@ from torchsens.inference.planning import NoLongRun
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.regression import Design
 from torchsens.inference.search import Search, run_together
+from torchsens.inference.signs import with_stable_signs
 from torchsens.inference.unknowns import Placement
 from torchsens.sampling.keys import Key
 from torchsens.sampling.refinement import refine
@@ -80,7 +81,7 @@ class Calibration:
         except NoLongRun as trouble:
             message = f"no long-time average at the parameters of the start: {trouble}"
             raise ValueError(message) from None
-        plain, prior = self.space, self._noise_prior
+        plain, prior = with_stable_signs(lab, self.space), self._noise_prior
         noisy = with_noise(lab, plain, self._noise_name, prior)
         if noisy and prior is None:
             self._with_or_without_noise(lab, plain, noisy)

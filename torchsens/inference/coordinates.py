@@ -14,6 +14,7 @@ from torchsens.problem.gauge import size_of
 
 _FIRST_WIDTH = 0.15  # of an entry's size
 _WIDEST = 1e5  # times that, where an entry with no prior counts as unfelt at any scale
+_KNEE, _WIDEST_LOGARITHM = 200, 1.5
 _CLEAR = 1.6  # widths between a design's centre and a variance of zero
 _SCATTER = 5.0  # the factor on the start, within which other minima are looked for
 _LEAST_CURVATURE = 0.3  # of a normal prior as wide, which stands in for a heavy tail's
@@ -27,6 +28,7 @@ class Block(NamedTuple):
     values: Callable[[Tensor], Tensor]
     prior: Prior | None = None
     is_variance: bool = False
+    is_logarithm: Tensor | None = None  # of each entry
 
 
 def read_priors(prior: Any, names: list[str]) -> Mapping[str, Any]:
@@ -61,6 +63,19 @@ def by_its_variance(level: Unknown) -> Block:
     return Block(level, level.start.flatten() ** 2, lambda u: u.clamp(min=0).sqrt(), None, True)
 
 
+def in_logarithms(block: Block, chosen: Tensor) -> Block:
+    """For the `chosen` entries of a plain block. Close to zero it turns linear, and so may cross."""
+    start = block.start
+    knee = torch.where(chosen, start.abs() / _KNEE, 1)
+
+    def values(u: Tensor) -> Tensor:
+        return torch.where(chosen, knee * (u * chosen).clamp(-700, 700).sinh(), u)
+
+    return Block(
+        block.unknown, (start / knee).asinh().where(chosen, start), values, None, False, chosen
+    )
+
+
 def _is_noise_level(problem: Problem, unknown: Unknown) -> bool:
     """Whether its sign means nothing."""
     place, x, theta = unknown.place, problem.found.trial, list(problem.theta)
@@ -89,10 +104,12 @@ class Coordinates:
         self.first_width = (_FIRST_WIDTH * self.size).minimum(self.spread / 2)
         kinds = torch.tensor([block.is_variance for block in blocks])
         self.is_variance = kinds.repeat_interleave(torch.tensor(self._sizes))
+        self.is_logarithm = torch.cat(list(map(_logarithms, blocks)))
 
     def widest(self, centre: Tensor) -> Tensor:
         """That a design may be, in each coordinate."""
         usual = torch.where(self.has_prior, math.inf, _WIDEST * self.first_width)
+        usual = usual.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
         return torch.where(self.is_variance, centre.maximum(self.size) / _CLEAR, usual)
 
     def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
@@ -167,16 +184,24 @@ class Coordinates:
             else:
                 factors = _SCATTER ** ((2 * shares - 1) * (1 + block.is_variance))
                 has_scale = block.start.abs() > size / 20
-                parts.append((block.start * factors).where(has_scale, size * factors.log()))
+                part = (block.start * factors).where(has_scale, size * factors.log())
+                parts.append(torch.where(_logarithms(block), block.start + factors.log(), part))
         return torch.cat(parts, 1)
+
+
+def _logarithms(block: Block) -> Tensor:
+    return (
+        torch.zeros_like(block.start).bool() if block.is_logarithm is None else block.is_logarithm
+    )
 
 
 def _scales(block: Block) -> tuple[Tensor, Tensor, Tensor]:
     """A large change of each coordinate, and the middle and the spread of its prior."""
     start = block.start
-    size = size_of(start.abs().maximum(start.square().mean().sqrt() / 2))
+    sizes = start.abs() if block.is_logarithm is None else block.unknown.start.flatten().abs()
+    size = size_of(sizes.maximum(sizes.square().mean().sqrt() / 2))
     if not block.prior:
-        return size, start, torch.full_like(start, math.inf)
+        return size.masked_fill(_logarithms(block), 1.5), start, torch.full_like(start, math.inf)
     low, middle, high = block.prior.draws.quantile(start.new_tensor([0.16, 0.5, 0.84]), 0)
     spread = (high - low) / 2
     size = torch.where(block.prior.bounded, 1.5, size.maximum(spread.minimum(30 * size)))

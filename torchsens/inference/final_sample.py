@@ -132,9 +132,10 @@ class FinalSample(Sampling):
     def is_worth(self, _seconds: float) -> bool:
         """More work. A bias is counted, and a small one widens the errors by half its square."""
         budget = self.budget()
-        if not budget.is_sound or budget.sampled.noise.max() > self.tol.max():
+        if budget.sampled.noise.max() > self.tol.max() and budget.is_sound:
             return True
-        return 2 * self.seconds() < _WORTH * float(budget.summary.bias.max()) ** 2
+        bias = max(float(budget.summary.bias.max()), 0.0 if budget.is_sound else 2.0)
+        return 2 * self.seconds() < _WORTH * bias**2
 
     def recover(self, failure: Exception) -> bool:
         return False  # what is left is in the errors

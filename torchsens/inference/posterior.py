@@ -79,10 +79,10 @@ class Posterior:
 
     def _lengthening(self) -> Tensor:
         """(entries,): by how much the curvature moves out the ends of each one's 95% interval."""
-        straight = self._normal_draws(_DRAWS, torch.Generator().manual_seed(0))
+        moves = self._normal_moves(_DRAWS, torch.Generator().manual_seed(0))
         bent, plain = (
-            (self.space.values(self.design.at(z)) - self.values).quantile(z.new_tensor(_ENDS), 0)
-            for z in (self._bent(straight), straight)
+            (self._values_after(each) - self.values).quantile(moves.new_tensor(_ENDS), 0)
+            for each in (self._curvature.bent(moves), moves)
         )
         return (bent.norm(dim=0) / plain.norm(dim=0)).nan_to_num(1, 1).clamp(min=1)
 
@@ -117,15 +117,19 @@ class Posterior:
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, entries)."""
-        z = self._bent(self._normal_draws(count, generator))
-        return self.space.values(self.design.at(z))
+        moves = self._curvature.bent(self._normal_moves(count, generator))
+        return self._values_after(moves, self.widening**0.5)
 
-    def _bent(self, z: Tensor) -> Tensor:
-        """The curvature was measured over the errors as they were before any widening."""
-        optimum, scale = self.linear.optimum, self.widening**0.5
-        return optimum + scale * self._curvature.bent((z - optimum) / scale)
-
-    def _normal_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
-        variances, axes = torch.linalg.eigh(self._spread)
+    def _normal_moves(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """In z, before any widening, as that is the range over which the curvature is known."""
+        variances, axes = torch.linalg.eigh(self._spread / self.widening)
         normals = torch.randn(count, len(axes), generator=generator, dtype=torch.float64)
-        return self.linear.optimum + normals * variances.clamp(min=0).sqrt() @ axes.T
+        return normals * variances.clamp(min=0).sqrt() @ axes.T
+
+    def _values_after(self, moves: Tensor, stretch: float = 1.0) -> Tensor:
+        shifts, signs = moves @ self.design.axes.T, self.u.sign()
+        # A logarithm is only our means of searching, so it is the value itself that is stretched.
+        of_logarithms = signs * (1 + stretch * (signs * shifts).expm1()).abs().log()
+        return self.space.values(
+            self.u + of_logarithms.where(self.space.is_logarithm, stretch * shifts)
+        )

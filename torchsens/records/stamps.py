@@ -59,7 +59,7 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
     origin = (pd.Timestamp(origin, tz=times.tz) if isinstance(origin, str) else origin) or (
         times.min() if is_dated else pd.Timedelta(0)
     )
-    unit = unit or _frequency(times if times.freq else times.unique().sort_values())
+    unit = unit or _frequency(times.sort_values() if times.freq else times.unique().sort_values())
     if unit is None:
         raise ValueError(f'the dates of {what} have no frequency; give a unit, such as "1D"')
     try:
