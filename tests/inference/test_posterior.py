@@ -83,7 +83,7 @@ def test_the_evidence_of_a_linear_model_is_exact(width):
 class Ramp(Distribution):
     """The density 2 x on (0, 1)."""
 
-    arg_constraints, support = {}, constraints.unit_interval  # noqa: RUF012
+    arg_constraints, support = {}, constraints.unit_interval
 
     def sample(self, shape=()):
         return torch.rand(shape).sqrt()

@@ -95,6 +95,15 @@ def test_a_record_keeps_its_phase():
     assert fit.stderr["drift.k"].tolist() == pytest.approx([error] * 2, rel=0.25)
 
 
+def test_conditions_may_be_far_slower_and_faster_than_the_model():
+    records = [
+        Record(record(400, math.exp(-1), (2 * rate) ** -0.5, n), 1 / rate, given={"rate": rate})
+        for n, rate in enumerate([0.1, 10])
+    ]
+    fit = calibrate(ou(mean=0.0, sigma=0.7), first, [0.0], records, wrt="sigma", **QUICK)
+    assert abs(fit.parameters["sigma"] - 1) < 4 * fit.stderr["sigma"] < 0.2
+
+
 def test_a_users_summary_is_what_is_matched():
     values = 2 + record(1000, math.exp(-1), 0.5**0.5)
 

@@ -15,6 +15,9 @@ VALUES = np.arange(6.0)
     [
         (pd.bdate_range("2024-01-04", periods=6), None, range(6)),
         (pd.bdate_range("2024-01-04", periods=6), "1D", [0, 1, 4, 5, 6, 7]),
+        (pd.date_range("2000", periods=6, freq="MS"), None, range(6)),
+        (pd.date_range("2024-03-28", periods=6, tz="Europe/Paris"), None, range(6)),
+        (pd.date_range("2024", periods=6, freq="2W"), None, range(6)),
         (pd.period_range("2000Q1", periods=6, freq="Q"), None, range(6)),
         (pd.date_range("1700", periods=6, freq="100YS"), "36524.2D", range(6)),
         (pd.date_range("2024-03-31", periods=6, freq="h", tz="Europe/Paris"), "1h", range(6)),

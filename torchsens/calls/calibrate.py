@@ -96,6 +96,7 @@ def calibrate(
         priors = read_priors(prior, [u.name for u in unknowns] + [noise] * found.may_have_noise)
         blocks = blocks_of(problem, unknowns, priors)
         laws = [digest(block.prior.draws.float()) for block in blocks if block.prior]
+        laws += [noise] * (noise in priors)
         identity = {"data": found.identity, "prior": laws, "wrt": [u.name for u in unknowns]}
         call.begin(problem, NOTHING, Policy(), T=T, period=period, **identity)
         calibration = Calibration(call, found, placement, blocks, noise, priors.get(noise))

@@ -64,7 +64,7 @@ def by_its_variance(level: Unknown) -> Block:
 
 
 def in_logarithms(block: Block, chosen: Tensor) -> Block:
-    """For the `chosen` entries of a plain block. Close to zero it turns linear, and so may cross."""
+    """For the `chosen` entries of a plain block. Near zero it turns linear, and may cross."""
     start = block.start
     knee = torch.where(chosen, start.abs() / _KNEE, 1)
 

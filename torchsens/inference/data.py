@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchsens import limits, trees
 from torchsens.inference.instrument import Instrument
+from torchsens.inference.origins import Origin
 from torchsens.inference.simulator import Trial
 from torchsens.inference.summaries import DefaultSummary, Summariser, UsersSummary, stated_noise
-from torchsens.problem import Problem
+from torchsens.problem import NOTHING, Problem
 from torchsens.problem.fingerprint import digest
-from torchsens.problem.start import read_start
 from torchsens.problem.term import Section
 from torchsens.records.rows import read_numbers
 from torchsens.records.series import Record
@@ -45,6 +45,10 @@ class Data(abc.ABC):
 
     @abc.abstractmethod
     def protocol(self, plan: Simulation) -> Protocol: ...
+
+    @property
+    def conditions(self) -> list[dict[str, Any]]:
+        return [record.given for record in self.records] or [{}]
 
     @property
     def identity(self) -> list[Any]:
@@ -84,7 +88,7 @@ class Recorded(Data):
         for record in records:
             _check(record, problem, instrument.columns)
         self.trials = [
-            Trial(r.times, r.x0, r.given, start_is_fitted=r.x0 is fitted_start is not None)
+            Trial(r.times, r.x0, r.given, start_is_fitted=r.x0 is not None and r.x0 is fitted_start)
             for r in records
         ]
         if fitted_start is not None and not any(trial.start_is_fitted for trial in self.trials):
@@ -92,9 +96,10 @@ class Recorded(Data):
         values = torch.cat([record.values for record in records])
         if values.isnan().all():
             raise ValueError("the data has nothing but gaps")
+        self._table = _conditions(records, problem)
         summariser: DefaultSummary | UsersSummary
         if summary is None:
-            summariser = DefaultSummary(records, _conditions(records, problem), period or 0.0)
+            summariser = DefaultSummary(records, _differing(self._table), period or 0.0)
             self.is_of_shape = summariser.is_of_shape
         else:
             summariser = UsersSummary(summary, records, problem.zero)
@@ -117,7 +122,11 @@ class Recorded(Data):
     def identity(self) -> list[Any]:
         columns = [[r.values, r.times[:, None], stated_noise(r)] for r in self.records]
         table = torch.cat([torch.cat(each, 1) for each in columns])
-        return [digest(table), self.labels, [f"{r.x0} {r.given}" for r in self.records]]
+        facts = [[r.noise is None, r.x0 is None, *r.given] for r in self.records]
+        # A user's summary is known by its values, to few digits, as machines round differently.
+        is_ours = self.is_of_shape is not None
+        summary = self.labels if is_ours else [f"{value:.2g}" for value in self.observed.tolist()]
+        return [digest(table), summary, digest(self._table), facts]
 
 
 def _check(record: Record, problem: Problem, columns: int) -> None:
@@ -135,19 +144,23 @@ def _check(record: Record, problem: Problem, columns: int) -> None:
 
 
 def _conditions(records: list[Record], problem: Problem) -> Tensor:
-    """(records, n): the numbers in which the records differ."""
+    """(records, n): the numbers of their starts and of what is given."""
     names, rows = sorted({name for record in records for name in record.given}), []
     for record in records:
         row = [problem.zero.new_zeros(problem.size).double().cpu()]
-        if record.x0 is not None and len(records) > 1:
-            x0 = read_start(record.x0, problem.model.sde).x0.double().cpu()
-            mean = x0.reshape(-1, problem.size - problem.model.layout.drawn).mean(0)
+        if record.x0 is not None:
+            mean = Origin(record.x0, problem, NOTHING).points.double().mean(0).cpu()
             row[0][: len(mean)] = mean
         for name in names:
             usual = problem.theta[problem.found.capture.names[name]].double().cpu().flatten()
-            row.append(read_numbers(record.given.get(name, usual), name).flatten() + 0 * usual)
+            row.append(
+                read_numbers(record.given.get(name, usual), name).cpu().flatten() + 0 * usual
+            )
         rows.append(torch.cat(row))
-    table = torch.stack(rows)
+    return torch.stack(rows)
+
+
+def _differing(table: Tensor) -> Tensor:
     return torch.cat([table[:, :1] * 0, table[:, (table != table[0]).any(0)]], 1)
 
 
@@ -155,9 +168,10 @@ def is_same_start(a: Any, b: Any) -> bool:
     if a is b:
         return True
     try:
-        first, second = ([read_numbers(v, "x0") for v in trees.leaves(x).values()] for x in (a, b))
-        return torch.cat([v.flatten() for v in first]).allclose(
-            torch.cat([v.flatten() for v in second])
+        first, second = (
+            torch.cat([read_numbers(v, "x0").cpu().flatten() for v in trees.leaves(x).values()])
+            for x in (a, b)
         )
+        return first.allclose(second, rtol=1e-6, atol=0)
     except (TypeError, RuntimeError):
         return False

@@ -11,8 +11,9 @@ from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.resolution import Resolution
 from torchsens.inference.search import Search, round_size
 from torchsens.sampling.error_budget import Exhausted
-from torchsens.sampling.refinement import Sampling
+from torchsens.sampling.refinement import Sampling, refine
 from torchsens.sampling.summary import Summary
+from torchsens.sampling.tolerance import Tolerance
 
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
@@ -27,11 +28,13 @@ class Moved(Exception):
 class FinalSample(Sampling):
     """Its summary is the optimum, with each entry in units of its own error."""
 
-    def __init__(self, search: Search, generator: torch.Generator) -> None:
+    def __init__(
+        self, search: Search, generator: torch.Generator, *, allowed_reach: float = 1.0
+    ) -> None:
         super().__init__(search.lab.call.run)
         self.lab, self.space, self.design = search.lab, search.space, search.design
         self.generator, self._sharpness = generator, search.sharpness
-        self.allowed_reach = math.inf
+        self.allowed_reach = allowed_reach
         self.resolution = Resolution(self)
         if self.lab.step_is_ours or self.lab.plan.memory:
             self.approximations = [self.resolution]
@@ -52,6 +55,29 @@ class FinalSample(Sampling):
         while self.linear.unfelt.numel() and self.linear.edge > _CLEARLY and pairs < _MOST / 16:
             self._extend(3 * pairs, 0)  # before a direction is called free
             pairs *= 4
+
+    def weigh_the_data(self) -> None:
+        """Test the data's own scatter and shape against the model's, and weigh them accordingly."""
+        lab, fit, values = self.lab, self.linear.fit, self.space.values(self.design.centre)
+
+        def simulate(count: int) -> Tensor:
+            return lab.recorded(values.expand(count, -1), "errors")
+
+        lab.excess = lab.data.excess(fit.scatter, simulate)
+        lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
+        self.solve()
+        if lab.excess is not None:  # the errors are then wider than this design
+            raise Moved
+
+    def complete(self, tolerance: float) -> None:
+        self._check_reach()
+        self.look_again()  # so that no large sample is drawn at too long a step
+        refine(self, Tolerance(tolerance), self._is_worth)
+        self._check_reach()
+
+    def _check_reach(self) -> None:
+        if self.reach > self.allowed_reach:
+            raise Moved
 
     def _extend(self, pairs: int, near: int) -> None:
         (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
@@ -117,8 +143,7 @@ class FinalSample(Sampling):
         if not (near or pairs):
             raise Exhausted
         self._extend(pairs, near)
-        if self.reach > self.allowed_reach:
-            raise Moved
+        self._check_reach()
         if self.resolution.compared is not None:
             self.resolution.look()
 
@@ -129,7 +154,7 @@ class FinalSample(Sampling):
         sets = len(self.sample.near) + 2 * len(self.sample.pairs)
         return sets * self.lab.copies * self.lab.simulator().seconds
 
-    def is_worth(self, _seconds: float) -> bool:
+    def _is_worth(self, _seconds: float) -> bool:
         """More work. A bias is counted, and a small one widens the errors by half its square."""
         budget = self.budget()
         if budget.sampled.noise.max() > self.tol.max() and budget.is_sound:

@@ -9,19 +9,20 @@ from torchsens.inference.regression import Design, Regression
 from torchsens.inference.robustness import slack_of_far_ones, slope_of_vagueness
 
 WIDTH = 1.2  # of a design, in the parameters' errors
+INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free to count
 _FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
 _SLIGHT = 0.4  # errors
 _UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
 
 
-def whitening_of(covariance: Tensor, freedom: float) -> Tensor:
-    """W, with WᵀW an unbiased inverse of a covariance that has so many degrees of freedom."""
+def whitening_of(covariance: Tensor, samples: float) -> Tensor:
+    """W, with WᵀW an unbiased inverse of a covariance from so many samples."""
     size, scales = len(covariance), covariance.diagonal().sqrt()
-    ridge = max(1e-12, (size / freedom) ** 4 / 2)
+    ridge = max(1e-12, (size / samples) ** 4 / 2)
     correlation = covariance / torch.outer(scales, scales) + ridge * torch.eye(size).to(scales)
     root = torch.linalg.cholesky(correlation)
     inverse = torch.linalg.solve_triangular(root, torch.diag(1 / scales), upper=False)
-    return inverse * max(0.5, 1 - (size + 1) / freedom) ** 0.5  # Hartlap's factor
+    return inverse * max(0.5, 1 - (size + 1) / samples) ** 0.5  # Hartlap's factor
 
 
 class Linearised:
@@ -34,14 +35,16 @@ class Linearised:
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
         gap = lab.data.observed - fit.mean
         count, stated = len(fit.noise), lab.data.covariance is not None
-        scatter = fit.scatter / count**stated if exact else fit.wide_scatter
-        freedom = count - 1 if exact else count + len(fit.pairs)
-        self.covariance, self.strict = self.weighed(scatter, freedom)
+        scatter, samples = fit.wide_scatter, count + len(fit.pairs)
+        if exact:  # beside a stated covariance, only the noise of the simulated mean counts
+            scatter, samples = fit.scatter / (count if stated else 1), count - 1
+        # `strict` gives each statistic its full weight, and `whitening` the one that steers.
+        self.covariance, self.strict = self.weighed(scatter, samples)
         slack = slack_of_far_ones(gap, self.covariance) * (not exact)
         slack = slack + lab.distrust * self.covariance.diagonal()
         self.whitening = self.strict
         if slack.any():
-            self.whitening = self.weighed(scatter + torch.diag(slack), freedom)[1]
+            self.whitening = self.weighed(scatter + torch.diag(slack), samples)[1]
         self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
         self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
         faint = self.whitening @ fit.slopes @ self.unfelt
@@ -58,7 +61,7 @@ class Linearised:
             self.gradient += self._push_from_vagueness()
         self.optimum = self.step(torch.inf)
 
-    def weighed(self, scatter: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
+    def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
         data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if data.covariance is not None:
@@ -69,13 +72,14 @@ class Linearised:
         )
         is_constant = scatter.diagonal().sqrt() <= rounding
         floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2
-        return (total := scatter + torch.diag(floor)), whitening_of(total, freedom)
+        return (total := scatter + torch.diag(floor)), whitening_of(total, samples)
 
     def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The slopes that stand out from their noise, AᵀA less that noise, and the other axes."""
         (count, statistics), size = self.odd.shape, slopes.shape[1]
         total = float(self.odd.square().sum()) / count  # of a pair's noise, over the statistics
         overlaps = self.odd @ self.odd.T if count < statistics else self.odd.T @ self.odd
+        # About the largest eigenvalue of that noise's covariance C, as tr C² / tr C.
         largest = float(overlaps.square().sum()) / count**2 / (total or 1) - total / count
         largest = max(largest, total / statistics)
         # Noise alone gives singular values up to this, as for any random matrix.

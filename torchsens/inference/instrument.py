@@ -75,10 +75,8 @@ class Instrument:
         self.columns = sum(example[0].numel() for example in self.examples)
         self._varies = not watch.read.isdisjoint(wrt.places)
         self._maps = True  # whether vmap can run it, with a time or parameters for each path
-        x, carried = (
-            problem.found.trial[:4, None],
-            torch.cat([problem.zero[None], *map(torch.flatten, wrt.pick(problem.theta))])[1:],
-        )
+        x = problem.found.trial[:4, None]
+        carried = torch.cat([x.new_empty(0), *map(torch.flatten, wrt.pick(problem.theta))])
         try:
             with seeded(0):
                 self._of_paths(x, x[..., 0] * 0 + problem.instant, carried.expand(len(x), -1))

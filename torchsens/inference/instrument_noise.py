@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsens.inference.coordinates import Block, Coordinates, by_its_variance, with_prior
-from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.gauss_newton import INVOLVED, Linearised
 from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.search import Search, round_size
@@ -17,7 +17,7 @@ from torchsens.problem.law import seeded
 from torchsens.sampling.summary import debiased
 
 CALLED_FOR = 2.3  # errors, by which its variance must be above zero
-HINT = 1.2  # and those that make it worth a search
+_HINT, POSSIBLE = 1.2, 0.6  # and those that make it worth a search, and then a full sample
 
 
 def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coordinates | None:
@@ -53,20 +53,20 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     linear = Linearised(lab, space, design, fit, exact=False)
     others, effect = linear.whitening @ fit.slopes, linear.whitening @ effect
     effect = effect - others @ (others.pinverse() @ effect)
-    return bool(effect @ linear.residual > HINT * effect.norm())
+    return bool(effect @ linear.residual > _HINT * effect.norm())
 
 
 def significance(linear: Linearised) -> float:
     """The variance at the optimum, in its errors."""
     row, z = linear.design.axes[-1], linear.optimum
-    if (row @ linear.free).norm() > 0.2 * row.norm():
+    if (row @ linear.free).norm() > INVOLVED * row.norm():
         return 0.0
     return float(linear.design.at(z)[-1] / (row @ linear.inverse @ row * linear.heat(z)).sqrt())
 
 
-def bias_of_leaving_out(shift: Tensor, evidence: float) -> Tensor:
+def bias_of_leaving_out(shift: Tensor, score: float) -> Tensor:
     """Of a noise that is not quite called for, and whose fit would `shift` the other parameters."""
-    return shift.sign() * debiased(shift, 1.5 * shift / max(evidence, 1.0))
+    return shift.sign() * debiased(shift, 1.5 * shift / max(score, 1.0))
 
 
 def _noise_block(name: str, deviation: float, law: Any) -> Block:

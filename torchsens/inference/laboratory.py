@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchsens.driving.call import Call
 from torchsens.inference.data import Data
-from torchsens.inference.planning import for_pilots, has_jumps, plan_at, problem_at
+from torchsens.inference.planning import for_pilots, has_jumps, plan_for_all, problem_at
 from torchsens.inference.robustness import is_contradicted
 from torchsens.inference.schedules import UnevenSteps
 from torchsens.inference.simulator import Simulator
@@ -18,12 +19,13 @@ from torchsens.inference.unknowns import Placement
 from torchsens.planning.conditions import Conditions
 from torchsens.sampling.keys import Key
 from torchsens.sampling.lots import packed, unpacked
+from torchsens.sampling.run import Run
 from torchsens.sampling.walker import derive
 from torchsens.steppers import AdaptiveEuler
 
 _POINTS = 512  # in a batch, so that the ranks of a group have some to share
 _FIRST_COPIES, _MOST_COPIES = 64, 2**16
-_UNTESTED, _CONTRADICTED = 15, 400
+_UNTESTED, _CONTRADICTED = 15, 400  # times their own variance, added to statistics of shape
 _CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
 
 
@@ -32,7 +34,8 @@ class Laboratory:
 
     def __init__(self, call: Call, data: Data, placement: Placement, start: Tensor) -> None:
         self.call, self.data, self.placement = call, data, placement
-        self.entries, self.pilot_steps, self._batches = len(start), 0, 0
+        self.entries = len(start)
+        self.pilot_runs, self._batches = list[Run](), itertools.count(1)  # shared by its copies
         self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
         # In doublings of the plan's steps and waits:
         self.coarsest = 0  # at which paths come through
@@ -42,18 +45,23 @@ class Laboratory:
         # Real records have heavier tails than their models. So until the shape of this one has been
         # tested, those statistics have so many times their variance added.
         self.distrust = 0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
+        self._extremes = placement.extremes(data.conditions)
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
         if data.covariance is not None and not problem.model.averaged:
             self.copies = len(problem.starts) if problem.repeats else _FIRST_COPIES
 
     def plan_at(self, values: Tensor, *, roughly: bool) -> None:
-        problem = problem_at(self.call.problem, self.placement, values)
         for exponential in (True, False):
-            pilots = for_pilots(self.call, roughly=roughly, exponential=exponential)
-            plan = replace(plan_at(pilots, problem, roughly=roughly), meter=self.call.run.meter)
+            pilots = partial(self._pilots, roughly=roughly, exponential=exponential)
+            problems = (
+                problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+            )
+            plan = replace(
+                plan_for_all(pilots, problems, roughly=roughly), meter=self.call.run.meter
+            )
             self.has_jumps = has_jumps(plan.problem)
-            self.pilot_steps += pilots.run.steps
+            self.trouble = plan.problem.found.equilibrium.trouble  # why there may be no long run
             self.plan, self.protocol = plan, self.data.protocol(plan)
             try:
                 self._simulators = {0: self._simulator(0)}
@@ -66,18 +74,26 @@ class Laboratory:
             self.refinements = max(self.refinements, int(self.step_is_ours and is_cheap))
             return
 
+    def _pilots(self, **options: bool) -> Call:
+        call = for_pilots(self.call, **options)
+        self.pilot_runs.append(call.run)
+        return call
+
     @property
     def doublings(self) -> int:
         return self.coarsest + self.refinements
 
     def has_left_plan(self, values: Tensor) -> bool:
-        problem = problem_at(self.call.problem, self.placement, values)
-        return Conditions(self.plan).are_left_by(problem)
+        conditions = Conditions(self.plan)
+        problems = (
+            problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+        )
+        return all(map(conditions.are_left_by, problems))
 
     def _simulator(self, doublings: int) -> Simulator:
-        finer, key = 2**doublings, self.call.run.stream(Key("starts"))
-        steps = finer if self.step_is_ours else 1
-        return Simulator(self.plan, self.placement, self.protocol.trials, steps, finer, key)
+        factor, key = 2**doublings, self.call.run.stream(Key("starts"))
+        steps = factor if self.step_is_ours else 1
+        return Simulator(self.plan, self.placement, self.protocol.trials, steps, factor, key)
 
     def simulator(self, finer: int = 0) -> Simulator:
         if (doublings := self.doublings + finer) not in self._simulators:
@@ -102,8 +118,8 @@ class Laboratory:
         Values that have the same place in their sides have the same noise.
         """
         run, simulator = self.call.run, self.simulator(finer)
-        self._batches += 1
-        key = run.stream(Key("data sets", depth=self._batches))
+        number = next(self._batches)
+        key = run.stream(Key("data sets", depth=number))
         values, firsts = torch.cat(sides), [0, *itertools.accumulate(map(len, sides))]
         batches = list(self._batched(sides, min(simulator.batch, _POINTS * self.copies)))
 
@@ -112,17 +128,17 @@ class Laboratory:
             return {n: self._summed(simulator, sides[side], sets, key) for n, (side, sets) in mine}
 
         def joined(parts: list[dict[int, Tensor]]) -> Any:
-            sums = {number: part[number] for part in parts for number in part}
+            sums = {n: part[n] for part in parts for n in part}
             raw = sums[0].new_zeros(len(values), sums[0].shape[1])
-            for number, (side, sets) in enumerate(batches):
+            for n, (side, sets) in enumerate(batches):
                 first = firsts[side] + sets.start // self.copies
-                raw[first : first + len(sums[number])] += sums[number] / self.copies
+                raw[first : first + len(sums[n])] += sums[n] / self.copies
             found = self.protocol.summariser.finish(raw)
             return packed(found.where(raw.isfinite().all(1, True), torch.nan))
 
         # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
         mark = float(f"{values.abs().mean():.6g}")
-        return unpacked(*run.share(Key("data sets", depth=self._batches, step=mark), work, joined))
+        return unpacked(*run.share(Key("data sets", depth=number, step=mark), work, joined))
 
     def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:
         for side, values in enumerate(sides):
@@ -149,7 +165,7 @@ class Laboratory:
         readings, (_, _, deviations, unknown) = simulator(values, key, first), self.protocol
         if values.shape[1] > self.entries and unknown is not None:
             fitted = values[:, -1, None, None] * unknown
-            deviations = fitted if deviations is None else deviations + fitted
+            deviations = fitted if deviations is None else deviations.where(~unknown, fitted)
         if deviations is None:
             return readings
         generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)

@@ -1,5 +1,6 @@
 """Search from other starts, for parameters that fit as well or better."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,9 +29,15 @@ def margin(found: Posterior) -> float:
     return _AS_WELL * found.widening
 
 
+def lead(found: Posterior) -> float:
+    """By which another must be better to take its place. A widened margin may exceed the misfit."""
+    return _AS_WELL if found.widening == 1 else min(margin(found), found.misfit / 4)
+
+
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
     """The best first."""
-    lab, space, limit = found.linear.lab, found.space, found.cost + margin(found)
+    lab = copy.copy(found.linear.lab)  # whose plan may then change, while the fit keeps its own
+    space, limit = found.space, found.cost + margin(found)
     pairs, near = round_size(lab, space)
     sets = (2 * pairs + near) * lab.copies
     count = _SEARCHES if is_poor else round(_SECONDS / (sets * lab.simulator().seconds))

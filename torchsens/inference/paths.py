@@ -40,6 +40,7 @@ class Runner:
         self.plan, self.wrt, self.steps, problem = plan, wrt, steps, plan.problem
         self.legs = max(1, *(len(schedule.lengths) for schedule in schedules))
         self.carries, self.mixed = can_carry(plan, wrt), mixed and len(schedules) > 1
+        self.failure: Exception | None = None  # the last, to show if nothing comes through
         self._tables = self._tabulated(schedules)
         self.step = h = float(self._tables["h"].max()) or plan.stepper.step
         self._settings = plan.settings(Stretch(steps, 0.0, h, h, h))
@@ -115,8 +116,10 @@ class Runner:
                 logged = logged[:count, : states.shape[1] - done]
                 states[:, done : (done := done + logged.shape[1])] = logged
                 self.plan.meter.add(count * logged.shape[1] * self.steps)
-        except FAILURES:  # the model's own complaint at such parameters
-            states[:, -1] = torch.nan
+        except torch.OutOfMemoryError:
+            raise
+        except FAILURES as failure:  # the model's own complaint at such parameters
+            states[:, -1], self.failure = torch.nan, failure
 
     def _launches(
         self, theta: Theta, state: State, schedules: slice, paths: Paths, legs: int

@@ -1,6 +1,7 @@
 """The step, the memory and the starts for a fit's simulations, at some values of its unknowns."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from torchsens.driving.call import Call
 from torchsens.equilibrium.mixing import Haste
 from torchsens.inference.unknowns import Placement
 from torchsens.pilots.survey import scheme
+from torchsens.planning.conditions import Conditions
 from torchsens.planning.discovery import surveyed, with_law
 from torchsens.planning.outline import at_one_step, scales_of, to_refine
 from torchsens.problem import Problem, examine
@@ -33,9 +35,9 @@ class NoLongRun(ValueError):
     """The paths have no stationary law at some parameters."""
 
 
-def problem_at(problem: Problem, placement: Placement, values: Tensor) -> Problem:
+def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Tensor) -> Problem:
     """The model's own tensors are what is read, so they are lent other values for that time."""
-    wrt, carried = placement.wrt, placement.placed(values[None])[0][0]
+    wrt, carried = placement.wrt, held.where(~held.isnan(), placement.placed(values[None])[0][0])
     if carried.equal(placement.usual):
         return problem
     with problem.found.capture.lending(wrt.put(problem.theta, wrt.split(carried)), wrt.places):
@@ -50,7 +52,24 @@ def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -
     return call.under(policy, call.new_run(run.team, ledger, None, run.deadline, run.cutoff))
 
 
-def plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
+def plan_for_all(
+    pilots: Callable[[], Call], problems: Iterable[Problem], *, roughly: bool
+) -> Simulation:
+    """Of one model under several conditions: the longest memory, and the shortest step."""
+    plans = list[Simulation]()
+    for problem in problems:
+        if all(Conditions(plan).are_left_by(problem) for plan in plans):
+            plans.append(_plan_at(pilots(), problem, roughly=roughly))
+    slowest = max(plans, key=lambda plan: plan.memory)
+    step = min(plan.stepper.step for plan in plans)
+    return (
+        slowest
+        if step == slowest.stepper.step
+        else replace(slowest, stepper=slowest.stepper.with_step(step))
+    )
+
+
+def _plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
     """A search may pass through parameters at which paths do not mix, and plans those `roughly`."""
     problem = (
         _settled(call, problem, roughly) if problem.model.averaged else surveyed(call, problem)

@@ -1,16 +1,16 @@
 """What a final sample says of the unknowns: their errors and draws, and how well they fit."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsens.inference.curvature import Curvature
 from torchsens.inference.final_sample import FinalSample
-from torchsens.inference.gauss_newton import whitening_of
+from torchsens.inference.gauss_newton import INVOLVED, whitening_of
 
-_POOR = 0.05  # the p-value below which the misfit widens the errors
-_INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free
+_WIDENED, _POOR = 0.05, 0.01  # p-values below which errors are widened, and the fit says so
 _SHAPE = 5  # errors
 _DRAWS, _ENDS = 2048, (0.025, 0.975)
 
@@ -21,14 +21,15 @@ class Posterior:
         linear, z = final.linear, final.linear.optimum
         self.u, self.misfit = final.design.at(z), linear.least_misfit
         self.values, self.p_value = self.space.values(self.u), self._p_value()
-        self.widening = self._widening() if self.p_value < _POOR else 1.0
+        self.widening = self._widening() if self.p_value < _WIDENED else 1.0
+        self.is_poor = self.p_value < _POOR
         precision = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
         exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
         self._curvature = Curvature(linear, final.triples, exact)
         self._spread = exact + torch.add(*final.noises())
-        self.add_bias(final.summary().bias[0, 1:] * final.errors)
+        self.add_bias(final.resolution.signed_bias() * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
-        self.is_free = self.shares_of(linear.free) > _INVOLVED
+        self.is_free = self.shares_of(linear.free) > INVOLVED
 
     def _widening(self) -> float:
         """Of the variances. A shape that is not the model's counts, but for a few errors only."""
@@ -42,7 +43,7 @@ class Posterior:
         return max(1.0, misfit / max(1.0, linear.freedom))
 
     def add_bias(self, bias: Tensor) -> None:
-        """Count a possible shift of the coordinates u in the errors."""
+        """Count a possible shift of the coordinates u in the errors, before those are read."""
         z = torch.linalg.solve(self.design.axes, bias)
         self._spread = self._spread + torch.outer(z, z)
 
@@ -59,7 +60,8 @@ class Posterior:
         if not is_simulated or linear.lab.excess is not None:
             return by_formula
         noise = linear.fit.noise @ linear.strict.T
-        left = noise - noise @ linear.gain.T @ linear.slopes.T
+        fitted = linear.fit.slopes @ linear.gain @ linear.whitening
+        left = noise - linear.fit.noise @ (linear.strict @ fitted).T
         # Each of those is in the weights, and would be further out if it were not.
         misfits = left.square().sum(1) / (1 - noise.square().sum(1) / (count - statistics)).clamp(
             1e-9
@@ -70,7 +72,7 @@ class Posterior:
         """(entries,): how much of each one's width in the design lies along these."""
         return (self._to_values @ axes).norm(dim=1) / self._to_values.norm(dim=1).clamp(min=1e-300)
 
-    @property
+    @cached_property
     def covariance(self) -> Tensor:
         slopes = self._to_values * self._lengthening()[:, None]
         matrix = slopes @ self._spread @ slopes.T

@@ -34,6 +34,10 @@ class _Unrecorded(Data):
         usual = None if usual is None else usual.nan_to_num(0)
         return Protocol([self.trial], self.like.summariser, usual, torch.ones(1, 1).bool())
 
+    @property
+    def conditions(self) -> list[dict[str, Any]]:
+        return [self.trial.given or {}]
+
 
 class Predictor:
     def __init__(self, setting: Setting, arguments: Arguments, posterior: Posterior) -> None:

@@ -86,7 +86,9 @@ class Prior:
         try:
             density = self.law.log_prob(value.to(self._like))
         except ValueError:
-            return torch.full_like(u.reshape(len(u), -1)[:, 0], math.inf)
+            if len(u) > 1:  # the others may be sound
+                return torch.cat([self.penalty(half) for half in u.chunk(2)])
+            return u.new_full((1,), math.inf)
         terms = density.to(u), self._map.log_abs_det_jacobian(u, value)
         return -torch.cat([term.reshape(len(u), -1) for term in terms], 1).sum(1)
 

@@ -97,8 +97,8 @@ class Regression:
     @staticmethod
     def of(sample: Sample) -> "Regression | None":
         """None, if too few of the simulations came through."""
-        sound = _are_sound(torch.cat([sample.above, sample.below])).view(2, -1).all(0)
-        kept, size = _are_sound(sample.nearby), sample.pairs.shape[1]
+        sound = are_sound(torch.cat([sample.above, sample.below])).view(2, -1).all(0)
+        kept, size = are_sound(sample.nearby), sample.pairs.shape[1]
         if sound.sum() < max(size + 3, len(sound) / 4) or kept.sum() < 0.75 * len(kept):
             return None
         pairs, above, below = (part[sound] for part in sample[:3])
@@ -123,7 +123,7 @@ class Regression:
         return left.T @ left / (len(self.noise) + len(self.pairs))
 
 
-def _are_sound(summaries: Tensor) -> Tensor:
+def are_sound(summaries: Tensor) -> Tensor:
     finite = (summaries.abs() < 1e100).all(1)
     if not finite.any():
         return finite

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import warn
-from torchsens.inference.calibration import POOR, Calibration
+from torchsens.inference.calibration import Calibration
 from torchsens.inference.planning import checked_plan, for_pilots
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.prediction import Predictor
 from torchsens.inference.setting import Setting
 from torchsens.problem.inputs import split_entry
 from torchsens.results.fitted import Fit
+from torchsens.sampling.simulation import OutOfTime
 
 _REJECTED = 1e-4  # the p-value below which a fit does not count as converged
 _NAMED = 3  # statistics, directions or entries, in a warning
@@ -23,8 +24,8 @@ _PANELS, _BAND_ROWS, _BAND_PATHS = 6, 300, 64
 
 def fit_of(calibration: Calibration, setting: Setting) -> Fit:
     call, found, space = calibration.call, calibration.posterior, calibration.space
-    settings: dict[str, Any] = {"call": "calibrate", "check": "not checked: there is no fit"}
-    is_sound = found is not None and _is_sound(calibration, settings)
+    settings: dict[str, Any] = {"call": "calibrate", "check": "not checked: the fit did not end"}
+    is_sound = found is not None and not calibration.is_late and _is_sound(calibration, settings)
     if lab := calibration.lab:
         stepper = lab.plan.stepper.with_step(float(f"{lab.simulator().step:.3g}"))
         settings |= {"stepper": repr(stepper), "backend": lab.simulator().backend}
@@ -39,7 +40,7 @@ def fit_of(calibration: Calibration, setting: Setting) -> Fit:
         parameters=space.named(values.to(like)),
         stderr=space.named(errors.to(like)),
         converged=bool(found and is_sound and not found.p_value < _REJECTED),
-        steps=(lab.pilot_steps if lab else 0) + call.run.steps,
+        steps=sum(run.steps for run in [call.run, *(lab.pilot_runs if lab else [])]),
         seconds=time.monotonic() - call.began,
         rejected=calibration.rejected,
         warnings=list(call.warnings),
@@ -109,7 +110,7 @@ def _with_errors(calibration: Calibration, found: Posterior) -> dict[str, Any]:
 
 
 def _warn_of_misfit(found: Posterior, labels: list[str]) -> None:
-    if not found.p_value < POOR:
+    if not found.is_poor:
         return
     gaps = (found.linear.lab.data.observed - found.predicted) / found.data_errors
     places = gaps.abs().argsort(descending=True)[:_NAMED].tolist()
@@ -122,10 +123,9 @@ def _warn_of_misfit(found: Posterior, labels: list[str]) -> None:
 
 
 def _warn_of_freedom(found: Posterior) -> None:
-    unfelt = found.linear.unfelt
-    involved = (found.shares_of(unfelt) > 0.7) | found.is_free
-    if not unfelt.numel():
+    if not (unfelt := found.linear.unfelt).numel():
         return
+    involved = (found.shares_of(unfelt) > 0.7) | found.is_free
     names = [label for label, is_in in zip(found.space.labels, involved) if is_in]
     names = names or [found.space.labels[int(found.shares_of(unfelt).argmax())]]
     listed = ", ".join(names[: 2 * _NAMED]) + " and others" * (len(names) > 2 * _NAMED)
@@ -140,7 +140,12 @@ def _bands(found: Posterior) -> dict[str, Tensor]:
     lab, bands = found.linear.lab, {}
     if not (records := lab.data.records):
         return {}
-    paths = lab.recorded(found.values.expand(min(_BAND_PATHS, lab.simulator().batch), -1), "band")
+    try:
+        paths = lab.recorded(
+            found.values.expand(min(_BAND_PATHS, lab.simulator().batch), -1), "band"
+        )
+    except OutOfTime:
+        return {}
     parts = paths.split([len(record.times) for record in records], 1)
     columns = min(_PANELS, paths.shape[2])
     for number in range(0, len(records), math.ceil(len(records) / (_PANELS // columns))):

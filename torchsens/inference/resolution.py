@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchsens.inference.regression import near_points
+from torchsens.inference.regression import are_sound, near_points
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import debiased
@@ -33,8 +33,8 @@ class Resolution(Approximation):
 
     @property
     def _offset(self) -> int:
-        """In doublings."""
-        return -min(_LEVERAGE, self.lab.refinements) or 1
+        """Of the second resolution, in doublings."""
+        return -min(_LEVERAGE, self.lab.refinements) if self.lab.refinements else 1
 
     def look(self) -> bool:
         """Returns whether it needed more simulations, to keep up with those at the centre."""
@@ -45,9 +45,14 @@ class Resolution(Approximation):
         wanted = max(64, near // 8) if serves_weights else near
         if (count := wanted - have) <= have / 2:
             return False
+        offset = self._offset
         z = near_points(self.lab, count, len(final.space.start), final.generator)
-        found = self.lab.summaries(final.space.values(final.design.at(z)), finer=self._offset)
-        found = (found - z @ fit.slopes.T).where(found.isfinite(), fit.mean)
+        found = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
+        if not (sound := are_sound(found)).any():  # so it cannot serve, and tells of no bias
+            self.lab.coarsest, self.lab.refinements = self.lab.doublings, 0
+            self.forget()
+            return offset < 0 and self.look()
+        found = (found - z @ fit.slopes.T)[sound]
         self.compared = found if self.compared is None else torch.cat([self.compared, found])
         return True
 
@@ -75,6 +80,14 @@ class Resolution(Approximation):
         is_blurred = self._offset > -_LEVERAGE and shift.noise.max() > _BLURRED
         is_sound = not (is_felt or is_blurred) or self.lab.doublings >= _DOUBLINGS
         return Bias(debiased(shift.size, 1.5 * shift.noise), shift.sure, is_sound)
+
+    def signed_bias(self) -> Tensor:
+        """(coordinates,): in their errors."""
+        size, linear = self.bias().size[0, 1:], self.final.linear
+        if self.compared is None:
+            return size
+        bias = self._of_summaries(self.compared)[0]
+        return size * (self.final.design.axes @ linear.gain @ bias).sign()
 
     def tighten(self) -> None:
         if self.lab.doublings >= _DOUBLINGS:

@@ -23,9 +23,8 @@ class Search:
     def __init__(self, lab: Laboratory, space: Coordinates, design: Design) -> None:
         self.lab, self.space, self.design = lab, space, design
         self.last: Linearised | None = None  # of the last design that was accepted
-        self.rested, self.rejected = False, 0
+        self.rested = self.has_just_retreated = self.has_just_pooled = False
         self.may_pool = True  # more simulations at each point, in this and all later rounds
-        self.has_pooled = False
         self.sharpness = 1  # times the usual pairs in a round, and the usual linearity
         self._retreats = self._in_place = 0
 
@@ -42,7 +41,7 @@ class Search:
                 centre=design.at(sharper.allowed(sharper.step(self.radius / 2)))
             )
         search = Search(self.lab, self.space, design)
-        search.sharpness = self.sharpness
+        search.sharpness, search.may_pool = self.sharpness, self.may_pool
         return search
 
     @property
@@ -54,42 +53,48 @@ class Search:
         return 1 + len(self.space.start) ** 0.5
 
     def update(self, sample: Sample) -> None:
-        fit = Regression.of(sample)
-        if fit is None or self._is_worse(fit):
+        fit, self.has_just_pooled = Regression.of(sample), False
+        self.has_just_retreated = fit is None or self._is_worse(fit)
+        if fit is None or self.has_just_retreated:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
-        self._retreats, z = 0, linear.step(self.radius)
-        z = (
-            z * fit.sound.double().mean() ** 3
-        )  # failures nearby tell of an edge, and bias the slopes
-        heat, bending = linear.heat(linear.optimum), _bending(linear, sample, self.sharpness)
-        if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
-            bending = (
-                bending + torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
-            )
-        widths, axes = _widths(linear, z, bending)
+        self._retreats, heat = 0, linear.heat(linear.optimum)
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
-        stretch = z * 2 / self.radius * is_damped  # so that the steps down a long way can grow
-        root = torch.linalg.cholesky(axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
-        axes = self.design.axes @ root
-        centre = self.space.inside(self.design.at(z), axes)
-        z, self.design = (
-            torch.linalg.solve(self.design.axes, centre - self.design.centre),
-            Design(centre, axes),
-        )
+        # Failures across the design tell of an edge nearby, and bias the slopes.
+        step = linear.step(self.radius) * fit.sound.double().mean() ** 3
+
+        bending = _bending(linear, sample, self.sharpness)
+        if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
+            bending += torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
+        widths, axes = _widths(linear, step, bending)
+        stretch = step * 2 / self.radius * is_damped  # so that the steps down a long way can grow
+        taken = self._move(step, axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
+
+        squared_errors = taken @ (linear.information / heat + linear.prior) @ taken
         if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
             self.sharpness *= 2
-            return
-        if is_damped or z @ (linear.information / heat + linear.prior) @ z > 1 + len(z):
-            return
+        elif not is_damped and squared_errors <= 1 + len(taken):
+            self._stay(linear, is_steady=bool(widths.log().abs().max().exp() < _STEADY))
+
+    def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
+        """To the next design. Both are in units of this one, as is the step that it returns."""
+        before = self.design
+        axes = before.axes @ torch.linalg.cholesky(covariance)
+        self.design = Design(self.space.inside(before.at(step), axes), axes)
+        return torch.linalg.solve(before.axes, self.design.centre - before.centre)
+
+    def _stay(self, linear: Linearised, *, is_steady: bool) -> None:
+        """The step was within the errors. It rests if its widths and its noise will do, too."""
         self._in_place += 1
-        is_steady = bool(widths.log().abs().max().exp() < _STEADY) or self._in_place > _PATIENCE
+        is_steady |= self._in_place > _PATIENCE
         # A misfit that shows through the present noise needs a wider design, and not less noise.
-        if (is_steady or heat == 1) and self._needs_more_copies(linear):
-            return
-        self.rested = is_steady
+        if (is_steady or linear.heat(linear.optimum) == 1) and self._pools_more(linear):
+            self.has_just_pooled, self.last = True, None  # whose weights no longer hold
+        else:
+            self.rested = is_steady
 
     def _is_worse(self, fit: Regression) -> bool:
+        """By half the misfit, and by more than the noise of so many statistics could explain."""
         if not (last := self.last):
             return False
         points, means = [last.design.centre, self.design.centre], [last.fit.mean, fit.mean]
@@ -98,7 +103,7 @@ class Search:
 
     def _retreat(self) -> None:
         """Half as far from the last design, and half as wide."""
-        self.rejected, self._retreats = self.rejected + 1, self._retreats + 1
+        self._retreats += 1
         if not (last := self.last):
             self.design = self.design._replace(axes=self.design.axes / _SHRINKING)
             return
@@ -106,15 +111,12 @@ class Search:
         z = last.step(share * min(self.radius, float(last.optimum.norm())) + 1e-300)
         self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
 
-    def _needs_more_copies(self, linear: Linearised) -> bool:
+    def _pools_more(self, linear: Linearised) -> bool:
         stated = self.lab.data.covariance
         if stated is None or not self.may_pool:
             return False
         ratio = _noise_ratio(stated, linear.fit) / linear.heat(linear.optimum)
-        if not (ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)):
-            return False
-        self.has_pooled, self.last = True, None  # whose weights no longer hold
-        return True
+        return ratio > _NOISY and self.lab.pool_more(ratio / _NOISY)
 
 
 def _widths(linear: Linearised, z: Tensor, bending: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,11 +142,13 @@ def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
     allowed = max(noise / 2, (statistics / 2 + 3) / sharpness) + far / 8
     left = (torch.stack([fit.even, fit.odd]) @ whitening.T).square().sum((0, 2))
     excess = torch.full_like(sample.pairs[:, 0], 1 / _FAILURES)
+    # What each pair has beyond its noise, with a margin for the noise being itself measured.
     excess[fit.sound] = ((left - 1.3 * noise) / allowed).clamp(max=1 / _FAILURES)
     if (mean := float(excess.mean())) <= 0:
         return torch.zeros_like(linear.prior)
     blame, axes = torch.linalg.eigh(sample.pairs.T * excess.clamp(min=0) @ sample.pairs)
-    # A curvature's square goes as the fourth power of the width.
+    # The excess goes as the fourth power of the width, so its root is a precision. A high power
+    # of the blame leaves alone the axes that share in it only by chance.
     return axes * (mean**0.5 * (blame / blame.max()) ** 4) @ axes.T
 
 

@@ -141,6 +141,10 @@ class Simulator:
         return self.instrument.is_random or not self.plan.problem.found.silent
 
     @property
+    def failure(self) -> Exception | None:
+        return self._bundles[0].runner.failure
+
+    @property
     def step(self) -> float:
         return max(bundle.runner.step for bundle in self._bundles)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsens.inference.autoregression import Column, Part, Regressors
 from torchsens.inference.mean_pattern import Rows
 from torchsens.inference.statistics_of_rows import in_chunks
+from torchsens.problem.default_device import as_the_user_set
 from torchsens.records.series import Record
 
 _FEW_COLUMNS = 4  # up to which each is summarised in full, and regressed on the others
@@ -109,7 +110,7 @@ class UsersSummary:
 
     def raw(self, records: Tensor) -> Tensor:
         records = records.to(self.like).masked_fill(self._gaps, torch.nan)
-        with torch.no_grad():
+        with torch.no_grad(), as_the_user_set():
             found = self.function(list(records.split(self._lengths, 1)))
         if not isinstance(found, Tensor) or found.shape[:1] != records.shape[:1]:
             raise ValueError("summary must return a tensor with a row for each data set")

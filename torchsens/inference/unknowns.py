@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torchsens import limits
 from torchsens.problem import Names, Problem, Wrt, read_wrt
 from torchsens.problem.inputs import split_entry
 from torchsens.records.rows import read_numbers
+
+_EXTREMES = 6
 
 
 class Unknown(NamedTuple):
@@ -27,6 +29,10 @@ class Unknown(NamedTuple):
 
 
 def read_unknowns(wrt: Names, problem: Problem) -> list[Unknown]:
+    if "x0" in problem.found.capture.names and (
+        not isinstance(wrt, list) or "x0" in map(_whole, wrt)
+    ):
+        raise ValueError('a parameter must be named otherwise than "x0", which means the start')
     if not (isinstance(wrt, list) and all(isinstance(name, str) for name in wrt)):
         wrt = list(read_wrt(wrt, problem).names)  # the default, or else the usual complaint
     unknowns, taken = [], set[tuple[int | None, int]]()
@@ -45,6 +51,10 @@ def read_unknowns(wrt: Names, problem: Problem) -> list[Unknown]:
             "more, put torchsens.expectation in a training loop"
         )
     return unknowns
+
+
+def _whole(name: object) -> str:
+    return split_entry(str(name))[0]
 
 
 def _named(name: str, problem: Problem) -> list[Unknown]:
@@ -94,6 +104,14 @@ class Placement:
         rows = self._row.repeat(len(values), 1)
         rows[:, self._entries] = values[:, : len(self._entries)].to(rows)
         return rows[:, : len(self.usual)], rows[:, len(self.usual) :]
+
+    def extremes(self, conditions: list[dict[str, Any]]) -> Tensor:
+        """Rows as `held` gives them: a few, among which each entry is at its least and its most."""
+        rows = torch.stack(list(map(self.held, conditions)))
+        filled = rows.where(~rows.isnan(), self.usual)
+        varied = filled[:, (filled != filled[0]).any(0)]
+        ends = torch.cat([varied.argmax(0), varied.argmin(0)]).unique()
+        return rows[ends[:_EXTREMES] if len(ends) else [0]]
 
     def held(self, given: dict[str, object]) -> Tensor:
         """The carried tensors, flat, with NaN where these conditions say nothing."""

@@ -53,5 +53,5 @@ def split_table(
             rows.drop(columns=named),
             times - times[0] * restarts,
             {name: rows[column].iloc[0] for name, column in conditions.items()},
-            None if noise is None else rows[noise],
+            None if noise is None else rows[[noise] * (rows.shape[1] - len(set(named)))],
         )

@@ -1,10 +1,12 @@
 """The times in a pandas index. All parsing is left to pandas, which is imported only if in use."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from torchsens.errors import warn
+from torchsens.process.warning_filters import ignoring_warnings
 
 _JITTER = 0.12  # of the spacing, by which a stamp may stray. Calendar months stray by 0.1.
 _SAME = 0.01  # of a spacing
@@ -62,19 +64,36 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
     unit = unit or _frequency(times.sort_values() if times.freq else times.unique().sort_values())
     if unit is None:
         raise ValueError(f'the dates of {what} have no frequency; give a unit, such as "1D"')
-    try:
-        length = pd.Timedelta(unit)
-    except ValueError:  # a unit of the calendar, such as a month or a business day
+    if (length := _fixed_length(unit)) is None:
         places = pd.date_range(origin, times.max(), freq=unit).get_indexer(times)
         if (places < 0).any():
-            raise ValueError(f"some dates of {what} do not fall on the unit {unit!r}") from None
+            raise ValueError(f"some dates of {what} do not fall on the unit {unit!r}")
         return places.astype(float)
+    if is_dated and times.tz and (times == times.normalize()).all():  # days, of whatever length
+        times, origin = times.tz_localize(None), origin.tz_localize(None)
     return np.asarray((times - origin).total_seconds()) / length.total_seconds()
 
 
-def _frequency(times: Any) -> str | None:
-    name = times.freqstr or times.inferred_freq
-    return name and (name if name[0].isdigit() else f"1{name}")
+def _fixed_length(unit: Any) -> Any:
+    """None for a unit of the calendar, such as a month or a business day."""
+    import pandas as pd
+
+    if isinstance(unit, str):
+        with suppress(ValueError):  # first, as a Timedelta would take "MS" for milliseconds
+            unit = pd.tseries.frequencies.to_offset(unit)
+    if not isinstance(unit, pd.offsets.BaseOffset):
+        return pd.Timedelta(unit)
+    if isinstance(unit, pd.offsets.Week):
+        return pd.Timedelta(weeks=unit.n)
+    return pd.Timedelta(unit.nanos) if isinstance(unit, pd.offsets.Tick | pd.offsets.Day) else None
+
+
+def _frequency(times: Any) -> Any:
+    import pandas as pd
+
+    # pandas is changing what type it infers, and warns of that; both kinds serve here.
+    with ignoring_warnings():
+        return times.freq or (pd.infer_freq(times) if len(times) > 2 else None)
 
 
 def check_even(index: Any, dt: float, what: str) -> float | None:

@@ -144,8 +144,8 @@ class Fit:
         return self._drawn(count, torch.Generator().manual_seed(0)) if self.model else self.draws
 
     def __getstate__(self) -> dict[str, Any]:
-        """A model's functions may not pickle."""
-        return vars(self) | {"draws": self._stored_draws(), "model": None}
+        """A model's functions may not pickle, and copies of its tensors would set nothing."""
+        return vars(self) | {"draws": self._stored_draws(), "model": None, "tensors": {}}
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite is the string "nan", "inf" or "-inf"."""
