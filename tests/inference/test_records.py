@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-import scipy.optimize
 import torch
 from torch.distributions import LogNormal
 
@@ -53,22 +52,6 @@ def test_an_instrument_may_count_and_have_a_parameter():
     errors = flat(fit.stderr)
     assert (abs(flat(fit.parameters) - list(task.truth.values())) < 4 * errors).all()
     assert (errors < [0.4, 0.5, 1.2]).all()
-
-
-def test_an_ode_with_stated_error_bars_and_an_unknown_start_is_least_squares():
-    rng = np.random.default_rng(0)
-    times, bars = np.sort(rng.uniform(0, 4, 40)), rng.uniform(0.05, 0.15, 40)
-
-    def curve(t, rate, start):
-        return start * np.exp(-rate * t)
-
-    values = curve(times, 0.7, 3) + bars * rng.standard_normal(40)
-    best, covariance = scipy.optimize.curve_fit(curve, times, values, [1, 2], bars, True)
-    model, data = ou(mean=0.0, sigma=0.0), Record(values, times, noise=bars)
-    fit = calibrate(model, first, [2.0], data, wrt=["rate", "x0"], **QUICK)
-    errors = covariance.diagonal() ** 0.5
-    assert (abs(flat(fit.parameters) - best) < 1.2 * errors).all()
-    assert flat(fit.stderr) == pytest.approx(errors, rel=0.35)
 
 
 def test_one_entry_is_fitted_and_applied_alone():

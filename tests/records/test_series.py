@@ -23,6 +23,7 @@ VALUES = np.arange(6.0)
         (pd.date_range("2024-03-31", periods=6, freq="h", tz="Europe/Paris"), "1h", range(6)),
         (pd.to_timedelta(VALUES + 1, "min"), "30s", 2 * VALUES + 2),
         ([f"2024-01-{day:02}" for day in (1, 2, 3, 5, 8, 13)], "1D", [0, 1, 2, 4, 7, 12]),
+        (pd.to_timedelta(VALUES, "h"), "h", VALUES),
         (VALUES**2, None, VALUES**2),
     ],
 )
@@ -85,3 +86,11 @@ def test_measure_refuses_records_of_unlike_spacing():
     daily, hourly = (pd.Series(VALUES, pd.date_range("2024", periods=6, freq=f)) for f in "Dh")
     with pytest.raises(ValueError, match="spaced unlike"):
         measure({"a": lambda x: x, "b": lambda x: x}, {"a": daily, "b": hourly}, 1)
+
+
+def test_error_bars_stay_with_their_rows():
+    table = pd.DataFrame({"y": [1.0, 2.0, 3.0], "sd": [0.1, 0.2, 0.3]}, [9.0, 5.0, 1.0])
+    for noise in (table.sd, table.sd[::-1], table.sd.to_numpy()):
+        assert Record.from_pandas(table.y, noise=noise).noise[:, 0].tolist() == [0.3, 0.2, 0.1]
+    by_column = Record.from_pandas(table, noise=pd.Series({"sd": 2.0, "y": 1.0}))
+    assert by_column.noise.tolist() == [[1, 2]] * 3

@@ -9,17 +9,20 @@ from torch import Tensor
 from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError, warn
 from torchsens.inference.coordinates import Block, Coordinates
-from torchsens.inference.data import Data
+from torchsens.inference.data import Data, Recorded
 from torchsens.inference.final_sample import TOLERANCE, FinalSample, Moved
 from torchsens.inference.instrument_noise import (
     CALLED_FOR,
     POSSIBLE,
     bias_of_leaving_out,
     hints_at_noise,
+    is_needed,
     significance,
     with_noise,
+    with_noise_left,
 )
 from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.least_squares import MOST_SERIES, Curves
 from torchsens.inference.other_minima import lead, margin, other_minima
 from torchsens.inference.planned_search import searched
 from torchsens.inference.planning import NoLongRun
@@ -60,6 +63,8 @@ class Calibration:
         try:
             self._fit()
             self._look_elsewhere()
+            if self.posterior:
+                self.posterior.follow_any_ridge()
         except OutOfTime:
             self.is_late = True
             warn(
@@ -84,12 +89,38 @@ class Calibration:
             message = f"no long-time average at the parameters of the start: {trouble}"
             raise ValueError(message) from None
         plain, prior = with_stable_signs(lab, self.space), self._noise_prior
+        if curves := self._as_curves(lab, plain):
+            self.posterior = self._by_least_squares(lab, curves, plain)
+            return
         noisy = with_noise(lab, plain, self._noise_name, prior)
         if noisy and prior is None:
             self.posterior = self._with_or_without_noise(lab, plain, noisy)
         else:
             space = noisy or plain
             self.posterior = self._sampled(self._searched(Search.starting(lab, space, space.start)))
+
+    def _as_curves(self, lab: Laboratory, space: Coordinates) -> Curves | None:
+        """If the summary is ours to choose, and the model makes the same records every time."""
+        data, nearby = self.data, space.start + space.first_width / 4  # a noise may start at zero
+        if not (isinstance(data, Recorded) and data.is_of_shape is not None):
+            return None
+        is_few = len(data.records) * lab.simulator().instrument.columns <= MOST_SERIES
+        return Curves(data) if is_few and lab.repeats(space.values(nearby)) else None
+
+    def _by_least_squares(
+        self, lab: Laboratory, data: Curves, space: Coordinates
+    ) -> Posterior | None:
+        if data.may_have_noise and len(data.observed) <= len(space.start):
+            raise ValueError(
+                "there are too few values to tell the instrument's noise; give it as `noise`"
+            )
+        self.data = data
+        lab.take(data)
+        search = self._searched(Search.starting(lab, space, space.start))
+        if data.may_have_noise and search.rested:
+            search = with_noise_left(search, data, self._noise_name, self._noise_prior)
+            search = self._searched(search)
+        return self._sampled(search)
 
     def _with_or_without_noise(
         self, lab: Laboratory, plain: Coordinates, noisy: Coordinates
@@ -101,7 +132,9 @@ class Calibration:
             if not hints_at_noise(without, noisy, self.generator):
                 return self._sampled(without)
             start = without.design.centre if without.rested else start
-        search = self._searched(Search.starting(lab, noisy, torch.cat([start, noisy.start[-1:]])))
+        search = self._searched(
+            Search.starting(lab, noisy, torch.cat([start, noisy.blocks[-1].start]))
+        )
 
         # A search tells the noise only roughly, so a full sample decides unless it is plainly none.
         score = significance(search.last) if search.last else 0.0
@@ -111,12 +144,14 @@ class Calibration:
             return found
 
         if not (without and without.rested):
-            centre, axes = search.design
-            design = Design(centre[:-1], torch.linalg.cholesky((axes @ axes.T)[:-1, :-1]))
+            centre, axes = (part[: len(start)] for part in search.design)
+            design = Design(centre, torch.linalg.cholesky(axes @ axes.T))
             without = Search(lab, plain, design)
         posterior = self._sampled(self._searched(without.resumed()))
+        if found and is_needed(found, posterior):
+            return found
         if found and posterior:
-            posterior.add_bias(bias_of_leaving_out(found.u[:-1] - posterior.u, score))
+            posterior.add_bias(bias_of_leaving_out(found.u[: len(start)] - posterior.u, score))
         return posterior
 
     def _searched(self, search: Search) -> Search:

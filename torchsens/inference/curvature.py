@@ -25,24 +25,28 @@ class Curvature:
         to_axes = (linear.gain @ linear.whitening).T @ axes
         shifts = ((above + below) / 2 - linear.fit.mean)[sound] @ to_axes
         shared = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
-        products = _products(pairs[sound])
-        bends = [_shrunk(products, *both) for both in zip(shifts.T, shared.T)]
+        terms = products(pairs[sound])
+        bends = [shrunk(terms, *both) for both in zip(shifts.T, shared.T)]
         self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
+
+    @property
+    def is_known(self) -> bool:
+        return self._bend is not None
 
     def bent(self, moves: Tensor) -> Tensor:
         """Normal moves from the optimum, each less what the curvature adds to it."""
-        return moves if self._bend is None else moves - _products(moves) @ self._bend
+        return moves if self._bend is None else moves - products(moves) @ self._bend
 
 
-def _shrunk(products: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
+def shrunk(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
     """James and Stein's coefficients. The noise that a pair `shared` with the centre is removed."""
-    regressors = torch.cat([products, shared[:, None]], 1)
+    regressors = torch.cat([terms, shared[:, None]], 1)
     slopes = regressors.pinverse() @ shifts
     left = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
-    explained = (products @ slopes[:-1]).square().sum()
+    explained = (terms @ slopes[:-1]).square().sum()
     return slopes[:-1] * (1 - _CHANCE * (len(slopes) + 1) * left / explained).nan_to_num(0).relu()
 
 
-def _products(z: Tensor) -> Tensor:
+def products(z: Tensor) -> Tensor:
     rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
     return z[:, rows] * z[:, columns]

@@ -1,6 +1,7 @@
 """What a fit needs of its data, and that of records."""
 
 import abc
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from torchsens.records.rows import read_numbers
 from torchsens.records.series import Record
 from torchsens.sampling.simulation import Simulation
 from torchsens.statistic import Statistic
+
+_UNLIKE_COLUMNS = 8  # past which they are taken for one field, that one instrument reads
 
 
 class Protocol(NamedTuple):
@@ -41,6 +44,7 @@ class Data(abc.ABC):
     least_covariance: Tensor | float = 0.0  # that they have, even if the model has none
     is_of_shape: Tensor | None = None  # (k,), if the statistics are of our own choosing
     may_have_noise = False  # of the instrument, that nobody has stated
+    noises = 1  # its levels: one for all columns, or one for each
     records: Sequence[Record] = ()
 
     @abc.abstractmethod
@@ -55,6 +59,18 @@ class Data(abc.ABC):
         """By which a checkpoint knows them."""
         stated = [] if self.covariance is None else [self.covariance]
         return [*map(digest, [self.observed, *stated]), self.sections]
+
+    def with_noises(self, summaries: Tensor, noises: Tensor) -> Tensor:
+        """For data whose instrument's noise is a statistic of its own, and is not simulated."""
+        return summaries
+
+    def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`observed` and `covariance`. They may rest on what a regression leaves unexplained."""
+        return self.observed, self.covariance
+
+    def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
+        """The chance that neighbours would miss so much alike, and its factor on the variances."""
+        return 1.0, 1.0
 
     def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """The covariance that the data have beyond the model's `scatter`, if they can show any."""
@@ -111,6 +127,7 @@ class Recorded(Data):
             )
         self.observed = summariser.raw(values[None].to(problem.zero))[0].cpu()
         self.sections = [Section("summary", (len(self.labels),))]
+        self.noises = instrument.columns if instrument.columns <= _UNLIKE_COLUMNS else 1
         self.may_have_noise = any(record.noise is None for record in records)
 
     def protocol(self, plan: Simulation) -> Protocol:
@@ -126,7 +143,8 @@ class Recorded(Data):
         # A user's summary is known by its values, to few digits, as machines round differently.
         is_ours = self.is_of_shape is not None
         summary = self.labels if is_ours else [f"{value:.2g}" for value in self.observed.tolist()]
-        return [digest(table), summary, digest(self._table), facts]
+        text = hashlib.sha256(repr([summary, facts]).encode()).hexdigest()[:16]
+        return [digest(table), digest(self._table), text]
 
 
 def _check(record: Record, problem: Problem, columns: int) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsens.inference.curvature import CURVED
 from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.least_squares import Curves
 from torchsens.inference.regression import Regression, sampled
 from torchsens.inference.resolution import Resolution
 from torchsens.inference.search import Search, round_size
@@ -17,6 +18,7 @@ from torchsens.sampling.tolerance import Tolerance
 
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
+_WITH_NO_NOISE = 0.3  # of the usual reach, as a noise is read off the residuals at the centre
 _CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise may hide
 _WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
 
@@ -93,7 +95,10 @@ class FinalSample(Sampling):
     def reach(self) -> float:
         """How far the optimum surely is from the centre, as a share of what the design spans."""
         z, chance = self.linear.allowed(self.linear.optimum), torch.add(*self.noises()).trace()
-        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / (0.6 + 0.6 * len(z) ** 0.5)
+        span = (0.6 + 0.6 * len(z) ** 0.5) * (
+            _WITH_NO_NOISE if isinstance(self.lab.data, Curves) else 1
+        )
+        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / span
 
     def noises(self) -> tuple[Tensor, Tensor]:
         """The covariance of the optimum z, due to the points near the centre and to the pairs."""

@@ -33,8 +33,8 @@ class Linearised:
     ) -> None:
         """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
-        gap = lab.data.observed - fit.mean
-        count, stated = len(fit.noise), lab.data.covariance is not None
+        self.observed, self.stated = lab.data.as_seen_from(fit.mean, fit.slopes)
+        gap, count, stated = self.observed - fit.mean, len(fit.noise), self.stated is not None
         scatter, samples = fit.wide_scatter, count + len(fit.pairs)
         if exact:  # beside a stated covariance, only the noise of the simulated mean counts
             scatter, samples = fit.scatter / (count if stated else 1), count - 1
@@ -64,14 +64,14 @@ class Linearised:
     def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
         data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
-        if data.covariance is not None:
-            return (total := data.covariance + scatter), whitening_of(total, torch.inf)
+        if self.stated is not None:
+            return (total := self.stated + scatter), whitening_of(total, torch.inf)
         scatter = scatter + data.least_covariance + (0 if excess is None else excess)
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )
         is_constant = scatter.diagonal().sqrt() <= rounding
-        floor = rounding**2 + is_constant * ((data.observed - mean) / _UNEXPLAINED) ** 2
+        floor = rounding**2 + is_constant * ((self.observed - mean) / _UNEXPLAINED) ** 2
         return (total := scatter + torch.diag(floor)), whitening_of(total, samples)
 
     def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -125,17 +125,19 @@ class Linearised:
     @property
     def least_misfit(self) -> float:
         """At the optimum, with each statistic at its full weight."""
-        gap = self.lab.data.observed - self.fit.mean - self.fit.slopes @ self.optimum
+        gap = self.observed - self.fit.mean - self.fit.slopes @ self.optimum
         return float((self.strict @ gap).square().sum())
 
     @property
     def least_cost(self) -> float:
         penalty = self.space.penalty(self.design.at(self.optimum)[None])
-        return self.least_misfit + 2 * float(penalty)
+        # A noise that is fitted makes every misfit the usual one, so then its size is the cost.
+        noise = 0.0 if self.stated is None else float(self.stated.diagonal().log().sum())
+        return self.least_misfit + 2 * float(penalty) + noise
 
     def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
         """(n,): the misfit under these weights, and twice the prior's penalty."""
-        misfits = ((self.lab.data.observed - summaries) @ self.whitening.T).square().sum(1)
+        misfits = ((self.observed - summaries) @ self.whitening.T).square().sum(1)
         return (misfits + 2 * self.space.penalty(u)).nan_to_num(torch.inf, torch.inf)
 
     @property

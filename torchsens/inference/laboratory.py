@@ -26,11 +26,12 @@ from torchsens.steppers import AdaptiveEuler
 _POINTS = 512  # in a batch, so that the ranks of a group have some to share
 _FIRST_COPIES, _MOST_COPIES = 64, 2**16
 _UNTESTED, _CONTRADICTED = 15, 400  # times their own variance, added to statistics of shape
+_ALIKE = 1e-3
 _CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
 
 
 class Laboratory:
-    """Values are (n, entries), and end with the instrument's noise if that is being fitted."""
+    """Values are (n, entries), and end with any of the instrument's noises that are fitted."""
 
     def __init__(self, call: Call, data: Data, placement: Placement, start: Tensor) -> None:
         self.call, self.data, self.placement = call, data, placement
@@ -44,7 +45,9 @@ class Laboratory:
         self.excess: Tensor | None = None  # of the data's covariance over the model's
         # Real records have heavier tails than their models. So until the shape of this one has been
         # tested, those statistics have so many times their variance added.
-        self.distrust = 0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
+        self.distrust: Tensor | float = (
+            0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
+        )
         self._extremes = placement.extremes(data.conditions)
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
@@ -100,6 +103,17 @@ class Laboratory:
             self._simulators[doublings] = self._simulator(doublings)
         return self._simulators[doublings]
 
+    def repeats(self, values: Tensor) -> bool:
+        """Whether the model's records at these values are all alike, beside how the data vary."""
+        records = self.simulator()(values.expand(4, -1), 0, 0).double().cpu()
+        data = torch.cat([record.values for record in self.data.records])
+        spread = (data - data.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(torch.inf)
+        return bool((records.std(0) <= _ALIKE * spread).all())
+
+    def take(self, data: Data) -> None:
+        """The same records, otherwise summarised."""
+        self.data, self.protocol, self.distrust = data, data.protocol(self.plan), 0.0
+
     def weigh_shape(self, mean: Tensor, covariance: Tensor, slopes: Tensor) -> None:
         """In full, unless the data contradict the model's. It counts in the misfit either way."""
         if (shape := self.data.is_of_shape) is not None and shape.any():
@@ -134,11 +148,17 @@ class Laboratory:
                 first = firsts[side] + sets.start // self.copies
                 raw[first : first + len(sums[n])] += sums[n] / self.copies
             found = self.protocol.summariser.finish(raw)
+            found = self.data.with_noises(found, values[:, self.entries :])
             return packed(found.where(raw.isfinite().all(1, True), torch.nan))
 
         # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
         mark = float(f"{values.abs().mean():.6g}")
         return unpacked(*run.share(Key("data sets", depth=number, step=mark), work, joined))
+
+    def unrecorded_summaries(self, values: Tensor) -> Tensor:
+        """Of a model with no noise. Every rank makes them all, and no checkpoint keeps them."""
+        raw = self._summed(self.simulator(), values, range(len(values)), 0)
+        return self.data.with_noises(raw, values[:, self.entries :])
 
     def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:
         for side, values in enumerate(sides):
@@ -148,7 +168,10 @@ class Laboratory:
     def _summed(self, simulator: Simulator, values: Tensor, sets: range, key: int) -> Tensor:
         """Over the copies of each of the points that these sets are of."""
         points = torch.arange(sets.start, sets.stop) // self.copies
-        readings = self._readings(simulator, values[points], key, sets.start)
+        if self.data.covariance is None:
+            readings = self._readings(simulator, values[points], key, sets.start)
+        else:  # which holds the instrument's noise
+            readings = simulator(values[points], key, sets.start)
         failed = ~readings.sum((1, 2)).isfinite()
         readings[failed] = 0
         found = self.protocol.summariser.raw(readings)
@@ -164,7 +187,7 @@ class Laboratory:
         """With the instrument's noise, as it is stated or as it is being fitted."""
         readings, (_, _, deviations, unknown) = simulator(values, key, first), self.protocol
         if values.shape[1] > self.entries and unknown is not None:
-            fitted = values[:, -1, None, None] * unknown
+            fitted = values[:, None, self.entries :] * unknown
             deviations = fitted if deviations is None else deviations.where(~unknown, fitted)
         if deviations is None:
             return readings

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchsens.inference.curvature import Curvature
 from torchsens.inference.final_sample import FinalSample
 from torchsens.inference.gauss_newton import INVOLVED, whitening_of
+from torchsens.inference.metropolis import Surrogate, along_a_ridge, mixed
 
 _WIDENED, _POOR = 0.05, 0.01  # p-values below which errors are widened, and the fit says so
+_CHAINS = 1024
 _SHAPE = 5  # errors
 _DRAWS, _ENDS = 2048, (0.025, 0.975)
 
@@ -22,19 +24,25 @@ class Posterior:
         self.u, self.misfit = final.design.at(z), linear.least_misfit
         self.values, self.p_value = self.space.values(self.u), self._p_value()
         self.widening = self._widening() if self.p_value < _WIDENED else 1.0
+        gaps = (linear.observed - self.predicted) / self.data_errors
+        chance, widening = linear.lab.data.runs_in(gaps, len(self.u))
+        self.has_runs = chance < _WIDENED / 2
+        if self.has_runs:
+            self.p_value, self.widening = min(2 * chance, self.p_value), self.widening * widening
         self.is_poor = self.p_value < _POOR
         precision = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
-        exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
-        self._curvature = Curvature(linear, final.triples, exact)
+        self._exact = exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
+        self._triples, self._curvature = final.triples, Curvature(linear, final.triples, exact)
         self._spread = exact + torch.add(*final.noises())
         self.add_bias(final.resolution.signed_bias() * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
+        self._ridge: Tensor | None = None  # draws of z
         self.is_free = self.shares_of(linear.free) > INVOLVED
 
     def _widening(self) -> float:
         """Of the variances. A shape that is not the model's counts, but for a few errors only."""
         linear, shape = self.linear, self.linear.lab.data.is_of_shape
-        gap, covariance = linear.lab.data.observed - self.predicted, linear.covariance
+        gap, covariance = linear.observed - self.predicted, linear.covariance
         misfit = self.misfit
         if shape is not None:
             slack = shape * ((gap / _SHAPE) ** 2 - covariance.diagonal()).relu()
@@ -115,18 +123,42 @@ class Posterior:
         linear, axes = self.linear, self.design.axes
         volume = torch.linalg.slogdet(math.tau * axes @ linear.inverse @ axes.T).logabsdet
         density = linear.strict.diagonal().abs().log().sum()
-        return float(density + (volume - self.cost - len(linear.residual) * math.log(math.tau)) / 2)
+        cost = self.misfit + 2 * float(self.space.penalty(self.u[None]))
+        return float(density + (volume - cost - len(linear.residual) * math.log(math.tau)) / 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, entries)."""
-        moves = self._curvature.bent(self._normal_moves(count, generator))
-        return self._values_after(moves, self.widening**0.5)
+        optimum = self.linear.optimum
+        if self._ridge is not None:
+            picks = torch.randperm(max(count, _CHAINS), generator=generator)[:count] % _CHAINS
+            return self._values_after(self._ridge[picks] - optimum)
+        if not self._follows_the_prior:
+            moves = self._curvature.bent(self._normal_moves(count, generator))
+            return self._values_after(moves, self.widening**0.5)
+        starts = optimum + self._normal_moves(max(count, _CHAINS), generator)
+        moves = mixed(starts, self._surrogate.cost, generator)[:count] - optimum
+        return self._values_after(moves + _normals(self._spread - self._exact, count, generator))
+
+    def follow_any_ridge(self) -> None:
+        """That only the prior bounds. It needs simulations, so it cannot wait for `draws`."""
+        if self._follows_the_prior and self.linear.unfelt.numel():
+            moves = self._normal_moves(_CHAINS, torch.Generator().manual_seed(0))
+            self._ridge = along_a_ridge(self.linear, self.linear.optimum + moves)
+
+    @property
+    def _follows_the_prior(self) -> bool:
+        """By Metropolis's rule, which needs a likelihood wherever the prior reaches."""
+        is_proper = self.widening == 1 and not self.is_free.any() and bool(self.linear.slopes.any())
+        return is_proper and self._curvature.is_known and bool(self.space.has_prior.any())
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        both = (Surrogate(self.linear, self._triples, in_values=each) for each in (False, True))
+        return min(both, key=lambda surrogate: surrogate.miss)
 
     def _normal_moves(self, count: int, generator: torch.Generator | None) -> Tensor:
         """In z, before any widening, as that is the range over which the curvature is known."""
-        variances, axes = torch.linalg.eigh(self._spread / self.widening)
-        normals = torch.randn(count, len(axes), generator=generator, dtype=torch.float64)
-        return normals * variances.clamp(min=0).sqrt() @ axes.T
+        return _normals(self._spread / self.widening, count, generator)
 
     def _values_after(self, moves: Tensor, stretch: float = 1.0) -> Tensor:
         shifts, signs = moves @ self.design.axes.T, self.u.sign()
@@ -135,3 +167,9 @@ class Posterior:
         return self.space.values(
             self.u + of_logarithms.where(self.space.is_logarithm, stretch * shifts)
         )
+
+
+def _normals(covariance: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    variances, axes = torch.linalg.eigh(covariance)
+    normals = torch.randn(count, len(axes), generator=generator, dtype=torch.float64)
+    return normals * variances.clamp(min=0).sqrt() @ axes.T

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsens.errors import warn
 from torchsens.inference.calibration import Calibration
@@ -73,7 +74,8 @@ def _is_sound(calibration: Calibration, settings: dict[str, Any]) -> bool:
 
 
 def _without_errors(calibration: Calibration) -> dict[str, Any]:
-    observed, size = calibration.data.observed, len(calibration.values)
+    data, size = calibration.data, len(calibration.values)
+    observed = pad(data.observed, (0, len(data.labels) - len(data.observed)), value=math.nan)
     covariance = observed.new_full((size, size), math.nan).fill_diagonal_(math.inf)
     unknown = torch.full_like(observed, math.nan)
     curves = {"data": torch.stack([observed, unknown]), "model": torch.stack([unknown, unknown])}
@@ -102,7 +104,7 @@ def _with_errors(calibration: Calibration, found: Posterior) -> dict[str, Any]:
         "log_evidence": found.log_evidence,
         "influence": {name: numbers.movedim(0, -1) for name, numbers in influence.items()},
         "curves": {
-            "data": torch.stack([data.observed, found.data_errors]),
+            "data": torch.stack([found.linear.observed, found.data_errors]),
             "model": torch.stack([found.predicted, model_errors]),
         },
         "bands": _bands(found),
@@ -112,12 +114,13 @@ def _with_errors(calibration: Calibration, found: Posterior) -> dict[str, Any]:
 def _warn_of_misfit(found: Posterior, labels: list[str]) -> None:
     if not found.is_poor:
         return
-    gaps = (found.linear.lab.data.observed - found.predicted) / found.data_errors
+    gaps = (found.linear.observed - found.predicted) / found.data_errors
     places = gaps.abs().argsort(descending=True)[:_NAMED].tolist()
     worst = ", ".join(f"{labels[place]} ({gaps[place]:+.1f} errors)" for place in places)
+    cause = f"the misfit is {found.misfit:.3g} where {found.linear.freedom:.3g} is expected"
+    cause = "neighbouring values miss it on the same side" if found.has_runs else cause
     warn(
-        f"the model does not fit the data: the misfit is {found.misfit:.3g} where "
-        f"{found.linear.freedom:.3g} is expected (p = {found.p_value:.1g}), so the errors are "
+        f"the model does not fit the data: {cause} (p = {found.p_value:.1g}), so the errors are "
         f"widened {found.widening**0.5:.2g} times. The data are furthest from it in {worst}"
     )
 

@@ -112,7 +112,7 @@ class Search:
         self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
 
     def _pools_more(self, linear: Linearised) -> bool:
-        stated = self.lab.data.covariance
+        stated = linear.stated
         if stated is None or not self.may_pool:
             return False
         ratio = _noise_ratio(stated, linear.fit) / linear.heat(linear.optimum)
@@ -136,7 +136,7 @@ def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
     """A precision that is 1 along the direction in which the design has just reached its limit."""
     fit, statistics = linear.fit, len(linear.residual)
     whitening, noise = _against_noise(linear)
-    gap = linear.lab.data.observed - fit.mean
+    gap = linear.observed - fit.mean
     # Far from the data, a design need only be linear beside what it does, and the way still to go.
     far = min(float((whitening @ part).square().sum()) for part in (gap, fit.slopes))
     allowed = max(noise / 2, (statistics / 2 + 3) / sharpness) + far / 8
@@ -154,7 +154,7 @@ def _bending(linear: Linearised, sample: Sample, sharpness: int) -> Tensor:
 
 def _against_noise(linear: Linearised) -> tuple[Tensor, float]:
     """A whitening that holds no curvature, and the mean square of one simulation's noise in it."""
-    fit, stated, statistics = linear.fit, linear.lab.data.covariance, len(linear.residual)
+    fit, stated, statistics = linear.fit, linear.stated, len(linear.residual)
     if stated is None:
         return linear.weighed(fit.scatter, len(fit.noise) - 1)[1], statistics
     ratio = _noise_ratio(stated, fit)

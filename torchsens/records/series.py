@@ -78,8 +78,8 @@ class Record:
             noise: as for a `Record`, or the name of a column.
             origin: the date of time 0. Default: the first, which with an `x0` is each record's own.
         """
-        noise_column = noise if isinstance(noise, str) and not _is_auto(noise) else None
-        parts = split_table(data, unit, time, by, given, noise_column, origin, apart=x0 is not None)
+        bars = None if _is_auto(noise) else noise
+        parts = split_table(data, unit, time, by, given, bars, origin, apart=x0 is not None)
         records = [
             Record(values, times, x0=x0, given=held, noise=noise if bars is None else bars)
             for values, times, held, bars in parts

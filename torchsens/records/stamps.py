@@ -65,6 +65,10 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
     if unit is None:
         raise ValueError(f'the dates of {what} have no frequency; give a unit, such as "1D"')
     if (length := _fixed_length(unit)) is None:
+        if not is_dated:
+            raise ValueError(
+                f"the times of {what} are durations, so unit must be of a fixed length"
+            )
         places = pd.date_range(origin, times.max(), freq=unit).get_indexer(times)
         if (places < 0).any():
             raise ValueError(f"some dates of {what} do not fall on the unit {unit!r}")

@@ -1,0 +1,91 @@
+"""Draws under the prior as it is, where a normal approximation of it would cut off or stray."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.curvature import products, shrunk
+from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.least_squares import Curves
+from torchsens.inference.regression import Sample, are_sound
+
+_STEPS, _SECONDS = 400, 20.0
+_BELIEVED = 50  # errors of curvature, past which a quadratic's second root would pass for a fit
+_SHORTEST = 0.01  # of the difference between two chains, that a proposal may be
+
+
+class Surrogate:
+    """The whitened summaries that the parameters move, as a quadratic.
+
+    That is in z, or in the values themselves if it fits better: a bound bends only the former.
+    """
+
+    def __init__(self, linear: Linearised, triples: Sample, *, in_values: bool) -> None:
+        self.linear, fit, (centre, axes) = linear, linear.fit, linear.design
+        slopes = linear.space.slopes(centre, 0 * centre) @ axes
+        self._to_z = slopes.pinverse().T if in_values else None
+        basis, strengths, _ = torch.linalg.svd(linear.slopes, full_matrices=False)
+        projection = linear.whitening.T @ basis[:, strengths > 1e-6 * strengths.max()]
+        self._data = (linear.observed - fit.mean) @ projection
+
+        count = min(len(triples.pairs), len(triples.near))
+        sides = [side[:count] for side in (triples.above, triples.below, triples.nearby)]
+        sound = are_sound(torch.cat(sides)).view(3, -1).all(0)
+        above, below, shared = ((side[sound] - fit.mean) @ projection for side in sides)
+        plus, minus = (self._place(sign * triples.pairs[:count][sound]) for sign in (1, -1))
+        even = (products(plus) + products(minus)) / 2
+        self._bend = even.new_zeros(even.shape[1], above.shape[1])
+        for _ in range(8):  # in the values a pair is not opposite, so each fit moves the other
+            odd = (above - below) - (products(plus) - products(minus)) @ self._bend
+            self._slopes = (plus - minus).pinverse() @ odd
+            left = (above + below - (plus + minus) @ self._slopes) / 2
+            self._bend = torch.stack([shrunk(even, *both) for both in zip(left.T, shared.T)], 1)
+        misses = torch.cat([above - self._summaries(plus), below - self._summaries(minus)])
+        self.miss = float(misses.square().sum())
+
+    def _place(self, z: Tensor) -> Tensor:
+        if self._to_z is None:
+            return z
+        values, design = self.linear.space.values, self.linear.design
+        return (values(design.at(z)) - values(design.centre)) @ self._to_z
+
+    def _summaries(self, place: Tensor) -> Tensor:
+        return place @ self._slopes + products(place) @ self._bend
+
+    def cost(self, z: Tensor) -> Tensor:
+        """(n,): −log of the posterior's density."""
+        place = self._place(z)
+        misfit = (self._data - self._summaries(place)).square().sum(1)
+        misfit[(products(place) @ self._bend).norm(dim=1) > _BELIEVED] = torch.inf
+        cost = misfit / 2 + self.linear.space.penalty(self.linear.design.at(z))
+        return cost.nan_to_num(torch.inf, torch.inf)
+
+
+def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
+    """Chains on the model itself, if it has no noise and is cheap.
+
+    Its ridges are too thin for any surrogate to follow as far as a prior reaches.
+    """
+    lab, space = linear.lab, linear.space
+    if not isinstance(lab.data, Curves) or _STEPS * len(z) * lab.simulator().seconds > _SECONDS:
+        return None
+
+    def cost(z: Tensor) -> Tensor:
+        u = linear.design.at(z)
+        return linear.cost(u, lab.unrecorded_summaries(space.values(u))) / 2
+
+    return mixed(z, cost, torch.Generator().manual_seed(0))
+
+
+def mixed(z: Tensor, cost: Callable[[Tensor], Tensor], generator: torch.Generator | None) -> Tensor:
+    """A chain from each z. They step along one another's differences, as ter Braak's do."""
+    count, costs = len(z), cost(z)
+    for _ in range(_STEPS):
+        shares = torch.rand(2, count, generator=generator, dtype=z.dtype)
+        first, second = torch.randint(count, (2, count), generator=generator)
+        proposals = z + _SHORTEST ** shares[0, :, None] * (z[first] - z[second])
+        proposed = cost(proposals)
+        taken = shares[1].log() < costs - proposed
+        z, costs = torch.where(taken[:, None], proposals, z), torch.where(taken, proposed, costs)
+    return z
