@@ -12,7 +12,9 @@ from torchsens.inference.regression import Sample, are_sound
 
 _STEPS, _SECONDS = 400, 20.0
 _BELIEVED = 50  # errors of curvature, past which a quadratic's second root would pass for a fit
-_SHORTEST = 0.01  # of the difference between two chains, that a proposal may be
+_THICKEST = 1e-4  # the first weight of the misfit
+_LOST = 8  # in the log likelihood, by which a chain lags if it is to start again from another
+_SHORTEST = 0.003  # of the difference between two chains, that a proposal may be
 
 
 class Surrogate:
@@ -53,13 +55,10 @@ class Surrogate:
     def _summaries(self, place: Tensor) -> Tensor:
         return place @ self._slopes + products(place) @ self._bend
 
-    def cost(self, z: Tensor) -> Tensor:
-        """(n,): −log of the posterior's density."""
+    def misfit(self, z: Tensor) -> Tensor:
         place = self._place(z)
         misfit = (self._data - self._summaries(place)).square().sum(1)
-        misfit[(products(place) @ self._bend).norm(dim=1) > _BELIEVED] = torch.inf
-        cost = misfit / 2 + self.linear.space.penalty(self.linear.design.at(z))
-        return cost.nan_to_num(torch.inf, torch.inf)
+        return misfit.masked_fill((products(place) @ self._bend).norm(dim=1) > _BELIEVED, torch.inf)
 
 
 def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
@@ -71,21 +70,39 @@ def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
     if not isinstance(lab.data, Curves) or _STEPS * len(z) * lab.simulator().seconds > _SECONDS:
         return None
 
-    def cost(z: Tensor) -> Tensor:
-        u = linear.design.at(z)
-        return linear.cost(u, lab.unrecorded_summaries(space.values(u))) / 2
+    def misfit(z: Tensor) -> Tensor:
+        summaries = lab.unrecorded_summaries(space.values(linear.design.at(z)))
+        return ((linear.observed - summaries) @ linear.whitening.T).square().sum(1)
 
-    return mixed(z, cost, torch.Generator().manual_seed(0))
+    return mixed(z, linear, misfit, torch.Generator().manual_seed(0))
 
 
-def mixed(z: Tensor, cost: Callable[[Tensor], Tensor], generator: torch.Generator | None) -> Tensor:
-    """A chain from each z. They step along one another's differences, as ter Braak's do."""
-    count, costs = len(z), cost(z)
-    for _ in range(_STEPS):
+def mixed(
+    z: Tensor,
+    linear: Linearised,
+    misfit: Callable[[Tensor], Tensor],
+    generator: torch.Generator | None,
+) -> Tensor:
+    """A chain from each z. They step along one another's differences, as ter Braak's do.
+
+    Chains move slowly along a thin ridge, so that begins thick, and narrows as they go.
+    """
+
+    def costs_at(z: Tensor) -> Tensor:
+        costs = torch.stack([misfit(z) / 2, linear.space.penalty(linear.design.at(z))], 1)
+        return costs.nan_to_num(torch.inf, torch.inf)
+
+    count, costs = len(z), costs_at(z)
+    weights = torch.ones(_STEPS, 2, dtype=z.dtype)
+    if linear.unfelt.numel():
+        weights[:, 0] = _THICKEST ** torch.linspace(1, -0.3, _STEPS).clamp(min=0)
+    for weight in weights:
         shares = torch.rand(2, count, generator=generator, dtype=z.dtype)
         first, second = torch.randint(count, (2, count), generator=generator)
         proposals = z + _SHORTEST ** shares[0, :, None] * (z[first] - z[second])
-        proposed = cost(proposals)
-        taken = shares[1].log() < costs - proposed
-        z, costs = torch.where(taken[:, None], proposals, z), torch.where(taken, proposed, costs)
+        proposed = costs_at(proposals)
+        taken = (shares[1].log() < costs @ weight - proposed @ weight)[:, None]
+        z, costs = torch.where(taken, proposals, z), torch.where(taken, proposed, costs)
+        is_lost = (costs[:, 0] - costs[:, 0].median()) * weight[0] > _LOST + z.shape[1]
+        z[is_lost], costs[is_lost] = z[first[is_lost]], costs[first[is_lost]]
     return z

@@ -136,7 +136,7 @@ class Posterior:
             moves = self._curvature.bent(self._normal_moves(count, generator))
             return self._values_after(moves, self.widening**0.5)
         starts = optimum + self._normal_moves(max(count, _CHAINS), generator)
-        moves = mixed(starts, self._surrogate.cost, generator)[:count] - optimum
+        moves = mixed(starts, self.linear, self._surrogate.misfit, generator)[:count] - optimum
         return self._values_after(moves + _normals(self._spread - self._exact, count, generator))
 
     def follow_any_ridge(self) -> None:

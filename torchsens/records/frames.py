@@ -58,7 +58,7 @@ def split_table(
             rows.drop(columns=named),
             times[places] - times[places[0]] * restarts,
             {name: rows[column].iloc[0] for name, column in conditions.items()},
-            None if bars is None else bars[places],
+            None if bars is None else bars[places.tolist()],
         )
 
 
