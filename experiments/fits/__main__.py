@@ -25,6 +25,7 @@ class Result(NamedTuple):
     best_misses: Any  # of the exact likelihood's maximum
     converged: bool
     seconds: float
+    warnings: list[str]
 
 
 def fitted(task: Task, seed: int) -> Result:
@@ -42,20 +43,14 @@ def fitted(task: Task, seed: int) -> Result:
         for each in (fit.parameters, fit.stderr)
     )
     best = maximum(partial(task.likelihood, series), truth).values if task.likelihood else np.nan
-    print(
-        seed,
-        found.round(3),
-        errors.round(3),
-        *(text[:50] for text in fit.warnings),
-        file=sys.stderr,
-    )
-    return Result(found - truth, errors, best - truth, fit.converged, fit.seconds)
+    print(seed, found.round(3), errors.round(3), *fit.warnings, file=sys.stderr)
+    return Result(found - truth, errors, best - truth, fit.converged, fit.seconds, fit.warnings)
 
 
 def row_of(name: str, seeds: range) -> list[str]:
     """A fit that has not converged has no part in the later columns."""
     results = [fitted(TASKS[name], seed) for seed in seeds]
-    misses, errors, best, _, seconds = map(np.array, zip(*(r for r in results if r.converged)))
+    misses, errors, best, _, seconds = map(np.array, zip(*(r[:5] for r in results if r.converged)))
 
     def size(numbers: Any) -> Any:
         return np.sqrt(np.mean(np.square(numbers), 0))

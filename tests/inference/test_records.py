@@ -10,6 +10,7 @@ import torch
 from torch.distributions import LogNormal
 
 import torchsens
+from experiments.fits import __main__ as experiment
 from experiments.fits import likelihoods
 from experiments.fits.tasks import TASKS, SquareRoot
 from tests.fits import QUICK, ou, record
@@ -124,6 +125,11 @@ def test_a_sign_that_the_instrument_cannot_see_is_an_alternative():
         )
     (other,) = fit.alternatives
     assert abs(fit.parameters["mean"] + other["mean"]) < 2 * fit.stderr["mean"] < 0.15
+
+
+@pytest.mark.parametrize("seed", [1011, in_sweep(1066)])
+def test_the_edge_of_the_steps_stability_is_no_alternative(seed):
+    assert experiment.fitted(TASKS["Ornstein-Uhlenbeck"], seed).warnings == []
 
 
 @pytest.mark.sweep

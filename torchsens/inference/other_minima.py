@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.errors import DivergenceError
 from torchsens.inference.final_sample import FinalSample, Moved
 from torchsens.inference.posterior import Posterior
 from torchsens.inference.search import Search, round_size, run_together
@@ -36,8 +37,7 @@ def lead(found: Posterior) -> float:
 
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
     """The best first."""
-    lab = copy.copy(found.linear.lab)  # whose plan may then change, while the fit keeps its own
-    space, limit = found.space, found.cost + margin(found)
+    lab, space, limit = found.linear.lab, found.space, found.cost + margin(found)
     pairs, near = round_size(lab, space)
     sets = (2 * pairs + near) * lab.copies
     count = _SEARCHES if is_poor else round(_SECONDS / (sets * lab.simulator().seconds))
@@ -61,7 +61,7 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     run_together(searches, _ROUNDS, generator, is_elsewhere)
     minima = list[Minimum]()
     for search in searches:
-        if is_elsewhere(search) and (minimum := _confirmed(search, limit, generator, is_elsewhere)):
+        if minimum := _confirmed(search, limit, generator, is_elsewhere):
             others = [found.values, *(other.values for other in minima)]
             if all(is_distinct(minimum.values, other) for other in others):
                 minima.append(minimum)
@@ -71,13 +71,21 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
 def _confirmed(
     search: Search, limit: float, generator: torch.Generator, goes_on: Callable[[Search], bool]
 ) -> Minimum | None:
-    """By a final sample, which takes no curvature for noise as a search does."""
+    """Under a plan of its own, as a step that is too long for it can feign a minimum; and by a
+    final sample, which takes no curvature for noise as a search does.
+    """
+    search.lab = copy.copy(search.lab)
     for _ in range(_MOVES):
-        if not (search.rested and search.last) or search.last.least_cost > limit:
+        if (
+            not (search.rested and search.last and goes_on(search))
+            or search.last.least_cost > limit
+        ):
             return None
         try:
+            if search.lab.has_left_plan(values := search.space.values(search.design.centre)):
+                search.lab.plan_at(values, roughly=True)
             final = FinalSample(search, generator)
-        except Moved:
+        except (Moved, ValueError, DivergenceError):
             return None
         linear = final.linear
         if final.reach < 1 and not linear.free.numel():
