@@ -27,12 +27,12 @@ def test_each_name_has_a_chart_of_its_own(tmp_path):
 def test_a_figure_shows_names_as_they_are_and_its_numbers_as_mathematics():
     sections, labels = [Section("$_$", (2,), "frequency", (1.0, 2.0))], ["_rate", "$^$"]
     curves = dict.fromkeys(["data", "model"], torch.tensor([[1.0, 1e3], [0.1, 0.1]]))
-    figure = fit_plot.draw(sections, curves, labels, torch.rand(3, 2), torch.eye(2))
+    figure = fit_plot.draw(sections, [], curves, {}, labels, torch.rand(3, 2), torch.eye(2))
     figure.savefig(io.BytesIO(), dpi=20)
-    spectrum, paths, *_ = figure.axes
+    spectrum, draws, *_ = figure.axes
     assert spectrum.get_ylabel().startswith("$_$")
     assert all(number.get_parse_math() for number in spectrum.get_yticklabels())
-    assert [text.get_text() for text in paths.get_legend().get_texts()] == labels
+    assert [draws.get_xlabel(), draws.get_ylabel()] == labels
 
 
 @pytest.mark.parametrize("call", [sensitivity, expectation])

@@ -1,17 +1,17 @@
 """The bias of a fit's step and burn-in, which one dial doubles together."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchsens.inference.regression import are_sound, near_points
+from torchsens.inference.coordinates import Coordinates
+from torchsens.inference.gauss_newton import Linearised
+from torchsens.inference.laboratory import Laboratory
+from torchsens.inference.regression import Design, Sample, are_sound, near_points
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import debiased
-
-if TYPE_CHECKING:
-    from torchsens.inference.final_sample import FinalSample
 
 _DOUBLINGS = 8  # the most in all
 _LEVERAGE = 3  # and the most between the two resolutions that are compared
@@ -19,10 +19,28 @@ _BLURRED = 0.6  # errors of the parameters, that the noise in a measured bias ma
 _FELT = 0.25  # of the misfit's deviation, that the bias may add to it
 
 
+class Resolved(Protocol):
+    """The sample whose bias this is."""
+
+    lab: Laboratory
+    space: Coordinates
+    design: Design
+    sample: Sample
+    linear: Linearised
+    generator: torch.Generator
+
+    @property
+    def errors(self) -> Tensor: ...
+
+    def in_errors(self, u: Tensor) -> Tensor: ...
+
+    def begin(self) -> None: ...
+
+
 class Resolution(Approximation):
     """Simulations at a second resolution measure it: a coarser one if any has served."""
 
-    def __init__(self, final: "FinalSample") -> None:
+    def __init__(self, final: Resolved) -> None:
         self.final, self.lab = final, final.lab
         # A barrier is crossed unseen within a step, by about the root of its length.
         self.gain = 2 ** (0.5 if self.lab.has_jumps else min(2, self.lab.plan.order))
@@ -48,7 +66,9 @@ class Resolution(Approximation):
         offset = self._offset
         z = near_points(self.lab, count, len(final.space.start), final.generator)
         found = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
-        if not (sound := are_sound(found)).any():  # so it cannot serve, and tells of no bias
+        if not (
+            sound := are_sound(found, self.lab.data.observed)
+        ).any():  # so it cannot serve, and tells of no bias
             self.lab.coarsest, self.lab.refinements = self.lab.doublings, 0
             self.forget()
             return offset < 0 and self.look()

@@ -167,7 +167,7 @@ def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
             continue
         if heat in _FIERCE_HEATS:
             samples = {name: sample.where(unmoved[name], 0) for name, sample in samples.items()}
-        joint = heat in _HEATS and bool(sampler.problem.model.layout.drawn)
+        joint = heat in _HEATS and _compares_draws(sampler)
         found.append({n: _tail(sample, usual[n], heat, joint) for n, sample in samples.items()})
         for name, tail in found[-1].items():
             unmoved[name] &= tail.sizes[0] == 0
@@ -175,6 +175,11 @@ def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
         bumps = sampler.bumps[: sampler.wrt.size].double().cpu()
         found += [{"grad": _straddling(tails["value"], bumps)} for tails in found]
     return found
+
+
+def _compares_draws(sampler: Sampler) -> bool:
+    problem = sampler.problem
+    return bool(problem.model.layout.drawn) and "x" in problem.f.recording.branches_on
 
 
 def _straddling(value: Tail, bumps: Tensor) -> Tail:
