@@ -2,8 +2,10 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 from experiments.benchmarks.measure import Worker, installed, side_by_side, spread, table
 from experiments.benchmarks.problems import PROBLEMS
@@ -22,7 +24,7 @@ ENTRANTS = {
 _FIRST = {"lorenz": 8192, "lorenz96": 1024, "network": 4096}  # paths
 
 
-def best_batch(worker: Worker, paths: int) -> int:
+def best_batch(worker: Callable[[int], Any], paths: int, enough: float = 0.5) -> int:
     """The fastest of batches that grow until a step's overhead no longer counts."""
     rates: dict[int, float] = {}
     while True:
@@ -30,7 +32,7 @@ def best_batch(worker: Worker, paths: int) -> int:
         began = time.perf_counter()
         worker(paths)
         rates[paths] = paths / (seconds := time.perf_counter() - began)
-        if seconds > 0.5 and len(rates) > 1:
+        if seconds > enough and len(rates) > 1:
             return max(rates, key=rates.__getitem__)
         paths *= 4
 

@@ -61,24 +61,25 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def runner(name: str, backend: str) -> Callable[[int], tuple[float, float]]:
-    own, T = problem(name), PROBLEMS[name].steps * DT
+def runner(name: str, backend: str, device: str = "cpu") -> Callable[[int], tuple[float, float]]:
+    (sde, height, x0), T = problem(name), PROBLEMS[name].steps * DT
+    sde.to(device)
 
     def run(paths: int) -> tuple[float, float]:
         estimate = torchsens.sensitivity(
-            *own, T, paths=paths, wrt="drift.theta", backend=backend, **OPTIONS
+            sde, height, x0, T, paths=paths, wrt="drift.theta", backend=backend, **OPTIONS
         )
         return float(estimate.grad["drift.theta"]), float(estimate.grad_variance["drift.theta"])
 
     return run
 
 
-def averager(name: str, kind: str) -> Callable[[int, int], Slopes]:
+def averager(name: str, kind: str, device: str = "cpu") -> Callable[[int, int], Slopes]:
     """The default call, which is told nothing but `tol`."""
     own = AVERAGES[name]
     ring = own.model == "lorenz96"
     sde, height, x0 = problem(own.model, Lorenz96((own.entries,)) if ring else None)
-    sde = torchsens.SDE(sde.drift, own.sigma)
+    sde = torchsens.SDE(sde.drift, own.sigma).to(device)
 
     def run(pairs: int, seed: int) -> Slopes:
         estimate = torchsens.stationary(

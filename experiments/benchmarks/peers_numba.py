@@ -1,5 +1,6 @@
 """The estimator in numba: a thread and a fast generator for each core, and derivatives by hand."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -38,7 +39,7 @@ def layer(weight: Any, x: Any, y: Any, out: Any, dout: Any, squash: bool) -> Non
         for j in range(weight.shape[1]):
             total += weight[i, j] * x[j]
             slope += weight[i, j] * y[j]
-        out[i] = np.tanh(total) if squash else total
+        out[i] = math.tanh(total) if squash else total
         dout[i] = (F(1) - out[i] * out[i]) * slope if squash else slope
 
 

@@ -62,6 +62,5 @@ def step(name: str, xp: Any, weights: Any, state: Any, increment: Any) -> Any:
 
 def summary(name: str, x: Any, y: Any, weight: Any) -> tuple[float, float]:
     """The mean and variance of the samples, from coordinate 2 of the state and the tangent."""
-    x, y, weight = (np.asarray(part, np.float64) for part in (x, y, weight))
     samples = y + (x - x.mean()) * weight * SPRING / PROBLEMS[name].sigma
     return float(samples.mean()), float(samples.var())

@@ -15,18 +15,23 @@ ENTRANTS = {
     "JAX": ("jax", "peers_jax", ""),
     "eager torch": ("torch", "peers_torch", ""),
 }
-_TRIAL, _UNIT = 1024, 64  # pairs of paths
+TRIAL, _UNIT = 1024, 64  # pairs of paths
 
 
 def pairs_needed(name: str) -> int:
     """Worked out once for all the peers, and not charged to them."""
     module = next(module for module, _ in installed(ENTRANTS).values() if module != "ours")
     with ExitStack() as stack:
-        error = Worker(stack, module, "averager", name, "")(_TRIAL, 0)[1]
-    return _UNIT * math.ceil(_TRIAL * (error / AVERAGES[name].tol) ** 2 / _UNIT)
+        error = Worker(stack, module, "averager", name, "")(TRIAL, 0)[1]
+    return pairs_for(name, error)
 
 
-def _seeded(worker: Worker, pairs: int) -> Callable[[], Slopes]:
+def pairs_for(name: str, error: float) -> int:
+    """From the error of a trial."""
+    return _UNIT * math.ceil(TRIAL * (error / AVERAGES[name].tol) ** 2 / _UNIT)
+
+
+def seeded(worker: Callable[[int, int], Slopes], pairs: int) -> Callable[[], Slopes]:
     seeds = itertools.count(1)
     return lambda: worker(pairs, next(seeds))
 
@@ -39,7 +44,7 @@ def run(args: Namespace) -> None:
                 own: Worker(stack, module, "averager", name, kind)
                 for own, (module, kind) in installed(ENTRANTS).items()
             }
-            timed = side_by_side({own: _seeded(worker, pairs) for own, worker in workers.items()})
+            timed = side_by_side({own: seeded(worker, pairs) for own, worker in workers.items()})
         rows = [
             [
                 own,

@@ -28,14 +28,14 @@ class Result(NamedTuple):
     warnings: list[str]
 
 
-def fitted(task: Task, seed: int) -> Result:
+def fitted(task: Task, seed: int, device: str = "cpu") -> Result:
     rng, truth = np.random.default_rng(seed), np.array(list(task.truth.values()))
     series, wrt = task.draw(rng), [name for name in task.truth if name != "noise"]
     model = task.model(*(truth * rng.choice([0.7, 1.3], len(truth)))[: len(wrt)].tolist())
     model, observable = model if isinstance(model, tuple) else (model, task.observable)
     with warnings.catch_warnings(action="ignore"):
         fit = torchsens.calibrate(
-            model, observable, task.x0, task.records(series), wrt=wrt, seed=seed
+            model.to(device), observable, task.x0, task.records(series), wrt=wrt, seed=seed
         )
     # A noise that the fit has left out counts as an estimate of zero, with no error.
     found, errors = (
@@ -47,9 +47,9 @@ def fitted(task: Task, seed: int) -> Result:
     return Result(found - truth, errors, best - truth, fit.converged, fit.seconds, fit.warnings)
 
 
-def row_of(name: str, seeds: range) -> list[str]:
+def row_of(name: str, seeds: range, device: str) -> list[str]:
     """A fit that has not converged has no part in the later columns."""
-    results = [fitted(TASKS[name], seed) for seed in seeds]
+    results = [fitted(TASKS[name], seed, device) for seed in seeds]
     misses, errors, best, _, seconds = map(np.array, zip(*(r[:5] for r in results if r.converged)))
 
     def size(numbers: Any) -> Any:
@@ -76,9 +76,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("tasks", nargs="*", help=f"of {list(TASKS)}; default: all")
     parser.add_argument("--records", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first record")
+    parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments)
     seeds = range(options.seed, options.seed + options.records)
-    table(HEADER, (row_of(name, seeds) for name in options.tasks or TASKS))
+    table(HEADER, (row_of(name, seeds, options.device) for name in options.tasks or TASKS))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -18,12 +19,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="for a JSON line a call")
     parser.add_argument("--only", type=int, metavar="SEED", help="run one model, and show all")
+    parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments)
     if min(options.calls, options.workers) < 1:
         parser.error("--calls and --workers must be at least 1")
     torch.set_num_threads(1)
+    runner = partial(calls.run, device=options.device)
     if options.only is not None:
-        for record in calls.run(draw(options.only)):
+        for record in runner(draw(options.only)):
             print(report.details(record, verbose=True), flush=True)
         return
     options.out.mkdir(parents=True, exist_ok=True)
@@ -31,7 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with (options.out / f"solvable-{options.seed}.jsonl").open("a") as lines:
             for record in workers.run(
-                itertools.count(options.seed), options.calls, options.workers
+                itertools.count(options.seed), options.calls, options.workers, runner
             ):
                 records.append(record)
                 print(json.dumps(record), file=lines, flush=True)

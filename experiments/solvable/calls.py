@@ -59,9 +59,9 @@ def blank(case: Case, place: int) -> Record:
     }
 
 
-def run(case: Case) -> Iterator[Record]:
+def run(case: Case, device: str = "cpu") -> Iterator[Record]:
     """Make each call of the schedule, all on one model object."""
-    model, chance = Model(case), Chance(f"changes {case.seed}")
+    model, chance = Model(case, device), Chance(f"changes {case.seed}")
     for place, (name, stage) in enumerate(schedule(case)):
         record, T = blank(case, place), math.inf if name in LONG_RUNS else case.T
         if stage:

@@ -38,12 +38,12 @@ class Exact(NamedTuple):
 def table(value: Tensor, slopes: list[Tensor]) -> Tensor:
     """A value and its slopes by each parameter, laid out as `Exact.answer` is."""
     rows = value.numel()
-    return torch.cat([own.detach().double().reshape(rows, -1) for own in [value, *slopes]], 1)
+    return torch.cat([own.detach().cpu().double().reshape(rows, -1) for own in [value, *slopes]], 1)
 
 
 def solve(model: "Model", T: float) -> Exact:
     """At the model's present parameters and start. T may be infinite."""
-    case, panels = model.case, copy.deepcopy(model.panels).double()
+    case, panels = model.case, copy.deepcopy(model.panels).cpu().double()
     parameters = list(panels.parameters())
     dialled = {knob: factor for panel in panels for knob, factor in panel().items()}
     knobs = [*case.system.knobs, GAIN]

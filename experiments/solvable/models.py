@@ -118,8 +118,8 @@ class Seasonal(Observable):
 class Model:
     """The objects that a call is given. Its parameters and its start may be changed."""
 
-    def __init__(self, case: Case) -> None:
-        self.case, self.z0 = case, case.z0
+    def __init__(self, case: Case, device: str = "cpu") -> None:
+        self.case, self.z0, self.device = case, case.z0, device
         has_sigma = case.form in ("SDE", "Map")
         apart = [GAIN, "noise"] if has_sigma else [GAIN]
         own = Panel(
@@ -129,14 +129,16 @@ class Model:
         self.panels = nn.ModuleList([own, *others])
         self.observable = (Seasonal if case.guise.timed else Observable)(case, others[0])
         self.sde = _with_sigma(case, own, others[1]) if has_sigma else TorchSDE(case, own)
+        self.sde.to(device)
+        self.observable.to(device)
 
     @property
     def x0(self) -> Any:
         case, guise = self.case, self.case.guise
-        mean = guise.split((case.units * case.chart.forward(self.z0)).to(case.dtype))
+        mean = guise.split((case.units * case.chart.forward(self.z0)).to(self.device, case.dtype))
         if not guise.scatter:
             return mean
-        deviation = guise.split(guise.scatter * case.units.to(case.dtype))
+        deviation = guise.split(guise.scatter * case.units.to(self.device, case.dtype))
         return tree_map(torch.distributions.Normal, mean, deviation)
 
     @property
