@@ -83,6 +83,7 @@ class Recording:
     reads: Sources = frozenset()  # what the result depends on
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
     chances: Sources = frozenset()  # and those of them that also depend on a map's draws
+    compares_draws: bool = False  # with anything, as a chance does
     draws: bool = False  # whether it calls one of torch's random functions that can be fed
     given: list[str] = field(default_factory=list)  # the floats and the arrays from outside torch
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
@@ -102,6 +103,7 @@ class Recording:
         self.reads |= other.reads
         self.branches_on |= other.branches_on
         self.chances |= other.chances
+        self.compares_draws |= other.compares_draws
         self.changes_input |= other.changes_input
         self.builds_graph |= other.builds_graph
         self.asks_device |= other.asks_device
@@ -234,6 +236,7 @@ class _Recorder(TorchFunctionMode):
         if branch_of(name, args, result) is not None:
             self.recording.branches_on |= sources - {_DRAWN}
             self.recording.chances |= sources - {_DRAWN} if _DRAWN in sources else set()
+            self.recording.compares_draws |= _DRAWN in sources
         if is_in_place(name) and isinstance(args[0], Tensor):
             self._sources[_root(args[0])] = sources
         outputs = tuple(result) if isinstance(result, tuple | list) else (result,)

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.problem import FAILURES
+from torchsens.problem import FAILURES, Problem
 from torchsens.problem.odds import narrowest
 from torchsens.problem.term import linearised
 from torchsens.programs.base import State
@@ -167,7 +167,7 @@ def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
             continue
         if heat in _FIERCE_HEATS:
             samples = {name: sample.where(unmoved[name], 0) for name, sample in samples.items()}
-        joint = heat in _HEATS and _compares_draws(sampler)
+        joint = heat in _HEATS and _may_be_joint(sampler.problem)
         found.append({n: _tail(sample, usual[n], heat, joint) for n, sample in samples.items()})
         for name, tail in found[-1].items():
             unmoved[name] &= tail.sizes[0] == 0
@@ -177,9 +177,9 @@ def _tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tail]]:
     return found
 
 
-def _compares_draws(sampler: Sampler) -> bool:
-    problem = sampler.problem
-    return bool(problem.model.layout.drawn) and "x" in problem.f.recording.branches_on
+def _may_be_joint(problem: Problem) -> bool:
+    """Whether a step has several draws, or outcomes of one that could pile up over the steps."""
+    return problem.model.layout.drawn > 1 or problem.f.recording.compares_draws
 
 
 def _straddling(value: Tail, bumps: Tensor) -> Tail:
