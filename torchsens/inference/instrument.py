@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchsens.problem import FAILURES, Model, Problem, Theta, Wrt, examine
-from torchsens.problem.capture import Capture, Substitute, map_tensors
+from torchsens.problem.capture import Capture, Substitute, map_tensors, name_of
 from torchsens.problem.law import seeded
 from torchsens.problem.layout import some_coordinates
 from torchsens.problem.private_draws import PrivateDraws
@@ -16,6 +17,8 @@ from torchsens.problem.reduction import Observables
 from torchsens.problem.trial import near, repeated
 from torchsens.sde import takes_time
 from torchsens.statistic import Function
+
+_HIGHEST = {"poisson": 2.0**62, "bernoulli": 1.0}
 
 
 class _ForPilots(Observables):
@@ -37,12 +40,22 @@ def examine_without_statistics(model: Model) -> Problem:
     return examine(model.altered(observable=function, observables=_ForPilots(function, given)))
 
 
+class _NanOutOfRange(TorchFunctionMode):
+    """Where a CPU would refuse a draw's rate or chance. A GPU would be lost to the process."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if len(args) != 1 or (highest := _HIGHEST.get(name_of(func))) is None:
+            return func(*args, **kwargs or {})
+        is_valid = (args[0] >= 0) & (args[0] <= highest)
+        return func(args[0].where(is_valid, 0), **kwargs or {}).where(is_valid, torch.nan)
+
+
 def _draws(model: Model) -> bool:
     capture = Capture(model.observables.owners, model.x0.dtype, model.x0.device, model.sde)
     x = near(repeated(model.x0.reshape(-1, model.layout.size)))
     each = model.layout.of_state(model.observables.each)  # type: ignore[arg-type]
     draws = PrivateDraws(capture.generators, seed=0)
-    with draws, contextlib.suppress(Exception):  # which `examine` will report
+    with _NanOutOfRange(), draws, contextlib.suppress(Exception):  # which `examine` will report
         first, second = (capture.call(capture.theta, each, x.new_zeros(()), x) for _ in range(2))
         alike = (a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in zip(first, second))
         return bool(draws.served) or not all(alike)
@@ -85,7 +98,8 @@ class Instrument:
 
     def _each(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
         each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
-        values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
+        with _NanOutOfRange():
+            values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
         values = [torch.as_tensor(value).detach().to(x) for value in values]
         if any(value.shape[:1] != x.shape[:1] for value in values):
             raise ValueError("the observable must return a row for each path")
@@ -105,7 +119,7 @@ class Instrument:
     def _where_possible(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
         try:
             return self._of_paths(states, times, carried).contiguous()
-        except FAILURES:  # as a draw does at a rate below zero; the other paths may be sound
+        except FAILURES:  # as a law does at a rate below zero; the other paths may be sound
             if len(states) == 1:
                 return states.new_full((*times.shape, self.columns), torch.nan)
         halves = zip(states.chunk(2), times.chunk(2), carried.chunk(2))

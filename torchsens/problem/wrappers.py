@@ -2,7 +2,8 @@
 
 `DataParallel` would run its module in other threads, beyond our modes. `DistributedDataParallel`
 may communicate in each call, and no two ranks make as many calls. A recurrent layer on a GPU packs
-its weights for cuDNN in place, which the tensors that we lend it do not allow.
+its weights for cuDNN in place, which the tensors that we lend it do not allow, and then warns that
+they are not packed.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
+
+from torchsens.process.warning_filters import ignoring_warnings
 
 _FORWARDS = DataParallel.forward, DistributedDataParallel.forward
 
@@ -36,6 +39,8 @@ class Wrappers:
             for module, name, method in self._methods:
                 if vars(module).setdefault(name, method) is method:
                     stack.callback(vars(module).pop, name, None)
+            if self._methods:
+                stack.enter_context(ignoring_warnings("RNN module weights are not part of"))
             yield
 
     def synchronising(self, result: Tensor) -> Tensor:
