@@ -15,6 +15,7 @@ from experiments.gpu import speed
 from experiments.gpu.speed import Row
 
 Tasks = dict[str, Callable[[], Iterator[Row]]]
+_FIELD = "Kuramoto-Sivashinsky, 96 points"
 
 
 def last_line_of(*command: str) -> Iterator[Row]:
@@ -34,6 +35,7 @@ SECTIONS: dict[str, Tasks] = {
         f"{name}, to {task.tol}": partial(speed.time_to_error, name)
         for name, task in AVERAGES.items()
     },
+    "fields": {_FIELD: partial(speed.field_to_error, _FIELD)},
 }
 
 

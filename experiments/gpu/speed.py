@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
+
+from experiments.benchmarks import fields_to_error
 from experiments.benchmarks.comparison import best_batch
-from experiments.benchmarks.measure import side_by_side, spread
+from experiments.benchmarks.measure import Timed, side_by_side, spread
 from experiments.benchmarks.problems import PROBLEMS
 from experiments.benchmarks.to_error import TRIAL, pairs_for, seeded
 
@@ -66,7 +69,17 @@ def time_to_error(problem: str) -> Iterator[Row]:
         run = entrant.make("averager", problem)
         return seeded(run, pairs_for(problem, run(TRIAL, 0)[1]))
 
-    timed = side_by_side(_prepared(AVERAGERS, with_enough_pairs), ROUNDS)
+    yield from _seconds(side_by_side(_prepared(AVERAGERS, with_enough_pairs), ROUNDS))
+
+
+def field_to_error(problem: str) -> Iterator[Row]:
+    kinds = {"torchsens": "ours", "a torch loop": "plain"}
+    with torch.device("cuda"):
+        timed = side_by_side({n: fields_to_error.runner(problem, kinds[n]) for n in kinds}, 1)
+    yield from _seconds(timed)
+
+
+def _seconds(timed: dict[str, Timed]) -> Iterator[Row]:
     for name, (seconds, results) in timed.items():
         ratio = spread(seconds / timed["torchsens"].seconds)
         yield [name, f"{spread(seconds)} s", ratio, "{:.4f} ± {:.4f}".format(*results[-1])]

@@ -218,3 +218,24 @@ def test_a_stored_result_is_loaded_on_the_host_whatever_the_default_device():
     with torch.device("meta"):
         loaded = torchsens.Estimate.from_dict(stored)
     assert loaded.value.is_cpu and loaded.value_covariance.is_cpu
+
+
+@needs_gpu
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_a_kernel_reads_more_weights_than_a_thread_can_hold(mode):
+    net = nn.Sequential(nn.Linear(2, 14), nn.Tanh(), nn.Linear(14, 14), nn.Tanh(), nn.Linear(14, 2))
+    net, x0 = net.cuda(), torch.ones(2).cuda()
+    for _ in range(2):  # the second launch is a replay, with other weights
+        options = {"paths": 16, "wrt": "step.4.bias", "mode": mode, "backend": "fused"}
+        found = sensitivity(torchsens.Map(net, 0), first, x0, 3, **options)
+        (truth,) = torch.autograd.grad(net(net(net(x0)))[0], net[4].bias)
+        torch.testing.assert_close(found.grad["step.4.bias"].float(), truth, atol=1e-5, rtol=1e-4)
+        net[2].weight.data *= -2
+
+
+@needs_gpu
+def test_an_instrument_that_is_given_a_rate_below_zero_leaves_the_gpu_alive():
+    model, counts = OrnsteinUhlenbeck(mean=6.0).cuda(), torch.poisson(torch.full((100,), 6.0))
+    record = torchsens.Record(counts, 5.0)
+    fit = torchsens.calibrate(model, torch.poisson, [6.0], record, wrt="mean", seed=0)
+    assert abs(fit.parameters["mean"] - counts.mean()) < fit.stderr["mean"] < 0.4

@@ -88,7 +88,8 @@ class AtTimes(Readout):
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         phi = self.observed(theta, readings["x"])
-        weights = readings["weight"].cumsum(1) if "weight" in readings else None
+        # A GPU would give each path's few legs a block of threads, if they were the last axis.
+        weights = readings["weight"].T.cumsum(0).T if "weight" in readings else None
         return {"value": phi, "surrogate": weigh(phi, centre, weights)}
 
 

@@ -75,9 +75,7 @@ class Device:
 
     def constants(self, tensor: Tensor) -> Any:
         """A flat float64 array of whole packets."""
-        return self.array(
-            torch.nn.functional.pad(tensor.double(), (0, -len(tensor) % _PACKET)), set()
-        )
+        return self.array(_in_packets(tensor.double()), set())
 
     def read_constants(self, array: Any, places: list[int]) -> list[Any]:
         """In packets. Without AVX-512, LLVM makes a branch for each lane of each lone gather, and
@@ -85,6 +83,15 @@ class Device:
         rows = sorted({place // _PACKET for place in places})
         packets = {row: self.read_rows(array, self.types.UInt32(row), _PACKET) for row in rows}
         return [packets[place // _PACKET][place % _PACKET] for place in places]
+
+    def stream(self, tensor: Tensor) -> Any:
+        """A flat float32 array of whole packets."""
+        return self.array(_in_packets(tensor.float()), set())
+
+    def read_stream(self, stream: Any) -> Iterator[Any]:
+        """Four entries to a load, which is made only when the first of them is asked for."""
+        for row in range(len(stream) // 4):
+            yield from self.dr.gather(self.types.Array4f, stream, self.types.UInt32(row))
 
     def write_rows(self, array: Any, rows: Any, entries: list[Any]) -> None:
         kind, size = self._packets(array, len(entries))
@@ -113,6 +120,10 @@ class Device:
             torch.cuda.synchronize()  # Dr.Jit has a stream of its own
         elif self.dr.thread_count() != torch.get_num_threads():
             self.dr.set_thread_count(torch.get_num_threads())
+
+
+def _in_packets(tensor: Tensor) -> Tensor:
+    return torch.nn.functional.pad(tensor, (0, -len(tensor) % _PACKET))
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """A step of one path as scalar operations, and its evaluation on Dr.Jit values."""
 
+import functools
 import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +26,8 @@ from torchsens.programs.base import State, StepInput
 Values = dict[int, Any]
 
 _TABLES = 0  # the blank node stands for the whole array of constants
+_STREAM = -1  # and this for the formula's `stream`
+_REGISTERS = 128  # for a GPU thread's weights. More would spill into a copy for each thread.
 _FREE = {"input", "literal", "neg"}
 _COMPARISONS = {"lt", "le", "eq", "ne", "and_", "or_", "not"}
 _CHEAP = {"add", "mul", "fma", "select", "abs", "cast", *_COMPARISONS}
@@ -84,6 +88,7 @@ class Formula:
         ops = [graph.nodes[n].op for n in self._looped if graph.nodes[n].op not in _FREE]
         self.cost = sum(1 if op in _CHEAP else 10 for op in ops)
         read = {arg for n in self._looped for arg in graph.nodes[n].args if graph.nodes[arg].shared}
+        self._weights = {n for n in read & {*self.constants} if graph.nodes[n].kind is np.float32}
         self.load = max(load_of(len(self.outputs), len(read) + len(self.own)), len(ops) // 4)
         if len(ops) > limits.FUSED_OPERATIONS:
             raise NotFusable(
@@ -101,14 +106,29 @@ class Formula:
         held = [state[name][:, None] for name in self._held]
         return torch.func.vmap(lambda *own: ahead.work(*constants, *own))(*held)
 
-    def prepare(self, device: Device, constants: Any, own: Sequence[Any] = ()) -> Values:
+    def stream(self, device: Device, constants: Tensor) -> Any:
+        """The weights in the order in which a step uses them, if it is to read them as it goes."""
+        if not device.cuda or len(self._weights) <= _REGISTERS:
+            return None
+        return device.stream(constants[self._uses])
+
+    @functools.cached_property
+    def _uses(self) -> Tensor:
+        places = {node: place for place, node in enumerate(self.constants)}
+        args = (arg for number in self._looped for arg in self.graph.nodes[number].args)
+        return torch.tensor([places[arg] for arg in args if arg in self._weights], device="cpu")
+
+    def prepare(
+        self, device: Device, constants: Any, stream: Any, own: Sequence[Any] = ()
+    ) -> Values:
         """All that is the same in every step, from the constants as one float64 array."""
         needed, nodes = set(self.needed), self.graph.nodes
         places = {node: place for place, node in enumerate(self.constants) if node in needed}
         read = device.read_constants(constants, list(places.values()))
         values = {node: device.of_kind[nodes[node].kind](own) for node, own in zip(places, read)}
         values |= {_TABLES: constants, **dict(zip(self.own, own, strict=True))}
-        return self._evaluate(device, values, [n for n in self.needed if nodes[n].shared])
+        shared = [number for number in self.needed if nodes[number].shared]
+        return self._evaluate(device, values, shared) | {_STREAM: stream}
 
     def __call__(self, device: Device, prepared: Values, varying: list[Any]) -> list[Any]:
         given = {
@@ -121,19 +141,22 @@ class Formula:
         return [type(values[node])(values[node]) for node in self.outputs]
 
     def _evaluate(self, device: Device, values: Values, order: list[int]) -> Values:
+        streamed = set() if values.get(_STREAM) is None else self._weights
+        weights = device.read_stream(values.get(_STREAM))
         for number in order:
             node = self.graph.nodes[number]
+            args = [next(weights) if arg in streamed else values[arg] for arg in node.args]
             if node.op == "literal":
                 values[number] = device.of_kind[node.kind](node.value)
             elif node.op == "lookup":
                 (first, stride, size), tables = node.value, values[_TABLES]
-                index = device.dr.clip(device.types.Int32(values[node.args[0]]), 0, size - 1)
+                index = device.dr.clip(device.types.Int32(args[0]), 0, size - 1)
                 place = device.types.UInt32(index * stride + self.constants.index(first))
                 entry = device.dr.gather(type(tables), tables, place)
                 values[number] = device.of_kind[node.kind](entry)
             elif node.op != "input":
                 function = device.of_kind[node.kind] if node.op == "cast" else _op(device, node.op)
-                values[number] = function(*(values[arg] for arg in node.args))
+                values[number] = function(*args)
         return values
 
 

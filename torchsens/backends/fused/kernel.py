@@ -22,6 +22,7 @@ from torchsens.programs.base import Program, Settings, State, StepInput
 class _Constants(NamedTuple):
     tensors: list[Tensor]
     array: Any
+    streams: list[Any]  # of the forward formula, and of any backward one
 
 
 class FusedKernel(Kernel):
@@ -77,7 +78,9 @@ class FusedKernel(Kernel):
     def bind(self, theta: Theta, settings: Settings) -> Any:
         tensors = self._loops.forward.extended([*theta, *settings.values()])
         flat = torch.cat([t.reshape(-1) for t in tensors])
-        return _Constants(tensors, self._device.constants(flat))
+        formulas = filter(None, (self._loops.forward, self._loops.backward))
+        streams = [formula.stream(self._device, flat) for formula in formulas]
+        return _Constants(tensors, self._device.constants(flat), streams)
 
     def taped_steps(self, steps: int) -> int:
         # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
@@ -98,10 +101,11 @@ class FusedKernel(Kernel):
         span = device.types.Float64(
             launch.number, launch.steps, launch.legs, launch.steps * launch.runs_on
         )
+        _, array, streams = launch.constants
         device.before_launch()
         with device.exact():
             sizes = len(launch.noise[0]), launch.legs if loop is self._advance else 0
-            result = loop(*sizes, launch.constants.array, span, launch.noise, *arrays)
+            result = loop(*sizes, array, streams, span, launch.noise, *arrays)
         dr.sync_thread()
         return result
 

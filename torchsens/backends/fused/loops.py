@@ -98,6 +98,7 @@ class Loops:
         paths: int,
         most: int,
         constants: Any,
+        streams: list[Any],
         span: Any,
         words: list[Any],
         state: list[Any],
@@ -106,7 +107,7 @@ class Loops:
         """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
         dr, clock = self.dr, self.layout.clock
         UInt32 = self.types.UInt32
-        prepared = self.forward.prepare(self.device, constants, self._load(own, paths))
+        prepared = self.forward.prepare(self.device, constants, streams[0], self._load(own, paths))
         index_of, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
         start = [*words, self.types.Float(0), *self._load(state, paths)]
@@ -145,6 +146,7 @@ class Loops:
         paths: int,
         _: int,
         constants: Any,
+        streams: list[Any],
         span: Any,
         words: list[Any],
         state: list[Any],
@@ -155,7 +157,8 @@ class Loops:
         dr, UInt32 = self.dr, self.types.UInt32
         backward, joined = self.backward, bool(self.layout.logged)
         assert backward
-        ahead, back = (f.prepare(self.device, constants) for f in (self.forward, backward))
+        ahead = self.forward.prepare(self.device, constants, streams[0])
+        back = backward.prepare(self.device, constants, streams[1])
         index_of, steps, legs = self._span(span)
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         kinds = [self.types.Float] * self.normals + [type(value) for value in start[5:]]
