@@ -15,6 +15,10 @@ from experiments.gpu import speed
 from experiments.gpu.speed import Row
 
 Tasks = dict[str, Callable[[], Iterator[Row]]]
+_TESTS = [
+    *("tests/calls/test_devices.py", "tests/backends/test_lowering.py"),
+    "tests/calls/test_sensitivity.py::test_on_a_gpu",
+]
 _FIELD = "Kuramoto-Sivashinsky, 96 points"
 
 
@@ -28,7 +32,7 @@ def last_line_of(*command: str) -> Iterator[Row]:
 SECTIONS: dict[str, Tasks] = {
     "checks": {
         "doctor": partial(last_line_of, "torchsens", "doctor", "--device", "cuda"),
-        "the CUDA tests": partial(last_line_of, "pytest", "-q", "tests/calls/test_devices.py"),
+        "the CUDA tests": partial(last_line_of, "pytest", "-q", *_TESTS),
     },
     "path-steps": {f"path-steps, {name}": partial(speed.path_steps, name) for name in PROBLEMS},
     "to-error": {

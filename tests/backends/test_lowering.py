@@ -183,6 +183,8 @@ CASES |= {
 
 
 def check(function, dtype=torch.float64, tolerance=1e-9):
+    """On the GPU if there is one, whose instructions are its own."""
+    where = torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
     generator = torch.Generator().manual_seed(0)
     x, v = torch.rand(2, 32, 4, generator=generator, dtype=dtype) * 1.9 - 0.95
     w, u = torch.rand(2, 4, 4, generator=generator, dtype=dtype) + 0.1
@@ -199,15 +201,17 @@ def check(function, dtype=torch.float64, tolerance=1e-9):
     formula = Formula(
         step, StepInput((w, u), {}, one, x[:1, :0], torch.zeros((), dtype=torch.float64)), None
     )
-    device = device_for(x.device)
-    columns = [device.array(c, set()) for t in state.values() for c in t.reshape(32, -1).T]
+    device = device_for(where)
+    columns = [
+        device.array(c.to(where), set()) for t in state.values() for c in t.reshape(32, -1).T
+    ]
     with device.exact():
-        prepared = formula.prepare(device, device.constants(torch.cat([w, u])))
+        prepared = formula.prepare(device, device.constants(torch.cat([w, u]).to(where)), None)
         outputs = formula(device, prepared, [None, *columns])
         device.dr.eval(outputs)
     got = torch.stack([output.torch().expand(32) for output in outputs], 1)
     want = torch.cat([t.reshape(32, -1) for t in expected.values()], 1)
-    torch.testing.assert_close(got, want, rtol=tolerance, atol=tolerance)
+    torch.testing.assert_close(got.cpu(), want, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("name", CASES)
