@@ -38,7 +38,8 @@ class Linearised:
         scatter, samples = fit.wide_scatter, count + len(fit.pairs)
         if exact:  # beside a stated covariance, only the noise of the simulated mean counts
             scatter, samples = fit.scatter / (count if stated else 1), count - 1
-        scatter = scatter + lab.data.covariance_when_far(gap, scatter)
+        known = scatter if lab.excess is None else scatter + lab.excess
+        scatter = scatter + lab.data.covariance_when_far(gap, known)
         # `strict` gives each statistic its full weight, and `whitening` the one that steers.
         self.covariance, self.strict = self.weighed(scatter, samples)
         slack = slack_of_far_ones(gap, self.covariance) * (not exact)

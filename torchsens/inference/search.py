@@ -87,9 +87,10 @@ class Search:
 
         if is_damped and heat > 1:  # its design may be much narrower than its widened errors
             taken, is_damped = linear.allowed(linear.optimum), self._daring > _CAUTION**2
+        is_descending = heat > 1 and gain > heat / 2  # however short its steps are in those errors
         if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
             self.sharpness *= 2
-        elif not is_damped and linear.squared_errors(taken) <= 1 + len(taken):
+        elif not (is_damped or is_descending) and linear.squared_errors(taken) <= 1 + len(taken):
             self._stay(linear, is_steady=bool(widths.log().abs().max().exp() < _STEADY))
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
