@@ -73,7 +73,7 @@ def test_a_record_gives_a_mean_the_error_of_its_own_spacing(dt):
 
 def test_a_record_gives_a_rate_and_a_noise_level(tmp_path):
     asked = {"mean": first, "lagged": autocovariance(first, [0, 0.5, 1])}
-    x = 0.7 + record(8000, math.exp(-1.5 / 4), 0.8 / 3**0.5)
+    x = 0.7 + record(4000, math.exp(-1.5 / 4), 0.8 / 3**0.5)
     model, data = ou(), measure(dict(reversed(asked.items())), x, 0.25)
     fit = calibrate(model, asked, [0.0], data, writer=tmp_path, **QUICK)
     for name, truth in {"rate": 1.5, "mean": 0.7, "sigma": 0.8}.items():
@@ -125,8 +125,7 @@ def test_a_frequency_is_found_past_other_minima():
     turning = Scaled(lambda k, x: k * torch.stack([x[:, 1], -x[:, 0]], 1) - 0.2 * x, 3.2)
     asked = autocovariance(first, [0.3 * n for n in range(16)])
     data = measure(asked, record(4000, np.exp(0.3 * (5j - 0.2)), 2.5**0.5), 0.3)
-    options = {"prior": {"drift.k": Uniform(0, math.pi / 0.3)}, **QUICK}  # above that are aliases
-    fit = calibrate(torchsens.SDE(turning, 1.0), asked, torch.zeros(2).double(), data, **options)
+    fit = calibrate(torchsens.SDE(turning, 1.0), asked, torch.zeros(2).double(), data, **QUICK)
     assert abs(fit.parameters["drift.k"] - 5) < 4.5 * fit.stderr["drift.k"] < 0.15
 
 

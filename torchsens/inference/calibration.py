@@ -126,14 +126,15 @@ class Calibration:
         self, lab: Laboratory, plain: Coordinates, noisy: Coordinates
     ) -> Posterior | None:
         """A model with no noise of its own cannot begin without the instrument's."""
-        without, search, size = None, Search.starting(lab, noisy, noisy.start), len(plain.start)
+        without, start = None, plain.start
         if lab.simulator().is_random:
-            without = self._searched(Search.starting(lab, plain, plain.start))
+            without = self._searched(Search.starting(lab, plain, start))
             if not hints_at_noise(without, noisy, self.generator):
                 return self._sampled(without)
-            if without.rested:
-                search = without.extended(noisy, search.design.axes[size:, size:])
-        search = self._searched(search)
+            start = without.design.centre if without.rested else start
+        search = self._searched(
+            Search.starting(lab, noisy, torch.cat([start, noisy.blocks[-1].start]))
+        )
 
         # A search tells the noise only roughly, so a full sample decides unless it is plainly none.
         score = significance(search.last) if search.last else 0.0
@@ -143,14 +144,14 @@ class Calibration:
             return found
 
         if not (without and without.rested):
-            centre, axes = (part[:size] for part in search.design)
+            centre, axes = (part[: len(start)] for part in search.design)
             design = Design(centre, torch.linalg.cholesky(axes @ axes.T))
             without = Search(lab, plain, design)
         posterior = self._sampled(self._searched(without.resumed()))
         if found and is_needed(found, posterior):
             return found
         if found and posterior:
-            posterior.add_bias(bias_of_leaving_out(found.u[:size] - posterior.u, score))
+            posterior.add_bias(bias_of_leaving_out(found.u[: len(start)] - posterior.u, score))
         return posterior
 
     def _searched(self, search: Search) -> Search:

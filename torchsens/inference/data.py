@@ -41,6 +41,7 @@ class Data(abc.ABC):
     labels: list[str]
     # If the data come with their covariance, simulations only find the mean, and may be pooled.
     covariance: Tensor | None = None
+    least_covariance: Tensor | float = 0.0  # that they have, even if the model has none
     is_of_shape: Tensor | None = None  # (k,), if the statistics are of our own choosing
     may_have_noise = False  # of the instrument, that nobody has stated
     noises = 1  # its levels: one for all columns, or one for each
@@ -66,10 +67,6 @@ class Data(abc.ABC):
     def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
         """`observed` and `covariance`. They may rest on what a regression leaves unexplained."""
         return self.observed, self.covariance
-
-    def covariance_when_far(self, gap: Tensor, scatter: Tensor) -> Tensor | float:
-        """To add to the model's `scatter`, which tells little of data that it is far from."""
-        return 0.0
 
     def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
         """The chance that neighbours would miss so much alike, and its factor on the variances."""

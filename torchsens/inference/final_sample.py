@@ -19,7 +19,6 @@ from torchsens.sampling.tolerance import Tolerance
 TOLERANCE = 0.19  # of the parameters' errors
 _MOST = 2**13  # data sets near the centre, and pairs
 _WITH_NO_NOISE = 0.3  # of the usual reach, as a noise is read off the residuals at the centre
-_VERY_POOR = 10  # times the misfit that chance allows
 _CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise may hide
 _WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
 
@@ -88,7 +87,7 @@ class FinalSample(Sampling):
         self.solve()
 
     def solve(self) -> None:
-        if (fit := Regression.of(self.sample, self.lab.data.observed)) is None:
+        if (fit := Regression.of(self.sample)) is None:
             raise Moved
         self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
 
@@ -99,10 +98,7 @@ class FinalSample(Sampling):
         span = (0.6 + 0.6 * len(z) ** 0.5) * (
             _WITH_NO_NOISE if isinstance(self.lab.data, Curves) else 1
         )
-        squared = float((z @ z - 2 * chance).clamp(min=0))
-        if self.linear.heat(self.linear.optimum) > _VERY_POOR:  # then errors far outreach a design
-            squared = min(squared, self.linear.squared_errors(z))
-        return squared**0.5 / span
+        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / span
 
     def noises(self) -> tuple[Tensor, Tensor]:
         """The covariance of the optimum z, due to the points near the centre and to the pairs."""

@@ -38,8 +38,6 @@ class Linearised:
         scatter, samples = fit.wide_scatter, count + len(fit.pairs)
         if exact:  # beside a stated covariance, only the noise of the simulated mean counts
             scatter, samples = fit.scatter / (count if stated else 1), count - 1
-        known = scatter if lab.excess is None else scatter + lab.excess
-        scatter = scatter + lab.data.covariance_when_far(gap, known)
         # `strict` gives each statistic its full weight, and `whitening` the one that steers.
         self.covariance, self.strict = self.weighed(scatter, samples)
         slack = slack_of_far_ones(gap, self.covariance) * (not exact)
@@ -65,10 +63,10 @@ class Linearised:
 
     def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
-        mean, excess = self.fit.mean, self.lab.excess
+        data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if self.stated is not None:
             return (total := self.stated + scatter), whitening_of(total, torch.inf)
-        scatter = scatter if excess is None else scatter + excess
+        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )
@@ -151,10 +149,6 @@ class Linearised:
         """By how much the misfit after a step is beyond chance."""
         freedom = max(1.0, self.freedom)
         return max(1.0, self.misfit(z) / (freedom + 3 * freedom**0.5 + 1))
-
-    def squared_errors(self, z: Tensor) -> float:
-        """The length of a step, in errors that the misfit has widened."""
-        return float(z @ (self.information / self.heat(self.optimum) + self.prior) @ z)
 
     @property
     def gain(self) -> Tensor:

@@ -12,7 +12,7 @@ from torchsens.inference.gauss_newton import INVOLVED, Linearised
 from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.least_squares import Curves
 from torchsens.inference.posterior import Posterior
-from torchsens.inference.regression import Regression, sampled
+from torchsens.inference.regression import Design, Regression, sampled
 from torchsens.inference.search import Search, round_size
 from torchsens.inference.unknowns import Unknown
 from torchsens.problem.law import seeded
@@ -48,7 +48,10 @@ def with_noise_left(search: Search, data: Curves, name: str, law: Any) -> Search
     noise = _unknown(name, deviations.squeeze(0), law)
     block = Block(noise, deviations.log(), torch.exp, is_logarithm=torch.ones_like(freedom).bool())
     block = block if law is None else with_prior(noise, law)
-    return search.extended(Coordinates([*search.space.blocks, block]), (2 * freedom).rsqrt().diag())
+    centre, axes = search.design
+    widths = (2 * freedom).rsqrt().diag()
+    design = Design(torch.cat([centre, block.start]), torch.block_diag(axes, widths))
+    return Search(search.lab, Coordinates([*search.space.blocks, block]), design)
 
 
 def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generator) -> bool:
@@ -58,7 +61,7 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     lab, space, design = search.lab, search.space, search.design
     pairs, near = round_size(lab, space)
     (sample,) = sampled(lab, space, [design], pairs, 3 * near, generator)
-    if (fit := Regression.of(sample, lab.data.observed)) is None:
+    if (fit := Regression.of(sample)) is None:
         return False
     on, off = (
         noisy.values(torch.cat([design.centre, variance])).expand(pairs, -1)

@@ -95,10 +95,10 @@ class Regression:
     odd: Tensor  # and of half its difference
 
     @staticmethod
-    def of(sample: Sample, observed: Tensor) -> "Regression | None":
+    def of(sample: Sample) -> "Regression | None":
         """None, if too few of the simulations came through."""
-        sound = are_sound(torch.cat([sample.above, sample.below]), observed).view(2, -1).all(0)
-        kept, size = are_sound(sample.nearby, observed), sample.pairs.shape[1]
+        sound = are_sound(torch.cat([sample.above, sample.below])).view(2, -1).all(0)
+        kept, size = are_sound(sample.nearby), sample.pairs.shape[1]
         if sound.sum() < max(size + 3, len(sound) / 4) or kept.sum() < 0.75 * len(kept):
             return None
         pairs, above, below = (part[sound] for part in sample[:3])
@@ -123,14 +123,11 @@ class Regression:
         return left.T @ left / (len(self.noise) + len(self.pairs))
 
 
-def are_sound(summaries: Tensor, observed: Tensor) -> Tensor:
-    """Finite, and not far further from the median than most are, or than the data."""
+def are_sound(summaries: Tensor) -> Tensor:
     finite = (summaries.abs() < 1e100).all(1)
     if not finite.any():
         return finite
-    median = summaries[finite].median(0).values
-    distances = (summaries - median).abs()
+    distances = (summaries - summaries[finite].median(0).values).abs()
     usual = distances[finite].kthvalue(max(1, int(0.6 * finite.sum())), 0).values
-    varies, count = usual > 1e-6 * summaries[finite].abs().median(0).values, len(observed)
-    usual[:count] = usual[:count].maximum((observed - median[:count]).abs() / 4)
+    varies = usual > 1e-6 * summaries[finite].abs().median(0).values
     return finite & ~((distances > _GROSS * usual) & varies).any(1)

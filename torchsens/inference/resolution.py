@@ -66,9 +66,7 @@ class Resolution(Approximation):
         offset = self._offset
         z = near_points(self.lab, count, len(final.space.start), final.generator)
         found = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
-        if not (
-            sound := are_sound(found, self.lab.data.observed)
-        ).any():  # so it cannot serve, and tells of no bias
+        if not (sound := are_sound(found)).any():  # so it cannot serve, and tells of no bias
             self.lab.coarsest, self.lab.refinements = self.lab.doublings, 0
             self.forget()
             return offset < 0 and self.look()

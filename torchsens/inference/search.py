@@ -11,7 +11,6 @@ from torchsens.inference.laboratory import Laboratory
 from torchsens.inference.regression import Design, Regression, Sample, sampled
 
 _SHRINKING, _GROWTH = 4.0, 4.0  # the most by which a width changes in a round
-_CAUTION = 0.7
 _STEADY = 1.7  # and the least that counts as a change
 _PATIENCE = 12  # rounds for which a design that is in place may go on changing its widths
 _RETREATS = 6  # in a row
@@ -27,8 +26,7 @@ class Search:
         self.rested = self.has_just_retreated = self.has_just_pooled = False
         self.may_pool = True  # more simulations at each point, in this and all later rounds
         self.sharpness = 1  # times the usual pairs in a round, and the usual linearity
-        self._retreats, self._in_place, self._was_far = 0, 0, False
-        self._daring = 1.0  # falls with each step that a poor fit has misjudged, so that it ends
+        self._retreats = self._in_place = 0
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
@@ -44,14 +42,6 @@ class Search:
             )
         search = Search(self.lab, self.space, design)
         search.sharpness, search.may_pool = self.sharpness, self.may_pool
-        search._daring = self._daring
-        return search
-
-    def extended(self, space: Coordinates, axes: Tensor) -> "Search":
-        """Into a space with one more block, which begins at its start with these `axes`."""
-        search, (centre, present) = self.resumed(), self.design
-        centre = torch.cat([centre, space.blocks[-1].start])
-        search.space, search.design = space, Design(centre, torch.block_diag(present, axes))
         return search
 
     @property
@@ -63,9 +53,8 @@ class Search:
         return 1 + len(self.space.start) ** 0.5
 
     def update(self, sample: Sample) -> None:
-        fit, self.has_just_pooled = Regression.of(sample, self.lab.data.observed), False
-        gain, least = self._gain(fit) if fit else (0.0, 0.0)
-        self.has_just_retreated = fit is None or gain < least
+        fit, self.has_just_pooled = Regression.of(sample), False
+        self.has_just_retreated = fit is None or self._is_worse(fit)
         if fit is None or self.has_just_retreated:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
@@ -78,19 +67,13 @@ class Search:
         if self._in_place and heat == 1:  # width along what is unfelt now only blurs the rest
             bending += torch.linalg.matrix_norm(bending, 2) * linear.unfelt @ linear.unfelt.T
         widths, axes = _widths(linear, step, bending)
-        if self._was_far and gain < 0 and heat > 1:  # the regression was wrong on its own scale
-            widths, self._daring = widths.clamp(max=0.5), self._daring * _CAUTION
-        widths, self._was_far = widths.clamp(max=_GROWTH**self._daring), is_damped
-        # So that the steps down a long way can grow.
-        stretch = step * 2 / self.radius * is_damped * self._daring
+        stretch = step * 2 / self.radius * is_damped  # so that the steps down a long way can grow
         taken = self._move(step, axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
 
-        if is_damped and heat > 1:  # its design may be much narrower than its widened errors
-            taken, is_damped = linear.allowed(linear.optimum), self._daring > _CAUTION**2
-        is_descending = heat > 1 and gain > heat / 2  # however short its steps are in those errors
+        squared_errors = taken @ (linear.information / heat + linear.prior) @ taken
         if linear.unfelt.numel() and linear.edge > _BLURRED and self.sharpness < _SHARPEST:
             self.sharpness *= 2
-        elif not (is_damped or is_descending) and linear.squared_errors(taken) <= 1 + len(taken):
+        elif not is_damped and squared_errors <= 1 + len(taken):
             self._stay(linear, is_steady=bool(widths.log().abs().max().exp() < _STEADY))
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
@@ -110,16 +93,13 @@ class Search:
         else:
             self.rested = is_steady
 
-    def _gain(self, fit: Regression) -> tuple[float, float]:
-        """By how much the last step has lowered the cost, and the least that is put up with.
-
-        That is a loss of half the misfit, and of what the noise of so many statistics explains.
-        """
+    def _is_worse(self, fit: Regression) -> bool:
+        """By half the misfit, and by more than the noise of so many statistics could explain."""
         if not (last := self.last):
-            return 0.0, 0.0
+            return False
         points, means = [last.design.centre, self.design.centre], [last.fit.mean, fit.mean]
         before, now = last.cost(torch.stack(points), torch.stack(means)).tolist()
-        return before - now, -(float(last.residual.square().sum()) / 2 + len(fit.mean) + 8)
+        return now - before > float(last.residual.square().sum()) / 2 + len(fit.mean) + 8
 
     def _retreat(self) -> None:
         """Half as far from the last design, and half as wide."""

@@ -26,7 +26,6 @@ from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 
 _MEMORIES = 24  # in each of the paths whose mean stands for a long-time average
-_FAR = 9  # the mean square of the gaps, in errors
 _COMPARED = 8  # simulated records, whose own errors the data's are held against
 
 
@@ -144,6 +143,7 @@ class Measured(_OfStatistics):
         self.dt, self.freedom = data.settings["dt"], data.settings["degrees_of_freedom"]
         instrument.problem.timeline.check_whole("the record's dt", self.dt)
         self.recorded = data.value_covariance.double().cpu()[self.order][:, self.order]
+        self.least_covariance = 1e-4 * self.recorded.nan_to_num(0, 0, 0)
         self.knows_its_errors = data.converged and bool(self.recorded.isfinite().all())
         self.may_have_noise = len(instrument.observables.functions) == 1
         windows, self.windowings = restored(data.settings["windows"]), []
@@ -162,11 +162,6 @@ class Measured(_OfStatistics):
     def protocol(self, plan: Simulation) -> Protocol:
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
-
-    def covariance_when_far(self, gap: Tensor, scatter: Tensor) -> Tensor:
-        """A little is always added, for a model that has no scatter at all."""
-        squares = float((gap**2 / scatter.diagonal()).nan_to_num(0).mean())
-        return min(1.0, max(1e-4, squares / _FAR - 1)) * self.recorded.nan_to_num(0, 0, 0)
 
     def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """A record's estimate of its own errors has biases, so the model's records make it too."""
