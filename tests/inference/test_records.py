@@ -155,3 +155,14 @@ def test_errors_cover_over_many_short_records():
 def test_refusals(data, options, message):
     with pytest.raises(ValueError, match=message):
         calibrate(ou(), first, [0.0], data, **options, **QUICK)
+
+
+@pytest.mark.sweep
+def test_a_chaotic_model_that_comes_nowhere_near_a_record_ends_and_says_so():
+    laser = pytest.importorskip("experiments.laser")
+    prior = {f"drift.{n}": LogNormal(math.log(value), 0.5) for n, value in laser.START.items()}
+    model, record = torchsens.SDE(laser.Haken(), 0.0), Record(laser.santafe_laser()[:, 0], 1.0)
+    with pytest.warns(TrustWarning) as heard:
+        fit = calibrate(model, laser.Detector(), [1.0, 1.0, 14.0], record, prior=prior, seed=0)
+    assert any("does not fit the data" in str(warning.message) for warning in heard)
+    assert not fit.converged and fit.p_value < 1e-4 and fit.stderr["drift.rate"].isfinite()

@@ -41,7 +41,7 @@ class Linearised:
         # `strict` gives each statistic its full weight, and `whitening` the one that steers.
         self.covariance, self.strict = self.weighed(scatter, samples)
         slack = slack_of_far_ones(gap, self.covariance) * (not exact)
-        slack = slack + lab.distrust * self.covariance.diagonal()
+        slack = slack + lab.distrust * self.covariance.diagonal() + lab.discrepancy
         self.whitening = self.strict
         if slack.any():
             self.whitening = self.weighed(scatter + torch.diag(slack), samples)[1]

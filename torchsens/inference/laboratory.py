@@ -48,6 +48,7 @@ class Laboratory:
         self.distrust: Tensor | float = (
             0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
         )
+        self.discrepancy = torch.zeros(())  # variances, if the model comes nowhere near the data
         self._extremes = placement.extremes(data.conditions)
         self.plan_at(start, roughly=True)
         problem = self.plan.problem
