@@ -1,9 +1,18 @@
 """What the planner may choose, where the user has left it open."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from torchsens.equilibrium.mixing import USUAL, Haste
 from torchsens.estimators import Estimator
+
+
+class Haste(NamedTuple):
+    wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
+    steps: int = 0  # in the longest round of such a state, if that is to be less than usual
+    throws: bool = True  # whether to look for other attractors
+
+
+USUAL = Haste()
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
+from torchsens.driving.policy import Haste
 from torchsens.equilibrium import settling
 from torchsens.equilibrium.clocks import clocks_of, spread
 from torchsens.equilibrium.scatter import Draw, Scatter, walls_of
@@ -45,15 +46,6 @@ ELSEWHERE = (
     "elsewhere have not mixed with those from x0. This is the answer for the paths from x0; start "
     "elsewhere for another"
 )
-
-
-class Haste(NamedTuple):
-    wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
-    steps: int = 0  # in the longest round of such a state, if that is to be less than usual
-    throws: bool = True  # whether to look for other attractors
-
-
-USUAL = Haste()
 
 
 def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:

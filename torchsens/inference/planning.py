@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.checking.check import Outcome, check, drawn_claim
 from torchsens.driving.applicability import Method
 from torchsens.driving.call import Call
-from torchsens.equilibrium.mixing import Haste
+from torchsens.driving.policy import Haste
 from torchsens.inference.unknowns import Placement
 from torchsens.pilots.survey import scheme
 from torchsens.planning.conditions import Conditions
