@@ -6,7 +6,8 @@ import torch
 from torch import nn
 
 import torchsens
-from torchsens.problem import door, model
+from torchsens.model import definition as model
+from torchsens.model import examination as door
 
 LORENZ_X0 = [-2.4, -3.7, 14.98]
 

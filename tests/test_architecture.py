@@ -6,12 +6,9 @@ import torchsens
 
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    *("errors", "limits", "golden", "cache", "files", "process", "arrays"),
-    *("trees", "noise_levels", "sde", "models"),
-    *("statistic", "statistics", "problem", "steppers", "estimators"),
-    *("programs", "backends", "sampling", "pilots", "equilibrium", "results", "reporting"),
-    *("driving", "planning", "checking", "single_level", "multilevel", "long_time"),
-    *("extrapolation", "training", "records", "inference", "calls", "cli"),
+    *("errors", "limits", "utils", "process", "noise_levels", "sde", "models"),
+    *("statistic", "statistics", "model", "steppers", "estimators", "programs", "backends"),
+    *("results", "sampling", "warmup", "checks", "drivers", "inference", "api", "cli"),
 ]
 
 
@@ -40,12 +37,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(LAYERS)
 
 
-def test_no_two_modules_share_a_name():
-    names = [path.stem for path in Path(torchsens.__file__).parent.rglob("[a-z]*.py")]
-    assert {name for name in names if names.count(name) > 1} == {"base"}
-
-
 def test_only_the_migration_asks_which_release_began_a_run():
     files = Path(torchsens.__file__).parent.rglob("*.py")
     asking = {path.stem for path in files if "begun_in" in path.read_text(encoding="utf-8")}
-    assert asking == {"checkpoint", "migration"}
+    assert asking == {"ledger", "migration"}

@@ -7,10 +7,10 @@ starting point.
 import torch
 from torch import Tensor, nn
 
-from torchsens.arrays import as_tensor
 from torchsens.errors import whole
 from torchsens.noise_levels import Sigma, as_sigma
 from torchsens.sde import AdditiveNoise
+from torchsens.utils.arrays import as_tensor
 
 __all__ = ["DoubleWell", "Lorenz63", "Lorenz96", "OrnsteinUhlenbeck", "Rossler"]
 

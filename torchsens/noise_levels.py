@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsens import trees
-from torchsens.arrays import as_tensor
+from torchsens.utils import trees
+from torchsens.utils.arrays import as_tensor
 
 Sigma = float | Sequence[Any] | Mapping[str, Any] | Tensor
 

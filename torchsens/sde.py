@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsens import trees
 from torchsens.errors import positive, whole
 from torchsens.noise_levels import Levels, Sigma, as_sigma, by_part, joined
+from torchsens.utils import trees
 
 Shape = int | Sequence[Any] | Mapping[str, Any] | None
 

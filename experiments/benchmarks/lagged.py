@@ -12,7 +12,7 @@ import numpy as np
 import torchsens
 from experiments.benchmarks.measure import megabytes, result, side_by_side, spread, start, table
 from experiments.common import height
-from torchsens.sampling.sampler import Sampler
+from torchsens.sampling.paths.sampler import Sampler
 from torchsens.statistics import autocovariance, spectrum
 
 ASKED = {

@@ -16,8 +16,8 @@ from experiments.gpu.speed import Row
 
 Tasks = dict[str, Callable[[], Iterator[Row]]]
 _TESTS = [
-    *("tests/calls/test_devices.py", "tests/backends/test_lowering.py"),
-    "tests/calls/test_sensitivity.py::test_on_a_gpu",
+    *("tests/backends/test_devices.py", "tests/backends/test_lowering.py"),
+    "tests/api/test_sensitivity.py::test_on_a_gpu",
 ]
 _FIELD = "Kuramoto-Sivashinsky, 96 points"
 

@@ -27,21 +27,22 @@ from torchsens import (
     limits,
     sensitivity,
 )
-from torchsens.backends import choice, eager
+from torchsens.backends import choice
 from torchsens.backends.base import Launch, Paths
 from torchsens.backends.fused import pointwise
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula
 from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
-from torchsens.cache import Cache
-from torchsens.problem.inputs import read_wrt
+from torchsens.backends.torch import kernel as eager
+from torchsens.model.wrt import read_wrt
 from torchsens.programs.readouts import AtTimes, LevelDifference
 from torchsens.programs.tangent import Tangent
+from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Meter, Simulation
-from torchsens.sampling.walker import Walker
 from torchsens.steppers import Stretch
 from torchsens.steppers.euler import EulerScheme
+from torchsens.utils.cache import Cache
 
 QUICK = {"paths": 256, "estimator": Spring(10), "stepper": Euler(2**-6), "seed": 0}
 

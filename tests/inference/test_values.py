@@ -305,7 +305,7 @@ def test_a_checkpoint_resumes_and_time_can_run_out(tmp_path, monkeypatch):
     with pytest.warns(TrustWarning, match="this is the fit so far"):
         assert fit(0.6, max_seconds=1e-6, **kept).stderr["mean"].isinf()
     fit(0.6, **kept)
-    monkeypatch.setattr(torchsens.inference.laboratory.Laboratory, "_summed", None)
+    monkeypatch.setattr(torchsens.inference.simulation.laboratory.Laboratory, "_summed", None)
     assert fit(0.6, **kept).parameters == whole.parameters
     with pytest.raises(ValueError, match="another data"):
         fit(**kept)

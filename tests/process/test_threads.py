@@ -15,8 +15,8 @@ from torch.distributions import Gamma
 
 from tests.helpers import first, problem_of
 from torchsens import SDE, Euler, Map, expectation, sensitivity, simulate
+from torchsens.model.noise.private_generators import PrivateDraws
 from torchsens.models import OrnsteinUhlenbeck
-from torchsens.problem.private_draws import PrivateDraws
 from torchsens.process.warning_filters import ignoring_warnings
 
 QUICK = {"paths": 64, "seed": 0, "backend": "torch"}

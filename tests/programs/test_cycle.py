@@ -1,6 +1,6 @@
 import pytest
 
-from torchsens.programs.cycle import spacing_of
+from torchsens.programs.lag_cycle import spacing_of
 
 
 @pytest.mark.parametrize(

@@ -18,11 +18,11 @@ from tests.helpers import (
 )
 from torchsens import SplitRK4, Spring, expectation, stationary
 from torchsens.backends.base import Paths
+from torchsens.model.wrt import read_wrt
 from torchsens.models import DoubleWell, Lorenz63, Lorenz96
-from torchsens.problem.inputs import read_wrt
 from torchsens.programs.readouts import WindowedAverage
-from torchsens.programs.slip import SlippingPath
-from torchsens.sampling.derivatives import sampler_for
+from torchsens.programs.slipping_path import SlippingPath
+from torchsens.sampling.paths.derivatives import sampler_for
 from torchsens.sampling.simulation import Meter, Simulation
 
 

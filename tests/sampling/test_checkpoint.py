@@ -14,12 +14,12 @@ from tests.helpers import first, problem_of, same
 from tests.sampling import worker
 from tests.sampling.worker import call
 from torchsens import SDE, Estimate, Euler, Map, Spring
+from torchsens.model.identity import difference, identify
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
-from torchsens.problem.identity import difference, identify
-from torchsens.sampling.keys import Key
-from torchsens.sampling.migration import migrated
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.checkpoints.migration import migrated
+from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import Run
-from torchsens.sampling.sampler import Sampler
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -62,7 +62,9 @@ def test_ctrl_c_saves_what_no_interval_has_saved_yet(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return draw(self, paths)
 
-    monkeypatch.setattr("torchsens.sampling.checkpoint.Checkpoint.save_if_due", lambda *_: None)
+    monkeypatch.setattr(
+        "torchsens.sampling.checkpoints.ledger.Checkpoint.save_if_due", lambda *_: None
+    )
     monkeypatch.setattr(Sampler, "draw", interrupted)
     with pytest.raises(KeyboardInterrupt):
         call("sensitivity", checkpoint=tmp_path / "run.json")

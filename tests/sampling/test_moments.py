@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchsens.sampling.moments import Moments
+from torchsens.sampling.tallies.moments import Moments
 
 
 @given(st.integers(0, 1000), st.sets(st.integers(1, 199), max_size=8), st.sampled_from([0, 1e3]))

@@ -15,7 +15,8 @@ import torch.distributed as dist
 import torchsens
 from torchsens import Euler, Spring
 from torchsens.models import OrnsteinUhlenbeck
-from torchsens.sampling import checkpoint, sampler
+from torchsens.sampling.checkpoints import ledger as checkpoint
+from torchsens.sampling.paths import sampler
 
 
 def call(name, model=None, observable=lambda x: x[:, 0] ** 2, x0=(1.0,), **options):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchsens.problem import Theta
+from torchsens.model import Theta
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 

@@ -6,18 +6,18 @@ from typing import TypeVar
 
 from torchsens import limits
 from torchsens.backends.base import Example, Kernel
-from torchsens.backends.eager import DirectKernel, TracedKernel
 from torchsens.backends.fused.kernel import FusedKernel
+from torchsens.backends.torch.kernel import DirectKernel, TracedKernel
 from torchsens.backends.verify import verify
-from torchsens.cache import Cache
 from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
-from torchsens.problem import FAILURES
+from torchsens.model import FAILURES
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 from torchsens.programs.bumped import Bumped
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.path import Path
 from torchsens.programs.tangent import Tangent
+from torchsens.utils.cache import Cache
 
 BACKENDS = ("auto", "fused", "torch")
 _SLOW = 'its kernel would be slow to compile (backend="fused" waits for it)'

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.backends.strides import is_narrow
+from torchsens.backends.torch.strides import is_narrow
 
 _CALL = 2**16  # normals from one call of the generator
 

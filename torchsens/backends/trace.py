@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from torchsens.problem.tracer import graph_of
+from torchsens.model.compat.tracer import graph_of
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.programs.base import State, StepInput
 

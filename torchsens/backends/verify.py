@@ -6,9 +6,9 @@ import torch
 
 from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.errors import NotFusable
-from torchsens.problem.host import to_host
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, State, StepInput
+from torchsens.utils.host import to_host
 
 
 def verify(kernel: Kernel, program: Program, adjoint: Adjoint | None, example: Example) -> None:

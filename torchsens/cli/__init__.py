@@ -14,15 +14,15 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchsens.calls.mlmc import mlmc
-from torchsens.calls.sensitivity import sensitivity
-from torchsens.calls.stationary import stationary
-from torchsens.calls.zero_noise import zero_noise
+from torchsens.api.mlmc import mlmc
+from torchsens.api.sensitivity import sensitivity
+from torchsens.api.stationary import stationary
+from torchsens.api.zero_noise import zero_noise
 from torchsens.cli import doctor, loading
 from torchsens.cli.grammar import parse
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.problem.start import read_start
+from torchsens.model.state.starts import read_start
 from torchsens.results.estimate import Estimate
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, SplitRK4, Stepper
 

@@ -10,10 +10,10 @@ from importlib import metadata
 import torch
 from torch import Tensor
 
+from torchsens.api.expectation import expectation
+from torchsens.api.sensitivity import sensitivity
+from torchsens.api.stationary import stationary
 from torchsens.backends.fused.device import unavailable
-from torchsens.calls.expectation import expectation
-from torchsens.calls.sensitivity import sensitivity
-from torchsens.calls.stationary import stationary
 from torchsens.errors import first_line
 from torchsens.estimators import Spring
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from torchsens.backends.choice import BACKENDS
 from torchsens.cli import values
 from torchsens.cli.loading import STOCK
-from torchsens.sampling.derivatives import MODES
+from torchsens.sampling.paths.derivatives import MODES
 
 _LISTS = ("--x0", "--sigma", "--sigmas", "--times", "--breaks", "--wrt")
 

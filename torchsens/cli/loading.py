@@ -17,9 +17,9 @@ from torch.distributions import Distribution
 from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
-from torchsens.problem import Observable
-from torchsens.problem.layout import Parted, flattened
-from torchsens.problem.start import Start, readings
+from torchsens.model import Observable
+from torchsens.model.state.layout import Parted, flattened
+from torchsens.model.state.starts import Start, readings
 from torchsens.sde import SDE, Map
 
 STOCK = {

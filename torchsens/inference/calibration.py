@@ -6,11 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.driving.call import Call
 from torchsens.errors import DivergenceError, warn
-from torchsens.inference.coordinates import Block, Coordinates
-from torchsens.inference.data import Data, Recorded
-from torchsens.inference.final_sample import TOLERANCE, FinalSample, Moved
 from torchsens.inference.instrument_noise import (
     CALLED_FOR,
     POSSIBLE,
@@ -21,17 +17,21 @@ from torchsens.inference.instrument_noise import (
     with_noise,
     with_noise_left,
 )
-from torchsens.inference.laboratory import Laboratory
-from torchsens.inference.least_squares import MOST_SERIES, Curves
 from torchsens.inference.other_minima import lead, margin, other_minima
-from torchsens.inference.planned_search import searched
-from torchsens.inference.planning import NoLongRun
-from torchsens.inference.posterior import Posterior
-from torchsens.inference.regression import Design
-from torchsens.inference.search import Search
-from torchsens.inference.signs import with_stable_signs
-from torchsens.inference.unknowns import Placement
-from torchsens.sampling.keys import Key
+from torchsens.inference.parameters.coordinates import Block, Coordinates
+from torchsens.inference.parameters.signs import with_stable_signs
+from torchsens.inference.parameters.unknowns import Placement
+from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, Moved
+from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.search.planned_search import searched
+from torchsens.inference.search.regression import Design
+from torchsens.inference.search.search import Search
+from torchsens.inference.simulation.laboratory import Laboratory
+from torchsens.inference.simulation.planning import NoLongRun
+from torchsens.inference.summaries.data import Data, Recorded
+from torchsens.inference.summaries.least_squares import MOST_SERIES, Curves
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import OutOfTime
 
 _MOVES = 5  # of the final design

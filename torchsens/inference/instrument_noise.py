@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsens.inference.coordinates import Block, Coordinates, by_its_variance, with_prior
-from torchsens.inference.gauss_newton import INVOLVED, Linearised
-from torchsens.inference.laboratory import Laboratory
-from torchsens.inference.least_squares import Curves
-from torchsens.inference.posterior import Posterior
-from torchsens.inference.regression import Design, Regression, sampled
-from torchsens.inference.search import Search, round_size
-from torchsens.inference.unknowns import Unknown
-from torchsens.problem.law import seeded
+from torchsens.inference.parameters.coordinates import (
+    Block,
+    Coordinates,
+    by_its_variance,
+    with_prior,
+)
+from torchsens.inference.parameters.unknowns import Unknown
+from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.search.gauss_newton import INVOLVED, Linearised
+from torchsens.inference.search.regression import Design, Regression, sampled
+from torchsens.inference.search.search import Search, round_size
+from torchsens.inference.simulation.laboratory import Laboratory
+from torchsens.inference.summaries.least_squares import Curves
+from torchsens.model.state.start_distribution import seeded
 from torchsens.sampling.summary import debiased
 
 CALLED_FOR = 2.3  # errors, by which its variance must be above zero

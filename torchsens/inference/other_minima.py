@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.inference.final_sample import FinalSample, Moved
-from torchsens.inference.posterior import Posterior
-from torchsens.inference.search import Search, round_size, run_together
+from torchsens.inference.posterior.final_sample import FinalSample, Moved
+from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.search.search import Search, round_size, run_together
 
 _AS_WELL = 6.0  # in the misfit
 _SCATTERED, _ROUNDS, _MOVES = 96, 24, 3

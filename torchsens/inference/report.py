@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 
 from torchsens.errors import warn
 from torchsens.inference.calibration import Calibration
-from torchsens.inference.planning import checked_plan, for_pilots
-from torchsens.inference.posterior import Posterior
-from torchsens.inference.prediction import Predictor
+from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.posterior.prediction import Predictor
 from torchsens.inference.setting import Setting
-from torchsens.problem.inputs import split_entry
-from torchsens.results.fitted import Fit
+from torchsens.inference.simulation.planning import checked_plan, for_pilots
+from torchsens.model.wrt import split_entry
+from torchsens.results.fit import Fit
 from torchsens.sampling.simulation import OutOfTime
 
 _REJECTED = 1e-4  # the p-value below which a fit does not count as converged

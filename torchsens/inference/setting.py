@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchsens.driving.call import Call
-from torchsens.inference.data import is_same_start
-from torchsens.inference.instrument import examine_without_statistics
-from torchsens.inference.unknowns import Placement, Unknown, read_unknowns
-from torchsens.problem import Model, Names, Problem
-from torchsens.problem.timeline import read_breaks
-from torchsens.records.series import Record
+from torchsens.inference.parameters.unknowns import Placement, Unknown, read_unknowns
+from torchsens.inference.records.record import Record
+from torchsens.inference.simulation.instrument import examine_without_statistics
+from torchsens.inference.summaries.data import is_same_start
+from torchsens.model import Model, Names, Problem
+from torchsens.model.time.timeline import read_breaks
+from torchsens.sampling.call.call import Call
 from torchsens.sde import Map
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.problem import Theta, Wrt
-from torchsens.problem.capture import map_tensors
+from torchsens.model import Theta, Wrt
+from torchsens.model.capture.tensors import map_tensors
 from torchsens.programs.base import Program, State, StepInput
 
 

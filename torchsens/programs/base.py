@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsens.problem import Theta
+from torchsens.model import Theta
 
 State = dict[str, Tensor]  # every entry has the paths on its first axis
 Settings = dict[str, Tensor]  # numbers that all paths share: changing one compiles nothing

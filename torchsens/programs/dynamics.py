@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.estimators import Estimator
-from torchsens.problem import Diffusion, Problem
+from torchsens.model import Diffusion, Problem
 from torchsens.programs.base import State, StepInput
 from torchsens.steppers import AdaptiveEuler, Stepper
 from torchsens.steppers.adaptive import default_rule

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.problem import Problem, Theta
+from torchsens.model import Problem, Theta
 from torchsens.programs.base import State
-from torchsens.programs.pair import SIDES
+from torchsens.programs.coupled_pair import SIDES
 
 
 class Leg(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.problem import Theta, Wrt
+from torchsens.model import Theta, Wrt
 from torchsens.programs.base import Program, State, StepInput
 
 

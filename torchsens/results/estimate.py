@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from torchsens import files
-from torchsens.results import plots, storage, table
-from torchsens.results.record import Record
+from torchsens.results import storage, table
+from torchsens.results.fields import Record
+from torchsens.results.plots import estimate as plots
 from torchsens.results.sections import section
+from torchsens.utils import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

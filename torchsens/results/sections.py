@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchsens.results.record import GRADIENTS, SERIES, VALUES, Record
+from torchsens.results.fields import GRADIENTS, SERIES, VALUES, Record
 
 Kind = TypeVar("Kind", bound=Record)
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens import files
-from torchsens.problem.term import Section
-from torchsens.results.record import GRADIENTS, SERIES, VALUES, Level, Record
+from torchsens.model.observables.term import Section
+from torchsens.results.fields import GRADIENTS, SERIES, VALUES, Level, Record
+from torchsens.utils import files
 
 FORMAT, VERSION = "torchsens estimate", 2
 # Version 2 has these fields. A result with none of them is written as version 1, which it is.

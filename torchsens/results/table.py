@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torchsens.results.record import Record
+from torchsens.results.fields import Record
 
 _MOST = 12  # entries shown of one tensor
 _UNSHOWN = "call", "note", "bumps", "windows"  # among the settings

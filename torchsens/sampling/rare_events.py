@@ -18,16 +18,16 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.problem import FAILURES, Problem
-from torchsens.problem.odds import narrowest
-from torchsens.problem.term import linearised
+from torchsens.model import FAILURES, Problem
+from torchsens.model.noise.probabilities import narrowest
+from torchsens.model.observables.term import linearised
 from torchsens.programs.base import State
+from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
-from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import COLUMNS, Moments, Tally
+from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import Run, round_up
-from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Meter, OutOfTime
+from torchsens.sampling.tallies.moments import COLUMNS, Moments, Tally
 
 _HEATS = 1.5, 2.25  # between them, they find events up to about 6.5 deviations out
 _FIERCE_HEATS = 5.0, 16.0  # for numbers that have not moved on any path so far

@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
-from torchsens.sampling.checkpoint import Checkpoint, Ledger
-from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
-from torchsens.sampling.sampler import BATCH_UNIT, Sampler
-from torchsens.sampling.shared_batch import Drawn, Part, SharedBatch
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger
+from torchsens.sampling.paths.sampler import BATCH_UNIT, Sampler
+from torchsens.sampling.paths.shared_batch import Drawn, Part, SharedBatch
+from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.process_group import Team
 from torchsens.sampling.simulation import Meter, OutOfTime
-from torchsens.sampling.team import Team
-from torchsens.sampling.walker import derive
+from torchsens.sampling.tallies.moments import Tally
 
 Result = TypeVar("Result")
 Watch = Callable[[Tally], None] | None  # is shown the tally after each batch

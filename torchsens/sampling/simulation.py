@@ -14,18 +14,18 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.estimators import Estimator
-from torchsens.problem import Problem
-from torchsens.problem.invariants import Invariants
+from torchsens.model import Problem
+from torchsens.model.state.invariants import Invariants
 from torchsens.programs import readouts
 from torchsens.programs.base import Program, Settings
-from torchsens.programs.cycle import Cycle
+from torchsens.programs.coupled_pair import AdaptivePair, Pair
 from torchsens.programs.dynamics import Dynamics
-from torchsens.programs.lagged import AtLags, LaggedAverage
-from torchsens.programs.looking import LookingPath
-from torchsens.programs.pair import AdaptivePair, Pair
+from torchsens.programs.lag_cycle import Cycle
+from torchsens.programs.lagged_readouts import AtLags, LaggedAverage
+from torchsens.programs.observing_path import LookingPath
 from torchsens.programs.path import Path
 from torchsens.programs.readouts import AtTimes, Leg, Readout
-from torchsens.programs.slip import SlippingPath
+from torchsens.programs.slipping_path import SlippingPath
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper, Stretch
 
 # What `combine` may write for each number that the steps write, in a fused kernel and in torch. At

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
-from torchsens.sampling.moments import Tally
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.study import Study
 from torchsens.sampling.summary import debiased, soft_threshold, worst
+from torchsens.sampling.tallies.moments import Tally
 
 _HALVINGS = 12
 _UNMEASURED = 0.05  # the share of a number that a default step may leave, if time ran out first

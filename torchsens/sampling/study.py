@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from torchsens import limits
 from torchsens.errors import DivergenceError
-from torchsens.sampling.keys import Key
-from torchsens.sampling.moments import Tally
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.rare_events import RareEvents
 from torchsens.sampling.refinement import Sampling
 from torchsens.sampling.run import Run, next_round
-from torchsens.sampling.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary
+from torchsens.sampling.tallies.moments import Tally
 
 _BLOW_UPS = 3  # after which a shorter step is no remedy
 LEAST_GROWTH = 1.1  # of a round, as each has its overhead

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsens.sampling.moments import Tally, bonferroni
+from torchsens.sampling.tallies.moments import Tally, bonferroni
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import positive
-from torchsens.problem import Problem, Wrt
-from torchsens.problem.gauge import size_of
-from torchsens.sampling.moments import bonferroni
+from torchsens.model import Problem, Wrt
+from torchsens.model.smoothness.gauge import size_of
 from torchsens.sampling.summary import Summary, gradient_of, worst
+from torchsens.sampling.tallies.moments import bonferroni
 
 DEFAULT_RTOL = 0.02
 # A gradient that cannot be told from zero has no size for `rtol` to be a share of. It is held to

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from torch import Tensor
 
 from torchsens.errors import positive
-from torchsens.problem import Diffusion, Problem
+from torchsens.model import Diffusion, Problem
 
 Drift = Callable[[Tensor, Tensor], Tensor]
 Constants = dict[str, Tensor]

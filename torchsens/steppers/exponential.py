@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.arrays import as_tensor
-from torchsens.problem import Diffusion, Problem
-from torchsens.problem.diffusion import Filtered
-from torchsens.problem.linear import Basis
+from torchsens.model import Diffusion, Problem
+from torchsens.model.noise.diffusion import Filtered
+from torchsens.model.state.linear_part import Basis
 from torchsens.steppers.base import Constants, Drift, Stepper
 from torchsens.steppers.propagators import propagators
+from torchsens.utils.arrays import as_tensor
 
 
 @dataclass(frozen=True, repr=False, eq=False)

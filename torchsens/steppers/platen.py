@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.problem import Diffusion, Problem
+from torchsens.model import Diffusion, Problem
 
 Noise = Callable[[Tensor], Diffusion]  # G at some states, (paths, d)
 

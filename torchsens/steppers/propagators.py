@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.cache import Cache, hashed
-from torchsens.problem.linear import Linear
+from torchsens.model.state.linear_part import Linear
+from torchsens.utils.cache import Cache, hashed
 
 PROBE = 5 / 3  # β², for a mode that dies away at once; see `_of_symbol`
 _TERMS = 8

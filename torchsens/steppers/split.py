@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsens.problem import Problem
+from torchsens.model import Problem
 from torchsens.steppers.base import Drift, Stepper
 from torchsens.steppers.platen import spare_normals
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsens.backends.fused.requirements import ask_driver, lacking_cuda, lacking_llvm
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
-from torchsens.problem.collector import uncollected
+from torchsens.utils.garbage_collection import uncollected
 
 _PACKET, _ALIGNMENT = 8, 64  # the most entries that a CPU moves at once, and their bytes
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.backends.fused.ahead import take_out
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.lowering import lower
+from torchsens.backends.fused.precomputation import take_out
 from torchsens.backends.fused.products import dense_products
 from torchsens.backends.fused.scalars import Scalars
 from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of

@@ -14,7 +14,7 @@ from torchsens.backends.fused.formula import Formula, load_of
 from torchsens.backends.fused.loops import Layout, Loops
 from torchsens.backends.replay import check_replay
 from torchsens.errors import NotFusable
-from torchsens.problem import Theta
+from torchsens.model import Theta
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State, StepInput
 

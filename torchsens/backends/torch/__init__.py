@@ -1,0 +1,1 @@
+"""The torch backend, and the rewrites that speed up its traces."""

@@ -1,0 +1,74 @@
+"""Spell a stage's operations as torch calls them fastest: by its own functions, and in place."""
+
+from typing import Any
+
+import torch
+from torch import fx
+
+from torchsens.backends.nodes import value_of
+from torchsens.backends.torch.strides import is_narrow
+
+aten = torch.ops.aten
+
+# An ATen overload boxes its arguments, which takes as long as a small operation does.
+_ARITHMETIC: dict[Any, Any] = {
+    aten.add.Tensor: torch.add,
+    aten.sub.Tensor: torch.sub,
+    aten.mul.Tensor: torch.mul,
+    aten.mul.Scalar: torch.mul,
+    aten.div.Tensor: torch.div,
+    aten.neg.default: torch.neg,
+    torch.add: torch.add,
+    torch.addcmul: torch.addcmul,
+}
+_FRESH: dict[Any, Any] = _ARITHMETIC | {  # whose results share no memory with their arguments
+    aten.pow.Tensor_Scalar: torch.pow,
+    aten.mm.default: torch.mm,
+    aten.roll.default: torch.roll,
+    aten.mean.dim: torch.mean,
+    aten._fft_r2c.default: torch._fft_r2c,
+    aten._fft_c2r.default: torch._fft_c2r,
+    aten._fft_c2c.default: torch._fft_c2c,
+}
+_FUNCTIONS: dict[Any, Any] = _FRESH | {
+    aten.reshape.default: torch.reshape,
+    aten.select.int: torch.select,
+    aten.view_as_real.default: torch.view_as_real,
+}
+
+
+def _spare(graph: fx.Graph) -> dict[fx.Node, list[fx.Node]]:
+    """For each node, the arguments whose memory nothing reads after it."""
+    places = {node: place for place, node in enumerate(graph.nodes)}
+    spare: dict[fx.Node, list[fx.Node]] = {}
+    for node in graph.nodes:
+        if node.target in _FRESH and node.users and all(own.target in _FRESH for own in node.users):
+            spare.setdefault(max(node.users, key=places.__getitem__), []).append(node)
+    return spare
+
+
+def bind(graph: fx.Graph) -> None:
+    spare = _spare(graph)
+    for node in graph.nodes:
+        if node.target not in _FUNCTIONS or not isinstance(node.args[0], fx.Node):
+            continue
+        function, result = _FUNCTIONS[node.target], value_of(node)
+        fitting = [
+            own
+            for own in spare.get(node, [])
+            if node.target in _ARITHMETIC and result is not None and value_of(own) is not None
+            if (value_of(own).shape, value_of(own).dtype) == (result.shape, result.dtype)
+        ]
+        # A result takes its layout from the first argument, which matters to a narrow state.
+        commutes = function in (torch.add, torch.mul) and not node.kwargs
+        if (
+            fitting
+            and commutes
+            and node.args[0] not in fitting
+            and not is_narrow(result.shape[1:].numel())
+        ):
+            node.args = node.args[::-1]
+        if node.args[0] in fitting:
+            node.op, node.target = "call_method", function.__name__ + "_"
+        else:
+            node.target = function

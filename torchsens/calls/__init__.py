@@ -1,1 +1,0 @@
-"""What users call: each reads its arguments, and hands the work to a driver."""

@@ -1,1 +1,0 @@
-"""Hold an answer against a plain loop over the user's own functions."""

@@ -1,0 +1,149 @@
+"""Lay out a plain run that fits a budget: its paths, its step and its length."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.checks.plain_loop import Course, Step, advance, steps_of
+from torchsens.checks.plain_model import PlainModel
+from torchsens.model import Visit
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
+from torchsens.utils.operation_count import effort_of
+from torchsens.warmup.pilots.rates import Rates, steady_rates
+
+# Seconds, as reckoned from counts of operations. A run is made finer or longer than it must be
+# only up to the first of these. It may always cost the second, or the third for a stiff model.
+_AMPLE, _BUDGET, _STIFF_BUDGET = 0.1, 0.38, 1.5
+_SHARE = 0.1  # of the answer's own work, which it may cost as well
+_CALL_SECONDS, _NUMBER_SECONDS = 3e-6, 1.2e-9
+_MOST_ROWS, _FEWEST_ROWS = 1024, 32
+_MEMORIES = 16, 12, 9, 7  # the lengths of a long run, of which the first that fits is taken
+# The steps of a run that can afford them. They are primes, so as not to share the answer's grid.
+_STEPS, _FORCED_STEPS = 37, 257
+_STIFF = 100  # steps of the fastest rate in one memory, or in T
+# The fewest of the answer's steps in a short run. From x0, the first have a bias of their own.
+_FEWEST_STEPS, FEWEST_SETTLED_STEPS = 4, 2
+_STILL_STIFF = 8  # times the fastest rate: the shortest run that tests an exponential step as such
+UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
+
+
+class Design(NamedTuple):
+    course: Course
+    whole: bool  # whether it is of the statistic itself, or of a short time only
+    pairs: int  # of runs that there is time for
+    seconds: float  # of one pair
+
+
+class Designer:
+    def __init__(self, model: PlainModel, simulation: Simulation, named: bool, work: float) -> None:
+        """`simulation` is the answer's, `named` says that its stepper is the user's, and `work` is
+        what the answer took. It lends only hints, which can make the check weak but not wrong.
+        """
+        self.model, self.simulation, problem = model, simulation, model.problem
+        self.averaged = simulation.memory > 0
+        self.time = simulation.memory or problem.timeline.T
+        visits = problem.found.visits or [Visit(0.0, problem.starts)]
+        self.visit = Visit(visits[-1].t, model.rows(torch.cat([x for _, x in visits]), 64))
+        repeatable = not isinstance(simulation.stepper, AdaptiveEuler | Exponential)
+        self.chain = bool(problem.dt) or (named and repeatable)
+        self.rates = Rates(0.0, 0.0)
+        if not self.chain:
+            found = [model.rates(*own) for own in (visits if problem.found.timed else [self.visit])]
+            self.rates = Rates(*map(max, zip(*found)))
+        # A stiff rate is the same everywhere, where a chaotic model's fastest one is rare.
+        steady = self.rates.typical > 0.9 * self.rates.fastest or problem.found.linear is not None
+        self.stiff = steady and self.rates.fastest * self.time > _STIFF
+        self.budget = max(_STIFF_BUDGET if self.stiff else _BUDGET, _SHARE * work)
+        self.stepper = simulation.stepper if self.chain else SplitRK4(1.0)
+        self.rows, self.fixed, self.each = self._size()
+
+    def _size(self) -> tuple[int, float, float]:
+        """The rows that double the cost of a step, and the seconds for none and for each."""
+        model, problem = self.model, self.model.problem
+        x = model.rows(self.visit.x, 8)
+        normals = x.new_zeros(2, len(x), problem.g.example.shape[-1])
+        with model.at():
+            step = Step(0.0, 0.0, 1e-9 * self.simulation.stepper.step)
+            effort = effort_of(
+                lambda: model.observe(0.0, advance(model, self.stepper, step, x, normals))
+            )
+        # A product with a matrix reads far more numbers than it writes.
+        weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8
+        each = _NUMBER_SECONDS * (effort.numbers / len(x) + weights + 8 * normals.shape[-1])
+        each, fixed = each if x.is_cpu else each / 50, _CALL_SECONDS * effort.calls
+        if model.unit > 1:  # each unit is a call of its own
+            units = _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
+            return model.unit * units, 0.0, each + fixed / len(x)
+        if problem.repeats and not self.averaged:
+            return min(_MOST_ROWS, max(2, len(model.starts))), fixed, each
+        return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / each / 3))), fixed, each
+
+    def seconds(self, course: Course) -> float:
+        """Of a pair of runs."""
+        return 2 * steps_of(self.model, course) * (self.fixed + self.each * course.rows)
+
+    def _course(self, starts: Tensor, duration: float, *, averaged: bool) -> Course:
+        """With the longest step that resolves the rates, or a shorter one if that is cheap."""
+        problem, (typical, fastest) = self.model.problem, self.rates
+        course = Course(starts, duration, self.stepper, self.chain, averaged, self.rows)
+        if self.chain:
+            return course
+        # No eigenvalue shows how fast a forcing is, but the answer's own step has allowed for it.
+        theirs = self.simulation.stepper
+        forcing = 1 / (theirs.step * (4 if theirs.order > 1 else 16))
+        rate = max(typical * (1 if self.stiff else 2), fastest / 1.3, forcing, 4 / duration)
+        flat = starts.reshape(-1, problem.size)
+        forced = problem.found.timed or steady_rates(problem, flat).any()
+        finest = min(1 / (8 * rate), duration / (_FORCED_STEPS if forced else _STEPS))
+        ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
+        return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
+
+    def _design(self, course: Course, *, whole: bool) -> Design:
+        seconds = self.seconds(course)
+        return Design(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
+
+    def whole(self) -> Design | None:
+        """From x0, for as long as the statistic needs."""
+        timeline = self.model.problem.timeline
+        # Half of a long run is its window, which must hold at least two whole periods.
+        least = 2 * timeline.period
+        lengths = (2 * timeline.whole(max(n * self.time / 2, least)) for n in _MEMORIES)
+        for duration in lengths if self.averaged else [self.time]:
+            course = self._course(self.model.starts, duration, averaged=self.averaged)
+            if self.seconds(course) <= self.budget:
+                return self._design(course, whole=True)
+        return None
+
+    def short(self) -> Design | None:
+        """Over some of the answer's steps: from its settled states, or else from x0.
+
+        There is no room for lags, so it is of the observables themselves.
+        """
+        simulation, timeline = self.simulation, self.model.problem.timeline
+        starts = self.model.starts
+        step, count = simulation.stepper.step, simulation.steps // 2
+        if self.averaged:
+            states = starts if simulation.pool is None else simulation.pool
+            starts, count = self.model.rows(states, self.rows), UNCOMPILED_STEPS
+        count = min(count, math.floor(timeline.T / step)) if math.isfinite(timeline.T) else count
+        while count >= (FEWEST_SETTLED_STEPS if self.averaged else _FEWEST_STEPS):
+            course = replace(self._course(starts, count * step, averaged=False), stated=False)
+            if self.seconds(course) <= self.budget:
+                return self._design(course, whole=False)
+            count //= 2
+        return self._within_a_step(starts) if self.averaged else None
+
+    def _within_a_step(self, starts: Tensor) -> Design | None:
+        """One exponential step may be hundreds of plain ones, so the answer's is shortened too."""
+        stepper = self.simulation.stepper
+        duration = stepper.step * isinstance(stepper, Exponential)
+        while duration * self.rates.fastest >= _STILL_STIFF:
+            course = replace(self._course(starts, duration, averaged=False), stated=False)
+            if self.seconds(course) <= self.budget:
+                return self._design(course, whole=False)
+            duration /= 2
+        return None

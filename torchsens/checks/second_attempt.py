@@ -1,0 +1,90 @@
+"""Check the answer of a call. If it fails, do the work again by safer methods, or else warn."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from torchsens.checks.check import Outcome, check, claim_of, drawn_claim
+from torchsens.checks.verdict import Claim, Dispute
+from torchsens.errors import DivergenceError, warn
+from torchsens.estimators import FiniteDifference
+from torchsens.model import Wrt
+from torchsens.results.estimate import Estimate
+from torchsens.sampling.call.call import Answer, Call
+from torchsens.sampling.call.settings import inherited
+from torchsens.sampling.simulation import OutOfTime, Simulation
+
+_PATHS = 2048  # of the answer's method, in a short run
+_FEWEST_PATHS = 32
+_SHORTER_STEP = 4
+_MEMORIES = 8  # that the last plain run is taken to have lasted
+
+
+def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) -> Estimate:
+    """The finished result of `work`, or what there is of it if time runs out."""
+    try:
+        answer = work(call)
+    except OutOfTime:
+        return call.unfinished()
+    in_time, outcome = not call.run.out_of_time, _outcome(call, answer)
+    if redo and answer.simulation and outcome.dispute:
+        # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
+        measured = call.problem.model.averaged and not answer.simulation.problem.found.timed
+        if again := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
+            with suppress(OutOfTime, DivergenceError):
+                second = work(again)
+                if second.summary.error.isfinite().all():
+                    answer, outcome = _second(call, answer, outcome, second)
+    if outcome.warning:
+        warn(outcome.warning)
+    estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
+    cut_short = in_time and call.run.out_of_time  # in the check, which may have been in doubt
+    return call.finish(estimate, answer.converged and not (outcome.warning or cut_short))
+
+
+def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
+    settings = inherited(second.estimate.settings, first.estimate.settings)
+    settings |= {"redone": f"at first, {failed.complaint}"}
+    estimate = replace(second.estimate, settings=settings)
+    return second._replace(estimate=estimate), _outcome(call, second, failed)
+
+
+def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outcome:
+    if not call.arguments.check:
+        return Outcome("not checked: check=False")
+    if call.run.out_of_time:
+        return Outcome("not checked: time ran out")
+    if answer.simulation is None or not answer.summary.error.isfinite().all():
+        return Outcome("not checked: there is no answer")
+    if answer.estimate.paths < _FEWEST_PATHS and not call.problem.repeats:
+        return Outcome("not checked: so few paths have no sound error bar")
+    if answer.unverifiable:
+        return Outcome(f"not checked: {answer.unverifiable}")
+    return check(call, answer.simulation, claim_of(answer.summary), partial(_sample, call), earlier)
+
+
+def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
+    paths = simulation.problem.pilot_paths(_PATHS)
+    return drawn_claim(simulation, wrt, key, paths, call.arguments.mode)
+
+
+def cautious(
+    call: Call, failed: Simulation, dispute: Dispute, *, step_is_sound: bool = False
+) -> Call | None:
+    """The call with all that the user left open at its safest, or None if that changes nothing.
+
+    Differences need no derivative, a short explicit step no linear part, and a long wait no guess
+    at how soon the model responds.
+    """
+    policy, named = call.policy, call.arguments.stepper
+    differences = dispute.nudge is not None and policy.compares and policy.differences
+    exponential = failed.problem.found.linear is not None and not named
+    shortening = 1 if step_is_sound or exponential or named else _SHORTER_STEP
+    anew = differences and failed.estimator != FiniteDifference()
+    if not (anew or exponential or shortening > 1 or dispute.duration):
+        return None
+    call.run.redoing = True
+    policy = replace(policy, estimator=FiniteDifference()) if differences else policy
+    memory = dispute.duration / _MEMORIES
+    return call.under(replace(policy, exponential=False, shortening=shortening, memory=memory))

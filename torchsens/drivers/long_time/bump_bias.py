@@ -1,0 +1,49 @@
+"""The bump of a long-time average, whose rungs are noisy, and may follow no law at all."""
+
+import itertools
+
+from torchsens.sampling.error_budget import Bias, Unbounded
+from torchsens.sampling.summary import worst
+from torchsens.warmup.bumps.bias import Bump
+from torchsens.warmup.bumps.ladder import FIRST_DEPTH
+
+_SHARE = 0.6  # of tol, at which the cost is least
+_ROUGH_DEPTH = FIRST_DEPTH + 10
+
+
+class LongBump(Bump):
+    gain = price = 2.0  # of the smaller of its two turns
+
+    def bias(self) -> Bias:
+        ladder, tol = self.ladder, self.study.tol
+        return super().bias()._replace(sound=self._converges() and not ladder.is_blunt(0, tol))
+
+    def _converges(self) -> bool:
+        small = worst(super().bias().sure / self.study.tol) <= _SHARE
+        return small and self.ladder.converging(0, self.study.tol)
+
+    def tighten(self) -> None:
+        ladder, study, tol = self.ladder, self.study, self.study.tol
+        if self._converges() and ladder.is_blunt(0, tol):
+            ladder.sharpened = True
+            return study.draw(study.tally.paths)
+        if ladder.is_at_bottom or self._is_rough():
+            raise Unbounded(
+                "the slope depends on the bump at every scale that was tried, so the statistic "
+                "has no derivative at this accuracy, as is common in chaos with no noise; see "
+                "the slopes in by_bump, and add noise or give FiniteDifference a bump"
+            )
+        nearly = worst(super().bias().size / tol) < 2 * _SHARE and ladder.converging(0, tol)
+        early = worst(study.tally.stderr[0] / tol) > 2
+        ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
+        study.draw()
+
+    def _is_rough(self) -> bool:
+        """Noise smooths a statistic at some scale. With none, slopes that swing will go on so."""
+        ladder = self.ladder
+        if not ladder.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:
+            return False
+        rungs = range(ladder.depth + 2, ladder.depth - 7, -2)  # the five nearest
+        changes = [ladder.beyond_doubt(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()]
+        changes = [change * (change.abs() > self.study.tol) for change in changes]
+        return any((a * b < 0).any() for a, b in itertools.combinations(changes, 2))

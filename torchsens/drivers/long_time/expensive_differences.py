@@ -1,0 +1,50 @@
+"""Differences for a model whose steps are dear: the first round is sized from `tol`, and counts."""
+
+import math
+
+import torch
+
+from torchsens.drivers.long_time.differenced import Differenced
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.run import next_round
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import gradient_of
+from torchsens.sampling.tolerance import Tolerance
+from torchsens.warmup.bumps.ladder import FIRST_DEPTH, BumpLadder, Rungs
+from torchsens.warmup.bumps.shared_ladder import FEWEST, UNIT, SharedLadder
+
+# Of the fewest paths, that a smaller bump may cost. That is less than finding a large one wrong.
+_ROUNDS = 2
+_DEEPEST = FIRST_DEPTH + 6  # to begin at, as the ladder only ever moves down
+_ROUNDING = 1e4  # units in the last place of the value, that a path's difference may be off by
+_LEAST_GROWTH, _MARGIN = 1.25, 1.1  # as even the smallest round pays the overhead of all its steps
+
+
+class Frugal(Differenced):
+    def __init__(self, call: Call, simulation: Simulation, tolerance: Tolerance) -> None:
+        self.tolerance = tolerance
+        super().__init__(call, simulation, brief=True)
+        # The ensemble has tried its step out.
+        if simulation.problem.found.linear is not None and not simulation.coarsest:
+            tried = min(simulation.problem.found.equilibrium.step, simulation.memory / 2)
+            self.first_doublings = max(0.0, math.log2(tried / simulation.stepper.step))
+            self.takes_long_steps = True
+
+    def _ladder(self, rungs: Rungs) -> BumpLadder:
+        """At the least bump that a few paths can afford, if chaos parts each pair at once."""
+        problem, bumps = self.simulation.problem, rungs.largest.double().cpu()
+        law, rounding = problem.found.equilibrium, _ROUNDING * torch.finfo(problem.zero.dtype).eps
+        spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
+        value = bumps.new_tensor(law.value or law.centre)
+        tol = gradient_of(self.tolerance.foreseen(value))[:, : len(bumps)]
+        needed = spread.maximum(rounding * value.abs())[:, None] / tol
+        room = (bumps / needed.clamp(min=1e-300))[:, bumps > 0]
+        depth = math.floor(2 * math.log2(float(room.min()))) if room.numel() else 0
+        rungs = rungs._replace(depth=min(max(depth, FIRST_DEPTH), _DEEPEST))
+        return SharedLadder(self.call, self.simulation, rungs)
+
+    def first_round(self) -> int:
+        return FEWEST
+
+    def add_paths(self, factor: float) -> None:
+        self.draw(next_round(self.tally.paths, max(_LEAST_GROWTH, _MARGIN * factor), UNIT))

@@ -1,0 +1,201 @@
+"""A long-time average by a tangent or an adjoint, whose weight forgets after a window."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchsens.drivers.long_time.averaging import Averaging
+from torchsens.drivers.long_time.windows import Ladder, Verdict, judge
+from torchsens.estimators import FiniteDifference, Pathwise
+from torchsens.model import Wrt
+from torchsens.programs.readouts import Readout, WindowedAverage
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.call.sampler_choice import FIRST_ROUND, sampler_of
+from torchsens.sampling.call.settings import describe
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.error_budget import Approximation, Bias, Exhausted, Unbounded
+from torchsens.sampling.paths.sampler import Sampler
+from torchsens.sampling.run import round_up
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, gradient_of, worst
+from torchsens.sampling.tallies.moments import Tally
+from torchsens.warmup.tuning import probes_for
+
+_STIFFENINGS = 3  # how often a slipping spring is made stronger because of its tails
+
+
+class Windowed(Averaging):
+    """All the ladder's windows from one run. With no weight, this is the plain average."""
+
+    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder) -> None:
+        super().__init__(call, simulation)
+        self.ladder, self.stiffenings = ladder, 0
+        rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
+        self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
+        self.approximations[1:1] = Slip(self), Window(self)
+        self._samplers: dict[Key, Sampler] = {}
+        self._judged: tuple[Tally, torch.Tensor, Verdict] | None = None
+
+    def _sampler(
+        self, kind: str, simulation: Simulation | None, readout: Readout, wrt: Wrt
+    ) -> tuple[Key, Sampler]:
+        simulation = replace(simulation or self.simulation, readout=readout)
+        lengths = {"step": simulation.stepper.step, "block": readout.legs[0].duration}
+        key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
+        if key not in self._samplers:
+            paths = simulation.problem.pilot_paths(FIRST_ROUND)
+            self._samplers[key] = sampler_of(self.call, simulation, wrt, paths)
+        return key, self._samplers[key]
+
+    def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
+        return self._sampler("average", simulation, self.ladder.readout(), self.wrt)
+
+    @property
+    def verdict(self) -> Verdict:
+        if not (self._judged and self._judged[0] is self.tally and self._judged[1] is self.tol):
+            self._judged = self.tally, self.tol, self._judge()
+        return self._judged[2]
+
+    @property
+    def row(self) -> int:
+        return self.verdict.row
+
+    def _judge(self) -> Verdict:
+        tally, verdict = self.tally, judge(self.ladder, self.tally, self.tol)
+        # Longer windows are expensive, so a small first round is not enough to call for them.
+        early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
+        early &= worst(tally.stderr[verdict.row] / self.tol) > 1
+        return verdict._replace(fits=verdict.fits or early)
+
+    def has_heavy_tails(self) -> bool:
+        return bool(gradient_of(self.tally.dominated[min(2, self.ladder.rungs - 1)]).any())
+
+    def widen(self) -> None:
+        ladder = self.ladder
+        if ladder.given is not None:
+            raise Exhausted(
+                f"window={ladder.times[ladder.given]:.3g} is too short: longer windows differ from "
+                f"it by {worst(self.verdict.bias):.2g}, which is counted in the error; use "
+                'window="auto"'
+            )
+        if (wider := ladder.widened()) is None:
+            raise Unbounded(
+                f"the gradient shows no plateau up to a window of {ladder.times[-1]:.3g}: the "
+                "model responds more slowly than its correlations suggest; set a longer window"
+            )
+        self.ladder = wider
+
+    def _windows(self) -> list[float]:
+        """Of the rows of the tally."""
+        return self.ladder.times
+
+    def details(self) -> dict[str, Any]:
+        sampler, windows, tally = self.sampler()[1], self._windows(), self.tally
+        duration = sampler.readout.duration  # type: ignore[attr-defined]
+        settings = describe(sampler) | {"duration": duration}
+        if not self.ladder.weighted:
+            return {"settings": settings}
+        by_window = {
+            window: self.call.estimate(Summary.of(tally, row), tally.paths, sampler.backend)
+            for row, window in enumerate(windows)
+        }
+        return {"settings": settings | {"window": windows[self.row]}, "by_window": by_window}
+
+
+class OneWindow(Windowed):
+    """For many entries. An adjoint pays for each window, so a few `probes` compare the windows."""
+
+    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder, probes: Wrt) -> None:
+        super().__init__(call, simulation, ladder)
+        self.probes, self.probed = probes, Tally()
+        self.rung = self._wanted = 2 if ladder.given is None else ladder.given
+
+    def _windows(self) -> list[float]:
+        return [self.ladder.times[self.rung]]
+
+    def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
+        ladder = self.ladder
+        window = min(8, ladder.windows[self.rung])
+        block = ladder.times[self.rung] / window
+        lead = max(2 * window, round(ladder.block * ladder.lead / 4 / block))
+        kept = max(12 * window, 2 * round(ladder.block * ladder.kept / 2 / block))
+        readout = WindowedAverage(block, lead, kept, [window])
+        return self._sampler("one window", simulation, readout, self.wrt)
+
+    def extend(self, paths: int) -> Tally:
+        key, sampler = self._sampler("windows", None, self.ladder.readout(), self.probes)
+        self.probed = self.run.extend(key, sampler, round_up(paths / 8, 64))
+        return super().extend(paths)
+
+    def _judge(self) -> Verdict:
+        # Each entry's bias is taken to be the probes', in proportion to its own spread.
+        spread = self.tally.variance[0].sqrt()
+        shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
+        tol = gradient_of(self.tol / shares).amin(1, True)
+        found = judge(self.ladder, self.probed, tol, self.rung)
+        bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
+        bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
+        return Verdict(0, bias, found.fits and found.row == self.rung)
+
+    def has_heavy_tails(self) -> bool:
+        rows = self.probed.dominated[self.rung], self.tally.dominated[0]
+        return any(gradient_of(dominated).any() for dominated in rows)
+
+    def widen(self) -> None:
+        if self._wanted != self.rung:
+            self.rung = self._wanted
+        else:
+            super().widen()
+            self.rung = 2
+
+
+class Window(Approximation):
+    """Longer windows on the same paths measure its bias, and the verdict keeps it small."""
+
+    def __init__(self, study: Windowed) -> None:
+        self.study = study
+
+    def bias(self) -> Bias:
+        verdict = self.study.verdict
+        return Bias(verdict.bias, torch.zeros_like(verdict.bias), verdict.fits)
+
+    def tighten(self) -> None:
+        self.study.widen()
+        self.study.draw()
+
+
+class Slip(Approximation):
+    """A pilot is too short to see the tails that make a slipping spring too weak."""
+
+    def __init__(self, study: Windowed) -> None:
+        self.study = study
+
+    def bias(self) -> Bias:
+        study, none = self.study, torch.zeros_like(self.study.tally.mean[0])
+        watched = study.simulation.slip and study.stiffenings < _STIFFENINGS
+        return Bias(none, none, not (watched and study.has_heavy_tails()))
+
+    def tighten(self) -> None:
+        study, weak = self.study, self.study.simulation
+        study.simulation = replace(weak, slip=2 * weak.slip, strength=1.5 * weak.strength)
+        study.stiffenings += 1
+        study.draw()
+
+
+def windowed(call: Call, simulation: Simulation, window: float | None) -> Windowed:
+    weighted = bool(simulation.estimator and simulation.estimator.weighted and call.followed.size)
+    law = simulation.problem.found.equilibrium
+    memory = law.memory
+    # Where correlations swing, two short windows can agree by chance, and hide their bias.
+    if weighted:
+        memory = max(memory, law.ringing)
+    if simulation.slip:  # its variance is so low that a window with less bias is worth having
+        memory = max(memory, 1.5 * law.memory)
+    ladder = Ladder.build(memory, Averaging.unit(call, simulation), window, weighted)
+    ladder = replace(ladder, block=simulation.problem.timeline.whole(ladder.block))
+    if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
+        ladder = replace(ladder, lead=ladder.lead * 2)
+    if weighted and (probes := probes_for(call, simulation)):
+        return OneWindow(call, simulation, ladder, probes)
+    return Windowed(call, simulation, ladder)

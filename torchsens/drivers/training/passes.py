@@ -1,0 +1,204 @@
+"""The forward and the backward pass of `expectation`."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.drivers.training.plan_cache import applied, planned, slot_for
+from torchsens.errors import DivergenceError, warn
+from torchsens.estimators import FiniteDifference, Pathwise
+from torchsens.programs.readouts import AtTimes
+from torchsens.sampling.call.call import Call, isolated
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.paths.derivatives import AdjointSampler, Pass
+from torchsens.sampling.paths.differences import BySigns, differences_for
+from torchsens.sampling.paths.sampler import Sampler, check_finite
+from torchsens.sampling.run import round_up, share_of
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary
+from torchsens.sampling.tallies.derived_statistics import stated
+from torchsens.sampling.tallies.heavy_tails import is_one_sided, one_sided_message
+from torchsens.sampling.tallies.jackknife import Lots, lots_for
+from torchsens.sampling.tallies.moments import Moments, Tally
+
+
+def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
+    """The forward pass, made again on a new plan if its own paths contradict the old one."""
+    slot = slot_for(call)
+    holds = bool(slot) and slot[0].holds_for(call.problem, call.wrt, paths)
+    if not (reused := all(call.team.gather(holds))):
+        slot[:] = [planned(call, paths)]
+    plan, simulation = slot[0], applied(call, slot[0])
+    if math.isfinite(times[-1]):
+        simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
+
+    def discard() -> None:
+        slot[:] = [own for own in slot if not (reused and own.simulation is plan.simulation)]
+
+    try:
+        average = Average(call, simulation, paths, discard)
+        if confirmed := plan if average.signs is None else plan.having_seen(average.signs):
+            slot[:] = [confirmed]
+            return average
+    except DivergenceError:
+        if not reused:
+            raise
+    slot.clear()
+    if reused:
+        return forward_pass(call, times, paths)
+    warn(
+        "the observable still drifts along the paths, so they have not reached a stationary law "
+        "and the result is biased; `stationary` can say more"
+    )
+    return average
+
+
+class Average:
+    """The forward pass, and what the backward pass needs of it."""
+
+    def __init__(
+        self, call: Call, simulation: Simulation, paths: int, discard: Callable[[], None]
+    ) -> None:
+        """`discard` drops the plan, if that is an earlier call's."""
+        self.team, self.wrt, self.paths, self.discard = call.team, call.wrt, paths, discard
+        self.simulation, self.problem = simulation, simulation.problem
+        self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # no pilot vouches for it
+        self.sampler, reduction = self._sampler(1), self.problem.found.reduction
+        self.then = reduction if reduction and reduction.has_then else None
+        self.key = call.run.stream(Key("paths"))
+        self.batches = self._batches(paths)
+        size = sum(batch.size for batch in self.batches)
+        call.run.plan(self.sampler, size)
+        self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
+
+        def forward() -> list[list[Any]]:
+            parts = []
+            for number, batch in enumerate(self.batches):
+                value, *signs = self._forward(batch)
+                parts.append([self._tallied(value, batch), *map(Moments.of, signs)])
+                call.reporter.advance((number + 1) / len(self.batches))
+            return parts
+
+        batches = (part for parts in self.team.share(forward) for part in parts)
+        tally, *signs = (sum(rest, first) for first, *rest in zip(*batches))
+        self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
+        self.raw = tally.mean[..., 0].to(self.sampler.centre)
+        self.stated = stated(tally, self.then, lambda f, m: f(m), None) if self.then else tally
+        self.value = self.stated.mean[..., 0].to(self.problem.zero)
+        if is_one_sided(simulation, self.stated, -1, Summary.of(self.stated, -1)):
+            warn(one_sided_message(paths))
+
+    def _batches(self, paths: int) -> list[Paths]:
+        """This rank's share of so many paths."""
+        first, size = share_of(self.team, 0, paths, 2)
+        return _batches(Paths(self.key, first, size), self.sampler.batch())
+
+    def _tallied(self, value: Tensor, batch: Paths) -> Tally:
+        samples = {"value": value[..., None]}
+        lots = Lots.of(samples, batch, 1, lots_for(value[0].numel())) if self.then else None
+        return Tally(batch.size, 0, {"value": Moments.of(samples["value"])}, lots)
+
+    def _sampler(self, columns: int) -> Sampler:
+        simulation, wrt = self.simulation, self.wrt
+        if not wrt.directions:
+            return Sampler(simulation, wrt)
+        if isinstance(simulation.estimator, FiniteDifference):
+            return differences_for(simulation, wrt)
+        return AdjointSampler(simulation, wrt, None, columns)
+
+    def _forward(self, batch: Paths) -> list[Tensor]:
+        """Each path's value and, for a long-time average, the signs that judge the plan."""
+        sampler, theta, readout = self.sampler, self.problem.theta, self.sampler.readout
+        if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
+            self.kept = sampler.forward(batch)
+            readings = self.kept.readings
+        else:
+            readings = sampler.read(theta, batch)
+        value = readout(theta, readings, sampler.centre)["value"]
+        check_finite({"value": value})
+        judged = readout.averages and self.paths >= 32
+        return [value, readout.signs(readings)] if judged else [value]
+
+    def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum over the batch for the parameters, and each path's part for its start."""
+        if not isinstance(sampler, AdjointSampler):
+            slopes = sampler.samples(batch)["slopes"].to(seeds)
+            slopes = torch.einsum("nrkp,crk->npc", slopes, seeds)
+            return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
+        done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
+        centre = torch.zeros_like(self.raw)
+        if self.simulation.estimator and self.simulation.estimator.center:
+            # Each path is centred on the mean of the others, which adds no bias.
+            own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
+            centre = self.raw + (self.raw - own) / (self.paths - 1)
+        gradient, start = sampler.backward(done, seeds, centre)
+        check_finite({"gradient": gradient, "start": start})
+        if len(gradient) == batch.size >= 128:
+            self._check_tails(gradient)
+        return gradient.sum(0), start
+
+    def _check_tails(self, gradients: Tensor) -> None:
+        shares = gradients.flatten(1).double().square()
+        most = 0.25 if self.unguarded else 0.8
+        if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
+            self.discard()  # the model may have outgrown it
+            warn(
+                "one path dominates the gradient, which is then mostly noise. Under chaos the "
+                "variance explodes unless the estimator is a strong enough Spring"
+            )
+
+    def backward(self, cotangent: Tensor) -> list[Tensor]:
+        team, problem = self.team, self.problem
+        with isolated(team):
+            # Ranks may have put the value into different losses, and each needs all the paths.
+            given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
+            shared = team.size > 1
+            seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
+            seeds, paths, batches = seeds.to(self.raw), self.paths, self.batches
+            if isinstance(self.sampler, BySigns):  # the entries part only over a whole design
+                paths = round_up(paths, self.sampler.group)
+                batches = self._batches(paths)
+
+            if self.then and self.sampler.bumps is not None:
+                return self._by_sides(seeds[owners[team.rank]], batches)
+            if self.then:
+                pull_back = torch.func.vjp(self.then.then, self.raw)[1]
+                seeds = torch.stack([pull_back(seed)[0] for seed in seeds])
+
+            def sums() -> tuple[Tensor, Tensor]:
+                sampler = self.sampler if len(seeds) == 1 else self._sampler(len(seeds))
+                flat = seeds.new_zeros(self.wrt.size, len(seeds))
+                starts = seeds.new_zeros(*problem.starts.shape, len(seeds))
+                for batch in batches if self.wrt.directions else []:
+                    gradient, start = self._pull_back(sampler, batch, seeds)
+                    flat += gradient
+                    if self.wrt.start:
+                        starts.index_add_(0, sampler.starts.rows(batch), start.to(starts))
+                return flat.cpu(), starts.cpu()
+
+            flat, starts = (
+                torch.stack(parts).sum(0)[..., owners[team.rank]] / paths
+                for parts in zip(*team.share(sums))
+            )
+        return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
+
+    def _by_sides(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
+        """Differences of a function of the means, which needs the means of each side."""
+        parts = self.team.share(lambda: sum(map(self.sampler.draw, batches), Tally()))
+        slopes = self.sampler.fit(sum(parts, Tally())).mean[: len(seed), :, 1:]
+        flat = torch.einsum("rkp,rk->p", slopes, seed.cpu())
+        starts = [flat[self.wrt.size :].view(self.wrt.start)] if self.wrt.start else []
+        return [*self.wrt.split(flat), *starts]
+
+
+def _batches(paths: Paths, most: int) -> list[Paths]:
+    """Of equal size where possible, since the torch backend traces each size; none of one path."""
+    count = -(-paths.size // (2 * most))
+    edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
+    return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]

@@ -1,0 +1,101 @@
+"""The plans of `expectation` and `simulate`, kept from call to call while they hold."""
+
+from dataclasses import replace
+
+import torch
+
+from torchsens.checks.check import check
+from torchsens.checks.second_attempt import cautious
+from torchsens.drivers.training.bias_tuning import rehearsed
+from torchsens.drivers.training.claims import sample_claim
+from torchsens.errors import warn
+from torchsens.model import Problem
+from torchsens.model.audit import audit
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.ledger import Ledger
+from torchsens.sampling.simulation import Meter, Simulation
+from torchsens.utils.cache import Cache
+from torchsens.warmup.plan import Plan
+from torchsens.warmup.plan_validity import Conditions
+from torchsens.warmup.planner import plan_for
+from torchsens.warmup.stiffness.search import refitted
+
+_MAY_HAVE_CROSSED = (
+    "the model has another attractor, and its parameters have changed since paths were last "
+    "followed from x0. This is the answer for the attractor that they reached then"
+)
+_INHERITED = (
+    "visits",
+    "visited",
+    "linear",
+    "first_step",
+    "equilibrium",
+)  # they hold while a plan does
+
+_KEPT: Cache[list[Plan]] = Cache(64)
+
+
+def slot_for(call: Call) -> list[Plan]:
+    """The plan of the last such call, if there is one. The values of tensors play no part."""
+    problem, arguments, model = call.problem, call.arguments, call.problem.model
+    stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
+    statistic = problem.key, model.x0.shape, model.T, model.period, call.wrt.places, call.wrt.start
+    statistics = problem.found.named and problem.found.named.key
+    given = call.method, stepper, arguments.estimator, arguments.check, call.backend
+    return _KEPT.get((statistic, statistics, given, call.team.size), list)
+
+
+def for_these_values(call: Call) -> Simulation:
+    """On a kept plan only if new pilots would make the same, so that a seed fixes the result."""
+    slot, problem = slot_for(call), call.problem
+    kept = slot[0].simulation.problem if slot else problem
+    pairs = zip((*kept.theta, kept.starts), (*problem.theta, problem.starts))
+    if not (slot and kept.timeline == problem.timeline and all(torch.equal(*own) for own in pairs)):
+        slot[:] = [planned(call, 1)]
+    return applied(call, slot[0])
+
+
+def planned(call: Call, paths: int) -> Plan:
+    """A new plan, checked. Pilots run from a fixed seed, so it is the model's."""
+    call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
+    times = [call.problem.model.T]
+    plan = _rehearsed(call, times, paths)
+    if call.arguments.check and not plan.unverifiable:
+        outcome = check(call, plan.simulation, None, sample_claim)
+        if outcome.dispute and (again := cautious(call, plan.simulation, outcome.dispute)):
+            plan = _rehearsed(again, times, paths)
+            outcome = check(call, plan.simulation, None, sample_claim, outcome)
+        plan = replace(plan, complaint=outcome.warning or plan.complaint)
+    simulation = replace(plan.simulation, meter=Meter())
+    return replace(plan, simulation=simulation, conditions=Conditions(simulation))
+
+
+def _rehearsed(call: Call, times: list[float], paths: int) -> Plan:
+    plan = plan_for(call, times, paths)
+    return plan if plan.unverifiable else rehearsed(call, plan)
+
+
+def applied(call: Call, plan: Plan) -> Simulation:
+    """The plan's simulation, for this call's model."""
+    problem, before = call.problem, plan.simulation.problem
+    found, stepper = before.found, call.arguments.stepper or plan.simulation.stepper
+    if found.equilibrium.caveat and not all(map(torch.equal, problem.theta, before.theta)):
+        warn(_MAY_HAVE_CROSSED)
+    if plan.complaint:
+        warn(plan.complaint)
+    if before.model is problem.model:
+        return replace(plan.simulation, meter=call.run.meter)
+    if found.amended or _may_pulse(problem):
+        problem = audit(problem, found.visits, call.wrt)
+    problem = problem.knowing(**{name: getattr(found, name) for name in _INHERITED})
+    if found.linear is not None and isinstance(getattr(stepper, "linear", None), str):
+        if not (linear := refitted(problem, before, call.wrt)):
+            return applied(call, planned(call, plan.paths))
+        problem = problem.knowing(linear=linear)
+    return replace(plan.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
+
+
+def _may_pulse(problem: Problem) -> bool:
+    """A pulse that acts only away from x0 may have been switched on since the pilots ran."""
+    recordings = (part.recording for part in problem.found.parts[problem.model.stepped])
+    return any("t" in own.branches_on | own.python_sources for own in recordings)

@@ -1,1 +1,0 @@
-"""The pilots of a long-time average: they find the stationary law, and how long it remembers."""

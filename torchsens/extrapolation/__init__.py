@@ -1,1 +1,0 @@
-"""The deterministic limit, by extrapolation from several noise levels."""

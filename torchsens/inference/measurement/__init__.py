@@ -1,0 +1,1 @@
+"""The statistics of a record and their covariance, for `measure`."""

@@ -1,0 +1,17 @@
+"""The covariance of a record's statistics, as far as the record itself can tell it."""
+
+import torch
+
+from torchsens.inference.measurement.cells import Cells, Parts
+from torchsens.inference.measurement.cosines import Spread, spread_of
+from torchsens.inference.measurement.long_memory import Memory, memory_of
+
+
+def spread_with_memory(parts: Parts, cells: Cells) -> tuple[Spread, Memory]:
+    """A long memory widens the errors, and keeps their correlations."""
+    spread = spread_of(parts, cells.eras)
+    variance = spread.covariance.diagonal()
+    memory = memory_of(parts.errors * parts.live, parts.counts, variance, parts.suspicion)
+    second_order = (parts.curvature.square() / variance).nan_to_num(0, 0) * parts.live
+    factors = (memory.widening + second_order).sqrt()
+    return spread._replace(covariance=spread.covariance * torch.outer(factors, factors)), memory

@@ -1,0 +1,1 @@
+"""What a fit varies, its priors, and the coordinates in which it is searched."""

@@ -1,0 +1,208 @@
+"""All the unknowns in coordinates u that have no bounds, with their scales and their prior."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.parameters.priors import Prior
+from torchsens.inference.parameters.unknowns import Unknown
+from torchsens.model import FAILURES, Problem
+from torchsens.model.smoothness.gauge import size_of
+
+_FIRST_WIDTH = 0.15  # of an entry's size
+_WIDEST = 1e5  # times that, where an entry with no prior counts as unfelt at any scale
+_KNEE, _WIDEST_LOGARITHM = 200, 1.5
+_CLEAR = 1.6  # widths between a design's centre and a variance of zero
+_SCATTER = 5.0  # the factor on the start, within which other minima are looked for
+_LEAST_CURVATURE = 0.3  # of a normal prior as wide, which stands in for a heavy tail's
+
+
+class Block(NamedTuple):
+    """The coordinates of one unknown."""
+
+    unknown: Unknown
+    start: Tensor
+    values: Callable[[Tensor], Tensor]
+    prior: Prior | None = None
+    is_variance: bool = False
+    is_logarithm: Tensor | None = None  # of each entry
+
+
+def read_priors(prior: Any, names: list[str]) -> Mapping[str, Any]:
+    prior = {} if prior is None else prior
+    if not isinstance(prior, Mapping):
+        raise TypeError(f"prior must be a dict of torch.distributions by name, got {prior!r}")
+    if unknown := [name for name in prior if name not in names]:
+        raise ValueError(f"unknown name {unknown[0]!r} in prior; fitted: {', '.join(names)}")
+    return prior
+
+
+def blocks_of(problem: Problem, unknowns: list[Unknown], priors: Mapping[str, Any]) -> list[Block]:
+    blocks = []
+    for unknown in unknowns:
+        start = unknown.start.flatten()
+        if (law := priors.get(unknown.name)) is not None:
+            blocks.append(with_prior(unknown, law))
+        elif _is_noise_level(problem, unknown):
+            blocks.append(by_its_variance(unknown))
+        else:
+            blocks.append(Block(unknown, start, torch.clone))
+    return blocks
+
+
+def with_prior(unknown: Unknown, law: Any) -> Block:
+    prior = Prior(unknown.name, unknown.start, law)
+    return Block(unknown, prior.start, prior.values, prior)
+
+
+def by_its_variance(level: Unknown) -> Block:
+    """A level of noise has no slope at zero, while its square has one."""
+    return Block(level, level.start.flatten() ** 2, lambda u: u.clamp(min=0).sqrt(), None, True)
+
+
+def in_logarithms(block: Block, chosen: Tensor) -> Block:
+    """For the `chosen` entries of a plain block. Near zero it turns linear, and may cross."""
+    start = block.start
+    knee = torch.where(chosen, start.abs() / _KNEE, 1)
+
+    def values(u: Tensor) -> Tensor:
+        return torch.where(chosen, knee * (u * chosen).clamp(-700, 700).sinh(), u)
+
+    return Block(
+        block.unknown, (start / knee).asinh().where(chosen, start), values, None, False, chosen
+    )
+
+
+def _is_noise_level(problem: Problem, unknown: Unknown) -> bool:
+    """Whether its sign means nothing."""
+    place, x, theta = unknown.place, problem.found.trial, list(problem.theta)
+    readers = [part for part in problem.found.parts if place in part.recording.reads]
+    if place is None or readers != [problem.g] or (unknown.start < 0).any():
+        return False
+    theta[place] = -theta[place]
+    try:
+        usual, negated = (problem.g(tuple(at), problem.zero, x) for at in (problem.theta, theta))
+    except FAILURES:
+        return False
+    is_diagonal = usual.ndim == 2 or usual.shape[-1] == theta[place].numel() == 1
+    return is_diagonal and bool(usual.any()) and torch.equal(usual.abs(), negated.abs())
+
+
+class Coordinates:
+    """All vectors are flat, in float64 on the host."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks, self.start = blocks, torch.cat([block.start for block in blocks])
+        self.labels = [label for block in blocks for label in block.unknown.labels]
+        self._sizes = [len(block.start) for block in blocks]
+        columns = zip(*map(_scales, blocks))
+        self.size, self.middle, self.spread = (torch.cat(column) for column in columns)
+        self.has_prior = self.spread.isfinite()
+        self.first_width = (_FIRST_WIDTH * self.size).minimum(self.spread / 2)
+        kinds = torch.tensor([block.is_variance for block in blocks])
+        self.is_variance = kinds.repeat_interleave(torch.tensor(self._sizes))
+        self.is_logarithm = torch.cat(list(map(_logarithms, blocks)))
+
+    def widest(self, centre: Tensor) -> Tensor:
+        """That a design may be, in each coordinate."""
+        usual = torch.where(self.has_prior, math.inf, _WIDEST * self.first_width)
+        usual = usual.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
+        return torch.where(self.is_variance, centre.maximum(self.size) / _CLEAR, usual)
+
+    def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
+        """The nearest centre at which a design keeps clear of negative variances.
+
+        The other coordinates follow along the design, and so stay in their valley.
+        """
+        covariance = axes @ axes.T
+        least = (_CLEAR * covariance.diagonal().sqrt()).minimum(self.size)
+        if not (low := self.is_variance & (centre < least)).any():
+            return centre
+        lift = torch.linalg.solve(covariance[low][:, low], (least - centre)[low])
+        return (centre + covariance[:, low] @ lift).where(~low, least)
+
+    def _split(self, u: Tensor) -> list[tuple[Block, Tensor]]:
+        return list(zip(self.blocks, u.split(self._sizes, -1)))
+
+    def values(self, u: Tensor) -> Tensor:
+        """(..., entries): the unknowns themselves."""
+        return torch.cat([block.values(part) for block, part in self._split(u)], -1)
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        """From (..., entries), each unknown's in its own shape."""
+        unknowns = [block.unknown for block in self.blocks]
+        parts = numbers.split([unknown.start.numel() for unknown in unknowns], -1)
+        return {
+            unknown.name: part.reshape((*part.shape[:-1], *unknown.start.shape)).clone()
+            for unknown, part in zip(unknowns, parts)
+        }
+
+    def slopes(self, u: Tensor, errors: Tensor) -> Tensor:
+        """(entries, coordinates), of the values. That of a root is taken over one error."""
+        u = torch.where(
+            self.is_variance, (u.clamp(min=0).sqrt() + (u.clamp(min=0) + errors).sqrt()) ** 2 / 4, u
+        )
+        return torch.autograd.functional.jacobian(self.values, u)
+
+    def penalty(self, u: Tensor) -> Tensor:
+        """(n,): −log of the prior's density, at (n, coordinates)."""
+        terms = (block.prior.penalty(part) for block, part in self._split(u) if block.prior)
+        return sum(terms, u.new_zeros(len(u)))
+
+    def pull(self, centre: Tensor, axes: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty's gradient and Hessian by z, where u = centre + axes z.
+
+        Both are averaged over the points ±z, which rounds off a kink such as Laplace's.
+        """
+        size = len(centre)
+        if not self.has_prior.any():
+            return centre.new_zeros(size), centre.new_zeros(size, size)
+        with torch.enable_grad():
+            points = (centre + torch.cat([z, -z]) @ axes.T).requires_grad_()
+            total = self.penalty(points).sum() + 0 * points.sum()
+            gradients = torch.autograd.grad(total, points)[0].nan_to_num(0, 0, 0)
+        above, below = gradients.chunk(2)
+        hessian = torch.linalg.solve(z.T @ z, z.T @ (above - below) / 2)  # by z, and then by u
+        diagonal = torch.linalg.solve(axes.T, hessian).diagonal()
+        least = _LEAST_CURVATURE / (self.spread**2 + (centre - self.middle) ** 2)
+        lacking = (least - diagonal).clamp(min=0) * self.has_prior
+        hessian = hessian @ axes + axes.T * lacking @ axes
+        curvatures, directions = torch.linalg.eigh((hessian + hessian.T) / 2)
+        return gradients.mean(0) @ axes, directions * curvatures.clamp(min=0) @ directions.T
+
+    def scattered(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, coordinates): draws of the prior, and the start times a few for the rest."""
+        parts = []
+        for block, size in self._split(self.size):
+            shares = torch.rand(count, len(size), generator=generator, device="cpu").double()
+            if block.prior:
+                rows = (shares[:, 0] * len(block.prior.draws)).long()
+                parts.append(block.prior.draws[rows])
+            else:
+                factors = _SCATTER ** ((2 * shares - 1) * (1 + block.is_variance))
+                has_scale = block.start.abs() > size / 20
+                part = (block.start * factors).where(has_scale, size * factors.log())
+                parts.append(torch.where(_logarithms(block), block.start + factors.log(), part))
+        return torch.cat(parts, 1)
+
+
+def _logarithms(block: Block) -> Tensor:
+    return (
+        torch.zeros_like(block.start).bool() if block.is_logarithm is None else block.is_logarithm
+    )
+
+
+def _scales(block: Block) -> tuple[Tensor, Tensor, Tensor]:
+    """A large change of each coordinate, and the middle and the spread of its prior."""
+    start = block.start
+    sizes = start.abs() if block.is_logarithm is None else block.unknown.start.flatten().abs()
+    size = size_of(sizes.maximum(sizes.square().mean().sqrt() / 2))
+    if not block.prior:
+        return size.masked_fill(_logarithms(block), 1.5), start, torch.full_like(start, math.inf)
+    low, middle, high = block.prior.draws.quantile(start.new_tensor([0.16, 0.5, 0.84]), 0)
+    spread = (high - low) / 2
+    size = torch.where(block.prior.bounded, 1.5, size.maximum(spread.minimum(30 * size)))
+    return size, middle, spread

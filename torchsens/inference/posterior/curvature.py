@@ -1,0 +1,52 @@
+"""How the summaries' curvature across a design bends the parameters' errors."""
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.regression import Sample
+
+CURVED = 10  # entries, up to which a quadratic regression is affordable
+_CHANCE = 2  # times the curvature that noise alone would show
+
+
+class Curvature:
+    """The even part of each pair, regressed on the products of its z's."""
+
+    def __init__(self, linear: Linearised, triples: Sample, covariance: Tensor) -> None:
+        """`covariance` is that of the optimum z, if the summaries were linear."""
+        size, count = len(covariance), min(len(triples.pairs), len(triples.near))
+        pairs, above, below, near, nearby = (part[:count] for part in triples)
+        self._bend: Tensor | None = None  # (products, p): the shift of the optimum that each causes
+        sound = linear.fit.sound[:count] & nearby.isfinite().all(1)
+        if size > CURVED or sound.sum() < size * (size + 1) + 8:
+            return
+        variances, axes = torch.linalg.eigh(covariance)
+        to_axes = (linear.gain @ linear.whitening).T @ axes
+        shifts = ((above + below) / 2 - linear.fit.mean)[sound] @ to_axes
+        shared = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
+        terms = products(pairs[sound])
+        bends = [shrunk(terms, *both) for both in zip(shifts.T, shared.T)]
+        self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
+
+    @property
+    def is_known(self) -> bool:
+        return self._bend is not None
+
+    def bent(self, moves: Tensor) -> Tensor:
+        """Normal moves from the optimum, each less what the curvature adds to it."""
+        return moves if self._bend is None else moves - products(moves) @ self._bend
+
+
+def shrunk(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
+    """James and Stein's coefficients. The noise that a pair `shared` with the centre is removed."""
+    regressors = torch.cat([terms, shared[:, None]], 1)
+    slopes = regressors.pinverse() @ shifts
+    left = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
+    explained = (terms @ slopes[:-1]).square().sum()
+    return slopes[:-1] * (1 - _CHANCE * (len(slopes) + 1) * left / explained).nan_to_num(0).relu()
+
+
+def products(z: Tensor) -> Tensor:
+    rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
+    return z[:, rows] * z[:, columns]

@@ -1,0 +1,171 @@
+"""Simulate at the design where a search has rested, until the simulation's error is small."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.posterior.curvature import CURVED
+from torchsens.inference.posterior.resolution import Resolution
+from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.regression import Regression, sampled
+from torchsens.inference.search.search import Search, round_size
+from torchsens.inference.summaries.least_squares import Curves
+from torchsens.sampling.error_budget import Exhausted
+from torchsens.sampling.refinement import Sampling, refine
+from torchsens.sampling.summary import Summary
+from torchsens.sampling.tolerance import Tolerance
+
+TOLERANCE = 0.19  # of the parameters' errors
+_MOST = 2**13  # data sets near the centre, and pairs
+_WITH_NO_NOISE = 0.3  # of the usual reach, as a noise is read off the residuals at the centre
+_CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise may hide
+_WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
+
+
+class Moved(Exception):
+    """The optimum is too far from this design's centre, or simulations fail there."""
+
+
+class FinalSample(Sampling):
+    """Its summary is the optimum, with each entry in units of its own error."""
+
+    def __init__(
+        self, search: Search, generator: torch.Generator, *, allowed_reach: float = 1.0
+    ) -> None:
+        super().__init__(search.lab.call.run)
+        self.lab, self.space, self.design = search.lab, search.space, search.design
+        self.generator, self._sharpness = generator, search.sharpness
+        self.allowed_reach = allowed_reach
+        self.resolution = Resolution(self)
+        if self.lab.step_is_ours or self.lab.plan.memory:
+            self.approximations = [self.resolution]
+        self.begin()
+
+    def begin(self) -> None:
+        size, statistics = len(self.space.start), len(self.lab.data.observed)
+        pairs = max(48, round_size(self.lab, self.space)[0] * self._sharpness)
+        near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
+        if size <= CURVED:
+            pairs, near = (max(count, 2 * size * (size + 1)) for count in (pairs, near))
+        (self.triples,) = sampled(
+            self.lab, self.space, [self.design], pairs, near, self.generator, in_triples=True
+        )
+        self.sample = self.triples
+        self.resolution.forget()
+        self.solve()
+        while self.linear.unfelt.numel() and self.linear.edge > _CLEARLY and pairs < _MOST / 16:
+            self._extend(3 * pairs, 0)  # before a direction is called free
+            pairs *= 4
+
+    def weigh_the_data(self) -> None:
+        """Test the data's own scatter and shape against the model's, and weigh them accordingly."""
+        lab, fit, values = self.lab, self.linear.fit, self.space.values(self.design.centre)
+
+        def simulate(count: int) -> Tensor:
+            return lab.recorded(values.expand(count, -1), "errors")
+
+        lab.excess = lab.data.excess(fit.scatter, simulate)
+        lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
+        self.solve()
+        if lab.excess is not None:  # the errors are then wider than this design
+            raise Moved
+
+    def complete(self, tolerance: float) -> None:
+        self._check_reach()
+        self.look_again()  # so that no large sample is drawn at too long a step
+        refine(self, Tolerance(tolerance), self._is_worth)
+        self._check_reach()
+
+    def _check_reach(self) -> None:
+        if self.reach > self.allowed_reach:
+            raise Moved
+
+    def _extend(self, pairs: int, near: int) -> None:
+        (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
+        self.sample = self.sample.extended(more)
+        self.solve()
+
+    def solve(self) -> None:
+        if (fit := Regression.of(self.sample)) is None:
+            raise Moved
+        self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
+
+    @property
+    def reach(self) -> float:
+        """How far the optimum surely is from the centre, as a share of what the design spans."""
+        z, chance = self.linear.allowed(self.linear.optimum), torch.add(*self.noises()).trace()
+        span = (0.6 + 0.6 * len(z) ** 0.5) * (
+            _WITH_NO_NOISE if isinstance(self.lab.data, Curves) else 1
+        )
+        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / span
+
+    def noises(self) -> tuple[Tensor, Tensor]:
+        """The covariance of the optimum z, due to the points near the centre and to the pairs."""
+        linear, z = self.linear, self.linear.optimum
+        gain, (near, statistics), pairs = linear.gain, linear.fit.noise.shape, len(linear.odd)
+        moves = linear.fit.noise @ (gain @ linear.whitening).T
+        of_near = moves.T @ moves / near**2
+        if self.lab.data.covariance is None:  # weights that are themselves simulated
+            share = linear.freedom * linear.heat(z) / max(1, near - statistics)
+            of_near = of_near + share * gain @ gain.T
+        # Noise in the slopes acts on the misfit that is left, and on the step from the centre.
+        on_misfit = (linear.odd @ (linear.residual - linear.slopes @ z)).square().mean()
+        moves = linear.odd @ gain.T
+        on_step = (0.25 * len(z) + z @ z) * moves.T @ moves / pairs
+        return of_near, (on_misfit * linear.inverse @ linear.inverse + on_step) / pairs
+
+    @property
+    def errors(self) -> Tensor:
+        """Of the coordinates u."""
+        axes, heat = self.design.axes, self.linear.heat(self.linear.optimum)
+        return ((axes @ self.linear.inverse * axes).sum(1) * heat).sqrt().clamp(min=1e-300)
+
+    def in_errors(self, u: Tensor) -> Tensor:
+        """Laid out as a `Summary` is, whose first column `tol` ignores."""
+        return torch.nn.functional.pad(u / self.errors, (1, 0))[None]
+
+    def _sizes(self, covariance: Tensor) -> Tensor:
+        axes = self.design.axes
+        return self.in_errors((axes @ covariance * axes).sum(1).clamp(min=0).sqrt())
+
+    def sampled(self) -> Summary:
+        noise = self._sizes(torch.add(*self.noises()))
+        shift = self.in_errors(self.design.axes @ self.linear.optimum)
+        return Summary(shift, noise, noise**2, torch.zeros_like(noise))
+
+    def grow(self, factor: float) -> None:
+        """Each kind of point in proportion to the root of its variance times its cost."""
+        counts = len(self.sample.near), len(self.sample.pairs)
+        variances = [float(self._sizes(noise).max()) ** 2 + 1e-30 for noise in self.noises()]
+        goal = float(self.sampled().noise.max()) ** 2 / (1.1 * min(max(factor, 1.3), 8))
+        roots = [math.sqrt(v * n * cost) for v, n, cost in zip(variances, counts, (1, 2))]
+        wanted = [root * sum(roots) / goal / cost for root, cost in zip(roots, (1, 2))]
+        most = max(_MOST, 8 * len(self.linear.residual))
+        near, pairs = (
+            max(0, math.ceil((min(most, w) - n) / 16) * 16) for w, n in zip(wanted, counts)
+        )
+        if not (near or pairs):
+            raise Exhausted
+        self._extend(pairs, near)
+        self._check_reach()
+        if self.resolution.compared is not None:
+            self.resolution.look()
+
+    def look_again(self) -> bool:
+        return bool(self.approximations) and self.resolution.look()
+
+    def seconds(self) -> float:
+        sets = len(self.sample.near) + 2 * len(self.sample.pairs)
+        return sets * self.lab.copies * self.lab.simulator().seconds
+
+    def _is_worth(self, _seconds: float) -> bool:
+        """More work. A bias is counted, and a small one widens the errors by half its square."""
+        budget = self.budget()
+        if budget.sampled.noise.max() > self.tol.max() and budget.is_sound:
+            return True
+        bias = max(float(budget.summary.bias.max()), 0.0 if budget.is_sound else 2.0)
+        return 2 * self.seconds() < _WORTH * bias**2
+
+    def recover(self, failure: Exception) -> bool:
+        return False  # what is left is in the errors

@@ -1,0 +1,156 @@
+"""The linear problem that a regression poses, in the units z of its design."""
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.parameters.coordinates import Coordinates
+from torchsens.inference.search.regression import Design, Regression
+from torchsens.inference.search.robustness import slack_of_far_ones, slope_of_vagueness
+from torchsens.inference.simulation.laboratory import Laboratory
+
+WIDTH = 1.2  # of a design, in the parameters' errors
+INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free to count
+_FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
+_SLIGHT = 0.4  # errors
+_UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
+
+
+def whitening_of(covariance: Tensor, samples: float) -> Tensor:
+    """W, with WᵀW an unbiased inverse of a covariance from so many samples."""
+    size, scales = len(covariance), covariance.diagonal().sqrt()
+    ridge = max(1e-12, (size / samples) ** 4 / 2)
+    correlation = covariance / torch.outer(scales, scales) + ridge * torch.eye(size).to(scales)
+    root = torch.linalg.cholesky(correlation)
+    inverse = torch.linalg.solve_triangular(root, torch.diag(1 / scales), upper=False)
+    return inverse * max(0.5, 1 - (size + 1) / samples) ** 0.5  # Hartlap's factor
+
+
+class Linearised:
+    """Lower |residual − slopes z|² / 2 + the prior's penalty. The summaries are whitened."""
+
+    def __init__(
+        self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
+    ) -> None:
+        """Unless `exact`, what is not linear across the design counts as noise too."""
+        self.lab, self.space, self.design, self.fit = lab, space, design, fit
+        self.observed, self.stated = lab.data.as_seen_from(fit.mean, fit.slopes)
+        gap, count, stated = self.observed - fit.mean, len(fit.noise), self.stated is not None
+        scatter, samples = fit.wide_scatter, count + len(fit.pairs)
+        if exact:  # beside a stated covariance, only the noise of the simulated mean counts
+            scatter, samples = fit.scatter / (count if stated else 1), count - 1
+        # `strict` gives each statistic its full weight, and `whitening` the one that steers.
+        self.covariance, self.strict = self.weighed(scatter, samples)
+        slack = slack_of_far_ones(gap, self.covariance) * (not exact)
+        slack = slack + lab.distrust * self.covariance.diagonal() + lab.discrepancy
+        self.whitening = self.strict
+        if slack.any():
+            self.whitening = self.weighed(scatter + torch.diag(slack), samples)[1]
+        self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
+        self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
+        faint = self.whitening @ fit.slopes @ self.unfelt
+        # What the unfelt axes may yet hold, which keeps a design from growing too fast along them.
+        self.doubt = self.unfelt @ (faint.T @ faint / 3) @ self.unfelt.T
+        pull, self.prior = space.pull(design.centre, design.axes, fit.pairs / WIDTH)
+        self.information, self.gradient = information, self.slopes.T @ self.residual - pull
+        curvatures, axes = torch.linalg.eigh(information + self.prior)
+        is_fixed = curvatures > _FAINT / 2
+        self.free, self._axes = axes[:, ~is_fixed], axes[:, is_fixed]
+        self._curvatures = curvatures[is_fixed]
+        self.inverse = self._axes / self._curvatures @ self._axes.T
+        if not stated and is_fixed.any():
+            self.gradient += self._push_from_vagueness()
+        self.optimum = self.step(torch.inf)
+
+    def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
+        """The covariance of the data about the model's mean, and its whitening."""
+        data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
+        if self.stated is not None:
+            return (total := self.stated + scatter), whitening_of(total, torch.inf)
+        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
+        rounding = (
+            max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
+        )
+        is_constant = scatter.diagonal().sqrt() <= rounding
+        floor = rounding**2 + is_constant * ((self.observed - mean) / _UNEXPLAINED) ** 2
+        return (total := scatter + torch.diag(floor)), whitening_of(total, samples)
+
+    def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slopes that stand out from their noise, AᵀA less that noise, and the other axes."""
+        (count, statistics), size = self.odd.shape, slopes.shape[1]
+        total = float(self.odd.square().sum()) / count  # of a pair's noise, over the statistics
+        overlaps = self.odd @ self.odd.T if count < statistics else self.odd.T @ self.odd
+        # About the largest eigenvalue of that noise's covariance C, as tr C² / tr C.
+        largest = float(overlaps.square().sum()) / count**2 / (total or 1) - total / count
+        largest = max(largest, total / statistics)
+        # Noise alone gives singular values up to this, as for any random matrix.
+        edge = (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
+        self.edge = edge
+        squares, axes = torch.linalg.eigh(slopes.T @ slopes)
+        is_felt = squares > max(edge, _FAINT)
+        felt, squares = axes[:, is_felt], squares[is_felt] - total / count
+        return slopes @ felt @ felt.T, felt * squares @ felt.T, axes[:, ~is_felt]
+
+    def _push_from_vagueness(self) -> Tensor:
+        """It fades out where it is slight, as it would there add nothing but a bias."""
+        to_errors = self.slopes @ self._axes / self._curvatures.sqrt()
+        noises = self.fit.even @ self.whitening.T @ to_errors, self.odd @ to_errors
+        push = -slope_of_vagueness(*noises, self.fit.pairs) / 2
+        squared_errors = push @ self.inverse @ push
+        return push * squared_errors / (squared_errors + _SLIGHT**2)
+
+    def step(self, radius: float) -> Tensor:
+        """Levenberg and Marquardt's, at most so long. It moves along no free direction."""
+        pulls = self.gradient @ self._axes
+        dampings = self._curvatures.new_tensor([0.0])
+        if (pulls / self._curvatures).norm() > radius:
+            dampings = pulls.norm() / radius * torch.logspace(-8, 0, 129, dtype=torch.float64)
+        steps = pulls / (self._curvatures + dampings[:, None])
+        z = self._axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
+        if not self.free.numel():
+            return z
+        # A free direction may be very wide, so take the step that changes the entries least.
+        in_sizes = self.design.axes / self.space.size[:, None]
+        return z - self.free @ torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
+
+    def allowed(self, z: Tensor) -> Tensor:
+        """The step toward z that keeps this design clear of negative variances."""
+        centre, axes = self.design
+        if (inside := self.space.inside(goal := self.design.at(z), axes)) is goal:
+            return z
+        return torch.linalg.solve(axes, inside - centre)
+
+    def misfit(self, z: Tensor) -> float:
+        return float((self.residual - self.slopes @ z).square().sum())
+
+    @property
+    def least_misfit(self) -> float:
+        """At the optimum, with each statistic at its full weight."""
+        gap = self.observed - self.fit.mean - self.fit.slopes @ self.optimum
+        return float((self.strict @ gap).square().sum())
+
+    @property
+    def least_cost(self) -> float:
+        penalty = self.space.penalty(self.design.at(self.optimum)[None])
+        # A noise that is fitted makes every misfit the usual one, so then its size is the cost.
+        noise = 0.0 if self.stated is None else float(self.stated.diagonal().log().sum())
+        return self.least_misfit + 2 * float(penalty) + noise
+
+    def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
+        """(n,): the misfit under these weights, and twice the prior's penalty."""
+        misfits = ((self.observed - summaries) @ self.whitening.T).square().sum(1)
+        return (misfits + 2 * self.space.penalty(u)).nan_to_num(torch.inf, torch.inf)
+
+    @property
+    def freedom(self) -> float:
+        """The misfit to be expected at the optimum."""
+        return max(0.0, len(self.residual) - float((self.inverse * self.information).sum()))
+
+    def heat(self, z: Tensor) -> float:
+        """By how much the misfit after a step is beyond chance."""
+        freedom = max(1.0, self.freedom)
+        return max(1.0, self.misfit(z) / (freedom + 3 * freedom**0.5 + 1))
+
+    @property
+    def gain(self) -> Tensor:
+        """(p, k): from the whitened summaries to z."""
+        return self.inverse @ self.slopes.T

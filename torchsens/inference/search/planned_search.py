@@ -1,0 +1,89 @@
+"""A search that has its step, burn-in and starts planned anew wherever the old ones fail."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import DivergenceError
+from torchsens.inference.search.discrepancy import discrepancy_of, is_wandering
+from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.search import Search, run_together
+from torchsens.sampling.simulation import Simulation
+
+_ROUNDS, _PLANS = 12, 8  # between looks at the plan, and the most such looks
+_SHORTER_STEPS = 3  # that are tried where all paths blow up
+_NO_PLAN = ValueError, DivergenceError  # at a point of our own choosing, so nobody's fault
+
+
+def searched(
+    search: Search, generator: torch.Generator, report: Callable[[Search], None]
+) -> Search:
+    """Until it rests where its plan holds, or gives up."""
+    lab, shortenings = search.lab, 0
+    earlier, later = list[Linearised](), list[Linearised]()  # the rounds, by the last look
+
+    def goes_on(search: Search) -> bool:
+        report(search)
+        if search.last and not search.has_just_retreated:
+            later.append(search.last)
+        return not search.has_just_pooled  # which is dear, so the plan gets another look first
+
+    for _ in range(_PLANS):
+        departure = search.design.centre
+        earlier += later
+        later.clear()
+        run_together([search], _ROUNDS, generator, goes_on)
+        if search.is_over and not (search.rested or search.last):
+            if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
+                raise DivergenceError(
+                    "the paths or their summaries are not finite at the parameters that the fit "
+                    "has reached; start elsewhere, or bound them with a prior"
+                ) from lab.simulator().failure
+            lab.coarsest += 2
+            search = Search.starting(lab, search.space, search.design.centre)
+        elif not (search.rested or lab.discrepancy.any()) and is_wandering(earlier, later):
+            lab.discrepancy, design = discrepancy_of(earlier + later)
+            search = Search(lab, search.space, design)
+            search = _under_a_new_plan(search, departure) or search
+        elif renewed := _under_a_new_plan(search, departure):
+            search = renewed
+        elif search.is_over:
+            break
+    return search
+
+
+def _under_a_new_plan(search: Search, departure: Tensor) -> Search | None:
+    """The search that must go on. None, if the old plan will do or there is no other."""
+    lab, before = search.lab, search.lab.plan
+    values = search.space.values(search.design.centre)
+    # A rough plan guesses a memory that it cannot find, and no fit may rest on a guess.
+    needs_care = search.rested and bool(lab.trouble)
+    try:
+        if not (needs_care or lab.has_left_plan(values)):
+            return None
+        lab.plan_at(values, roughly=not needs_care)
+    except _NO_PLAN as failure:
+        lab.trouble = str(failure) if before.memory else ""
+        return None if needs_care else _backed_off(search, departure)
+    if search.rested and not lab.trouble and _are_alike(before, lab.plan):
+        return None
+    if search.last and not search.rested:
+        search.design = search.last.design
+    return search.resumed()
+
+
+def _backed_off(search: Search, departure: Tensor) -> Search | None:
+    """From a point that has no plan, back toward the `departure` until there is one."""
+    for share in (0.9, 0.7, 0.3):
+        centre = departure.lerp(search.design.centre, share)
+        with suppress(*_NO_PLAN):
+            search.lab.plan_at(search.space.values(centre), roughly=True)
+            return Search(search.lab, search.space, search.design._replace(centre=centre))
+    return None
+
+
+def _are_alike(before: Simulation, after: Simulation) -> bool:
+    """Whether a search that has rested under one plan would stay where it is under the other."""
+    return after.stepper.step > before.stepper.step / 2 and after.memory <= 2 * before.memory

@@ -1,0 +1,1 @@
+"""From parameters to data sets like the user's."""

@@ -1,0 +1,203 @@
+"""From values of the unknowns to the summaries of simulated data, shared over the ranks."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.inference.parameters.unknowns import Placement
+from torchsens.inference.search.robustness import is_contradicted
+from torchsens.inference.simulation.planning import for_pilots, has_jumps, plan_for_all, problem_at
+from torchsens.inference.simulation.schedules import UnevenSteps
+from torchsens.inference.simulation.simulator import Simulator
+from torchsens.inference.summaries.data import Data
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.run import Run
+from torchsens.sampling.tallies.jackknife import packed, unpacked
+from torchsens.steppers import AdaptiveEuler
+from torchsens.warmup.plan_validity import Conditions
+
+_POINTS = 512  # in a batch, so that the ranks of a group have some to share
+_FIRST_COPIES, _MOST_COPIES = 64, 2**16
+_UNTESTED, _CONTRADICTED = 15, 400  # times their own variance, added to statistics of shape
+_ALIKE = 1e-3
+_CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
+
+
+class Laboratory:
+    """Values are (n, entries), and end with any of the instrument's noises that are fitted."""
+
+    def __init__(self, call: Call, data: Data, placement: Placement, start: Tensor) -> None:
+        self.call, self.data, self.placement = call, data, placement
+        self.entries = len(start)
+        self.pilot_runs, self._batches = list[Run](), itertools.count(1)  # shared by its copies
+        self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
+        # In doublings of the plan's steps and waits:
+        self.coarsest = 0  # at which paths come through
+        self.refinements = 0  # beyond that, for a smaller bias
+        self.copies = 1  # data sets that are pooled at each point
+        self.excess: Tensor | None = None  # of the data's covariance over the model's
+        # Real records have heavier tails than their models. So until the shape of this one has been
+        # tested, those statistics have so many times their variance added.
+        self.distrust: Tensor | float = (
+            0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
+        )
+        self.discrepancy = torch.zeros(())  # variances, if the model comes nowhere near the data
+        self._extremes = placement.extremes(data.conditions)
+        self.plan_at(start, roughly=True)
+        problem = self.plan.problem
+        if data.covariance is not None and not problem.model.averaged:
+            self.copies = len(problem.starts) if problem.repeats else _FIRST_COPIES
+
+    def plan_at(self, values: Tensor, *, roughly: bool) -> None:
+        for exponential in (True, False):
+            pilots = partial(self._pilots, roughly=roughly, exponential=exponential)
+            problems = (
+                problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+            )
+            plan = replace(
+                plan_for_all(pilots, problems, roughly=roughly), meter=self.call.run.meter
+            )
+            self.has_jumps = has_jumps(plan.problem)
+            self.trouble = plan.problem.found.equilibrium.trouble  # why there may be no long run
+            self.plan, self.protocol = plan, self.data.protocol(plan)
+            try:
+                self._simulators = {0: self._simulator(0)}
+            except UnevenSteps:
+                if self.step_is_ours and exponential:
+                    continue
+                raise
+            is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP
+            self.coarsest = 0
+            self.refinements = max(self.refinements, int(self.step_is_ours and is_cheap))
+            return
+
+    def _pilots(self, **options: bool) -> Call:
+        call = for_pilots(self.call, **options)
+        self.pilot_runs.append(call.run)
+        return call
+
+    @property
+    def doublings(self) -> int:
+        return self.coarsest + self.refinements
+
+    def has_left_plan(self, values: Tensor) -> bool:
+        conditions = Conditions(self.plan)
+        problems = (
+            problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+        )
+        return all(map(conditions.are_left_by, problems))
+
+    def _simulator(self, doublings: int) -> Simulator:
+        factor, key = 2**doublings, self.call.run.stream(Key("starts"))
+        steps = factor if self.step_is_ours else 1
+        return Simulator(self.plan, self.placement, self.protocol.trials, steps, factor, key)
+
+    def simulator(self, finer: int = 0) -> Simulator:
+        if (doublings := self.doublings + finer) not in self._simulators:
+            self._simulators[doublings] = self._simulator(doublings)
+        return self._simulators[doublings]
+
+    def repeats(self, values: Tensor) -> bool:
+        """Whether the model's records at these values are all alike, beside how the data vary."""
+        records = self.simulator()(values.expand(4, -1), 0, 0).double().cpu()
+        data = torch.cat([record.values for record in self.data.records])
+        spread = (data - data.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(torch.inf)
+        return bool((records.std(0) <= _ALIKE * spread).all())
+
+    def take(self, data: Data) -> None:
+        """The same records, otherwise summarised."""
+        self.data, self.protocol, self.distrust = data, data.protocol(self.plan), 0.0
+
+    def weigh_shape(self, mean: Tensor, covariance: Tensor, slopes: Tensor) -> None:
+        """In full, unless the data contradict the model's. It counts in the misfit either way."""
+        if (shape := self.data.is_of_shape) is not None and shape.any():
+            is_unlike = is_contradicted(self.data.observed - mean, covariance, slopes, shape)
+            self.distrust = _CONTRADICTED * is_unlike * shape
+
+    def pool_more(self, factor: float) -> bool:
+        """Returns whether there was room for more copies."""
+        before = self.copies
+        self.copies = min(_MOST_COPIES, before * 2 ** min(4, int(factor).bit_length()))
+        return self.copies > before
+
+    def summaries(self, *sides: Tensor, finer: int = 0) -> Tensor:
+        """(n, k), for the values of all `sides` in turn. A simulation that failed gives NaN.
+
+        Values that have the same place in their sides have the same noise.
+        """
+        run, simulator = self.call.run, self.simulator(finer)
+        number = next(self._batches)
+        key = run.stream(Key("data sets", depth=number))
+        values, firsts = torch.cat(sides), [0, *itertools.accumulate(map(len, sides))]
+        batches = list(self._batched(sides, min(simulator.batch, _POINTS * self.copies)))
+
+        def work() -> dict[int, Tensor]:
+            mine = list(enumerate(batches))[run.team.rank :: run.team.size]
+            return {n: self._summed(simulator, sides[side], sets, key) for n, (side, sets) in mine}
+
+        def joined(parts: list[dict[int, Tensor]]) -> Any:
+            sums = {n: part[n] for part in parts for n in part}
+            raw = sums[0].new_zeros(len(values), sums[0].shape[1])
+            for n, (side, sets) in enumerate(batches):
+                first = firsts[side] + sets.start // self.copies
+                raw[first : first + len(sums[n])] += sums[n] / self.copies
+            found = self.protocol.summariser.finish(raw)
+            found = self.data.with_noises(found, values[:, self.entries :])
+            return packed(found.where(raw.isfinite().all(1, True), torch.nan))
+
+        # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
+        mark = float(f"{values.abs().mean():.6g}")
+        return unpacked(*run.share(Key("data sets", depth=number, step=mark), work, joined))
+
+    def unrecorded_summaries(self, values: Tensor) -> Tensor:
+        """Of a model with no noise. Every rank makes them all, and no checkpoint keeps them."""
+        raw = self._summed(self.simulator(), values, range(len(values)), 0)
+        return self.data.with_noises(raw, values[:, self.entries :])
+
+    def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:
+        for side, values in enumerate(sides):
+            sets = len(values) * self.copies
+            yield from ((side, range(n, min(sets, n + size))) for n in range(0, sets, size))
+
+    def _summed(self, simulator: Simulator, values: Tensor, sets: range, key: int) -> Tensor:
+        """Over the copies of each of the points that these sets are of."""
+        points = torch.arange(sets.start, sets.stop) // self.copies
+        if self.data.covariance is None:
+            readings = self._readings(simulator, values[points], key, sets.start)
+        else:  # which holds the instrument's noise
+            readings = simulator(values[points], key, sets.start)
+        failed = ~readings.sum((1, 2)).isfinite()
+        readings[failed] = 0
+        found = self.protocol.summariser.raw(readings)
+        found[failed] = torch.nan
+        points -= points[0].clone()
+        return (
+            torch.zeros(1 + int(points[-1]), found.shape[1])
+            .double()
+            .index_add(0, points, found.cpu())
+        )
+
+    def _readings(self, simulator: Simulator, values: Tensor, key: int, first: int) -> Tensor:
+        """With the instrument's noise, as it is stated or as it is being fitted."""
+        readings, (_, _, deviations, unknown) = simulator(values, key, first), self.protocol
+        if values.shape[1] > self.entries and unknown is not None:
+            fitted = values[:, None, self.entries :] * unknown
+            deviations = fitted if deviations is None else deviations.where(~unknown, fitted)
+        if deviations is None:
+            return readings
+        generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)
+        normals = readings.new_empty(readings.shape).normal_(generator=generator)
+        return torch.addcmul(readings, normals, deviations.to(readings))
+
+    def recorded(self, values: Tensor, label: str) -> Tensor:
+        """(n, rows, columns): what the instrument would record. Every rank makes the same."""
+        simulator, key = self.simulator(), self.call.run.stream(Key(label))
+        batches = zip(range(0, len(values), simulator.batch), values.split(simulator.batch))
+        return torch.cat([self._readings(simulator, batch, key, first) for first, batch in batches])

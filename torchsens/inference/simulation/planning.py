@@ -1,0 +1,113 @@
+"""The step, the memory and the starts for a fit's simulations, at some values of its unknowns."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torchsens.checks.check import Outcome, check, drawn_claim
+from torchsens.inference.parameters.unknowns import Placement
+from torchsens.model import Problem, examine
+from torchsens.model.smoothness.discontinuities import in_state
+from torchsens.model.smoothness.gauge import Gauge
+from torchsens.process.warning_filters import ignoring_warnings
+from torchsens.sampling.call.applicability import Method
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.call.policy import Haste
+from torchsens.sampling.checkpoints.ledger import Ledger
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers import AdaptiveEuler
+from torchsens.warmup.discovery import surveyed, with_law
+from torchsens.warmup.outline import at_one_step, scales_of, to_refine
+from torchsens.warmup.pilots.default_stepper import scheme
+from torchsens.warmup.plan_validity import Conditions
+
+# The data themselves say whether the attractor that x0 leads to is the right one.
+_CLOSELY = Haste(wide=32, throws=False)
+_ROUGHLY = _CLOSELY._replace(steps=2**12)
+_GUESSED = 64  # memories that the wait is taken for, where it has not found one
+_CHECK_PATHS = 256
+
+
+class NoLongRun(ValueError):
+    """The paths have no stationary law at some parameters."""
+
+
+def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Tensor) -> Problem:
+    """The model's own tensors are what is read, so they are lent other values for that time."""
+    wrt, carried = placement.wrt, held.where(~held.isnan(), placement.placed(values[None])[0][0])
+    if carried.equal(placement.usual):
+        return problem
+    with problem.found.capture.lending(wrt.put(problem.theta, wrt.split(carried)), wrt.places):
+        return examine(problem.model)
+
+
+def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -> Call:
+    """Each plan has a ledger of its own, and a resumed fit makes it again."""
+    run, haste = call.run, _ROUGHLY if roughly else _CLOSELY
+    policy = replace(call.policy, haste=haste, exponential=exponential, heated_pilots=False)
+    ledger = Ledger({}, run.ledger.seed)
+    return call.under(policy, call.new_run(run.team, ledger, None, run.deadline, run.cutoff))
+
+
+def plan_for_all(
+    pilots: Callable[[], Call], problems: Iterable[Problem], *, roughly: bool
+) -> Simulation:
+    """Of one model under several conditions: the longest memory, and the shortest step."""
+    plans = list[Simulation]()
+    for problem in problems:
+        if all(Conditions(plan).are_left_by(problem) for plan in plans):
+            plans.append(_plan_at(pilots(), problem, roughly=roughly))
+    slowest = max(plans, key=lambda plan: plan.memory)
+    step = min(plan.stepper.step for plan in plans)
+    return (
+        slowest
+        if step == slowest.stepper.step
+        else replace(slowest, stepper=slowest.stepper.with_step(step))
+    )
+
+
+def _plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
+    """A search may pass through parameters at which paths do not mix, and plans those `roughly`."""
+    problem = (
+        _settled(call, problem, roughly) if problem.model.averaged else surveyed(call, problem)
+    )
+    method = Method(None, True, has_jumps(problem))
+    if problem.model.averaged:
+        plan = to_refine(call, problem, method, None)
+    else:
+        plan = at_one_step(call, problem, method, [problem.model.T])
+    if isinstance(plan.stepper, AdaptiveEuler):  # whose paths would each keep their own time
+        # Across a jump, a difference reads as a rate without bound.
+        fastest = 0.0 if method.needs_euler else scales_of(call, plan)["fastest"]
+        step = plan.stepper.step / max(1.0, 2 * fastest * plan.stepper.step)
+        plan = replace(plan, stepper=scheme(problem, step, needs_euler=method.needs_euler))
+    return replace(plan, coarsest=0.0)
+
+
+def has_jumps(problem: Problem) -> bool:
+    """Whether the drift or the noise of an SDE does, as at a barrier that absorbs."""
+    parts = [part for part in (problem.f, problem.g) if "x" in part.recording.reads]
+    with ignoring_warnings():  # of NumPy, say, at states that are ours
+        return not problem.dt and any(list(in_state(Gauge(problem, part))) for part in parts)
+
+
+def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:
+    problem = with_law(call, problem)
+    law = problem.found.equilibrium
+    if roughly and law.trouble and law.pool is not None and law.pool.numel():
+        guess = problem.timeline.whole(min(law.memory, law.elapsed / _GUESSED))
+        return problem.knowing(equilibrium=law._replace(memory=guess))
+    if law.trouble or math.isinf(law.memory):
+        raise NoLongRun(law.trouble)
+    return problem
+
+
+def checked_plan(call: Call, plan: Simulation) -> Outcome:
+    """The observable's mean under this plan, against a plain run."""
+    if plan.memory:
+        plan = replace(plan, readout=at_one_step(call, plan.problem, call.method, []).readout)
+    paths = plan.problem.pilot_paths(_CHECK_PATHS * (1 if plan.memory else 8))
+    return check(call, plan, None, partial(drawn_claim, paths=paths, mode="auto"))

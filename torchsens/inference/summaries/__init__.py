@@ -1,0 +1,1 @@
+"""The data of a fit, and the statistics by which they are compared with the model."""

@@ -1,0 +1,128 @@
+"""Records of a model with no randomness, which differ from it by the instrument's noise alone.
+
+Their covariance is then known but for its size, and their values need no summary. The fit is one of
+weighted least squares.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchsens.inference.measurement.student import student
+from torchsens.inference.summaries.data import Data, Protocol, Recorded
+from torchsens.inference.summaries.summarisers import stated_noise
+from torchsens.model.observables.term import Section
+from torchsens.sampling.simulation import Simulation
+
+_VALUES, MOST_SERIES = 400, 1024  # past the first, neighbours in time are averaged
+_FLOOR = 1e-5  # of a column's size, below which no noise is believed
+_REWEIGHINGS = 4
+_FEWEST_NEIGHBOURS = 8
+
+
+class Curves(Data):
+    """The summary is the values, and then the logarithm of each noise that is being fitted."""
+
+    def __init__(self, recorded: Recorded) -> None:
+        self.recorded, self.records = recorded, recorded.records
+        values = torch.cat([record.values for record in self.records])
+        self.noises = recorded.noises
+        is_auto = torch.cat([torch.full((len(r.times),), r.noise is None) for r in self.records])
+        self._floors = _FLOOR * values.nan_to_num(0).abs().amax(0).clamp(min=1e-100)
+        bars = torch.cat(list(map(stated_noise, self.records))).maximum(self._floors)
+        bars[is_auto] = 1.0
+        self._group(values, bars)
+        self.observed = self.raw(values[None])[0]
+        self._variances = 1 / self._summed(bars[self._rows, self._columns][None] ** -2)[0]
+        self.covariance = self._variances.diag()
+
+        # (values, noises): which of the fitted noises each value has, if any.
+        rows, columns = self._rows[self._firsts], self._columns[self._firsts]
+        self._noise_of = one_hot(columns % self.noises, self.noises) * is_auto[rows, None].double()
+        self._floors = self._floors if self.noises > 1 else self._floors.mean()
+        self.may_have_noise = bool(is_auto.any())
+        suffixes = [f" of column {n}" * (self.noises > 1) for n in range(self.noises)]
+        self.labels += [f"log noise{suffix}" for suffix in suffixes] * self.may_have_noise
+        self.sections = [Section("summary", (len(self.labels),))]
+
+    def _group(self, values: Tensor, bars: Tensor) -> None:
+        """The values that are present, series by series, in runs that each give one statistic."""
+        lengths = torch.tensor([len(record.times) for record in self.records])
+        record_of, times = (
+            torch.repeat_interleave(lengths),
+            torch.cat([r.times for r in self.records]),
+        )
+        self._columns, self._rows = (~values.T.isnan()).nonzero().T
+        series = self._columns * len(lengths) + record_of[self._rows]
+        place = torch.arange(len(series)) - torch.searchsorted(series, series)
+        self._firsts = place % math.ceil(len(series) / _VALUES) == 0
+        self._run_of = self._firsts.cumsum(0) - 1
+        self._follows = place[self._firsts][1:] > 0
+        weights = bars[self._rows, self._columns] ** -2
+        self._weights = weights / self._summed(weights[None])[0, self._run_of]
+        self.labels = [
+            f"value at time {times[row]:.4g}"
+            + f" of record {record_of[row]}" * (len(lengths) > 1)
+            + f" in column {column}" * (values.shape[1] > 1)
+            for row, column in zip(self._rows[self._firsts], self._columns[self._firsts])
+        ]
+
+    def _summed(self, values: Tensor) -> Tensor:
+        totals = values.new_zeros(len(values), int(self._run_of[-1]) + 1)
+        return totals.index_add(1, self._run_of.to(values.device), values)
+
+    def raw(self, records: Tensor) -> Tensor:
+        return self._summed(
+            records[:, self._rows, self._columns] * self._weights.to(records.device)
+        )
+
+    def finish(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def protocol(self, plan: Simulation) -> Protocol:
+        return self.recorded.protocol(plan)._replace(summariser=self)
+
+    def with_noises(self, summaries: Tensor, noises: Tensor) -> Tensor:
+        return torch.cat([summaries, noises.log()], 1)
+
+    def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Any]:
+        count = len(self.observed)
+        if not self.may_have_noise:
+            return self.observed, self.covariance
+        noises, freedom = self.noises_left(mean[:count], slopes[:count])
+        variances = self._variances_under(noises * student(freedom))
+        if len(mean) == count:
+            return self.observed, variances.diag()
+        observed = torch.cat([self.observed, noises.log()])
+        return observed, torch.cat([variances, student(freedom) ** 2 / (2 * freedom)]).diag()
+
+    def noises_left(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """In what a regression cannot explain, with their degrees of freedom."""
+        left = gap = self.observed - mean
+        shares = torch.ones_like(gap)
+        for _ in range(_REWEIGHINGS):
+            freedom = (shares @ self._noise_of).clamp(min=1)
+            squares = (left**2 / self._variances) @ self._noise_of
+            noises = (squares / freedom + self._floors**2).sqrt()
+            errors = self._variances_under(noises).sqrt()
+            inverse = (slopes / errors[:, None]).pinverse(1e-5) / errors
+            left, shares = gap - slopes @ (inverse @ gap), 1 - (slopes * inverse.T).sum(1)
+        return noises, freedom
+
+    def _variances_under(self, noises: Tensor) -> Tensor:
+        return self._variances * (self._noise_of @ noises**2 + (1 - self._noise_of.sum(1)))
+
+    def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
+        gaps, pairs = gaps[: len(self.observed)], int(self._follows.sum())
+        if pairs < _FEWEST_NEIGHBOURS:
+            return 1.0, 1.0
+        products = (gaps[1:] * gaps[:-1])[self._follows]
+        # Each fitted entry takes a smooth shape out of the gaps, which lowers their correlation.
+        correlation = float((products.mean() / gaps.square().mean()).nan_to_num(0)) + fitted / len(
+            gaps
+        )
+        kept = min(max(correlation, 0.0), 0.95)
+        return math.erfc(correlation * (pairs / 2) ** 0.5) / 2, (1 + kept) / (1 - kept)

@@ -1,1 +1,0 @@
-"""The long-time average. `long_run` is the driver, and reads from top to bottom."""

@@ -1,0 +1,1 @@
+"""Make the user's stateful functions pure, and learn what they read."""

@@ -1,0 +1,224 @@
+"""One of the user's functions, as a pure function that `torch.func` can transform."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import first_line
+from torchsens.model.capture.autograd_fallback import opaquely
+from torchsens.model.capture.calling_strategy import Habits, Subject, study
+from torchsens.model.capture.purity import FAILURES, alike, check_pure
+from torchsens.model.capture.recording import Recording, record
+from torchsens.model.capture.tensors import Capture, Theta
+from torchsens.model.compat.vmap_buffers import MappedBuffers
+from torchsens.model.noise.detection import source_of
+from torchsens.utils.cache import Cache
+
+_HABITS: Cache[Habits] = Cache(512)
+
+
+class Part:
+    """One of the user's functions, called with `theta` in place of its own tensors.
+
+    `rows` is the size of batch that the function insists on, or 0. If its rows differ, as with a
+    context for each, a path is a whole batch, and `join` makes that path's result of the rows'.
+    """
+
+    def __init__(
+        self,
+        capture: Capture,
+        what: str,
+        function: Callable[..., Any],
+        rows: int = 0,
+        **trial: Tensor,
+    ) -> None:
+        self.capture, self.what, self.function, self.rows = capture, what, function, rows
+        self.takes_time = "t" in trial
+        self.trial = trial["x"]  # (paths, d), as the function takes them
+        self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
+        self.varied: set[int] = set()  # the places in theta that the call differentiates by
+        self.join: Callable[[Tensor], Tensor] | None = None
+        self.habits = Habits()
+        self.example, self.recording = self._record(**trial)
+        if not isinstance(self.example, Tensor):
+            raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
+
+    @property
+    def timed(self) -> bool:
+        return "t" in self.recording.reads
+
+    @property
+    def uses_autograd(self) -> bool:
+        return self.recording.builds_graph or self.recording.changes_input
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it makes the same torch calls, and nothing else, on whatever device."""
+        own = self.recording
+        return self.habits.is_plain and not (own.asks_device or own.python_read)
+
+    def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "Part":
+        """One to `watch` where paths have been, which leaves this one as it is."""
+        other = copy.copy(self)
+        other.capture, other.recording = capture, copy.copy(self.recording)
+        other.visited = torch.cat(list(map(self.native, states))) if states else None
+        other.varied = set(varied)
+        return other
+
+    def _record(self, **inputs: Tensor) -> tuple[Any, Recording]:
+        try:
+            return record(self.capture, self.what, self.function, **inputs)
+        except FAILURES as error:
+            where = f"states (paths, {inputs['x'].shape[1]})"
+            where += f" at t = {float(inputs['t']):.6g}" if inputs.get("t", 0) else ""
+            raise ValueError(f"{self.what} failed on {where}: {first_line(error)}") from error
+
+    def watch(self, t: float, x: Tensor) -> None:
+        """Record one more call, in which Python may pick other code."""
+        time = {"t": x.new_tensor(t)} if self.takes_time else {}
+        self.recording.include(self._record(**time, x=x)[1])
+
+    def expect(self, wanted: str, *shapes: tuple[int | None, ...]) -> None:
+        """Check the result at the trial states against shapes in which None is any size.
+
+        With no `shapes`, any will do that has a row for each state.
+        """
+        rows, got = len(self.trial), tuple(self.example.shape)
+        shapes = shapes or (got[1:],)
+        if self.example.numel() == 0 or not any(
+            len(got) == 1 + len(s) and all(n in (None, m) for n, m in zip((rows, *s), got))
+            for s in shapes
+        ):
+            given = tuple(self.trial.shape)
+            raise ValueError(f"{self.what} must return {wanted}, but made {got} of states {given}")
+        if self.example.is_complex():
+            raise TypeError(f"{self.what} must return real numbers")
+        capture, recording = self.capture, self.recording
+        mapped = recording.reads - recording.python_sources
+        trained = [p for p, own in enumerate(capture.sources) if own.requires_grad and p in mapped]
+        theta, x = tuple(capture.theta), self.trial
+        subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
+        key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
+        known = _HABITS.peek((key, *trained))
+        self.habits = _HABITS.get((key, *trained), lambda: self._study(subject))
+        if known and known.is_custom:  # no signature shows a custom backward
+            self.habits = study(subject, self.habits.takes_one_path)
+
+    def check_pure(self, t: float, x: Tensor) -> bool:
+        function = partial(self.raw, tuple(self.capture.theta), x.new_tensor(t))
+        draws = self.capture.draws
+
+        def refuse_random() -> None:
+            if source := source_of(partial(function, x), self.capture.generators, draws):
+                raise self._random(source)
+
+        with draws:
+            return check_pure(self.what, function, x, refuse_random, fixed=bool(self.rows))
+
+    def _random(self, source: str) -> ValueError:
+        return ValueError(
+            f"{self.what} is random, with numbers from {source} that cannot be fed from our own "
+            "streams. Only the step of a Map may draw, in every call alike, with torch's randn, "
+            "rand, normal, bernoulli, dropout and their kin; if it should not, call .eval()"
+        )
+
+    def _study(self, subject: Subject) -> Habits:
+        takes_one_path = self.check_pure(0.0, self.trial)
+        inputs = {"t": self.trial.new_zeros(())} if self.takes_time else {}
+        # A generator that is made within the call shows only in the numbers that torch is given.
+        # Those of the first call may differ for another reason, as a library fills its caches.
+        given = (self._record(**inputs, x=self.trial)[1].given for _ in range(2))
+        if self.recording.given != next(given) != next(given):
+            raise self._random("outside torch, such as NumPy's,")
+        return study(subject, takes_one_path)
+
+    def check_forgets(self, others: list["Part"], t: float) -> None:
+        """Raise if the function reads what earlier calls have left behind.
+
+        Those traces are undone after each call, so that a model with a memory would lose it.
+        """
+        x = self.trial
+
+        def call(part: Part, t: float, x: Tensor) -> Tensor:
+            return part.function(*[x.new_tensor(t)] * part.takes_time, x.clone())
+
+        def after_others() -> Tensor:
+            for part in others:
+                with contextlib.suppress(*FAILURES):  # what fails at this time is reported later
+                    call(part, t, x.roll(1, 0))
+            return call(self, 0.0, x)
+
+        value = self.capture.call(self.capture.theta, after_others)
+        alone = self.raw(tuple(self.capture.theta), x.new_zeros(()), x)
+        if not alike(alone, value.detach().to(x.dtype)):
+            raise ValueError(
+                f"{self.what} reads what an earlier call stored, so it changes from call to call; "
+                "make that a part of the state, or compute it afresh"
+            )
+
+    def raw(self, theta: Theta, t: Tensor, x: Tensor, mode: Any = None) -> Tensor:
+        """The function itself on a batch that it takes, with nothing assumed of what it reads."""
+        result = self._with_graph(t, x, *theta, mode=mode)
+        return result.detach() if self.recording.builds_graph else result
+
+    def _with_graph(self, t: Tensor, x: Tensor, *theta: Tensor, mode: Any = None) -> Tensor:
+        if self.recording.changes_input:
+            t, x = t.clone(), x.clone()
+        args = (t, x) if self.takes_time else (x,)
+        return self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
+
+    def attempt(self, theta: Theta, t: float, x: Tensor) -> Tensor:
+        """`raw` at states of our own making, and all NaN if the function refuses any of them."""
+        try:
+            return self.raw(theta, x.new_tensor(t), x)
+        except FAILURES:
+            return x.new_full((len(x), *self.example.shape[1:]), torch.nan)
+
+    def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
+        """For any number of paths, with `t` of no axes or (paths,)."""
+        return self._call(self.habits, theta, t, x)
+
+    def _call(self, habits: Habits, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
+        if t is not None and t.ndim and self.timed:  # each path has its own time
+            return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
+        time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
+        takes_one_path, flat = habits.takes_one_path, habits.flat
+
+        def scope(inputs: Sequence[Tensor], work: Callable[[], Any]) -> Any:
+            return self.capture.call(inputs[2 : 2 + len(theta)], work)
+
+        def batch(x: Tensor) -> Tensor:
+            if flat is not None:
+                return flat(time, x, *theta[: habits.tensors])
+            if habits.is_opaque_for(time, x, *theta):
+                return opaquely(self._with_graph, scope, time, x, *theta)
+            mode = MappedBuffers(self.capture, theta, time, x) if habits.fills_buffers else None
+            return self.raw(theta, time, x, mode)
+
+        if self.join:
+            return self.join(self._each(batch, x.unflatten(1, (self.rows, -1))))
+        if self.rows:
+            padded = torch.arange(len(x) + -len(x) % self.rows, device=x.device) % len(x)
+            batches = x[padded].unflatten(0, (-1, self.rows))
+            return self._each(batch, batches).flatten(0, 1)[: len(x)]
+        if flat is not None:
+            return torch.func.vmap(lambda x: batch(x.repeat(2, 1))[0])(x)
+        return batch(x.repeat(2, 1))[:1] if len(x) == 1 and not takes_one_path else batch(x)
+
+    def _each(self, function: Callable[[Tensor], Tensor], batches: Tensor) -> Tensor:
+        if "x" in self.recording.python_sources:
+            return torch.stack([function(batch) for batch in batches])
+        return torch.func.vmap(function)(batches)
+
+    def native(self, x: Tensor) -> Tensor:
+        """Some of the states `x` of paths, as a batch that `raw` takes."""
+        x = x.reshape(-1, self.trial.shape[1])
+        count = self.rows or max(len(x), len(self.trial))
+        if count == len(x):
+            return x.contiguous()
+        return x[torch.arange(count, device=x.device) % len(x)]

@@ -1,0 +1,53 @@
+"""Put the user's Python state back as it was."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch.nn.utils import parametrize
+
+from torchsens.model.capture.python_state import holds, read, write
+
+
+class Snapshot:
+    """What some holders hold now."""
+
+    def __init__(self, holders: Iterable[Any]) -> None:
+        self._contents = [(holder, read(holder)) for holder in holders]
+
+    def changed(self) -> list[Any]:
+        return [holder for holder, contents in self._contents if not holds(holder, contents)]
+
+    def restore(self) -> bool:
+        """Returns whether anything had changed."""
+        stale = [pair for pair in self._contents if not holds(*pair)]
+        for holder, contents in stale:
+            write(holder, contents)
+        return bool(stale)
+
+    @contextmanager
+    def revisited(self) -> Iterator[None]:
+        """Go back to the snapshot for a while, and then return to the present."""
+        present = Snapshot(self.changed())
+        try:
+            if present._contents:
+                self.restore()
+            yield
+        finally:
+            present.restore()
+
+
+@contextmanager
+def uncached() -> Iterator[None]:
+    """Step out of `parametrize.cached()`, whose weights are those of other parameters."""
+    if not (depth := parametrize._cache_enabled):
+        yield
+        return
+    # The count is the whole process's, and another thread may change it meanwhile.
+    cache, parametrize._cache = parametrize._cache, {}
+    parametrize._cache_enabled -= depth
+    try:
+        yield
+    finally:
+        parametrize._cache_enabled += depth
+        parametrize._cache = cache if parametrize._cache_enabled else {}

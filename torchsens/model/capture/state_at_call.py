@@ -1,0 +1,91 @@
+"""The user's functions as they were at a call, for a backward pass that comes later.
+
+By then a loop variable, a global or an attribute may have changed. What can be reached is put back
+for the time of the pass. Whether that was enough is told from what the functions then do.
+"""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.python_state import is_memo
+from torchsens.model.capture.reachable_state import reach
+from torchsens.model.capture.recording import record
+from torchsens.model.capture.snapshot import Snapshot
+from torchsens.model.findings import Visit
+from torchsens.model.problem import Problem
+
+_TIMES = 64  # at which a function that hands t to Python is compared; its run makes more calls
+_ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call to the next
+
+
+class Moment:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, capture = problem, problem.found.capture
+        # A set is most often a log, which should hear of the backward pass too.
+        found = reach(*capture.roots).holders
+        holders = [own for own in found if not (is_memo(own) or isinstance(own, set))]
+        # Theta is a copy already, but integer tensors are read where they are.
+        fixed = [own for own in capture.fixed.values() if own.layout == torch.strided]
+        self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
+        self._device = as_the_user_set()  # torch suspends the default one in a backward pass
+        self._values = [self._evaluate(part) for part in problem.found.parts]
+        terms = problem.found.named.terms if problem.found.named else []
+        self._combining = [term.part for term in terms if term.part]
+
+    @contextmanager
+    def revisited(self) -> Iterator[None]:
+        with self._device, self._snapshot.revisited() if self._snapshot else nullcontext():
+            yield
+
+    def release(self) -> None:
+        """A snapshot may hold an earlier loss, and through it the snapshots of all earlier ones."""
+        self._snapshot = None
+
+    def check(self) -> None:
+        parts = [*self.problem.found.parts, *self._combining]
+        for part, values in itertools.zip_longest(parts, self._values):
+            try:
+                same = _same_code(part)
+                same = same and (not values or all(map(_same, values, self._evaluate(part))))
+            except FAILURES:
+                same = False
+            if not same:
+                raise RuntimeError(
+                    f"{part.what} has changed since expectation was called, so its gradient "
+                    "would be that of another function; call backward before changing it, or hold "
+                    "what changes in a tensor"
+                )
+
+    def _evaluate(self, part: Part) -> list[Tensor]:
+        """Where Python steers, one call's record says nothing of other times and states."""
+        if not part.recording.python_read:
+            return []
+        problem = self.problem
+        probes = problem.probes()
+        if "t" in part.recording.python_sources:
+            probes += [Visit(t, probes[-1].x) for t in problem.timeline.samples(_TIMES, _TIMES)]
+        return [part.attempt(problem.theta, t, part.native(x)) for t, x in probes]
+
+
+def _same_code(part: Part) -> bool:
+    """Code that never makes the same record twice, as with a counter in it, cannot be judged."""
+    inputs = {"t": part.trial.new_zeros(())} if part.takes_time else {}
+
+    def signature() -> str:
+        with torch.enable_grad():
+            _, recording = record(part.capture, part.what, part.function, **inputs, x=part.trial)
+        return recording.signature
+
+    now = signature()
+    return now == part.recording.signature or now != signature()
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    rounding = _ROUNDING * torch.finfo(a.dtype).eps * float(a.nan_to_num(0, 0, 0).abs().max())
+    return a.shape == b.shape and torch.allclose(a, b, 0, rounding, equal_nan=True)

@@ -1,0 +1,206 @@
+"""Call the user's functions for the first time: check them, and see what they read."""
+
+import contextlib
+import functools
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.model.capture import torchsde_methods as dialects
+from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.purity import FAILURES, alike
+from torchsens.model.capture.tensors import Capture, Theta
+from torchsens.model.definition import Model
+from torchsens.model.findings import Findings
+from torchsens.model.noise.internal_noise import with_noise_fed
+from torchsens.model.observables.validation import with_statistics
+from torchsens.model.problem import Problem
+from torchsens.model.state.start_distribution import seeded
+from torchsens.model.state.trial_states import near, on_trial, repeated
+from torchsens.model.time.horizon import as_periodic, explore
+from torchsens.model.time.timeline import Timeline
+from torchsens.sde import AdditiveNoise, Map, takes_time
+from torchsens.utils.irregular_numbers import wiggle
+
+
+def examine(model: Model) -> Problem:
+    try:
+        return _examine(model)
+    except Exception:
+        others = (model.altered(**own._asdict(), otherwise=[]) for own in model.otherwise)
+        if (meant := next(filter(_returns_parts, others), None)) is None:
+            raise
+    return _examine(meant)
+
+
+def _returns_parts(model: Model) -> bool:
+    x = model.layout.shaped(repeated(model.x0.reshape(-1, model.layout.size)))
+    capture = Capture({"": model.sde}, model.x0.dtype, model.x0.device)
+    with seeded(0), contextlib.suppress(Exception):
+        result = capture.call(capture.theta, model.methods.f, model.x0.new_zeros(()), x)
+        return isinstance(result, tuple | list)
+    return False
+
+
+class _Draws(Exception):
+    """A map draws its own noise. The argument is its step."""
+
+
+def _is_unfed(model: Model, step: Part) -> bool:
+    return isinstance(model.sde, Map) and step.recording.draws and not model.fields
+
+
+def _examine(model: Model) -> Problem:
+    x0, sde, T = model.x0, model.sde, model.period or model.T
+    owners = {"": sde if model.owner is None else model.owner} | model.observables.owners
+    capture = Capture(owners, x0.dtype, x0.device, sde, model.rule, *model.observables.reducers)
+    for name, place in capture.names.items():
+        trained = isinstance(capture.sources[place], torch.nn.Parameter)
+        if trained and not capture.theta[place].isfinite().all():
+            raise ValueError(f"the parameter {name!r} must be finite")
+    dt, starts = sde.dt if isinstance(sde, Map) else 0.0, x0.reshape(-1, model.layout.size)
+    timeline = Timeline(T, torch.finfo(x0.dtype).eps, tuple(model.breaks), dt=dt)
+    timeline.check_whole("period" if model.period else "T", T)
+    try:
+        parts = _read_any_batch(model, capture, starts)
+    except _Draws as draws:
+        parts = [*draws.args]
+    if _is_unfed(model, parts[0]):
+        return _examine(with_noise_fed(model, parts[0]))
+    capture.watched = []
+    later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
+    for part in parts if capture.leaves_traces else ():
+        part.check_forgets(parts, later)
+    timeline = explore(parts[model.stepped], timeline) if math.isfinite(T) else timeline
+    timeline = as_periodic(parts[model.stepped], timeline) if model.period else timeline
+    trial, rows = parts[0].trial, 1
+    cramped = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
+    if parts[0].rows:  # it has a batch of its own, and a path may be a copy of the whole batch
+        if _rows_differ(parts, timeline):
+            rows, starts = len(starts), starts.reshape(1, -1)
+            _join_rows(parts)
+        home = repeated(starts)
+        inside = repeated(trial.reshape(-1, home.shape[1]), len(home))
+        trial = home + (inside - home) * wiggle(home[:, :1]).abs() if cramped else near(home)
+    if isinstance(model.owner, AdditiveNoise):  # it lends its drift, and its noise plays no part
+        capture.forget("sigma")
+    found = Findings(parts, timeline, starts, rows, trial, cramped)
+    problem = with_statistics(concluded(Problem(model, found)))
+    _check_starts(problem)
+    return problem
+
+
+def concluded(problem: Problem) -> Problem:
+    """With the tensors that its functions have been seen to read, and what its noise reaches."""
+    found, theta = problem.found, tuple(problem.found.capture.theta)
+    silent, invertible, constants = False, False, {}
+    if found.additive and not problem.g.timed:
+        g = problem.g(theta, problem.zero, found.trial[:2])[0]
+        silent, invertible = not g.any(), g.ndim == 1 and bool((g != 0).all())
+        if g.ndim > 1 and found.rows == 1 and g.isfinite().all():
+            cutoff = max(g.shape) * torch.finfo(g.dtype).eps
+            constants["inverse"] = torch.linalg.pinv(g.double(), rtol=cutoff).to(g).contiguous()
+            invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == problem.size
+    problem = problem.knowing(theta=theta, pointwise=_is_pointwise(problem, theta))
+    return problem.knowing(silent=silent, invertible=invertible, constants=constants)
+
+
+def _is_pointwise(problem: Problem, theta: Theta) -> bool:
+    """Any two coordinates differ in some bit of their numbers, so a few swaps test all pairs."""
+    if problem.found.additive or problem.g.example.ndim > 2:
+        return False
+    x, t = problem.found.trial, problem.zero + problem.instant
+    usual, numbers = problem.g(theta, t, x), torch.arange(problem.size, device=x.device)
+    for bit, side in itertools.product(range((problem.size - 1).bit_length()), (0, 1)):
+        kept = numbers >> bit & 1 == side
+        try:
+            swapped = problem.g(theta, t, torch.where(kept, x, x.roll(1, 0)))
+        except FAILURES:  # such a mixture of two states may be outside the model's domain
+            return False
+        if not torch.equal(swapped[:, kept], usual[:, kept]):
+            return False
+    return True
+
+
+def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part]:
+    try:
+        return _read(model, capture, repeated(starts), 0)
+    except ValueError as error:
+        if not model.is_ensemble:
+            raise
+        try:  # as under torchsde, where the batch is always x0's
+            return _read(model, capture, repeated(starts, len(starts)), len(starts))
+        except ValueError:
+            raise error from error.__cause__
+
+
+def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]:
+    layout, rule, is_map = model.layout, model.rule, isinstance(model.sde, Map)
+    d, part, zero = home.shape[1], functools.partial(Part, capture, rows=rows), home.new_zeros(())
+
+    def accepts(function: dialects.Field) -> bool:
+        try:
+            return part("g_prod", function, t=zero, x=home).example.shape == home.shape
+        except ValueError:
+            return False
+
+    drift, diffusion = dialects.fields(model.methods, d, accepts)
+    drift, diffusion, *_ = model.fields or (layout.drift(drift), layout.noise(diffusion))
+    observable = model.observables.joined()
+    when: dict[str, Any] = {"t": zero} if takes_time(observable) else {}
+
+    def build(x: Tensor) -> list[Part]:
+        flow = part("the step" if is_map else "the drift", drift, t=zero, x=x)
+        if _is_unfed(model, flow) and flow.example.isfinite().all():
+            raise _Draws(flow)
+        return [
+            flow,
+            part("the noise", diffusion, t=zero, x=x),
+            part("the observable", layout.of_state(observable), **when, x=x),
+            *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
+        ]
+
+    parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
+    if _is_unfed(model, parts[0]):  # though it is not finite at x0
+        raise _Draws(parts[0])
+    shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
+    axes, shape = shapes.get(kind, ("d, m", (d, None)))
+    parts[0].expect("(paths, d)", (d,))
+    parts[1].expect(f"(paths, {axes}) for {kind} noise", shape)
+    parts[2].expect("(paths,) or (paths, k)")
+    if rule:
+        parts[3].expect("(paths,)", ())
+    return parts
+
+
+def _join_rows(parts: list[Part]) -> None:
+    parts[0].join = parts[1].join = lambda rows: rows.flatten(1, 2)
+    parts[2].join = lambda rows: rows.mean(1)
+    for rule in parts[3:]:
+        rule.join = lambda rows: rows.amin(1)
+
+
+def _rows_differ(parts: list[Part], timeline: Timeline) -> bool:
+    """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
+    capture, rows, theta = parts[0].capture, parts[0].rows, tuple(parts[0].capture.theta)
+    if any(rows in t.shape for t in (*theta, *capture.fixed.values())):
+        return rows > 1
+    times = timeline.samples(4, 16) if math.isfinite(timeline.T) else [0.0]
+    values = (
+        part.raw(theta, part.trial.new_tensor(t), part.trial[[0] * rows])
+        for part in parts
+        for t in times
+    )
+    return not all(alike(value, value[[0] * rows]) for value in values)
+
+
+def _check_starts(problem: Problem) -> None:
+    theta, starts = problem.theta, problem.starts[:4096]
+    for part in (problem.f, problem.g):
+        if not part(theta, problem.zero, starts).isfinite().all():
+            raise ValueError(f"{part.what} is not finite at x0")
+    if problem.model.rule and not (problem.found.parts[3](theta, None, starts) > 0).all():
+        raise ValueError("the step rule must be positive, and is not at x0")

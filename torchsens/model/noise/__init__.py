@@ -1,0 +1,1 @@
+"""The noise of a model, and the draws that a map makes for itself."""

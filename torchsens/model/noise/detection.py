@@ -1,0 +1,105 @@
+"""Tell whether a function draws random numbers, however little they move its result."""
+
+import pickle
+import random
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+
+from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
+
+GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
+
+_TRIALS = 12  # another thread's draws pass for the function's about once in a million such series
+
+
+class _Source(NamedTuple):
+    name: str
+    state: Callable[[], bytes]
+
+
+def _source(generator: Any) -> _Source:
+    if isinstance(generator, torch.Generator):
+        return _Source("torch", lambda: state_of(generator))
+    if isinstance(generator, np.random.Generator):
+        return _Source("NumPy", lambda: pickle.dumps(generator.bit_generator.state))
+    if hasattr(generator, "get_state"):
+        return _Source("NumPy", lambda: pickle.dumps(generator.get_state(legacy=False)))
+    return _Source("Python's random module", lambda: pickle.dumps(generator.getstate()))
+
+
+def _moved_by(action: Callable[[], object], sources: list[_Source]) -> list[_Source]:
+    before = [source.state() for source in sources]
+    action()
+    return [source for source, state in zip(sources, before) if source.state() != state]
+
+
+def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Source]:
+    """Those that move in every call, and mostly rest in a pause, as other threads draw then too."""
+    in_pauses: list[_Source] = []
+    for _ in range(_TRIALS):
+        began = time.perf_counter()
+        if not (sources := _moved_by(call, sources)):
+            break
+        in_pauses += _moved_by(partial(time.sleep, 2 * (time.perf_counter() - began)), sources)
+    return [source for source in sources if in_pauses.count(source) < _TRIALS / 2]
+
+
+@contextmanager
+def _entropy_taken() -> Iterator[list[int]]:
+    """The threads that have made a NumPy generator with no seed."""
+    module: Any = np.random.bit_generator
+    threads, usual = list[int](), getattr(module, "randbits", None)
+
+    def randbits(count: int) -> int:
+        threads.append(threading.get_ident())
+        return secrets.randbits(count)
+
+    module.randbits = randbits
+    try:
+        yield threads
+    finally:
+        module.randbits = usual
+
+
+class _Namer(TorchFunctionMode):
+    """Finds the torch function that draws, by the name that the user knows."""
+
+    name = ""
+
+    def __init__(self, draws: PrivateDraws) -> None:
+        super().__init__()
+        self.draws = draws
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        before = self.draws.served
+        result = func(*args, **kwargs or {})
+        if self.draws.served != before:
+            self.name = f"torch's {getattr(func, '__name__', 'own functions').strip('_')}"
+        return result
+
+
+def source_of(call: Callable[[], object], held: Sequence[Any], draws: PrivateDraws) -> str:
+    """What `call` draws from, or "". It runs under `draws`, which counts torch's draws exactly.
+
+    Any other generator shows only its state. A call that seeds it leaves the same one each time.
+    """
+    generators = [*default_generators().values(), np.random, random, *held]
+    sources = [_source(each) for each in generators if not isinstance(each, random.SystemRandom)]
+    with _entropy_taken() as threads:
+        drawn_from = _drawn_from(call, sources)
+    if threading.get_ident() in threads:
+        return "NumPy"
+    if drawn_from:
+        return drawn_from[-1].name
+    with _Namer(draws) as namer:
+        call()
+    return namer.name

@@ -1,0 +1,1 @@
+"""A call's observables and statistics, joined into one function for the paths."""

@@ -1,0 +1,169 @@
+"""One `Statistic`, with its two functions checked and made pure."""
+
+import math
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import first_line
+from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.recording import Recording, record
+from torchsens.model.capture.tensors import Capture
+from torchsens.statistic import Function, Statistic
+from torchsens.utils.cache import hashed
+from torchsens.utils.operation_count import effort_of
+
+_OVERHEAD = 48  # numbers that it takes to place a window and to weigh it
+
+
+class Section(NamedTuple):
+    """One statistic among the flat numbers of a result."""
+
+    name: str  # "" for a lone one
+    shape: tuple[int, ...]
+    axis: str = ""  # the name of its first axis, if it is a curve
+    ticks: tuple[float, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def windows_of(values: Tensor, lags: int, turn: int = 1) -> Tensor:
+    """(rows, lags, k), from (rows, k): other rows stand in for the other times."""
+    rows, later = (torch.arange(n, device=values.device) for n in (len(values), lags))
+    return values[(rows[:, None] + turn * later * (later + 1) // 2) % len(values)]
+
+
+class Term:
+    """It takes windows of the observable's values to `raw` numbers, and their means to a result.
+
+    Each function has a capture of its own, in float64, so that no kernel carries its tensors.
+    """
+
+    def __init__(self, name: str, given: Function | Statistic, values: Tensor) -> None:
+        """`values` are some of the observable's, (rows, ...)."""
+        self.whole = isinstance(given, Statistic)  # whether its entries are all of one statistic
+        self.statistic = own = given if isinstance(given, Statistic) else Statistic(given)
+        self.form, self.observed = own._form, tuple(values.shape[1:])
+        self.lags = tuple(lag - own.lags[0] for lag in own.lags) if own.lags else (0.0,)
+        self.width, self.of = math.prod(self.observed), f" of {name!r}" if name else ""
+        self._window = (len(self.lags), self.width) if own.lags else (self.width,)
+        self.trial = windows_of(values.reshape(len(values), -1).double(), len(self.lags))
+        self.part: Part | None = None
+        self._means = torch.Size(self._window)
+        self._then: tuple[Capture, Recording] | None = None
+        if own.combine:
+            self.part = self._combining(own.combine, values.dtype)
+            self._means = self.part.example.shape[1:]
+        self.raw, shape = self._means.numel(), self._means
+        if own.then:
+            shape = self._read_then(own.then, self.combine(self.trial).mean(0))
+        if columns := self.form.columns:
+            shape = torch.Size([*shape[:-columns], *self.observed * columns])
+        curve = bool(own.lags) and len(self.lags) > 1 and shape[:1] == (len(self.lags),)
+        axis = self.form[:2] if self.form.axis or not curve else ("lag", own.lags or ())
+        self.section = Section(name, tuple(shape), *axis)  # type: ignore[arg-type]
+        written = effort_of(partial(self.combine, self.trial)).numbers / len(values)
+        self.effort = written + self.trial[0].numel() + _OVERHEAD  # in numbers, for one window
+
+    def _combining(self, combine: Function, dtype: torch.dtype) -> Part:
+        def of_flat(x: Tensor) -> Tensor:
+            return combine(x.unflatten(1, self._window))
+
+        def made(dtype: torch.dtype) -> Part:
+            capture = Capture({"": combine}, dtype, self.trial.device)
+            x = self.trial.flatten(1).to(dtype)
+            part = Part(capture, f"combine{self.of}", of_flat, x=x)
+            part.expect("a row for each path")
+            return part
+
+        try:
+            return made(torch.float64)
+        except ValueError as error:
+            if not isinstance(error.__cause__, FAILURES):
+                raise
+            try:  # it may make a matrix of its own, in the model's type
+                return made(dtype)
+            except ValueError:
+                shape = ", ".join(map(str, self._window))
+                raise ValueError(
+                    f"combine{self.of} failed on values (paths, {shape}): "
+                    f"{first_line(error.__cause__)}"
+                ) from error.__cause__
+
+    def _read_then(self, then: Function, means: Tensor) -> torch.Size:
+        capture, what = Capture({"": then}, torch.float64, means.device), f"then{self.of}"
+        try:
+            example, recording = record(capture, what, then, x=means.view(self._means))
+            if not isinstance(example, Tensor) or not example.numel() or example.is_complex():
+                raise TypeError(f"{what} must return a tensor of real numbers")
+            self._then = capture, recording
+            torch.func.jvp(self.then, (means[None],), (torch.ones_like(means[None]),))
+        except FAILURES as error:
+            raise ValueError(
+                f"{what} failed on means {tuple(self._means)}: {first_line(error)}. It must be "
+                "made of torch operations, with torch.where for a choice"
+            ) from error
+        return example.shape
+
+    @property
+    def functions(self) -> list[tuple[Capture, Recording]]:
+        combining = [(self.part.capture, self.part.recording)] if self.part else []
+        return [*combining, *filter(None, [self._then])]
+
+    @property
+    def branches(self) -> bool:
+        """Whether `combine` compares or rounds its values."""
+        return bool(self.part and "x" in self.part.recording.branches_on)
+
+    def has_bins(self, *, rough: bool) -> bool:
+        """Whether its entries are the shares of like events. `rough` says that something jumps."""
+        return self.form.axis == "bin" or (rough and self.whole and not self.statistic.then)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The user's own, that its functions read."""
+        pairs = self.functions
+        return [t for own, seen in pairs for n, t in enumerate(own.sources) if n in seen.reads]
+
+    @property
+    def key(self) -> Hashable:
+        code = (recording.signature for _, recording in self.functions)
+        return self.section[:2], self.lags, *code, *(hashed(t.detach()) for t in self.tensors)
+
+    def combine(self, windows: Tensor) -> Tensor:
+        """(n, lags, k) -> (n, raw), in float64."""
+        flat = windows.flatten(1)
+        if self.part:
+            flat = self.part(tuple(self.part.capture.theta), None, flat.to(self.part.trial.dtype))
+        return flat.double().reshape(len(flat), -1)
+
+    def then(self, means: Tensor) -> Tensor:
+        """(..., raw) -> (..., size), on the device of `means`."""
+        if self._then is None:
+            return means
+        capture, function = self._then[0], self.statistic.then
+        assert function
+
+        def one(m: Tensor) -> Tensor:
+            return capture.call(capture.theta, function, m.clone()).double().reshape(-1)
+
+        results = torch.func.vmap(one)(means.to(capture.device).reshape(-1, *self._means))
+        return results.reshape(*means.shape[:-1], -1).to(means.device)
+
+
+def linearised(then: Function, mean: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
+    """h(m), and h'(m) times each of the `changes`."""
+    linear = partial(torch.func.jvp, then, (mean,))
+    return then(mean), torch.func.vmap(lambda change: linear((change,))[1])(changes)
+
+
+def influence(then: Function, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """For samples (n, raw): h at their mean, and each one's part in its error."""
+    mean = samples.mean(0)
+    return linearised(then, mean, samples - mean)

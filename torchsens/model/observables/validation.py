@@ -1,0 +1,65 @@
+"""Take in a call's statistics, and refuse those that do not fit the model or its horizon."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from torchsens.model.observables.reduction import Reduction
+from torchsens.model.problem import Problem
+from torchsens.utils.operation_count import effort_of
+
+_ROUNDING = 1e-6  # of T, by which lags may pass it
+
+
+def with_statistics(problem: Problem) -> Problem:
+    observables, layout, x = problem.model.observables, problem.model.layout, problem.phi.trial
+    if observables.is_plain and not problem.model.sampled:
+        return problem
+    values = [problem.phi.example]
+    if len(observables.functions) > 1:
+        each = layout.of_state(observables.each)  # type: ignore[arg-type]
+        values = problem.found.capture.call(problem.theta, each, problem.zero.clone(), x.clone())
+    values = [own.detach().to(x.dtype) for own in values]
+    drift = effort_of(partial(problem.f.raw, problem.theta, problem.zero, x)).numbers / len(x)
+    weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8  # that products read
+    reduction = Reduction(observables, values, drift + weights)
+    reduction.acts |= problem.model.sampled
+    problem = problem.knowing(named=reduction)
+    if not reduction.acts:
+        return problem
+    timeline = problem.timeline
+    for lag in reduction.lags:
+        timeline.check_whole("each of lags", lag)
+    if not problem.model.averaged:
+        check_room(problem, [problem.model.T])
+    elif problem.phi.timed and timeline.period and not timeline.seamless:
+        raise ValueError(
+            "a Statistic of an observable that reads the time has no long-time average here, as "
+            "the model jumps within its period; take plain means of observables, or a finite T"
+        )
+    if problem.found.rows > 1 and any(t.part for t in reduction.terms):
+        raise ValueError(
+            "the model treats each row of x0 in its own way, so a path is a whole batch, and "
+            "combine would get the mean of its rows; call once for each row, or use only `then`"
+        )
+    return problem
+
+
+def check_room(problem: Problem, times: Iterable[float]) -> None:
+    """The last lag falls on each of `times`, and the first must not come before the start."""
+    span = problem.found.reduction.span if problem.found.reduction else 0.0
+    if (first := min(times)) * (1 + _ROUNDING) < span:
+        raise ValueError(
+            f"the lags span {span:g}, which is more than the time {first:g} on which the last one "
+            "falls; use a later time, or shorter lags"
+        )
+
+
+def check_constant(problem: Problem, places: Iterable[int]) -> None:
+    """No derivative follows a tensor into `combine` or `then`."""
+    varied = {id(problem.found.capture.sources[place]) for place in places}
+    for term in problem.found.reduction.terms if problem.found.reduction else ():
+        if any(own.requires_grad or id(own) in varied for own in term.tensors):
+            raise ValueError(
+                "combine or then reads a tensor that is differentiated by, or requires grad. "
+                "Freeze it, or let the observable return it as one more column"
+            )

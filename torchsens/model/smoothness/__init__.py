@@ -1,0 +1,1 @@
+"""Find where a model jumps, or has a slope that autograd would miss."""

@@ -1,0 +1,180 @@
+"""What the values of the user's functions show that their derivatives do not."""
+
+import contextlib
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import torch
+
+from torchsens.errors import first_line
+from torchsens.model.capture import gradcheck
+from torchsens.model.capture.pure_function import Part
+from torchsens.model.problem import Problem
+from torchsens.model.smoothness import discontinuities as jumps
+from torchsens.model.smoothness import infinite_slopes as roots
+from torchsens.model.smoothness.gauge import Gauge, Shift
+from torchsens.model.wrt import Wrt
+from torchsens.process.warning_filters import ignoring_warnings
+from torchsens.utils.cache import Cache, hashed
+
+_NEAR = 0.5  # of a parameter's size: as far as a bump goes, and no sign changes
+_FAR = 2, 64  # of its size plus one, for entries that are flat nearby
+_LAYER = 64  # entries, past which some that are flat are taken for a network's dead units
+_GROUPS = 8  # of tensors, whose slopes are checked together unless one is wrong
+
+
+@dataclass
+class Behaviour:
+    """Of one function. The numbers are places in theta."""
+
+    jumps: bool = False  # with the state
+    movers: set[int] = field(default_factory=set)  # of the place where it does
+    switches: dict[int, float] = field(default_factory=dict)  # that move a jump at this time
+    rounded: set[int] = field(default_factory=set)
+    # By a place, or by the state "x": where autograd is wrong, with its error if it raises one.
+    hidden: dict[int | str, str] = field(default_factory=dict)
+    cut: bool = False  # whether only its backward mode misses something
+
+
+_KNOWN: Cache[list[Behaviour]] = Cache(256)
+
+
+def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
+    """Of the drift, the noise and the observable. Raises if a slope is infinite."""
+
+    def study() -> list[Behaviour]:
+        with ignoring_warnings():  # of NumPy, say, at states that are ours
+            gauges = [Gauge(problem, part) for part in (problem.f, problem.g, problem.phi)]
+            _refuse_root_in_state(gauges, wrt)
+            return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
+
+    # No signature covers what Python does at other states, or a custom backward.
+    if (problem.found.visits and problem.found.python_read) or problem.found.custom:
+        return study()
+    return _KNOWN.get(_key(problem, wrt), study)
+
+
+def _key(problem: Problem, wrt: Wrt) -> Hashable:
+    """The first look serves a whole training run. The look along paths is for these very values."""
+    found = problem.found
+    tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or found.visits))
+    values: tuple[int, ...]
+    if problem.found.visits:
+        values = tuple(map(hashed, tensors))
+    else:  # a zero can hide a jump, or sit on a root
+        values = tuple(int(tensor.count_nonzero()) for tensor in tensors)
+    timeline = (problem.timeline.T, problem.timeline.breaks) if problem.found.timed else None
+    return problem.key, wrt.places, wrt.names, bool(wrt.start), found.visited, timeline, values
+
+
+def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
+    recording, found = gauge.part.recording, Behaviour()
+    names = {p: repr(name) for p, name in zip(wrt.places, wrt.names) if p in recording.reads}
+    shift = gauge.headings(names)
+    followed: list[Shift | None] = [shift] if shift else []
+    # Values can miss a rare draw, so a probability that may move is taken to jump.
+    found.movers = {place for place in names if place in recording.chances}
+    found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
+    if gauge.problem.model.layout.drawn and wrt.directions and (by_chance := jumps.in_draws(gauge)):
+        found.movers |= by_chance.movers(shift)
+        found.jumps |= bool(found.movers or by_chance.moved(x=1.0).any())
+    if "x" in recording.reads and (wrt.directions or observed):
+        for own in jumps.in_state(gauge):
+            found.jumps = True
+            found.movers |= own.movers(shift)
+        found.jumps |= observed and jumps.is_flat_indicator(gauge)
+        if wrt.directions and not found.jumps:
+            followed.append(None)
+            if (fault := _fault(gauge, None)) is not None:
+                found.hidden["x"] = fault
+                found.jumps = jumps.far_out(gauge)  # a stair may be wider than the states' spread
+    if names:
+        _refuse_root_in_parameters(gauge, names)
+        found.switches = jumps.in_time(gauge, list(names))
+        _study_parameters(gauge, list(names), found)
+    # Of several jumps, values show the largest, so a comparison with a parameter counts too.
+    found.movers |= {place for place in names if place in recording.branches_on}
+    if not found.jumps:
+        found.movers.clear()
+    if followed and not (found.hidden or found.rounded) and gradcheck.disables_grad(gauge):
+        with contextlib.suppress(RuntimeError):  # a backward pass that fails will say so itself
+            found.cut = any(gradcheck.misses(gauge, own, backward=True) for own in followed)
+    return found
+
+
+def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None:
+    shift, unreached = gauge.headings(places), gradcheck.unreached(gauge, places)
+    flat = {place: entries for place, entries in unreached.items() if entries.any()}
+    groups = [{p: shift[p] for p in places[n::_GROUPS]} for n in range(_GROUPS)]
+    # Moved by themselves, entries with no slope show however small their part is.
+    groups.append({place: shift[place] * entries for place, entries in flat.items()})
+    for group in groups:
+        if len(group) == 1 or (group and _fault(gauge, group) is not None):
+            for place, own in group.items():
+                if (fault := _fault(gauge, {place: own})) is not None:
+                    found.hidden[place] = fault
+
+    def explain(near: Shift, far: Shift) -> None:
+        wider = ({p: reach * (1 + shift[p]) * own for p, own in far.items()} for reach in _FAR)
+        for search in ({place: _NEAR * own for place, own in near.items()}, *wider):
+            blamed = found.rounded | found.movers
+            rest = {place: own for place, own in search.items() if place not in blamed}
+            rounded, movers = jumps.in_parameters(gauge, rest)
+            found.rounded |= rounded
+            found.movers |= movers
+
+    explain(shift, {p: own for p, own in flat.items() if own.numel() <= _LAYER or own.all()})
+    # A straight-through estimator has the slope that its author meant, and is named as a rounding.
+    for place in (place for place in places if found.hidden.get(place) == ""):
+        explain({place: shift[place]}, {place: torch.ones_like(shift[place])})
+        if not (place in found.rounded or (found.jumps and place in found.movers)):
+            break
+        del found.hidden[place]
+
+
+def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
+    """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
+    try:
+        cause = "nor is plain autograd right" if gauge.part.habits.is_custom else ""
+        return cause if gradcheck.misses(gauge, shift) else None
+    except RuntimeError as error:
+        return first_line(error)
+
+
+def _refuse_root_in_parameters(gauge: Gauge, names: dict[int, str]) -> None:
+    if roots.in_parameters(gauge, gauge.headings(names)):
+        for place, name in names.items():
+            if roots.in_parameters(gauge, gauge.headings([place])):
+                raise ValueError(_root_message(gauge.part, name))
+
+
+def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
+    """Paths that leave a root at once lose one step's share of the slope, which is a step's bias.
+
+    In the drift that share is the root of the step, and paths that stay lose it all.
+    """
+    drift, problem = gauges[0], gauges[0].problem
+    for gauge in gauges if wrt.directions else ():
+        if "x" not in gauge.part.recording.reads or not roots.in_state(gauge, problem.starts).any():
+            continue
+        held = problem.found.visits[0].x if problem.found.visits else None
+        stays = held is not None and bool(roots.in_state(gauge, held).all())
+        if wrt.start and (stays or gauge is drift):
+            raise ValueError(_root_message(gauge.part, "'x0'"))
+        if held is None or not stays:
+            continue
+        x = drift.spread_out(held, drift.count(2))
+        for name, place in zip(wrt.names, wrt.places):
+            moved = drift.shifted(drift.headings([place]), _NEAR)
+            pushed = drift.values(x, moved) - drift.values(x)
+            moving = pushed.nan_to_num().ne(0).any(1).any(0)
+            if moving.any() and roots.in_state(gauge, held, moving).all():
+                raise ValueError(_root_message(gauge.part, repr(name)))
+
+
+def _root_message(part: Part, name: str) -> str:
+    return (
+        f"{part.what} has an infinite slope by {name} here, as a square root has at zero, so no "
+        f"estimator can find that gradient; move {name} a little off that value, or leave it out "
+        "of wrt or freeze it"
+    )

@@ -1,0 +1,128 @@
+"""Find from values whether a statistic's `combine` jumps, and whether autograd sees all of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.errors import first_line
+from torchsens.model.capture.purity import FAILURES
+from torchsens.model.observables.term import Term, windows_of
+from torchsens.utils.cache import Cache, hashed
+from torchsens.utils.irregular_numbers import wiggle
+
+_NUMBERS, _FEWEST, _MOST = 2**15, 32, 1024  # in all the windows that are tried, and their count
+_REACHES = 0.1, 1.0, 3.0, 10.0  # spreads, by which they stray from the values that were seen
+_MISMATCH = 0.02  # of a change, that a derivative may miss
+_OFTEN = 0.1  # of the windows. Kinks and jumps spoil a difference in far fewer.
+
+
+class Traits(NamedTuple):
+    jumps: bool = False
+    hidden: str | None = None  # if autograd is wrong: its error, or "" if it raises none
+
+
+_KNOWN: Cache[Traits] = Cache(256)
+
+
+def traits_of(term: Term, values: Tensor) -> Traits:
+    """`values` are some of its observable's, (rows, k). Raises if `then` has no true derivative."""
+    return _KNOWN.get((term.key, hashed(values)), lambda: _study(term, values.double()))
+
+
+def _study(term: Term, values: Tensor) -> Traits:
+    values = values[values.isfinite().all(1)]
+    if len(values) < 2:
+        return Traits()
+    count = min(_MOST, max(_FEWEST, _NUMBERS // term.trial[0].numel()))
+    rows = torch.arange(count, device=values.device)
+    seen = values[rows * len(values) // count if len(values) > count else rows % len(values)]
+    spread = seen.std(0)
+    spread = torch.where(spread > 0, spread, 0.01 * seen.abs().mean(0) + (seen == 0).all(0))
+    # In half of them all times are alike, as a threshold may be on a small change.
+    mixed, still = (windows_of(seen, len(term.lags), turn) for turn in (1, 0))
+    windows = torch.where((rows % 2 == 0)[:, None, None], mixed, still)
+    reach = seen.new_tensor(_REACHES)[rows // 2 % len(_REACHES), None, None] * spread
+    if term.statistic.then:
+        _check_then(term, mixed, mixed + spread * (1 + wiggle(mixed, 5)))
+    if term.part is None:
+        return Traits()
+    eps, recording = torch.finfo(term.part.trial.dtype).eps, term.part.recording
+    try:
+        slopes, missed = _slopes(
+            term.combine, windows + reach * wiggle(windows, 3) / 100, spread, eps
+        )
+    except FAILURES as error:
+        return Traits(_may_jump(term, windows, reach, eps), first_line(error))
+    # An indicator that no trial has tripped still shows, as a number with no slope anywhere.
+    flat = "x" in recording.branches_on and bool((slopes == 0).all(0).any())
+    return Traits(flat or _may_jump(term, windows, reach, eps), "" if missed else None)
+
+
+def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
+    assert term.part
+    if "x" not in term.part.recording.branches_on | term.part.recording.python_sources:
+        return False
+    try:
+        return _jumps(term.combine, windows, windows + reach * wiggle(windows, 1), eps)
+    except FAILURES:  # it refuses values of our own making, so nothing is known
+        return True
+
+
+def _slopes(
+    function: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor, eps: float
+) -> tuple[Tensor, bool]:
+    """Autograd's changes along a small move, and whether the function's own often differ."""
+    move = eps ** (1 / 3) * spread * wiggle(x, 2)
+    move = (x + move) - x
+    value, slopes = torch.func.jvp(function, (x,), (move,))[:2]
+    changes = (function(x + move) - function(x - move)) / 2
+    # Inside it, terms far larger than the result may have cancelled.
+    inside = torch.func.jvp(function, (x,), (x * wiggle(x, 4),))[1].abs().nan_to_num(0, 0, 0)
+    rounding = 64 * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
+    size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
+    wrong = (changes - slopes).abs() > _MISMATCH * size + rounding
+    return slopes, bool((wrong.sum(0) > _OFTEN * len(x)).any())
+
+
+def _jumps(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: float) -> bool:
+    """Halve each segment toward where the function bends most. Only a jump outlasts that."""
+    left, right = function(a), function(b)
+    scale = torch.cat([left, right]).nan_to_num(0, 0, 0).std(0).clamp(min=1e-300)
+    middle = function((a + b) / 2)
+    for _ in range(round(-0.6 * torch.tensor(eps, device="cpu").log2().item())):
+        centre = (a + b) / 2
+        early, late = function((a + centre) / 2), function((centre + b) / 2)
+        bends = (left + middle - 2 * early, middle + right - 2 * late)
+        first, second = ((own / scale).abs().nan_to_num(0, 0, 0).amax(1, True) for own in bends)
+        lower = first >= second
+        a, b = torch.where(lower[..., None], a, centre), torch.where(lower[..., None], centre, b)
+        left, right = torch.where(lower, left, middle), torch.where(lower, middle, right)
+        middle = torch.where(lower, early, late)
+    gaps = (right - left).abs().nan_to_num(0, 0, 0)
+    return bool((gaps > eps**0.25 * scale + 1e3 * eps * middle.abs()).any())
+
+
+def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:
+    """Its errors and slopes all come through its derivative, so that must be the true one."""
+    try:
+        raw, far = term.combine(windows), term.combine(others).mean(0)
+    except FAILURES:
+        return
+    mean = raw.mean(0)
+    # These moves stay among the means that values can have, where nothing is singular.
+    moves = 1e-5 * (raw[:_FEWEST] - mean)
+    x, ends = mean.expand_as(moves).clone(), torch.stack([mean, far])
+    value, slopes = torch.func.jvp(term.then, (x,), (moves,))[:2]
+    changes = (term.then(x + moves) - term.then(x - moves)) / 2
+    inside = torch.func.jvp(term.then, (x,), (x * wiggle(x),))[1].abs().amax(0)
+    rounding = 64 * torch.finfo(x.dtype).eps * (value.abs() + inside)
+    wrong = (changes - slopes).abs() > _MISMATCH * changes.abs().amax(0) + rounding
+    values, along = torch.func.jvp(term.then, (ends,), (2 + wiggle(ends),))[:2]
+    stairs = (along == 0).all(0) & ((values[1] - values[0]).abs() > rounding[0])
+    if (wrong.sum(0) > len(moves) / 2).any() or stairs.any():
+        raise ValueError(
+            f"then{term.of} changes in a way that autograd does not see, so it has no error or "
+            "slope: look for .detach(), a comparison, rounding or argmax, and smooth it"
+        )

@@ -1,0 +1,1 @@
+"""The state of a model: its layout, its starts and its domain."""

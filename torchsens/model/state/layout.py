@@ -1,0 +1,168 @@
+"""The user's states, which may have a shape, be complex or be in parts, and our flat real ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens.model.capture.tensors import as_real
+from torchsens.utils import trees
+
+
+def flattened(state: Any) -> Tensor:
+    """(paths, size), from a state of any layout."""
+    parts = [as_real(own).reshape(len(own), -1) for own in trees.leaves(state).values()]
+    return torch.cat(parts, 1) if parts[1:] else parts[0]
+
+
+def some_coordinates(state: Any) -> Tensor:
+    """A few of them and the mean square of all, for pilots that have no observable to watch."""
+    x = flattened(state)
+    return torch.cat([x[:, :: -(-x.shape[1] // 4)], x.square().mean(1, True)], 1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A complex number is two coordinates side by side, as in `torch.view_as_real`."""
+
+    shape: tuple[int, ...]
+    complex: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (1 + self.complex)
+
+    @property
+    def axes(self) -> int:
+        """That one state has in `Model.x0`."""
+        return len(self.shape) + self.complex
+
+    @property
+    def drawn(self) -> int:
+        """The coordinates at the end that hold a map's own draws."""
+        return 0
+
+    @property
+    def is_flat(self) -> bool:
+        return type(self) is Layout and len(self.shape) == 1 and not self.complex
+
+    def shaped(self, x: Tensor) -> Any:
+        """(paths, size) -> (paths, *shape)."""
+        x = torch.complex(x[:, ::2], x[:, 1::2]) if self.complex else x
+        return x.reshape(-1, *self.shape)
+
+    def flat(self, what: str, y: Any) -> Any:
+        """The inverse, for what a function made of such states."""
+        if not isinstance(y, Tensor):
+            return y
+        if tuple(y.shape[1:]) != self.shape or not y.ndim:
+            raise ValueError(f"{what} must have the state's shape {self.shape}, not {y.shape[1:]}")
+        if self.complex:
+            y = torch.stack([y.real, y.imag if y.is_complex() else torch.zeros_like(y)], -1)
+        return y.flatten(1) if y.ndim > 1 else y[:, None]
+
+    def levels(self, g: Any) -> Tensor:
+        """Of diagonal noise. The real and the imaginary part each get the given level."""
+        g = g.reshape(len(g), -1)
+        return g.repeat_interleave(2, 1) if self.complex else g
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        """From numbers whose last axes are those of `Model.x0`, the entries of a gradient."""
+        return {"x0": numbers}
+
+    def widened(self, x0: Tensor) -> Tensor:
+        """From x0 as it was read, with zeros for the draws."""
+        return x0
+
+    def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
+        """From states with or without their draws."""
+        return x
+
+    def of_state(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """The state is its last argument."""
+        return function if self.is_flat else lambda *own: function(*own[:-1], self.shaped(own[-1]))
+
+    def drift(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        if self.is_flat:
+            return function
+        return lambda t, x: self.flat("its result", function(t, self.shaped(x)))
+
+    def noise(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return function if self.is_flat else lambda t, x: self.levels(function(t, self.shaped(x)))
+
+
+@dataclass(frozen=True)
+class Parted(Layout):
+    """The parts lie one after another. If they are alike, `shape` has them as a first axis."""
+
+    tree: Any  # whose leaves are their layouts
+
+    @staticmethod
+    def of(tree: Any) -> "Parted":
+        first, *others = parts = list(trees.leaves(tree).values())
+        if all(own == first for own in others):
+            return Parted((len(parts), *first.shape), first.complex, tree)
+        return Parted((sum(own.size for own in parts),), False, tree)
+
+    @property
+    def axes(self) -> int:
+        return 1
+
+    @property
+    def parts(self) -> dict[str, Layout]:
+        return trees.leaves(self.tree)
+
+    def _split(self, x: Tensor) -> list[tuple[Layout, Tensor]]:
+        parts = self.parts.values()
+        return list(zip(parts, x.split([own.size for own in parts], -1)))
+
+    def shaped(self, x: Tensor) -> Any:
+        """Each part has memory of its own, as a recurrent layer wants."""
+        pieces = (own.shaped(piece.contiguous()) for own, piece in self._split(x))
+        return trees.rebuilt(self.tree, pieces)
+
+    def flat(self, what: str, y: Any) -> Any:
+        pieces = []
+        for (name, own), piece in zip(self.parts.items(), trees.matched(what, self.tree, y)):
+            if not isinstance(piece, Tensor):
+                raise ValueError(f"part {name[1:]} of {what} must be a tensor, got {piece!r}")
+            pieces.append(own.flat(f"part {name[1:]} of {what}", piece))
+        return torch.cat(pieces, 1)
+
+    def levels(self, g: Any) -> Tensor:
+        pairs = zip(self.parts.values(), trees.matched("sigma", self.tree, g))
+        return torch.cat([own.levels(level) for own, level in pairs], 1)
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        return {
+            f"x0{name}": piece.reshape(piece.shape[:-1] + own.shape + (2,) * own.complex)
+            for name, (own, piece) in zip(self.parts, self._split(numbers))
+        }
+
+
+@dataclass(frozen=True)
+class Carrying(Layout):
+    """A state, followed by the normals that a map will draw in its next step."""
+
+    inner: Layout
+
+    @property
+    def drawn(self) -> int:
+        return self.size - self.inner.size
+
+    def shaped(self, x: Tensor) -> Any:
+        return self.inner.shaped(x[:, : self.inner.size])
+
+    def named(self, numbers: Tensor) -> dict[str, Tensor]:
+        inner = self.inner
+        shape = (inner.size,) if isinstance(inner, Parted) else inner.shape + (2,) * inner.complex
+        return inner.named(numbers[..., : inner.size].unflatten(-1, shape))
+
+    def widened(self, x0: Tensor) -> Tensor:
+        return torch.nn.functional.pad(x0.flatten(-self.inner.axes), (0, self.drawn))
+
+    def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
+        return torch.cat([x[..., : self.inner.size], normals], -1)

@@ -1,0 +1,107 @@
+"""Make states on which to try the user's functions, without leaving their domain.
+
+The domain is known only by behaviour: outside it, a function raises or is not finite.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchsens.model.capture.pure_function import Part
+from torchsens.model.noise.diffusion import Diffusion
+from torchsens.utils.irregular_numbers import wiggle
+
+_REACH = 0.05  # of the usual trial states, against 1 + |x0|
+_SHARES = [8.0**-n for n in range(6)]  # of that reach; the last is near float32's rounding
+_WILD = 1e6  # times the values at x0: states on such a scale are not the model's own
+_RETREATS = 6  # each by three quarters of the way, before a state is given up
+
+
+def repeated(starts: Tensor, count: int = 0) -> Tensor:
+    """The starts in turn: by default, a number of them that no axis of the state shares."""
+    count = count or (8 if starts.shape[1] == 7 else 7)
+    return starts[torch.arange(count, device=starts.device) % len(starts)]
+
+
+def near(home: Tensor) -> Tensor:
+    """The usual trial states: one for each row of `home`, and all distinct."""
+    return home + (_REACH + _REACH * home.abs()) * wiggle(home).abs()
+
+
+def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: bool) -> list[Part]:
+    """What `build` makes of the widest trial states that all the functions take.
+
+    It records the drift, the noise and the others on given states, or raises `ValueError`.
+    """
+    usual = _attempt(build, near(home))
+    if usual and all((_sizes(part) < _WILD).all() for part in usual):
+        return usual
+    at_home = _attempt(build, home) if usual else build(home)
+    if not at_home or (usual and all(map(_is_bounded, usual, at_home))):
+        return usual
+    moves = [*_plain_moves(home), *_own_move(at_home[0], at_home[1], is_map)]
+    for x in (home + share * move for share in _SHARES for move in moves):
+        if (parts := _attempt(build, x)) and all(map(_is_bounded, parts, at_home)):
+            return parts
+    return at_home
+
+
+def _attempt(build: Callable[[Tensor], list[Part]], x: Tensor) -> list[Part]:
+    try:
+        return build(x)
+    except ValueError:
+        return []
+
+
+def _sizes(part: Part) -> Tensor:
+    return (1.0 * part.example.detach()).abs()  # an observable may be boolean
+
+
+def _is_bounded(part: Part, at_home: Part) -> bool:
+    """Wherever it is finite at x0."""
+    value, usual = _sizes(part), _sizes(at_home)
+    if value.shape != usual.shape or not usual.numel():
+        return True  # a wrong shape has a message of its own
+    bound = _WILD * (1 + usual.nan_to_num(0, 0, 0).max())
+    return bool(((value < bound) | ~usual.isfinite()).all())
+
+
+def _plain_moves(home: Tensor) -> Iterator[Tensor]:
+    """Up, down, and toward zero, which keeps each sign and each zero."""
+    up = near(home) - home
+    yield from (up, -up)
+    if home.any():
+        yield -_REACH * home * wiggle(home).abs()
+
+
+def _own_move(drift: Part, noise: Part, is_map: bool) -> Iterator[Tensor]:
+    """As the model moves, which keeps a sum, a symmetry or whatever else it conserves."""
+    home, f, g = drift.trial, drift.example.detach(), noise.example.detach()
+    if f.shape != home.shape or g.shape[:2] != home.shape or g.ndim > 3:
+        return
+    f, g = f.to(home) - is_map * home, g.to(home)
+    normals = wiggle(g[:, 0] if g.ndim == 3 else g)
+    move = f * wiggle(home[:, :1], 1.0).abs() + Diffusion(g).times(normals)
+    if move.any() and move.isfinite().all():
+        yield move * (_REACH * (home.abs().max() if home.any() else 1) / move.abs().max())
+
+
+def drawn_in(part: Part, t: float, x: Tensor, home: Tensor) -> Tensor:
+    """The states `x`, each brought toward its row of `home` until the function takes it.
+
+    Both are batches that `part.raw` takes.
+    """
+    for retreat in range(_RETREATS + 1):
+        value = part.attempt(tuple(part.capture.theta), t, x)
+        inside = value.isfinite().reshape(len(x), -1).all(1, keepdim=True)
+        if inside.all():
+            break
+        x = torch.where(inside, x, home + (x - home) / 4 * (retreat < _RETREATS))
+    return x
+
+
+def scattered(home: Tensor, least: float, most: float) -> Tensor:
+    """Each row of `home` moved by up to 2ⁿ (1 + |x|), where n rises from `least` to `most`."""
+    scales = torch.logspace(least, most, len(home), base=2, device="cpu").to(home)
+    return home + (1 + home.abs()) * wiggle(home) * scales[:, None]

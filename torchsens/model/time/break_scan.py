@@ -1,0 +1,239 @@
+"""Find a model's timeline, by a fine scan in t and from the comparisons that the model makes.
+
+The scan finds any jump that changes the value between two of its points. A pulse can fall between
+them, but each comparison that makes it flips once and stays flipped, so bisection finds it.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.recording import side_of
+from torchsens.model.capture.tensors import Substitute, Theta
+from torchsens.model.time.timeline import Timeline
+from torchsens.utils.irregular_numbers import wiggle
+
+_POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
+_COLUMNS = 64  # a wider result is summed down to this many
+_UNRESOLVED = 0.01  # the error of cubic interpolation, against the range, that a step may leave
+
+
+class _Branches(Substitute):
+    """Sums up which way each comparison of the time went, as one number."""
+
+    def __init__(self, part: Part, theta: Theta, rows: int) -> None:
+        super().__init__(part.capture, theta)
+        self.paths = rows if "x" in part.recording.branches_on else -1
+        self.mark: Any = 0.0
+        self.count = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        branch = side_of(func, args, result)
+        if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
+            self.count += 1
+            weights = 2 + wiggle(torch.empty(branch.shape, dtype=torch.float64), self.count)
+            self.mark = self.mark + (branch.double().nan_to_num() * weights.to(branch.device)).sum()
+        return result
+
+
+class Probe:
+    """One of the model's functions at a few fixed states, as a function of time."""
+
+    def __init__(self, part: Part, theta: Theta, x: Tensor, columns: int = _COLUMNS) -> None:
+        self.part, self.theta, self.x = part, theta, x
+        self.traced = part.habits.flat is not None and not part.rows  # which maps, if it does not
+        self.mapped = not (part.recording.python_read or self.traced)
+        self.width = len(x) * part.example[0].numel()
+        self.summed, self.chunk = self.width > columns, max(1, 2**20 // self.width)
+
+    def _each(self, function: Any, times: Tensor) -> Tensor:
+        """`function(call, t)` for each time, where `call(t)` is the model's function."""
+        part, times = self.part, times.to(self.x)
+
+        def call(t: Tensor) -> Tensor:
+            return part.function(t.clone(), self.x.clone()).detach()
+
+        def every() -> Tensor:
+            if self.mapped:
+                try:
+                    return torch.func.vmap(partial(function, call), chunk_size=self.chunk)(times)
+                except FAILURES:
+                    self.mapped = False
+            return torch.stack([function(call, t) for t in times])
+
+        return part.capture.call(self.theta, every).double().cpu()
+
+    def values(self, times: Tensor) -> Tensor:
+        """(times, columns)."""
+
+        def value(call: Any, t: Tensor) -> Tensor:
+            numbers = call(t).reshape(-1)
+            if not self.summed:
+                return numbers
+            padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % 61))
+            return padded.view(-1, 61).sum(0)
+
+        if not self.traced:
+            return self._each(value, times).nan_to_num(0, 0, 0)
+        at = partial(value, lambda t: self.part(self.theta, t, self.x))
+        found = torch.func.vmap(at, chunk_size=self.chunk)(times.to(self.x))
+        return found.double().cpu().nan_to_num(0, 0, 0)
+
+    def marks(self, times: Tensor) -> Tensor:
+        """(times,): equal where the model's comparisons all go the same way."""
+
+        def mark(call: Any, t: Tensor) -> Tensor:
+            with _Branches(self.part, self.theta, len(self.x)) as branches:
+                call(t)
+            return t.new_zeros((), dtype=torch.float64) + branches.mark
+
+        return self._each(mark, times)
+
+
+def scan(probe: Probe, timeline: Timeline, *, jointly: bool = False) -> tuple[Timeline, bool]:
+    """The timeline with this function's findings added, and whether it has too many jumps.
+
+    If the states are judged `jointly`, a step need not resolve a forcing that hardly reaches one.
+    """
+    times = _grid(probe, timeline)
+    values = probe.values(times)
+    singular = _is_singular(values) and not jointly
+    if singular or (jointly and timeline.singular):
+        times, values = (own[: -(len(own) // 64)] for own in (times, values))
+    rounding = _rounding(timeline, values)
+    found = _steep(probe, timeline, times, values, rounding)
+    if "t" in probe.part.recording.branches_on:
+        found = [*_switches(probe, timeline, times, rounding), *found]
+    timeline, crowded = with_breaks(timeline, found)
+    ranges = values.amax(0) - values.amin(0)
+    if jointly and not probe.summed:
+        ranges = ranges.view(len(probe.x), -1).amax(0).repeat(len(probe.x))
+    allowed = _UNRESOLVED * ranges + 10 * rounding
+    rate = 0.0 if singular else _rate(times, values, timeline.breaks, allowed)
+    singular |= timeline.singular
+    return replace(timeline, rate=max(rate, timeline.rate), singular=singular), crowded
+
+
+def switches(probe: Probe, timeline: Timeline) -> list[float]:
+    """The jumps that a comparison of the time makes, which takes no fine scan of the values."""
+    times = _grid(probe, timeline, _BRANCH_POINTS)
+    return _switches(probe, timeline, times, _rounding(timeline, probe.values(times)))
+
+
+def with_breaks(timeline: Timeline, found: list[float]) -> tuple[Timeline, bool]:
+    """The timeline with these breaks too, unless they are too many, and whether they are."""
+    # A time that the user named stands for any that was found beside it.
+    named = torch.tensor([-timeline.T, *timeline.breaks], dtype=torch.float64, device="cpu")
+    found = [t for t in found if (named - t).abs().min() > 2 * timeline.margin(t)]
+    breaks = timeline.merged([*timeline.breaks, *found])
+    crowded = len(breaks) > max(limits.BREAKS, len(timeline.breaks))
+    return timeline if crowded else replace(timeline, breaks=breaks), crowded
+
+
+def _grid(probe: Probe, timeline: Timeline, points: int = 0) -> Tensor:
+    most, T = _POINTS if probe.mapped or probe.traced else _PYTHON_POINTS, timeline.T
+    points = points or max(512, min(most, 2 ** (24 - probe.width.bit_length())))
+    times = torch.linspace(0, T, points + 1, dtype=torch.float64, device="cpu")
+    return times.clamp(timeline.margin(0), T - timeline.margin(T))
+
+
+def _rounding(timeline: Timeline, values: Tensor) -> Tensor:
+    return 100 * timeline.eps * values.abs().amax(0)
+
+
+def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> list[float]:
+    stride = 1 if probe.mapped else max(1, round(len(times) / _BRANCH_POINTS))
+    flips = _flips(probe, timeline, times[::stride])
+    return flips[_jumps_at(probe, timeline, flips, rounding)].tolist()
+
+
+def _is_singular(values: Tensor) -> bool:
+    size, last = values.abs(), len(values) // 64
+    rising = size[-last // 2] > 1.2 * size[-last]
+    return bool((rising & (size[-1] > 100 * size[:-last].amax(0))).any())
+
+
+def _steep(
+    probe: Probe, timeline: Timeline, times: Tensor, values: Tensor, rounding: Tensor
+) -> list[float]:
+    """Where most of a change between two points of the scan falls within a 32nd of their gap."""
+    gaps = values.diff(dim=0).abs()
+    beside = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
+    columns = (gaps > 3 * beside) & (gaps > 10 * rounding)
+    odd = columns.any(1)
+    low, high, at_low, at_high = times[:-1][odd], times[1:][odd], values[:-1][odd], values[1:][odd]
+    columns, found, halvings = columns[odd], [], 0
+    while len(low):
+        middle = (low + high) / 2
+        at_middle, most = probe.values(middle), 0.75 * (at_high - at_low).abs()
+        left, right = (columns & ((at_middle - end).abs() > most) for end in (at_low, at_high))
+        early = left.any(1)
+        columns = torch.where(early[:, None], left, right)
+        narrow = high - low < _margins(timeline, middle) / 4
+        going = columns.any(1) & ~narrow
+        found += middle[narrow].tolist()
+        # A ramp that is steep but smooth gets a piece of its own.
+        ramps = ~going & ~narrow & (halvings >= 5)
+        found += [t for side in (-8, 8) for t in (middle + side * (high - low))[ramps].tolist()]
+        low, high = torch.where(early, low, middle)[going], torch.where(early, middle, high)[going]
+        at_low = torch.where(early[:, None], at_low, at_middle)[going]
+        at_high = torch.where(early[:, None], at_middle, at_high)[going]
+        columns, halvings = columns[going], halvings + 1
+    return found
+
+
+def _margins(timeline: Timeline, times: Tensor) -> Tensor:
+    return torch.tensor(list(map(timeline.margin, times.tolist())), dtype=times.dtype, device="cpu")
+
+
+def _flips(probe: Probe, timeline: Timeline, times: Tensor) -> Tensor:
+    """Every time at which the outcome of some comparison changes."""
+    points = torch.stack([times, probe.marks(times)], 1)
+    low, high, found = points[:-1], points[1:], [times[:0]]
+    while (differ := low[:, 1] != high[:, 1]).any():
+        low, high = low[differ], high[differ]
+        middle = (low[:, 0] + high[:, 0]) / 2
+        done = high[:, 0] - low[:, 0] < _margins(timeline, middle) / 4
+        done |= len(low) > 4 * limits.BREAKS
+        found.append(middle[done])
+        if done.all():
+            break
+        between = torch.stack([middle[~done], probe.marks(middle[~done])], 1)
+        low, high = torch.cat([low[~done], between]), torch.cat([between, high[~done]])
+    return torch.cat(found)
+
+
+def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> list[Tensor]:
+    """The values at so many margins from each of `times`."""
+    shifted = (times + count * _margins(timeline, times) for count in margins)
+    last = timeline.T - timeline.margin(timeline.T)
+    return [probe.values(own.clamp(0, last)) for own in shifted]
+
+
+def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
+    """A comparison may only make a kink, as in a table that is interpolated."""
+    if not len(times):
+        return times.bool()
+    far_left, left, right, far_right = around(probe, timeline, times, -3, -1, 1, 3)
+    beside = (left - far_left).abs() + (far_right - right).abs()
+    return ((right - left).abs() > 4 * beside + rounding).any(1)
+
+
+def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], allowed: Tensor) -> float:
+    """From the longest step on which cubics follow every column, between the breaks."""
+    piece = torch.bucketize(times, times.new_tensor(breaks))
+    spacing, stride = float(times[2] - times[1]), 1
+    while 6 * stride < len(times) / 4:
+        count = len(times) - 6 * stride
+        a, b, middle, c, d = (values[n * stride :][:count] for n in (0, 2, 3, 4, 6))
+        error = ((9 * (b + c) - a - d) / 16 - middle).abs()
+        if (error[piece[:count] == piece[6 * stride :]] > allowed).any():
+            return 0.1 / (2 * stride * spacing)  # a step of Runge-Kutta also looks at its middle
+        stride *= 2
+    return 0.0

@@ -1,0 +1,165 @@
+"""Make what is known of a model hold over the whole horizon, and not at t = 0 alone."""
+
+import contextlib
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.errors import first_line, warn
+from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.time.break_scan import Probe, around, scan, switches, with_breaks
+from torchsens.model.time.scan_points import (
+    extremes,
+    far_probe,
+    first_probe,
+    steering,
+    visited_probe,
+)
+from torchsens.model.time.timeline import Timeline
+from torchsens.utils.cache import Cache, hashed
+from torchsens.utils.golden_ratio import GOLDEN
+from torchsens.utils.irregular_numbers import wiggle
+
+# A forcing that visited states show counts only if it is this much faster than what was known, and
+# than the horizon. The default step has that much to spare.
+_FASTER = 2
+
+_Findings = tuple[Timeline, bool]  # and whether there were too many jumps to land on
+
+_SCANS: Cache[_Findings] = Cache(64)
+
+
+def explore(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Scan the functions of time, and record those that Python steers once in each piece."""
+    timeline = replace(timeline, breaks=() if timeline.dt else timeline.merged(timeline.breaks))
+    steered = [part for part in parts if "t" in part.recording.python_sources]
+    for part in steered:
+        for t in replace(timeline, breaks=()).samples(
+            min(256, round(timeline.T / timeline.dt)) if timeline.dt else 8, 1
+        ):
+            part.watch(t, part.trial)
+    for part in parts:
+        if part.timed and not timeline.dt:
+            timeline = _scanned(part, timeline, _from_the_start)
+    for part in steered if timeline.breaks else ():
+        _watch_pieces(part, timeline)
+    return timeline
+
+
+def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Add the pulses that act only away from x0, or only on the slope by a tensor in `varied`."""
+    before = timeline
+    for part in parts:
+        if part.timed and not timeline.dt:
+            visited = part.visited is not None and hashed(part.visited)
+            timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.varied))
+    for part in parts if timeline.breaks != before.breaks else ():
+        _watch_pieces(part, timeline)
+    return as_periodic(parts, timeline) if timeline.period else timeline
+
+
+def _watch_pieces(part: Part, timeline: Timeline) -> None:
+    for t in timeline.samples(1, 256) if "t" in part.recording.python_sources else ():
+        part.watch(t, part.trial)
+
+
+def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
+    """Check that the model repeats after T, and see whether it jumps there."""
+    period = timeline.T
+    seamless = not timeline.breaks and (timeline.seamless or not timeline.period)
+    for part in (part for part in parts if part.timed):
+
+        def at(*times: float, part: Part = part) -> torch.Tensor:
+            theta, x = tuple(part.capture.theta), part.trial
+            if part.visited is not None:
+                return torch.stack([part.attempt(theta, t, extremes(part)) for t in times])
+            return torch.stack([part.raw(theta, x.new_tensor(t), x) for t in times])
+
+        times = timeline.samples(8, 8)
+        values, (first, last) = at(*times), at(timeline.inside(0)[0], timeline.inside(period)[1])
+        allowed = 0.01 * (values.amax(0) - values.amin(0)) + 1e-5 * values.abs().amax(0)
+        # Even samples may all fall on one phase of a harmonic, and hide its range.
+        uneven = at(*(period * (n * GOLDEN % 1) for n in range(1, 5)))
+        allowed = allowed.fmax(0.01 * (uneven.amax(0) - uneven.amin(0)))
+        for cycles in (1, 3):
+            gaps = (at(*(t + cycles * period for t in times)) - values).abs()
+            if (gaps > allowed).any():
+                raise ValueError(f"{part.what} does not repeat after period={period:g}")
+        seamless &= not ((first - last).abs() > allowed).any()
+    return replace(timeline, period=period, seamless=seamless)
+
+
+def _from_the_start(part: Part, timeline: Timeline) -> _Findings:
+    with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
+        return scan(first_probe(part), timeline)
+    try:
+        return scan(Probe(part, tuple(part.capture.theta), part.trial), timeline)
+    except FAILURES as error:
+        raise ValueError(
+            f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
+        ) from error
+
+
+def _from_visits(part: Part, timeline: Timeline) -> _Findings:
+    """A state need not be in the domain at all times, so a failure here is not the model's."""
+    found, crowded = timeline, False
+    with contextlib.suppress(*FAILURES):
+        found, crowded = scan(visited_probe(part, timeline), timeline, jointly=True)
+    with contextlib.suppress(*FAILURES):
+        if "t" in part.recording.branches_on and not crowded:
+            found, crowded = with_breaks(found, switches(far_probe(part), found))
+    faster = found.rate > _FASTER * max(timeline.rate, _FASTER / timeline.T)
+    rate = found.rate if faster and not timeline.singular else timeline.rate
+    return replace(timeline, breaks=found.breaks, rate=rate), crowded
+
+
+def _scanned(
+    part: Part, timeline: Timeline, find: Callable[[Part, Timeline], _Findings], *more: Hashable
+) -> Timeline:
+    """`more` is whatever else `find` depends on."""
+    if part.recording.python_read:  # its signature says nothing of other times
+        found, crowded = find(part, timeline)
+    else:
+        places = sorted(place for place in part.recording.reads if isinstance(place, int))
+        theta, sources = part.capture.theta, part.capture.sources
+        values = tuple((hashed(theta[p]), sources[p].requires_grad) for p in places)
+        key = part.recording.signature, values, hashed(part.trial), timeline, find, more
+        found, crowded = _SCANS.get(key, lambda: find(part, timeline))
+    if crowded:
+        warn(
+            f"{part.what} jumps in time more than {limits.BREAKS:,} times, so the steps do not "
+            "land on the jumps and may miss some; name them in breaks, or interpolate"
+        )
+    return found
+
+
+def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
+    """A time at which the function jumps, and which the tensor at `place` in theta moves."""
+    if not part.timed or not timeline.breaks or place not in steering(part):
+        return None
+    times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
+    probes = [first_probe(part)]
+    probes += [] if part.visited is None else [visited_probe(part, timeline), far_probe(part)]
+    for probe in probes:
+        with contextlib.suppress(*FAILURES):  # our own bumps may leave the domain
+            if (gone := _vanish(probe, timeline, times, place)).any():
+                return float(times[gone][0])
+    return None
+
+
+def _vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tensor:
+    """Whether the jump at each time is gone when the tensor is bumped one way or the other."""
+    theta = probe.theta
+    left, right = around(probe, timeline, times, -1, 1)
+    jump, size = right - left, left.abs() + right.abs()
+    bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + wiggle(theta[place]))
+    for change in (bump, -bump):
+        probe.theta = (*theta[:place], theta[place] + change, *theta[place + 1 :])
+        left, right = around(probe, timeline, times, -1, 1)
+        gone = (((right - left).abs() < 0.1 * jump.abs()) & (jump.abs() > 1e-4 * size)).any(1)
+        if gone.any():
+            break
+    return gone

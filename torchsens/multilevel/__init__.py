@@ -1,1 +1,0 @@
-"""Multilevel Monte Carlo with a change of measure."""

@@ -1,1 +1,0 @@
-"""Short runs that choose settings. Each returns plain data, which is shared and checkpointed."""

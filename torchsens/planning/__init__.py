@@ -1,1 +1,0 @@
-"""From a model to a plan. `planner` chooses the estimator, for every call."""

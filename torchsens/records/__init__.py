@@ -1,1 +1,0 @@
-"""Statistics of a recorded series, with errors that allow for its memory."""

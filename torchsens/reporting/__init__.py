@@ -1,1 +1,0 @@
-"""Progress bars and TensorBoard. They are told of results, and decide nothing."""

@@ -1,0 +1,1 @@
+"""What all public calls share, from their arguments to their result."""

@@ -1,0 +1,263 @@
+"""One public call from start to end: its run, its warnings, and the making of its result."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.choice import fall_back
+from torchsens.backends.fused.device import unavailable
+from torchsens.errors import keeping_warnings, warn
+from torchsens.model import Problem, Wrt
+from torchsens.model.identity import Identity, difference, identify
+from torchsens.results.estimate import Estimate
+from torchsens.results.fields import SERIES
+from torchsens.results.progress.reporter import Reporter
+from torchsens.sampling.call.applicability import Method, resolve
+from torchsens.sampling.call.arguments import Arguments
+from torchsens.sampling.call.isolation import plain_torch
+from torchsens.sampling.call.policy import Policy
+from torchsens.sampling.call.settings import UNFINISHED
+from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger, saving_on_sigterm
+from torchsens.sampling.process_group import Team
+from torchsens.sampling.run import Run
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary
+
+
+class Answer(NamedTuple):
+    """What a method has found, before it is checked."""
+
+    estimate: Estimate
+    converged: bool
+    simulation: Simulation | None  # of the paths behind `summary`, if any were run
+    summary: Summary
+    unverifiable: str = ""  # why no plain run can confirm it, if none can
+
+
+@contextmanager
+def isolated(team: Team) -> Iterator[None]:
+    """Shield the work from the caller's torch modes, and end all ranks together."""
+    with team.sharing_errors(), plain_torch():
+        yield
+        team.gather(None)
+
+
+@contextmanager
+def working(name: str, arguments: Arguments) -> Iterator["Call"]:
+    team = Team(arguments.group)
+    with isolated(team), ExitStack() as cleanup:
+        arguments.validate()
+        call = Call(name, arguments, team, cleanup)
+        with keeping_warnings(call.warnings):
+            yield call
+
+
+class Call:
+    problem: Problem  # as it was before any path had run
+    wrt: Wrt
+    followed: Wrt  # the same, without x0 if the long run forgets it
+    policy: Policy
+    method: Method  # that applies to that problem
+    run: Run
+    reporter: Reporter
+
+    def __init__(self, name: str, arguments: Arguments, team: Team, cleanup: ExitStack) -> None:
+        self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
+        self.began, self.backend = time.monotonic(), arguments.backend
+        self.warnings: list[str] = []
+        self._projected = False
+        self._timed = False  # whether a round past the first, which is mostly overhead, has run
+        self._so_far: Estimate | None = None
+
+    def begin(self, problem: Problem, wrt: Wrt, policy: Policy, /, **settings: Any) -> None:
+        """Refuse the problem, or start the run. `settings` are what a checkpoint must share."""
+        arguments, team = self.arguments, self.team
+        self.problem, self.wrt = problem, wrt
+        self.followed = wrt.without_start() if problem.model.averaged else wrt
+        # A mode is a way to differentiate, so naming one rules out differences.
+        differences = policy.differences and arguments.mode == "auto"
+        self.policy = replace(policy, estimator=arguments.estimator, differences=differences)
+        self.method = self.method_for(problem)
+        identity: Identity = {"call": self.name}
+        if arguments.checkpoint is not None or team.size > 1:
+            settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
+            settings.setdefault("wrt", [*wrt.names, *["x0"] * bool(wrt.start)])
+            settings["mode"] = arguments.mode
+            identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
+        ledger, checkpoint = Ledger(identity, arguments.drawn_seed()), None
+        if arguments.checkpoint is not None and team.leads:
+            checkpoint = Checkpoint(arguments.checkpoint)
+            ledger = checkpoint.open(ledger, seed_given=arguments.seed is not None)
+        ledger = team.from_leader(lambda: ledger)
+        if differs := difference(ledger.identity, identity):
+            raise ValueError(
+                f"the processes of a group must make the same call; rank 0 has another {differs}"
+            )
+        withheld: dict[str, Any] = dict.fromkeys(ledger.legacy.withheld, False)
+        self.policy = replace(self.policy, **withheld)
+        if self.backend == "auto" and team.size > 1:
+            reasons = team.share(lambda: unavailable(problem.zero.device))
+            if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
+                self.backend = "torch"
+                fall_back(f"on rank {reasons.index(reason)}, {reason}")
+        deadline = cutoff = None
+        if arguments.max_seconds is not None:
+            deadline = self.began + arguments.max_seconds
+            cutoff = max(deadline, self.began + limits.PILOT_SECONDS)
+        self.run = self.new_run(team, ledger, checkpoint, deadline, cutoff)
+        if checkpoint:
+            self._cleanup.callback(checkpoint.save, ledger)
+        if arguments.checkpoint is not None:
+            self._cleanup.enter_context(saving_on_sigterm(checkpoint, ledger))
+        writer = arguments.writer if team.leads else None
+        self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
+        self._cleanup.callback(self.reporter.close)
+
+    def method_for(self, problem: Problem) -> Method:
+        return resolve(problem, self.followed, self.policy, self.arguments.stepper)
+
+    def under(self, policy: Policy, run: Run | None = None) -> "Call":
+        """The same call, for work by other rules or in a run of its own."""
+        other = copy.copy(self)
+        other.policy, other.run = policy, run or self.run
+        return other
+
+    def about(self, problem: Problem, policy: Policy) -> "Call":
+        """The same call, for a variant of its model."""
+        other = self.under(policy)
+        other.problem, other.method = problem, other.method_for(problem)
+        return other
+
+    def new_run(self, *arguments: Any) -> Run:
+        run = Run(*arguments)
+
+        def listen(steps: int) -> None:
+            if run.piloting:
+                self.reporter.pilot(run.stage, steps)
+            else:
+                self._forecast(run.seconds_left())
+
+        run.meter.listener = listen
+        return run
+
+    def _forecast(self, seconds: float) -> None:
+        if limits.FORECAST_SECONDS < seconds < (self.arguments.max_seconds or math.inf):
+            self.reporter.forecast(_duration(seconds))
+
+    def report(self, fraction: float, current: Callable[[], Estimate]) -> None:
+        self.reporter.update(fraction, current)
+        if self.run.deadline is not None:
+            self._so_far = current()
+
+    def unfinished(self) -> Estimate:
+        """What there is of the result, if time runs out where the work cannot stop."""
+        self.run.out_of_time = True
+        if self._so_far:
+            return self.finish(self._so_far, False)
+        steps = max(self.run.steps, self.run.meter.steps)
+        needed = _duration(self.team.from_leader(self._seconds_needed))
+        warn(
+            f"max_seconds={self.arguments.max_seconds} ran out in {self.run.stage}, after "
+            f"{steps:.3g} path-steps, so there is no estimate yet; allow {needed} or more. At a "
+            "finite T, a named stepper and a Spring(strength) need no pilots"
+        )
+        nothing = Summary.unknown(self.problem.found.stated.numel(), 1 + self.entries)
+        value = self.team.from_leader(lambda: self.run.meter.value)
+        if value and not self.problem.found.reduction:
+            nothing.mean[:, 0] = nothing.mean.new_tensor(value)
+        estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
+        return self.finish(estimate, False)
+
+    def _seconds_needed(self) -> float:
+        """For a first estimate, at the pace so far; half as much again, if that is unknown."""
+        meter = self.run.meter
+        return (time.monotonic() - self.began) * max(1.5, meter.goal / max(1, meter.steps))
+
+    def worth_waiting(self, seconds: float) -> bool:
+        """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
+        arguments = self.arguments
+        bounded = arguments.max_seconds is not None or arguments.checkpoint is not None
+        hopeless = not seconds < limits.HOPELESS_SECONDS and not bounded
+        limit = limits.WARN_SECONDS if arguments.max_seconds is None else 2 * arguments.max_seconds
+        if hopeless or (seconds > limit and not self._projected):
+            self._projected = True
+            outcome = "stopping here" if hopeless else "going on"
+            warn(
+                f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
+                "or bound the run with max_seconds and checkpoint"
+            )
+        if self._timed and not self._projected:
+            self._forecast(seconds)
+        self._timed = True
+        return not hopeless
+
+    def label(self, row: int | None, column: int, *, of_phi: bool = False) -> str:
+        """The name of an entry of `Summary`, or of one for φ's plain mean."""
+        found, statistic = self.problem.found, ""
+        if row is not None and found.named and not of_phi:
+            statistic = f" of {own}" if (own := found.named.label(row)) else ""
+        elif row is not None and found.observed:
+            statistic = f" of {'observable' if found.named else 'statistic'} {row}"
+        places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
+        for name, numbers in places.items():
+            if (numbers == column).any():
+                index = (numbers == column).nonzero()[0].tolist()
+                return f"d/d {name}{index or ''}{statistic}"
+        return f"the value{statistic}"
+
+    @property
+    def entries(self) -> int:
+        return self.wrt.size + (self.wrt.start.numel() if self.wrt.start else 0)
+
+    def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
+        def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+            numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
+            numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.stated, -1)
+            grads = self.wrt.named(numbers[..., 1:])
+            return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
+
+        rows = self.problem.found.rows  # to the user, each row of a copy of x0 is a path
+        (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
+            shaped, (summary.mean, summary.error, summary.variance * rows)
+        )
+        defaults = {"steps": self.run.steps, "seconds": time.monotonic() - self.began}
+        gradients = grad, grad_error, grad_variance, shaped(summary.bias)[1]
+        more = defaults | more | {"paths": paths * rows, "backend": backend, "converged": False}
+        more["steps"] *= rows
+        more["sections"] = self.problem.found.named.sections if self.problem.found.named else []
+        return Estimate(value, value_error, value_variance, *gradients, **more)
+
+    def finish(self, estimate: Estimate, converged: bool) -> Estimate:
+        if not converged and self.run.out_of_time and estimate.paths:
+            limit = self.arguments.max_seconds
+            warn(f"stopped at max_seconds={limit}; this is the estimate so far")
+        settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
+        settings.setdefault("check", "not checked: time ran out")
+
+        def marked(own: Any) -> Any:
+            return replace(own, converged=converged)
+
+        levels = [replace(own, estimate=marked(own.estimate)) for own in estimate.levels]
+        series: dict[str, Any] = {
+            name: {key: marked(own) for key, own in getattr(estimate, name).items()}
+            for name in SERIES
+        }
+        estimate = replace(estimate, settings=settings, warnings=list(self.warnings), levels=levels)
+        estimate = replace(marked(estimate), **series)
+        self.reporter.finish(estimate)
+        return estimate
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if not seconds < 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} seconds"

@@ -1,0 +1,27 @@
+"""Shield a call from the program around it, and leave that program's settings as they were."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+from torchsens.backends.fused.device import keeping_thread_count
+from torchsens.model.capture.default_device import on_the_host
+from torchsens.process.interrupts import uninterrupted_imports
+from torchsens.process.precision import full_precision, override
+from torchsens.process.turns import taking_turns
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    with taking_turns(), uninterrupted_imports(), ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        stack.enter_context(on_the_host())
+        stack.enter_context(full_precision())
+        stack.enter_context(keeping_thread_count())
+        # A replay must repeat the forward pass, so cuDNN may not pick by the clock.
+        override(stack, torch.backends.cudnn, "benchmark", False)
+        override(stack, torch.backends.cudnn, "deterministic", True)
+        yield

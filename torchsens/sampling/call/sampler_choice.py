@@ -1,0 +1,15 @@
+"""The rounds in which a run by `tol` draws its paths."""
+
+from torchsens.model import Wrt
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.paths.derivatives import group_for, sampler_for
+from torchsens.sampling.paths.sampler import Sampler
+from torchsens.sampling.simulation import Simulation
+
+FIRST_ROUND = 1024  # paths
+
+
+def sampler_of(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
+    # A checkpoint's groups must stay the size they were, whatever `paths` is when it is extended.
+    call.run.ledger.group = group = call.run.ledger.group or group_for(paths)
+    return sampler_for(simulation, wrt, call.arguments.mode, group)

@@ -1,0 +1,1 @@
+"""What a run has decided and sampled, and the files that keep it."""

@@ -1,0 +1,40 @@
+"""The names under which a run keeps its decisions and its samples."""
+
+from typing import Any, NamedTuple
+
+from torchsens.model import Problem
+
+
+class Key(NamedTuple):
+    """What was decided or sampled. The fields are part of the checkpoint's format."""
+
+    kind: str
+    sigma: float | None = None  # the noise level, in an extrapolation
+    amended: bool = False  # whether it is for the model as the audit corrected it
+    depth: int | None = None  # halvings, of a level's step or of a bump
+    step: float | None = None
+    block: float | None = None
+    redone: bool = False  # whether it is of the second attempt, after a failed check
+    legs: int | None = None  # of a path, where the block alone does not tell two runs apart
+
+    @staticmethod
+    def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":
+        sigma = None if problem.model.level is None else float(f"{problem.model.level:g}")
+        rounded: dict[str, Any] = {name: float(f"{length:g}") for name, length in lengths.items()}
+        return Key(kind, sigma, problem.found.amended, depth, **rounded)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {n: own for n, own in self._asdict().items() if own is not None and own is not False}
+
+    @property
+    def stream(self) -> str:
+        """With the seed, this text picks the random numbers. Changing it changes seeded results."""
+        level = "" if self.sigma is None else f"sigma {self.sigma:g}: "
+        if self.kind in ("plain", "pair"):
+            return f"({self.kind!r}, {self.depth})"
+        if self.kind == "average":
+            return f"{level}step {self.step:g}, block {self.block:g}"
+        if self.kind in ("bumped", "unbumped"):  # all the bumps share their noise
+            return f"{level}differences {self.step} {self.block}"
+        rest = (f" {own:g}" for own in self[3:6] if own is not None)
+        return level + ("" if self.kind == "extra" else self.kind) + "".join(rest)

@@ -1,0 +1,1 @@
+"""From a simulation to samples: start the paths, walk them, and differentiate."""

@@ -1,0 +1,87 @@
+"""Where each path of a batch begins."""
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.backends.normals import Normals
+from torchsens.model import Problem, Theta
+from torchsens.model.state.start_distribution import Law
+from torchsens.programs.readouts import Leg
+from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.simulation import Simulation
+
+_JITTER, _STAGGERS = 1e-3, 16
+
+
+def from_law(law: Law, paths: Paths) -> Tensor:
+    return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+
+
+def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> Tensor:
+    """With each path's own normals for the first step, if the state carries those."""
+    layout = problem.model.layout
+    if not layout.drawn:
+        return x
+    own = paths._replace(key=derive(paths.key, "draws"))
+    return layout.redrawn(x, heat * next(Normals(own).draw(1, layout.drawn, x)))
+
+
+class Starts:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.problem = simulation, simulation.problem
+        self.points = self.problem.starts if simulation.pool is None else simulation.pool
+        # With no noise, paths from one point are one path, however many are run.
+        self._spreads = self.problem.found.silent and simulation.memory > 0
+        self._walker = None
+        if simulation.burn_in or self._spreads:
+            plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
+            self._walker = Walker(plain, plain.program())
+
+    def rows(self, paths: Paths) -> Tensor:
+        """(paths,): each path's point. Paths go through them in turn, in a shuffled order."""
+        generator = torch.Generator().manual_seed(paths.key)
+        order = torch.randperm(len(self.points), generator=generator, device="cpu")
+        numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
+        return order[numbers % len(order)].to(self.problem.zero.device)
+
+    def _points(self, paths: Paths) -> Tensor:
+        points, law = self.points, self.problem.model.law
+        if law and self.simulation.pool is None:
+            return self._widened(from_law(law, paths), points.mean(0))
+        return points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1)
+
+    def _widened(self, x: Tensor, centre: Tensor | float) -> Tensor:
+        """Random starts are noise too, so a pilot's heat spreads them."""
+        heat = self.simulation.heat
+        return x if heat == 1 else centre + heat * (x - centre)
+
+    def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
+        """Toward another of the points, which stays in the domain; a lone one, by its own size."""
+        normals, points = next(Normals(paths).draw(1, x.shape[1], x)), self.points
+        size = _JITTER / 10 if self.problem.dt else _JITTER
+        if len(points) > 1:
+            other = shift + points[self.rows(paths)]
+            moved = torch.lerp(x, other, size * normals[:, :1].abs())
+        else:
+            moved = x * (1 + size / 100 * normals)
+        invariants = self.simulation.invariants
+        return invariants.restore(moved, x) if invariants else moved
+
+    def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
+        """(paths, d), from points that are moved by `shift`."""
+        x = with_draws(self.problem, shift + self._points(paths), paths, self.simulation.heat)
+        if self._walker is None:
+            return x
+        own = paths._replace(key=derive(paths.key, "burn-in"))
+        if self._spreads:
+            x = self._jittered(x, shift, own)
+        if self.simulation.burn_in:
+            x = self._walker.walk(theta, x, own)["x"][:, 0]
+        if not self._spreads:
+            return x
+        # A cycle keeps its phase and forgets the jitter, so each use of a point waits its own time.
+        legs = [Leg(0.0, self.problem.timeline.whole(0.2137 * self.simulation.memory))] * _STAGGERS
+        states = self._walker.walk(theta, x, own, legs=legs)["x"]
+        numbers = torch.arange(paths.first, paths.first + paths.size, device=x.device)
+        return states[numbers - paths.first, (numbers + numbers // len(self.points)) % _STAGGERS]

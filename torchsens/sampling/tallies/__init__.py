@@ -1,0 +1,1 @@
+"""Samples, summed in forms that merge, and the errors that those give."""

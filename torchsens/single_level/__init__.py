@@ -1,1 +1,0 @@
-"""One step size to a finite T."""

@@ -1,0 +1,287 @@
+"""A ladder of bumps: the slope at each, and what they say together of the bias of one."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.estimators import FiniteDifference
+from torchsens.model import FAILURES, NOTHING, Problem
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.paths.differences import differences_for
+from torchsens.sampling.paths.sampler import Sampler
+from torchsens.sampling.run import Order, round_up
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
+from torchsens.sampling.tallies.moments import Tally, bonferroni
+from torchsens.warmup.bumps.sizes import largest_bumps
+
+FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
+LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, it is not for the size of its bump
+PILOT, FEWEST_PATHS = 256, 128
+# The rungs beside the one that is kept, and their shares of its paths in a long-time average.
+_SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
+_SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
+_BEYOND_DOUBT = 4  # errors
+_HINT = 1.7
+_WILDER = 1.5  # times the variance
+# A change between two rungs is large if it is this share of the slope, and so many times tol.
+_SWING = 0.3
+_SWING_TOLS = {(0, -2): 1.8, (-2, -4): 2.8, (0, -4): 3.2}
+
+
+def chooses_bumps(simulation: Simulation) -> bool:
+    return simulation.estimator == FiniteDifference()
+
+
+class Rungs(NamedTuple):
+    """Where a ladder stands."""
+
+    largest: Tensor  # (directions,)
+    depth: int
+    tallies: dict[int, Tally]  # of the rungs that were tried on the way there
+
+
+def first_rungs(call: Call, problem: Problem, rate: float) -> Rungs:
+    key = Key.of(problem, "bumps")
+    largest = call.run.decide(key, lambda _: largest_bumps(problem, call.followed, rate))
+    return Rungs(problem.zero.new_tensor(largest), FIRST_DEPTH, {})
+
+
+class BumpLadder:
+    """The estimate is the slope at `depth`. Bumps of ½, 2 and 4 times its own measure its bias."""
+
+    UNBUMPED = 1 / 4  # the share of the paths of a long-time average that its value gets
+    shares_batch = False
+
+    def __init__(self, call: Call, simulation: Simulation, rungs: Rungs) -> None:
+        self.call, self.wrt, problem = call, call.followed, simulation.problem
+        self.largest, self.depth, self.sharpened = rungs.largest, rungs.depth, False
+        # Below this, rounding would be a large part of a difference.
+        self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.zero.dtype).eps))
+        self._first_legs = simulation.readout.legs
+        self.restart(simulation)
+        self.tallies |= rungs.tallies
+
+    def restart(self, simulation: Simulation) -> None:
+        """Go on with another step or length of path."""
+        self.simulation = replace(simulation, estimator=FiniteDifference())
+        self.averaged = simulation.readout.averages
+        self.tallies: dict[int, Tally] = {}
+
+    def at(self, depth: int, simulation: Simulation | None = None) -> Simulation:
+        return replace(simulation or self.simulation, bumps=self.largest * 2 ** (-depth / 2))
+
+    def sampler(self, depth: int | None, other: Simulation | None = None) -> tuple[Key, Sampler]:
+        """With no `depth`, it is of the value alone."""
+        simulation = other or self.simulation
+        key = self._key(depth, simulation)
+        if depth is None:
+            return key, Sampler(simulation, NOTHING)
+        return key, differences_for(self.at(depth, simulation), self.wrt, sharing=self.shares_batch)
+
+    def _key(self, depth: int | None, simulation: Simulation) -> Key:
+        legs, kind = simulation.readout.legs, "unbumped" if depth is None else "bumped"
+        step, block = simulation.stepper.step, legs[-1].duration
+        key = Key.of(simulation.problem, kind, depth, step=step, block=block)
+        is_distinct = self.averaged and block != self._first_legs[-1].duration
+        if is_distinct or len(legs) == len(self._first_legs):
+            return key
+        return key._replace(legs=len(legs))
+
+    @property
+    def is_at_bottom(self) -> bool:
+        return self.depth + 2 > self.deepest
+
+    def order(self, depth: int | None, paths: float, other: Simulation | None = None) -> Order:
+        key, sampler = self.sampler(depth, other)
+        return key, sampler, self._enough(sampler, depth, paths, coarse=other is not None)
+
+    def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
+        least = self.simulation.problem.pilot_paths(FEWEST_PATHS // (1 + self.averaged))
+        least = max(least, 2 * sampler.group)
+        beside = self.averaged and depth != self.depth
+        if beside and sampler.backend == "torch" and paths <= 2 * least:
+            paths = least  # there a second small batch costs as much as the first, and adds little
+        return max(least, round_up(paths, 64) if self.averaged else int(paths))
+
+    def _extend(self, depth: int | None, paths: float, other: Simulation | None = None) -> Tally:
+        return self.call.run.extend(*self.order(depth, paths, other))
+
+    def beside(self) -> dict[int, float]:
+        """The other rungs, from the top, and their shares of the paths."""
+        shares = _SHARPENED if self.sharpened else _SHARES
+        return {self.depth + offset: own if self.averaged else 1 for offset, own in shares.items()}
+
+    def go_below(self, rung: int) -> None:
+        """So that the top of the ladder is the next rung under this one, which has blown up."""
+        self.tallies = {depth: own for depth, own in self.tallies.items() if depth > rung}
+        self.depth = rung + 6
+
+    def measure(self, paths: int, other: Simulation | None = None) -> Tally:
+        """The slope at `depth`, beside the value from paths with no bump, as a bump biases it."""
+        value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
+        return self._extend(self.depth, paths, other).valued_by(value)
+
+    def extend(self, paths: int) -> Tally:
+        """Sample all four rungs, moving down if a bumped model blows up."""
+        self._extend(None, 0)  # if the model itself does, no bump is to blame
+        while True:
+            try:
+                for rung, share in self.beside().items():
+                    self.tallies[rung] = self._extend(rung, paths * share)
+                rung = self.depth
+                self.tallies[rung] = tally = self.measure(paths)
+            except FAILURES:  # a blow-up, or an error of the model's own outside its domain
+                if rung > LAST_TOP:
+                    raise
+                self.go_below(rung)
+                paths = min(paths, PILOT) if self.averaged else paths
+                continue
+            return tally
+
+    def change(self, depth: int) -> tuple[Tensor, Tensor]:
+        """From this rung to the one of twice its bumps, and the error if they were independent."""
+        small, large = self.tallies[depth], self.tallies[depth - 2]
+        change, noise = large.mean - small.mean, torch.hypot(large.stderr, small.stderr)
+        change[..., 0] = 0  # the value has no bump
+        return change, torch.hypot(noise, self.rounding(depth))
+
+    def rounding(self, depth: int | None = None) -> Tensor:
+        """(rows, k, 1 + entries): the error that rounding leaves in all paths alike.
+
+        A path stalls where its step is below the last digit of its state, which may be many steps'
+        worth from its goal. Paths that differ round differently, and their spread shows it.
+        """
+        simulation, values = self.simulation, self.tallies[self.depth].moments["value"]
+        eps, step = torch.finfo(simulation.problem.zero.dtype).eps, simulation.stepper.step
+        steps = simulation.memory / step if self.averaged else simulation.steps
+        stall = eps * values.mean[:1].abs().expand_as(values.mean) * max(1.0, steps / 4)
+        moves = simulation.problem.found.largest(~(values.variance.sqrt() <= 4 * stall))
+        stall = stall * ~moves
+        # A difference that is zero on every path is known only to the last digit of the value.
+        unmoved = self.tallies[self.depth].variance == 0
+        stall = stall.maximum(eps * values.mean[:1].abs() * unmoved)
+        bumps = self.at(self.depth if depth is None else depth).bumps
+        assert bumps is not None
+        bumps, starts = bumps.double().cpu(), len(simulation.problem.starts)
+        inverse = torch.where(bumps > 0, 1 / bumps, 0)
+        by_start = inverse[self.wrt.size :].repeat(starts)
+        return stall * torch.cat([inverse.new_ones(1), inverse[: self.wrt.size], by_start])
+
+    def beyond_doubt(self, depth: int) -> Tensor:
+        change, noise = self.change(depth)
+        threshold = bonferroni(_BEYOND_DOUBT, gradient_of(change[0]).numel())
+        return change * (change.abs() > threshold * noise)
+
+    def bias(self, doubt: float = 0.0) -> Tensor:
+        """(rows, k, 1 + entries). If it goes as ε², the two changes above are 3 and 12 times it.
+
+        Each measurement is lowered by `doubt` times its error.
+        """
+        (near, near_noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
+        if self.averaged:  # the largest of many noisy changes would be mostly noise
+            near = debiased(torch.stack(list(map(soft_threshold, near, near_noise))), near_noise)
+            far = debiased(far, far_noise)
+        else:  # on common noise, the errors of the changes are far below these
+            doubt = 0.0
+        near, far = near.abs() - doubt * near_noise, far.abs() - doubt * far_noise
+        below = self.beyond_doubt(self.depth + 2).abs()
+        smooth = torch.stack([near / 3, far / 12, below * 4 / 3]).amax(0)
+        return smooth.maximum(torch.maximum(near, far / 3) * self._may_be_rough())
+
+    def _may_be_rough(self) -> Tensor:
+        """Where the slope may wander from bump to bump, so that a change is a bias in full.
+
+        Noise smooths a statistic. With none, only changes that do go as ε² show it to be smooth.
+        """
+        (near, noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
+        allowed = far.abs() / 3 + 2 * torch.hypot(4 * noise, far_noise)
+        lawful = (self.beyond_doubt(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
+        return ~lawful & (self.averaged and self.simulation.problem.found.silent)
+
+    def converging(self, row: int, tol: Tensor) -> bool:
+        """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
+        below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
+        matters = (0.1 * self.tallies[self.depth].mean[row].abs()).clamp(max=tol / 4)
+        widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
+        return not (widens or (self.averaged and self._swings(row, tol)))
+
+    def _swings(self, row: int, tol: Tensor) -> bool:
+        """Whether the slopes of the upper rungs differ by a large part of themselves, and of tol.
+
+        Then the bias has stopped going as the bump squared somewhere among them. Round a turning
+        point of slope against bump, two rungs agree and are both wrong.
+        """
+        size, own, above = self._size(row), self.tallies[self.depth], self.tallies[self.depth - 2]
+        # A larger bump gives no more variance, unless it carries the model into another regime.
+        wilder = (above.variance > _WILDER * own.variance) & (above.stderr > tol)
+        if self.sharpened and gradient_of(wilder[row]).any():
+            return True
+        tol = gradient_of(tol)
+        for (low, high), tols in _SWING_TOLS.items():
+            a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
+            change = gradient_of(a.mean[row] - b.mean[row]).abs()
+            noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
+            # A hint is enough once the rungs are as sharp as they will get. Before, it can wait.
+            hint, sure = (bonferroni(errors, size.numel()) for errors in (_HINT, _BEYOND_DOUBT))
+            noise = noise * torch.where(noise < 1.4 * tol, hint, sure)
+            if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
+                return True
+        return False
+
+    def _size(self, row: int) -> Tensor:
+        slopes = [gradient_of(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
+        return torch.stack(slopes).amax(0)
+
+    def is_blunt(self, row: int, tol: Tensor) -> bool:
+        """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
+        noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
+        hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
+        may = self.call.policy.sharpening and not self.sharpened
+        return may and float((noise / tol).max()) < 1.2 and bool(hidden.any())
+
+    def _has_few_flips(self, row: int) -> bool:
+        """Whether the bump changes so few of a map's draws that its errors only look small."""
+        own, above = self.tallies[self.depth], self.tallies[self.depth - 4]
+        few = own.dominated[row] | (own.variance[row] < above.variance[row] / 2)
+        return bool(self.simulation.problem.f.recording.chances and gradient_of(few).any())
+
+    def choose_depth(self, paths: int, row: int) -> Tensor:
+        """Move to the depth whose error is least for so many paths, and return that error."""
+        pilot = self.simulation.problem.pilot_paths(PILOT)
+
+        def error() -> Tensor:
+            tally = self.extend(pilot)
+            noise = (tally.variance[row] / paths).sqrt()
+            return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
+
+        def size(errors: Tensor) -> float:
+            errors = gradient_of(errors)
+            return float(errors[errors > 0].log().mean().exp().nan_to_num(0))
+
+        least = error()
+        while not self.is_at_bottom:
+            depth, sound = self.depth, self.converging(row, torch.full_like(least, worst(least)))
+            self.depth += 2
+            smaller = error()
+            if (sound and not size(smaller) < 0.9 * size(least)) or self._has_few_flips(row):
+                self.depth = depth
+                break
+            least = smaller
+        return least
+
+    def details(self, row: int) -> dict[str, Any]:
+        """The estimate's settings and its slopes by bump, which is the first entry's."""
+        bumps = self.largest * 2 ** (-self.depth / 2)
+        first = next((bump for bump in self.largest.tolist() if bump), 0.0)
+        backend = self.sampler(self.depth)[1].backend
+        by_bump = {
+            first * 2 ** (-depth / 2): self.call.estimate(Summary.of(own, row), own.paths, backend)
+            for depth, own in sorted(self.tallies.items(), reverse=True)
+        }
+        settings = {"bump": first * 2 ** (-self.depth / 2), "bumps": bumps.tolist()}
+        return {"settings": settings, "by_bump": by_bump}

@@ -1,0 +1,128 @@
+"""Run the pilots that find things out about a model. Each step returns a new problem."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torchsens.model import Equilibrium, Problem, Visit, wiggle
+from torchsens.model.audit import audit
+from torchsens.model.wrt import check_read
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.equilibrium.excursions import excursion_time
+from torchsens.warmup.equilibrium.mixing import mix
+from torchsens.warmup.equilibrium.response import responds_on_the_way, response_time
+from torchsens.warmup.equilibrium.statistic_preview import glimpse
+from torchsens.warmup.old_faults import vet
+from torchsens.warmup.outline import as_given, at_one_step
+from torchsens.warmup.pilots.scout import PATHS, scout
+from torchsens.warmup.stiffness.decision import with_linear_part
+
+_OUTLASTING = 2.5  # memories. Any model takes a little longer to come back from further out.
+_TIMED = (
+    "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
+    "or use `sensitivity` with a finite T"
+)
+_GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
+_ON_THE_WAY = (
+    "where the paths end depends on the parameters along their way from x0, as an epidemic's final "
+    "size does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
+)
+REMEMBERS = (
+    "the long-time average may depend on x0, as it does where the model conserves a quantity. "
+    "That slope is not computed, and is given as zero; use a finite T for it"
+)
+
+
+def surveyed(call: Call, problem: Problem) -> Problem:
+    """The problem with all that paths can tell of it: on their way to T, or once settled."""
+    if not problem.model.averaged:
+        return _scouted(call, with_linear_part(call, _plain(call, problem)))
+    return with_response(call, with_law(call, problem))
+
+
+def with_law(call: Call, problem: Problem) -> Problem:
+    """With its stationary law, and audited there."""
+    if problem.found.timed and not problem.timeline.period:
+        return _amending_law(problem, trouble=_TIMED, memory=math.inf)
+    problem = _settled(call, with_linear_part(call, _plain(call, problem)))
+    if not (problem.found.equilibrium.trouble or problem.found.visits):
+        problem = audit(problem, _in_the_pool(problem), call.wrt)
+        if problem.found.amended:
+            return with_law(call, problem.knowing(equilibrium=Equilibrium()))
+    vet(call, _plain(call, problem))
+    check_read(call.wrt, problem)
+    problem = _with_excursions(call, problem)
+    law = problem.found.equilibrium
+    if problem.found.reduction and not law.trouble:
+        settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
+        found = call.run.decide(Key.of(problem, "statistic"), partial(glimpse, settled))
+        return _amending_law(problem, **found)
+    return problem
+
+
+def _with_excursions(call: Call, problem: Problem) -> Problem:
+    """With a memory that is long enough for them, if they far outlast the correlations."""
+    law = problem.found.equilibrium
+    if law.trouble or law.caveat or law.dear or problem.found.silent:
+        return problem
+    if not call.policy.heated_pilots:
+        return problem
+    pilot = partial(excursion_time, _plain(call, problem))
+    time = call.run.decide(Key.of(problem, "excursions"), pilot)
+    return _amending_law(problem, memory=time) if time > _OUTLASTING * law.memory else problem
+
+
+def _plain(call: Call, problem: Problem) -> Simulation:
+    return replace(as_given(call, problem, call.method), estimator=None)
+
+
+def _amending_law(problem: Problem, **changes: Any) -> Problem:
+    return problem.knowing(equilibrium=problem.found.equilibrium._replace(**changes))
+
+
+def _scouted(call: Call, problem: Problem) -> Problem:
+    simulation = at_one_step(call, problem, call.method, [problem.model.T])
+    seen = call.run.lead("checks", lambda: scout(simulation))
+    visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
+    problem = audit(problem, visits, call.wrt)
+    vet(call, _plain(call, problem))
+    check_read(call.wrt, problem)
+    arrived = seen and seen[-1].t > 0.98 * problem.model.T
+    return problem.knowing(ends=seen[-1].x if arrived else None)
+
+
+def _settled(call: Call, problem: Problem) -> Problem:
+    # Paths start from the ensemble, and so keep its value of what is conserved. That is their
+    # value at x0 only if the parameters play no part in it.
+    wrt, theta = call.followed, problem.theta
+    moved = [own + 0.02 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
+    pilot = partial(mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.haste)
+    law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
+    law = law._replace(pool=problem.zero.new_tensor(law.pool))
+    law = law._replace(caveat=REMEMBERS) if law.conserves and call.wrt.start else law
+    return problem.knowing(equilibrium=law._replace(memory=max(law.memory, call.policy.memory)))
+
+
+def _in_the_pool(problem: Problem) -> list[Visit]:
+    law, timeline = problem.found.equilibrium, problem.timeline
+    pool = law.pool[:: max(1, len(law.pool) // 48)].contiguous()
+    times = [law.elapsed * factor for factor in (0.037, 0.91, 23.0)]
+    times = timeline.samples(3, 4) if timeline.period else times
+    return list(map(Visit, times, pool.tensor_split(len(times))))
+
+
+def with_response(call: Call, problem: Problem) -> Problem:
+    """With a memory that is long enough for the response to the parameters."""
+    wrt, decide = call.followed, call.run.decide
+    if problem.found.equilibrium.trouble or not wrt.size:
+        return problem
+    memory = decide(Key.of(problem, "response"), partial(response_time, _plain(call, problem), wrt))
+    if memory is None:
+        return _amending_law(problem, trouble=_GROWS)
+    problem = _amending_law(problem, memory=memory)
+    if decide(Key.of(problem, "way"), partial(responds_on_the_way, _plain(call, problem), wrt)):
+        return _amending_law(problem, trouble=_ON_THE_WAY)
+    return problem

@@ -1,0 +1,338 @@
+"""Bring an ensemble to its stationary law, and measure how long its averages take to forget."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.base import Paths
+from torchsens.errors import DivergenceError
+from torchsens.model import FAILURES, Equilibrium, Theta
+from torchsens.model.state.invariants import invariants_of
+from torchsens.programs.readouts import BlockMoments
+from torchsens.sampling.call.policy import Haste
+from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.equilibrium import convergence_tests as settling
+from torchsens.warmup.equilibrium.clocks import clocks_of, spread
+from torchsens.warmup.equilibrium.dispersal import Draw, Scatter, walls_of
+from torchsens.warmup.pilots.default_stepper import fineness, roam, scheme
+from torchsens.warmup.pilots.rates import local_rates, rate_of_angles, rates_at
+from torchsens.warmup.pilots.step_cost import is_dear, stretch_of
+
+Move = Callable[[Tensor, Draw], Tensor]
+
+_PATHS, _SNAPSHOTS = 1024, 32
+_MOST_CAUTION = 16  # times shorter than the rates call for, past which no step is to blame
+_ROUNDS_TO_GO = 4  # of the present length, to a first slope: this one, a thrown one, and the batch
+_BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
+
+DRIFTS = (
+    "the statistics still drift after a time of {:.3g}, so the model may have no stationary law; "
+    "use `sensitivity` with a finite T"
+)
+UNMIXED = (
+    "the paths have not mixed after a time of {:.3g}: their averages still depend on where they "
+    "began, as between deep wells or separate attractors; use more noise, or `sensitivity` with a "
+    "finite T"
+)
+ELSEWHERE = (
+    "the model has another attractor, a deep well or a conserved quantity: paths that began "
+    "elsewhere have not mixed with those from x0. This is the answer for the paths from x0; start "
+    "elsewhere for another"
+)
+
+
+def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
+    """Shorter steps have been tried, so the step is not the cause."""
+    what, blew_up, _ = str(error).partition(", with ")
+    if not blew_up or "blew up" not in what:
+        return error
+    cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
+    if simulation.problem.found.silent:
+        cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
+    tried = "" if simulation.problem.dt else ", and smaller steps made no difference"
+    return DivergenceError(f"{what}{tried}. So there is no long-time average: {cause}")
+
+
+class _Trouble(Exception):
+    pass
+
+
+class _Wait(NamedTuple):
+    """When some coordinates began to wander. Later states are no better, and have lost digits."""
+
+    adrift: Tensor
+    x: Tensor
+    step: float
+
+
+class _Ensemble:
+    def __init__(self, simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> None:
+        self.simulation, self.problem, self.key = simulation, simulation.problem, key
+        self.period = self.problem.timeline.period
+        is_wide = self.problem.size >= haste.wide
+        self.paths = _PATHS // 4 if is_wide else _PATHS
+        self.patience = (is_wide and haste.steps) or limits.MIXING_STEPS
+        try:
+            T = self.period or math.inf
+            self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
+        except DivergenceError as error:
+            raise escape(error, simulation) from error
+        self.forcing = self.scales["typical"] if self.period else 0.0
+        self.forcing = max(self.forcing, rate_of_angles(self.problem, math.inf, self.x))
+        self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
+        self.means = self.phi
+        self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
+        self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
+        self.dear, self.step, self.stretch = is_dear(simulation), 0.0, 1
+        self.peak = self.x.abs().mean(0).maximum(self.problem.starts.abs().mean(0))
+        self.clocks = clocks_of(self.problem, self.x)
+        walls = walls_of(self.problem, self.x)
+        invariants = invariants_of(self.problem, self.x, thetas)
+        self.scatter = Scatter(self.problem, walls, invariants)
+        self.lifeline = torch.zeros_like(self.x[0], dtype=torch.bool)  # a wall's, that home is off
+        # Of the coordinates and then φ: those with no stationary law, and those that keep a phase.
+        self.wanders = self.rang = self.lifeline.new_zeros(self.problem.size + self.phi.shape[2])
+
+    def _random(self, draw: Any, *shape: int) -> Tensor:
+        generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
+        return draw(shape, generator=generator, device="cpu").to(self.x)
+
+    def spread(self, move: Move | None) -> None:
+        """Part paths that no noise would: those of an ODE, and the phases of a clock."""
+        if self.problem.found.silent and move:
+            self.x = move(self.x, self._random)
+        if self.clocks.any():
+            x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
+            if x is None:
+                raise _Trouble(DRIFTS.format(self.elapsed))
+            self.x = x
+
+    def stable_step(self) -> float:
+        rates = rates_at(self.problem, 0.0, self.x)
+        self.scales["typical"] = max(rates.typical, self.forcing)
+        self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
+        rate = max(2 * self.scales["typical"], self.scales["fastest"]) or 1
+        step = 1 / (self.caution * fineness(self.problem) * rate)
+        if self.problem.found.linear is not None:  # each new step costs its matrices
+            step = 2.0 ** round(math.log2(step))
+        if self.dear:
+            self.stretch = stretch_of(self.problem, self.x, step) if self.caution == 1 else 1
+        return self.problem.dt or step * self.stretch
+
+    def _round(self, step: float, *, strict: bool) -> Tensor:
+        """The states at the ends of some blocks. The blocks' `means` of x, x² and φ are kept."""
+        self.rounds, self.step = self.rounds + 1, step
+        readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
+        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
+        paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
+        walker = Walker(own, own.program())
+        self.simulation.meter.expect(_ROUNDS_TO_GO * paths.size * own.steps)
+        readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
+        states, means = readout(problem.theta, readings, problem.zero).values()
+        # Thrown starts are probes for other basins, and those that the step cannot carry, or that
+        # run away, are of no account: no estimate is made from this ensemble until it has settled.
+        kept = strict | (states.abs() < self.far).all(2).all(1)
+        kept &= strict | ((states[:, -1] != 0) | ~self.lifeline).all(1)  # it underflowed to a wall
+        if not (strict or problem.dt) and kept.any():  # too long a step has attractors of its own
+            rates = local_rates(problem, 0.0, states[kept, -1])
+            kept[kept.clone()] = rates * step / self.stretch < 2.5
+        if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
+            raise _Trouble(DRIFTS.format(self.elapsed))
+        states, means = states[kept], means[kept]
+        # Going on from different times spreads the paths over the phases of an oscillation.
+        last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
+        self.x = states[torch.arange(len(states), device=last.device), -1 - last]
+        if problem.found.silent and self.scatter.invariants and len(problem.starts) == 1:
+            # A long step lets them slip, and a path would keep that error for ever.
+            home = problem.starts.expand_as(self.x)
+            restored = self.scatter.invariants.restore(self.x, home, self.x)
+            self.x = self.scatter.walls.fold(restored)
+        self.elapsed += _SNAPSHOTS * self.gap
+        self.means, self.phi = means, means[..., 2 * problem.size :]
+        if strict and not self.phi.isfinite().all():
+            raise DivergenceError("the observable is not finite on some paths; check its domain")
+        if strict and not problem.model.level:
+            self.simulation.meter.value = self.centre()
+        return states
+
+    def centre(self) -> list[float]:
+        return self.phi.double().mean((0, 1)).tolist()
+
+    def _ignored(self, states: Tensor) -> Tensor:
+        """(d,): the clocks; and where steps are dear, what has all but died away."""
+        self.peak = self.peak.maximum(states.abs().mean(0).amax(0))
+        return (self.clocks != 0) | (settling.has_died(states, self.peak) & self.dear)
+
+    def _blurred(self, states: Tensor) -> Tensor:
+        """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
+        problem, x = self.problem, states.flatten(0, 1)
+        phi = problem.observe(problem.theta, x)
+        if problem.found.silent:
+            last, eps = states[:, -1], torch.finfo(x.dtype).eps
+            rounded = last * (1 - 2 * eps * self._random(torch.rand, *last.shape))
+            gaps = problem.observe(problem.theta, rounded) - problem.observe(problem.theta, last)
+            blur = _BLUR * gaps.abs().nanmedian(0).values
+            phi = phi + blur * self._random(torch.randn, *phi.shape)
+        return phi.unflatten(0, states.shape[:2])
+
+    def settle(
+        self, memory: float = 0.0, step: float | None = None, longest: float = math.inf
+    ) -> float:
+        """Run for ever longer rounds until one shows a stationary law. Returns its memory.
+
+        `memory` is a guess. A fixed `step` is for an ensemble with thrown paths.
+        """
+        problem, thrown = self.problem, step is not None
+        step = step or self.stable_step()
+        self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
+        wait: _Wait | None = None
+        memory_of_phi, streak = math.inf, torch.zeros_like(self.rang)
+        while True:
+            step = step if thrown else wait.step if wait else min(self.stable_step(), self.gap)
+            if float(self.x.abs().max()) > self.far:
+                raise _Trouble(DRIFTS.format(self.elapsed))
+            try:
+                states = self._round(step, strict=not thrown)
+            except DivergenceError as error:
+                if self.caution >= _MOST_CAUTION or problem.dt:
+                    raise escape(error, self.simulation) from error
+                self.caution, wait = 2 * self.caution, None
+                continue
+            phi = self._blurred(states)
+            ignored = self._ignored(states)
+            found = settling.diagnose(states, phi, self.means, ignored, streak, self.rang)
+            streak, self.ringing = found.streak, self.gap * found.ringing
+            settled, adrift = found.settled, found.drifts | self.wanders
+            forgets_in = max(1, int((found.lags * settled).max())) * self.gap
+            if settled.all():
+                self.rang = found.oscillates
+                return forgets_in
+            if not settled[problem.size :].all():
+                memory_of_phi, wait = math.inf, None
+            elif (settled | adrift).all():
+                memory_of_phi = min(memory_of_phi, forgets_in)
+                if wait is None or (wait.adrift != adrift).any():
+                    wait = _Wait(adrift, self.x, step)
+                new, seen = found.drifts & ~self.wanders, phi if problem.found.silent else self.phi
+                if settling.is_harmless(self.gap, memory_of_phi, new, seen):
+                    self.wanders, self.x = adrift, wait.x
+                    return memory_of_phi
+            steps = 2 * _SNAPSHOTS * self.gap / step
+            if steps > self.patience or (self.gap > longest and math.isinf(memory_of_phi)):
+                raise _Trouble((DRIFTS if found.drifts.any() else UNMIXED).format(self.elapsed))
+            self.gap *= 2
+
+    def throw(self) -> None:
+        """Throw half the paths far and wide. Paths from one start cannot know of a second well."""
+        x, walls = self.x, walls_of(self.problem, self.x)
+        farthest = torch.where(self.wanders[: x.shape[1]], 1, torch.inf).to(x)
+        thrown = replace(self.scatter, walls=walls).throw(x, self._random, farthest)
+        self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
+        self.lifeline = (walls.low == 0) & (x > 0).all(0)
+        self.far = min(self.far, 1e6 * float(x.abs().max() + 1))
+
+    def land(self, step: float) -> None:
+        """A stretched step suits the attractor alone, so thrown paths first take short ones."""
+        if self.stretch > 1:
+            self.gap, stretch, self.stretch = 2 * step / self.stretch, self.stretch, 1
+            self._round(step / stretch, strict=False)
+            self.stretch = stretch
+
+    def mingled(self, memory: float) -> tuple["_Ensemble", float]:
+        """A copy that has settled again with half its paths thrown, and its memory.
+
+        Raises if some of them stay elsewhere. If they are only slow to come home, this is kept.
+        """
+        scales, step = self.scales.copy(), self.stable_step()
+        other = copy.copy(self)
+        other.scales = scales
+        other.throw()
+        # With no noise, paths that are still apart after a while will stay so.
+        longest = 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
+        try:
+            other.land(step)
+            again = other.settle(memory, step, longest)
+        except _Trouble:
+            if settling.strays_move_on(other.means.double(), self.means.double()):
+                return self, memory
+            raise
+        if self.dear:  # the thrown paths have shown that these are of the one law
+            return self, max(memory, again)
+        other.x = other.x[torch.arange(len(self.x), device=self.x.device) % len(other.x)]
+        other.far = self.far
+        return other, max(memory, other.settle(memory))
+
+
+def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
+    """If our jitter is what keeps the paths from settling, go on with a gentler one, or none."""
+    move: Move | None = ensemble.scatter.blend
+    if ensemble.problem.found.silent:
+        jittered = copy.copy(ensemble)
+        jittered.scales = ensemble.scales.copy()
+        try:
+            jittered.spread(ensemble.scatter.jitter)
+            return jittered, jittered.settle()
+        except _Trouble as trouble:
+            if str(trouble) == UNMIXED.format(jittered.elapsed):  # it has changed what is conserved
+                move = None
+        except FAILURES:  # it has left the model's domain
+            pass
+    ensemble.spread(move)
+    return ensemble, ensemble.settle()
+
+
+def mix(simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> dict[str, Any]:
+    """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`.
+
+    If paths have not mixed, or haste has cut the wait short, their pool is kept beside the trouble.
+    """
+    ensemble, problem = _Ensemble(simulation, thetas, haste, key), simulation.problem
+    trouble, caveat, memory, arrival = "", "", math.inf, 0.0
+    rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
+    try:
+        ensemble, memory = _settled(ensemble)
+        arrival = ensemble.elapsed
+        try:
+            if haste.throws:
+                ensemble, memory = ensemble.mingled(memory)
+        except _Trouble:
+            if problem.model.level:  # its law would not be the one that the other levels have
+                raise
+            caveat = ELSEWHERE
+        except (DivergenceError, *FAILURES):
+            pass  # the model refuses states to which we threw it, and its own paths do not go there
+    except _Trouble as error:
+        trouble = str(error)
+    scales, x = ensemble.scales, ensemble.x
+    scales["typical"] = max(scales["typical"], 1 / memory)
+    scales["fastest"] *= ensemble.caution
+    scales["radius"] = float(x.norm(dim=1).mean()) or 1.0
+    flux = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
+    scales["speed"] = float(flux) / scales["radius"]
+    hurried = ensemble.patience < limits.MIXING_STEPS and bool(x.abs().max() < ensemble.far)
+    usable = hurried or trouble in ("", UNMIXED.format(ensemble.elapsed))
+    averages = ensemble.phi.double().mean(1)
+    return Equilibrium(
+        trouble=trouble,
+        caveat=caveat,
+        memory=memory,
+        ringing=ensemble.ringing,
+        conserves=ensemble.scatter.invariants is not None,
+        wanders=ensemble.wanders[: problem.size].nonzero().flatten().tolist(),
+        step=ensemble.step,
+        shortest_step=problem.dt or min(ensemble.step, 1 / (rate or 1e-300)),
+        arrival=arrival,
+        elapsed=ensemble.elapsed,
+        scales=scales,
+        centre=ensemble.centre(),
+        spread=(averages.std(0) * math.sqrt(_SNAPSHOTS * ensemble.gap)).nan_to_num().tolist(),
+        dear=ensemble.dear,
+        pool=x.tolist() if usable else [],
+    )._asdict()

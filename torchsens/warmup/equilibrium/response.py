@@ -1,0 +1,145 @@
+"""Measure how long a model takes to respond to its parameters.
+
+That can be far longer than any correlation: a mode may have no noise to excite it, or be spread
+too thinly over the coordinates to show in any one. So nudge the parameters both ways on common
+noise, and watch until the difference stops growing.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.backends.base import Paths
+from torchsens.model import FAILURES, Visit, Wrt, wiggle
+from torchsens.model.state.trial_states import repeated
+from torchsens.programs.readouts import BlockMoments
+from torchsens.sampling.paths.walker import Walker
+from torchsens.sampling.simulation import Simulation
+from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.warmup.bumps.sizes import fields_at
+from torchsens.warmup.equilibrium.dispersal import JITTER
+from torchsens.warmup.equilibrium.resting_coordinates import are_felt, come_back
+from torchsens.warmup.pilots.default_stepper import scheme
+from torchsens.warmup.pilots.perturbation import nudge
+from torchsens.warmup.pilots.sizes import at_rest
+
+_PATHS, _BLOCKS = 256, 32
+_DEAR_PATHS = 16  # on common noise, a response that chaos does not hide shows in a few
+_SIGNIFICANT = 5.0  # standard errors
+_GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
+_APART = 0.05  # of the response, by which that from x0 may differ through its steps
+_ROUNDING = 16  # units in the last place
+# A response that grows by `_GROWTH` at blocks of length b, and not at 2 b, is within a tenth of
+# its end after about three of the latter.
+_MEMORY_BLOCKS = 3
+
+
+def grows(response: Tensor, rounding: Tensor) -> Tensor:
+    """Whether a response, (paths, blocks, columns), still moves on the way that it has been going.
+
+    One that swings is a shift of phase, which changes no average.
+    """
+    blocks = response.shape[1]
+    a, b, c = (response[:, blocks // n : 2 * blocks // n].mean(1) for n in (8, 4, 2))
+    errors = bonferroni(_SIGNIFICANT, response.shape[2])
+    size = response.mean(0).abs().amax(0)
+
+    def change(gaps: Tensor) -> Tensor:
+        least = errors * gaps.std(0) / len(gaps) ** 0.5 + _GROWTH * size + rounding
+        return gaps.mean(0) * (gaps.mean(0).abs() > least)
+
+    return change(c - b) * (b - a).mean(0) > 0
+
+
+class _Pairs:
+    """Paths with the parameters nudged up and down, on common noise."""
+
+    def __init__(self, simulation: Simulation, wrt: Wrt, key: int) -> None:
+        self.simulation, self.key, problem = simulation, key, simulation.problem
+        law = problem.found.equilibrium
+        paths = _DEAR_PATHS if law.dear else problem.pilot_paths(_PATHS)
+        self.pool = law.pool[:: max(1, len(law.pool) // paths)]
+
+        def fields(x: Tensor, shift: Tensor | None) -> Tensor:
+            return fields_at(problem, wrt, [Visit(0.0, x)], shift)
+
+        generator = torch.Generator().manual_seed(key)
+        signs = torch.randn(wrt.size, generator=generator, device="cpu").sign()
+        shift = nudge(problem, wrt, fields, self.pool[:64], 1 / law.memory, signs)
+        self.thetas = [wrt.shifted(problem.theta, side * shift) for side in (1, -1)]
+
+    def follow(self, x: Tensor, block: float, step: float) -> tuple[Tensor, Tensor]:
+        """The difference in each block's means of x, x² and φ; and its rounding, (columns,)."""
+        problem, readout = self.simulation.problem, BlockMoments(block, _BLOCKS)
+        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
+        walker, paths = Walker(own, own.program()), Paths(self.key, 0, len(x))
+        plus, minus = (
+            readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
+            for theta in self.thetas
+        )
+        return plus - minus, _ROUNDING * torch.finfo(x.dtype).eps * plus.abs().mean((0, 1))
+
+
+def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
+    """A memory that is long enough for the response, or None if that never ends."""
+    problem, law = simulation.problem, simulation.problem.found.equilibrium
+    d = problem.size
+    pairs, step, memory = _Pairs(simulation, wrt, key), law.step, law.memory
+    # Coordinates that wander respond for ever, and the observable is blind to them.
+    counted = problem.zero.new_ones(2 * d + problem.found.observed.numel(), dtype=torch.bool)
+    counted[[half + n for n in law.wanders for half in (0, d)]] = False
+    block = first = problem.timeline.whole(memory / _MEMORY_BLOCKS)
+    of_phi = None
+    while block == first or _BLOCKS * block / step <= 2 * limits.MIXING_STEPS:
+        try:
+            growing = grows(*pairs.follow(pairs.pool, block, step)) & counted
+        except FAILURES:  # the nudge is ours, and no fault of the model
+            return memory
+        found = memory if block == first else _MEMORY_BLOCKS * block
+        if not growing.any():
+            return found
+        of_phi, block = None if growing[2 * d :].any() else of_phi or found, 2 * block
+    return of_phi
+
+
+def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
+    """Whether paths from x0 respond otherwise than settled ones, as an epidemic's final size does.
+
+    That takes a model with many states of rest, among which the way from x0 picks one.
+    """
+    problem, pairs = simulation.problem, _Pairs(simulation, wrt, key)
+    law = problem.found.equilibrium
+    resting = at_rest(problem, pairs.pool)
+    if not (law.caveat or resting.any()):
+        return False
+    if law.dear and not law.caveat and come_back(simulation, pairs.pool, resting, key):
+        return False  # such as the modes that a spectral solver masks
+    starts = repeated(problem.starts, len(pairs.pool))
+    if problem.found.silent:
+        starts = starts * (1 - JITTER * wiggle(starts).abs())
+    time = 2 * max(law.arrival, 8 * law.memory)  # of which the second half counts
+    block, step = problem.timeline.whole(time / _BLOCKS), law.shortest_step
+    step = max(step, min(law.step, time / (4 * limits.MIXING_STEPS)))
+    try:
+        runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
+    except FAILURES:
+        return False
+    of_x, _, of_phi = _apart(*runs).tensor_split([problem.size, 2 * problem.size])
+    if of_phi.any() or not (moved := of_x & resting).any():
+        return bool(of_phi.any())
+    # Chaos can hide in φ what is plain in a coordinate at rest.
+    felt = are_felt(problem, pairs.pool, moved, resting)
+    return felt and not come_back(simulation, pairs.pool, moved, key)
+
+
+def _apart(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Tensor]) -> Tensor:
+    """(columns,): where two responses, each with its rounding, differ in the end."""
+    late = torch.stack([response[:, _BLOCKS // 2 :] for response, _ in (from_x0, settled)])
+    gaps, size = late[0] - late[1], late.mean((1, 2)).abs().amax(0)
+    # Paths that share a phase have one error, which shows from block to block.
+    errors = gaps.mean(1).std(0) / len(gaps) ** 0.5 + gaps.mean(0).std(0) / 2
+    passing = _GROWTH * from_x0[0].mean(0).abs().amax(0)
+    allowed = _SIGNIFICANT * errors + _APART * size + passing + 8 * from_x0[1]
+    return gaps.mean((0, 1)).abs() > allowed

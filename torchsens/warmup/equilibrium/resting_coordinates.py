@@ -1,0 +1,53 @@
+"""Find the coordinates that have come to rest, and yet keep a record of the way there."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsens.backends.base import Paths
+from torchsens.model import FAILURES, Problem, wiggle
+from torchsens.programs.readouts import BlockMoments
+from torchsens.sampling.paths.walker import Walker
+from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.pilots.default_stepper import scheme
+
+_PATHS, _MEMORIES = 4, 6
+_PUSH = 0.01  # of a coordinate's size
+_LEFT = 0.01  # of the push. Spread evenly over a thousand coordinates, three times that would stay.
+
+
+def _pushes(problem: Problem, x: Tensor) -> Tensor:
+    """Away from zero, and upward from there, as a population must go."""
+    size = x.abs().mean(0).maximum(problem.starts.abs().mean(0))
+    size = torch.where(size > _PUSH * _LEFT * size.max(), size, _PUSH * size.max())
+    return _PUSH * size * (1 + wiggle(x) / 2) * torch.where(x < 0, -1, 1)
+
+
+def come_back(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> bool:
+    """Whether all the `resting` coordinates, (d,), return if they are pushed."""
+    problem, x = simulation.problem, x[:_PATHS]
+    law, pushes = problem.found.equilibrium, _pushes(problem, x) * resting
+    readout = BlockMoments(problem.timeline.whole(law.memory), _MEMORIES)
+    own = replace(simulation.plain(), stepper=scheme(problem, law.step), readout=readout)
+    blocks = Walker(own, own.program()).readings(problem.theta, x + pushes, Paths(key, 0, len(x)))
+    try:
+        gaps = ((block["x"][:, -1] - x).abs() for block in blocks)
+        return any((gap <= _LEFT * pushes.abs())[:, resting].all() for gap in gaps)
+    except FAILURES:  # the push is ours
+        return False
+
+
+def are_felt(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) -> bool:
+    """Whether the `moved` coordinates act on the observable, or on some that are not `resting`."""
+
+    def fields(x: Tensor) -> Tensor:
+        f, g, phi = (own(problem.theta, problem.zero, x) for own in problem.found.parts[:3])
+        return torch.cat([own.reshape(len(x), -1) for own in (f[:, ~resting], g, phi)], 1)
+
+    try:
+        usual, pushed = fields(x), fields(x + _pushes(problem, x) * moved)
+    except FAILURES:
+        return True
+    rounding = 16 * torch.finfo(x.dtype).eps * usual.abs().mean(0)
+    return bool(((pushed - usual).abs().mean(0) > rounding).any())

@@ -1,0 +1,35 @@
+"""Warn if the samples in a checkpoint have a fault that the migration says they may have."""
+
+from torchsens.errors import warn
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.bumps.ladder import first_rungs
+from torchsens.warmup.bumps.sizes import largest_bumps
+from torchsens.warmup.outline import scales_of
+from torchsens.warmup.stiffness import search as stiffness
+
+_OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
+
+
+def vet(call: Call, outline: Simulation) -> None:
+    problem = outline.problem
+    faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
+    jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.found.python_sources)
+    if jumps or ("pulses" in faults and problem.found.amended and problem.found.timed):
+        cause = "could step over a jump in time"
+    if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
+        rate = scales_of(call, outline)["typical"]
+        fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
+        if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
+            cause = "could choose too large a bump"
+    if "exponential" in faults and problem.found.linear is not None and not call.arguments.stepper:
+        x, basis = stiffness.far_and_near(problem), problem.found.linear.basis
+        uneven = stiffness.scales_unevenly(problem, wrt)
+        if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x, basis)):
+            cause = "took Exponential steps for this model, which they do not suit"
+    if cause:
+        warn(
+            f"the checkpoint was begun by a release that {cause}, so its samples may be biased; "
+            "delete it to start afresh"
+        )

@@ -1,0 +1,1 @@
+"""Short runs that measure one thing about a model."""

@@ -1,0 +1,135 @@
+"""How fast a model moves: the rates, in units of 1 / time, that a step has to resolve."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens.model import FAILURES, Problem, wiggle
+from torchsens.model.state.grid import Grid
+from torchsens.model.state.linear_part import Linear
+
+Field = Callable[[Tensor], Tensor]
+
+_SHRINKINGS, _ROUNDING = 4, 8  # of a bump by 8 each, down to so many units in the last place
+
+
+class Rates(NamedTuple):
+    typical: float
+    fastest: float
+
+    @staticmethod
+    def among(rates: Tensor) -> "Rates":
+        clipped = rates.clamp(max=float(rates.quantile(0.98)))
+        return Rates(float(clipped.square().mean().sqrt()), float(rates.max()))
+
+
+def rates_at(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Rates:
+    if problem.dt:
+        return Rates(1 / problem.dt, 1 / problem.dt)
+    return Rates.among(local_rates(problem, t, x[:256], linear))
+
+
+def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Tensor:
+    """A `linear` part, which by default is the problem's, is left out: no step resolves it."""
+    at = problem.theta, problem.zero + t
+    noise = None if problem.found.additive else partial(problem.g, *at)
+    linear = problem.found.linear if linear is None else linear
+    rates = spectral_radii(partial(problem.drift, *at), noise, x, linear)
+    return rates.clamp(min=problem.found.slow_rate)
+
+
+def spectral_radii(
+    drift: Field, noise: Field | None, x: Tensor, linear: Linear | None = None
+) -> Tensor:
+    """(paths,): that of the drift's Jacobian less `linear`, plus the noise's stretching.
+
+    Power iteration on finite differences, so the model need have no derivatives. Coordinates are
+    scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
+    """
+    scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
+    order = 2.0
+    if linear and isinstance(linear.basis, Grid):
+        # Shared out among a field's points, a bump would be lost in the rounding of the stiff part.
+        scale = linear.basis.pooled(3 * scale + 0.3 * x.abs().mean(0))
+        order = torch.inf
+    unit = partial(torch.nn.functional.normalize, p=order)
+    bump = 0.01 * torch.where(scale > 0, scale, 1)
+
+    def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
+        try:
+            ends = field(torch.cat([x + share * bump * direction, x]))
+        except FAILURES:  # the bump is ours, and has left the model's domain
+            return 0 * field(x)
+        change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
+        return (change / (share * bump)).nan_to_num(0, 0, 0)
+
+    direction, growth = unit(wiggle(x)), []
+    # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
+    for _ in range(_SHRINKINGS):
+        wide, narrow = (slope(drift, direction, share).norm(dim=1) for share in (1, 1 / 8))
+        if not narrow.median() > 1.5 * wide.median() or (bump / 8 < rounding).any():
+            break
+        bump = bump / 8
+    stretch = slope(noise, direction).flatten(1).square().sum(1) if noise else 0
+    for _ in range(8):
+        image = slope(drift, direction)
+        if linear is not None:
+            image = image - linear.times(bump * direction) / bump
+        growth.append(image.norm(dim=1) / (1 if order == 2 else direction.norm(dim=1)))
+        direction = unit(image)
+    return (torch.stack(growth[2:]).double().log().mean(0).exp() + stretch).nan_to_num(0, 0, 0)
+
+
+def _scattered(count: int) -> Tensor:
+    """Points all over [0, 1], which fit no period."""
+    return wiggle(torch.zeros(count, dtype=torch.float64)).asin() / torch.pi + 0.5
+
+
+def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:
+    """The angular frequency with which the drift or the noise changes over [0, T], jumps aside."""
+    rate, x, timeline = 0.0, x[:8], problem.timeline
+    drawn = _scattered(24) * T * 0.9999
+    pieces = ((t, *timeline.inside(t)) for t in drawn.tolist())
+    times = [t for t, first, last in pieces if first < t < last - T * 1e-4]
+    for part in (problem.f, problem.g):
+        if part.timed and len(times) > 1:
+            now, later = (
+                torch.stack([part(problem.theta, problem.zero + t + lag, x) for t in times])
+                for lag in (0, T * 1e-4)
+            )
+            spread = float(now.nan_to_num().var(0).sum().sqrt())
+            change = float((later - now).nan_to_num().square().mean(0).sum().sqrt())
+            if spread > 0:
+                rate = max(rate, change / (T * 1e-4 * spread))
+    return max(rate, timeline.rate)
+
+
+def steady_rates(problem: Problem, x: Tensor) -> Tensor:
+    """(d,): the drift of each coordinate that has a constant one, else zero."""
+    f = problem.f(problem.theta, problem.zero, torch.cat([x[:64], problem.found.trial]))
+    return f[0] * (f == f[0]).all(0) * (not problem.dt)
+
+
+def rate_of_angles(problem: Problem, T: float, x: Tensor) -> float:
+    """The angular frequency of a forcing whose phase is a coordinate: no eigenvalue shows it."""
+    rates = steady_rates(problem, x)
+    if not rates.any():
+        return 0.0
+    spans = min(T, 2.0**20) / 2.0 ** torch.arange(40, -1, -1, device=x.device)
+    # Within rounding of the start, a switch there would look like a forcing of that period.
+    rounding = torch.finfo(x.dtype).eps * (x[0] / rates)[rates != 0].abs().max()
+    spans = spans[(spans > 1e3 * rounding) | (spans == spans[-1])]
+    shares = _scattered(32).to(spans)
+    states = (x[0] + (spans[:, None] * shares)[..., None].to(x) * rates).flatten(0, 1)
+    fastest = 0.0
+    for part in (problem.f, problem.g):
+        values = part(problem.theta, problem.zero, states).reshape(len(spans), len(shares), -1)
+        sizes = values.double().nan_to_num(0, 0, 0).std(1)
+        # Over a span of 1.8 / ω, a sine wave shows about half its spread.
+        reached = ((sizes > sizes.amax(0) / 2) & (sizes > 0)).any(1)
+        fastest = max(fastest, float((1.8 / spans * reached).max()))
+    return fastest

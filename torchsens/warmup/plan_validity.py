@@ -1,0 +1,91 @@
+"""Tell whether a model has moved so far that its plan no longer holds."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from torchsens.model import FAILURES, Problem, Visit
+from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.pilots.sizes import at_rest, stirred
+from torchsens.warmup.stiffness.linearised_error import mean_jacobian
+
+_STALE = 0.3  # the relative change that calls for new pilots
+_FAR = 1.5  # times the states' size, by which x0 may lie outside those that the pilots have seen
+_SMALL_STATE = 64  # up to which eigenvalues cost little beside a call
+_ROUNDING = 100  # units in the last place of the fastest rate
+
+
+class Conditions:
+    """What the model did when its plan was made, near which it must stay."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, problem = simulation, simulation.problem
+        visits = list(problem.found.visits)
+        if not problem.found.timed and visits:
+            visits = [Visit(0.0, torch.cat([x for _, x in visits]))]
+        self.visits = visits or [Visit(0.0, problem.found.trial)]
+        # Where paths are at rest, the drift is zero whatever its rates are.
+        self.stirred: list[Visit] = []
+        self.settled = False
+        unmoved = (self.visits[-1].x == 0).all(0)  # with no size of their own to be stirred by
+        if (at_rest(problem, self.visits[-1].x) | unmoved).any():
+            aside = unmoved * problem.found.trial[0]
+            self.stirred = [Visit(t, stirred(problem, x) + aside) for t, x in self.visits]
+            self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
+        self.values, self.growth = self._values(problem), self._growth(problem)
+
+    def _values(self, problem: Problem) -> list[Tensor]:
+        """Each is (samples, columns). A slow coordinate counts as much as a fast one."""
+
+        def fields(visits: list[Visit]) -> list[Tensor]:
+            values = (
+                torch.cat([part(problem.theta, problem.zero + t, x) for t, x in visits])
+                for part in (problem.f, problem.g)
+            )
+            return [own.nan_to_num().movedim(1, -1).flatten(0, -2) for own in values]
+
+        usual, changes = fields(self.visits), []
+        with contextlib.suppress(*FAILURES):  # the stirred states are ours
+            changes = list(map(torch.sub, fields(self.stirred), usual)) if self.stirred else []
+        return usual + changes
+
+    def _growth(self, problem: Problem) -> tuple[float, float]:
+        """The largest rate of growth at a state of rest, and its rounding.
+
+        If that turns positive, paths from x0 go elsewhere, and the settled ones never notice.
+        """
+        if self.settled:
+            with contextlib.suppress(*FAILURES):
+                x, before = self.visits[-1].x, self.simulation.problem.starts
+                scale = 0.05 * (x.abs().mean(0) + before.abs().mean(0))
+                rates = torch.linalg.eigvals(mean_jacobian(problem, x, scale=scale))
+                growth = rates.abs() - 1 if problem.dt else rates.real
+                rounding = _ROUNDING * torch.finfo(x.dtype).eps * rates.abs().max() / 0.05
+                return float(growth.max()), float(rounding)
+        return 0.0, 0.0
+
+    def _starts_elsewhere(self, problem: Problem) -> bool:
+        starts, kept = problem.starts, self.simulation
+        if torch.equal(starts, kept.problem.starts):
+            return False
+        known = torch.cat([kept.problem.starts, *(x for _, x in self.visits)])
+        (low, high), reach = known.aminmax(dim=0), _FAR * known.square().mean(0).sqrt()
+        far = ((starts < low - reach) | (starts > high + reach)).any()
+        radius = known.norm(dim=1).max() + known.std(0).norm()
+        far |= starts.norm(dim=1).max() > (1 + _STALE) * radius
+        # The search for other attractors does not cross a wall at zero.
+        crossed = ((starts <= 0) & (low > 0)) | ((starts >= 0) & (high < 0))
+        remembers = kept.problem.found.equilibrium.remembers
+        return bool(remembers or far or (kept.pool is not None and crossed.any()))
+
+    def are_left_by(self, problem: Problem) -> bool:
+        if self._starts_elsewhere(problem):
+            return True
+        if problem.timeline.rate > (1 + _STALE) * self.simulation.problem.timeline.rate:
+            return True  # the forcing has become sharper, however small it is
+        (before, rounding), growth = self.growth, self._growth(problem)[0]
+        pairs = zip(self._values(problem), self.values)
+        return abs(growth - before) > _STALE * abs(before) + rounding or any(
+            ((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs
+        )

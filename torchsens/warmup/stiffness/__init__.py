@@ -1,0 +1,1 @@
+"""Find a stiff linear part, and test whether exponential steps suit it."""

@@ -1,0 +1,251 @@
+"""Look for a constant linear part of the drift that is far faster than all the rest."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsens import limits
+from torchsens.model import FAILURES, Problem, Wrt, wiggle
+from torchsens.model.state.grid import Grid
+from torchsens.model.state.linear_part import Basis, Linear
+from torchsens.sampling.simulation import Simulation
+from torchsens.steppers.propagators import propagators
+from torchsens.warmup.pilots.default_stepper import roam
+from torchsens.warmup.pilots.rates import rates_at
+from torchsens.warmup.stiffness.curvature import bends, rests_on_push
+from torchsens.warmup.stiffness.first_steps import first_step
+from torchsens.warmup.stiffness.fourier_symbol import has_even_noise, is_invariant
+from torchsens.warmup.stiffness.linearised_error import (
+    STATES,
+    directions,
+    exponential_error,
+    mean_linear,
+)
+from torchsens.warmup.stiffness.mode_leakage import leak
+
+STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
+_NEUTRAL = 40  # units in the last place of the fastest rate, below which a rate is zero
+_ROUNDING = 64  # units in the last place of the drift
+_STEP = 0.1  # the default one, times the slow rate
+_OUTGROWN = 1.5  # times the rate that a kept symbol left over at first, at which it is dropped
+_FFT_SIZE = 32  # up to which products with a matrix cost less than transforms, and may fuse
+_WORTHWHILE = 4  # the ratio of the rates below which a named stepper prefers a matrix to a symbol
+
+
+class Split(NamedTuple):
+    linear: Linear
+    fast: float  # its spectral radius
+    own: float  # the fastest of its rates that a step must follow
+    rest: float  # the fastest rate of what it leaves of the drift
+    slow: float  # the fastest rate that a step would still have to resolve
+
+
+def far_and_near(problem: Problem) -> Tensor:
+    """States at which a drift that is only steep near x0, and not linear, shows itself."""
+    x = problem.found.trial[torch.arange(STATES) % len(problem.found.trial)]
+    return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
+
+
+def split(problem: Problem, x: Tensor, basis: Basis) -> Split:
+    linear, timeline = mean_linear(problem, basis, x), problem.timeline
+    rates = linear.rates()
+    fast, sizes = float(rates.abs().max()), rates.abs()
+    # What is slowest sets the horizon of a long-time average. A fast oscillation is never damped
+    # away, so it has to be followed.
+    lasting = rates.real > -0.1 * sizes
+    # A rate of zero is that of a free position or a conserved sum, which sets no horizon.
+    neutral = sizes <= _NEUTRAL * torch.finfo(problem.zero.dtype).eps * fast
+    slowest = float(sizes.masked_fill(neutral, fast).min())
+    own = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
+    rest = rates_at(problem, problem.instant, x, linear).fastest
+    return Split(linear, fast, own, rest, max(rest, own, 10 / timeline.T, 10 * timeline.rate))
+
+
+def largest_matrix(*, forced: bool) -> int:
+    return limits.DENSE_SIZE * (4 if forced else 1)
+
+
+def bases_for(problem: Problem, wrt: Wrt, *, forced: bool) -> list[Basis]:
+    """Those that suit the state's size and the noise, with the cheapest first."""
+    grid, bases = Grid.of(problem.model.layout), list[Basis]()
+    if problem.size > _FFT_SIZE and has_even_noise(problem, grid, wrt):
+        bases.append(grid)
+    if problem.size <= largest_matrix(forced=forced) and (
+        forced or not scales_unevenly(problem, wrt)
+    ):
+        bases.append(Basis())
+    return bases
+
+
+def may_be_stiff(problem: Problem) -> bool:
+    """The cheap tests, before any matrix is built."""
+    constant = problem.found.additive and not problem.g.timed and problem.found.rows == 1
+    if not constant or problem.dt or problem.timeline.singular:
+        return False
+    T = problem.timeline.T
+    return math.isinf(T) or rates_at(problem, 0.0, problem.found.trial).fastest > STIFF * 10 / T
+
+
+def _step(problem: Problem, found: Split) -> float:
+    """At which the guards try it. On a grid their errors grow with it, so take the longest."""
+    if not isinstance(found.linear.basis, Grid):
+        return _STEP / found.slow
+    timeline = problem.timeline
+    return min(timeline.T / 32, _STEP / max(found.rest, found.own, 10 * timeline.rate, 1e-300))
+
+
+def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
+    """Whether the rest of the drift bends over a long step, which would then underrate it.
+
+    Noise in the fast modes may push the slow ones, or an angle may turn while its rate is zero.
+    """
+    theta, t, x = problem.theta, problem.zero + problem.instant, x[:64]
+    h, basis = 0.05 / found.slow, found.linear.basis
+    own = propagators(found.linear, problem.g(theta, t, x[:2])[0], h)
+    usual, spread = problem.drift(theta, t, x), x.std(0) + 0.05 * x.abs().mean(0)
+    spread = basis.pooled(spread) if isinstance(basis, Grid) else spread
+
+    def pushes(move: Tensor) -> bool:
+        plus, minus = (problem.drift(theta, t, x + side * move) for side in (1, -1))
+        push = (plus + minus - 2 * usual).mean(0) / 2
+        return not (push.abs() <= 0.02 * found.slow * spread).all()
+
+    if pushes(2 * basis.apply(own["half_integral"], usual.mean(0, True))):
+        return True
+    if isinstance(basis, Grid):
+        return bends(problem, wrt, x, found.linear, _step(problem, found))
+    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ own["kick"].T
+    return pushes(kicks) or rests_on_push(problem, wrt, x, found.linear, _step(problem, found))
+
+
+def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
+    """Of an exponential step round the states `x`, where 1 is what a default may have."""
+    error = exponential_error(problem, wrt, x, linear, h)
+    if not isinstance(linear.basis, Grid):
+        return error
+    try:
+        return max(error, leak(problem, wrt, x, linear, h))
+    except FAILURES:  # our probes have left the model's domain, so nothing is shown
+        return math.nan
+
+
+def misleads(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
+    """Whether the default exponential step is not shown to be right round the states `x`."""
+    return not step_error(problem, wrt, x, found.linear, _step(problem, found)) <= 1
+
+
+def linear_part(
+    simulation: Simulation, wrt: Wrt, key: int, *, forced: bool
+) -> dict[str, Any] | None:
+    """The mean Jacobian where the paths go, if it is stiff and safe there, or is `forced`."""
+    bases = bases_for(simulation.problem, wrt, forced=forced)
+    for basis in bases:
+        last = basis is bases[-1]
+        try:
+            if found := _split_on_paths(simulation, wrt, key, basis, forced, last):
+                problem = simulation.problem.knowing(linear=found.linear)
+                first = not forced and first_step(problem, wrt, found.fast, _step(problem, found))
+                return _stored(found.linear) | {"rate": found.own, "first_step": float(first)}
+        except FAILURES:  # our probes have left the model's domain, or our steps have blown up
+            if forced and last:
+                raise
+    return None
+
+
+def _split_on_paths(
+    simulation: Simulation, wrt: Wrt, key: int, basis: Basis, forced: bool, last: bool
+) -> Split | None:
+    problem, x = simulation.problem, far_and_near(simulation.problem)
+    even = not isinstance(basis, Grid) or is_invariant(problem, basis, x)
+    if not (even or last):  # a matrix also holds what varies from place to place
+        return None
+
+    def is_stiff(found: Split, ratio: float) -> bool:
+        if not forced:
+            return found.fast > ratio * found.slow
+        return (even and last) or found.fast > (_WORTHWHILE if even else ratio) * found.rest
+
+    found = split(problem, x, basis)
+    if not is_stiff(found, STIFF):
+        return None
+    tried = replace(simulation, problem=problem.knowing(linear=found.linear, slow_rate=found.own))
+    x = roam(tried, problem.timeline.T, key, 64)[1]
+    found = split(problem, x, basis)
+    if not is_stiff(found, STIFF / 2):
+        return None
+    for own in () if forced else _at_each_form(problem, wrt, x):
+        if rectifies(own, wrt, x, found) or misleads(own, wrt, x, found):
+            return None
+    return found
+
+
+def _at_each_form(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Problem]:
+    """At some times across the horizon, but not where the drift differs only by a source."""
+    theta = wrt.shifted(problem.theta, sum(directions(problem, wrt), x.new_zeros(wrt.size)))
+    seen: list[Tensor] = []
+    for t in sorted({t for t, _ in problem.probes()}) if problem.f.timed else [problem.instant]:
+        f = problem.drift(theta, problem.zero + t, x[:STATES]).double()
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps * f.abs().amax(0)
+        if not any(((f - f[0] - own).abs() <= rounding).all() for own in seen):
+            seen.append(f - f[0])
+            yield problem.knowing(instant=t)
+
+
+def refitted(problem: Problem, before: Problem, wrt: Wrt) -> Linear | None:
+    """The linear part of `before` for new parameters, unless its grid no longer suits them."""
+    assert before.found.linear is not None
+    (values, basis), (t, x) = before.found.linear, problem.probes()[-1]
+    linear = mean_linear(problem, basis, x)  # any left over would be stiff
+    if not isinstance(basis, Grid):
+        return linear if values.ndim == 2 else Linear(linear.values.diagonal())
+    if not has_even_noise(problem, basis, wrt):
+        return None
+    if is_invariant(problem, basis, x):
+        return linear
+    allowed = _OUTGROWN * max(rates_at(before, t, x).fastest, 1 / problem.timeline.T)
+    return linear if rates_at(problem, t, x, linear).fastest <= allowed else None
+
+
+def _stored(linear: Linear) -> dict[str, Any]:
+    """The names are part of the checkpoint's format."""
+    values, grid = linear
+    if not isinstance(grid, Grid):
+        return {"matrix": values.tolist()}
+    parts = torch.view_as_real(values).flatten().tolist()
+    return {"symbol": parts, "shape": list(grid.shape), "axes": list(grid.axes)}
+
+
+def restored(found: dict[str, Any]) -> Linear:
+    """From what `linear_part` has returned."""
+    if "matrix" in found:
+        return Linear(torch.tensor(found["matrix"], dtype=torch.float64, device="cpu"))
+    grid = Grid(tuple(found["shape"]), tuple(found["axes"]))
+    parts = torch.tensor(found["symbol"], dtype=torch.float64, device="cpu")
+    return Linear(torch.view_as_complex(parts.view(-1, grid.channels, grid.channels, 2)), grid)
+
+
+def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
+    """The name of a parameter that changes the noise in more than its overall level, or ""."""
+    theta, x = problem.theta, problem.found.trial[:2]
+    usual = problem.g(theta, problem.zero, x)[0]
+    for name, place in zip(wrt.names, wrt.places):
+        if place in problem.g.recording.reads and not problem.found.silent:
+            own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
+            try:
+                moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
+            except FAILURES:  # a level has no upper bound
+                return name
+            level = (moved * usual).sum() / usual.square().sum()
+            # Each coordinate by its own noise, however small that is beside the others'.
+            gaps, sizes = (
+                own.abs().reshape(len(own), -1).amax(1) for own in (moved - level * usual, usual)
+            )
+            if not (
+                gaps <= (1e-3 * (level - 1).abs() + 16 * torch.finfo(x.dtype).eps) * sizes
+            ).all():
+                return name
+    return ""
