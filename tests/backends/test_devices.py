@@ -25,7 +25,7 @@ from torchsens.backends.fused.requirements import lacking_cuda
 from torchsens.backends.gpu import Gpu
 from torchsens.cli import main
 from torchsens.model.smoothness.gauge import Gauge
-from torchsens.model.smoothness.regularity import behaviour
+from torchsens.model.smoothness.regularity import regularity_of
 from torchsens.model.wrt import read_wrt
 from torchsens.models import OrnsteinUhlenbeck
 from torchsens.sampling.paths.walker import Walker
@@ -169,7 +169,7 @@ def test_a_jump_is_found_whether_or_not_the_function_runs_on_the_host(where):
     drift = (lambda x: -x.sign()) if where == "host" else (lambda x: -x[:, order].sign())
     problem = problem_of(SDE(drift, 1.0), first, torch.tensor([0.01]).cuda())
     assert Gauge(problem, problem.f).states.is_cpu == (where == "host")
-    assert behaviour(problem, read_wrt("x0", problem))[0].jumps
+    assert regularity_of(problem, read_wrt("x0", problem))[0].jumps
 
 
 def test_the_default_device_reaches_the_model_in_the_backward_pass_too():

@@ -22,7 +22,7 @@ from torchsens import (
     zero_noise,
 )
 from torchsens.checks import verdict
-from torchsens.checks.design import Designer
+from torchsens.checks.design import RunDesigner
 from torchsens.cli import main
 from torchsens.models import Lorenz63, OrnsteinUhlenbeck
 from torchsens.programs import readouts
@@ -182,9 +182,9 @@ def test_a_state_that_float32_barely_resolves_raises_no_alarm():
 def test_a_second_attempt_that_changes_nothing_does_not_pass_by_a_blunter_check(
     wrong_kernels, monkeypatch
 ):
-    designs = iter([Designer.whole, lambda self: None])
-    monkeypatch.setattr(Designer, "whole", lambda self: next(designs)(self))
-    monkeypatch.setattr(Designer, "short", lambda self: None)
+    designs = iter([RunDesigner.whole, lambda self: None])
+    monkeypatch.setattr(RunDesigner, "whole", lambda self: next(designs)(self))
+    monkeypatch.setattr(RunDesigner, "short", lambda self: None)
     with pytest.warns(TrustWarning, match="failed its check"):
         estimate = sensitivity(OrnsteinUhlenbeck(), square, [0.0], 2.0, paths=8192, seed=0)
     assert not estimate.converged and "redone" in estimate.settings

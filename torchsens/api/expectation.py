@@ -13,14 +13,14 @@ from torchsens.drivers.training.passes import Average, forward_pass
 from torchsens.errors import warn, whole
 from torchsens.estimators import Estimator
 from torchsens.model import NOTHING, Model, Start, examine
-from torchsens.model.capture.state_at_call import Moment
+from torchsens.model.capture.state_at_call import StateAtCall
 from torchsens.model.capture.tensors import as_real
 from torchsens.model.observables.validation import check_constant, check_room
 from torchsens.model.state.starts import attached
 from torchsens.model.wrt import requiring_grad
 from torchsens.process.graph_break import graph_break
 from torchsens.process.turns import taking_turns
-from torchsens.results.fields import Record
+from torchsens.results.fields import EstimateFields
 from torchsens.results.progress.tensorboard import check_writer, log_call
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import Call, isolated, working
@@ -101,7 +101,7 @@ def expectation(
             )
         if writer is not None and call.team.leads:
             log_call(writer, _record(call, average))
-        moment = Moment(average.problem) if sources else None
+        moment = StateAtCall(average.problem) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
     rows = _Expectation.apply(average, moment, *sources).to(problem.zero.device)
@@ -115,13 +115,15 @@ def expectation(
     return {own.name: part.reshape((*rows.shape[:-1], *own.shape)) for own, part in pairs}
 
 
-def _record(call: Call, average: Average) -> Record:
+def _record(call: Call, average: Average) -> EstimateFields:
     """Of the value at the last time. A plain observable's entries are numbered in one row."""
     own, named = average.stated, call.problem.found.named
     shape = call.problem.found.stated if named else [-1] * (own.mean[-1].numel() > 1)
     value, error, variance = (t[-1].reshape(shape) for t in (own.mean, own.stderr, own.variance))
     sections = named.sections if named else []
-    return Record(value, error, variance, {}, {}, {}, {}, own.paths, 0, True, "", sections=sections)
+    return EstimateFields(
+        value, error, variance, {}, {}, {}, {}, own.paths, 0, True, "", sections=sections
+    )
 
 
 def _with_start(call: Call, model: Model, x0: Start, paths: int) -> tuple[Model, Tensor | None]:
@@ -139,7 +141,7 @@ def _with_start(call: Call, model: Model, x0: Start, paths: int) -> tuple[Model,
 
 class _Expectation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, average: Average, moment: Moment | None, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, average: Average, moment: StateAtCall | None, *inputs: Tensor) -> Tensor:
         ctx.average, ctx.moment = average, moment
         ctx.likes = [tensor.new_empty(0) for tensor in inputs]
         return average.value.reshape(-1, *average.problem.found.stated).to("cpu", copy=True)

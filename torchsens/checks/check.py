@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from torchsens.checks.design import FEWEST_SETTLED_STEPS, Design, Designer
+from torchsens.checks.design import FEWEST_SETTLED_STEPS, RunDesign, RunDesigner
 from torchsens.checks.plain_loop import Unsound
 from torchsens.checks.plain_model import PlainModel
 from torchsens.checks.verdict import Claim, Dispute, Judge
@@ -106,7 +106,7 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
     given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
     model = PlainModel(simulation.problem, NOTHING if given else call.followed)
     model.prepare()
-    designer = Designer(model, simulation, call.arguments.stepper is not None, call.run.work)
+    designer = RunDesigner(model, simulation, call.arguments.stepper is not None, call.run.work)
     design = designer.whole() or designer.short()
     if design is None:
         return Outcome("not checked: a plain run would take too long")
@@ -121,7 +121,12 @@ def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Samp
 
 
 def _compare(
-    call: Call, designer: Designer, design: Design, claim: Claim | None, sample: Sample, seed: int
+    call: Call,
+    designer: RunDesigner,
+    design: RunDesign,
+    claim: Claim | None,
+    sample: Sample,
+    seed: int,
 ) -> Outcome:
     model, simulation, named = designer.model, designer.simulation, call.arguments.stepper
     if claim is None:
@@ -149,7 +154,7 @@ def _compare(
     return Outcome(f"passed: {verdict.paths:,} plain paths agree on {what}{where}", resolution)
 
 
-def _shortened(simulation: Simulation, design: Design) -> Simulation:
+def _shortened(simulation: Simulation, design: RunDesign) -> Simulation:
     """The answer's own method, on the task of a short plain run."""
     problem, course = simulation.problem, design.course
     problem = problem.knowing(named=None) if problem.found.reduction else problem

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.checks.plain_loop import Course, Step, advance, steps_of
+from torchsens.checks.plain_loop import Course, PlainStep, advance, steps_of
 from torchsens.checks.plain_model import PlainModel
 from torchsens.model import Visit
 from torchsens.sampling.simulation import Simulation
@@ -31,14 +31,14 @@ _STILL_STIFF = 8  # times the fastest rate: the shortest run that tests an expon
 UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
 
 
-class Design(NamedTuple):
+class RunDesign(NamedTuple):
     course: Course
     whole: bool  # whether it is of the statistic itself, or of a short time only
     pairs: int  # of runs that there is time for
     seconds: float  # of one pair
 
 
-class Designer:
+class RunDesigner:
     def __init__(self, model: PlainModel, simulation: Simulation, named: bool, work: float) -> None:
         """`simulation` is the answer's, `named` says that its stepper is the user's, and `work` is
         what the answer took. It lends only hints, which can make the check weak but not wrong.
@@ -67,7 +67,7 @@ class Designer:
         x = model.rows(self.visit.x, 8)
         normals = x.new_zeros(2, len(x), problem.g.example.shape[-1])
         with model.at():
-            step = Step(0.0, 0.0, 1e-9 * self.simulation.stepper.step)
+            step = PlainStep(0.0, 0.0, 1e-9 * self.simulation.stepper.step)
             effort = effort_of(
                 lambda: model.observe(0.0, advance(model, self.stepper, step, x, normals))
             )
@@ -102,11 +102,11 @@ class Designer:
         ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
 
-    def _design(self, course: Course, *, whole: bool) -> Design:
+    def _design(self, course: Course, *, whole: bool) -> RunDesign:
         seconds = self.seconds(course)
-        return Design(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
+        return RunDesign(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
 
-    def whole(self) -> Design | None:
+    def whole(self) -> RunDesign | None:
         """From x0, for as long as the statistic needs."""
         timeline = self.model.problem.timeline
         # Half of a long run is its window, which must hold at least two whole periods.
@@ -118,7 +118,7 @@ class Designer:
                 return self._design(course, whole=True)
         return None
 
-    def short(self) -> Design | None:
+    def short(self) -> RunDesign | None:
         """Over some of the answer's steps: from its settled states, or else from x0.
 
         There is no room for lags, so it is of the observables themselves.
@@ -137,7 +137,7 @@ class Designer:
             count //= 2
         return self._within_a_step(starts) if self.averaged else None
 
-    def _within_a_step(self, starts: Tensor) -> Design | None:
+    def _within_a_step(self, starts: Tensor) -> RunDesign | None:
         """One exponential step may be hundreds of plain ones, so the answer's is shortened too."""
         stepper = self.simulation.stepper
         duration = stepper.step * isinstance(stepper, Exponential)

@@ -28,7 +28,7 @@ class Unsound(Exception):
     """The plain run gave no numbers to compare. The message completes "not checked: "."""
 
 
-class Step(NamedTuple):
+class PlainStep(NamedTuple):
     clock: float  # since the start of the run
     t: float  # as the model sees it
     h: float
@@ -90,13 +90,13 @@ class _Grid:
     def __init__(self, pieces: list[tuple[float, float]]) -> None:
         self.pieces, self.clock = collections.deque(pieces), 0.0
 
-    def take(self, stepper: Stepper, count: int) -> list[Step]:
-        steps: list[Step] = []
+    def take(self, stepper: Stepper, count: int) -> list[PlainStep]:
+        steps: list[PlainStep] = []
         while self.pieces and len(steps) < count:
             start, length = self.pieces.popleft()
             whole = stepper.steps(length)
             h, taken = length / whole, min(whole, count - len(steps))
-            steps += [Step(self.clock + n * h, start + n * h, h) for n in range(taken)]
+            steps += [PlainStep(self.clock + n * h, start + n * h, h) for n in range(taken)]
             self.clock += taken * h
             if taken < whole:
                 self.pieces.appendleft((start + taken * h, length - taken * h))
@@ -106,7 +106,7 @@ class _Grid:
 def advance(
     model: PlainModel,
     stepper: Stepper,
-    step: Step,
+    step: PlainStep,
     x: Tensor,
     normals: Tensor,
     as_tensor: Callable[[float], Tensor] | None = None,
@@ -133,7 +133,9 @@ def advance(
     return x + model.kick(inside(step.t + step.h), x, second)
 
 
-def _over(model: PlainModel, stepper: Stepper, step: Step, before: Tensor, after: Tensor) -> Tensor:
+def _over(
+    model: PlainModel, stepper: Stepper, step: PlainStep, before: Tensor, after: Tensor
+) -> Tensor:
     """The observable's part in a time average, on the step's own side of a jump in time."""
     if not model.problem.phi.timed:
         return model.observe(0.0, after)
@@ -245,7 +247,7 @@ class _Log:
         self.clocks = [0.0]
         self.values: list[list[Tensor]] = []
 
-    def note(self, looks: Looks, steps: list[Step]) -> set[Step]:
+    def note(self, looks: Looks, steps: list[PlainStep]) -> set[PlainStep]:
         """Those of the steps that end on a look."""
         ends = looks.times.new_tensor([step.clock + step.h for step in steps])
         places = torch.searchsorted(looks.times, ends - 2 * looks.slack)
@@ -270,7 +272,7 @@ class _Window:
     def span(self) -> tuple[Tensor, float]:
         return self.begins, self.length
 
-    def add(self, steps: list[Step], values: list[Tensor]) -> None:
+    def add(self, steps: list[PlainStep], values: list[Tensor]) -> None:
         """For each shift, the observable after each of the steps: (steps, rows, k)."""
         clock, _, h = self.begins.new_tensor(steps).T[..., None]
         phase = ((clock + h - self.begins) / self.length).clamp(0, 1)

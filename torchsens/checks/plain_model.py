@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import Diffusion, Problem, Wrt
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.noise.private_generators import PrivateDraws
 from torchsens.warmup.pilots.rates import Rates, spectral_radii
 
@@ -31,7 +31,7 @@ class PlainModel:
         self._with_autograd = False
         self.seed(0)
 
-    def _batched(self, part: Part) -> Callable[..., Tensor]:
+    def _batched(self, part: PureFunction) -> Callable[..., Tensor]:
         def copied(*args: Tensor) -> Tensor:  # it may write to its arguments
             result = part.function(*map(Tensor.clone, args))
             result = result.detach() if result.requires_grad else result

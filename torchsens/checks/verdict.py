@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.checks.design import Design, Designer
+from torchsens.checks.design import RunDesign, RunDesigner
 from torchsens.checks.plain_loop import Course, Readings, run
 from torchsens.sampling.paths.walker import derive
 from torchsens.sampling.tallies.moments import bonferroni
@@ -118,13 +118,18 @@ class Verdict(NamedTuple):
 
 class Judge:
     def __init__(
-        self, designer: Designer, claim: Claim, seed: int, tick: Callable[[], None], leeway: float
+        self,
+        designer: RunDesigner,
+        claim: Claim,
+        seed: int,
+        tick: Callable[[], None],
+        leeway: float,
     ) -> None:
         """`leeway` is a relative bias that the answer may have, beside the usual slack."""
         self.designer, self.claim, self.seed, self.tick = designer, claim, seed, tick
         self.model, self.leeway, self.paths = designer.model, leeway, 0
 
-    def verdict(self, design: Design, nudge: Tensor) -> Verdict:
+    def verdict(self, design: RunDesign, nudge: Tensor) -> Verdict:
         """The entries are dealt into as many directions as there is time for."""
         count = max(1, min(design.pairs, _DIRECTIONS, len(nudge)))
         turns = torch.arange(len(nudge), device=nudge.device) % count

@@ -21,7 +21,7 @@ from torchsens.inference.other_minima import lead, margin, other_minima
 from torchsens.inference.parameters.coordinates import Block, Coordinates
 from torchsens.inference.parameters.signs import with_stable_signs
 from torchsens.inference.parameters.unknowns import Placement
-from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, Moved
+from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, OptimumMoved
 from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.search.planned_search import searched
 from torchsens.inference.search.regression import Design
@@ -173,7 +173,7 @@ class Calibration:
             if not search.rested:
                 return None
             final = None
-            with suppress(Moved):
+            with suppress(OptimumMoved):
                 final = FinalSample(search, self.generator, allowed_reach=1 + move / 2)
                 if not has_weighed:
                     has_weighed = True

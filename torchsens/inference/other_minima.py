@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.inference.posterior.final_sample import FinalSample, Moved
+from torchsens.inference.posterior.final_sample import FinalSample, OptimumMoved
 from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.search.search import Search, round_size, run_together
 
@@ -85,7 +85,7 @@ def _confirmed(
             if search.lab.has_left_plan(values := search.space.values(search.design.centre)):
                 search.lab.plan_at(values, roughly=True)
             final = FinalSample(search, generator)
-        except (Moved, ValueError, DivergenceError):
+        except (OptimumMoved, ValueError, DivergenceError):
             return None
         linear = final.linear
         if final.reach < 1 and not linear.free.numel():

@@ -9,7 +9,7 @@ from torchsens.model.noise.diffusion import Diffusion
 from torchsens.model.problem import Problem
 from torchsens.model.state.starts import Start
 from torchsens.model.wrt import NOTHING, Names, Wrt, read_wrt
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 __all__ = [
     "FAILURES",
@@ -26,6 +26,6 @@ __all__ = [
     "Visit",
     "Wrt",
     "examine",
+    "irregular_like",
     "read_wrt",
-    "wiggle",
 ]

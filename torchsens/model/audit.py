@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import alike
 from torchsens.model.capture.recording import Sources
 from torchsens.model.examination import concluded
@@ -21,7 +21,7 @@ from torchsens.model.problem import Problem
 from torchsens.model.time.horizon import explore, explore_visited
 from torchsens.model.wrt import Wrt
 from torchsens.utils.cache import hashed
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 
 def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
@@ -53,10 +53,10 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
 
 
 def _changed(tensor: Tensor) -> Tensor:
-    return tensor + (1 + tensor.abs()) * wiggle(tensor)
+    return tensor + (1 + tensor.abs()) * irregular_like(tensor)
 
 
-def _missed(part: Part, t: float, x: Tensor, other: Callable[[int], Tensor]) -> Sources:
+def _missed(part: PureFunction, t: float, x: Tensor, other: Callable[[int], Tensor]) -> Sources:
     """The inputs that change the result, though the function was not seen to read them.
 
     `other` gives another value for a place in theta.

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsens.model.capture import torchsde_methods as dialects
 from torchsens.model.observables.reduction import Observables
 from torchsens.model.state.layout import Layout, Parted
-from torchsens.model.state.start_distribution import Law
+from torchsens.model.state.start_distribution import StartDistribution
 from torchsens.model.state.starts import Reading, Start, readings
 from torchsens.model.time.timeline import read_breaks
 from torchsens.statistic import Observed
@@ -48,7 +48,9 @@ class Model:
     methods: Any = field(init=False)  # of `sde`, by torchsde's usual names
     x0: Tensor = field(init=False)
     layout: Layout = field(init=False)
-    law: Law | None = field(init=False)  # from which paths start; `x0` is then a sample of it
+    law: StartDistribution | None = field(
+        init=False
+    )  # from which paths start; `x0` is then a sample of it
     otherwise: list[Reading] = field(init=False)  # what x0 may mean, if the functions want that
     fields: Fields | None = field(init=False, default=None)
 

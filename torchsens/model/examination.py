@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture import torchsde_methods as dialects
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import FAILURES, alike
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.definition import Model
@@ -23,7 +23,7 @@ from torchsens.model.state.trial_states import near, on_trial, repeated
 from torchsens.model.time.horizon import as_periodic, explore
 from torchsens.model.time.timeline import Timeline
 from torchsens.sde import AdditiveNoise, Map, takes_time
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 
 def examine(model: Model) -> Problem:
@@ -49,7 +49,7 @@ class _Draws(Exception):
     """A map draws its own noise. The argument is its step."""
 
 
-def _is_unfed(model: Model, step: Part) -> bool:
+def _is_unfed(model: Model, step: PureFunction) -> bool:
     return isinstance(model.sde, Map) and step.recording.draws and not model.fields
 
 
@@ -84,7 +84,9 @@ def _examine(model: Model) -> Problem:
             _join_rows(parts)
         home = repeated(starts)
         inside = repeated(trial.reshape(-1, home.shape[1]), len(home))
-        trial = home + (inside - home) * wiggle(home[:, :1]).abs() if cramped else near(home)
+        trial = (
+            home + (inside - home) * irregular_like(home[:, :1]).abs() if cramped else near(home)
+        )
     if isinstance(model.owner, AdditiveNoise):  # it lends its drift, and its noise plays no part
         capture.forget("sigma")
     found = Findings(parts, timeline, starts, rows, trial, cramped)
@@ -125,7 +127,7 @@ def _is_pointwise(problem: Problem, theta: Theta) -> bool:
     return True
 
 
-def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part]:
+def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[PureFunction]:
     try:
         return _read(model, capture, repeated(starts), 0)
     except ValueError as error:
@@ -137,9 +139,13 @@ def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[Part
             raise error from error.__cause__
 
 
-def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]:
+def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[PureFunction]:
     layout, rule, is_map = model.layout, model.rule, isinstance(model.sde, Map)
-    d, part, zero = home.shape[1], functools.partial(Part, capture, rows=rows), home.new_zeros(())
+    d, part, zero = (
+        home.shape[1],
+        functools.partial(PureFunction, capture, rows=rows),
+        home.new_zeros(()),
+    )
 
     def accepts(function: dialects.Field) -> bool:
         try:
@@ -152,7 +158,7 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
     observable = model.observables.joined()
     when: dict[str, Any] = {"t": zero} if takes_time(observable) else {}
 
-    def build(x: Tensor) -> list[Part]:
+    def build(x: Tensor) -> list[PureFunction]:
         flow = part("the step" if is_map else "the drift", drift, t=zero, x=x)
         if _is_unfed(model, flow) and flow.example.isfinite().all():
             raise _Draws(flow)
@@ -176,14 +182,14 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[Part]
     return parts
 
 
-def _join_rows(parts: list[Part]) -> None:
+def _join_rows(parts: list[PureFunction]) -> None:
     parts[0].join = parts[1].join = lambda rows: rows.flatten(1, 2)
     parts[2].join = lambda rows: rows.mean(1)
     for rule in parts[3:]:
         rule.join = lambda rows: rows.amin(1)
 
 
-def _rows_differ(parts: list[Part], timeline: Timeline) -> bool:
+def _rows_differ(parts: list[PureFunction], timeline: Timeline) -> bool:
     """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
     capture, rows, theta = parts[0].capture, parts[0].rows, tuple(parts[0].capture.theta)
     if any(rows in t.shape for t in (*theta, *capture.fixed.values())):

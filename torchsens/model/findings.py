@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.calling_strategy import Opaque
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.recording import Sources
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.observables.reduction import Reduction
@@ -62,7 +62,7 @@ class Findings:
     """If the model treats each row of x0 in its own way, one path is a copy of all `rows`."""
 
     # From calls of the user's functions.
-    parts: list[Part]  # the drift, the noise, the observable and any step rule
+    parts: list[PureFunction]  # the drift, the noise, the observable and any step rule
     timeline: Timeline
     starts: Tensor  # (n, d)
     rows: int

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.pure_function import FAILURES, PureFunction
 from torchsens.model.observables.term import Term
 from torchsens.model.problem import Problem
 from torchsens.model.state.trial_states import drawn_in, near, repeated, scattered
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 Fingerprint = dict[str, Any]
 
@@ -37,12 +37,12 @@ def digest(tensor: Tensor) -> str:
 def _sums(values: Tensor) -> Fingerprint:
     values = values.reshape(len(values), -1).double().nan_to_num(0, 0, 0)
     return {
-        "values": (values * (2 + wiggle(values))).sum(1).tolist(),
+        "values": (values * (2 + irregular_like(values))).sum(1).tolist(),
         "sizes": values.abs().sum(1).tolist(),
     }
 
 
-def at_one_time(problem: Problem, part: Part) -> Fingerprint:
+def at_one_time(problem: Problem, part: PureFunction) -> Fingerprint:
     """The plain floats in its code, and its values at a few states."""
     far, usual = scattered(repeated(problem.starts[:1], 48), -3, 3), repeated(problem.starts)
     values = part.example
@@ -56,7 +56,7 @@ def at_one_time(problem: Problem, part: Part) -> Fingerprint:
     return {"numbers": numbers, "shape": list(part.example.shape[1:]), **_sums(values)}
 
 
-def throughout(problem: Problem, part: Part) -> Fingerprint:
+def throughout(problem: Problem, part: PureFunction) -> Fingerprint:
     """The constants in its code, in their order, and its values over many states and times."""
     recording, theta = part.recording, problem.theta
     steered = "x" in recording.python_sources  # then its constants may come of the trial states
@@ -86,7 +86,7 @@ def of_term(term: Term, column: int) -> Fingerprint:
     home = repeated(term.trial.flatten(1), max(_BATCH, min(_STATES, _NUMBERS // term.raw)))
     scales = 2 ** torch.linspace(-3, _FARTHEST + 1, len(home), device="cpu").to(home)[:, None]
     try:
-        raw = term.combine((home + scales * wiggle(home)).view(-1, *term.trial.shape[1:]))
+        raw = term.combine((home + scales * irregular_like(home)).view(-1, *term.trial.shape[1:]))
     except FAILURES:
         raw = term.combine(term.trial)
     # The arctangent keeps a large number from hiding a small one.
@@ -96,7 +96,7 @@ def of_term(term: Term, column: int) -> Fingerprint:
     return {"numbers": numbers} | {name: [own[name][0] for own in sums] for name in sums[0]}
 
 
-def _times(problem: Problem, part: Part) -> list[float]:
+def _times(problem: Problem, part: PureFunction) -> list[float]:
     timeline = problem.timeline
     if not part.timed or math.isinf(timeline.T):
         return [0.0]

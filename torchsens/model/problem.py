@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.definition import Model
 from torchsens.model.findings import Findings, Visit
@@ -23,9 +23,9 @@ class Problem:
     model: Model
     found: Findings
     # Short names for the symbols that every formula reads.
-    f: Part = field(init=False)
-    g: Part = field(init=False)
-    phi: Part = field(init=False)
+    f: PureFunction = field(init=False)
+    g: PureFunction = field(init=False)
+    phi: PureFunction = field(init=False)
     theta: Theta = field(init=False)
     starts: Tensor = field(init=False)
     size: int = field(init=False)  # d

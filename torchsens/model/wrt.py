@@ -12,7 +12,7 @@ from torchsens.errors import warn
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.problem import Problem
 from torchsens.model.state.layout import Layout
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 Names = str | Iterable[str] | None
 
@@ -44,7 +44,7 @@ class Wrt:
         """(directions, size): each direction's share of theta."""
         if not self.probes:
             return torch.eye(self.directions, self.size, dtype=like.dtype, device=like.device)
-        signs = wiggle(torch.empty(self.probes, self.size, device="cpu")).sign()
+        signs = irregular_like(torch.empty(self.probes, self.size, device="cpu")).sign()
         return signs.to(like) / self.size**0.5
 
     def without_start(self) -> "Wrt":

@@ -10,7 +10,7 @@ _FAR_DIGITS = 2**10  # past which the digits of a normal are a uniform number of
 _LINEAR, _NINTH = 1.320332, 1.347135  # a s + b s⁹ has a normal's first five moments, for |s| < 1
 
 
-class LookingPath(Path):
+class ObservingPath(Path):
     """The entry "seen" counts among the sums: each step overwrites it, so the adjoint is right."""
 
     def __init__(self, dynamics: Dynamics, *, lands: bool) -> None:

@@ -10,7 +10,7 @@ It needs constant noise on every coordinate, a splitting scheme, and a model tha
 import torch
 from torch import Tensor
 
-from torchsens.model import Diffusion, wiggle
+from torchsens.model import Diffusion, irregular_like
 from torchsens.programs.base import State, StepInput
 from torchsens.programs.dynamics import Dynamics, column, tangent
 from torchsens.programs.path import Path
@@ -28,7 +28,7 @@ class SlippingPath(Path):
     def start(self, x: Tensor) -> State:
         state = super().start(x) | {"eta": x.new_zeros(len(x))}
         if self.gain:
-            state |= {"probe": wiggle(x[0]).repeat(len(x), 1), "gain": x.new_zeros(len(x))}
+            state |= {"probe": irregular_like(x[0]).repeat(len(x), 1), "gain": x.new_zeros(len(x))}
         return state
 
     def step(self, at: StepInput) -> State:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torchsens.results import storage, table
-from torchsens.results.fields import Record
+from torchsens.results.fields import EstimateFields
 from torchsens.results.plots import estimate as plots
 from torchsens.results.sections import section
 from torchsens.utils import files
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimate(Record):
+class Estimate(EstimateFields):
     """A statistic and its gradient, with their errors.
 
     A gradient has the shape of the observable followed by the shape of the parameter. The standard

@@ -40,11 +40,11 @@ class Level:
     consistency: float  # the largest disagreement with the level below, in standard errors
     weight_mean: float  # of the likelihood ratios; 1 but for sampling error
     weight_ess: float  # their effective sample size, in paths
-    estimate: "Record" = field(repr=False)
+    estimate: "EstimateFields" = field(repr=False)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Record:
+class EstimateFields:
     """The fields of an `Estimate`, which the table, the plots and the files all read."""
 
     value: Tensor

@@ -5,9 +5,9 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchsens.results.fields import GRADIENTS, SERIES, VALUES, Record
+from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields
 
-Kind = TypeVar("Kind", bound=Record)
+Kind = TypeVar("Kind", bound=EstimateFields)
 
 
 def section(record: Kind, name: str) -> Kind:

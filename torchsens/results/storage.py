@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.observables.term import Section
-from torchsens.results.fields import GRADIENTS, SERIES, VALUES, Level, Record
+from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields, Level
 from torchsens.utils import files
 
 FORMAT, VERSION = "torchsens estimate", 2
@@ -16,10 +16,10 @@ FORMAT, VERSION = "torchsens estimate", 2
 _LATER = ("sections", "value_covariance")
 _SCALARS = ("paths", "steps", "converged", "backend", "seconds")
 
-Kind = TypeVar("Kind", bound=Record)
+Kind = TypeVar("Kind", bound=EstimateFields)
 
 
-def to_dict(record: Record) -> dict[str, Any]:
+def to_dict(record: EstimateFields) -> dict[str, Any]:
     levels = [vars(level) | {"estimate": to_dict(level.estimate)} for level in record.levels]
     series = {n: [[key, to_dict(own)] for key, own in getattr(record, n).items()] for n in SERIES}
     later = bool(record.sections) or record.value_covariance is not None

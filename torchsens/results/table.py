@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torchsens.results.fields import Record
+from torchsens.results.fields import EstimateFields
 
 _MOST = 12  # entries shown of one tensor
 _UNSHOWN = "call", "note", "bumps", "windows"  # among the settings
@@ -33,7 +33,7 @@ def _short(item: Any) -> str:
     return f"{item:.4g}" if isinstance(item, float) else str(item)
 
 
-def _series(name: str, series: Mapping[float, Record]) -> list[str]:
+def _series(name: str, series: Mapping[float, EstimateFields]) -> list[str]:
     labels = [entry.label for entry in next(iter(series.values()))._entries(1)][:4]
     rows = [
         [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in own._entries(1))][:5]
@@ -42,7 +42,7 @@ def _series(name: str, series: Mapping[float, Record]) -> list[str]:
     return ["", *grid([[name, *labels], *rows])]
 
 
-def render(estimate: Record) -> str:
+def render(estimate: EstimateFields) -> str:
     most = max(3, _MOST // max(1, len(estimate.sections)))
     rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(most)]
     lines = grid([["", "estimate", "error"], *rows])

@@ -12,7 +12,7 @@ from torchsens.errors import DivergenceError
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger
 from torchsens.sampling.paths.sampler import BATCH_UNIT, Sampler
-from torchsens.sampling.paths.shared_batch import Drawn, Part, SharedBatch
+from torchsens.sampling.paths.shared_batch import BatchShare, Drawn, SharedBatch
 from torchsens.sampling.paths.walker import derive
 from torchsens.sampling.process_group import Team
 from torchsens.sampling.simulation import Meter, OutOfTime
@@ -167,7 +167,7 @@ class Run:
         parts = []
         for (name, sampler, _), (tally, _), count in zip(orders, known, counts):
             share = share_of(self.team, tally.paths, count, sampler.group)
-            parts.append(Part(sampler, Paths(self.stream(name), *share)))
+            parts.append(BatchShare(sampler, Paths(self.stream(name), *share)))
         batch, began = SharedBatch(parts), time.monotonic()
         if self.out_of_time or not any(counts) or not all(self.team.share(batch.fits)):
             return Drawn()

@@ -22,7 +22,7 @@ from torchsens.programs.coupled_pair import AdaptivePair, Pair
 from torchsens.programs.dynamics import Dynamics
 from torchsens.programs.lag_cycle import Cycle
 from torchsens.programs.lagged_readouts import AtLags, LaggedAverage
-from torchsens.programs.observing_path import LookingPath
+from torchsens.programs.observing_path import ObservingPath
 from torchsens.programs.path import Path
 from torchsens.programs.readouts import AtTimes, Leg, Readout
 from torchsens.programs.slipping_path import SlippingPath
@@ -178,7 +178,7 @@ class Simulation:
         if self.coupled:
             return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
         if isinstance(self.readout, LaggedAverage):
-            return LookingPath(dynamics, lands=self.readout.lands)
+            return ObservingPath(dynamics, lands=self.readout.lands)
         moments = isinstance(self.readout, readouts.BlockMoments)
         integrate = moments or isinstance(self.readout, readouts.WindowedAverage)
         if self.slip and dynamics.estimator and integrate:

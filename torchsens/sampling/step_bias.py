@@ -28,7 +28,7 @@ class Change(NamedTuple):
         return (soft_threshold(self.size, self.noise) - _DOUBT * self.noise).clamp(min=0)
 
 
-class Step(Approximation):
+class StepBias(Approximation):
     """A step `factor` times as long changes the estimate by factor^order − 1 times the bias."""
 
     def __init__(self, study: Study, shares: dict[int, float]) -> None:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def wiggle(like: Tensor, phase: float = 0.0) -> Tensor:
+def irregular_like(like: Tensor, phase: float = 0.0) -> Tensor:
     """Irregular numbers in [−1, 1] that are the same on every machine and use no generator."""
     index = torch.arange(1, like.numel() + 1, dtype=torch.float64, device="cpu")
     numbers = torch.sin((index % 1009).square() * 0.7 + index + phase).reshape(like.shape)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torchsens.model import Equilibrium, Problem, Visit, wiggle
+from torchsens.model import Equilibrium, Problem, Visit, irregular_like
 from torchsens.model.audit import audit
 from torchsens.model.wrt import check_read
 from torchsens.sampling.call.call import Call
@@ -14,7 +14,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium.excursions import excursion_time
 from torchsens.warmup.equilibrium.mixing import mix
 from torchsens.warmup.equilibrium.response import responds_on_the_way, response_time
-from torchsens.warmup.equilibrium.statistic_preview import glimpse
+from torchsens.warmup.equilibrium.statistic_preview import preview_statistic
 from torchsens.warmup.old_faults import vet
 from torchsens.warmup.outline import as_given, at_one_step
 from torchsens.warmup.pilots.scout import PATHS, scout
@@ -58,7 +58,7 @@ def with_law(call: Call, problem: Problem) -> Problem:
     law = problem.found.equilibrium
     if problem.found.reduction and not law.trouble:
         settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
-        found = call.run.decide(Key.of(problem, "statistic"), partial(glimpse, settled))
+        found = call.run.decide(Key.of(problem, "statistic"), partial(preview_statistic, settled))
         return _amending_law(problem, **found)
     return problem
 
@@ -98,8 +98,10 @@ def _settled(call: Call, problem: Problem) -> Problem:
     # Paths start from the ensemble, and so keep its value of what is conserved. That is their
     # value at x0 only if the parameters play no part in it.
     wrt, theta = call.followed, problem.theta
-    moved = [own + 0.02 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
-    pilot = partial(mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.haste)
+    moved = [own + 0.02 * (own.abs() + 0.1) * (2 + irregular_like(own)) for own in wrt.pick(theta)]
+    pilot = partial(
+        mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.settling_limits
+    )
     law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
     law = law._replace(pool=problem.zero.new_tensor(law.pool))
     law = law._replace(caveat=REMEMBERS) if law.conserves and call.wrt.start else law

@@ -11,7 +11,7 @@ from torchsens.backends.base import Example, Kernel, Launch, Paths
 from torchsens.backends.fused.box_muller import seed_words
 from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula, load_of
-from torchsens.backends.fused.loops import Layout, Loops
+from torchsens.backends.fused.loops import Loops, ScalarLayout
 from torchsens.backends.replay import check_replay
 from torchsens.errors import NotFusable
 from torchsens.model import Theta
@@ -49,7 +49,7 @@ class FusedKernel(Kernel):
         self._logged = program.logged if self.joins_legs else ()
         self._sourced = [name for name in self._logged if name in cotangents]
         first = program.positions[0]
-        layout = Layout(
+        layout = ScalarLayout(
             program.normals,
             _places(state, "left")[0] if program.adaptive else None,
             [place for name in program.sums for place in _places(state, name)],

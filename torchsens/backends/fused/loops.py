@@ -18,7 +18,7 @@ from torchsens.backends.fused.formula import Formula, Values
 _UNROLL_BELOW = 600
 
 
-class Layout(NamedTuple):
+class ScalarLayout(NamedTuple):
     """Places among one path's scalars, which are the state's entries laid end to end."""
 
     normals: int
@@ -33,7 +33,7 @@ class Loops:
     """A program that logs entries gets an outer loop over legs. Others have one leg to a launch."""
 
     def __init__(
-        self, device: Device, forward: Formula, backward: Formula | None, layout: Layout
+        self, device: Device, forward: Formula, backward: Formula | None, layout: ScalarLayout
     ) -> None:
         self.device, self.dr, self.types = device, device.dr, device.types
         self.forward, self.backward, self.layout = forward, backward, layout

@@ -16,7 +16,7 @@ from torchsens.sampling.summary import Summary
 from torchsens.sampling.tolerance import Tolerance
 
 
-class Levels(abc.ABC):
+class LevelSampling(abc.ABC):
     def __init__(self, call: Call, problems: dict[float, Problem], power: float) -> None:
         self.call, self.problems = call, problems
         self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
@@ -50,7 +50,7 @@ class Levels(abc.ABC):
         return self.weights[:, None, None] * torch.stack([part[:, :columns] for part in parts])
 
 
-class IndependentLevels(Levels):
+class IndependentLevels(LevelSampling):
     """Chaotic paths at different levels soon part, so each level is a run of its own."""
 
     runs: list[LongRun]

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import torch
 
-from torchsens.drivers.extrapolation.levels import IndependentLevels, Levels
+from torchsens.drivers.extrapolation.levels import IndependentLevels, LevelSampling
 from torchsens.drivers.extrapolation.shared_levels import SharedLevels
 from torchsens.drivers.finite_time.finite_time import FiniteTime
 from torchsens.drivers.long_time.long_run import LongRun
@@ -30,7 +30,7 @@ def limit(
 ) -> Answer:
     direct, tolerance = _without_noise(call, silent, tolerance)
     kind = IndependentLevels if silent.model.averaged else SharedLevels
-    levels: Levels = kind(call, noisy, power)
+    levels: LevelSampling = kind(call, noisy, power)
 
     def estimate(summary: Summary, note: str = _EXTRAPOLATED) -> Estimate:
         by_sigma = dict(zip(noisy, levels.estimates()))

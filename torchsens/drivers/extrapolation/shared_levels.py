@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsens.drivers.extrapolation.levels import Levels
+from torchsens.drivers.extrapolation.levels import LevelSampling
 from torchsens.drivers.extrapolation.weights import Together, combined_variance, covariance
 from torchsens.drivers.finite_time.planned_study import Planned
 from torchsens.errors import DivergenceError
@@ -31,11 +31,11 @@ from torchsens.warmup.planner import derivative
 _SHARED = Key("shared")
 
 
-class SharedLevels(Levels, Sampling):
+class SharedLevels(LevelSampling, Sampling):
     """The gap from the model with no noise has the step's bias in it, so the sum counts none."""
 
     def __init__(self, call: Call, problems: dict[float, Problem], power: float) -> None:
-        Levels.__init__(self, call, problems, power)
+        LevelSampling.__init__(self, call, problems, power)
         Sampling.__init__(self, call.run)
         found = [surveyed(call, problem) for problem in problems.values()]
         outlines = [at_one_step(call, p, call.method_for(p), [p.model.T]) for p in found]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.error_budget import Bias
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.step_bias import Step
+from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 
 _APART = 12  # steps between the times of a coarse run, or landing on them would set its step
@@ -22,7 +22,7 @@ def with_nested_grid(simulation: Simulation) -> Simulation:
     return replace(simulation, coarsest=2 * simulation.stepper.step) if is_cut else simulation
 
 
-class StepAtTimes(Step):
+class StepAtTimes(StepBias):
     """A plan's step is short enough to be taken four times as long, which costs the least."""
 
     def __init__(self, study: Study) -> None:

@@ -14,7 +14,7 @@ from torchsens.errors import DivergenceError
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.error_budget import Approximation, Bias, Unbounded
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.step_bias import Step
+from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 from torchsens.sampling.summary import worst
 from torchsens.warmup.equilibrium.mixing import escape
@@ -32,7 +32,7 @@ class Averaging(Study):
     def __init__(self, call: Call, simulation: Simulation) -> None:
         super().__init__(call.run, simulation, step_is_ours=call.arguments.stepper is None)
         self.call, self.wrt, self._doubled = call, call.followed, False
-        step = [Step(self, {2: 1 / simulation.order})] if self.step_is_ours else []
+        step = [StepBias(self, {2: 1 / simulation.order})] if self.step_is_ours else []
         self.approximations = [BurnIn(self), *step, self.rare_events]
 
     @staticmethod

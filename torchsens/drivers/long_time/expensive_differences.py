@@ -20,7 +20,7 @@ _ROUNDING = 1e4  # units in the last place of the value, that a path's differenc
 _LEAST_GROWTH, _MARGIN = 1.25, 1.1  # as even the smallest round pays the overhead of all its steps
 
 
-class Frugal(Differenced):
+class ExpensiveDifferences(Differenced):
     def __init__(self, call: Call, simulation: Simulation, tolerance: Tolerance) -> None:
         self.tolerance = tolerance
         super().__init__(call, simulation, brief=True)

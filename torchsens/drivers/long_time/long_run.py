@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens.drivers.long_time.averaging import Averaging
 from torchsens.drivers.long_time.differenced import Differenced
-from torchsens.drivers.long_time.expensive_differences import Frugal
+from torchsens.drivers.long_time.expensive_differences import ExpensiveDifferences
 from torchsens.drivers.long_time.race import Race
 from torchsens.drivers.long_time.windowed import windowed
 from torchsens.errors import DivergenceError, warn
@@ -87,7 +87,7 @@ class LongRun:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
         if chooses_bumps(simulation) and self.law.dear:
-            averaging = Frugal(self.call, simulation, self.tolerance)
+            averaging = ExpensiveDifferences(self.call, simulation, self.tolerance)
         elif chooses_bumps(simulation):
             averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)
         else:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchsens.drivers.long_time.averaging import Averaging
-from torchsens.drivers.long_time.windows import Ladder, Verdict, judge
+from torchsens.drivers.long_time.windows import Ladder, WindowChoice, judge
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.model import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
@@ -35,7 +35,7 @@ class Windowed(Averaging):
         self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
         self.approximations[1:1] = Slip(self), Window(self)
         self._samplers: dict[Key, Sampler] = {}
-        self._judged: tuple[Tally, torch.Tensor, Verdict] | None = None
+        self._judged: tuple[Tally, torch.Tensor, WindowChoice] | None = None
 
     def _sampler(
         self, kind: str, simulation: Simulation | None, readout: Readout, wrt: Wrt
@@ -52,7 +52,7 @@ class Windowed(Averaging):
         return self._sampler("average", simulation, self.ladder.readout(), self.wrt)
 
     @property
-    def verdict(self) -> Verdict:
+    def verdict(self) -> WindowChoice:
         if not (self._judged and self._judged[0] is self.tally and self._judged[1] is self.tol):
             self._judged = self.tally, self.tol, self._judge()
         return self._judged[2]
@@ -61,7 +61,7 @@ class Windowed(Averaging):
     def row(self) -> int:
         return self.verdict.row
 
-    def _judge(self) -> Verdict:
+    def _judge(self) -> WindowChoice:
         tally, verdict = self.tally, judge(self.ladder, self.tally, self.tol)
         # Longer windows are expensive, so a small first round is not enough to call for them.
         early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
@@ -128,7 +128,7 @@ class OneWindow(Windowed):
         self.probed = self.run.extend(key, sampler, round_up(paths / 8, 64))
         return super().extend(paths)
 
-    def _judge(self) -> Verdict:
+    def _judge(self) -> WindowChoice:
         # Each entry's bias is taken to be the probes', in proportion to its own spread.
         spread = self.tally.variance[0].sqrt()
         shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
@@ -136,7 +136,7 @@ class OneWindow(Windowed):
         found = judge(self.ladder, self.probed, tol, self.rung)
         bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
         bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
-        return Verdict(0, bias, found.fits and found.row == self.rung)
+        return WindowChoice(0, bias, found.fits and found.row == self.rung)
 
     def has_heavy_tails(self) -> bool:
         rows = self.probed.dominated[self.rung], self.tally.dominated[0]

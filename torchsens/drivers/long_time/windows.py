@@ -15,7 +15,7 @@ _RUNGS = 6
 _LONGEST = 1024  # blocks in a window
 
 
-class Verdict(NamedTuple):
+class WindowChoice(NamedTuple):
     row: int  # of the tally, that is the estimate
     bias: Tensor  # (k, 1 + entries)
     fits: bool  # whether that bias is small enough for tol
@@ -68,7 +68,7 @@ class Ladder:
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
 
 
-def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> Verdict:
+def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> WindowChoice:
     """Keep the first window from which no longer one differs, and whose bias is foreseen small.
 
     A short window can look like a plateau, so every longer one gets a say. And a bias too small to
@@ -78,7 +78,7 @@ def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> Verdict:
     """
     rungs, means, errors = ladder.rungs, tally.mean, tally.stderr
     if not ladder.weighted:
-        return Verdict(0, torch.zeros_like(means[0]), True)
+        return WindowChoice(0, torch.zeros_like(means[0]), True)
     pairs = {
         (short, long): row
         for row, (short, long) in enumerate(torch.triu_indices(rungs, rungs, 1).T.tolist(), rungs)
@@ -93,12 +93,12 @@ def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> Verdict:
 
     if ladder.given is not None:
         bias = excess(ladder.given)
-        return Verdict(ladder.given, bias, worst(bias / tol) <= 1 / 2)
+        return WindowChoice(ladder.given, bias, worst(bias / tol) <= 1 / 2)
     for rung in range(least - 1, rungs - 2):
         row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
         if worst(seen * shrink / tol) <= 1 / 2 and worst(left / tol) <= 1 / 4:
             bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, left)
-            return Verdict(rung + 1, bias, True)
-    return Verdict(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)
+            return WindowChoice(rung + 1, bias, True)
+    return WindowChoice(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

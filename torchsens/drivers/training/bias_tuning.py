@@ -29,7 +29,7 @@ _WIDENINGS = 4
 _FEWEST_EVENTS, _HEAVIEST_WEIGHT = 0.5, 1000  # in a call; and a kurtosis that is no rare event's
 
 
-def rehearsed(call: Call, plan: Plan) -> Plan:
+def with_small_biases(call: Call, plan: Plan) -> Plan:
     """With a complaint, if some bias stays too large."""
     rehearsal = _Rehearsal(call, plan)
     problem, wrt = plan.simulation.problem, rehearsal.wrt

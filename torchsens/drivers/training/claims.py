@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsens.checks.check import drawn_claim
 from torchsens.checks.verdict import Claim
 from torchsens.estimators import FiniteDifference
-from torchsens.model import Wrt, wiggle
+from torchsens.model import Wrt, irregular_like
 from torchsens.model.observables.term import influence
 from torchsens.sampling.paths.derivatives import AdjointSampler, group_for
 from torchsens.sampling.paths.sampler import check_finite
@@ -52,6 +52,6 @@ def _mixture(then: Function, raw: Tensor) -> tuple[Tensor, Tensor]:
     """Weights that give each statistic a like part, and the same for the raw numbers."""
     value, parts = influence(then, raw)
     scale = parts.std(0) + 0.01 * (value + parts).abs().mean(0)
-    mixture = (1 + wiggle(scale) / 2) / torch.where(scale > 0, scale, 1)
+    mixture = (1 + irregular_like(scale) / 2) / torch.where(scale > 0, scale, 1)
     mixture = mixture / mixture.max()
     return mixture, torch.func.vjp(then, raw.mean(0))[1](mixture)[0]

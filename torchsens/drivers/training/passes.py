@@ -24,7 +24,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary
 from torchsens.sampling.tallies.derived_statistics import stated
 from torchsens.sampling.tallies.heavy_tails import is_one_sided, one_sided_message
-from torchsens.sampling.tallies.jackknife import Lots, lots_for
+from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
 from torchsens.sampling.tallies.moments import Moments, Tally
 
 
@@ -101,7 +101,9 @@ class Average:
 
     def _tallied(self, value: Tensor, batch: Paths) -> Tally:
         samples = {"value": value[..., None]}
-        lots = Lots.of(samples, batch, 1, lots_for(value[0].numel())) if self.then else None
+        lots = (
+            JackknifeSums.of(samples, batch, 1, lots_for(value[0].numel())) if self.then else None
+        )
         return Tally(batch.size, 0, {"value": Moments.of(samples["value"])}, lots)
 
     def _sampler(self, columns: int) -> Sampler:

@@ -6,7 +6,7 @@ import torch
 
 from torchsens.checks.check import check
 from torchsens.checks.second_attempt import cautious
-from torchsens.drivers.training.bias_tuning import rehearsed
+from torchsens.drivers.training.bias_tuning import with_small_biases
 from torchsens.drivers.training.claims import sample_claim
 from torchsens.errors import warn
 from torchsens.model import Problem
@@ -72,7 +72,7 @@ def planned(call: Call, paths: int) -> Plan:
 
 def _rehearsed(call: Call, times: list[float], paths: int) -> Plan:
     plan = plan_for(call, times, paths)
-    return plan if plan.unverifiable else rehearsed(call, plan)
+    return plan if plan.unverifiable else with_small_biases(call, plan)
 
 
 def applied(call: Call, plan: Plan) -> Simulation:

@@ -23,7 +23,7 @@ _CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise ma
 _WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
 
 
-class Moved(Exception):
+class OptimumMoved(Exception):
     """The optimum is too far from this design's centre, or simulations fail there."""
 
 
@@ -69,7 +69,7 @@ class FinalSample(Sampling):
         lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
         self.solve()
         if lab.excess is not None:  # the errors are then wider than this design
-            raise Moved
+            raise OptimumMoved
 
     def complete(self, tolerance: float) -> None:
         self._check_reach()
@@ -79,7 +79,7 @@ class FinalSample(Sampling):
 
     def _check_reach(self) -> None:
         if self.reach > self.allowed_reach:
-            raise Moved
+            raise OptimumMoved
 
     def _extend(self, pairs: int, near: int) -> None:
         (more,) = sampled(self.lab, self.space, [self.design], pairs, near, self.generator)
@@ -88,7 +88,7 @@ class FinalSample(Sampling):
 
     def solve(self) -> None:
         if (fit := Regression.of(self.sample)) is None:
-            raise Moved
+            raise OptimumMoved
         self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
 
     @property

@@ -20,7 +20,7 @@ def is_wandering(earlier: list[Linearised], later: list[Linearised]) -> bool:
     if not (earlier and later):
         return False
     before, now = (_distances(rounds).median() for rounds in (earlier, later))
-    return bool(now > max(_FAR, before / 2))
+    return bool(now > _FAR and now > before / 2)
 
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:

@@ -15,7 +15,7 @@ from torchsens.model.smoothness.gauge import Gauge
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.sampling.call.applicability import Method
 from torchsens.sampling.call.call import Call
-from torchsens.sampling.call.policy import Haste
+from torchsens.sampling.call.policy import SettlingLimits
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler
@@ -25,7 +25,7 @@ from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.plan_validity import Conditions
 
 # The data themselves say whether the attractor that x0 leads to is the right one.
-_CLOSELY = Haste(wide=32, throws=False)
+_CLOSELY = SettlingLimits(wide=32, throws=False)
 _ROUGHLY = _CLOSELY._replace(steps=2**12)
 _GUESSED = 64  # memories that the wait is taken for, where it has not found one
 _CHECK_PATHS = 256
@@ -46,8 +46,10 @@ def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Ten
 
 def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -> Call:
     """Each plan has a ledger of its own, and a resumed fit makes it again."""
-    run, haste = call.run, _ROUGHLY if roughly else _CLOSELY
-    policy = replace(call.policy, haste=haste, exponential=exponential, heated_pilots=False)
+    run, settling_limits = call.run, _ROUGHLY if roughly else _CLOSELY
+    policy = replace(
+        call.policy, settling_limits=settling_limits, exponential=exponential, heated_pilots=False
+    )
     ledger = Ledger({}, run.ledger.seed)
     return call.under(policy, call.new_run(run.team, ledger, None, run.deadline, run.cutoff))
 

@@ -18,7 +18,7 @@ _SKEWED = 1.0
 _TINY = 1e-30
 
 
-class Part(NamedTuple):
+class SummaryPart(NamedTuple):
     labels: list[str]
     values: Tensor  # (sets,), or (sets, labels)
     is_of_shape: bool = False  # and not of the level, the spread or the memory
@@ -96,25 +96,25 @@ class Column:
 
     def summarised(
         self, values: Tensor, z: Tensor, variance: Tensor, others: Regressors
-    ) -> Iterator[Part]:
+    ) -> Iterator[SummaryPart]:
         """`others` come from the other columns."""
         means = self._evened(values).double() @ self.averaging.to(values.device)
-        yield Part([f"mean{label}" for label in self.pattern.labels], means)
+        yield SummaryPart([f"mean{label}" for label in self.pattern.labels], means)
         if self.freedom:
-            yield Part(["log variance"], variance.log())
+            yield SummaryPart(["log variance"], variance.log())
         if self.freedom < _VALUES_PER_REGRESSOR:
             return
         is_full = not self.brief and self.freedom >= 3 * _VALUES_PER_REGRESSOR
         if is_full:
             size, weights = z.abs(), self.weights.to(z)
             shape = torch.stack([size @ weights, (z * size) @ weights], 1)
-            yield Part(["flatness", "skew"], shape, is_of_shape=True)
+            yield SummaryPart(["flatness", "skew"], shape, is_of_shape=True)
         if self.lags:
             yield from self._regressed(z, variance, others, is_full)
 
     def _regressed(
         self, z: Tensor, variance: Tensor, others: Regressors, is_full: bool
-    ) -> Iterator[Part]:
+    ) -> Iterator[SummaryPart]:
         precision, before = self.precision.to(z), z.roll(1, 1)
         regressors = {
             name: (before if lag == 1 else z.roll(lag, 1)) * (weights.to(z) * precision)
@@ -126,15 +126,15 @@ class Column:
         ridge = 8 * torch.finfo(x.dtype).eps * self.count
         gram = x @ x.mT + ridge * torch.eye(len(regressors)).to(x)
         slopes = torch.linalg.solve_ex(gram, x @ y[..., None]).result
-        yield Part([f"slope on {name}" for name in regressors], slopes[..., 0])
+        yield SummaryPart([f"slope on {name}" for name in regressors], slopes[..., 0])
         if self.brief:
             return
         innovations = y - (slopes.mT @ x)[:, 0]
         square = innovations.square().mean(1) + _TINY
-        yield Part(["log variance of the innovations"], (square * variance).log())
+        yield SummaryPart(["log variance of the innovations"], (square * variance).log())
         if is_full:
             shape = self._shape_of(innovations * square.rsqrt()[:, None], before)
-            yield Part(list(shape), torch.stack(list(shape.values()), 1), is_of_shape=True)
+            yield SummaryPart(list(shape), torch.stack(list(shape.values()), 1), is_of_shape=True)
 
     def _shape_of(self, innovations: Tensor, before: Tensor) -> dict[str, Tensor]:
         """What a linear process with normal noise would not have. Both have a variance of one."""

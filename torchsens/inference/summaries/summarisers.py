@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.records.record import Record
-from torchsens.inference.summaries.autoregression import Column, Part, Regressors
+from torchsens.inference.summaries.autoregression import Column, Regressors, SummaryPart
 from torchsens.inference.summaries.mean_pattern import Rows
 from torchsens.inference.summaries.statistics_of_rows import in_chunks
 from torchsens.model.capture.default_device import as_the_user_set
@@ -55,7 +55,7 @@ class DefaultSummary:
     def finish(self, raw: Tensor) -> Tensor:
         return raw
 
-    def _parts(self, records: Tensor) -> Iterator[Part]:
+    def _parts(self, records: Tensor) -> Iterator[SummaryPart]:
         values = {
             number: _rows(records[..., number], kept) for number, (kept, _) in self.columns.items()
         }

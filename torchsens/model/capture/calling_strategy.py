@@ -20,7 +20,7 @@ from torchsens.model.compat.tracer import graph_of
 from torchsens.model.compat.vmap_buffers import is_mapped
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.utils.garbage_collection import load
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _REFUSALS = (*FAILURES, TypeError)  # of a transform
 _DUAL = 1e-3  # the relative gap between the two modes that float32 may leave
@@ -35,7 +35,7 @@ class Opaque(enum.IntEnum):
     ALWAYS = 3  # so its derivatives are those of its own `backward`s
 
 
-class Habits(NamedTuple):
+class CallingStrategy(NamedTuple):
     takes_one_path: bool = True
     reverse_only: bool = False  # whether it has a backward but no forward derivative
     fills_buffers: bool = False
@@ -68,7 +68,7 @@ class Habits(NamedTuple):
 class Subject(NamedTuple):
     """A function under study. `call(habits, theta, t, x)` runs it in the given way."""
 
-    call: Callable[[Habits, Theta, Tensor, Tensor], Tensor]
+    call: Callable[[CallingStrategy, Theta, Tensor, Tensor], Tensor]
     raw: Callable[[Theta, Tensor, Tensor], Tensor]
     recording: Recording
     theta: Theta
@@ -76,7 +76,7 @@ class Subject(NamedTuple):
     x: Tensor  # a batch that it takes
     rows: int  # that it insists on, or 0
 
-    def of_trained(self, habits: Habits, chosen: list[Tensor], x: Tensor) -> Tensor:
+    def of_trained(self, habits: CallingStrategy, chosen: list[Tensor], x: Tensor) -> Tensor:
         own = dict(zip(self.trained, chosen))
         theta = tuple(own.get(place, tensor) for place, tensor in enumerate(self.theta))
         return self.call(habits, theta, self.x.new_zeros(()), x)  # no program maps the time so
@@ -86,9 +86,9 @@ class Subject(NamedTuple):
         return [self.theta[place] for place in self.trained]
 
 
-def study(subject: Subject, takes_one_path: bool) -> Habits:
+def study(subject: Subject, takes_one_path: bool) -> CallingStrategy:
     """If no way works, the function is left as it is, for differences to serve."""
-    usual = Habits(takes_one_path)
+    usual = CallingStrategy(takes_one_path)
     load("torch._dynamo")  # which torch's transforms are about to do
     with ignoring_warnings():  # of slow fallbacks, and of torch's own use of TorchScript
         ways, alone = _ways(subject, usual), usual._replace(shares_theta=True)
@@ -102,7 +102,7 @@ def study(subject: Subject, takes_one_path: bool) -> Habits:
         return fallback or _through_autograd(subject, usual, ways) or next(iter(ways), alone)
 
 
-def _ways(subject: Subject, usual: Habits) -> list[Habits]:
+def _ways(subject: Subject, usual: CallingStrategy) -> list[CallingStrategy]:
     x, theta = subject.x, subject.theta
     t = x.new_zeros(())
 
@@ -130,42 +130,48 @@ def _ways(subject: Subject, usual: Habits) -> list[Habits]:
     return []
 
 
-def _works(attempt: Callable[[Subject, Habits], object], subject: Subject, way: Habits) -> bool:
+def _works(
+    attempt: Callable[[Subject, CallingStrategy], object], subject: Subject, way: CallingStrategy
+) -> bool:
     try:
         return attempt(subject, way) is not False
     except _REFUSALS:
         return False
 
 
-def _unmapped(subject: Subject, way: Habits, x: Tensor | None = None) -> Tensor:
+def _unmapped(subject: Subject, way: CallingStrategy, x: Tensor | None = None) -> Tensor:
     function, x = partial(subject.of_trained, way), subject.x if x is None else x
     value, transpose = torch.func.vjp(function, subject.chosen, x)[:2]
     return torch.func.vmap(transpose)(torch.stack([value, value]))[1]
 
 
-def _by_groups(subject: Subject, way: Habits) -> Tensor:
+def _by_groups(subject: Subject, way: CallingStrategy) -> Tensor:
     """As the adjoint maps it: over statistics, and then over groups of paths."""
     return torch.func.vmap(partial(_unmapped, subject, way))(torch.stack([subject.x] * 2))
 
 
-def _by_paths(subject: Subject, way: Habits) -> Tensor:
+def _by_paths(subject: Subject, way: CallingStrategy) -> Tensor:
     """As differences map it: each path with parameters of its own."""
     twice = [torch.stack([own, own]) for own in (*subject.chosen, subject.x)]
     return torch.func.vmap(partial(subject.of_trained, way))(twice[:-1], twice[-1])
 
 
-def _modes_agree(subject: Subject, way: Habits) -> bool:
+def _modes_agree(subject: Subject, way: CallingStrategy) -> bool:
     """A forward derivative by plain autograd needs a backward that can itself be differentiated."""
     function, inputs = partial(subject.of_trained, way), (subject.chosen, subject.x)
-    moves = list(map(wiggle, subject.chosen)), wiggle(subject.x)
+    moves = list(map(irregular_like, subject.chosen)), irregular_like(subject.x)
     value, pushed = torch.func.jvp(function, inputs, moves)[:2]
-    of_theta, of_x = torch.func.vjp(function, *inputs)[1](wiggle(value))
+    of_theta, of_x = torch.func.vjp(function, *inputs)[1](irregular_like(value))
     terms = [a * b for a, b in zip([*of_theta, of_x], [*moves[0], moves[1]])]
     pulled = torch.cat([own.flatten() for own in terms])
-    return bool(((pushed * wiggle(value)).sum() - pulled.sum()).abs() <= _DUAL * pulled.norm())
+    return bool(
+        ((pushed * irregular_like(value)).sum() - pulled.sum()).abs() <= _DUAL * pulled.norm()
+    )
 
 
-def _through_autograd(subject: Subject, usual: Habits, ways: list[Habits]) -> Habits | None:
+def _through_autograd(
+    subject: Subject, usual: CallingStrategy, ways: list[CallingStrategy]
+) -> CallingStrategy | None:
     """As seldom as will do, so that what `torch.func` can take is still traced and fused."""
     for opaque in (Opaque.MAPPED, Opaque.BACKWARD) if ways and not ways[0].flat else ():
         way = ways[0]._replace(opaque=opaque, shares_theta=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsens.model.smoothness.gauge import Gauge, Shift, size_of
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _SHARE = 1e-4  # of a slope, the most that may be missed: a stiff term can be 1,000 times the rest
 _SHORT, _LONG = 2**-18, 2**-7  # of the inputs' sizes; the long one is for values in float32
@@ -30,7 +30,7 @@ def unreached(gauge: Gauge, places: list[int]) -> dict[int, Tensor]:
     chosen = {place: gauge.theta[place] for place in places}
     try:
         values, transpose = torch.func.vjp(function, chosen)[:2]
-        slopes = transpose(2 + wiggle(values))[0]
+        slopes = transpose(2 + irregular_like(values))[0]
     except Exception:  # differences need no derivative, and else `misses` reports it
         slopes = {place: 0 * own for place, own in chosen.items()}
     least = gauge.sample.rounding.sum()
@@ -43,7 +43,10 @@ def misses(gauge: Gauge, shift: Shift | None, *, backward: bool = False) -> bool
     if value.isnan().all():
         return False
     backward |= gauge.part.habits.reverse_only
-    motion, weights = gauge.spread * wiggle(x, 7), (2 + wiggle(value)) * value.isfinite()
+    motion, weights = (
+        gauge.spread * irregular_like(x, 7),
+        (2 + irregular_like(value)) * value.isfinite(),
+    )
 
     def moved(function: Callable[..., Tensor], factor: Tensor | float) -> Tensor:
         # An input that stays gets no tangent, since the function may not be able to take one.

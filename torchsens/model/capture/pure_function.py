@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsens.errors import first_line
 from torchsens.model.capture.autograd_fallback import opaquely
-from torchsens.model.capture.calling_strategy import Habits, Subject, study
+from torchsens.model.capture.calling_strategy import CallingStrategy, Subject, study
 from torchsens.model.capture.purity import FAILURES, alike, check_pure
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture, Theta
@@ -19,10 +19,10 @@ from torchsens.model.compat.vmap_buffers import MappedBuffers
 from torchsens.model.noise.detection import source_of
 from torchsens.utils.cache import Cache
 
-_HABITS: Cache[Habits] = Cache(512)
+_HABITS: Cache[CallingStrategy] = Cache(512)
 
 
-class Part:
+class PureFunction:
     """One of the user's functions, called with `theta` in place of its own tensors.
 
     `rows` is the size of batch that the function insists on, or 0. If its rows differ, as with a
@@ -43,7 +43,7 @@ class Part:
         self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
         self.varied: set[int] = set()  # the places in theta that the call differentiates by
         self.join: Callable[[Tensor], Tensor] | None = None
-        self.habits = Habits()
+        self.habits = CallingStrategy()
         self.example, self.recording = self._record(**trial)
         if not isinstance(self.example, Tensor):
             raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
@@ -62,7 +62,7 @@ class Part:
         own = self.recording
         return self.habits.is_plain and not (own.asks_device or own.python_read)
 
-    def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "Part":
+    def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "PureFunction":
         """One to `watch` where paths have been, which leaves this one as it is."""
         other = copy.copy(self)
         other.capture, other.recording = capture, copy.copy(self.recording)
@@ -127,7 +127,7 @@ class Part:
             "rand, normal, bernoulli, dropout and their kin; if it should not, call .eval()"
         )
 
-    def _study(self, subject: Subject) -> Habits:
+    def _study(self, subject: Subject) -> CallingStrategy:
         takes_one_path = self.check_pure(0.0, self.trial)
         inputs = {"t": self.trial.new_zeros(())} if self.takes_time else {}
         # A generator that is made within the call shows only in the numbers that torch is given.
@@ -137,14 +137,14 @@ class Part:
             raise self._random("outside torch, such as NumPy's,")
         return study(subject, takes_one_path)
 
-    def check_forgets(self, others: list["Part"], t: float) -> None:
+    def check_forgets(self, others: list["PureFunction"], t: float) -> None:
         """Raise if the function reads what earlier calls have left behind.
 
         Those traces are undone after each call, so that a model with a memory would lose it.
         """
         x = self.trial
 
-        def call(part: Part, t: float, x: Tensor) -> Tensor:
+        def call(part: PureFunction, t: float, x: Tensor) -> Tensor:
             return part.function(*[x.new_tensor(t)] * part.takes_time, x.clone())
 
         def after_others() -> Tensor:
@@ -183,7 +183,7 @@ class Part:
         """For any number of paths, with `t` of no axes or (paths,)."""
         return self._call(self.habits, theta, t, x)
 
-    def _call(self, habits: Habits, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
+    def _call(self, habits: CallingStrategy, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         if t is not None and t.ndim and self.timed:  # each path has its own time
             return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
         time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.default_device import as_the_user_set
-from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.pure_function import FAILURES, PureFunction
 from torchsens.model.capture.python_state import is_memo
 from torchsens.model.capture.reachable_state import reach
 from torchsens.model.capture.recording import record
@@ -24,7 +24,7 @@ _TIMES = 64  # at which a function that hands t to Python is compared; its run m
 _ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call to the next
 
 
-class Moment:
+class StateAtCall:
     def __init__(self, problem: Problem) -> None:
         self.problem, capture = problem, problem.found.capture
         # A set is most often a log, which should hear of the backward pass too.
@@ -62,7 +62,7 @@ class Moment:
                     "what changes in a tensor"
                 )
 
-    def _evaluate(self, part: Part) -> list[Tensor]:
+    def _evaluate(self, part: PureFunction) -> list[Tensor]:
         """Where Python steers, one call's record says nothing of other times and states."""
         if not part.recording.python_read:
             return []
@@ -73,7 +73,7 @@ class Moment:
         return [part.attempt(problem.theta, t, part.native(x)) for t, x in probes]
 
 
-def _same_code(part: Part) -> bool:
+def _same_code(part: PureFunction) -> bool:
     """Code that never makes the same record twice, as with a counter in it, cannot be judged."""
     inputs = {"t": part.trial.new_zeros(())} if part.takes_time else {}
 

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.torchsde_methods import Field
 from torchsens.model.definition import Fields, Model
 from torchsens.model.noise.affine import NotAffine, share_of
 from torchsens.model.noise.diffusion import Diffusion
 from torchsens.model.noise.draw_formulas import drawn
-from torchsens.model.noise.supplied_normals import Habit, fed, habit_of
+from torchsens.model.noise.supplied_normals import DrawPattern, draw_pattern_of, fed
 from torchsens.model.state.layout import Carrying, Layout
 from torchsens.model.state.starts import check_size
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _MATRIX = 64, 32  # the largest G that is worth building, at one call of the step for each column
 _ROUNDING = 64  # units in the last place
@@ -32,7 +32,7 @@ _ROUNDING = 64  # units in the last place
 class _Step:
     function: Field
     layout: Layout
-    habit: Habit
+    habit: DrawPattern
 
     def _batch(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
         state = self.layout.shaped(x)
@@ -79,7 +79,7 @@ class _Step:
         return self.share(t, copies, axes).unflatten(0, (len(x), -1)).mT
 
 
-def with_noise_fed(model: Model, part: Part) -> Model:
+def with_noise_fed(model: Model, part: PureFunction) -> Model:
     """`part` is the step as it was given, which has been seen to draw."""
     capture, layout, x, t = part.capture, model.layout, part.trial, part.trial.new_zeros(())
 
@@ -90,7 +90,7 @@ def with_noise_fed(model: Model, part: Part) -> Model:
 
         capture.call(capture.theta, step)
 
-    habit = habit_of(run, x, capture.draws)
+    habit = draw_pattern_of(run, x, capture.draws)
     step, noise = _Step(model.methods.f, layout, habit), layout.noise(model.methods.g)
     if not habit.size:
         return model.altered(fields=Fields(part.function, noise, model.noise_type))
@@ -103,7 +103,7 @@ def with_noise_fed(model: Model, part: Part) -> Model:
 
 
 def _affine(step: _Step, t: Tensor, x: Tensor) -> Fields:
-    normals = 2 * wiggle(step.filled(x, 0.0))
+    normals = 2 * irregular_like(step.filled(x, 0.0))
     whole, share = step(t, x.clone(), normals), step.share(t, x.clone(), normals)
     gaps = (whole - step.mean(t, x.clone()) - share).abs()
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * (whole.abs() + share.abs()).amax(0)
@@ -151,5 +151,5 @@ def _carrying(model: Model, step: _Step, noise: Field, given: Field | None) -> M
         return torch.cat([pad(own, (0, m)), pad(Diffusion(ones).matrix(), (own.shape[2], 0))], 1)
 
     x0 = layout.widened(model.x0)
-    x0 = layout.redrawn(x0, 2**0.5 * wiggle(x0[..., d:]))
+    x0 = layout.redrawn(x0, 2**0.5 * irregular_like(x0[..., d:]))
     return model.altered(x0=x0, layout=layout, fields=Fields(f, g, model.noise_type, given))

@@ -44,7 +44,7 @@ class Draw(NamedTuple):
         return normals.reshape(sides.pop(self.axis), *sides).movedim(0, self.axis)
 
 
-class Habit(NamedTuple):
+class DrawPattern(NamedTuple):
     """How a step draws."""
 
     draws: list[Draw]
@@ -60,7 +60,7 @@ class Habit(NamedTuple):
 
 
 class _Feeder(TorchFunctionMode):
-    def __init__(self, habit: Habit, normals: Tensor) -> None:
+    def __init__(self, habit: DrawPattern, normals: Tensor) -> None:
         super().__init__()
         sizes, self.paths = [math.prod(own.shape) for own in habit.draws], len(normals)
         pieces = normals.split(sizes, 1) if sizes[1:] else [normals]
@@ -100,7 +100,7 @@ def _unvalidated() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-def fed(habit: Habit, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
+def fed(habit: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
     """`normals` is (paths, `habit.size`)."""
     with _unvalidated(), _Feeder(habit, normals) as feeder:
         result = call()
@@ -148,9 +148,9 @@ class _Listener(TorchFunctionMode):
         return result
 
 
-def habit_of(
+def draw_pattern_of(
     run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor, draws: PrivateDraws
-) -> Habit:
+) -> DrawPattern:
     """From calls on the states `x`, and on one more. `run` calls the step under the given mode.
 
     Numbers that follow a seed which the step sets are constants, and are not among its draws.
@@ -171,14 +171,14 @@ def habit_of(
     suspect = any(map(_Seen.may_repeat, first, second))
     seeded = list(map(_Seen.repeats, first, heard(x))) if suspect else [False]
     if all(seeded):
-        return Habit([])
+        return DrawPattern([])
     if any(seeded):
         raise ValueError(
             "the step sets a seed before some of its draws, so those are not noise; draw them "
             "once, outside the step"
         )
     pairs = (pair for a, b in zip(first, second) for pair in zip(a.shapes, b.shapes))
-    return Habit([_draw(*pair, len(x)) for pair in pairs])
+    return DrawPattern([_draw(*pair, len(x)) for pair in pairs])
 
 
 def _draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:

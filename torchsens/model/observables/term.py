@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import first_line
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture
@@ -54,7 +54,7 @@ class Term:
         self.width, self.of = math.prod(self.observed), f" of {name!r}" if name else ""
         self._window = (len(self.lags), self.width) if own.lags else (self.width,)
         self.trial = windows_of(values.reshape(len(values), -1).double(), len(self.lags))
-        self.part: Part | None = None
+        self.part: PureFunction | None = None
         self._means = torch.Size(self._window)
         self._then: tuple[Capture, Recording] | None = None
         if own.combine:
@@ -71,14 +71,14 @@ class Term:
         written = effort_of(partial(self.combine, self.trial)).numbers / len(values)
         self.effort = written + self.trial[0].numel() + _OVERHEAD  # in numbers, for one window
 
-    def _combining(self, combine: Function, dtype: torch.dtype) -> Part:
+    def _combining(self, combine: Function, dtype: torch.dtype) -> PureFunction:
         def of_flat(x: Tensor) -> Tensor:
             return combine(x.unflatten(1, self._window))
 
-        def made(dtype: torch.dtype) -> Part:
+        def made(dtype: torch.dtype) -> PureFunction:
             capture = Capture({"": combine}, dtype, self.trial.device)
             x = self.trial.flatten(1).to(dtype)
-            part = Part(capture, f"combine{self.of}", of_flat, x=x)
+            part = PureFunction(capture, f"combine{self.of}", of_flat, x=x)
             part.expect("a row for each path")
             return part
 

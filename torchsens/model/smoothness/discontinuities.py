@@ -15,7 +15,7 @@ from torchsens.model.capture.tensors import Theta
 from torchsens.model.smoothness import search_hints as hints
 from torchsens.model.smoothness.bisection import SHRINK, SLIGHT, bracket
 from torchsens.model.smoothness.gauge import Gauge, Shift
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 # A change within a billionth of a segment is a jump; in float32, within what it can resolve.
 _ROUNDS = {torch.float64: 10, torch.float32: 5}
@@ -56,7 +56,7 @@ class Jumps:
                 replace(
                     side,
                     gauge=side.gauge.at([own * (1 + nudge * t) for own in side.gauge.times]),
-                    x=side.x + nudge * x * side.gauge.spread * wiggle(side.x, 8),
+                    x=side.x + nudge * x * side.gauge.spread * irregular_like(side.x, 8),
                     theta=side.gauge.shifted(shift or {}, nudge, side.theta),
                 ).values()
                 for side in self.sides
@@ -90,7 +90,9 @@ def in_state(gauge: Gauge) -> Iterator[Jumps]:
     searches = [(start, end, rounds)]
     # Before any path has run, the states lie within a few per cent of x0.
     reach = _BEYOND * gauge.spread * (1 if gauge.problem.found.visits else 10)
-    searches.append((end + reach * wiggle(end, 1) / 4, end + reach * wiggle(end, 2), rounds))
+    searches.append(
+        (end + reach * irregular_like(end, 1) / 4, end + reach * irregular_like(end, 2), rounds)
+    )
     if "x" in gauge.part.recording.branches_on:
         flips = hints.round_flips(gauge, *hints.wide_segments(gauge))
         if flips := flips or hints.round_flips(gauge, start, end):
@@ -103,7 +105,7 @@ def in_state(gauge: Gauge) -> Iterator[Jumps]:
 def in_draws(gauge: Gauge) -> Jumps | None:
     """Along the normals that a map's state carries, with the rest of it fixed."""
     start = gauge.points(64)
-    end = start.where(gauge.moving, 2.5 * wiggle(start, 10))
+    end = start.where(gauge.moving, 2.5 * irregular_like(start, 10))
     found = _between(gauge, start, end, _DRAW_ROUNDS)
     return found and replace(found, nudge=_DRAW_NUDGE)
 

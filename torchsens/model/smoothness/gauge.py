@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import alike
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.problem import Problem
 from torchsens.model.smoothness.double_precision import Widened
 from torchsens.utils.host import to_host
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 Shift = dict[int, Tensor]  # a change of theta, by place
 
@@ -35,10 +35,10 @@ def size_of(value: Tensor) -> Tensor:
 
 def heading(value: Tensor, phase: float = 0.0) -> Tensor:
     """A change of about each entry's own size, irregular so that no two of them cancel."""
-    return size_of(value) * (0.75 + 0.25 * wiggle(value, phase))
+    return size_of(value) * (0.75 + 0.25 * irregular_like(value, phase))
 
 
-class Sample(NamedTuple):
+class GaugeReading(NamedTuple):
     x: Tensor
     values: Tensor
     rounding: Tensor  # of the values
@@ -51,7 +51,7 @@ class Gauge:
     They are on the host if the function runs there too, as a GPU would pay for each small call.
     """
 
-    def __init__(self, problem: Problem, part: Part) -> None:
+    def __init__(self, problem: Problem, part: PureFunction) -> None:
         self.problem, self.part = problem, copy.copy(part)
         self.part.join = None  # each row of a tied batch is looked at by itself
         self.columns = part.example[0].numel()
@@ -118,7 +118,7 @@ class Gauge:
     def spread_out(self, states: Tensor, count: int, phase: int = 0) -> Tensor:
         """`count` of the `states` for each time, picked irregularly, each in its own row."""
         paths = self.native(states).unflatten(0, (-1, self.problem.found.rows))
-        order = wiggle(paths[:, 0, 0], phase).argsort()
+        order = irregular_like(paths[:, 0, 0], phase).argsort()
         total = len(self.times) * count // self.problem.found.rows
         taken = torch.arange(total, device=self.device)
         return paths[order[taken % len(order)]].reshape(len(self.times), count, -1)
@@ -132,8 +132,10 @@ class Gauge:
     def points(self, most: int) -> Tensor:
         """States along those segments. None is on a kink, as x0 or an absorbed path may be."""
         start, end = self.pairs(self.count(most))
-        share = wiggle(start[..., :1], 3).square()  # many lie near an end, where extremes are
-        return start.lerp(end, share) + 1e-3 * self.spread * (1.5 + wiggle(start, 4))
+        share = irregular_like(
+            start[..., :1], 3
+        ).square()  # many lie near an end, where extremes are
+        return start.lerp(end, share) + 1e-3 * self.spread * (1.5 + irregular_like(start, 4))
 
     def shifted(self, shift: Shift, factor: Tensor | float, theta: Theta | None = None) -> Theta:
         pairs = enumerate(theta or self.theta)
@@ -170,17 +172,17 @@ class Gauge:
 
     def rounding(self, x: Tensor, eps: float) -> Tensor:
         """What rounding to `eps` does to the values at `x`, through the state and the result."""
-        signs = wiggle(x, 5).sign()
+        signs = irregular_like(x, 5).sign()
         nudges = torch.cat([0 * x, x, x * signs], 1) * _NUDGE * eps
         value, *moved = self.values(x.repeat(1, 3, 1) + nudges).chunk(3, 1)
         change = (torch.stack(moved) - value).abs().nan_to_num().amax(0)
         return _ULPS * (eps * value.abs().nan_to_num() + change / _NUDGE)
 
-    def measured(self, x: Tensor) -> Sample:
-        return Sample(x, self.values(x), self.rounding(x, self.eps))
+    def measured(self, x: Tensor) -> GaugeReading:
+        return GaugeReading(x, self.values(x), self.rounding(x, self.eps))
 
     @functools.cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> GaugeReading:
         """Enough states that a few of them fall in any hundredth of where the paths go."""
         return self.measured(self.points(256))
 
@@ -188,7 +190,7 @@ class Gauge:
     def cancellation(self) -> Tensor:
         """(columns,): the rounding of terms that cancel, as in 1 − tanh where it is saturated."""
         x = self.spread_out(self.states, self.count(16))
-        far = self.values(x + _FAR * (1 + x.abs()) * wiggle(x, 6)).abs().nan_to_num(1.0)
+        far = self.values(x + _FAR * (1 + x.abs()) * irregular_like(x, 6)).abs().nan_to_num(1.0)
         terms = far.amax((0, 1)).clamp(max=_LARGEST_TERM if self.dtype == torch.float64 else 1.0)
         return _ULPS * self.eps * terms + torch.finfo(self.problem.zero.dtype).tiny
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model.smoothness.gauge import Gauge, Sample, Shift, heading, size_of
+from torchsens.model.smoothness.gauge import Gauge, GaugeReading, Shift, heading, size_of
 
 _SHORTEST = 64  # roundings of the input
 _GROWTH = {torch.float64: 64, torch.float32: 16}  # from one segment to the next
@@ -17,7 +17,7 @@ _MARGIN = 1.3  # by which the change must grow faster than a jump's, and slower 
 _CLEAR = 16  # times its rounding, the least change that is measured
 
 
-def _is_root(gauge: Gauge, sample: Sample, moved: Callable[[float], Tensor]) -> Tensor:
+def _is_root(gauge: Gauge, sample: GaugeReading, moved: Callable[[float], Tensor]) -> Tensor:
     """(times, n): whether some value has a root there, on either side."""
     growth, (_, value, noise) = _GROWTH[gauge.dtype], sample
     found = torch.zeros_like(value, dtype=torch.bool)

@@ -8,7 +8,7 @@ import torch
 
 from torchsens.errors import first_line
 from torchsens.model.capture import gradcheck
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.problem import Problem
 from torchsens.model.smoothness import discontinuities as jumps
 from torchsens.model.smoothness import infinite_slopes as roots
@@ -24,7 +24,7 @@ _GROUPS = 8  # of tensors, whose slopes are checked together unless one is wrong
 
 
 @dataclass
-class Behaviour:
+class Regularity:
     """Of one function. The numbers are places in theta."""
 
     jumps: bool = False  # with the state
@@ -36,13 +36,13 @@ class Behaviour:
     cut: bool = False  # whether only its backward mode misses something
 
 
-_KNOWN: Cache[list[Behaviour]] = Cache(256)
+_KNOWN: Cache[list[Regularity]] = Cache(256)
 
 
-def behaviour(problem: Problem, wrt: Wrt) -> list[Behaviour]:
+def regularity_of(problem: Problem, wrt: Wrt) -> list[Regularity]:
     """Of the drift, the noise and the observable. Raises if a slope is infinite."""
 
-    def study() -> list[Behaviour]:
+    def study() -> list[Regularity]:
         with ignoring_warnings():  # of NumPy, say, at states that are ours
             gauges = [Gauge(problem, part) for part in (problem.f, problem.g, problem.phi)]
             _refuse_root_in_state(gauges, wrt)
@@ -67,8 +67,8 @@ def _key(problem: Problem, wrt: Wrt) -> Hashable:
     return problem.key, wrt.places, wrt.names, bool(wrt.start), found.visited, timeline, values
 
 
-def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
-    recording, found = gauge.part.recording, Behaviour()
+def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
+    recording, found = gauge.part.recording, Regularity()
     names = {p: repr(name) for p, name in zip(wrt.places, wrt.names) if p in recording.reads}
     shift = gauge.headings(names)
     followed: list[Shift | None] = [shift] if shift else []
@@ -102,7 +102,7 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Behaviour:
     return found
 
 
-def _study_parameters(gauge: Gauge, places: list[int], found: Behaviour) -> None:
+def _study_parameters(gauge: Gauge, places: list[int], found: Regularity) -> None:
     shift, unreached = gauge.headings(places), gradcheck.unreached(gauge, places)
     flat = {place: entries for place, entries in unreached.items() if entries.any()}
     groups = [{p: shift[p] for p in places[n::_GROUPS]} for n in range(_GROUPS)]
@@ -172,7 +172,7 @@ def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
                 raise ValueError(_root_message(gauge.part, repr(name)))
 
 
-def _root_message(part: Part, name: str) -> str:
+def _root_message(part: PureFunction, name: str) -> str:
     return (
         f"{part.what} has an infinite slope by {name} here, as a square root has at zero, so no "
         f"estimator can find that gradient; move {name} a little off that value, or leave it out "

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsens.model.capture.recording import side_of
 from torchsens.model.capture.tensors import Substitute
 from torchsens.model.smoothness.gauge import Gauge
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 HALVINGS = 16
 _OCTAVES = -6, 8  # of the segments' lengths, against the model's scale
@@ -40,7 +40,7 @@ def wide_segments(gauge: Gauge) -> tuple[Tensor, Tensor]:
     noise = gauge.problem.g.example.abs().nan_to_num().max()
     unit = max(1.0, float(centres.abs().max()), float(noise))
     lengths = unit * torch.logspace(*_OCTAVES, centres.shape[1], base=2, device="cpu")
-    start, end = (lengths.to(centres)[:, None] * wiggle(centres, phase) for phase in (7, 9))
+    start, end = (lengths.to(centres)[:, None] * irregular_like(centres, phase) for phase in (7, 9))
     start[:, ::2] = 0
     return centres + start * gauge.moving, centres + end * gauge.moving
 
@@ -55,7 +55,7 @@ def round_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor
         with gauge.precision:
             part.raw(gauge.theta, time, x, mode)
         taken = torch.cat(mode.taken, 1).to(x)
-        return (taken * (2 + wiggle(taken[0]))).sum(1, keepdim=True)
+        return (taken * (2 + irregular_like(taken[0]))).sum(1, keepdim=True)
 
     def marks(x: Tensor) -> Tensor:
         """(times, n, 1): equal where the comparisons all go the same way."""

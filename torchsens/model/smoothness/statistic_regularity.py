@@ -10,7 +10,7 @@ from torchsens.errors import first_line
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.observables.term import Term, windows_of
 from torchsens.utils.cache import Cache, hashed
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _NUMBERS, _FEWEST, _MOST = 2**15, 32, 1024  # in all the windows that are tried, and their count
 _REACHES = 0.1, 1.0, 3.0, 10.0  # spreads, by which they stray from the values that were seen
@@ -45,13 +45,13 @@ def _study(term: Term, values: Tensor) -> Traits:
     windows = torch.where((rows % 2 == 0)[:, None, None], mixed, still)
     reach = seen.new_tensor(_REACHES)[rows // 2 % len(_REACHES), None, None] * spread
     if term.statistic.then:
-        _check_then(term, mixed, mixed + spread * (1 + wiggle(mixed, 5)))
+        _check_then(term, mixed, mixed + spread * (1 + irregular_like(mixed, 5)))
     if term.part is None:
         return Traits()
     eps, recording = torch.finfo(term.part.trial.dtype).eps, term.part.recording
     try:
         slopes, missed = _slopes(
-            term.combine, windows + reach * wiggle(windows, 3) / 100, spread, eps
+            term.combine, windows + reach * irregular_like(windows, 3) / 100, spread, eps
         )
     except FAILURES as error:
         return Traits(_may_jump(term, windows, reach, eps), first_line(error))
@@ -65,7 +65,7 @@ def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
     if "x" not in term.part.recording.branches_on | term.part.recording.python_sources:
         return False
     try:
-        return _jumps(term.combine, windows, windows + reach * wiggle(windows, 1), eps)
+        return _jumps(term.combine, windows, windows + reach * irregular_like(windows, 1), eps)
     except FAILURES:  # it refuses values of our own making, so nothing is known
         return True
 
@@ -74,12 +74,14 @@ def _slopes(
     function: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor, eps: float
 ) -> tuple[Tensor, bool]:
     """Autograd's changes along a small move, and whether the function's own often differ."""
-    move = eps ** (1 / 3) * spread * wiggle(x, 2)
+    move = eps ** (1 / 3) * spread * irregular_like(x, 2)
     move = (x + move) - x
     value, slopes = torch.func.jvp(function, (x,), (move,))[:2]
     changes = (function(x + move) - function(x - move)) / 2
     # Inside it, terms far larger than the result may have cancelled.
-    inside = torch.func.jvp(function, (x,), (x * wiggle(x, 4),))[1].abs().nan_to_num(0, 0, 0)
+    inside = (
+        torch.func.jvp(function, (x,), (x * irregular_like(x, 4),))[1].abs().nan_to_num(0, 0, 0)
+    )
     rounding = 64 * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
     size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
     wrong = (changes - slopes).abs() > _MISMATCH * size + rounding
@@ -116,10 +118,10 @@ def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:
     x, ends = mean.expand_as(moves).clone(), torch.stack([mean, far])
     value, slopes = torch.func.jvp(term.then, (x,), (moves,))[:2]
     changes = (term.then(x + moves) - term.then(x - moves)) / 2
-    inside = torch.func.jvp(term.then, (x,), (x * wiggle(x),))[1].abs().amax(0)
+    inside = torch.func.jvp(term.then, (x,), (x * irregular_like(x),))[1].abs().amax(0)
     rounding = 64 * torch.finfo(x.dtype).eps * (value.abs() + inside)
     wrong = (changes - slopes).abs() > _MISMATCH * changes.abs().amax(0) + rounding
-    values, along = torch.func.jvp(term.then, (ends,), (2 + wiggle(ends),))[:2]
+    values, along = torch.func.jvp(term.then, (ends,), (2 + irregular_like(ends),))[:2]
     stairs = (along == 0).all(0) & ((values[1] - values[0]).abs() > rounding[0])
     if (wrong.sum(0) > len(moves) / 2).any() or stairs.any():
         raise ValueError(

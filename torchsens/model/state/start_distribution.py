@@ -26,7 +26,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class StartDistribution:
     parts: list[Distribution | Tensor]  # of the state, in order
     like: Tensor  # in the dtype and on the device of the run
 

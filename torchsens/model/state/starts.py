@@ -13,7 +13,7 @@ from torchsens import limits
 from torchsens.model.capture.default_device import as_the_user_set
 from torchsens.model.capture.tensors import as_real
 from torchsens.model.state.layout import Layout, Parted
-from torchsens.model.state.start_distribution import Law, seeded
+from torchsens.model.state.start_distribution import StartDistribution, seeded
 from torchsens.sde import AdditiveNoise
 from torchsens.utils import trees
 from torchsens.utils.arrays import as_tensor
@@ -27,7 +27,7 @@ _MOST_STATES, _FEWEST_STATES, _NUMBERS = 256, 8, 2**18
 class Reading(NamedTuple):
     x0: Tensor  # real, in the dtype and on the device of the run; flat, if it has parts or a law
     layout: Layout
-    law: Law | None = None
+    law: StartDistribution | None = None
 
 
 def readings(x0: Start, sde: object) -> list[Reading]:
@@ -102,7 +102,7 @@ def _whole(x0: Any, sde: object) -> Reading:
     layout = _layout_of(torch.atleast_1d(start) if is_law else start, shape, sde)
     like = _like([start], [start] * _has_dtype(x0), sde)
     if is_law:
-        return _drawn(Law([source], like), layout)
+        return _drawn(StartDistribution([source], like), layout)
     return _checked(Reading(as_real(start.detach()).to(like, copy=True), layout))
 
 
@@ -129,7 +129,7 @@ def _in_parts(x0: Any, sde: object) -> Reading:
         return _checked(Reading(start, layout))
     if start.ndim > 1:
         raise ValueError("x0 must be an ensemble or be drawn from distributions, and not both")
-    return _drawn(Law(list(sources), like), layout)
+    return _drawn(StartDistribution(list(sources), like), layout)
 
 
 def joined(parts: Sequence[Tensor], layout: Parted, like: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def _like(starts: Sequence[Tensor], typed: Sequence[Tensor], sde: object) -> Ten
     return torch.empty(0, dtype=dtype, device=devices.pop() if devices else "cpu")
 
 
-def _drawn(law: Law, layout: Layout) -> Reading:
+def _drawn(law: StartDistribution, layout: Layout) -> Reading:
     count = max(_FEWEST_STATES, min(_MOST_STATES, _NUMBERS // layout.size))
     return _checked(Reading(law.sample(0, count), layout, law))
 

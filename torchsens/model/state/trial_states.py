@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.noise.diffusion import Diffusion
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _REACH = 0.05  # of the usual trial states, against 1 + |x0|
 _SHARES = [8.0**-n for n in range(6)]  # of that reach; the last is near float32's rounding
@@ -26,10 +26,12 @@ def repeated(starts: Tensor, count: int = 0) -> Tensor:
 
 def near(home: Tensor) -> Tensor:
     """The usual trial states: one for each row of `home`, and all distinct."""
-    return home + (_REACH + _REACH * home.abs()) * wiggle(home).abs()
+    return home + (_REACH + _REACH * home.abs()) * irregular_like(home).abs()
 
 
-def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: bool) -> list[Part]:
+def on_trial(
+    build: Callable[[Tensor], list[PureFunction]], home: Tensor, *, is_map: bool
+) -> list[PureFunction]:
     """What `build` makes of the widest trial states that all the functions take.
 
     It records the drift, the noise and the others on given states, or raises `ValueError`.
@@ -47,18 +49,18 @@ def on_trial(build: Callable[[Tensor], list[Part]], home: Tensor, *, is_map: boo
     return at_home
 
 
-def _attempt(build: Callable[[Tensor], list[Part]], x: Tensor) -> list[Part]:
+def _attempt(build: Callable[[Tensor], list[PureFunction]], x: Tensor) -> list[PureFunction]:
     try:
         return build(x)
     except ValueError:
         return []
 
 
-def _sizes(part: Part) -> Tensor:
+def _sizes(part: PureFunction) -> Tensor:
     return (1.0 * part.example.detach()).abs()  # an observable may be boolean
 
 
-def _is_bounded(part: Part, at_home: Part) -> bool:
+def _is_bounded(part: PureFunction, at_home: PureFunction) -> bool:
     """Wherever it is finite at x0."""
     value, usual = _sizes(part), _sizes(at_home)
     if value.shape != usual.shape or not usual.numel():
@@ -72,22 +74,22 @@ def _plain_moves(home: Tensor) -> Iterator[Tensor]:
     up = near(home) - home
     yield from (up, -up)
     if home.any():
-        yield -_REACH * home * wiggle(home).abs()
+        yield -_REACH * home * irregular_like(home).abs()
 
 
-def _own_move(drift: Part, noise: Part, is_map: bool) -> Iterator[Tensor]:
+def _own_move(drift: PureFunction, noise: PureFunction, is_map: bool) -> Iterator[Tensor]:
     """As the model moves, which keeps a sum, a symmetry or whatever else it conserves."""
     home, f, g = drift.trial, drift.example.detach(), noise.example.detach()
     if f.shape != home.shape or g.shape[:2] != home.shape or g.ndim > 3:
         return
     f, g = f.to(home) - is_map * home, g.to(home)
-    normals = wiggle(g[:, 0] if g.ndim == 3 else g)
-    move = f * wiggle(home[:, :1], 1.0).abs() + Diffusion(g).times(normals)
+    normals = irregular_like(g[:, 0] if g.ndim == 3 else g)
+    move = f * irregular_like(home[:, :1], 1.0).abs() + Diffusion(g).times(normals)
     if move.any() and move.isfinite().all():
         yield move * (_REACH * (home.abs().max() if home.any() else 1) / move.abs().max())
 
 
-def drawn_in(part: Part, t: float, x: Tensor, home: Tensor) -> Tensor:
+def drawn_in(part: PureFunction, t: float, x: Tensor, home: Tensor) -> Tensor:
     """The states `x`, each brought toward its row of `home` until the function takes it.
 
     Both are batches that `part.raw` takes.
@@ -104,4 +106,4 @@ def drawn_in(part: Part, t: float, x: Tensor, home: Tensor) -> Tensor:
 def scattered(home: Tensor, least: float, most: float) -> Tensor:
     """Each row of `home` moved by up to 2ⁿ (1 + |x|), where n rises from `least` to `most`."""
     scales = torch.logspace(least, most, len(home), base=2, device="cpu").to(home)
-    return home + (1 + home.abs()) * wiggle(home) * scales[:, None]
+    return home + (1 + home.abs()) * irregular_like(home) * scales[:, None]

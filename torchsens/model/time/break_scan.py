@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.pure_function import FAILURES, PureFunction
 from torchsens.model.capture.recording import side_of
 from torchsens.model.capture.tensors import Substitute, Theta
 from torchsens.model.time.timeline import Timeline
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
 _COLUMNS = 64  # a wider result is summed down to this many
@@ -26,7 +26,7 @@ _UNRESOLVED = 0.01  # the error of cubic interpolation, against the range, that 
 class _Branches(Substitute):
     """Sums up which way each comparison of the time went, as one number."""
 
-    def __init__(self, part: Part, theta: Theta, rows: int) -> None:
+    def __init__(self, part: PureFunction, theta: Theta, rows: int) -> None:
         super().__init__(part.capture, theta)
         self.paths = rows if "x" in part.recording.branches_on else -1
         self.mark: Any = 0.0
@@ -37,7 +37,7 @@ class _Branches(Substitute):
         branch = side_of(func, args, result)
         if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
             self.count += 1
-            weights = 2 + wiggle(torch.empty(branch.shape, dtype=torch.float64), self.count)
+            weights = 2 + irregular_like(torch.empty(branch.shape, dtype=torch.float64), self.count)
             self.mark = self.mark + (branch.double().nan_to_num() * weights.to(branch.device)).sum()
         return result
 
@@ -45,7 +45,9 @@ class _Branches(Substitute):
 class Probe:
     """One of the model's functions at a few fixed states, as a function of time."""
 
-    def __init__(self, part: Part, theta: Theta, x: Tensor, columns: int = _COLUMNS) -> None:
+    def __init__(
+        self, part: PureFunction, theta: Theta, x: Tensor, columns: int = _COLUMNS
+    ) -> None:
         self.part, self.theta, self.x = part, theta, x
         self.traced = part.habits.flat is not None and not part.rows  # which maps, if it does not
         self.mapped = not (part.recording.python_read or self.traced)

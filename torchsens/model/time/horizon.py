@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.errors import first_line, warn
-from torchsens.model.capture.pure_function import FAILURES, Part
+from torchsens.model.capture.pure_function import FAILURES, PureFunction
 from torchsens.model.time.break_scan import Probe, around, scan, switches, with_breaks
 from torchsens.model.time.scan_points import (
     extremes,
@@ -21,7 +21,7 @@ from torchsens.model.time.scan_points import (
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.golden_ratio import GOLDEN
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 # A forcing that visited states show counts only if it is this much faster than what was known, and
 # than the horizon. The default step has that much to spare.
@@ -32,7 +32,7 @@ _Findings = tuple[Timeline, bool]  # and whether there were too many jumps to la
 _SCANS: Cache[_Findings] = Cache(64)
 
 
-def explore(parts: list[Part], timeline: Timeline) -> Timeline:
+def explore(parts: list[PureFunction], timeline: Timeline) -> Timeline:
     """Scan the functions of time, and record those that Python steers once in each piece."""
     timeline = replace(timeline, breaks=() if timeline.dt else timeline.merged(timeline.breaks))
     steered = [part for part in parts if "t" in part.recording.python_sources]
@@ -49,7 +49,7 @@ def explore(parts: list[Part], timeline: Timeline) -> Timeline:
     return timeline
 
 
-def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
+def explore_visited(parts: list[PureFunction], timeline: Timeline) -> Timeline:
     """Add the pulses that act only away from x0, or only on the slope by a tensor in `varied`."""
     before = timeline
     for part in parts:
@@ -61,18 +61,18 @@ def explore_visited(parts: list[Part], timeline: Timeline) -> Timeline:
     return as_periodic(parts, timeline) if timeline.period else timeline
 
 
-def _watch_pieces(part: Part, timeline: Timeline) -> None:
+def _watch_pieces(part: PureFunction, timeline: Timeline) -> None:
     for t in timeline.samples(1, 256) if "t" in part.recording.python_sources else ():
         part.watch(t, part.trial)
 
 
-def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
+def as_periodic(parts: list[PureFunction], timeline: Timeline) -> Timeline:
     """Check that the model repeats after T, and see whether it jumps there."""
     period = timeline.T
     seamless = not timeline.breaks and (timeline.seamless or not timeline.period)
     for part in (part for part in parts if part.timed):
 
-        def at(*times: float, part: Part = part) -> torch.Tensor:
+        def at(*times: float, part: PureFunction = part) -> torch.Tensor:
             theta, x = tuple(part.capture.theta), part.trial
             if part.visited is not None:
                 return torch.stack([part.attempt(theta, t, extremes(part)) for t in times])
@@ -92,7 +92,7 @@ def as_periodic(parts: list[Part], timeline: Timeline) -> Timeline:
     return replace(timeline, period=period, seamless=seamless)
 
 
-def _from_the_start(part: Part, timeline: Timeline) -> _Findings:
+def _from_the_start(part: PureFunction, timeline: Timeline) -> _Findings:
     with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
         return scan(first_probe(part), timeline)
     try:
@@ -103,7 +103,7 @@ def _from_the_start(part: Part, timeline: Timeline) -> _Findings:
         ) from error
 
 
-def _from_visits(part: Part, timeline: Timeline) -> _Findings:
+def _from_visits(part: PureFunction, timeline: Timeline) -> _Findings:
     """A state need not be in the domain at all times, so a failure here is not the model's."""
     found, crowded = timeline, False
     with contextlib.suppress(*FAILURES):
@@ -117,7 +117,10 @@ def _from_visits(part: Part, timeline: Timeline) -> _Findings:
 
 
 def _scanned(
-    part: Part, timeline: Timeline, find: Callable[[Part, Timeline], _Findings], *more: Hashable
+    part: PureFunction,
+    timeline: Timeline,
+    find: Callable[[PureFunction, Timeline], _Findings],
+    *more: Hashable,
 ) -> Timeline:
     """`more` is whatever else `find` depends on."""
     if part.recording.python_read:  # its signature says nothing of other times
@@ -136,7 +139,7 @@ def _scanned(
     return found
 
 
-def moves_a_break(part: Part, timeline: Timeline, place: int) -> float | None:
+def moves_a_break(part: PureFunction, timeline: Timeline, place: int) -> float | None:
     """A time at which the function jumps, and which the tensor at `place` in theta moves."""
     if not part.timed or not timeline.breaks or place not in steering(part):
         return None
@@ -155,7 +158,7 @@ def _vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tens
     theta = probe.theta
     left, right = around(probe, timeline, times, -1, 1)
     jump, size = right - left, left.abs() + right.abs()
-    bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + wiggle(theta[place]))
+    bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + irregular_like(theta[place]))
     for change in (bump, -bump):
         probe.theta = (*theta[:place], theta[place] + change, *theta[place + 1 :])
         left, right = around(probe, timeline, times, -1, 1)

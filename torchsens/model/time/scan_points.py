@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.state.trial_states import drawn_in, repeated, scattered
 from torchsens.model.time.break_scan import Probe
 from torchsens.model.time.timeline import Timeline
-from torchsens.utils.irregular_numbers import wiggle
+from torchsens.utils.irregular_numbers import irregular_like
 
 _NUDGE = 0.01  # of a tensor: well above rounding, and too little to change the model's rates
 _VISITED, _FAR = 11, 37  # states; primes, so that an axis of this length is the paths'
@@ -16,22 +16,22 @@ _FARTHEST = 7  # far states go to 2⁷ (1 + |x|)
 _COLUMNS = 2048  # up to which a pulse in one entry need not show in a sum with others
 
 
-def steering(part: Part) -> list[int]:
+def steering(part: PureFunction) -> list[int]:
     """The tensors that can decide where the function jumps."""
     sources = part.recording.branches_on | part.recording.python_sources
     return sorted(place for place in sources if isinstance(place, int))
 
 
-def first_probe(part: Part) -> Probe:
+def first_probe(part: PureFunction) -> Probe:
     """Before any path has run. Three states in five stay near x0, and the others go farther."""
     trained = {place for place, own in enumerate(part.capture.sources) if own.requires_grad}
     x = part.trial if part.rows else part.trial[:5]
     reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
-    x = drawn_in(part, 0.0, x + reach * (1 + x.abs()) * wiggle(x), x)
+    x = drawn_in(part, 0.0, x + reach * (1 + x.abs()) * irregular_like(x), x)
     return Probe(part, _nudged(part, trained - {*steering(part)}, _NUDGE), x)
 
 
-def visited_probe(part: Part, timeline: Timeline) -> Probe:
+def visited_probe(part: PureFunction, timeline: Timeline) -> Probe:
     """Where paths have been, with the tensors nudged that the call differentiates by.
 
     The domain may move, so the states are brought inside it at some times across the horizon.
@@ -42,14 +42,14 @@ def visited_probe(part: Part, timeline: Timeline) -> Probe:
     return Probe(part, _nudged(part, part.varied, _NUDGE), x, _COLUMNS)
 
 
-def far_probe(part: Part) -> Probe:
+def far_probe(part: PureFunction) -> Probe:
     """Where paths may yet go, and with nudges so large that no rounding can hide their effect."""
     home = repeated(extremes(part), part.rows or _FAR)
     x = drawn_in(part, 0.0, scattered(home, -2, _FARTHEST), home)
     return Probe(part, _nudged(part, part.varied, 100 * _NUDGE), x, _COLUMNS)
 
 
-def extremes(part: Part) -> Tensor:
+def extremes(part: PureFunction) -> Tensor:
     """Of the visited states, some with the greatest and the least entries, and some of the rest."""
     x = part.trial if part.visited is None else part.visited
     if part.rows:
@@ -60,7 +60,7 @@ def extremes(part: Part) -> Tensor:
     return x[torch.cat([ends, others])]
 
 
-def _nudged(part: Part, places: set[int], share: float) -> Theta:
+def _nudged(part: PureFunction, places: set[int], share: float) -> Theta:
     """A dose of zero, or two stages at equal rates, jump in their slope though not in value.
 
     The tensors move up, or else down, or not at all, as the domain allows. One that can steer moves
@@ -70,7 +70,7 @@ def _nudged(part: Part, places: set[int], share: float) -> Theta:
     sizes = {p: 0.1 * (usual[p] == 0) + usual[p].abs() * (p not in steers) for p in places}
     for sign in (1, -1) if places else ():
         theta = tuple(
-            t + sign * (_NUDGE if p in steers else share) * sizes[p] * (1.5 + wiggle(t, p))
+            t + sign * (_NUDGE if p in steers else share) * sizes[p] * (1.5 + irregular_like(t, p))
             if p in places
             else t
             for p, t in enumerate(usual)

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsens.model.observables.term import Section
-from torchsens.results.fields import Record
+from torchsens.results.fields import EstimateFields
 from torchsens.results.sections import section
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _PANELS, _LINES = 4, 8  # the most parameters that are drawn, and the most curve
 PANEL = 3.3, 2.7  # inches
 
 
-def draw_sections(figure: "Figure", estimate: Record) -> None:
+def draw_sections(figure: "Figure", estimate: EstimateFields) -> None:
     """A row for each statistic: its value, and its slope by each parameter."""
     names = list(estimate.grad)[:_PANELS]
     shape = len(estimate.sections), 1 + len(names)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchsens.results.fields import Entry, Record
+from torchsens.results.fields import Entry, EstimateFields
 from torchsens.results.plots.curves import draw_sections
 from torchsens.results.plots.figures import new_figure
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _BARS = {"marker": "o", "markersize": 4, "capsize": 3}
 
 
-def draw(estimate: Record) -> "Figure":
+def draw(estimate: EstimateFields) -> "Figure":
     with new_figure(9, 6.5 if estimate.levels else 3.6) as figure:
         if any(own.axis or (own.name and not estimate.levels) for own in estimate.sections):
             draw_sections(figure, estimate)
@@ -38,7 +38,7 @@ def draw(estimate: Record) -> "Figure":
     return figure
 
 
-def _curves(series: Mapping[float, Record]) -> list[list[Entry]]:
+def _curves(series: Mapping[float, EstimateFields]) -> list[list[Entry]]:
     """The value's first entry and a few of the gradient's, each along the series."""
     columns = [list(own._entries(1))[:4] for own in series.values()]
     return [list(curve) for curve in zip(*columns)]
@@ -49,7 +49,7 @@ def _bars(axes: Any, x: Any, curve: list[Entry], **style: Any) -> None:
     axes.errorbar(list(x), [e.mean for e in curve], errors, **_BARS | style)
 
 
-def _times(figure: "Figure", estimate: Record) -> None:
+def _times(figure: "Figure", estimate: EstimateFields) -> None:
     means, variances = figure.subplots(1, 2)
     curves = _curves(estimate.by_time)
     for curve in curves[1:] or curves:
@@ -62,7 +62,9 @@ def _times(figure: "Figure", estimate: Record) -> None:
     means.legend()
 
 
-def _ladder(figure: "Figure", series: Mapping[float, Record], name: str, kept: float) -> None:
+def _ladder(
+    figure: "Figure", series: Mapping[float, EstimateFields], name: str, kept: float
+) -> None:
     curves = _curves(series)
     curves = curves[1:] or curves
     for axes, curve in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves):
@@ -75,7 +77,7 @@ def _ladder(figure: "Figure", series: Mapping[float, Record], name: str, kept: f
         axes.legend()
 
 
-def _sigmas(figure: "Figure", estimate: Record) -> None:
+def _sigmas(figure: "Figure", estimate: EstimateFields) -> None:
     curves, power = _curves(estimate.by_sigma), estimate.settings["power"]
     sigmas = np.array(list(estimate.by_sigma))
     dense = np.linspace(0, sigmas.max(), 100)
@@ -92,7 +94,7 @@ def _sigmas(figure: "Figure", estimate: Record) -> None:
     figure.suptitle("The bars leave out the bias of the extrapolation", fontsize="medium")
 
 
-def _levels(figure: "Figure", estimate: Record) -> None:
+def _levels(figure: "Figure", estimate: EstimateFields) -> None:
     levels, leading = estimate.levels, estimate.settings["leading"]
     numbers = np.arange(len(levels))
     means = np.array([abs(level.mean) for level in levels])
@@ -111,7 +113,7 @@ def _levels(figure: "Figure", estimate: Record) -> None:
     figure.suptitle(f"{leading}, level 0 at step {levels[0].step:.3g}", fontsize="medium")
 
 
-def _entries(figure: "Figure", estimate: Record) -> None:
+def _entries(figure: "Figure", estimate: EstimateFields) -> None:
     entries = list(estimate._entries(8))[:24]
     entries = [e for e in entries if not e.label.startswith("value")] or entries
     axes = figure.subplots()

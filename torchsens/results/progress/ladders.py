@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchsens.results.fields import Record
+from torchsens.results.fields import EstimateFields
 
 
 class Rung(NamedTuple):
@@ -17,7 +17,7 @@ def _log2(**numbers: float) -> dict[str, float]:
     return {f"log2_{name}": math.log2(abs(own)) for name, own in numbers.items() if own}
 
 
-def rungs(estimate: Record) -> dict[str, list[Rung]]:
+def rungs(estimate: EstimateFields) -> dict[str, list[Rung]]:
     """Each ladder of the estimate, by its name. A series shows the gradient's first entry."""
     found: dict[str, list[Rung]] = {"level": []}
     for own in estimate.levels:
@@ -41,7 +41,7 @@ class Ladders:
         self._writer, self._open = writer, opener
         self._runs: dict[str, Any] = {}
 
-    def log(self, estimate: Record) -> None:
+    def log(self, estimate: EstimateFields) -> None:
         for name, ladder in rungs(estimate).items():
             for number, (label, numbers) in enumerate(ladder):
                 run = self._run(f"{name} {label}")

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from torchsens.results.fields import Entry, Record
+from torchsens.results.fields import Entry, EstimateFields
 
 
 def tags_for(labels: Sequence[str], *, named: bool = False) -> list[str]:
@@ -25,7 +25,7 @@ def tags_for(labels: Sequence[str], *, named: bool = False) -> list[str]:
     return tags
 
 
-def tagged(record: Record, most: int) -> dict[str, Entry]:
+def tagged(record: EstimateFields, most: int) -> dict[str, Entry]:
     """Up to `most` entries of each tensor."""
     entries = list(record._entries(most))
     named = any(section.name for section in record.sections)

@@ -6,7 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from torchsens.results.estimate import Estimate
-from torchsens.results.fields import SERIES, Record
+from torchsens.results.fields import SERIES, EstimateFields
 from torchsens.results.progress.failures import Failures
 from torchsens.results.progress.ladders import Ladders, rungs
 from torchsens.results.progress.tags import tagged, tags_for
@@ -34,7 +34,7 @@ _FOLDERS: Cache[Any] = Cache(16)
 _CALLS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
-def log_call(writer: Any, record: Record) -> None:
+def log_call(writer: Any, record: EstimateFields) -> None:
     """One point for each call of `expectation`. A folder's writer stays open between calls."""
     with Failures().tolerated():
         if not hasattr(writer, "add_scalar"):
@@ -46,7 +46,7 @@ def log_call(writer: Any, record: Record) -> None:
         writer.flush()
 
 
-def _scalars(record: Record) -> dict[str, float]:
+def _scalars(record: EstimateFields) -> dict[str, float]:
     return {
         f"{tag}/{name}": getattr(entry, name)
         for tag, entry in tagged(record, _MOST).items()

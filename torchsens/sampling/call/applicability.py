@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchsens.errors import warn
 from torchsens.estimators import Estimator, FiniteDifference, Malliavin, Pathwise, Spring
-from torchsens.model import Problem, Visit, Wrt, wiggle
+from torchsens.model import Problem, Visit, Wrt, irregular_like
 from torchsens.model.capture.calling_strategy import Opaque
-from torchsens.model.capture.pure_function import Part
+from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.observables.validation import check_constant
-from torchsens.model.smoothness.regularity import Behaviour, behaviour
+from torchsens.model.smoothness.regularity import Regularity, regularity_of
 from torchsens.model.smoothness.statistic_regularity import traits_of
 from torchsens.model.time.horizon import moves_a_break
 from torchsens.sampling.call.policy import Policy
@@ -48,7 +48,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         raise ValueError(
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
-    found = dict(zip(problem.found.parts, behaviour(problem, wrt)))
+    found = dict(zip(problem.found.parts, regularity_of(problem, wrt)))
     found[problem.phi] = _with_combine(problem, wrt, found[problem.phi])
     smooth = not found[problem.phi].jumps
     first_order = not (problem.found.additive or policy.platen)
@@ -113,7 +113,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     return Method(estimator, smooth, needs_euler or first_order, bool(rough))
 
 
-def _with_combine(problem: Problem, wrt: Wrt, own: Behaviour) -> Behaviour:
+def _with_combine(problem: Problem, wrt: Wrt, own: Regularity) -> Regularity:
     """A statistic's `combine` counts as a part of the observable."""
     reduction = problem.found.reduction
     if not reduction:
@@ -130,7 +130,7 @@ def _with_combine(problem: Problem, wrt: Wrt, own: Behaviour) -> Behaviour:
     return own
 
 
-def _check_parameters(problem: Problem, wrt: Wrt, found: dict[Part, Behaviour]) -> None:
+def _check_parameters(problem: Problem, wrt: Wrt, found: dict[PureFunction, Regularity]) -> None:
     """Name those that act in a way that no estimator follows."""
     for (part, own), (name, place) in itertools.product(found.items(), zip(wrt.names, wrt.places)):
         when = own.switches.get(place) or moves_a_break(part, problem.timeline, place)
@@ -148,7 +148,7 @@ def _check_parameters(problem: Problem, wrt: Wrt, found: dict[Part, Behaviour]) 
             )
 
 
-def _check_autograd(wrt: Wrt, found: dict[Part, Behaviour], *, in_state: bool) -> None:
+def _check_autograd(wrt: Wrt, found: dict[PureFunction, Regularity], *, in_state: bool) -> None:
     inputs: dict[int | str, str] = dict(zip(wrt.places, map(repr, wrt.names)))
     inputs |= {"x": "the state"} if in_state else {}
     for (part, own), (source, name) in itertools.product(found.items(), inputs.items()):
@@ -175,7 +175,7 @@ def is_silent(problem: Problem) -> bool:
 
 
 def _against_malliavin(
-    problem: Problem, wrt: Wrt, stepper: Stepper | None, found: dict[Part, Behaviour]
+    problem: Problem, wrt: Wrt, stepper: Stepper | None, found: dict[PureFunction, Regularity]
 ) -> str:
     rough = any(own.jumps for own in found.values())
     if wrt.start:
@@ -202,12 +202,12 @@ def _against_malliavin(
 def _out_of_reach(problem: Problem, place: int, probe: Visit) -> bool:
     theta, t, x = problem.theta, problem.zero + probe.t, probe.x
     if x is problem.found.trial:
-        x = torch.cat([x, x + (1 + x.abs()) * wiggle(x)])
+        x = torch.cat([x, x + (1 + x.abs()) * irregular_like(x)])
 
     def drift(value: Tensor) -> Tensor:
         return problem.drift((*theta[:place], value, *theta[place + 1 :]), t, x)
 
-    value, direction = theta[place], 2 + wiggle(theta[place])
+    value, direction = theta[place], 2 + irregular_like(theta[place])
     if problem.found.reverse_only:
         change = drift(value + 0.05 * (value.abs() + 0.1) * direction) - drift(value)
     else:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 from torchsens.estimators import Estimator
 
 
-class Haste(NamedTuple):
+class SettlingLimits(NamedTuple):
     wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
     steps: int = 0  # in the longest round of such a state, if that is to be less than usual
     throws: bool = True  # whether to look for other attractors
 
 
-USUAL = Haste()
+USUAL_LIMITS = SettlingLimits()
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Policy:
     probes: bool = True  # a few mixtures of the entries, in place of many
     small_rounds: bool = True  # fewer first paths, if they are long
     sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there
-    haste: Haste = USUAL  # of the pilot that finds a stationary law
+    settling_limits: SettlingLimits = USUAL_LIMITS  # of the pilot that finds a stationary law
     shortening: float = 1.0  # of the default step
     memory: float = 0.0  # the least that a long-time average allows for
 

@@ -19,7 +19,7 @@ from torchsens.sampling.paths.starts import Starts
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.derived_statistics import stated, with_sparse_bins
-from torchsens.sampling.tallies.jackknife import Lots, lots_for
+from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
 from torchsens.sampling.tallies.moments import COLUMNS, Moments, Tally
 
 BATCH_UNIT = 256  # batches, and the targets of adaptive runs, are multiples of this
@@ -134,12 +134,12 @@ class Sampler:
         joint |= {} if even is None else {"even": even}
         return Tally(paths.size, steps, moments, self._lots(joint, paths))
 
-    def _lots(self, samples: State, paths: Paths) -> Lots:
+    def _lots(self, samples: State, paths: Paths) -> JackknifeSums:
         points = len(self.starts.points) if self.wrt.start else 1
         entries = self.wrt.directions + (points - 1) * self.wrt.width
         count = lots_for(samples["value"][0].numel() * (1 + entries))
         starts = (self.starts.rows(paths), points) if points > 1 else None
-        return Lots.of(samples, paths, self.group, count, starts)
+        return JackknifeSums.of(samples, paths, self.group, count, starts)
 
     def _by_entry(self, numbers: Tensor) -> Tensor:
         """With the last axis over all entries, where it was over the directions of one path."""

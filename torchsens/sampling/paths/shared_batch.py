@@ -22,7 +22,7 @@ from torchsens.sampling.simulation import OutOfTime
 from torchsens.sampling.tallies.moments import Tally
 
 
-class Part(NamedTuple):
+class BatchShare(NamedTuple):
     sampler: Sampler  # `BySigns`, or of the value alone
     paths: Paths
 
@@ -47,7 +47,7 @@ class Drawn(NamedTuple):
 
 
 class SharedBatch:
-    def __init__(self, parts: list[Part]) -> None:
+    def __init__(self, parts: list[BatchShare]) -> None:
         """All have one key, one stepper and one readout."""
         self.parts, self.leader = parts, parts[0].sampler
         self.rows = sum(part.rows for part in parts)
@@ -77,7 +77,7 @@ class SharedBatch:
             return Drawn(too_large=too_large, lost=meter.steps - before)
         return Drawn(tallies, cut if late else None, late, lost=(meter.steps - before) * late)
 
-    def _shifts(self, part: Part) -> Tensor:
+    def _shifts(self, part: BatchShare) -> Tensor:
         """(rows, entries): those of the plus sides, and then of the minus sides."""
         sampler, paths = part
         if not isinstance(sampler, BySigns) or not paths.size:

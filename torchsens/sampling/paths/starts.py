@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.backends.normals import Normals
 from torchsens.model import Problem, Theta
-from torchsens.model.state.start_distribution import Law
+from torchsens.model.state.start_distribution import StartDistribution
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.paths.walker import Walker, derive
 from torchsens.sampling.simulation import Simulation
@@ -14,7 +14,7 @@ from torchsens.sampling.simulation import Simulation
 _JITTER, _STAGGERS = 1e-3, 16
 
 
-def from_law(law: Law, paths: Paths) -> Tensor:
+def from_law(law: StartDistribution, paths: Paths) -> Tensor:
     return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
 
 

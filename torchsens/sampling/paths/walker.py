@@ -16,7 +16,7 @@ from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
 from torchsens.backends.normals import Repeated
 from torchsens.errors import DivergenceError
-from torchsens.model import Theta, Visit, wiggle
+from torchsens.model import Theta, Visit, irregular_like
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.readouts import Leg
@@ -78,7 +78,7 @@ class Walker:
         settings, state = self._example(Visit(0.0, problem.found.trial))
         if adjoint:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
-            cotangents = {name: wiggle(zeros) for name, zeros in cotangents.items()}
+            cotangents = {name: irregular_like(zeros) for name, zeros in cotangents.items()}
         keys = problem.found.visited, problem.key
         example = Example(problem.theta, settings, state, cotangents, self._later, *keys)
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)

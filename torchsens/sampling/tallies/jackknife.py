@@ -34,7 +34,7 @@ def _lot_of(paths: Paths, group: int, lots: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Lots:
+class JackknifeSums:
     counts: Tensor  # (lots,), of paths
     sums: State  # each (lots, rows, raw, columns), in float64 on the host
 
@@ -45,7 +45,7 @@ class Lots:
         group: int,
         count: int,
         starts: tuple[Tensor, int] | None = None,
-    ) -> "Lots":
+    ) -> "JackknifeSums":
         """`starts` gives each path's row among so many, by which alone its "start" is a slope."""
         lots, sums = _lot_of(paths, group, count), {}
         for name, sample in samples.items():
@@ -56,11 +56,11 @@ class Lots:
             empty = sample.new_zeros(count * blocks, *sample.shape[1:], dtype=torch.float64)
             own = empty.index_add_(0, places, sample.double() * each)
             sums[name] = own.unflatten(0, (count, blocks)).movedim(1, -2).flatten(-2).cpu()
-        return Lots(lots.bincount(minlength=count).double(), sums)
+        return JackknifeSums(lots.bincount(minlength=count).double(), sums)
 
-    def __add__(self, other: "Lots") -> "Lots":
+    def __add__(self, other: "JackknifeSums") -> "JackknifeSums":
         sums = {name: own + other.sums[name] for name, own in self.sums.items()}
-        return Lots(self.counts + other.counts, sums)
+        return JackknifeSums(self.counts + other.counts, sums)
 
     def means(self, name: str) -> Tensor:
         """(1 + lots, ...): of all the paths, and then without each lot that has any."""
@@ -82,9 +82,9 @@ class Lots:
         }
 
     @staticmethod
-    def from_dict(data: dict[str, Any]) -> "Lots":
+    def from_dict(data: dict[str, Any]) -> "JackknifeSums":
         counts = torch.tensor(data["counts"], dtype=torch.float64, device="cpu")
-        return Lots(counts, {name: unpacked(*own) for name, own in data["sums"].items()})
+        return JackknifeSums(counts, {name: unpacked(*own) for name, own in data["sums"].items()})
 
 
 def packed(own: Tensor) -> list[Any]:

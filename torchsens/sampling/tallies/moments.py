@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.sampling.tallies.jackknife import Lots
+from torchsens.sampling.tallies.jackknife import JackknifeSums
 
 COLUMNS = "value", "grad", "start"  # the moments of a tally that make up its last axis
 
@@ -105,7 +105,7 @@ class Tally:
     paths: int = 0
     steps: int = 0
     moments: dict[str, Moments] = field(default_factory=dict)
-    lots: Lots | None = None  # if a function of the means is yet to be applied
+    lots: JackknifeSums | None = None  # if a function of the means is yet to be applied
 
     def __add__(self, other: "Tally") -> "Tally":
         if not (self.paths and other.paths):
@@ -157,5 +157,5 @@ class Tally:
             name: Moments(count, torch.tensor(sums, dtype=torch.float64))
             for name, (count, sums) in data["moments"].items()
         }
-        lots = Lots.from_dict(data["lots"]) if "lots" in data else None
+        lots = JackknifeSums.from_dict(data["lots"]) if "lots" in data else None
         return Tally(data["paths"], data["steps"], moments, lots)

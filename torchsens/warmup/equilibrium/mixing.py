@@ -15,7 +15,7 @@ from torchsens.errors import DivergenceError
 from torchsens.model import FAILURES, Equilibrium, Theta
 from torchsens.model.state.invariants import invariants_of
 from torchsens.programs.readouts import BlockMoments
-from torchsens.sampling.call.policy import Haste
+from torchsens.sampling.call.policy import SettlingLimits
 from torchsens.sampling.paths.walker import Walker, derive
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium import convergence_tests as settling
@@ -23,7 +23,7 @@ from torchsens.warmup.equilibrium.clocks import clocks_of, spread
 from torchsens.warmup.equilibrium.dispersal import Draw, Scatter, walls_of
 from torchsens.warmup.pilots.default_stepper import fineness, roam, scheme
 from torchsens.warmup.pilots.rates import local_rates, rate_of_angles, rates_at
-from torchsens.warmup.pilots.step_cost import is_dear, stretch_of
+from torchsens.warmup.pilots.step_cost import has_expensive_steps, stretch_of
 
 Move = Callable[[Tensor, Draw], Tensor]
 
@@ -73,12 +73,14 @@ class _Wait(NamedTuple):
 
 
 class _Ensemble:
-    def __init__(self, simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> None:
+    def __init__(
+        self, simulation: Simulation, thetas: list[Theta], settling_limits: SettlingLimits, key: int
+    ) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
         self.period = self.problem.timeline.period
-        is_wide = self.problem.size >= haste.wide
+        is_wide = self.problem.size >= settling_limits.wide
         self.paths = _PATHS // 4 if is_wide else _PATHS
-        self.patience = (is_wide and haste.steps) or limits.MIXING_STEPS
+        self.patience = (is_wide and settling_limits.steps) or limits.MIXING_STEPS
         try:
             T = self.period or math.inf
             self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
@@ -90,7 +92,7 @@ class _Ensemble:
         self.means = self.phi
         self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
         self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
-        self.dear, self.step, self.stretch = is_dear(simulation), 0.0, 1
+        self.dear, self.step, self.stretch = has_expensive_steps(simulation), 0.0, 1
         self.peak = self.x.abs().mean(0).maximum(self.problem.starts.abs().mean(0))
         self.clocks = clocks_of(self.problem, self.x)
         walls = walls_of(self.problem, self.x)
@@ -288,19 +290,21 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     return ensemble, ensemble.settle()
 
 
-def mix(simulation: Simulation, thetas: list[Theta], haste: Haste, key: int) -> dict[str, Any]:
+def mix(
+    simulation: Simulation, thetas: list[Theta], settling_limits: SettlingLimits, key: int
+) -> dict[str, Any]:
     """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`.
 
     If paths have not mixed, or haste has cut the wait short, their pool is kept beside the trouble.
     """
-    ensemble, problem = _Ensemble(simulation, thetas, haste, key), simulation.problem
+    ensemble, problem = _Ensemble(simulation, thetas, settling_limits, key), simulation.problem
     trouble, caveat, memory, arrival = "", "", math.inf, 0.0
     rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
     try:
         ensemble, memory = _settled(ensemble)
         arrival = ensemble.elapsed
         try:
-            if haste.throws:
+            if settling_limits.throws:
                 ensemble, memory = ensemble.mingled(memory)
         except _Trouble:
             if problem.model.level:  # its law would not be the one that the other levels have

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Visit, Wrt, wiggle
+from torchsens.model import FAILURES, Visit, Wrt, irregular_like
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
@@ -118,7 +118,7 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
         return False  # such as the modes that a spectral solver masks
     starts = repeated(problem.starts, len(pairs.pool))
     if problem.found.silent:
-        starts = starts * (1 - JITTER * wiggle(starts).abs())
+        starts = starts * (1 - JITTER * irregular_like(starts).abs())
     time = 2 * max(law.arrival, 8 * law.memory)  # of which the second half counts
     block, step = problem.timeline.whole(time / _BLOCKS), law.shortest_step
     step = max(step, min(law.step, time / (4 * limits.MIXING_STEPS)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Problem, wiggle
+from torchsens.model import FAILURES, Problem, irregular_like
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
@@ -21,7 +21,7 @@ def _pushes(problem: Problem, x: Tensor) -> Tensor:
     """Away from zero, and upward from there, as a population must go."""
     size = x.abs().mean(0).maximum(problem.starts.abs().mean(0))
     size = torch.where(size > _PUSH * _LEFT * size.max(), size, _PUSH * size.max())
-    return _PUSH * size * (1 + wiggle(x) / 2) * torch.where(x < 0, -1, 1)
+    return _PUSH * size * (1 + irregular_like(x) / 2) * torch.where(x < 0, -1, 1)
 
 
 def come_back(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> bool:

@@ -15,7 +15,7 @@ from torchsens.warmup.pilots.default_stepper import scheme
 _PATHS, _DEAR_PATHS, _MEMORIES = 256, 16, 8
 
 
-def glimpse(settled: Simulation, key: int) -> dict[str, Any]:
+def preview_statistic(settled: Simulation, key: int) -> dict[str, Any]:
     """The fields of an `Equilibrium` that are of the statistic, as plain data."""
     problem, law = settled.problem, settled.problem.found.equilibrium
     readout = WindowedAverage(problem.timeline.whole(max(law.memory, law.step)), 0, _MEMORIES, [0])

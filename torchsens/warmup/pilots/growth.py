@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Scales, wiggle
+from torchsens.model import FAILURES, Scales, irregular_like
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.paths.walker import Walker, derive
 from torchsens.sampling.simulation import Simulation
@@ -28,14 +28,14 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     walker, count = Walker(plain, plain.program()), problem.pilot_paths(_PATHS)
     starts = problem.starts if simulation.pool is None else simulation.pool
     x = starts[torch.arange(count) * len(starts) // count]
-    gap, factor = wiggle(x), x.new_ones(count)
+    gap, factor = irregular_like(x), x.new_ones(count)
     for number in range(legs):
         leg = Leg(number * duration * (simulation.pool is None), duration)
         paths = Paths(derive(key, number), 0, count)
         end = walker.walk(problem.theta, x, paths, legs=[leg], strict=False)["x"][:, 0]
         unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
         unit = torch.where(unit > 0, unit, 1)
-        gap = _GAP * unit * torch.nn.functional.normalize(gap / unit + 1e-9 * wiggle(x))
+        gap = _GAP * unit * torch.nn.functional.normalize(gap / unit + 1e-9 * irregular_like(x))
         gap = torch.where(x * (x + gap) > 0, gap, gap.abs() * torch.where(x < 0, -1, 1))
         try:
             twin = walker.walk(problem.theta, x + gap, paths, legs=[leg], strict=False)["x"][:, 0]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Wrt, wiggle
+from torchsens.model import FAILURES, Problem, Wrt, irregular_like
 from torchsens.model.noise.probabilities import even_shares
 from torchsens.warmup.pilots.sizes import at_rest, sizes_of, spread_of
 
@@ -59,7 +59,7 @@ def nudge(
         shift, where = torch.zeros_like(signs), slice(first, first := first + len(block))
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
         result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
-    result *= 0.8 + 0.2 * wiggle(result)  # or a source and a sink in balance would cancel
+    result *= 0.8 + 0.2 * irregular_like(result)  # or a source and a sink in balance would cancel
     result *= even_shares(problem, wrt, 2 * result)
     if wrt.start:  # a start at zero has no size of its own either
         starts = problem.model.x0.reshape(-1, x.shape[1])

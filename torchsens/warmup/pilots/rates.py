@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, wiggle
+from torchsens.model import FAILURES, Problem, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 
@@ -66,7 +66,7 @@ def spectral_radii(
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)
 
-    direction, growth = unit(wiggle(x)), []
+    direction, growth = unit(irregular_like(x)), []
     # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
     for _ in range(_SHRINKINGS):
@@ -86,7 +86,7 @@ def spectral_radii(
 
 def _scattered(count: int) -> Tensor:
     """Points all over [0, 1], which fit no period."""
-    return wiggle(torch.zeros(count, dtype=torch.float64)).asin() / torch.pi + 0.5
+    return irregular_like(torch.zeros(count, dtype=torch.float64)).asin() / torch.pi + 0.5
 
 
 def rate_in_time(problem: Problem, T: float, x: Tensor) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, wiggle
+from torchsens.model import FAILURES, Problem, irregular_like
 
 _SHARE = 0.05  # of a size, that stands in for a spread where there is little
 _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
@@ -33,7 +33,7 @@ def at_rest(problem: Problem, x: Tensor) -> Tensor:
 def stirred(problem: Problem, x: Tensor) -> Tensor:
     """The states, moved a little where they are at rest, so that a rate has something to act on."""
     moves = torch.where(x.abs() < _COLLAPSED * problem.starts[0].abs(), problem.starts[0], -x)
-    return x + 2 * _SHARE * wiggle(x).abs() * moves * at_rest(problem, x)
+    return x + 2 * _SHARE * irregular_like(x).abs() * moves * at_rest(problem, x)
 
 
 def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if effect(x * ~asleep) > _COLLAPSED:  # they are small only by their units
             return x
         for reach in (size.max() * torch.logspace(-6, 6, 25).to(x)).tolist():
-            moved = torch.where(asleep, reach * wiggle(x).abs(), x)
+            moved = torch.where(asleep, reach * irregular_like(x).abs(), x)
             if not (change := effect(moved)) < _WOKEN:
                 return moved if math.isfinite(change) else x
     return x
@@ -80,7 +80,7 @@ def sizes_of(
     sizes = torch.cat([drift, noise.repeat_interleave(g.shape[1] // d), observed])
     # Where its terms cancel, as at a fixed point, a column's own size is only their rounding.
     try:
-        moved = x + _SHARE * spread.minimum(x.abs()) * wiggle(x)
+        moved = x + _SHARE * spread.minimum(x.abs()) * irregular_like(x)
         terms = (fields(moved) - usual).nan_to_num(0, 0, 0)
         sizes = sizes.maximum(terms.square().mean(0).sqrt())
     except FAILURES:  # those states are ours, and outside its domain

@@ -18,7 +18,7 @@ _STRETCHES = 4, 2  # past the first, a fast mode's bias need not show between a 
 _LOCAL_ERROR = 0.02  # of the way that a step goes
 
 
-def is_dear(simulation: Simulation) -> bool:
+def has_expensive_steps(simulation: Simulation) -> bool:
     """Whether the state is large and does not fuse, so that a long run must count its steps."""
     if simulation.problem.size < limits.DEAR_SIZE:
         return False

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Theta, Wrt, wiggle
+from torchsens.model import FAILURES, Problem, Theta, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 
 _NUMBERS = 2**19  # in all the states that get an impulse, which sets how many those are
@@ -61,7 +61,7 @@ def is_invariant(problem: Problem, grid: Grid, x: Tensor) -> bool:
 def has_even_noise(problem: Problem, grid: Grid, wrt: Wrt) -> bool:
     """Whether it is diagonal with one level for each channel, and stays so as `wrt` moves."""
     theta = problem.theta
-    moved = [own + 0.01 * (own.abs() + 0.1) * (2 + wiggle(own)) for own in wrt.pick(theta)]
+    moved = [own + 0.01 * (own.abs() + 0.1) * (2 + irregular_like(own)) for own in wrt.pick(theta)]
     try:
         levels = [
             problem.g(own, problem.zero, problem.found.trial[:2])[:1]

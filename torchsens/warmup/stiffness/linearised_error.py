@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Diffusion, Problem, Theta, Wrt, wiggle
+from torchsens.model import FAILURES, Diffusion, Problem, Theta, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.steppers import Exponential
@@ -143,7 +143,7 @@ def directions(problem: Problem, wrt: Wrt) -> list[Tensor]:
     if not wrt.size:
         return []
     sizes = torch.cat([own.abs().flatten() for own in wrt.pick(problem.theta)])
-    bumps = BUMP * torch.where(sizes > 0, sizes, 0.1) * (1 + wiggle(sizes) / 2)
+    bumps = BUMP * torch.where(sizes > 0, sizes, 0.1) * (1 + irregular_like(sizes) / 2)
     owners = torch.arange(wrt.size, device=sizes.device)
     if wrt.size > _SINGLY:
         counts = owners.new_tensor([shape.numel() for shape in wrt.shapes])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model import FAILURES, Problem, Wrt, wiggle
+from torchsens.model import FAILURES, Problem, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.sampling.simulation import Simulation
@@ -47,7 +47,7 @@ class Split(NamedTuple):
 def far_and_near(problem: Problem) -> Tensor:
     """States at which a drift that is only steep near x0, and not linear, shows itself."""
     x = problem.found.trial[torch.arange(STATES) % len(problem.found.trial)]
-    return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * wiggle(x))
+    return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * irregular_like(x))
 
 
 def split(problem: Problem, x: Tensor, basis: Basis) -> Split:
@@ -118,7 +118,7 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
         return True
     if isinstance(basis, Grid):
         return bends(problem, wrt, x, found.linear, _step(problem, found))
-    kicks = h**0.5 * (2**0.5 * wiggle(x)) @ own["kick"].T
+    kicks = h**0.5 * (2**0.5 * irregular_like(x)) @ own["kick"].T
     return pushes(kicks) or rests_on_push(problem, wrt, x, found.linear, _step(problem, found))
 
 
@@ -234,7 +234,9 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     usual = problem.g(theta, problem.zero, x)[0]
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads and not problem.found.silent:
-            own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (2 + wiggle(theta[place]))
+            own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (
+                2 + irregular_like(theta[place])
+            )
             try:
                 moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
             except FAILURES:  # a level has no upper bound
