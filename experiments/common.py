@@ -20,16 +20,18 @@ def height(state: Tensor) -> Tensor:
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    own = argparse.ArgumentParser(description=description)
-    own.add_argument("--device", default="cpu")
-    own.add_argument("--out", type=Path, default=Path("runs"), help="for figures and TensorBoard")
-    own.add_argument(
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--device", default="cpu")
+    arguments.add_argument(
+        "--out", type=Path, default=Path("runs"), help="for figures and TensorBoard"
+    )
+    arguments.add_argument(
         "--size",
         choices=["tiny", "default", "paper"],
         default="default",
         help="tiny only checks that it runs; paper uses the paper's sample sizes",
     )
-    return own
+    return arguments
 
 
 @dataclass

@@ -23,11 +23,11 @@ def run(experiment: Experiment) -> None:
                 torchsens.stationary(model, height, model.x0, wrt="rho", seed=seed, **options)
                 for seed in range(seeds)
             ]
-            errors = torch.tensor([float(own.grad["rho"]) - truth for own in runs])
-            stated = torch.tensor([float(own.grad_stderr["rho"]) for own in runs])
+            errors = torch.tensor([float(estimate.grad["rho"]) - truth for estimate in runs])
+            stated = torch.tensor([float(estimate.grad_stderr["rho"]) for estimate in runs])
             scores.append(errors / stated)
             axes.scatter(place + torch.linspace(-0.2, 0.2, seeds), scores[-1], s=8)
-            real, bar = (float(own.square().mean().sqrt()) for own in (errors, stated))
+            real, bar = (float(column.square().mean().sqrt()) for column in (errors, stated))
             figures = f"real {real:.4f}, stated {bar:.4f}, mean {errors.mean():+.4f}"
             numbers[f"{name}, sigma {sigma:g}"] = figures
         numbers[f"{name}, within two errors"] = (

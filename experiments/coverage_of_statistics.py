@@ -26,7 +26,7 @@ STATED = [
 class Oscillator(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.frequency, self.damping = (nn.Parameter(torch.tensor(own)) for own in (3.0, 1.0))
+        self.frequency, self.damping = (nn.Parameter(torch.tensor(value)) for value in (3.0, 1.0))
 
     def forward(self, state: Tensor) -> Tensor:
         x, y = state.unbind(-1)
@@ -38,11 +38,11 @@ def position(state: Tensor) -> Tensor:
 
 
 def exact(frequency: Tensor, damping: Tensor, stated: list[Stated]) -> Tensor:
-    def entries(own: Stated) -> Tensor:
-        lags = torch.tensor(own.lags).double()
+    def entries(statistic: Stated) -> Tensor:
+        lags = torch.tensor(statistic.lags).double()
         gaps = (lags[:, None] - lags).abs()
         covariance = torch.exp(-damping * gaps) * torch.cos(frequency * gaps) / (2 * damping)
-        return own.exact(Joint(MEAN + 0 * lags[None], covariance))[0]
+        return statistic.exact(Joint(MEAN + 0 * lags[None], covariance))[0]
 
     return torch.cat(list(map(entries, stated)))
 
@@ -55,16 +55,17 @@ def record(seed: int) -> np.ndarray:
 
 def run(experiment: Experiment) -> None:
     seeds, sde = experiment.pick(1, 100), torchsens.SDE(Oscillator(), 1.0).to(experiment.device)
-    point = tuple(own.detach().double().cpu() for own in sde.parameters())
+    point = tuple(parameter.detach().double().cpu() for parameter in sde.parameters())
 
     def scores(estimator: object, stated: list[Stated], seed: int) -> Tensor:
-        asked, truth = {own.name: own.of(position) for own in stated}, exact(*point, stated)
+        asked = {statistic.name: statistic.of(position) for statistic in stated}
+        truth = exact(*point, stated)
         if estimator == "record":
             found = torchsens.measure(asked, record(seed), DT)
             return (found.value - truth) / found.value_stderr
         options = {"estimator": estimator, "rtol": experiment.pick(0.5, 0.1), "check": False}
         found = torchsens.stationary(sde, asked, [0.0, 0.0], seed=seed, **options)
-        slopes = torch.autograd.functional.jacobian(lambda *own: exact(*own, stated), point)
+        slopes = torch.autograd.functional.jacobian(lambda *theta: exact(*theta, stated), point)
         got = torch.stack([found.value, *found.grad.values()]).cpu()
         errors = torch.stack([found.value_stderr, *found.grad_stderr.values()]).cpu()
         return ((got - torch.stack([truth, *slopes])) / errors).flatten()
@@ -77,8 +78,8 @@ def run(experiment: Experiment) -> None:
     }
     figure, axes = experiment.figure(1, 1)
     numbers = {}
-    for name, own in list(runs.items())[: experiment.pick(2, None)]:
-        found = torch.stack([scores(*own, seed) for seed in range(seeds)])
+    for name, args in list(runs.items())[: experiment.pick(2, None)]:
+        found = torch.stack([scores(*args, seed) for seed in range(seeds)])
         within = (found.abs() < 2).double()
         numbers[name] = f"{within.mean():.1%} of all, {within.mean(0).min():.0%} of the worst entry"
         axes.hist(

@@ -87,7 +87,10 @@ def errors(paths: Tensor, true_paths: Tensor) -> dict[str, float]:
     trained, later = targets(paths) - targets(true_paths), memory(paths, LATER_LAGS)
     states, truth = paths.flatten(0, 1), true_paths.flatten(0, 1)
     quantiles = torch.linspace(0.005, 0.995, 100, device=truth.device)
-    a, b = (own[:: 1 + len(own) // 2**16].flatten().quantile(quantiles) for own in (states, truth))
+    a, b = (
+        sample[:: 1 + len(sample) // 2**16].flatten().quantile(quantiles)
+        for sample in (states, truth)
+    )
     return {
         "moments": float(trained[: -len(LAGS)].norm()),
         "autocorrelation": float(trained[-len(LAGS) :].norm()),
@@ -102,7 +105,7 @@ def fit(model: Emulator, step: Step, states: Tensor, updates: int) -> None:
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
     for _ in range(updates):
         x = states[torch.randint(len(states), (256,), device=states.device)]
-        before, after = (own + DATA_NOISE * torch.randn_like(x) for own in (x, step(x)))
+        before, after = (clean + DATA_NOISE * torch.randn_like(x) for clean in (x, step(x)))
         optimiser.zero_grad()
         (model(before) - after).square().mean().backward()
         optimiser.step()
@@ -176,7 +179,7 @@ def trial(
             updates[name] = tune(model, measure_for(name, model, truth), data, seconds, log)
         climates[name] = climate(model, truth[-1], steps)
     return climates, {
-        n: {"updates": own} | errors(climates[n], truth) for n, own in updates.items()
+        n: {"updates": count} | errors(climates[n], truth) for n, count in updates.items()
     }
 
 
@@ -184,8 +187,8 @@ def run(experiment: Experiment) -> None:
     numbers: dict[str, dict[str, list[float]]] = {}
     for seed in range(experiment.pick(1, 3)):
         climates, found = trial(experiment, seed)
-        for name, own in found.items():
-            for kind, error in own.items():
+        for name, scores in found.items():
+            for kind, error in scores.items():
                 numbers.setdefault(name, {}).setdefault(kind, []).append(round(error, 3))
 
     figure, (histograms, spectra, memories) = experiment.figure(1, 3)

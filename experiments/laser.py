@@ -37,7 +37,7 @@ class Haken(nn.Module):
 class Detector(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.gain, self.offset = (nn.Parameter(torch.tensor(own)) for own in (GAIN, OFFSET))
+        self.gain, self.offset = (nn.Parameter(torch.tensor(value)) for value in (GAIN, OFFSET))
 
     def forward(self, state: Tensor) -> Tensor:
         return self.offset + self.gain * state[:, 0] ** 2
@@ -50,14 +50,14 @@ def run(experiment: Experiment) -> None:
         "autocorrelation": autocorrelation(detector, range(1, 41)),
     }
     data = torchsens.measure(statistics, santafe_laser()[:, 0], 1.0)
-    prior = {f"drift.{name}": LogNormal(math.log(own), 0.5) for name, own in START.items()}
+    prior = {f"drift.{name}": LogNormal(math.log(value), 0.5) for name, value in START.items()}
     options = {"max_seconds": experiment.pick(5, None), "writer": experiment.log(), "seed": 0}
     with warnings.catch_warnings(action="ignore"):  # the table shows them
         sde = torchsens.SDE(model, 0.0)
         fit = torchsens.calibrate(sde, statistics, [1.0, 1.0, 14.0], data, prior=prior, **options)
     print(fit)
     gaps = (fit.curves["model"][0] - data.value).abs().split([12, 40])
-    largest = {f"largest gap, {name}": float(own.max()) for name, own in zip(statistics, gaps)}
+    largest = {f"largest gap, {name}": float(gap.max()) for name, gap in zip(statistics, gaps)}
     experiment.save(fit.plot(), {"misfit": fit.misfit, "expected": fit.expected_misfit} | largest)
 
 

@@ -56,10 +56,12 @@ def run(experiment: Experiment) -> None:
     spectra["after"] = plain_spectrum(chain, x0)
 
     figure, axes = experiment.figure(1, 1)
-    for name, own in spectra.items():
-        axes.plot(range(1, 1 + MODES), own, marker="o", label=name)
+    for name, power in spectra.items():
+        axes.plot(range(1, 1 + MODES), power, marker="o", label=name)
     axes.set(xlabel="wavenumber", ylabel="power")
-    experiment.save(figure, {n: [round(p, 4) for p in own.tolist()] for n, own in spectra.items()})
+    experiment.save(
+        figure, {n: [round(p, 4) for p in power.tolist()] for n, power in spectra.items()}
+    )
 
 
 if __name__ == "__main__":

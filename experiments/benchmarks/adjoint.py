@@ -24,11 +24,11 @@ CASES = {"Lorenz-96, 40 forcings": (2.0, 16384), "network, 5,033 weights": (0.5,
 
 def call(case: str, T: float, paths: int, **options: Any) -> Callable[[], torchsens.Estimate]:
     torch.manual_seed(0)
-    own = problem("lorenz96", Lorenz96((40,))) if "96" in case else problem("network", Network(68))
+    args = problem("lorenz96", Lorenz96((40,))) if "96" in case else problem("network", Network(68))
 
     def run() -> torchsens.Estimate:
         with warnings.catch_warnings(action="ignore", category=torchsens.FallbackWarning):
-            return torchsens.sensitivity(*own, T, paths=paths, **OPTIONS, **options)
+            return torchsens.sensitivity(*args, T, paths=paths, **OPTIONS, **options)
 
     return run
 
@@ -41,13 +41,13 @@ def memory(case: str, T: float, paths: int) -> float:
 
 def long_time() -> str:
     """The two need different numbers of paths, so this compares the time of one path-step."""
-    own = problem("lorenz96", Lorenz96((40,)))[0], energy, torch.randn(40)
+    args = problem("lorenz96", Lorenz96((40,)))[0], energy, torch.randn(40)
     options = {"estimator": torchsens.Spring(), "seed": 0, "check": False}
     calls = {
-        "value": lambda: torchsens.stationary(*own, tol=0.001, wrt=[], **options).steps,
-        "all": lambda: torchsens.stationary(*own, tol=0.003, **options).steps,
+        "value": lambda: torchsens.stationary(*args, tol=0.001, wrt=[], **options).steps,
+        "all": lambda: torchsens.stationary(*args, tol=0.003, **options).steps,
     }
-    value, adjoint = (own.seconds / own.result for own in side_by_side(calls, 3).values())
+    value, adjoint = (timing.seconds / timing.result for timing in side_by_side(calls, 3).values())
     return spread(adjoint / value)
 
 

@@ -58,7 +58,9 @@ def seeded(call: Any, seeds: Iterator[int], check: bool) -> Any:
 def run(args: Namespace) -> None:
     rows = []
     for name, call in calls().items():
-        both = {str(own): partial(seeded, call, itertools.count(), own) for own in (False, True)}
+        both = {
+            str(check): partial(seeded, call, itertools.count(), check) for check in (False, True)
+        }
         off, on = side_by_side(both, ROUNDS).values()
         resolution = on.result.settings.get("check_resolution", "") if on.result else ""
         rows.append([name, spread(off.seconds), spread(on.seconds - off.seconds), resolution])

@@ -39,18 +39,23 @@ def best_batch(worker: Callable[[int], Any], paths: int, enough: float = 0.5) ->
 
 def compare(name: str, stack: ExitStack) -> None:
     workers, batches = {}, {}
-    for own, (module, kind) in installed(ENTRANTS).items():
-        workers[own] = Worker(stack, module, "runner", name, kind)
-        batches[own] = best_batch(workers[own], _FIRST[name])
-    timed = side_by_side({own: partial(workers[own], batches[own]) for own in workers})
-    rates = {own: batches[own] * PROBLEMS[name].steps / timed[own].seconds for own in workers}
+    for entrant, (module, kind) in installed(ENTRANTS).items():
+        workers[entrant] = Worker(stack, module, "runner", name, kind)
+        batches[entrant] = best_batch(workers[entrant], _FIRST[name])
+    timed = side_by_side(
+        {entrant: partial(workers[entrant], batches[entrant]) for entrant in workers}
+    )
+    rates = {
+        entrant: batches[entrant] * PROBLEMS[name].steps / timed[entrant].seconds
+        for entrant in workers
+    }
     print(f"torchsens: {spread(rates['torchsens'])} path-steps a second\n")
     rows = []
-    for own, worker in workers.items():
-        mean, variance = timed[own].result
-        estimate = f"{mean:.3f} ± {(variance / batches[own]) ** 0.5:.3f}"
-        lead = spread(rates["torchsens"] / rates[own])
-        rows.append([own, lead, worker.first, worker.peak(), estimate])
+    for entrant, worker in workers.items():
+        mean, variance = timed[entrant].result
+        estimate = f"{mean:.3f} ± {(variance / batches[entrant]) ** 0.5:.3f}"
+        lead = spread(rates["torchsens"] / rates[entrant])
+        rows.append([entrant, lead, worker.first, worker.peak(), estimate])
     table([name, "time / torchsens's", "first call, s", "peak MB", "estimate"], rows)
 
 

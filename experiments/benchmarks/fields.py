@@ -81,8 +81,8 @@ def _reaction() -> torchsens.Estimate:
 
 
 def _ring(sites: int) -> Any:
-    own = torchsens.SDE(Ring(), 1.0), energy, torch.zeros(sites)
-    return lambda: torchsens.sensitivity(*own, 1.0, paths=256)
+    args = torchsens.SDE(Ring(), 1.0), energy, torch.zeros(sites)
+    return lambda: torchsens.sensitivity(*args, 1.0, paths=256)
 
 
 CASES = {
@@ -101,11 +101,13 @@ CASES = {
 def measure(name: str, seed: int) -> list[Any]:
     torch.manual_seed(seed)
     with warnings.catch_warnings(action="ignore", category=torchsens.FallbackWarning):
-        own = CASES[name]()
-    grad, error = (float([*part.values()][-1].flatten()[0]) for part in (own.grad, own.grad_stderr))
-    figure = f"{grad:.4g} ± {error:.2g}" + ("" if own.converged else ", not converged")
-    chosen = (own.settings[key].partition("(")[0] for key in ("estimator", "stepper"))
-    return [own.seconds, megabytes(), figure, ", ".join([*chosen, own.backend])]
+        estimate = CASES[name]()
+    grad, error = (
+        float([*part.values()][-1].flatten()[0]) for part in (estimate.grad, estimate.grad_stderr)
+    )
+    figure = f"{grad:.4g} ± {error:.2g}" + ("" if estimate.converged else ", not converged")
+    chosen = (estimate.settings[key].partition("(")[0] for key in ("estimator", "stepper"))
+    return [estimate.seconds, megabytes(), figure, ", ".join([*chosen, estimate.backend])]
 
 
 def against_a_loop(paths: int) -> str:
@@ -126,9 +128,9 @@ def against_a_loop(paths: int) -> str:
         return (2 * (u * v).mean(1) + (value - value.mean()) * weight * spring / sigma).mean()
 
     def ours() -> torchsens.Estimate:
-        own = torchsens.SDE(drift, sigma), energy, start, steps * h
+        args = torchsens.SDE(drift, sigma), energy, start, steps * h
         options = {"estimator": torchsens.Spring(spring), "stepper": torchsens.Euler(h)}
-        return torchsens.sensitivity(*own, paths=paths, backend="torch", check=False, **options)
+        return torchsens.sensitivity(*args, paths=paths, backend="torch", check=False, **options)
 
     timed = side_by_side({"loop": loop, "ours": ours})
     both = f"{timed['loop'].result:.4f} and {timed['ours'].result.grad['drift.nu']:.4f}"

@@ -75,7 +75,7 @@ def row(name: str) -> list[Any]:
         }
         ours, plain = side_by_side(dict(workers), SEEDS).values()
     (slopes, stated, steps), (theirs, their_errors, _) = (
-        np.array(own.results).T for own in (ours, plain)
+        np.array(timing.results).T for timing in (ours, plain)
     )
     gaps = slopes - (field.reference or slopes.mean())
     return [

@@ -52,13 +52,13 @@ class Ring(nn.Module):
 
 
 def tutorial(torchsens: Any) -> Callable[[], Any]:
-    own = torchsens.SDE(Atmosphere(), 0.3), lambda x: x[:, 0], [1.0, 0.0, 0.0]
-    return lambda: torchsens.stationary(*own, tol=0.01, seed=0, progress=False)
+    args = torchsens.SDE(Atmosphere(), 0.3), lambda x: x[:, 0], [1.0, 0.0, 0.0]
+    return lambda: torchsens.stationary(*args, tol=0.01, seed=0, progress=False)
 
 
 def network(torchsens: Any) -> Callable[[], Any]:
-    own = torchsens.Map(Ring(), 0.5), lambda x: x.square().mean(1), torch.zeros(40), math.inf
-    return lambda: torchsens.expectation(*own, paths=128, seed=0).backward()
+    args = torchsens.Map(Ring(), 0.5), lambda x: x.square().mean(1), torch.zeros(40), math.inf
+    return lambda: torchsens.expectation(*args, paths=128, seed=0).backward()
 
 
 CALLS = {

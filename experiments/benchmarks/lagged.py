@@ -53,8 +53,13 @@ def cost(name: str, **options: Any) -> float:
 def row(label: str, wrt: list[str]) -> list[Any]:
     options = {"estimator": ESTIMATORS[label], "wrt": wrt}
     timed = side_by_side({name: partial(cost, name, **options) for name in ASKED}, 3)
-    plain, *others = (np.array(own.results) for own in timed.values())
-    return [label, ", ".join(wrt), spread(1e9 * plain), *(spread(own / plain) for own in others)]
+    plain, *others = (np.array(timing.results) for timing in timed.values())
+    return [
+        label,
+        ", ".join(wrt),
+        spread(1e9 * plain),
+        *(spread(costs / plain) for costs in others),
+    ]
 
 
 def peak(seconds: float) -> list[float]:

@@ -30,7 +30,7 @@ def rank_seconds(folder: str, rank: int) -> dict[str, list[float]]:
         "group": lambda: work(2**18, dist.group.WORLD),
         "apart": lambda: work(2**17),
     }
-    seconds = {name: own.seconds.tolist() for name, own in side_by_side(calls, 7).items()}
+    seconds = {name: timing.seconds.tolist() for name, timing in side_by_side(calls, 7).items()}
     dist.destroy_process_group()
     return seconds
 

@@ -49,24 +49,24 @@ def cases() -> Iterator[tuple[Any, ...]]:
     band = Rossler()
     yield "Rössler", (band, height, band.x0), "a", 0.1, 3.60, 2
     neuron = torchsens.SDE(HindmarshRose(), [0.012, 0.006, 0.004])
-    own = neuron, lambda x: 100 * x[:, 2] ** 2, [0.03, -0.02, 0.04]
-    yield "Hindmarsh-Rose", own, "drift.a", 0.1, None, 2
+    args = neuron, lambda x: 100 * x[:, 2] ** 2, [0.03, -0.02, 0.04]
+    yield "Hindmarsh-Rose", args, "drift.a", 0.1, None, 2
 
 
 def figures(runs: list[torchsens.Estimate], truth: float | None) -> list[Any]:
     """With no reference, the real error is the spread about the mean of all the runs."""
     grads, stated = (
-        torch.stack([next(iter(getattr(own, field).values())) for own in runs])
+        torch.stack([next(iter(getattr(estimate, field).values())) for estimate in runs])
         for field in ("grad", "grad_stderr")
     )
     real = grads.std() if truth is None else (grads - truth).square().mean().sqrt()
-    failed = sum(not own.converged for own in runs)
+    failed = sum(not estimate.converged for estimate in runs)
     return [
         f"{grads.mean():.4g}" + (f", {failed} not converged" if failed else ""),
         float(real),
         float(stated.square().mean().sqrt()),
-        spread(own.steps / 1e6 for own in runs),
-        spread(own.seconds for own in runs),
+        spread(estimate.steps / 1e6 for estimate in runs),
+        spread(estimate.seconds for estimate in runs),
     ]
 
 

@@ -129,9 +129,9 @@ class Worker:
 
 def installed(entrants: dict[str, tuple[str, str, str]]) -> dict[str, tuple[str, str]]:
     """From (library, module, variant), the last two of those whose library is there."""
-    if missing := [own for own, (library, *_) in entrants.items() if not find_spec(library)]:
+    if missing := [name for name, (library, *_) in entrants.items() if not find_spec(library)]:
         print(f"not installed: {', '.join(missing)}\n")
-    return {own: entry[1:] for own, entry in entrants.items() if own not in missing}
+    return {name: entry[1:] for name, entry in entrants.items() if name not in missing}
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -76,14 +76,14 @@ def runner(name: str, backend: str, device: str = "cpu") -> Callable[[int], tupl
 
 def averager(name: str, kind: str, device: str = "cpu") -> Callable[[int, int], Slopes]:
     """The default call, which is told nothing but `tol`."""
-    own = AVERAGES[name]
-    ring = own.model == "lorenz96"
-    sde, height, x0 = problem(own.model, Lorenz96((own.entries,)) if ring else None)
-    sde = torchsens.SDE(sde.drift, own.sigma).to(device)
+    average = AVERAGES[name]
+    ring = average.model == "lorenz96"
+    sde, height, x0 = problem(average.model, Lorenz96((average.entries,)) if ring else None)
+    sde = torchsens.SDE(sde.drift, average.sigma).to(device)
 
     def run(pairs: int, seed: int) -> Slopes:
         estimate = torchsens.stationary(
-            sde, energy if ring else height, x0, tol=own.tol, seed=seed, check=False
+            sde, energy if ring else height, x0, tol=average.tol, seed=seed, check=False
         )
         (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
         return float(grad.mean()), float(error.max())

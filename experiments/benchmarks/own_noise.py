@@ -59,9 +59,9 @@ def row(name: str) -> list[Any]:
     torch.manual_seed(0)
     step = make()
     chains = {"own": torchsens.Map(Noisy(step), 0), "sigma": torchsens.Map(step, SIGMA)}
-    timed = side_by_side({kind: partial(call, own) for kind, own in chains.items()}, rounds=7)
-    own, given = (each.seconds for each in timed.values())
-    return [name, spread(given), spread(own / given)]
+    timed = side_by_side({kind: partial(call, chain) for kind, chain in chains.items()}, rounds=7)
+    internal, given = (each.seconds for each in timed.values())
+    return [name, spread(given), spread(internal / given)]
 
 
 def run(args: Namespace) -> None:

@@ -62,18 +62,18 @@ def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
 
 
 def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
-    own = averages.AVERAGES[name]
+    average = averages.AVERAGES[name]
 
     @jax.jit
     def simulate(starts: Any, shifts: Any, seed: int) -> Any:
         def turn(number: Any, state: Any) -> Any:
             key = jax.random.fold_in(jax.random.key(seed), number)
             x, value = averages.step(
-                own, jnp, state[0], shifts, lambda: jax.random.normal(key, starts.shape)
+                average, jnp, state[0], shifts, lambda: jax.random.normal(key, starts.shape)
             )
-            return x, state[1] + value * (number >= own.burn_in)
+            return x, state[1] + value * (number >= average.burn_in)
 
         state = starts, jnp.zeros_like(starts[0])
-        return jax.lax.fori_loop(0, own.burn_in + own.kept, turn, state)[1] / own.kept
+        return jax.lax.fori_loop(0, average.burn_in + average.kept, turn, state)[1] / average.kept
 
-    return averages.by_differences(own, simulate)
+    return averages.by_differences(average, simulate)

@@ -56,7 +56,7 @@ def on_all_cores(kernel: Any, seed: int, *arrays: Any) -> None:
     threads = numba.get_num_threads()
     generators = [np.random.Generator(np.random.SFC64([seed, n])) for n in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(kernel, generators, *(np.array_split(own, threads) for own in arrays)))
+        list(pool.map(kernel, generators, *(np.array_split(array, threads) for array in arrays)))
 
 
 def runner(name: str, kind: str) -> Callable[[int], tuple[float, float]]:
@@ -106,9 +106,10 @@ def lorenz96_lanes(x: Any, shift: Any, f: Any) -> None:
 
 
 def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
-    own = averages.AVERAGES[name]
-    drift, d = (lorenz96_lanes, 40) if own.model == "lorenz96" else (lorenz_lanes, 3)
-    h, kick, burn_in, kept = F(own.dt), F(own.sigma * own.dt**0.5), own.burn_in, own.kept
+    average = averages.AVERAGES[name]
+    drift, d = (lorenz96_lanes, 40) if average.model == "lorenz96" else (lorenz_lanes, 3)
+    h, kick = F(average.dt), F(average.sigma * average.dt**0.5)
+    burn_in, kept = average.burn_in, average.kept
     reaches, weights = (h / F(2), h / F(2), h, F(0)), (h / F(6), h / F(3), h / F(3), h / F(6))
 
     @inlined
@@ -139,10 +140,10 @@ def averager(name: str, kind: str) -> Callable[[int, int], averages.Slopes]:
 
     def simulate(starts: Any, shifts: Any, seed: int) -> Any:
         blocks = (
-            own.reshape(len(own), -1, LANES).swapaxes(0, 1).copy() for own in (starts, shifts)
+            array.reshape(len(array), -1, LANES).swapaxes(0, 1).copy() for array in (starts, shifts)
         )
         totals = np.zeros((starts.shape[1] // LANES, LANES))
         on_all_cores(kernel, seed, *blocks, totals)
         return totals.ravel() / kept
 
-    return averages.by_differences(own, simulate)
+    return averages.by_differences(average, simulate)

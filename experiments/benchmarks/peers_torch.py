@@ -46,14 +46,16 @@ def runner(name: str, kind: str, device: str = "cpu") -> Callable[[int], tuple[f
 
 
 def averager(name: str, kind: str, device: str = "cpu") -> Callable[[int, int], averages.Slopes]:
-    own = averages.AVERAGES[name]
+    average = averages.AVERAGES[name]
 
     def simulate(starts: Any, shifts: Any, seed: int) -> Tensor:
         torch.manual_seed(seed)
         x, shift, total = torch.tensor(starts).to(device), torch.tensor(shifts).to(device), 0
-        for number in range(-own.burn_in, own.kept):
-            x, value = averages.step(own, torch, x, shift, functools.partial(torch.randn_like, x))
+        for number in range(-average.burn_in, average.kept):
+            x, value = averages.step(
+                average, torch, x, shift, functools.partial(torch.randn_like, x)
+            )
             total = total + value if number >= 0 else 0
-        return total.cpu() / own.kept
+        return total.cpu() / average.kept
 
-    return averages.by_differences(own, simulate)
+    return averages.by_differences(average, simulate)

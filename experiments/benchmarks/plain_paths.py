@@ -24,8 +24,8 @@ def row(paths: int) -> list[object]:
         return torchsens.simulate(model, starts[0], TIMES, paths, stepper=stepper)
 
     timed = side_by_side({"ours": ours, "torchsde": theirs}, rounds=3).values()
-    a, b = (own.seconds for own in timed)
-    heights = (f"{own.result[-1, :, 2].mean():.1f}" for own in timed)
+    a, b = (timing.seconds for timing in timed)
+    heights = (f"{timing.result[-1, :, 2].mean():.1f}" for timing in timed)
     return [f"{paths:,}", spread(a), spread(b), spread(b / a), " and ".join(heights)]
 
 

@@ -41,19 +41,21 @@ def run(args: Namespace) -> None:
         pairs = pairs_needed(name)
         with ExitStack() as stack:
             workers = {
-                own: Worker(stack, module, "averager", name, kind)
-                for own, (module, kind) in installed(ENTRANTS).items()
+                entrant: Worker(stack, module, "averager", name, kind)
+                for entrant, (module, kind) in installed(ENTRANTS).items()
             }
-            timed = side_by_side({own: seeded(worker, pairs) for own, worker in workers.items()})
+            timed = side_by_side(
+                {entrant: seeded(worker, pairs) for entrant, worker in workers.items()}
+            )
         rows = [
             [
-                own,
-                spread(timed[own].seconds),
-                spread(timed[own].seconds / timed["torchsens"].seconds),
+                entrant,
+                spread(timed[entrant].seconds),
+                spread(timed[entrant].seconds / timed["torchsens"].seconds),
                 worker.first,
-                "{:.4f} ± {:.4f}".format(*timed[own].result),
+                "{:.4f} ± {:.4f}".format(*timed[entrant].result),
             ]
-            for own, worker in workers.items()
+            for entrant, worker in workers.items()
         ]
         header = ["seconds", "time / torchsens's", "first call, s", "estimate"]
         table([f"{name}, to {problem.tol}", *header], rows)

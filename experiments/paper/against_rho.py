@@ -21,7 +21,7 @@ def run(experiment: Experiment) -> None:
     ]
     values.plot(dense, single, color="black", linewidth=0.8, label="ODE, one path of length 300")
     ode = deterministic.reference(experiment)
-    limit, error = (float(next(iter(own.values()))) for own in (ode.grad, ode.grad_stderr))
+    limit, error = (float(next(iter(by_name.values()))) for by_name in (ode.grad, ode.grad_stderr))
     gradients.axhline(limit, color="black", label="ODE, ensemble")
     gradients.axhline(0.981, color="black", linestyle=":", label="ODE, as the paper has it")
     numbers = {
@@ -43,11 +43,11 @@ def run(experiment: Experiment) -> None:
             )
             for m, rho in zip(models, rhos)
         ]
-        own = curve(runs)
+        slopes = curve(runs)
         band(values, rhos, curve(runs, None), f"σ = {sigma}")
-        band(gradients, rhos, own, f"σ = {sigma}")
+        band(gradients, rhos, slopes, f"σ = {sigma}")
         numbers[f"σ = {sigma}"] = (
-            f"mean slope {own.mean.mean():.3f} ± {np.linalg.norm(own.stderr) / points:.3f}"
+            f"mean slope {slopes.mean.mean():.3f} ± {np.linalg.norm(slopes.stderr) / points:.3f}"
         )
     values.set(xlabel="ρ", ylabel="mean z", ylim=(22.9, 26))
     gradients.set(xlabel="ρ", ylabel="∂ mean z / ∂ρ", ylim=(0.88, 1.12))

@@ -7,11 +7,11 @@ from experiments.common import Experiment, main
 from experiments.paper.shared import Curve, against_time, band, curve, slope
 
 
-def decay_rate(times: np.ndarray, own: Curve) -> float:
+def decay_rate(times: np.ndarray, estimates: Curve) -> float:
     """As in the paper: regress the log of a moving range, here while it clears the noise."""
     width = int(np.searchsorted(times, 0.8)) + 1  # one turn round the attractor
-    ranges = np.ptp(np.lib.stride_tricks.sliding_window_view(own.mean, width), axis=1)
-    clear = np.logical_and.accumulate(ranges > 6 * own.stderr[width - 1 :])
+    ranges = np.ptp(np.lib.stride_tricks.sliding_window_view(estimates.mean, width), axis=1)
+    clear = np.logical_and.accumulate(ranges > 6 * estimates.stderr[width - 1 :])
     return -slope(times[: len(ranges)][clear], np.log(ranges[clear])) if clear.sum() > 3 else np.nan
 
 
@@ -32,9 +32,9 @@ def run(experiment: Experiment) -> None:
     ):
         rates = []
         for sigma, series in runs.items():
-            times, own = np.array(list(series)), curve(series.values(), name)
-            band(evolution, times, own, f"σ = {sigma}", linewidth=1)
-            rates.append(decay_rate(times, own))
+            times, estimates = np.array(list(series)), curve(series.values(), name)
+            band(evolution, times, estimates, f"σ = {sigma}", linewidth=1)
+            rates.append(decay_rate(times, estimates))
         evolution.set(xlabel="T", ylabel=label)
         speed.plot(np.square(sigmas), rates, marker="o")
         speed.set(xlabel="σ²", ylabel=f"rate of convergence of {label}", xlim=0, ylim=0)

@@ -28,16 +28,16 @@ def run(experiment: Experiment) -> None:
     }
     runs = {name: extrapolated(found) if found.by_sigma else found for name, found in runs.items()}
     figure, axes = experiment.figure(1, 1)
-    for name, own in runs.items():
-        mean, stderr, _ = curve([own])
-        axes.errorbar([own.steps], mean, 2 * stderr, marker="o", capsize=3, label=name)
+    for name, estimate in runs.items():
+        mean, stderr, _ = curve([estimate])
+        axes.errorbar([estimate.steps], mean, 2 * stderr, marker="o", capsize=3, label=name)
     axes.plot([2.45e13, 2.668e11], [0.93264, 0.97793], "kx", label="the paper's two")
     axes.set(
         xscale="log", xlabel="path-steps", ylabel="∂ mean z / ∂ρ ± 2 errors", ylim=(0.87, 1.13)
     )
     numbers = {
-        name: f"{last(curve([own]))}; {own.steps:.2g} path-steps, {own.seconds:.0f} s"
-        for name, own in runs.items()
+        name: f"{last(curve([found]))}; {found.steps:.2g} path-steps, {found.seconds:.0f} s"
+        for name, found in runs.items()
     }
     experiment.save(figure, numbers)
 

@@ -12,12 +12,12 @@ def run(experiment: Experiment) -> None:
     figure, (variances, means) = experiment.figure(1, 2)
     for name, estimator in (ESTIMATORS | {"spring, centred": torchsens.Spring(10)}).items():
         series = against_time(experiment, name, 20, 40, paths=paths, estimator=estimator)
-        times, own = np.array(list(series)), curve(series.values())
-        variances.plot(times, own.variance, label=name)
-        band(means, times, own, name)
+        times, slopes = np.array(list(series)), curve(series.values())
+        variances.plot(times, slopes.variance, label=name)
+        band(means, times, slopes, name)
         numbers[name] = (
-            f"at T = 20, {last(own)}; variance at T = 10, {own.variance[19]:.0f}; "
-            f"variance per unit time, {slope(times, own.variance):.0f}"
+            f"at T = 20, {last(slopes)}; variance at T = 10, {slopes.variance[19]:.0f}; "
+            f"variance per unit time, {slope(times, slopes.variance):.0f}"
         )
     variances.set(xlabel="T", ylabel="variance of one path")
     means.set(xlabel="T", ylabel="∂ E z(T) / ∂ρ")

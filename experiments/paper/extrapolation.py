@@ -26,14 +26,14 @@ def run(experiment: Experiment) -> None:
             for sigma in smallest
         ]  # fmt: skip
         for axes, (name, truth) in zip(panels, truths.items()):
-            own = curve(map(extrapolated, runs), name)
-            errors = own.mean - truth
+            limits = curve(map(extrapolated, runs), name)
+            errors = limits.mean - truth
             axes.errorbar(
-                smallest, abs(errors), own.stderr, marker="o", capsize=3, label=f"order {order}"
+                smallest, abs(errors), limits.stderr, marker="o", capsize=3, label=f"order {order}"
             )
             label = f"order {order}, {'sensitivity' if name else 'value'}"
             numbers[label] = ", ".join(
-                f"{s}: {e:+.3f} ± {r:.3f}" for s, e, r in zip(smallest, errors, own.stderr)
+                f"{s}: {e:+.3f} ± {r:.3f}" for s, e, r in zip(smallest, errors, limits.stderr)
             )
             if order == 1:
                 numbers[f"{label}, power of σ"] = slope(np.log(smallest), np.log(abs(errors)))

@@ -31,7 +31,9 @@ def run(experiment: Experiment) -> None:
                     )
                     for T in times
                 ]
-            variances = np.array([[level.variance for level in own.levels] for own in runs])
+            variances = np.array(
+                [[level.variance for level in estimate.levels] for estimate in runs]
+            )
             axes.semilogy(times, variances, marker=".", label=["level 0", "level 1"])
             axes.set(xlabel="T", ylabel="variance", title=f"{name}, coupling {coupling}")
             top, late, early = variances[:, 1], times >= 4, times <= 4

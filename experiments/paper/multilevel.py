@@ -16,17 +16,19 @@ def rates(panels: Any, study: Estimate) -> dict[str, str]:
     """The first two panels, from a run with many paths on every level."""
     levels, found = np.arange(len(study.levels)), {}
     for label, name in (("gradient", "rho"), ("value", None)):
-        own = curve((level.estimate for level in study.levels), name)
-        panels[0].semilogy(levels, own.variance, marker="o", label=label)
-        panels[1].errorbar(levels, abs(own.mean), own.stderr, marker="o", capsize=3, label=label)
-        clear = (abs(own.mean) > 3 * own.stderr) & (levels > 0)
+        by_level = curve((level.estimate for level in study.levels), name)
+        panels[0].semilogy(levels, by_level.variance, marker="o", label=label)
+        panels[1].errorbar(
+            levels, abs(by_level.mean), by_level.stderr, marker="o", capsize=3, label=label
+        )
+        clear = (abs(by_level.mean) > 3 * by_level.stderr) & (levels > 0)
         bias = (
-            -slope(levels[clear], np.log2(abs(own.mean[clear])))
+            -slope(levels[clear], np.log2(abs(by_level.mean[clear])))
             if clear.sum() > 1
             else "unresolved"
         )
         found[label] = (
-            f"variance rate {-slope(levels[1:], np.log2(own.variance[1:]))}, bias rate {bias}"
+            f"variance rate {-slope(levels[1:], np.log2(by_level.variance[1:]))}, bias rate {bias}"
         )
     panels[0].set(xlabel="level", ylabel="variance", xticks=levels)
     panels[1].set(xlabel="level", ylabel="|mean| ± error", yscale="log", xticks=levels)
@@ -44,11 +46,11 @@ def costs(panels: Any, runs: dict[float, Estimate], T: float) -> str:
     """The last two, without the pilots."""
     tols = np.array(list(runs))
     multilevel = np.array(
-        [sum(level.paths * level.cost for level in own.levels) for own in runs.values()]
+        [sum(level.paths * level.cost for level in estimate.levels) for estimate in runs.values()]
     )
     single = [single_level(runs[min(runs)], tol, T) for tol in tols]
-    for tol, own in runs.items():
-        steps, paths = zip(*((level.step, level.paths) for level in own.levels))
+    for tol, estimate in runs.items():
+        steps, paths = zip(*((level.step, level.paths) for level in estimate.levels))
         panels[0].loglog(steps, paths, marker="o", label=f"tol {tol}")
     panels[0].set(xlabel="step", ylabel="paths")
     panels[0].invert_xaxis()

@@ -30,11 +30,12 @@ def run(experiment: Experiment) -> None:
     noise_mean.axhline(float(limit.grad["sigma"]), color="black", label="long-time average")
     numbers = {"σ at T = 10": last(noise), "σ in the long run": last(curve([limit], "sigma"))}
     for axis, name in enumerate("xyz"):
-        own = Curve(*(field[:, axis] for field in start))
-        band(start_mean, times, own, f"{name}(0)")
-        start_variance.plot(times, own.variance, label=f"{name}(0)")
+        slopes = Curve(*(field[:, axis] for field in start))
+        band(start_mean, times, slopes, f"{name}(0)")
+        start_variance.plot(times, slopes.variance, label=f"{name}(0)")
         numbers[f"{name}(0) at T = 10"] = (
-            f"{last(own)}; variance {own.variance[19]:.1f} at T = 5, {own.variance[-1]:.1f} at 10"
+            f"{last(slopes)}; variance {slopes.variance[19]:.1f} at T = 5, "
+            f"{slopes.variance[-1]:.1f} at 10"
         )
     for axes in figure.axes:
         axes.set(

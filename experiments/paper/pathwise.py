@@ -17,10 +17,10 @@ def run(experiment: Experiment) -> None:
     times, exploding = np.array(list(plain)), curve(plain.values())
     figure, (*means, variances) = experiment.figure(1, 3)
     curves = {"backpropagation": exploding, "torchsens's spring": curve(spring.values())}
-    for number, (label, own) in enumerate(curves.items()):
-        band(means[number], times, own, "", color=f"C{1 - number}")
+    for number, (label, slopes) in enumerate(curves.items()):
+        band(means[number], times, slopes, "", color=f"C{1 - number}")
         means[number].set(title=label, xlabel="T", ylabel="∂ E z(T) / ∂ρ", ylim=(-2, 4))
-        variances.semilogy(times, own.variance, label=label, color=f"C{1 - number}")
+        variances.semilogy(times, slopes.variance, label=label, color=f"C{1 - number}")
     variances.set(xlabel="T", ylabel="variance of one path")
     growth = np.log(exploding.variance)
     numbers = {

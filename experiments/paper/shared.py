@@ -75,15 +75,15 @@ def curve(estimates: Iterable[Estimate], name: str | None = "rho") -> Curve:
     return Curve(*(torch.stack(column).double().cpu().numpy() for column in zip(*fields)))
 
 
-def band(axes: Any, x: Iterable[float], own: Curve, label: str, **style: Any) -> None:
+def band(axes: Any, x: Iterable[float], estimates: Curve, label: str, **style: Any) -> None:
     """The mean, shaded to two standard errors."""
-    (line,) = axes.plot(list(x), own.mean, label=label, **style)
-    low, high = own.mean - 2 * own.stderr, own.mean + 2 * own.stderr
+    (line,) = axes.plot(list(x), estimates.mean, label=label, **style)
+    low, high = estimates.mean - 2 * estimates.stderr, estimates.mean + 2 * estimates.stderr
     axes.fill_between(list(x), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
-def last(own: Curve) -> str:
-    return f"{own.mean[-1]:.4f} ± {own.stderr[-1]:.4f}"
+def last(estimates: Curve) -> str:
+    return f"{estimates.mean[-1]:.4f} ± {estimates.stderr[-1]:.4f}"
 
 
 def slope(x: Any, y: Any) -> float:

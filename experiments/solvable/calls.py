@@ -96,8 +96,10 @@ def _numbers(model: Model, outcome: Outcome, exact: Exact, allowed: Tensor) -> R
     columns = ["value"]
     for name, parameter in model.parameters().items():
         columns += [f"{name}[{i}]" for i in range(len(parameter))] if parameter.ndim else [name]
-    stated = [f"{own.name}[{n}]" for own in model.case.stated for n in range(own.size)]
-    labels = stated or [own.name for own in model.case.statistics]
+    stated = [
+        f"{statistic.name}[{n}]" for statistic in model.case.stated for n in range(statistic.size)
+    ]
+    labels = stated or [statistic.name for statistic in model.case.statistics]
     names = [f"{label}: {column}" for label in labels for column in columns]
     fields = {
         "got": outcome.numbers,
@@ -106,7 +108,7 @@ def _numbers(model: Model, outcome: Outcome, exact: Exact, allowed: Tensor) -> R
         "allowed": allowed,
         "off": judge.is_off(outcome, exact, allowed),
     }
-    rows = zip(names, *(own.flatten().tolist() for own in fields.values()))
+    rows = zip(names, *(field.flatten().tolist() for field in fields.values()))
     return {
         "verdict": judge.verdict(outcome, exact, allowed),
         "entries": [dict(zip(["name", *fields], row)) for row in rows],
@@ -139,8 +141,8 @@ def _estimate(name: str, model: Model, T: float, exact: Exact, allowed: Tensor) 
     estimate, heard = _hearing(partial(call, seed=model.case.seed, progress=False))
     names = model.parameters()
     return Outcome(
-        table(estimate.value, [estimate.grad[own] for own in names]),
-        table(estimate.value_stderr, [estimate.grad_stderr[own] for own in names]),
+        table(estimate.value, [estimate.grad[key] for key in names]),
+        table(estimate.value_stderr, [estimate.grad_stderr[key] for key in names]),
         estimate.converged,
         heard,
         estimate.to_dict()["settings"] | asked | {"backend": estimate.backend},
@@ -157,9 +159,11 @@ def _expectation(model: Model, T: float, exact: Exact, allowed: Tensor) -> Outco
     def once() -> Tensor:
         options = _period(model, T) | {"seed": seeds.getrandbits(31), "progress": False}
         mean = torchsens.expectation(model.sde, model.asked, model.x0, T, paths=paths, **options)
-        mean = torch.cat([own.flatten() for own in mean.values()]) if model.case.stated else mean
+        mean = torch.cat([part.flatten() for part in mean.values()]) if model.case.stated else mean
         slopes = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
-        return torch.cat([table(own, list(slopes(own, parameters))) for own in mean.reshape(-1)])
+        return torch.cat(
+            [table(entry, list(slopes(entry, parameters))) for entry in mean.reshape(-1)]
+        )
 
     numbers, heard = _hearing(once)
     outcome, repeats = Outcome(numbers, torch.zeros_like(numbers), warnings=heard), []

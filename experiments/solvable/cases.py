@@ -70,7 +70,7 @@ class Case:
             *self.habits.traits(),
             *self.guise.traits(),
             "by " + " ".join(dial.description for dial in self.dials),
-            "of " + " and ".join(own.name for own in self.stated or self.statistics),
+            "of " + " and ".join(statistic.name for statistic in self.stated or self.statistics),
         ]
         return ", ".join(traits)
 
@@ -103,7 +103,7 @@ def draw(seed: int) -> Case:
     )
     dtype = chance.choice([torch.float32, torch.float64])
     dials = _dials(chance, system, form, units, statistics)
-    by_sigma, has_sigma = any(own.knob == "noise" for own in dials), form in ("SDE", "Map")
+    by_sigma, has_sigma = any(dial.knob == "noise" for dial in dials), form in ("SDE", "Map")
     guise = draw_guise(seed, system, plain=chart is PLAIN, has_sigma=has_sigma, by_sigma=by_sigma)
     stated, chance_of_stated = [], Chance(f"stated {seed}")
     can_state = family is ORDINARY and type(system) in (Linear, LinearMap) and not guise.timed
@@ -123,8 +123,8 @@ def draw(seed: int) -> Case:
             return joint(system, at_one_time, z0, T, lags, direction)
 
         stated = draw_stated(chance_of_stated, system, T, joint_law)
-        if any(own.knob == GAIN for own in dials):  # it would move the edges
-            stated = [own for own in stated if own.name != "histogram"]
+        if any(dial.knob == GAIN for dial in dials):  # it would move the edges
+            stated = [statistic for statistic in stated if statistic.name != "histogram"]
         statistics = [Statistic("mean", direction)] if stated else statistics
     return Case(
         seed=seed,

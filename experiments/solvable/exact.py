@@ -38,7 +38,9 @@ class Exact(NamedTuple):
 def table(value: Tensor, slopes: list[Tensor]) -> Tensor:
     """A value and its slopes by each parameter, laid out as `Exact.answer` is."""
     rows = value.numel()
-    return torch.cat([own.detach().cpu().double().reshape(rows, -1) for own in [value, *slopes]], 1)
+    return torch.cat(
+        [part.detach().cpu().double().reshape(rows, -1) for part in [value, *slopes]], 1
+    )
 
 
 def solve(model: "Model", T: float) -> Exact:

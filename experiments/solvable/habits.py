@@ -28,12 +28,12 @@ class Kit(nn.Module):
     def __init__(self, constants: dict[str, Tensor], habits: Habits, dtype: torch.dtype) -> None:
         super().__init__()
         self.habits, self.dtype = habits, dtype
-        own = {name: constant.to(dtype).clone() for name, constant in constants.items()}
-        matrices = {name: constant for name, constant in own.items() if constant.ndim == 2}
+        copies = {name: constant.to(dtype).clone() for name, constant in constants.items()}
+        matrices = {name: constant for name, constant in copies.items() if constant.ndim == 2}
         self.rows = {name: matrix.tolist() for name, matrix in matrices.items()}
-        self.closed = lambda name: own[name]
+        self.closed = lambda name: copies[name]
         if habits.buffers:
-            for name, constant in own.items():
+            for name, constant in copies.items():
                 self.register_buffer(name, constant)
         if habits.product == "nn.Linear":
             self.layers = nn.ModuleDict({name: _layer(each) for name, each in matrices.items()})

@@ -82,7 +82,7 @@ def is_off(outcome: Outcome, exact: Exact, allowed: Tensor) -> Tensor:
 
 def verdict(outcome: Outcome, exact: Exact, allowed: Tensor) -> str:
     off = is_off(outcome, exact, allowed).any()
-    if any(not any(words in own for words in TIME_WORDS) for own in outcome.warnings):
+    if any(not any(words in message for words in TIME_WORDS) for message in outcome.warnings):
         return WARNED if off else FALSE_ALARM
     if outcome.warnings:
         return LATE

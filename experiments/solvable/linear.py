@@ -69,11 +69,11 @@ class LinearMap(System):
         return gains * z + links + factors["offset"] * kit.constant("b")
 
     def law(self, factors: Factors, z0: Tensor, T: float, direction: Tensor) -> Law:
-        own = self.constants
-        gains = own["signs"] * torch.exp(-factors["rate"] * own["decay"])
-        M = gains.diag() + factors["coupling"] * own["coupling"]
+        constants = self.constants
+        gains = constants["signs"] * torch.exp(-factors["rate"] * constants["decay"])
+        M = gains.diag() + factors["coupling"] * constants["coupling"]
         eye = torch.eye(self.size, dtype=M.dtype)
-        rest = solve(eye - M, factors["offset"] * own["b"])
+        rest = solve(eye - M, factors["offset"] * constants["b"])
         lyapunov = torch.kron(eye, eye) - torch.kron(M, M)
         flow = 0 * eye if math.isinf(T) else matrix_power(M, round(T / self.dt))
         mean, covariance = _relax(flow, z0, rest, lyapunov, self.noise_covariance(factors))

@@ -122,13 +122,15 @@ class Model:
         self.case, self.z0, self.device = case, case.z0, device
         has_sigma = case.form in ("SDE", "Map")
         apart = [GAIN, "noise"] if has_sigma else [GAIN]
-        own = Panel(
+        main_panel = Panel(
             [dial for dial in case.dials if dial.knob not in apart], case.dtype, case.packed
         )
         others = [Panel([d for d in case.dials if d.knob == knob], case.dtype) for knob in apart]
-        self.panels = nn.ModuleList([own, *others])
+        self.panels = nn.ModuleList([main_panel, *others])
         self.observable = (Seasonal if case.guise.timed else Observable)(case, others[0])
-        self.sde = _with_sigma(case, own, others[1]) if has_sigma else TorchSDE(case, own)
+        self.sde = (
+            _with_sigma(case, main_panel, others[1]) if has_sigma else TorchSDE(case, main_panel)
+        )
         self.sde.to(device)
         self.observable.to(device)
 
@@ -144,11 +146,12 @@ class Model:
     @property
     def asked(self) -> Any:
         """What a call takes as its observable."""
-        return {own.name: own.of(self.observable) for own in self.case.stated} or self.observable
+        by_name = {statistic.name: statistic.of(self.observable) for statistic in self.case.stated}
+        return by_name or self.observable
 
     def parameters(self) -> dict[str, nn.Parameter]:
         """Under the names that a call gives them, in the order of the panels."""
-        prefix = ".".join(["observable", *(own.name for own in self.case.stated[:1])])
+        prefix = ".".join(["observable", *(statistic.name for statistic in self.case.stated[:1])])
         named = [*self.sde.named_parameters(), *self.observable.named_parameters(prefix)]
         names = {id(parameter): name for name, parameter in named}
         return {names[id(parameter)]: parameter for parameter in self.panels.parameters()}

@@ -37,7 +37,7 @@ class Rotated(System):
     def law(self, factors: Factors, z0: Tensor, T: float, direction: Tensor) -> Law:
         times = phases(self.period) if math.isinf(T) else [T]
         turned = [direction @ self._turn(t, self.constants["spin"]) for t in times]
-        return Law.mix([self.inner.law(factors, z0, T, own) for own in turned])
+        return Law.mix([self.inner.law(factors, z0, T, axis) for axis in turned])
 
 
 def rotate(chance: Chance, inner: System) -> System:

@@ -108,14 +108,14 @@ def draw_stated(
         uneven = 3.0 if system.dt or chance.happens(0.6) else math.e
         steps = {"variance": [0], "histogram": [0], "spectrum": range(4)}.get(name, [0, 1, uneven])
         lags = [unit * n for n in steps]
-        each = [laws(own, lags) for own in [T, *[math.inf] * system.settles]]
-        least = min(float(own.covariance.diagonal().min()) for own in each)
-        if min(float(own.total.diagonal().min()) for own in each) < _STILL:
+        each = [laws(horizon, lags) for horizon in [T, *[math.inf] * system.settles]]
+        least = min(float(law.covariance.diagonal().min()) for law in each)
+        if min(float(law.total.diagonal().min()) for law in each) < _STILL:
             continue
         if least < _LEAST_VARIANCE and name in ("autocorrelation", "histogram"):
             continue
-        middle = sum(float(own.means.mean()) for own in each) / len(each)
-        reach = max(float((own.means - middle).abs().max()) for own in each)
+        middle = sum(float(law.means.mean()) for law in each) / len(each)
+        reach = max(float((law.means - middle).abs().max()) for law in each)
         if name != "histogram" or reach < least**0.5:
             found[name] = Stated(
                 name, lags, [middle + n * max(0, least) ** 0.5 for n in (-1, 0, 2)]

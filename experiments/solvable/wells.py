@@ -29,7 +29,10 @@ class Well(System):
         return self.spacing * torch.arange(-reach, reach + 1, dtype=torch.float64)
 
     def _coefficients(self, factors: Factors) -> list[Tensor]:
-        return [factors[name] * own for name, own in zip(("wall", "hump", "tilt"), self.shape)]
+        return [
+            factors[name] * coefficient
+            for name, coefficient in zip(("wall", "hump", "tilt"), self.shape)
+        ]
 
     def _energy(self, y: Tensor, factors: Factors) -> Tensor:
         a, b, c = self._coefficients(factors)

@@ -80,7 +80,8 @@ def run(
     try:
         while received < total:
             for place, worker in enumerate(workers):
-                left = total - received - sum(own.count - own.done for own in workers if own.busy)
+                pending = sum(other.count - other.done for other in workers if other.busy)
+                left = total - received - pending
                 if left and not worker.busy:
                     if not worker.process.is_alive():
                         worker = workers[place] = Worker(runner)
