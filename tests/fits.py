@@ -25,7 +25,7 @@ def record(rows, gain, deviation, seed=0):
 def is_posterior(fit, mean, covariance):
     """Within a fraction of a deviation, and with the covariance to 15%."""
     values, scales = (
-        torch.cat([own.flatten() for own in fit.parameters.values()]),
+        torch.cat([value.flatten() for value in fit.parameters.values()]),
         covariance.diagonal().sqrt(),
     )
     assert fit.converged and ((values - mean).abs() < 0.6 * scales).all()

@@ -6,8 +6,7 @@ import torch
 from torch import nn
 
 import torchsens
-from torchsens.model import definition as model
-from torchsens.model import examination as door
+from torchsens.model import definition, examination
 
 LORENZ_X0 = [-2.4, -3.7, 14.98]
 
@@ -18,7 +17,7 @@ def in_sweep(*values):
 
 
 def problem_of(*given, **more):
-    return door.examine(model.Model(*given, **more))
+    return examination.examine(definition.Model(*given, **more))
 
 
 def parameter(value):

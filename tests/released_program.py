@@ -54,8 +54,8 @@ def estimates(folder):
     """Each is of the slope of an Ornstein-Uhlenbeck mean by `mean`, at T = 1 or in the long run."""
     ts, model = torchsens, models.OrnsteinUhlenbeck(rate=1.0, mean=0.0, sigma=1.0)
     call = {"sde": model, "observable": first, "x0": model.x0}
-    own = {"wrt": ["mean"], "seed": 1}
-    every = own | {"mode": "auto", "backend": "auto", "progress": False, "group": None}
+    options = {"wrt": ["mean"], "seed": 1}
+    every = options | {"mode": "auto", "backend": "auto", "progress": False, "group": None}
     every |= {"estimator": None, "stepper": None, "max_seconds": 1e4}
 
     def files(name):
@@ -72,18 +72,18 @@ def estimates(folder):
         (Tenth(), Heun(0.1), "auto", "auto"),
     ]:  # fmt: skip
         choices = {"estimator": estimator, "stepper": stepper, "mode": mode, "backend": backend}
-        yield "T", ts.sensitivity(model, first, [1.0], 1.0, paths=4096, **own, **choices)
+        yield "T", ts.sensitivity(model, first, [1.0], 1.0, paths=4096, **options, **choices)
     levels = {"coupling": "auto", "min_levels": 3, "max_levels": 8, "min_paths": 512}
     yield "T", ts.mlmc(**call, T=1.0, tol=0.01, **levels, **every, **files("b"))
     yield (
         "long",
         ts.stationary(**call, tol=0.01, window="auto", burn_in="auto", **every, **files("c")),
     )
-    yield "long", ts.stationary(**call, tol=0.02, window=16, burn_in=4, **own)
-    yield "long", ts.stationary(**call, tol=0.02, estimator=ts.FiniteDifference(0.5), **own)
+    yield "long", ts.stationary(**call, tol=0.02, window=16, burn_in=4, **options)
+    yield "long", ts.stationary(**call, tol=0.02, estimator=ts.FiniteDifference(0.5), **options)
     limit = {"drift": model, "observable": first, "x0": [1.0], "sigmas": [1, 2], "tol": 0.02}
     yield "T", ts.zero_noise(**limit, power=1, T=1.0, **every, **files("d"))
-    yield "long", ts.zero_noise(**limit, **own)
+    yield "long", ts.zero_noise(**limit, **options)
 
 
 def read(estimate, folder):
@@ -163,14 +163,14 @@ class Renamed(Relaxing):
 
 def second_estimates():
     """What the second release added: maps, shapes, ODEs, time, and chosen bumps."""
-    ts, own = torchsens, {"seed": 1, "tol": 0.01}
+    ts, options = torchsens, {"seed": 1, "tol": 0.01}
     chain, ode = ts.Map(step=Relaxing(0.25), sigma=0.5, dt=0.25, shape=None), ts.SDE(Relaxing(), 0)
     field, corner = ts.SDE(Relaxing(), sigma=0.5, shape=(1, 2)), lambda x: x[:, 0, 0].real
     assert chain.dt == 0.25 and field.shape == (1, 2)
-    yield "T", ts.sensitivity(chain, first, [1.0], 1.0, times=[0, 0.5], **own)
+    yield "T", ts.sensitivity(chain, first, [1.0], 1.0, times=[0, 0.5], **options)
     z0 = torch.ones(1, 2, dtype=torch.cfloat)
-    yield "T", ts.sensitivity(field, corner, z0, 1.0, backend="torch", **own)
-    timed = {"x0": [1.0], "T": 1.0, "breaks": [0.5], "names": {"drift": "h"}} | own
+    yield "T", ts.sensitivity(field, corner, z0, 1.0, backend="torch", **options)
+    timed = {"x0": [1.0], "T": 1.0, "breaks": [0.5], "names": {"drift": "h"}} | options
     for linear in ("auto", [-1.0]):
         yield (
             "T",
@@ -180,9 +180,12 @@ def second_estimates():
         )
     yield "T", ts.mlmc(Renamed(), first, **timed)
     yield "T", ts.zero_noise(Renamed(), first, sigmas=[1, 2], **timed)
-    yield "long", ts.stationary(Renamed(), first, [1.0], period=2.0, names={"drift": "h"}, **own)
+    yield (
+        "long",
+        ts.stationary(Renamed(), first, [1.0], period=2.0, names={"drift": "h"}, **options),
+    )
     for estimator in (None, ts.FiniteDifference(bump="auto")):
-        estimate = ts.stationary(ode, first, [1.0], estimator=estimator, **own)
+        estimate = ts.stationary(ode, first, [1.0], estimator=estimator, **options)
         assert estimate.by_bump[estimate.settings["bump"]].grad and estimate.settings["bumps"]
         yield "long", estimate
 

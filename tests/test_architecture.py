@@ -17,11 +17,11 @@ def test_imports_point_one_way():
     modules = [path for path in root.rglob("*.py") if path.parent != root or path.stem[0] != "_"]
     assert len(modules) > len(LAYERS)
     for path in modules:
-        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        layer = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsens"):
                 targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert max(map(LAYERS.index, targets)) <= own, f"{path} imports {node.module}"
+                assert max(map(LAYERS.index, targets)) <= layer, f"{path} imports {node.module}"
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -57,7 +57,7 @@ def test_the_list_of_messages_matches_the_source():
     files = (ROOT / "torchsens").rglob("*.py")
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_bytes()))]
     strings = [words(node) for node in nodes if is_text(node) or isinstance(node, ast.JoinedStr)]
-    assert [part for part in quoted if not any(part in own for own in strings)] == []
+    assert [part for part in quoted if not any(part in string for string in strings)] == []
 
     calls = (node for node in nodes if isinstance(node, ast.Call) and node.args)
     said = (
@@ -67,4 +67,6 @@ def test_the_list_of_messages_matches_the_source():
     )
     internal = {"…", "a graph ends in an output", "the launch is longer than the tape"}
     internal.add("… hands a traced tensor's value to Python")  # which leads to a fallback
-    assert [own for own in set(said) - internal if not any(part in own for part in quoted)] == []
+    assert [
+        message for message in set(said) - internal if not any(part in message for part in quoted)
+    ] == []

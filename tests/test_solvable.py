@@ -75,7 +75,8 @@ def plain_run(model, paths):
     )
     x = guise.joined(x)
     f_of, g_of = (
-        lambda t, x, own=own: guise.joined(own(t, guise.split(x))) for own in (sde.f, sde.g)
+        lambda t, x, function=function: guise.joined(function(t, guise.split(x)))
+        for function in (sde.f, sde.g)
     )
     for start, end in itertools.pairwise(sorted(times)):
         t, h = torch.tensor((start + end) / 2, dtype=x.dtype), end - start
@@ -112,7 +113,9 @@ def test_the_exact_slopes_are_those_of_the_exact_value(seed):
     model.panels.double()
     for T in model.case.horizons:
         exact = solve(model, T)
-        entries = [entry for own in model.panels.parameters() for entry in own.data.view(-1)]
+        entries = [
+            entry for parameter in model.panels.parameters() for entry in parameter.data.view(-1)
+        ]
         for column, entry in enumerate(entries, 1):
             bump, values = 1e-5 / exact.units[0, column], []
             for move in (bump, -2 * bump, bump):
@@ -329,5 +332,9 @@ def test_a_hung_call_is_written_down_and_counted(tmp_path, monkeypatch, capsys):
 @pytest.mark.sweep
 @pytest.mark.parametrize("seed", SLICE)
 def test_no_default_call_is_silently_wrong_or_crashes(seed):
-    failed = [own for own in calls.run(draw(seed)) if own["verdict"] in (judge.WRONG, judge.CRASH)]
+    failed = [
+        record
+        for record in calls.run(draw(seed))
+        if record["verdict"] in (judge.WRONG, judge.CRASH)
+    ]
     assert not failed, "\n".join(report.details(record, verbose=True) for record in failed)

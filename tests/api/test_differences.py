@@ -50,8 +50,8 @@ def test_all_entries_at_once_are_exact_for_the_chain(backend):
         sde, quadratic, LINEAR_X0, 1.0, paths=2**17, times=[0.5], wrt=wrt, **options
     )
     assert estimate.backend == backend and estimate.paths == 2**17
-    for T, own in estimate.by_time.items():
-        agrees_all(own, *linear_truth(sde, T, round(8 * T)), power=0.03)
+    for T, at_time in estimate.by_time.items():
+        agrees_all(at_time, *linear_truth(sde, T, round(8 * T)), power=0.03)
 
 
 @pytest.mark.sweep
@@ -61,9 +61,9 @@ def test_the_errors_of_a_sign_design_are_its_real_errors():
     total = lambda x: x.sum(1) ** 2
     options = {"estimator": AUTO, "stepper": Euler(0.5), "wrt": "mean", "paths": 256}
     runs = [sensitivity(model, total, [1.0] * 6, 1.0, seed=seed, **options) for seed in range(40)]
-    scores = torch.cat([(own.grad["mean"] - 2.25) / own.grad_stderr["mean"] for own in runs])
+    scores = torch.cat([(run.grad["mean"] - 2.25) / run.grad_stderr["mean"] for run in runs])
     assert 0.6 < scores.square().mean().sqrt() < 1 + 4 / math.sqrt(80)
-    assert max(own.grad_stderr["mean"].max() for own in runs) < 0.03
+    assert max(run.grad_stderr["mean"].max() for run in runs) < 0.03
 
 
 def test_a_bumps_bias_is_counted_and_shrinks_with_tol():
@@ -187,7 +187,7 @@ def test_a_statistic_with_no_derivative_is_said_so():
     model = Rossler(sigma=0)
     with pytest.warns(TrustWarning, match="no derivative at this accuracy"):
         estimate = stationary(model, height, model.x0, tol=0.1, wrt="a", seed=0)
-    slopes = [float(own.grad["a"]) for own in estimate.by_bump.values()]
+    slopes = [float(at_bump.grad["a"]) for at_bump in estimate.by_bump.values()]
     assert not estimate.converged and max(slopes) - min(slopes) > 3
     assert "\nbump " in str(estimate) and estimate.plot().axes[0].get_xlabel() == "bump"
 

@@ -190,7 +190,7 @@ def test_a_time_series_takes_one_sweep_each_way(backend):
         return series, *torch.autograd.grad((series * mix).sum(), sde.sigma)
 
     values, grads = zip(*(linear_truth(sde, T or 1e-12, round(8 * T) or 1) for T in times))
-    slope = sum(own @ grad["sigma"] for own, grad in zip(mix, grads))
+    slope = sum(weights @ grad["sigma"] for weights, grad in zip(mix, grads))
     agrees(*repeated(run, 24), torch.cat([*values, slope]), sigmas=5, slack=1e-9, power=0.03)
     with pytest.raises(ValueError, match="has no times"):
         expectation(sde, first, LINEAR_X0, math.inf, paths=2, times=[1])

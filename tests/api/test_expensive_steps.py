@@ -54,7 +54,7 @@ def test_a_shared_batch_gives_what_separate_ones_do(monkeypatch):
 
     call = SDE(Scaled(drift, [1.0, 0.3, 0.2]), 1.0), energy, torch.zeros(SITES).double()
     rows, draw = [], SharedBatch.draw
-    monkeypatch.setattr(SharedBatch, "draw", lambda own: rows.append(own.rows) or draw(own))
+    monkeypatch.setattr(SharedBatch, "draw", lambda self: rows.append(self.rows) or draw(self))
     shared = stationary(*call, tol=0.05, check=False, **OPTIONS)
     assert rows[0] > 2 * 32 + 16
     monkeypatch.setattr(SharedBatch, "fits", lambda _: False)
@@ -72,7 +72,7 @@ def test_a_bump_that_blows_up_in_the_shared_batch_is_left_behind(monkeypatch):
 
     tops, go_below = [], SharedLadder.go_below
     monkeypatch.setattr(
-        SharedLadder, "go_below", lambda own, top: tops.append(top) or go_below(own, top)
+        SharedLadder, "go_below", lambda self, top: tops.append(top) or go_below(self, top)
     )
     call = Map(Scaled(steep, 0.7), 1.0), energy, torch.zeros(SITES)
     is_right(stationary(*call, tol=0.05, check=False, **OPTIONS), 0.05)

@@ -59,10 +59,10 @@ def test_a_linear_map_in_a_loss(T, steps):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda *own: mlmc(*own, 1.0, tol=0.1),
-        lambda *own: zero_noise(*own, sigmas=[1, 2], tol=0.1),
-        lambda *own: sensitivity(*own, 1.0, paths=64, stepper=Euler(0.1)),
-        lambda *own: sensitivity(*own, 1.1, paths=64),
+        lambda *args: mlmc(*args, 1.0, tol=0.1),
+        lambda *args: zero_noise(*args, sigmas=[1, 2], tol=0.1),
+        lambda *args: sensitivity(*args, 1.0, paths=64, stepper=Euler(0.1)),
+        lambda *args: sensitivity(*args, 1.1, paths=64),
     ],
 )
 def test_what_makes_no_sense_for_a_map_is_refused(call):
@@ -85,18 +85,18 @@ def stiff_truth(model, rates):
 
 def test_a_stiff_linear_model_is_exact_at_a_huge_step(backend):
     model, rates = stiff()
-    own = model, lambda x: (2 * rates * x * x).sum(1), ONE.repeat(2), 1.0
+    args = model, lambda x: (2 * rates * x * x).sum(1), ONE.repeat(2), 1.0
     options = {"paths": 2**16, "seed": 0, "backend": backend}
-    value = sensitivity(*own, stepper=Exponential(1.0), wrt=[], **options)
+    value = sensitivity(*args, stepper=Exponential(1.0), wrt=[], **options)
     agrees(value.value, value.value_stderr, stiff_truth(model, rates)[0], power=0.02)
     # A is a constant to the derivative, so the slope has the scheme's order.
-    agrees_all(sensitivity(*own, stepper=Exponential(0.1), **options), *stiff_truth(model, rates))
+    agrees_all(sensitivity(*args, stepper=Exponential(0.1), **options), *stiff_truth(model, rates))
 
 
 def test_the_default_finds_a_stiff_linear_part():
     model, rates = stiff()
-    own = model, lambda x: (2 * rates * x * x).sum(1), ONE.repeat(2), 1.0
-    estimate = sensitivity(*own, paths=2**15, seed=0)
+    args = model, lambda x: (2 * rates * x * x).sum(1), ONE.repeat(2), 1.0
+    estimate = sensitivity(*args, paths=2**15, seed=0)
     assert estimate.settings["stepper"].startswith("Exponential") and estimate.steps < 2**15 * 500
     assert estimate.settings["spring"] == 0 and "Pathwise" in estimate.settings["estimator"]
     agrees_all(estimate, *stiff_truth(model, rates))
@@ -104,8 +104,8 @@ def test_the_default_finds_a_stiff_linear_part():
 
 def test_the_exponential_flow_is_of_fourth_order():
     def error(h):  # Bernoulli's equation has a closed form
-        own = SDE(lambda x: -2 * x - x**3, 0.0), first, ONE, 1.0
-        value = sensitivity(*own, paths=2, wrt=[], stepper=Exponential(h, [-2.0])).value
+        args = SDE(lambda x: -2 * x - x**3, 0.0), first, ONE, 1.0
+        value = sensitivity(*args, paths=2, wrt=[], stepper=Exponential(h, [-2.0])).value
         return abs(float(value) - (1.5 * math.exp(4) - 0.5) ** -0.5)
 
     assert 3.6 < math.log2(error(1 / 64) / error(1 / 128)) < 4.4
@@ -115,9 +115,9 @@ def test_the_exponential_step_is_of_second_weak_order():
     """With part of a linear drift left to N, the stationary variance is known at any step."""
 
     def error(h):
-        own = SDE(lambda x: -2 * x, 2.0), square, 0 * ONE, 4.0
+        args = SDE(lambda x: -2 * x, 2.0), square, 0 * ONE, 4.0
         options = {"paths": 2**22, "wrt": [], "seed": 0}
-        return float(sensitivity(*own, stepper=Exponential(h, [-1.0]), **options).value) - 1
+        return float(sensitivity(*args, stepper=Exponential(h, [-1.0]), **options).value) - 1
 
     coarse, fine = error(0.5), error(0.25)
     assert abs(coarse) > 0.01 and abs(fine) < abs(coarse) / 4 + 4.5 * 2**-10.5

@@ -176,9 +176,9 @@ def test_it_follows_a_nonlinear_drift_as_the_matrix_does():
     sde = SDE(Scaled(lambda k, u: linear(u) + u - k * (1 + 1j) * (u * u.conj()) * u, 1.0), 0.0)
     axes = torch.view_as_complex(torch.eye(40, dtype=torch.float64).view(40, 20, 2))
     matrix = torch.view_as_real(linear(axes)).flatten(1).T
-    own = sde, lambda u: u[:, 0].real, 1 + 0.5 * torch.exp(1j * angles(20)), 0.3
+    args = sde, lambda u: u[:, 0].real, 1 + 0.5 * torch.exp(1j * angles(20)), 0.3
     found, named = (
-        sensitivity(*own, paths=2, stepper=Exponential(0.01, a), estimator=Pathwise(), **UNAIDED)
+        sensitivity(*args, paths=2, stepper=Exponential(0.01, a), estimator=Pathwise(), **UNAIDED)
         for a in ("auto", matrix)
     )
     same(found, named, rtol=1e-5)
@@ -304,11 +304,11 @@ def test_a_kept_symbol_follows_the_parameters():
 
 
 def test_a_checkpoint_keeps_the_symbol(tmp_path):
-    own = heat(36), power, zeros(36), 0.5
+    args = heat(36), power, zeros(36), 0.5
     options = {"estimator": Pathwise(), "checkpoint": tmp_path / "run.json", **UNAIDED}
-    first = sensitivity(*own, paths=64, **options)
+    first = sensitivity(*args, paths=64, **options)
     assert "symbol" in json.dumps(json.loads(options["checkpoint"].read_text()))
-    same(sensitivity(*own, paths=64, **options), first)
-    more = sensitivity(*own, paths=256, **options)
+    same(sensitivity(*args, paths=64, **options), first)
+    more = sensitivity(*args, paths=256, **options)
     assert is_exponential(more)
-    each_agrees(more, *heat_truth(own[0], 0.5))
+    each_agrees(more, *heat_truth(args[0], 0.5))

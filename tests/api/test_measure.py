@@ -46,8 +46,8 @@ def test_the_others_are_numpys():
         "m": first,
     }
     found = measure(asked | {"a": autocorrelation(first, [0.5, 1.5])}, x, 0.5)
-    pearson = [[np.corrcoef(own[:-lag], own[lag:])[0, 1] for own in x.T] for lag in (1, 3)]
-    shares = np.stack([np.histogram(own, edges)[0] / len(x) for own in x.T], 1)
+    pearson = [[np.corrcoef(column[:-lag], column[lag:])[0, 1] for column in x.T] for lag in (1, 3)]
+    shares = np.stack([np.histogram(column, edges)[0] / len(x) for column in x.T], 1)
     for name, truth in zip("vrhma", (x.var(0), np.corrcoef(x.T), shares, x.mean(0), pearson)):
         np.testing.assert_allclose(found[name].value, truth, atol=1e-12)
     np.testing.assert_allclose(measure(variance(first), 1e9 + x, 1).value, x.var(0), rtol=1e-6)

@@ -22,8 +22,8 @@ CALLS = {
 def shares(estimate, sizes):
     """(k, entries): each error times its size, over the statistic's largest slope times its own."""
     grads, errors = (
-        torch.stack([own[name].abs().reshape(-1) * size for name, size in sizes.items()], 1)
-        for own in (estimate.grad, estimate.grad_stderr)
+        torch.stack([by_name[name].abs().reshape(-1) * size for name, size in sizes.items()], 1)
+        for by_name in (estimate.grad, estimate.grad_stderr)
     )
     return errors / grads.amax(1, True)
 
@@ -52,9 +52,9 @@ def test_each_statistic_has_its_own_scale_and_units_change_no_work(estimator):
 
 
 def test_either_tolerance_suffices():
-    own = OrnsteinUhlenbeck(), square, [1.0], 1.0
+    args = OrnsteinUhlenbeck(), square, [1.0], 1.0
     for tol, rtol in ((0.02, 1e-9), (1e-9, 0.05)):
-        assert sensitivity(*own, tol=tol, rtol=rtol, seed=0, max_seconds=60).converged
+        assert sensitivity(*args, tol=tol, rtol=rtol, seed=0, max_seconds=60).converged
 
 
 @pytest.mark.parametrize("name", CALLS)

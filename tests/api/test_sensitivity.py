@@ -80,8 +80,8 @@ def test_estimates_at_several_times_come_from_one_run():
     options = {"paths": 32768, "estimator": Spring(2.0, center=False), "stepper": SplitRK4(0.25)}
     estimate = sensitivity(sde, quadratic, LINEAR_X0, 2.0, times=[1.0, 0.25], seed=3, **options)
     assert list(estimate.by_time) == [0.25, 1.0, 2.0] and estimate.steps == 32768 * 8
-    for T, own in estimate.by_time.items():
-        agrees_all(own, *linear_truth(sde, T, round(4 * T), "split"), power=0.06)
+    for T, at_time in estimate.by_time.items():
+        agrees_all(at_time, *linear_truth(sde, T, round(4 * T), "split"), power=0.06)
 
 
 @pytest.mark.parametrize("mode", ["tangent", "adjoint"])
@@ -200,8 +200,9 @@ def test_adaptive_paths_land_on_T(backend):
     estimate = sensitivity(
         sde, first, x0, 1.7, paths=300, times=[0.4], stepper=stepper, backend=backend
     )
-    for T, own in estimate.by_time.items():
-        assert float(own.value) == pytest.approx(T, abs=1e-12) and own.value_variance < 1e-24
+    for T, at_time in estimate.by_time.items():
+        assert float(at_time.value) == pytest.approx(T, abs=1e-12)
+        assert at_time.value_variance < 1e-24
     assert estimate.steps > 300 * 1.7 / 0.03 * 1.2
 
 

@@ -56,7 +56,7 @@ def test_the_double_well_by_quadrature(estimator):
     estimate = stationary(
         DoubleWell(tilt=0.2), observable, [30.0], tol=0.01, wrt=wrt, estimator=estimator, seed=1
     )
-    values, grads = zip(*(double_well_truth(own, tilt=0.2, sigma=1.0) for own in (first, square)))
+    values, grads = zip(*(double_well_truth(part, tilt=0.2, sigma=1.0) for part in (first, square)))
     assert estimate.converged
     agrees_all(
         estimate,
@@ -260,9 +260,9 @@ def test_the_windows_are_drawn_and_logged(tmp_path):
         OrnsteinUhlenbeck(), square, [1.0], tol=0.01, wrt="rate", writer=tmp_path, seed=0
     )
     logged, tags = scalars(tmp_path)
-    for window, own in estimate.by_window.items():
+    for window, at_window in estimate.by_window.items():
         assert logged[f"by_window/grad.rate/window_{window:.3g}"][-1][1] == pytest.approx(
-            float(own.grad["rate"])
+            float(at_window.grad["rate"])
         )
     assert tags["images"] == ["stationary"] and estimate.plot().axes[0].get_xlabel() == "window"
 

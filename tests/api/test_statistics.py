@@ -101,9 +101,9 @@ def oscillator():
     sde = torchsens.SDE(Oscillator(), parameter(1.0))
 
     def covariances(lags):
-        own, lags = sde.drift, torch.tensor(lags).double()
-        size = sde.sigma**2 / (2 * own.damping)
-        return size * torch.exp(-own.damping * lags) * torch.cos(own.frequency * lags)
+        drift, lags = sde.drift, torch.tensor(lags).double()
+        size = sde.sigma**2 / (2 * drift.damping)
+        return size * torch.exp(-drift.damping * lags) * torch.cos(drift.frequency * lags)
 
     return sde, torch.zeros(2).double(), covariances
 
@@ -141,9 +141,9 @@ def test_the_autocovariance_and_the_spectrum_of_a_linear_model(model, estimator)
 
 def test_the_weight_between_the_two_times_counts(monkeypatch):
     def slope():
-        own = {"estimator": Spring(6.0), "stepper": SplitRK4(0.1), "wrt": "rate", "tol": 0.004}
+        options = {"estimator": Spring(6.0), "stepper": SplitRK4(0.1), "wrt": "rate", "tol": 0.004}
         return slope_of(
-            torchsens.stationary(model, autocovariance(first, [1.0]), [0.0], **own, **QUICK)
+            torchsens.stationary(model, autocovariance(first, [1.0]), [0.0], **options, **QUICK)
         )
 
     model = ou(rate=1.0, sigma=1.0)
@@ -159,8 +159,10 @@ def test_the_weight_between_the_two_times_counts(monkeypatch):
 @pytest.mark.parametrize("estimator", [Spring(3.0), Malliavin(), FiniteDifference()])
 def test_at_a_finite_time_the_last_lag_falls_on_it(estimator):
     model, lags = ou(), [0.0, 0.3, 0.5]
-    own = {"times": [0.7], "estimator": estimator, "paths": 2**15, "wrt": ["rate", "mean"]}
-    estimate = torchsens.sensitivity(model, autocovariance(first, lags), [2.0], 1.0, **own, seed=0)
+    options = {"times": [0.7], "estimator": estimator, "paths": 2**15, "wrt": ["rate", "mean"]}
+    estimate = torchsens.sensitivity(
+        model, autocovariance(first, lags), [2.0], 1.0, **options, seed=0
+    )
     for T, found in estimate.by_time.items():
         truth = curve_of(lambda T=T: ou_covariance(model, T - 0.5, lags), model)
         agrees_all(found, *truth, power=0.02, slack=1e-3)
@@ -190,11 +192,12 @@ def test_a_displacement_and_an_average_along_a_path():
 def test_a_variance_beside_a_mean_a_thousand_times_its_deviation(estimator, T):
     model = OrnsteinUhlenbeck(1.0, 1000.0, 2**0.5)
     by_hand = Statistic(first, None, lambda v: torch.cat([v, v * v], 1), lambda m: m[1] - m[0] ** 2)
-    asked, own = {"ours": variance(first), "theirs": by_hand}, {"estimator": estimator, "tol": 0.03}
+    asked = {"ours": variance(first), "theirs": by_hand}
+    options = {"estimator": estimator, "tol": 0.03}
     call = (
         torchsens.stationary if math.isinf(T) else lambda *a, **k: torchsens.sensitivity(*a, T, **k)
     )
-    estimate = call(model, asked, [1000.0], **own, seed=0)
+    estimate = call(model, asked, [1000.0], **options, seed=0)
     assert estimate.value.dtype == torch.float32 and estimate.converged
     for name in asked:
         agrees_all(
@@ -204,10 +207,11 @@ def test_a_variance_beside_a_mean_a_thousand_times_its_deviation(estimator, T):
 
 def test_a_function_of_means_has_the_error_that_it_states():
     """The error of the mean itself enters that of the slope, and here cancels most of it."""
-    model, own = ou(mean=5.0), {"paths": 512, "estimator": Pathwise(), "stepper": SplitRK4(0.25)}
+    model = ou(mean=5.0)
+    options = {"paths": 512, "estimator": Pathwise(), "stepper": SplitRK4(0.25)}
     asked = {"variance": variance(first), "cube": Statistic(first, then=lambda m: m**3)}
     runs = [
-        torchsens.sensitivity(model, asked, [0.0], 1.0, **own, check=False, seed=seed)
+        torchsens.sensitivity(model, asked, [0.0], 1.0, **options, check=False, seed=seed)
         for seed in range(60)
     ]
     for name in ("rate", "sigma"):
@@ -256,8 +260,8 @@ def test_lorenz_has_its_known_autocovariance(estimator):
 @pytest.mark.parametrize("stepper", [None, AdaptiveEuler(0.02)])
 def test_lags_with_no_common_spacing_are_landed_on(stepper):
     model, lags = ou(), [0.1, math.pi / 10, 2**0.5]
-    own = {"wrt": "rate", "rtol": 0.05, "stepper": stepper, "estimator": Pathwise()}
-    estimate = torchsens.stationary(model, autocovariance(first, lags), [0.0], **own, **QUICK)
+    options = {"wrt": "rate", "rtol": 0.05, "stepper": stepper, "estimator": Pathwise()}
+    estimate = torchsens.stationary(model, autocovariance(first, lags), [0.0], **options, **QUICK)
     truth = curve_of(lambda: ou_covariance(model, math.inf, lags), model)
     agrees_all(estimate, *truth, slack=0.004 * bool(stepper))
 
@@ -268,8 +272,8 @@ def test_windows_begin_at_every_phase_of_a_forcing():
             return self.k * torch.cos(2 * math.pi * t) * 8 - 2 * x
 
     sde, lags = torchsens.SDE(Forced(None, 1.0), 0.3), torch.tensor([0, 0.5, 1.0]).double()
-    own = {"period": 1.0, "estimator": Pathwise(), "rtol": 0.03, "seed": 0}
-    estimate = torchsens.stationary(sde, autocovariance(first, lags), [0.0], **own)
+    options = {"period": 1.0, "estimator": Pathwise(), "rtol": 0.03, "seed": 0}
+    estimate = torchsens.stationary(sde, autocovariance(first, lags), [0.0], **options)
     wave = 32 / (4 + 4 * math.pi**2) * torch.cos(2 * math.pi * lags)
     agrees_all(estimate, wave + 0.09 / 4 * torch.exp(-2 * lags), {"drift.k": 2 * wave})
     assert estimate.settings["check"].startswith("passed")
@@ -295,10 +299,14 @@ def test_an_odes_cycle_has_the_slope_of_its_frequency():
 
 def test_a_field_keeps_its_shape():
     sde = torchsens.Map(Scaled(lambda k, x: k * x, 0.5), 1.0, shape=(2, 32))
-    x0, own = torch.zeros(2, 32).double(), {"backend": "torch", "rtol": 0.05, **QUICK}
-    estimate = torchsens.stationary(sde, autocovariance(lambda x: x[:, :, :3], [0, 1]), x0, **own)
+    x0, options = torch.zeros(2, 32).double(), {"backend": "torch", "rtol": 0.05, **QUICK}
+    estimate = torchsens.stationary(
+        sde, autocovariance(lambda x: x[:, :, :3], [0, 1]), x0, **options
+    )
     assert estimate.value.shape == (2, 2, 3)
-    value, slope = (torch.tensor(own).view(2, 1, 1) for own in ([4 / 3, 2 / 3], [16 / 9, 20 / 9]))
+    value, slope = (
+        torch.tensor(exact).view(2, 1, 1) for exact in ([4 / 3, 2 / 3], [16 / 9, 20 / 9])
+    )
     agrees_all(estimate, value, {"step.k": slope})
 
 
@@ -319,11 +327,9 @@ def test_covariances_and_correlations():
 )
 def test_a_histogram_has_hard_bins_unless_it_is_smoothed(call, smoothing):
     model, edges = ou(), [-30.0, -20.0, 0.0, 0.5, 1.0, 2.2, math.inf]
-    asked, own = (
-        histogram(first, edges, smoothing=smoothing),
-        {"wrt": "mean", "tol": 0.01, "seed": 0},
-    )
-    estimate = getattr(torchsens, call)(model, asked, [0.7], 1.0, **own)
+    asked = histogram(first, edges, smoothing=smoothing)
+    options = {"wrt": "mean", "tol": 0.01, "seed": 0}
+    estimate = getattr(torchsens, call)(model, asked, [0.7], 1.0, **options)
     deviation = math.hypot(ou_covariance(model, 1.0, 0.0).item() ** 0.5, smoothing)
     scores = (np.array(edges) - 0.7) / deviation
     slopes = (
@@ -345,8 +351,10 @@ def test_the_state_in_the_middle_of_a_kick_has_its_higher_moments():
         "step": Statistic(first, [0, 0.2], lambda v: (v[:, 1, 0] - v[:, 0, 0]) ** 4),
         "energy": variance(lambda x: x.square().mean(1)),
     }
-    own = {"stepper": SplitRK4(0.2), "wrt": [], "rtol": 0.005, "backend": "torch", **QUICK}
-    estimate = torchsens.stationary(torchsens.SDE(torch.neg, 1.0), asked, torch.zeros(16), **own)
+    options = {"stepper": SplitRK4(0.2), "wrt": [], "rtol": 0.005, "backend": "torch", **QUICK}
+    estimate = torchsens.stationary(
+        torchsens.SDE(torch.neg, 1.0), asked, torch.zeros(16), **options
+    )
     truth = torch.tensor([3 * (1 - math.exp(-0.2)) ** 2, 0.5 / 16])
     agrees(estimate.value, estimate.value_stderr, truth, slack=0.03 * truth, power=0.01 * truth)
 
@@ -371,38 +379,38 @@ def test_expectation_gives_a_dict_of_tensors(T, estimator):
     asked = {"mean": first, "lagged": autocovariance(first, [0.0, 0.5])}
     paths = 2**13 if math.isinf(T) else 2**15
     found = torchsens.expectation(model, asked, [0.7], T, paths=paths, estimator=estimator, seed=0)
-    assert {name: own.shape for name, own in found.items()} == {"mean": (), "lagged": (2,)}
+    assert {name: result.shape for name, result in found.items()} == {"mean": (), "lagged": (2,)}
     loss = lambda mean, lagged: mean + lagged @ lagged.new_tensor([1.0, 3.0])
     loss(**found).backward()
     mean = lambda: model.mean + (0.7 - model.mean) * torch.exp(-model.rate * min(T, 100))
     value, slopes = truth_of(lambda: loss(mean(), ou_covariance(model, T - 0.5, [0.0, 0.5])), model)
     assert abs(loss(**found) - value) < 0.03
-    for name, own in model.named_parameters():
-        assert abs(own.grad - slopes[name]) < 0.05 * abs(slopes[name])
+    for name, tensor in model.named_parameters():
+        assert abs(tensor.grad - slopes[name]) < 0.05 * abs(slopes[name])
 
 
 def test_slopes_by_each_start_of_an_ensemble():
     x0 = torch.tensor([[0.0], [1.0], [5.0]]).double()
     for estimator in (Pathwise(), FiniteDifference(0.01)):
-        own = {"wrt": "x0", "paths": 3 * 2**11, "estimator": estimator, **QUICK}
-        estimate = torchsens.sensitivity(ou(), variance(first), x0, 0.3, **own)
+        options = {"wrt": "x0", "paths": 3 * 2**11, "estimator": estimator, **QUICK}
+        estimate = torchsens.sensitivity(ou(), variance(first), x0, 0.3, **options)
         agrees(*slope_of(estimate), 2 / 3 * (x0 - 2) * math.exp(-0.9))
 
 
 @pytest.mark.parametrize("T", [1.0, math.inf])
 def test_zero_noise_extrapolates_the_statistic_itself(T):
     drift = Scaled(lambda k, x: k - x, 2.0)
-    own = {"sigmas": [0.5, 1.0], "T": T, "tol": 0.05, **QUICK}
+    options = {"sigmas": [0.5, 1.0], "T": T, "tol": 0.05, **QUICK}
     asked = Statistic(first, [0, 0.5], lambda v: v.prod(1), lambda m: 3 * m)
-    estimate = torchsens.zero_noise(drift, asked, torch.zeros(1).double(), **own)
+    estimate = torchsens.zero_noise(drift, asked, torch.zeros(1).double(), **options)
     share = (1 - math.exp(-T)) * (1 - math.exp(0.5 - T))
     agrees_all(estimate, 12 * share, {"k": 12 * share})
 
 
 def test_names_reach_the_table_the_board_the_plot_and_the_file(tmp_path):
     asked = {"level": first, "memory": autocorrelation(first, [0, 0.5, 1])}
-    own = {"paths": 512, "writer": tmp_path, "wrt": ["rate", "sigma"], "times": [1.5], **QUICK}
-    estimate = torchsens.sensitivity(ou(), asked, [0.0], 2.0, **own)
+    options = {"paths": 512, "writer": tmp_path, "wrt": ["rate", "sigma"], "times": [1.5], **QUICK}
+    estimate = torchsens.sensitivity(ou(), asked, [0.0], 2.0, **options)
     assert "d/d rate of memory[2]" in repr(estimate) and "memory" in estimate
     assert {"value/level/mean", "grad.rate/memory[1]/stderr"} <= scalars(tmp_path)[0].keys()
     estimate.save(tmp_path / "own.json")
@@ -419,15 +427,16 @@ def test_names_reach_the_table_the_board_the_plot_and_the_file(tmp_path):
 
 
 def test_a_warning_names_its_statistic():
-    asked, own = {"quiet": lambda x: 0 * x[:, 0], "wild": variance(height)}, {"paths": 512, **QUICK}
+    asked = {"quiet": lambda x: 0 * x[:, 0], "wild": variance(height)}
+    options = {"paths": 512, **QUICK}
     with pytest.warns(torchsens.TrustWarning, match="d/d drift.rho of 'wild'"):
-        torchsens.sensitivity(lorenz(), asked, LORENZ_X0, 15.0, estimator=Pathwise(), **own)
+        torchsens.sensitivity(lorenz(), asked, LORENZ_X0, 15.0, estimator=Pathwise(), **options)
 
 
 def test_a_checkpoint_resumes_and_knows_its_statistic(tmp_path):
     def run(asked, paths, **more):
-        own = {"estimator": Spring(1.0), "stepper": Euler(0.1), **QUICK}
-        return torchsens.sensitivity(ou(), asked, [0.0], 1.0, paths=paths, **own, **more)
+        options = {"estimator": Spring(1.0), "stepper": Euler(0.1), **QUICK}
+        return torchsens.sensitivity(ou(), asked, [0.0], 1.0, paths=paths, **options, **more)
 
     asked, kept = autocorrelation(first, [0.5]), {"checkpoint": tmp_path / "run.json"}
     run(asked, 1024, **kept)
@@ -448,7 +457,7 @@ def test_a_checkpoint_resumes_and_knows_its_statistic(tmp_path):
 def test_the_check_sees_a_wrong_lag(monkeypatch):
     place = torchsens.programs.lag_cycle.Cycle.place
     monkeypatch.setattr(
-        torchsens.programs.lag_cycle.Cycle, "place", lambda own, lag: place(own, lag / 2)
+        torchsens.programs.lag_cycle.Cycle, "place", lambda self, lag: place(self, lag / 2)
     )
     with pytest.warns(torchsens.TrustWarning, match="failed its check"):
         torchsens.stationary(ou(), autocorrelation(first, [0.5]), [0.0], wrt=[], seed=0)

@@ -37,12 +37,12 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 def test_statistics_and_records_on_a_gpu(backend):
     model, lags = OrnsteinUhlenbeck().to("cuda"), [0.0, 0.5]
     asked = {"a": statistics.autocovariance(first, lags), "s": statistics.spectrum(first, 0.5, 4)}
-    own = {"wrt": "rate", "backend": backend, "seed": 0}
-    long = stationary(model, asked, model.x0, rtol=0.2, estimator=Spring(1.0), **own)
+    options = {"wrt": "rate", "backend": backend, "seed": 0}
+    long = stationary(model, asked, model.x0, rtol=0.2, estimator=Spring(1.0), **options)
     truth = torch.tensor(lags, device="cuda").neg().exp() / 2
     assert ((long["a"].value - truth).abs() < 5 * long["a"].value_stderr).all()
     asked["h"] = statistics.histogram(first, [-1, 0, 1])
-    assert sensitivity(model, asked, model.x0, 2.0, paths=2**14, **own).value.is_cuda
+    assert sensitivity(model, asked, model.x0, 2.0, paths=2**14, **options).value.is_cuda
     expectation(model, asked["a"], model.x0, math.inf, paths=64, backend=backend).sum().backward()
     path = torchsens.simulate(model, model.x0, 0.5 * torch.arange(10, 2000), 1, backend=backend)
     data = torchsens.measure(asked, path[:, 0, 0], 0.5)["a"]
@@ -53,9 +53,9 @@ def test_statistics_and_records_on_a_gpu(backend):
 def test_a_fit_on_a_gpu(backend):
     model, asked = OrnsteinUhlenbeck(1.5).to("cuda"), {"v": statistics.variance(first)}
     prior = {"rate": torch.distributions.LogNormal(torch.zeros((), device="cuda"), 1.0)}
-    own = {"wrt": "rate", "prior": prior, "backend": backend, "seed": 0}
+    options = {"wrt": "rate", "prior": prior, "backend": backend, "seed": 0}
     data = {"v": torch.tensor(0.25, device="cuda")}  # 1 / (2 rate), from a record of length 200
-    fit = torchsens.calibrate(model, asked, model.x0, data, duration=200, **own)
+    fit = torchsens.calibrate(model, asked, model.x0, data, duration=200, **options)
     fit.apply()
     assert fit.converged and model.rate.is_cuda and abs(model.rate - 2) < 0.1
     assert fit.stderr["rate"].item() == pytest.approx(2 / 200**0.5, rel=0.25)
@@ -137,12 +137,12 @@ def test_the_doctor_on_a_gpu():
 @needs_gpu
 def test_every_call_with_cuda_as_the_default_device():
     with torch.device("cuda"):
-        own = OrnsteinUhlenbeck(), first, [1.0]
+        args = OrnsteinUhlenbeck(), first, [1.0]
         options = {"tol": 0.02, "wrt": "mean", "seed": 0}
         for estimate, truth in (
-            (stationary(*own, **options), 1.0),
-            (mlmc(*own, 1.0, **options), 1 - math.exp(-1)),
-            (zero_noise(*own, sigmas=[0.5, 1], **options), 1.0),
+            (stationary(*args, **options), 1.0),
+            (mlmc(*args, 1.0, **options), 1 - math.exp(-1)),
+            (zero_noise(*args, sigmas=[0.5, 1], **options), 1.0),
         ):
             assert estimate.value.is_cuda and abs(estimate.grad["mean"] - truth) < 0.09
 

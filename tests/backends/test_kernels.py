@@ -34,7 +34,7 @@ from torchsens.backends.fused.device import device_for
 from torchsens.backends.fused.formula import Formula
 from torchsens.backends.fused.requirements import lacking_llvm
 from torchsens.backends.normals import Normals
-from torchsens.backends.torch import kernel as eager
+from torchsens.backends.torch import kernel
 from torchsens.model.wrt import read_wrt
 from torchsens.programs.readouts import AtTimes, LevelDifference
 from torchsens.programs.tangent import Tangent
@@ -89,10 +89,10 @@ def test_backends_agree_path_by_path(stepper, estimator, pair):
     settings = fused.simulation.settings(stretch)
     noise = fused.kernel.noise(Paths(7, 0, 20))
     a, b = (
-        own.kernel.advance(Launch(own.kernel.bind(problem.theta, settings), state, normals, 0, 51))[
-            0
-        ]
-        for own, normals in ((fused, noise), (eager, Injected(fused.kernel.normals(noise, 51))))
+        walk.kernel.advance(
+            Launch(walk.kernel.bind(problem.theta, settings), state, normals, 0, 51)
+        )[0]
+        for walk, normals in ((fused, noise), (eager, Injected(fused.kernel.normals(noise, 51))))
     )
     for name in (*fused.program.positions, *fused.program.sums):
         torch.testing.assert_close(a[name], b[name], rtol=1e-9, atol=1e-9)
@@ -102,8 +102,8 @@ def test_backends_agree_path_by_path(stepper, estimator, pair):
 def draw(backend, paths, steps):
     if backend == "torch":
         return torch.stack(list(Normals(paths).draw(steps, 3, torch.zeros(1)))).double()
-    kernel = walker("fused").kernel
-    return kernel.normals(kernel.noise(paths), steps)
+    fused = walker("fused").kernel
+    return fused.normals(fused.noise(paths), steps)
 
 
 def test_normals_are_normal(backend):
@@ -278,7 +278,9 @@ def test_what_a_backward_pass_left_behind_is_not_freed_inside_a_recording(monkey
     try:
         gc.set_threshold(10**9)
         expectation(lorenz(), height, LORENZ_X0, 0.2, **options).backward()
-        monkeypatch.setattr(Formula, "__call__", lambda *own: gc.set_threshold(1) or evaluate(*own))
+        monkeypatch.setattr(
+            Formula, "__call__", lambda *args: gc.set_threshold(1) or evaluate(*args)
+        )
         estimate = sensitivity(SDE(torch.neg, 0.0), first, [1.0], 0.1, **options)
     finally:
         gc.set_threshold(*threshold)
@@ -302,10 +304,10 @@ def test_a_wide_network_is_not_lowered_in_vain_and_gets_one_notice(monkeypatch):
 def test_a_model_that_cannot_fuse_is_lowered_once_and_no_step_is_traced_twice(monkeypatch):
     def counted(module, name):
         calls, function = [], getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *own: calls.append(own) or function(*own))
+        monkeypatch.setattr(module, name, lambda *args: calls.append(args) or function(*args))
         return calls
 
-    lowered, traced = counted(choice, "FusedKernel"), counted(eager, "trace")
+    lowered, traced = counted(choice, "FusedKernel"), counted(kernel, "trace")
     sde = SDE(lambda x: -0.7 * x.sort(1).values, 1.0)
     with pytest.warns(FallbackWarning, match="aten.sort"):
         choice._announce.cache_clear()
@@ -354,9 +356,11 @@ def test_work_on_the_parameters_alone_is_done_ahead(backend, mode, monkeypatch):
     value = (1 - 0.75**4) * drift.forcing()[0]
     value.backward()
     assert found.value.item() == pytest.approx(value.item(), rel=0.02)
-    for name, own in drift.named_parameters():
-        if own.requires_grad:
-            torch.testing.assert_close(found.grad[f"drift.{name}"], own.grad, rtol=0.03, atol=1e-3)
+    for name, tensor in drift.named_parameters():
+        if tensor.requires_grad:
+            torch.testing.assert_close(
+                found.grad[f"drift.{name}"], tensor.grad, rtol=0.03, atol=1e-3
+            )
     assert max(costs) < 1000
 
 

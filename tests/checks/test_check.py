@@ -31,10 +31,10 @@ from torchsens.utils.cache import Cache
 from torchsens.warmup import planner
 
 CALLS = {
-    "sensitivity": lambda *own, **more: sensitivity(*own, 2.0, paths=8192, **more),
-    "mlmc": lambda *own, **more: mlmc(*own, 2.0, tol=0.01, **more),
-    "stationary": lambda *own, **more: stationary(*own, tol=0.01, **more),
-    "zero_noise": lambda *own, **more: zero_noise(*own, sigmas=[1, 2], T=2.0, tol=0.02, **more),
+    "sensitivity": lambda *args, **more: sensitivity(*args, 2.0, paths=8192, **more),
+    "mlmc": lambda *args, **more: mlmc(*args, 2.0, tol=0.01, **more),
+    "stationary": lambda *args, **more: stationary(*args, tol=0.01, **more),
+    "zero_noise": lambda *args, **more: zero_noise(*args, sigmas=[1, 2], T=2.0, tol=0.02, **more),
 }
 
 
@@ -42,7 +42,7 @@ CALLS = {
 def wrong_kernels(monkeypatch):
     """Every kernel runs a drift that is half as large again, and the user's own is untouched."""
     drift = Dynamics.drift
-    monkeypatch.setattr(Dynamics, "drift", lambda *own: 1.5 * drift(*own))
+    monkeypatch.setattr(Dynamics, "drift", lambda *args: 1.5 * drift(*args))
     for cache in ("choice._LOWERED", "choice._CHECKED", "torch.kernel._STAGES"):
         monkeypatch.setattr(f"torchsens.backends.{cache}", Cache(64))
     monkeypatch.setattr("torchsens.drivers.training.plan_cache._KEPT", Cache(64))
@@ -89,7 +89,7 @@ def test_a_dropped_weight_is_caught_and_a_named_estimator_is_kept(no_weight):
 @pytest.fixture
 def weak_default(monkeypatch, no_weight):
     """The default estimator is a spring, whose weight is lost."""
-    monkeypatch.setattr(planner, "derivative", lambda call, own: replace(own, strength=2.0))
+    monkeypatch.setattr(planner, "derivative", lambda call, outline: replace(outline, strength=2.0))
 
 
 def test_a_default_that_fails_is_done_again_by_differences(weak_default, tmp_path):
@@ -110,7 +110,7 @@ def test_expectation_plans_again_by_differences(weak_default):
 def test_a_response_that_the_pilots_missed_is_waited_for(monkeypatch):
     monkeypatch.setattr(
         "torchsens.warmup.discovery.response_time",
-        lambda own, *_: own.problem.found.equilibrium.memory,
+        lambda simulation, *_: simulation.problem.found.equilibrium.memory,
     )
     step = lambda k, x: torch.stack([0.997 * x[:, 0] + 0.003 * k, (x[:, 0] + x[:, 1]) / 2], 1)
     chain = Map(Scaled(step, 0.0), [0.0, 0.1])
@@ -148,13 +148,15 @@ def test_chaos_is_checked_in_full_and_raises_no_alarm():
 
 def test_it_changes_no_number_and_no_tensor_and_can_be_switched_off(capsys):
     model, state = OrnsteinUhlenbeck(), torch.get_rng_state()
-    before = [(own.data_ptr(), own._version, own.item()) for own in model.parameters()]
+    before = [(tensor.data_ptr(), tensor._version, tensor.item()) for tensor in model.parameters()]
     on, off = (
-        sensitivity(model, square, [1.0], 1.0, paths=512, seed=0, check=own)
-        for own in (True, False)
+        sensitivity(model, square, [1.0], 1.0, paths=512, seed=0, check=check)
+        for check in (True, False)
     )
     assert (on.value, on.grad, on.steps) == (off.value, off.grad, off.steps)
-    assert [(own.data_ptr(), own._version, own.item()) for own in model.parameters()] == before
+    assert [
+        (tensor.data_ptr(), tensor._version, tensor.item()) for tensor in model.parameters()
+    ] == before
     assert torch.equal(state, torch.get_rng_state()) and "not checked" in off.settings["check"]
     assert main(["sensitivity", "ou", "--T", "1", "--paths", "64", "--no-check"]) == 0
     assert "check=False" in capsys.readouterr().out
@@ -164,7 +166,7 @@ def test_it_changes_no_number_and_no_tensor_and_can_be_switched_off(capsys):
 
 def test_a_warm_expectation_runs_no_check(monkeypatch):
     runs, run, sde = [], verdict.run, SDE(Scaled(lambda k, x: -k * x - x**3, 1.0), 0.7)
-    monkeypatch.setattr(verdict, "run", lambda *own: runs.append(own) or run(*own))
+    monkeypatch.setattr(verdict, "run", lambda *args: runs.append(args) or run(*args))
     expectation(sde, square, [1.0], 1.0, paths=64).backward()
     cold = len(runs)
     expectation(sde, square, [1.0], 1.0, paths=64).backward()

@@ -22,9 +22,9 @@ from tests.helpers import (
     square,
 )
 from torchsens import FiniteDifference, Map, Pathwise, Spring, sensitivity, simulate, stationary
-from torchsens.model.noise import draw_formulas as samplers
+from torchsens.model.noise import draw_formulas
 
-OWN = torch.Generator().manual_seed(1)
+GENERATOR = torch.Generator().manual_seed(1)
 ONE = torch.ones(1, dtype=torch.float64)
 
 
@@ -37,7 +37,7 @@ def into_a_buffer(k, x):
 # Each is x' = x / 2 + k ξ.
 NORMALS = {
     "randn_like": lambda k, x: x / 2 + k * torch.randn_like(x),
-    "a generator": lambda k, x: x / 2 - torch.randn(x.shape, generator=OWN) * k,
+    "a generator": lambda k, x: x / 2 - torch.randn(x.shape, generator=GENERATOR) * k,
     "paths last": lambda k, x: x / 2 + k * torch.randn(1, len(x)).T,
     "no axis for paths": lambda k, x: x / 2 + k * torch.randn(1),
     "normal": lambda k, x: torch.normal(x / 2, k),
@@ -51,21 +51,22 @@ NORMALS = {
 
 @pytest.mark.parametrize("name", NORMALS)
 def test_normals_that_add_are_the_noise_of_a_spring(name):
-    chain, before = Map(Scaled(NORMALS[name], 0.8), 0), (OWN.get_state(), torch.get_rng_state())
+    chain = Map(Scaled(NORMALS[name], 0.8), 0)
+    before = GENERATOR.get_state(), torch.get_rng_state()
     options = {"estimator": Spring(0.5), "mode": "adjoint", "backend": "fused", "seed": 0}
     found = sensitivity(chain, square, ONE, 3, paths=2**15, **options)
     agrees(found.value, found.value_stderr, 1 / 64 + 0.64 * 21 / 16, power=0.01)
     agrees(*slope_of(found), 1.6 * 21 / 16, power=0.04)
     problem = problem_of(chain, square, ONE, T=3)
     assert problem.size == 1 and problem.found.invertible
-    assert all(map(torch.equal, before, (OWN.get_state(), torch.get_rng_state())))
+    assert all(map(torch.equal, before, (GENERATOR.get_state(), torch.get_rng_state())))
 
 
 def test_it_takes_the_paths_of_the_same_map_with_sigma(backend):
-    own = Map(Scaled(lambda k, x: k * x.sin() + 0.25 * torch.randn_like(x), 4.2), 0)
+    internal = Map(Scaled(lambda k, x: k * x.sin() + 0.25 * torch.randn_like(x), 4.2), 0)
     given = Map(Scaled(lambda k, x: k * x.sin(), 4.2), 0.25)
     options = {"paths": 4096, "seed": 0, "backend": backend, "estimator": Spring(2.0)}
-    same(*(sensitivity(chain, square, ONE, 8, **options) for chain in (own, given)))
+    same(*(sensitivity(chain, square, ONE, 8, **options) for chain in (internal, given)))
 
 
 @pytest.mark.parametrize("estimator", [None, Spring(), FiniteDifference()])
@@ -233,7 +234,7 @@ def test_a_law_that_was_made_before_the_call_keeps_its_graph():
 
 
 def test_the_check_finds_a_fault_in_the_feeding(monkeypatch):
-    monkeypatch.setitem(samplers.SAMPLERS, "rand_like", samplers.SAMPLERS["randn_like"])
+    monkeypatch.setitem(draw_formulas.SAMPLERS, "rand_like", draw_formulas.SAMPLERS["randn_like"])
     with pytest.warns(torchsens.TrustWarning, match="failed its check"):
         sensitivity(Map(lambda x: x + torch.rand_like(x), 0), first, ONE, 3, seed=0)
 

@@ -78,10 +78,10 @@ def test_parts_of_unlike_shapes_and_kinds_in_an_ensemble():
     mean = torchsens.expectation(sde, lambda s: s["wave"].imag, x0, 0.5, **options)
     state = {"field": x0["field"], "wave": x0["wave"].expand(5)}
     for _ in range(4):
-        state = {name: state[name] + 0.125 * own for name, own in drift(state).items()}
+        state = {name: state[name] + 0.125 * rate for name, rate in drift(state).items()}
     truth = state["wave"].imag.mean()
     agrees(mean, 2e-4, truth)
-    slopes = (torch.autograd.grad(own, x0["field"])[0] for own in (mean, truth))
+    slopes = (torch.autograd.grad(value, x0["field"])[0] for value in (mean, truth))
     torch.testing.assert_close(*slopes)
 
 
@@ -92,7 +92,7 @@ def test_a_recurrent_layer_in_closed_loop_against_plain_autograd():
             self.lstm = nn.LSTM(3, 3)
 
         def forward(self, state):
-            out, (h, c) = self.lstm(state[0][None], tuple(own[None] for own in state[1]))
+            out, (h, c) = self.lstm(state[0][None], tuple(part[None] for part in state[1]))
             return out[0], (h[0], c[0])
 
     loop, x0 = Loop(), (torch.ones(3), (torch.zeros(3), torch.zeros(3)))

@@ -62,7 +62,9 @@ def test_a_parameter_that_moves_such_a_pulse_is_refused():
 def test_expectation_shortens_its_step_when_a_smooth_pulse_narrows():
     size, width = torch.tensor(0.01, requires_grad=True), torch.tensor(0.3)
     sde = SDE(lambda t, x: size * (-(((t - 1.03) / width) ** 2)).exp() / width - x, 0.1)
-    for own in (0.3, 0.003):
-        width.fill_(own)
+    for duration in (0.3, 0.003):
+        width.fill_(duration)
         (slope,) = torch.autograd.grad(expectation(sde, first, [1.0], 2.0, paths=64), size)
-        assert slope.item() == pytest.approx(math.pi**0.5 * math.exp(own**2 / 4 - 0.97), rel=0.02)
+        assert slope.item() == pytest.approx(
+            math.pi**0.5 * math.exp(duration**2 / 4 - 0.97), rel=0.02
+        )

@@ -174,7 +174,7 @@ def test_only_the_rounded_parameter_is_named_and_in_every_call():
     for _ in range(2):
         with pytest.warns(TrustWarning, match="'step.k' acts on the step") as caught:
             expectation(Map(delayed, 1.0), first, [1.0] * 4, 3, paths=8, estimator=Pathwise())
-        assert not any("gain" in str(own.message) for own in caught)
+        assert not any("gain" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

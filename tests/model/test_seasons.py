@@ -97,9 +97,9 @@ def test_each_time_is_its_own_at_a_finite_time(observable):
     options = {"times": [0.5], "paths": 8192, "backend": "torch", "seed": 0}
     run = sensitivity(OrnsteinUhlenbeck(), observable, [1.0], 2.0, **options)
     assert run.settings["check"].startswith("passed")
-    for T, own in run.by_time.items():
+    for T, at_time in run.by_time.items():
         value, grads = ou_truth(1, 0, 1, 1, T)
-        agrees_all(own, T * value, {n: T * g for n, g in grads.items()}, slack=0.01, power=0.05)
+        agrees_all(at_time, T * value, {n: T * g for n, g in grads.items()}, slack=0.01, power=0.05)
 
 
 def test_a_jump_in_the_state_that_shows_only_late():
@@ -110,11 +110,11 @@ def test_a_jump_in_the_state_that_shows_only_late():
 
 
 def test_a_long_run_needs_a_period_that_the_observable_keeps():
-    own = OrnsteinUhlenbeck(), lambda t, x: x[:, 0] * t.sin(), [0.0]
+    args = OrnsteinUhlenbeck(), lambda t, x: x[:, 0] * t.sin(), [0.0]
     with pytest.warns(TrustWarning, match="depends on time"):
-        assert not stationary(*own).converged
+        assert not stationary(*args).converged
     with pytest.raises(ValueError, match="the observable does not repeat"):
-        stationary(*own, period=5.0)
+        stationary(*args, period=5.0)
 
 
 def test_a_high_harmonic_repeats_too():

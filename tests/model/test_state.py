@@ -30,9 +30,9 @@ def two_steps(drift, x0):
 
 def contents(module):
     return [
-        (name, id(own), own.tolist() if isinstance(own, torch.Tensor) else None)
+        (name, id(value), value.tolist() if isinstance(value, torch.Tensor) else None)
         for part in module.modules()
-        for name, own in (vars(part) | part._parameters | part._buffers).items()
+        for name, value in (vars(part) | part._parameters | part._buffers).items()
     ]
 
 
@@ -103,7 +103,7 @@ def test_a_cached_parametrization_keeps_its_gradient(filled):
         torch.testing.assert_close(sensitivity(sde, first, [1.0, 1.0], 1.0, **OPTIONS).grad, truth)
         value = expectation(sde, first, [1.0, 1.0], 1.0, **OPTIONS)
         torch.testing.assert_close(truth_of(lambda: value, sde)[1], truth)
-        assert [id(own) for own in parametrize._cache.values()] == [id(weight)] * filled
+        assert [id(cached) for cached in parametrize._cache.values()] == [id(weight)] * filled
 
 
 SCALE = 2.0

@@ -202,8 +202,8 @@ def test_a_parameter_that_moves_a_jump_is_refused_by_name(rate):
 def test_a_bridge_runs_to_its_end():
     model = Model(lambda m, t, y: (m.target - y) / (10 - t), steady(1.0), target=2.0)
     estimate = sensitivity(model, first, [0.0], 10.0, paths=4096, times=[0, 5], seed=0)
-    for t, own in estimate.by_time.items():
-        agrees_all(own, 0.2 * t, {"target": t / 10}, power=0.04)
+    for t, at_time in estimate.by_time.items():
+        agrees_all(at_time, 0.2 * t, {"target": t / 10}, power=0.04)
     with pytest.raises(ValueError, match="singular at T.*use Euler"):
         sensitivity(model, first, [0.0], 10.0, paths=64, stepper=SplitRK4(0.1))
 
@@ -272,7 +272,7 @@ def plain_loop(model, observable, x0, steps=400):
 def test_any_mixture_is_right_or_refused(forcings, noise, at):
     torch.manual_seed(at)
     model = Model(
-        lambda m, t, y: sum(FORCINGS[own](m, t, at / 40) for own in forcings) - y.flip(1).tanh(),
+        lambda m, t, y: sum(FORCINGS[name](m, t, at / 40) for name in forcings) - y.flip(1).tanh(),
         lambda m, t, y: NOISES[noise](m, t, y, at / 40),
         noise, a=0.8, b=0.5, s=0.3,
     )  # fmt: skip
@@ -300,7 +300,7 @@ def test_the_default_step_resolves_a_phase_that_is_in_the_state(speed):
 
 def test_a_clock_that_starts_on_its_switch_is_no_fast_forcing():
     drift = lambda s: torch.stack([(s[:, 1] > 1).float(), 0 * s[:, 1] + 1], 1)
-    own = SDE(drift, [0.1, 0.0]), first, [0.0, 1.0], 2.0
-    estimate = sensitivity(*own, paths=256, wrt=[], seed=0)
+    args = SDE(drift, [0.1, 0.0]), first, [0.0, 1.0], 2.0
+    estimate = sensitivity(*args, paths=256, wrt=[], seed=0)
     assert estimate.settings["step"] > 1e-3
     agrees(estimate.value, estimate.value_stderr, 2.0, slack=0.02)

@@ -125,9 +125,11 @@ def model(drift):
 
 
 def test_each_gets_the_quickest_way_that_works():
-    found = {name: problem_of(model(own), first, [0.3]).f.habits for name, own in DRIFTS.items()}
-    assert [name for name, own in found.items() if not own.opaque] == ["buffer"]
-    assert [name for name, own in found.items() if own.reverse_only] == ["once"]
+    found = {
+        name: problem_of(model(drift), first, [0.3]).f.habits for name, drift in DRIFTS.items()
+    }
+    assert [name for name, habits in found.items() if not habits.opaque] == ["buffer"]
+    assert [name for name, habits in found.items() if habits.reverse_only] == ["once"]
     assert not any(problem_of(model(reference), first, [0.3]).f.habits[1:])
 
 
@@ -144,8 +146,8 @@ def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
         else {"estimator": Spring(1.0), "mode": mode}
     )
     ours, plain = (
-        sensitivity(model(own), square, [0.3], 1.0, wrt=["drift.k", "sigma"], **how, **CHAIN)
-        for own in (DRIFTS[name], reference)
+        sensitivity(model(drift), square, [0.3], 1.0, wrt=["drift.k", "sigma"], **how, **CHAIN)
+        for drift in (DRIFTS[name], reference)
     )
     for key, slope in ours.grad.items():  # differences may take other paths
         error = ours.grad_stderr[key] * (mode == "differences")
@@ -155,15 +157,15 @@ def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
 @pytest.mark.parametrize("name", ["buffer", in_sweep("NumPy")])
 def test_the_other_calls_take_them_too(name):
     def slopes(drift):
-        own, chain = model(drift), {"seed": 0, "backend": "torch", "check": False}
+        sde, chain = model(drift), {"seed": 0, "backend": "torch", "check": False}
         long = stationary(
-            own, square, [0.3], tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
+            sde, square, [0.3], tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
         )
         levels = mlmc(
-            own, square, [0.3], 0.5, tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
+            sde, square, [0.3], 0.5, tol=0.1, stepper=Euler(0.25), estimator=Pathwise(), **chain
         )
-        expectation(own, square, [0.3], math.inf, estimator=Pathwise(), **CHAIN).backward()
-        return [long.grad["drift.k"], levels.grad["drift.k"], own.drift.k.grad]
+        expectation(sde, square, [0.3], math.inf, estimator=Pathwise(), **CHAIN).backward()
+        return [long.grad["drift.k"], levels.grad["drift.k"], sde.drift.k.grad]
 
     torch.testing.assert_close(slopes(DRIFTS[name]), slopes(reference))
 
@@ -172,9 +174,14 @@ def test_the_other_calls_take_them_too(name):
 def test_a_backward_that_is_flat_near_x0_is_not_dropped():
     ours, plain = (
         sensitivity(
-            model(reference), own, [0.3], 1.0, estimator=Pathwise(), **CHAIN | {"paths": 2048}
+            model(reference),
+            observable,
+            [0.3],
+            1.0,
+            estimator=Pathwise(),
+            **CHAIN | {"paths": 2048},
         )
-        for own in (lambda x: Hinge.apply(x[:, 0]), lambda x: (x[:, 0] - 1).relu())
+        for observable in (lambda x: Hinge.apply(x[:, 0]), lambda x: (x[:, 0] - 1).relu())
     )
     assert ours.settings["mode"] == "adjoint" and plain.grad["drift.k"] != 0
     torch.testing.assert_close(ours.grad, plain.grad)
@@ -184,8 +191,8 @@ def test_a_backward_that_is_flat_near_x0_is_not_dropped():
 def test_activation_checkpointing_recomputes_with_our_parameters(how):
     options = CHAIN | how | {"estimator": Spring(1.0)}
     ours, plain = (
-        sensitivity(own, square, [0.3], 1.0, **options)
-        for own in (SDE(Recomputed(), 0.7), model(reference))
+        sensitivity(sde, square, [0.3], 1.0, **options)
+        for sde in (SDE(Recomputed(), 0.7), model(reference))
     )
     torch.testing.assert_close(ours.grad, plain.grad)
 
@@ -194,8 +201,8 @@ def test_activation_checkpointing_recomputes_with_our_parameters(how):
 def test_stratonovich_noise_with_a_custom_backward_takes_differences_alone():
     def run(sine, **more):
         noise = lambda m, t, y: 1 + sine(m.k * y) / 2
-        own = Model(lambda m, t, y: -y, noise, "diagonal", "stratonovich", k=1.5)
-        return sensitivity(own, square, [0.3], 0.5, **CHAIN, **more)
+        sde = Model(lambda m, t, y: -y, noise, "diagonal", "stratonovich", k=1.5)
+        return sensitivity(sde, square, [0.3], 0.5, **CHAIN, **more)
 
     ours, plain = run(Sine.apply), run(torch.sin, estimator=FiniteDifference())
     torch.testing.assert_close([ours.value, ours.grad], [plain.value, plain.grad])
@@ -204,12 +211,12 @@ def test_stratonovich_noise_with_a_custom_backward_takes_differences_alone():
 
 
 def test_no_default_rests_on_a_custom_backward_and_a_wrong_one_is_refused():
-    own = model(through(WrongSine)), square, [0.3], 1.0
-    plain = sensitivity(model(reference), *own[1:], **CHAIN)
-    agrees(*slope_of(sensitivity(*own, **CHAIN)), plain.grad["drift.k"], power=1.0)
+    args = model(through(WrongSine)), square, [0.3], 1.0
+    plain = sensitivity(model(reference), *args[1:], **CHAIN)
+    agrees(*slope_of(sensitivity(*args, **CHAIN)), plain.grad["drift.k"], power=1.0)
     with pytest.raises(ValueError, match="nor is plain autograd right"):
-        sensitivity(*own, estimator=Pathwise(), **CHAIN)
-    assert sensitivity(model(through(Sine)), *own[1:], **CHAIN).settings["mode"] == "differences"
+        sensitivity(*args, estimator=Pathwise(), **CHAIN)
+    assert sensitivity(model(through(Sine)), *args[1:], **CHAIN).settings["mode"] == "differences"
 
 
 class Turning(torch.nn.Module):

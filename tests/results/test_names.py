@@ -9,7 +9,7 @@ import torch
 from tests.helpers import first, scalars
 from torchsens import Map, expectation, sensitivity
 from torchsens.model.observables.term import Section
-from torchsens.results.plots import fit as fit_plot
+from torchsens.results.plots import fit
 
 CHAIN = Map(lambda x: x / 2, 0)
 QUICK = {"paths": 2, "check": False, "backend": "torch"}
@@ -27,7 +27,7 @@ def test_each_name_has_a_chart_of_its_own(tmp_path):
 def test_a_figure_shows_names_as_they_are_and_its_numbers_as_mathematics():
     sections, labels = [Section("$_$", (2,), "frequency", (1.0, 2.0))], ["_rate", "$^$"]
     curves = dict.fromkeys(["data", "model"], torch.tensor([[1.0, 1e3], [0.1, 0.1]]))
-    figure = fit_plot.draw(sections, [], curves, {}, labels, torch.rand(3, 2), torch.eye(2))
+    figure = fit.draw(sections, [], curves, {}, labels, torch.rand(3, 2), torch.eye(2))
     figure.savefig(io.BytesIO(), dpi=20)
     spectrum, draws, *_ = figure.axes
     assert spectrum.get_ylabel().startswith("$_$")

@@ -53,9 +53,9 @@ def test_each_level_is_a_run_of_its_own_and_the_old_tags_stay(tmp_path):
     logged, _ = scalars(tmp_path)
     for number, level in enumerate(estimate.levels):
         base = " (base)" if level is estimate.levels[0] else ""
-        own, _ = scalars(tmp_path / f"level dt {level.step:.3g}{base}")
+        level_logged, _ = scalars(tmp_path / f"level dt {level.step:.3g}{base}")
         expected = pytest.approx(math.log2(level.variance))
-        assert own["each_level/log2_variance"][-1] == (estimate.steps, expected)
+        assert level_logged["each_level/log2_variance"][-1] == (estimate.steps, expected)
         assert dict(logged["against_level_number/log2_variance"])[number] == expected
         assert f"level_variance/dt_{level.step:.3g}" in logged
 
@@ -68,9 +68,9 @@ def test_windows_and_bumps_are_runs_too(name, estimator, tmp_path, monkeypatch):
     options = {"wrt": "rate", "seed": 0, "writer": tmp_path, "estimator": estimator}
     estimate = stationary(OrnsteinUhlenbeck(), square, [1.0], tol=0.02, **options)
     assert len(getattr(estimate, f"by_{name}")) > 2
-    for key, own in getattr(estimate, f"by_{name}").items():
+    for key, rung in getattr(estimate, f"by_{name}").items():
         logged, _ = scalars(tmp_path / f"{name} {key:.3g}")
-        assert logged[f"each_{name}/gradient"][-1][1] == pytest.approx(float(own.grad["rate"]))
+        assert logged[f"each_{name}/gradient"][-1][1] == pytest.approx(float(rung.grad["rate"]))
 
 
 def test_long_work_is_forecast_once_unless_the_user_asks_for_quiet(capsys, monkeypatch):

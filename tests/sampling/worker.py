@@ -15,7 +15,7 @@ import torch.distributed as dist
 import torchsens
 from torchsens import Euler, Spring
 from torchsens.models import OrnsteinUhlenbeck
-from torchsens.sampling.checkpoints import ledger as checkpoint
+from torchsens.sampling.checkpoints import ledger
 from torchsens.sampling.paths import sampler
 
 
@@ -43,8 +43,8 @@ CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
 def dear_call(**options):
     """One whose rungs share a batch."""
     x0 = torch.zeros(64).double()
-    own = torchsens.Map(lambda x: 0.5 * x.roll(1, 1), 1.0), lambda x: x.square().mean(1), x0
-    return call("stationary", *own, wrt="sigma", tol=0.005, backend="torch", **options)
+    args = torchsens.Map(lambda x: 0.5 * x.roll(1, 1), 1.0), lambda x: x.square().mean(1), x0
+    return call("stationary", *args, wrt="sigma", tol=0.005, backend="torch", **options)
 
 
 def stated_call(**options):
@@ -54,8 +54,10 @@ def stated_call(**options):
 
 
 def fit(**options):
-    own = {"duration": 500, "wrt": "mean", "seed": 1, "check": False} | options
-    return torchsens.calibrate(OrnsteinUhlenbeck().double(), lambda x: x[:, 0], [1.0], 0.3, **own)
+    settings = {"duration": 500, "wrt": "mean", "seed": 1, "check": False} | options
+    return torchsens.calibrate(
+        OrnsteinUhlenbeck().double(), lambda x: x[:, 0], [1.0], 0.3, **settings
+    )
 
 
 def gradient(scale, T, group=None):
@@ -69,7 +71,7 @@ def gradient(scale, T, group=None):
 
 def after_batches(count, action):
     """Run `action` as the next batch of the main run begins, with a save after every batch."""
-    checkpoint.Checkpoint.save_if_due = checkpoint.Checkpoint.save
+    ledger.Checkpoint.save_if_due = ledger.Checkpoint.save
     draw, seen = sampler.Sampler.draw, []
 
     def counted(self, paths):

@@ -33,7 +33,7 @@ from torchsens.warmup.pilot_budget import Budget
 def plans(monkeypatch):
     """Those that `expectation` makes."""
     made, planned = [], passes.planned
-    monkeypatch.setattr(passes, "planned", lambda *own: made.append(planned(*own)) or made[-1])
+    monkeypatch.setattr(passes, "planned", lambda *args: made.append(planned(*args)) or made[-1])
     return made
 
 
@@ -58,10 +58,10 @@ def test_an_audit_that_amends_a_problem_leaves_the_first_as_it_was():
 
 
 def test_every_finite_call_takes_a_bare_tangent_where_errors_do_not_grow(plans):
-    own = OrnsteinUhlenbeck(rate=1.5), square, [0.25]
-    for estimate in (sensitivity(*own, 1.0, paths=64), mlmc(*own, 1.0, tol=0.1)):
+    args = OrnsteinUhlenbeck(rate=1.5), square, [0.25]
+    for estimate in (sensitivity(*args, 1.0, paths=64), mlmc(*args, 1.0, tol=0.1)):
         assert estimate.settings["estimator"] == "Pathwise()"
-    expectation(*own, 1.2345, paths=64, check=False)
+    expectation(*args, 1.2345, paths=64, check=False)
     assert repr(plans[0].simulation.estimator) == "Pathwise()"
 
 
@@ -104,7 +104,7 @@ def test_an_old_long_run_keeps_its_memory_however_often_it_is_saved(tmp_path):
     for _ in range(2):
         call("stationary", tol=0.02, checkpoint=path)
         decisions = json.loads(path.read_text())["content"]["decisions"]
-        stored = {key["kind"]: own["result"] for key, own in decisions}
+        stored = {key["kind"]: decision["result"] for key, decision in decisions}
         assert stored["response"] == stored["mixing"]["memory"]
         sizes.add(len(decisions))
     assert len(sizes) == 1
