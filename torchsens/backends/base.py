@@ -1,4 +1,4 @@
-"""What every backend offers."""
+"""The interface that every backend implements, and the values that pass through it."""
 
 import abc
 from collections.abc import Callable, Hashable
@@ -26,7 +26,7 @@ class Example(NamedTuple):
     settings: Settings
     state: State
     adjoint: State | None
-    # The settings and states of times from across the run, and a key that stands for them.
+    # Settings and states at times across the run, on which to verify too, and a key for them.
     later: Callable[[], list[tuple[Settings, State]]] = list
     digest: int = 0
     model: Hashable = None  # the same for all the kernels of one problem
@@ -40,9 +40,11 @@ class Launch(NamedTuple):
     noise: Any  # from Kernel.noise, or from the launch before; it is never changed in place
     number: int  # of the first step
     steps: int  # in each leg
-    legs: int = 1  # equal ones, between which the sums are read and set to zero
-    end: Tensor | None = None  # the first position after it, which a replay must reach
-    runs_on: bool = False  # whether steps are counted on from leg to leg, or from `number` in each
+    legs: int = 1  # of equal length; between them the sums are read and set to zero
+    end: Tensor | None = (
+        None  # the entry `positions[0]` after the launch, which a replay must reach
+    )
+    runs_on: bool = False  # whether step numbers continue across legs, or restart at `number`
 
 
 class Kernel(abc.ABC):
@@ -50,7 +52,7 @@ class Kernel(abc.ABC):
 
     backend: str
     seconds: float  # a rough time for one step of one path, to size batches and launches
-    overhead: float  # and for one step of no paths
+    overhead: float  # the time of a step that does not depend on the number of paths
     sweep: float = 1.0  # the cost of a forward pass and an adjoint's, in forward passes
     smallest_batch: int  # that is still efficient
     stack_bytes = 0  # that each of a GPU's threads needs, whatever the batch
@@ -61,21 +63,23 @@ class Kernel(abc.ABC):
         self.program, self.adjoint = program, adjoint
 
     @abc.abstractmethod
-    def noise(self, paths: Paths) -> Any: ...
+    def noise(self, paths: Paths) -> Any:
+        """The state of these paths' random generator before their first step."""
 
     @abc.abstractmethod
     def normals(self, noise: Any, steps: int) -> Tensor:
         """What the next steps will draw: (steps, paths, normals)."""
 
     @abc.abstractmethod
-    def bind(self, theta: Theta, settings: Settings) -> Any: ...
+    def bind(self, theta: Theta, settings: Settings) -> Any:
+        """The parameters and the settings, in the form that `Launch.constants` takes."""
 
     @abc.abstractmethod
     def advance(self, launch: Launch) -> tuple[State, Any]:
         """The state and the noise after the launch."""
 
     def advance_legs(self, launch: Launch) -> tuple[State, Any, State]:
-        """The same, and the program's logged entries at the end of each leg, (paths, legs, ...)."""
+        """`advance`, with the program's logged entries at each leg's end, (paths, legs, ...)."""
         raise NotImplementedError
 
     def retrace_legs(self, launch: Launch, adjoint: State, sources: State) -> State:

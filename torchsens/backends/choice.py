@@ -25,13 +25,15 @@ _SLOW = 'its kernel would be slow to compile (backend="fused" waits for it)'
 Result = TypeVar("Result")
 
 _LOWERED: Cache[FusedKernel | str] = Cache(128)  # a kernel, or why there is none
-_CHECKED: Cache[str | None] = Cache(128)
-_REASONS: Cache[str] = Cache(128)
+_CHECKED: Cache[str | None] = Cache(128)  # why a kernel failed `verify`, if it did
+_REASONS: Cache[str] = Cache(128)  # each model's first reason not to fuse
 
 
 def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example: Example) -> Kernel:
-    """Beside the user's `BACKENDS` there is "direct", which compiles nothing, and "quiet", which is
-    "auto" for a kernel that may never run.
+    """The fused kernel if `backend` and the model allow it, else a traced or a direct torch one.
+
+    Beside the user's `BACKENDS` there is "direct", which compiles nothing, and "quiet", which is
+    "auto" without the fallback notice, for a kernel that may never run.
     """
     if backend == "direct":
         return DirectKernel(program, adjoint, example)
@@ -45,19 +47,19 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
             fall_back(fused, example.model)
     if not program.python_read:
         # The example has one gradient for each path, whatever the run's groups are.
-        each = adjoint and Adjoint(program, adjoint.wrt, 1)
+        per_path = adjoint and Adjoint(program, adjoint.wrt, 1)
         key = "torch", _key(program, adjoint, example), example.digest
 
         def check() -> None:
-            verify(TracedKernel(program, each, example), program, each, example)
+            verify(TracedKernel(program, per_path, example), program, per_path, example)
 
-        if not _CHECKED.get(key, lambda: _attempt(check)):
+        if not _CHECKED.get(key, lambda: _result_or_reason(check)):
             return TracedKernel(program, adjoint, example)
     return DirectKernel(program, adjoint, example)
 
 
 def fall_back(reason: str, model: Hashable = None) -> None:
-    """Each of a model's kernels may have a reason of its own, and the first is enough."""
+    """Report that the model does not fuse. Of its kernels' reasons, only the first is given."""
     reason = _REASONS.get(model or reason, lambda: reason)
     notice = (
         f'using the torch backend, as the model does not fuse: {reason}. backend="torch" '
@@ -75,37 +77,40 @@ def _key(program: Program, adjoint: Adjoint | None, example: Example) -> Hashabl
 def _fuse(
     backend: str, program: Program, adjoint: Adjoint | None, example: Example
 ) -> FusedKernel | str:
-    key, plainest = _key(program, adjoint, example), _plainest(program)
-    # Every program holds the plainest one's step, and so meets whatever that has met.
-    known = plainest and _LOWERED.peek((plainest.key, None, ()))
+    """A verified fused kernel, or the reason why there is none."""
+    key, plain = _key(program, adjoint, example), _plain_path(program)
+    # Every program contains the plain path's step, so it cannot fuse if that did not.
+    known = plain and _LOWERED.peek((plain.key, None, ()))
     if isinstance(known, str):
         return known
     # Bumps move work from ahead of the loop into it, which can lighten the load.
     if known and not isinstance(program, Bumped) and _is_slow(backend, known):
         return _SLOW
-    kernel = _LOWERED.get(key, lambda: _attempt(lambda: FusedKernel(program, adjoint, example)))
+    kernel = _LOWERED.get(
+        key, lambda: _result_or_reason(lambda: FusedKernel(program, adjoint, example))
+    )
     if isinstance(kernel, str):
         return kernel
     if _is_slow(backend, kernel):
         return _SLOW
-    checked = kernel, example.digest
+    check_key = kernel, example.digest
     check = functools.partial(verify, kernel, program, adjoint, example)
-    return _CHECKED.get(checked, lambda: _attempt(check)) or kernel
+    return _CHECKED.get(check_key, lambda: _result_or_reason(check)) or kernel
 
 
 def _is_slow(backend: str, kernel: FusedKernel) -> bool:
     return backend != "fused" and kernel.load > limits.FUSED_LOAD_AUTO
 
 
-def _plainest(program: Program) -> Program | None:
+def _plain_path(program: Program) -> Program | None:
     """One path by the same stepper, with no derivative and no sums."""
     while isinstance(program, Tangent | Bumped):
         program = program.inner
-    own = getattr(program, "dynamics", None)
-    return own and Path(Dynamics(own.problem, own.stepper, None))
+    dynamics = getattr(program, "dynamics", None)
+    return dynamics and Path(Dynamics(dynamics.problem, dynamics.stepper, None))
 
 
-def _attempt(function: Callable[[], Result]) -> Result | str:
+def _result_or_reason(function: Callable[[], Result]) -> Result | str:
     try:
         return function()
     except NotFusable as error:
@@ -117,5 +122,5 @@ def _attempt(function: Callable[[], Result]) -> Result | str:
 
 @functools.cache
 def _announce(message: str) -> None:
-    """Once in a process, since a training loop would repeat it at every step."""
+    """Warn once in a process, since a training loop would repeat it at every step."""
     warn(message, FallbackWarning)

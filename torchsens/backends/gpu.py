@@ -6,7 +6,7 @@ import torch
 
 from torchsens import limits
 
-_STACK = 4096  # bytes, at most. Short tapes also give a replay less time to stray.
+_MAX_STACK = 4096  # bytes. Short tapes also give a replay less time to diverge.
 
 
 class Gpu(NamedTuple):
@@ -17,10 +17,13 @@ class Gpu(NamedTuple):
     @property
     def stack(self) -> int:
         """Bytes of tape for each thread. The driver reserves them for all that can be resident."""
-        return min(_STACK, self.memory // (32 * self.threads))
+        return min(_MAX_STACK, self.memory // (32 * self.threads))
 
     def batch_bytes(self, stack: int) -> float:
-        """Rounded down to a power of two, so that batches seldom change with what else runs."""
+        """The memory that a batch may use, once each thread has `stack` bytes.
+
+        It is rounded down to a power of two, so that batches seldom change with what else runs.
+        """
         left = self.free - stack * self.threads
         if left < limits.BATCH_BYTES / 4:
             raise ValueError(
@@ -30,13 +33,15 @@ class Gpu(NamedTuple):
         return 1 << int(limits.GPU_SHARE * left).bit_length() - 1
 
 
-_MODEST = Gpu(40 * 1024, 2**34, 2**33)  # about a T4, for a runtime that will not say
+_DEFAULT_GPU = Gpu(40 * 1024, 2**34, 2**33)  # about a T4, if the runtime reports nothing
 
 
 def gpu_of(device: torch.device) -> Gpu:
     try:
-        own = torch.cuda.get_device_properties(device)
+        properties = torch.cuda.get_device_properties(device)
         free, memory = torch.cuda.mem_get_info(device)
     except (AssertionError, AttributeError, NameError, RuntimeError):
-        return _MODEST
-    return Gpu(own.multi_processor_count * own.max_threads_per_multi_processor, memory, free)
+        return _DEFAULT_GPU
+    return Gpu(
+        properties.multi_processor_count * properties.max_threads_per_multi_processor, memory, free
+    )

@@ -16,7 +16,7 @@ def value_of(node: Any) -> Any:
 
 
 def fixed_nodes(graph: fx.Graph, constants: int) -> set[fx.Node]:
-    """Those that come from the first inputs alone, and so are worked out ahead of the loop."""
+    """The nodes that depend on the first `constants` inputs alone, and so run before the loop."""
     fixed = set(graph.find_nodes(op="placeholder")[:constants])
     for node in graph.nodes:
         if node.op != "placeholder" and fixed.issuperset(node.all_input_nodes):
@@ -28,13 +28,14 @@ def call(
     target: Any, args: tuple[Any, ...], shape: Sequence[int], dtype: torch.dtype, **kwargs: Any
 ) -> fx.Node:
     """A new node, at the point of insertion of its arguments' graph."""
-    graph = next(own for own in args if isinstance(own, fx.Node)).graph
+    graph = next(arg for arg in args if isinstance(arg, fx.Node)).graph
     node = graph.call_function(target, args, kwargs)
     node.meta["val"] = torch.empty(tuple(shape), dtype=dtype, device="meta")
     return node
 
 
 def reshaped(node: fx.Node, shape: Sequence[int]) -> fx.Node:
+    """`node` in this shape, by at most one reshape of its source."""
     while node.target is aten.reshape.default and value_of(node.args[0]) is not None:
         node = node.all_input_nodes[0]
     if tuple(value_of(node).shape) == tuple(shape):

@@ -11,18 +11,20 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.backends.torch.strides import is_narrow
 
-_CALL = 2**16  # normals from one call of the generator
+_NORMALS_PER_CALL = 2**16  # of the generator
 
 
 def tile(width: int, *, cpu: bool) -> tuple[int, int]:
-    """The paths and the steps that share a generator, so that a batch can be cut anywhere."""
+    """How many paths and steps share a seed. Tiles let a batch be cut anywhere."""
     scale = 1 if cpu else 8  # a GPU pays by the call, and has no cache to stay within
     paths = min(1024 * scale, 1 << (4096 * scale // width).bit_length() >> 1) or 1
-    return paths, 2 * max(1, min(8, scale * _CALL // (2 * paths * width)))
+    return paths, 2 * max(1, min(8, scale * _NORMALS_PER_CALL // (2 * paths * width)))
 
 
 @dataclass(frozen=True)
 class Normals:
+    """The noise of some paths, from the step numbered `position` on."""
+
     paths: Paths
     position: int = 0
     _last: dict[int, Tensor] = field(default_factory=dict, compare=False)  # the chunk drawn last
@@ -44,7 +46,7 @@ class Normals:
             yield from self._last[chunk][max(0, self.position - first) : end - first]
 
     def _chunk(self, chunk: int, width: int, like: Tensor) -> Tensor:
-        """(steps, paths, width)."""
+        """The normals of one tile's worth of steps, for all the paths: (steps, paths, width)."""
         (key, first, size), (paths, steps) = self.paths, tile(width, cpu=like.is_cpu)
         tiles = range(first // paths, -(-(first + size) // paths))
         seeds = [_seed(key, number, chunk) for number in tiles]
@@ -57,7 +59,7 @@ class Normals:
 
 @dataclass(frozen=True)
 class Repeated:
-    """The normals of some paths, each for any number of rows of a batch."""
+    """Common noise: row i of a batch gets the normals of path `rows[i]`."""
 
     normals: Normals
     rows: Tensor
@@ -66,7 +68,7 @@ class Repeated:
         return replace(self, normals=self.normals.after(steps))
 
     def draw(self, steps: int, width: int, like: Tensor) -> Iterator[Tensor]:
-        return (own.index_select(0, self.rows) for own in self.normals.draw(steps, width, like))
+        return (drawn.index_select(0, self.rows) for drawn in self.normals.draw(steps, width, like))
 
 
 def _on_device(seeds: list[int], shape: tuple[int, ...], axis: int, like: Tensor) -> Tensor:
@@ -85,8 +87,8 @@ def _on_cpu(seeds: list[int], shape: tuple[int, ...], axis: int) -> Tensor:
         radius, angle = bits.astype(np.float32).reshape(2, -1, *shape[1:]) * np.float32(2.0**-31)
         radius = np.sqrt(-2 * np.log(np.abs(radius) + np.float32(2.0**-32)))
         angle *= np.float32(math.pi)
-        for half, wave in zip(np.split(part, 2), (np.cos, np.sin)):
-            np.multiply(radius, wave(angle), out=half)
+        for half, trig in zip(np.split(part, 2), (np.cos, np.sin)):
+            np.multiply(radius, trig(angle), out=half)
     return torch.from_numpy(numbers).flatten(axis, axis + 1)
 
 

@@ -15,7 +15,7 @@ aten = torch.ops.aten
 
 Step = Callable[..., State]  # Program.step, or Adjoint.step with the adjoint as second argument
 
-_SAME = {aten.alias.default, aten.detach.default, aten.lift_fresh_copy.default}
+_IDENTITIES = {aten.alias.default, aten.detach.default, aten.lift_fresh_copy.default}
 _STRIDED = {aten.as_strided.default, aten.as_strided_scatter.default}
 _VIEWS = {aten.view.default, aten._unsafe_view.default}
 
@@ -36,8 +36,8 @@ def trace(
         theta = tuple(next(rest) for _ in at.theta)
         settings = {name: next(rest) for name in at.settings}
         index, normals = next(rest), next(rest)
-        own = StepInput(theta, settings, {name: next(rest) for name in at.state}, normals, index)
-        new = step(own) if adjoint is None else step(own, dict(zip(adjoint, rest)))
+        given = StepInput(theta, settings, {name: next(rest) for name in at.state}, normals, index)
+        new = step(given) if adjoint is None else step(given, dict(zip(adjoint, rest)))
         return [new[name] for name in names]
 
     copies = [t.clone(memory_format=torch.contiguous_format) for t in flatten(at, adjoint)]
@@ -45,6 +45,7 @@ def trace(
 
 
 def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
+    """The simplified graph of `function`, with any mutation made functional."""
     with ignoring_warnings("There is a performance drop"):
         module = graph_of(function, inputs)
     module.graph.eliminate_dead_code()
@@ -82,17 +83,21 @@ def _simplify(graph: fx.Graph) -> None:
             value = node.meta["val"]
             node.target, node.args = aten.zeros.default, (list(value.shape),)
             node.kwargs = {"dtype": value.dtype, "device": value.device}
-        twin = _passes_on(node) or seen.setdefault(f"{node.target}{node.args}{node.kwargs}", node)
-        if twin is not node:
-            node.replace_all_uses_with(twin)
+        equivalent = _unchanged_argument(node) or seen.setdefault(
+            f"{node.target}{node.args}{node.kwargs}", node
+        )
+        if equivalent is not node:
+            node.replace_all_uses_with(equivalent)
     graph.eliminate_dead_code()
 
 
 def as_complex(pairs: Tensor) -> Tensor:
+    """`torch.view_as_complex`, for any strides."""
     return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
 def restride(tensor: Tensor, strides: list[int]) -> Tensor:
+    """A copy with these strides."""
     return tensor.new_empty_strided(tensor.shape, strides).copy_(tensor)
 
 
@@ -114,6 +119,7 @@ def _is_zero(node: Any) -> bool:
 
 
 def _vanishes(node: fx.Node) -> bool:
+    """Whether the node's result is zero whatever the inputs are."""
     if node.target is aten.sub.Tensor:
         return node.args[0] is node.args[1] and not node.kwargs
     if node.target in (aten.mul.Tensor, aten.mm.default, aten.bmm.default):
@@ -122,9 +128,9 @@ def _vanishes(node: fx.Node) -> bool:
     return node.target in linear and _is_zero(node.args[0])
 
 
-def _passes_on(node: fx.Node) -> Any:
+def _unchanged_argument(node: fx.Node) -> Any:
     """The argument that this node returns as it is, if there is one."""
-    if node.target in _SAME:
+    if node.target in _IDENTITIES:
         return node.args[0]
     if node.target is operator.getitem or not node.args:
         return None

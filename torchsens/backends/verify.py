@@ -12,7 +12,10 @@ from torchsens.utils.host import to_host
 
 
 def verify(kernel: Kernel, program: Program, adjoint: Adjoint | None, example: Example) -> None:
-    """The kernel may be from the cache, so it is held against this call's own program."""
+    """Raise `NotFusable` if a step of the kernel, or of its adjoint, differs from eager torch.
+
+    The kernel may be from the cache, so it is compared with this call's `program`.
+    """
     for settings, state in example.later() or [(example.settings, example.state)]:
         _verify_at(kernel, program, adjoint, example._replace(settings=settings, state=state))
 
@@ -32,8 +35,8 @@ def _verify_at(kernel: Kernel, program: Program, adjoint: Adjoint | None, exampl
 
 def _compare(before: State, traced: State, eager: State) -> None:
     """A step moves the state little, so the tolerance is set by the change, not by the state."""
-    hosted = iter(to_host(*before.values(), *traced.values(), *eager.values()))
-    before, traced, eager = (dict(zip(state, hosted)) for state in (before, traced, eager))
+    on_host = iter(to_host(*before.values(), *traced.values(), *eager.values()))
+    before, traced, eager = (dict(zip(state, on_host)) for state in (before, traced, eager))
     eps = max(torch.finfo(tensor.dtype).eps for tensor in before.values())
     size = max(t.nan_to_num(0, 0, 0).abs().max() for t in before.values() if t.numel())
     size = size + torch.finfo(torch.float32).tiny / eps  # below which a kernel flushes to zero

@@ -1,4 +1,4 @@
-"""What an estimator is: a choice of how much of the tangent to trade for a weight."""
+"""The base class of estimators, which differ in how much of the tangent they trade for a weight."""
 
 from typing import ClassVar
 

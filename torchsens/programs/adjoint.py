@@ -25,7 +25,7 @@ def over_groups(function: Callable[..., State], groups: int, *inputs: Any) -> St
 
 
 def as_adjoint(parameters: Theta, moving: State) -> State:
-    """The results of a pull-back over one group."""
+    """The cotangents from a pull-back over one group, as the entries of an adjoint."""
     nothing = next(iter(moving.values())).new_zeros(0)
     return moving | {"gradient": torch.cat([*(t.reshape(-1) for t in parameters), nothing])[None]}
 
@@ -36,12 +36,15 @@ def ahead(name: str) -> str:
 
 
 class Adjoint:
+    """The transpose of `program`'s step, by its moving entries and the parameters in `wrt`."""
+
     def __init__(self, program: Program, wrt: Wrt, group: int | None) -> None:
         self.program, self.wrt = program, wrt
         self.group = group  # paths to a group; None puts a whole batch in one
         self.key = "adjoint", program.key, wrt.places
 
     def zeros(self, state: State, columns: int, groups: int | None = None) -> State:
+        """An adjoint of zeros for the paths of `state`."""
         x = state[self.program.positions[0]]
         groups = groups or len(x) // (self.group or len(x))
         shapes: dict[str, Any] = {name: state[name].shape for name in self.program.moving}
@@ -49,13 +52,13 @@ class Adjoint:
         return {name: x.new_zeros(*shape, columns) for name, shape in shapes.items()}
 
     def step(self, at: StepInput, adjoint: State) -> State:
-        """The adjoint before `at`, from the one after it; and the state after it, `ahead`."""
+        """The adjoint before the step from the one after it, and the next state, under `ahead`."""
         program, wrt = self.program, self.wrt
 
         def pull_back(state: State, normals: Tensor, cotangents: State) -> State:
             def forward(chosen: Theta, moving: State) -> tuple[State, State]:
-                own = at._replace(state=state, normals=normals)
-                return program.step_in_parts(own, wrt.put(at.theta, chosen), moving)
+                group_at = at._replace(state=state, normals=normals)
+                return program.step_in_parts(group_at, wrt.put(at.theta, chosen), moving)
 
             moving = {name: state[name] for name in program.moving}
             new, transpose, rest = torch.func.vjp(  # type: ignore[misc]

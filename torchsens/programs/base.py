@@ -1,4 +1,4 @@
-"""What a backend runs, and what the differentiating programs need to know of it."""
+"""The interface of a program: what a backend runs, and what `Tangent` and `Adjoint` need."""
 
 import abc
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class StepInput(NamedTuple):
 
 
 class Program(abc.ABC):
+    """The state of some paths, and a pure step from one state to the next."""
+
     key: tuple[object, ...]  # equal keys promise equal traces
     normals: int  # standard normals for each path and step
     python_read: str = ""  # why the step cannot be traced, if it cannot
@@ -34,7 +36,7 @@ class Program(abc.ABC):
     logged: tuple[str, ...] = ()  # entries that a launch of several legs reads at the end of each
     moving: tuple[str, ...] = ()  # entries whose derivatives are carried
     held: tuple[str, ...] = ()  # entries that no step changes, in a program with no adjoint
-    path_steps: int = 1  # that one step counts for
+    path_steps: int = 1  # the cost of one step, in steps of a single path
 
     @abc.abstractmethod
     def start(self, x: Tensor) -> State:

@@ -15,7 +15,7 @@ SIDES = ("fine", "coarse")
 
 
 def _log_ratio(shift: Tensor, increment: Tensor, h: Tensor) -> Tensor:
-    """−<shift, ΔW> − ½ h |shift|²."""
+    """The log likelihood ratio of one shifted increment: −<shift, ΔW> − ½ h |shift|²."""
     return -(shift * (increment + 0.5 * column(h) * shift)).sum(-1)
 
 
@@ -39,12 +39,14 @@ class Pair(Program):
         return dict.fromkeys(self.positions, x) | {name: x.new_zeros(len(x)) for name in self.sums}
 
     def _shift(self, at: StepInput, t: Tensor, x: Tensor, other: Tensor) -> Tensor:
+        """G⁺ K (other − x), the drift that the coupling adds to the Brownian motion."""
         pull = at.settings["coupling"] * (other - x).detach()
         return self.dynamics.diffusion(at, t, x).solve(pull)
 
     def _drive(
         self, at: StepInput, t: Tensor, x: Tensor, h: Tensor, shift: Tensor, increment: Tensor
     ) -> Moved:
+        """A plain step under the shifted increment ΔW + h · shift."""
         return self.dynamics.advance(at, t, x, h, h, increment + column(h) * shift)
 
     def step(self, at: StepInput) -> State:
@@ -52,7 +54,7 @@ class Pair(Program):
         t = self.dynamics.time(at, 2)
         first, second = (h.sqrt() * at.normals).chunk(2, -1)
 
-        def take(side: str, t: Tensor, h: Tensor, other: Tensor, increment: Tensor) -> None:
+        def advance_side(side: str, t: Tensor, h: Tensor, other: Tensor, increment: Tensor) -> None:
             x = state[f"{side}.x"]
             shift = self._shift(at, t, x, other)
             moved = self._drive(at, t, x, h, shift, increment)
@@ -62,9 +64,9 @@ class Pair(Program):
 
         fine, coarse = state["fine.x"], state["coarse.x"]
         halfway = self._drive(at, t, coarse, h, self._shift(at, t, coarse, fine), first).x
-        take("fine", t, h, coarse, first)
-        take("fine", t + h, h, halfway, second)
-        take("coarse", t, 2 * h, fine, first + second)
+        advance_side("fine", t, h, coarse, first)
+        advance_side("fine", t + h, h, halfway, second)
+        advance_side("coarse", t, 2 * h, fine, first + second)
         return state
 
 

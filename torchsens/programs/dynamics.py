@@ -15,36 +15,38 @@ from torchsens.steppers.platen import platen_kick
 
 
 class Moved(NamedTuple):
+    """The result of one step."""
+
     flowed: Tensor  # (paths, d), before the kick
     x: Tensor  # (paths, d)
     weight: Tensor | None  # (paths,), the increment of the weight M
 
 
 class Dynamics:
-    """Without an estimator, or with one that has no weight, this is the plain scheme."""
+    """A model's step. With no estimator, or one that has no weight, it is the plain scheme."""
 
     def __init__(self, problem: Problem, stepper: Stepper, estimator: Estimator | None) -> None:
         self.problem, self.stepper = problem, stepper
         self.estimator = estimator if estimator and estimator.weighted else None
         self.adaptive = isinstance(stepper, AdaptiveEuler)
-        emptied = self.estimator and self.estimator.pulls_all and problem.found.invertible
-        self.has_tangent = not emptied or stepper.answers
+        all_pulled = self.estimator and self.estimator.pulls_all and problem.found.invertible
+        self.has_tangent = not all_pulled or stepper.answers
         self._structure, linear = stepper.structure(problem), problem.found.linear
         form = linear and (linear.values.ndim, linear.basis)
         self.key = problem.key, type(stepper), type(self.estimator), form
 
     def diffusion(self, at: StepInput, t: Tensor, x: Tensor) -> Diffusion:
-        noise = self.problem.diffusion(at.theta, self._inside(at, t), x, at.settings)
+        noise = self.problem.diffusion(at.theta, self._clamp_time(at, t), x, at.settings)
         return noise.scaled(at.settings["heat"])
 
     def drift(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.drift(at.theta, self._inside(at, t), x)
+        return self.problem.drift(at.theta, self._clamp_time(at, t), x)
 
     def observe(self, at: StepInput, t: Tensor, x: Tensor) -> Tensor:
-        return self.problem.observe(at.theta, x, self._inside(at, t))
+        return self.problem.observe(at.theta, x, self._clamp_time(at, t))
 
-    def _inside(self, at: StepInput, t: Tensor) -> Tensor:
-        """A step that starts or ends on a jump in time must see its own side of it."""
+    def _clamp_time(self, at: StepInput, t: Tensor) -> Tensor:
+        """Keep `t` inside the stretch, so a step sees its own side of a discontinuity in time."""
         if not self.problem.found.timed:
             return t
         return t.clamp(at.settings["earliest"], at.settings["latest"])
@@ -56,11 +58,11 @@ class Dynamics:
 
         `x` is (paths, d) and `increment` (paths, m). The times have no axes, or are (paths,).
 
-        `tangent` is zero in value. So the pull and the weight are zero in
-        value, and the derivative of this function, in either mode, is the estimator's recursion:
+        `tangent` is zero in value, and so are the pull and the weight. The derivative of this
+        function, in either mode, is the estimator's recursion:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
-        stepper, own, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
+        stepper, constants, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
         if self.problem.found.silent:
             return Moved(flowed, flowed, None)
         pull = None
@@ -70,15 +72,18 @@ class Dynamics:
         if stepper.splits:
             moved = self.split_kick(at, t + h, flowed, pull, variance, increment)
         else:
-            noise = stepper.noise(self.diffusion(at, t, x), **own)
+            noise = stepper.noise(self.diffusion(at, t, x), **constants)
             moved = self.kick(noise, flowed, pull, variance, increment)
         if not stepper.answers:
             return moved
-        return moved._replace(x=stepper.answer(partial(self.drift, at), t + h, *moved[:2], **own))
+        return moved._replace(
+            x=stepper.answer(partial(self.drift, at), t + h, *moved[:2], **constants)
+        )
 
     def _constants(self, at: StepInput) -> dict[str, Any]:
-        pairs = ((name.partition("stepper."), own) for name, own in at.settings.items())
-        return {name: own for (_, found, name), own in pairs if found} | self._structure
+        """The stepper's keyword arguments: the settings named "stepper.*", and its structure."""
+        pairs = ((name.partition("stepper."), value) for name, value in at.settings.items())
+        return {name: value for (_, found, name), value in pairs if found} | self._structure
 
     def flow(self, at: StepInput, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
         return self.stepper.flow(partial(self.drift, at), t, x, column(h), **self._constants(at))
@@ -111,7 +116,7 @@ class Dynamics:
         variance: Tensor,
         increment: Tensor,
     ) -> Moved:
-        """The same for the noise alone, to weak order 2. `increment` may end in spare normals.
+        """`kick` for a splitting scheme, to weak order 2. `increment` may end in spare normals.
 
         Noise that depends on the state makes the kick nonlinear, so the pull shifts ΔW itself.
         """
@@ -137,11 +142,13 @@ class Dynamics:
         return (delta * factor).double().clamp(max=at.state["left"])
 
     def time(self, at: StepInput, path_steps: int = 1) -> Tensor:
+        """The time at the start of a program's step, which spans `path_steps` steps of h."""
         if self.adaptive:
             return at.settings["end"] - at.state["left"]
         return at.settings["start"] + at.number * path_steps * at.settings["h"]
 
     def start_clock(self, x: Tensor) -> State:
+        """The entries in which an adaptive path keeps its time left and counts its steps."""
         if not self.adaptive:
             return {}
         return {"left": x.new_zeros(len(x), dtype=torch.float64), "steps": x.new_zeros(len(x))}

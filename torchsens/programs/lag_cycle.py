@@ -1,4 +1,4 @@
-"""The times at which a long run looks at its observable, so that every lag falls on one."""
+"""The times at which a long run logs its observable, chosen so that every lag falls on one."""
 
 import bisect
 import itertools
@@ -11,8 +11,8 @@ from torchsens.programs.readouts import Leg
 from torchsens.steppers import Stepper
 
 ROUNDING = 1e-6  # of the longest lag: what a float32 `linspace` may be off by
-_STEPS = 4  # the fewest between looks, where no lag asks for fewer
-_FINEST = 4  # times shorter than the step or the closest lags, that their common spacing may be
+_FEWEST_STEPS = 4  # between logged times, unless a lag needs fewer
+_FINEST = 4  # the lags' common spacing may be this many times below the step or their least gap
 
 
 def spacing_of(lags: Sequence[float], least: float, period: float = 0.0) -> float:
@@ -29,7 +29,10 @@ def spacing_of(lags: Sequence[float], least: float, period: float = 0.0) -> floa
 
 
 class Cycle(NamedTuple):
-    """A run is a row of equal cycles. A window may begin with any, and the looks cut each alike."""
+    """A run is a sequence of equal cycles, each logged at the same offsets, its `cuts`.
+
+    A window may begin with any cycle.
+    """
 
     length: float
     cuts: tuple[float, ...]  # from 0 up, and short of the length
@@ -37,15 +40,16 @@ class Cycle(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, stepper: Stepper, gap: float, longest: float, row: float) -> "Cycle":
-        """Windows will be about `gap` apart. A cycle is at most `longest`, and divides any `row`.
+        """The cycle for windows about `gap` apart.
 
+        It is at most `longest`, and divides `row`, the time between a record's rows, if given.
         Where the model may have a phase, as under forcing or in a map, a cycle is one step.
         """
         assert problem.found.reduction
         lags, step, period = problem.found.reduction.lags, stepper.step, problem.timeline.period
         if problem.dt:
             return Cycle(step, (0.0,), step / 2)
-        wanted = min(longest, max(_STEPS * step, gap))
+        wanted = min(longest, max(_FEWEST_STEPS * step, gap))
         spacing = spacing_of(lags, step)
         if period:
             common = spacing_of(lags, step, period) or period
@@ -66,7 +70,7 @@ class Cycle(NamedTuple):
         return Cycle(length, tuple(cuts), slack)
 
     def place(self, lag: float) -> int:
-        """The legs from the start of a cycle to that much later."""
+        """The number of legs from the start of a cycle to the time `lag` later."""
         cycles, rest = divmod(lag + self.slack, self.length)
         return int(cycles) * len(self.cuts) + bisect.bisect_right(self.cuts, rest) - 1
 
@@ -74,12 +78,12 @@ class Cycle(NamedTuple):
         return round(duration / self.length)
 
     def legs(self, cycles: int, period: float) -> list[Leg]:
-        """Under forcing, each has its place in the period."""
+        """The legs of so many cycles. Under periodic forcing, each starts at its phase."""
         pieces = list(itertools.pairwise([*self.cuts, self.length]))
-        turns = self.count(period) or 1
+        per_period = self.count(period) or 1
         pattern = [
             Leg(n * self.length + a if period else 0.0, b - a)
-            for n in range(turns)
+            for n in range(per_period)
             for a, b in pieces
         ]
-        return (pattern * -(-cycles // turns))[: cycles * len(pieces)]
+        return (pattern * -(-cycles // per_period))[: cycles * len(pieces)]

@@ -29,13 +29,13 @@ _FEWEST_PAIRS = 4  # of windows on a path
 
 
 class AtLags(AtTimes):
-    """A row for each of some times, on which the last lag falls."""
+    """The statistic at each of some times. Each has a row, whose last lag falls on that time."""
 
     def __init__(self, problem: Problem, times: list[float]) -> None:
         assert problem.found.reduction
         self.reduction, self.ends = problem.found.reduction, times
         self.slack = ROUNDING * self.reduction.span + 1e-12 * times[-1]
-        wanted = (t for own in self.reduction.terms for end in times for t in _times(own, end))
+        wanted = (t for term in self.reduction.terms for end in times for t in _times(term, end))
         merged = list(times)
         for time in sorted(wanted):
             place = bisect.bisect_left(merged, time - self.slack)
@@ -61,16 +61,20 @@ class AtLags(AtTimes):
 
 
 def _times(term: Term, end: float) -> list[float]:
+    """The times of a term's lags, if the last falls on `end`."""
     return [max(0.0, end - (term.lags[-1] - lag)) for lag in term.lags]
 
 
 def _prime_to(periods: int, least: int) -> int:
-    """So many even windows in so many periods all fall on different phases."""
+    """The first count from `least` on that is coprime to `periods`.
+
+    That many evenly spaced windows in that many periods all fall on different phases.
+    """
     return next(n for n in itertools.count(least) if math.gcd(n, periods) == 1)
 
 
 class _Windows(NamedTuple):
-    """Those of one term, on some paths."""
+    """The windows of one term, on some paths."""
 
     term: Term
     columns: slice
@@ -78,7 +82,7 @@ class _Windows(NamedTuple):
     first: Tensor  # (paths, windows): the leg at whose end each begins
 
     def of(self, seen: Tensor) -> Tensor:
-        """(paths, legs, k, ...) -> (paths × windows, lags, own k, ...)."""
+        """(paths, legs, k, ...) -> (paths × windows, lags, the term's k, ...)."""
         lags, flat = self.lags, seen.flatten(0, 1)[:, self.columns]
         rows = torch.arange(len(seen), device=seen.device)[:, None] * seen.shape[1] + self.first
         gap = lags[1] if lags[1:] else 0
@@ -90,7 +94,7 @@ class _Windows(NamedTuple):
         return every[rows.flatten()]
 
     def combine(self, values: Tensor) -> Tensor:
-        """-> (paths, windows, raw)."""
+        """The term's raw numbers, (paths, windows, raw), from the values that `of` gives."""
         return self.term.combine(values).unflatten(0, self.first.shape)
 
 
@@ -100,7 +104,7 @@ class LaggedAverage(Readout):
     The weight's window is 1 from a window's first lag to its last, and falls before it as `plain`'s
     does. Not every cycle begins a window: `effort` is the numbers that each `combine` may write
     in a unit of time, though windows are never more than two memories apart. Each path
-    has windows at places of its own, so that no cycle is favoured.
+    has its windows at different places, so that no cycle is favoured.
     """
 
     reads_positions = False
@@ -154,38 +158,45 @@ class LaggedAverage(Readout):
         """The numbers that one path's windows write."""
         return sum(n * term.effort for n, term in zip(self.counts, self.reduction.terms))
 
-    def _firsts(self, count: int, paths: Tensor) -> Tensor:
-        turns = torch.arange(count, device=paths.device) + (paths.double() * GOLDEN % 1)[:, None]
-        return (self.lead + (turns * (self.kept / count)).long()) * len(self.cycle.cuts) - 1
+    def _window_starts(self, count: int, paths: Tensor) -> Tensor:
+        """(paths, count): the leg at whose end each window begins, staggered between paths."""
+        slots = torch.arange(count, device=paths.device) + (paths.double() * GOLDEN % 1)[:, None]
+        return (self.lead + (slots * (self.kept / count)).long()) * len(self.cycle.cuts) - 1
 
     def _in_chunks(self, work: Callable[[_Windows, slice, slice], State], readings: State) -> State:
-        """`work` gets some paths and a term's raw columns, which are on axis 2 of its results."""
+        """Apply `work` to each term and each chunk of paths, and join the results.
+
+        It gets the windows, the chunk, and the term's raw columns, which are axis 2 of its results.
+        """
         paths, terms, reduction = readings["number"], [], self.reduction
         for term, columns, raws, count in zip(
             reduction.terms, reduction.columns, reduction.raws, self.counts
         ):
-            lags, firsts = list(map(self.cycle.place, term.lags)), self._firsts(count, paths)
+            lags, firsts = list(map(self.cycle.place, term.lags)), self._window_starts(count, paths)
             size = _CHUNK * (1 if paths.is_cpu else 64) / (count * term.effort)
             size = -(-len(paths) // math.ceil(len(paths) / max(1.0, size)))
             chunks = (slice(first, first + size) for first in range(0, len(paths), size))
-            parts = [work(_Windows(term, columns, lags, firsts[own]), own, raws) for own in chunks]
+            parts = [
+                work(_Windows(term, columns, lags, firsts[chunk]), chunk, raws) for chunk in chunks
+            ]
             terms.append({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
-        return {name: torch.cat([own[name] for own in terms], 2) for name in terms[0]}
+        return {name: torch.cat([result[name] for result in terms], 2) for name in terms[0]}
 
     def by_term(self, function: Callable[[Term, Tensor], Tensor], readings: State) -> Tensor:
-        """Of each term's raw numbers, (paths, windows, raw). The results are joined on axis 2."""
+        """`function` of each term's raw numbers, (paths, windows, raw), joined on axis 2."""
 
-        def work(windows: _Windows, own: slice, raws: slice) -> State:
-            raw = windows.combine(windows.of(readings["seen"][own]))
+        def work(windows: _Windows, chunk: slice, raws: slice) -> State:
+            raw = windows.combine(windows.of(readings["seen"][chunk]))
             return {"": function(windows.term, raw)}
 
         return spoiled(self._in_chunks(work, readings)[""], readings["seen"])
 
-    def _finished(self, found: State, readings: State) -> State:
+    def _with_average(self, found: State, readings: State) -> State:
+        """Replace the means over each half of the path by the value and the trend."""
         halves = spoiled(found.pop("halves"), readings["seen"])
         return found | self.plain.of_halves(halves)
 
-    def _totals(self, weights: Tensor) -> Tensor:
+    def _running_weight(self, weights: Tensor) -> Tensor:
         """(paths, legs, n) -> (paths, n, blocks + 1): M at the start of each block."""
         whole = weights.shape[1] // self.block * self.block
         sums = weights[:, :whole].unflatten(1, (-1, self.block)).sum(2)
@@ -209,7 +220,9 @@ class LaggedAverage(Readout):
         boxes = torch.stack([(back(w // 2) - back(w)) / (w - w // 2) for w in lengths], 1)
         return at(totals[:, None], last) - at(boxes, first)
 
-    def _weighed(self, windows: _Windows, raw: Tensor, centre: Tensor, totals: Tensor) -> Tensor:
+    def _weight_term(
+        self, windows: _Windows, raw: Tensor, centre: Tensor, totals: Tensor
+    ) -> Tensor:
         """The mean of (Φ − c) M over the windows: (paths, rows, raw, n)."""
         remembered = self._remembered(windows, totals).double()
         flat = remembered.flatten(1, 2)
@@ -218,45 +231,47 @@ class LaggedAverage(Readout):
 
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
         centre = centre.expand(len(readings["seen"]), 1, self.reduction.raw)
-        totals = self._totals(readings["weight"][..., None]) if "weight" in readings else None
+        totals = (
+            self._running_weight(readings["weight"][..., None]) if "weight" in readings else None
+        )
 
-        def work(windows: _Windows, own: slice, raws: slice) -> State:
-            raw = windows.combine(windows.of(readings["seen"][own]))
+        def work(windows: _Windows, chunk: slice, raws: slice) -> State:
+            raw = windows.combine(windows.of(readings["seen"][chunk]))
             halves = raw.unflatten(1, (2, -1)).mean(2)
             if totals is None:
                 return {"halves": halves}
-            weighed = self._weighed(windows, raw, centre[own, :, raws], totals[own])
+            weighed = self._weight_term(windows, raw, centre[chunk, :, raws], totals[chunk])
             return {"halves": halves, "weighed": weighed[..., 0]}
 
-        result = self._finished(self._in_chunks(work, readings), readings)
+        result = self._with_average(self._in_chunks(work, readings), readings)
         return result | {"surrogate": result["value"] + result.pop("weighed", 0)}
 
     def slopes(self, readings: State, tangents: State, centre: Tensor) -> State:
         centre = centre.expand(self.reduction.raw)
-        totals = self._totals(tangents["weight"]) if "weight" in tangents else None
+        totals = self._running_weight(tangents["weight"]) if "weight" in tangents else None
 
-        def work(windows: _Windows, own: slice, raws: slice) -> State:
-            values = windows.of(readings["seen"][own]).double()
+        def work(windows: _Windows, chunk: slice, raws: slice) -> State:
+            values = windows.of(readings["seen"][chunk]).double()
 
             def along(tangent: Tensor) -> tuple[Tensor, Tensor]:
                 raw, slope = torch.func.jvp(windows.combine, (values,), (tangent,))[:2]
                 return raw, slope.mean(1)
 
-            moves = windows.of(tangents["seen"][own]).movedim(-1, 0)
+            moves = windows.of(tangents["seen"][chunk]).movedim(-1, 0)
             moves = moves.to(torch.float64, memory_format=torch.contiguous_format)
             raw, slopes = torch.func.vmap(along, 0, (None, 0))(moves)  # type: ignore[arg-type]
             slopes = slopes.movedim(0, -1)[:, None].expand(-1, self.rows, -1, -1)
             if totals is not None:
-                slopes = slopes + self._weighed(windows, raw, centre[raws], totals[own])
+                slopes = slopes + self._weight_term(windows, raw, centre[raws], totals[chunk])
             return {"halves": raw.unflatten(1, (2, -1)).mean(2), "slopes": slopes}
 
-        return self._finished(self._in_chunks(work, readings), readings)
+        return self._with_average(self._in_chunks(work, readings), readings)
 
     def signs(self, readings: State) -> Tensor:
-        """Of φ itself, by blocks."""
-        looks, seen = self.block, readings["seen"][:, self.lead * len(self.cycle.cuts) :]
-        blocks = min(self.plain.kept, seen.shape[1] // looks // 2 * 2)
-        means = seen[:, : blocks * looks].unflatten(1, (blocks, looks)).mean(2)
+        """`Readout.signs` of φ itself, from its means over blocks."""
+        block, seen = self.block, readings["seen"][:, self.lead * len(self.cycle.cuts) :]
+        blocks = min(self.plain.kept, seen.shape[1] // block // 2 * 2)
+        means = seen[:, : blocks * block].unflatten(1, (blocks, block)).mean(2)
         return signs_of(means, self.plain.lead // 2)
 
     def compare(self, samples: Tensor) -> Tensor:

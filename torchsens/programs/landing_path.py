@@ -1,4 +1,4 @@
-"""A path whose state is whole after every step, so that one launch can log it at many times."""
+"""A path that ends every step on its true state, so that one launch can log it at many times."""
 
 from torch import Tensor
 

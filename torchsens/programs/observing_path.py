@@ -1,4 +1,4 @@
-"""A path that notes its observable after each step, for a launch to log at the end of each leg."""
+"""A path that evaluates its observable after each step, for a launch to log at each leg's end."""
 
 from torch import Tensor
 
@@ -6,7 +6,7 @@ from torchsens.programs.base import State, StepInput
 from torchsens.programs.dynamics import Dynamics, Moved
 from torchsens.programs.path import Path
 
-_FAR_DIGITS = 2**10  # past which the digits of a normal are a uniform number of their own
+_DIGIT_SHIFT = 2**10  # a normal times this has a fractional part that is as good as a new uniform
 _LINEAR, _NINTH = 1.320332, 1.347135  # a s + b s⁹ has a normal's first five moments, for |s| < 1
 
 
@@ -27,15 +27,16 @@ class ObservingPath(Path):
     def step(self, at: StepInput) -> State:
         state, moved, h = self.move(at)
         end = self.dynamics.time(at) + h
-        whole = self._middle(at, moved, end) if self.bridges else moved.x
+        whole = self._bridge_midpoint(at, moved, end) if self.bridges else moved.x
         return state | {"seen": self.dynamics.observe(at, end, whole)}
 
-    def _middle(self, at: StepInput, moved: Moved, t: Tensor) -> Tensor:
-        """Where half kicks are merged, the true state is on the Brownian bridge across the kick.
+    def _bridge_midpoint(self, at: StepInput, moved: Moved, t: Tensor) -> Tensor:
+        """The true state in the middle of a merged kick, from the Brownian bridge across it.
 
-        Its own noise comes of the far digits of the kick's, as more draws would double their cost.
+        The bridge's noise is made from the low digits of the kick's normals, as more draws would
+        double their cost.
         """
-        digits = _FAR_DIGITS * at.normals[:, : self.dynamics.problem.noise_size]
+        digits = _DIGIT_SHIFT * at.normals[:, : self.dynamics.problem.noise_size]
         s = 2 * (digits - digits.floor()) - 1
         normals = s * (_LINEAR + _NINTH * s.square().square().square())
         noise = self.dynamics.diffusion(at, t, moved.x)

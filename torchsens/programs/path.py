@@ -37,7 +37,7 @@ class Path(Program):
         return state
 
     def move(self, at: StepInput) -> tuple[State, Moved, Tensor]:
-        """The next state, but for what is observed; the move; and its length."""
+        """The next state without its observation, the step's result, and the step's length."""
         dynamics, state, x = self.dynamics, dict(at.state), at.state["x"]
         t, h, variance = dynamics.time(at), at.settings["h"], at.settings["variance"]
         if self.adaptive:
@@ -52,6 +52,7 @@ class Path(Program):
         return state, moved, h
 
     def _observe(self, at: StepInput, moved: Moved, h: Tensor) -> Tensor:
+        """The observable's mean over the step, by a rule of the stepper's order."""
         dynamics, stepper, t = self.dynamics, self.dynamics.stepper, self.dynamics.time(at)
 
         def observe(x: Tensor, t: Tensor = t) -> Tensor:

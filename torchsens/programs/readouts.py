@@ -1,4 +1,4 @@
-"""From what was read at the end of each leg, to one path's sample.
+"""Readouts, which turn what was read at the end of each leg into one path's sample.
 
 A readout gives the value, and a surrogate whose derivative is the sample of the gradient. Both are
 (paths, rows, k), where the rows are output times, windows, or the parts of a level.
@@ -26,8 +26,8 @@ class Readout(abc.ABC):
     rows: int
     reads_positions = True
     averages = False  # whether it is a long-time average, which has `slopes` and `signs`
-    turn = 0  # if not 0, each row of so many legs has equal ones that follow each other in time
-    lands = True  # whether a leg must end on the whole state, half kick included
+    turn = 0  # if not 0, legs come in runs of this many, equal in length and consecutive in time
+    lands = True  # whether a leg must end on the true state, after its last half kick
 
     @abc.abstractmethod
     def __call__(self, theta: Theta, readings: State, centre: Tensor) -> State:
@@ -50,11 +50,11 @@ class Readout(abc.ABC):
         raise NotImplementedError
 
     def signs(self, readings: State) -> Tensor:
-        """(paths, 2, k): φ's correlation across half the lead, and its trend, in spreads."""
+        """(paths, 2, k): φ's autocorrelation at half the lead, and its trend, in deviations."""
         raise NotImplementedError
 
     def cut(self, legs: int) -> "Readout | None":
-        """What paths give if they stop after so many legs, if they give anything."""
+        """The readout for paths that stop after so many legs, or None if they give no sample."""
         return self if legs == len(self.legs) else None
 
 
@@ -66,9 +66,9 @@ def weigh(phi: Tensor, centre: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def spoiled(raw: Tensor, phi: Tensor) -> Tensor:
-    """NaN for a path on which φ is not finite, which a comparison in `combine` would hide."""
-    sound = phi.detach().flatten(1).sum(1).isfinite()
-    return torch.where(sound.view(-1, *[1] * (raw.ndim - 1)), raw, torch.nan)
+    """`raw`, but NaN on paths where φ is not finite, which a comparison in `combine` would hide."""
+    finite = phi.detach().flatten(1).sum(1).isfinite()
+    return torch.where(finite.view(-1, *[1] * (raw.ndim - 1)), raw, torch.nan)
 
 
 class AtTimes(Readout):
@@ -143,9 +143,10 @@ class WindowedAverage(Readout):
         self.legs = [Leg(0.0, block)] * (lead + kept)
 
     def complete(self, readings: State) -> State:
-        """A slipping clock needs the true mean of φ, where a weight makes do with any centre.
+        """Add the "mean" of φ, if the clock slips.
 
-        A pilot's error would be a bias, so each path takes the average of its neighbour.
+        A weight works with any centre, but the slip needs the true mean. A pilot's error would be
+        a bias, so each path takes the average of its neighbour.
         """
         if "slip" not in readings:
             return readings
@@ -155,10 +156,11 @@ class WindowedAverage(Readout):
 
     @property
     def duration(self) -> float:
-        """Of the part of a path that is averaged."""
+        """The length of the part of a path that is averaged."""
         return self.block * self.kept
 
     def plain(self, readings: State) -> State:
+        """The value and the trend, without the surrogate."""
         integrals = readings["integral"][:, self.lead :]
         return self.of_halves(integrals.unflatten(1, (2, -1)).mean(2) / self.block)
 

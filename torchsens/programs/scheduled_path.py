@@ -10,10 +10,10 @@ TABLE_SIZE = 4096  # legs in a launch, of all its schedules together
 
 
 class Scheduled(Landing):
-    """Every leg has the same number of steps, and a step and a start of its own.
+    """Every leg has the same number of steps, and takes its step and its start from the tables.
 
-    If schedules are `mixed`, the entry "offset" says where a path's own begins in the tables. That
-    program must run under `Bumped`, which steps each path by itself.
+    If schedules are `mixed`, the entry "offset" says where a path's schedule begins in the tables.
+    That program must run under `Bumped`, which steps each path by itself.
     """
 
     def __init__(self, dynamics: Dynamics, *, mixed: bool) -> None:

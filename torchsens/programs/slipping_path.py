@@ -34,9 +34,9 @@ class SlippingPath(Path):
     def step(self, at: StepInput) -> State:
         dynamics, state, settings = self.dynamics, dict(at.state), at.settings
         t, h, x, eta = dynamics.time(at), settings["h"], state["x"], state["eta"]
-        fixed = at._replace(theta=tuple(own.detach() for own in at.theta))
+        frozen = at._replace(theta=tuple(tensor.detach() for tensor in at.theta))
         noise, flowed = dynamics.diffusion(at, t, x), dynamics.flow(at, t, x, h)
-        f = dynamics.drift(fixed, t, flowed.detach())
+        f = dynamics.drift(frozen, t, flowed.detach())
         direction = noise.solve(f)
         dual = direction / column(direction.square().sum(-1) + settings["slip"])
 
@@ -44,15 +44,15 @@ class SlippingPath(Path):
             return (dual * noise.solve(v)).sum(-1)
 
         flowed = flowed + column(h * eta) * f  # this flow lasts h (1 + η)
-        ahead = along(tangent(flowed))
-        state["eta"] = torch.expm1(-settings["slip"] * h) / h * ahead
-        across = tangent(flowed) - column(ahead) * f
+        lengthwise = along(tangent(flowed))
+        state["eta"] = torch.expm1(-settings["slip"] * h) / h * lengthwise
+        across = tangent(flowed) - column(lengthwise) * f
         if self.gain:
             pull = column(h * state["gain"]) * across
             probe = torch.func.jvp(
-                lambda x: dynamics.flow(fixed, t, x, h), (x.detach(),), (state["probe"],)
+                lambda x: dynamics.flow(frozen, t, x, h), (x.detach(),), (state["probe"],)
             )[1]
-            state |= _follow(at, noise, probe - column(along(probe)) * f)
+            state |= _update_gain(at, noise, probe - column(along(probe)) * f)
         else:
             pull = dynamics.stepper.spring(settings["strength"], across, across, h)
 
@@ -63,7 +63,7 @@ class SlippingPath(Path):
         lasts = self.lasts(h, between)
         # Unequal steps leave the trapezium rule an error of h² φ' η' / 6, which would be most of
         # the slip's bias.
-        start, end = (dynamics.problem.observe(fixed.theta, own.detach()) for own in (x, flowed))
+        start, end = (dynamics.problem.observe(frozen.theta, z.detach()) for z in (x, flowed))
         uneven = column(h / 6 * (state["eta"] - eta)) * (end - start)
         return state | {
             "x": moved.x,
@@ -83,7 +83,7 @@ class SlippingPath(Path):
         return h * (1 + eta)
 
 
-def _follow(at: StepInput, noise: Diffusion, probe: Tensor) -> State:
+def _update_gain(at: StepInput, noise: Diffusion, probe: Tensor) -> State:
     """One step of g' = 2 a g − g² + S², where a is the rate at which the unit `probe` has grown.
 
     So the gain rests at S, and rises where the flow stretches.

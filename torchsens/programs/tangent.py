@@ -22,7 +22,7 @@ def push_forward(
     moving: State,
     tangents: State,
 ) -> tuple[State, State]:
-    """`function` gives (results, others). Returns both, and the results' derivatives."""
+    """`function` gives (results, others). Returns them merged, and the results' derivatives."""
     like = next(iter(moving.values()))
     basis = wrt.basis(like)
 
@@ -41,6 +41,8 @@ def push_forward(
 
 
 class Tangent(Program):
+    """The `inner` program, with a `primed` entry beside each of its moving ones."""
+
     def __init__(self, inner: Program, wrt: Wrt) -> None:
         self.inner, self.wrt = inner, wrt
         self.key = "tangent", inner.key, wrt.places, wrt.directions, wrt.probes

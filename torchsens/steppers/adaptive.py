@@ -32,6 +32,7 @@ class AdaptiveEuler(EulerScheme):
             object.__setattr__(self, "max_steps", whole("max_steps", self.max_steps, 1))
 
     def limit(self, duration: float) -> int:
+        """The most steps that a path may take over `duration`."""
         usual = max(limits.ADAPTIVE_STEPS, limits.ADAPTIVE_SLOWDOWN * self.steps(duration))
         return self.max_steps or usual
 

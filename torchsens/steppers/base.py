@@ -1,4 +1,4 @@
-"""What a stepper is: a flow of the drift, followed by a kick of noise."""
+"""The base class of steppers. A step is a flow of the drift, followed by a kick of noise."""
 
 import abc
 import dataclasses
@@ -33,7 +33,9 @@ class Stepper(abc.ABC):
     flow_order: ClassVar[int] = 1  # and of the error with no noise
     additive_only: ClassVar[bool] = False
     splits: ClassVar[bool] = False  # whether half of a step's kick belongs before its flow
-    answers: ClassVar[bool] = False  # whether the drift has a say after the kick too
+    answers: ClassVar[bool] = (
+        False  # whether `answer` corrects the step for the drift after the kick
+    )
     damps_exactly: ClassVar[bool] = False  # whether its spring is stable at any strength
 
     def __post_init__(self) -> None:
@@ -60,17 +62,20 @@ class Stepper(abc.ABC):
         return {}
 
     def structure(self, problem: Problem) -> dict[str, Any]:
-        """Plain values that they get in the same way, and that are fixed in a trace."""
+        """Plain values that are passed like the `constants`, and are fixed in a trace."""
         return {}
 
     def normals(self, problem: Problem) -> int:
+        """How many standard normals one path draws for a kick."""
         return problem.noise_size
 
-    def noise(self, noise: Diffusion, **own: Any) -> Diffusion:
-        """The matrix that makes the kick of a Brownian increment."""
+    def noise(self, noise: Diffusion, **constants: Any) -> Diffusion:
+        """The matrix that turns a Brownian increment into the kick."""
         return noise
 
-    def answer(self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Any) -> Tensor:
+    def answer(
+        self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **constants: Any
+    ) -> Tensor:
         """The end of the step, from the state before the kick and after it."""
         return kicked
 

@@ -21,8 +21,8 @@ class Exponential(Stepper):
     """Writes the drift as A x + N(x), and takes A and its noise exactly, however long the step.
 
     The flow is Cox and Matthews's, of order 4. The kick has the covariance of A's own
-    Ornstein-Uhlenbeck step, and N then answers to it, which gives weak order 2. The noise must be
-    constant. A is a constant to every derivative.
+    Ornstein-Uhlenbeck step, and a correction for N's response to it gives weak order 2. The noise
+    must be constant. A is a constant to every derivative.
 
     Args:
         linear: A, as a matrix or a diagonal over the flat state. "auto" is the mean Jacobian,
@@ -76,42 +76,48 @@ class Exponential(Stepper):
     def normals(self, problem: Problem) -> int:
         return problem.size
 
-    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor, **own: Any) -> Tensor:
+    def flow(self, drift: Drift, t: Tensor, x: Tensor, h: Tensor, **constants: Any) -> Tensor:
         """Each stage is x + Q p, with Q = ∫ exp(A s) ds over half the step. Its k is N + A x."""
-        basis: Basis = own["basis"]
+        basis: Basis = constants["basis"]
 
         def stage(t: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
-            there = x + basis.out_of(basis.times(own["half_integral"], push))
-            linear = basis.times(own["half_change"], push)  # A Q p
+            there = x + basis.out_of(basis.times(constants["half_integral"], push))
+            linear = basis.times(constants["half_change"], push)  # A Q p
             return basis.into(drift(t, there)) - linear, linear
 
         k1 = basis.into(drift(t, x))
         k2, carried = stage(t + h / 2, k1)
         k3, _ = stage(t + h / 2, k2)
         k4, _ = stage(t + h, torch.add(carried, k3, alpha=2))
-        ends = basis.times(own["first"], k1) + basis.times(own["last"], k4)
-        return x + basis.out_of(ends + basis.times(own["middle"], k2 + k3))
+        ends = basis.times(constants["first"], k1) + basis.times(constants["last"], k4)
+        return x + basis.out_of(ends + basis.times(constants["middle"], k2 + k3))
 
-    def noise(self, noise: Diffusion, **own: Any) -> Diffusion:
-        """Each `size` is 1, but has the slope of the noise's level."""
-        if "kicks" in own:
-            sizes = own["basis"].levels(noise.g[0]) * own["units"]
-            first, *others = (sizes[n] * own["kicks"][n] for n in range(len(sizes)))
-            return Filtered(sum(others, first), own["unkick"], basis=own["basis"])
-        if own["kick"].ndim == 1:
-            return Diffusion(noise.g * own["kick"])
-        size = (noise.g * own["unit"]).sum()
-        return Diffusion(size * own["kick"][None], own["unkick"])
+    def noise(self, noise: Diffusion, **constants: Any) -> Diffusion:
+        """The exact kick of the linear part. Each `size` is 1, with the noise level's slope."""
+        if "kicks" in constants:
+            sizes = constants["basis"].levels(noise.g[0]) * constants["units"]
+            first, *others = (sizes[n] * constants["kicks"][n] for n in range(len(sizes)))
+            return Filtered(sum(others, first), constants["unkick"], basis=constants["basis"])
+        if constants["kick"].ndim == 1:
+            return Diffusion(noise.g * constants["kick"])
+        size = (noise.g * constants["unit"]).sum()
+        return Diffusion(size * constants["kick"][None], constants["unkick"])
 
-    def answer(self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **own: Any) -> Tensor:
-        """Without this, a fast mode's variance would have no slope by its own rate."""
-        basis: Basis = own["basis"]
+    def answer(
+        self, drift: Drift, t: Tensor, flowed: Tensor, kicked: Tensor, **constants: Any
+    ) -> Tensor:
+        """Add N's response to the kick.
+
+        Without this, a fast mode's variance would have no slope by its own rate.
+        """
+        basis: Basis = constants["basis"]
         kick, probed = basis.into(kicked - flowed), kicked
-        if "probe" in own:
-            kick = basis.times(own["probe"], kick)
+        if "probe" in constants:
+            kick = basis.times(constants["probe"], kick)
             probed = flowed + basis.out_of(kick)
-        rest = basis.into(drift(t, probed) - drift(t, flowed)) - basis.times(own["linear"], kick)
-        return kicked + basis.out_of(basis.times(own["answer"], rest))
+        change = basis.into(drift(t, probed) - drift(t, flowed))
+        rest = change - basis.times(constants["linear"], kick)
+        return kicked + basis.out_of(basis.times(constants["answer"], rest))
 
     def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
         return -torch.expm1(-strength * variance) * after

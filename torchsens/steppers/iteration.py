@@ -21,7 +21,7 @@ class Iteration(Stepper):
         return drift(t, x)
 
     def spring(self, strength: Tensor, before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
-        """The kick's variance is 1, so `strength` comes for each step."""
+        """The kick's variance is 1, so `strength` is a rate per step."""
         return -torch.expm1(-strength) * after
 
     def steps(self, duration: float) -> int:

@@ -20,7 +20,7 @@ Noise = Callable[[Tensor], Diffusion]  # G at some states, (paths, d)
 
 
 def spare_normals(problem: Problem) -> int:
-    """Those that a kick needs for the areas, beside its increment."""
+    """How many normals a kick needs for Lévy's areas, beside those of its increment."""
     has_areas = not (problem.found.additive or problem.found.pointwise) and problem.noise_size > 1
     return problem.noise_size if has_areas else 0
 

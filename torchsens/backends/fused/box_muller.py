@@ -15,11 +15,12 @@ from torchsens.backends.normals import GOLDEN, MIXERS
 
 
 def _fit(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
+    """The coefficients of its Chebyshev interpolant on [low, high], lowest power first."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
     return list(map(float, series.convert(kind=np.polynomial.Polynomial).coef.real))
 
 
-# Each is within 1e-6 of its function, and a third of the price of a general-purpose one.
+# Each is within 1e-6 of its function, and a third of the cost of a general-purpose one.
 _LOG = _fit(lambda m: -2 * np.log1p(m) / m, 6, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 _SIN = _fit(lambda s: np.sin(np.sqrt(s) * math.pi / 2) / np.sqrt(s), 3, 0, 1)
 _COS = _fit(lambda s: np.cos(np.sqrt(s) * math.pi / 2), 4, 0, 1)
@@ -41,12 +42,16 @@ def seed_words(device: Device, paths: Paths) -> list[Any]:
 
 
 class Stream:
-    """Advances `words` as it draws. Two steps share the pair that an odd count would split."""
+    """The generator inside a kernel, which advances its `words` as it draws.
+
+    Normals come in pairs. If a step needs an odd number, two steps share the last pair.
+    """
 
     def __init__(self, device: Device, words: list[Any]) -> None:
         self.dr, self.types, self.words = device.dr, device.types, list(words)
 
     def _bits(self) -> Any:
+        """The next 32 bits of xoshiro128++."""
         a, b, c, d = self.words
         total = a + d
         result = (total << 7 | total >> 25) + a
@@ -61,6 +66,7 @@ class Stream:
         return result
 
     def pair(self) -> list[Any]:
+        """Two independent normals, by Box-Muller."""
         dr, Float, Int, UInt = self.dr, self.types.Float, self.types.Int32, self.types.UInt32
         radial, angular = self._bits(), self._bits()
         # Write a uniform number as 2^e (1 + m), with m small: its log is e log 2 + log1p m.

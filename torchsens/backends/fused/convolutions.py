@@ -15,10 +15,13 @@ from torchsens.errors import NotFusable
 def _patches(
     shape: torch.Size, kernel: Sequence[int], stride: Any, padding: Any, dilation: Any, groups: int
 ) -> Tensor:
-    """(groups, batch × places, channels × taps): flat places in the input, from 1; 0 is padding."""
+    """The input's flat index, from 1, for each entry of each patch. Padding has the index 0.
+
+    The shape is (groups, batch × positions, channels × taps).
+    """
     axes = len(kernel)
     stride, padding, dilation = (
-        list(own) * (axes // len(own)) for own in (stride, padding, dilation)
+        list(option) * (axes // len(option)) for option in (stride, padding, dilation)
     )
     places = torch.arange(1, shape.numel() + 1, device="cpu").reshape(shape)
     places = torch.constant_pad_nd(places, [*itertools.chain(*((p, p) for p in padding[::-1]))])
@@ -35,7 +38,7 @@ def _matrices(
     stride, padding, dilation, transposed, _, groups = options
     if transposed:
         raise NotFusable("it uses a transposed convolution")
-    x, weight = (algebra.lift(own, dtype).nodes for own in (x, weight))
+    x, weight = (algebra.lift(factor, dtype).nodes for factor in (x, weight))
     if x.numel() * weight.numel() // x.shape[1] > 8 * algebra.graph.capacity:
         algebra.graph.reserve(algebra.graph.capacity)
     places = _patches(x.shape, weight.shape[2:], stride, padding, dilation, groups)
@@ -63,7 +66,7 @@ def convolve(
 def convolve_back(
     algebra: Algebra, out: Any, slope: Any, x: Any, weight: Any, _: Any, *options: Any
 ) -> list[Symbol | None]:
-    """The slopes by the input, the weight and the bias, of those that the last option asks for."""
+    """The gradients by the input, the weight and the bias, where the last option asks for them."""
     dtype, wanted = slope.dtype, options[-1]
     places, patches, weights = _matrices(algebra, dtype, x, weight, options[:-1])
     rows = algebra.lift(slope, dtype).nodes.transpose(0, 1).flatten(1)

@@ -21,6 +21,8 @@ _PACKET, _ALIGNMENT = 8, 64  # the most entries that a CPU moves at once, and th
 
 
 class Device:
+    """Dr.Jit on one torch device. It raises `NotFusable` if Dr.Jit cannot run there."""
+
     def __init__(self, device: torch.device) -> None:
         if device.type not in ("cpu", "cuda") or device.index:
             raise NotFusable(
@@ -57,9 +59,10 @@ class Device:
         return self.of_dtype[tensor.dtype](flat)
 
     def _packets(self, array: Any, width: int) -> tuple[Any, int]:
-        """A type for some neighbouring entries, and their number, which divides the `width`.
+        """The array type and the size of a packet of adjacent entries. The size divides `width`.
 
-        A CPU moves those for all its lanes at once, which runs and compiles several times as fast.
+        A CPU moves a packet for all its lanes at once, which runs and compiles several times as
+        fast.
         """
         kind = self.types.ArrayXf if isinstance(array, self.types.Float) else self.types.ArrayXf64
         return kind, 1 if self.cuda else math.gcd(width, _PACKET)
@@ -71,15 +74,18 @@ class Device:
         if size == 1:
             return [self.dr.gather(type(array), array, place) for place in places]
         shape = size, len(rows)
-        return [own for at in places for own in self.dr.gather(kind, array, at, shape=shape)]
+        return [entry for at in places for entry in self.dr.gather(kind, array, at, shape=shape)]
 
     def constants(self, tensor: Tensor) -> Any:
         """A flat float64 array of whole packets."""
         return self.array(_in_packets(tensor.double()), set())
 
     def read_constants(self, array: Any, places: list[int]) -> list[Any]:
-        """In packets. Without AVX-512, LLVM makes a branch for each lane of each lone gather, and
-        then takes minutes over a thousand of them."""
+        """The entries at `places`, read in packets.
+
+        Without AVX-512, LLVM makes a branch for each lane of each lone gather, and then takes
+        minutes over a thousand of them.
+        """
         rows = sorted({place // _PACKET for place in places})
         packets = {row: self.read_rows(array, self.types.UInt32(row), _PACKET) for row in rows}
         return [packets[place // _PACKET][place % _PACKET] for place in places]
@@ -89,11 +95,12 @@ class Device:
         return self.array(_in_packets(tensor.float()), set())
 
     def read_stream(self, stream: Any) -> Iterator[Any]:
-        """Four entries to a load, which is made only when the first of them is asked for."""
+        """The entries in order. Four come in one load, made when the first is asked for."""
         for row in range(len(stream) // 4):
             yield from self.dr.gather(self.types.Array4f, stream, self.types.UInt32(row))
 
     def write_rows(self, array: Any, rows: Any, entries: list[Any]) -> None:
+        """The inverse of `read_rows`."""
         kind, size = self._packets(array, len(entries))
         for n in range(count := len(entries) // size):
             packet = entries[n] if size == 1 else kind(*entries[n * size : (n + 1) * size])
@@ -104,7 +111,7 @@ class Device:
     def exact(self) -> Iterator[None]:
         """Trace and launch with IEEE arithmetic, and let Ctrl-C through Dr.Jit's wrapping.
 
-        Nothing is collected meanwhile: to free an old array in a recording aborts the process.
+        Garbage collection is paused, as freeing an old array during a recording aborts the process.
         """
         try:
             with uncollected(), self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
@@ -116,6 +123,7 @@ class Device:
             raise cause or error from error.__cause__
 
     def before_launch(self) -> None:
+        """On a GPU, wait for torch. On a CPU, give Dr.Jit as many threads as torch has."""
         if self.cuda:
             torch.cuda.synchronize()  # Dr.Jit has a stream of its own
         elif self.dr.thread_count() != torch.get_num_threads():
@@ -128,7 +136,7 @@ def _in_packets(tensor: Tensor) -> Tensor:
 
 @contextmanager
 def keeping_thread_count() -> Iterator[None]:
-    """Launches resize Dr.Jit's pool, which a program that uses Dr.Jit itself shares with us."""
+    """Restore the size of Dr.Jit's thread pool, which launches change and the user may share."""
     thread_count = getattr(sys.modules.get("drjit"), "thread_count", None)
     before = thread_count and thread_count()
     try:

@@ -34,7 +34,10 @@ _CHEAP = {"add", "mul", "fma", "select", "abs", "cast", *_COMPARISONS}
 
 
 def load_of(carried: int, shared: int = 0) -> int:
-    """LLVM's time goes with the number of values that outlive a step, more than with its length."""
+    """A measure of the time to compile. It raises `NotFusable` if that is over the limit.
+
+    LLVM's time goes with the number of values that outlive a step, more than with its length.
+    """
     load = 3 * carried + shared
     if load > limits.FUSED_LOAD:
         raise NotFusable(
@@ -45,7 +48,10 @@ def load_of(carried: int, shared: int = 0) -> int:
 
 
 class Formula:
-    """Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`."""
+    """One path's step as a scalar graph.
+
+    Inputs and outputs are flat lists of nodes, in the order of `trace.flatten`.
+    """
 
     def __init__(
         self, step: Step, at: StepInput, adjoint: State | None, held: tuple[str, ...] = ()
@@ -54,25 +60,25 @@ class Formula:
         self.graph = graph = Scalars(6 * limits.FUSED_OPERATIONS)
         algebra = Algebra(graph)
         fixed = len(at.theta) + len(at.settings)
-        # Lowering would find these out too, but only after seconds of work.
+        # Lowering would find a step too large as well, but only after seconds of work.
         inputs = flatten(at, adjoint)
         graph.reserve(entries := sum(tensor.numel() for tensor in inputs))
         module = trace(step, at, list(adjoint or at.state), adjoint)
         given = list(module.graph.find_nodes(op="placeholder"))
         of_state, constants = dict(zip(at.state, given[fixed + 2 :])), given[:fixed]
-        # An adjoint reads the forward step's constants, which leaves no room for any of its own.
-        self._for_all = None if adjoint else take_out(module, constants, given[fixed])
-        constants += self._for_all.results if self._for_all else []
+        # An adjoint reads the forward step's constants, so it cannot have precomputed ones added.
+        self._for_all_paths = None if adjoint else take_out(module, constants, given[fixed])
+        constants += self._for_all_paths.results if self._for_all_paths else []
         self._held = held
-        self._for_each = (
+        self._for_each_path = (
             take_out(module, constants + [of_state[name] for name in held], None) if held else None
         )
-        own = self._for_each.results if self._for_each else []
+        path_constants = self._for_each_path.results if self._for_each_path else []
         inputs[fixed:fixed] = map(value_of, constants[fixed:])
         fixed, end = len(constants), len(inputs)
         graph.reserve(entries + dense_products(module.graph, fixed))
         symbols = []
-        for number, tensor in enumerate([*inputs, *map(value_of, own)]):
+        for number, tensor in enumerate([*inputs, *map(value_of, path_constants)]):
             nodes = graph.inputs(tensor.numel(), kind_of(tensor.dtype), number < fixed)
             numbers = torch.arange(nodes.start, nodes.stop, device="cpu")
             symbols.append(Symbol(numbers.reshape(tensor.shape), tensor.dtype))
@@ -81,7 +87,7 @@ class Formula:
 
         self.constants = _nodes(symbols[:fixed])
         self.varying = _nodes(symbols[fixed:end])  # the index, normals, state and adjoint
-        self.own = _nodes(symbols[end:])  # each path's constants
+        self.per_path = _nodes(symbols[end:])  # each path's constants
         self.outputs = _nodes([algebra.lift(r, old.dtype) for r, old in zip(results, carried)])
         self.needed = graph.needed(self.outputs)
         self._looped = [n for n in self.needed if not graph.nodes[n].shared]
@@ -89,48 +95,52 @@ class Formula:
         self.cost = sum(1 if op in _CHEAP else 10 for op in ops)
         read = {arg for n in self._looped for arg in graph.nodes[n].args if graph.nodes[arg].shared}
         self._weights = {n for n in read & {*self.constants} if graph.nodes[n].kind is np.float32}
-        self.load = max(load_of(len(self.outputs), len(read) + len(self.own)), len(ops) // 4)
+        self.load = max(load_of(len(self.outputs), len(read) + len(self.per_path)), len(ops) // 4)
         if len(ops) > limits.FUSED_OPERATIONS:
             raise NotFusable(
                 f"its step has {len(ops):,} operations; the limit is {limits.FUSED_OPERATIONS:,}"
             )
 
     def extended(self, constants: list[Tensor]) -> list[Tensor]:
-        """The parameters and the settings, and then what torch works out from them."""
-        return constants + (self._for_all.work(*constants) if self._for_all else [])
+        """The parameters and the settings, followed by what torch precomputes from them."""
+        return constants + (self._for_all_paths.work(*constants) if self._for_all_paths else [])
 
     def for_each_path(self, constants: list[Tensor], state: State) -> list[Tensor]:
-        """What torch works out from the `extended` constants and the held entries."""
-        if not (ahead := self._for_each):
+        """What torch precomputes for each path, from the `extended` constants and held entries."""
+        if not (precomputed := self._for_each_path):
             return []
         held = [state[name][:, None] for name in self._held]
-        return torch.func.vmap(lambda *own: ahead.work(*constants, *own))(*held)
+        return torch.func.vmap(lambda *entries: precomputed.work(*constants, *entries))(*held)
 
     def stream(self, device: Device, constants: Tensor) -> Any:
-        """The weights in the order in which a step uses them, if it is to read them as it goes."""
+        """The weights in their order of use, if they are too many for a GPU thread's registers."""
         if not device.cuda or len(self._weights) <= _REGISTERS:
             return None
-        return device.stream(constants[self._uses])
+        return device.stream(constants[self._weight_order])
 
     @functools.cached_property
-    def _uses(self) -> Tensor:
+    def _weight_order(self) -> Tensor:
+        """The place among the constants of each weight that the loop reads, in order."""
         places = {node: place for place, node in enumerate(self.constants)}
         args = (arg for number in self._looped for arg in self.graph.nodes[number].args)
         return torch.tensor([places[arg] for arg in args if arg in self._weights], device="cpu")
 
     def prepare(
-        self, device: Device, constants: Any, stream: Any, own: Sequence[Any] = ()
+        self, device: Device, constants: Any, stream: Any, per_path: Sequence[Any] = ()
     ) -> Values:
-        """All that is the same in every step, from the constants as one float64 array."""
+        """Evaluate all that is the same in every step. `constants` is one float64 array."""
         needed, nodes = set(self.needed), self.graph.nodes
         places = {node: place for place, node in enumerate(self.constants) if node in needed}
         read = device.read_constants(constants, list(places.values()))
-        values = {node: device.of_kind[nodes[node].kind](own) for node, own in zip(places, read)}
-        values |= {_TABLES: constants, **dict(zip(self.own, own, strict=True))}
+        values = {
+            node: device.of_kind[nodes[node].kind](value) for node, value in zip(places, read)
+        }
+        values |= {_TABLES: constants, **dict(zip(self.per_path, per_path, strict=True))}
         shared = [number for number in self.needed if nodes[number].shared]
         return self._evaluate(device, values, shared) | {_STREAM: stream}
 
     def __call__(self, device: Device, prepared: Values, varying: list[Any]) -> list[Any]:
+        """The outputs of one step. An input that no output needs may be None."""
         given = {
             node: device.of_kind[self.graph.nodes[node].kind](value)
             for node, value in zip(self.varying, varying, strict=True)
@@ -163,7 +173,7 @@ class Formula:
 def _op(device: Device, name: str) -> Callable[..., Any]:
     if name == "not":
         return operator.invert
-    if name == "ne":  # Dr.Jit's own is false for NaN
+    if name == "ne":  # Dr.Jit's != is false for NaN
         return lambda a, b: ~(a == b)
     if device.cuda and name in ("sin", "cos"):
         return lambda a: getattr(device.dr, name)(within_a_turn(device, a))
@@ -171,7 +181,7 @@ def _op(device: Device, name: str) -> Callable[..., Any]:
 
 
 def within_a_turn(device: Device, angle: Any) -> Any:
-    """CUDA's float32 sine and cosine are approximate, and unreliable far from zero."""
+    """Reduce a float32 angle to [−π, π]: CUDA's sine and cosine are unreliable far from zero."""
     if not isinstance(angle, device.types.Float):
         return angle
     wide = device.types.Float64(angle)

@@ -26,6 +26,8 @@ class _Constants(NamedTuple):
 
 
 class FusedKernel(Kernel):
+    """Runs all the steps of a launch in one compiled loop, with one path in each lane."""
+
     backend = "fused"
     stops_early = True
     overhead = 0.0
@@ -83,7 +85,7 @@ class FusedKernel(Kernel):
         return _Constants(tensors, self._device.constants(flat), streams)
 
     def taped_steps(self, steps: int) -> int:
-        # The tape is cheap and a launch is not, least of all beside the step of a narrow state.
+        # Tape is cheap and launches are expensive, above all beside the step of a small state.
         ratio = max(4.0, 512 / max(6, len(self._loops.taped)))
         balanced = math.inf if self.joins_legs else math.ceil(math.sqrt(steps * ratio))
         return int(min(self._loops.tape_steps - 1, balanced))
@@ -113,8 +115,8 @@ class FusedKernel(Kernel):
         return self.advance_legs(launch)[:2]
 
     def advance_legs(self, launch: Launch) -> tuple[State, list[Any], State]:
-        own = self._loops.forward.for_each_path(launch.constants.tensors, launch.state)
-        arrays, words, logs = self._launch(self._advance, launch, own)
+        per_path = self._loops.forward.for_each_path(launch.constants.tensors, launch.state)
+        arrays, words, logs = self._launch(self._advance, launch, per_path)
         shapes = {name: launch.state[name].shape for name in self._logged}
         read = {
             n: log.torch().view(s[0], launch.legs, *s[1:])
@@ -147,10 +149,12 @@ def _first_path(state: State) -> State:
 
 
 def _places(state: State, name: str) -> list[int]:
-    names = [own for own, tensor in state.items() for _ in range(tensor.numel())]
-    return [place for place, own in enumerate(names) if own == name]
+    """Where the entry `name` lies among one path's scalars."""
+    names = [owner for owner, tensor in state.items() for _ in range(tensor.numel())]
+    return [place for place, owner in enumerate(names) if owner == name]
 
 
 def _tensors(arrays: list[Any], like: State) -> State:
+    """Dr.Jit's arrays as a state with the entries and shapes of `like`."""
     rest = iter(arrays)
     return {n: next(rest).torch().view(t.shape) if t.numel() else t for n, t in like.items()}

@@ -30,7 +30,10 @@ class ScalarLayout(NamedTuple):
 
 
 class Loops:
-    """A program that logs entries gets an outer loop over legs. Others have one leg to a launch."""
+    """The bodies of both kernels.
+
+    A program that logs entries gets an outer loop over legs. Others have one leg to a launch.
+    """
 
     def __init__(
         self, device: Device, forward: Formula, backward: Formula | None, layout: ScalarLayout
@@ -45,6 +48,7 @@ class Loops:
         self.tape_steps = 0
 
     def _load(self, arrays: list[Any], paths: int) -> list[Any]:
+        """One Dr.Jit value for each of a path's scalars."""
         index = self.dr.arange(self.types.UInt32, paths)
         return [
             entry
@@ -53,6 +57,7 @@ class Loops:
         ]
 
     def _store(self, values: list[Any], like: list[Any], paths: int) -> list[Any]:
+        """The inverse of `_load`, into new arrays with the types and sizes of `like`."""
         dr, index, rest = self.dr, self.dr.arange(self.types.UInt32, paths), iter(values)
         arrays = [dr.empty(type(array), len(array)) for array in like]
         for array in arrays:
@@ -71,7 +76,10 @@ class Loops:
     def _step(
         self, prepared: Values, index: Any, carried: list[Any], second: Any
     ) -> tuple[list[Any], list[Any]]:
-        """`carried` is the generator's words, its spare normal, and the state."""
+        """The next `carried`, and the normals and the state that the step read.
+
+        `carried` is the generator's four words, its spare normal, and then the state.
+        """
         stream, state = Stream(self.device, carried[:4]), carried[5:]
         normals, spare = stream.draw(self.normals, carried[4], second)
         new = self.forward(self.device, prepared, [index, *normals, *state])
@@ -88,35 +96,41 @@ class Loops:
         start = self.types.UInt32(0), carried
         return self.dr.while_loop(start, lambda n, _: n < legs, body, mode="symbolic")[1]
 
-    def _emptied(self, number: Any, carried: list[Any]) -> list[Any]:
-        """The first leg goes on with the sums that it is given."""
+    def _reset_sums(self, number: Any, carried: list[Any]) -> list[Any]:
+        """Set the sums to zero, except in the first leg, which continues those it is given."""
         sums = {5 + place for place in self.layout.sums if self.layout.logged}
         return [self.dr.select(number > 0, 0, v) if n in sums else v for n, v in enumerate(carried)]
 
     def advance(
         self,
         paths: int,
-        most: int,
+        logged_legs: int,
         constants: Any,
         streams: list[Any],
         span: Any,
         words: list[Any],
         state: list[Any],
-        own: list[Any],
+        per_path: list[Any],
     ) -> tuple[list[Any], list[Any], list[Any]]:
-        """Each log is (paths, `most`, entries), which is `span`'s number of legs."""
+        """The state, the generator's words and the logs after a launch.
+
+        Each log is (paths, `logged_legs`, entries), with as many legs as `span` says.
+        """
         dr, clock = self.dr, self.layout.clock
         UInt32 = self.types.UInt32
-        prepared = self.forward.prepare(self.device, constants, streams[0], self._load(own, paths))
+        prepared = self.forward.prepare(
+            self.device, constants, streams[0], self._load(per_path, paths)
+        )
         index_of, steps, legs = self._span(span)
         unroll = self.normals % 2 == 1 and self.forward.cost < _UNROLL_BELOW
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         logs = [
-            dr.empty(type(start[5 + own[0]]), paths * most * len(own)) for own in self.layout.logged
+            dr.empty(type(start[5 + places[0]]), paths * logged_legs * len(places))
+            for places in self.layout.logged
         ]
         index = dr.arange(UInt32, paths)
 
-        def going(count: Any, carried: list[Any]) -> Any:
+        def unfinished(count: Any, carried: list[Any]) -> Any:
             more = count < steps
             return more if clock is None else more & (carried[5 + clock] > 0)
 
@@ -130,8 +144,8 @@ class Loops:
             return count + 2, [*both[:4], carried[4], *both[5:]]
 
         def leg(number: Any, carried: list[Any]) -> list[Any]:
-            loop = UInt32(0), self._emptied(number, carried)
-            _, end = dr.while_loop(loop, going, partial(body, number), mode="symbolic")
+            loop = UInt32(0), self._reset_sums(number, carried)
+            _, end = dr.while_loop(loop, unfinished, partial(body, number), mode="symbolic")
             for log, places in zip(logs, self.layout.logged):
                 self.device.write_rows(log, index * legs + number, [end[5 + n] for n in places])
             return end
@@ -157,8 +171,8 @@ class Loops:
         dr, UInt32 = self.dr, self.types.UInt32
         backward, joined = self.backward, bool(self.layout.logged)
         assert backward
-        ahead = self.forward.prepare(self.device, constants, streams[0])
-        back = backward.prepare(self.device, constants, streams[1])
+        for_forward = self.forward.prepare(self.device, constants, streams[0])
+        for_backward = backward.prepare(self.device, constants, streams[1])
         index_of, steps, legs = self._span(span)
         start = [*words, self.types.Float(0), *self._load(state, paths)]
         kinds = [self.types.Float] * self.normals + [type(value) for value in start[5:]]
@@ -168,12 +182,14 @@ class Loops:
         # The counters are one number for all paths, which makes a tape's access a plain load.
         def replay(number: Any, both: tuple[list[Any], list[Any]]) -> tuple[list[Any], list[Any]]:
             def body(count: Any, carried: list[Any], tapes: list[Any]) -> tuple[Any, ...]:
-                new, inputs = self._step(ahead, index_of(number, count), carried, (count & 1) == 1)
+                new, inputs = self._step(
+                    for_forward, index_of(number, count), carried, (count & 1) == 1
+                )
                 for place, tape in zip(self.taped, tapes):
                     tape.write(inputs[place], number * steps + count)
                 return count + 1, new, tapes
 
-            loop = UInt32(0), self._emptied(number, both[0]), both[1]
+            loop = UInt32(0), self._reset_sums(number, both[0]), both[1]
             return dr.while_loop(loop, lambda count, *_: count < steps, body, mode="symbolic")[1:]
 
         def reverse(done: Any, carried: list[Any]) -> list[Any]:
@@ -187,7 +203,7 @@ class Loops:
                 count = count - 1
                 read = {p: tape.read(number * steps + count) for p, tape in zip(self.taped, tapes)}
                 inputs = [index_of(number, count), *map(read.get, range(len(kinds))), *carried]
-                return count, backward(self.device, back, inputs)
+                return count, backward(self.device, for_backward, inputs)
 
             loop = UInt32(steps), carried
             return dr.while_loop(loop, lambda count, _: count > 0, body, mode="symbolic")[1]

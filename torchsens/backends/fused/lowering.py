@@ -56,6 +56,7 @@ def lower(algebra: Algebra, module: fx.GraphModule, inputs: list[Any], depth: in
 
 
 def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], depth: int) -> Any:
+    """One operation on symbols, by the first rule that covers it."""
     name, out = node.target.__name__.partition(".")[0], node.meta.get("val")
     if name in _SHAPE_ONLY or name in ("full_like", "new_full"):
         value = _SHAPE_ONLY.get(name, args[-1])
@@ -100,6 +101,7 @@ def _pointwise(
 
 
 def _move(algebra: Algebra, target: Any, out: Any, args: Any, kwargs: Any) -> Any:
+    """Run an operation that only rearranges entries on the node numbers. Gaps become zeros."""
     dtype = (out if isinstance(out, Tensor) else out[0]).dtype
     data = 2 if "_scatter" in target.__name__ else 1
 
@@ -121,6 +123,7 @@ def _move(algebra: Algebra, target: Any, out: Any, args: Any, kwargs: Any) -> An
 
 
 def _stand_in(value: Any) -> Any:
+    """A CPU tensor with a symbol's shape and dtype, or a known value on the CPU."""
     if isinstance(value, Symbol):
         return torch.zeros(value.nodes.shape, dtype=value.dtype, device="cpu")
     return value.cpu() if isinstance(value, Tensor) else value

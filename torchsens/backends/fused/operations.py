@@ -1,7 +1,7 @@
 """ATen's reductions, products and indexing, on symbols.
 
 Each function takes the algebra, an example of the result, and then the operation's own arguments.
-The caller reshapes what it returns, so none of them minds `keepdim`.
+The caller reshapes what it returns, so they all ignore `keepdim`.
 """
 
 import math
@@ -39,9 +39,9 @@ def _var(
     shape, dims = a.nodes.shape, [d % a.nodes.ndim for d in dim or range(a.nodes.ndim)]
     mean = _mean(algebra, out, a, dims).nodes
     mean = mean.reshape([1 if axis in dims else size for axis, size in enumerate(shape)])
-    freedom = shape.numel() // out.numel() - (1 if correction is None else correction)
+    degrees = shape.numel() // out.numel() - (1 if correction is None else correction)
     squares = algebra.map(lambda x, m: (x - m) * (x - m), [a, Symbol(mean, a.dtype)], a.dtype)
-    return algebra.map(lambda s: s / freedom, [_sum(algebra, out, squares, dims)], out.dtype)
+    return algebra.map(lambda s: s / degrees, [_sum(algebra, out, squares, dims)], out.dtype)
 
 
 def _norm(
@@ -60,6 +60,8 @@ def _norm(
 
 
 def _extreme(pick: Callable[..., Value], *, index_only: bool = False) -> Callable[..., Any]:
+    """The lowering of max or min, with its index if asked for, or of argmax or argmin."""
+
     def lower(algebra: Algebra, out: Any, a: Symbol, dim: int | None = None, *_: Any) -> Any:
         if dim is None:
             a, dim = Symbol(a.nodes.reshape(-1), a.dtype), 0
@@ -77,7 +79,7 @@ def _extreme(pick: Callable[..., Value], *, index_only: bool = False) -> Callabl
     return lower
 
 
-def _running(function: Callable[..., Value]) -> Callable[..., Symbol]:
+def _cumulative(function: Callable[..., Value]) -> Callable[..., Symbol]:
     def lower(algebra: Algebra, out: Tensor, a: Symbol, dim: int, **_: Any) -> Symbol:
         rows = [Symbol(row, out.dtype) for row in algebra.lift(a, out.dtype).nodes.unbind(dim)]
         for place in range(1, len(rows)):
@@ -198,8 +200,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": _extreme(minimum),
     "argmax": _extreme(maximum, index_only=True),
     "argmin": _extreme(minimum, index_only=True),
-    "cumsum": _running(Value.__add__),
-    "cumprod": _running(Value.__mul__),
+    "cumsum": _cumulative(Value.__add__),
+    "cumprod": _cumulative(Value.__mul__),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _added_product),
     "convolution": convolutions.convolve,

@@ -22,6 +22,7 @@ class Value:
         self.graph, self.node = graph, node
 
     def like(self, other: "Value | float") -> "Value":
+        """A number as a literal of this value's type. A `Value` is returned as it is."""
         if isinstance(other, Value):
             return other
         return Value(self.graph, self.graph.literal(other, self.graph.nodes[self.node].kind))
@@ -72,6 +73,7 @@ def _clamp(a: Value, low: Value | None = None, high: Value | None = None) -> Val
 
 
 def _power(a: Value, b: Value) -> Value:
+    """By repeated squaring for a small whole or half exponent, and else as exp(b log |a|)."""
     exponent = a.graph.known(b.node)
     if exponent is not None and abs(exponent) <= 32 and (2 * exponent) % 1 == 0:
         result = a.call("sqrt") if exponent % 1 else a.like(1)
@@ -98,7 +100,8 @@ def _log1p(a: Value) -> Value:
 def _fit_tanh(degree: int, reach: float) -> list[list[float]]:
     """tanh(x) / x up to `reach` as a ratio of polynomials in x², highest power first.
 
-    Times its denominator, the misfit is linear. Each round divides that factor out again.
+    The error times the denominator is linear in the coefficients, so least squares can fit it.
+    Each round reweights by the last denominator, to divide that factor out again.
     """
     x = reach * np.sin(np.linspace(0, np.pi / 2, 400)[1:]) ** 2
     wanted, weight = np.tanh(x) / x, np.ones_like(x)
@@ -107,7 +110,7 @@ def _fit_tanh(degree: int, reach: float) -> list[list[float]]:
     for _ in range(4):
         both = np.linalg.lstsq(terms * weight[:, None], (wanted - 1) * weight, rcond=None)[0]
         weight = 1 / (wanted * (1 + powers @ both[degree:]))
-    return [[*own / reach ** np.arange(2.0 * degree, 0, -2), 1.0] for own in both.reshape(2, -1)]
+    return [[*row / reach ** np.arange(2.0 * degree, 0, -2), 1.0] for row in both.reshape(2, -1)]
 
 
 _TANH_REACH = 8.0  # past this, tanh is 1 to rounding
@@ -115,18 +118,19 @@ _TANH = _fit_tanh(4, _TANH_REACH)
 
 
 def _tanh(a: Value) -> Value:
-    """In float32, where it is most of a network's cost, a ratio that is good to 4e-7."""
+    """In float32, a rational approximation good to 4e-7, as tanh is most of a network's cost."""
     if a.graph.nodes[a.node].kind is not np.float32:
         return a.call("tanh")
     a = _clamp(a, a.like(-_TANH_REACH), a.like(_TANH_REACH))
-    top, bottom = (
-        functools.reduce(lambda p, c: p * (a * a) + c, own[1:], a.like(own[0])) for own in _TANH
+    numerator, denominator = (
+        functools.reduce(lambda p, c: p * (a * a) + c, coefficients[1:], a.like(coefficients[0]))
+        for coefficients in _TANH
     )
-    return a * top / bottom
+    return a * numerator / denominator
 
 
 def _atan(a: Value) -> Value:
-    """Through asin: Dr.Jit's own makes LLVM 15 abort the process."""
+    """Through asin, as Dr.Jit's atan makes LLVM 15 abort the process."""
     small = a.call("abs") < 1
     t = where(small, a, a.like(1) / a)
     angle = (t / (t * t + 1).call("sqrt")).call("asin")

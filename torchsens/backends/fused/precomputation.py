@@ -1,4 +1,4 @@
-"""Take dear work that is the same in every step out of a trace, for torch to do ahead of a launch.
+"""Take expensive work that every step repeats out of a trace, for torch to do before a launch.
 
 A kernel would do it only once too, but the compiler would first have to read each operation.
 """
@@ -16,7 +16,7 @@ aten = torch.ops.aten
 
 # Operations behind a result, in all and for each of its entries. Less than this compiles quickly,
 # and stays in the scalar graph, which can fold its zeros.
-_DEAR, _DEAR_FOR_EACH = 1500, 16
+_EXPENSIVE, _EXPENSIVE_PER_ENTRY = 1500, 16
 _LEFT_FACTOR = {aten.mm.default: 0, aten.bmm.default: 0, aten.mv.default: 0, aten.addmm.default: 1}
 
 
@@ -26,6 +26,7 @@ class Ahead(NamedTuple):
 
 
 def _operations(node: fx.Node) -> int:
+    """Roughly how many scalar operations the node takes."""
     value = value_of(node)
     if value is None or value._is_view():
         return 0
@@ -34,45 +35,48 @@ def _operations(node: fx.Node) -> int:
     return value.numel()
 
 
-def _dear_nodes(graph: fx.Graph, given: list[fx.Node]) -> list[fx.Node]:
-    """Those that come from the `given` inputs alone, and not from literals alone."""
-    behind, read, dear = dict.fromkeys(given, 0), set(given), []
+def _expensive_nodes(graph: fx.Graph, given: list[fx.Node]) -> list[fx.Node]:
+    """The expensive nodes that depend on some of the `given` inputs, and on no other input."""
+    cost, dependent, expensive = dict.fromkeys(given, 0), set(given), []
     for node in graph.nodes:
         sources = node.all_input_nodes
-        if node.op in ("placeholder", "output") or not all(own in behind for own in sources):
+        if node.op in ("placeholder", "output") or not all(source in cost for source in sources):
             continue
-        behind[node] = _operations(node) + max((behind[own] for own in sources), default=0)
-        if not read.isdisjoint(sources):
-            read.add(node)
+        cost[node] = _operations(node) + max((cost[source] for source in sources), default=0)
+        if not dependent.isdisjoint(sources):
+            dependent.add(node)
             value = value_of(node)
             # An input of a kernel is real, and has no strides to pin.
             fits = value is not None and value.is_floating_point() and node.target is not restride
-            if fits and behind[node] > max(_DEAR, _DEAR_FOR_EACH * value.numel()):
-                dear.append(node)
-    return dear
+            if fits and cost[node] > max(_EXPENSIVE, _EXPENSIVE_PER_ENTRY * value.numel()):
+                expensive.append(node)
+    return expensive
 
 
 def take_out(module: fx.GraphModule, given: list[fx.Node], before: fx.Node | None) -> Ahead | None:
-    """The results become inputs of the trace, placed `before` another one or else last."""
+    """Cut the expensive work on the `given` inputs out of the trace, if there is any.
+
+    Its results become inputs of the trace, placed `before` another one or else last.
+    """
     graph = module.graph
-    dear = set(_dear_nodes(graph, given))
+    expensive = set(_expensive_nodes(graph, given))
     live = set(graph.find_nodes(op="output"))
     for node in reversed(graph.nodes):
-        if node in live and node not in dear:
+        if node in live and node not in expensive:
             live.update(node.all_input_nodes)
-    if not (taken := [node for node in graph.nodes if node in dear & live]):
+    if not (taken := [node for node in graph.nodes if node in expensive & live]):
         return None
 
     needed = set(taken)
     for node in reversed(graph.nodes):
         if node in needed:
             needed.update(node.all_input_nodes)
-    own = fx.Graph()
-    copies = {node: own.placeholder(node.name) for node in given}
+    subgraph = fx.Graph()
+    copies = {node: subgraph.placeholder(node.name) for node in given}
     for node in graph.nodes:
         if node in needed and node not in copies:
-            copies[node] = own.node_copy(node, copies.__getitem__)
-    own.output([copies[node] for node in taken])
+            copies[node] = subgraph.node_copy(node, copies.__getitem__)
+    subgraph.output([copies[node] for node in taken])
 
     before, results = before or graph.find_nodes(op="placeholder")[-1].next, []
     for node in taken:
@@ -81,4 +85,4 @@ def take_out(module: fx.GraphModule, given: list[fx.Node], before: fx.Node | Non
         results[-1].meta = node.meta
         node.replace_all_uses_with(results[-1])
     graph.eliminate_dead_code()
-    return Ahead(fx.GraphModule(module, own).forward, results)
+    return Ahead(fx.GraphModule(module, subgraph).forward, results)

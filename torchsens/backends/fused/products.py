@@ -11,7 +11,7 @@ _VIEWS = {aten.t.default, aten.permute.default, aten.reshape.default, aten.expan
 
 
 def dense_products(graph: fx.Graph, constants: int) -> int:
-    """Those by a tensor of weights, which is among the graph's first inputs, the `constants`.
+    """The scalar multiplications by weights, which are among the first `constants` inputs.
 
     A matrix that the step builds may be mostly zeros, which cost nothing, so it is left out.
     """

@@ -14,6 +14,7 @@ _LLVM_PLACES = ("/usr/lib/*/libLLVM*.so*", "/usr/lib*/libLLVM*.so*", "/opt/homeb
 
 
 def lacking_llvm() -> str:
+    """A message that says which LLVM was found, and how to get one that Dr.Jit can use."""
     chosen = os.environ.get("DRJIT_LIBLLVM_PATH")
     files = [chosen] if chosen else [file for place in _LLVM_PLACES for file in glob.glob(place)]
     matches = (re.search(r"llvm(?:-|\.so\.|@|/)(\d+)", str(Path(f).resolve()), re.I) for f in files)
@@ -29,7 +30,7 @@ def lacking_llvm() -> str:
 
 
 def lacking_cuda(capability: tuple[int, int] | None, driver: int | None) -> str:
-    """`driver` is the CUDA version that it supports, as 12020 for 12.2."""
+    """A message that says what the GPU lacks. `driver` is a CUDA version, as 12020 for 12.2."""
     lacks = []
     if capability and capability < _CAPABILITY:
         lacks.append("compute capability 7.5 or later, and this GPU has {}.{}".format(*capability))
@@ -42,7 +43,7 @@ def lacking_cuda(capability: tuple[int, int] | None, driver: int | None) -> str:
 
 
 def ask_driver() -> tuple[tuple[int, int] | None, int | None]:
-    """The first GPU's compute capability and the driver's version, as far as they can be had."""
+    """The first GPU's compute capability and the driver's version, or None where unknown."""
     usual = "nvcuda.dll" if os.name == "nt" else "libcuda.so.1"
     version, major, minor = (ctypes.c_int() for _ in range(3))
     with contextlib.suppress(OSError, AttributeError):

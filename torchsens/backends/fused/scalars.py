@@ -33,7 +33,7 @@ class Node(NamedTuple):
 
 
 class Scalars:
-    """Nodes are named by their position. Position 0 is a blank, and never used."""
+    """The graph. A node is named by its position, and position 0 is a blank that is never used."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -48,11 +48,12 @@ class Scalars:
         return self._known[node]
 
     def reserve(self, count: int) -> None:
+        """Raise `NotFusable` unless there is room for `count` more nodes."""
         if len(self.nodes) + count > self.capacity:
             raise NotFusable("its step is too large for one kernel")
 
     def inputs(self, count: int, kind: Kind, shared: bool) -> range:
-        """No two are the same, so none is looked up."""
+        """New input nodes. They are all distinct, so they bypass the search for duplicates."""
         numbers = range(len(self.nodes), len(self.nodes) + count)
         self.nodes += [Node("input", (), kind, shared, number) for number in numbers]
         return numbers
@@ -66,6 +67,7 @@ class Scalars:
         return self.nodes[node].value if self.nodes[node].op == "literal" else None
 
     def apply(self, op: str, *args: int, kind: Kind | None = None) -> int:
+        """The node for this operation, or a literal if it can be folded."""
         kind = kind or (np.bool_ if op in _TESTS else self.nodes[args[-1]].kind)
         values = [self.known(arg) for arg in args]
         if op in _FOLDS and None not in values:
@@ -142,7 +144,7 @@ class Scalars:
         return self.mul(self.mul(u, v), self.mul(x, y)) if u and v else self.apply("mul", a, b)
 
     def _factors(self, a: int) -> tuple[int, int]:
-        """`a` as a shared factor, or 0 if it has none, and the rest. Such factors are gathered."""
+        """`a` as (shared factor, rest), or (0, a) if it has none. `mul` and `add` gather these."""
         node = self.nodes[a]
         scaled = node.op == "mul" and not node.shared and self.nodes[node.args[0]].shared
         return (node.args[0], node.args[1]) if scaled else (0, a)

@@ -19,13 +19,15 @@ class Symbol(NamedTuple):
 
 
 def kind_of(dtype: torch.dtype) -> Kind:
-    """Integers ride in float64, which holds them exactly."""
+    """The scalar type for a dtype. Integers are held in float64, which is exact for them."""
     if dtype.is_complex or (dtype.is_floating_point and dtype.itemsize < 4):
         raise NotFusable(f"it computes in {dtype}")
     return {torch.float32: np.float32, torch.bool: np.bool_}.get(dtype, np.float64)
 
 
 class Algebra:
+    """Elementwise maps, reductions and products of symbols, which add their nodes to `graph`."""
+
     def __init__(self, graph: Scalars) -> None:
         self.graph = graph
 
@@ -82,10 +84,10 @@ class Algebra:
             self.graph.reserve(self.graph.capacity)
 
         def dot(*values: Value) -> Value:
-            # A long sum goes in strands, so that the processor need not wait on one chain.
+            # A long sum is split into independent chains, which the processor can overlap.
             products = [x * y for x, y in zip(values, values[len(left) :])]
-            strands = min(4, 1 + len(products) // 8)
-            sums = (functools.reduce(Value.__add__, products[n::strands]) for n in range(strands))
+            chains = min(4, 1 + len(products) // 8)
+            sums = (functools.reduce(Value.__add__, products[n::chains]) for n in range(chains))
             return functools.reduce(Value.__add__, sums)
 
         return self.map(dot, left + right, a.dtype)

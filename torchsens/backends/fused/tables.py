@@ -12,8 +12,10 @@ from torchsens.errors import NotFusable
 
 
 def _rows(algebra: Algebra, shape: torch.Size, indices: Any) -> tuple[Symbol, list[int], int]:
-    """One flat index for all the indexed axes, which is −1 out of range; those axes; and where
-    torch puts the axes of the index in the result."""
+    """A flat index over the indexed axes, those axes, and where the index's axes go in the result.
+
+    The flat index is −1 where any index is out of range.
+    """
     axes = [axis for axis, index in enumerate(indices) if index is not None]
     if any(indices[axis].dtype == torch.bool for axis in axes):
         raise NotFusable("it picks entries by a mask that depends on the state")
@@ -38,7 +40,7 @@ def _as_table(nodes: Tensor, axes: list[int]) -> Tensor:
 
 
 def read(algebra: Algebra, out: Tensor, a: Any, indices: Any) -> Symbol:
-    """An index out of range gives NaN, so that the path fails where torch would raise."""
+    """`a[indices]`. An index out of range gives NaN, so the path fails where torch would raise."""
     graph, nodes = algebra.graph, algebra.lift(a, out.dtype).nodes
     rows, axes, front = _rows(algebra, nodes.shape, indices)
     table = _as_table(nodes, axes)
@@ -52,19 +54,19 @@ def read(algebra: Algebra, out: Tensor, a: Any, indices: Any) -> Symbol:
 
     found = [[entry(column, row) for column in columns] for row in rows.nodes.flatten().tolist()]
     result = torch.tensor(found, device="cpu").reshape(*rows.nodes.shape, *table.shape[1:])
-    own = list(range(rows.nodes.ndim))
-    return Symbol(result.movedim(own, [front + axis for axis in own]), out.dtype)
+    index_axes = list(range(rows.nodes.ndim))
+    return Symbol(result.movedim(index_axes, [front + axis for axis in index_axes]), out.dtype)
 
 
 def accumulate(algebra: Algebra, out: Tensor, a: Any, indices: Any, values: Any) -> Symbol:
     """The transpose of `read`: add each of the values at its index."""
     nodes = algebra.lift(a, out.dtype).nodes
     rows, axes, front = _rows(algebra, nodes.shape, indices)
-    table, own = Symbol(_as_table(nodes, axes), out.dtype), list(range(rows.nodes.ndim))
+    table, index_axes = Symbol(_as_table(nodes, axes), out.dtype), list(range(rows.nodes.ndim))
     rest = table.nodes.shape[1:]
     shape = *rest[:front], *rows.nodes.shape, *rest[front:]
     added = algebra.lift(values, out.dtype).nodes.expand(shape)
-    added = added.movedim([front + axis for axis in own], own).reshape(-1, *rest)
+    added = added.movedim([front + axis for axis in index_axes], index_axes).reshape(-1, *rest)
     places = torch.arange(len(table.nodes), device="cpu").reshape(-1, *[1] * len(rest))
     for row, new in zip(rows.nodes.flatten(), added):
         indices = Symbol(row, torch.int64), algebra.lift(places, torch.int64)

@@ -1,4 +1,4 @@
-"""Spell a stage's operations as torch calls them fastest: by its own functions, and in place."""
+"""Call a stage's operations in torch's fastest way: by its plain functions, and in place."""
 
 from typing import Any
 
@@ -37,38 +37,43 @@ _FUNCTIONS: dict[Any, Any] = _FRESH | {
 }
 
 
-def _spare(graph: fx.Graph) -> dict[fx.Node, list[fx.Node]]:
+def _last_reads(graph: fx.Graph) -> dict[fx.Node, list[fx.Node]]:
     """For each node, the arguments whose memory nothing reads after it."""
     places = {node: place for place, node in enumerate(graph.nodes)}
-    spare: dict[fx.Node, list[fx.Node]] = {}
+    last_reads: dict[fx.Node, list[fx.Node]] = {}
     for node in graph.nodes:
-        if node.target in _FRESH and node.users and all(own.target in _FRESH for own in node.users):
-            spare.setdefault(max(node.users, key=places.__getitem__), []).append(node)
-    return spare
+        if (
+            node.target in _FRESH
+            and node.users
+            and all(user.target in _FRESH for user in node.users)
+        ):
+            last_reads.setdefault(max(node.users, key=places.__getitem__), []).append(node)
+    return last_reads
 
 
 def bind(graph: fx.Graph) -> None:
-    spare = _spare(graph)
+    """Replace ATen overloads by torch's functions, in place where the first argument is free."""
+    last_reads = _last_reads(graph)
     for node in graph.nodes:
         if node.target not in _FUNCTIONS or not isinstance(node.args[0], fx.Node):
             continue
         function, result = _FUNCTIONS[node.target], value_of(node)
-        fitting = [
-            own
-            for own in spare.get(node, [])
-            if node.target in _ARITHMETIC and result is not None and value_of(own) is not None
-            if (value_of(own).shape, value_of(own).dtype) == (result.shape, result.dtype)
+        reusable = [
+            arg
+            for arg in last_reads.get(node, [])
+            if node.target in _ARITHMETIC and result is not None and value_of(arg) is not None
+            if (value_of(arg).shape, value_of(arg).dtype) == (result.shape, result.dtype)
         ]
         # A result takes its layout from the first argument, which matters to a narrow state.
         commutes = function in (torch.add, torch.mul) and not node.kwargs
         if (
-            fitting
+            reusable
             and commutes
-            and node.args[0] not in fitting
+            and node.args[0] not in reusable
             and not is_narrow(result.shape[1:].numel())
         ):
             node.args = node.args[::-1]
-        if node.args[0] in fitting:
+        if node.args[0] in reusable:
             node.op, node.target = "call_method", function.__name__ + "_"
         else:
             node.target = function

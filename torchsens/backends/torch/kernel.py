@@ -79,6 +79,7 @@ class DirectKernel(Kernel):
         return zip(indices, launch.noise.draw(launch.steps, self.program.normals, self._like))
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
+        """The state after the launch. Each step's input is recorded on the `tape`, if given."""
         (theta, settings), state = launch.constants, launch.state
         for index, normals in self._draws(launch):
             at = StepInput(theta, settings, state, normals, index)
@@ -108,8 +109,8 @@ class DirectKernel(Kernel):
 class TracedKernel(DirectKernel):
     """Runs the traced graph, in stages: once for a launch, forward, and for an adjoint backward.
 
-    The forward stage hands on what the backward one needs of it, so nothing is computed a third
-    time. It also serves the first pass, which makes the replay exact.
+    The forward stage passes on what the backward one needs of it, so nothing is computed a third
+    time. The first pass runs the same forward stage, which makes the replay exact.
     """
 
     def __init__(self, program: Program, adjoint: Adjoint | None, example: Example) -> None:
@@ -136,11 +137,11 @@ class TracedKernel(DirectKernel):
             return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
 
         at, names = self._input(*example[:3]), list(example.state)
-        self._measured: dict[int, fx.GraphModule] = {}  # by its paths, for `_stages` to use up
+        self._measured: dict[int, fx.GraphModule] = {}  # by batch size, for `_stages` to reuse once
         return _COSTS.get(self.program.key, count)
 
     def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
-        """What the first stage hands on, and the others."""
+        """Run the stage that is needed once for a launch. Returns its results and the others."""
         (theta, settings), names = launch.constants, list(launch.state)
         takes, gives = [len(theta) + len(settings), 2 + len(names)], [0, len(names)]
         held = self.program.held
@@ -156,9 +157,9 @@ class TracedKernel(DirectKernel):
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
             if not self._narrow:
                 drop_copies(module.graph)
-            # The only complex settings are the symbols of a stepper.
+            # The only complex settings are a stepper's Fourier symbols.
             symbols = [
-                len(theta) + n for n, own in enumerate(settings.values()) if own.is_complex()
+                len(theta) + n for n, value in enumerate(settings.values()) if value.is_complex()
             ]
             save_transforms(module.graph, takes[0], symbols)
             widen_factors(module.graph, takes[0])
@@ -167,7 +168,7 @@ class TracedKernel(DirectKernel):
             scatter_directly(module.graph)
             gather_constants(module.graph, takes[0])
             fold_products(module.graph)
-            # What comes of a held entry alone is done once for a launch too.
+            # Work on held entries and constants alone is done once for a launch too.
             inputs = list(module.graph.find_nodes(op="placeholder"))[takes[0] :]
             for name in held:
                 inputs[0].prepend(inputs[2 + names.index(name)])
@@ -176,8 +177,8 @@ class TracedKernel(DirectKernel):
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
         setup, *rest = _STAGES.get((self.program.key, adjoint, len(launch.state[names[0]])), make)
-        own = (self._laid_out(launch.state[name]) for name in held)
-        return setup(*theta, *settings.values(), *own)[0], rest
+        held_entries = (self._laid_out(launch.state[name]) for name in held)
+        return setup(*theta, *settings.values(), *held_entries)[0], rest
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
         fixed, (forward, *_) = self._stages(launch)

@@ -22,7 +22,8 @@ _RESHAPES = {
 }
 
 
-def _real(node: Any, like: Tensor) -> bool:
+def _is_real(node: Any, like: Tensor) -> bool:
+    """Whether the node gives a real floating-point tensor with the dtype of `like`."""
     value = node.meta.get("val") if isinstance(node, fx.Node) else None
     return isinstance(value, Tensor) and value.dtype == like.dtype and like.is_floating_point()
 
@@ -46,36 +47,33 @@ def _only_reshapes(node: fx.Node) -> bool:
     return node.target in _RESHAPES
 
 
-def _pairs(node: fx.Node) -> fx.Node | None:
-    """A view for the complex numbers that `Layout` puts together, or takes apart."""
+def _complex_as_view(node: fx.Node) -> fx.Node | None:
+    """A view to replace the copy by which `Layout` joins or splits complex numbers, or None."""
     args: Any = node.args
-    if node.target is aten.complex.default and all(own.target is aten.slice.Tensor for own in args):
+    if node.target is aten.complex.default and all(arg.target is aten.slice.Tensor for arg in args):
         flat, result = args[0].args[0], value_of(node)
-        if [own.args for own in args] == [
-            (flat, 1, n, sys.maxsize, 2) for n in (0, 1)
-        ] and result.ndim == 2:
-            return call(
-                as_complex, (reshaped(flat, (*result.shape, 2)),), result.shape, result.dtype
-            )
+        even_and_odd = [(flat, 1, n, sys.maxsize, 2) for n in (0, 1)]
+        if [arg.args for arg in args] == even_and_odd and result.ndim == 2:
+            paired = reshaped(flat, (*result.shape, 2))
+            return call(as_complex, (paired,), result.shape, result.dtype)
     if (
         node.target is aten.stack.default
         and args[1:] == (-1,)
-        and all(own.target is aten.select.int for own in args[0])
+        and all(part.target is aten.select.int for part in args[0])
     ):
         pairs = args[0][0].args[0]
         last = value_of(pairs).ndim - 1
-        if [own.args for own in args[0]] == [
-            (pairs, last, n) for n in range(value_of(pairs).shape[-1])
-        ]:
+        in_order = [(pairs, last, n) for n in range(value_of(pairs).shape[-1])]
+        if [part.args for part in args[0]] == in_order:
             return pairs
     return None
 
 
 def drop_copies(graph: fx.Graph) -> None:
-    """Make a run of changes of shape one, or none."""
+    """Merge each run of changes of shape into one, or none, and view complex numbers in place."""
     for node in list(graph.nodes):
         with graph.inserting_before(node):
-            same: Any = _pairs(node)
+            same: Any = _complex_as_view(node)
             if _only_reshapes(node):
                 same = reshaped(node.all_input_nodes[0], value_of(node).shape)
         if same is not None:
@@ -107,7 +105,7 @@ def widen_factors(graph: fx.Graph, constants: int) -> None:
                 )
                 node.target = aten.mul.Tensor
             if node.target is aten.mul.Tensor:
-                node.args = tuple(wide(own, result.dtype) for own in args)
+                node.args = tuple(wide(arg, result.dtype) for arg in args)
 
 
 def gather_constants(graph: fx.Graph, constants: int) -> None:
@@ -120,16 +118,17 @@ def gather_constants(graph: fx.Graph, constants: int) -> None:
         result = node.meta.get("val")
         if node in fixed or node.target is not aten.mul.Tensor:
             continue
-        if not all(_real(factor, result) for factor in node.args):
+        if not all(_is_real(factor, result) for factor in node.args):
             continue
-        factors = [own for factor in node.args for own in scaled.get(factor, (factor,))]
-        scales = [own for own in factors if own in fixed]
-        rest = [own for own in factors if own not in fixed]
+        factors = [factor for arg in node.args for factor in scaled.get(arg, (arg,))]
+        scales = [factor for factor in factors if factor in fixed]
+        rest = [factor for factor in factors if factor not in fixed]
         if not scales or (len(scales) == 1 and len(rest) > 1):
             continue
         with graph.inserting_before(node):
             scale, core = (
-                functools.reduce(functools.partial(_product, graph), own) for own in (scales, rest)
+                functools.reduce(functools.partial(_product, graph), group)
+                for group in (scales, rest)
             )
         fixed.add(scale)
         node.args = scaled[node] = scale, core
@@ -144,15 +143,15 @@ def fold_products(graph: fx.Graph) -> None:
             continue
         sign = 1 if node.target is aten.add.Tensor else -1
         for base, product in (node.args, node.args[::-1])[: 1 + (sign > 0)]:
-            if not (_real(base, result) and _real(product, result)) or len(product.users) > 1:
+            if not (_is_real(base, result) and _is_real(product, result)) or len(product.users) > 1:
                 continue
             # A smaller product is shared among the paths, or is worked out ahead of the loop.
             if product.target is not aten.mul.Tensor or product.meta["val"].shape != result.shape:
                 continue
             a, b = product.args
-            if base is not product and _real(a, result) and _real(b, result):
+            if base is not product and _is_real(a, result) and _is_real(b, result):
                 node.target, node.args, node.kwargs = torch.addcmul, (base, a, b), {"value": sign}
-            elif base is not product and _real(a, result) and isinstance(b, int | float):
+            elif base is not product and _is_real(a, result) and isinstance(b, int | float):
                 node.target, node.args, node.kwargs = torch.add, (base, a), {"alpha": sign * b}
             else:
                 continue

@@ -16,18 +16,18 @@ from torchsens.backends.nodes import call, fixed_nodes, reshaped, value_of
 
 aten = torch.ops.aten
 
-Sides = tuple[int, ...]
+Sides = tuple[int, ...]  # the shape of a grid
 Terms = dict[fx.Node, float]  # a sum, with the weight of each node
 
 _FORWARD, _BACK = aten._fft_r2c.default, aten._fft_c2r.default
 _SUMS = {aten.add.Tensor: 1, aten.sub.Tensor: -1}
 _PRODUCTS = aten.mul.Tensor, aten.mul.Scalar
-_DEPTH = 8  # of the sums that are looked into
-_TERMS = 4  # past which adding spectra costs as much as a transform
+_MAX_DEPTH = 8  # of nested sums that are expanded
+_MAX_TERMS = 4  # past which adding spectra costs as much as a transform
 
 
 def real_part(spectrum: Tensor, sides: Sides) -> Tensor:
-    """What a round trip leaves of it, with no rounding of the small entries by the large."""
+    """What a round trip leaves of a spectrum, without the transforms' rounding of small entries."""
     modes = (*sides[:-1], sides[-1] // 2 + 1)
     spectrum = spectrum.expand(torch.broadcast_shapes(spectrum.shape, modes))
     mirrored = spectrum.conj()
@@ -38,7 +38,7 @@ def real_part(spectrum: Tensor, sides: Sides) -> Tensor:
 
 
 def _sides(node: fx.Node) -> Sides | None:
-    """Of the grid, if the node is a one-sided transform over its last axes."""
+    """The shape of the grid, if the node is a one-sided transform over its last axes."""
     args: Any = node.args
     if node.target is not _BACK and not (node.target is _FORWARD and args[3]):
         return None
@@ -48,14 +48,14 @@ def _sides(node: fx.Node) -> Sides | None:
     return tuple(field.shape[-len(args[1]) :])
 
 
-def _gain(transform: fx.Node, sides: Sides) -> float:
-    """The factor of its normalisation."""
+def _normalisation(transform: fx.Node, sides: Sides) -> float:
+    """The factor by which the transform scales its result."""
     mode: Any = transform.args[2]
     return math.prod(sides) ** (-mode / 2)
 
 
 def _parts(node: fx.Node) -> list[tuple[fx.Node, float]]:
-    """The nodes of which it is a weighted sum, if it is one."""
+    """The terms and weights of the node, if it is a weighted sum, and else none."""
     args: Any = node.args
     alpha: Any = node.kwargs.get("alpha", 1)
     parts: Any = []
@@ -68,26 +68,28 @@ def _parts(node: fx.Node) -> list[tuple[fx.Node, float]]:
     dtype = getattr(value_of(node), "dtype", None)
     plain = (
         isinstance(weight, int | float)
-        and value_of(own) is not None
-        and value_of(own).dtype == dtype
-        for own, weight in parts
+        and value_of(part) is not None
+        and value_of(part).dtype == dtype
+        for part, weight in parts
     )
     return parts if all(plain) else []
 
 
 def _sum(terms: Terms, shape: torch.Size) -> tuple[fx.Node, float]:
-    """As a node, and a weight that is still to be applied. The first term has the full size."""
+    """The sum as a node and a factor still to be applied. The first term must have full size."""
     (first, scale), *others = terms.items()
     total = reshaped(first, shape)
     for node, weight in others:
-        own = reshaped(node, shape) if value_of(node).numel() == shape.numel() else node
+        term = reshaped(node, shape) if value_of(node).numel() == shape.numel() else node
         options = {} if abs(weight) == abs(scale) else {"alpha": abs(weight / scale)}
         target = aten.add.Tensor if weight * scale > 0 else aten.sub.Tensor
-        total = call(target, (total, own), shape, value_of(total).dtype, **options)
+        total = call(target, (total, term), shape, value_of(total).dtype, **options)
     return total, scale
 
 
 def _total(terms: Terms, shape: torch.Size) -> fx.Node:
+    """The weighted sum as one node, begun from a term of full size and if possible weight 1."""
+
     def order(term: tuple[fx.Node, float]) -> tuple[bool, bool]:
         return value_of(term[0]).numel() < shape.numel(), term[1] != 1
 
@@ -96,7 +98,8 @@ def _total(terms: Terms, shape: torch.Size) -> fx.Node:
     return total if scale == 1 else call(aten.mul.Tensor, (total, scale), shape, dtype)
 
 
-def _gathered(pairs: Iterable[tuple[fx.Node, float]]) -> Terms:
+def _collected(pairs: Iterable[tuple[fx.Node, float]]) -> Terms:
+    """Collect like terms, and drop those that cancel."""
     terms: Terms = {}
     for node, weight in pairs:
         terms[node] = terms.get(node, 0) + weight
@@ -104,6 +107,8 @@ def _gathered(pairs: Iterable[tuple[fx.Node, float]]) -> Terms:
 
 
 class _Rewriter:
+    """Tracks which nodes are real spectra, and which fields have a spectrum in the graph."""
+
     def __init__(self, graph: fx.Graph, constants: int, symbols: list[int]) -> None:
         inputs = graph.find_nodes(op="placeholder")
         self.fixed, self.symbols = fixed_nodes(graph, constants), {inputs[n] for n in symbols}
@@ -111,7 +116,7 @@ class _Rewriter:
         self.reals: dict[tuple[fx.Node, Sides], fx.Node | None] = {}
 
     def real(self, node: Any, sides: Sides) -> Any:
-        """The node itself if it is surely real, or one for its real part that costs no more."""
+        """The node if it is surely real, or one for its real part that costs no more, or None."""
         if not isinstance(node, fx.Node):
             return node if isinstance(node, int | float) else None
         if (node, sides) not in self.reals:
@@ -130,12 +135,12 @@ class _Rewriter:
             return node  # no mode and its mirror image are both in it
         source = value_of(args[0]) if args else None
         if node.target in _PRODUCTS:  # linear in one factor, if the other is real
-            new = [self.real(own, sides) for own in args]
-            if all(own is not None for own in new) and any(a is b for a, b in zip(new, args)):
+            new = [self.real(arg, sides) for arg in args]
+            if all(arg is not None for arg in new) and any(a is b for a, b in zip(new, args)):
                 return self._with(node, new)
         elif node.target in _SUMS and _parts(node):
-            new = [self.real(own, sides) for own in args]
-            if all(own is not None for own in new):
+            new = [self.real(arg, sides) for arg in args]
+            if all(arg is not None for arg in new):
                 return self._with(node, new)
         elif source is not None and _keeps_modes(node, source, axes):
             if (inner := self.real(args[0], sides)) is args[0]:
@@ -148,56 +153,57 @@ class _Rewriter:
         return call(real_part, (node, sides), shape, value.dtype)
 
     def _with(self, node: fx.Node, args: list[Any]) -> fx.Node:
+        """The same operation on other arguments."""
         if all(a is b for a, b in zip(args, node.args)):
             return node
         shape = value_of(node).shape
         if node.target in _SUMS or node.target in _PRODUCTS:
-            sizes = (value_of(own).shape for own in args if value_of(own) is not None)
+            sizes = (value_of(arg).shape for arg in args if value_of(arg) is not None)
             shape = torch.broadcast_shapes(*sizes)
         return call(node.target, tuple(args), shape, value_of(node).dtype, **node.kwargs)
 
     def spectrum(self, field: fx.Node, sides: Sides) -> tuple[fx.Node, float] | None:
-        """Its plain transform as a node and a weight, if that needs no new one."""
+        """The field's unnormalised transform as a node and a weight, if that needs no new FFT."""
         if (field, sides) in self.spectra:
             return self.spectra[field, sides]
         if field.target is _BACK and _sides(field) == sides:
             source, modes = field.all_input_nodes[0], sides[-1] // 2 + 1
             if value_of(source).shape[-1] == modes and (real := self.real(source, sides)):
-                return real, _gain(field, sides) * math.prod(sides)
+                return real, _normalisation(field, sides) * math.prod(sides)
         return None
 
     def shorten(self, node: fx.Node, sides: Sides) -> None:
         """Replace a forward transform by a sum of spectra, or do without a backward one."""
-        field, value, gain = node.all_input_nodes[0], value_of(node), _gain(node, sides)
+        field, value, factor = node.all_input_nodes[0], value_of(node), _normalisation(node, sides)
         size, new = value_of(field).shape, node
 
-        def known(own: fx.Node) -> bool:
-            return value_of(own).numel() == size.numel() and bool(self.spectrum(own, sides))
+        def known(term: fx.Node) -> bool:
+            return value_of(term).numel() == size.numel() and bool(self.spectrum(term, sides))
 
         def spectra(terms: Terms) -> list[tuple[fx.Node, float]]:
-            found: Any = ((self.spectrum(own, sides), weight) for own, weight in terms.items())
-            return [(spectrum, gain * weight * scale) for (spectrum, scale), weight in found]
+            found: Any = ((self.spectrum(term, sides), weight) for term, weight in terms.items())
+            return [(spectrum, factor * weight * scale) for (spectrum, scale), weight in found]
 
         everything = _expanded(field, known, shared=True)
         alone = _expanded(
-            field, lambda own: own.target is _BACK and len(own.users) == 1 and known(own)
+            field, lambda term: term.target is _BACK and len(term.users) == 1 and known(term)
         )
-        saved = {own: weight for own, weight in alone.items() if known(own)}
-        rest = {own: weight for own, weight in alone.items() if own not in saved}
-        if 0 < len(everything) <= _TERMS and all(map(known, everything)):
-            if terms := _gathered(spectra(everything)):
+        saved = {term: weight for term, weight in alone.items() if known(term)}
+        rest = {term: weight for term, weight in alone.items() if term not in saved}
+        if 0 < len(everything) <= _MAX_TERMS and all(map(known, everything)):
+            if terms := _collected(spectra(everything)):
                 new = _total(terms, value.shape)
-        elif any(own.target is _BACK and len(own.users) == 1 for own in saved) and _full(
-            rest, size
-        ):
+        elif any(
+            term.target is _BACK and len(term.users) == 1 for term in saved
+        ) and _has_full_size(rest, size):
             total, scale = _sum(_largest_first(rest), size)
             fresh = call(_FORWARD, (total, *node.args[1:]), value.shape, value.dtype)
-            new = _total(_gathered([*spectra(saved), (fresh, scale)]), value.shape)
+            new = _total(_collected([*spectra(saved), (fresh, scale)]), value.shape)
         if new is not node:
             node.replace_all_uses_with(new)
             node.graph.erase_node(node)
         while True:
-            self.spectra[field, sides] = new, 1 / gain
+            self.spectra[field, sides] = new, 1 / factor
             if field.target is not aten.reshape.default:
                 break
             field = field.all_input_nodes[0]
@@ -218,8 +224,8 @@ def _largest_first(terms: Terms) -> Terms:
     return dict(sorted(terms.items(), key=lambda term: -value_of(term[0]).numel()))
 
 
-def _full(terms: Terms, shape: torch.Size) -> bool:
-    return any(value_of(own).numel() == shape.numel() for own in terms)
+def _has_full_size(terms: Terms, shape: torch.Size) -> bool:
+    return any(value_of(term).numel() == shape.numel() for term in terms)
 
 
 def _expanded(root: fx.Node, wanted: Any, *, shared: bool = False) -> Terms:
@@ -232,42 +238,47 @@ def _expanded(root: fx.Node, wanted: Any, *, shared: bool = False) -> Terms:
 
     def terms(node: fx.Node, weight: float, depth: int) -> list[tuple[fx.Node, float]]:
         closed = wanted(node) or not depth or not (shared or len(node.users) == 1)
-        own = value_of(node).shape
-        parts = [] if closed or own.numel() < shape.numel() else _parts(node)
-        if own != shape and any(value_of(part).numel() < shape.numel() for part, _ in parts):
+        size = value_of(node).shape
+        parts = [] if closed or size.numel() < shape.numel() else _parts(node)
+        if size != shape and any(value_of(part).numel() < shape.numel() for part, _ in parts):
             parts = []
         found = [term for part, w in parts for term in terms(part, weight * w, depth - 1)]
         return found if any(wanted(leaf) for leaf, _ in found) else [(node, weight)]
 
-    return _gathered(terms(root, 1, _DEPTH))
+    return _collected(terms(root, 1, _MAX_DEPTH))
 
 
-def _join(node: fx.Node) -> None:
+def _join_inverses(node: fx.Node) -> None:
     """Make a sum of backward transforms the transform of a sum."""
     shape = value_of(node).shape
 
-    def wanted(own: fx.Node) -> bool:
+    def wanted(term: fx.Node) -> bool:
         return (
-            own.target is _BACK and len(own.users) == 1 and value_of(own).numel() == shape.numel()
+            term.target is _BACK
+            and len(term.users) == 1
+            and value_of(term).numel() == shape.numel()
         )
 
-    terms = _gathered((t, w * v) for p, w in _parts(node) for t, v in _expanded(p, wanted).items())
+    terms = _collected((t, w * v) for p, w in _parts(node) for t, v in _expanded(p, wanted).items())
     if any(value_of(part).shape != shape for part, _ in _parts(node)):
         return
-    backs = [own for own in terms if wanted(own)]
-    kinds = {(str(own.args[1:]), value_of(own.args[0]).shape) for own in backs}
-    if len(backs) < 2 or len(kinds) > 1:
+    inverses = [term for term in terms if wanted(term)]
+    kinds = {(str(term.args[1:]), value_of(term.args[0]).shape) for term in inverses}
+    if len(inverses) < 2 or len(kinds) > 1:
         return
-    sources = _gathered((own.all_input_nodes[0], terms.pop(own)) for own in backs)
+    sources = _collected((term.all_input_nodes[0], terms.pop(term)) for term in inverses)
     if sources:
-        total, scale = _sum(sources, value_of(backs[0].args[0]).shape)
-        value = value_of(backs[0])
-        terms[call(_BACK, (total, *backs[0].args[1:]), value.shape, value.dtype)] = scale
+        total, scale = _sum(sources, value_of(inverses[0].args[0]).shape)
+        value = value_of(inverses[0])
+        terms[call(_BACK, (total, *inverses[0].args[1:]), value.shape, value.dtype)] = scale
         node.replace_all_uses_with(_total(terms, shape))
 
 
 def save_transforms(graph: fx.Graph, constants: int, symbols: list[int]) -> None:
-    """The first inputs are `constants`, and those at the places `symbols` are known to be real."""
+    """Remove the transforms that linearity makes needless.
+
+    The first `constants` inputs are fixed, and those at the places `symbols` are real spectra.
+    """
     if not graph.find_nodes(op="call_function", target=_BACK):
         return
     rewriter = _Rewriter(graph, constants, symbols)
@@ -281,7 +292,7 @@ def save_transforms(graph: fx.Graph, constants: int, symbols: list[int]) -> None
             graph.erase_node(node)
         elif node.target in _SUMS and _parts(node) and node not in rewriter.fixed:
             with graph.inserting_before(node):
-                _join(node)
+                _join_inverses(node)
             if not node.users:
                 graph.erase_node(node)
     graph.eliminate_dead_code()

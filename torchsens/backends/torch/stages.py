@@ -11,13 +11,14 @@ Stage = Callable[..., tuple[list[Any], list[Any]]]
 
 
 def _numbered(items: Sequence[Any], counts: Sequence[int]) -> list[tuple[Any, int]]:
+    """Each item with the number of its group, where group n has the next `counts[n]` items."""
     return list(zip(items, (number for number, count in enumerate(counts) for _ in range(count))))
 
 
 def cut(module: fx.GraphModule, takes: Sequence[int], gives: Sequence[int]) -> list[Stage]:
-    """Stage n has the next `takes[n]` of the graph's inputs and `gives[n]` of its outputs.
+    """The graph as stages, of which stage n has the next `takes[n]` inputs and `gives[n]` outputs.
 
-    It is called with its own inputs and then all that earlier stages have handed on. It does all
+    A stage is called with its inputs and then all that earlier stages have handed on. It does all
     the work that those allow, and returns what it hands on, and its outputs.
     """
     *nodes, end = module.graph.nodes
@@ -32,13 +33,13 @@ def cut(module: fx.GraphModule, takes: Sequence[int], gives: Sequence[int]) -> l
     handed: list[fx.Node] = []
     stages: list[Stage] = []
     for number in range(len(takes)):
-        graph, own = fx.Graph(), [node for node in nodes if stage[node] == number]
-        given = [node for node in own if node.op == "placeholder"] + handed
+        graph, members = fx.Graph(), [node for node in nodes if stage[node] == number]
+        given = [node for node in members if node.op == "placeholder"] + handed
         copies = {node: graph.placeholder(f"in_{node.name}") for node in given}
-        for node in own:
+        for node in members:
             if node not in copies:
                 copies[node] = graph.node_copy(node, copies.__getitem__)
-        onward = [node for node in own if node in crossing]
+        onward = [node for node in members if node in crossing]
         results = [copies[node] for node, place in outputs if place == number]
         graph.output(([copies[node] for node in onward], results))
         bind(graph)

@@ -1,7 +1,7 @@
 """Keep the paths innermost in memory. With a short state, torch's loops are otherwise too short.
 
-Pointwise operations keep the layout that they are given, so only those that make their own need
-to be told.
+Pointwise operations keep the layout that they are given, so only stacks, joins and rolls are
+rewritten.
 """
 
 from collections.abc import Sequence
@@ -14,11 +14,15 @@ aten = torch.ops.aten
 
 
 def is_narrow(size: int) -> bool:
-    """A wider state is a field, whose transforms and convolutions want it as torch has it."""
+    """Whether a state of this size is laid out with the paths innermost.
+
+    A wider one is a field, whose transforms and convolutions are faster in torch's usual layout.
+    """
     return size <= 48
 
 
 def innermost(tensor: Tensor) -> Tensor:
+    """The same values, with the first axis contiguous in memory."""
     return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
@@ -39,7 +43,10 @@ _JOINS: dict[Any, Any] = {aten.stack.default: _stack, aten.cat.default: _cat}
 
 
 def keep_innermost(graph: fx.Graph, paths: int) -> None:
-    """Any axis of that length will do: the choice changes the speed and never the result."""
+    """Make stacks, joins and rolls keep the axis of the paths innermost.
+
+    Any axis of length `paths` will do: the choice changes the speed and never the result.
+    """
     for node in graph.nodes:
         shape, args = getattr(node.meta.get("val"), "shape", ()), node.args
         if paths not in shape or node.kwargs:
