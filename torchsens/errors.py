@@ -11,14 +11,15 @@ from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
-_WRAPPERS = ("contextlib", "torch._compile", "torch._dynamo.eval_frame")  # round our own functions
+# Modules that wrap our functions, whose frames a warning skips.
+_WRAPPERS = ("contextlib", "torch._compile", "torch._dynamo.eval_frame")
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 
 class DivergenceError(RuntimeError):
     """Paths blew up, or needed more steps than the limit allows."""
 
-    rows: Sequence[int] = ()  # of the batch, that blew up, if that is known
+    rows: Sequence[int] = ()  # the rows of the batch that blew up, if known
 
 
 class TrustWarning(UserWarning):
@@ -35,7 +36,7 @@ class NotFusable(ValueError):
 
 @contextmanager
 def keeping_warnings(kept: list[str]) -> Iterator[None]:
-    """Within the block, each different warning is added to `kept`, and is issued only once."""
+    """Within the block, each distinct warning is added to `kept`, and is issued only once."""
     token = _KEPT.set(kept)
     try:
         yield
@@ -44,7 +45,7 @@ def keeping_warnings(kept: list[str]) -> Iterator[None]:
 
 
 def keep(message: str) -> bool:
-    """Add a warning to the call's own list. Returns whether it is new there."""
+    """Add a warning to the current call's list. Returns False if it is already there."""
     kept = _KEPT.get()
     if kept is not None and message in kept:
         return False
@@ -104,4 +105,5 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def first_line(error: BaseException) -> str:
+    """The error's type and the first line of its message."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"

@@ -19,7 +19,7 @@ def _parameter(value: Sigma) -> nn.Parameter:
     return nn.Parameter(as_tensor(value, dtype=torch.get_default_dtype()).detach().clone())
 
 
-class _Stock(AdditiveNoise):
+class _StockModel(AdditiveNoise):
     def __init__(self, sigma: Sigma, x0: list[float], **coefficients: Sigma) -> None:
         super().__init__()
         for name, value in coefficients.items():
@@ -32,7 +32,7 @@ class _Stock(AdditiveNoise):
         return self.sigma.new_tensor(self._x0)
 
 
-class OrnsteinUhlenbeck(_Stock):
+class OrnsteinUhlenbeck(_StockModel):
     """dX = rate (mean − X) dt + sigma dW, in any dimension."""
 
     rate: Tensor
@@ -45,7 +45,7 @@ class OrnsteinUhlenbeck(_Stock):
         return self.rate * (self.mean - state)
 
 
-class DoubleWell(_Stock):
+class DoubleWell(_StockModel):
     """dX = (a X − b X³ + tilt) dt + sigma dW, with wells near ±√(a / b)."""
 
     a: Tensor
@@ -61,7 +61,7 @@ class DoubleWell(_Stock):
         return self.a * state - self.b * state**3 + self.tilt
 
 
-class Lorenz63(_Stock):
+class Lorenz63(_StockModel):
     """Lorenz's convection model. `sigma` is the noise; his own σ is `prandtl`."""
 
     prandtl: Tensor
@@ -79,7 +79,7 @@ class Lorenz63(_Stock):
         return torch.stack(rates, -1)
 
 
-class Lorenz96(_Stock):
+class Lorenz96(_StockModel):
     """Lorenz's ring of sites. `forcing` is one number, or one for each site."""
 
     forcing: Tensor
@@ -98,7 +98,7 @@ class Lorenz96(_Stock):
         return advection - state + self.forcing
 
 
-class Rossler(_Stock):
+class Rossler(_StockModel):
     """Rössler's attractor. Paths that reach z < 0 far out escape, so keep the noise small."""
 
     a: Tensor

@@ -13,7 +13,10 @@ Sigma = float | Sequence[Any] | Mapping[str, Any] | Tensor
 
 
 def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None, *, part: bool = False) -> Tensor:
-    """A checked noise level. Plain numbers keep all their digits, for runs in float64."""
+    """`sigma` as a checked tensor. Plain numbers keep all their digits, for runs in float64.
+
+    It must broadcast to `shape`, if given. The level of one `part` may have more than two axes.
+    """
     if getattr(sigma, "is_complex", bool)():
         raise TypeError("sigma must be real; it is the noise on each part of a complex state")
     if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
@@ -32,7 +35,7 @@ def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None, *, part: bool =
 
 def _check_broadcasts(sigma: Tensor, shape: tuple[int, ...]) -> None:
     sizes = zip(reversed(sigma.shape), reversed(shape))
-    if sigma.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+    if sigma.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(f"sigma of shape {tuple(sigma.shape)} does not broadcast to {shape}")
 
 
@@ -42,8 +45,8 @@ class Levels(nn.Module):
     def __init__(self, sigma: Any) -> None:
         super().__init__()
         self._form = trees.rebuilt(sigma, iter(name[1:] for name in trees.leaves(sigma)))
-        for name, own in trees.leaves(sigma).items():
-            level = as_sigma(own, part=True)
+        for name, given in trees.leaves(sigma).items():
+            level = as_sigma(given, part=True)
             # Stored directly, since a key such as "training" is also an attribute of a module.
             store: Any = self._parameters if isinstance(level, nn.Parameter) else self._buffers
             store[name[1:]] = level
@@ -54,7 +57,10 @@ class Levels(nn.Module):
 
 
 def by_part(sigma: Any, state: Any) -> Iterator[Tensor]:
-    """The level of each entry of each part. A number serves all, and a tensor's rows one each."""
+    """Yield the noise level of each part of `state`, expanded to that part's shape.
+
+    A number serves every part, and a tensor has a row for each.
+    """
     if not trees.has_parts(state):
         level = joined(sigma)
         _check_broadcasts(level, tuple(state.shape[1:]))
@@ -69,7 +75,7 @@ def by_part(sigma: Any, state: Any) -> Iterator[Tensor]:
 
 
 def joined(sigma: Any) -> Tensor:
-    """For a state that is one tensor."""
+    """`sigma` for a state that is one tensor: the entries of a tuple are stacked."""
     if isinstance(sigma, Mapping):
         raise ValueError("sigma must have the same parts as x0, but is a dict where x0 is not")
     if not isinstance(sigma, tuple):

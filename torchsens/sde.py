@@ -14,11 +14,11 @@ Shape = int | Sequence[Any] | Mapping[str, Any] | None
 
 
 def takes_time(function: Callable[..., Tensor]) -> bool:
-    """Whether it is written `(t, x)`, as for torchdiffeq, and not `(x)`."""
+    """Whether `function` takes `(t, x)`, as for torchdiffeq, and not `(x)`."""
     function = getattr(function, "_orig_mod", function)  # under torch.compile
     try:
         signature = inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):  # one of torch's own
+    except (TypeError, ValueError):  # torch's built-in functions have no signature
         return False
     plain = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     return sum(p.kind in plain and p.default is p.empty for p in signature.parameters.values()) == 2
@@ -30,7 +30,7 @@ class AdditiveNoise(nn.Module):
     sde_type = "ito"
     sigma: Any  # a tensor, or `Levels`
     shape: tuple[int, ...] | None = None
-    shapes: Any = None  # in place of `shape`, of a state in parts
+    shapes: Any = None  # replaces `shape` for a state in parts
 
     @property
     def noise_type(self) -> str:
@@ -56,7 +56,7 @@ class AdditiveNoise(nn.Module):
 
 
 class _Wrapper(AdditiveNoise):
-    """Holds the user's function under the name `_role`, which its parameters go by."""
+    """Holds the user's function as the attribute `_role`, the prefix of its parameters' names."""
 
     _role: str
     _takes_time = False

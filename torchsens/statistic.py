@@ -17,11 +17,12 @@ class Form(NamedTuple):
 
     axis: str = ""  # the name of the result's first axis, if it is a curve
     ticks: tuple[float, ...] = ()
-    columns: int = 0  # the result's last axes, each of which runs over the observable's entries
-    # If each row is of the first lag and its own tick alone: from their covariance and variances.
+    columns: int = 0  # how many of the result's last axes run over the observable's entries
+    # Set if each row of the result depends only on the first lag and that row's lag. It computes
+    # the row from the covariance and the two variances at those lags.
     paired: Function | None = None
     shiftless: bool = False  # whether a constant added to the observable changes nothing
-    hop: int = 0  # lags from one window of a record to the next, if not every window counts
+    hop: int = 0  # lags between the starts of a record's windows, or 0 to use every window
 
 
 class Statistic:
@@ -74,12 +75,12 @@ def read_lags(lags: Iterable[float]) -> tuple[float, ...]:
 
 
 def named(observed: Any) -> dict[str, Function | Statistic]:
-    """A call's `observable` as a dict. A lone one has the name ""."""
+    """A call's `observable` as a dict. A single observable gets the empty name."""
     if not isinstance(observed, Mapping) and not hasattr(observed, "keys"):
         observed = {"": observed}
     elif not observed or not all(isinstance(name, str) and name for name in observed):
         raise TypeError("a dict of observables needs one or more, each under a name of its own")
-    for own in observed.values():
-        if not (callable(own) or isinstance(own, Statistic)) or hasattr(own, "keys"):
-            raise TypeError(f"observable must be a function of the state, got {own!r}")
+    for entry in observed.values():
+        if not (callable(entry) or isinstance(entry, Statistic)) or hasattr(entry, "keys"):
+            raise TypeError(f"observable must be a function of the state, got {entry!r}")
     return dict(observed)

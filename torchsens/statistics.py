@@ -23,33 +23,36 @@ __all__ = [
 
 
 def variance(observable: Function) -> Statistic:
-    """Of each entry of the observable."""
+    """The variance of each entry of the observable."""
 
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v * v], 1)
 
-    made = Statistic(observable, None, moments, lambda m: m[1] - m[0] ** 2)
-    return _formed(made, Form(columns=1, shiftless=True))
+    statistic = Statistic(observable, None, moments, lambda m: m[1] - m[0] ** 2)
+    return _with_form(statistic, Form(columns=1, shiftless=True))
 
 
 def covariance(observable: Function) -> Statistic:
-    """The matrix of the observable's entries."""
-    made = Statistic(observable, None, _products, _covariance)
-    return _formed(made, Form(columns=2, shiftless=True))
+    """The covariance matrix of the observable's entries."""
+    statistic = Statistic(observable, None, _products, _covariance)
+    return _with_form(statistic, Form(columns=2, shiftless=True))
 
 
 def correlation(observable: Function) -> Statistic:
-    """Pearson's matrix of the observable's entries."""
+    """Pearson's correlation matrix of the observable's entries."""
 
     def then(m: Tensor) -> Tensor:
         matrix = _covariance(m)
         return matrix / torch.outer(matrix.diagonal(), matrix.diagonal()).sqrt()
 
-    return _formed(Statistic(observable, None, _products, then), Form(columns=2, shiftless=True))
+    return _with_form(Statistic(observable, None, _products, then), Form(columns=2, shiftless=True))
 
 
 def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
-    """Of each entry with itself, one lag later. At a finite T, the first time is T − max(lags)."""
+    """The covariance of each entry with itself, at each of `lags` later.
+
+    At a finite T, the first time is T − max(lags).
+    """
 
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v[:, :1] * v], 1)
@@ -58,7 +61,7 @@ def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
 
 
 def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
-    """The autocovariance, over the deviations at the two times."""
+    """The autocovariance, divided by the standard deviations at the two times."""
 
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v * v, v[:, :1] * v], 1)
@@ -73,31 +76,32 @@ def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
 def spectrum(observable: Function, dt: float, length: int) -> Statistic:
     """The power spectral density, as `scipy.signal.welch(x, 1 / dt, nperseg=length)` has it.
 
-    That is one-sided, in cycles for a unit of time, from segments of `length` values that are `dt`
-    apart. Each loses its mean, and has a Hann window.
+    It is one-sided, in cycles per unit of time, from segments of `length` values that are `dt`
+    apart. Each segment has its mean subtracted and a Hann window applied.
     """
     dt, length = positive("dt", dt), whole("length", length, 2)
     if length > limits.LAGS:
         raise ValueError(f"there are more lags than the limit of {limits.LAGS:,}; thin them out")
     bins = torch.arange(length // 2 + 1, dtype=torch.float64, device="cpu")
     window = torch.hann_window(length, dtype=torch.float64, device="cpu")[:, None]
-    sides = 2 - (2 * bins % length == 0).double()  # 0 and Nyquist's have no mirror image
+    sides = 2 - (2 * bins % length == 0).double()  # bins 0 and Nyquist have no mirror image
     scale = (sides * dt / window.square().sum())[:, None]
 
     def periodogram(v: Tensor) -> Tensor:
-        waves = torch.fft.rfft((v - v.mean(1, keepdim=True)) * window.to(v), dim=1)
-        return (waves.real * waves.real + waves.imag * waves.imag) * scale.to(v)
+        amplitudes = torch.fft.rfft((v - v.mean(1, keepdim=True)) * window.to(v), dim=1)
+        return (amplitudes.real * amplitudes.real + amplitudes.imag * amplitudes.imag) * scale.to(v)
 
     frequencies = tuple((bins / (length * dt)).tolist())
     form = Form("frequency", frequencies, 1, shiftless=True, hop=length - length // 2)
-    return _formed(Statistic(observable, [n * dt for n in range(length)], periodogram), form)
+    return _with_form(Statistic(observable, [n * dt for n in range(length)], periodogram), form)
 
 
 def histogram(observable: Function, edges: Iterable[float], *, smoothing: float = 0.0) -> Statistic:
     """The probability of each bin, for each entry. As in NumPy, the last bin has both its edges.
 
-    Hard bins are jumps, which Malliavin's estimator and differences can take. For the others give
-    a `smoothing`: the histogram is then that of the observable plus a normal of that deviation.
+    Hard bins are discontinuous, which Malliavin's estimator and finite differences can handle. For
+    the other estimators give a `smoothing`: the histogram is then that of the observable plus a
+    normal with that standard deviation.
     """
     if not isinstance(edges, Iterable) or getattr(edges, "ndim", 1) != 1:
         raise TypeError(f"edges must be a list of numbers, got {edges!r}")
@@ -112,10 +116,11 @@ def histogram(observable: Function, edges: Iterable[float], *, smoothing: float 
         return -(torch.special.ndtr(beyond / width) if width else (beyond >= 0).to(v)).diff(dim=1)
 
     middles = tuple((a + b) / 2 for a, b in itertools.pairwise(given))
-    return _formed(Statistic(observable, None, shares), Form("bin", middles, 1))
+    return _with_form(Statistic(observable, None, shares), Form("bin", middles, 1))
 
 
 def _products(v: Tensor) -> Tensor:
+    """(paths, k) -> (paths, 1 + k, k): the values, then their outer product."""
     return torch.cat([v[:, None], v[:, None] * v[:, :, None]], 1)
 
 
@@ -135,11 +140,11 @@ def _lagged(
     observable: Function, lags: Iterable[float], combine: Function, then: Function, paired: Function
 ) -> Statistic:
     times = read_lags(lags)
-    added = int(times[0] > 0)  # the lag 0, which the others are taken against
-    made = Statistic(observable, [*[0.0] * added, *times], combine, lambda m: then(m)[added:])
-    return _formed(made, Form("lag", times, 1, paired=paired, shiftless=True))
+    added = int(times[0] > 0)  # 1 if the reference lag 0 must be added
+    statistic = Statistic(observable, [*[0.0] * added, *times], combine, lambda m: then(m)[added:])
+    return _with_form(statistic, Form("lag", times, 1, paired=paired, shiftless=True))
 
 
-def _formed(statistic: Statistic, form: Form) -> Statistic:
+def _with_form(statistic: Statistic, form: Form) -> Statistic:
     statistic._form = form
     return statistic

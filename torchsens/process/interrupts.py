@@ -22,7 +22,7 @@ def _import_depth(frame: FrameType | None) -> int:
     return sum(file.startswith("<frozen importlib") for file in files)
 
 
-class _Deferring:
+class _DeferringHandler:
     """A handler of SIGINT. During an import it has the signal sent again a little later."""
 
     def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
@@ -39,7 +39,7 @@ class _Deferring:
             self.handler(number, frame)
 
     def cancel(self) -> bool:
-        """Returns whether a signal was waiting."""
+        """Cancel the pending retry. Returns whether a signal was waiting."""
         retry, self.retry = self.retry, None
         if retry:
             retry.cancel()
@@ -53,7 +53,7 @@ def uninterrupted_imports() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield  # no exception can arrive here
         return
-    deferring = _Deferring(handler)
+    deferring = _DeferringHandler(handler)
     try:
         signal.signal(signal.SIGINT, deferring)
         yield

@@ -3,7 +3,7 @@
 TF32 keeps ten bits, and its rounding is a bias that no error bar would show.
 
 From torch 2.9 on the switches form a tree: the process, a backend, an operation. One that is not
-set follows its parent, and reads as its parent's value. To write that back would pin it.
+set follows its parent, and reads as its parent's value. Writing that value back would pin it.
 """
 
 from collections.abc import Iterator
@@ -44,8 +44,9 @@ def _override_tree(stack: ExitStack) -> None:
         _override_switch(stack, switch, "ieee")
     backends = ["mkldnn"]
     if torch.cuda.is_initialized():
-        # cuDNN's operations begin in a state that no setter can restore, but follow their parent
-        # in it. Torch then refuses to read `cudnn.allow_tf32`, which a run on a CPU is spared.
+        # cuDNN's operations begin in a state that no setter can restore, but in which they follow
+        # their parent, so the parent is set instead. Torch then refuses to read
+        # `cudnn.allow_tf32`, so a run on a CPU skips this.
         _override_switch(stack, ("cuda", "all"), "ieee")
         backends.append("cuda")
     for backend in backends:
@@ -59,7 +60,7 @@ def _effective(switch: Switch) -> str:
 
 
 def _stored(switch: Switch) -> str:
-    """What it reads as with nothing to inherit."""
+    """The switch's own setting: what it reads as when its ancestors are unset."""
     backend, operation = switch
     with ExitStack() as stack:
         if switch != _ROOT:

@@ -1,7 +1,7 @@
 """Calls in several threads take turns.
 
-Torch keeps the levels of forward-mode differentiation, the compiler's stance and its precision for
-the whole process, and our caches of traces and kernels are shared too.
+Torch keeps the levels of forward-mode differentiation, the stance of `torch.compile` and the
+precision settings for the whole process, and our caches of traces and kernels are shared too.
 """
 
 import os
@@ -30,7 +30,7 @@ def taking_turns() -> Iterator[None]:
 
 
 def _renew_lock() -> None:
-    """A forked child lacks the thread that would have released it."""
+    """Replace the lock in a forked child, which lacks the thread that would release it."""
     global _lock
     _lock = threading.Lock()
 

@@ -1,7 +1,7 @@
 """Ignore warnings in one thread.
 
 `warnings.catch_warnings` swaps the filters of the whole process. It would silence other threads,
-and for good if one of them used it at the same time.
+and permanently if one of them used it at the same time.
 """
 
 import re
@@ -20,7 +20,7 @@ class _ThreadPattern(threading.local):
 
 @contextmanager
 def ignoring_warnings(message: str = "") -> Iterator[None]:
-    """Those of this thread that begin with `message`, a regular expression."""
+    """Ignore this thread's warnings that begin with `message`, a regular expression."""
     pattern: Any = _ThreadPattern()
     pattern.match = re.compile(message).match
     entry = ("ignore", pattern, Warning, None, 0)

@@ -15,7 +15,10 @@ def as_tensor(value: Any, **options: Any) -> Tensor:
 
 
 def _native(value: Any) -> Any:
-    """Torch takes no negative strides, foreign byte order or long double, and ignores a mask."""
+    """A form that torch reads correctly.
+
+    Torch takes no negative strides, foreign byte order or long double, and ignores a mask.
+    """
     if isinstance(value, list | tuple):
         return list(map(_native, value))
     readable = isinstance(value, Tensor | np.generic) or hasattr(value, "__cuda_array_interface__")

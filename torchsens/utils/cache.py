@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 
 def hashed(tensor: Tensor) -> int:
-    """Stands for its values in a key, within one process."""
+    """A hash of the tensor's values, for cache keys. It is valid only within one process."""
     return hash(tensor.cpu().numpy().tobytes())
 
 

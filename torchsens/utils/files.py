@@ -10,7 +10,7 @@ PathLike = str | os.PathLike[str]
 
 
 def write_json(path: PathLike, data: dict[str, Any]) -> None:
-    """Either the old file or the whole new one is there afterwards, whatever happens."""
+    """Write atomically: whatever happens, `path` holds the old file or the whole new one."""
     target = Path(path).resolve()
     text = json.dumps(data)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -32,6 +32,7 @@ def read_json(path: PathLike) -> Any:
 
 
 def check_format(data: Any, name: str, newest: int, source: object) -> None:
+    """Raise unless `data` has the format `name`, in a version no later than `newest`."""
     if not isinstance(data, dict) or data.get("format") != name:
         raise ValueError(f"{source} is not a {name}")
     version = data.get("version")

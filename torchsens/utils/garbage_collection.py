@@ -1,4 +1,4 @@
-"""Keep Python's garbage collector out of a stretch of work."""
+"""Pause Python's garbage collector during a piece of work."""
 
 import gc
 import importlib
@@ -19,11 +19,11 @@ def uncollected() -> Iterator[None]:
 
 
 def load(module: str) -> None:
-    """Import a large module. A third of that time would go to searches of it for garbage."""
+    """Import a large module without garbage collection, which would take a third of the time."""
     if module in sys.modules:
         return
     with uncollected():
         importlib.import_module(module)
         if not gc.get_freeze_count():  # the user's frozen objects must stay so
             gc.freeze()
-            gc.unfreeze()  # into the oldest generation, unsearched
+            gc.unfreeze()  # moves all objects to the oldest generation, without scanning them

@@ -5,12 +5,15 @@ from torch import Tensor
 
 
 def to_host(*tensors: Tensor) -> tuple[Tensor, ...]:
-    """In one copy, since each makes the host wait. All are floating-point, and lose no digit."""
-    remote = [own.reshape(-1) for own in tensors if not own.is_cpu]
+    """Copy floating-point tensors to the CPU, with no loss of precision.
+
+    They go in one transfer, since each transfer makes the host wait.
+    """
+    remote = [tensor.reshape(-1) for tensor in tensors if not tensor.is_cpu]
     if not remote:
         return tensors
     parts = iter(torch.cat(remote).cpu().split(list(map(len, remote))))
     return tuple(
-        own if own.is_cpu else next(parts).view(own.shape).to(own.dtype, copy=True)
-        for own in tensors
+        tensor if tensor.is_cpu else next(parts).view(tensor.shape).to(tensor.dtype, copy=True)
+        for tensor in tensors
     )

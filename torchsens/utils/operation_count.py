@@ -1,4 +1,4 @@
-"""Count the work of some torch code, which stands in for a clock so that a seed repeats."""
+"""Count the work that torch code does. Unlike a timing, the count is reproducible."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 class Effort(NamedTuple):
     calls: int = 0  # of torch functions
-    numbers: int = 0  # that they wrote
+    numbers: int = 0  # written by those calls
 
 
 class _Counter(TorchFunctionMode):

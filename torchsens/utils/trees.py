@@ -11,8 +11,8 @@ def has_parts(value: Any) -> bool:
 
 
 def is_array(value: Any) -> bool:
-    """Whether it also reads as one tensor, with no gradient lost."""
-    if any(getattr(own, "requires_grad", False) for own in leaves(value).values()):
+    """Whether `value` can also be read as one tensor, without losing a gradient."""
+    if any(getattr(leaf, "requires_grad", False) for leaf in leaves(value).values()):
         return False
     try:
         as_tensor(value, device="cpu")
@@ -26,18 +26,18 @@ def _items(tree: Any) -> list[tuple[Any, Any]]:
 
 
 def leaves(tree: Any, name: str = "") -> dict[str, Any]:
-    """By names such as ".0" and ".hidden.c"."""
+    """The leaves of `tree`, keyed by paths such as ".0" and ".hidden.c"."""
     if not has_parts(tree):
         return {name: tree}
-    found = (leaves(own, f"{name}.{key}") for key, own in _items(tree))
-    return {key: leaf for own in found for key, leaf in own.items()}
+    found = (leaves(child, f"{name}.{key}") for key, child in _items(tree))
+    return {key: leaf for child_leaves in found for key, leaf in child_leaves.items()}
 
 
 def rebuilt(tree: Any, parts: Iterator[Any]) -> Any:
-    """The same form, with other leaves."""
+    """A tree with the structure of `tree`, whose leaves are taken from `parts` in order."""
     if not has_parts(tree):
         return next(parts)
-    items = {key: rebuilt(own, parts) for key, own in _items(tree)}
+    items = {key: rebuilt(child, parts) for key, child in _items(tree)}
     if isinstance(tree, Mapping):
         return items
     return getattr(tree, "_make", tuple)(items.values())
@@ -51,17 +51,18 @@ def matched(what: str, tree: Any, value: Any) -> list[Any]:
 
 
 def paired(what: str, tree: Any, value: Any) -> list[tuple[Any, Any]]:
-    """The outermost parts of the two, side by side."""
+    """The top-level parts of `tree` and `value`, in pairs. Raises if their keys differ."""
     kind = Mapping if isinstance(tree, Mapping) else (tuple, list)
     keys = [key for key, _ in _items(tree)]
     if not isinstance(value, kind) or {key for key, _ in _items(value)} != set(keys):
         raise ValueError(
-            f"{what} must have the same parts as x0, which is {_form(tree)}, but is {_form(value)}"
+            f"{what} must have the same parts as x0, which is {_describe(tree)}, "
+            f"but is {_describe(value)}"
         )
     return [(tree[key], value[key]) for key in keys]
 
 
-def _form(value: Any) -> str:
+def _describe(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"a dict of {', '.join(map(repr, value))}"
     size = f" of {len(value)}" if isinstance(value, tuple | list) else ""
