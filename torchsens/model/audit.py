@@ -1,8 +1,8 @@
-"""A safety net: hold what is assumed of a model against the model, where its paths really go.
+"""Test the findings about a model at the times and states that its paths visit.
 
 Kernels pass t = 0 to a function that ignores time, share one value of additive noise among all
 paths, and differentiate only by tensors that are read. Those findings come from a recorder, which
-code can go round. Here they are tested on nothing but the values of the user's own functions.
+code can bypass. Here they are tested using only the values of the user's own functions.
 """
 
 import functools
@@ -28,14 +28,14 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
     """The problem with its findings corrected, and marked as `amended` if any was wrong."""
     capture, timeline = before.found.capture.fork(), before.timeline
     parts = [part.fork(capture, [x for _, x in visits], wrt.places) for part in before.found.parts]
-    other = functools.cache(lambda place: _changed(capture.theta[place]))
+    perturbed_at = functools.cache(lambda place: _perturbed(capture.theta[place]))
     for part, (t, states) in itertools.product(parts, visits):
         x = part.native(states)
         if part.recording.python_read:
             part.watch(t, x)
         if part.recording.python_read or before.found.cramped:  # trial states may be too alike
             part.check_pure(t, x)
-        if missed := _missed(part, t, x, other):
+        if missed := _missed_inputs(part, t, x, perturbed_at):
             part.recording.read_by_python("code that the recorder cannot follow", missed)
     if any(tensor.requires_grad for tensor in capture.sources[len(before.theta) :]):
         raise ValueError(
@@ -52,14 +52,16 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
     return problem.knowing(amended=problem.key != before.key or timeline != before.timeline)
 
 
-def _changed(tensor: Tensor) -> Tensor:
+def _perturbed(tensor: Tensor) -> Tensor:
     return tensor + (1 + tensor.abs()) * irregular_like(tensor)
 
 
-def _missed(part: PureFunction, t: float, x: Tensor, other: Callable[[int], Tensor]) -> Sources:
+def _missed_inputs(
+    part: PureFunction, t: float, x: Tensor, perturbed_at: Callable[[int], Tensor]
+) -> Sources:
     """The inputs that change the result, though the function was not seen to read them.
 
-    `other` gives another value for a place in theta.
+    `perturbed_at` gives a different value for the tensor at a place in theta.
     """
     theta, time, reads = tuple(part.capture.theta), x.new_tensor(t), part.recording.reads
     value, missed = part.raw(theta, time, x).cpu(), set[int | str]()
@@ -69,7 +71,9 @@ def _missed(part: PureFunction, t: float, x: Tensor, other: Callable[[int], Tens
         missed.add("x")
     unread = set(range(len(theta))) - reads
     if unread:
-        changed = tuple(other(p) if p in unread else own for p, own in enumerate(theta))
+        changed = tuple(
+            perturbed_at(p) if p in unread else tensor for p, tensor in enumerate(theta)
+        )
         if not alike(value, part.attempt(changed, t, x)):
             missed |= unread
     return frozenset(missed)

@@ -1,4 +1,4 @@
-"""What the user gave."""
+"""`Model`: the equations, observable, start and horizon that the user gave."""
 
 import copy
 import math
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchsens.model.capture import torchsde_methods as dialects
+from torchsens.model.capture import torchsde_methods
 from torchsens.model.observables.reduction import Observables
 from torchsens.model.state.layout import Layout, Parted
 from torchsens.model.state.start_distribution import StartDistribution
@@ -20,12 +20,13 @@ Observable = Callable[..., Tensor]  # of (x), or of (t, x)
 
 
 class Fields(NamedTuple):
-    """The step and the noise of a map that draws its own, as functions of flat states."""
+    """The step and the noise of a map that draws random numbers, as functions of flat states."""
 
-    step: dialects.Field
-    noise: dialects.Field
+    step: torchsde_methods.Field
+    noise: torchsde_methods.Field
     noise_type: str
-    given: dialects.Field | None = None  # the step with torch's own draws, if its rows share none
+    # The step with torch's own draws, unless the rows of a batch would share one.
+    given: torchsde_methods.Field | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,27 +36,25 @@ class Model:
     sde: Any
     observable: Observed
     start: InitVar[Start]
-    rule: Observable | None = None  # of an adaptive step
+    rule: Observable | None = None  # gives the size of an adaptive step
     _: KW_ONLY
     names: InitVar[Mapping[str, str] | None] = None
     T: float = math.inf
     breaks: Iterable[float] = ()
     period: float | None = None
-    level: float | None = None  # its noise, if it is one level of an extrapolation
-    sampled: bool = False  # whether even a plain mean is of the rows of a record
-    owner: object = None  # the module whose names the parameters go by, if not `sde`
+    level: float | None = None  # the noise level, if this model is one level of an extrapolation
+    sampled: bool = False  # whether even a plain mean is taken over the rows of a record
+    owner: object = None  # the module that names the parameters, if not `sde`
     observables: Observables = field(init=False)
     methods: Any = field(init=False)  # of `sde`, by torchsde's usual names
     x0: Tensor = field(init=False)
     layout: Layout = field(init=False)
-    law: StartDistribution | None = field(
-        init=False
-    )  # from which paths start; `x0` is then a sample of it
-    otherwise: list[Reading] = field(init=False)  # what x0 may mean, if the functions want that
+    law: StartDistribution | None = field(init=False)  # of the starts; `x0` is then a sample of it
+    otherwise: list[Reading] = field(init=False)  # other readings of x0, tried if the first fails
     fields: Fields | None = field(init=False, default=None)
 
     def __post_init__(self, start: Start, names: Mapping[str, str] | None) -> None:
-        methods = dialects.read_model(self.sde, names)
+        methods = torchsde_methods.read_model(self.sde, names)
         vars(self).update(observables=Observables(self.observable))
         first, *others = readings(start, self.sde)
         vars(self).update(first._asdict(), methods=methods, otherwise=others)
@@ -78,9 +77,10 @@ class Model:
 
     @property
     def averaged(self) -> bool:
+        """Whether the statistic is a long-time average."""
         return math.isinf(self.T)
 
     @property
     def stepped(self) -> slice:
-        """Of the drift, the noise and the observable, those that every step evaluates."""
+        """Which of the drift, the noise and the observable are evaluated at every step."""
         return slice(2 + self.averaged)

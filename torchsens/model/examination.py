@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.model.capture import torchsde_methods as dialects
+from torchsens.model.capture import torchsde_methods
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import FAILURES, alike
 from torchsens.model.capture.tensors import Capture, Theta
@@ -27,16 +27,21 @@ from torchsens.utils.irregular_numbers import irregular_like
 
 
 def examine(model: Model) -> Problem:
+    """Check the model's functions, make them pure, and scan them for jumps in time.
+
+    If that fails and x0 is a tuple that may also be a state in parts, that reading is tried.
+    """
     try:
         return _examine(model)
     except Exception:
-        others = (model.altered(**own._asdict(), otherwise=[]) for own in model.otherwise)
-        if (meant := next(filter(_returns_parts, others), None)) is None:
+        others = (model.altered(**reading._asdict(), otherwise=[]) for reading in model.otherwise)
+        if (intended := next(filter(_returns_parts, others), None)) is None:
             raise
-    return _examine(meant)
+    return _examine(intended)
 
 
 def _returns_parts(model: Model) -> bool:
+    """Whether the drift returns a state in parts, when x0 is read as in `model`."""
     x = model.layout.shaped(repeated(model.x0.reshape(-1, model.layout.size)))
     capture = Capture({"": model.sde}, model.x0.dtype, model.x0.device)
     with seeded(0), contextlib.suppress(Exception):
@@ -45,11 +50,12 @@ def _returns_parts(model: Model) -> bool:
     return False
 
 
-class _Draws(Exception):
-    """A map draws its own noise. The argument is its step."""
+class _MapDrawsNoise(Exception):
+    """Raised on finding that a map draws its own noise. The argument is its step."""
 
 
-def _is_unfed(model: Model, step: PureFunction) -> bool:
+def _needs_normals(model: Model, step: PureFunction) -> bool:
+    """Whether a map's step draws random numbers that our normals have not yet replaced."""
     return isinstance(model.sde, Map) and step.recording.draws and not model.fields
 
 
@@ -65,10 +71,10 @@ def _examine(model: Model) -> Problem:
     timeline = Timeline(T, torch.finfo(x0.dtype).eps, tuple(model.breaks), dt=dt)
     timeline.check_whole("period" if model.period else "T", T)
     try:
-        parts = _read_any_batch(model, capture, starts)
-    except _Draws as draws:
+        parts = _record_with_any_batch(model, capture, starts)
+    except _MapDrawsNoise as draws:
         parts = [*draws.args]
-    if _is_unfed(model, parts[0]):
+    if _needs_normals(model, parts[0]):
         return _examine(with_noise_fed(model, parts[0]))
     capture.watched = []
     later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
@@ -78,7 +84,7 @@ def _examine(model: Model) -> Problem:
     timeline = as_periodic(parts[model.stepped], timeline) if model.period else timeline
     trial, rows = parts[0].trial, 1
     cramped = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
-    if parts[0].rows:  # it has a batch of its own, and a path may be a copy of the whole batch
+    if parts[0].rows:  # the model needs a fixed batch, so one path may be a copy of the whole batch
         if _rows_differ(parts, timeline):
             rows, starts = len(starts), starts.reshape(1, -1)
             _join_rows(parts)
@@ -87,7 +93,7 @@ def _examine(model: Model) -> Problem:
         trial = (
             home + (inside - home) * irregular_like(home[:, :1]).abs() if cramped else near(home)
         )
-    if isinstance(model.owner, AdditiveNoise):  # it lends its drift, and its noise plays no part
+    if isinstance(model.owner, AdditiveNoise):  # only its drift is used, not its noise
         capture.forget("sigma")
     found = Findings(parts, timeline, starts, rows, trial, cramped)
     problem = with_statistics(concluded(Problem(model, found)))
@@ -96,7 +102,7 @@ def _examine(model: Model) -> Problem:
 
 
 def concluded(problem: Problem) -> Problem:
-    """With the tensors that its functions have been seen to read, and what its noise reaches."""
+    """Add the findings that follow from the recordings: `theta`, and the noise's structure."""
     found, theta = problem.found, tuple(problem.found.capture.theta)
     silent, invertible, constants = False, False, {}
     if found.additive and not problem.g.timed:
@@ -111,13 +117,16 @@ def concluded(problem: Problem) -> Problem:
 
 
 def _is_pointwise(problem: Problem, theta: Theta) -> bool:
-    """Any two coordinates differ in some bit of their numbers, so a few swaps test all pairs."""
+    """Whether the noise is diagonal and depends on the state, each entry on its coordinate only.
+
+    Any two coordinates differ in some bit of their indices, so a few swaps test all pairs.
+    """
     if problem.found.additive or problem.g.example.ndim > 2:
         return False
     x, t = problem.found.trial, problem.zero + problem.instant
-    usual, numbers = problem.g(theta, t, x), torch.arange(problem.size, device=x.device)
+    usual, indices = problem.g(theta, t, x), torch.arange(problem.size, device=x.device)
     for bit, side in itertools.product(range((problem.size - 1).bit_length()), (0, 1)):
-        kept = numbers >> bit & 1 == side
+        kept = indices >> bit & 1 == side
         try:
             swapped = problem.g(theta, t, torch.where(kept, x, x.roll(1, 0)))
         except FAILURES:  # such a mixture of two states may be outside the model's domain
@@ -127,51 +136,56 @@ def _is_pointwise(problem: Problem, theta: Theta) -> bool:
     return True
 
 
-def _read_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[PureFunction]:
+def _record_with_any_batch(model: Model, capture: Capture, starts: Tensor) -> list[PureFunction]:
+    """Record on our usual trial batch, or failing that on a batch of the ensemble's size."""
     try:
-        return _read(model, capture, repeated(starts), 0)
+        return _record_functions(model, capture, repeated(starts), 0)
     except ValueError as error:
         if not model.is_ensemble:
             raise
         try:  # as under torchsde, where the batch is always x0's
-            return _read(model, capture, repeated(starts, len(starts)), len(starts))
+            return _record_functions(model, capture, repeated(starts, len(starts)), len(starts))
         except ValueError:
             raise error from error.__cause__
 
 
-def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[PureFunction]:
-    layout, rule, is_map = model.layout, model.rule, isinstance(model.sde, Map)
-    d, part, zero = (
-        home.shape[1],
-        functools.partial(PureFunction, capture, rows=rows),
-        home.new_zeros(()),
-    )
+def _record_functions(
+    model: Model, capture: Capture, home: Tensor, rows: int
+) -> list[PureFunction]:
+    """The drift, the noise, the observable and any step rule, recorded near the states `home`.
 
-    def accepts(function: dialects.Field) -> bool:
+    `rows` is the batch size that the functions need, or 0 for any.
+    """
+    layout, rule, is_map = model.layout, model.rule, isinstance(model.sde, Map)
+    d = home.shape[1]
+    pure = functools.partial(PureFunction, capture, rows=rows)
+    zero = home.new_zeros(())
+
+    def accepts(function: torchsde_methods.Field) -> bool:
         try:
-            return part("g_prod", function, t=zero, x=home).example.shape == home.shape
+            return pure("g_prod", function, t=zero, x=home).example.shape == home.shape
         except ValueError:
             return False
 
-    drift, diffusion = dialects.fields(model.methods, d, accepts)
+    drift, diffusion = torchsde_methods.fields(model.methods, d, accepts)
     drift, diffusion, *_ = model.fields or (layout.drift(drift), layout.noise(diffusion))
     observable = model.observables.joined()
-    when: dict[str, Any] = {"t": zero} if takes_time(observable) else {}
+    time_input: dict[str, Any] = {"t": zero} if takes_time(observable) else {}
 
     def build(x: Tensor) -> list[PureFunction]:
-        flow = part("the step" if is_map else "the drift", drift, t=zero, x=x)
-        if _is_unfed(model, flow) and flow.example.isfinite().all():
-            raise _Draws(flow)
+        flow = pure("the step" if is_map else "the drift", drift, t=zero, x=x)
+        if _needs_normals(model, flow) and flow.example.isfinite().all():
+            raise _MapDrawsNoise(flow)
         return [
             flow,
-            part("the noise", diffusion, t=zero, x=x),
-            part("the observable", layout.of_state(observable), **when, x=x),
-            *([part("the step rule", layout.of_state(rule), x=x)] if rule else []),
+            pure("the noise", diffusion, t=zero, x=x),
+            pure("the observable", layout.of_state(observable), **time_input, x=x),
+            *([pure("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 
     parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
-    if _is_unfed(model, parts[0]):  # though it is not finite at x0
-        raise _Draws(parts[0])
+    if _needs_normals(model, parts[0]):  # `build` does not raise if it is not finite at x0
+        raise _MapDrawsNoise(parts[0])
     shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}
     axes, shape = shapes.get(kind, ("d, m", (d, None)))
     parts[0].expect("(paths, d)", (d,))
@@ -183,6 +197,7 @@ def _read(model: Model, capture: Capture, home: Tensor, rows: int) -> list[PureF
 
 
 def _join_rows(parts: list[PureFunction]) -> None:
+    """Make one path of a whole batch: join its states, average φ, and take the least step."""
     parts[0].join = parts[1].join = lambda rows: rows.flatten(1, 2)
     parts[2].join = lambda rows: rows.mean(1)
     for rule in parts[3:]:
@@ -190,7 +205,10 @@ def _join_rows(parts: list[PureFunction]) -> None:
 
 
 def _rows_differ(parts: list[PureFunction], timeline: Timeline) -> bool:
-    """A tensor with an axis for the rows counts even if they are equal: their slopes differ."""
+    """Whether the model treats the rows of its batch differently.
+
+    A tensor with an axis for the rows counts even if its entries are equal, as their slopes differ.
+    """
     capture, rows, theta = parts[0].capture, parts[0].rows, tuple(parts[0].capture.theta)
     if any(rows in t.shape for t in (*theta, *capture.fixed.values())):
         return rows > 1

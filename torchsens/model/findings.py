@@ -1,4 +1,4 @@
-"""What has been found about a model: at the door, and then by the pilots."""
+"""What has been found about a model: first by `examine`, and then by the pilots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -25,30 +25,34 @@ class Visit(NamedTuple):
 
 
 class Scales(TypedDict):
-    typical: float  # rate, over the paths and the time
-    fastest: float
+    """The rates and sizes that a pilot has measured along its paths."""
+
+    typical: float  # the typical rate, over the paths and the time
+    fastest: float  # the fastest rate
     radius: float  # a typical |x|
     speed: float  # a typical |f| / |x|
 
 
 class Equilibrium(NamedTuple):
-    """The stationary law. The names are part of the checkpoint's format."""
+    """What is known of the stationary law. The field names are part of the checkpoint's format."""
 
     trouble: str = ""  # why there is no stationary answer, if there is none
-    caveat: str = ""  # why the answer is that of x0's paths alone, if it is
+    caveat: str = ""  # why the answer holds only for paths from x0, if so
     memory: float = 0.0  # the lag past which averages are nearly independent
     ringing: float = 0.0  # a longer lag for windows, if correlations oscillate
     conserves: bool = False  # whether a quantity was found that keeps its value at x0
     wanders: Sequence[int] = ()  # coordinates with no stationary law, which φ is blind to
-    step: float = 0.0  # that the ensemble took
-    shortest_step: float = 0.0  # that it took on its way from x0
+    step: float = 0.0  # the time step that the ensemble took
+    shortest_step: float = 0.0  # the shortest that it took on its way from x0
     arrival: float = 0.0  # the time by which it had first settled
     elapsed: float = 0.0
     scales: Scales = Scales(typical=1.0, fastest=1.0, radius=1.0, speed=1.0)
     centre: Sequence[float] = ()
-    spread: Sequence[float] = ()  # between the paths' averages of φ, times the root of their length
-    value: Sequence[float] = ()  # of a `Statistic`, which `spread` is then of; `centre` is raw
-    dear: bool = False  # whether steps cost so much that runs must be as small as can be
+    # The spread between the paths' time averages of φ, times the square root of their duration.
+    spread: Sequence[float] = ()
+    # The value of a `Statistic`. `spread` then refers to it, and `centre` to the raw numbers.
+    value: Sequence[float] = ()
+    dear: bool = False  # whether steps are so expensive that runs must be as small as possible
     pool: Any = None  # (states, d), drawn from the law; in a checkpoint, as lists
 
     @property
@@ -59,15 +63,18 @@ class Equilibrium(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """If the model treats each row of x0 in its own way, one path is a copy of all `rows`."""
+    """What is known of a model, beyond what the user gave.
+
+    If the model treats each row of x0 differently, one path is a copy of all `rows`.
+    """
 
     # From calls of the user's functions.
     parts: list[PureFunction]  # the drift, the noise, the observable and any step rule
     timeline: Timeline
     starts: Tensor  # (n, d)
     rows: int
-    trial: Tensor  # states near the starts, which the functions take
-    cramped: bool  # whether the model's domain has kept those close
+    trial: Tensor  # states near the starts, inside the functions' domain
+    cramped: bool  # whether that domain forced the trial states closer to the starts than usual
     theta: Theta = ()
     silent: bool = False  # whether G is zero, which makes this an ODE
     invertible: bool = False  # whether G is constant and reaches every direction
@@ -76,13 +83,13 @@ class Findings:
     named: Reduction | None = None  # the statistics, unless there is just one plain observable
     # From pilots.
     visits: tuple[Visit, ...] = ()
-    visited: int = 0  # a digest of them, under which checks there are remembered
-    amended: bool = False  # whether they proved a finding wrong
+    visited: int = 0  # a hash of the visits, the cache key of checks made there
+    amended: bool = False  # whether the visits proved a finding wrong
     ends: Tensor | None = None  # where that pilot's paths were at T
     linear: Linear | None = None  # a stiff part of the drift
     slow_rate: float = 0.0  # the fastest of its rates that a step must follow all the same
     first_step: float = 0.0  # after x0 or a jump in time, if exponential steps must grow from that
-    instant: float | None = None  # at which a pilot is trying that part
+    instant: float | None = None  # the time at which a pilot is trying the linear part
     equilibrium: Equilibrium = field(default_factory=Equilibrium)
 
     @property
@@ -91,28 +98,29 @@ class Findings:
 
     @property
     def observed(self) -> torch.Size:
+        """The shape of φ for one path."""
         return self.parts[2].example.shape[1:]
 
     @property
     def reduction(self) -> Reduction | None:
-        """If the result is more than the mean of φ."""
+        """The statistics, if the result is more than the mean of φ."""
         return self.named if self.named and self.named.acts else None
 
     @property
     def averaged(self) -> int:
-        """The numbers whose means a path samples."""
+        """How many numbers each path samples the means of."""
         return self.named.raw if self.named else self.observed.numel()
 
     @property
     def stated(self) -> torch.Size:
-        """The shape of the result. A dict's is flat."""
+        """The shape of the result. It is flat for a dict of observables."""
         if self.named is None:
             return self.observed
         first = self.named.sections[0]
         return torch.Size([self.named.size] if first.name else first.shape)
 
     def largest(self, numbers: Tensor) -> Tensor:
-        """For (..., stated, n), the largest among the entries of each one's `Statistic`."""
+        """In (..., results, n), replace each entry by the largest of the same `Statistic`."""
         return self.named.largest(numbers) if self.named else numbers
 
     @cached_property
@@ -133,8 +141,9 @@ class Findings:
 
     @cached_property
     def python_read(self) -> str:
-        steered = (part for part in self.parts if part.recording.python_read)
-        return next((f"{own.what} calls {own.recording.python_read}" for own in steered), "")
+        """How Python code reads a tensor's value, as a phrase for messages; empty if none does."""
+        readers = (part for part in self.parts if part.recording.python_read)
+        return next((f"{part.what} calls {part.recording.python_read}" for part in readers), "")
 
     @cached_property
     def custom(self) -> bool:
@@ -143,4 +152,5 @@ class Findings:
 
     @cached_property
     def reverse_only(self) -> str:
+        """The name of a function that has no forward derivative; empty if there is none."""
         return next((part.what for part in self.parts if part.habits.reverse_only), "")

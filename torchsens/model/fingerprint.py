@@ -19,14 +19,14 @@ from torchsens.utils.irregular_numbers import irregular_like
 
 Fingerprint = dict[str, Any]
 
-_SUMS = 32  # that are kept of each series of values, so that the file stays small
+_SUMS = 32  # sums kept of each series of values, so that the file stays small
 _BATCH = 32  # states; a function that raises at one of them loses no more than these
 _STATES, _NUMBERS = 1024, 2**20  # the most states, and the most numbers in their results
 _TIMES, _PYTHON_TIMES = 32, 1024  # code outside torch shows only in its values, so it needs more
 # Rounding grows with the state, and differs between releases of torch. But a threshold in Python
 # shows only if some state passes it. These are powers of two, as in `scattered`.
 _NEAREST, _FARTHEST, _PYTHON_FARTHEST = -10, 3, 7
-_TOLERANCE = 1e-4  # of a sum, against that of its terms' sizes: far above float32's rounding
+_TOLERANCE = 1e-4  # of a sum, relative to the sum of its |terms|: far above float32's rounding
 
 
 def digest(tensor: Tensor) -> str:
@@ -35,6 +35,7 @@ def digest(tensor: Tensor) -> str:
 
 
 def _sums(values: Tensor) -> Fingerprint:
+    """For each row, an irregularly weighted sum of its values, and the sum of their sizes."""
     values = values.reshape(len(values), -1).double().nan_to_num(0, 0, 0)
     return {
         "values": (values * (2 + irregular_like(values))).sum(1).tolist(),
@@ -43,7 +44,7 @@ def _sums(values: Tensor) -> Fingerprint:
 
 
 def at_one_time(problem: Problem, part: PureFunction) -> Fingerprint:
-    """The plain floats in its code, and its values at a few states."""
+    """A short fingerprint: the floats in the function's code, and its values at a few states."""
     far, usual = scattered(repeated(problem.starts[:1], 48), -3, 3), repeated(problem.starts)
     values = part.example
     for t, x in ((0.7, far), (0.0, near(usual)), (0.0, problem.found.trial)):
@@ -57,31 +58,40 @@ def at_one_time(problem: Problem, part: PureFunction) -> Fingerprint:
 
 
 def throughout(problem: Problem, part: PureFunction) -> Fingerprint:
-    """The constants in its code, in their order, and its values over many states and times."""
+    """A thorough fingerprint: its constants in order, and its values at many states and times."""
     recording, theta = part.recording, problem.theta
-    steered = "x" in recording.python_sources  # then its constants may come of the trial states
-    constants = [*map(repr, recording.operands), *map(digest, () if steered else recording.tables)]
+    # If Python reads the state, the recorded tables may depend on the trial states.
+    python_reads_x = "x" in recording.python_sources
+    constants = [
+        *map(repr, recording.operands),
+        *map(digest, () if python_reads_x else recording.tables),
+    ]
     rows = part.rows or _BATCH
     count = max(1, min(_STATES, _NUMBERS // part.example[0].numel()) // rows) * rows
     home = repeated(problem.starts.reshape(-1, part.trial.shape[1]), count)
-    x = scattered(home, _NEAREST, _PYTHON_FARTHEST if steered else _FARTHEST)
-    batches = [drawn_in(part, 0.0, *own) for own in zip(x.split(rows), home.split(rows))]
+    x = scattered(home, _NEAREST, _PYTHON_FARTHEST if python_reads_x else _FARTHEST)
+    batches = [drawn_in(part, 0.0, *pair) for pair in zip(x.split(rows), home.split(rows))]
     times = _times(problem, part)
-    looks = [  # at each batch and at each time, once or more
+    evaluations = [  # every batch and every time is used at least once
         _sums(part.attempt(theta, times[n % len(times)], batches[n % len(batches)])[None])
         for n in range(max(len(times), len(batches)))
     ]
     found: Fingerprint = {"numbers": hashlib.sha256(" ".join(constants).encode()).hexdigest()[:16]}
     for name in ("values", "sizes"):
-        runs = np.array_split([look[name] for look in looks], min(_SUMS, len(looks)))
-        found[name] = [float(run.sum()) for run in runs]
+        groups = np.array_split([sums[name] for sums in evaluations], min(_SUMS, len(evaluations)))
+        found[name] = [float(group.sum()) for group in groups]
     return found
 
 
 def of_term(term: Term, column: int) -> Fingerprint:
-    """A statistic's name, lags and constants, and what it does with values near and far."""
-    code = [(own.numbers, own.operands, own.given) for _, own in term.functions]
-    tensors = [*term.tensors, *(table for _, own in term.functions for table in own.tables)]
+    """A statistic's fingerprint: its name, lags and constants, and its values near and far."""
+    code = [
+        (recording.numbers, recording.operands, recording.given) for _, recording in term.functions
+    ]
+    tensors = [
+        *term.tensors,
+        *(table for _, recording in term.functions for table in recording.tables),
+    ]
     constants = *term.section[:2], column, term.lags, code, [*map(digest, tensors)]
     home = repeated(term.trial.flatten(1), max(_BATCH, min(_STATES, _NUMBERS // term.raw)))
     scales = 2 ** torch.linspace(-3, _FARTHEST + 1, len(home), device="cpu").to(home)[:, None]
@@ -90,10 +100,10 @@ def of_term(term: Term, column: int) -> Fingerprint:
     except FAILURES:
         raw = term.combine(term.trial)
     # The arctangent keeps a large number from hiding a small one.
-    parts = [own.atan().flatten() for own in raw.tensor_split(_SUMS) if len(own)]
-    sums = [_sums(own[None]) for own in (*parts, term.then(raw.nanmean(0)).atan())]
+    parts = [chunk.atan().flatten() for chunk in raw.tensor_split(_SUMS) if len(chunk)]
+    sums = [_sums(part[None]) for part in (*parts, term.then(raw.nanmean(0)).atan())]
     numbers = hashlib.sha256(repr(constants).encode()).hexdigest()[:16]
-    return {"numbers": numbers} | {name: [own[name][0] for own in sums] for name in sums[0]}
+    return {"numbers": numbers} | {name: [entry[name][0] for entry in sums] for name in sums[0]}
 
 
 def _times(problem: Problem, part: PureFunction) -> list[float]:
@@ -108,6 +118,7 @@ def _times(problem: Problem, part: PureFunction) -> list[float]:
 
 
 def agree(a: Fingerprint, b: Fingerprint) -> bool:
+    """Whether two fingerprints are of the same function, up to rounding."""
     if any(a.get(name) != b.get(name) for name in ("numbers", "shape")):
         return False
     if len(a["values"]) != len(b["values"]):

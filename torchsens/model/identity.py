@@ -14,7 +14,9 @@ Identity = dict[str, Any]  # plain data, whose keys are part of the checkpoint's
 ROLES = "drift", "noise", "observable", "rule"
 UNKNOWN = "unknown"  # in place of what an older format did not hold
 
-_LAST = "throughout"  # these follow the horizon, so another T or period is named before them
+# Keys with this suffix depend on the horizon. They are compared last, so that a different T or
+# period is reported first.
+_LAST = "throughout"
 
 _PHRASES = {
     "x0": "x0",
@@ -51,7 +53,9 @@ def identify(problem: Problem) -> Identity:
 def _of_statistics(problem: Problem) -> Identity:
     named = problem.found.named
     pairs = zip(named.terms, named.columns) if named else ()
-    return {f"statistic.{n}": of_term(term, own.start) for n, (term, own) in enumerate(pairs)}
+    return {
+        f"statistic.{n}": of_term(term, columns.start) for n, (term, columns) in enumerate(pairs)
+    }
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -63,7 +67,7 @@ def _is_last(key: str) -> bool:
 
 
 def difference(stored: Identity, given: Identity) -> str:
-    """The first thing in which they differ, to complete "a run with another", or ""."""
+    """The first difference, as words that complete "a run with another"; empty if none."""
     for key in sorted((key for key in stored if key in given), key=_is_last):
         a, b = stored[key], given[key]
         if a == UNKNOWN or _same(a, b):
@@ -71,5 +75,7 @@ def difference(stored: Identity, given: Identity) -> str:
         if key.startswith("parameter."):
             return f"value of the parameter {key.partition('.')[2]!r}"
         return _PHRASES.get(key.partition(".")[0]) or f"{key} ({a}, not {b})"
-    odd = min(stored.keys() ^ given.keys(), default="")
-    return "model (its parameters)" if odd.startswith("parameter.") else odd.partition(".")[0]
+    unmatched = min(stored.keys() ^ given.keys(), default="")
+    if unmatched.startswith("parameter."):
+        return "model (its parameters)"
+    return unmatched.partition(".")[0]

@@ -1,4 +1,4 @@
-"""A model in the light of its findings: the equations, as pure functions of `theta`."""
+"""A model with its findings: the equations, as pure functions of `theta`."""
 
 import math
 from collections.abc import Hashable
@@ -34,12 +34,14 @@ class Problem:
     zero: Tensor = field(init=False)  # in the dtype and on the device of the run
 
     def __post_init__(self) -> None:
-        found, own = self.found, vars(self)
-        own.update(zip(("f", "g", "phi"), found.parts), theta=found.theta)
-        own.update(starts=found.starts, size=found.starts.shape[1], zero=found.starts.new_zeros(()))
-        own.update(timeline=found.timeline, dt=found.timeline.dt)
+        found, fields = self.found, vars(self)
+        fields.update(zip(("f", "g", "phi"), found.parts), theta=found.theta)
+        starts = found.starts
+        fields.update(starts=starts, size=starts.shape[1], zero=starts.new_zeros(()))
+        fields.update(timeline=found.timeline, dt=found.timeline.dt)
 
     def knowing(self, **findings: Any) -> "Problem":
+        """A copy with these findings replaced."""
         return Problem(self.model, replace(self.found, **findings))
 
     @property
@@ -48,7 +50,7 @@ class Problem:
 
     @property
     def repeats(self) -> bool:
-        """Whether there are no more paths than starts, as nothing is random."""
+        """Whether nothing is random, so that there are no more distinct paths than starts."""
         return self.found.silent and self.model.law is None
 
     @property
@@ -59,13 +61,16 @@ class Problem:
     def key(self) -> Hashable:
         """Equal keys promise equal traces."""
         found, recordings = self.found, (part.recording for part in self.found.parts)
-        code = tuple((own.signature, own.reads, own.python_sources) for own in recordings)
+        code = tuple(
+            (recording.signature, recording.reads, recording.python_sources)
+            for recording in recordings
+        )
         shapes = tuple(tensor.shape for tensor in self.theta), found.rows
         noise = self.stratonovich, found.invertible, found.silent, found.pointwise
         return code, shapes, noise, bool(self.dt), self.zero.dtype, self.zero.device
 
     def pilot_paths(self, paths: int) -> int:
-        """The size of a pilot that has this many `paths` for a small state and a small model."""
+        """How many paths a pilot takes: `paths`, or fewer for a large state or many weights."""
         sources = self.found.capture.sources
         weights = sum(t.numel() for t in sources if isinstance(t, torch.nn.Parameter))
         halvings = max((self.size // 64).bit_length(), min(2, (weights // 512).bit_length()))
@@ -87,7 +92,7 @@ class Problem:
         return self.probes()[0].t if self.found.instant is None else self.found.instant
 
     def drift(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
-        """(paths, d) -> (paths, d)."""
+        """The Itô drift, (paths, d) -> (paths, d)."""
         f = self.f(theta, t, x)
         if not self.stratonovich:
             return f
@@ -112,5 +117,5 @@ class Problem:
         return Diffusion(g, constants.get("inverse"), self.found.rows)
 
     def observe(self, theta: Theta, x: Tensor, t: Tensor | None = None) -> Tensor:
-        """φ, always as (paths, k). With no time, it is that of the start."""
+        """φ, always as (paths, k). With no `t`, it is evaluated at time 0."""
         return self.phi(theta, t, x).reshape(len(x), -1)

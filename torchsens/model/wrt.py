@@ -22,17 +22,17 @@ class Wrt:
     """What to differentiate by. A gradient is one flat axis: the tensors in order, then x0."""
 
     names: tuple[str, ...]
-    places: tuple[int, ...]  # in theta
+    places: tuple[int, ...]  # the tensors' indices in theta
     shapes: tuple[torch.Size, ...]
     start: torch.Size | None  # the shape of x0, if it is among them
     width: int = 0  # of one path's state
-    layout: Layout = field(default=Layout((), False), kw_only=True)  # which names the parts of x0
-    probes: int = 0  # if not 0, only so many fixed mixtures of the entries are followed
+    layout: Layout = field(default=Layout((), False), kw_only=True)  # names the parts of x0
+    probes: int = 0  # if not 0, follow only this many fixed mixtures of the entries
     source: str = ""  # "named" or "default", if it is a call's `wrt`
 
     @property
     def size(self) -> int:
-        """The number of entries in theta."""
+        """The number of entries in the chosen tensors."""
         return sum(shape.numel() for shape in self.shapes)
 
     @property
@@ -41,7 +41,7 @@ class Wrt:
         return self.probes or self.size + (self.width if self.start else 0)
 
     def basis(self, like: Tensor) -> Tensor:
-        """(directions, size): each direction's share of theta."""
+        """(directions, size): the change in the chosen tensors along each direction."""
         if not self.probes:
             return torch.eye(self.directions, self.size, dtype=like.dtype, device=like.device)
         signs = irregular_like(torch.empty(self.probes, self.size, device="cpu")).sign()
@@ -67,6 +67,7 @@ class Wrt:
         return tuple(p.reshape((*flat.shape[:-1], *s)) for p, s in zip(parts, self.shapes))
 
     def named(self, flat: Tensor) -> dict[str, Tensor]:
+        """A flat gradient, as a dict by name."""
         parts = dict(zip(self.names, self.split(flat)))
         if self.start:
             parts |= self.layout.named(flat[..., self.size :].unflatten(-1, self.start))
@@ -75,7 +76,7 @@ class Wrt:
 
 def read_wrt(wrt: Names, problem: Problem) -> Wrt:
     capture = problem.found.capture
-    known, left_out = capture.names, wrt is None
+    known, is_default = capture.names, wrt is None
     if wrt is None:
         owned = ((name, capture.sources[place]) for name, place in known.items())
         wrt = [name for name, t in owned if isinstance(t, nn.Parameter) and t.requires_grad]
@@ -91,8 +92,8 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
     chosen = {known[name]: name for name in reversed(names) if name != "x0"}
     places = tuple(reversed(chosen))
     _check_not_upstream(capture, chosen)
-    if left_out:
-        _warn_of_the_rest(capture, places)
+    if is_default:
+        _warn_of_omitted(capture, places)
     shapes = tuple(capture.theta[place].shape for place in places)
     if "x0" in names and problem.model.law:
         raise ValueError(
@@ -101,7 +102,7 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
         )
     start = problem.model.x0.shape if "x0" in names else None
     labels = tuple(map(chosen.__getitem__, places))
-    source, layout = "default" if left_out else "named", problem.model.layout
+    source, layout = "default" if is_default else "named", problem.model.layout
     return Wrt(labels, places, shapes, start, problem.size, layout=layout, source=source)
 
 
@@ -112,7 +113,7 @@ def split_entry(name: str) -> tuple[str, tuple[int, ...]]:
 
 
 def check_read(wrt: Wrt, problem: Problem) -> None:
-    """A slope of zero by a parameter that is never read says nothing of what the user meant."""
+    """Raise or warn if `wrt` has a parameter that is never read: its zero slope would mislead."""
     pairs = zip(wrt.names, wrt.places)
     unread = [repr(name) for name, place in pairs if place not in problem.found.reads]
     # Python control flow can reach any parameter, at a state that was not looked at.
@@ -134,15 +135,17 @@ def requiring_grad(problem: Problem, *, by_start: bool) -> Wrt:
     # Python control flow can reach any parameter, at a time or a state that was not looked at.
     read = found.reads.union(capture.names.values() if found.python_read else ())
     names = {place: name for name, place in capture.names.items()}
-    places = tuple(p for p, own in enumerate(capture.sources) if own.requires_grad and p in read)
+    places = tuple(
+        p for p, tensor in enumerate(capture.sources) if tensor.requires_grad and p in read
+    )
     labels = tuple(names.get(place, f"closed-over tensor {place}") for place in places)
     shapes, model = tuple(capture.theta[place].shape for place in places), problem.model
     start = model.x0.shape if by_start else None
     return Wrt(labels, places, shapes, start, problem.size, layout=model.layout)
 
 
-def _warn_of_the_rest(capture: Capture, chosen: tuple[int, ...]) -> None:
-    """Whoever sets requires_grad expects a gradient, and the default `wrt` has only parameters."""
+def _warn_of_omitted(capture: Capture, chosen: tuple[int, ...]) -> None:
+    """Warn of tensors that require grad, but which the default `wrt` omits as non-parameters."""
     names = {place: name for name, place in capture.names.items()}
     for place, tensor in enumerate(capture.sources):
         if not tensor.requires_grad or place in chosen:

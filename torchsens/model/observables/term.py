@@ -17,13 +17,13 @@ from torchsens.statistic import Function, Statistic
 from torchsens.utils.cache import hashed
 from torchsens.utils.operation_count import effort_of
 
-_OVERHEAD = 48  # numbers that it takes to place a window and to weigh it
+_OVERHEAD = 48  # the cost of placing and weighting a window, in numbers written
 
 
 class Section(NamedTuple):
     """One statistic among the flat numbers of a result."""
 
-    name: str  # "" for a lone one
+    name: str  # "" if the call has a single observable
     shape: tuple[int, ...]
     axis: str = ""  # the name of its first axis, if it is a curve
     ticks: tuple[float, ...] = ()
@@ -40,42 +40,46 @@ def windows_of(values: Tensor, lags: int, turn: int = 1) -> Tensor:
 
 
 class Term:
-    """It takes windows of the observable's values to `raw` numbers, and their means to a result.
+    """Takes windows of the observable's values to `raw` numbers, and their means to a result.
 
     Each function has a capture of its own, in float64, so that no kernel carries its tensors.
     """
 
     def __init__(self, name: str, given: Function | Statistic, values: Tensor) -> None:
-        """`values` are some of the observable's, (rows, ...)."""
-        self.whole = isinstance(given, Statistic)  # whether its entries are all of one statistic
-        self.statistic = own = given if isinstance(given, Statistic) else Statistic(given)
-        self.form, self.observed = own._form, tuple(values.shape[1:])
-        self.lags = tuple(lag - own.lags[0] for lag in own.lags) if own.lags else (0.0,)
+        """`values` are sample values of the observable, (rows, ...)."""
+        self.whole = isinstance(given, Statistic)  # whether its entries form one statistic
+        self.statistic = statistic = given if isinstance(given, Statistic) else Statistic(given)
+        self.form, self.observed = statistic._form, tuple(values.shape[1:])
+        self.lags = (
+            tuple(lag - statistic.lags[0] for lag in statistic.lags) if statistic.lags else (0.0,)
+        )
         self.width, self.of = math.prod(self.observed), f" of {name!r}" if name else ""
-        self._window = (len(self.lags), self.width) if own.lags else (self.width,)
+        self._window = (len(self.lags), self.width) if statistic.lags else (self.width,)
         self.trial = windows_of(values.reshape(len(values), -1).double(), len(self.lags))
         self.part: PureFunction | None = None
         self._means = torch.Size(self._window)
         self._then: tuple[Capture, Recording] | None = None
-        if own.combine:
-            self.part = self._combining(own.combine, values.dtype)
+        if statistic.combine:
+            self.part = self._combining(statistic.combine, values.dtype)
             self._means = self.part.example.shape[1:]
         self.raw, shape = self._means.numel(), self._means
-        if own.then:
-            shape = self._read_then(own.then, self.combine(self.trial).mean(0))
+        if statistic.then:
+            shape = self._read_then(statistic.then, self.combine(self.trial).mean(0))
         if columns := self.form.columns:
             shape = torch.Size([*shape[:-columns], *self.observed * columns])
-        curve = bool(own.lags) and len(self.lags) > 1 and shape[:1] == (len(self.lags),)
-        axis = self.form[:2] if self.form.axis or not curve else ("lag", own.lags or ())
+        is_curve = bool(statistic.lags) and len(self.lags) > 1 and shape[:1] == (len(self.lags),)
+        axis = self.form[:2] if self.form.axis or not is_curve else ("lag", statistic.lags or ())
         self.section = Section(name, tuple(shape), *axis)  # type: ignore[arg-type]
         written = effort_of(partial(self.combine, self.trial)).numbers / len(values)
         self.effort = written + self.trial[0].numel() + _OVERHEAD  # in numbers, for one window
 
     def _combining(self, combine: Function, dtype: torch.dtype) -> PureFunction:
+        """`combine` as a pure function of flat windows: in float64, or else in `dtype`."""
+
         def of_flat(x: Tensor) -> Tensor:
             return combine(x.unflatten(1, self._window))
 
-        def made(dtype: torch.dtype) -> PureFunction:
+        def build(dtype: torch.dtype) -> PureFunction:
             capture = Capture({"": combine}, dtype, self.trial.device)
             x = self.trial.flatten(1).to(dtype)
             part = PureFunction(capture, f"combine{self.of}", of_flat, x=x)
@@ -83,12 +87,12 @@ class Term:
             return part
 
         try:
-            return made(torch.float64)
+            return build(torch.float64)
         except ValueError as error:
             if not isinstance(error.__cause__, FAILURES):
                 raise
-            try:  # it may make a matrix of its own, in the model's type
-                return made(dtype)
+            try:  # `combine` may create a matrix in the model's dtype
+                return build(dtype)
             except ValueError:
                 shape = ", ".join(map(str, self._window))
                 raise ValueError(
@@ -97,6 +101,7 @@ class Term:
                 ) from error.__cause__
 
     def _read_then(self, then: Function, means: Tensor) -> torch.Size:
+        """Check and record `then`. Returns the shape of its result."""
         capture, what = Capture({"": then}, torch.float64, means.device), f"then{self.of}"
         try:
             example, recording = record(capture, what, then, x=means.view(self._means))
@@ -122,14 +127,19 @@ class Term:
         return bool(self.part and "x" in self.part.recording.branches_on)
 
     def has_bins(self, *, rough: bool) -> bool:
-        """Whether its entries are the shares of like events. `rough` says that something jumps."""
+        """Whether its entries are probabilities of similar events, as in a histogram.
+
+        `rough` says that some function is discontinuous.
+        """
         return self.form.axis == "bin" or (rough and self.whole and not self.statistic.then)
 
     @property
     def tensors(self) -> list[Tensor]:
-        """The user's own, that its functions read."""
+        """The user's tensors that `combine` and `then` read."""
         pairs = self.functions
-        return [t for own, seen in pairs for n, t in enumerate(own.sources) if n in seen.reads]
+        return [
+            t for capture, seen in pairs for n, t in enumerate(capture.sources) if n in seen.reads
+        ]
 
     @property
     def key(self) -> Hashable:
@@ -158,12 +168,12 @@ class Term:
 
 
 def linearised(then: Function, mean: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
-    """h(m), and h'(m) times each of the `changes`."""
+    """h(m), and h'(m) times each of the `changes`, where h is `then` and m is `mean`."""
     linear = partial(torch.func.jvp, then, (mean,))
     return then(mean), torch.func.vmap(lambda change: linear((change,))[1])(changes)
 
 
 def influence(then: Function, samples: Tensor) -> tuple[Tensor, Tensor]:
-    """For samples (n, raw): h at their mean, and each one's part in its error."""
+    """For samples (n, raw): `then` at their mean, and each sample's influence on that value."""
     mean = samples.mean(0)
     return linearised(then, mean, samples - mean)

@@ -1,4 +1,4 @@
-"""Take in a call's statistics, and refuse those that do not fit the model or its horizon."""
+"""Add a call's statistics to its problem, and refuse those that do not fit the model or horizon."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -7,10 +7,11 @@ from torchsens.model.observables.reduction import Reduction
 from torchsens.model.problem import Problem
 from torchsens.utils.operation_count import effort_of
 
-_ROUNDING = 1e-6  # of T, by which lags may pass it
+_ROUNDING = 1e-6  # the share of T by which lags may exceed it
 
 
 def with_statistics(problem: Problem) -> Problem:
+    """The problem with its `Reduction`, unless the call has just one plain observable."""
     observables, layout, x = problem.model.observables, problem.model.layout, problem.phi.trial
     if observables.is_plain and not problem.model.sampled:
         return problem
@@ -18,10 +19,11 @@ def with_statistics(problem: Problem) -> Problem:
     if len(observables.functions) > 1:
         each = layout.of_state(observables.each)  # type: ignore[arg-type]
         values = problem.found.capture.call(problem.theta, each, problem.zero.clone(), x.clone())
-    values = [own.detach().to(x.dtype) for own in values]
-    drift = effort_of(partial(problem.f.raw, problem.theta, problem.zero, x)).numbers / len(x)
-    weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8  # that products read
-    reduction = Reduction(observables, values, drift + weights)
+    values = [value.detach().to(x.dtype) for value in values]
+    drift_cost = effort_of(partial(problem.f.raw, problem.theta, problem.zero, x)).numbers / len(x)
+    # The cost of reading the weights of matrix products.
+    weights_cost = sum(tensor.numel() for tensor in problem.theta if tensor.ndim > 1) / 8
+    reduction = Reduction(observables, values, drift_cost + weights_cost)
     reduction.acts |= problem.model.sampled
     problem = problem.knowing(named=reduction)
     if not reduction.acts:
@@ -55,10 +57,10 @@ def check_room(problem: Problem, times: Iterable[float]) -> None:
 
 
 def check_constant(problem: Problem, places: Iterable[int]) -> None:
-    """No derivative follows a tensor into `combine` or `then`."""
+    """Refuse a differentiated tensor in `combine` or `then`, where no derivative follows it."""
     varied = {id(problem.found.capture.sources[place]) for place in places}
     for term in problem.found.reduction.terms if problem.found.reduction else ():
-        if any(own.requires_grad or id(own) in varied for own in term.tensors):
+        if any(tensor.requires_grad or id(tensor) in varied for tensor in term.tensors):
             raise ValueError(
                 "combine or then reads a tensor that is differentiated by, or requires grad. "
                 "Freeze it, or let the observable return it as one more column"

@@ -24,7 +24,7 @@ class Grid(Basis):
 
     @staticmethod
     def of(layout: Layout) -> "Grid":
-        """The shortest axes are taken for channels, which asks the least of the drift."""
+        """The shortest axes are taken as channels, which assumes the least of the drift."""
         shape = layout.shape + (2,) * layout.complex
         axes, channels = sorted(range(len(shape)), key=shape.__getitem__), 1
         while axes[1:] and channels * shape[axes[0]] <= limits.CHANNELS:
@@ -56,17 +56,18 @@ class Grid(Basis):
         return self._fields(x, self.channels, self.points)
 
     def flat(self, fields: Tensor) -> Tensor:
-        """The inverse."""
+        """The inverse of `by_channel`."""
         others = (side for axis, side in enumerate(self.shape) if axis not in self.axes)
         places = tuple(1 + axis for axis in self.axes)
         return fields.reshape(-1, *others, *self.sides).movedim(self._dims, places).flatten(1)
 
     def pooled(self, numbers: Tensor) -> Tensor:
-        """(d,): the mean of each channel, at all its points."""
+        """(d,) -> (d,): each entry replaced by the mean of its channel."""
         means = self.levels(numbers)[:, None]
         return self.flat(means.expand(-1, self.points))[0]
 
     def levels(self, g: Tensor) -> Tensor:
+        """(channels,): the mean of `g` over each channel."""
         return self.by_channel(g)[0].mean(1)
 
     def into(self, x: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ from torchsens.model.capture.tensors import Theta
 from torchsens.model.problem import Problem
 
 _QUADRATIC_SIZE = 12  # the largest state for which forms of second degree are sought too
-_CANCELS = 8  # units in the last place, to which the changes of a conserved sum cancel
+_ROUNDING_ULPS = 8  # the changes of a conserved sum cancel to this many units in the last place
 _NEWTON_STEPS = 12
 
 
-def _monomials(x: Tensor, move: Tensor) -> Tensor:
-    """(states, monomials): their slopes at x along `move`."""
+def _monomial_slopes(x: Tensor, move: Tensor) -> Tensor:
+    """(states, monomials): the slopes along `move` of each x_i and, for a small state, x_i x_j."""
     if x.shape[1] > _QUADRATIC_SIZE:
         return move
     i, j = torch.triu_indices(x.shape[1], x.shape[1], device=x.device)
@@ -25,33 +25,36 @@ def _monomials(x: Tensor, move: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Invariants:
-    """Sums of the monomials of x / `scale`. Both are in float64."""
+    """Conserved weighted sums of the monomials of x / `scale`. Both tensors are float64."""
 
     scale: Tensor  # (d,)
     weights: Tensor  # (monomials, invariants)
 
     def restore(self, moved: Tensor, x: Tensor, otherwise: Tensor | None = None) -> Tensor:
-        """States near `moved` on which they are as on `x`. Failing that, `otherwise` or `x`."""
-        z, home = moved.double() / self.scale, x.double() / self.scale
-        d, cutoff = z.shape[1], _CANCELS * torch.finfo(x.dtype).eps
+        """Project `moved` onto the states whose invariants equal those of `x`.
+
+        A row for which Newton's method fails is taken from `otherwise`, or else from `x`.
+        """
+        z, origin = moved.double() / self.scale, x.double() / self.scale
+        d, cutoff = z.shape[1], _ROUNDING_ULPS * torch.finfo(x.dtype).eps
 
         def excess(z: Tensor) -> Tensor:  # the midpoint rule is exact for the second degree
-            return _monomials((z + home) / 2, z - home) @ self.weights
+            return _monomial_slopes((z + origin) / 2, z - origin) @ self.weights
 
         if d > _QUADRATIC_SIZE:
             return ((z - excess(z) @ torch.linalg.pinv(self.weights)) * self.scale).to(x)
-        allowed = cutoff * (1 + home.square().sum(1, True))
+        allowed = cutoff * (1 + origin.square().sum(1, True))
         for _ in range(_NEWTON_STEPS):
             axes = torch.eye(d).to(z)[:, None].expand(-1, len(z), -1)
-            slopes = torch.stack([_monomials(z, axis) @ self.weights for axis in axes], 2)
+            slopes = torch.stack([_monomial_slopes(z, axis) @ self.weights for axis in axes], 2)
             z = z - (torch.linalg.pinv(slopes, rtol=100 * cutoff) @ excess(z)[..., None])[..., 0]
-            if (found := excess(z).abs().amax(1, True) < allowed).all():
+            if (converged := excess(z).abs().amax(1, True) < allowed).all():
                 break
-        return torch.where(found, (z * self.scale).to(x), x if otherwise is None else otherwise)
+        return torch.where(converged, (z * self.scale).to(x), x if otherwise is None else otherwise)
 
 
 def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariants | None:
-    """Those that hold all round the states `x`, for each of the parameters `thetas`."""
+    """The invariants that hold around the states `x`, under each of the parameters `thetas`."""
     d, generator = problem.size, torch.Generator().manual_seed(0)
     if d > limits.DENSE_SIZE:
         return None
@@ -61,7 +64,7 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
 
     scale = x.abs().mean(0).maximum(problem.starts.abs().mean(0))
     scale = torch.where(scale > 0, scale, float(scale.max()) or 1)
-    count = 2 * _monomials(x[:1], x[:1]).shape[1] + 16
+    count = 2 * _monomial_slopes(x[:1], x[:1]).shape[1] + 16
     x = x[torch.arange(count, device=x.device) % len(x)]
     x = x * (1 - draw(count, d) / 2) + torch.where(x < 0, -scale, scale) * draw(count, d) / 4
     changes, sizes = [], []
@@ -71,10 +74,13 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
                 f = problem.f(theta, problem.zero + t, x)
                 noise = problem.diffusion(theta, problem.zero + t, x, {})
                 kick = noise.times(draw(count, problem.noise_size) - 0.5)
-                z, f, kick = (own.double() / scale for own in (x, f, kick))
-                flow = _monomials((z + f) / 2, f - z) if problem.dt else _monomials(z, f)
-                changes += [flow, _monomials(z, kick)]
-                sizes += [_monomials(z, f), _monomials(z, kick)]  # which set the rounding
+                z, f, kick = (tensor.double() / scale for tensor in (x, f, kick))
+                flow = (
+                    _monomial_slopes((z + f) / 2, f - z) if problem.dt else _monomial_slopes(z, f)
+                )
+                changes += [flow, _monomial_slopes(z, kick)]
+                # These set the scale of the rounding in `changes`.
+                sizes += [_monomial_slopes(z, f), _monomial_slopes(z, kick)]
     except FAILURES:  # the states are ours, and may be outside its domain
         return None
     matrix, size = torch.cat(changes), torch.cat(sizes)
@@ -84,7 +90,7 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
     size = size[finite].norm(dim=0)
     size = torch.where(size > 0, size, size.max().clamp(min=1e-300))
     _, values, directions = torch.linalg.svd(matrix[finite] / size, full_matrices=False)
-    kept = values < _CANCELS * torch.finfo(x.dtype).eps
+    kept = values < _ROUNDING_ULPS * torch.finfo(x.dtype).eps
     if not kept.any():
         return None
     return Invariants(scale.double(), torch.linalg.qr((directions[kept] / size).T).Q)

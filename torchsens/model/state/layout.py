@@ -1,4 +1,4 @@
-"""The user's states, which may have a shape, be complex or be in parts, and our flat real ones."""
+"""Convert between the user's states (shaped, complex or in parts) and our flat real vectors."""
 
 import math
 from collections.abc import Callable
@@ -14,19 +14,22 @@ from torchsens.utils import trees
 
 def flattened(state: Any) -> Tensor:
     """(paths, size), from a state of any layout."""
-    parts = [as_real(own).reshape(len(own), -1) for own in trees.leaves(state).values()]
+    parts = [as_real(leaf).reshape(len(leaf), -1) for leaf in trees.leaves(state).values()]
     return torch.cat(parts, 1) if parts[1:] else parts[0]
 
 
 def some_coordinates(state: Any) -> Tensor:
-    """A few of them and the mean square of all, for pilots that have no observable to watch."""
+    """A few coordinates and the mean square of all, for pilots that have no observable."""
     x = flattened(state)
     return torch.cat([x[:, :: -(-x.shape[1] // 4)], x.square().mean(1, True)], 1)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A complex number is two coordinates side by side, as in `torch.view_as_real`."""
+    """How one tensor of the user's lies in a flat state.
+
+    A complex number is two coordinates side by side, as in `torch.view_as_real`.
+    """
 
     shape: tuple[int, ...]
     complex: bool
@@ -37,12 +40,12 @@ class Layout:
 
     @property
     def axes(self) -> int:
-        """That one state has in `Model.x0`."""
+        """The number of axes that one state has in `Model.x0`."""
         return len(self.shape) + self.complex
 
     @property
     def drawn(self) -> int:
-        """The coordinates at the end that hold a map's own draws."""
+        """The number of coordinates at the end that hold a map's own draws."""
         return 0
 
     @property
@@ -55,7 +58,7 @@ class Layout:
         return x.reshape(-1, *self.shape)
 
     def flat(self, what: str, y: Any) -> Any:
-        """The inverse, for what a function made of such states."""
+        """The inverse of `shaped`, for a function's result. `what` names it in errors."""
         if not isinstance(y, Tensor):
             return y
         if tuple(y.shape[1:]) != self.shape or not y.ndim:
@@ -65,25 +68,27 @@ class Layout:
         return y.flatten(1) if y.ndim > 1 else y[:, None]
 
     def levels(self, g: Any) -> Tensor:
-        """Of diagonal noise. The real and the imaginary part each get the given level."""
+        """Diagonal noise as (paths, size). Real and imaginary parts each get the given level."""
         g = g.reshape(len(g), -1)
         return g.repeat_interleave(2, 1) if self.complex else g
 
     def named(self, numbers: Tensor) -> dict[str, Tensor]:
-        """From numbers whose last axes are those of `Model.x0`, the entries of a gradient."""
+        """A gradient by x0, as a dict by name. Its last axes are those of `Model.x0`."""
         return {"x0": numbers}
 
     def widened(self, x0: Tensor) -> Tensor:
-        """From x0 as it was read, with zeros for the draws."""
+        """`x0` as it was read, padded with zeros for any draws that the state carries."""
         return x0
 
     def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
-        """From states with or without their draws."""
+        """The states with `normals` as their draws, if any. `x` may or may not have draws."""
         return x
 
     def of_state(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        """The state is its last argument."""
-        return function if self.is_flat else lambda *own: function(*own[:-1], self.shaped(own[-1]))
+        """Adapt a function whose last argument is the user's state, to take a flat one."""
+        if self.is_flat:
+            return function
+        return lambda *args: function(*args[:-1], self.shaped(args[-1]))
 
     def drift(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if self.is_flat:
@@ -96,16 +101,19 @@ class Layout:
 
 @dataclass(frozen=True)
 class Parted(Layout):
-    """The parts lie one after another. If they are alike, `shape` has them as a first axis."""
+    """A state in parts, which lie one after another.
 
-    tree: Any  # whose leaves are their layouts
+    If the parts are alike, `shape` has them as its first axis.
+    """
+
+    tree: Any  # its leaves are the parts' layouts
 
     @staticmethod
     def of(tree: Any) -> "Parted":
         first, *others = parts = list(trees.leaves(tree).values())
-        if all(own == first for own in others):
+        if all(part == first for part in others):
             return Parted((len(parts), *first.shape), first.complex, tree)
-        return Parted((sum(own.size for own in parts),), False, tree)
+        return Parted((sum(part.size for part in parts),), False, tree)
 
     @property
     def axes(self) -> int:
@@ -117,29 +125,29 @@ class Parted(Layout):
 
     def _split(self, x: Tensor) -> list[tuple[Layout, Tensor]]:
         parts = self.parts.values()
-        return list(zip(parts, x.split([own.size for own in parts], -1)))
+        return list(zip(parts, x.split([part.size for part in parts], -1)))
 
     def shaped(self, x: Tensor) -> Any:
-        """Each part has memory of its own, as a recurrent layer wants."""
-        pieces = (own.shaped(piece.contiguous()) for own, piece in self._split(x))
+        """Each part is contiguous, as a recurrent layer requires."""
+        pieces = (part.shaped(piece.contiguous()) for part, piece in self._split(x))
         return trees.rebuilt(self.tree, pieces)
 
     def flat(self, what: str, y: Any) -> Any:
         pieces = []
-        for (name, own), piece in zip(self.parts.items(), trees.matched(what, self.tree, y)):
+        for (name, part), piece in zip(self.parts.items(), trees.matched(what, self.tree, y)):
             if not isinstance(piece, Tensor):
                 raise ValueError(f"part {name[1:]} of {what} must be a tensor, got {piece!r}")
-            pieces.append(own.flat(f"part {name[1:]} of {what}", piece))
+            pieces.append(part.flat(f"part {name[1:]} of {what}", piece))
         return torch.cat(pieces, 1)
 
     def levels(self, g: Any) -> Tensor:
         pairs = zip(self.parts.values(), trees.matched("sigma", self.tree, g))
-        return torch.cat([own.levels(level) for own, level in pairs], 1)
+        return torch.cat([part.levels(level) for part, level in pairs], 1)
 
     def named(self, numbers: Tensor) -> dict[str, Tensor]:
         return {
-            f"x0{name}": piece.reshape(piece.shape[:-1] + own.shape + (2,) * own.complex)
-            for name, (own, piece) in zip(self.parts, self._split(numbers))
+            f"x0{name}": piece.reshape(piece.shape[:-1] + part.shape + (2,) * part.complex)
+            for name, (part, piece) in zip(self.parts, self._split(numbers))
         }
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Basis:
-    """The state's own coordinates. An operator is (d,), (d, d), or blocks (modes, c, c)."""
+    """The identity basis. An operator is a diagonal (d,), a (d, d), or blocks (modes, c, c)."""
 
     def into(self, x: Tensor) -> Tensor:
         return x
@@ -18,7 +18,7 @@ class Basis:
         return z
 
     def laid_out(self, operator: Tensor, like: Tensor) -> Tensor:
-        """As `times` wants it, in the precision and on the device of `like`."""
+        """The operator in the form that `times` takes, in the precision and device of `like`."""
         dtype = like.dtype.to_complex() if operator.is_complex() else like.dtype
         return operator.to(like.device, dtype).contiguous()
 
@@ -36,6 +36,8 @@ class Basis:
 
 
 class Linear(NamedTuple):
+    """A linear operator, given by its `values` in a `basis`."""
+
     values: Tensor  # on the CPU, in double precision
     basis: Basis = Basis()
 

@@ -13,14 +13,13 @@ from torchsens.model.capture.default_device import as_the_user_set
 from torchsens.model.capture.tensors import as_real
 from torchsens.model.noise.private_generators import PrivateDraws
 
-_TILE = (
-    2**15
-)  # numbers that share a seed. Fewer cost more overhead, and more waste a small batch's.
+# How many numbers share a seed. Fewer would cost more overhead; more are wasted on a small batch.
+_TILE = 2**15
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """For a distribution, which takes no generator."""
+    """Seed the draws within the block, since a distribution takes no generator."""
     with PrivateDraws(seed=seed), as_the_user_set():
         yield
 
@@ -31,7 +30,7 @@ class StartDistribution:
     like: Tensor  # in the dtype and on the device of the run
 
     def sample(self, seed: int, count: int, *, attached: bool = False) -> Tensor:
-        """(count, d). If `attached`, they are functions of the tensors that the law is made of."""
+        """(count, d). If `attached`, gradients flow back to the distributions' parameters."""
 
         def draw(part: Distribution | Tensor) -> Tensor:
             if isinstance(part, Tensor):
@@ -49,14 +48,15 @@ class StartDistribution:
 
         with seeded(seed):
             drawn = list(map(draw, self.parts))
-        return torch.cat([as_real(own).to(self.like).reshape(count, -1) for own in drawn], 1)
+        return torch.cat([as_real(piece).to(self.like).reshape(count, -1) for piece in drawn], 1)
 
     @cached_property
     def _tile(self) -> int:
+        """How many paths share a seed."""
         return max(1, _TILE // self.sample(0, 1).numel())
 
     def starts(self, key: int, first: int, count: int) -> Tensor:
-        """(count, d): those of the paths from number `first` on."""
+        """(count, d): the starts of the paths from number `first` on."""
         tiles = range(first // self._tile, (first + count - 1) // self._tile + 1)
         drawn = [self.sample(hash((key, tile)) % 2**63, self._tile) for tile in tiles]
         return torch.cat(drawn)[first % self._tile :][:count]

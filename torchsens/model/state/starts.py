@@ -20,18 +20,24 @@ from torchsens.utils.arrays import as_tensor
 
 Start = Tensor | np.ndarray | Sequence[Any] | Mapping[str, Any] | Distribution
 
-# A distribution's stand-in for the pilots: so many states, or as many as hold so many numbers.
+# The sample that stands in for a distribution in the pilots: as many states as hold `_NUMBERS`
+# numbers, within these bounds.
 _MOST_STATES, _FEWEST_STATES, _NUMBERS = 256, 8, 2**18
 
 
 class Reading(NamedTuple):
+    """One interpretation of the user's x0."""
+
     x0: Tensor  # real, in the dtype and on the device of the run; flat, if it has parts or a law
     layout: Layout
     law: StartDistribution | None = None
 
 
 def readings(x0: Start, sde: object) -> list[Reading]:
-    """A tuple may be one array or several parts. Then the first that the model takes is meant."""
+    """The valid interpretations of x0, in order of preference.
+
+    A tuple may be one array or several parts. The first that the model accepts is used.
+    """
     if not trees.has_parts(x0):
         return [_whole(x0, sde)]
     if not trees.is_array(x0) or (isinstance(sde, AdditiveNoise) and sde.shapes is not None):
@@ -68,19 +74,19 @@ def _tensor(x0: Any, name: str = "x0") -> Tensor:
 
 
 def _plain_array(x0: Any) -> Tensor:
-    """Plain numbers keep all their digits."""
+    """A tensor in double precision, so that plain numbers keep all their digits."""
     wide = torch.complex128 if as_tensor(x0).is_complex() else torch.float64
     return as_tensor(x0, dtype=wide)
 
 
 def _example(x0: Any, shape: tuple[int, ...] | None, name: str = "x0") -> tuple[Any, Tensor]:
-    """It as a tensor, or as a distribution of that `shape`; and one value of it."""
+    """`x0` as a tensor or as a distribution of that `shape`, and one value of it."""
     if not isinstance(x0, Distribution):
         return (_tensor(x0, name),) * 2
     if shape is not None:
         batch = shape[: len(shape) - len(x0.event_shape)]
         sizes = zip(reversed(x0.batch_shape), reversed(batch))
-        fits = len(x0.batch_shape) <= len(batch) and all(own in (1, size) for own, size in sizes)
+        fits = len(x0.batch_shape) <= len(batch) and all(n in (1, wanted) for n, wanted in sizes)
         if not fits or batch + x0.event_shape != shape:
             given = tuple(x0.batch_shape + x0.event_shape)
             raise ValueError(f"{name} draws states of shape {given}, but the state has {shape}")
@@ -114,7 +120,7 @@ def _in_parts(x0: Any, sde: object) -> Reading:
         raise ValueError("x0 must have at least one part")
     named = sde.shape if sde.shapes is None else sde.shapes
     shapes = [None] * len(given) if named is None else trees.matched("shape", x0, named)
-    shapes = [(own,) if isinstance(own, int) else own and tuple(own) for own in shapes]
+    shapes = [(shape,) if isinstance(shape, int) else shape and tuple(shape) for shape in shapes]
     sources, starts = zip(*map(_example, given.values(), shapes, (f"x0{n}" for n in given)))
     layouts = []
     for name, start, shape in zip(given, starts, shapes):
@@ -122,10 +128,10 @@ def _in_parts(x0: Any, sde: object) -> Reading:
         _check_shape(f"x0{name}", start, shape)
         layouts.append(Layout(shape, start.is_complex()))
     layout = Parted.of(trees.rebuilt(x0, iter(layouts)))
-    typed = [own for own, raw in zip(starts, given.values()) if _has_dtype(raw)]
+    typed = [start for start, raw in zip(starts, given.values()) if _has_dtype(raw)]
     like = _like(starts, typed, sde)
     start = joined(starts, layout, like).detach()
-    if not any(isinstance(own, Distribution) for own in sources):
+    if not any(isinstance(source, Distribution) for source in sources):
         return _checked(Reading(start, layout))
     if start.ndim > 1:
         raise ValueError("x0 must be an ensemble or be drawn from distributions, and not both")
@@ -133,20 +139,20 @@ def _in_parts(x0: Any, sde: object) -> Reading:
 
 
 def joined(parts: Sequence[Tensor], layout: Parted, like: Tensor) -> Tensor:
-    """(d,), or (n, d) if some of the parts are ensembles."""
+    """The parts as one flat start, (d,), or as (n, d) if some of them are ensembles."""
     pairs = list(zip(parts, layout.parts.values()))
-    counts = {len(part) for part, own in pairs if part.ndim > len(own.shape)}
+    counts = {len(part) for part, part_layout in pairs if part.ndim > len(part_layout.shape)}
     if len(counts) > 1:
         raise ValueError(f"the parts of x0 must have one number of starts, got {sorted(counts)}")
-    rows = (as_real(part).to(like).reshape(-1, own.size) for part, own in pairs)
-    start = torch.cat([own.expand(max(counts, default=1), -1) for own in rows], 1)
+    rows = (as_real(part).to(like).reshape(-1, part_layout.size) for part, part_layout in pairs)
+    start = torch.cat([block.expand(max(counts, default=1), -1) for block in rows], 1)
     return start if counts else start[0]
 
 
 def attached(x0: Start, layout: Layout, like: Tensor) -> Tensor | None:
-    """Points `x0`, as they are read, as a function of the user's tensors if any requires grad."""
+    """A point or ensemble `x0`, with its autograd graph; None if no part requires grad."""
     parts = list(trees.leaves(x0).values())
-    if not any(getattr(own, "requires_grad", False) for own in parts):
+    if not any(getattr(part, "requires_grad", False) for part in parts):
         return None
     if isinstance(layout, Parted):
         return joined(list(map(_tensor, parts)), layout, like)
@@ -158,7 +164,7 @@ def _has_dtype(x0: Any) -> bool:
 
 
 def _like(starts: Sequence[Tensor], typed: Sequence[Tensor], sde: object) -> Tensor:
-    """In the dtype and on the device of the run. Plain numbers have no say in the dtype."""
+    """An empty tensor in the run's dtype and device. Plain numbers do not affect the dtype."""
     parameters = list(sde.parameters()) if isinstance(sde, nn.Module) else []
     tensors = (*parameters, *typed)
     dtypes = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]

@@ -12,14 +12,14 @@ from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.noise.diffusion import Diffusion
 from torchsens.utils.irregular_numbers import irregular_like
 
-_REACH = 0.05  # of the usual trial states, against 1 + |x0|
+_REACH = 0.05  # how far the usual trial states lie from x0, relative to 1 + |x0|
 _SHARES = [8.0**-n for n in range(6)]  # of that reach; the last is near float32's rounding
-_WILD = 1e6  # times the values at x0: states on such a scale are not the model's own
-_RETREATS = 6  # each by three quarters of the way, before a state is given up
+_BLOW_UP = 1e6  # values this many times those at x0 mean that a state is off the model's scale
+_RETREATS = 6  # moves back by three quarters of the way, before a state is given up
 
 
 def repeated(starts: Tensor, count: int = 0) -> Tensor:
-    """The starts in turn: by default, a number of them that no axis of the state shares."""
+    """`count` rows that cycle through the starts. The default count is never equal to d."""
     count = count or (8 if starts.shape[1] == 7 else 7)
     return starts[torch.arange(count, device=starts.device) % len(starts)]
 
@@ -32,17 +32,17 @@ def near(home: Tensor) -> Tensor:
 def on_trial(
     build: Callable[[Tensor], list[PureFunction]], home: Tensor, *, is_map: bool
 ) -> list[PureFunction]:
-    """What `build` makes of the widest trial states that all the functions take.
+    """The result of `build` on the widest trial states that all the functions accept.
 
-    It records the drift, the noise and the others on given states, or raises `ValueError`.
+    `build` records the drift, the noise and the others on given states, or raises `ValueError`.
     """
     usual = _attempt(build, near(home))
-    if usual and all((_sizes(part) < _WILD).all() for part in usual):
+    if usual and all((_sizes(part) < _BLOW_UP).all() for part in usual):
         return usual
     at_home = _attempt(build, home) if usual else build(home)
     if not at_home or (usual and all(map(_is_bounded, usual, at_home))):
         return usual
-    moves = [*_plain_moves(home), *_own_move(at_home[0], at_home[1], is_map)]
+    moves = [*_plain_moves(home), *_move_along_model(at_home[0], at_home[1], is_map)]
     for x in (home + share * move for share in _SHARES for move in moves):
         if (parts := _attempt(build, x)) and all(map(_is_bounded, parts, at_home)):
             return parts
@@ -61,11 +61,11 @@ def _sizes(part: PureFunction) -> Tensor:
 
 
 def _is_bounded(part: PureFunction, at_home: PureFunction) -> bool:
-    """Wherever it is finite at x0."""
+    """Whether the trial values are on the scale of those at x0, wherever those are finite."""
     value, usual = _sizes(part), _sizes(at_home)
     if value.shape != usual.shape or not usual.numel():
         return True  # a wrong shape has a message of its own
-    bound = _WILD * (1 + usual.nan_to_num(0, 0, 0).max())
+    bound = _BLOW_UP * (1 + usual.nan_to_num(0, 0, 0).max())
     return bool(((value < bound) | ~usual.isfinite()).all())
 
 
@@ -77,8 +77,8 @@ def _plain_moves(home: Tensor) -> Iterator[Tensor]:
         yield -_REACH * home * irregular_like(home).abs()
 
 
-def _own_move(drift: PureFunction, noise: PureFunction, is_map: bool) -> Iterator[Tensor]:
-    """As the model moves, which keeps a sum, a symmetry or whatever else it conserves."""
+def _move_along_model(drift: PureFunction, noise: PureFunction, is_map: bool) -> Iterator[Tensor]:
+    """A move along the drift and the noise, which keeps any sum or symmetry that they conserve."""
     home, f, g = drift.trial, drift.example.detach(), noise.example.detach()
     if f.shape != home.shape or g.shape[:2] != home.shape or g.ndim > 3:
         return
@@ -90,7 +90,7 @@ def _own_move(drift: PureFunction, noise: PureFunction, is_map: bool) -> Iterato
 
 
 def drawn_in(part: PureFunction, t: float, x: Tensor, home: Tensor) -> Tensor:
-    """The states `x`, each brought toward its row of `home` until the function takes it.
+    """The states `x`, each brought toward its row of `home` until it is in the domain.
 
     Both are batches that `part.raw` takes.
     """

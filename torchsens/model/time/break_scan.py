@@ -19,12 +19,12 @@ from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import irregular_like
 
 _POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
-_COLUMNS = 64  # a wider result is summed down to this many
-_UNRESOLVED = 0.01  # the error of cubic interpolation, against the range, that a step may leave
+_COLUMNS = 64  # a wider result is summed into fewer columns than this
+_UNRESOLVED = 0.01  # the error of cubic interpolation that a step may leave, relative to the range
 
 
 class _Branches(Substitute):
-    """Sums up which way each comparison of the time went, as one number."""
+    """Sums the outcomes of all comparisons of the time into one number, `mark`."""
 
     def __init__(self, part: PureFunction, theta: Theta, rows: int) -> None:
         super().__init__(part.capture, theta)
@@ -49,7 +49,8 @@ class Probe:
         self, part: PureFunction, theta: Theta, x: Tensor, columns: int = _COLUMNS
     ) -> None:
         self.part, self.theta, self.x = part, theta, x
-        self.traced = part.habits.flat is not None and not part.rows  # which maps, if it does not
+        # A function's trace works under `vmap`, even if the function itself does not.
+        self.traced = part.habits.flat is not None and not part.rows
         self.mapped = not (part.recording.python_read or self.traced)
         self.width = len(x) * part.example[0].numel()
         self.summed, self.chunk = self.width > columns, max(1, 2**20 // self.width)
@@ -72,7 +73,7 @@ class Probe:
         return part.capture.call(self.theta, every).double().cpu()
 
     def values(self, times: Tensor) -> Tensor:
-        """(times, columns)."""
+        """(times, columns): the function's values, with 0 for any that is not finite."""
 
         def value(call: Any, t: Tensor) -> Tensor:
             numbers = call(t).reshape(-1)
@@ -107,23 +108,23 @@ def scan(probe: Probe, timeline: Timeline, *, jointly: bool = False) -> tuple[Ti
     values = probe.values(times)
     singular = _is_singular(values) and not jointly
     if singular or (jointly and timeline.singular):
-        times, values = (own[: -(len(own) // 64)] for own in (times, values))
+        times, values = (series[: -(len(series) // 64)] for series in (times, values))
     rounding = _rounding(timeline, values)
-    found = _steep(probe, timeline, times, values, rounding)
+    found = _steep_changes(probe, timeline, times, values, rounding)
     if "t" in probe.part.recording.branches_on:
         found = [*_switches(probe, timeline, times, rounding), *found]
-    timeline, crowded = with_breaks(timeline, found)
+    timeline, too_many = with_breaks(timeline, found)
     ranges = values.amax(0) - values.amin(0)
     if jointly and not probe.summed:
         ranges = ranges.view(len(probe.x), -1).amax(0).repeat(len(probe.x))
     allowed = _UNRESOLVED * ranges + 10 * rounding
     rate = 0.0 if singular else _rate(times, values, timeline.breaks, allowed)
     singular |= timeline.singular
-    return replace(timeline, rate=max(rate, timeline.rate), singular=singular), crowded
+    return replace(timeline, rate=max(rate, timeline.rate), singular=singular), too_many
 
 
 def switches(probe: Probe, timeline: Timeline) -> list[float]:
-    """The jumps that a comparison of the time makes, which takes no fine scan of the values."""
+    """The times of the jumps that comparisons of the time make. This needs no fine scan."""
     times = _grid(probe, timeline, _BRANCH_POINTS)
     return _switches(probe, timeline, times, _rounding(timeline, probe.values(times)))
 
@@ -134,8 +135,8 @@ def with_breaks(timeline: Timeline, found: list[float]) -> tuple[Timeline, bool]
     named = torch.tensor([-timeline.T, *timeline.breaks], dtype=torch.float64, device="cpu")
     found = [t for t in found if (named - t).abs().min() > 2 * timeline.margin(t)]
     breaks = timeline.merged([*timeline.breaks, *found])
-    crowded = len(breaks) > max(limits.BREAKS, len(timeline.breaks))
-    return timeline if crowded else replace(timeline, breaks=breaks), crowded
+    too_many = len(breaks) > max(limits.BREAKS, len(timeline.breaks))
+    return timeline if too_many else replace(timeline, breaks=breaks), too_many
 
 
 def _grid(probe: Probe, timeline: Timeline, points: int = 0) -> Tensor:
@@ -156,37 +157,43 @@ def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor)
 
 
 def _is_singular(values: Tensor) -> bool:
+    """Whether the values grow without bound toward T."""
     size, last = values.abs(), len(values) // 64
     rising = size[-last // 2] > 1.2 * size[-last]
     return bool((rising & (size[-1] > 100 * size[:-last].amax(0))).any())
 
 
-def _steep(
+def _steep_changes(
     probe: Probe, timeline: Timeline, times: Tensor, values: Tensor, rounding: Tensor
 ) -> list[float]:
-    """Where most of a change between two points of the scan falls within a 32nd of their gap."""
+    """The times of jumps and steep ramps, by bisection between the points of the scan.
+
+    A change counts if most of it falls within a 32nd of the gap between two points.
+    """
     gaps = values.diff(dim=0).abs()
-    beside = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
-    columns = (gaps > 3 * beside) & (gaps > 10 * rounding)
-    odd = columns.any(1)
-    low, high, at_low, at_high = times[:-1][odd], times[1:][odd], values[:-1][odd], values[1:][odd]
-    columns, found, halvings = columns[odd], [], 0
+    adjacent = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
+    columns = (gaps > 3 * adjacent) & (gaps > 10 * rounding)
+    suspect = columns.any(1)
+    low, high = times[:-1][suspect], times[1:][suspect]
+    at_low, at_high = values[:-1][suspect], values[1:][suspect]
+    columns, found, halvings = columns[suspect], [], 0
     while len(low):
         middle = (low + high) / 2
         at_middle, most = probe.values(middle), 0.75 * (at_high - at_low).abs()
         left, right = (columns & ((at_middle - end).abs() > most) for end in (at_low, at_high))
-        early = left.any(1)
-        columns = torch.where(early[:, None], left, right)
+        in_left = left.any(1)
+        columns = torch.where(in_left[:, None], left, right)
         narrow = high - low < _margins(timeline, middle) / 4
-        going = columns.any(1) & ~narrow
+        active = columns.any(1) & ~narrow
         found += middle[narrow].tolist()
         # A ramp that is steep but smooth gets a piece of its own.
-        ramps = ~going & ~narrow & (halvings >= 5)
+        ramps = ~active & ~narrow & (halvings >= 5)
         found += [t for side in (-8, 8) for t in (middle + side * (high - low))[ramps].tolist()]
-        low, high = torch.where(early, low, middle)[going], torch.where(early, middle, high)[going]
-        at_low = torch.where(early[:, None], at_low, at_middle)[going]
-        at_high = torch.where(early[:, None], at_middle, at_high)[going]
-        columns, halvings = columns[going], halvings + 1
+        low = torch.where(in_left, low, middle)[active]
+        high = torch.where(in_left, middle, high)[active]
+        at_low = torch.where(in_left[:, None], at_low, at_middle)[active]
+        at_high = torch.where(in_left[:, None], at_middle, at_high)[active]
+        columns, halvings = columns[active], halvings + 1
     return found
 
 
@@ -212,14 +219,14 @@ def _flips(probe: Probe, timeline: Timeline, times: Tensor) -> Tensor:
 
 
 def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> list[Tensor]:
-    """The values at so many margins from each of `times`."""
+    """The values at each of `times` plus a multiple of its margin, for each of `margins`."""
     shifted = (times + count * _margins(timeline, times) for count in margins)
     last = timeline.T - timeline.margin(timeline.T)
-    return [probe.values(own.clamp(0, last)) for own in shifted]
+    return [probe.values(t.clamp(0, last)) for t in shifted]
 
 
 def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
-    """A comparison may only make a kink, as in a table that is interpolated."""
+    """Whether the value jumps at each time: a comparison may only make a kink, as in a table."""
     if not len(times):
         return times.bool()
     far_left, left, right, far_right = around(probe, timeline, times, -3, -1, 1, 3)
@@ -228,7 +235,7 @@ def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor)
 
 
 def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], allowed: Tensor) -> float:
-    """From the longest step on which cubics follow every column, between the breaks."""
+    """The forcing's rate, from the longest step on which cubics fit all columns between breaks."""
     piece = torch.bucketize(times, times.new_tensor(breaks))
     spacing, stride = float(times[2] - times[1]), 1
     while 6 * stride < len(times) / 4:

@@ -23,28 +23,28 @@ from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.utils.irregular_numbers import irregular_like
 
-# A forcing that visited states show counts only if it is this much faster than what was known, and
-# than the horizon. The default step has that much to spare.
+# A forcing seen at visited states counts only if it is this many times faster than the known rate,
+# and than the horizon. The default step has that much to spare.
 _FASTER = 2
 
-_Findings = tuple[Timeline, bool]  # and whether there were too many jumps to land on
+_ScanResult = tuple[Timeline, bool]  # the timeline, and whether it has too many jumps to land on
 
-_SCANS: Cache[_Findings] = Cache(64)
+_SCANS: Cache[_ScanResult] = Cache(64)
 
 
 def explore(parts: list[PureFunction], timeline: Timeline) -> Timeline:
-    """Scan the functions of time, and record those that Python steers once in each piece."""
+    """Scan the functions of time. Those in which Python reads t are recorded in each piece."""
     timeline = replace(timeline, breaks=() if timeline.dt else timeline.merged(timeline.breaks))
-    steered = [part for part in parts if "t" in part.recording.python_sources]
-    for part in steered:
+    python_timed = [part for part in parts if "t" in part.recording.python_sources]
+    for part in python_timed:
         for t in replace(timeline, breaks=()).samples(
             min(256, round(timeline.T / timeline.dt)) if timeline.dt else 8, 1
         ):
             part.watch(t, part.trial)
     for part in parts:
         if part.timed and not timeline.dt:
-            timeline = _scanned(part, timeline, _from_the_start)
-    for part in steered if timeline.breaks else ():
+            timeline = _cached_scan(part, timeline, _scan_near_start)
+    for part in python_timed if timeline.breaks else ():
         _watch_pieces(part, timeline)
     return timeline
 
@@ -55,7 +55,7 @@ def explore_visited(parts: list[PureFunction], timeline: Timeline) -> Timeline:
     for part in parts:
         if part.timed and not timeline.dt:
             visited = part.visited is not None and hashed(part.visited)
-            timeline = _scanned(part, timeline, _from_visits, visited, *sorted(part.varied))
+            timeline = _cached_scan(part, timeline, _scan_at_visits, visited, *sorted(part.varied))
     for part in parts if timeline.breaks != before.breaks else ():
         _watch_pieces(part, timeline)
     return as_periodic(parts, timeline) if timeline.period else timeline
@@ -92,7 +92,7 @@ def as_periodic(parts: list[PureFunction], timeline: Timeline) -> Timeline:
     return replace(timeline, period=period, seamless=seamless)
 
 
-def _from_the_start(part: PureFunction, timeline: Timeline) -> _Findings:
+def _scan_near_start(part: PureFunction, timeline: Timeline) -> _ScanResult:
     with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
         return scan(first_probe(part), timeline)
     try:
@@ -103,35 +103,38 @@ def _from_the_start(part: PureFunction, timeline: Timeline) -> _Findings:
         ) from error
 
 
-def _from_visits(part: PureFunction, timeline: Timeline) -> _Findings:
-    """A state need not be in the domain at all times, so a failure here is not the model's."""
-    found, crowded = timeline, False
+def _scan_at_visits(part: PureFunction, timeline: Timeline) -> _ScanResult:
+    """Scan at visited and at far states, and ignore failures.
+
+    A state need not be in the domain at all times, so a failure here is not the model's fault.
+    """
+    found, too_many = timeline, False
     with contextlib.suppress(*FAILURES):
-        found, crowded = scan(visited_probe(part, timeline), timeline, jointly=True)
+        found, too_many = scan(visited_probe(part, timeline), timeline, jointly=True)
     with contextlib.suppress(*FAILURES):
-        if "t" in part.recording.branches_on and not crowded:
-            found, crowded = with_breaks(found, switches(far_probe(part), found))
+        if "t" in part.recording.branches_on and not too_many:
+            found, too_many = with_breaks(found, switches(far_probe(part), found))
     faster = found.rate > _FASTER * max(timeline.rate, _FASTER / timeline.T)
     rate = found.rate if faster and not timeline.singular else timeline.rate
-    return replace(timeline, breaks=found.breaks, rate=rate), crowded
+    return replace(timeline, breaks=found.breaks, rate=rate), too_many
 
 
-def _scanned(
+def _cached_scan(
     part: PureFunction,
     timeline: Timeline,
-    find: Callable[[PureFunction, Timeline], _Findings],
-    *more: Hashable,
+    find: Callable[[PureFunction, Timeline], _ScanResult],
+    *extra_key: Hashable,
 ) -> Timeline:
-    """`more` is whatever else `find` depends on."""
+    """Run `find`, or reuse its result. `extra_key` is whatever else `find` depends on."""
     if part.recording.python_read:  # its signature says nothing of other times
-        found, crowded = find(part, timeline)
+        found, too_many = find(part, timeline)
     else:
         places = sorted(place for place in part.recording.reads if isinstance(place, int))
         theta, sources = part.capture.theta, part.capture.sources
         values = tuple((hashed(theta[p]), sources[p].requires_grad) for p in places)
-        key = part.recording.signature, values, hashed(part.trial), timeline, find, more
-        found, crowded = _SCANS.get(key, lambda: find(part, timeline))
-    if crowded:
+        key = part.recording.signature, values, hashed(part.trial), timeline, find, extra_key
+        found, too_many = _SCANS.get(key, lambda: find(part, timeline))
+    if too_many:
         warn(
             f"{part.what} jumps in time more than {limits.BREAKS:,} times, so the steps do not "
             "land on the jumps and may miss some; name them in breaks, or interpolate"
@@ -148,12 +151,12 @@ def moves_a_break(part: PureFunction, timeline: Timeline, place: int) -> float |
     probes += [] if part.visited is None else [visited_probe(part, timeline), far_probe(part)]
     for probe in probes:
         with contextlib.suppress(*FAILURES):  # our own bumps may leave the domain
-            if (gone := _vanish(probe, timeline, times, place)).any():
+            if (gone := _jumps_vanish(probe, timeline, times, place)).any():
                 return float(times[gone][0])
     return None
 
 
-def _vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tensor:
+def _jumps_vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tensor:
     """Whether the jump at each time is gone when the tensor is bumped one way or the other."""
     theta = probe.theta
     left, right = around(probe, timeline, times, -1, 1)

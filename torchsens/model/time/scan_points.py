@@ -10,29 +10,29 @@ from torchsens.model.time.break_scan import Probe
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import irregular_like
 
-_NUDGE = 0.01  # of a tensor: well above rounding, and too little to change the model's rates
-_VISITED, _FAR = 11, 37  # states; primes, so that an axis of this length is the paths'
+_NUDGE = 0.01  # relative to a tensor: well above rounding, but too small to change the rates
+_VISITED, _FAR = 11, 37  # numbers of states; prime, so that the paths' axis is known by its length
 _FARTHEST = 7  # far states go to 2⁷ (1 + |x|)
-_COLUMNS = 2048  # up to which a pulse in one entry need not show in a sum with others
+_COLUMNS = 2048  # results up to this wide are not summed, as a sum may hide a pulse in one entry
 
 
 def steering(part: PureFunction) -> list[int]:
-    """The tensors that can decide where the function jumps."""
+    """The places in theta of the tensors that can decide where the function jumps."""
     sources = part.recording.branches_on | part.recording.python_sources
     return sorted(place for place in sources if isinstance(place, int))
 
 
 def first_probe(part: PureFunction) -> Probe:
-    """Before any path has run. Three states in five stay near x0, and the others go farther."""
-    trained = {place for place, own in enumerate(part.capture.sources) if own.requires_grad}
+    """The probe before any path has run. Three states in five stay near x0; the rest go farther."""
+    trained = {place for place, tensor in enumerate(part.capture.sources) if tensor.requires_grad}
     x = part.trial if part.rows else part.trial[:5]
-    reach = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
-    x = drawn_in(part, 0.0, x + reach * (1 + x.abs()) * irregular_like(x), x)
+    goes_far = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
+    x = drawn_in(part, 0.0, x + goes_far * (1 + x.abs()) * irregular_like(x), x)
     return Probe(part, _nudged(part, trained - {*steering(part)}, _NUDGE), x)
 
 
 def visited_probe(part: PureFunction, timeline: Timeline) -> Probe:
-    """Where paths have been, with the tensors nudged that the call differentiates by.
+    """A probe at visited states, which nudges the tensors that the call differentiates by.
 
     The domain may move, so the states are brought inside it at some times across the horizon.
     """
@@ -43,7 +43,7 @@ def visited_probe(part: PureFunction, timeline: Timeline) -> Probe:
 
 
 def far_probe(part: PureFunction) -> Probe:
-    """Where paths may yet go, and with nudges so large that no rounding can hide their effect."""
+    """A probe at states that paths may yet reach, with nudges too large for rounding to hide."""
     home = repeated(extremes(part), part.rows or _FAR)
     x = drawn_in(part, 0.0, scattered(home, -2, _FARTHEST), home)
     return Probe(part, _nudged(part, part.varied, 100 * _NUDGE), x, _COLUMNS)
@@ -61,10 +61,12 @@ def extremes(part: PureFunction) -> Tensor:
 
 
 def _nudged(part: PureFunction, places: set[int], share: float) -> Theta:
-    """A dose of zero, or two stages at equal rates, jump in their slope though not in value.
+    """Theta with the tensors at `places` moved by about `share` of their size.
 
-    The tensors move up, or else down, or not at all, as the domain allows. One that can steer moves
-    only where it is zero, since its other entries may be the times of the jumps.
+    This reveals jumps in the slope that are none in the value, as with a dose of zero or two stages
+    at equal rates. The tensors move up, or else down, or not at all, as the domain allows. One that
+    can decide where the function jumps moves only where it is zero, since its other entries may be
+    the times of the jumps.
     """
     usual, steers = tuple(part.capture.theta), steering(part)
     sizes = {p: 0.1 * (usual[p] == 0) + usual[p].abs() * (p not in steers) for p in places}

@@ -12,13 +12,13 @@ from torchsens.errors import positive
 @dataclass(frozen=True)
 class Timeline:
     T: float = math.inf
-    eps: float = 0.0  # of the type in which the model gets its time
+    eps: float = 0.0  # the machine epsilon of the dtype in which the model gets its time
     breaks: tuple[float, ...] = ()  # increasing, and inside (0, T)
     rate: float = 0.0  # of the smooth forcing; a step of 1 / (10 rate) resolves it
     singular: bool = False  # whether the model grows without bound toward T, as a bridge does
     period: float = 0.0  # T, if the model repeats after it
     seamless: bool = False  # whether it does so with no jump at all, so that time may run on
-    dt: float = 0.0  # of a map, which knows no times between its steps
+    dt: float = 0.0  # the step of a map, which has no times between its steps
 
     def margin(self, t: float) -> float:
         """How far a time must be from a break for the model's rounding to agree on the side."""
@@ -61,7 +61,7 @@ class Timeline:
             )
 
     def samples(self, even: int, pieces: int) -> list[float]:
-        """Some times evenly across the horizon, and the middles of up to so many pieces."""
+        """`even` evenly spaced times, and the middles of up to `pieces` pieces, in order."""
         middles = [start + length / 2 for start, length in self.pieces(0.0, self.T)]
         chosen = middles[:: -(-len(middles) // pieces)] if self.breaks else []
         return sorted([*chosen, *((n + 0.4137) * self.T / even for n in range(even))])
