@@ -30,7 +30,7 @@ def as_adjoint(parameters: Theta, moving: State) -> State:
     return moving | {"gradient": torch.cat([*(t.reshape(-1) for t in parameters), nothing])[None]}
 
 
-def ahead(name: str) -> str:
+def next_name(name: str) -> str:
     """The entry of `Adjoint.step`'s result that holds the state's `name` after the step."""
     return "next " + name
 
@@ -52,7 +52,10 @@ class Adjoint:
         return {name: x.new_zeros(*shape, columns) for name, shape in shapes.items()}
 
     def step(self, at: StepInput, adjoint: State) -> State:
-        """The adjoint before the step from the one after it, and the next state, under `ahead`."""
+        """The adjoint before the step, from the one after it.
+
+        The result also holds the state after the step, with each entry under its `next_name`.
+        """
         program, wrt = self.program, self.wrt
 
         def pull_back(state: State, normals: Tensor, cotangents: State) -> State:
@@ -66,7 +69,7 @@ class Adjoint:
             )
             columns = torch.func.vmap(lambda c: as_adjoint(*transpose(c)), -1)(cotangents)
             before = {name: column.movedim(0, -1) for name, column in columns.items()}
-            return before | {ahead(name): value for name, value in (new | rest).items()}
+            return before | {next_name(name): value for name, value in (new | rest).items()}
 
         gradient = adjoint["gradient"]
         cotangents = {name: adjoint[name] for name in program.moving}

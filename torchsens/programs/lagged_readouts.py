@@ -18,8 +18,8 @@ from torchsens.programs.readouts import (
     AtTimes,
     Readout,
     WindowedAverage,
+    nan_unless_finite,
     signs_of,
-    spoiled,
     weigh,
 )
 from torchsens.utils.golden_ratio import GOLDEN
@@ -54,7 +54,8 @@ class AtLags(AtTimes):
             places = [self._places(_times(term, end)) for end in self.ends]
             return phi[:, torch.tensor(places, device=phi.device)]
 
-        raw, weights = spoiled(self.reduction.combine(windows), phi), readings.get("weight")
+        raw = nan_unless_finite(self.reduction.combine(windows), phi)
+        weights = readings.get("weight")
         if weights is not None:  # of all the noise up to the last lag
             weights = weights.cumsum(1)[:, [bisect.bisect_left(self.times, t) for t in self.ends]]
         return {"value": raw, "surrogate": weigh(raw, centre, weights)}
@@ -189,11 +190,11 @@ class LaggedAverage(Readout):
             raw = windows.combine(windows.of(readings["seen"][chunk]))
             return {"": function(windows.term, raw)}
 
-        return spoiled(self._in_chunks(work, readings)[""], readings["seen"])
+        return nan_unless_finite(self._in_chunks(work, readings)[""], readings["seen"])
 
     def _with_average(self, found: State, readings: State) -> State:
         """Replace the means over each half of the path by the value and the trend."""
-        halves = spoiled(found.pop("halves"), readings["seen"])
+        halves = nan_unless_finite(found.pop("halves"), readings["seen"])
         return found | self.plain.of_halves(halves)
 
     def _running_weight(self, weights: Tensor) -> Tensor:

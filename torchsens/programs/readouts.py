@@ -65,7 +65,7 @@ def weigh(phi: Tensor, centre: Tensor, weights: Tensor | None) -> Tensor:
     return phi + (phi.detach() - centre) * weights[..., None]
 
 
-def spoiled(raw: Tensor, phi: Tensor) -> Tensor:
+def nan_unless_finite(raw: Tensor, phi: Tensor) -> Tensor:
     """`raw`, but NaN on paths where φ is not finite, which a comparison in `combine` would hide."""
     finite = phi.detach().flatten(1).sum(1).isfinite()
     return torch.where(finite.view(-1, *[1] * (raw.ndim - 1)), raw, torch.nan)
@@ -107,7 +107,7 @@ class LevelDifference(Readout):
         for side, ratio in zip(SIDES, ratios.T[..., None, None]):
             phi = self.problem.observe(theta, readings[f"{side}.x"][:, 0], end)[:, None]
             if reduction := self.problem.found.reduction:  # with no lags
-                phi = spoiled(reduction.combine(lambda _: phi[:, None]), phi)  # noqa: B023
+                phi = nan_unless_finite(reduction.combine(lambda _: phi[:, None]), phi)  # noqa: B023
             values.append(centre + ratio * (phi - centre))  # E R = 1, so c drops out of the mean
             surrogates.append(ratio * weigh(phi, centre, readings.get(f"{side}.weight")))
         value, surrogate = (torch.cat([f - c, f], 1) for f, c in (values, surrogates))

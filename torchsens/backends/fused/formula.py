@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.fused.device import Device
 from torchsens.backends.fused.lowering import lower
-from torchsens.backends.fused.precomputation import take_out
+from torchsens.backends.fused.precomputation import precompute
 from torchsens.backends.fused.products import dense_products
 from torchsens.backends.fused.scalars import Scalars
 from torchsens.backends.fused.symbols import Algebra, Symbol, kind_of
@@ -67,11 +67,13 @@ class Formula:
         given = list(module.graph.find_nodes(op="placeholder"))
         of_state, constants = dict(zip(at.state, given[fixed + 2 :])), given[:fixed]
         # An adjoint reads the forward step's constants, so it cannot have precomputed ones added.
-        self._for_all_paths = None if adjoint else take_out(module, constants, given[fixed])
+        self._for_all_paths = None if adjoint else precompute(module, constants, given[fixed])
         constants += self._for_all_paths.results if self._for_all_paths else []
         self._held = held
         self._for_each_path = (
-            take_out(module, constants + [of_state[name] for name in held], None) if held else None
+            precompute(module, constants + [of_state[name] for name in held], None)
+            if held
+            else None
         )
         path_constants = self._for_each_path.results if self._for_each_path else []
         inputs[fixed:fixed] = map(value_of, constants[fixed:])

@@ -20,7 +20,7 @@ _EXPENSIVE, _EXPENSIVE_PER_ENTRY = 1500, 16
 _LEFT_FACTOR = {aten.mm.default: 0, aten.bmm.default: 0, aten.mv.default: 0, aten.addmm.default: 1}
 
 
-class Ahead(NamedTuple):
+class Precomputed(NamedTuple):
     work: Callable[..., list[Tensor]]  # from the inputs that it was given, to the results
     results: list[fx.Node]  # new inputs of the trace
 
@@ -53,7 +53,9 @@ def _expensive_nodes(graph: fx.Graph, given: list[fx.Node]) -> list[fx.Node]:
     return expensive
 
 
-def take_out(module: fx.GraphModule, given: list[fx.Node], before: fx.Node | None) -> Ahead | None:
+def precompute(
+    module: fx.GraphModule, given: list[fx.Node], before: fx.Node | None
+) -> Precomputed | None:
     """Cut the expensive work on the `given` inputs out of the trace, if there is any.
 
     Its results become inputs of the trace, placed `before` another one or else last.
@@ -85,4 +87,4 @@ def take_out(module: fx.GraphModule, given: list[fx.Node], before: fx.Node | Non
         results[-1].meta = node.meta
         node.replace_all_uses_with(results[-1])
     graph.eliminate_dead_code()
-    return Ahead(fx.GraphModule(module, subgraph).forward, results)
+    return Precomputed(fx.GraphModule(module, subgraph).forward, results)

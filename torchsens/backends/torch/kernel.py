@@ -23,7 +23,7 @@ from torchsens.backends.torch.stages import Stage, cut
 from torchsens.backends.torch.strides import innermost, is_narrow, keep_innermost
 from torchsens.backends.trace import trace
 from torchsens.model import Theta
-from torchsens.programs.adjoint import Adjoint, ahead
+from torchsens.programs.adjoint import Adjoint, next_name
 from torchsens.programs.base import Program, Settings, State, StepInput
 from torchsens.utils.cache import Cache
 
@@ -153,7 +153,7 @@ class TracedKernel(DirectKernel):
                 module = measured or trace(self.program.step, at, names)
             else:
                 zeros = self.adjoint.zeros(launch.state, self._columns)
-                module = trace(self.adjoint.step, at, [*map(ahead, names), *zeros], zeros)
+                module = trace(self.adjoint.step, at, [*map(next_name, names), *zeros], zeros)
                 counts = [*takes, len(zeros)], [*gives, len(zeros)]
             if not self._narrow:
                 drop_copies(module.graph)
