@@ -119,9 +119,12 @@ def _warn_of_misfit(found: Posterior, labels: list[str]) -> None:
     worst = ", ".join(f"{labels[place]} ({gaps[place]:+.1f} errors)" for place in places)
     cause = f"the misfit is {found.misfit:.3g} where {found.linear.freedom:.3g} is expected"
     cause = "neighbouring values miss it on the same side" if found.has_runs else cause
+    widened = f"widened {found.widening**0.5:.2g} times"
+    if found.linear.lab.discrepancy.any():
+        widened = "widened by each statistic's miss"
     warn(
         f"the model does not fit the data: {cause} (p = {found.p_value:.1g}), so the errors are "
-        f"widened {found.widening**0.5:.2g} times. The data are furthest from it in {worst}"
+        f"{widened}. The data are furthest from it in {worst}"
     )
 
 

@@ -65,10 +65,10 @@ class FinalSample(Sampling):
         def simulate(count: int) -> Tensor:
             return lab.recorded(values.expand(count, -1), "errors")
 
-        lab.excess = lab.data.excess(fit.scatter, simulate)
+        lab.correction = lab.data.correction(fit.scatter, simulate)
         lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
         self.solve()
-        if lab.excess is not None:  # the errors are then wider than this design
+        if lab.correction:  # the errors are then not those that this design was made for
             raise OptimumMoved
 
     def complete(self, tolerance: float) -> None:

@@ -44,8 +44,10 @@ class Posterior:
         linear, shape = self.linear, self.linear.lab.data.is_of_shape
         gap, covariance = linear.observed - self.predicted, linear.covariance
         misfit = self.misfit
+        slack = linear.lab.discrepancy + torch.zeros_like(gap)  # which is in the errors already
         if shape is not None:
-            slack = shape * ((gap / _SHAPE) ** 2 - covariance.diagonal()).relu()
+            slack = slack + shape * ((gap / _SHAPE) ** 2 - covariance.diagonal()).relu()
+        if slack.any():
             whitening = whitening_of(covariance + slack.diag(), len(linear.fit.noise) - 1)
             misfit = float((whitening @ gap).square().sum())
         return max(1.0, misfit / max(1.0, linear.freedom))
@@ -65,7 +67,7 @@ class Posterior:
         scale = 1 + is_simulated * freedom / max(1, count - statistics)  # as for Snedecor's F
         halves = torch.tensor([freedom, self.misfit], dtype=torch.float64) / 2 / scale
         by_formula = float(torch.special.gammaincc(*halves))
-        if not is_simulated or linear.lab.excess is not None:
+        if not is_simulated or linear.lab.correction:
             return by_formula
         noise = linear.fit.noise @ linear.strict.T
         fitted = linear.fit.slopes @ linear.gain @ linear.whitening

@@ -11,16 +11,22 @@ from torch import Tensor
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Design
 
+_FEWEST = 6  # rounds
 _FAR = 9  # the mean square of the misses, in the model's deviations
 _NEARER = 4  # in its square, that a descent is expected to bring a miss
 
 
-def is_wandering(earlier: list[Linearised], later: list[Linearised]) -> bool:
-    """Whether these rounds have stayed far from the data, and the later ones got little nearer."""
-    if not (earlier and later):
+def is_wandering(rounds: list[Linearised]) -> bool:
+    """Whether these rounds have stayed far from the data, and the later half got little nearer."""
+    if len(rounds) < _FEWEST:
         return False
-    before, now = (_distances(rounds).median() for rounds in (earlier, later))
-    return bool(now > _FAR and now > before / 2)
+    earlier, later = (half.median() for half in torch.stack([*map(_distance, rounds)]).chunk(2))
+    return bool(later > _FAR and later > earlier / 2)
+
+
+def is_near(linear: Linearised) -> bool:
+    """Whether the model has reached the data after all, and so needs no discrepancy."""
+    return linear.least_misfit < _NEARER * len(linear.residual) and bool(_distance(linear) < _FAR)
 
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:
@@ -34,9 +40,8 @@ def _miss(linear: Linearised) -> Tensor:
     return linear.observed - linear.fit.mean
 
 
-def _distances(rounds: list[Linearised]) -> Tensor:
-    def distance(linear: Linearised) -> Tensor:
-        variances = linear.fit.scatter if linear.stated is None else linear.covariance
-        return (_miss(linear) ** 2 / variances.diagonal()).nanmean()
-
-    return torch.stack(list(map(distance, rounds)))
+def _distance(linear: Linearised) -> Tensor:
+    """The mean square of the misses, taken one by one or together, whichever is more."""
+    covariance = linear.fit.scatter if linear.stated is None else linear.covariance
+    singly = (_miss(linear) ** 2 / covariance.diagonal()).nanmean()
+    return singly.maximum(linear.residual.square().mean())

@@ -63,10 +63,10 @@ class Linearised:
 
     def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
-        data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
+        data, mean, correction = self.lab.data, self.fit.mean, self.lab.correction
         if self.stated is not None:
             return (total := self.stated + scatter), whitening_of(total, torch.inf)
-        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
+        scatter = (correction.applied(scatter) if correction else scatter) + data.least_covariance
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.inference.search.discrepancy import discrepancy_of, is_wandering
+from torchsens.inference.search.discrepancy import discrepancy_of, is_near, is_wandering
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.search import Search, run_together
 from torchsens.sampling.simulation import Simulation
@@ -22,18 +22,16 @@ def searched(
 ) -> Search:
     """Until it rests where its plan holds, or gives up."""
     lab, shortenings = search.lab, 0
-    earlier, later = list[Linearised](), list[Linearised]()  # the rounds, by the last look
+    rounds = list[Linearised]()  # those that were accepted
 
     def goes_on(search: Search) -> bool:
         report(search)
         if search.last and not search.has_just_retreated:
-            later.append(search.last)
+            rounds.append(search.last)
         return not search.has_just_pooled  # which is dear, so the plan gets another look first
 
     for _ in range(_PLANS):
         departure = search.design.centre
-        earlier += later
-        later.clear()
         run_together([search], _ROUNDS, generator, goes_on)
         if search.is_over and not (search.rested or search.last):
             if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
@@ -43,10 +41,13 @@ def searched(
                 ) from lab.simulator().failure
             lab.coarsest += 2
             search = Search.starting(lab, search.space, search.design.centre)
-        elif not (search.rested or lab.discrepancy.any()) and is_wandering(earlier, later):
-            lab.discrepancy, design = discrepancy_of(earlier + later)
+        elif not (search.rested or lab.discrepancy.any()) and is_wandering(rounds[-2 * _ROUNDS :]):
+            lab.discrepancy, design = discrepancy_of(rounds)
             search = Search(lab, search.space, design)
             search = _under_a_new_plan(search, departure) or search
+        elif search.rested and lab.discrepancy.any() and is_near(rounds[-1]):
+            lab.discrepancy, search = torch.zeros(()), search.resumed()
+            rounds.clear()
         elif renewed := _under_a_new_plan(search, departure):
             search = renewed
         elif search.is_over:

@@ -15,6 +15,7 @@ from torchsens.inference.simulation.planning import for_pilots, has_jumps, plan_
 from torchsens.inference.simulation.schedules import UnevenSteps
 from torchsens.inference.simulation.simulator import Simulator
 from torchsens.inference.summaries.data import Data
+from torchsens.inference.summaries.excess_scatter import ScatterCorrection
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.walker import derive
@@ -42,7 +43,7 @@ class Laboratory:
         self.coarsest = 0  # at which paths come through
         self.refinements = 0  # beyond that, for a smaller bias
         self.copies = 1  # data sets that are pooled at each point
-        self.excess: Tensor | None = None  # of the data's covariance over the model's
+        self.correction: ScatterCorrection | None = None  # from the model's scatter to the data's
         # Real records have heavier tails than their models. So until the shape of this one has been
         # tested, those statistics have so many times their variance added.
         self.distrust: Tensor | float = (

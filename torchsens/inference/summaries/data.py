@@ -14,6 +14,7 @@ from torchsens.inference.records.rows import read_numbers
 from torchsens.inference.simulation.instrument import Instrument
 from torchsens.inference.simulation.origins import Origin
 from torchsens.inference.simulation.simulator import Trial
+from torchsens.inference.summaries.excess_scatter import ScatterCorrection
 from torchsens.inference.summaries.summarisers import (
     DefaultSummary,
     Summariser,
@@ -78,8 +79,10 @@ class Data(abc.ABC):
         """The chance that neighbours would miss so much alike, and its factor on the variances."""
         return 1.0, 1.0
 
-    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
-        """The covariance that the data have beyond the model's `scatter`, if they can show any."""
+    def correction(
+        self, scatter: Tensor, simulate: Callable[[int], Tensor]
+    ) -> ScatterCorrection | None:
+        """From the model's `scatter` to that of the data, if they can show that it differs."""
         return None
 
 

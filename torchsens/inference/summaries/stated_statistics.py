@@ -15,7 +15,7 @@ from torchsens.inference.records.masks import restored
 from torchsens.inference.simulation.instrument import Instrument
 from torchsens.inference.simulation.simulator import Trial
 from torchsens.inference.summaries.data import Data, Protocol
-from torchsens.inference.summaries.excess_scatter import excess
+from torchsens.inference.summaries.excess_scatter import ScatterCorrection, scatter_correction
 from torchsens.inference.summaries.plain_values import read_error, read_values
 from torchsens.inference.summaries.statistics_of_rows import StatisticsOfRows, Windowing
 from torchsens.model import Problem
@@ -163,12 +163,17 @@ class Measured(_OfStatistics):
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
 
-    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
+    def correction(
+        self, scatter: Tensor, simulate: Callable[[int], Tensor]
+    ) -> ScatterCorrection | None:
         """A record's estimate of its own errors has biases, so the model's records make it too."""
-        if not self.knows_its_errors or excess(self.recorded, [scatter], self.freedom) is None:
+        if (
+            not self.knows_its_errors
+            or scatter_correction(self.recorded, [scatter], self.freedom) is None
+        ):
             return None
         estimates = [each for each in map(self._errors_of, simulate(_COMPARED)) if each is not None]
-        return excess(self.recorded, estimates, self.freedom) if estimates else None
+        return scatter_correction(self.recorded, estimates, self.freedom) if estimates else None
 
     def _errors_of(self, record: Tensor) -> Tensor | None:
         cells = Cells.of([self.rows], record.device)
