@@ -1,1 +1,1 @@
-"""From programs to statistics: batches, moments, processes and checkpoints."""
+"""Sampling to a tolerance: the loop, the error budget, batches, processes and checkpoints."""

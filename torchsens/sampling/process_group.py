@@ -24,58 +24,64 @@ class _Failure(NamedTuple):
 
 
 class Team:
+    """A torch.distributed process group, or a single process if `group` is None."""
+
     def __init__(self, group: Any) -> None:
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(f"group must be a torch.distributed process group, got {group!r}")
         self.group = group
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
         self.leads = self.rank == 0
-        self._known: BaseException | None = None  # an error that all ranks have been told of
+        self._shared_error: BaseException | None = None  # an error that all ranks have been told of
 
     def _exchange(self, item: Any) -> list[Any]:
         items: list[Any] = [None] * self.size
         try:
             dist.all_gather_object(items, item, group=self.group)
         except RuntimeError as error:
-            self._known = RuntimeError(f"lost touch with another process of the group: {error}")
-            raise self._known from error
+            self._shared_error = RuntimeError(
+                f"lost touch with another process of the group: {error}"
+            )
+            raise self._shared_error from error
         except BaseException as error:  # a signal, delivered once the others have gone on
             if items[0] is None:
-                self._known = error
+                self._shared_error = error
             raise
         return items
 
     def gather(self, item: Result) -> list[Result]:
-        """Every rank's item. Raises, on all of them, the error of any that failed instead."""
+        """Every rank's item. If a rank sent an error instead, all ranks raise it."""
         if self.size == 1:
             return [item]
         items = self._exchange(item)
         for rank, other in enumerate(items):
             if isinstance(other, _Failure):
-                self._known = _rebuild(other, rank)
-                raise self._known
+                self._shared_error = _exception_from(other, rank)
+                raise self._shared_error
         return items
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
-        """An error in the block takes the place of this rank's item in the others' next gather."""
+        """Send an error in the block to the other ranks, whose next `gather` raises it."""
         try:
             yield
         except BaseException as error:
-            if self.size > 1 and error is not self._known:
+            if self.size > 1 and error is not self._shared_error:
                 kinds = (k for k in type(error).__mro__ if k is DivergenceError or _is_builtin(k))
                 message = error.code if isinstance(error, SystemExit) else str(error)
                 with suppress(RuntimeError):
                     self._exchange(_Failure(next(kinds).__name__, message))
-                self._known = error
+                self._shared_error = error
             raise
 
     def share(self, compute: Callable[[], Result]) -> list[Result]:
+        """Run `compute` on every rank, and return all the results."""
         with self.sharing_errors():
             item = compute()
         return self.gather(item)
 
     def from_leader(self, compute: Callable[[], Result]) -> Result:
+        """Run `compute` on rank 0, and return its result on every rank."""
         return self.share(compute if self.leads else lambda: None)[0]  # type: ignore[return-value]
 
 
@@ -83,6 +89,6 @@ def _is_builtin(kind: type) -> bool:
     return kind.__module__ == "builtins" and not issubclass(kind, UnicodeError)
 
 
-def _rebuild(failure: _Failure, rank: int) -> BaseException:
+def _exception_from(failure: _Failure, rank: int) -> BaseException:
     kind = getattr(builtins, failure.kind, DivergenceError)
     return kind(failure.message if kind is SystemExit else f"on rank {rank}: {failure.message}")

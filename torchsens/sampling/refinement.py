@@ -34,10 +34,10 @@ class Sampling(abc.ABC):
 
     @abc.abstractmethod
     def seconds(self) -> float:
-        """That the sample so far has taken."""
+        """The time that the sample so far has taken."""
 
     def look_again(self) -> bool:
-        """The error seems small enough. Run what could refute that, and say if anything ran."""
+        """Once the error seems within tol, run what could refute that. Returns whether any ran."""
         return False
 
     def budget(self) -> ErrorBudget:
@@ -52,11 +52,12 @@ class Sampling(abc.ABC):
         return replace(summary, bias=unknown) if self.trouble else summary
 
     def aim(self, tolerance: Tolerance) -> "Sampling":
+        """Update `tol` from the estimate so far, and return this sampling."""
         self.tol = tolerance.of(self.sampled())
         return self
 
     def recover(self, failure: Exception) -> bool:
-        """Whether there is a way to go on."""
+        """Handle a failed move: raise, warn or note it. Returns whether sampling can go on."""
         if isinstance(failure, DivergenceError):
             raise failure
         if isinstance(failure, Unbounded):
@@ -70,7 +71,7 @@ class Refinable(Protocol):
     """A `Sampling`, or several that take turns."""
 
     def aim(self, tolerance: Tolerance) -> Sampling:
-        """The one to work on next, with its `tol` brought up to date."""
+        """The sampling to work on next, with its `tol` brought up to date."""
 
     def recover(self, failure: Exception) -> bool: ...
 

@@ -1,4 +1,4 @@
-"""One call's sampling: in batches, over its processes, against its deadline, into its ledger."""
+"""One call's sampling: batches shared among processes, a deadline, and a ledger of results."""
 
 import math
 import time
@@ -20,10 +20,10 @@ from torchsens.sampling.tallies.moments import Tally
 
 Result = TypeVar("Result")
 Watch = Callable[[Tally], None] | None  # is shown the tally after each batch
-Order = tuple[Key, Sampler, int]  # so many paths in all
+Order = tuple[Key, Sampler, int]  # the arguments of `extend`: the int is the target
 
 MOST_GROWTH = 8.0  # of the paths, in one round
-_PER_PATH = 1e-7  # seconds, to start a path, read it and add it to a tally
+_SECONDS_PER_PATH = 1e-7  # to start a path, read it and add it to a tally
 
 
 def round_up(paths: float, unit: int = BATCH_UNIT) -> int:
@@ -43,6 +43,8 @@ def share_of(team: Team, first: int, count: int, unit: int) -> tuple[int, int]:
 
 
 class Run:
+    """Runs pilots and draws samples, each under a `Key`, unless the ledger already has them."""
+
     def __init__(
         self,
         team: Team,
@@ -56,17 +58,17 @@ class Run:
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
         self.out_of_time = self.piloting = self.redoing = False
-        self._round = 0.0, 0, 0.0  # when it began, the meter then, and its steps
+        self._round = 0.0, 0, 0.0  # its start time, the meter's steps then, and its own steps
         self._steps: dict[Key, int] = {}
         self._work: dict[Key, float] = {}
-        self._lost = 0  # steps of rounds that blew up
+        self._lost_steps = 0  # steps of rounds that blew up
         self._reached: dict[Key, int] = {}
-        self._speeds: dict[Key, float] = {}
+        self._path_seconds: dict[Key, float] = {}
 
     @property
     def steps(self) -> int:
-        """Path-steps behind the result so far, on all ranks and in all sittings."""
-        return sum(self._steps.values()) + self._lost
+        """The path-steps behind the result so far, on all ranks, and before any resumption too."""
+        return sum(self._steps.values()) + self._lost_steps
 
     @property
     def work(self) -> float:
@@ -74,26 +76,27 @@ class Run:
         return sum(self._work.values())
 
     def stream(self, name: Key) -> int:
+        """The key of the random numbers for `name`."""
         return derive(self.ledger.seed, name.stream)
 
     def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
-        return self._speeds.get(name._replace(redone=self.redoing), 0.0)
+        return self._path_seconds.get(name._replace(redone=self.redoing), 0.0)
 
     def plan(self, sampler: Sampler, paths: float) -> None:
-        """Note that this rank is about to draw so many paths."""
+        """Note that this rank is about to draw `paths` paths, for the forecast of the time left."""
         steps = paths * sampler.walks * sampler.simulation.steps * sampler.walker.program.path_steps
         self._round = time.monotonic(), self.meter.steps, steps
         self.meter.expect(steps)
 
     def seconds_left(self) -> float:
-        """Of the round that was planned last, once it has run long enough to tell, and else 0."""
+        """The time left in the round planned last, or 0 until it has run long enough to tell."""
         began, before, steps = self._round
         elapsed, done = time.monotonic() - began, self.meter.steps - before
         return elapsed * (steps / done - 1) if done and elapsed > limits.PILOT_SECONDS else 0.0
 
     def lead(self, name: str, pilot: Callable[[], Result]) -> Result:
-        """What a pilot gives on the leading rank. If time runs out there, it does on all."""
+        """Run a pilot on rank 0, and return its result on all. Raises `OutOfTime` on all too."""
 
         def bounded() -> list[Result]:
             with suppress(OutOfTime), self.meter.until(self.cutoff):
@@ -115,7 +118,10 @@ class Run:
         return name._replace(redone=self.redoing) in self.ledger.decisions
 
     def decide(self, name: Key, pilot: Callable[[int], Any]) -> Any:
-        """Plain data from a pilot, which is given a key, and runs once, on the leading rank."""
+        """The result of a pilot, which runs on rank 0 unless the ledger has it already.
+
+        The pilot is given a key for its random numbers, and returns plain data.
+        """
 
         def counted() -> dict[str, Any]:
             before = self.meter.steps
@@ -130,7 +136,7 @@ class Run:
     def share(
         self, name: Key, work: Callable[[], Result], join: Callable[[list[Result]], Any]
     ) -> Any:
-        """The same for `work` of which each rank does a part. `join` makes the plain data."""
+        """As `decide`, but each rank does a part of the `work`, and `join` makes the plain data."""
 
         def counted() -> list[tuple[Result, int]]:
             before = self.meter.steps
@@ -142,19 +148,19 @@ class Run:
             if not all(parts := self.team.share(counted)):
                 self.out_of_time = True
                 raise OutOfTime
-            results, steps = zip(*(own[0] for own in parts))
+            results, steps = zip(*(part[0] for part in parts))
             self.ledger.decisions[name] = {"result": join(list(results)), "steps": sum(steps)}
             if self.checkpoint:
                 self.checkpoint.save_if_due(self.ledger)
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
-    def _so_far(self, name: Key, sampler: Sampler, target: int) -> tuple[Tally, int]:
-        """The round that meets the target, or else all that there is; and the target in full."""
+    def _stored_tally(self, name: Key, sampler: Sampler, target: int) -> tuple[Tally, int]:
+        """The first round that meets the target, or else the latest tally; and the full target."""
         target = round_up(max(target, self._reached.get(name, 0)), sampler.group)
         rounds = self.ledger.rounds.setdefault(name, [])
         latest = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
-        return next((own for own in rounds if own.paths >= target), latest), target
+        return next((tally for tally in rounds if tally.paths >= target), latest), target
 
     def extend_together(self, orders: list[Order]) -> Drawn:
         """Draw in one batch, if it fits in one, what `extend` is about to be asked for.
@@ -162,7 +168,7 @@ class Run:
         The first order is of the largest bump. Paths that were cut short are not kept.
         """
         names = [name._replace(redone=self.redoing) for name, _, _ in orders]
-        known = [self._so_far(name, *order[1:]) for name, order in zip(names, orders)]
+        known = [self._stored_tally(name, *order[1:]) for name, order in zip(names, orders)]
         counts = [max(0, target - tally.paths) for tally, target in known]
         parts = []
         for (name, sampler, _), (tally, _), count in zip(orders, known, counts):
@@ -175,11 +181,12 @@ class Run:
         may_stop = all(tally.paths for tally, _ in known)
         with self.meter.until(self.deadline if may_stop else self.cutoff):
             ranks = self.team.share(lambda: (batch.draw(), time.monotonic() - began))
-        drawn, seconds = Drawn.among([own for own, _ in ranks]), max(own for _, own in ranks)
-        self.out_of_time, self._lost = drawn.late, self._lost + drawn.lost
+        drawn = Drawn.among([outcome for outcome, _ in ranks])
+        seconds = max(elapsed for _, elapsed in ranks)
+        self.out_of_time, self._lost_steps = drawn.late, self._lost_steps + drawn.lost
         for name, (tally, _), count, more in zip(names, known, counts, drawn.tallies):
             if count and not drawn.late:
-                self.ledger.partial[name], self._speeds[name] = tally + more, seconds / count
+                self.ledger.partial[name], self._path_seconds[name] = tally + more, seconds / count
         if self.checkpoint:
             self.checkpoint.save_if_due(self.ledger)
         return drawn
@@ -187,24 +194,28 @@ class Run:
     def extend(self, name: Key, sampler: Sampler, target: int, watch: Watch = None) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
         name = name._replace(redone=self.redoing)
-        (tally, target), rounds = self._so_far(name, sampler, target), self.ledger.rounds[name]
+        tally, target = self._stored_tally(name, sampler, target)
+        rounds = self.ledger.rounds[name]
         if tally.paths < target or tally is self.ledger.partial.get(name):
             before = self.meter.steps
             try:
                 tally = self._sample(name, sampler, tally, target, watch)
             except DivergenceError:
-                self._lost += self.team.gather(self.meter.steps - before)[0] * self.team.size
+                self._lost_steps += self.team.gather(self.meter.steps - before)[0] * self.team.size
                 raise
             if tally.paths >= target:
                 rounds.append(tally)
                 self.ledger.partial.pop(name, None)
         self._steps[name], self._reached[name] = tally.steps, tally.paths
-        self._work[name] = tally.steps * sampler.cost() + tally.paths * sampler.walks * _PER_PATH
+        self._work[name] = (
+            tally.steps * sampler.cost() + tally.paths * sampler.walks * _SECONDS_PER_PATH
+        )
         return sampler.fit(tally)
 
     def _sample(
         self, name: Key, sampler: Sampler, tally: Tally, target: int, watch: Watch
     ) -> Tally:
+        """Add batches to `tally` until it reaches `target` or time runs out."""
         batches, backends = zip(*self.team.share(lambda: (sampler.batch(), sampler.backend)))
         if len(set(backends)) > 1:  # their noise differs, so a seed would not fix the result
             raise RuntimeError('only some processes could fuse this model; use backend="torch"')
@@ -223,7 +234,7 @@ class Run:
             if all(part is not None for part, _, _ in parts):
                 tally = sum((part for part, _, _ in parts if part), tally)
                 speed = max(seconds for _, seconds, _ in parts) / count
-                self._speeds[name] = min(speed, self._speeds.get(name, math.inf))
+                self._path_seconds[name] = min(speed, self._path_seconds.get(name, math.inf))
                 self.ledger.partial[name], self._steps[name] = tally, tally.steps
                 if self.checkpoint:
                     self.checkpoint.save_if_due(self.ledger)
@@ -236,6 +247,7 @@ class Run:
     def _draw(
         self, sampler: Sampler, paths: Paths, may_stop: bool
     ) -> tuple[Tally | None, float, bool]:
+        """This rank's tally, or None if cut short; its seconds; and whether the deadline passed."""
         began, tally = time.monotonic(), None
         with suppress(OutOfTime), self.meter.until(self.deadline if may_stop else self.cutoff):
             tally = sampler.draw(paths) if paths.size else Tally()

@@ -30,7 +30,7 @@ from torchsens.steppers import AdaptiveEuler, Exponential, Stepper, Stretch
 
 # What `combine` may write for each number that the steps write, in a fused kernel and in torch. At
 # these shares the windows take about as long as the steps, and more would seldom lower the error.
-_COMBINING = 0.02, 1.0
+_COMBINE_SHARES = 0.02, 1.0
 
 
 class OutOfTime(Exception):
@@ -45,9 +45,10 @@ class Meter:
     deadline: float | None = None
     listener: Callable[[int], None] | None = None
     value: list[float] | None = None  # the observable's mean in the last round of settling
-    goal: float = 0.0  # the steps before which there will be no estimate
+    goal: float = 0.0  # the count of steps at which a first estimate is expected
 
     def expect(self, steps: float) -> None:
+        """Note that there will be no estimate for at least `steps` more steps."""
         self.goal = max(self.goal, self.steps + steps)
 
     def add(self, steps: int) -> None:
@@ -94,16 +95,17 @@ class Simulation:
 
     @property
     def coupled(self) -> bool:
+        """Whether a sample is the difference of a fine and a coarse path."""
         return isinstance(self.readout, readouts.LevelDifference)
 
     @property
     def may_jump(self) -> bool:
-        """Whether a path's sample may, as a parameter changes."""
+        """Whether a path's sample may be discontinuous in a parameter."""
         return bool(self.problem.f.recording.chances) or not self.smooth
 
     @property
     def order(self) -> int:
-        """Of the step's bias. With no noise to split off, what is left is the flow's own.
+        """The order of the step's bias. With no noise, it is that of the drift's flow.
 
         But a jump in time leaves a time average with the order of the trapezium rule.
         """
@@ -123,21 +125,24 @@ class Simulation:
                 whole = duration / stepper.with_step(self.coarsest).steps(duration)
                 stepper = stepper.with_step(whole * self.stepper.step / self.coarsest)
             land = self.readout.lands or len(pieces) > 1
-            for own, *interval in self._graded(stepper, start, duration):
-                stretches += own.schedule(*interval, land=land)
+            for graded, *interval in self._graded_steps(stepper, start, duration):
+                stretches += graded.schedule(*interval, land=land)
         return stretches
 
-    def _graded(
+    def _graded_steps(
         self, stepper: Stepper, start: float, duration: float
     ) -> Iterator[tuple[Stepper, float, float]]:
-        """Where a state may be rough, steps grow from `first_step`: to half its age, at most."""
+        """Cut an interval into (stepper, start, duration), with short steps after a rough start.
+
+        From time 0 or a break, steps grow from `first_step`, to at most half the time since then.
+        """
         first, end = self.problem.found.first_step, start + duration
         if first and isinstance(stepper, Exponential):
-            born = self.problem.timeline.inside(start + duration / 2)[0]
+            origin = self.problem.timeline.inside(start + duration / 2)[0]
             for halvings in range(math.ceil(math.log2(stepper.step / first)), 0, -1):
                 step = stepper.step / 2**halvings
-                if start < born + 3.5 * step:
-                    steps = round((born - start) / step) + 4
+                if start < origin + 3.5 * step:
+                    steps = round((origin - start) / step) + 4
                     if start + (steps + 0.5) * step > end:
                         stepper = stepper.with_step(step)
                         break
@@ -147,21 +152,24 @@ class Simulation:
 
     @functools.cached_property
     def steps(self) -> int:
-        """Of a whole path; with adaptive steps, a guess."""
+        """The steps of a whole path; with adaptive steps, a guess."""
         return sum(
-            count * (own.steps or self.stepper.steps(own.end - own.start))
+            count * (stretch.steps or self.stepper.steps(stretch.end - stretch.start))
             for leg, count in collections.Counter(self.readout.legs).items()
-            for own in self.stretches(leg)
+            for stretch in self.stretches(leg)
         )
 
     def settings(self, stretch: Stretch, within: float | None = None) -> Settings:
-        """The numbers that a program reads on a stretch, between the breaks round time `within`."""
+        """The numbers that a program reads on a stretch.
+
+        The model's time is kept between the breaks on either side of time `within`.
+        """
         problem = self.problem
         numbers = {"h": stretch.h / 2 if self.coupled else stretch.h, "variance": stretch.variance}
         names = "strength", "slip", "coupling", "heat", "radius", "rate"
         numbers |= {name: getattr(self, name) for name in names}
         numbers["strength"] *= problem.dt or 1
-        own = self.stepper.constants(problem, stretch.h)
+        constants = self.stepper.constants(problem, stretch.h)
         times = {"start": stretch.start, "end": stretch.end}
         if problem.found.timed:
             within = (stretch.start + stretch.end) / 2 if within is None else within
@@ -170,7 +178,7 @@ class Simulation:
             **dict(zip(numbers, problem.zero.new_tensor(list(numbers.values())))),
             **dict(zip(times, problem.zero.new_tensor(list(times.values()), dtype=torch.float64))),
             **problem.found.constants,
-            **{f"stepper.{name}": tensor for name, tensor in own.items()},
+            **{f"stepper.{name}": tensor for name, tensor in constants.items()},
         }
 
     def program(self) -> Program:
@@ -186,7 +194,7 @@ class Simulation:
         return Path(dynamics, integrate=integrate, moments=moments)
 
     def stating(self) -> "Simulation":
-        """With a readout of the call's `Statistic`, where this one's is of φ itself."""
+        """This simulation with a readout of the call's `Statistic`, in place of one of φ."""
         problem, readout, reduction = self.problem, self.readout, self.problem.found.reduction
         if reduction and type(readout) is AtTimes:
             return replace(self, readout=AtLags(problem, readout.times))
@@ -200,7 +208,7 @@ class Simulation:
         slow = (
             self.backend == "torch" or problem.found.python_read or problem.size > limits.FUSED_SIZE
         )
-        effort = _COMBINING[bool(slow)] * numbers / self.stepper.step
+        effort = _COMBINE_SHARES[bool(slow)] * numbers / self.stepper.step
         gap = min(term.effort for term in reduction.terms) / effort
         longest = min(self.spacing or math.inf, readout.block, self.memory / 4)
         cycle = Cycle.of(problem, stepper, gap, longest, self.row)

@@ -12,9 +12,9 @@ from torchsens.sampling.study import Study
 from torchsens.sampling.summary import debiased, soft_threshold, worst
 from torchsens.sampling.tallies.moments import Tally
 
-_HALVINGS = 12
-_UNMEASURED = 0.05  # the share of a number that a default step may leave, if time ran out first
-_DOUBT = 2  # errors of a measured change, that may be chance
+_MOST_HALVINGS = 12
+_UNMEASURED_BIAS = 0.05  # relative; assumed of a default step if time ran out before measuring
+_CHANCE_ERRORS = 2  # standard errors of a measured change that may be due to chance
 
 
 class Change(NamedTuple):
@@ -25,18 +25,19 @@ class Change(NamedTuple):
 
     @property
     def sure(self) -> Tensor:
-        return (soft_threshold(self.size, self.noise) - _DOUBT * self.noise).clamp(min=0)
+        """The part of the change that noise cannot explain."""
+        return (soft_threshold(self.size, self.noise) - _CHANCE_ERRORS * self.noise).clamp(min=0)
 
 
 class StepBias(Approximation):
     """A step `factor` times as long changes the estimate by factor^order − 1 times the bias."""
 
     def __init__(self, study: Study, shares: dict[int, float]) -> None:
-        """`shares` gives a factor of 2, and perhaps of 4, its share of the study's paths."""
+        """`shares` maps the factor 2, and perhaps 4, to its share of the study's paths."""
         self.study, self.shares = study, shares
         self.gain = 2.0**study.simulation.order
         self.coarse: dict[int, Tally] = {}
-        self._measured: Simulation | None = None  # whose step those are multiples of
+        self._measured: Simulation | None = None  # the one that `coarse` was measured for
 
     def coarsened(self, factor: int) -> Simulation:
         return self.study.simulation.coarsened(factor)
@@ -61,9 +62,10 @@ class StepBias(Approximation):
         return self.bias_at(self.study.row, self.study.row)
 
     def bias_at(self, row: int, coarse_row: int) -> Bias:
+        """The bias of a `row` of the study's tally, from `coarse_row` of the coarse tallies."""
         fine = self.study.tally
         if 2 not in self.coarse or self._measured is not self.study.simulation:
-            return Bias(_UNMEASURED * fine.mean[row].abs(), torch.zeros_like(fine.mean[row]))
+            return Bias(_UNMEASURED_BIAS * fine.mean[row].abs(), torch.zeros_like(fine.mean[row]))
 
         def change(coarse: Tally) -> Change:
             variance = coarse.variance[coarse_row].maximum(fine.variance[row])
@@ -72,25 +74,29 @@ class StepBias(Approximation):
 
         near = change(self.coarse[2])
         if 4 not in self.coarse:
-            return Bias(self._likely(near) / (self.gain - 1), near.sure / (self.gain - 1))
-        # The longest step measures most sharply. The middle one bounds what it says from both
+            return Bias(self._likely_size(near) / (self.gain - 1), near.sure / (self.gain - 1))
+        # The longest step measures most precisely. The middle one bounds what it says from both
         # sides, in case the bias has stopped going as a power there, or goes as a lower one.
         far = change(self.coarse[4])
         # A gain of g makes the changes g − 1 and g² − 1 times the bias, and their ratio g + 1.
         seen_gain = (far.size / near.size - 1).nan_to_num(self.gain).clamp(2, self.gain)
         least = near.sure / (seen_gain - 1)
-        most = (near.size.abs() + _DOUBT * near.noise) / (seen_gain - 1)
-        size, sure = (part / (self.gain**2 - 1) for part in (self._likely(far), far.sure))
+        most = (near.size.abs() + _CHANCE_ERRORS * near.noise) / (seen_gain - 1)
+        size, sure = (part / (self.gain**2 - 1) for part in (self._likely_size(far), far.sure))
         return Bias(size.clamp(least, most), sure.clamp(least, most))
 
-    def _likely(self, change: Change) -> Tensor:
-        """Among many entries, chance would keep some above tol. Sharp ones have room for it."""
-        sharp = change.noise < self.study.tol / 2
-        size = torch.where(sharp, change.size, soft_threshold(*change))
+    def _likely_size(self, change: Change) -> Tensor:
+        """The size of a change, corrected for its noise.
+
+        Among many entries, chance would keep some above tol, so the noisy ones are thresholded.
+        The precise ones have room within tol for their noise.
+        """
+        precise = change.noise < self.study.tol / 2
+        size = torch.where(precise, change.size, soft_threshold(*change))
         return debiased(size, change.noise)
 
     def tighten(self) -> None:
-        if self.study.halvings >= _HALVINGS:
+        if self.study.halvings >= _MOST_HALVINGS:
             bias = worst(self.bias().size)
             raise Exhausted(f"the step's bias, {bias:.2g}, is still too large for tol")
         self.study.halve_step()

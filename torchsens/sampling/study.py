@@ -14,11 +14,13 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary
 from torchsens.sampling.tallies.moments import Tally
 
-_BLOW_UPS = 3  # after which a shorter step is no remedy
+_MOST_BLOW_UPS = 3  # after which a shorter step is no remedy
 LEAST_GROWTH = 1.1  # of a round, as each has its overhead
 
 
 class Study(Sampling):
+    """Samples one simulation. If `step_is_ours`, not the user's, a blow-up halves the step."""
+
     def __init__(self, run: Run, simulation: Simulation, *, step_is_ours: bool) -> None:
         super().__init__(run)
         self.simulation, self.step_is_ours = simulation, step_is_ours
@@ -29,7 +31,7 @@ class Study(Sampling):
 
     @property
     def row(self) -> int:
-        """Of the tally, that is the estimate."""
+        """The row of the tally that is the estimate."""
         return -1
 
     @abc.abstractmethod
@@ -38,10 +40,10 @@ class Study(Sampling):
 
     @abc.abstractmethod
     def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
-        """Of the study's own simulation, unless another is given."""
+        """The key and the sampler of the study's simulation, or of the one given."""
 
     def extend(self, paths: int) -> Tally:
-        """The study's own tally, of so many paths in all."""
+        """The study's tally, extended to `paths` paths in all."""
 
         def watch(tally: Tally) -> None:
             self.tally = tally
@@ -50,11 +52,11 @@ class Study(Sampling):
         return self.run.extend(*self.sampler(), paths, watch)
 
     def tally_of(self, simulation: Simulation, paths: int) -> Tally:
-        """That of a variant, to compare with."""
+        """The tally of a variant of the simulation, to compare with."""
         return self.run.extend(*self.sampler(simulation), paths)
 
     def draw(self, paths: int | None = None) -> None:
-        """Bring the sample, and all that measures its biases, up to so many paths."""
+        """Bring the sample up to `paths` paths, and the runs that measure its biases with it."""
         try:
             self.tally = self.extend(paths or self.first_round())
             self.measure()
@@ -62,7 +64,7 @@ class Study(Sampling):
             self._blow_ups += 1
             if not self.step_is_ours:
                 raise
-            if self._blow_ups > _BLOW_UPS:
+            if self._blow_ups > _MOST_BLOW_UPS:
                 raise self.blame(error) from None
             self.halve_step()
         self.watch()
@@ -90,7 +92,7 @@ class Study(Sampling):
         return self.tally.paths * self.run.seconds_per_path(self.sampler()[0])
 
     def look_again(self) -> bool:
-        """A variance that a few paths hold may only need more of their kind."""
+        """Look for rare events, and then draw more paths if a few dominate the variance."""
         if self.rare_events.look():
             return True
         if unresolved := self.is_dominated() and self.run.work < limits.TAIL_SECONDS:

@@ -10,7 +10,7 @@ from torchsens.sampling.tallies.moments import Tally, bonferroni
 
 @dataclass(frozen=True)
 class Summary:
-    """Each is (k, 1 + entries), with the value in column 0."""
+    """Each field is (k, 1 + entries), with the value in column 0."""
 
     mean: Tensor
     noise: Tensor  # the sampling error
@@ -38,11 +38,12 @@ def gradient_of(numbers: Tensor) -> Tensor:
 
 
 def worst(numbers: Tensor) -> float:
+    """The largest among the entries that `tol` is about."""
     return float(gradient_of(numbers).max())
 
 
 def leading(error: Tensor) -> tuple[int, int]:
-    """Where, among the entries that `tol` is about, the error is largest."""
+    """The (row, column) of the largest error, among the entries that `tol` is about."""
     row, column = divmod(int(gradient_of(error).argmax()), gradient_of(error).shape[-1])
     return row, column + (error.shape[-1] > 1)
 
@@ -54,5 +55,5 @@ def soft_threshold(difference: Tensor, noise: Tensor) -> Tensor:
 
 
 def debiased(difference: Tensor, noise: Tensor) -> Tensor:
-    """|difference|, given that its square is too large by the square of its noise."""
+    """|difference|, corrected for its noise: √(difference² − noise²)₊."""
     return (difference**2 - noise**2).clamp(min=0).sqrt()

@@ -13,14 +13,14 @@ from torchsens.sampling.summary import Summary, gradient_of, worst
 from torchsens.sampling.tallies.moments import bonferroni
 
 DEFAULT_RTOL = 0.02
-# A gradient that cannot be told from zero has no size for `rtol` to be a share of. It is held to
-# that of a parameter whose doubling would move the statistic by as many spreads as the most
-# sensitive statistic moves, within these bounds.
+# `rtol` cannot be relative to a gradient that may be zero. It is then relative to the gradient at
+# which doubling the parameter would move the statistic by some standard deviations (spreads): as
+# many as the most sensitive statistic moves, within these bounds.
 _FEWEST_SPREADS, _MOST_SPREADS = 0.25, 1.0
-_CHANCE = 3.5  # standard errors, within which a number may be zero
-_STILL = 1e-4  # of a value's size: a spread below this is rounding
-_FOR_SPREAD = 0.05  # of that size, which then stands in for the spread
-_LEAST = 1e-150  # so that an error of zero is within it, and its square is no zero
+_CHANCE_ERRORS = 3.5  # standard errors, within which a number may be zero
+_ROUNDING = 1e-4  # of a value's size: a spread below this is rounding
+_FALLBACK_SPREAD = 0.05  # of that size, which then stands in for the spread
+_TINY = 1e-150  # the least tolerance: above an error of zero, and its square does not underflow
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Tolerance:
 
     @staticmethod
     def read(tol: float | None, rtol: float | None) -> "Tolerance":
+        """From the user's arguments. With neither, `rtol` has its default."""
         absolute = 0.0 if tol is None else positive("tol", tol)
         usual = DEFAULT_RTOL * (tol is None)
         return Tolerance(absolute, usual if rtol is None else positive("rtol", rtol))
@@ -42,10 +43,11 @@ class Tolerance:
         return replace(self, absolute=self.absolute / factor, relative=self.relative / factor)
 
     def about(self, problem: Problem, wrt: Wrt) -> "Tolerance":
+        """With the scales that `rtol` needs: of the parameters, of x0 and of the observable."""
         if not self.relative:
             return self
         tensors = problem.zero + 1, *wrt.pick(problem.theta), problem.starts
-        sizes = size_of(torch.cat([own.flatten() for own in tensors])).double().cpu()
+        sizes = size_of(torch.cat([tensor.flatten() for tensor in tensors])).double().cpu()
         sizes = sizes.new_ones(1 + wrt.probes) if wrt.probes else sizes
         near = problem.observe(problem.theta, problem.found.trial)
         if reduction := problem.found.reduction:
@@ -54,7 +56,7 @@ class Tolerance:
         return replace(self, sizes=sizes, at_start=at_start, largest=problem.found.largest)
 
     def settled(self, problem: Problem) -> "Tolerance":
-        """For a long run, whose samples are averages and so hide the observable's spread."""
+        """With the observable's stationary spread, which a long run's averages would hide."""
         law = problem.found.equilibrium
         if not self.relative or (pool := law.pool) is None or len(pool) < 2:
             return self
@@ -64,19 +66,19 @@ class Tolerance:
         return replace(self, spread=_column(problem.observe(problem.theta, pool).std(0)))
 
     def of(self, summary: Summary) -> Tensor:
-        """(k, 1 + entries)."""
-        absolute = (torch.zeros_like(summary.mean) + self.absolute).clamp(min=_LEAST)
+        """The error that is allowed in each entry, (k, 1 + entries)."""
+        absolute = (torch.zeros_like(summary.mean) + self.absolute).clamp(min=_TINY)
         if self.sizes is None:
             return absolute
         sizes, slopes = self.sizes[: absolute.shape[1]], summary.mean.abs().nan_to_num(0, 0, 0)
-        spread = self._spread(summary).clamp(min=_LEAST)
-        chance = bonferroni(_CHANCE, gradient_of(slopes[0]).numel()) * summary.noise
-        surely = gradient_of((slopes - chance) * sizes).amax(1, True).nan_to_num(0) / spread
-        may_be_zero = self.largest(surely) <= self.relative * _FEWEST_SPREADS
-        floor = may_be_zero * spread * surely.max().clamp(_FEWEST_SPREADS, _MOST_SPREADS)
+        spread = self._spread(summary).clamp(min=_TINY)
+        chance = bonferroni(_CHANCE_ERRORS, gradient_of(slopes[0]).numel()) * summary.noise
+        sure_effect = gradient_of((slopes - chance) * sizes).amax(1, True).nan_to_num(0) / spread
+        may_be_zero = self.largest(sure_effect) <= self.relative * _FEWEST_SPREADS
+        floor = may_be_zero * spread * sure_effect.max().clamp(_FEWEST_SPREADS, _MOST_SPREADS)
         largest = gradient_of(slopes * sizes).amax(1, True)
         # Along a curve, each entry is held to as many of its own spreads as the most sensitive one.
-        shared = (self.largest(surely) * spread).minimum(self.largest(largest))
+        shared = (self.largest(sure_effect) * spread).minimum(self.largest(largest))
         largest = largest.maximum(shared).maximum(floor)
         return absolute.maximum(self.relative * largest / sizes)
 
@@ -85,20 +87,22 @@ class Tolerance:
         return worst(summary.error / self.of(summary)) ** 2
 
     def progress(self, summary: Summary) -> float:
+        """The fraction of the work that is done."""
         return 1 / max(1.0, self.shortfall(summary))
 
     def foreseen(self, value: Tensor) -> Tensor:
-        """Before any slope is known: as if the statistic were in proportion to each parameter."""
+        """A guess at `of` before any slope is known, if the statistic is proportional to θ."""
         if self.sizes is None:
             return value.new_zeros(len(value), 1) + self.absolute
         return (self.relative * (value.abs()[:, None] + self.spread) / self.sizes).clamp(
-            min=max(float(self.absolute), _LEAST)
+            min=max(float(self.absolute), _TINY)
         )
 
     def _spread(self, summary: Summary) -> Tensor:
+        """Each statistic's standard deviation, or a share of its size if it does not vary."""
         spread = summary.variance[:, :1].sqrt().nan_to_num(0, 0, 0) + self.spread
-        size = summary.mean[:, :1].abs().nan_to_num(0, 0, 0) + _STILL * self.at_start
-        return torch.where(spread > _STILL * size, spread, _FOR_SPREAD * size)
+        size = summary.mean[:, :1].abs().nan_to_num(0, 0, 0) + _ROUNDING * self.at_start
+        return torch.where(spread > _ROUNDING * size, spread, _FALLBACK_SPREAD * size)
 
 
 def _column(numbers: Tensor) -> Tensor:

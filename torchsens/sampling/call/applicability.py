@@ -21,6 +21,8 @@ from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
 
 class Method(NamedTuple):
+    """The estimator that applies to a problem, and what was learned in choosing it."""
+
     estimator: Estimator | None  # None if there is nothing to differentiate
     smooth: bool  # whether the observable is continuous
     needs_euler: bool
@@ -29,7 +31,10 @@ class Method(NamedTuple):
 
 
 def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None) -> Method:
-    """The estimator to begin with, or a refusal. Differences serve where no derivative applies."""
+    """The first estimator that applies. Raises if the chosen estimator or stepper does not.
+
+    Finite differences serve where no derivative applies.
+    """
     given, differences, averaged = policy.estimator, policy.differences, problem.model.averaged
     if stepper and stepper.additive_only and not problem.found.additive:
         raise ValueError(
@@ -48,32 +53,35 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         raise ValueError(
             f"the model is singular at T, where {stepper} would evaluate it; use Euler"
         )
-    found = dict(zip(problem.found.parts, regularity_of(problem, wrt)))
-    found[problem.phi] = _with_combine(problem, wrt, found[problem.phi])
-    smooth = not found[problem.phi].jumps
+    by_part = dict(zip(problem.found.parts, regularity_of(problem, wrt)))
+    by_part[problem.phi] = _with_combine(problem, wrt, by_part[problem.phi])
+    smooth = not by_part[problem.phi].jumps
     first_order = not (problem.found.additive or policy.platen)
     if not wrt.directions:
         return Method(None, smooth, first_order)
     check_constant(problem, wrt.places)
-    _check_parameters(problem, wrt, found)
-    rough = [part.what for part, own in found.items() if own.jumps]
+    _check_parameters(problem, wrt, by_part)
+    jumping = [part.what for part, regularity in by_part.items() if regularity.jumps]
     estimator, silent = given or Spring(), is_silent(problem)
     if given is None and silent:
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
-        sound = not any(own.jumps or own.hidden or own.rounded or own.cut for own in found.values())
+        sound = not any(
+            regularity.jumps or regularity.hidden or regularity.rounded or regularity.cut
+            for regularity in by_part.values()
+        )
         return Method(
-            estimator, smooth, first_order, bool(rough), sound and not problem.found.custom
+            estimator, smooth, first_order, bool(jumping), sound and not problem.found.custom
         )
     if estimator.weighted and silent:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
             "estimator, or use FiniteDifference()"
         )
-    if estimator.pulls_all or rough:
-        obstacle = _against_malliavin(problem, wrt, stepper, found)
+    if estimator.pulls_all or jumping:
+        obstacle = _malliavin_obstacle(problem, wrt, stepper, by_part)
         if estimator.pulls_all and obstacle:
-            others = "FiniteDifference()" if rough else "Spring()"
+            others = "FiniteDifference()" if jumping else "Spring()"
             raise ValueError(f"Malliavin does not apply: {obstacle}; use {others}")
         obstacle = obstacle or ("there is no noise" if silent else "")
         if given is None and not obstacle:
@@ -86,61 +94,67 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
                 bump = "" if differences or averaged else "bump"
                 remedy = f"Malliavin could, but {obstacle}; "
                 remedy += f"change wrt, or use FiniteDifference({bump})"
-            message = f"{rough[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
+            message = f"{jumping[-1]} jumps, which {type(estimator).__name__} cannot see; {remedy}"
             if not smooth:
                 raise ValueError(message)
             warn(f"the gradient is biased if paths reach the place where {message}")
     # A splitting scheme's time average looks at the state before the kick, which has a tangent.
-    unseen = averaged and not smooth
-    if unseen and stepper and stepper.splits:
+    averages_a_jump = averaged and not smooth
+    if averages_a_jump and stepper and stepper.splits:
         raise ValueError(
             f"the observable jumps, so {stepper} cannot differentiate its time average; use Euler"
         )
-    # Where torch.func raises, or a parameter is rounded, no habit of the user's is to be mended.
-    faults = ((own.hidden, own.rounded) for own in found.values())
+    # Where torch.func raises, or a parameter is rounded, the user has no mistake to correct.
+    faults = ((regularity.hidden, regularity.rounded) for regularity in by_part.values())
     underivable = any(any(hidden.values()) or rounded & hidden.keys() for hidden, rounded in faults)
     # A custom backward may be wrong where only rare paths go, so no default rests on one.
     if (underivable or problem.found.custom) and given is None and differences:
-        return Method(FiniteDifference(), smooth, first_order, bool(rough))
+        return Method(FiniteDifference(), smooth, first_order, bool(jumping))
     if problem.stratonovich and problem.g.habits.opaque == Opaque.ALWAYS:
         raise ValueError(
             "torch.func cannot differentiate the noise twice, as Stratonovich's calculus needs. "
             "Write it in torch operations, or use estimator=FiniteDifference()"
         )
-    _check_autograd(wrt, found, in_state=not rough)
+    _check_autograd(wrt, by_part, in_state=not jumping)
     # The inner stages of a step have a tangent too, which would miss the drift's jumps.
-    needs_euler = unseen or found[problem.f].jumps or (bool(rough) and not problem.found.invertible)
-    return Method(estimator, smooth, needs_euler or first_order, bool(rough))
+    needs_euler = (
+        averages_a_jump
+        or by_part[problem.f].jumps
+        or (bool(jumping) and not problem.found.invertible)
+    )
+    return Method(estimator, smooth, needs_euler or first_order, bool(jumping))
 
 
-def _with_combine(problem: Problem, wrt: Wrt, own: Regularity) -> Regularity:
-    """A statistic's `combine` counts as a part of the observable."""
+def _with_combine(problem: Problem, wrt: Wrt, regularity: Regularity) -> Regularity:
+    """The observable's regularity, counting each statistic's `combine` as a part of it."""
     reduction = problem.found.reduction
     if not reduction:
-        return own
+        return regularity
     theta, zero = problem.theta, problem.zero
     values = torch.cat([problem.observe(theta, x, zero + t) for t, x in problem.probes()])
     for term, columns in zip(reduction.terms, reduction.columns):
         jumps, hidden = traits_of(term, values[:, columns])
         if jumps:
-            movers = own.movers | (set(wrt.places) & problem.phi.recording.reads)
-            own = replace(own, jumps=True, movers=movers)
+            movers = regularity.movers | (set(wrt.places) & problem.phi.recording.reads)
+            regularity = replace(regularity, jumps=True, movers=movers)
         if hidden is not None:
-            own = replace(own, hidden=own.hidden | {"x": hidden})
-    return own
+            regularity = replace(regularity, hidden=regularity.hidden | {"x": hidden})
+    return regularity
 
 
-def _check_parameters(problem: Problem, wrt: Wrt, found: dict[PureFunction, Regularity]) -> None:
-    """Name those that act in a way that no estimator follows."""
-    for (part, own), (name, place) in itertools.product(found.items(), zip(wrt.names, wrt.places)):
-        when = own.switches.get(place) or moves_a_break(part, problem.timeline, place)
+def _check_parameters(problem: Problem, wrt: Wrt, by_part: dict[PureFunction, Regularity]) -> None:
+    """Refuse a parameter that moves a jump in time, and warn of one that is rounded."""
+    for (part, regularity), (name, place) in itertools.product(
+        by_part.items(), zip(wrt.names, wrt.places)
+    ):
+        when = regularity.switches.get(place) or moves_a_break(part, problem.timeline, place)
         if when is not None:
             raise ValueError(
                 f"{name!r} moves the time at which {part.what} jumps (t = {when:.6g}), which no "
                 "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
                 "torch.sigmoid((t - start) / width)"
             )
-        if place in own.rounded:
+        if place in regularity.rounded:
             warn(
                 f"{name!r} acts on {part.what} through rounding or a comparison, so its gradient "
                 "does not show what a finite change would do; interpolate between the stairs, or "
@@ -148,22 +162,23 @@ def _check_parameters(problem: Problem, wrt: Wrt, found: dict[PureFunction, Regu
             )
 
 
-def _check_autograd(wrt: Wrt, found: dict[PureFunction, Regularity], *, in_state: bool) -> None:
+def _check_autograd(wrt: Wrt, by_part: dict[PureFunction, Regularity], *, in_state: bool) -> None:
+    """Raise if autograd fails on, or misses, a dependence on `wrt` or on the state."""
     inputs: dict[int | str, str] = dict(zip(wrt.places, map(repr, wrt.names)))
     inputs |= {"x": "the state"} if in_state else {}
-    for (part, own), (source, name) in itertools.product(found.items(), inputs.items()):
-        if error := own.hidden.get(source):
+    for (part, regularity), (source, name) in itertools.product(by_part.items(), inputs.items()):
+        if error := regularity.hidden.get(source):
             raise ValueError(
                 f"torch.func cannot differentiate {part.what} by {name} ({error}). Write it in "
                 "torch operations, or use estimator=FiniteDifference()"
             )
-        if source in own.hidden:
+        if source in regularity.hidden:
             raise ValueError(
                 f"autograd misses part of how {part.what} depends on {name}: look for .item(), "
                 ".detach(), float(), torch.tensor([...]) or NumPy, or use "
                 "estimator=FiniteDifference()"
             )
-    for part in (part for part, own in found.items() if own.cut):
+    for part in (part for part, regularity in by_part.items() if regularity.cut):
         warn(
             f"part of {part.what} runs under torch.no_grad(), so the gradient is wrong in adjoint "
             "mode and in `expectation`; remove it, or use FiniteDifference()"
@@ -171,13 +186,18 @@ def _check_autograd(wrt: Wrt, found: dict[PureFunction, Regularity], *, in_state
 
 
 def is_silent(problem: Problem) -> bool:
+    """Whether the noise is zero at all the probed times and states."""
     return not any(problem.g(problem.theta, problem.zero + t, x).any() for t, x in problem.probes())
 
 
-def _against_malliavin(
-    problem: Problem, wrt: Wrt, stepper: Stepper | None, found: dict[PureFunction, Regularity]
+def _malliavin_obstacle(
+    problem: Problem,
+    wrt: Wrt,
+    stepper: Stepper | None,
+    by_part: dict[PureFunction, Regularity],
 ) -> str:
-    rough = any(own.jumps for own in found.values())
+    """Why the Malliavin estimator does not apply, or "" if it does."""
+    rough = any(regularity.jumps for regularity in by_part.values())
     if wrt.start:
         return "it cannot differentiate by the initial state x0"
     if problem.model.layout.drawn and not problem.found.invertible:
@@ -186,10 +206,10 @@ def _against_malliavin(
         if place in problem.g.recording.reads:
             return f"it cannot differentiate by {name!r}, a parameter of the noise"
         for part in (problem.f, problem.phi):
-            if place in found[part].movers:
+            if place in by_part[part].movers:
                 return f"{name!r} moves the place where {part.what} jumps"
         if not problem.found.invertible and any(
-            _out_of_reach(problem, place, p) for p in problem.probes()
+            _moves_drift_outside_noise(problem, place, p) for p in problem.probes()
         ):
             return f"{name!r} changes the drift in a direction outside the range of the noise"
     if rough and stepper and stepper.answers:
@@ -199,7 +219,8 @@ def _against_malliavin(
     return ""
 
 
-def _out_of_reach(problem: Problem, place: int, probe: Visit) -> bool:
+def _moves_drift_outside_noise(problem: Problem, place: int, probe: Visit) -> bool:
+    """Whether `theta[place]` changes the drift in a direction outside the range of the noise."""
     theta, t, x = problem.theta, problem.zero + probe.t, probe.x
     if x is problem.found.trial:
         x = torch.cat([x, x + (1 + x.abs()) * irregular_like(x)])
@@ -213,5 +234,5 @@ def _out_of_reach(problem: Problem, place: int, probe: Visit) -> bool:
     else:
         change = torch.func.jvp(drift, (value,), (direction,))[1]
     noise = problem.diffusion(theta, t, x, problem.found.constants)
-    missed = change - noise.times(noise.solve(change))
-    return bool((missed.norm(dim=1) > 1e-3 * change.norm(dim=1)).any())
+    residual = change - noise.times(noise.solve(change))
+    return bool((residual.norm(dim=1) > 1e-3 * change.norm(dim=1)).any())

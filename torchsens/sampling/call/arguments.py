@@ -31,8 +31,8 @@ class Arguments:
 
     @classmethod
     def among(cls, given: dict[str, Any]) -> Self:
-        """Pick them by name from a call's own arguments, which spells each out for its users."""
-        chosen = {own.name: given[own.name] for own in fields(cls) if own.name in given}
+        """Pick the shared arguments by name from a public call's `locals()`."""
+        chosen = {field.name: given[field.name] for field in fields(cls) if field.name in given}
         if isinstance(model := given.get("sde"), Map):
             if chosen["stepper"] is not None:
                 raise ValueError("a Map is its own stepper; leave out `stepper`")
@@ -57,6 +57,7 @@ class Arguments:
             positive("max_seconds", self.max_seconds)
 
     def drawn_seed(self) -> int:
+        """The user's seed, or else one drawn from torch's global generator."""
         return int(torch.randint(2**62, (), device="cpu") if self.seed is None else self.seed)
 
     def require_bump(self, call: str) -> None:
@@ -65,4 +66,5 @@ class Arguments:
 
     @property
     def rule(self) -> Any:
+        """The user's rule for adaptive steps, or None."""
         return getattr(self.stepper, "rule", None)

@@ -1,4 +1,4 @@
-"""One public call from start to end: its run, its warnings, and the making of its result."""
+"""One public call from start to end: its run, its warnings, and its `Estimate`."""
 
 import copy
 import math
@@ -52,6 +52,7 @@ def isolated(team: Team) -> Iterator[None]:
 
 @contextmanager
 def working(name: str, arguments: Arguments) -> Iterator["Call"]:
+    """Open a `Call`: isolate it, validate its arguments, keep its warnings, and clean up."""
     team = Team(arguments.group)
     with isolated(team), ExitStack() as cleanup:
         arguments.validate()
@@ -61,11 +62,13 @@ def working(name: str, arguments: Arguments) -> Iterator["Call"]:
 
 
 class Call:
+    """The state of one public call. `begin` sets the attributes below."""
+
     problem: Problem  # as it was before any path had run
     wrt: Wrt
     followed: Wrt  # the same, without x0 if the long run forgets it
     policy: Policy
-    method: Method  # that applies to that problem
+    method: Method  # the one that applies to `problem`
     run: Run
     reporter: Reporter
 
@@ -73,12 +76,12 @@ class Call:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
-        self._projected = False
-        self._timed = False  # whether a round past the first, which is mostly overhead, has run
-        self._so_far: Estimate | None = None
+        self._warned_of_time = False
+        self._past_first_round = False  # the first is mostly overhead, so it gives no forecast
+        self._latest_estimate: Estimate | None = None
 
     def begin(self, problem: Problem, wrt: Wrt, policy: Policy, /, **settings: Any) -> None:
-        """Refuse the problem, or start the run. `settings` are what a checkpoint must share."""
+        """Start the run, or raise if no method applies. A checkpoint must match `settings`."""
         arguments, team = self.arguments, self.team
         self.problem, self.wrt = problem, wrt
         self.followed = wrt.without_start() if problem.model.averaged else wrt
@@ -91,7 +94,9 @@ class Call:
             settings |= {"estimator": arguments.estimator, "stepper": arguments.stepper}
             settings.setdefault("wrt", [*wrt.names, *["x0"] * bool(wrt.start)])
             settings["mode"] = arguments.mode
-            identity |= identify(problem) | {name: str(own) for name, own in settings.items()}
+            identity |= identify(problem) | {
+                name: str(setting) for name, setting in settings.items()
+            }
         ledger, checkpoint = Ledger(identity, arguments.drawn_seed()), None
         if arguments.checkpoint is not None and team.leads:
             checkpoint = Checkpoint(arguments.checkpoint)
@@ -125,18 +130,19 @@ class Call:
         return resolve(problem, self.followed, self.policy, self.arguments.stepper)
 
     def under(self, policy: Policy, run: Run | None = None) -> "Call":
-        """The same call, for work by other rules or in a run of its own."""
+        """A copy of this call with another policy, and perhaps another run."""
         other = copy.copy(self)
         other.policy, other.run = policy, run or self.run
         return other
 
     def about(self, problem: Problem, policy: Policy) -> "Call":
-        """The same call, for a variant of its model."""
+        """A copy of this call for a variant of its model."""
         other = self.under(policy)
         other.problem, other.method = problem, other.method_for(problem)
         return other
 
     def new_run(self, *arguments: Any) -> Run:
+        """A `Run` that reports its progress to this call's reporter."""
         run = Run(*arguments)
 
         def listen(steps: int) -> None:
@@ -150,60 +156,61 @@ class Call:
 
     def _forecast(self, seconds: float) -> None:
         if limits.FORECAST_SECONDS < seconds < (self.arguments.max_seconds or math.inf):
-            self.reporter.forecast(_duration(seconds))
+            self.reporter.forecast(_duration_text(seconds))
 
     def report(self, fraction: float, current: Callable[[], Estimate]) -> None:
+        """Show the progress. Under a deadline, also keep the estimate for `unfinished`."""
         self.reporter.update(fraction, current)
         if self.run.deadline is not None:
-            self._so_far = current()
+            self._latest_estimate = current()
 
     def unfinished(self) -> Estimate:
-        """What there is of the result, if time runs out where the work cannot stop."""
+        """The result when time runs out mid-work: the last estimate reported, or a placeholder."""
         self.run.out_of_time = True
-        if self._so_far:
-            return self.finish(self._so_far, False)
+        if self._latest_estimate:
+            return self.finish(self._latest_estimate, False)
         steps = max(self.run.steps, self.run.meter.steps)
-        needed = _duration(self.team.from_leader(self._seconds_needed))
+        needed = _duration_text(self.team.from_leader(self._seconds_needed))
         warn(
             f"max_seconds={self.arguments.max_seconds} ran out in {self.run.stage}, after "
             f"{steps:.3g} path-steps, so there is no estimate yet; allow {needed} or more. At a "
             "finite T, a named stepper and a Spring(strength) need no pilots"
         )
-        nothing = Summary.unknown(self.problem.found.stated.numel(), 1 + self.entries)
+        unknown = Summary.unknown(self.problem.found.stated.numel(), 1 + self.entries)
         value = self.team.from_leader(lambda: self.run.meter.value)
         if value and not self.problem.found.reduction:
-            nothing.mean[:, 0] = nothing.mean.new_tensor(value)
-        estimate = self.estimate(nothing, 0, "none", steps=steps, settings=UNFINISHED)
+            unknown.mean[:, 0] = unknown.mean.new_tensor(value)
+        estimate = self.estimate(unknown, 0, "none", steps=steps, settings=UNFINISHED)
         return self.finish(estimate, False)
 
     def _seconds_needed(self) -> float:
-        """For a first estimate, at the pace so far; half as much again, if that is unknown."""
+        """The time to a first estimate at the pace so far: at least 1.5 times that spent."""
         meter = self.run.meter
         return (time.monotonic() - self.began) * max(1.5, meter.goal / max(1, meter.steps))
 
     def worth_waiting(self, seconds: float) -> bool:
-        """Report, once, a `tol` that is projected to be `seconds` away, if that is out of reach."""
+        """Whether to go on to a `tol` that is `seconds` away. Warns if that is long."""
         arguments = self.arguments
         bounded = arguments.max_seconds is not None or arguments.checkpoint is not None
         hopeless = not seconds < limits.HOPELESS_SECONDS and not bounded
         limit = limits.WARN_SECONDS if arguments.max_seconds is None else 2 * arguments.max_seconds
-        if hopeless or (seconds > limit and not self._projected):
-            self._projected = True
+        if hopeless or (seconds > limit and not self._warned_of_time):
+            self._warned_of_time = True
             outcome = "stopping here" if hopeless else "going on"
             warn(
-                f"tol is projected to take {_duration(seconds)} more; {outcome}. Loosen tol, "
+                f"tol is projected to take {_duration_text(seconds)} more; {outcome}. Loosen tol, "
                 "or bound the run with max_seconds and checkpoint"
             )
-        if self._timed and not self._projected:
+        if self._past_first_round and not self._warned_of_time:
             self._forecast(seconds)
-        self._timed = True
+        self._past_first_round = True
         return not hopeless
 
     def label(self, row: int | None, column: int, *, of_phi: bool = False) -> str:
-        """The name of an entry of `Summary`, or of one for φ's plain mean."""
+        """The name of an entry of a `Summary`; with `of_phi`, of one for φ's plain mean."""
         found, statistic = self.problem.found, ""
         if row is not None and found.named and not of_phi:
-            statistic = f" of {own}" if (own := found.named.label(row)) else ""
+            statistic = f" of {row_label}" if (row_label := found.named.label(row)) else ""
         elif row is not None and found.observed:
             statistic = f" of {'observable' if found.named else 'statistic'} {row}"
         places = self.wrt.named(torch.arange(1, 1 + self.entries, device="cpu"))
@@ -215,14 +222,17 @@ class Call:
 
     @property
     def entries(self) -> int:
+        """The number of entries in the gradient: the parameters', then those of x0."""
         return self.wrt.size + (self.wrt.start.numel() if self.wrt.start else 0)
 
     def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
+        """The flat `summary` as an `Estimate` in the user's shapes. `more` sets other fields."""
+
         def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
             numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.stated, -1)
             grads = self.wrt.named(numbers[..., 1:])
-            return numbers[..., 0].clone(), {name: own.clone() for name, own in grads.items()}
+            return numbers[..., 0].clone(), {name: tensor.clone() for name, tensor in grads.items()}
 
         rows = self.problem.found.rows  # to the user, each row of a copy of x0 is a path
         (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
@@ -236,18 +246,19 @@ class Call:
         return Estimate(value, value_error, value_variance, *gradients, **more)
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
+        """Add the call's settings and warnings, set `converged` throughout, and log the result."""
         if not converged and self.run.out_of_time and estimate.paths:
             limit = self.arguments.max_seconds
             warn(f"stopped at max_seconds={limit}; this is the estimate so far")
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
         settings.setdefault("check", "not checked: time ran out")
 
-        def marked(own: Any) -> Any:
-            return replace(own, converged=converged)
+        def marked(result: Any) -> Any:
+            return replace(result, converged=converged)
 
-        levels = [replace(own, estimate=marked(own.estimate)) for own in estimate.levels]
+        levels = [replace(level, estimate=marked(level.estimate)) for level in estimate.levels]
         series: dict[str, Any] = {
-            name: {key: marked(own) for key, own in getattr(estimate, name).items()}
+            name: {key: marked(member) for key, member in getattr(estimate, name).items()}
             for name in SERIES
         }
         estimate = replace(estimate, settings=settings, warnings=list(self.warnings), levels=levels)
@@ -256,7 +267,7 @@ class Call:
         return estimate
 
 
-def _duration(seconds: float) -> str:
+def _duration_text(seconds: float) -> str:
     for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
         if not seconds < 2 * length:
             return f"{seconds / length:.3g} {unit}"

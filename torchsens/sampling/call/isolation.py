@@ -14,6 +14,7 @@ from torchsens.process.turns import taking_turns
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
+    """Run the block with no inference mode or autocast, in full precision, and repeatably."""
     with taking_turns(), uninterrupted_imports(), ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
@@ -21,7 +22,7 @@ def plain_torch() -> Iterator[None]:
         stack.enter_context(on_the_host())
         stack.enter_context(full_precision())
         stack.enter_context(keeping_thread_count())
-        # A replay must repeat the forward pass, so cuDNN may not pick by the clock.
+        # A replay must repeat the forward pass, so cuDNN may not pick algorithms by timing.
         override(stack, torch.backends.cudnn, "benchmark", False)
         override(stack, torch.backends.cudnn, "deterministic", True)
         yield

@@ -7,8 +7,10 @@ from torchsens.estimators import Estimator
 
 
 class SettlingLimits(NamedTuple):
-    wide: int = 64  # coordinates, from which a state averages itself, and so gets fewer paths
-    steps: int = 0  # in the longest round of such a state, if that is to be less than usual
+    """Limits on the pilot that finds a stationary law."""
+
+    wide: int = 64  # a state with this many coordinates is self-averaging, and gets fewer paths
+    steps: int = 0  # the most steps in a round for such a state; 0 for the usual limit
     throws: bool = True  # whether to look for other attractors
 
 
@@ -17,7 +19,10 @@ USUAL_LIMITS = SettlingLimits()
 
 @dataclass(frozen=True)
 class Policy:
-    """A call states its own. The arguments, an old checkpoint or a failed check may narrow it."""
+    """The choices open to the planner. Each flag allows one method.
+
+    Each call states a policy. Its arguments, an old checkpoint or a failed check may narrow it.
+    """
 
     estimator: Estimator | None = None  # the one to use, if it is not the planner's to choose
     rivals: bool = True  # other estimators than the first that applies
@@ -30,10 +35,11 @@ class Policy:
     probes: bool = True  # a few mixtures of the entries, in place of many
     small_rounds: bool = True  # fewer first paths, if they are long
     sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there
-    settling_limits: SettlingLimits = USUAL_LIMITS  # of the pilot that finds a stationary law
-    shortening: float = 1.0  # of the default step
-    memory: float = 0.0  # the least that a long-time average allows for
+    settling_limits: SettlingLimits = USUAL_LIMITS
+    shortening: float = 1.0  # divides the default step
+    memory: float = 0.0  # the least autocorrelation time that a long-time average assumes
 
     @property
     def compares(self) -> bool:
+        """Whether the planner may compare estimators and take the best."""
         return self.rivals and self.estimator is None

@@ -1,7 +1,7 @@
-"""The settings that a result reports, and those that it holds only because programs read them.
+"""The `settings` that a result reports.
 
-A default call once always ran the spring, so programs expect `spring`, `window` and `by_window`
-whichever estimator answers.
+Users' programs expect `spring`, `window` and `by_window` from a default call, so a result holds
+them whichever estimator answers.
 """
 
 from dataclasses import replace
@@ -32,18 +32,21 @@ def describe(sampler: Sampler) -> Settings:
 
 
 def inherited(settings: Settings, first: Settings) -> Settings:
-    """With the spring and the window of what ran `first`, where it has none of its own."""
+    """`settings`, with the spring and the window of the `first` attempt where it has none."""
     return settings | {n: first[n] for n in ("window", "spring") if n in first.keys() - settings}
 
 
 def of_winner(details: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
-    """The fields of an estimate, if the `first` in the race lost. Its spring is the one shown."""
-    spring = {name: own for name, own in first["settings"].items() if name == "spring"}
+    """The fields of the winner's estimate, when the `first` estimator in a race has lost.
+
+    The loser supplies the spring that is shown, and any field that the winner lacks.
+    """
+    spring = {name: setting for name, setting in first["settings"].items() if name == "spring"}
     settings = inherited(details["settings"], first["settings"])
     return first | details | {"settings": settings | spring}
 
 
 def without_spring(settings: Settings) -> Settings:
-    """For a default call that tried none."""
+    """`settings` with placeholders for the spring and window, if a default call tried no spring."""
     window = {"window": settings["duration"]} if "duration" in settings else {}
     return {"spring": 0.0} | window | settings

@@ -14,17 +14,22 @@ class Key(NamedTuple):
     depth: int | None = None  # halvings, of a level's step or of a bump
     step: float | None = None
     block: float | None = None
-    redone: bool = False  # whether it is of the second attempt, after a failed check
+    redone: bool = False  # whether it belongs to the second attempt, after a failed check
     legs: int | None = None  # of a path, where the block alone does not tell two runs apart
 
     @staticmethod
     def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":
+        """The key for this problem, with its noise level and `lengths` rounded to six digits."""
         sigma = None if problem.model.level is None else float(f"{problem.model.level:g}")
         rounded: dict[str, Any] = {name: float(f"{length:g}") for name, length in lengths.items()}
         return Key(kind, sigma, problem.found.amended, depth, **rounded)
 
     def to_dict(self) -> dict[str, Any]:
-        return {n: own for n, own in self._asdict().items() if own is not None and own is not False}
+        return {
+            name: value
+            for name, value in self._asdict().items()
+            if value is not None and value is not False
+        }
 
     @property
     def stream(self) -> str:
@@ -36,5 +41,5 @@ class Key(NamedTuple):
             return f"{level}step {self.step:g}, block {self.block:g}"
         if self.kind in ("bumped", "unbumped"):  # all the bumps share their noise
             return f"{level}differences {self.step} {self.block}"
-        rest = (f" {own:g}" for own in self[3:6] if own is not None)
+        rest = (f" {number:g}" for number in self[3:6] if number is not None)
         return level + ("" if self.kind == "extra" else self.kind) + "".join(rest)

@@ -1,7 +1,7 @@
 """What a run has decided and sampled so far, and the file that keeps it.
 
 To resume, a method runs again from its first line, and finds each decision and each round of
-sampling here. So it takes the course of an unbroken run, and no method has state to save.
+sampling here. So it repeats an uninterrupted run, and no method has state to save.
 """
 
 import hashlib
@@ -29,8 +29,8 @@ FORMAT, VERSION = "torchsens checkpoint", 4
 class Ledger:
     identity: Identity
     seed: int
-    begun_in: int = VERSION  # a run goes on by the defaults of the version that began it
-    group: int | None = None  # paths to one sample of an adjoint's gradient
+    begun_in: int = VERSION  # a resumed run keeps the defaults of the version that began it
+    group: int | None = None  # paths per sample of an adjoint's gradient
     decisions: dict[Key, Any] = field(default_factory=dict)
     rounds: dict[Key, list[Tally]] = field(default_factory=dict)  # at the end of each round
     partial: dict[Key, Tally] = field(default_factory=dict)  # partway through one
@@ -41,17 +41,22 @@ class Ledger:
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
-            "decisions": [[key.to_dict(), own] for key, own in self.decisions.items()],
-            "rounds": [[k.to_dict(), [t.to_dict() for t in own]] for k, own in self.rounds.items()],
+            "decisions": [[key.to_dict(), decision] for key, decision in self.decisions.items()],
+            "rounds": [
+                [key.to_dict(), [tally.to_dict() for tally in tallies]]
+                for key, tallies in self.rounds.items()
+            ],
             "partial": [[key.to_dict(), tally.to_dict()] for key, tally in self.partial.items()],
         }
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Ledger":
         tables: dict[str, Any] = {
-            "decisions": {Key(**key): own for key, own in data["decisions"]},
-            "rounds": {Key(**key): list(map(Tally.from_dict, own)) for key, own in data["rounds"]},
-            "partial": {Key(**key): Tally.from_dict(own) for key, own in data["partial"]},
+            "decisions": {Key(**key): decision for key, decision in data["decisions"]},
+            "rounds": {
+                Key(**key): list(map(Tally.from_dict, tallies)) for key, tallies in data["rounds"]
+            },
+            "partial": {Key(**key): Tally.from_dict(tally) for key, tally in data["partial"]},
         }
         return Ledger(**data | tables)
 
@@ -61,12 +66,14 @@ def _digest(content: Any) -> str:
 
 
 class Checkpoint:
+    """The file that holds a `Ledger`."""
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._opened = self._due = time.monotonic()
 
     def open(self, fresh: Ledger, *, seed_given: bool) -> Ledger:
-        """The stored ledger if there is one, and it is of this very call; else `fresh`."""
+        """The stored ledger, or `fresh` if there is no file. Raises if it is another call's."""
         if not self.path.exists():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._write(fresh)  # a path that cannot be written fails now, not after the work
@@ -100,6 +107,7 @@ class Checkpoint:
         except OSError as error:  # a full disk should not end a run that may still finish
             warn(f"could not update the checkpoint {self.path}: {error}", RuntimeWarning)
         now = time.monotonic()
+        # Wait a tenth of the run's age, from 1 to 60 s, and at least 20 times what the save took.
         self._due = now + max(20 * (now - began), min(60.0, max(1.0, (now - self._opened) / 10)))
 
     def save_if_due(self, ledger: Ledger) -> None:

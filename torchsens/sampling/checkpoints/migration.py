@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torchsens.model.identity import ROLES, UNKNOWN
 from torchsens.sampling.checkpoints.keys import Key
 
-_IDENTITY = {
+_VERSION_1_NAMES = {
     "value of a tensor that the model closes over": "closed_over",
     "model (its calculus)": "stratonovich",
     "model (its drift)": "drift",
@@ -19,7 +19,7 @@ class Legacy(NamedTuple):
     """What a run keeps from the release that began it."""
 
     withheld: tuple[str, ...] = ()  # later methods, which would change its course: see `Policy`
-    faults: tuple[str, ...] = ()  # that may have biased its samples: see `planning/old_faults.py`
+    faults: tuple[str, ...] = ()  # that may have biased its samples: see `warmup/old_faults.py`
 
 
 _AFTER_3 = "platen", "heated_pilots"
@@ -36,7 +36,8 @@ def legacy_of(begun_in: int) -> Legacy:
     return _LEGACIES.get(begun_in, Legacy())
 
 
-def _key(text: str) -> dict[str, Any]:
+def _parsed_key(text: str) -> dict[str, Any]:
+    """The stored form of the `Key` for a phrase of version 1."""
     sigma = None
     if level := re.match(r"sigma (\S+): ", text):
         sigma, text = float(level[1]), text[level.end() :]
@@ -51,13 +52,17 @@ def _key(text: str) -> dict[str, Any]:
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Version 1 named everything by a phrase, and knew nothing of breaks."""
     identity = {
-        _IDENTITY.get(name) or re.sub(r"value of the parameter '(.*)'", r"parameter.\1", name): own
-        for name, own in content["identity"].items()
+        _VERSION_1_NAMES.get(name)
+        or re.sub(r"value of the parameter '(.*)'", r"parameter.\1", name): value
+        for name, value in content["identity"].items()
     }
     decisions = dict(content["decisions"])
     group = decisions.pop("group", None)
     tables = {"decisions": decisions, "rounds": content["rounds"], "partial": content["partial"]}
-    keyed = {name: [[_key(text), own] for text, own in t.items()] for name, t in tables.items()}
+    keyed = {
+        name: [[_parsed_key(text), entry] for text, entry in table.items()]
+        for name, table in tables.items()
+    }
     identity |= {"breaks": UNKNOWN}
     return {"identity": identity, "seed": content["seed"], "begun_in": 1, "group": group} | keyed
 
@@ -69,7 +74,7 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_version_3(content: dict[str, Any]) -> dict[str, Any]:
-    """A fit went by another method, whose trials are kept but hold no parameters to go on from."""
+    """Version 3 fitted by another method. Its trials are kept, but hold no parameters to resume."""
     identity = content["identity"]
     if identity["call"] != "calibrate":
         return content
@@ -77,13 +82,16 @@ def from_version_3(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"identity": identity | dict.fromkeys(("data", "prior", "estimator"), UNKNOWN)}
 
 
-def _with_responses(content: dict[str, Any]) -> dict[str, Any]:
-    """Before version 3, no pilot timed the response. The samples are for the memory as it was."""
+def _with_response_decisions(content: dict[str, Any]) -> dict[str, Any]:
+    """Supply the decisions of the response pilot, which did not exist before version 3.
+
+    The response time is set to the stored memory, for which the old samples were drawn.
+    """
     untimed = [
         [key | {"kind": kind}, {"result": result, "steps": 0}]
-        for key, own in content["decisions"]
-        if key["kind"] == "mixing" and "step" not in own["result"]
-        for kind, result in (("response", own["result"]["memory"]), ("way", False))
+        for key, decision in content["decisions"]
+        if key["kind"] == "mixing" and "step" not in decision["result"]
+        for kind, result in (("response", decision["result"]["memory"]), ("way", False))
     ]
     return content | {"decisions": content["decisions"] + untimed}
 
@@ -92,4 +100,4 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of a file of this `version`, in the present format."""
     for step in (from_version_1, from_version_2, from_version_3)[version - 1 :]:
         content = step(content)
-    return _with_responses(content)
+    return _with_response_decisions(content)

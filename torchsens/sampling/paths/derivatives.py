@@ -20,10 +20,12 @@ from torchsens.sampling.paths.walker import Tape, Walker
 from torchsens.sampling.simulation import Simulation
 
 MODES = ("auto", "tangent", "adjoint")
-_SUMMED = 16  # the fewest paths in a batch of which only the sum is wanted
+_SUMMED_GROUP = 16  # the fewest paths in a batch of which only the sum is wanted
 
 
 class TangentSampler(Sampler):
+    """Forward mode: each path carries one tangent for each direction."""
+
     mode = "tangent"
 
     def _walker(self) -> Walker:
@@ -50,7 +52,7 @@ class TangentSampler(Sampler):
 
 
 def _reads_state(simulation: Simulation) -> bool:
-    """Python control flow on the state cannot be mapped over groups of paths."""
+    """Whether Python reads the state. Its control flow cannot be mapped over groups of paths."""
     return "x" in simulation.problem.found.python_sources
 
 
@@ -62,9 +64,10 @@ class Pass(NamedTuple):
 
 
 class AdjointSampler(Sampler):
-    """A backward sweep carries `columns` statistics at once: by default, all the readout's.
+    """Reverse mode. A sweep carries `columns` statistics at once: by default, all the readout's.
 
-    With no `group`, only the sum over a batch is wanted.
+    A sample of the gradient is the mean over `group` paths. With no `group`, only the sum over a
+    batch is wanted.
     """
 
     mode = "adjoint"
@@ -80,17 +83,17 @@ class AdjointSampler(Sampler):
         super().__init__(simulation, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own
             self.adjoint = Adjoint(self.adjoint.program, wrt, 1)
-        self.group = self.adjoint.group or _SUMMED
+        self.group = self.adjoint.group or _SUMMED_GROUP
 
     def _walker(self) -> Walker:
         return Walker(self.simulation, self.adjoint.program, self.adjoint, self.columns)
 
     def derivatives(self) -> Derivatives:
-        return Derivatives(columns=self.columns, group=self.adjoint.group or _SUMMED)
+        return Derivatives(columns=self.columns, group=self.adjoint.group or _SUMMED_GROUP)
 
     def batch(self) -> int:
-        alone = _reads_state(self.simulation) and self.adjoint.group
-        return max(2, self.group) if alone else super().batch()
+        one_group = _reads_state(self.simulation) and self.adjoint.group
+        return max(2, self.group) if one_group else super().batch()
 
     def forward(self, paths: Paths) -> Pass:
         theta, tape = self.problem.theta, Tape()
@@ -98,26 +101,29 @@ class AdjointSampler(Sampler):
         return Pass(self.walker.walk(theta, x, paths, tape=tape), tape)
 
     def backward(self, batch: Pass, seeds: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        """For seeds (columns, rows, k), the sums over each group of the gradient, (groups,
-        entries, columns), and each path's gradient by its start, (paths, d, columns)."""
+        """Sweep back from `seeds`, which are (columns, rows, k).
+
+        Returns the gradient summed over each group, (groups, entries, columns), and each path's
+        gradient by its start, (paths, d, columns).
+        """
         program, walker = self.adjoint.program, self.walker
         last = batch.tape[-1][-1].state
         size = len(last[program.positions[0]])
         centres = torch.atleast_2d(centre).expand(size, -1, -1)
         adjoint = self.adjoint.zeros(last, len(seeds))
-        sources = self._sources(batch.readings, seeds, centres, len(adjoint["gradient"]))
+        sources = self._cotangents(batch.readings, seeds, centres, len(adjoint["gradient"]))
         end = len(self.readout.legs)
         for launches in reversed(batch.tape):
             legs = launches[0].legs if launches else 1
-            own, end = {n: t[:, end - legs : end] for n, t in sources.items()}, end - legs
+            leg_sources, end = {n: t[:, end - legs : end] for n, t in sources.items()}, end - legs
             for name in program.moving:
                 if name in program.sums:
-                    adjoint[name] = own[name][:, -1]
+                    adjoint[name] = leg_sources[name][:, -1]
                 elif name in sources:
-                    adjoint[name] = adjoint[name] + own[name][:, -1]
+                    adjoint[name] = adjoint[name] + leg_sources[name][:, -1]
             for launch in reversed(launches):
                 if legs > 1:
-                    adjoint = walker.kernel.retrace_legs(launch, adjoint, own)
+                    adjoint = walker.kernel.retrace_legs(launch, adjoint, leg_sources)
                 else:
                     adjoint = walker.kernel.retrace(launch, adjoint)
                 self.simulation.meter.add(0)
@@ -125,12 +131,12 @@ class AdjointSampler(Sampler):
         starts = [adjoint[name] for name in program.positions if self.wrt.start]
         return gradient, sum(starts) if starts else gradient.new_zeros(size, 0, len(seeds))  # type: ignore[return-value]
 
-    def _sources(self, readings: State, seeds: Tensor, centre: Tensor, groups: int) -> State:
+    def _cotangents(self, readings: State, seeds: Tensor, centre: Tensor, groups: int) -> State:
         """The cotangents of the readings, and the readout's own share of the gradient."""
         theta, wrt = self.problem.theta, self.wrt
         names = [name for name in self.adjoint.program.moving if name in readings]
         direct = bool(self.problem.phi.recording.reads & set(wrt.places))
-        direct &= not isinstance(self.readout, LaggedAverage)  # whose kernel has observed
+        direct &= not isinstance(self.readout, LaggedAverage)  # its kernel evaluates φ itself
 
         def pull_back(readings: State, centre: Tensor) -> State:
             def surrogate(chosen: tuple[Tensor, ...], moving: State) -> Tensor:
@@ -160,6 +166,7 @@ def group_for(paths: int) -> int:
 
 
 def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Sampler:
+    """The sampler that the estimator and `mode` call for. "auto" takes the cheaper mode."""
     if not wrt.directions:
         return Sampler(simulation, wrt)
     if isinstance(simulation.estimator, FiniteDifference):
@@ -177,8 +184,8 @@ def sampler_for(simulation: Simulation, wrt: Wrt, mode: str, group: int) -> Samp
         columns = simulation.readout.rows * simulation.problem.found.averaged
         # Untraced, torch's forward mode is several times slower than its backward one.
         untraced = bool(simulation.problem.found.python_read) and not _reads_state(simulation)
-        most = columns / 8 if untraced else columns + 3
-        mode = "adjoint" if wrt.directions > most else "tangent"
+        most_tangents = columns / 8 if untraced else columns + 3
+        mode = "adjoint" if wrt.directions > most_tangents else "tangent"
     if mode == "adjoint":
         return AdjointSampler(simulation, wrt, group)
     return TangentSampler(simulation, wrt)

@@ -67,7 +67,7 @@ class BySigns(Sampler):
         return Walker(self.simulation, Bumped(program, self.wrt, self.problem.theta))
 
     def signs(self, paths: Paths) -> Tensor:
-        """(paths, directions). Entry (r, c) of Sylvester's matrix is the parity of r & c."""
+        """(paths, directions), of ±1. Entry (r, c) of Sylvester's matrix is the parity of r & c."""
         size, end = self.group, paths.first + paths.size
         unit = max(size, 256)  # paths that share a generator, so that batches can be cut anywhere
         draws = []
@@ -76,8 +76,8 @@ class BySigns(Sampler):
             draws.append(torch.rand(2, unit // size, size, generator=generator, device="cpu"))
         order, flips = torch.cat(draws, 1)
         numbers = torch.arange(paths.size, device="cpu") + paths.first % unit
-        own = numbers // size, slice(len(self.bumps))
-        columns, flips = order.argsort()[own], flips[own]
+        index = numbers // size, slice(len(self.bumps))
+        columns, flips = order.argsort()[index], flips[index]
         bits = numbers[:, None] % size & columns
         for shift in (16, 8, 4, 2, 1):
             bits ^= bits >> shift
@@ -91,9 +91,9 @@ class BySigns(Sampler):
         if self.readout.averages or not self.problem.phi.recording.reads & set(wrt.places):
             return self.readout(theta, readings, self.centre)
 
-        def read(shift: Tensor, own: State) -> State:  # the observable has bumped parameters
-            own = {name: entry[None] for name, entry in own.items()}
-            return self.readout(wrt.shifted(theta, shift), own, self.centre)
+        def read(shift: Tensor, path: State) -> State:  # the observable has bumped parameters
+            batch = {name: entry[None] for name, entry in path.items()}
+            return self.readout(wrt.shifted(theta, shift), batch, self.centre)
 
         return {name: t[:, 0] for name, t in torch.func.vmap(read)(shifts, readings).items()}
 
@@ -103,41 +103,43 @@ class BySigns(Sampler):
         return self.paired(signs, plus, minus)
 
     def paired(self, signs: Tensor, plus: State, minus: State) -> State:
+        """The value and slopes from the samples of the plus and the minus sides."""
         odd = (plus["value"].double() - minus["value"].double()) / 2
         weights = torch.where(self.bumps > 0, signs / self.bumps.double(), 0)
         mean, slopes = _mean(plus, minus), odd[..., None] * weights[:, None, None]
         return mean | {"slopes": slopes, "even": mean["value"][..., None]}
 
     def scatter(self, paths: Paths) -> State:
-        """Less the entries' effects on one another, which a whole design cancels."""
+        """The samples, less the entries' effects on one another, which a whole design cancels."""
         samples, steps = self.samples(paths), (self.signs(paths) * self.bumps).double()
         slopes = samples["slopes"]
-        foretold = torch.einsum("rke,ne->nrk", slopes.nan_to_num(0, 0, 0).mean(0), steps)
-        slopes = slopes - foretold[..., None] * torch.where(steps != 0, 1 / steps, 0)[:, None, None]
+        expected = torch.einsum("rke,ne->nrk", slopes.nan_to_num(0, 0, 0).mean(0), steps)
+        slopes = slopes - expected[..., None] * torch.where(steps != 0, 1 / steps, 0)[:, None, None]
         samples = self._by_column(samples | {"slopes": slopes}, paths)
         return {name: t for name, t in samples.items() if name in COLUMNS and t.numel()}
 
     def independent(self, tally: Tally) -> Tally:
-        """The errors come from what the fitted slopes leave of the differences."""
+        """The tally with errors from the residuals of the differences about the fitted slopes."""
         bumps, count = self.bumps.double().cpu(), tally.paths
         effects = tally.mean[..., 1:] * bumps
         squares = tally.variance[..., 1:] * bumps**2 * (count - 1) / count + effects**2
         left = (squares.amax(-1, True) - effects.square().sum(-1, True)).clamp(min=0)
         variance = torch.where(bumps > 0, left / bumps**2, 0) * count / max(1, count - len(bumps))
         moments = dict(tally.moments)
-        for name, own in zip(("grad", "start"), variance.tensor_split([self.wrt.size], -1)):
+        for name, part in zip(("grad", "start"), variance.tensor_split([self.wrt.size], -1)):
             if name in moments:
                 mean, second, third, fourth = moments[name].sums
-                ratio = (own * (count - 1) / second).nan_to_num(0, 0, 0)
+                ratio = (part * (count - 1) / second).nan_to_num(0, 0, 0)
                 sums = torch.stack([mean, second * ratio, third * ratio**1.5, fourth * ratio**2])
                 moments[name] = Moments(count, sums)
         return replace(tally, moments=moments)
 
 
 def is_steered(problem: Problem, wrt: Wrt) -> bool:
-    """Python cannot be steered by a value that differs from path to path.
+    """Whether all the paths of a batch must share their parameters.
 
-    Nor does autograd run under vmap, with no trace to stand in.
+    They must if Python's control flow would depend on a value that differs from path to path, or if
+    autograd would have to run under vmap with no trace to stand in for it.
     """
     return bool(problem.found.python_sources & {"x", *wrt.places}) or any(
         part.habits.shares_theta or (part.recording.python_read and part.uses_autograd)
@@ -146,16 +148,19 @@ def is_steered(problem: Problem, wrt: Wrt) -> bool:
 
 
 def differences_for(simulation: Simulation, wrt: Wrt, *, sharing: bool = False) -> Sampler:
-    """For `sharing` a batch with other bumps, even a lone entry rides with its path."""
+    """The sampler for finite differences.
+
+    With `sharing`, the batch will also hold other bumps, so even a single entry uses `BySigns`.
+    """
     problem, bumps = simulation.problem, simulation.bumps
     if bumps is None:
         given = simulation.estimator.bump  # type: ignore[union-attr]
         return OneAtATime(simulation, wrt, problem.zero.new_full((wrt.directions,), given))
     ensemble = wrt.start and (len(problem.starts) > 1 or problem.model.layout.drawn)
-    alone = (
+    one_at_a_time = (
         is_steered(problem, wrt)
         or ensemble
         or (wrt.directions == 1 and not sharing)
         or not wrt.size
     )
-    return (OneAtATime if alone else BySigns)(simulation, wrt, bumps)
+    return (OneAtATime if one_at_a_time else BySigns)(simulation, wrt, bumps)

@@ -1,4 +1,4 @@
-"""What a batch needs of memory: the one estimate, which sizes batches and refuses the hopeless."""
+"""The memory that a batch needs, which sets its size and refuses a call that cannot fit."""
 
 import os
 from contextlib import suppress
@@ -17,7 +17,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.jackknife import FEWEST_LOTS
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_USUAL_MEMORY = 2**34
+_DEFAULT_MEMORY_BYTES = 2**34
 _JACKKNIFE_BYTES = 64  # for each number of a lot, with its copies
 
 
@@ -29,40 +29,46 @@ class Derivatives(NamedTuple):
     group: int = 1  # paths that share one gradient
 
 
-def path_bytes(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kernel | None) -> float:
-    """With no `kernel` yet, this leaves out its tape, and so errs low."""
+def path_bytes(
+    simulation: Simulation, wrt: Wrt, carried: Derivatives, kernel: Kernel | None
+) -> float:
+    """The memory that one path needs. With no `kernel` yet, this omits the tape, and errs low."""
     problem, readout = simulation.problem, simulation.readout
     word, statistics = problem.zero.dtype.itemsize, problem.found.observed.numel()
     legs = len(readout.legs)
-    state = word * (problem.size + 2) * (1 + own.tangents) * (4 if simulation.coupled else 1)
+    state = word * (problem.size + 2) * (1 + carried.tangents) * (4 if simulation.coupled else 1)
     leg = 2 * state  # the readings, twice over
     if not readout.reads_positions:
-        leg = word * (3 * (1 + statistics) * (1 + own.tangents + own.columns) + 4 * statistics)
+        leg = word * (
+            3 * (1 + statistics) * (1 + carried.tangents + carried.columns) + 4 * statistics
+        )
     rows = readout.compare(torch.zeros(1, readout.rows)).shape[1]
-    samples = (
-        24 * rows * problem.found.averaged * (1 + wrt.directions / own.group)
-    )  # in float64, with powers
+    # Samples are held in float64, with their powers.
+    samples = 24 * rows * problem.found.averaged * (1 + wrt.directions / carried.group)
     total = 4 * state + legs * leg + samples + (kernel.tape_bytes(1) if kernel else 0)
     if isinstance(readout, LaggedAverage):  # only an adjoint keeps all the paths' windows at once
-        total += 8 * readout.effort * bool(own.columns)
+        total += 8 * readout.effort * bool(carried.columns)
     elif problem.found.reduction:
         windows = sum(term.effort for term in problem.found.reduction.terms)
-        total += 8 * readout.rows * windows * (1 + own.tangents)
-    if own.columns:
-        total += 3 * own.columns * (state + 8 * wrt.size / own.group)
-        total += 2 * own.columns * legs * state * readout.reads_positions
-    if own.columns and kernel:
+        total += 8 * readout.rows * windows * (1 + carried.tangents)
+    if carried.columns:
+        total += 3 * carried.columns * (state + 8 * wrt.size / carried.group)
+        total += 2 * carried.columns * legs * state * readout.reads_positions
+    if carried.columns and kernel:
         taped = max(1, kernel.taped_steps(simulation.steps))
         total += (simulation.steps / taped + legs) * (state + 16) + kernel.tape_bytes(taped)
     return total
 
 
-def check_fits(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kernel | None) -> None:
-    shared = 16 * (own.tangents * wrt.size + own.columns**2)  # the directions, or the seeds
+def check_fits(
+    simulation: Simulation, wrt: Wrt, carried: Derivatives, kernel: Kernel | None
+) -> None:
+    """Raise if even the smallest batch would need too much memory."""
+    shared = 16 * (carried.tangents * wrt.size + carried.columns**2)  # the directions, or the seeds
     if (reduction := simulation.problem.found.reduction) and reduction.has_then:
         entries = 1 + wrt.directions + (wrt.start.numel() if wrt.start else 0)
         shared += _JACKKNIFE_BYTES * FEWEST_LOTS * simulation.readout.rows * reduction.raw * entries
-    needed = shared + max(16, own.group) * path_bytes(simulation, wrt, own, kernel)
+    needed = shared + max(16, carried.group) * path_bytes(simulation, wrt, carried, kernel)
     if needed > limits.SMALLEST_BATCH_BYTES:
         raise ValueError(
             f"the smallest batch would need {needed / 2**30:.0f} GiB, and the limit is "
@@ -72,7 +78,7 @@ def check_fits(simulation: Simulation, wrt: Wrt, own: Derivatives, kernel: Kerne
 
 
 def check_room(numbers: int, like: Tensor) -> None:
-    """For a result of so many numbers."""
+    """Raise if a result with `numbers` entries would not fit on the device of `like`."""
     needed, room = numbers * like.dtype.itemsize, limits.OUTPUT_SHARE * _memory_of(like.device)
     if needed > room:
         raise ValueError(
@@ -90,4 +96,4 @@ def _memory_of(device: torch.device) -> int:
     for name in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             known.append(int(Path(name).read_text(encoding="ascii")))
-    return min(known, default=_USUAL_MEMORY)
+    return min(known, default=_DEFAULT_MEMORY_BYTES)

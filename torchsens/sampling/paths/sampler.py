@@ -1,4 +1,4 @@
-"""Draw samples of the value for a run of paths."""
+"""Draw samples of the value for a range of paths, and tally them."""
 
 import copy
 import math
@@ -30,8 +30,8 @@ class Sampler:
     """Samples the value alone. Subclasses add "slopes", (paths, rows, k, directions)."""
 
     mode = "value"
-    walks = 1  # of the program, for one sample
-    group = 1  # paths to one sample of the gradient
+    walks = 1  # runs of the program per sample
+    group = 1  # paths per sample of the gradient
     bumps: Tensor | None = None  # (directions,), of differences
 
     def __init__(self, simulation: Simulation, wrt: Wrt) -> None:
@@ -46,7 +46,7 @@ class Sampler:
         self.starts = Starts(simulation)
 
     def like(self, simulation: Simulation) -> "Sampler":
-        """This one with other settings, such as the heat, and the same program and readout."""
+        """A copy with other settings, such as the heat, and the same program and readout."""
         other = copy.copy(self)
         other.simulation, other.starts = simulation, Starts(simulation)
         other.walker = copy.copy(self.walker)
@@ -60,7 +60,7 @@ class Sampler:
         return Derivatives()
 
     def batch(self) -> int:
-        """Large enough to hide the overheads, and small enough to fit in memory."""
+        """The paths in a batch: enough to hide the overheads, and few enough to fit in memory."""
         kernel, steps, legs = self.walker.kernel, self.simulation.steps, len(self.readout.legs)
         if kernel.overhead:
             wanted = 16 * kernel.overhead / kernel.seconds
@@ -78,11 +78,12 @@ class Sampler:
         return max(16, self.group, 2 ** int(math.log2(max(size, 1))))
 
     def cost(self) -> float:
-        """Of one path-step, from counts of operations and never from a clock."""
+        """The seconds for one path-step, from counts of operations and never from a clock."""
         kernel = self.walker.kernel
         return (kernel.seconds + kernel.overhead / self.batch()) * kernel.sweep
 
     def read(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> State:
+        """Run the paths from their starts, moved by `shift`, and return the readings."""
         return self.walker.walk(theta, self.starts(theta, paths, shift), paths)
 
     def evaluate(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> State:
@@ -97,13 +98,14 @@ class Sampler:
         return value.double().mean(0)
 
     def draw(self, paths: Paths) -> Tally:
+        """Run one batch and tally it. Such tallies add up, and `fit` finishes their sum."""
         before = self.simulation.meter.steps
         # To Dr.Jit an array of one entry is a constant, so a lone path runs with its neighbour.
         samples = self.samples(paths._replace(size=max(2, paths.size)))
         return self.tallied(samples, paths, self.simulation.meter.steps - before)
 
     def _by_column(self, samples: State, paths: Paths) -> State:
-        """With the names and the shapes that a tally has."""
+        """The samples under the names and in the shapes that a tally has."""
         samples = {name: t[: paths.size] for name, t in samples.items() if name != "surrogate"}
         if "slopes" in samples:
             slopes = samples.pop("slopes")
@@ -111,17 +113,18 @@ class Sampler:
         return samples | {"value": samples["value"][..., None]}
 
     def scatter(self, paths: Paths) -> State:
-        """The samples whose spread makes the errors, finite or not."""
+        """The per-path samples whose variance gives the errors. They may not be finite."""
         samples = self._by_column(self.samples(paths), paths)
         return {name: t for name, t in samples.items() if name in COLUMNS and t.numel()}
 
     def tallied(self, samples: State, paths: Paths, steps: int) -> Tally:
+        """The tally of a batch's samples. Raises if one is not finite."""
         samples = self._by_column(samples, paths)
         check_finite(samples)
         moments, even = {}, samples.pop("even", None)
         has_then = self.reduction and self.reduction.has_then
         for name, sample in samples.items():
-            if name in COLUMNS and not has_then:  # else the lots are compared, after it
+            if name in COLUMNS and not has_then:  # else `fit` compares, after applying `then`
                 sample = self.compare(sample)
             if name == "start" and sample.numel() and len(self.starts.points) > 1:
                 rows, count = self.starts.rows(paths), len(self.starts.points)
@@ -132,9 +135,9 @@ class Sampler:
             return Tally(paths.size, steps, moments)
         joint = {name: samples[name] for name in COLUMNS if name in moments}
         joint |= {} if even is None else {"even": even}
-        return Tally(paths.size, steps, moments, self._lots(joint, paths))
+        return Tally(paths.size, steps, moments, self._jackknife_sums(joint, paths))
 
-    def _lots(self, samples: State, paths: Paths) -> JackknifeSums:
+    def _jackknife_sums(self, samples: State, paths: Paths) -> JackknifeSums:
         points = len(self.starts.points) if self.wrt.start else 1
         entries = self.wrt.directions + (points - 1) * self.wrt.width
         count = lots_for(samples["value"][0].numel() * (1 + entries))
@@ -142,12 +145,14 @@ class Sampler:
         return JackknifeSums.of(samples, paths, self.group, count, starts)
 
     def _by_entry(self, numbers: Tensor) -> Tensor:
-        """With the last axis over all entries, where it was over the directions of one path."""
-        own, by_start = numbers.tensor_split([self.wrt.size], -1)
-        return torch.cat([own, *[by_start] * len(self.starts.points) * bool(self.wrt.start)], -1)
+        """Expand the last axis from one path's directions to all entries, x0's for each start."""
+        by_parameter, by_start = numbers.tensor_split([self.wrt.size], -1)
+        return torch.cat(
+            [by_parameter, *[by_start] * len(self.starts.points) * bool(self.wrt.start)], -1
+        )
 
     def batches(self, key: int, paths: int) -> list[Paths]:
-        """Of one size, and with at least so many paths in all."""
+        """Batches of equal size that hold at least `paths` paths in all."""
         size = min(paths, self.batch())
         return [Paths(key, first, size) for first in range(0, paths, size)]
 
@@ -155,14 +160,14 @@ class Sampler:
         return self.fit(sum(map(self.draw, self.batches(key, paths)), Tally()))
 
     def fit(self, tally: Tally) -> Tally:
-        """The tally of the statistic itself, with true errors."""
+        """From a sum of raw tallies, the tally of the statistic itself, with correct errors."""
         if self.reduction and tally.lots:
             bumps = None if self.bumps is None else self._by_entry(self.bumps.double().cpu())
             sums = tally.lots.sums
             if "even" in sums and sums["even"].shape[-1] > 1:
                 sums = sums | {"even": self._by_entry(sums["even"])}
             tally = replace(tally, lots=replace(tally.lots, sums=sums))
-            tally = stated(tally, self.reduction, self._rows, bumps)
+            tally = stated(tally, self.reduction, self._apply_to_rows, bumps)
         else:
             tally = self.independent(tally)
         if self.reduction:
@@ -170,10 +175,10 @@ class Sampler:
         return tally
 
     def independent(self, tally: Tally) -> Tally:
-        """The tally with true errors, if its samples were not independent."""
+        """The tally with its errors corrected for any dependence between the samples."""
         return tally
 
-    def _rows(self, function: Callable[[Tensor], Tensor], means: Tensor) -> Tensor:
+    def _apply_to_rows(self, function: Callable[[Tensor], Tensor], means: Tensor) -> Tensor:
         return self.compare(self.readout.through(function, means))
 
     def compare(self, samples: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ from torchsens.sampling.tallies.moments import Tally
 
 
 class BatchShare(NamedTuple):
+    """One sampler's paths in a shared batch."""
+
     sampler: Sampler  # `BySigns`, or of the value alone
     paths: Paths
 
@@ -32,27 +34,33 @@ class BatchShare(NamedTuple):
 
 
 class Drawn(NamedTuple):
+    """The outcome of a shared batch."""
+
     tallies: Sequence[Tally] = ()  # one for each part, or none
-    readout: Readout | None = None  # that they are of, if they are late
-    late: bool = False  # whether time ran out, so that they are of shorter paths
+    readout: Readout | None = None  # of the shortened paths, if time ran out
+    late: bool = False  # whether time ran out, so that the tallies are of shorter paths
     too_large: bool = False  # whether paths of the first part blew up, and none of the last
-    lost: int = 0  # path-steps that are in no whole path
+    lost: int = 0  # path-steps spent on paths that did not finish
 
     @staticmethod
     def among(ranks: list["Drawn"]) -> "Drawn":
-        whole = all(own.tallies for own in ranks)
-        tallies = [sum(own, Tally()) for own in zip(*(own.tallies for own in ranks))] * whole
-        late, too_large = any(own.late for own in ranks), any(own.too_large for own in ranks)
-        return Drawn(tallies, ranks[0].readout, late, too_large, sum(own.lost for own in ranks))
+        """Merge the outcomes of all the ranks. There are tallies only if every rank has them."""
+        whole = all(drawn.tallies for drawn in ranks)
+        by_part = zip(*(drawn.tallies for drawn in ranks))
+        tallies = [sum(by_rank, Tally()) for by_rank in by_part] * whole
+        late = any(drawn.late for drawn in ranks)
+        too_large = any(drawn.too_large for drawn in ranks)
+        return Drawn(tallies, ranks[0].readout, late, too_large, sum(drawn.lost for drawn in ranks))
 
 
 class SharedBatch:
     def __init__(self, parts: list[BatchShare]) -> None:
-        """All have one key, one stepper and one readout."""
+        """The parts must have the same key, stepper and readout."""
         self.parts, self.leader = parts, parts[0].sampler
         self.rows = sum(part.rows for part in parts)
 
     def fits(self) -> bool:
+        """Whether the parts can run as one batch."""
         leader = self.leader
         return (
             isinstance(leader, BySigns)
@@ -61,7 +69,7 @@ class SharedBatch:
         )
 
     def draw(self) -> Drawn:
-        """If it fails, there are no tallies, and each sampler may find out why by itself."""
+        """Run the batch. A failure gives no tallies; each sampler can then run alone to see why."""
         meter, readout = self.leader.simulation.meter, self.leader.readout
         if not self.rows:
             return Drawn([Tally()] * len(self.parts))
@@ -72,13 +80,13 @@ class SharedBatch:
             tallies = self._tallies(blocks, numbers, cut, meter.steps - before) if cut else []
         except FAILURES as error:
             rows = error.rows if isinstance(error, DivergenceError) else ()
-            spared = bool(rows) and max(rows) < self.rows - self.parts[-1].rows
-            too_large = spared and min(rows) < self.parts[0].rows
+            last_part_is_finite = bool(rows) and max(rows) < self.rows - self.parts[-1].rows
+            too_large = last_part_is_finite and min(rows) < self.parts[0].rows
             return Drawn(too_large=too_large, lost=meter.steps - before)
         return Drawn(tallies, cut if late else None, late, lost=(meter.steps - before) * late)
 
     def _shifts(self, part: BatchShare) -> Tensor:
-        """(rows, entries): those of the plus sides, and then of the minus sides."""
+        """Each row's bumps, (rows, entries): the plus sides, and then the minus sides."""
         sampler, paths = part
         if not isinstance(sampler, BySigns) or not paths.size:
             return sampler.problem.zero.new_zeros(part.rows, self.leader.wrt.size)
@@ -110,18 +118,18 @@ class SharedBatch:
         samples = readout(self.leader.problem.theta, readings, self.leader.centre)
         tallies, first = [], 0
 
-        def taken(count: int) -> State:
+        def take(count: int) -> State:
             nonlocal first
             first += count
-            return {name: own[first - count : first] for name, own in samples.items()}
+            return {name: sample[first - count : first] for name, sample in samples.items()}
 
         for part in self.parts:
             sampler, paths = part
             if not paths.size:
                 tallies.append(Tally())
                 continue
-            own = taken(paths.size)
+            part_samples = take(paths.size)
             if isinstance(sampler, BySigns):
-                own = sampler.paired(sampler.signs(paths), own, taken(paths.size))
-            tallies.append(sampler.tallied(own, paths, steps * part.rows // self.rows))
+                part_samples = sampler.paired(sampler.signs(paths), part_samples, take(paths.size))
+            tallies.append(sampler.tallied(part_samples, paths, steps * part.rows // self.rows))
         return tallies

@@ -19,27 +19,29 @@ def from_law(law: StartDistribution, paths: Paths) -> Tensor:
 
 
 def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> Tensor:
-    """With each path's own normals for the first step, if the state carries those."""
+    """`x` with each path's normals for the first step, if the state carries those."""
     layout = problem.model.layout
     if not layout.drawn:
         return x
-    own = paths._replace(key=derive(paths.key, "draws"))
-    return layout.redrawn(x, heat * next(Normals(own).draw(1, layout.drawn, x)))
+    draw_paths = paths._replace(key=derive(paths.key, "draws"))
+    return layout.redrawn(x, heat * next(Normals(draw_paths).draw(1, layout.drawn, x)))
 
 
 class Starts:
+    """Gives each path its start: a point or a draw from a law, then any jitter and burn-in."""
+
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.problem = simulation, simulation.problem
         self.points = self.problem.starts if simulation.pool is None else simulation.pool
         # With no noise, paths from one point are one path, however many are run.
-        self._spreads = self.problem.found.silent and simulation.memory > 0
+        self._needs_jitter = self.problem.found.silent and simulation.memory > 0
         self._walker = None
-        if simulation.burn_in or self._spreads:
+        if simulation.burn_in or self._needs_jitter:
             plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
             self._walker = Walker(plain, plain.program())
 
     def rows(self, paths: Paths) -> Tensor:
-        """(paths,): each path's point. Paths go through them in turn, in a shuffled order."""
+        """(paths,): the index of each path's point. Paths cycle through them in shuffled order."""
         generator = torch.Generator().manual_seed(paths.key)
         order = torch.randperm(len(self.points), generator=generator, device="cpu")
         numbers = torch.arange(paths.first, paths.first + paths.size, device="cpu")
@@ -52,12 +54,15 @@ class Starts:
         return points[self.rows(paths)] if len(points) > 1 else points.repeat(paths.size, 1)
 
     def _widened(self, x: Tensor, centre: Tensor | float) -> Tensor:
-        """Random starts are noise too, so a pilot's heat spreads them."""
+        """Scale `x` about `centre` by a pilot's heat, since random starts are noise too."""
         heat = self.simulation.heat
         return x if heat == 1 else centre + heat * (x - centre)
 
     def _jittered(self, x: Tensor, shift: Tensor | float, paths: Paths) -> Tensor:
-        """Toward another of the points, which stays in the domain; a lone one, by its own size."""
+        """Move each start slightly toward another point, which keeps it in the domain.
+
+        If there is only one point, it is perturbed in proportion to its size.
+        """
         normals, points = next(Normals(paths).draw(1, x.shape[1], x)), self.points
         size = _JITTER / 10 if self.problem.dt else _JITTER
         if len(points) > 1:
@@ -69,19 +74,19 @@ class Starts:
         return invariants.restore(moved, x) if invariants else moved
 
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
-        """(paths, d), from points that are moved by `shift`."""
+        """The starts, (paths, d), from points that are moved by `shift`."""
         x = with_draws(self.problem, shift + self._points(paths), paths, self.simulation.heat)
         if self._walker is None:
             return x
-        own = paths._replace(key=derive(paths.key, "burn-in"))
-        if self._spreads:
-            x = self._jittered(x, shift, own)
+        burn_in_paths = paths._replace(key=derive(paths.key, "burn-in"))
+        if self._needs_jitter:
+            x = self._jittered(x, shift, burn_in_paths)
         if self.simulation.burn_in:
-            x = self._walker.walk(theta, x, own)["x"][:, 0]
-        if not self._spreads:
+            x = self._walker.walk(theta, x, burn_in_paths)["x"][:, 0]
+        if not self._needs_jitter:
             return x
-        # A cycle keeps its phase and forgets the jitter, so each use of a point waits its own time.
+        # A limit cycle forgets the jitter but keeps its phase, so reuses of a point are staggered.
         legs = [Leg(0.0, self.problem.timeline.whole(0.2137 * self.simulation.memory))] * _STAGGERS
-        states = self._walker.walk(theta, x, own, legs=legs)["x"]
+        states = self._walker.walk(theta, x, burn_in_paths, legs=legs)["x"]
         numbers = torch.arange(paths.first, paths.first + paths.size, device=x.device)
         return states[numbers - paths.first, (numbers + numbers // len(self.points)) % _STAGGERS]

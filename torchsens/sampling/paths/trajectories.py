@@ -18,9 +18,9 @@ from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler
 
-_EVEN = 3e-7  # of the last time: the rounding of a float32 `linspace`
-_MANY = 8  # times, from which their launches cost more than a kernel of their own
-_LOGGED = 2**31  # numbers in a batch, as a kernel counts them in 32 bits
+_SPACING_RTOL = 3e-7  # of the last time: the rounding of a float32 `linspace`
+_MANY_TIMES = 8  # from here on, a launch for each time costs more than a special kernel
+_MOST_LOGGED = 2**31  # numbers in a batch, as a kernel counts them in 32 bits
 
 
 def trajectories(
@@ -31,7 +31,7 @@ def trajectories(
     states = problem.zero.new_empty(
         len(times), paths.size, problem.size - problem.model.layout.drawn
     )
-    size = min(Sampler(simulation, NOTHING).batch(), _LOGGED // (len(times) * problem.size))
+    size = min(Sampler(simulation, NOTHING).batch(), _MOST_LOGGED // (len(times) * problem.size))
     size = math.ceil(paths.size / math.ceil(paths.size / max(2, size)))
     for first in range(0, paths.size, size):
         count, done = min(size, paths.size - first), 0
@@ -52,22 +52,22 @@ def _starts(simulation: Simulation, paths: Paths) -> Tensor:
 
 
 def _walker(simulation: Simulation, times: Tensor) -> Walker:
-    """Where the times are evenly spaced and the model is autonomous, a launch covers many."""
+    """A walker that reads at `times`. A launch covers many, if even and the model autonomous."""
     problem, stepper = simulation.problem, simulation.stepper
     first, last, gaps = float(times[0]), float(times[-1]), len(times) - 1
     even = torch.linspace(first, last, len(times), dtype=times.dtype, device="cpu")
     steady = not (problem.found.timed or problem.timeline.breaks or problem.found.first_step)
     fixed = steady and not isinstance(stepper, AdaptiveEuler)
-    if not (fixed and gaps >= _MANY and (times - even).abs().max() <= _EVEN * last):
-        own = replace(simulation, readout=AtTimes(problem, times.tolist()))
-        return Walker(own, own.program())
+    if not (fixed and gaps >= _MANY_TIMES and (times - even).abs().max() <= _SPACING_RTOL * last):
+        at_times = replace(simulation, readout=AtTimes(problem, times.tolist()))
+        return Walker(at_times, at_times.program())
     readout = AtTimes(problem, [first])
-    readout.legs += [Leg(0.0, _in_steps((last - first) / gaps, stepper.step))] * gaps
+    readout.legs += [Leg(0.0, _snapped_to_steps((last - first) / gaps, stepper.step))] * gaps
     readout.lands = False
     return Walker(replace(simulation, readout=readout), Landing(Dynamics(problem, stepper, None)))
 
 
-def _in_steps(gap: float, step: float) -> float:
-    """A gap that is a whole number of steps but for rounding must not take one more."""
+def _snapped_to_steps(gap: float, step: float) -> float:
+    """The gap as a whole number of steps, if it is one up to rounding, lest it take one more."""
     whole = step * round(gap / step)
-    return whole if abs(gap - whole) <= _EVEN * gap else gap
+    return whole if abs(gap - whole) <= _SPACING_RTOL * gap else gap

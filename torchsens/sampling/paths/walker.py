@@ -35,17 +35,17 @@ def derive(key: int, label: object) -> int:
     return int.from_bytes(hashlib.blake2b(f"{key} {label}".encode(), digest_size=8).digest())
 
 
-def _even(steps: float) -> int:
+def _even_steps(steps: float) -> int:
     return max(2, int(steps) // 2 * 2)
 
 
-def _reduced(tensor: Tensor) -> Any:
-    """For a reduction on its own device. Torch's thread pool would spin against Dr.Jit's."""
+def _for_reduction(tensor: Tensor) -> Any:
+    """On the CPU, a NumPy view: torch's thread pool would spin against Dr.Jit's."""
     return tensor.numpy() if tensor.is_cpu else tensor
 
 
-def _longest(left: Tensor) -> float:
-    """Among the paths that have not failed."""
+def _most_time_left(left: Tensor) -> float:
+    """The most time that an adaptive path has left, among those that have not failed."""
     return float(np.fmax.reduce(left.numpy()) if left.is_cpu else left.nan_to_num(0).max())
 
 
@@ -53,14 +53,16 @@ class _Walk(NamedTuple):
     """What stays the same while one batch goes through its legs."""
 
     theta: Theta
-    longest: int  # steps in a launch
+    longest: int  # the most steps in a launch
     open_ended: bool  # whether steps past the end of every path cost nothing
-    strict: bool
+    strict: bool  # whether a blow-up raises
     blank: State  # the state at the start, whose sums are zero
     bound: dict[Stretch, Any]  # each stretch's constants
 
 
 class Walker:
+    """Runs a program's kernel over the legs of a simulation."""
+
     def __init__(
         self,
         simulation: Simulation,
@@ -80,17 +82,18 @@ class Walker:
             cotangents = adjoint.zeros(state, columns, _EXAMPLE_PATHS)
             cotangents = {name: irregular_like(zeros) for name, zeros in cotangents.items()}
         keys = problem.found.visited, problem.key
-        example = Example(problem.theta, settings, state, cotangents, self._later, *keys)
+        example = Example(problem.theta, settings, state, cotangents, self._later_examples, *keys)
         self.kernel = kernel_for(simulation.backend, program, adjoint, example)
 
     def _example(self, visit: Visit) -> tuple[Settings, State]:
+        """The settings and state of a few paths, on which to trace and check the kernel."""
         rows = torch.arange(_EXAMPLE_PATHS, device=visit.x.device) * len(visit.x) // _EXAMPLE_PATHS
         h = min(self.simulation.stepper.step, self.problem.timeline.T)
         stretch = Stretch(8, visit.t, h, h, visit.t + 8 * h)
         state = self.wind(self.program.start(visit.x[rows]), stretch)
         return self.simulation.settings(stretch, visit.t), state
 
-    def _later(self) -> list[tuple[Settings, State]]:
+    def _later_examples(self) -> list[tuple[Settings, State]]:
         found = self.problem.found
         visits = found.visits if found.timed else self.problem.probes()[-1:]
         return list(map(self._example, visits))
@@ -102,14 +105,16 @@ class Walker:
         return state | {"left": torch.full_like(state["left"], stretch.end - stretch.start)}
 
     def walk(self, theta: Theta, x: Tensor, paths: Paths, **options: Any) -> State:
-        """From `x`, (paths, d), what is read at the ends of the legs, (paths, legs, ...)."""
+        """Run from `x`, (paths, d). Returns the readings at the legs' ends, (paths, legs, ...)."""
         numbers = torch.arange(paths.first, paths.first + len(x), device=x.device)
         return self.joined(list(self.readings(theta, x, paths, **options)), numbers)
 
     def joined(self, readings: list[State], numbers: Tensor) -> State:
-        """A readout may ask for each path's "number"."""
+        """Concatenate the legs' readings, and add each path's "number" for the readout."""
         first, *later = readings
-        whole = {name: torch.cat([own[name] for own in readings], 1) for name in first if later}
+        whole = {
+            name: torch.cat([reading[name] for reading in readings], 1) for name in first if later
+        }
         return self.simulation.readout.complete(first | whole | {"number": numbers})
 
     def readings(
@@ -126,7 +131,7 @@ class Walker:
         rows: Tensor | None = None,
         ends: list[Tensor] | None = None,
     ) -> Iterator[State]:
-        """What `walk` joins, as it comes.
+        """Yield the readings of each leg, or group of legs, as the paths reach them.
 
         If `strict`, a path that blows up raises, with a time that counts on from `clock`; but not
         under a pilot's heat. A `Bumped` program adds `bumps`, (paths, entries), to its parameters.
@@ -141,12 +146,15 @@ class Walker:
         state, noise, strict = program.start(x), None, strict and simulation.heat == 1
         if bumps is not None:
             state["theta"] = state["theta"] + bumps
-        walk = _Walk(theta, _even(longest), kernel.stops_early and tape is None, strict, state, {})
+        walk = _Walk(
+            theta, _even_steps(longest), kernel.stops_early and tape is None, strict, state, {}
+        )
         read, stretches = list(program.sums), functools.cache(simulation.stretches)
         if simulation.readout.reads_positions:
             read += [n for name in program.positions for n in (name, primed(name)) if n in state]
         number = 0
-        for leg, count in self._batched(legs or simulation.readout.legs, stretches, walk.longest):
+        groups = self._launch_groups(legs or simulation.readout.legs, stretches, walk.longest)
+        for leg, count in groups:
             state = state | {name: walk.blank[name] for name in program.sums}
             launches, logs = None if tape is None else list[Launch](), None
             for place, stretch in enumerate(stretches(leg)):
@@ -156,11 +164,13 @@ class Walker:
                     noise = noise if rows is None else Repeated(noise, rows)
                 began = clock + stretch.start - leg.start
                 if count > 1:
-                    state, noise, logs = self._join(
+                    state, noise, logs = self._advance_legs(
                         walk, stretch, count, state, noise, launches, began
                     )
                 else:
-                    state, noise = self._cross(walk, stretch, state, noise, launches, began)
+                    state, noise = self._advance_stretch(
+                        walk, stretch, state, noise, launches, began
+                    )
             number, clock = number + count, clock + count * leg.duration
             if tape is not None:
                 tape.append(launches or [])
@@ -168,10 +178,10 @@ class Walker:
         if ends is not None:
             ends.append(state["x"])
 
-    def _batched(
+    def _launch_groups(
         self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
     ) -> Iterator[tuple[Leg, int]]:
-        """Each leg, with the number of like ones that go in its launch."""
+        """Each leg that begins a launch, with the number of equal legs in that launch."""
         if turn := self.simulation.readout.turn:
             listed = list(legs)
             rows = [listed[first : first + turn] for first in range(0, len(listed), turn)]
@@ -181,10 +191,10 @@ class Walker:
             leg, count, most = row[0], len(row), 1
             if self.kernel.joins_legs and len(stretches(leg)) == 1:
                 most = max(1, longest // stretches(leg)[0].steps)
-            most = -(-count // -(-count // most))  # as even as can be, since each count is recorded
+            most = -(-count // -(-count // most))  # as equal as can be: each count is recorded
             yield from ((row[done], min(most, count - done)) for done in range(0, count, most))
 
-    def _bound(self, walk: _Walk, stretch: Stretch) -> Any:
+    def _constants(self, walk: _Walk, stretch: Stretch) -> Any:
         if stretch not in walk.bound:
             walk.bound[stretch] = self.kernel.bind(walk.theta, self.simulation.settings(stretch))
         return walk.bound[stretch]
@@ -193,12 +203,13 @@ class Walker:
         if launches is not None:
             launches.append(launch._replace(end=end[self.program.positions[0]]))
 
-    def _is_sound(self, walk: _Walk, state: State) -> bool:
+    def _may_go_on(self, walk: _Walk, state: State) -> bool:
+        """Whether all positions are finite, or the walk tolerates blow-ups."""
         with np.errstate(all="ignore"):
-            totals = (_reduced(state[name]).sum() for name in self.program.positions)
+            totals = (_for_reduction(state[name]).sum() for name in self.program.positions)
             return not walk.strict or math.isfinite(sum(totals))
 
-    def _join(
+    def _advance_legs(
         self,
         walk: _Walk,
         stretch: Stretch,
@@ -208,21 +219,23 @@ class Walker:
         launches: list[Launch] | None,
         began: float,
     ) -> tuple[State, Any, State]:
-        """Many short legs in one launch."""
-        launch = Launch(self._bound(walk, stretch), state, noise, 0, stretch.steps, legs)
+        """Run many short legs in one launch. Returns the state, the noise and each leg's logs."""
+        launch = Launch(self._constants(walk, stretch), state, noise, 0, stretch.steps, legs)
         launch = launch._replace(runs_on=bool(self.simulation.readout.turn))
         end, after, logs = self.kernel.advance_legs(launch)
         self._tape(launches, launch, end)
-        if not self._is_sound(walk, end):
-            for leg in range(legs):  # again, to say when
-                later = leg * (stretch.end - stretch.start)
-                start = stretch.start + later * launch.runs_on
-                own = stretch._replace(start=start, end=start + stretch.end - stretch.start)
-                state, noise = self._cross(walk, own, state, noise, None, began + later)
+        if not self._may_go_on(walk, end):
+            for leg in range(legs):  # replay leg by leg, to find when the paths blew up
+                offset = leg * (stretch.end - stretch.start)
+                start = stretch.start + offset * launch.runs_on
+                shifted = stretch._replace(start=start, end=start + stretch.end - stretch.start)
+                state, noise = self._advance_stretch(
+                    walk, shifted, state, noise, None, began + offset
+                )
         self.simulation.meter.add(len(end["x"]) * stretch.steps * legs)
         return end, after, logs
 
-    def _cross(
+    def _advance_stretch(
         self,
         walk: _Walk,
         stretch: Stretch,
@@ -231,16 +244,17 @@ class Walker:
         launches: list[Launch] | None,
         began: float,
     ) -> tuple[State, Any]:
+        """Run one stretch, in as many launches as it takes. Returns the state and the noise."""
         taken, state = 0, self.wind(state, stretch)
-        while steps := min(walk.longest, self._to_go(walk, stretch, state, taken, began)):
-            launch = Launch(self._bound(walk, stretch), state, noise, taken, steps)
+        while steps := min(walk.longest, self._steps_to_go(walk, stretch, state, taken, began)):
+            launch = Launch(self._constants(walk, stretch), state, noise, taken, steps)
             state, noise = self.kernel.advance(launch)
             self._tape(launches, launch, state)
-            if not self._is_sound(walk, state):
-                self._diverged(launch, state, stretch, began)
+            if not self._may_go_on(walk, state):
+                self._raise_divergence(launch, state, stretch, began)
             taken += steps
             if self.program.adaptive:
-                path_steps = int(_reduced(state["steps"]).sum(dtype=float))
+                path_steps = int(_for_reduction(state["steps"]).sum(dtype=float))
                 state["steps"] = walk.blank["steps"]
             else:
                 size = len(state[self.program.positions[0]])
@@ -248,11 +262,14 @@ class Walker:
             self.simulation.meter.add(path_steps)
         return state, noise
 
-    def _to_go(self, walk: _Walk, stretch: Stretch, state: State, taken: int, began: float) -> int:
+    def _steps_to_go(
+        self, walk: _Walk, stretch: Stretch, state: State, taken: int, began: float
+    ) -> int:
+        """The steps left in the stretch. For adaptive steps it is a guess, and 0 at the end."""
         stepper = self.simulation.stepper
         if not isinstance(stepper, AdaptiveEuler):
             return stretch.steps - taken
-        left = _longest(state["left"])
+        left = _most_time_left(state["left"])
         if not left > 0:
             return 0
         per_step, duration = self.program.path_steps, stretch.end - stretch.start
@@ -270,23 +287,24 @@ class Walker:
         guess = max(left / stepper.step * min(2, per_step) + 2, taken / 8, 8)
         if walk.open_ended:
             guess = walk.longest
-        return _even(min(guess, limit * per_step - taken))
+        return _even_steps(min(guess, limit * per_step - taken))
 
-    def _failed(self, state: State) -> Tensor:
+    def _failed_rows(self, state: State) -> Tensor:
         return ~torch.cat([state[name] for name in self.program.positions], 1).isfinite().all(1)
 
-    def _diverged(self, launch: Launch, end: State, stretch: Stretch, began: float) -> None:
-        failed = self._failed(end)
+    def _raise_divergence(self, launch: Launch, end: State, stretch: Stretch, began: float) -> None:
+        """Find when the first path blew up, and raise. Returns if in fact none did."""
+        failed = self._failed_rows(end)
         if not failed.any():  # only the sum overflowed
             return
         while launch.steps > 3:  # bisect for the first failure
-            half = launch._replace(steps=_even(launch.steps / 2))
+            half = launch._replace(steps=_even_steps(launch.steps / 2))
             state, noise = self.kernel.advance(half)
             number, left = half.number + half.steps, launch.steps - half.steps
             rest = Launch(half.constants, state, noise, number, left)
-            launch = half if self._failed(state).any() else rest
+            launch = half if self._failed_rows(state).any() else rest
         if self.program.adaptive:
-            first = self._failed(self.kernel.advance(launch)[0])
+            first = self._failed_rows(self.kernel.advance(launch)[0])
             when = stretch.end - stretch.start - float(launch.state["left"][first].max())
             remedy = "a smaller delta, or a rule that shortens the step more"
         else:

@@ -1,1 +1,1 @@
-"""Samples, summed in forms that merge, and the errors that those give."""
+"""Sums of samples that can be merged across batches, and the errors that they give."""

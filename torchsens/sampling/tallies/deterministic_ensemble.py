@@ -11,7 +11,7 @@ from torchsens.sampling.error_budget import Exhausted
 
 
 class Ensemble(NamedTuple):
-    distinct: float  # paths; infinite if anything is random, or all paths are one
+    distinct: float  # the number of distinct paths; infinite if anything is random, or all are one
     columns: int  # of a `Summary`, before those of x0
     is_sample: bool = True  # whether the starts stand for a law, and are not the whole of it
 
@@ -21,7 +21,10 @@ class Ensemble(NamedTuple):
         return Ensemble(len(problem.starts) if fixed else math.inf, 1 + wrt.size)
 
     def noise(self, stderr: Tensor, paths: int) -> Tensor:
-        """The starts are a sample of a law. A slope by one is exact, if all count alike."""
+        """The sampling error, given that no more than `distinct` of the paths differ.
+
+        The starts are a sample of a law. A slope by one start is exact if all were used equally.
+        """
         if paths < self.distinct:
             return stderr
         noise = stderr * math.sqrt(paths / self.distinct)
@@ -30,7 +33,7 @@ class Ensemble(NamedTuple):
         return noise
 
     def spent(self) -> Exhausted:
-        """For when each start has been used, and the error is still too large."""
+        """The exception for when each start has been used, and the error is still too large."""
         return Exhausted(
             f"the model has no noise, so its {self.distinct:,} starts are all the paths there "
             "are, and their spread leaves more error than is asked for; give more starts, or a "

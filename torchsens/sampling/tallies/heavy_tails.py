@@ -17,7 +17,7 @@ def is_trustworthy(
     *,
     where: str = "",
 ) -> bool:
-    """Warns of each sign that it finds. `summary` has the errors that will be stated."""
+    """Whether the error bars hold; warns if not. `summary` has those that will be reported."""
     dominated = tally.dominated[row]
     if isinstance(call.arguments.estimator, Pathwise):  # with no weight, tails should be light
         dominated |= tally.kurtosis[row] > 30 + tally.paths / 50

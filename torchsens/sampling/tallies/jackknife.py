@@ -1,4 +1,4 @@
-"""Sums of raw samples over a fixed number of lots of paths, for a jackknife.
+"""Sums of raw samples over a fixed number of lots (blocks of paths), for a jackknife.
 
 A function of means needs the joint spread of all its inputs and of their slopes. Covariances of
 those would grow as their square, and a pilot's linearisation would leave a bias. Lots do neither,
@@ -16,21 +16,24 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.programs.base import State
 
-_NUMBERS = 2**16  # in all the lots, unless that leaves too few
-FEWEST_LOTS, _MOST_LOTS = 64, 512  # which know an error to 9%, and to 3%
-_MIXER = 2654435761  # Knuth's
+_MOST_NUMBERS = 2**16  # in all the lots, unless that leaves too few
+FEWEST_LOTS, _MOST_LOTS = 64, 512  # these estimate an error to within 9% and 3%
+_HASH_MULTIPLIER = 2654435761  # Knuth's
 
 
 def lots_for(numbers: int) -> int:
-    """For samples of so many numbers."""
-    return min(_MOST_LOTS, max(FEWEST_LOTS, 1 << (_NUMBERS // numbers).bit_length() >> 1))
+    """How many lots to keep, if each sample has `numbers` entries."""
+    return min(_MOST_LOTS, max(FEWEST_LOTS, 1 << (_MOST_NUMBERS // numbers).bit_length() >> 1))
 
 
 def _lot_of(paths: Paths, group: int, lots: int) -> Tensor:
-    """(paths,). Groups are dealt round from a new seat each time, as starts may repeat in turn."""
+    """Each path's lot, (paths,).
+
+    Groups go to the lots in turn, from a new offset on each pass, since the starts may cycle too.
+    """
     groups = torch.arange(paths.first, paths.first + paths.size, device="cpu") // group
     turn = groups // lots
-    return (groups + ((turn * turn % 2**31 + turn) % 2**31 * _MIXER >> 16)) % lots
+    return (groups + ((turn * turn % 2**31 + turn) % 2**31 * _HASH_MULTIPLIER >> 16)) % lots
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,11 @@ class JackknifeSums:
         count: int,
         starts: tuple[Tensor, int] | None = None,
     ) -> "JackknifeSums":
-        """`starts` gives each path's row among so many, by which alone its "start" is a slope."""
+        """Sum a batch's samples into `count` lots.
+
+        `starts` is each path's index among the starting points, and their number. A path's "start"
+        sample is the slope by that point alone.
+        """
         lots, sums = _lot_of(paths, group, count), {}
         for name, sample in samples.items():
             each = paths.size // len(sample)  # a sample may be the mean of so many paths
@@ -54,23 +61,23 @@ class JackknifeSums:
             if name == "start" and starts:
                 places, blocks = places * starts[1] + starts[0], starts[1]
             empty = sample.new_zeros(count * blocks, *sample.shape[1:], dtype=torch.float64)
-            own = empty.index_add_(0, places, sample.double() * each)
-            sums[name] = own.unflatten(0, (count, blocks)).movedim(1, -2).flatten(-2).cpu()
+            totals = empty.index_add_(0, places, sample.double() * each)
+            sums[name] = totals.unflatten(0, (count, blocks)).movedim(1, -2).flatten(-2).cpu()
         return JackknifeSums(lots.bincount(minlength=count).double(), sums)
 
     def __add__(self, other: "JackknifeSums") -> "JackknifeSums":
-        sums = {name: own + other.sums[name] for name, own in self.sums.items()}
+        sums = {name: total + other.sums[name] for name, total in self.sums.items()}
         return JackknifeSums(self.counts + other.counts, sums)
 
     def means(self, name: str) -> Tensor:
-        """(1 + lots, ...): of all the paths, and then without each lot that has any."""
+        """(1 + lots, ...): the mean of all paths, then with each non-empty lot left out."""
         sums, counts = self.sums[name][self.counts > 0], self.counts[self.counts > 0]
         total, paths = sums.sum(0), counts.sum()
         rest = (paths - counts).view(-1, *[1] * total.ndim)
         return torch.cat([total[None] / paths, (total - sums) / rest])
 
     def variance(self, results: Tensor) -> Tensor:
-        """Of a function of the means, from its `results` at each of `means`."""
+        """The jackknife variance of a function of the means, from its `results` at `means`."""
         counts = self.counts[self.counts > 0].view(-1, *[1] * (results.ndim - 1))
         shares = 1 - counts / counts.sum()
         return ((results[1:] - results[0]).square() * shares).sum(0)
@@ -84,12 +91,14 @@ class JackknifeSums:
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "JackknifeSums":
         counts = torch.tensor(data["counts"], dtype=torch.float64, device="cpu")
-        return JackknifeSums(counts, {name: unpacked(*own) for name, own in data["sums"].items()})
+        return JackknifeSums(
+            counts, {name: unpacked(*stored) for name, stored in data["sums"].items()}
+        )
 
 
-def packed(own: Tensor) -> list[Any]:
+def packed(tensor: Tensor) -> list[Any]:
     """A float64 tensor as plain data, in a third of the room that its digits would take."""
-    return [list(own.shape), base64.b64encode(own.numpy().astype("<f8").tobytes()).decode()]
+    return [list(tensor.shape), base64.b64encode(tensor.numpy().astype("<f8").tobytes()).decode()]
 
 
 def unpacked(shape: list[int], text: str) -> Tensor:

@@ -13,7 +13,7 @@ COLUMNS = "value", "grad", "start"  # the moments of a tally that make up its la
 
 
 def bonferroni(errors: float, tests: int) -> float:
-    """The standard errors that the largest of many tests passes as seldom as one does `errors`."""
+    """The z that the largest of `tests` normals exceeds about as rarely as one exceeds `errors`."""
     return math.sqrt(errors**2 + 2 * math.log(tests))
 
 
@@ -24,7 +24,7 @@ class Moments:
 
     @staticmethod
     def of(samples: Tensor) -> "Moments":
-        """Of samples along the first axis."""
+        """The moments of samples that lie along the first axis."""
         samples = samples.double()
         mean = samples.mean(0)
         deviations = samples - mean
@@ -34,14 +34,17 @@ class Moments:
 
     @staticmethod
     def like(count: int, mean: Tensor, variance: Tensor, kurtosis: Tensor) -> "Moments":
-        """Of samples with these statistics, and no skew."""
+        """The moments of samples that have these statistics, and no skew."""
         second = variance * (count - 1)
         fourth = (kurtosis * second**2 / count).nan_to_num(0, torch.inf)
         return Moments(count, torch.stack([mean, second, torch.zeros_like(mean), fourth]))
 
     @staticmethod
     def of_sparse(samples: Tensor, rows: Tensor, size: int) -> "Moments":
-        """Of samples (n, ..., d) that stand for (n, ..., size · d), zero outside block `rows`."""
+        """The moments of samples (n, ..., size · d) that are zero but for one block each.
+
+        `samples` holds those blocks, (n, ..., d), and `rows` their indices.
+        """
         samples, n = samples.double(), len(samples)
         empty = samples.new_zeros(size, *samples.shape[1:])
         s1, s2, s3, s4 = (
@@ -61,6 +64,7 @@ class Moments:
         return Moments(count, torch.cat([mean[None], powers]))
 
     def _about(self, point: Tensor) -> Tensor:
+        """The sums of 2nd, 3rd and 4th powers of the deviations from `point`."""
         _, s2, s3, s4 = self.sums
         d, n = self.mean - point, self.count
         third = s3 + 3 * d * s2 + n * d**3
@@ -110,7 +114,7 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         if not (self.paths and other.paths):
             return self if self.paths else other
-        moments = {name: own + other.moments[name] for name, own in self.moments.items()}
+        moments = {name: part + other.moments[name] for name, part in self.moments.items()}
         lots = self.lots + other.lots if self.lots and other.lots else None
         return Tally(self.paths + other.paths, self.steps + other.steps, moments, lots)
 
@@ -119,7 +123,7 @@ class Tally:
         return Tally(self.paths, self.steps, moments)
 
     def valued_by(self, other: "Tally") -> "Tally":
-        """This one's gradient, beside the other's value."""
+        """This tally's gradient, with the value of `other`."""
         return Tally(self.paths, self.steps, self.moments | other.moments)
 
     def _parts(self) -> list[Moments]:
@@ -131,7 +135,7 @@ class Tally:
 
     @property
     def variance(self) -> Tensor:
-        """Of one path's sample: (rows, k, 1 + entries), as are the other properties."""
+        """The variance of one path's sample. All the properties are (rows, k, 1 + entries)."""
         return torch.cat([p.variance * (self.paths / p.count) for p in self._parts()], -1)
 
     @property
