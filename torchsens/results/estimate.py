@@ -1,4 +1,4 @@
-"""The result of every call but `expectation`."""
+"""`Estimate`, the result of a call that gives a statistic and its gradient."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,7 @@ class Estimate(EstimateFields):
         return table.render(self)
 
     def __getitem__(self, name: str) -> "Estimate":
-        """Of a dict of statistics, whose own tensors are flat: the estimate of that one."""
+        """The estimate of one statistic of a dict, in its shape. The whole holds them all flat."""
         return section(self, name)
 
     def __contains__(self, name: object) -> bool:
@@ -34,7 +34,7 @@ class Estimate(EstimateFields):
 
     def keys(self) -> list[str]:
         """The names of a dict's statistics."""
-        return [own.name for own in self.sections if own.name]
+        return [entry.name for entry in self.sections if entry.name]
 
     def plot(self) -> "Figure":
         """A Matplotlib figure: of curves and their slopes, or of the evidence for the estimate."""

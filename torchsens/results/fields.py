@@ -1,4 +1,4 @@
-"""The numbers of a result."""
+"""The fields of an `Estimate`, and of each level of `mlmc`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -72,25 +72,25 @@ class EstimateFields:
     def _rows(self) -> Iterator[tuple[Section, slice]]:
         """Each statistic, and its place among the flat entries."""
         first = 0
-        for own in self.sections:
-            yield own, slice(first, first := first + own.size)
+        for section in self.sections:
+            yield section, slice(first, first := first + section.size)
 
     def _headline(self) -> Entry:
         """The gradient's first entry, or the value's if there is no gradient."""
         entries = list(self._entries(1))
-        return next((own for own in entries if own.label.startswith("d/d ")), entries[0])
+        return next((entry for entry in entries if entry.label.startswith("d/d ")), entries[0])
 
     def _entries(self, most: int | None = None) -> Iterator[Entry]:
         """The value's entries and then each gradient's, up to `most` of each statistic."""
         parts = {"value": (self.value, self.value_stderr, self.value_variance)}
         for name, grad in self.grad.items():
             parts[f"d/d {name}"] = grad, self.grad_stderr[name], self.grad_variance[name]
-        named = [(own, rows) for own, rows in self._rows() if own.name]
+        named = [(section, rows) for section, rows in self._rows() if section.name]
         for label, whole in parts.items():
             pieces = {label: list(whole)} if not named else {}
-            for own, rows in named:
-                tensors = [t[rows].reshape((*own.shape, *t.shape[1:])) for t in whole]
-                pieces[f"{label} of {own.name}"] = tensors
+            for section, rows in named:
+                tensors = [t[rows].reshape((*section.shape, *t.shape[1:])) for t in whole]
+                pieces[f"{label} of {section.name}"] = tensors
             for name, tensors in pieces.items():
                 columns = (tensor.reshape(-1)[:most].tolist() for tensor in tensors)
                 for index, *numbers in zip(np.ndindex(*tensors[0].shape), *columns):

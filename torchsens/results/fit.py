@@ -14,17 +14,17 @@ from torchsens.model.observables.term import Section
 from torchsens.model.wrt import split_entry
 from torchsens.process.graph_break import graph_break
 from torchsens.results import storage, table
-from torchsens.results.plots import fit as fit_plot
+from torchsens.results.plots import fit as plots
 from torchsens.utils import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "torchsens fit", 2
-# Version 2 has these fields. A fit that was loaded with none of them is written as version 1.
-_LATER = ("statistics", "influence", "alternatives", "log_evidence", "bands", "outside", "draws")
-_LIVE = ("tensors", "model")  # which no file holds
-_MOST = 24  # entries in the table
+# Version 2 added these fields. A fit that was loaded with none of them is written as version 1.
+_NEW_IN_2 = "statistics", "influence", "alternatives", "log_evidence", "bands", "outside", "draws"
+_UNSTORED = ("tensors", "model")  # fields that no file holds
+_MOST_ROWS = 24  # in the table
 _STORED_NUMBERS, _STORED_DRAWS = 2**16, 1000
 
 
@@ -64,8 +64,8 @@ class Fit:
     log_evidence: float = math.nan
     bands: dict[str, Tensor] = field(default_factory=dict)  # of a few records, for the plot
     outside: list[str] = field(default_factory=list)  # what was fitted and is not in the model
-    draws: Tensor | None = None  # (n, entries), that a stored fit has in place of its model
-    tensors: dict[str, Tensor] = field(default_factory=dict)  # the model's own
+    draws: Tensor | None = None  # (n, entries): what a stored fit has in place of its model
+    tensors: dict[str, Tensor] = field(default_factory=dict)  # the model's, which `apply` sets
     model: FittedModel | None = None
 
     def apply(self, model: nn.Module | None = None) -> None:
@@ -82,14 +82,15 @@ class Fit:
     def sample(self, n: int, *, seed: int | None = None) -> dict[str, Tensor]:
         """Draws of the parameters, each `(n, *shape)`. A stored fit picks among up to 1,000."""
         generator = None if seed is None else torch.Generator().manual_seed(whole("seed", seed, 0))
-        flat = self._drawn(whole("n", n, 1), generator)
+        flat = self._draw(whole("n", n, 1), generator)
         if flat is None:
             raise ValueError("this fit has no errors to draw from, or was stored with no draws")
         parts = flat.split([value.numel() for value in self.parameters.values()], 1)
         pairs = zip(self.parameters.items(), parts)
         return {name: part.reshape(-1, *value.shape).to(value) for (name, value), part in pairs}
 
-    def _drawn(self, count: int, generator: torch.Generator | None) -> Tensor | None:
+    def _draw(self, count: int, generator: torch.Generator | None) -> Tensor | None:
+        """(count, entries), from the model or else from the stored draws; None with neither."""
         if self.model:
             return self.model.sample(count, generator)
         if self.draws is None:
@@ -124,8 +125,8 @@ class Fit:
         flat = ([t.flatten() for t in each.values()] for each in (self.parameters, self.stderr))
         pairs = zip(self._labels(), *(torch.cat(tensors).tolist() for tensors in flat))
         rows = [[label, *table.digits(*numbers)] for label, *numbers in pairs]
-        lines = table.grid([["", "estimate", "error"], *rows[:_MOST]])
-        lines += [f"... and {len(rows) - _MOST:,} more entries"] * (len(rows) > _MOST)
+        lines = table.grid([["", "estimate", "error"], *rows[:_MOST_ROWS]])
+        lines += [f"... and {len(rows) - _MOST_ROWS:,} more entries"] * (len(rows) > _MOST_ROWS)
         state = "" if self.converged else "NOT CONVERGED: "
         lines += [
             "",
@@ -138,11 +139,11 @@ class Fit:
     def plot(self) -> "Figure":
         """The data against the model, and draws of the parameters in pairs."""
         parts = self.sections, self.statistics, self.curves, self.bands
-        return fit_plot.draw(*parts, self._labels(), self._stored_draws(), self.covariance)
+        return plots.draw(*parts, self._labels(), self._stored_draws(), self.covariance)
 
     def _stored_draws(self) -> Tensor | None:
         count = min(_STORED_DRAWS, _STORED_NUMBERS // len(self.covariance))
-        return self._drawn(count, torch.Generator().manual_seed(0)) if self.model else self.draws
+        return self._draw(count, torch.Generator().manual_seed(0)) if self.model else self.draws
 
     def __getstate__(self) -> dict[str, Any]:
         """A model's functions may not pickle, and copies of its tensors would set nothing."""
@@ -151,7 +152,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite is the string "nan", "inf" or "-inf"."""
         dtype = str(next(iter(self.parameters.values())).dtype).split(".")[1]
-        version, left_out = (VERSION, _LIVE) if self.statistics else (1, _LIVE + _LATER)
+        version, left_out = (VERSION, _UNSTORED) if self.statistics else (1, _UNSTORED + _NEW_IN_2)
         stored = {name: item for name, item in self.__getstate__().items() if name not in left_out}
         stored["sections"] = [section._asdict() for section in self.sections]
         return storage.encode({"format": FORMAT, "version": version, "dtype": dtype} | stored)
@@ -174,6 +175,7 @@ class Fit:
 
 
 def _target(named: dict[str, Tensor], name: str, value: Tensor) -> Tensor:
+    """The tensor, or the entry of one, that `name` refers to. It must have the shape of `value`."""
     tensor, index = (name, ()) if name in named else split_entry(name)
     try:
         if (target := as_real(named[tensor])[index]).shape == value.shape:
@@ -187,10 +189,12 @@ def _target(named: dict[str, Tensor], name: str, value: Tensor) -> Tensor:
 
 
 def _decoded(data: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Fit`, from its JSON."""
+
     def tensors(named: dict[str, Any], dtype: str = "float64") -> dict[str, Tensor]:
         return {name: storage.decoded(numbers, dtype) for name, numbers in named.items()}
 
-    absent = _LIVE + _LATER * (data["version"] == 1)
+    absent = _UNSTORED + _NEW_IN_2 * (data["version"] == 1)
     found = {each.name: data[each.name] for each in fields(Fit) if each.name not in absent}
     for name, item in found.items():
         if name in ("misfit", "expected_misfit", "p_value", "log_evidence"):

@@ -1,4 +1,4 @@
-"""The parts of a result that is of several statistics."""
+"""Pick one statistic out of the result for a dict of statistics."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -10,26 +10,30 @@ from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields
 Kind = TypeVar("Kind", bound=EstimateFields)
 
 
-def section(record: Kind, name: str) -> Kind:
-    """The record of one statistic of a dict, with the run's own settings and warnings."""
-    rows = dict(record._rows())
-    found = next((own for own in rows if own.name and own.name == name), None)
+def section(estimate: Kind, name: str) -> Kind:
+    """The result for one statistic of a dict, with the whole run's settings and warnings."""
+    rows = dict(estimate._rows())
+    found = next((part for part in rows if part.name and part.name == name), None)
     if found is None:
-        known = ", ".join(repr(own.name) for own in rows if own.name)
+        known = ", ".join(repr(part.name) for part in rows if part.name)
         raise KeyError(f"no statistic is called {name!r}; " + (known or "this is not of a dict"))
 
     def picked(numbers: Tensor) -> Tensor:
         return numbers[rows[found]].reshape((*found.shape, *numbers.shape[1:]))
 
-    fields: dict = {field: picked(getattr(record, field)) for field in VALUES}
+    fields: dict = {field: picked(getattr(estimate, field)) for field in VALUES}
     for field in GRADIENTS:
-        fields[field] = {key: picked(own) for key, own in getattr(record, field).items()}
+        fields[field] = {key: picked(tensor) for key, tensor in getattr(estimate, field).items()}
     for field in SERIES:
-        fields[field] = {key: section(own, name) for key, own in getattr(record, field).items()}
-    fields["levels"] = [replace(own, estimate=section(own.estimate, name)) for own in record.levels]
-    if record.value_covariance is not None:
-        fields["value_covariance"] = record.value_covariance[rows[found], rows[found]]
-    if windows := record.settings.get("windows"):
-        own = windows | {"entries": windows["entries"][rows[found]]}
-        fields["settings"] = record.settings | {"windows": own}
-    return replace(record, **fields, sections=[found._replace(name="")])
+        fields[field] = {
+            key: section(member, name) for key, member in getattr(estimate, field).items()
+        }
+    fields["levels"] = [
+        replace(level, estimate=section(level.estimate, name)) for level in estimate.levels
+    ]
+    if estimate.value_covariance is not None:
+        fields["value_covariance"] = estimate.value_covariance[rows[found], rows[found]]
+    if windows := estimate.settings.get("windows"):
+        picked_windows = windows | {"entries": windows["entries"][rows[found]]}
+        fields["settings"] = estimate.settings | {"windows": picked_windows}
+    return replace(estimate, **fields, sections=[found._replace(name="")])

@@ -12,23 +12,26 @@ from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields, 
 from torchsens.utils import files
 
 FORMAT, VERSION = "torchsens estimate", 2
-# Version 2 has these fields. A result with none of them is written as version 1, which it is.
-_LATER = ("sections", "value_covariance")
+# Version 2 added these fields. A result with none of them is written as version 1.
+_NEW_IN_2 = ("sections", "value_covariance")
 _SCALARS = ("paths", "steps", "converged", "backend", "seconds")
 
 Kind = TypeVar("Kind", bound=EstimateFields)
 
 
-def to_dict(record: EstimateFields) -> dict[str, Any]:
-    levels = [vars(level) | {"estimate": to_dict(level.estimate)} for level in record.levels]
-    series = {n: [[key, to_dict(own)] for key, own in getattr(record, n).items()] for n in SERIES}
-    later = bool(record.sections) or record.value_covariance is not None
-    dtype = str(record.value.dtype).split(".")[1]
-    data = {"format": FORMAT, "version": VERSION if later else 1, "dtype": dtype}
-    data |= vars(record) | series | {"levels": levels}
-    data["sections"] = [own._asdict() for own in record.sections]
-    left_out = [*_LATER * (not later), *["by_bump"] * (not record.by_bump)]
-    return encode({name: own for name, own in data.items() if name not in left_out})
+def to_dict(estimate: EstimateFields) -> dict[str, Any]:
+    levels = [vars(level) | {"estimate": to_dict(level.estimate)} for level in estimate.levels]
+    series = {
+        name: [[key, to_dict(member)] for key, member in getattr(estimate, name).items()]
+        for name in SERIES
+    }
+    needs_version_2 = bool(estimate.sections) or estimate.value_covariance is not None
+    dtype = str(estimate.value.dtype).split(".")[1]
+    data = {"format": FORMAT, "version": VERSION if needs_version_2 else 1, "dtype": dtype}
+    data |= vars(estimate) | series | {"levels": levels}
+    data["sections"] = [section._asdict() for section in estimate.sections]
+    left_out = [*_NEW_IN_2 * (not needs_version_2), *["by_bump"] * (not estimate.by_bump)]
+    return encode({name: item for name, item in data.items() if name not in left_out})
 
 
 def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
@@ -40,6 +43,7 @@ def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
 
 
 def encode(item: Any) -> Any:
+    """`item` as strict JSON: tensors become lists, and numbers that are not finite, strings."""
     if isinstance(item, Tensor):
         return encode(item.tolist())
     if isinstance(item, dict):
@@ -50,14 +54,20 @@ def encode(item: Any) -> Any:
 
 
 def decoded(numbers: Any, dtype: str) -> Tensor:
+    """The tensor that `encode` wrote as `numbers`."""
     kind = {"float32": torch.float32, "float64": torch.float64}[dtype]
     return torch.from_numpy(np.vectorize(float, "d")(np.array(numbers, dtype=object))).to(kind)
 
 
 def sections_in(data: dict[str, Any]) -> list[Section]:
     return [
-        Section(own["name"], tuple(own["shape"]), own["axis"], tuple(map(float, own["ticks"])))
-        for own in data["sections"]
+        Section(
+            stored["name"],
+            tuple(stored["shape"]),
+            stored["axis"],
+            tuple(map(float, stored["ticks"])),
+        )
+        for stored in data["sections"]
     ]
 
 
@@ -68,17 +78,19 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     def number(item: Any) -> Any:
         return float(item) if item in ("nan", "inf", "-inf") else item
 
-    def level(own: dict[str, Any]) -> Level:
-        given = {f.name: number(own[f.name]) for f in dataclasses.fields(Level)}
-        given["estimate"] = from_dict(kind, own["estimate"], source)
+    def level(stored: dict[str, Any]) -> Level:
+        given = {f.name: number(stored[f.name]) for f in dataclasses.fields(Level)}
+        given["estimate"] = from_dict(kind, stored["estimate"], source)
         return Level(**given)
 
     fields: dict[str, Any] = {name: data[name] for name in _SCALARS}
     fields |= {name: tensor(data[name]) for name in VALUES}
-    fields |= {name: {key: tensor(own) for key, own in data[name].items()} for name in GRADIENTS}
+    fields |= {
+        name: {key: tensor(numbers) for key, numbers in data[name].items()} for name in GRADIENTS
+    }
     data = {"by_bump": []} | data  # which is written only if there is one
     for name in SERIES:
-        fields[name] = {float(key): from_dict(kind, own, source) for key, own in data[name]}
+        fields[name] = {float(key): from_dict(kind, member, source) for key, member in data[name]}
     if data["version"] > 1:
         fields["sections"] = sections_in(data)
         if data["value_covariance"] is not None:

@@ -6,8 +6,8 @@ from typing import Any
 
 from torchsens.results.fields import EstimateFields
 
-_MOST = 12  # entries shown of one tensor
-_UNSHOWN = "call", "note", "bumps", "windows"  # among the settings
+_MOST_ENTRIES = 12  # shown of one tensor
+_HIDDEN_SETTINGS = "call", "note", "bumps", "windows"
 
 
 def digits(mean: float, error: float) -> tuple[str, str]:
@@ -22,6 +22,7 @@ def digits(mean: float, error: float) -> tuple[str, str]:
 
 
 def grid(rows: list[list[str]]) -> list[str]:
+    """The rows as lines of aligned columns: the first to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
     return list(map("  ".join, cells))
@@ -36,14 +37,14 @@ def _short(item: Any) -> str:
 def _series(name: str, series: Mapping[float, EstimateFields]) -> list[str]:
     labels = [entry.label for entry in next(iter(series.values()))._entries(1)][:4]
     rows = [
-        [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in own._entries(1))][:5]
-        for key, own in series.items()
+        [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in member._entries(1))][:5]
+        for key, member in series.items()
     ]
     return ["", *grid([[name, *labels], *rows])]
 
 
 def render(estimate: EstimateFields) -> str:
-    most = max(3, _MOST // max(1, len(estimate.sections)))
+    most = max(3, _MOST_ENTRIES // max(1, len(estimate.sections)))
     rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(most)]
     lines = grid([["", "estimate", "error"], *rows])
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
@@ -58,8 +59,8 @@ def render(estimate: EstimateFields) -> str:
         names = ["step", "paths", "mean", "variance", "cost"]
         names += ["kurtosis", "consistency", "weight_ess"]
         rows = [
-            [str(n), *(_short(getattr(own, name)) for name in names)]
-            for n, own in enumerate(estimate.levels)
+            [str(n), *(_short(getattr(level, name)) for name in names)]
+            for n, level in enumerate(estimate.levels)
         ]
         lines += ["", *grid([["level", *names], *rows])]
     state = "" if estimate.converged else "NOT CONVERGED: "
@@ -69,7 +70,7 @@ def render(estimate: EstimateFields) -> str:
     )
     recorded = estimate.value_covariance is not None
     lines += ["", state + (f"a record of {estimate.steps:,} rows" if recorded else work)]
-    shown = {n: item for n, item in estimate.settings.items() if n not in _UNSHOWN}
+    shown = {n: item for n, item in estimate.settings.items() if n not in _HIDDEN_SETTINGS}
     lines.append("; ".join(f"{name} {_short(item)}" for name, item in shown.items()))
     if "note" in estimate.settings:
         lines.append(f"note: {estimate.settings['note']}")

@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 
 @contextmanager
 def new_figure(width: float, height: float) -> Iterator["Figure"]:
-    """In inches. What the block writes on it is plain text, since it holds the user's names."""
+    """A figure of this size in inches. Its labels are plain text, as they hold the user's names."""
     with uninterrupted_imports():
         from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
         from matplotlib.text import Text
 
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
-    # An axis's own numbers are still blank, and so may go on being set as mathematics.
+    # Automatic tick labels are still blank here, so they keep their mathematical typesetting.
     for text in figure.findobj(Text):
         if text.get_text():
             text.set(parse_math=False, usetex=False)

@@ -1,4 +1,4 @@
-"""A failure to report must not cost a result."""
+"""Turn errors in logging into a warning, so that they never cost a result."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from torchsens.errors import first_line, warn
 
 
 class Failures:
-    """Warns of the first. Later attempts are still made, as a disk may have room again."""
+    """Warns of the first failure only. Later attempts go ahead, as a disk may have room again."""
 
     def __init__(self) -> None:
         self._warned = False

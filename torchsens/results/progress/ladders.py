@@ -9,22 +9,26 @@ from torchsens.results.fields import EstimateFields
 
 
 class Rung(NamedTuple):
+    """One level, window, bump or noise level, with the numbers that are logged for it."""
+
     label: str
     numbers: dict[str, float]
 
 
 def _log2(**numbers: float) -> dict[str, float]:
-    return {f"log2_{name}": math.log2(abs(own)) for name, own in numbers.items() if own}
+    return {f"log2_{name}": math.log2(abs(number)) for name, number in numbers.items() if number}
 
 
 def rungs(estimate: EstimateFields) -> dict[str, list[Rung]]:
     """Each ladder of the estimate, by its name. A series shows the gradient's first entry."""
     found: dict[str, list[Rung]] = {"level": []}
-    for own in estimate.levels:
-        numbers = _log2(variance=own.variance, mean=own.mean, paths=own.paths, cost=own.cost)
+    for level in estimate.levels:
+        numbers = _log2(
+            variance=level.variance, mean=level.mean, paths=level.paths, cost=level.cost
+        )
         # Level 0 moves as a run goes on, and the same step is then a correction, far smaller.
         base = "" if found["level"] else " (base)"
-        found["level"].append(Rung(f"dt {own.step:.3g}{base}", numbers))
+        found["level"].append(Rung(f"dt {level.step:.3g}{base}", numbers))
     for name in ("window", "bump", "sigma"):
         for key, run in getattr(estimate, f"by_{name}").items():
             entry = run._headline()
@@ -35,7 +39,7 @@ def rungs(estimate: EstimateFields) -> dict[str, list[Rung]]:
 
 
 class Ladders:
-    """Each rung is a run of its own, in a folder under the writer's."""
+    """Logs each rung as a TensorBoard run, in a folder under the writer's."""
 
     def __init__(self, writer: Any, opener: Callable[[str], Any]) -> None:
         self._writer, self._open = writer, opener

@@ -1,4 +1,4 @@
-"""Pass a run's news to the progress bar and to TensorBoard, no more often than they can use it."""
+"""Send a run's progress to the bar and to TensorBoard, at a limited rate."""
 
 import math
 import sys
@@ -13,11 +13,11 @@ from torchsens.results.progress.failures import Failures
 from torchsens.results.progress.tensorboard import Board
 from torchsens.results.table import digits
 
-_INTERVAL = 0.5
+_INTERVAL = 0.5  # the fewest seconds between updates
 
 
 def progress_bar(call: str, progress: bool | None) -> Any:
-    """A bar that runs from 0 to 1. Left to itself, it shows on a terminal, after a second."""
+    """A bar from 0 to 1, or None. By default it shows only on a terminal, after a second."""
     if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
         return None
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
@@ -61,7 +61,7 @@ class Reporter:
     def round(
         self, fraction: float, number: int, misfit: float, rejected: int, entries: dict[str, float]
     ) -> None:
-        """Of a fit."""
+        """Report one round of a fit."""
         self._to_board(lambda board: board.log_round(number, misfit, rejected, entries))
         self._to_bar(fraction, f"round {number}, misfit {misfit:.3g}")
 
@@ -69,7 +69,7 @@ class Reporter:
         self._to_board(lambda board: board.add_figure(draw(), number))
 
     def forecast(self, duration: str) -> None:
-        """Once, and also where there is no bar, as in a batch job's log."""
+        """Print the time left, once, even where there is no bar, as in a batch job's log."""
         if not self._silent and sys.stderr:
             with self._failures.tolerated():
                 tqdm.write(f"torchsens: {self._call} will take about {duration} more", sys.stderr)

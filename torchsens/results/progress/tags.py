@@ -7,7 +7,7 @@ from torchsens.results.fields import Entry, EstimateFields
 
 
 def tags_for(labels: Sequence[str], *, named: bool = False) -> list[str]:
-    """A different one for each label. If statistics are `named`, each gets a level of its own.
+    """A distinct tag for each label. If statistics are `named`, each gets a level of its own.
 
     A tag has no spaces, unless only they tell it from another. If even they do not, a number does.
     """
@@ -25,8 +25,8 @@ def tags_for(labels: Sequence[str], *, named: bool = False) -> list[str]:
     return tags
 
 
-def tagged(record: EstimateFields, most: int) -> dict[str, Entry]:
-    """Up to `most` entries of each tensor."""
-    entries = list(record._entries(most))
-    named = any(section.name for section in record.sections)
+def tagged(estimate: EstimateFields, most: int) -> dict[str, Entry]:
+    """Up to `most` entries of each tensor, by their tags."""
+    entries = list(estimate._entries(most))
+    named = any(section.name for section in estimate.sections)
     return dict(zip(tags_for([entry.label for entry in entries], named=named), entries))
