@@ -1,4 +1,4 @@
-"""Run the pilots that find things out about a model. Each step returns a new problem."""
+"""Run the pilots that learn about a model. Each step returns a new problem with more findings."""
 
 import math
 from dataclasses import replace
@@ -20,13 +20,16 @@ from torchsens.warmup.outline import as_given, at_one_step
 from torchsens.warmup.pilots.scout import PATHS, scout
 from torchsens.warmup.stiffness.decision import with_linear_part
 
-_OUTLASTING = 2.5  # memories. Any model takes a little longer to come back from further out.
-_TIMED = (
+# In memories. A shorter excursion is normal: any model takes longer to return from further out.
+_LONG_EXCURSION = 2.5
+_DEPENDS_ON_TIME = (
     "the model depends on time, so it has no stationary law; give `period` if its forcing repeats, "
     "or use `sensitivity` with a finite T"
 )
-_GROWS = "the response to a bump still grows at the end of the longest wait; use a finite T"
-_ON_THE_WAY = (
+_RESPONSE_GROWS = (
+    "the response to a bump still grows at the end of the longest wait; use a finite T"
+)
+_DEPENDS_ON_TRANSIENT = (
     "where the paths end depends on the parameters along their way from x0, as an epidemic's final "
     "size does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
 )
@@ -37,19 +40,19 @@ REMEMBERS = (
 
 
 def surveyed(call: Call, problem: Problem) -> Problem:
-    """The problem with all that paths can tell of it: on their way to T, or once settled."""
+    """The problem with all that pilot paths show: on their way to T, or in the stationary law."""
     if not problem.model.averaged:
         return _scouted(call, with_linear_part(call, _plain(call, problem)))
     return with_response(call, with_law(call, problem))
 
 
 def with_law(call: Call, problem: Problem) -> Problem:
-    """With its stationary law, and audited there."""
+    """The problem with its stationary law, and with its findings audited at states of that law."""
     if problem.found.timed and not problem.timeline.period:
-        return _amending_law(problem, trouble=_TIMED, memory=math.inf)
+        return _update_equilibrium(problem, trouble=_DEPENDS_ON_TIME, memory=math.inf)
     problem = _settled(call, with_linear_part(call, _plain(call, problem)))
     if not (problem.found.equilibrium.trouble or problem.found.visits):
-        problem = audit(problem, _in_the_pool(problem), call.wrt)
+        problem = audit(problem, _pool_visits(problem), call.wrt)
         if problem.found.amended:
             return with_law(call, problem.knowing(equilibrium=Equilibrium()))
     vet(call, _plain(call, problem))
@@ -58,13 +61,13 @@ def with_law(call: Call, problem: Problem) -> Problem:
     law = problem.found.equilibrium
     if problem.found.reduction and not law.trouble:
         settled = replace(_plain(call, problem), pool=law.pool, memory=law.memory)
-        found = call.run.decide(Key.of(problem, "statistic"), partial(preview_statistic, settled))
-        return _amending_law(problem, **found)
+        preview = call.run.decide(Key.of(problem, "statistic"), partial(preview_statistic, settled))
+        return _update_equilibrium(problem, **preview)
     return problem
 
 
 def _with_excursions(call: Call, problem: Problem) -> Problem:
-    """With a memory that is long enough for them, if they far outlast the correlations."""
+    """Lengthen the memory to the duration of rare excursions, if they far outlast correlations."""
     law = problem.found.equilibrium
     if law.trouble or law.caveat or law.dear or problem.found.silent:
         return problem
@@ -72,18 +75,21 @@ def _with_excursions(call: Call, problem: Problem) -> Problem:
         return problem
     pilot = partial(excursion_time, _plain(call, problem))
     time = call.run.decide(Key.of(problem, "excursions"), pilot)
-    return _amending_law(problem, memory=time) if time > _OUTLASTING * law.memory else problem
+    is_long = time > _LONG_EXCURSION * law.memory
+    return _update_equilibrium(problem, memory=time) if is_long else problem
 
 
 def _plain(call: Call, problem: Problem) -> Simulation:
+    """The simulation as the user gave it, without an estimator."""
     return replace(as_given(call, problem, call.method), estimator=None)
 
 
-def _amending_law(problem: Problem, **changes: Any) -> Problem:
+def _update_equilibrium(problem: Problem, **changes: Any) -> Problem:
     return problem.knowing(equilibrium=problem.found.equilibrium._replace(**changes))
 
 
 def _scouted(call: Call, problem: Problem) -> Problem:
+    """Audit the findings along a few paths to T, and keep the states at which those end."""
     simulation = at_one_step(call, problem, call.method, [problem.model.T])
     seen = call.run.lead("checks", lambda: scout(simulation))
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
@@ -95,10 +101,14 @@ def _scouted(call: Call, problem: Problem) -> Problem:
 
 
 def _settled(call: Call, problem: Problem) -> Problem:
-    # Paths start from the ensemble, and so keep its value of what is conserved. That is their
-    # value at x0 only if the parameters play no part in it.
+    """The problem with the `Equilibrium` that a burn-in finds."""
+    # Paths start from the ensemble, and so keep its value of any conserved quantity. That is the
+    # value at x0 only if it does not depend on the parameters, so test at moved ones too.
     wrt, theta = call.followed, problem.theta
-    moved = [own + 0.02 * (own.abs() + 0.1) * (2 + irregular_like(own)) for own in wrt.pick(theta)]
+    moved = [
+        value + 0.02 * (value.abs() + 0.1) * (2 + irregular_like(value))
+        for value in wrt.pick(theta)
+    ]
     pilot = partial(
         mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.settling_limits
     )
@@ -108,7 +118,8 @@ def _settled(call: Call, problem: Problem) -> Problem:
     return problem.knowing(equilibrium=law._replace(memory=max(law.memory, call.policy.memory)))
 
 
-def _in_the_pool(problem: Problem) -> list[Visit]:
+def _pool_visits(problem: Problem) -> list[Visit]:
+    """Some stationary states, spread over several times, at which to audit the findings."""
     law, timeline = problem.found.equilibrium, problem.timeline
     pool = law.pool[:: max(1, len(law.pool) // 48)].contiguous()
     times = [law.elapsed * factor for factor in (0.037, 0.91, 23.0)]
@@ -117,14 +128,14 @@ def _in_the_pool(problem: Problem) -> list[Visit]:
 
 
 def with_response(call: Call, problem: Problem) -> Problem:
-    """With a memory that is long enough for the response to the parameters."""
+    """Lengthen the memory to the time that the model takes to respond to its parameters."""
     wrt, decide = call.followed, call.run.decide
     if problem.found.equilibrium.trouble or not wrt.size:
         return problem
     memory = decide(Key.of(problem, "response"), partial(response_time, _plain(call, problem), wrt))
     if memory is None:
-        return _amending_law(problem, trouble=_GROWS)
-    problem = _amending_law(problem, memory=memory)
+        return _update_equilibrium(problem, trouble=_RESPONSE_GROWS)
+    problem = _update_equilibrium(problem, memory=memory)
     if decide(Key.of(problem, "way"), partial(responds_on_the_way, _plain(call, problem), wrt)):
-        return _amending_law(problem, trouble=_ON_THE_WAY)
+        return _update_equilibrium(problem, trouble=_DEPENDS_ON_TRANSIENT)
     return problem

@@ -1,4 +1,4 @@
-"""Warn if the samples in a checkpoint have a fault that the migration says they may have."""
+"""Warn if a checkpoint's samples may be biased by a fault of the release that began it."""
 
 from torchsens.errors import warn
 from torchsens.sampling.call.call import Call
@@ -7,12 +7,13 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.bumps.ladder import first_rungs
 from torchsens.warmup.bumps.sizes import largest_bumps
 from torchsens.warmup.outline import scales_of
-from torchsens.warmup.stiffness import search as stiffness
+from torchsens.warmup.stiffness import search
 
-_OUTGROWN = 6  # times the bump of today, at which a stored one is beyond the model's linear range
+_OVERSIZED = 6  # times a freshly chosen bump, past which a stored one is outside the linear range
 
 
 def vet(call: Call, outline: Simulation) -> None:
+    """Warn if a fault that the checkpoint's migration lists affects this model."""
     problem = outline.problem
     faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
     jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.found.python_sources)
@@ -21,12 +22,12 @@ def vet(call: Call, outline: Simulation) -> None:
     if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
         rate = scales_of(call, outline)["typical"]
         fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))
-        if (first_rungs(call, problem, rate).largest > _OUTGROWN * fresh).any():
+        if (first_rungs(call, problem, rate).largest > _OVERSIZED * fresh).any():
             cause = "could choose too large a bump"
     if "exponential" in faults and problem.found.linear is not None and not call.arguments.stepper:
-        x, basis = stiffness.far_and_near(problem), problem.found.linear.basis
-        uneven = stiffness.scales_unevenly(problem, wrt)
-        if uneven or stiffness.misleads(problem, wrt, x, stiffness.split(problem, x, basis)):
+        x, basis = search.far_and_near(problem), problem.found.linear.basis
+        uneven = search.scales_unevenly(problem, wrt)
+        if uneven or search.misleads(problem, wrt, x, search.split(problem, x, basis)):
             cause = "took Exponential steps for this model, which they do not suit"
     if cause:
         warn(

@@ -1,4 +1,4 @@
-"""The part of a plan that all estimators share: the stepper and the starts."""
+"""Build an outline: the part of a simulation that all estimators share, its stepper and starts."""
 
 import math
 from dataclasses import replace
@@ -33,12 +33,12 @@ def as_given(call: Call, problem: Problem, method: Method) -> Simulation:
             "well below 1"
         )
     stepper, readout = named or Euler(T), AtTimes(problem, [T])
-    own = Simulation(problem, stepper, readout, call.backend, call.run.meter)
-    return replace(own, estimator=method.estimator, strength=strength, smooth=method.smooth)
+    outline = Simulation(problem, stepper, readout, call.backend, call.run.meter)
+    return replace(outline, estimator=method.estimator, strength=strength, smooth=method.smooth)
 
 
 def scales_of(call: Call, outline: Simulation) -> Scales:
-    """A spring of a given strength is one more rate that the step has to keep stable."""
+    """The model's scales. A spring's strength is one more rate that the step must keep stable."""
     problem, scales = outline.problem, outline.problem.found.equilibrium.scales
     if not problem.model.averaged:
         key, T = Key.of(problem, "scales"), problem.model.T
@@ -47,28 +47,28 @@ def scales_of(call: Call, outline: Simulation) -> Scales:
 
 
 def needs_scales(call: Call) -> bool:
-    """Whether the user has left open the stepper, or the scales of its rule."""
+    """Whether the user has left the stepper, or the scales of its adaptive rule, to be chosen."""
     named = call.arguments.stepper
     return named is None or (isinstance(named, AdaptiveEuler) and not named.rule)
 
 
 def with_stepper(call: Call, outline: Simulation, default: Stepper) -> Simulation:
-    """The user's, or else the `default`, as short as the policy has it."""
+    """The outline with the user's stepper, or else the `default`, shortened as the policy asks."""
     stepper = call.arguments.stepper or default.with_step(default.step / call.policy.shortening)
     return replace(outline, stepper=stepper, **rule_scales(scales_of(call, outline), stepper))
 
 
 def at_one_step(call: Call, problem: Problem, method: Method, times: list[float]) -> Simulation:
-    """To be read at `times`, with a step so short that its bias need not be measured."""
+    """An outline read at `times`, with a step so short that its bias need not be measured."""
     outline = as_given(call, problem, method)
     if needs_scales(call):
-        scales, rough = scales_of(call, outline), method.needs_euler
-        default = default_stepper(problem, scales, problem.model.T, needs_euler=rough)
+        scales, euler = scales_of(call, outline), method.needs_euler
+        default = default_stepper(problem, scales, problem.model.T, needs_euler=euler)
         outline = with_stepper(call, outline, default)
     if not problem.model.averaged:
         return replace(outline, readout=AtTimes(problem, times))
-    # A window of four memories leaves a bias of 0.2% in a linear model. The lead is as long, and
-    # is also what settles the pool to the present parameters.
+    # A window of four memories leaves a bias of 0.2% in a linear model. The lead-in is as long,
+    # and also serves as the burn-in from the pool to the present parameters.
     law, step = problem.found.equilibrium, outline.stepper.step
     memory = max(law.memory, law.ringing / 1.5)
     block = problem.timeline.whole(step * max(1, round(memory / 2 / step)))
@@ -76,25 +76,28 @@ def at_one_step(call: Call, problem: Problem, method: Method, times: list[float]
 
 
 def to_refine(call: Call, problem: Problem, method: Method, window: float | None) -> Simulation:
-    """For the long run. Twice its step measures its bias, so even that must converge."""
+    """An outline of a long run whose step will be refined.
+
+    The bias is measured against a step twice as long, so even that one must converge.
+    """
     outline, period = as_given(call, problem, method), problem.timeline.period
-    scales, rough = scales_of(call, outline), method.needs_euler
+    scales, euler = scales_of(call, outline), method.needs_euler
     step = 1 / max(2 * scales["typical"], scales["fastest"])
-    step /= max(1.5, fineness(problem, needs_euler=rough))
+    step /= max(1.5, fineness(problem, needs_euler=euler))
     step = min(step, problem.found.equilibrium.memory / 8, (window or math.inf) / 4)
     step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
     lags = problem.found.reduction.lags[1:] if problem.found.reduction and not period else []
     if spacing := lags and spacing_of([0.0, *lags], step):
         step = spacing / (2 * math.ceil(spacing / step / 2 * (1 - ROUNDING)))
-    outline = with_stepper(call, outline, scheme(problem, step, needs_euler=rough))
+    outline = with_stepper(call, outline, scheme(problem, step, needs_euler=euler))
     if (problem.timeline.breaks or lags) and not call.arguments.stepper:
-        # Each rounded to fit between jumps or lags, a step and its double may be one and the same.
+        # A step and its double may become equal once each is rounded to fit between jumps or lags.
         outline = replace(outline, coarsest=2 * outline.stepper.step)
     return _from_pool(outline)
 
 
 def _from_pool(outline: Simulation) -> Simulation:
-    """With paths that start in the stationary law."""
+    """The outline with paths that start in the stationary law."""
     problem, law = outline.problem, outline.problem.found.equilibrium
     centre = list(law.centre) if outline.estimator and outline.estimator.center else 0.0
     if problem.found.silent and law.conserves:

@@ -25,29 +25,32 @@ class Conditions:
         if not problem.found.timed and visits:
             visits = [Visit(0.0, torch.cat([x for _, x in visits]))]
         self.visits = visits or [Visit(0.0, problem.found.trial)]
-        # Where paths are at rest, the drift is zero whatever its rates are.
-        self.stirred: list[Visit] = []
+        # Where paths are at rest, the drift is zero whatever its rates are, so look nearby too.
+        self.perturbed: list[Visit] = []
         self.settled = False
-        unmoved = (self.visits[-1].x == 0).all(0)  # with no size of their own to be stirred by
-        if (at_rest(problem, self.visits[-1].x) | unmoved).any():
-            aside = unmoved * problem.found.trial[0]
-            self.stirred = [Visit(t, stirred(problem, x) + aside) for t, x in self.visits]
+        at_zero = (self.visits[-1].x == 0).all(0)  # these have no size to scale a perturbation by
+        if (at_rest(problem, self.visits[-1].x) | at_zero).any():
+            offset = at_zero * problem.found.trial[0]
+            self.perturbed = [Visit(t, stirred(problem, x) + offset) for t, x in self.visits]
             self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
-        self.values, self.growth = self._values(problem), self._growth(problem)
+        self.values, self.growth = self._field_values(problem), self._growth(problem)
 
-    def _values(self, problem: Problem) -> list[Tensor]:
-        """Each is (samples, columns). A slow coordinate counts as much as a fast one."""
+    def _field_values(self, problem: Problem) -> list[Tensor]:
+        """f and G at the visits, and their changes at the perturbed states.
+
+        Each is (samples, columns), so that a slow coordinate counts as much as a fast one.
+        """
 
         def fields(visits: list[Visit]) -> list[Tensor]:
             values = (
                 torch.cat([part(problem.theta, problem.zero + t, x) for t, x in visits])
                 for part in (problem.f, problem.g)
             )
-            return [own.nan_to_num().movedim(1, -1).flatten(0, -2) for own in values]
+            return [value.nan_to_num().movedim(1, -1).flatten(0, -2) for value in values]
 
         usual, changes = fields(self.visits), []
-        with contextlib.suppress(*FAILURES):  # the stirred states are ours
-            changes = list(map(torch.sub, fields(self.stirred), usual)) if self.stirred else []
+        with contextlib.suppress(*FAILURES):  # a perturbed state may be outside the domain
+            changes = list(map(torch.sub, fields(self.perturbed), usual)) if self.perturbed else []
         return usual + changes
 
     def _growth(self, problem: Problem) -> tuple[float, float]:
@@ -66,6 +69,7 @@ class Conditions:
         return 0.0, 0.0
 
     def _starts_elsewhere(self, problem: Problem) -> bool:
+        """Whether x0 has moved to where the pilots' findings may not apply."""
         starts, kept = problem.starts, self.simulation
         if torch.equal(starts, kept.problem.starts):
             return False
@@ -80,12 +84,13 @@ class Conditions:
         return bool(remembers or far or (kept.pool is not None and crossed.any()))
 
     def are_left_by(self, problem: Problem) -> bool:
+        """Whether `problem` has moved too far from these conditions for the plan to hold."""
         if self._starts_elsewhere(problem):
             return True
         if problem.timeline.rate > (1 + _STALE) * self.simulation.problem.timeline.rate:
             return True  # the forcing has become sharper, however small it is
         (before, rounding), growth = self.growth, self._growth(problem)[0]
-        pairs = zip(self._values(problem), self.values)
+        pairs = zip(self._field_values(problem), self.values)
         return abs(growth - before) > _STALE * abs(before) + rounding or any(
             ((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs
         )

@@ -24,7 +24,7 @@ from torchsens.warmup.bumps.ladder import BumpLadder, chooses_bumps, first_rungs
 from torchsens.warmup.discovery import surveyed
 from torchsens.warmup.outline import at_one_step, needs_scales, scales_of, to_refine
 from torchsens.warmup.pilot_budget import Budget
-from torchsens.warmup.pilots import spring_strength as strengths
+from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.growth import STABLE_GROWTH
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.tuning import (
@@ -37,21 +37,24 @@ from torchsens.warmup.tuning import (
 )
 
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
-_NORMAL, _LIGHT, _HEAVY = 6, 30, 50  # kurtoses. Past the last, a pilot sees little of the tails.
+# Kurtoses. Past the last, a pilot sees little of the tails.
+_NORMAL_TAILS, _LIGHT_TAILS, _HEAVY_TAILS = 6, 30, 50
 # Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
 # long run, where the pilot of their bias has few paths for its noise.
 _MARGIN, _LONG_MARGIN = 2, 8
-_SOLVERS_PART = "under chaos, two solvers of an ODE soon part"
+_SOLVERS_DIVERGE = "under chaos, two solvers of an ODE soon part"
 
 
 class Candidate(NamedTuple):
+    """An estimator that may enter a long run's race."""
+
     tune: Callable[[], Simulation | None]  # None if its pilots find that it does not suit
-    seconds: float = 0.0  # that it is reckoned to take to enter, where that is long
+    seconds: float = 0.0  # the estimated time to enter, or 0 if that is short
     differences: bool = False
 
 
 def plan_for(call: Call, times: list[float], paths: int) -> Plan:
-    """The best for so many paths, read at `times`, or in the long run if that is infinite."""
+    """The best plan for so many paths, read at `times`, or in the long run if T is infinite."""
     problem = surveyed(call, call.problem)
     if trouble := problem.found.equilibrium.trouble:
         raise ValueError(f"no long-time average: {trouble}")
@@ -61,127 +64,136 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     if chooses_bumps(outline):
         return _by_differences(call, outline, paths)[0]
     best = Plan(derivative(call, outline), paths)
-    lone = problem.found.silent and call.policy.compares and outline.estimator
-    drawn = problem.model.law is not None and _may_difference(call, outline)
-    if lone and (needs_scales(call) or drawn) and _is_chaotic(call, outline):
-        if drawn:  # the mean over a law of starts is smooth, though no single path is
+    noiseless = problem.found.silent and call.policy.compares and outline.estimator
+    random_starts = problem.model.law is not None and _may_difference(call, outline)
+    if noiseless and (needs_scales(call) or random_starts) and _is_chaotic(call, outline):
+        if random_starts:  # the mean over a law of starts is smooth, though no single path is
             return _by_differences(call, outline, paths)[0]
         warn(
             "the model is chaotic and has no noise, so its slope at T is that of single paths, "
             "and grows exponentially; use `stationary` for its statistics, or a distribution for x0"
         )
-        return replace(best, unverifiable=_SOLVERS_PART)
+        return replace(best, unverifiable=_SOLVERS_DIVERGE)
     if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
-        return replace(best, unverifiable=_SOLVERS_PART * _is_chaotic(call, outline))
+        return replace(best, unverifiable=_SOLVERS_DIVERGE * _is_chaotic(call, outline))
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
 
 
 def _is_chaotic(call: Call, outline: Simulation) -> bool:
-    """Errors that only grow with the state itself are no chaos."""
+    """Whether errors grow far more than the state itself does."""
     starts, ends = outline.problem.starts, outline.problem.found.ends
     sizes = [float(x.double().square().mean().sqrt()) for x in (starts, ends) if x is not None]
-    swelling = max(1.0, sizes[-1] / sizes[0]) if sizes[0] else 1.0
-    return growth_of(call, outline) > _CHAOTIC * swelling
+    state_growth = max(1.0, sizes[-1] / sizes[0]) if sizes[0] else 1.0
+    return growth_of(call, outline) > _CHAOTIC * state_growth
 
 
 def derivative(call: Call, outline: Simulation) -> Simulation:
     """The best estimator that differentiates the paths, tuned.
 
-    In the long run, errors may grow in rare bursts, as over a barrier, which twins do not show. A
-    bare tangent then looks precise and is wrong, so it serves only in a race, beside a spring.
+    In the long run, errors may grow in rare bursts, as over a barrier, which pairs of nearby paths
+    do not show. A bare tangent then looks precise and is wrong, so it serves only in a race, beside
+    a spring.
     """
     if outline.memory:
-        slips = _may_slip(call, outline) and not _pathwise(call, outline)
+        slips = _may_slip(call, outline) and not _pathwise_if_stable(call, outline)
         return (slips and slipping(call, outline)) or tuned(call, outline)
-    free = call.policy.compares and wants_strength(outline)
-    stable = free and _pathwise(call, outline)
-    if stable or (free and call.policy.pathwise_under_growth and _outdoes(call, outline)):
-        return _bare(outline)
+    may_choose = call.policy.compares and wants_strength(outline)
+    stable = may_choose and _pathwise_if_stable(call, outline)
+    under_growth = may_choose and call.policy.pathwise_under_growth
+    if stable or (under_growth and _pathwise_beats_spring(call, outline)):
+        return _as_pathwise(outline)
     return tuned(call, outline)
 
 
 def candidates(
     call: Call, problem: Problem, window: float | None
 ) -> tuple[list[Candidate], Budget]:
-    """In the order in which they enter the race. A named window bars the spring's rivals."""
+    """The estimators of a long run, in the order in which they enter the race, and their budget.
+
+    A `window` from the user rules out the spring's rivals.
+    """
     method = call.method_for(problem)
     outline, budget = to_refine(call, problem, method, window), Budget()
-    bumps = window is None and _may_difference(call, outline)
-    if bumps or chooses_bumps(outline):  # the value's kernel may settle it, with less tracing
+    try_differences = window is None and _may_difference(call, outline)
+    if try_differences or chooses_bumps(outline):
+        # The value's kernel needs less tracing, and may already show that pilots cost too much.
         budget = Budget.of(replace(outline, estimator=None), NOTHING)
-    if bumps and budget.affords_pilots:
+    if try_differences and budget.affords_pilots:
         budget = Budget.of(outline, tuning.probes_for(call, outline) or call.followed)
-    found = [Candidate(partial(tuned, call, outline), budget.entry(), chooses_bumps(outline))]
+    entrants = [Candidate(partial(tuned, call, outline), budget.entry(), chooses_bumps(outline))]
     # At a fixed point, the second look at a model can miss a fault that the first has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
     if window is None and call.policy.compares and has_tangent:
-        found.append(Candidate(partial(_pathwise, call, outline), budget.entry()))
-    if bumps:
+        entrants.append(Candidate(partial(_pathwise_if_stable, call, outline), budget.entry()))
+    if try_differences:
         differences = Method(FiniteDifference(), method.smooth, False)
         candidate = Candidate(
             partial(to_refine, call, problem, differences, window), differences=True
         )
-        found.insert(0 if budget.favours_differences(call.followed) else len(found), candidate)
+        place = 0 if budget.favours_differences(call.followed) else len(entrants)
+        entrants.insert(place, candidate)
     if _may_slip(call, outline):
-        found.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
-    return found, budget
+        entrants.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
+    return entrants, budget
 
 
-def _bare(outline: Simulation) -> Simulation:
+def _as_pathwise(outline: Simulation) -> Simulation:
     return replace(outline, estimator=Pathwise(), centre=0.0)
 
 
-def _pathwise(call: Call, outline: Simulation) -> Simulation | None:
+def _pathwise_if_stable(call: Call, outline: Simulation) -> Simulation | None:
+    """The bare tangent, or None if errors grow, whether on typical paths or on rare ones."""
     stable = growth_of(call, outline) < STABLE_GROWTH and not grows_rarely(call, outline)
-    return _bare(outline) if stable else None
+    return _as_pathwise(outline) if stable else None
 
 
-def _outdoes(call: Call, outline: Simulation) -> bool:
+def _pathwise_beats_spring(call: Call, outline: Simulation) -> bool:
     """Whether a bare tangent has less variance than the spring, though errors grow."""
     if grows_rarely(call, outline):
         return False
-    problem, grown, stepper = outline.problem, growth_of(call, outline), outline.stepper
+    problem, growth, stepper = outline.problem, growth_of(call, outline), outline.stepper
     centred = tuning.with_centre(call, outline)
-    if stepper.splits and call.arguments.stepper is None:  # ours is stable at twice its length
+    if stepper.splits and call.arguments.stepper is None:  # the default is stable at twice its step
         stepper = stepper.with_step(2 * stepper.step)
 
-    def score(own: Simulation, key: int) -> tuple[float, float]:
-        quick = replace(own, stepper=stepper)
-        return strengths.score(lambda _: pilot_tally(call, quick, key, strengths.PATHS // 2), 0)
+    def score(simulation: Simulation, key: int) -> tuple[float, float]:
+        quick, paths = replace(simulation, stepper=stepper), spring_strength.PATHS // 2
+        return spring_strength.score(lambda _: pilot_tally(call, quick, key, paths), 0)
 
     def beats(strength: float, key: int) -> bool:
-        plain, tails = score(_bare(outline), key)
-        if grown < 2 * STABLE_GROWTH and tails < _NORMAL:  # which leaves a spring nothing to mend
-            return True
-        least, usual = score(replace(centred, strength=strength), key)
+        bare_variance, bare_kurtosis = score(_as_pathwise(outline), key)
+        if growth < 2 * STABLE_GROWTH and bare_kurtosis < _NORMAL_TAILS:
+            return True  # a spring has nothing to improve
+        spring_variance, spring_kurtosis = score(replace(centred, strength=strength), key)
         # The more errors grow, the more of a bare tangent's variance is in paths too rare to see.
-        return plain * grown < least and tails < max(_LIGHT, 2 * usual)
+        has_less_variance = bare_variance * growth < spring_variance
+        return has_less_variance and bare_kurtosis < max(_LIGHT_TAILS, 2 * spring_kurtosis)
 
-    if grown < STABLE_GROWTH**4:  # a spring that just outruns the growth is the one to beat
-        enough = min(2 * math.log(grown) / problem.model.T, 0.5 / outline.stepper.step)
+    if growth < STABLE_GROWTH**4:  # a spring that just outruns the growth is the one to beat
+        enough = min(2 * math.log(growth) / problem.model.T, 0.5 / outline.stepper.step)
         if call.run.decide(Key.of(problem, "first look"), partial(beats, enough)):
             return True
     pilot = partial(beats, tuned(call, outline).strength)
-    return grown < STABLE_GROWTH**8 and call.run.decide(Key.of(problem, "pathwise"), pilot)
+    return growth < STABLE_GROWTH**8 and call.run.decide(Key.of(problem, "pathwise"), pilot)
 
 
 def _may_slip(call: Call, outline: Simulation) -> bool:
-    """The slip changes the chain by O(h²), so the step must be ours to answer for."""
+    """Whether the slip may be tried. It changes the chain by O(h²), so a named stepper bars it."""
     found, estimator = outline.problem.found, outline.estimator
-    ours = call.policy.slip and call.arguments.stepper is None and outline.stepper.splits
-    ours &= not found.reduction  # whose looks must keep to the true clock
+    allowed = call.policy.slip and call.arguments.stepper is None and outline.stepper.splits
+    allowed &= not found.reduction  # a statistic must be observed at the true times
     fits = outline.memory > 0 and found.invertible and not (found.timed or found.reverse_only)
-    return ours and fits and wants_strength(outline) and bool(estimator and estimator.center)
+    return allowed and fits and wants_strength(outline) and bool(estimator and estimator.center)
 
 
 def _may_difference(call: Call, outline: Simulation) -> bool:
-    """Whether they are a rival to the estimator that applies."""
+    """Whether finite differences are a rival to the estimator that applies."""
     allowed = call.policy.compares and call.policy.differences
     return allowed and outline.estimator is not None and not chooses_bumps(outline)
 
 
 def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, Tensor]:
-    """With the bumps that are best for so many paths, and the errors that they leave."""
+    """A plan of differences, with the best bumps for so many paths, and its errors."""
     rungs = first_rungs(call, outline.problem, scales_of(call, outline)["typical"])
     ladder = BumpLadder(call, outline, rungs)
     errors = ladder.choose_depth(paths, -1)
@@ -190,26 +202,33 @@ def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, 
 
 
 def _or_differences(call: Call, outline: Simulation, best: Plan) -> Plan:
-    """They win where the noise is weak, has an infinite slope, or misses a chaotic direction."""
-    additive, long, paths = outline.problem.found.additive, outline.memory > 0, best.paths
-    light = additive and best.simulation.estimator == Pathwise()
+    """The plan `best`, or one of finite differences if their error is clearly less.
+
+    They win where the noise is weak, has an infinite slope, or misses a chaotic direction.
+    """
+    additive, long_run, paths = outline.problem.found.additive, outline.memory > 0, best.paths
+    light_tailed = additive and best.simulation.estimator == Pathwise()
     # A long run's slope needs a pair of paths for each entry. At a finite T, `paths` may yet grow.
-    if light or (call.followed.size > paths if long else not wants_strength(outline)):
+    if light_tailed or (call.followed.size > paths if long_run else not wants_strength(outline)):
         return best
 
     def pilot(key: int) -> list[Any]:
         try:
-            tally = pilot_tally(call, best.simulation, key, 512 if additive or long else 8192)
+            tally = pilot_tally(call, best.simulation, key, 512 if additive or long_run else 8192)
         except DivergenceError:  # a weight overflows where the noise dies away
             return [math.inf] * 2
-        each = gradient_of(tally.variance[0].masked_fill(tally.dominated[0], math.inf))
-        return [worst(tally.kurtosis[0]), each.tolist() if long else worst(tally.variance[0])]
+        by_entry = gradient_of(tally.variance[0].masked_fill(tally.dominated[0], math.inf))
+        return [
+            worst(tally.kurtosis[0]),
+            by_entry.tolist() if long_run else worst(tally.variance[0]),
+        ]
 
     kurtosis, variance = call.run.decide(Key.of(outline.problem, "tails"), pilot)
-    if kurtosis < _HEAVY and not long:
+    if kurtosis < _HEAVY_TAILS and not long_run:
         return best
     plan, errors = _by_differences(call, outline, paths)
-    if long:  # entry by entry, so that the units of one parameter do not decide for all
+    if long_run:  # entry by entry, so that the units of one parameter do not decide for all
         gain = float((errors.new_tensor(variance) / gradient_of(errors) ** 2).nanmedian())
         return plan if gain > _LONG_MARGIN * paths else best
-    return plan if _MARGIN * worst(errors) ** 2 * paths < variance * kurtosis / _HEAVY else best
+    is_better = _MARGIN * worst(errors) ** 2 * paths < variance * kurtosis / _HEAVY_TAILS
+    return plan if is_better else best

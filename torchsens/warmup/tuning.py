@@ -18,16 +18,16 @@ from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.warmup.outline import scales_of
-from torchsens.warmup.pilots import spring_strength as strengths
+from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.growth import STABLE_GROWTH, growth
 from torchsens.warmup.pilots.scout import CENTRE_PATHS
 from torchsens.warmup.pilots.spring_strength import PATHS
 
-PROBES = 2
+PROBES = 2  # mixtures of the entries, which stand in for many
 _MEMORIES = 16  # over which a long run's errors are watched: the length of its paths
-_HEAT = 1.75
-_BURSTS = 12  # a kurtosis that an average over many memories has only if rare paths hold it
-_SLIP = 0.8  # its rate times the step. Slower slips have heavy tails that no pilot sees.
+_HEAT = 1.75  # times the model's noise, in a pilot that must meet rare paths
+_BURST_KURTOSIS = 12  # an average over many memories has this only if rare paths dominate it
+_SLIP = 0.8  # the slip's rate × step. Slower slips have heavy tails that no pilot sees.
 
 
 def wants_strength(simulation: Simulation) -> bool:
@@ -56,7 +56,7 @@ def growth_of(call: Call, outline: Simulation) -> float:
     def pilot(key: int) -> float:
         if outline.heat == 1:
             return growth(outline, scales, T, key)
-        with suppress(*FAILURES):  # the heat is ours, and may take paths out of the domain
+        with suppress(*FAILURES):  # the added noise may take paths out of the domain
             return growth(outline, scales, T, key)
         return 1.0
 
@@ -65,7 +65,7 @@ def growth_of(call: Call, outline: Simulation) -> float:
 
 
 def grows_rarely(call: Call, outline: Simulation) -> bool:
-    """Whether errors grow far more where only more noise takes a pilot, as over a barrier."""
+    """Whether errors grow far more where only added noise takes a pilot, as over a barrier."""
     if outline.problem.found.silent or not call.policy.heated_pilots:
         return False
     usual, heated = growth_of(call, outline), replace(outline, heat=_HEAT)
@@ -73,18 +73,19 @@ def grows_rarely(call: Call, outline: Simulation) -> bool:
         return False
     if not outline.memory:
         return growth_of(call, heated) > STABLE_GROWTH * usual
-    # In a long run, twins meet again after each burst. A bare tangent's average keeps its mark.
+    # In a long run, nearby paths rejoin after each burst, but it stays in a bare tangent's average.
     bare = shortened(heated if wants_strength(outline) else replace(heated, estimator=Pathwise()))
 
     def pilot(key: int) -> bool:
         probes = probes_for(call, outline)
-        return strengths.score(lambda _: pilot_tally(call, bare, key, wrt=probes), 0)[1] > _BURSTS
+        kurtosis = spring_strength.score(lambda _: pilot_tally(call, bare, key, wrt=probes), 0)[1]
+        return kurtosis > _BURST_KURTOSIS
 
     return call.run.decide(Key.of(outline.problem, "bursts"), pilot)
 
 
-def _as_tuned(call: Call, simulation: Simulation) -> Simulation:
-    """A spring must hold the rare paths too, so its pilots must meet some."""
+def _heated_if_needed(call: Call, simulation: Simulation) -> Simulation:
+    """With more noise if errors grow on rare paths, which a spring's pilots must then meet."""
     return replace(simulation, heat=_HEAT) if grows_rarely(call, simulation) else simulation
 
 
@@ -95,6 +96,7 @@ def pilot_tally(
     paths: int = PATHS,
     wrt: Wrt | None = None,
 ) -> Tally:
+    """The moments of a pilot's samples. Of several times, only the last is kept."""
     paths, readout = simulation.problem.pilot_paths(paths), simulation.readout
     sampler = sampler_for(simulation, wrt or call.followed, call.arguments.mode, group_for(paths))
     try:
@@ -102,12 +104,15 @@ def pilot_tally(
     except FAILURES as error:
         if simulation.heat == 1:
             raise
-        raise DivergenceError(str(error)) from error  # our heat has left the model's domain
+        raise DivergenceError(str(error)) from error  # the added noise left the domain
     return tally.row(readout.rows - 1) if isinstance(readout, AtTimes) else tally
 
 
 def with_centre(call: Call, simulation: Simulation) -> Simulation:
-    """The centre comes from paths of its own, so it adds no bias. A long run has the pool's."""
+    """With the centre that the estimator subtracts from the observable.
+
+    It comes from separate paths, so it adds no bias. A long run already has the pool's.
+    """
     if simulation.memory or not (simulation.estimator and simulation.estimator.center):
         return simulation
     problem, paths = simulation.problem, simulation.problem.pilot_paths(CENTRE_PATHS)
@@ -135,51 +140,52 @@ def tuned(call: Call, outline: Simulation) -> Simulation:
     centred, problem, stepper = with_centre(call, outline), outline.problem, outline.stepper
     if not wants_strength(outline):
         return centred
-    tried, probes = shortened(centred) if outline.memory else centred, probes_for(call, outline)
-    tried = _as_tuned(call, tried)
-    premium = strengths.LONG_PREMIUM if outline.memory else strengths.PREMIUM
+    trial, probes = shortened(centred) if outline.memory else centred, probes_for(call, outline)
+    trial = _heated_if_needed(call, trial)
+    premium = spring_strength.LONG_PREMIUM if outline.memory else spring_strength.PREMIUM
     ceiling = (8.0 if problem.dt else 2.0 if stepper.damps_exactly else 0.5) / stepper.step
     guess = 2 * scales_of(call, outline)["typical"]
 
     def pilot(key: int) -> float:
         def measure(strength: float) -> Tally:
-            return pilot_tally(call, replace(tried, strength=strength), key, wrt=probes)
+            return pilot_tally(call, replace(trial, strength=strength), key, wrt=probes)
 
-        return strengths.choose_strength(measure, guess, ceiling, premium)
+        return spring_strength.choose_strength(measure, guess, ceiling, premium)
 
     return replace(centred, strength=call.run.decide(Key.of(problem, "strength"), pilot))
 
 
 def slipping(call: Call, outline: Simulation) -> Simulation | None:
-    """The slip, with or without a gain, if its variance × cost is below the paper's spring's."""
-    paper, rate = tuned(call, outline), scales_of(call, outline)["typical"]
-    followed, short = probes_for(call, paper) or call.followed, _as_tuned(call, shortened(paper))
+    """The slip, with or without a gain, if its variance × cost is below the plain spring's."""
+    spring, rate = tuned(call, outline), scales_of(call, outline)["typical"]
+    followed = probes_for(call, spring) or call.followed
+    short = _heated_if_needed(call, shortened(spring))
 
     def pilot(key: int) -> dict[str, Any]:
         tallies: dict[tuple[Any, ...], Tally] = {}
 
         def measure(strength: float, **form: Any) -> Tally:
             if (name := (strength, *form.values())) not in tallies:
-                own = replace(short, strength=strength, **form)
-                tallies[name] = pilot_tally(call, own, key, wrt=followed)
+                trial = replace(short, strength=strength, **form)
+                tallies[name] = pilot_tally(call, trial, key, wrt=followed)
             return tallies[name]
 
-        def price(form: dict[str, Any]) -> float:
-            variance = strengths.score(lambda _: measure(**form), 0.0)[0]
+        def inefficiency(form: dict[str, Any]) -> float:
+            variance = spring_strength.score(lambda _: measure(**form), 0.0)[0]
             cost = sampler_for(replace(short, **form), followed, "tangent", 1).cost()
             return variance * cost
 
-        slip = float(f"{min(_SLIP / paper.stepper.step, 3 * rate):.3g}")
-        ceiling = min(paper.strength, 0.5 / paper.stepper.step)
-        resting = strengths.choose_strength(
-            lambda strength: measure(strength, slip=slip, gain=True), paper.strength / 4, ceiling
+        slip = float(f"{min(_SLIP / spring.stepper.step, 3 * rate):.3g}")
+        ceiling = min(spring.strength, 0.5 / spring.stepper.step)
+        resting_strength = spring_strength.choose_strength(
+            lambda strength: measure(strength, slip=slip, gain=True), spring.strength / 4, ceiling
         )
         forms = (
-            {"strength": paper.strength},
-            {"strength": paper.strength, "slip": slip},
-            {"strength": resting, "slip": slip, "gain": True},
+            {"strength": spring.strength},
+            {"strength": spring.strength, "slip": slip},
+            {"strength": resting_strength, "slip": slip, "gain": True},
         )
-        return min(forms, key=price)
+        return min(forms, key=inefficiency)
 
-    form = call.run.decide(Key.of(paper.problem, "slip"), pilot)
-    return replace(paper, **form) if "slip" in form else None
+    form = call.run.decide(Key.of(spring.problem, "slip"), pilot)
+    return replace(spring, **form) if "slip" in form else None

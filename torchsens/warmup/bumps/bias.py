@@ -11,7 +11,7 @@ _ROUNDING_SHARE = 0.5  # of tol
 
 
 class Bump(Approximation):
-    """The other rungs of the ladder measure its bias."""
+    """The finite-difference step. The other rungs of the ladder measure its bias."""
 
     def __init__(self, study: Study, ladder: BumpLadder) -> None:
         self.study, self.ladder = study, ladder
@@ -36,7 +36,7 @@ class Bump(Approximation):
 
 
 class Rounding(Approximation):
-    """Its dial is the dtype, which is the user's to turn."""
+    """The rounding error of a difference. Only the user can lower it, by a wider dtype."""
 
     def __init__(self, study: Study, ladder: BumpLadder) -> None:
         self.study, self.ladder = study, ladder

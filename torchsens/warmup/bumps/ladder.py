@@ -1,4 +1,4 @@
-"""A ladder of bumps: the slope at each, and what they say together of the bias of one."""
+"""A ladder of bumps: the slope at each size, and the bias that their changes imply."""
 
 import math
 from dataclasses import replace
@@ -20,25 +20,26 @@ from torchsens.sampling.tallies.moments import Tally, bonferroni
 from torchsens.warmup.bumps.sizes import largest_bumps
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
-LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, it is not for the size of its bump
+LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, the size of its bump is not the cause
 PILOT, FEWEST_PATHS = 256, 128
-# The rungs beside the one that is kept, and their shares of its paths in a long-time average.
+# The other rungs, by their depth less the estimate's, and their shares of its paths in a long run.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
-_SHARPENED = {-4: 1 / 2, -2: 1, 2: 1 / 8}
-_BEYOND_DOUBT = 4  # errors
-_HINT = 1.7
-_WILDER = 1.5  # times the variance
+_SHARPENED_SHARES = {-4: 1 / 2, -2: 1, 2: 1 / 8}
+_SIGNIFICANT = 4  # standard errors
+_SUGGESTIVE = 1.7  # standard errors
+_VARIANCE_JUMP = 1.5  # a ratio of two rungs' variances that marks a change of regime
 # A change between two rungs is large if it is this share of the slope, and so many times tol.
 _SWING = 0.3
 _SWING_TOLS = {(0, -2): 1.8, (-2, -4): 2.8, (0, -4): 3.2}
 
 
 def chooses_bumps(simulation: Simulation) -> bool:
+    """Whether the estimator is finite differences, with bumps that the user has left open."""
     return simulation.estimator == FiniteDifference()
 
 
 class Rungs(NamedTuple):
-    """Where a ladder stands."""
+    """The state of a ladder, from which it can be rebuilt."""
 
     largest: Tensor  # (directions,)
     depth: int
@@ -46,6 +47,7 @@ class Rungs(NamedTuple):
 
 
 def first_rungs(call: Call, problem: Problem, rate: float) -> Rungs:
+    """A ladder's first state, with bumps scaled to the model. `rate` is its typical rate."""
     key = Key.of(problem, "bumps")
     largest = call.run.decide(key, lambda _: largest_bumps(problem, call.followed, rate))
     return Rungs(problem.zero.new_tensor(largest), FIRST_DEPTH, {})
@@ -76,7 +78,7 @@ class BumpLadder:
         return replace(simulation or self.simulation, bumps=self.largest * 2 ** (-depth / 2))
 
     def sampler(self, depth: int | None, other: Simulation | None = None) -> tuple[Key, Sampler]:
-        """With no `depth`, it is of the value alone."""
+        """The key and the sampler of a rung. With no `depth`, they are of the value alone."""
         simulation = other or self.simulation
         key = self._key(depth, simulation)
         if depth is None:
@@ -98,13 +100,14 @@ class BumpLadder:
 
     def order(self, depth: int | None, paths: float, other: Simulation | None = None) -> Order:
         key, sampler = self.sampler(depth, other)
-        return key, sampler, self._enough(sampler, depth, paths, coarse=other is not None)
+        return key, sampler, self._paths_for(sampler, depth, paths, coarse=other is not None)
 
-    def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
+    def _paths_for(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
+        """The number of paths that a rung gets, when `paths` are asked for."""
         least = self.simulation.problem.pilot_paths(FEWEST_PATHS // (1 + self.averaged))
         least = max(least, 2 * sampler.group)
-        beside = self.averaged and depth != self.depth
-        if beside and sampler.backend == "torch" and paths <= 2 * least:
+        is_side_rung = self.averaged and depth != self.depth
+        if is_side_rung and sampler.backend == "torch" and paths <= 2 * least:
             paths = least  # there a second small batch costs as much as the first, and adds little
         return max(least, round_up(paths, 64) if self.averaged else int(paths))
 
@@ -113,29 +116,31 @@ class BumpLadder:
 
     def beside(self) -> dict[int, float]:
         """The other rungs, from the top, and their shares of the paths."""
-        shares = _SHARPENED if self.sharpened else _SHARES
-        return {self.depth + offset: own if self.averaged else 1 for offset, own in shares.items()}
+        shares = _SHARPENED_SHARES if self.sharpened else _SHARES
+        return {
+            self.depth + offset: share if self.averaged else 1 for offset, share in shares.items()
+        }
 
     def go_below(self, rung: int) -> None:
-        """So that the top of the ladder is the next rung under this one, which has blown up."""
-        self.tallies = {depth: own for depth, own in self.tallies.items() if depth > rung}
+        """Move down until the top of the ladder is just under `rung`, which has blown up."""
+        self.tallies = {depth: tally for depth, tally in self.tallies.items() if depth > rung}
         self.depth = rung + 6
 
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
-        """The slope at `depth`, beside the value from paths with no bump, as a bump biases it."""
+        """The slope at `depth`, with the value from unbumped paths, as a bump would bias it."""
         value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
         return self._extend(self.depth, paths, other).valued_by(value)
 
     def extend(self, paths: int) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
-        self._extend(None, 0)  # if the model itself does, no bump is to blame
+        self._extend(None, 0)  # if the unbumped model blows up, no bump is to blame
         while True:
             try:
                 for rung, share in self.beside().items():
                     self.tallies[rung] = self._extend(rung, paths * share)
                 rung = self.depth
                 self.tallies[rung] = tally = self.measure(paths)
-            except FAILURES:  # a blow-up, or an error of the model's own outside its domain
+            except FAILURES:  # a blow-up, or an error that the model raises outside its domain
                 if rung > LAST_TOP:
                     raise
                 self.go_below(rung)
@@ -144,7 +149,7 @@ class BumpLadder:
             return tally
 
     def change(self, depth: int) -> tuple[Tensor, Tensor]:
-        """From this rung to the one of twice its bumps, and the error if they were independent."""
+        """The change of slope when this rung's bumps double, and its error if independent."""
         small, large = self.tallies[depth], self.tallies[depth - 2]
         change, noise = large.mean - small.mean, torch.hypot(large.stderr, small.stderr)
         change[..., 0] = 0  # the value has no bump
@@ -173,14 +178,16 @@ class BumpLadder:
         return stall * torch.cat([inverse.new_ones(1), inverse[: self.wrt.size], by_start])
 
     def beyond_doubt(self, depth: int) -> Tensor:
+        """The `change` at this rung where it is significant, and zero elsewhere."""
         change, noise = self.change(depth)
-        threshold = bonferroni(_BEYOND_DOUBT, gradient_of(change[0]).numel())
+        threshold = bonferroni(_SIGNIFICANT, gradient_of(change[0]).numel())
         return change * (change.abs() > threshold * noise)
 
     def bias(self, doubt: float = 0.0) -> Tensor:
-        """(rows, k, 1 + entries). If it goes as ε², the two changes above are 3 and 12 times it.
+        """(rows, k, 1 + entries): the bias of the slope at `depth`.
 
-        Each measurement is lowered by `doubt` times its error.
+        If it goes as ε², the two changes above that rung are 3 and 12 times it. Each measurement is
+        lowered by `doubt` times its error.
         """
         (near, near_noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         if self.averaged:  # the largest of many noisy changes would be mostly noise
@@ -194,17 +201,17 @@ class BumpLadder:
         return smooth.maximum(torch.maximum(near, far / 3) * self._may_be_rough())
 
     def _may_be_rough(self) -> Tensor:
-        """Where the slope may wander from bump to bump, so that a change is a bias in full.
+        """Where the slope may vary erratically with the bump, so that a whole change is bias.
 
         Noise smooths a statistic. With none, only changes that do go as ε² show it to be smooth.
         """
         (near, noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         allowed = far.abs() / 3 + 2 * torch.hypot(4 * noise, far_noise)
-        lawful = (self.beyond_doubt(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
-        return ~lawful & (self.averaged and self.simulation.problem.found.silent)
+        quadratic = (self.beyond_doubt(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
+        return ~quadratic & (self.averaged and self.simulation.problem.found.silent)
 
     def converging(self, row: int, tol: Tensor) -> bool:
-        """Whether the changes shrink with the bump. Far out, all slopes are small and alike."""
+        """Whether the changes shrink with the bump. Huge bumps all give small, similar slopes."""
         below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
         matters = (0.1 * self.tallies[self.depth].mean[row].abs()).clamp(max=tol / 4)
         widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
@@ -216,38 +223,40 @@ class BumpLadder:
         Then the bias has stopped going as the bump squared somewhere among them. Round a turning
         point of slope against bump, two rungs agree and are both wrong.
         """
-        size, own, above = self._size(row), self.tallies[self.depth], self.tallies[self.depth - 2]
+        size = self._largest_slope(row)
+        tally, above = self.tallies[self.depth], self.tallies[self.depth - 2]
         # A larger bump gives no more variance, unless it carries the model into another regime.
-        wilder = (above.variance > _WILDER * own.variance) & (above.stderr > tol)
-        if self.sharpened and gradient_of(wilder[row]).any():
+        new_regime = (above.variance > _VARIANCE_JUMP * tally.variance) & (above.stderr > tol)
+        if self.sharpened and gradient_of(new_regime[row]).any():
             return True
         tol = gradient_of(tol)
         for (low, high), tols in _SWING_TOLS.items():
             a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
             change = gradient_of(a.mean[row] - b.mean[row]).abs()
             noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
-            # A hint is enough once the rungs are as sharp as they will get. Before, it can wait.
-            hint, sure = (bonferroni(errors, size.numel()) for errors in (_HINT, _BEYOND_DOUBT))
-            noise = noise * torch.where(noise < 1.4 * tol, hint, sure)
+            # Weak evidence is enough once the rungs are as precise as they will get, and no sooner.
+            suggestive = bonferroni(_SUGGESTIVE, size.numel())
+            significant = bonferroni(_SIGNIFICANT, size.numel())
+            noise = noise * torch.where(noise < 1.4 * tol, suggestive, significant)
             if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
                 return True
         return False
 
-    def _size(self, row: int) -> Tensor:
+    def _largest_slope(self, row: int) -> Tensor:
         slopes = [gradient_of(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
         return torch.stack(slopes).amax(0)
 
     def is_blunt(self, row: int, tol: Tensor) -> bool:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
         noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
-        hidden = (_SWING * self._size(row) < _BEYOND_DOUBT * noise) & (noise > tol / 2)
-        may = self.call.policy.sharpening and not self.sharpened
-        return may and float((noise / tol).max()) < 1.2 and bool(hidden.any())
+        hidden = (_SWING * self._largest_slope(row) < _SIGNIFICANT * noise) & (noise > tol / 2)
+        may_sharpen = self.call.policy.sharpening and not self.sharpened
+        return may_sharpen and float((noise / tol).max()) < 1.2 and bool(hidden.any())
 
     def _has_few_flips(self, row: int) -> bool:
         """Whether the bump changes so few of a map's draws that its errors only look small."""
-        own, above = self.tallies[self.depth], self.tallies[self.depth - 4]
-        few = own.dominated[row] | (own.variance[row] < above.variance[row] / 2)
+        tally, above = self.tallies[self.depth], self.tallies[self.depth - 4]
+        few = tally.dominated[row] | (tally.variance[row] < above.variance[row] / 2)
         return bool(self.simulation.problem.f.recording.chances and gradient_of(few).any())
 
     def choose_depth(self, paths: int, row: int) -> Tensor:
@@ -259,29 +268,31 @@ class BumpLadder:
             noise = (tally.variance[row] / paths).sqrt()
             return torch.hypot(torch.hypot(noise, self.bias(1.0)[row]), self.rounding()[row])
 
-        def size(errors: Tensor) -> float:
+        def geometric_mean(errors: Tensor) -> float:
             errors = gradient_of(errors)
             return float(errors[errors > 0].log().mean().exp().nan_to_num(0))
 
         least = error()
         while not self.is_at_bottom:
-            depth, sound = self.depth, self.converging(row, torch.full_like(least, worst(least)))
+            depth = self.depth
+            converges = self.converging(row, torch.full_like(least, worst(least)))
             self.depth += 2
             smaller = error()
-            if (sound and not size(smaller) < 0.9 * size(least)) or self._has_few_flips(row):
+            no_gain = converges and not geometric_mean(smaller) < 0.9 * geometric_mean(least)
+            if no_gain or self._has_few_flips(row):
                 self.depth = depth
                 break
             least = smaller
         return least
 
     def details(self, row: int) -> dict[str, Any]:
-        """The estimate's settings and its slopes by bump, which is the first entry's."""
+        """The estimate's settings, and its slopes keyed by the first entry's bump."""
         bumps = self.largest * 2 ** (-self.depth / 2)
         first = next((bump for bump in self.largest.tolist() if bump), 0.0)
         backend = self.sampler(self.depth)[1].backend
-        by_bump = {
-            first * 2 ** (-depth / 2): self.call.estimate(Summary.of(own, row), own.paths, backend)
-            for depth, own in sorted(self.tallies.items(), reverse=True)
-        }
+        by_bump = {}
+        for depth, tally in sorted(self.tallies.items(), reverse=True):
+            bump = first * 2 ** (-depth / 2)
+            by_bump[bump] = self.call.estimate(Summary.of(tally, row), tally.paths, backend)
         settings = {"bump": first * 2 ** (-self.depth / 2), "bumps": bumps.tolist()}
         return {"settings": settings, "by_bump": by_bump}

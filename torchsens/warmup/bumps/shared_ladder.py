@@ -1,4 +1,4 @@
-"""The ladder of a long run whose steps are dear: its rungs have few paths, and share a batch."""
+"""The ladder of a long run with expensive steps: its rungs have few paths, and share a batch."""
 
 import math
 from dataclasses import replace
@@ -17,9 +17,9 @@ FEWEST = 4 * UNIT  # of the estimate itself, whose error is then known to an eig
 
 class SharedLadder(BumpLadder):
     shares_batch = True
-    _answered = False  # whether whole paths have given an estimate
+    _has_estimate = False  # whether whole paths have given an estimate
 
-    def _enough(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
+    def _paths_for(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
         """The more numbers are compared, the better each one's error must be known."""
         numbers = self.simulation.problem.found.stated.numel() * max(1, self.wrt.size)
         least = UNIT * (1 + round(math.log(numbers, 4)))
@@ -27,7 +27,8 @@ class SharedLadder(BumpLadder):
             least = max(least, FEWEST // 2 if coarse or depth is None else FEWEST)
         return max(least, 2 * sampler.group, round_up(paths, UNIT))
 
-    def _own(self, paths: int, other: Simulation | None = None) -> list[Order]:
+    def _estimate_orders(self, paths: int, other: Simulation | None = None) -> list[Order]:
+        """The orders for the slope at `depth`, and for the unbumped value."""
         return [
             self.order(self.depth, paths, other),
             self.order(None, paths * self.UNBUMPED, other),
@@ -35,14 +36,14 @@ class SharedLadder(BumpLadder):
 
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
         if other:
-            self.call.run.extend_together(self._own(paths, other))
+            self.call.run.extend_together(self._estimate_orders(paths, other))
         return super().measure(paths, other)
 
     def extend(self, paths: int) -> Tally:
         depth = self.depth
         while True:
             beside = [self.order(rung, paths * share) for rung, share in self.beside().items()]
-            orders = [*beside, *self._own(paths)]
+            orders = [*beside, *self._estimate_orders(paths)]
             drawn, top = self.call.run.extend_together(orders), min(self.beside())
             if not drawn.too_large or top > LAST_TOP:
                 break
@@ -50,13 +51,13 @@ class SharedLadder(BumpLadder):
             paths = FEWEST
         if (
             drawn.late
-            and not self._answered
+            and not self._has_estimate
             and drawn.tallies
             and all(t.paths for t in drawn.tallies)
         ):
             return self._cut_short(orders, drawn)
         try:
-            tally, self._answered = super().extend(paths), True
+            tally, self._has_estimate = super().extend(paths), True
         except FAILURES:  # no bump was to blame
             self.depth = depth
             raise
@@ -64,7 +65,9 @@ class SharedLadder(BumpLadder):
 
     def _cut_short(self, orders: list[Order], drawn: Drawn) -> Tally:
         """Time has run out in the first batch, so its paths must serve as far as they have come."""
-        *slopes, value = (sampler.fit(own) for (_, sampler, _), own in zip(orders, drawn.tallies))
+        *slopes, value = (
+            sampler.fit(tally) for (_, sampler, _), tally in zip(orders, drawn.tallies)
+        )
         assert drawn.readout
         self.simulation = replace(self.simulation, readout=drawn.readout)
         self.tallies = dict(zip([*self.beside(), self.depth], slopes))

@@ -14,10 +14,10 @@ from torchsens.warmup.stiffness.fourier_symbol import white
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
 # The most by which a parameter's effect may depart from proportion to its bump. That goes as the
 # bump squared, so it is about 1% on the rung where a ladder starts.
-_BEND = 0.25
+_NONLINEARITY = 0.25
 _SHARES = 0.437, 0.171  # of the bump, at which that is tested; irregular, as it may be an angle
 _HALVINGS = 24
-_DRAWS, _DRAWN = 4096, 2**18  # the most states at which a probability is tried, and their numbers
+_MOST_STATES, _MOST_NUMBERS = 4096, 2**18  # limits on the probes at which a probability is tried
 
 
 def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | None) -> Tensor:
@@ -32,20 +32,22 @@ def fields_at(problem: Problem, wrt: Wrt, probes: list[Visit], shift: Tensor | N
 
 
 def _probes(problem: Problem) -> list[Visit]:
+    """The times and states at which the effect of a bump is measured."""
     probes = list(problem.found.visits if problem.found.timed else ()) or problem.probes()[-1:]
     if not problem.f.recording.chances:
         return probes
     # Among a few states, one draw that flips would look like a large effect.
-    layout, count = problem.model.layout, min(_DRAWS, _DRAWN // problem.size) // len(probes)
+    layout = problem.model.layout
+    count = min(_MOST_STATES, _MOST_NUMBERS // problem.size) // len(probes)
     more = (Visit(t, repeated(x, max(count, len(x)))) for t, x in probes)
     return [Visit(t, layout.redrawn(x, white(x[:, -layout.drawn :]))) for t, x in more]
 
 
 def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor) -> bool:
-    """Whether the model takes these bumps, all up and all down."""
+    """Whether the model is still valid with all these bumps added, and with all subtracted."""
     probes, bumps = visits[-1:] or [Visit(0.0, problem.found.trial)], bumps[: wrt.size]
     try:
-        usual, *ends = (fields_at(problem, wrt, probes, own) for own in (None, bumps, -bumps))
+        usual, *ends = (fields_at(problem, wrt, probes, shift) for shift in (None, bumps, -bumps))
     except FAILURES:
         return False
     inside = (torch.stack(ends).isfinite() | ~usual.isfinite()).all()
@@ -53,7 +55,7 @@ def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor
 
 
 class _Effects:
-    """What the bump of each entry does to the fields, in units of their sizes."""
+    """What the bump of each entry does to f, G and φ, in units of their sizes."""
 
     def __init__(self, problem: Problem, wrt: Wrt, rate: float) -> None:
         self.problem, self.wrt, self.probes = problem, wrt, _probes(problem)
@@ -71,21 +73,21 @@ class _Effects:
         self.probes = list(map(Visit, times, x.split(list(map(len, states)))))
         spread = spread_of(problem, x)
         self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)
-        resting = at_rest(problem, torch.cat([own.x for own in _probes(problem)]))
+        resting = at_rest(problem, torch.cat([probe.x for probe in _probes(problem)]))
         resting &= problem.found.equilibrium.dear
         self.resting = torch.nn.functional.pad(resting, (0, len(self.sizes) - len(resting)))
         self.places = torch.arange(wrt.size, device=x.device)
 
-    def _of_one(self, place: Tensor, bump: Tensor) -> Tensor:
+    def _of_entry(self, place: Tensor, bump: Tensor) -> Tensor:
         shift = torch.where(self.places == place, bump, 0)
         ends = [fields_at(self.problem, self.wrt, self.probes, side * shift) for side in (1, -1)]
         gaps = torch.where(self.usual.isfinite(), torch.stack(ends) - self.usual, 0)
         both = gaps.square().mean(1).amax(0).sqrt(), (gaps[0] - gaps[1]).abs().mean(0)
         return torch.stack(both) / self.sizes
 
-    def _guarded(self, place: Tensor, bump: Tensor) -> Tensor:
+    def _of_entry_or_nan(self, place: Tensor, bump: Tensor) -> Tensor:
         try:
-            return self._of_one(place, bump)
+            return self._of_entry(place, bump)
         except FAILURES:
             return self.sizes.expand(2, -1) * torch.nan
 
@@ -96,16 +98,16 @@ class _Effects:
         """
         try:
             chunk = max(1, 2**20 // (self.usual.numel() + self.wrt.size))
-            found = torch.func.vmap(self._of_one, chunk_size=chunk)(places, bumps)
+            effects = torch.func.vmap(self._of_entry, chunk_size=chunk)(places, bumps)
         except FAILURES:
-            found = torch.stack(list(map(self._guarded, places, bumps)))
+            effects = torch.stack(list(map(self._of_entry_or_nan, places, bumps)))
         # A large state has coordinates that are at rest in their own rounding, as masked modes
         # are. They must not set the bump of an entry that also moves others.
-        lively = found[:, 0] * ~self.resting
-        return torch.where(lively.any(1, True), lively, found[:, 0]), found[:, 1].sum(1)
+        moving = effects[:, 0] * ~self.resting
+        return torch.where(moving.any(1, True), moving, effects[:, 0]), effects[:, 1].sum(1)
 
 
-def _straightened(effects: _Effects, bumps: Tensor) -> Tensor:
+def _within_linear_range(effects: _Effects, bumps: Tensor) -> Tensor:
     """Halve each bump until it is in the domain, and its effect is in proportion to it.
 
     A parameter that saturates or turns back would give small slopes at all large bumps, and they
@@ -114,24 +116,24 @@ def _straightened(effects: _Effects, bumps: Tensor) -> Tensor:
     places, tried, result = effects.places, bumps, torch.full_like(bumps, torch.nan)
     for _ in range(_HALVINGS):
         whole, *parts = (effects(places, share * tried)[1] / share for share in (1, *_SHARES))
-        straight = ((whole - torch.stack(parts)).abs() <= _BEND * whole).all(0) & (whole > 0)
-        taken = straight | (result[places].isnan() & whole.isfinite())
+        linear = ((whole - torch.stack(parts)).abs() <= _NONLINEARITY * whole).all(0) & (whole > 0)
+        taken = linear | (result[places].isnan() & whole.isfinite())
         result[places[taken]] = tried[taken]
-        going = ~straight & (whole != 0)
-        if not going.any():
+        pending = ~linear & (whole != 0)
+        if not pending.any():
             break
-        places, tried = places[going], tried[going] / 2
+        places, tried = places[pending], tried[pending] / 2
     return torch.where(result.isnan(), bumps, result)
 
 
 def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
-    """(directions,): with all of them at once, no column changes by more than `LARGEST`."""
-    spread = spread_of(problem, torch.cat([own.x for own in _probes(problem)]))
+    """(directions,): bumps that, all at once, change no column of f, G or φ by over `LARGEST`."""
+    spread = spread_of(problem, torch.cat([probe.x for probe in _probes(problem)]))
     starts = (LARGEST * torch.where(spread > 0, spread, 1)).tolist() if wrt.start else []
     if not wrt.size:
         return starts
     effects = _Effects(problem, wrt, rate)
-    values = torch.cat([own.reshape(-1) for own in wrt.pick(problem.theta)]).abs()
+    values = torch.cat([value.reshape(-1) for value in wrt.pick(problem.theta)]).abs()
     bumps = 0.25 * torch.where(values > 0, values, 0.1)
     for growth in (1e3, 4, 1, 1, 1):
         moved = effects(effects.places, bumps)[0]
@@ -143,14 +145,14 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
             break
     # Entries that move the same column share its allowance.
     total = (moved.square().sum(0).sqrt() / LARGEST).clamp(min=1)
-    bumps = _straightened(effects, bumps / (total * moved / LARGEST).amax(1).clamp(min=1))
+    bumps = _within_linear_range(effects, bumps / (total * moved / LARGEST).amax(1).clamp(min=1))
     if problem.found.silent:  # a statistic is even in the noise, so at none its slope by it is zero
         others = problem.f.recording.reads | problem.phi.recording.reads
-        for place, own in zip(wrt.places, wrt.split(bumps)):
-            own *= place in others
+        for place, block in zip(wrt.places, wrt.split(bumps)):
+            block *= place in others
     shares = even_shares(problem, wrt, bumps)
-    for name, own in zip(wrt.names, wrt.split(shares)):
-        if not own.all():
+    for name, share in zip(wrt.names, wrt.split(shares)):
+        if not share.all():
             raise ValueError(
                 f"{name!r} holds a probability at 0 or 1, where it has a slope on one side only; "
                 "move it a little off that value, or leave it out of wrt or freeze it"

@@ -1,1 +1,1 @@
-"""Bring paths to the stationary law, and measure how long they take to forget."""
+"""Bring paths to the stationary law, and measure their autocorrelation time."""

@@ -22,7 +22,7 @@ def clocks_of(problem: Problem, x: Tensor) -> Tensor:
     return steady_rates(problem, x) * ~g.reshape(*x.shape, -1).any(2).any(0)
 
 
-def _bell(count: int, like: Tensor) -> Tensor:
+def _tapered_quantiles(count: int, like: Tensor) -> Tensor:
     """Even quantiles of the density 2 sin²(π u) on [0, 1].
 
     Its ends taper, so over many periods it weighs all phases alike, whatever the period is.
@@ -36,20 +36,21 @@ def spread(problem: Problem, x: Tensor, rates: Tensor, shortest: float) -> Tenso
     """The states with their clocks set ahead by various times, or None if the forcing trends."""
 
     def moments(span: float, start: float = 0.0, points: int = _POINTS) -> tuple[Tensor, Tensor]:
-        ahead = (start + span * _bell(points, x))[:, None, None] * rates
+        ahead = (start + span * _tapered_quantiles(points, x))[:, None, None] * rates
         states = (x[:3] + ahead).flatten(0, 1)
-        parts = (own(problem.theta, problem.zero, states) for own in problem.found.parts[:3])
-        values = torch.cat([part.reshape(points, -1) for part in parts], 1).double().nan_to_num()
+        fields = (part(problem.theta, problem.zero, states) for part in problem.found.parts[:3])
+        values = torch.cat([field.reshape(points, -1) for field in fields], 1)
+        values = values.double().nan_to_num()
         return values.mean(0), values.std(0)
 
     spans = [shortest * 2**octave for octave in range(_OCTAVES)]
     sizes = torch.stack([moments(span)[1] for span in spans])
     if not sizes.any():
         return x
-    span = 16 * next(own for own, size in zip(spans, sizes) if (size >= sizes.amax(0) / 2).all())
+    span = 16 * next(time for time, size in zip(spans, sizes) if (size >= sizes.amax(0) / 2).all())
     (now, size), (later, _) = (moments(span, start, 16 * _POINTS) for start in (0.0, span))
     if ((now - later).abs() > 0.1 * size + 1e-5 * now.abs()).any():
         return None
     # The golden ratio shuffles them, so that any run of paths has phases from all over.
     order = (torch.arange(len(x), device=x.device) * (5**0.5 - 1) / 2).frac().argsort()
-    return x + span * _bell(len(x), x)[order, None] * rates
+    return x + span * _tapered_quantiles(len(x), x)[order, None] * rates

@@ -1,4 +1,4 @@
-"""Tests, on the snapshots of an ensemble, of whether it has settled and how soon it forgets.
+"""Tests, on the snapshots of an ensemble, of whether it has settled and how soon it decorrelates.
 
 Each takes a series of (paths, snapshots, columns), and answers for each column.
 """
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FORGOTTEN = 0.1  # a correlation below this
+_UNCORRELATED = 0.1  # a correlation below this counts as none
 _SIGNIFICANT = 5.0  # standard errors: a false alarm costs a round, and there are many columns
-_LONGEST_LAG = 12  # of the 16 that are measured, so that the rest show it to stay forgotten
+_LONGEST_LAG = 12  # of the 16 that are measured, so that the rest show the correlation to stay low
 _OSCILLATOR_LAG = 3  # stands in for the lag of an oscillator, whose averages settle over 2 blocks
 _STREAK = 3  # rounds. One can pass by a chance fit of its blocks to a period, but not three.
 _RINGING = 1.5  # times the lag, as the last swings of a correlation are too small to see
@@ -25,7 +25,7 @@ def _varies(variance: Tensor, series: Tensor) -> Tensor:
 
 
 def correlations(series: Tensor) -> tuple[Tensor, Tensor]:
-    """The lag, in snapshots, from which it stays uncorrelated, and whether it swings before."""
+    """The lag, in snapshots, past which a column is uncorrelated; and whether it swings first."""
     centred, snapshots = series - series.mean(0), series.shape[1]
     spectrum = torch.fft.rfft(centred, 2 * snapshots, dim=1).abs().square().mean(0)
     lags = torch.arange(snapshots // 2 + 1, device=series.device)[:, None]
@@ -33,12 +33,12 @@ def correlations(series: Tensor) -> tuple[Tensor, Tensor]:
     correlation = torch.where(_varies(covariance[0], series), covariance / covariance[0], 0)
     # In a small ensemble, noise alone would reach the bound in one of many columns.
     noise = 4 * math.sqrt(math.log(series[0].numel()) / (len(series) * snapshots))
-    remembers = correlation.abs() > max(_FORGOTTEN, noise)
-    return ((lags + 1) * remembers).amax(0), correlation.amin(0) < -max(_FORGOTTEN / 2, noise)
+    correlated = correlation.abs() > max(_UNCORRELATED, noise)
+    return ((lags + 1) * correlated).amax(0), correlation.amin(0) < -max(_UNCORRELATED / 2, noise)
 
 
 def forgets(lags: Tensor) -> Tensor:
-    """Whether its correlations end well within the round, which is then long enough to judge."""
+    """Whether the correlations end well within the round, which is then long enough to judge."""
     return lags <= _LONGEST_LAG
 
 
@@ -66,15 +66,15 @@ def averages_agree(means: Tensor, snapshots: Tensor) -> Tensor:
 
 
 def oscillates(lags: Tensor, streak: Tensor, before: Tensor) -> Tensor:
-    """Whether it keeps its phase, though its averages have converged for a `streak` of rounds.
+    """Whether a column keeps its phase, though its averages converged for a `streak` of rounds.
 
-    A column that did so `before` need not keep it for a whole round again.
+    One that did so `before` need not keep it for a whole round again.
     """
     return (~forgets(lags) | (before & (lags > _OSCILLATOR_LAG))) & (streak >= _STREAK)
 
 
 def drifts(series: Tensor) -> Tensor:
-    """Whether its mean or its spread differs between the two halves of the time."""
+    """Whether a column's mean or spread differs between the two halves of the time."""
     centred = series - series.mean((0, 1))
     early, late = torch.stack([centred, centred.square()]).chunk(2, 2)
     change = (late - early).mean(2)
@@ -93,7 +93,7 @@ def moves_in_phase(means: Tensor, series: Tensor, streak: Tensor) -> Tensor:
 
 
 def has_died(series: Tensor, peak: Tensor) -> Tensor:
-    """Whether it is still shrinking, and is by now a mere trace of its `peak` on every path."""
+    """Whether a column is still shrinking, and is a mere trace of its `peak` on every path."""
     early, late = (half.abs().amax((0, 1)) for half in series.chunk(2, 1))
     return (late < _DEAD * peak) & (late < early)
 
@@ -121,7 +121,11 @@ class Diagnosis(NamedTuple):
 def diagnose(
     states: Tensor, phi: Tensor, means: Tensor, ignored: Tensor, streak: Tensor, before: Tensor
 ) -> Diagnosis:
-    """`means` are the blocks' of x, x² and φ. The `ignored` coordinates, (d,), pass."""
+    """Apply all the tests to one round.
+
+    `means` are the blocks' means of x, x² and φ. The `ignored` coordinates, (d,), pass. `streak`
+    and `before` are the earlier `Diagnosis.streak` and `Diagnosis.oscillates`.
+    """
     d, means = states.shape[2], means.double().nan_to_num(0, 0, 0)
     series = torch.cat([states * ~ignored, phi.nan_to_num(0, 0, 0)], 2).double()
     snapshots = torch.cat([states, states.square(), series[..., d:]], 2)

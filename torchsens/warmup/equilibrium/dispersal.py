@@ -23,6 +23,7 @@ class Walls(NamedTuple):
     high: Tensor
 
     def fold(self, x: Tensor) -> Tensor:
+        """Reflect the states at the walls, back into the domain."""
         x = torch.where(x < self.low, 2 * self.low - x, x)
         x = torch.where(x > self.high, 2 * self.high - x, x)
         return torch.where(x < self.low, self.low + (x - self.low).frac().abs(), x)
@@ -39,13 +40,14 @@ def walls_of(problem: Problem, x: Tensor) -> Walls:
     """A wall has all the paths on one side, and neither noise nor a drift that leads through it."""
     d, theta, t = problem.size, problem.theta, problem.zero
     rows = torch.arange(max(len(x), min(4 * d, 2048)), device=x.device)
-    tested, own = x[rows % len(x)], torch.nn.functional.one_hot(rows % d, d).bool()
+    # Each row tests one chosen coordinate.
+    tested, chosen = x[rows % len(x)], torch.nn.functional.one_hot(rows % d, d).bool()
 
     def everywhere(holds: Tensor) -> Tensor:
-        return (holds | ~own).all(0) & own.any(0)
+        return (holds | ~chosen).all(0) & chosen.any(0)
 
     def stops(place: float, inward: float) -> Tensor:
-        at = torch.where(own, place, tested)
+        at = torch.where(chosen, place, tested)
         quiet = ~problem.g(theta, t, at).nan_to_num().reshape(*at.shape, -1).any(2)
         speed = problem.f(theta, t, at) - place * bool(problem.dt)
         return everywhere(quiet & ~(inward * speed < 0)) & (inward * (x - place) >= 0).all(0)
@@ -53,24 +55,28 @@ def walls_of(problem: Problem, x: Tensor) -> Walls:
     try:
         above, below = stops(0.0, 1.0), stops(0.0, -1.0)
         if problem.found.additive:  # a model that is its own mirror image lives on both sides
-            f, image = (problem.f(theta, t, y) for y in (tested, torch.where(own, -tested, tested)))
+            mirrored = torch.where(chosen, -tested, tested)
+            f, image = (problem.f(theta, t, y) for y in (tested, mirrored))
             one_sided = ~everywhere((f == -image) & (tested != 0))
             above, below = above & one_sided, below & one_sided
-        shares = above & stops(1.0, -1.0)
+        is_share = above & stops(1.0, -1.0)
     except FAILURES:  # a model that refuses zero has a wall there
         above, below = (x > 0).all(0), (x < 0).all(0)
-        shares = above & False
-    high = torch.where(shares, 1.0, torch.where(below & ~above, 0.0, torch.inf))
+        is_share = above & False
+    high = torch.where(is_share, 1.0, torch.where(below & ~above, 0.0, torch.inf))
     return Walls(torch.where(above, 0.0, -torch.inf).to(x), high.to(x))
 
 
 @dataclass(frozen=True)
 class Scatter:
+    """Random moves of the states that respect the walls and the conserved quantities."""
+
     problem: Problem
     walls: Walls
     invariants: Invariants | None
 
-    def _admitted(self, moved: Tensor, x: Tensor) -> Tensor:
+    def _constrained(self, moved: Tensor, x: Tensor) -> Tensor:
+        """`moved`, brought inside the walls and back to the invariants of `x`; or else `x`."""
         moved = self.walls.fold(moved)
         if self.invariants is None:
             return moved
@@ -80,15 +86,15 @@ class Scatter:
     def jitter(self, x: Tensor, draw: Draw) -> Tensor:
         size = torch.maximum(x.abs(), self.problem.starts.abs().mean(0))
         size = torch.where(size > 0, size, float(size.max()) or 1)
-        return self._admitted(x + JITTER * size * draw(torch.randn, *x.shape), x)
+        return self._constrained(x + JITTER * size * draw(torch.randn, *x.shape), x)
 
     def blend(self, x: Tensor, draw: Draw) -> Tensor:
-        """A little toward x0. That stays in any convex domain, but keeps a symmetry of x0 too."""
+        """Move a little toward x0. That stays in any convex domain, but keeps a symmetry of x0."""
         share = JITTER * draw(torch.rand, len(x), 1)
-        return self._admitted(torch.lerp(x, self.problem.starts[:1], share), x)
+        return self._constrained(torch.lerp(x, self.problem.starts[:1], share), x)
 
     def throw(self, x: Tensor, draw: Draw, farthest: Tensor) -> Tensor:
-        """From half the state's size away to 32 times it, or to `farthest` times it, (d,)."""
+        """Move by ½ to 32 times the state's size, and at most by `farthest` times it, (d,)."""
         reach = torch.logspace(-1, 5, len(x), base=2).to(x)[:, None].minimum(farthest)
         moves = reach * x.square().mean(0).sqrt() * draw(torch.randn, *x.shape)
-        return self._admitted(x + moves, x)
+        return self._constrained(x + moves, x)

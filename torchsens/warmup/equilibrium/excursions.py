@@ -22,14 +22,14 @@ from torchsens.sampling.tallies.moments import bonferroni
 from torchsens.warmup.pilots.default_stepper import scheme
 
 _PATHS, _BLOCKS = 1024, 16
-_HEAT = 2.25
-_BLOCK_MEMORIES = 0.5, 2, 8, 32  # in the rounds of the wait
+_HEAT = 2.25  # times the model's noise
+_BLOCK_MEMORIES = 0.5, 2, 8, 32  # the length of a block, in each successive round
 _SIGNIFICANT = 3.5  # standard errors
 _NOTICEABLE = 0.1  # of the spread between settled paths
 
 
 def excursion_time(simulation: Simulation, key: int) -> float:
-    """By which heated paths have come back. It is 0 if they fail, or never do."""
+    """The time by which paths that had more noise have come back; 0 if they fail, or never do."""
     problem, law = simulation.problem, simulation.problem.found.equilibrium
 
     def follow(x: Tensor, block: float, heat: float) -> dict[str, Tensor]:
@@ -56,7 +56,7 @@ def excursion_time(simulation: Simulation, key: int) -> float:
 
 
 def _are_apart(heated: Tensor, settled: Tensor) -> Tensor:
-    """(blocks, columns), from each path's means over the blocks."""
+    """(blocks, columns): where the two ensembles differ, judged by each path's block means."""
     gaps = (heated - settled).nan_to_num(0, 0, 0)
     chance = bonferroni(_SIGNIFICANT, gaps.shape[2]) * gaps.std(0) / len(gaps) ** 0.5
     rounding = 1e-4 * (settled.abs() + heated.abs()).nanmean(0).amax(0)

@@ -1,4 +1,4 @@
-"""Bring an ensemble to its stationary law, and measure how long its averages take to forget."""
+"""Burn an ensemble in to its stationary law, and measure its memory: its autocorrelation time."""
 
 import copy
 import math
@@ -18,7 +18,7 @@ from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.call.policy import SettlingLimits
 from torchsens.sampling.paths.walker import Walker, derive
 from torchsens.sampling.simulation import Simulation
-from torchsens.warmup.equilibrium import convergence_tests as settling
+from torchsens.warmup.equilibrium import convergence_tests
 from torchsens.warmup.equilibrium.clocks import clocks_of, spread
 from torchsens.warmup.equilibrium.dispersal import Draw, Scatter, walls_of
 from torchsens.warmup.pilots.default_stepper import fineness, roam, scheme
@@ -28,9 +28,9 @@ from torchsens.warmup.pilots.step_cost import has_expensive_steps, stretch_of
 Move = Callable[[Tensor, Draw], Tensor]
 
 _PATHS, _SNAPSHOTS = 1024, 32
-_MOST_CAUTION = 16  # times shorter than the rates call for, past which no step is to blame
+_MOST_SHORTENING = 16  # times shorter than the rates call for, past which no step is to blame
 _ROUNDS_TO_GO = 4  # of the present length, to a first slope: this one, a thrown one, and the batch
-_BLUR = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
+_DITHER = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
 
 DRIFTS = (
     "the statistics still drift after a time of {:.3g}, so the model may have no stationary law; "
@@ -49,7 +49,7 @@ ELSEWHERE = (
 
 
 def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
-    """Shorter steps have been tried, so the step is not the cause."""
+    """Restate a blow-up as an escape to infinity, once shorter steps have failed to cure it."""
     what, blew_up, _ = str(error).partition(", with ")
     if not blew_up or "blew up" not in what:
         return error
@@ -60,12 +60,12 @@ def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     return DivergenceError(f"{what}{tried}. So there is no long-time average: {cause}")
 
 
-class _Trouble(Exception):
-    pass
+class _NotSettled(Exception):
+    """The ensemble has found no stationary law. The message says why."""
 
 
-class _Wait(NamedTuple):
-    """When some coordinates began to wander. Later states are no better, and have lost digits."""
+class _WanderingOnset(NamedTuple):
+    """The ensemble when some coordinates began to wander. Later states only lose digits."""
 
     adrift: Tensor
     x: Tensor
@@ -73,6 +73,8 @@ class _Wait(NamedTuple):
 
 
 class _Ensemble:
+    """The paths of the burn-in. They run in rounds of `_SNAPSHOTS` blocks, each of length `gap`."""
+
     def __init__(
         self, simulation: Simulation, thetas: list[Theta], settling_limits: SettlingLimits, key: int
     ) -> None:
@@ -80,7 +82,7 @@ class _Ensemble:
         self.period = self.problem.timeline.period
         is_wide = self.problem.size >= settling_limits.wide
         self.paths = _PATHS // 4 if is_wide else _PATHS
-        self.patience = (is_wide and settling_limits.steps) or limits.MIXING_STEPS
+        self.most_steps = (is_wide and settling_limits.steps) or limits.MIXING_STEPS
         try:
             T = self.period or math.inf
             self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
@@ -90,69 +92,75 @@ class _Ensemble:
         self.forcing = max(self.forcing, rate_of_angles(self.problem, math.inf, self.x))
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
         self.means = self.phi
-        self.far = 1e12 * (1 + float(self.problem.starts.abs().max()))
-        self.caution, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
-        self.dear, self.step, self.stretch = has_expensive_steps(simulation), 0.0, 1
+        self.escape_bound = 1e12 * (1 + float(self.problem.starts.abs().max()))
+        self.shortening, self.rounds, self.gap, self.ringing = 1, 0, 0.0, 0.0
+        self.expensive, self.step, self.stretch = has_expensive_steps(simulation), 0.0, 1
         self.peak = self.x.abs().mean(0).maximum(self.problem.starts.abs().mean(0))
         self.clocks = clocks_of(self.problem, self.x)
         walls = walls_of(self.problem, self.x)
         invariants = invariants_of(self.problem, self.x, thetas)
         self.scatter = Scatter(self.problem, walls, invariants)
-        self.lifeline = torch.zeros_like(self.x[0], dtype=torch.bool)  # a wall's, that home is off
+        # The coordinates that have a wall at zero, which no settled path touches.
+        self.off_zero_wall = torch.zeros_like(self.x[0], dtype=torch.bool)
         # Of the coordinates and then φ: those with no stationary law, and those that keep a phase.
-        self.wanders = self.rang = self.lifeline.new_zeros(self.problem.size + self.phi.shape[2])
+        columns = self.problem.size + self.phi.shape[2]
+        self.wanders = self.oscillated = self.off_zero_wall.new_zeros(columns)
 
     def _random(self, draw: Any, *shape: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
         return draw(shape, generator=generator, device="cpu").to(self.x)
 
     def spread(self, move: Move | None) -> None:
-        """Part paths that no noise would: those of an ODE, and the phases of a clock."""
+        """Separate the paths where no noise would: those of an ODE, and the phases of a clock."""
         if self.problem.found.silent and move:
             self.x = move(self.x, self._random)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
             if x is None:
-                raise _Trouble(DRIFTS.format(self.elapsed))
+                raise _NotSettled(DRIFTS.format(self.elapsed))
             self.x = x
 
     def stable_step(self) -> float:
+        """A step that is stable at the present states. It updates `scales` and `stretch` too."""
         rates = rates_at(self.problem, 0.0, self.x)
         self.scales["typical"] = max(rates.typical, self.forcing)
         self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
         rate = max(2 * self.scales["typical"], self.scales["fastest"]) or 1
-        step = 1 / (self.caution * fineness(self.problem) * rate)
+        step = 1 / (self.shortening * fineness(self.problem) * rate)
         if self.problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** round(math.log2(step))
-        if self.dear:
-            self.stretch = stretch_of(self.problem, self.x, step) if self.caution == 1 else 1
+        if self.expensive:
+            self.stretch = stretch_of(self.problem, self.x, step) if self.shortening == 1 else 1
         return self.problem.dt or step * self.stretch
 
     def _round(self, step: float, *, strict: bool) -> Tensor:
-        """The states at the ends of some blocks. The blocks' `means` of x, x² and φ are kept."""
+        """Run a round, and return the states at the ends of its blocks.
+
+        The blocks' `means` of x, x² and φ are kept. Unless `strict`, failed paths are dropped.
+        """
         self.rounds, self.step = self.rounds + 1, step
         readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
-        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
+        run = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
         paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
-        walker = Walker(own, own.program())
-        self.simulation.meter.expect(_ROUNDS_TO_GO * paths.size * own.steps)
+        walker = Walker(run, run.program())
+        self.simulation.meter.expect(_ROUNDS_TO_GO * paths.size * run.steps)
         readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
         states, means = readout(problem.theta, readings, problem.zero).values()
-        # Thrown starts are probes for other basins, and those that the step cannot carry, or that
-        # run away, are of no account: no estimate is made from this ensemble until it has settled.
-        kept = strict | (states.abs() < self.far).all(2).all(1)
-        kept &= strict | ((states[:, -1] != 0) | ~self.lifeline).all(1)  # it underflowed to a wall
+        # Thrown starts only probe for other basins. Dropping those that are too stiff for the step,
+        # or that run away, adds no bias: no estimate is made from this ensemble until it settles.
+        kept = strict | (states.abs() < self.escape_bound).all(2).all(1)
+        kept &= strict | ((states[:, -1] != 0) | ~self.off_zero_wall).all(1)  # else it underflowed
         if not (strict or problem.dt) and kept.any():  # too long a step has attractors of its own
             rates = local_rates(problem, 0.0, states[kept, -1])
             kept[kept.clone()] = rates * step / self.stretch < 2.5
         if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
-            raise _Trouble(DRIFTS.format(self.elapsed))
+            raise _NotSettled(DRIFTS.format(self.elapsed))
         states, means = states[kept], means[kept]
         # Going on from different times spreads the paths over the phases of an oscillation.
         last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
         if problem.found.silent and self.scatter.invariants and len(problem.starts) == 1:
-            # A long step lets them slip, and a path would keep that error for ever.
+            # A long step lets conserved quantities drift, and a path would keep that error.
             home = problem.starts.expand_as(self.x)
             restored = self.scatter.invariants.restore(self.x, home, self.x)
             self.x = self.scatter.walls.fold(restored)
@@ -168,67 +176,72 @@ class _Ensemble:
         return self.phi.double().mean((0, 1)).tolist()
 
     def _ignored(self, states: Tensor) -> Tensor:
-        """(d,): the clocks; and where steps are dear, what has all but died away."""
+        """(d,): the clocks; and where steps are expensive, what has all but died away."""
         self.peak = self.peak.maximum(states.abs().mean(0).amax(0))
-        return (self.clocks != 0) | (settling.has_died(states, self.peak) & self.dear)
+        return (self.clocks != 0) | (convergence_tests.has_died(states, self.peak) & self.expensive)
 
-    def _blurred(self, states: Tensor) -> Tensor:
-        """φ, under noise that hides its rounding. Where phases run on, that grows like a drift."""
+    def _dithered_phi(self, states: Tensor) -> Tensor:
+        """φ, plus noise that hides its rounding, which grows like a drift where phases run on."""
         problem, x = self.problem, states.flatten(0, 1)
         phi = problem.observe(problem.theta, x)
         if problem.found.silent:
             last, eps = states[:, -1], torch.finfo(x.dtype).eps
             rounded = last * (1 - 2 * eps * self._random(torch.rand, *last.shape))
             gaps = problem.observe(problem.theta, rounded) - problem.observe(problem.theta, last)
-            blur = _BLUR * gaps.abs().nanmedian(0).values
-            phi = phi + blur * self._random(torch.randn, *phi.shape)
+            dither = _DITHER * gaps.abs().nanmedian(0).values
+            phi = phi + dither * self._random(torch.randn, *phi.shape)
         return phi.unflatten(0, states.shape[:2])
 
     def settle(
         self, memory: float = 0.0, step: float | None = None, longest: float = math.inf
     ) -> float:
-        """Run for ever longer rounds until one shows a stationary law. Returns its memory.
+        """Run for ever longer rounds until one shows a stationary law, and return its memory.
 
-        `memory` is a guess. A fixed `step` is for an ensemble with thrown paths.
+        `memory` is a guess. A fixed `step` is for an ensemble with thrown paths. It gives up if φ
+        has not settled in blocks longer than `longest`.
         """
         problem, thrown = self.problem, step is not None
         step = step or self.stable_step()
         self.gap = problem.timeline.whole(max(memory / 8, 2 * step))
-        wait: _Wait | None = None
-        memory_of_phi, streak = math.inf, torch.zeros_like(self.rang)
+        onset: _WanderingOnset | None = None
+        memory_of_phi, streak = math.inf, torch.zeros_like(self.oscillated)
         while True:
-            step = step if thrown else wait.step if wait else min(self.stable_step(), self.gap)
-            if float(self.x.abs().max()) > self.far:
-                raise _Trouble(DRIFTS.format(self.elapsed))
+            step = step if thrown else onset.step if onset else min(self.stable_step(), self.gap)
+            if float(self.x.abs().max()) > self.escape_bound:
+                raise _NotSettled(DRIFTS.format(self.elapsed))
             try:
                 states = self._round(step, strict=not thrown)
             except DivergenceError as error:
-                if self.caution >= _MOST_CAUTION or problem.dt:
+                if self.shortening >= _MOST_SHORTENING or problem.dt:
                     raise escape(error, self.simulation) from error
-                self.caution, wait = 2 * self.caution, None
+                self.shortening, onset = 2 * self.shortening, None
                 continue
-            phi = self._blurred(states)
+            phi = self._dithered_phi(states)
             ignored = self._ignored(states)
-            found = settling.diagnose(states, phi, self.means, ignored, streak, self.rang)
-            streak, self.ringing = found.streak, self.gap * found.ringing
-            settled, adrift = found.settled, found.drifts | self.wanders
-            forgets_in = max(1, int((found.lags * settled).max())) * self.gap
+            diagnosis = convergence_tests.diagnose(
+                states, phi, self.means, ignored, streak, self.oscillated
+            )
+            streak, self.ringing = diagnosis.streak, self.gap * diagnosis.ringing
+            settled, adrift = diagnosis.settled, diagnosis.drifts | self.wanders
+            settled_memory = max(1, int((diagnosis.lags * settled).max())) * self.gap
             if settled.all():
-                self.rang = found.oscillates
-                return forgets_in
+                self.oscillated = diagnosis.oscillates
+                return settled_memory
             if not settled[problem.size :].all():
-                memory_of_phi, wait = math.inf, None
+                memory_of_phi, onset = math.inf, None
             elif (settled | adrift).all():
-                memory_of_phi = min(memory_of_phi, forgets_in)
-                if wait is None or (wait.adrift != adrift).any():
-                    wait = _Wait(adrift, self.x, step)
-                new, seen = found.drifts & ~self.wanders, phi if problem.found.silent else self.phi
-                if settling.is_harmless(self.gap, memory_of_phi, new, seen):
-                    self.wanders, self.x = adrift, wait.x
+                memory_of_phi = min(memory_of_phi, settled_memory)
+                if onset is None or (onset.adrift != adrift).any():
+                    onset = _WanderingOnset(adrift, self.x, step)
+                newly_adrift = diagnosis.drifts & ~self.wanders
+                seen = phi if problem.found.silent else self.phi
+                if convergence_tests.is_harmless(self.gap, memory_of_phi, newly_adrift, seen):
+                    self.wanders, self.x = adrift, onset.x
                     return memory_of_phi
             steps = 2 * _SNAPSHOTS * self.gap / step
-            if steps > self.patience or (self.gap > longest and math.isinf(memory_of_phi)):
-                raise _Trouble((DRIFTS if found.drifts.any() else UNMIXED).format(self.elapsed))
+            if steps > self.most_steps or (self.gap > longest and math.isinf(memory_of_phi)):
+                message = DRIFTS if diagnosis.drifts.any() else UNMIXED
+                raise _NotSettled(message.format(self.elapsed))
             self.gap *= 2
 
     def throw(self) -> None:
@@ -237,20 +250,21 @@ class _Ensemble:
         farthest = torch.where(self.wanders[: x.shape[1]], 1, torch.inf).to(x)
         thrown = replace(self.scatter, walls=walls).throw(x, self._random, farthest)
         self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
-        self.lifeline = (walls.low == 0) & (x > 0).all(0)
-        self.far = min(self.far, 1e6 * float(x.abs().max() + 1))
+        self.off_zero_wall = (walls.low == 0) & (x > 0).all(0)
+        self.escape_bound = min(self.escape_bound, 1e6 * float(x.abs().max() + 1))
 
-    def land(self, step: float) -> None:
+    def damp_thrown(self, step: float) -> None:
         """A stretched step suits the attractor alone, so thrown paths first take short ones."""
         if self.stretch > 1:
             self.gap, stretch, self.stretch = 2 * step / self.stretch, self.stretch, 1
             self._round(step / stretch, strict=False)
             self.stretch = stretch
 
-    def mingled(self, memory: float) -> tuple["_Ensemble", float]:
+    def after_throw(self, memory: float) -> tuple["_Ensemble", float]:
         """A copy that has settled again with half its paths thrown, and its memory.
 
-        Raises if some of them stay elsewhere. If they are only slow to come home, this is kept.
+        Raises if some of them stay elsewhere. If they are only slow to return, this ensemble is
+        returned in its place.
         """
         scales, step = self.scales.copy(), self.stable_step()
         other = copy.copy(self)
@@ -259,21 +273,25 @@ class _Ensemble:
         # With no noise, paths that are still apart after a while will stay so.
         longest = 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
         try:
-            other.land(step)
+            other.damp_thrown(step)
             again = other.settle(memory, step, longest)
-        except _Trouble:
-            if settling.strays_move_on(other.means.double(), self.means.double()):
+        except _NotSettled:
+            if convergence_tests.strays_move_on(other.means.double(), self.means.double()):
                 return self, memory
             raise
-        if self.dear:  # the thrown paths have shown that these are of the one law
+        if self.expensive:  # the thrown paths have shown that there is only one law
             return self, max(memory, again)
         other.x = other.x[torch.arange(len(self.x), device=self.x.device) % len(other.x)]
-        other.far = self.far
+        other.escape_bound = self.escape_bound
         return other, max(memory, other.settle(memory))
 
 
 def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
-    """If our jitter is what keeps the paths from settling, go on with a gentler one, or none."""
+    """The ensemble once it has settled, and its memory.
+
+    An ODE's paths are jittered first. If that keeps them from settling, they get a gentler move
+    or none.
+    """
     move: Move | None = ensemble.scatter.blend
     if ensemble.problem.found.silent:
         jittered = copy.copy(ensemble)
@@ -281,10 +299,10 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
         try:
             jittered.spread(ensemble.scatter.jitter)
             return jittered, jittered.settle()
-        except _Trouble as trouble:
-            if str(trouble) == UNMIXED.format(jittered.elapsed):  # it has changed what is conserved
-                move = None
-        except FAILURES:  # it has left the model's domain
+        except _NotSettled as trouble:
+            if str(trouble) == UNMIXED.format(jittered.elapsed):
+                move = None  # the jitter has changed a conserved quantity
+        except FAILURES:  # the jitter has left the model's domain
             pass
     ensemble.spread(move)
     return ensemble, ensemble.settle()
@@ -293,9 +311,10 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
 def mix(
     simulation: Simulation, thetas: list[Theta], settling_limits: SettlingLimits, key: int
 ) -> dict[str, Any]:
-    """An `Equilibrium` as plain data. What counts as conserved is so for each of `thetas`.
+    """Run the burn-in, and return an `Equilibrium` as plain data.
 
-    If paths have not mixed, or haste has cut the wait short, their pool is kept beside the trouble.
+    A quantity counts as conserved only if it is so for each of `thetas`. If paths have not mixed,
+    or `settling_limits` has cut the wait short, their pool is kept beside the trouble.
     """
     ensemble, problem = _Ensemble(simulation, thetas, settling_limits, key), simulation.problem
     trouble, caveat, memory, arrival = "", "", math.inf, 0.0
@@ -305,23 +324,24 @@ def mix(
         arrival = ensemble.elapsed
         try:
             if settling_limits.throws:
-                ensemble, memory = ensemble.mingled(memory)
-        except _Trouble:
+                ensemble, memory = ensemble.after_throw(memory)
+        except _NotSettled:
             if problem.model.level:  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
         except (DivergenceError, *FAILURES):
             pass  # the model refuses states to which we threw it, and its own paths do not go there
-    except _Trouble as error:
+    except _NotSettled as error:
         trouble = str(error)
     scales, x = ensemble.scales, ensemble.x
     scales["typical"] = max(scales["typical"], 1 / memory)
-    scales["fastest"] *= ensemble.caution
+    scales["fastest"] *= ensemble.shortening
     scales["radius"] = float(x.norm(dim=1).mean()) or 1.0
-    flux = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
-    scales["speed"] = float(flux) / scales["radius"]
-    hurried = ensemble.patience < limits.MIXING_STEPS and bool(x.abs().max() < ensemble.far)
-    usable = hurried or trouble in ("", UNMIXED.format(ensemble.elapsed))
+    drift_norm = problem.drift(problem.theta, problem.zero, x).norm(dim=1).mean()
+    scales["speed"] = float(drift_norm) / scales["radius"]
+    hurried = ensemble.most_steps < limits.MIXING_STEPS
+    cut_short = hurried and bool(x.abs().max() < ensemble.escape_bound)
+    usable = cut_short or trouble in ("", UNMIXED.format(ensemble.elapsed))
     averages = ensemble.phi.double().mean(1)
     return Equilibrium(
         trouble=trouble,
@@ -337,6 +357,6 @@ def mix(
         scales=scales,
         centre=ensemble.centre(),
         spread=(averages.std(0) * math.sqrt(_SNAPSHOTS * ensemble.gap)).nan_to_num().tolist(),
-        dear=ensemble.dear,
+        dear=ensemble.expensive,
         pool=x.tolist() if usable else [],
     )._asdict()

@@ -26,10 +26,10 @@ from torchsens.warmup.pilots.perturbation import nudge
 from torchsens.warmup.pilots.sizes import at_rest
 
 _PATHS, _BLOCKS = 256, 32
-_DEAR_PATHS = 16  # on common noise, a response that chaos does not hide shows in a few
+_EXPENSIVE_PATHS = 16  # on common noise, a response that chaos does not hide shows in a few
 _SIGNIFICANT = 5.0  # standard errors
 _GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
-_APART = 0.05  # of the response, by which that from x0 may differ through its steps
+_STEP_BIAS = 0.05  # of the response, by which the steps alone may change the one from x0
 _ROUNDING = 16  # units in the last place
 # A response that grows by `_GROWTH` at blocks of length b, and not at 2 b, is within a tenth of
 # its end after about three of the latter.
@@ -37,12 +37,12 @@ _MEMORY_BLOCKS = 3
 
 
 def grows(response: Tensor, rounding: Tensor) -> Tensor:
-    """Whether a response, (paths, blocks, columns), still moves on the way that it has been going.
+    """Whether a response, (paths, blocks, columns), still moves in the direction that it had.
 
     One that swings is a shift of phase, which changes no average.
     """
     blocks = response.shape[1]
-    a, b, c = (response[:, blocks // n : 2 * blocks // n].mean(1) for n in (8, 4, 2))
+    early, middle, late = (response[:, blocks // n : 2 * blocks // n].mean(1) for n in (8, 4, 2))
     errors = bonferroni(_SIGNIFICANT, response.shape[2])
     size = response.mean(0).abs().amax(0)
 
@@ -50,7 +50,7 @@ def grows(response: Tensor, rounding: Tensor) -> Tensor:
         least = errors * gaps.std(0) / len(gaps) ** 0.5 + _GROWTH * size + rounding
         return gaps.mean(0) * (gaps.mean(0).abs() > least)
 
-    return change(c - b) * (b - a).mean(0) > 0
+    return change(late - middle) * (middle - early).mean(0) > 0
 
 
 class _Pairs:
@@ -59,7 +59,7 @@ class _Pairs:
     def __init__(self, simulation: Simulation, wrt: Wrt, key: int) -> None:
         self.simulation, self.key, problem = simulation, key, simulation.problem
         law = problem.found.equilibrium
-        paths = _DEAR_PATHS if law.dear else problem.pilot_paths(_PATHS)
+        paths = _EXPENSIVE_PATHS if law.dear else problem.pilot_paths(_PATHS)
         self.pool = law.pool[:: max(1, len(law.pool) // paths)]
 
         def fields(x: Tensor, shift: Tensor | None) -> Tensor:
@@ -73,8 +73,8 @@ class _Pairs:
     def follow(self, x: Tensor, block: float, step: float) -> tuple[Tensor, Tensor]:
         """The difference in each block's means of x, x² and φ; and its rounding, (columns,)."""
         problem, readout = self.simulation.problem, BlockMoments(block, _BLOCKS)
-        own = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
-        walker, paths = Walker(own, own.program()), Paths(self.key, 0, len(x))
+        run = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
+        walker, paths = Walker(run, run.program()), Paths(self.key, 0, len(x))
         plus, minus = (
             readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
             for theta in self.thetas
@@ -91,23 +91,24 @@ def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
     counted = problem.zero.new_ones(2 * d + problem.found.observed.numel(), dtype=torch.bool)
     counted[[half + n for n in law.wanders for half in (0, d)]] = False
     block = first = problem.timeline.whole(memory / _MEMORY_BLOCKS)
-    of_phi = None
+    memory_of_phi = None
     while block == first or _BLOCKS * block / step <= 2 * limits.MIXING_STEPS:
         try:
             growing = grows(*pairs.follow(pairs.pool, block, step)) & counted
-        except FAILURES:  # the nudge is ours, and no fault of the model
+        except FAILURES:  # the nudge has left the domain, which is no fault of the model
             return memory
-        found = memory if block == first else _MEMORY_BLOCKS * block
+        candidate = memory if block == first else _MEMORY_BLOCKS * block
         if not growing.any():
-            return found
-        of_phi, block = None if growing[2 * d :].any() else of_phi or found, 2 * block
-    return of_phi
+            return candidate
+        memory_of_phi = None if growing[2 * d :].any() else memory_of_phi or candidate
+        block = 2 * block
+    return memory_of_phi
 
 
 def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     """Whether paths from x0 respond otherwise than settled ones, as an epidemic's final size does.
 
-    That takes a model with many states of rest, among which the way from x0 picks one.
+    That takes a model with many states of rest, among which the transient from x0 picks one.
     """
     problem, pairs = simulation.problem, _Pairs(simulation, wrt, key)
     law = problem.found.equilibrium
@@ -126,7 +127,7 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
         runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
     except FAILURES:
         return False
-    of_x, _, of_phi = _apart(*runs).tensor_split([problem.size, 2 * problem.size])
+    of_x, _, of_phi = _responses_differ(*runs).tensor_split([problem.size, 2 * problem.size])
     if of_phi.any() or not (moved := of_x & resting).any():
         return bool(of_phi.any())
     # Chaos can hide in φ what is plain in a coordinate at rest.
@@ -134,12 +135,12 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     return felt and not come_back(simulation, pairs.pool, moved, key)
 
 
-def _apart(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Tensor]) -> Tensor:
+def _responses_differ(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Tensor]) -> Tensor:
     """(columns,): where two responses, each with its rounding, differ in the end."""
     late = torch.stack([response[:, _BLOCKS // 2 :] for response, _ in (from_x0, settled)])
     gaps, size = late[0] - late[1], late.mean((1, 2)).abs().amax(0)
     # Paths that share a phase have one error, which shows from block to block.
     errors = gaps.mean(1).std(0) / len(gaps) ** 0.5 + gaps.mean(0).std(0) / 2
-    passing = _GROWTH * from_x0[0].mean(0).abs().amax(0)
-    allowed = _SIGNIFICANT * errors + _APART * size + passing + 8 * from_x0[1]
+    transient = _GROWTH * from_x0[0].mean(0).abs().amax(0)
+    allowed = _SIGNIFICANT * errors + _STEP_BIAS * size + transient + 8 * from_x0[1]
     return gaps.mean((0, 1)).abs() > allowed

@@ -1,4 +1,4 @@
-"""Find the coordinates that have come to rest, and yet keep a record of the way there."""
+"""Test whether coordinates at rest keep a record of the transient, and whether that matters."""
 
 from dataclasses import replace
 
@@ -14,13 +14,15 @@ from torchsens.warmup.pilots.default_stepper import scheme
 
 _PATHS, _MEMORIES = 4, 6
 _PUSH = 0.01  # of a coordinate's size
-_LEFT = 0.01  # of the push. Spread evenly over a thousand coordinates, three times that would stay.
+# The share of a push that may remain. One that only spread evenly over a thousand coordinates
+# would leave three times as much.
+_REMAINDER = 0.01
 
 
 def _pushes(problem: Problem, x: Tensor) -> Tensor:
-    """Away from zero, and upward from there, as a population must go."""
+    """Small moves away from zero, and upward at zero itself, as a population must go."""
     size = x.abs().mean(0).maximum(problem.starts.abs().mean(0))
-    size = torch.where(size > _PUSH * _LEFT * size.max(), size, _PUSH * size.max())
+    size = torch.where(size > _PUSH * _REMAINDER * size.max(), size, _PUSH * size.max())
     return _PUSH * size * (1 + irregular_like(x) / 2) * torch.where(x < 0, -1, 1)
 
 
@@ -29,12 +31,12 @@ def come_back(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> b
     problem, x = simulation.problem, x[:_PATHS]
     law, pushes = problem.found.equilibrium, _pushes(problem, x) * resting
     readout = BlockMoments(problem.timeline.whole(law.memory), _MEMORIES)
-    own = replace(simulation.plain(), stepper=scheme(problem, law.step), readout=readout)
-    blocks = Walker(own, own.program()).readings(problem.theta, x + pushes, Paths(key, 0, len(x)))
+    run = replace(simulation.plain(), stepper=scheme(problem, law.step), readout=readout)
+    blocks = Walker(run, run.program()).readings(problem.theta, x + pushes, Paths(key, 0, len(x)))
     try:
         gaps = ((block["x"][:, -1] - x).abs() for block in blocks)
-        return any((gap <= _LEFT * pushes.abs())[:, resting].all() for gap in gaps)
-    except FAILURES:  # the push is ours
+        return any((gap <= _REMAINDER * pushes.abs())[:, resting].all() for gap in gaps)
+    except FAILURES:  # the push has left the model's domain
         return False
 
 
@@ -42,8 +44,8 @@ def are_felt(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) -> boo
     """Whether the `moved` coordinates act on the observable, or on some that are not `resting`."""
 
     def fields(x: Tensor) -> Tensor:
-        f, g, phi = (own(problem.theta, problem.zero, x) for own in problem.found.parts[:3])
-        return torch.cat([own.reshape(len(x), -1) for own in (f[:, ~resting], g, phi)], 1)
+        f, g, phi = (part(problem.theta, problem.zero, x) for part in problem.found.parts[:3])
+        return torch.cat([value.reshape(len(x), -1) for value in (f[:, ~resting], g, phi)], 1)
 
     try:
         usual, pushed = fields(x), fields(x + _pushes(problem, x) * moved)

@@ -21,6 +21,7 @@ _PATHS, _EPOCHS, _STEPS = 256, 20, 32
 
 
 def tidy(step: float) -> float:
+    """Round to two significant digits."""
     return float(f"{step:.2g}")
 
 
@@ -43,6 +44,7 @@ def fineness(problem: Problem, *, needs_euler: bool = False) -> int:
 
 
 def _just_before(problem: Problem, t: float) -> float:
+    """`t`, or a time just before it if the model jumps there."""
     return min(t, problem.timeline.inside(t * (1 - 1e-9))[1])
 
 
@@ -59,7 +61,7 @@ def roam(
     forcing = rate_in_time(problem, T, problem.found.trial) if problem.found.timed else 0.0
     forcing = max(forcing, rate_of_angles(problem, T, x))
     rates = rates_at(problem, 0.0, x)
-    t, weighted, fastest, failures = 0.0, 0.0, rates.fastest, 0
+    t, rate_integral, fastest, failures = 0.0, 0.0, rates.fastest, 0
     longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
     for epoch in range(_EPOCHS):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
@@ -69,41 +71,44 @@ def roam(
         leg = Leg(t, min(_STEPS * step, T - t))
         stepper = scheme(problem, step / fineness(problem))
         plain = replace(simulation.plain(leg.duration), stepper=stepper)
-        own = Paths(derive(key, epoch), 0, paths)
+        batch = Paths(derive(key, epoch), 0, paths)
         try:
-            moved = Walker(plain, plain.program()).walk(problem.theta, x, own, legs=[leg], clock=t)
+            walker = Walker(plain, plain.program())
+            moved = walker.walk(problem.theta, x, batch, legs=[leg], clock=t)
         except DivergenceError:
             failures, longest = failures + 1, step / 8
             if failures > (4 if t else 8) or problem.dt:  # a drift may be flat at x0 alone
                 raise
             continue
-        found = rates_at(problem, _just_before(problem, t + leg.duration), moved["x"][:, 0])
-        if found.fastest * step > 4 and failures < 4:  # it came through, but not soundly
+        new_rates = rates_at(problem, _just_before(problem, t + leg.duration), moved["x"][:, 0])
+        if new_rates.fastest * step > 4 and failures < 4:  # finite, but the step was unstable
             failures, longest = failures + 1, step / 8
             continue
-        x, rates, t = moved["x"][:, 0], found, t + leg.duration
-        weighted, fastest = weighted + leg.duration * rates.typical, max(fastest, rates.fastest)
+        x, rates, t = moved["x"][:, 0], new_rates, t + leg.duration
+        rate_integral += leg.duration * rates.typical
+        fastest = max(fastest, rates.fastest)
         longest = min(4 * step, T / _STEPS) if rates.fastest or math.isfinite(T) else step
         if t >= T * (1 - 1e-9) or (epoch >= 4 and (problem.dt or problem.size > 1024)):
             break
-    size = float(x.double().square().sum(1).mean())
+    square_size = float(x.double().square().sum(1).mean())
     drift = problem.drift(problem.theta, problem.zero + _just_before(problem, t), x)
-    flux = float(drift.double().square().sum(1).mean())
+    square_drift = float(drift.double().square().sum(1).mean())
     if problem.found.timed and math.isfinite(T):  # it may be stiffer where the epochs were not
         times = problem.timeline.samples(4, 12)
-        later = (rates_at(problem, own, x[:32]) for own in times if own < T)
-        fastest = max(fastest, *(own.fastest for own in later))
-    typical = max(weighted / t if t else rates.typical, forcing, 1 / T)
-    speed = math.sqrt(flux / size) if size else 0.0
-    return Scales(typical=typical, fastest=fastest, radius=math.sqrt(size) or 1, speed=speed), x, t
+        later = (rates_at(problem, time, x[:32]) for time in times if time < T)
+        fastest = max(fastest, *(then.fastest for then in later))
+    typical = max(rate_integral / t if t else rates.typical, forcing, 1 / T)
+    speed = math.sqrt(square_drift / square_size) if square_size else 0.0
+    radius = math.sqrt(square_size) or 1
+    return Scales(typical=typical, fastest=fastest, radius=radius, speed=speed), x, t
 
 
 def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: bool) -> Stepper:
     """A step that leaves a bias of about 1% or less in a linear model."""
-    high = fineness(problem, needs_euler=needs_euler) == 1
+    high_order = fineness(problem, needs_euler=needs_euler) == 1
     euler = min(T / 128, 1 / (64 * scales["typical"]))
-    accurate = min(T / 32, 1 / (10 * scales["typical"])) if high else euler
-    stable = 1 / max((2 if high else 8) * scales["fastest"], 1e-300)
+    accurate = min(T / 32, 1 / (10 * scales["typical"])) if high_order else euler
+    stable = 1 / max((2 if high_order else 8) * scales["fastest"], 1e-300)
     # Under adaptive steps each path has its own time, and a linear part is no longer exact.
     adaptable = "t" not in problem.found.python_sources and problem.found.linear is None
     if stable < euler / 4 and adaptable:  # stiff on a small part of the way, as from a far start
@@ -112,6 +117,6 @@ def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: 
 
 
 def rule_scales(scales: Scales, stepper: Stepper) -> dict[str, Any]:
-    """The r and ω of the default adaptive rule: it bites at twice the typical speed."""
+    """The r and ω of the default adaptive rule: it shortens steps from twice the typical speed."""
     rate = max(math.sqrt(2) * scales["speed"], scales["typical"] / 4)
     return {"radius": scales["radius"], "rate": min(rate, 1 / (4 * stepper.step))}

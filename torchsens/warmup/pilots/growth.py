@@ -1,4 +1,4 @@
-"""Measure how much the model magnifies a small error, by following twins on the same noise."""
+"""Measure how much the model magnifies a small error, from twin paths on the same noise."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ _PATHS, _LEGS, _GAP = 256, 4, 1e-3
 
 
 def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
-    """The largest factor from any time to T, as a fourth-power mean, which heeds the tails."""
+    """The largest magnification from any time to T, as a fourth-power mean, to weigh the tails."""
     problem = simulation.problem
     legs = min(_LEGS, round(T / problem.dt)) if problem.dt else _LEGS
     duration = problem.dt * (round(T / problem.dt) // legs) if problem.dt else T / legs
@@ -43,7 +43,7 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
             twin = end
         # A twin that fails alone was put outside the model's domain, and says nothing of growth.
         twin = torch.where(twin.isfinite().all(1, True), twin, end)
-        if simulation.heat > 1:  # nor does a path that our heat blew up
+        if simulation.heat > 1:  # nor does a path that the added noise blew up
             end, twin = (torch.where(end.isfinite().all(1, True), y, x) for y in (end, twin))
         x, gap = end, twin - end
         factor = (factor * (gap / unit).norm(dim=1) / _GAP).clamp(min=1)

@@ -16,13 +16,13 @@ _SHARE = 0.04  # of a parameter's size
 _CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
 _SINGLY = 8  # entries, up to which each is scaled by itself; past that, each tensor is
 _TRIES = 6
-_ROUNDING = 1000  # units in the last place of the state, below which a spread counts for that
+_ROUNDING = 1000  # units in the last place of the state, the least that counts as its spread
 
 
 def nudge(
     problem: Problem, wrt: Wrt, fields: Fields, x: Tensor, rate: float, signs: Tensor
 ) -> Tensor:
-    """(entries,), with the given signs. `x` are typical states, and `rate` is a slow rate."""
+    """(entries,): a small shift with these signs. `x` are typical states, and `rate` is slow."""
     signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
     if not problem.found.silent:  # a state far from zero may still move on a far smaller scale
         least = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
@@ -37,8 +37,11 @@ def nudge(
         gaps = torch.where(usual.isfinite(), gaps / sizes, 0)
         return float(gaps.square().mean(1).sqrt().nan_to_num(torch.inf, torch.inf).max())
 
-    def fitted(shift: Tensor, most: float, *, may_grow: bool) -> Tensor:
-        """A parameter at zero has no size of its own, so it grows while its effect keeps pace."""
+    def rescaled(shift: Tensor, most: float, *, may_grow: bool) -> Tensor:
+        """Scale the shift until its effect is about `most`, or less.
+
+        A parameter at zero has no size of its own, so it grows while its effect keeps pace.
+        """
         moved = change(shift)
         for _ in range(_TRIES):
             if moved > 1.5 * most:
@@ -52,13 +55,13 @@ def nudge(
                 break
         return shift
 
-    tensors = [own.abs().flatten() for own in wrt.pick(problem.theta)]
+    tensors = [value.abs().flatten() for value in wrt.pick(problem.theta)]
     blocks = list(torch.cat(tensors).split(1)) if 0 < wrt.size <= _SINGLY else tensors
     result, first = torch.zeros_like(signs), 0
     for block in blocks:
         shift, where = torch.zeros_like(signs), slice(first, first := first + len(block))
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
-        result += fitted(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
+        result += rescaled(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     result *= 0.8 + 0.2 * irregular_like(result)  # or a source and a sink in balance would cancel
     result *= even_shares(problem, wrt, 2 * result)
     if wrt.start:  # a start at zero has no size of its own either

@@ -13,7 +13,8 @@ from torchsens.model.state.linear_part import Linear
 
 Field = Callable[[Tensor], Tensor]
 
-_SHRINKINGS, _ROUNDING = 4, 8  # of a bump by 8 each, down to so many units in the last place
+_SHRINKINGS = 4  # of a bump, by a factor of 8 each
+_ROUNDING = 8  # units in the last place, below which a bump is not shrunk
 
 
 class Rates(NamedTuple):
@@ -27,13 +28,17 @@ class Rates(NamedTuple):
 
 
 def rates_at(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Rates:
+    """The typical and the fastest rate among the states `x`."""
     if problem.dt:
         return Rates(1 / problem.dt, 1 / problem.dt)
     return Rates.among(local_rates(problem, t, x[:256], linear))
 
 
 def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Tensor:
-    """A `linear` part, which by default is the problem's, is left out: no step resolves it."""
+    """(paths,): the fastest rate at each state.
+
+    A `linear` part, which by default is the problem's, is left out: no step resolves it.
+    """
     at = problem.theta, problem.zero + t
     noise = None if problem.found.additive else partial(problem.g, *at)
     linear = problem.found.linear if linear is None else linear
@@ -44,7 +49,7 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = N
 def spectral_radii(
     drift: Field, noise: Field | None, x: Tensor, linear: Linear | None = None
 ) -> Tensor:
-    """(paths,): that of the drift's Jacobian less `linear`, plus the noise's stretching.
+    """(paths,): the spectral radius of the drift's Jacobian less `linear`, plus the noise's rate.
 
     Power iteration on finite differences, so the model need have no derivatives. Coordinates are
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
@@ -61,7 +66,7 @@ def spectral_radii(
     def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
         try:
             ends = field(torch.cat([x + share * bump * direction, x]))
-        except FAILURES:  # the bump is ours, and has left the model's domain
+        except FAILURES:  # the bump has left the model's domain
             return 0 * field(x)
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)

@@ -15,9 +15,10 @@ _UNCOMPILED = 64  # steps, up to which a kernel is not worth its compilation
 
 
 def scout(simulation: Simulation) -> list[Visit]:
-    """This is a check and no sample: it has a seed of its own, and its steps are not counted.
+    """The states that a few paths visit on their way to T.
 
-    On the torch backend many paths cost little more than few, so enough run to give a centre too.
+    This is a check and not a sample: it has a fixed seed, and its steps are not counted. On the
+    torch backend many paths cost little more than few, so enough run to give a centre too.
     """
     problem, timeline = simulation.problem, simulation.problem.timeline
     end = timeline.T * 63 / 64 if timeline.singular else timeline.inside(timeline.T)[1]
@@ -36,6 +37,8 @@ def scout(simulation: Simulation) -> list[Visit]:
     x = problem.starts[torch.arange(paths) * len(problem.starts) // paths]
     states = walker.walk(problem.theta, x, Paths(0, 0, paths), strict=False)["x"].cpu()
     # Paths that blow up are left to the run itself, which says when and why.
-    sound = (states.abs() < 1e12).all(2).cummin(1).values
+    bounded = (states.abs() < 1e12).all(2).cummin(1).values
     times = [min(t, end) for t in times]
-    return [Visit(t, states[own, n]) for n, (t, own) in enumerate(zip(times, sound.T)) if own.any()]
+    return [
+        Visit(t, states[kept, n]) for n, (t, kept) in enumerate(zip(times, bounded.T)) if kept.any()
+    ]

@@ -11,12 +11,12 @@ from torchsens.model import FAILURES, Problem, irregular_like
 
 _SHARE = 0.05  # of a size, that stands in for a spread where there is little
 _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
-_ASLEEP = 1e-5  # of the largest coordinate
-_WOKEN = 0.2
+_NEGLIGIBLE = 1e-5  # of the largest coordinate
+_NOTICEABLE = 0.2  # a relative change of the drift, the noise or the observable
 
 
 def spread_of(problem: Problem, x: Tensor) -> Tensor:
-    """(columns,). At an ODE's fixed point there is none, and the size of the values must do."""
+    """(columns,): the states' spread, or their size at an ODE's fixed point, where it is zero."""
     spread, size = x.std(0), x.abs().mean(0)
     collapsed = problem.found.silent and bool((spread <= _COLLAPSED * size.max()).all())
     return size if collapsed else spread + _SHARE * size
@@ -39,27 +39,27 @@ def stirred(problem: Problem, x: Tensor) -> Tensor:
 def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The states, with a size for the coordinates that rest at zero and so have none of their own.
 
-    It is the one at which they move the drift, the noise or the observable by a part of itself.
+    That size is the least at which they noticeably move the drift, the noise or the observable.
     """
     size = x.abs().mean(0)
-    asleep = size <= _ASLEEP * size.max()
-    if not asleep.any() or asleep.all():
+    at_zero = size <= _NEGLIGIBLE * size.max()
+    if not at_zero.any() or at_zero.all():
         return x
     usual = fields(x).nan_to_num()
-    awake = ~torch.nn.functional.pad(asleep, (0, usual.shape[1] - len(asleep)))
+    others = ~torch.nn.functional.pad(at_zero, (0, usual.shape[1] - len(at_zero)))
     scale = usual.square().mean(0).sqrt()
-    counted = awake & (scale > 0)
+    counted = others & (scale > 0)
 
     def effect(moved: Tensor) -> float:
         changes = (fields(moved) - usual).square().mean(0).sqrt() / scale
         return float(changes[counted].max()) if counted.any() else 0.0
 
-    with contextlib.suppress(*FAILURES):  # those states are ours, and outside its domain
-        if effect(x * ~asleep) > _COLLAPSED:  # they are small only by their units
+    with contextlib.suppress(*FAILURES):  # the moved states are outside the model's domain
+        if effect(x * ~at_zero) > _COLLAPSED:  # they are small only by their units
             return x
         for reach in (size.max() * torch.logspace(-6, 6, 25).to(x)).tolist():
-            moved = torch.where(asleep, reach * irregular_like(x).abs(), x)
-            if not (change := effect(moved)) < _WOKEN:
+            moved = torch.where(at_zero, reach * irregular_like(x).abs(), x)
+            if not (change := effect(moved)) < _NOTICEABLE:
                 return moved if math.isfinite(change) else x
     return x
 
@@ -67,7 +67,7 @@ def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 def sizes_of(
     problem: Problem, fields: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor, rate: float
 ) -> Tensor:
-    """(columns,), for `fields`, which gives f, G and φ side by side at the states `x`."""
+    """(columns,): the typical size of `fields`, which gives f, G and φ side by side, near `x`."""
     d, usual = x.shape[1], fields(x).nan_to_num()
     k = problem.found.observed.numel()
     f, g, phi = usual.split([d, usual.shape[1] - d - k, k], 1)
@@ -83,6 +83,6 @@ def sizes_of(
         moved = x + _SHARE * spread.minimum(x.abs()) * irregular_like(x)
         terms = (fields(moved) - usual).nan_to_num(0, 0, 0)
         sizes = sizes.maximum(terms.square().mean(0).sqrt())
-    except FAILURES:  # those states are ours, and outside its domain
+    except FAILURES:  # the moved states are outside the model's domain
         pass
     return torch.where(sizes > 0, sizes, torch.inf)

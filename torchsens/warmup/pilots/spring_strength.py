@@ -8,7 +8,7 @@ from torchsens.sampling.tallies.moments import Tally
 
 PATHS = 512
 _RUNGS = 7
-PREMIUM = 1.35
+PREMIUM = 1.35  # times the least variance, which a stronger and so safer spring may have
 LONG_PREMIUM = 1.1  # a time average sees more of the tails, and so needs less of a margin
 
 
@@ -31,19 +31,20 @@ def choose_strength(
 ) -> float:
     """The strongest spring whose variance is within a premium of the least that was seen.
 
-    Too strong is a gentle slope. Too weak is a cliff, whose heavy tails a short run misses: at its
-    edge the pilot's variance is at its lowest. So come down from above, and stop short of the best.
+    The variance rises gently as a spring gets too strong. As it gets too weak there is a cliff,
+    whose heavy tails a short run misses: at its edge the pilot's variance is at its lowest. So come
+    down from above, and stop short of the best.
     """
     strength = min(guess, ceiling)
     variance, kurtosis = score(measure, strength)
     ladder = [(strength, variance)]  # strongest first
     for _ in range(_RUNGS):
-        lower, tails = score(measure, strength / 2)
-        if not (lower < 0.98 * variance and tails < 2 * kurtosis):
+        weaker_variance, weaker_kurtosis = score(measure, strength / 2)
+        if not (weaker_variance < 0.98 * variance and weaker_kurtosis < 2 * kurtosis):
             break
-        strength, variance, kurtosis = strength / 2, lower, tails
+        strength, variance, kurtosis = strength / 2, weaker_variance, weaker_kurtosis
         ladder.append((strength, variance))
-    if len(ladder) == 1 and not lower < 3 * variance:  # the guess may be on the cliff itself
+    if len(ladder) == 1 and not weaker_variance < 3 * variance:  # the guess may be on the cliff
         while 2 * strength <= ceiling:
             strength, previous = 2 * strength, variance
             variance = score(measure, strength)[0]

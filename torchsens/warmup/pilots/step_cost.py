@@ -1,4 +1,4 @@
-"""Tell whether a model's steps are dear, and how long a step its flow allows."""
+"""Tell whether a model's steps are expensive, and how long a step its flow allows."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from torchsens.warmup.stiffness.first_steps import flow_of
 
 _STATES = 32
 _STRETCHES = 4, 2  # past the first, a fast mode's bias need not show between a step and its double
-_LOCAL_ERROR = 0.02  # of the way that a step goes
+_LOCAL_ERROR = 0.02  # of the distance that a step moves
 
 
 def has_expensive_steps(simulation: Simulation) -> bool:
@@ -39,7 +39,7 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
     def length(move: Tensor) -> Tensor:
         return torch.where(scale > 0, move / scale, 0).norm(dim=1)
 
-    def serves(h: float) -> bool:
+    def is_accurate(h: float) -> bool:
         try:
             once, twice = flow(0.0, x, h), flow(h / 2, flow(0.0, x, h / 2), h / 2)
         except FAILURES:
@@ -49,4 +49,4 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
     if problem.found.linear is None or problem.found.timed:
         return 1
     allowed = (n for n in _STRETCHES if n * step * problem.found.slow_rate <= 1)
-    return next((n for n in allowed if serves(n * step)), 1)
+    return next((n for n in allowed if is_accurate(n * step)), 1)

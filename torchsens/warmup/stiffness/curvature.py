@@ -21,7 +21,7 @@ _ROUNDING = 100  # units in the last place of a channel's spread
 
 
 def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
-    """Whether that push is large round the states `x`, or its slope is beside the true one."""
+    """Whether that push is large round the states `x`, or the error of its slope is."""
     grid, t = linear.basis, problem.zero + problem.instant
     assert isinstance(grid, Grid)
     g, usual = problem.g(problem.theta, t, x[:2])[0], problem.drift(problem.theta, t, x)
@@ -29,8 +29,8 @@ def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bo
     constants = propagators(linear, g, h)
 
     def kicks(theta: Theta) -> Tensor:
-        own = propagators(Linear(mean_symbol(problem, grid, x, theta), grid), g, h)
-        return h**0.5 * grid.apply(own["kicks"].sum(0), white(x))
+        at_theta = propagators(Linear(mean_symbol(problem, grid, x, theta), grid), g, h)
+        return h**0.5 * grid.apply(at_theta["kicks"].sum(0), white(x))
 
     def push(move: Tensor) -> Tensor:
         plus, minus = (problem.drift(problem.theta, t, x + side) for side in (move, -move))
@@ -46,9 +46,10 @@ def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bo
         moved = grid.by_channel(grid.apply(lasting, force)) / spread
         return torch.stack([moved, moved * fields / spread], 1).mean(-1)
 
-    def surely(force: Tensor) -> Tensor:
-        own = effects(force)
-        return own.mean(0).abs() - _SCATTER * own.std(0) / len(x) ** 0.5
+    def least_effect(force: Tensor) -> Tensor:
+        """The size of the mean effect, less what chance could explain."""
+        by_state = effects(force)
+        return by_state.mean(0).abs() - _SCATTER * by_state.std(0) / len(x) ** 0.5
 
     kicked = kicks(problem.theta)
     fast = grid.apply(constants["half_change"], grid.apply(constants["half_change"], kicked))
@@ -61,26 +62,26 @@ def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bo
         return (f[2] + f[3] - 2 * middle - PROBE * (f[0] + f[1] - 2 * middle)) / 4
 
     pushed, exceeds = push(kicked), excess(problem.theta)
-    small = bool((surely(pushed) <= _PUSH).all() and (surely(exceeds) <= OWN / 4).all())
+    small = bool((least_effect(pushed) <= _PUSH).all() and (least_effect(exceeds) <= OWN / 4).all())
     for shift in directions(problem, wrt):
         theta = wrt.shifted(problem.theta, shift)
         true = effects(problem.drift(theta, t, x) - usual).mean(0).abs()
         allowed = OWN * true + LARGEST * true.max() + _ROUNDING * torch.finfo(x.dtype).eps
         errors = push(kicks(theta)) - pushed, excess(theta) - exceeds
-        small = small and all((surely(error) <= allowed).all() for error in errors)
+        small = small and all((least_effect(error) <= allowed).all() for error in errors)
     return not small
 
 
 def rests_on_push(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
     """For a matrix, whose step misses a third of the push: whether that shows in some slope."""
     t, apply = problem.zero + problem.instant, linear.basis.apply
-    own = propagators(linear, problem.g(problem.theta, t, x[:2])[0], h)
-    fast = h**0.5 * white(x) @ own["kick"].T
-    fast = apply(own["half_change"], apply(own["half_change"], fast))
+    constants = propagators(linear, problem.g(problem.theta, t, x[:2])[0], h)
+    fast = h**0.5 * white(x) @ constants["kick"].T
+    fast = apply(constants["half_change"], apply(constants["half_change"], fast))
 
     def forces(theta: Theta) -> Tensor:
         f = [problem.drift(theta, t, x + side * fast) for side in (0, 1, -1)]
-        return torch.stack([apply(own["half_integral"], part) for part in f])
+        return torch.stack([apply(constants["half_integral"], part) for part in f])
 
     usual = forces(problem.theta)
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.norm()

@@ -13,9 +13,9 @@ from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Exponential
-from torchsens.warmup.stiffness import search as stiffness
+from torchsens.warmup.stiffness import search
 
-_GROSS = 5  # times the error that a default step may have; a named one may have less unremarked
+_GROSS_ERROR = 5  # times a default step's allowance, past which a named stepper gets a warning
 _UNRESOLVED = 3  # step × rate, past which a shorter step need not show the bias
 
 
@@ -31,16 +31,18 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
             raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
         problem = problem.knowing(linear=Linear(named if named.ndim else named.expand(d).clone()))
     elif named or call.run.has_decided(key) or _may_go_exponential(call, problem):
-        pilot = partial(stiffness.linear_part, plain, call.wrt, forced=bool(named))
+        pilot = partial(search.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
-            problem = problem.knowing(linear=stiffness.restored(found), slow_rate=found["rate"])
+            problem = problem.knowing(linear=search.restored(found), slow_rate=found["rate"])
             problem = problem.knowing(first_step=found.get("first_step", 0.0))
         elif named:
             raise ValueError(
                 f"a state of {d:,} is too large for a Jacobian, and its stiff part or its noise is "
                 "not the same all over a periodic grid; give `linear` a diagonal"
             )
-    return problem.knowing(linear=_vetted(call, problem, stepper.step)) if stepper else problem
+    if not stepper:
+        return problem
+    return problem.knowing(linear=_checked_linear(call, problem, stepper.step))
 
 
 def _may_go_exponential(call: Call, problem: Problem) -> bool:
@@ -49,17 +51,17 @@ def _may_go_exponential(call: Call, problem: Problem) -> bool:
     allowed = call.policy.exponential and not call.method.rough and not begun
     return (
         allowed
-        and stiffness.may_be_stiff(problem)
-        and bool(stiffness.bases_for(problem, call.wrt, forced=False))
+        and search.may_be_stiff(problem)
+        and bool(search.bases_for(problem, call.wrt, forced=False))
     )
 
 
-def _vetted(call: Call, problem: Problem, step: float) -> Linear:
-    """The linear part of a named stepper, in a form that suits the noise."""
+def _checked_linear(call: Call, problem: Problem, step: float) -> Linear:
+    """The linear part of a named stepper, in a form that suits the noise. Warns of a large bias."""
     linear = problem.found.linear
     assert linear is not None
     a, on_grid = linear.values, linear.values.ndim == 3
-    if not on_grid and (name := stiffness.scales_unevenly(problem, call.wrt)):
+    if not on_grid and (name := search.scales_unevenly(problem, call.wrt)):
         if a.ndim == 2 and torch.equal(a, torch.diag(a.diagonal())):
             a = a.diagonal().clone()
         if a.ndim == 2 or problem.g.example.ndim == 3:
@@ -71,10 +73,8 @@ def _vetted(call: Call, problem: Problem, step: float) -> Linear:
     testable = on_grid or problem.size <= limits.DENSE_SIZE
     if not testable or step * float(a.abs().max()) < _UNRESOLVED:
         return linear
-    if (
-        stiffness.step_error(problem, call.wrt, stiffness.far_and_near(problem), linear, step)
-        > _GROSS
-    ):
+    error = search.step_error(problem, call.wrt, search.far_and_near(problem), linear, step)
+    if error > _GROSS_ERROR:
         warn(
             "Exponential is biased by a fifth or more on this model's linear part, as it is where "
             "a fast variable drives a slow one; leave out `stepper`, or shorten the step"

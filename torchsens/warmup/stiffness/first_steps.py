@@ -15,18 +15,22 @@ from torchsens.steppers import Exponential
 from torchsens.warmup.stiffness.linearised_error import STATES, directions
 
 _RESOLVED = 0.5  # step × the fastest rate
-_UNSEEN = 1e-3  # of a step's move, or of its response to a bump
+_NEGLIGIBLE = 1e-3  # of a step's move, or of its response to a bump
 _ROUNDING = 16  # units in the last place of the state
 
 
 def flow_of(problem: Problem, theta: Theta, t: float, x: Tensor, h: float) -> Tensor:
+    """The states after one exponential step of length `h`, with no noise."""
     stepper, time = Exponential(h), problem.zero
-    own = stepper.constants(problem, h) | stepper.structure(problem)
-    return stepper.flow(lambda t, x: problem.drift(theta, t, x), time + t, x, time + h, **own)
+    constants = stepper.constants(problem, h) | stepper.structure(problem)
+    return stepper.flow(lambda t, x: problem.drift(theta, t, x), time + t, x, time + h, **constants)
 
 
 def first_step(problem: Problem, wrt: Wrt, fast: float, h: float) -> float:
-    """Or 0, if steps of `h` will do from the start. On a grid, short ones cost next to nothing."""
+    """The length of the first step, or 0 if steps of `h` will do from the start.
+
+    On a grid, short ones cost next to nothing, so they are always taken.
+    """
     assert problem.found.linear is not None
     if math.isinf(problem.timeline.T):
         return 0.0
@@ -44,9 +48,9 @@ def _is_rough(problem: Problem, wrt: Wrt, h: float) -> bool:
         return torch.stack([flow_of(problem, theta, 0.0, x, h), twice])
 
     usual = ends(problem.theta)
-    bumped = (ends(wrt.shifted(problem.theta, own)) for own in directions(problem, wrt))
+    bumped = (ends(wrt.shifted(problem.theta, shift)) for shift in directions(problem, wrt))
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.norm()
     return any(
-        not (once - twice).norm() <= _UNSEEN * twice.norm().minimum(usual[1].norm()) + rounding
-        for once, twice in (usual - x, *(own - usual for own in bumped))
+        not (once - twice).norm() <= _NEGLIGIBLE * twice.norm().minimum(usual[1].norm()) + rounding
+        for once, twice in (usual - x, *(end - usual for end in bumped))
     )

@@ -18,7 +18,7 @@ def sizes_on(grid: Grid, x: Tensor) -> Tensor:
 
 
 def white(like: Tensor) -> Tensor:
-    """Normals that are the same each time. A `wiggle` has too few Fourier modes."""
+    """Normals that are the same each time. `irregular_like` has too few Fourier modes."""
     generator = torch.Generator().manual_seed(0)
     return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
@@ -59,15 +59,18 @@ def is_invariant(problem: Problem, grid: Grid, x: Tensor) -> bool:
 
 
 def has_even_noise(problem: Problem, grid: Grid, wrt: Wrt) -> bool:
-    """Whether it is diagonal with one level for each channel, and stays so as `wrt` moves."""
+    """Whether the noise is diagonal with one level per channel, and stays so as `wrt` moves."""
     theta = problem.theta
-    moved = [own + 0.01 * (own.abs() + 0.1) * (2 + irregular_like(own)) for own in wrt.pick(theta)]
+    moved = [
+        value + 0.01 * (value.abs() + 0.1) * (2 + irregular_like(value))
+        for value in wrt.pick(theta)
+    ]
     try:
         levels = [
-            problem.g(own, problem.zero, problem.found.trial[:2])[:1]
-            for own in (theta, wrt.put(theta, moved))
+            problem.g(parameters, problem.zero, problem.found.trial[:2])[:1]
+            for parameters in (theta, wrt.put(theta, moved))
         ]
-    except FAILURES:  # a level has no upper bound
+    except FAILURES:  # a mere level would have no upper bound
         return False
     if problem.found.rows > 1 or levels[0].ndim > 2:
         return False

@@ -26,16 +26,15 @@ STEPS = 2**_DOUBLINGS
 _SINGLY = 6  # entries, up to which each is tried alone; past that, each tensor is
 BUMP, _TINY = 0.03, 1e-3  # of a parameter; and of that bump, in the linearised model
 OWN, LARGEST = 0.04, 0.004  # the error allowed in a slope: shares of itself, and of the largest
-_MODES = (
-    128  # of a grid that are tried, at even ranks of speed; and as many again among the slowest
-)
+# So many of a grid's modes are tried at even ranks of speed, and as many again among the slowest.
+_MODES = 128
 _FAINT = 1e-3  # of how far a channel's strongest mode moves: the least that counts for any other
 
 
 def mean_jacobian(
     problem: Problem, x: Tensor, theta: Theta | None = None, scale: Tensor | None = None
 ) -> Tensor:
-    """(d, d), by central differences, which are exact for a drift of second degree."""
+    """(d, d): the mean over `x`, by central differences, which are exact for a quadratic drift."""
     x, t = x[:: -(-len(x) // STATES)], problem.zero + problem.instant
     theta = theta or problem.theta
     scale = x.abs().mean(0) + 0.1 * x.abs().mean() if scale is None else scale
@@ -63,7 +62,7 @@ def _outer(vector: Tensor) -> Tensor:
     return vector[..., None] * vector[..., None, :]
 
 
-class _Model(NamedTuple):
+class _LinearSDE(NamedTuple):
     """dX = (`matrix` X + `offset`) dt + `noise` dW, in float64. Modes share a diagonal noise."""
 
     matrix: Tensor
@@ -88,7 +87,7 @@ class _Chain(NamedTuple):
         return torch.stack(means), covariance
 
 
-class _View(NamedTuple):
+class _Coordinates(NamedTuple):
     """The coordinates in which the step is tried: the state's own, or some of a grid's modes."""
 
     problem: Problem
@@ -96,13 +95,13 @@ class _View(NamedTuple):
     kept: Tensor | slice
 
     @staticmethod
-    def of(problem: Problem, linear: Linear) -> "_View":
+    def of(problem: Problem, linear: Linear) -> "_Coordinates":
         if not isinstance(linear.basis, Grid):
-            return _View(problem, linear.basis, slice(None))
+            return _Coordinates(problem, linear.basis, slice(None))
         order = linear.values.abs().sum((1, 2)).argsort()
         shares = torch.linspace(0, 1, _MODES, device="cpu")
         ranks = torch.cat([shares * (len(order) - 1), len(order) ** shares - 1]).long().unique()
-        return _View(problem, linear.basis, order[ranks])
+        return _Coordinates(problem, linear.basis, order[ranks])
 
     def mean(self, x: Tensor) -> Tensor:
         mean = x.double().cpu().nanmean(0)
@@ -111,18 +110,18 @@ class _View(NamedTuple):
     def matrix(self, x: Tensor, theta: Theta | None = None) -> Tensor:
         return mean_linear(self.problem, self.basis, x, theta).values[self.kept]
 
-    def linearised(self, x: Tensor, theta: Theta) -> _Model:
+    def linearised(self, x: Tensor, theta: Theta) -> _LinearSDE:
         problem, matrix = self.problem, self.matrix(x, theta)
         t = problem.zero + problem.instant
         offset = self.mean(problem.drift(theta, t, x)) - _times(matrix, self.mean(x))
         g = problem.g(theta, t, x[:1].repeat(2, 1))[:1].double().cpu()
         noise = self.basis.levels(g[0]) if matrix.ndim == 3 else Diffusion(g).matrix()[0]
-        return _Model(matrix, offset, noise)
+        return _LinearSDE(matrix, offset, noise)
 
 
-def _stepped(model: _Model, held: _Model, h: float) -> _Chain:
+def _stepped(model: _LinearSDE, held: _LinearSDE, h: float) -> _Chain:
     """The stepper's chain, with the constants of `held`. It is exact if the two are the same."""
-    own = {"basis": Basis(), **propagators(Linear(held.matrix), held.noise, h)}
+    constants = {"basis": Basis(), **propagators(Linear(held.matrix), held.noise, h)}
     stepper, zero = Exponential(h), torch.zeros_like(model.offset)[None]
     axes = torch.diag_embed(torch.ones_like(model.offset)).movedim(-1, 0)
 
@@ -132,23 +131,26 @@ def _stepped(model: _Model, held: _Model, h: float) -> _Chain:
     def constant(t: Tensor, x: Tensor) -> Tensor:
         return linear(t, x) + model.offset
 
-    time, noise = model.noise.new_zeros(()), stepper.noise(Diffusion(model.noise[None]), **own)
+    time = model.noise.new_zeros(())
+    noise = stepper.noise(Diffusion(model.noise[None]), **constants)
     kicks = h**0.5 * (noise.times(axes) if axes.ndim == 3 else noise.g[0].T)
-    kicks = stepper.answer(linear, time, 0 * kicks, kicks, **own).movedim(0, -1)
-    matrix = stepper.flow(linear, time, axes, time + h, **own).movedim(0, -1)
-    return _Chain(matrix, stepper.flow(constant, time, zero, time + h, **own)[0], kicks @ kicks.mH)
+    kicks = stepper.answer(linear, time, 0 * kicks, kicks, **constants).movedim(0, -1)
+    matrix = stepper.flow(linear, time, axes, time + h, **constants).movedim(0, -1)
+    offset = stepper.flow(constant, time, zero, time + h, **constants)[0]
+    return _Chain(matrix, offset, kicks @ kicks.mH)
 
 
 def directions(problem: Problem, wrt: Wrt) -> list[Tensor]:
+    """Small shifts of the parameters to try: one for each entry, or for each group of tensors."""
     if not wrt.size:
         return []
-    sizes = torch.cat([own.abs().flatten() for own in wrt.pick(problem.theta)])
+    sizes = torch.cat([value.abs().flatten() for value in wrt.pick(problem.theta)])
     bumps = BUMP * torch.where(sizes > 0, sizes, 0.1) * (1 + irregular_like(sizes) / 2)
-    owners = torch.arange(wrt.size, device=sizes.device)
+    groups = torch.arange(wrt.size, device=sizes.device)
     if wrt.size > _SINGLY:
-        counts = owners.new_tensor([shape.numel() for shape in wrt.shapes])
-        owners = torch.repeat_interleave(counts) % _SINGLY
-    return [bumps * (owners == owner) for owner in owners.unique()]
+        counts = groups.new_tensor([shape.numel() for shape in wrt.shapes])
+        groups = torch.repeat_interleave(counts) % _SINGLY
+    return [bumps * (groups == group) for group in groups.unique()]
 
 
 def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
@@ -163,21 +165,21 @@ def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: 
 
 
 def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
-    view, a = _View.of(problem, linear), linear.values
+    view, a = _Coordinates.of(problem, linear), linear.values
     usual = view.linearised(x, problem.theta)
     held = usual._replace(matrix=torch.diag(a) if a.ndim == 1 else a[view.kept])
     finite = torch.inf > problem.timeline.T and not problem.timeline.period
     start = view.mean(problem.starts if finite else x)
 
-    def moments(model: _Model) -> list[tuple[Tensor, Tensor]]:
-        """The true ones, and the stepper's."""
-        return [_stepped(model, own, h).moments(start) for own in (model, held)]
+    def moments(model: _LinearSDE) -> list[tuple[Tensor, Tensor]]:
+        """The true moments, and the stepper's."""
+        return [_stepped(model, frozen, h).moments(start) for frozen in (model, held)]
 
     (means, covariance), _ = base = moments(usual)
     spread = _diagonal(covariance).sqrt()
     reach = spread + (means - start).abs().amax(0) + 1e-3 * start.abs()
     reach = reach + _FAINT * reach.amax(0) if a.ndim == 3 else reach
-    spread, reach = (torch.where(own > 0, own, torch.inf) for own in (spread, reach))
+    spread, reach = (torch.where(size > 0, size, torch.inf) for size in (spread, reach))
     worst = 0.0
     for state in x[:: -(-len(x) // 2)]:  # the drift's own Jacobian differs from A too
         local = usual._replace(matrix=view.matrix(state[None]))
@@ -186,15 +188,15 @@ def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> f
         worst = max(worst, _largest((stepped - true) / _outer(scale) / (2 * OWN)))
     for shift in directions(problem, wrt):
         bumped = view.linearised(x, wrt.shifted(problem.theta, shift))
-        near = _Model(*(torch.lerp(a, b, _TINY) for a, b in zip(usual, bumped)))
-        (mean, square), (our_mean, our_square) = (
+        near = _LinearSDE(*(torch.lerp(a, b, _TINY) for a, b in zip(usual, bumped)))
+        (mean, square), (stepped_mean, stepped_square) = (
             ((m - m0) / reach, (c - c0) / _outer(spread))
             for (m, c), (m0, c0) in zip(moments(near), base)
         )
         floor = LARGEST * max(_largest(mean), _largest(square)) + 1e-12
         allowed = OWN * (square.abs() + _outer(_diagonal(square).sqrt())) + floor
-        worst = max(worst, _largest((our_square - square) / allowed))
-        worst = max(worst, _largest((our_mean - mean)[-1] / (OWN * mean.abs().amax(0) + floor)))
+        worst = max(worst, _largest((stepped_square - square) / allowed))
+        worst = max(worst, _largest((stepped_mean - mean)[-1] / (OWN * mean.abs().amax(0) + floor)))
     return worst
 
 

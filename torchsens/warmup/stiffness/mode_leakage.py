@@ -15,29 +15,31 @@ from torchsens.warmup.stiffness.fourier_symbol import mean_symbol, response, siz
 from torchsens.warmup.stiffness.linearised_error import BUMP, STEPS, directions
 
 _STATES = 32
-_ALLOWED = 0.08  # of what it gathers in a step: 4%, and as much again for the scatter of the sample
+_ALLOWED = 0.08  # of a mode's variance from one step: 4%, and as much again for sampling error
 _FAINT = 1e-8  # of the variance of a channel's strongest mode, below which a mode is of no account
 
 
 def leak(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
-    """The most variance that a mode gets so, or with a parameter doubled. 1 is what is allowed."""
+    """The most variance that leaks into a mode, as is or with a parameter doubled; 1 is allowed."""
     symbol, grid = linear
     assert isinstance(grid, Grid)
     x = x[torch.arange(_STATES, device=x.device) * len(x) // _STATES]
     g = problem.g(problem.theta, problem.zero, x[:2])[0]
     # With no noise, a rough start stands where the kick would.
-    own = propagators(linear, 0.01 * sizes_on(grid, x) / h**0.5 if problem.found.silent else g, h)
-    kicks = h**0.5 * grid.apply(own["kicks"].sum(0), white(x))
+    noise = 0.01 * sizes_on(grid, x) / h**0.5 if problem.found.silent else g
+    constants = propagators(linear, noise, h)
+    kicks = h**0.5 * grid.apply(constants["kicks"].sum(0), white(x))
     # 1 − exp(A h / 2), twice over, keeps only what a step does not resolve.
-    fast = grid.apply(own["half_change"], grid.apply(own["half_change"], kicks))
-    fast = grid.apply(own["probe"], fast)
+    fast = grid.apply(constants["half_change"], grid.apply(constants["half_change"], kicks))
+    fast = grid.apply(constants["probe"], fast)
 
     def variance(fields: Tensor) -> Tensor:
         return grid.modes(fields).abs().square().mean(0)
 
     def handed_on(theta: Theta, symbol: Tensor) -> Tensor:
         rest = response(problem, theta, x, fast) - Linear(symbol, grid).times(fast)
-        return grid.apply(own["answer"] + own["first"], rest)  # at its end, and in the next step
+        # It acts at the end of this step, and in the next.
+        return grid.apply(constants["answer"] + constants["first"], rest)
 
     gathered = variance(kicks).maximum(variance(x - x.mean(0)) / STEPS)
     gathered = gathered + _FAINT * variance(x).amax(0)

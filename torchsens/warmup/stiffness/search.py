@@ -30,16 +30,18 @@ from torchsens.warmup.stiffness.mode_leakage import leak
 STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
 _NEUTRAL = 40  # units in the last place of the fastest rate, below which a rate is zero
 _ROUNDING = 64  # units in the last place of the drift
-_STEP = 0.1  # the default one, times the slow rate
-_OUTGROWN = 1.5  # times the rate that a kept symbol left over at first, at which it is dropped
+_STEP = 0.1  # the default step × the slow rate
+_OUTGROWN = 1.5  # the growth of the rate that a kept symbol leaves over, at which it is dropped
 _FFT_SIZE = 32  # up to which products with a matrix cost less than transforms, and may fuse
 _WORTHWHILE = 4  # the ratio of the rates below which a named stepper prefers a matrix to a symbol
 
 
 class Split(NamedTuple):
+    """The drift as a linear part and the rest, with the rates of each."""
+
     linear: Linear
     fast: float  # its spectral radius
-    own: float  # the fastest of its rates that a step must follow
+    followed: float  # the fastest of its rates that a step must follow
     rest: float  # the fastest rate of what it leaves of the drift
     slow: float  # the fastest rate that a step would still have to resolve
 
@@ -51,6 +53,7 @@ def far_and_near(problem: Problem) -> Tensor:
 
 
 def split(problem: Problem, x: Tensor, basis: Basis) -> Split:
+    """Split the drift into its mean Jacobian over the states `x`, in `basis`, and the rest."""
     linear, timeline = mean_linear(problem, basis, x), problem.timeline
     rates = linear.rates()
     fast, sizes = float(rates.abs().max()), rates.abs()
@@ -60,17 +63,19 @@ def split(problem: Problem, x: Tensor, basis: Basis) -> Split:
     # A rate of zero is that of a free position or a conserved sum, which sets no horizon.
     neutral = sizes <= _NEUTRAL * torch.finfo(problem.zero.dtype).eps * fast
     slowest = float(sizes.masked_fill(neutral, fast).min())
-    own = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
+    followed = max(float((sizes * lasting).max()), slowest * math.isinf(timeline.T))
     rest = rates_at(problem, problem.instant, x, linear).fastest
-    return Split(linear, fast, own, rest, max(rest, own, 10 / timeline.T, 10 * timeline.rate))
+    slow = max(rest, followed, 10 / timeline.T, 10 * timeline.rate)
+    return Split(linear, fast, followed, rest, slow)
 
 
 def largest_matrix(*, forced: bool) -> int:
+    """The most coordinates for which a dense linear part is built."""
     return limits.DENSE_SIZE * (4 if forced else 1)
 
 
 def bases_for(problem: Problem, wrt: Wrt, *, forced: bool) -> list[Basis]:
-    """Those that suit the state's size and the noise, with the cheapest first."""
+    """The bases that suit the state's size and the noise, with the cheapest first."""
     grid, bases = Grid.of(problem.model.layout), list[Basis]()
     if problem.size > _FFT_SIZE and has_even_noise(problem, grid, wrt):
         bases.append(grid)
@@ -82,7 +87,7 @@ def bases_for(problem: Problem, wrt: Wrt, *, forced: bool) -> list[Basis]:
 
 
 def may_be_stiff(problem: Problem) -> bool:
-    """The cheap tests, before any matrix is built."""
+    """Whether the model passes the cheap tests, which come before any matrix is built."""
     constant = problem.found.additive and not problem.g.timed and problem.found.rows == 1
     if not constant or problem.dt or problem.timeline.singular:
         return False
@@ -90,12 +95,12 @@ def may_be_stiff(problem: Problem) -> bool:
     return math.isinf(T) or rates_at(problem, 0.0, problem.found.trial).fastest > STIFF * 10 / T
 
 
-def _step(problem: Problem, found: Split) -> float:
-    """At which the guards try it. On a grid their errors grow with it, so take the longest."""
+def _trial_step(problem: Problem, found: Split) -> float:
+    """The step at which a split is tested. On a grid errors grow with it, so take the longest."""
     if not isinstance(found.linear.basis, Grid):
         return _STEP / found.slow
     timeline = problem.timeline
-    return min(timeline.T / 32, _STEP / max(found.rest, found.own, 10 * timeline.rate, 1e-300))
+    return min(timeline.T / 32, _STEP / max(found.rest, found.followed, 10 * timeline.rate, 1e-300))
 
 
 def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
@@ -105,7 +110,7 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     """
     theta, t, x = problem.theta, problem.zero + problem.instant, x[:64]
     h, basis = 0.05 / found.slow, found.linear.basis
-    own = propagators(found.linear, problem.g(theta, t, x[:2])[0], h)
+    constants = propagators(found.linear, problem.g(theta, t, x[:2])[0], h)
     usual, spread = problem.drift(theta, t, x), x.std(0) + 0.05 * x.abs().mean(0)
     spread = basis.pooled(spread) if isinstance(basis, Grid) else spread
 
@@ -114,16 +119,18 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
         push = (plus + minus - 2 * usual).mean(0) / 2
         return not (push.abs() <= 0.02 * found.slow * spread).all()
 
-    if pushes(2 * basis.apply(own["half_integral"], usual.mean(0, True))):
+    if pushes(2 * basis.apply(constants["half_integral"], usual.mean(0, True))):
         return True
     if isinstance(basis, Grid):
-        return bends(problem, wrt, x, found.linear, _step(problem, found))
-    kicks = h**0.5 * (2**0.5 * irregular_like(x)) @ own["kick"].T
-    return pushes(kicks) or rests_on_push(problem, wrt, x, found.linear, _step(problem, found))
+        return bends(problem, wrt, x, found.linear, _trial_step(problem, found))
+    kicks = h**0.5 * (2**0.5 * irregular_like(x)) @ constants["kick"].T
+    if pushes(kicks):
+        return True
+    return rests_on_push(problem, wrt, x, found.linear, _trial_step(problem, found))
 
 
 def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
-    """Of an exponential step round the states `x`, where 1 is what a default may have."""
+    """The error of an exponential step round the states `x`, where 1 is what a default may have."""
     error = exponential_error(problem, wrt, x, linear, h)
     if not isinstance(linear.basis, Grid):
         return error
@@ -135,7 +142,7 @@ def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) 
 
 def misleads(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     """Whether the default exponential step is not shown to be right round the states `x`."""
-    return not step_error(problem, wrt, x, found.linear, _step(problem, found)) <= 1
+    return not step_error(problem, wrt, x, found.linear, _trial_step(problem, found)) <= 1
 
 
 def linear_part(
@@ -148,8 +155,10 @@ def linear_part(
         try:
             if found := _split_on_paths(simulation, wrt, key, basis, forced, last):
                 problem = simulation.problem.knowing(linear=found.linear)
-                first = not forced and first_step(problem, wrt, found.fast, _step(problem, found))
-                return _stored(found.linear) | {"rate": found.own, "first_step": float(first)}
+                first = not forced and first_step(
+                    problem, wrt, found.fast, _trial_step(problem, found)
+                )
+                return _stored(found.linear) | {"rate": found.followed, "first_step": float(first)}
         except FAILURES:  # our probes have left the model's domain, or our steps have blown up
             if forced and last:
                 raise
@@ -159,38 +168,41 @@ def linear_part(
 def _split_on_paths(
     simulation: Simulation, wrt: Wrt, key: int, basis: Basis, forced: bool, last: bool
 ) -> Split | None:
+    """The split in this basis at states that paths reach, or None unless it is stiff and safe."""
     problem, x = simulation.problem, far_and_near(simulation.problem)
-    even = not isinstance(basis, Grid) or is_invariant(problem, basis, x)
-    if not (even or last):  # a matrix also holds what varies from place to place
+    invariant = not isinstance(basis, Grid) or is_invariant(problem, basis, x)
+    if not (invariant or last):  # a matrix also holds what varies from place to place
         return None
 
     def is_stiff(found: Split, ratio: float) -> bool:
         if not forced:
             return found.fast > ratio * found.slow
-        return (even and last) or found.fast > (_WORTHWHILE if even else ratio) * found.rest
+        least_ratio = _WORTHWHILE if invariant else ratio
+        return (invariant and last) or found.fast > least_ratio * found.rest
 
     found = split(problem, x, basis)
     if not is_stiff(found, STIFF):
         return None
-    tried = replace(simulation, problem=problem.knowing(linear=found.linear, slow_rate=found.own))
+    with_linear = problem.knowing(linear=found.linear, slow_rate=found.followed)
+    tried = replace(simulation, problem=with_linear)
     x = roam(tried, problem.timeline.T, key, 64)[1]
     found = split(problem, x, basis)
     if not is_stiff(found, STIFF / 2):
         return None
-    for own in () if forced else _at_each_form(problem, wrt, x):
-        if rectifies(own, wrt, x, found) or misleads(own, wrt, x, found):
+    for at_time in () if forced else _at_distinct_times(problem, wrt, x):
+        if rectifies(at_time, wrt, x, found) or misleads(at_time, wrt, x, found):
             return None
     return found
 
 
-def _at_each_form(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Problem]:
-    """At some times across the horizon, but not where the drift differs only by a source."""
+def _at_distinct_times(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Problem]:
+    """The problem at some times across the horizon, less those that only change a source term."""
     theta = wrt.shifted(problem.theta, sum(directions(problem, wrt), x.new_zeros(wrt.size)))
     seen: list[Tensor] = []
     for t in sorted({t for t, _ in problem.probes()}) if problem.f.timed else [problem.instant]:
         f = problem.drift(theta, problem.zero + t, x[:STATES]).double()
         rounding = _ROUNDING * torch.finfo(x.dtype).eps * f.abs().amax(0)
-        if not any(((f - f[0] - own).abs() <= rounding).all() for own in seen):
+        if not any(((f - f[0] - earlier).abs() <= rounding).all() for earlier in seen):
             seen.append(f - f[0])
             yield problem.knowing(instant=t)
 
@@ -211,7 +223,7 @@ def refitted(problem: Problem, before: Problem, wrt: Wrt) -> Linear | None:
 
 
 def _stored(linear: Linear) -> dict[str, Any]:
-    """The names are part of the checkpoint's format."""
+    """The linear part as plain data. The names are part of the checkpoint's format."""
     values, grid = linear
     if not isinstance(grid, Grid):
         return {"matrix": values.tolist()}
@@ -220,7 +232,7 @@ def _stored(linear: Linear) -> dict[str, Any]:
 
 
 def restored(found: dict[str, Any]) -> Linear:
-    """From what `linear_part` has returned."""
+    """The linear part, from the plain data that `linear_part` returns."""
     if "matrix" in found:
         return Linear(torch.tensor(found["matrix"], dtype=torch.float64, device="cpu"))
     grid = Grid(tuple(found["shape"]), tuple(found["axes"]))
@@ -234,20 +246,18 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     usual = problem.g(theta, problem.zero, x)[0]
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads and not problem.found.silent:
-            own = theta[place] + 0.01 * (theta[place].abs() + 0.1) * (
-                2 + irregular_like(theta[place])
-            )
+            value = theta[place]
+            value = value + 0.01 * (value.abs() + 0.1) * (2 + irregular_like(value))
             try:
-                moved = problem.g((*theta[:place], own, *theta[place + 1 :]), problem.zero, x)[0]
-            except FAILURES:  # a level has no upper bound
+                moved = problem.g((*theta[:place], value, *theta[place + 1 :]), problem.zero, x)[0]
+            except FAILURES:  # a mere level would have no upper bound
                 return name
             level = (moved * usual).sum() / usual.square().sum()
             # Each coordinate by its own noise, however small that is beside the others'.
             gaps, sizes = (
-                own.abs().reshape(len(own), -1).amax(1) for own in (moved - level * usual, usual)
+                g.abs().reshape(len(g), -1).amax(1) for g in (moved - level * usual, usual)
             )
-            if not (
-                gaps <= (1e-3 * (level - 1).abs() + 16 * torch.finfo(x.dtype).eps) * sizes
-            ).all():
+            tolerance = 1e-3 * (level - 1).abs() + 16 * torch.finfo(x.dtype).eps
+            if not (gaps <= tolerance * sizes).all():
                 return name
     return ""
