@@ -12,10 +12,10 @@ from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium.excursions import excursion_time
-from torchsens.warmup.equilibrium.mixing import mix
-from torchsens.warmup.equilibrium.response import responds_on_the_way, response_time
+from torchsens.warmup.equilibrium.mixing import find_equilibrium
+from torchsens.warmup.equilibrium.response import depends_on_transient, response_time
 from torchsens.warmup.equilibrium.statistic_preview import preview_statistic
-from torchsens.warmup.old_faults import vet
+from torchsens.warmup.old_faults import warn_of_old_faults
 from torchsens.warmup.outline import as_given, at_one_step
 from torchsens.warmup.pilots.scout import PATHS, scout
 from torchsens.warmup.stiffness.decision import with_linear_part
@@ -55,7 +55,7 @@ def with_law(call: Call, problem: Problem) -> Problem:
         problem = audit(problem, _pool_visits(problem), call.wrt)
         if problem.found.amended:
             return with_law(call, problem.knowing(equilibrium=Equilibrium()))
-    vet(call, _plain(call, problem))
+    warn_of_old_faults(call, _plain(call, problem))
     check_read(call.wrt, problem)
     problem = _with_excursions(call, problem)
     law = problem.found.equilibrium
@@ -94,7 +94,7 @@ def _scouted(call: Call, problem: Problem) -> Problem:
     seen = call.run.lead("checks", lambda: scout(simulation))
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
     problem = audit(problem, visits, call.wrt)
-    vet(call, _plain(call, problem))
+    warn_of_old_faults(call, _plain(call, problem))
     check_read(call.wrt, problem)
     arrived = seen and seen[-1].t > 0.98 * problem.model.T
     return problem.knowing(ends=seen[-1].x if arrived else None)
@@ -110,7 +110,10 @@ def _settled(call: Call, problem: Problem) -> Problem:
         for value in wrt.pick(theta)
     ]
     pilot = partial(
-        mix, _plain(call, problem), [theta, wrt.put(theta, moved)], call.policy.settling_limits
+        find_equilibrium,
+        _plain(call, problem),
+        [theta, wrt.put(theta, moved)],
+        call.policy.settling_limits,
     )
     law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
     law = law._replace(pool=problem.zero.new_tensor(law.pool))
@@ -136,6 +139,6 @@ def with_response(call: Call, problem: Problem) -> Problem:
     if memory is None:
         return _update_equilibrium(problem, trouble=_RESPONSE_GROWS)
     problem = _update_equilibrium(problem, memory=memory)
-    if decide(Key.of(problem, "way"), partial(responds_on_the_way, _plain(call, problem), wrt)):
+    if decide(Key.of(problem, "way"), partial(depends_on_transient, _plain(call, problem), wrt)):
         return _update_equilibrium(problem, trouble=_DEPENDS_ON_TRANSIENT)
     return problem

@@ -12,7 +12,7 @@ from torchsens.warmup.stiffness import search
 _OVERSIZED = 6  # times a freshly chosen bump, past which a stored one is outside the linear range
 
 
-def vet(call: Call, outline: Simulation) -> None:
+def warn_of_old_faults(call: Call, outline: Simulation) -> None:
     """Warn if a fault that the checkpoint's migration lists affects this model."""
     problem = outline.problem
     faults, wrt, cause = call.run.ledger.legacy.faults, call.followed, ""
@@ -25,9 +25,9 @@ def vet(call: Call, outline: Simulation) -> None:
         if (first_rungs(call, problem, rate).largest > _OVERSIZED * fresh).any():
             cause = "could choose too large a bump"
     if "exponential" in faults and problem.found.linear is not None and not call.arguments.stepper:
-        x, basis = search.far_and_near(problem), problem.found.linear.basis
+        x, basis = search.probe_states(problem), problem.found.linear.basis
         uneven = search.scales_unevenly(problem, wrt)
-        if uneven or search.misleads(problem, wrt, x, search.split(problem, x, basis)):
+        if uneven or search.may_be_biased(problem, wrt, x, search.split(problem, x, basis)):
             cause = "took Exponential steps for this model, which they do not suit"
     if cause:
         warn(

@@ -14,10 +14,10 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 from torchsens.warmup.pilots.default_stepper import (
     default_stepper,
-    fineness,
-    roam,
+    measure_scales,
     rule_scales,
     scheme,
+    step_divisor,
     tidy,
 )
 
@@ -42,7 +42,7 @@ def scales_of(call: Call, outline: Simulation) -> Scales:
     problem, scales = outline.problem, outline.problem.found.equilibrium.scales
     if not problem.model.averaged:
         key, T = Key.of(problem, "scales"), problem.model.T
-        scales = call.run.decide(key, lambda key: roam(outline, T, key)[0])
+        scales = call.run.decide(key, lambda key: measure_scales(outline, T, key)[0])
     return scales | {"fastest": max(scales["fastest"], outline.strength)}
 
 
@@ -83,7 +83,7 @@ def to_refine(call: Call, problem: Problem, method: Method, window: float | None
     outline, period = as_given(call, problem, method), problem.timeline.period
     scales, euler = scales_of(call, outline), method.needs_euler
     step = 1 / max(2 * scales["typical"], scales["fastest"])
-    step /= max(1.5, fineness(problem, needs_euler=euler))
+    step /= max(1.5, step_divisor(problem, needs_euler=euler))
     step = min(step, problem.found.equilibrium.memory / 8, (window or math.inf) / 4)
     step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
     lags = problem.found.reduction.lags[1:] if problem.found.reduction and not period else []

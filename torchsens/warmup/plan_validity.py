@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsens.model import FAILURES, Problem, Visit
 from torchsens.sampling.simulation import Simulation
-from torchsens.warmup.pilots.sizes import at_rest, stirred
+from torchsens.warmup.pilots.sizes import at_rest, perturb_resting
 from torchsens.warmup.stiffness.linearised_error import mean_jacobian
 
 _STALE = 0.3  # the relative change that calls for new pilots
@@ -31,7 +31,9 @@ class Conditions:
         at_zero = (self.visits[-1].x == 0).all(0)  # these have no size to scale a perturbation by
         if (at_rest(problem, self.visits[-1].x) | at_zero).any():
             offset = at_zero * problem.found.trial[0]
-            self.perturbed = [Visit(t, stirred(problem, x) + offset) for t, x in self.visits]
+            self.perturbed = [
+                Visit(t, perturb_resting(problem, x) + offset) for t, x in self.visits
+            ]
             self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
         self.values, self.growth = self._field_values(problem), self._growth(problem)
 

@@ -8,8 +8,14 @@ from torch import Tensor
 from torchsens.model import FAILURES, Problem, Visit, Wrt
 from torchsens.model.noise.probabilities import even_shares
 from torchsens.model.state.trial_states import repeated
-from torchsens.warmup.pilots.sizes import at_rest, sizes_of, spread_of, stirred, woken
-from torchsens.warmup.stiffness.fourier_symbol import white
+from torchsens.warmup.pilots.sizes import (
+    at_rest,
+    perturb_resting,
+    perturb_zeros,
+    sizes_of,
+    spread_of,
+)
+from torchsens.warmup.stiffness.fourier_symbol import fixed_normals
 
 LARGEST = 0.45  # the relative change at the top of the ladder: no rate or noise changes its sign
 # The most by which a parameter's effect may depart from proportion to its bump. That goes as the
@@ -40,7 +46,7 @@ def _probes(problem: Problem) -> list[Visit]:
     layout = problem.model.layout
     count = min(_MOST_STATES, _MOST_NUMBERS // problem.size) // len(probes)
     more = (Visit(t, repeated(x, max(count, len(x)))) for t, x in probes)
-    return [Visit(t, layout.redrawn(x, white(x[:, -layout.drawn :]))) for t, x in more]
+    return [Visit(t, layout.redrawn(x, fixed_normals(x[:, -layout.drawn :]))) for t, x in more]
 
 
 def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor) -> bool:
@@ -59,7 +65,7 @@ class _Effects:
 
     def __init__(self, problem: Problem, wrt: Wrt, rate: float) -> None:
         self.problem, self.wrt, self.probes = problem, wrt, _probes(problem)
-        moved = [Visit(t, stirred(problem, x)) for t, x in self.probes]
+        moved = [Visit(t, perturb_resting(problem, x)) for t, x in self.probes]
         with contextlib.suppress(*FAILURES):
             if fields_at(problem, wrt, moved, None).isfinite().all():
                 self.probes = moved
@@ -69,7 +75,7 @@ class _Effects:
             parts = x.split(list(map(len, states)))
             return fields_at(problem, wrt, list(map(Visit, times, parts)), None)
 
-        x = woken(fields, torch.cat(states))
+        x = perturb_zeros(fields, torch.cat(states))
         self.probes = list(map(Visit, times, x.split(list(map(len, states)))))
         spread = spread_of(problem, x)
         self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)

@@ -21,7 +21,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium import convergence_tests
 from torchsens.warmup.equilibrium.clocks import clocks_of, spread
 from torchsens.warmup.equilibrium.dispersal import Draw, Scatter, walls_of
-from torchsens.warmup.pilots.default_stepper import fineness, roam, scheme
+from torchsens.warmup.pilots.default_stepper import measure_scales, scheme, step_divisor
 from torchsens.warmup.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.warmup.pilots.step_cost import has_expensive_steps, stretch_of
 
@@ -85,7 +85,7 @@ class _Ensemble:
         self.most_steps = (is_wide and settling_limits.steps) or limits.MIXING_STEPS
         try:
             T = self.period or math.inf
-            self.scales, self.x, self.elapsed = roam(simulation, T, key, self.paths)
+            self.scales, self.x, self.elapsed = measure_scales(simulation, T, key, self.paths)
         except DivergenceError as error:
             raise escape(error, simulation) from error
         self.forcing = self.scales["typical"] if self.period else 0.0
@@ -126,7 +126,7 @@ class _Ensemble:
         self.scales["typical"] = max(rates.typical, self.forcing)
         self.scales["fastest"] = max(rates.fastest, self.scales["fastest"] * bool(self.period))
         rate = max(2 * self.scales["typical"], self.scales["fastest"]) or 1
-        step = 1 / (self.shortening * fineness(self.problem) * rate)
+        step = 1 / (self.shortening * step_divisor(self.problem) * rate)
         if self.problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** round(math.log2(step))
         if self.expensive:
@@ -308,7 +308,7 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     return ensemble, ensemble.settle()
 
 
-def mix(
+def find_equilibrium(
     simulation: Simulation, thetas: list[Theta], settling_limits: SettlingLimits, key: int
 ) -> dict[str, Any]:
     """Run the burn-in, and return an `Equilibrium` as plain data.
@@ -318,7 +318,7 @@ def mix(
     """
     ensemble, problem = _Ensemble(simulation, thetas, settling_limits, key), simulation.problem
     trouble, caveat, memory, arrival = "", "", math.inf, 0.0
-    rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * fineness(problem)
+    rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * step_divisor(problem)
     try:
         ensemble, memory = _settled(ensemble)
         arrival = ensemble.elapsed

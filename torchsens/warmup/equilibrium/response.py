@@ -20,7 +20,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import bonferroni
 from torchsens.warmup.bumps.sizes import fields_at
 from torchsens.warmup.equilibrium.dispersal import JITTER
-from torchsens.warmup.equilibrium.resting_coordinates import are_felt, come_back
+from torchsens.warmup.equilibrium.resting_coordinates import have_influence, return_when_pushed
 from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.pilots.perturbation import nudge
 from torchsens.warmup.pilots.sizes import at_rest
@@ -105,7 +105,7 @@ def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
     return memory_of_phi
 
 
-def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
+def depends_on_transient(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     """Whether paths from x0 respond otherwise than settled ones, as an epidemic's final size does.
 
     That takes a model with many states of rest, among which the transient from x0 picks one.
@@ -115,7 +115,7 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     resting = at_rest(problem, pairs.pool)
     if not (law.caveat or resting.any()):
         return False
-    if law.dear and not law.caveat and come_back(simulation, pairs.pool, resting, key):
+    if law.dear and not law.caveat and return_when_pushed(simulation, pairs.pool, resting, key):
         return False  # such as the modes that a spectral solver masks
     starts = repeated(problem.starts, len(pairs.pool))
     if problem.found.silent:
@@ -131,8 +131,8 @@ def responds_on_the_way(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     if of_phi.any() or not (moved := of_x & resting).any():
         return bool(of_phi.any())
     # Chaos can hide in φ what is plain in a coordinate at rest.
-    felt = are_felt(problem, pairs.pool, moved, resting)
-    return felt and not come_back(simulation, pairs.pool, moved, key)
+    felt = have_influence(problem, pairs.pool, moved, resting)
+    return felt and not return_when_pushed(simulation, pairs.pool, moved, key)
 
 
 def _responses_differ(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Tensor]) -> Tensor:

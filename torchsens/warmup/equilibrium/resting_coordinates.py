@@ -26,7 +26,7 @@ def _pushes(problem: Problem, x: Tensor) -> Tensor:
     return _PUSH * size * (1 + irregular_like(x) / 2) * torch.where(x < 0, -1, 1)
 
 
-def come_back(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> bool:
+def return_when_pushed(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> bool:
     """Whether all the `resting` coordinates, (d,), return if they are pushed."""
     problem, x = simulation.problem, x[:_PATHS]
     law, pushes = problem.found.equilibrium, _pushes(problem, x) * resting
@@ -40,7 +40,7 @@ def come_back(simulation: Simulation, x: Tensor, resting: Tensor, key: int) -> b
         return False
 
 
-def are_felt(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) -> bool:
+def have_influence(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) -> bool:
     """Whether the `moved` coordinates act on the observable, or on some that are not `resting`."""
 
     def fields(x: Tensor) -> Tensor:

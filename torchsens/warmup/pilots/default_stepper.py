@@ -38,7 +38,7 @@ def scheme(problem: Problem, step: float, *, needs_euler: bool = False) -> Stepp
     return SplitRK4(step) if problem.found.linear is None else Exponential(step)
 
 
-def fineness(problem: Problem, *, needs_euler: bool = False) -> int:
+def step_divisor(problem: Problem, *, needs_euler: bool = False) -> int:
     """How much shorter the scheme's step must be than a Runge-Kutta step."""
     return 8 if isinstance(scheme(problem, 1.0, needs_euler=needs_euler), Euler) else 1
 
@@ -48,7 +48,7 @@ def _just_before(problem: Problem, t: float) -> float:
     return min(t, problem.timeline.inside(t * (1 - 1e-9))[1])
 
 
-def roam(
+def measure_scales(
     simulation: Simulation, T: float, key: int, paths: int = _PATHS
 ) -> tuple[Scales, Tensor, float]:
     """Go toward T in short epochs, each with a step fit for where the paths are by then.
@@ -69,7 +69,7 @@ def roam(
             step = 2.0 ** math.floor(math.log2(step))
         step = problem.dt or step
         leg = Leg(t, min(_STEPS * step, T - t))
-        stepper = scheme(problem, step / fineness(problem))
+        stepper = scheme(problem, step / step_divisor(problem))
         plain = replace(simulation.plain(leg.duration), stepper=stepper)
         batch = Paths(derive(key, epoch), 0, paths)
         try:
@@ -105,7 +105,7 @@ def roam(
 
 def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: bool) -> Stepper:
     """A step that leaves a bias of about 1% or less in a linear model."""
-    high_order = fineness(problem, needs_euler=needs_euler) == 1
+    high_order = step_divisor(problem, needs_euler=needs_euler) == 1
     euler = min(T / 128, 1 / (64 * scales["typical"]))
     accurate = min(T / 32, 1 / (10 * scales["typical"])) if high_order else euler
     stable = 1 / max((2 if high_order else 8) * scales["fastest"], 1e-300)

@@ -9,7 +9,7 @@ from torchsens.model import FAILURES, Scales, irregular_like
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.paths.walker import Walker, derive
 from torchsens.sampling.simulation import Simulation
-from torchsens.warmup.pilots.default_stepper import fineness, scheme
+from torchsens.warmup.pilots.default_stepper import scheme, step_divisor
 
 STABLE_GROWTH = 3.0  # a model that magnifies errors less has nothing for a spring to damp
 _PATHS, _LEGS, _GAP = 256, 4, 1e-3
@@ -23,7 +23,7 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     duration = problem.timeline.whole(duration)
     plain = simulation.plain(duration)
     coarse = min(T / 16, 1 / max(4 * scales["typical"], 2 * scales["fastest"]))
-    if fineness(problem) == 1 and coarse > 4 * simulation.stepper.step:
+    if step_divisor(problem) == 1 and coarse > 4 * simulation.stepper.step:
         plain = replace(plain, stepper=scheme(problem, coarse))
     walker, count = Walker(plain, plain.program()), problem.pilot_paths(_PATHS)
     starts = problem.starts if simulation.pool is None else simulation.pool

@@ -30,13 +30,13 @@ def at_rest(problem: Problem, x: Tensor) -> Tensor:
     return still | (size < _COLLAPSED * problem.starts.abs().mean(0))
 
 
-def stirred(problem: Problem, x: Tensor) -> Tensor:
+def perturb_resting(problem: Problem, x: Tensor) -> Tensor:
     """The states, moved a little where they are at rest, so that a rate has something to act on."""
     moves = torch.where(x.abs() < _COLLAPSED * problem.starts[0].abs(), problem.starts[0], -x)
     return x + 2 * _SHARE * irregular_like(x).abs() * moves * at_rest(problem, x)
 
 
-def woken(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def perturb_zeros(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The states, with a size for the coordinates that rest at zero and so have none of their own.
 
     That size is the least at which they noticeably move the drift, the noise or the observable.

@@ -12,15 +12,20 @@ from torchsens.model import Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.steppers.propagators import PROBE, propagators
-from torchsens.warmup.stiffness.fourier_symbol import mean_symbol, white
-from torchsens.warmup.stiffness.linearised_error import LARGEST, OWN, STEPS, directions
+from torchsens.warmup.stiffness.fourier_symbol import fixed_normals, mean_symbol
+from torchsens.warmup.stiffness.linearised_error import (
+    ERROR_FLOOR,
+    RELATIVE_ERROR,
+    STEPS,
+    directions,
+)
 
 _PUSH = 0.1  # of a channel's spread or variance; past it, terms of the fourth degree may count
 _SCATTER = 3  # standard errors of an effect, which are put down to chance
 _ROUNDING = 100  # units in the last place of a channel's spread
 
 
-def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
+def push_is_large(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
     """Whether that push is large round the states `x`, or the error of its slope is."""
     grid, t = linear.basis, problem.zero + problem.instant
     assert isinstance(grid, Grid)
@@ -30,7 +35,7 @@ def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bo
 
     def kicks(theta: Theta) -> Tensor:
         at_theta = propagators(Linear(mean_symbol(problem, grid, x, theta), grid), g, h)
-        return h**0.5 * grid.apply(at_theta["kicks"].sum(0), white(x))
+        return h**0.5 * grid.apply(at_theta["kicks"].sum(0), fixed_normals(x))
 
     def push(move: Tensor) -> Tensor:
         plus, minus = (problem.drift(problem.theta, t, x + side) for side in (move, -move))
@@ -62,21 +67,26 @@ def bends(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bo
         return (f[2] + f[3] - 2 * middle - PROBE * (f[0] + f[1] - 2 * middle)) / 4
 
     pushed, exceeds = push(kicked), excess(problem.theta)
-    small = bool((least_effect(pushed) <= _PUSH).all() and (least_effect(exceeds) <= OWN / 4).all())
+    small = bool(
+        (least_effect(pushed) <= _PUSH).all()
+        and (least_effect(exceeds) <= RELATIVE_ERROR / 4).all()
+    )
     for shift in directions(problem, wrt):
         theta = wrt.shifted(problem.theta, shift)
         true = effects(problem.drift(theta, t, x) - usual).mean(0).abs()
-        allowed = OWN * true + LARGEST * true.max() + _ROUNDING * torch.finfo(x.dtype).eps
+        allowed = (
+            RELATIVE_ERROR * true + ERROR_FLOOR * true.max() + _ROUNDING * torch.finfo(x.dtype).eps
+        )
         errors = push(kicks(theta)) - pushed, excess(theta) - exceeds
         small = small and all((least_effect(error) <= allowed).all() for error in errors)
     return not small
 
 
-def rests_on_push(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
+def push_biases_slope(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
     """For a matrix, whose step misses a third of the push: whether that shows in some slope."""
     t, apply = problem.zero + problem.instant, linear.basis.apply
     constants = propagators(linear, problem.g(problem.theta, t, x[:2])[0], h)
-    fast = h**0.5 * white(x) @ constants["kick"].T
+    fast = h**0.5 * fixed_normals(x) @ constants["kick"].T
     fast = apply(constants["half_change"], apply(constants["half_change"], fast))
 
     def forces(theta: Theta) -> Tensor:
@@ -87,6 +97,9 @@ def rests_on_push(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: floa
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.norm()
     for shift in directions(problem, wrt):
         middle, plus, minus = forces(wrt.shifted(problem.theta, shift)) - usual
-        if not ((plus + minus) / 2 - middle).norm() / 3 <= OWN * middle.norm() + rounding:
+        if (
+            not ((plus + minus) / 2 - middle).norm() / 3
+            <= RELATIVE_ERROR * middle.norm() + rounding
+        ):
             return True
     return False

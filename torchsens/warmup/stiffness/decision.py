@@ -73,7 +73,7 @@ def _checked_linear(call: Call, problem: Problem, step: float) -> Linear:
     testable = on_grid or problem.size <= limits.DENSE_SIZE
     if not testable or step * float(a.abs().max()) < _UNRESOLVED:
         return linear
-    error = search.step_error(problem, call.wrt, search.far_and_near(problem), linear, step)
+    error = search.step_error(problem, call.wrt, search.probe_states(problem), linear, step)
     if error > _GROSS_ERROR:
         warn(
             "Exponential is biased by a fifth or more on this model's linear part, as it is where "

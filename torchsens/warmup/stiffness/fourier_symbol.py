@@ -17,7 +17,7 @@ def sizes_on(grid: Grid, x: Tensor) -> Tensor:
     return torch.where(sizes > 0, sizes, float(sizes.max()) or 1)
 
 
-def white(like: Tensor) -> Tensor:
+def fixed_normals(like: Tensor) -> Tensor:
     """Normals that are the same each time. `irregular_like` has too few Fourier modes."""
     generator = torch.Generator().manual_seed(0)
     return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)

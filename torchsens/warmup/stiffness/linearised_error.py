@@ -25,7 +25,8 @@ _DOUBLINGS = 5  # of the step, to the time at which moments are compared
 STEPS = 2**_DOUBLINGS
 _SINGLY = 6  # entries, up to which each is tried alone; past that, each tensor is
 BUMP, _TINY = 0.03, 1e-3  # of a parameter; and of that bump, in the linearised model
-OWN, LARGEST = 0.04, 0.004  # the error allowed in a slope: shares of itself, and of the largest
+# The error allowed in a slope: a share of itself, plus a share of the largest slope.
+RELATIVE_ERROR, ERROR_FLOOR = 0.04, 0.004
 # So many of a grid's modes are tried at even ranks of speed, and as many again among the slowest.
 _MODES = 128
 _FAINT = 1e-3  # of how far a channel's strongest mode moves: the least that counts for any other
@@ -185,7 +186,7 @@ def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> f
         local = usual._replace(matrix=view.matrix(state[None]))
         (_, true), (_, stepped) = moments(local)
         scale = _diagonal(true).sqrt().maximum(spread)
-        worst = max(worst, _largest((stepped - true) / _outer(scale) / (2 * OWN)))
+        worst = max(worst, _largest((stepped - true) / _outer(scale) / (2 * RELATIVE_ERROR)))
     for shift in directions(problem, wrt):
         bumped = view.linearised(x, wrt.shifted(problem.theta, shift))
         near = _LinearSDE(*(torch.lerp(a, b, _TINY) for a, b in zip(usual, bumped)))
@@ -193,10 +194,13 @@ def _error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> f
             ((m - m0) / reach, (c - c0) / _outer(spread))
             for (m, c), (m0, c0) in zip(moments(near), base)
         )
-        floor = LARGEST * max(_largest(mean), _largest(square)) + 1e-12
-        allowed = OWN * (square.abs() + _outer(_diagonal(square).sqrt())) + floor
+        floor = ERROR_FLOOR * max(_largest(mean), _largest(square)) + 1e-12
+        allowed = RELATIVE_ERROR * (square.abs() + _outer(_diagonal(square).sqrt())) + floor
         worst = max(worst, _largest((stepped_square - square) / allowed))
-        worst = max(worst, _largest((stepped_mean - mean)[-1] / (OWN * mean.abs().amax(0) + floor)))
+        worst = max(
+            worst,
+            _largest((stepped_mean - mean)[-1] / (RELATIVE_ERROR * mean.abs().amax(0) + floor)),
+        )
     return worst
 
 

@@ -14,9 +14,9 @@ from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers.propagators import propagators
-from torchsens.warmup.pilots.default_stepper import roam
+from torchsens.warmup.pilots.default_stepper import measure_scales
 from torchsens.warmup.pilots.rates import rates_at
-from torchsens.warmup.stiffness.curvature import bends, rests_on_push
+from torchsens.warmup.stiffness.curvature import push_biases_slope, push_is_large
 from torchsens.warmup.stiffness.first_steps import first_step
 from torchsens.warmup.stiffness.fourier_symbol import has_even_noise, is_invariant
 from torchsens.warmup.stiffness.linearised_error import (
@@ -46,7 +46,7 @@ class Split(NamedTuple):
     slow: float  # the fastest rate that a step would still have to resolve
 
 
-def far_and_near(problem: Problem) -> Tensor:
+def probe_states(problem: Problem) -> Tensor:
     """States at which a drift that is only steep near x0, and not linear, shows itself."""
     x = problem.found.trial[torch.arange(STATES) % len(problem.found.trial)]
     return x * torch.linspace(0.1, 1.2, STATES).to(x)[:, None] * (1 + 0.1 * irregular_like(x))
@@ -103,7 +103,7 @@ def _trial_step(problem: Problem, found: Split) -> float:
     return min(timeline.T / 32, _STEP / max(found.rest, found.followed, 10 * timeline.rate, 1e-300))
 
 
-def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
+def remainder_bends(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     """Whether the rest of the drift bends over a long step, which would then underrate it.
 
     Noise in the fast modes may push the slow ones, or an angle may turn while its rate is zero.
@@ -122,11 +122,11 @@ def rectifies(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     if pushes(2 * basis.apply(constants["half_integral"], usual.mean(0, True))):
         return True
     if isinstance(basis, Grid):
-        return bends(problem, wrt, x, found.linear, _trial_step(problem, found))
+        return push_is_large(problem, wrt, x, found.linear, _trial_step(problem, found))
     kicks = h**0.5 * (2**0.5 * irregular_like(x)) @ constants["kick"].T
     if pushes(kicks):
         return True
-    return rests_on_push(problem, wrt, x, found.linear, _trial_step(problem, found))
+    return push_biases_slope(problem, wrt, x, found.linear, _trial_step(problem, found))
 
 
 def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
@@ -140,7 +140,7 @@ def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) 
         return math.nan
 
 
-def misleads(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
+def may_be_biased(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
     """Whether the default exponential step is not shown to be right round the states `x`."""
     return not step_error(problem, wrt, x, found.linear, _trial_step(problem, found)) <= 1
 
@@ -169,7 +169,7 @@ def _split_on_paths(
     simulation: Simulation, wrt: Wrt, key: int, basis: Basis, forced: bool, last: bool
 ) -> Split | None:
     """The split in this basis at states that paths reach, or None unless it is stiff and safe."""
-    problem, x = simulation.problem, far_and_near(simulation.problem)
+    problem, x = simulation.problem, probe_states(simulation.problem)
     invariant = not isinstance(basis, Grid) or is_invariant(problem, basis, x)
     if not (invariant or last):  # a matrix also holds what varies from place to place
         return None
@@ -185,12 +185,12 @@ def _split_on_paths(
         return None
     with_linear = problem.knowing(linear=found.linear, slow_rate=found.followed)
     tried = replace(simulation, problem=with_linear)
-    x = roam(tried, problem.timeline.T, key, 64)[1]
+    x = measure_scales(tried, problem.timeline.T, key, 64)[1]
     found = split(problem, x, basis)
     if not is_stiff(found, STIFF / 2):
         return None
     for at_time in () if forced else _at_distinct_times(problem, wrt, x):
-        if rectifies(at_time, wrt, x, found) or misleads(at_time, wrt, x, found):
+        if remainder_bends(at_time, wrt, x, found) or may_be_biased(at_time, wrt, x, found):
             return None
     return found
 
