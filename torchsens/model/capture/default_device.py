@@ -7,22 +7,24 @@ from typing import Any
 
 import torch
 
-_USERS: ContextVar[torch.device | None] = ContextVar("default device", default=None)
+_USER_DEVICE: ContextVar[torch.device | None] = ContextVar("default device", default=None)
 
 
 @contextmanager
 def on_the_host() -> Iterator[None]:
+    """Make the CPU the default device, and remember the user's for `as_the_user_set`."""
     device = torch.empty(0).device
     if device.type == "cpu":
         yield
         return
-    token = _USERS.set(device)
+    token = _USER_DEVICE.set(device)
     try:
         with torch.device("cpu"):
             yield
     finally:
-        _USERS.reset(token)
+        _USER_DEVICE.reset(token)
 
 
 def as_the_user_set() -> AbstractContextManager[Any]:
-    return _USERS.get() or nullcontext()
+    """A context that brings back the user's default device, inside `on_the_host`."""
+    return _USER_DEVICE.get() or nullcontext()

@@ -1,4 +1,4 @@
-"""The torch calls that act entry by entry, and whose plain numbers are operands and never axes."""
+"""The names of elementwise torch calls, whose plain numbers are operands and never axes."""
 
 _OPERATIONS = {
     *("add", "sub", "subtract", "mul", "multiply", "div", "divide", "truediv", "true_divide"),

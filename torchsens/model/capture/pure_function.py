@@ -19,14 +19,16 @@ from torchsens.model.compat.vmap_buffers import MappedBuffers
 from torchsens.model.noise.detection import source_of
 from torchsens.utils.cache import Cache
 
-_HABITS: Cache[CallingStrategy] = Cache(512)
+_STRATEGIES: Cache[CallingStrategy] = Cache(512)
 
 
 class PureFunction:
     """One of the user's functions, called with `theta` in place of its own tensors.
 
-    `rows` is the size of batch that the function insists on, or 0. If its rows differ, as with a
-    context for each, a path is a whole batch, and `join` makes that path's result of the rows'.
+    `what` names it in messages, and `trial` holds the arguments of a first call: `x`, and perhaps
+    `t`. `rows` is the batch size that the function requires, or 0 for any. If its rows differ, as
+    with a context for each, a path is a whole batch, and `join` combines the rows' results into
+    that path's.
     """
 
     def __init__(
@@ -58,12 +60,12 @@ class PureFunction:
 
     @property
     def is_portable(self) -> bool:
-        """Whether it makes the same torch calls, and nothing else, on whatever device."""
-        own = self.recording
-        return self.habits.is_plain and not (own.asks_device or own.python_read)
+        """Whether it makes the same torch calls, and nothing else, on every device."""
+        recording = self.recording
+        return self.habits.is_plain and not (recording.asks_device or recording.python_read)
 
     def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "PureFunction":
-        """One to `watch` where paths have been, which leaves this one as it is."""
+        """A copy that can `watch` calls at the visited `states`, leaving this one unchanged."""
         other = copy.copy(self)
         other.capture, other.recording = capture, copy.copy(self.recording)
         other.visited = torch.cat(list(map(self.native, states))) if states else None
@@ -79,14 +81,15 @@ class PureFunction:
             raise ValueError(f"{self.what} failed on {where}: {first_line(error)}") from error
 
     def watch(self, t: float, x: Tensor) -> None:
-        """Record one more call, in which Python may pick other code."""
+        """Record one more call, in which Python may take another branch."""
         time = {"t": x.new_tensor(t)} if self.takes_time else {}
         self.recording.include(self._record(**time, x=x)[1])
 
     def expect(self, wanted: str, *shapes: tuple[int | None, ...]) -> None:
-        """Check the result at the trial states against shapes in which None is any size.
+        """Check the shape of the result at the trial states, and choose the calling strategy.
 
-        With no `shapes`, any will do that has a row for each state.
+        `shapes` are those allowed for one row, with None for any size. With no `shapes`, any result
+        will do that has a row for each state.
         """
         rows, got = len(self.trial), tuple(self.example.shape)
         shapes = shapes or (got[1:],)
@@ -100,27 +103,30 @@ class PureFunction:
             raise TypeError(f"{self.what} must return real numbers")
         capture, recording = self.capture, self.recording
         mapped = recording.reads - recording.python_sources
-        trained = [p for p, own in enumerate(capture.sources) if own.requires_grad and p in mapped]
+        trained = [
+            p for p, tensor in enumerate(capture.sources) if tensor.requires_grad and p in mapped
+        ]
         theta, x = tuple(capture.theta), self.trial
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
-        key = recording.signature, x.dtype, x.device, *(own.shape for own in theta), self.rows
-        known = _HABITS.peek((key, *trained))
-        self.habits = _HABITS.get((key, *trained), lambda: self._study(subject))
-        if known and known.is_custom:  # no signature shows a custom backward
+        key = recording.signature, x.dtype, x.device, *(tensor.shape for tensor in theta), self.rows
+        known = _STRATEGIES.peek((key, *trained))
+        self.habits = _STRATEGIES.get((key, *trained), lambda: self._study(subject))
+        if known and known.is_custom:  # the signature does not cover a custom backward
             self.habits = study(subject, self.habits.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
+        """Raise if it is random, varies or mixes paths. Returns whether it takes one path."""
         function = partial(self.raw, tuple(self.capture.theta), x.new_tensor(t))
         draws = self.capture.draws
 
         def refuse_random() -> None:
             if source := source_of(partial(function, x), self.capture.generators, draws):
-                raise self._random(source)
+                raise self._randomness_error(source)
 
         with draws:
             return check_pure(self.what, function, x, refuse_random, fixed=bool(self.rows))
 
-    def _random(self, source: str) -> ValueError:
+    def _randomness_error(self, source: str) -> ValueError:
         return ValueError(
             f"{self.what} is random, with numbers from {source} that cannot be fed from our own "
             "streams. Only the step of a Map may draw, in every call alike, with torch's randn, "
@@ -132,15 +138,15 @@ class PureFunction:
         inputs = {"t": self.trial.new_zeros(())} if self.takes_time else {}
         # A generator that is made within the call shows only in the numbers that torch is given.
         # Those of the first call may differ for another reason, as a library fills its caches.
-        given = (self._record(**inputs, x=self.trial)[1].given for _ in range(2))
-        if self.recording.given != next(given) != next(given):
-            raise self._random("outside torch, such as NumPy's,")
+        later = (self._record(**inputs, x=self.trial)[1].given for _ in range(2))
+        if self.recording.given != next(later) != next(later):
+            raise self._randomness_error("outside torch, such as NumPy's,")
         return study(subject, takes_one_path)
 
     def check_forgets(self, others: list["PureFunction"], t: float) -> None:
-        """Raise if the function reads what earlier calls have left behind.
+        """Raise if the function reads what earlier calls have stored.
 
-        Those traces are undone after each call, so that a model with a memory would lose it.
+        Such side effects are undone after each call, so a model with a memory would lose it.
         """
         x = self.trial
 
@@ -162,7 +168,7 @@ class PureFunction:
             )
 
     def raw(self, theta: Theta, t: Tensor, x: Tensor, mode: Any = None) -> Tensor:
-        """The function itself on a batch that it takes, with nothing assumed of what it reads."""
+        """Call the function itself on a batch that it accepts, whatever it may read."""
         result = self._with_graph(t, x, *theta, mode=mode)
         return result.detach() if self.recording.builds_graph else result
 
@@ -173,50 +179,50 @@ class PureFunction:
         return self.capture.call(theta, self.function, *args, mode=mode).to(x.dtype)
 
     def attempt(self, theta: Theta, t: float, x: Tensor) -> Tensor:
-        """`raw` at states of our own making, and all NaN if the function refuses any of them."""
+        """`raw` at states that may be outside the domain: all NaN if the function raises."""
         try:
             return self.raw(theta, x.new_tensor(t), x)
         except FAILURES:
             return x.new_full((len(x), *self.example.shape[1:]), torch.nan)
 
     def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
-        """For any number of paths, with `t` of no axes or (paths,)."""
+        """Evaluate it for any number of paths. `t` is a scalar or (paths,)."""
         return self._call(self.habits, theta, t, x)
 
-    def _call(self, habits: CallingStrategy, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
+    def _call(self, strategy: CallingStrategy, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         if t is not None and t.ndim and self.timed:  # each path has its own time
             return torch.func.vmap(lambda t, x: self(theta, t, x[None])[0])(t, x)
         time = t.to(x.dtype) if self.timed and t is not None else x.new_zeros(())
-        takes_one_path, flat = habits.takes_one_path, habits.flat
+        takes_one_path, flat = strategy.takes_one_path, strategy.flat
 
         def scope(inputs: Sequence[Tensor], work: Callable[[], Any]) -> Any:
             return self.capture.call(inputs[2 : 2 + len(theta)], work)
 
         def batch(x: Tensor) -> Tensor:
             if flat is not None:
-                return flat(time, x, *theta[: habits.tensors])
-            if habits.is_opaque_for(time, x, *theta):
+                return flat(time, x, *theta[: strategy.tensors])
+            if strategy.is_opaque_for(time, x, *theta):
                 return opaquely(self._with_graph, scope, time, x, *theta)
-            mode = MappedBuffers(self.capture, theta, time, x) if habits.fills_buffers else None
+            mode = MappedBuffers(self.capture, theta, time, x) if strategy.fills_buffers else None
             return self.raw(theta, time, x, mode)
 
         if self.join:
-            return self.join(self._each(batch, x.unflatten(1, (self.rows, -1))))
+            return self.join(self._map_batches(batch, x.unflatten(1, (self.rows, -1))))
         if self.rows:
             padded = torch.arange(len(x) + -len(x) % self.rows, device=x.device) % len(x)
             batches = x[padded].unflatten(0, (-1, self.rows))
-            return self._each(batch, batches).flatten(0, 1)[: len(x)]
+            return self._map_batches(batch, batches).flatten(0, 1)[: len(x)]
         if flat is not None:
             return torch.func.vmap(lambda x: batch(x.repeat(2, 1))[0])(x)
         return batch(x.repeat(2, 1))[:1] if len(x) == 1 and not takes_one_path else batch(x)
 
-    def _each(self, function: Callable[[Tensor], Tensor], batches: Tensor) -> Tensor:
+    def _map_batches(self, function: Callable[[Tensor], Tensor], batches: Tensor) -> Tensor:
         if "x" in self.recording.python_sources:
             return torch.stack([function(batch) for batch in batches])
         return torch.func.vmap(function)(batches)
 
     def native(self, x: Tensor) -> Tensor:
-        """Some of the states `x` of paths, as a batch that `raw` takes."""
+        """Reshape the paths' states `x`, and repeat or drop some, to make a batch for `raw`."""
         x = x.reshape(-1, self.trial.shape[1])
         count = self.rows or max(len(x), len(self.trial))
         if count == len(x):

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchsens.errors import first_line
 from torchsens.utils.host import to_host
 
-FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # of a user's function
+FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # that a user's code may raise
 
 
 def alike(a: Tensor, b: Tensor) -> bool:
+    """Whether they agree to 1e-4, entry by entry or relative to the largest entry of `a`."""
     a, b = to_host(a, b)
     scale = float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
@@ -25,11 +26,12 @@ def check_pure(
     *,
     fixed: bool,
 ) -> bool:
-    """Raise if `function` changes or mixes paths. Returns whether it takes a batch of one.
+    """Raise if `function` varies between calls or mixes paths. Returns whether it takes one path.
 
-    If the batch is `fixed`, a row may have a function of its own, but must not read the others.
+    If the batch size is `fixed`, each row may have its own function, but must not read other rows.
     """
-    whole, again = function(x), function(x)  # first, as a power iteration soon stops changing
+    # These calls come first, since state such as a power iteration's soon stops changing.
+    whole, again = function(x), function(x)
     refuse_random()
     if not alike(whole, again):
         raise ValueError(
@@ -37,12 +39,12 @@ def check_pure(
         )
     kept: slice | list[int] = slice(0, None, 2) if fixed else [4, 2, 2]
     try:
-        others = x.roll(1, 0)  # other states, and yet in the domain
+        others = x.roll(1, 0)  # different states that are still in the domain
         others[kept] = x[kept]
-        part = function(others)[kept] if fixed else function(x[kept])
+        subset = function(others)[kept] if fixed else function(x[kept])
     except FAILURES as error:
         raise ValueError(f"{what} must take any number of paths: {first_line(error)}") from error
-    if not alike(whole[kept], part):
+    if not alike(whole[kept], subset):
         raise ValueError(
             f"{what} mixes paths: each row of its result may depend on that row of the state "
             "alone (look for a reduction over axis 0, or batch normalisation in training mode)"

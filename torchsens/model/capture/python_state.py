@@ -1,4 +1,7 @@
-"""The places in which Python keeps a function's state, each read and written in the same way."""
+"""Read, compare and write the *holders* in which Python keeps a function's state.
+
+A holder is a container, a tensor, a NumPy array, a memoised function, or some `Variables`.
+"""
 
 import functools
 import operator
@@ -42,7 +45,7 @@ def is_memo(value: Any) -> bool:
 
 
 def read(holder: Any) -> Any:
-    """A copy of the numbers in an array, or else a list of the objects that it holds."""
+    """A copy of an array, a memoised function's count of misses, or a list of the objects held."""
     if isinstance(holder, dict):
         return [*holder, *holder.values()]
     if isinstance(holder, Variables):
@@ -55,6 +58,7 @@ def read(holder: Any) -> Any:
 
 
 def holds(holder: Any, contents: Any) -> bool:
+    """Whether `holder` still has the `contents` that `read` gave."""
     if isinstance(contents, list):
         now = read(holder)
         return len(now) == len(contents) and all(map(operator.is_, now, contents))
@@ -67,6 +71,7 @@ def holds(holder: Any, contents: Any) -> bool:
 
 
 def write(holder: Any, contents: Any) -> None:
+    """Put back the `contents` that `read` gave. A memoised function's cache is just cleared."""
     if isinstance(holder, Variables):
         for name, value in zip(holder.names, contents):
             if holder.get(name) is not value:

@@ -30,8 +30,9 @@ _MOST_ITEMS = 1024  # of one container
 _MOST_BYTES = 2**20  # of one NumPy array
 
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
-_RECORDS = (nn.Module, SimpleNamespace, argparse.Namespace, torch.distributions.Distribution)
-_MODULES_OWN = frozenset(vars(nn.Module()))
+# The library classes whose attributes are searched, as those of the user's classes are.
+_SEARCHED_TYPES = (nn.Module, SimpleNamespace, argparse.Namespace, torch.distributions.Distribution)
+_BASE_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *site.getsitepackages(),
@@ -43,12 +44,13 @@ _LIBRARIES = (
 class Reach(NamedTuple):
     modules: list[nn.Module]
     holders: list[Any]  # all other state, the modules' attributes included
-    laws: list[dict[str, Any]]  # the attributes of distributions, which cache what they derive
+    distributions: list[dict[str, Any]]  # their attributes, where they cache what they derive
     generators: list[Any]  # of random numbers
 
 
 def reach(*roots: object) -> Reach:
-    found, room = Reach([], [], [], []), _MOST_OBJECTS
+    """Search breadth first from `roots`, and sort what is found by kind."""
+    found, budget = Reach([], [], [], []), _MOST_OBJECTS
     queue: deque[Any] = deque(roots)
     seen = {id(UNBOUND): UNBOUND}  # kept alive, so that no id is used twice
     while queue:
@@ -58,34 +60,34 @@ def reach(*roots: object) -> Reach:
         seen[id(value)] = value
         if isinstance(value, nn.Module):
             found.modules.append(value)
-            queue.extend([*value._modules.values(), *_parts(value)])
+            queue.extend([*value._modules.values(), *_referents(value)])
         elif isinstance(value, GENERATORS):
             found.generators.append(value)
         elif _is_holder(value):
-            if not _is_empty(value) and (room := room - 1) < 0:
+            if not _is_empty(value) and (budget := budget - 1) < 0:
                 continue
             found.holders.append(value)
             if isinstance(value, (*CONTAINERS, Variables)):
                 queue.extend(read(value))
             elif is_memo(value):
                 queue.append(inspect.unwrap(value))
-        elif room > 0 and not isinstance(value, Tensor):
-            found.laws.extend(
+        elif budget > 0 and not isinstance(value, Tensor):
+            found.distributions.extend(
                 [vars(value)] if isinstance(value, torch.distributions.Distribution) else []
             )
-            queue.extend(_parts(value))
+            queue.extend(_referents(value))
     return found
 
 
 def attributes(modules: list[nn.Module]) -> Iterator[Any]:
     """What a module's own code may write to: its attributes, and the containers among them."""
     for module in modules:
-        own = vars(module)
-        yield from (own, module._parameters, module._buffers, module._modules)
+        namespace = vars(module)
+        yield from (namespace, module._parameters, module._buffers, module._modules)
         yield module._non_persistent_buffers_set
-        for name in own.keys() - _MODULES_OWN:
-            if isinstance(own[name], CONTAINERS):
-                yield own[name]
+        for name in namespace.keys() - _BASE_MODULE_ATTRIBUTES:
+            if isinstance(namespace[name], CONTAINERS):
+                yield namespace[name]
 
 
 def _is_empty(value: Any) -> bool:
@@ -101,8 +103,8 @@ def _is_holder(value: Any) -> bool:
     return isinstance(value, Variables) or is_memo(value)
 
 
-def _parts(value: Any) -> Iterator[Any]:
-    """What an object that is no holder leads to."""
+def _referents(value: Any) -> Iterator[Any]:
+    """The objects to search next, from one that is not itself a holder."""
     if isinstance(value, tuple):
         yield from value[:_MOST_ITEMS]
     elif isinstance(value, MethodType):
@@ -114,32 +116,35 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, FunctionType):
         yield from _variables(value)
     elif isinstance(value, type):
-        if _is_users(value.__module__):
+        if _is_user_module(value.__module__):
             yield from (Variables(value, tuple(vars(value))), *value.__bases__)
-    elif isinstance(value, _RECORDS) or _is_users(type(value).__module__):
+    elif isinstance(value, _SEARCHED_TYPES) or _is_user_module(type(value).__module__):
         yield from (getattr(value, "__dict__", None), type(value))
         slots = vars(type(value)).items() if hasattr(type(value), "__slots__") else ()
-        yield Variables(value, tuple(n for n, own in slots if inspect.ismemberdescriptor(own)))
+        yield Variables(
+            value, tuple(n for n, member in slots if inspect.ismemberdescriptor(member))
+        )
 
 
 def _variables(function: FunctionType) -> Iterator[Any]:
     yield from (function.__defaults__, function.__kwdefaults__)
     yield from (Variables(cell, ("cell_contents",)) for cell in function.__closure__ or ())
-    if _is_users(function.__globals__.get("__name__")):
-        names = _names(function.__code__)
+    if _is_user_module(function.__globals__.get("__name__")):
+        names = _names_used(function.__code__)
         yield (scope := Variables(function.__globals__, names))
         for value in read(scope):  # as in `config.target`
-            if isinstance(value, ModuleType) and _is_users(value.__name__):
+            if isinstance(value, ModuleType) and _is_user_module(value.__name__):
                 yield Variables(vars(value), names)
 
 
-def _names(code: CodeType) -> tuple[str, ...]:
-    inner = (_names(own) for own in code.co_consts if isinstance(own, CodeType))
+def _names_used(code: CodeType) -> tuple[str, ...]:
+    """The global and attribute names in `code`, and in the functions nested in it."""
+    inner = (_names_used(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return sum(inner, code.co_names)
 
 
 @functools.cache
-def _is_users(module: str | None) -> bool:
+def _is_user_module(module: str | None) -> bool:
     """Whether the Python module of this name is neither Python's own nor an installed library."""
     if module == "__main__":
         return True

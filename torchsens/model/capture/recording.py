@@ -1,8 +1,8 @@
-"""Watch one call of a user's function: what it reads, and a signature of what it does.
+"""Record one call of a user's function: what it reads, and a signature of what it does.
 
 Traces and kernels are cached under that signature. It spells out every torch call with its plain
-arguments, so a changed attribute or branch can never meet a stale kernel, while new parameter
-values, or a new instance of the same model, find the old one.
+arguments, so a changed attribute or branch never gets a stale kernel, while new parameter values,
+or a new instance of the same model, reuse the old one.
 """
 
 import hashlib
@@ -27,6 +27,7 @@ from torchsens.model.noise.draw_formulas import drawn, is_draw
 
 Sources = frozenset[int | str]  # places in theta, and the arguments "t" and "x"
 
+# The calls that hand a tensor's values to Python, or whose result has a shape that depends on them.
 READS_VALUES = {
     *("item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"),
     *("nonzero", "argwhere", "masked_select", "unique"),
@@ -34,15 +35,24 @@ READS_VALUES = {
 }
 _SHAPE_ONLY = {"zeros_like", "ones_like", "empty_like", "full_like", "size", "dim", "numel"}
 _SHAPE_FROM_SECOND = {"expand_as", "view_as", "reshape_as", "type_as", "to"}
-# The place from which their arguments are plain numbers.
+# For each call, the position from which torch reads its arguments as plain numbers.
 _NUMBERS_FROM = {"select": 1, "narrow": 1, "roll": 1, "full": 1, "full_like": 1, "new_full": 1}
-# The place from which their arguments are the numbers to put in a tensor.
+# For each call, the position from which its arguments are the numbers to put in a tensor.
 _MAKES_CONSTANT = {"tensor": 0, "as_tensor": 0, "new_tensor": 1}
 _MAKES_CONSTANT |= {"full": 1, "full_like": 1, "new_full": 2}
 _ASKS_DEVICE = {".device", ".is_cpu", ".is_cuda", ".is_mps", ".is_xpu", "get_device", "data_ptr"}
-_DRAWN = "draws"  # a source apart from the rest of "x", while a call is being recorded
-_STAIRS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
-_WRAPS = {"remainder", "fmod", "__mod__", "frac"}
+_DRAWN = "draws"  # a map's draws, kept apart from the rest of "x" during a recording
+_PIECEWISE_CONSTANT = {
+    "sign",
+    "sgn",
+    "floor",
+    "ceil",
+    "round",
+    "trunc",
+    "heaviside",
+    "floor_divide",
+}
+_MODULAR = {"remainder", "fmod", "__mod__", "frac"}
 
 
 def values_read(name: str, args: Any) -> Any:
@@ -59,9 +69,9 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
     if not isinstance(result, Tensor) or result.is_complex():
         return None
     name = name.removesuffix("_") if is_in_place(name) else name
-    if name in _STAIRS or not result.is_floating_point():
+    if name in _PIECEWISE_CONSTANT or not result.is_floating_point():
         return result
-    if name in _WRAPS:
+    if name in _MODULAR:
         return (args[0] - result).div(args[1] if len(args) > 1 else 1).round()
     if name in ("atan2", "arctan2", "threshold", "_threshold", "hardshrink", "copysign", "angle"):
         return result.sign()
@@ -69,23 +79,28 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
 
 
 def side_of(func: Any, args: Any, result: Any) -> Tensor | None:
-    """Or the sign under a bar: |x − c| < w holds only within its window, but that leads there."""
-    barred = name_of(func) in ("abs", "__abs__") and not args[0].is_complex()
-    return args[0] > 0 if barred else branch_of(name_of(func), args, result)
+    """`branch_of`, and for `abs` the sign of its argument.
+
+    |x − c| < w holds only in a narrow window, but the change in the sign of x − c leads there.
+    """
+    is_abs = name_of(func) in ("abs", "__abs__") and not args[0].is_complex()
+    return args[0] > 0 if is_abs else branch_of(name_of(func), args, result)
 
 
 @dataclass
 class Recording:
+    """What a function was seen to do."""
+
     signature: str = ""
     numbers: list[float] = field(default_factory=list)  # the plain floats among the arguments
     operands: list[float] = field(default_factory=list)  # the plain numbers in its arithmetic
     tables: list[Tensor] = field(default_factory=list)  # the integer and boolean tensors it reads
     reads: Sources = frozenset()  # what the result depends on
     branches_on: Sources = frozenset()  # what its comparisons and roundings depend on
-    chances: Sources = frozenset()  # and those of them that also depend on a map's draws
-    compares_draws: bool = False  # with anything, as a chance does
-    draws: bool = False  # whether it calls one of torch's random functions that can be fed
-    given: list[str] = field(default_factory=list)  # the floats and the arrays from outside torch
+    chances: Sources = frozenset()  # what those that involve a map's draws depend on
+    compares_draws: bool = False  # whether it compares a draw with anything, even a constant
+    draws: bool = False  # whether it calls a random function that has a formula in normals
+    given: list[str] = field(default_factory=list)  # its float and NumPy arguments, as text
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
     python_sources: Sources = frozenset()  # what such values depend on
     changes_input: bool = False
@@ -116,32 +131,40 @@ def _numbers(tree: Any) -> list[float]:
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside the wrappers of `torch.func`."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
 
 
-def _root(tensor: Tensor) -> int:
+def _base_id(tensor: Tensor) -> int:
+    """An id that a tensor shares with all its views."""
     tensor = unwrapped(tensor)
     return id(tensor if tensor._base is None else tensor._base)
 
 
 class _Recorder(TorchFunctionMode):
+    """Logs each torch call, and tracks the sources that each tensor depends on.
+
+    A tensor's label starts with "input" for an argument, "own" for one that the function holds, and
+    "#" for the result of a logged call.
+    """
+
     def __init__(self, capture: Capture, inputs: dict[str, Tensor]) -> None:
         super().__init__()
         self.capture = capture
         self.recording = Recording()
         self.log: list[str] = []
-        self.outsiders: dict[int, Tensor] = {}  # tensors from nowhere, or from the last pass
-        self.written: set[str] = set()
-        self.read: set[str] = set()
+        self.external: dict[int, Tensor] = {}  # not in theta, nor made by a call logged here
+        self.written: set[str] = set()  # labels of the function's own tensors that it writes to
+        self.read: set[str] = set()  # labels of all the tensors whose values it reads
         self.closed_over = False  # whether a tensor in theta was reached other than by its module
         self.rewritten = False  # whether a call has a stand-in
         self._alive: list[Tensor] = []  # so that no id is used twice
         self._labels: dict[int, str] = {}
         self._sources: dict[int, Sources] = {}
         self.given = capture.as_given(capture.theta)
-        self._stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        self._stand_ins = {id(source): copy for source, copy in zip(capture.sources, self.given)}
         self._stand_ins |= capture.moved
         given: list[tuple[int | str, Tensor]] = [*inputs.items(), *enumerate(self.given)]
         for name, tensor in given:
@@ -151,20 +174,23 @@ class _Recorder(TorchFunctionMode):
     def _register(self, tensor: Tensor, label: str, sources: Sources) -> None:
         self._alive.append(tensor)
         self._labels.setdefault(id(unwrapped(tensor)), label)
-        self._sources.setdefault(_root(tensor), sources)
+        self._sources.setdefault(_base_id(tensor), sources)
 
     def sources(self, tree: Any) -> Sources:
         found: list[Sources] = []
-        map_tensors(lambda t: found.append(self._sources.get(_root(t), frozenset())), tree)
+        map_tensors(lambda t: found.append(self._sources.get(_base_id(t), frozenset())), tree)
         return frozenset().union(*found)
 
     def adopt(self, tensor: Tensor) -> Tensor:
+        """The tensor to use in place of `tensor`. An unknown one is labelled by its values."""
         self.closed_over |= id(tensor) in self._stand_ins
         tensor = self._stand_ins.get(id(tensor), tensor)
         plain = unwrapped(tensor)
         if id(plain) not in self._labels:
-            self.outsiders[id(plain)] = plain
-            values = [own.detach().cpu().resolve_conj().numpy() for own in entries_of(plain)]
+            self.external[id(plain)] = plain
+            values = [
+                entries.detach().cpu().resolve_conj().numpy() for entries in entries_of(plain)
+            ]
             values = values if values[1:] else values[0]  # type: ignore[assignment]
             self._register(tensor, "own " + self.describe(values), frozenset())
             elsewhere = tensor.device != self.capture.device
@@ -175,15 +201,16 @@ class _Recorder(TorchFunctionMode):
         return tensor
 
     @property
-    def made_afresh(self) -> bool:
-        return any(tensor.is_floating_point() for tensor in self.outsiders.values())
+    def builds_float_tensors(self) -> bool:
+        return any(tensor.is_floating_point() for tensor in self.external.values())
 
     def is_remembered_in(self, later: "_Recorder") -> bool:
         """Whether a later call used what this one made of its inputs, as a tensor or a number."""
         skipped = self.recording.python_sources - later.recording.python_sources
-        return bool(skipped or self.sources(list(later.outsiders.values())))
+        return bool(skipped or self.sources(list(later.external.values())))
 
     def describe(self, value: Any) -> str:
+        """The text that stands for `value` in the log. Floats and arrays are also noted."""
         if isinstance(value, Tensor):
             return self._labels.get(id(unwrapped(value)), "?")
         if isinstance(value, np.ndarray):
@@ -204,7 +231,8 @@ class _Recorder(TorchFunctionMode):
             return func(*args, **kwargs or {})
         name, given = name_of(func), args
         args, kwargs = map_tensors(self.adopt, (args, kwargs or {}))
-        if is_draw(name, func, args, kwargs):  # if it stays unfed, it follows a seed set in Python
+        if is_draw(name, func, args, kwargs):
+            # A draw that our normals do not replace follows a seed set in Python.
             self.recording.draws = True
             self.recording.read_by_python(name, frozenset())
         if args and is_in_place(name) and isinstance(args[0], Tensor):
@@ -238,7 +266,7 @@ class _Recorder(TorchFunctionMode):
             self.recording.chances |= sources - {_DRAWN} if _DRAWN in sources else set()
             self.recording.compares_draws |= _DRAWN in sources
         if is_in_place(name) and isinstance(args[0], Tensor):
-            self._sources[_root(args[0])] = sources
+            self._sources[_base_id(args[0])] = sources
         outputs = tuple(result) if isinstance(result, tuple | list) else (result,)
         for number, output in enumerate(outputs):
             if isinstance(output, Tensor):
@@ -246,13 +274,14 @@ class _Recorder(TorchFunctionMode):
         return result
 
     def _taken_as_numbers(self, name: str, args: Any) -> Sources:
-        """Of the tensors whose values torch itself reads, with no call that a mode could see."""
+        """The sources of tensors that torch itself reads as numbers, unseen by any mode."""
         if name in ("__getitem__", "__setitem__"):
             parts = args[1] if isinstance(args[1], tuple) else (args[1],)
             return self.sources([(p.start, p.stop) for p in parts if isinstance(p, slice)])
         return self.sources(args[_NUMBERS_FROM[name] :]) if name in _NUMBERS_FROM else frozenset()
 
     def _is_mask(self, index: Any) -> bool:
+        """Whether `index` holds a boolean mask that depends on some source."""
         parts = index if isinstance(index, tuple) else (index,)
         masks = (p for p in parts if isinstance(p, Tensor) and p.dtype == torch.bool)
         return any(map(self.sources, masks))
@@ -285,18 +314,18 @@ def record(
         before.restore()
         capture.caches += written
         capture.leaves_traces = True
-    if recorder.outsiders:
-        # Those that are still there on a second call are closed over. The rest are made afresh
-        # from plain data, and count by value.
+    if recorder.external:
+        # Those that are still there on a second call are closed over. The rest are built from
+        # plain data in each call, and enter the signature by value.
         _, second = watch()
-        for key in recorder.outsiders:
-            if key in second.outsiders:
-                capture.lift(recorder.outsiders[key])
+        for key in recorder.external:
+            if key in second.external:
+                capture.lift(recorder.external[key])
         result, recorder = watch()
-    for name in inputs if recorder.made_afresh else ():
+    for name in inputs if recorder.builds_float_tensors else ():
         known = name in recorder.recording.python_sources
         if not known and watch(**{name: 0.37 if name == "x" else 3.7e-3})[1].log != recorder.log:
-            # They follow this input, by a route round torch's Python layer, such as TorchScript.
+            # They depend on this input through code that no mode sees: TorchScript, say.
             sources = frozenset([name, *range(len(capture.theta))])
             recorder.recording.read_by_python("code outside torch", sources)
     capture.needs_mode |= bool(recorder.written) or recorder.closed_over or recorder.rewritten
@@ -309,15 +338,15 @@ def record(
     recording = recorder.recording
     recording.reads |= recorder.sources(result)
     recording.reads, recording.python_sources = (
-        frozenset("x" if own == _DRAWN else own for own in sources)
+        frozenset("x" if source == _DRAWN else source for source in sources)
         for sources in (recording.reads, recording.python_sources)
     )
     recording.tables = [
         as_real(table)
-        for own in recorder.outsiders.values()
-        if not own.is_floating_point() or own.layout != torch.strided
-        if recorder.describe(own) in recorder.read
-        for table in entries_of(own)
+        for held in recorder.external.values()
+        if not held.is_floating_point() or held.layout != torch.strided
+        if recorder.describe(held) in recorder.read
+        for table in entries_of(held)
     ]
     recording.builds_graph = getattr(result, "requires_grad", False)
     recording.signature = hashlib.sha256("\n".join(recorder.log).encode()).hexdigest()

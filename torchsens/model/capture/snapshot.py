@@ -10,7 +10,7 @@ from torchsens.model.capture.python_state import holds, read, write
 
 
 class Snapshot:
-    """What some holders hold now."""
+    """The present contents of some holders of state; see `python_state`."""
 
     def __init__(self, holders: Iterable[Any]) -> None:
         self._contents = [(holder, read(holder)) for holder in holders]
@@ -19,7 +19,7 @@ class Snapshot:
         return [holder for holder, contents in self._contents if not holds(holder, contents)]
 
     def restore(self) -> bool:
-        """Returns whether anything had changed."""
+        """Write the contents back, and return whether anything had changed."""
         stale = [pair for pair in self._contents if not holds(*pair)]
         for holder, contents in stale:
             write(holder, contents)
@@ -39,11 +39,11 @@ class Snapshot:
 
 @contextmanager
 def uncached() -> Iterator[None]:
-    """Step out of `parametrize.cached()`, whose weights are those of other parameters."""
+    """Suspend `parametrize.cached()`, whose weights were computed from other parameter values."""
     if not (depth := parametrize._cache_enabled):
         yield
         return
-    # The count is the whole process's, and another thread may change it meanwhile.
+    # The count is global, and another thread may change it meanwhile.
     cache, parametrize._cache = parametrize._cache, {}
     parametrize._cache_enabled -= depth
     try:

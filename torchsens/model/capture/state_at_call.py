@@ -1,7 +1,8 @@
 """The user's functions as they were at a call, for a backward pass that comes later.
 
-By then a loop variable, a global or an attribute may have changed. What can be reached is put back
-for the time of the pass. Whether that was enough is told from what the functions then do.
+By then a loop variable, a global or an attribute may have changed. The state that can be reached is
+restored for the length of the pass, and the functions' behaviour then shows whether that was
+enough.
 """
 
 import itertools
@@ -20,7 +21,7 @@ from torchsens.model.capture.snapshot import Snapshot
 from torchsens.model.findings import Visit
 from torchsens.model.problem import Problem
 
-_TIMES = 64  # at which a function that hands t to Python is compared; its run makes more calls
+_TIMES = 64  # at which to compare a function that hands t to Python; a run makes more calls
 _ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call to the next
 
 
@@ -29,9 +30,9 @@ class StateAtCall:
         self.problem, capture = problem, problem.found.capture
         # A set is most often a log, which should hear of the backward pass too.
         found = reach(*capture.roots).holders
-        holders = [own for own in found if not (is_memo(own) or isinstance(own, set))]
+        holders = [holder for holder in found if not (is_memo(holder) or isinstance(holder, set))]
         # Theta is a copy already, but integer tensors are read where they are.
-        fixed = [own for own in capture.fixed.values() if own.layout == torch.strided]
+        fixed = [tensor for tensor in capture.fixed.values() if tensor.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
         self._device = as_the_user_set()  # torch suspends the default one in a backward pass
         self._values = [self._evaluate(part) for part in problem.found.parts]
@@ -44,15 +45,18 @@ class StateAtCall:
             yield
 
     def release(self) -> None:
-        """A snapshot may hold an earlier loss, and through it the snapshots of all earlier ones."""
+        """Drop the snapshot. It may hold an earlier loss, and through it all earlier snapshots."""
         self._snapshot = None
 
     def check(self) -> None:
+        """Raise if a function no longer behaves as it did at the call."""
         parts = [*self.problem.found.parts, *self._combining]
         for part, values in itertools.zip_longest(parts, self._values):
             try:
                 same = _same_code(part)
-                same = same and (not values or all(map(_same, values, self._evaluate(part))))
+                same = same and (
+                    not values or all(map(_equal_to_rounding, values, self._evaluate(part)))
+                )
             except FAILURES:
                 same = False
             if not same:
@@ -63,7 +67,7 @@ class StateAtCall:
                 )
 
     def _evaluate(self, part: PureFunction) -> list[Tensor]:
-        """Where Python steers, one call's record says nothing of other times and states."""
+        """Its values at the probes, if Python reads a tensor: one recording cannot cover that."""
         if not part.recording.python_read:
             return []
         problem = self.problem
@@ -74,7 +78,11 @@ class StateAtCall:
 
 
 def _same_code(part: PureFunction) -> bool:
-    """Code that never makes the same record twice, as with a counter in it, cannot be judged."""
+    """Whether the function still has the signature that was recorded.
+
+    Code whose signature changes in every call, as with a counter in it, cannot be judged and
+    passes.
+    """
     inputs = {"t": part.trial.new_zeros(())} if part.takes_time else {}
 
     def signature() -> str:
@@ -86,6 +94,6 @@ def _same_code(part: PureFunction) -> bool:
     return now == part.recording.signature or now != signature()
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
+def _equal_to_rounding(a: Tensor, b: Tensor) -> bool:
     rounding = _ROUNDING * torch.finfo(a.dtype).eps * float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 0, rounding, equal_nan=True)

@@ -40,6 +40,7 @@ def as_real(tensor: Tensor) -> Tensor:
 
 
 def name_of(function: Any) -> str:
+    """The name of a call that a mode sees. That of a property has a dot, as in ".shape"."""
     name = getattr(function, "__name__", type(function).__name__)
     return "." + getattr(function.__self__, "__name__", "?") if name == "__get__" else name
 
@@ -49,12 +50,12 @@ def is_in_place(name: str) -> bool:
 
 
 class Substitute(TorchFunctionMode):
-    """Swaps in theta and the rewritten calls, and skips writes to the user's tensors (counters)."""
+    """Swaps in theta and the stand-in calls, and skips writes to the user's tensors (counters)."""
 
     def __init__(self, capture: "Capture", theta: Sequence[Tensor]) -> None:
         super().__init__()
         self.given = capture.as_given(theta)
-        self.stand_ins = {id(own): copy for own, copy in zip(capture.sources, self.given)}
+        self.stand_ins = {id(source): copy for source, copy in zip(capture.sources, self.given)}
         self.stand_ins |= capture.moved
         self.guarded = {*capture.fixed, *self.stand_ins, *map(id, self.given)}
 
@@ -67,10 +68,10 @@ class Substitute(TorchFunctionMode):
 
 
 class Colocating(TorchFunctionMode):
-    """Operands from the host and from a GPU meet on the GPU, or at the one that is written to.
+    """Moves mixed host and GPU operands to the GPU, or to the device of the one written to.
 
-    A function is given its tensors and its random numbers on the run's device, even if they were
-    on the host. Whatever it makes there to go with them has to follow.
+    A function is given its tensors and its random numbers on the run's device, even if they were on
+    the host. Any tensor that it makes on the host to go with them has to follow.
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -93,31 +94,33 @@ class Capture:
     def __init__(
         self, owners: dict[str, object], dtype: torch.dtype, device: torch.device, *others: object
     ) -> None:
-        """The tensors of `owners` go by name. `others` are any further models or functions."""
+        """The tensors of `owners` get public names. `others` are further models or functions."""
         self.dtype, self.device = dtype, device
         self.roots = *owners.values(), *others
-        # A cache may turn up in what is watched.
-        self._modules, self.watched, laws, self.generators = reach(*self.roots)
+        # `watched` holds the Python state in which a recording may find a cache.
+        self._modules, self.watched, distributions, self.generators = reach(*self.roots)
         self.draws = PrivateDraws(self.generators)  # for the calls that study a function
         self.wrappers = Wrappers(self._modules)
-        self.caches: list[Any] = laws  # those that did, outside the modules' own attributes
-        self.leaves_traces = False  # whether a call has written to either
-        self.sources: list[Tensor] = []
+        # The caches outside the modules' attributes. Both kinds are restored after each call.
+        self.caches: list[Any] = distributions
+        self.leaves_traces = False  # whether a call has written to a cache or an attribute
+        self.sources: list[Tensor] = []  # the user's tensors, of which theta holds copies
         self.theta: list[Tensor] = []
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
         self.moved: dict[int, Tensor] = {}  # copies of those that are on another device
         self.names: dict[str, int] = {}  # public name -> place in theta
-        self.needs_mode = False
-        self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []  # of the modules' tensors
+        self.needs_mode = False  # whether calls must run under `Substitute`
+        # For each tensor of a module: its dict, its name, and its place in theta or a fixed tensor.
+        self._slots: list[tuple[dict[str, Any], str, int | Tensor]] = []
         for prefix, owner in owners.items():
             if isinstance(owner, nn.Module):
                 self._adopt(prefix, owner)
 
     def fork(self) -> "Capture":
-        """One that can take in more tensors, and leave this one as it is."""
+        """A copy that can take in more tensors, leaving this one unchanged."""
         other = object.__new__(Capture)
-        for name, own in vars(self).items():
-            setattr(other, name, own.copy() if isinstance(own, list | dict) else own)
+        for name, value in vars(self).items():
+            setattr(other, name, value.copy() if isinstance(value, list | dict) else value)
         return other
 
     def _adopt(self, prefix: str, module: nn.Module) -> None:
@@ -127,17 +130,17 @@ class Capture:
             if (place := self.lift(tensor)) is not None:
                 self.names[prefix + name] = place
         for store in (
-            own for part in module.modules() for own in (part._parameters, part._buffers)
+            store for part in module.modules() for store in (part._parameters, part._buffers)
         ):
-            for name, own in store.items():
-                if own is not None:
-                    place = self.lift(own)
+            for name, held in store.items():
+                if held is not None:
+                    place = self.lift(held)
                     self._slots.append(
-                        (store, name, self.moved.get(id(own), own) if place is None else place)
+                        (store, name, self.moved.get(id(held), held) if place is None else place)
                     )
 
     def lift(self, tensor: Tensor) -> int | None:
-        """Take `tensor` into theta if it is floating-point, and say where."""
+        """Take `tensor` into theta and return its place. One that cannot vary is kept `fixed`."""
         if tensor.layout != torch.strided and tensor.requires_grad:
             raise TypeError(
                 "a sparse tensor cannot be differentiated; freeze it, or hold its values in a "
@@ -157,9 +160,9 @@ class Capture:
         return len(self.sources) - 1
 
     def forget(self, name: str) -> None:
-        """Take a tensor that plays no part, or all its parts, out of what can be differentiated."""
-        for own in [own for own in self.names if name in (own, own.partition(".")[0])]:
-            place = self.names.pop(own)
+        """Take an unused tensor, or all the parts under its name, out of what is differentiated."""
+        for key in [key for key in self.names if name in (key, key.partition(".")[0])]:
+            place = self.names.pop(key)
             self.sources[place] = self.sources[place].detach()
 
     def copy(self, tensor: Tensor) -> Tensor:
@@ -168,19 +171,22 @@ class Capture:
         return as_real(tensor.detach()).to(self.device, self.dtype, copy=True).contiguous()
 
     def as_given(self, theta: Sequence[Tensor]) -> list[Tensor]:
-        """Theta is real, so that a complex parameter's gradient is by its two parts."""
-        pairs = zip(self.sources, theta)  # a view would need each tangent to start at an even place
+        """Theta as the user's code expects it, with its complex tensors complex again.
+
+        Theta itself is real, so that a complex parameter's gradient is by its two parts.
+        """
+        # `view_as_complex` would need each tangent to start at an even offset.
+        pairs = zip(self.sources, theta)
         return [
-            torch.complex(*copy.unbind(-1)) if own.is_complex() else copy for own, copy in pairs
+            torch.complex(*copy.unbind(-1)) if source.is_complex() else copy
+            for source, copy in pairs
         ]
 
     @contextlib.contextmanager
     def lending(self, theta: Sequence[Tensor], places: Sequence[int]) -> Iterator[None]:
         """Within the block, the user's own tensors at these places have the data of `theta`."""
-        pairs, given = (
-            [(self.sources[n], self.sources[n].data) for n in places],
-            self.as_given(theta),
-        )
+        pairs = [(self.sources[n], self.sources[n].data) for n in places]
+        given = self.as_given(theta)
         try:
             for place, (tensor, data) in zip(places, pairs):
                 tensor.data = given[place].to(data, copy=True)
@@ -203,17 +209,17 @@ class Capture:
         before = [store[name] for store, name, _ in self._slots]
         given = getattr(mode, "given", None) or self.as_given(theta)
         try:
-            for store, name, own in self._slots:
-                store[name] = given[own] if isinstance(own, int) else own
+            for store, name, entry in self._slots:
+                store[name] = given[entry] if isinstance(entry, int) else entry
             with self.visiting(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:
-            for (store, name, _), own in zip(self._slots, before):
-                store[name] = own
+            for (store, name, _), original in zip(self._slots, before):
+                store[name] = original
 
     @contextlib.contextmanager
     def visiting(self) -> Iterator[None]:
-        """The user's code runs in the block. What it stores there is undone on the way out."""
+        """A block for the user's code to run in. What it stores is undone on the way out."""
         snapshot = Snapshot([*attributes(self._modules), *self.caches])
         colocating = contextlib.nullcontext() if self.device.type == "cpu" else Colocating()
         try:

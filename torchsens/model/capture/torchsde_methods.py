@@ -19,6 +19,7 @@ _METHODS = {
     "drift_and_diffusion": "f_and_g",
     "drift_and_diffusion_prod": "f_and_g_prod",
 }
+# The methods that would be preferred to each combined one, and so must go if `names` picks it.
 _REPLACES = {
     "g_prod": ("g",),
     "f_and_g": ("f", "g"),
@@ -27,7 +28,7 @@ _REPLACES = {
 
 
 def read_names(names: Mapping[str, str] | None, owner: Any) -> dict[str, Any]:
-    """The methods that torchsde's `names` picks, by their usual names. A prior plays no part."""
+    """The methods that torchsde's `names` picks, by their usual names. A prior is ignored."""
     if not isinstance(names, Mapping | None):
         raise TypeError(f'names must be a dict such as {{"drift": "h"}}, got {names!r}')
     for role, name in (names or {}).items():
@@ -42,8 +43,8 @@ def read_model(sde: Any, names: Mapping[str, str] | None) -> Any:
     picked = read_names(names, sde)
     usual = (*_METHODS.values(), "noise_type", "sde_type")
     model = {name: getattr(sde, name) for name in usual if hasattr(sde, name)}
-    for name in picked.keys() - {"f", "g"}:  # or the plainer methods would be used in its place
-        model = {key: own for key, own in model.items() if key not in _REPLACES[name]}
+    for name in picked.keys() - {"f", "g"}:
+        model = {key: value for key, value in model.items() if key not in _REPLACES[name]}
     _check(SimpleNamespace(**model | picked), type(sde).__name__)
     return SimpleNamespace(**model | picked)
 
