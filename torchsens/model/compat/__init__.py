@@ -1,1 +1,1 @@
-"""What works round torch's own limits. Each file gives its reason."""
+"""Workarounds for torch's own limits. Each file gives its reason."""

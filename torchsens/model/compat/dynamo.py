@@ -1,4 +1,4 @@
-"""Look through `torch.compile`, to the user's own functions."""
+"""Turn `torch.compile` off while the user's functions run, so that our modes see their calls."""
 
 import contextlib
 import ctypes
@@ -12,8 +12,11 @@ from torchsens.utils.garbage_collection import uncollected
 
 
 @functools.cache
-def _references_lost() -> int:
-    """To None, by each change of stance. Torch 2.6 loses some, which in time aborts Python 3.11."""
+def _none_references_lost() -> int:
+    """How many references to None each `set_stance` drops by mistake.
+
+    Torch 2.6 drops some, which in time aborts Python 3.11.
+    """
     with uncollected(), torch.compiler.set_stance("force_eager"):  # the first one also imports
         before = sys.getrefcount(None)
         with torch.compiler.set_stance("force_eager"):
@@ -22,9 +25,9 @@ def _references_lost() -> int:
 
 
 def uncompiled() -> Any:
-    """A context. If Dynamo is not loaded yet, nothing has been compiled."""
+    """A context in which compiled code runs eagerly. There is none until Dynamo is loaded."""
     if "torch._dynamo" not in sys.modules:
         return contextlib.nullcontext()
-    for _ in range(_references_lost()):
+    for _ in range(_none_references_lost()):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
     return torch.compiler.set_stance("force_eager")

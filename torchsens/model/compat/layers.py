@@ -11,11 +11,12 @@ from torchsens.model.compat.recurrent import recurrent_stand_in
 
 
 def _by_channel(values: Tensor, x: Tensor) -> Tensor:
+    """Shape `values`, one for each channel, to broadcast against `x`."""
     return values.reshape(-1, *[1] * (x.ndim - 2)) if values.numel() > 1 else values.reshape(())
 
 
-def _normalised(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tensor:
-    """`batch_norm` in eval mode. Its own trace and derivatives differ between torch's releases."""
+def _batch_norm(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tensor:
+    """In eval mode. The trace and derivatives of torch's version differ between releases."""
     x = (x - _by_channel(mean, x)) * (_by_channel(variance, x) + given.get("eps", 1e-5)).rsqrt()
     weight, bias = given.get("weight"), given.get("bias")
     x = x if weight is None else x * _by_channel(weight, x)
@@ -23,17 +24,17 @@ def _normalised(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tens
 
 
 def _prelu(input: Tensor, weight: Tensor) -> Tensor:
-    """Its own backward gives a wrong shape under two `vmap`s."""
+    """The backward of torch's version gives a wrong shape under two `vmap`s."""
     return torch.where(input > 0, input, _by_channel(weight, input) * input)
 
 
 def _rrelu(x: Tensor, lower: float, upper: float, training: bool, inplace: bool) -> Tensor:
-    """`vmap` takes it for random even in eval mode, where it has the mean slope."""
+    """`vmap` treats torch's version as random even in eval mode, where it has the mean slope."""
     return functional.leaky_relu(x, (lower + upper) / 2, inplace)
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
-    """Its own has no forward derivative, and a backward that `vmap` runs one path at a time."""
+    """Torch's version has no forward derivative, and `vmap` runs its backward path by path."""
     axes = [axis for axis in range(v.ndim) if dim == -1 or axis != dim % v.ndim]
     norm = v.square().sum(axes, keepdim=True).sqrt() if axes else v.abs()
     return v * (g / norm)
@@ -41,7 +42,7 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
 
 def layer_stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     if function is functional.batch_norm and len(args) == 3 and not kwargs.get("training"):
-        return _normalised
+        return _batch_norm
     if function is functional.rrelu and kwargs.get("training") is False:
         return _rrelu
     if name == "prelu":

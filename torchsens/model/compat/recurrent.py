@@ -1,8 +1,8 @@
-"""Torch's recurrent layers, written out.
+"""Torch's recurrent layers, written out in elementary operations.
 
-Torch hands them to cuDNN, oneDNN or a fused cell. Those have no forward derivative, neither map nor
-fuse, and cuDNN's has no backward in eval mode. The arguments here are those of `torch.lstm`,
-`torch.lstm_cell` and their kin.
+Torch hands them to cuDNN, oneDNN or a fused cell. Those have no forward derivative, cannot be
+mapped or fused, and cuDNN's has no backward in eval mode. The arguments here are those of
+`torch.lstm`, `torch.lstm_cell` and the like.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,13 +14,14 @@ from torch import Tensor
 from torch.nn.functional import dropout, linear
 
 Hidden = tuple[Tensor, ...]  # (h,), or an LSTM's (h, c)
-Cell = Callable[[Tensor, Tensor, Hidden], Hidden]  # of the input's and of h's share of the gates
+# Takes the input's term in the gates, the term of h, and the hidden state, to the next state.
+Cell = Callable[[Tensor, Tensor, Hidden], Hidden]
 
 
 def _lstm(from_input: Tensor, from_hidden: Tensor, hidden: Hidden) -> Hidden:
-    admit, forget, candidate, output = (from_hidden + from_input).chunk(4, -1)
-    c = forget.sigmoid() * hidden[1] + admit.sigmoid() * candidate.tanh()
-    return output.sigmoid() * c.tanh(), c
+    input_gate, forget_gate, candidate, output_gate = (from_hidden + from_input).chunk(4, -1)
+    c = forget_gate.sigmoid() * hidden[1] + input_gate.sigmoid() * candidate.tanh()
+    return output_gate.sigmoid() * c.tanh(), c
 
 
 def _gru(from_input: Tensor, from_hidden: Tensor, hidden: Hidden) -> Hidden:
@@ -38,7 +39,7 @@ _CELLS: dict[str, Cell] = {
 }
 
 
-def _parts(hidden: Tensor | Sequence[Tensor]) -> Hidden:
+def _as_tuple(hidden: Tensor | Sequence[Tensor]) -> Hidden:
     return (hidden,) if isinstance(hidden, Tensor) else tuple(hidden)
 
 
@@ -51,7 +52,7 @@ def _step(
     b_ih: Tensor | None = None,
     b_hh: Tensor | None = None,
 ) -> Any:
-    before = _parts(hidden)
+    before = _as_tuple(hidden)
     after = cell(linear(x, w_ih, b_ih), linear(before[0], w_hh, b_hh), before)
     return after[0] if isinstance(hidden, Tensor) else after
 
@@ -95,7 +96,7 @@ def _stack(
         sweeps = []
         for direction in directions:
             n = len(finals)
-            start = tuple(part[n] for part in _parts(hidden))
+            start = tuple(part[n] for part in _as_tuple(hidden))
             chosen = weights[n * count : (n + 1) * count]
             outputs, final = _sweep(cell, inputs[::direction], start, chosen, biased)
             sweeps.append(outputs[::direction])

@@ -1,4 +1,4 @@
-"""Constant sparse matrices, whose own products neither map nor have a forward derivative."""
+"""Products with constant sparse matrices. Torch's versions have no `vmap` or forward mode."""
 
 from typing import Any
 
@@ -18,13 +18,14 @@ def entries_of(tensor: Tensor) -> list[Tensor]:
 
 
 def is_sparse_product(name: str, args: Any) -> bool:
-    if name not in _PRODUCTS or len(args) != 2 or not all(isinstance(own, Tensor) for own in args):
+    if name not in _PRODUCTS or len(args) != 2 or not all(isinstance(arg, Tensor) for arg in args):
         return False
-    sparse = [own for own in args if own.layout != torch.strided]
+    sparse = [arg for arg in args if arg.layout != torch.strided]
     return len(sparse) == 1 and sparse[0].ndim == 2
 
 
 def sparse_product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, where one of them is a sparse matrix, as a gather and a scatter-add."""
     left = a.layout != torch.strided
     matrix, dense = (a, b) if left else (b, a)
     indices, values = entries_of(matrix)

@@ -22,7 +22,7 @@ def _is_number_index(index: Any) -> bool:
 
 
 def _index(table: Tensor, index: Any) -> Tensor:
-    """torch reads an index with no axes as a Python number, which a trace would freeze."""
+    """`table[index]`. Torch reads a 0-d index as a Python number, which a trace would freeze."""
     parts = list(index) if isinstance(index, tuple) else [index]
     axes = [_axes_taken(part) for part in parts]
     axes = [table.ndim - sum(axes) if part is ... else n for part, n in zip(parts, axes)]
@@ -39,8 +39,8 @@ def _axes_taken(part: Any) -> int:
     return 0 if part is None or part is ... else 1
 
 
-def _root(power: Callable[..., Tensor], base: Tensor, *exponent: Any) -> Tensor:
-    """Flat where the base is zero, as behind a clamp. Its slope there is ∞ × 0, which is NaN."""
+def _safe_root(power: Callable[..., Tensor], base: Tensor, *exponent: Any) -> Tensor:
+    """A power with slope 0 where the base is zero, as after a clamp. Torch gives ∞ × 0 = NaN."""
     value = power(base.detach(), *(e.detach() if isinstance(e, Tensor) else e for e in exponent))
     flat = value.isnan() | (base == 0)
     if exponent:
@@ -48,11 +48,11 @@ def _root(power: Callable[..., Tensor], base: Tensor, *exponent: Any) -> Tensor:
     return torch.where(flat, value, power(torch.where(flat, 1, base), *exponent))
 
 
-def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
-    """`cdist` has neither a forward nor a second derivative."""
+def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
+    """Torch's version has neither a forward nor a second derivative."""
     gaps = x1[..., :, None, :] - x2[..., None, :, :]
     if p == 2:
-        return _root(torch.sqrt, gaps.square().sum(-1))
+        return _safe_root(torch.sqrt, gaps.square().sum(-1))
     return torch.linalg.vector_norm(gaps, p, -1)
 
 
@@ -63,7 +63,7 @@ def _search(search: Callable[..., Tensor], first: Any, second: Any, **kwargs: An
     return search(*((table, value) if table is first else (value, table)), **kwargs)
 
 
-def _unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+def _read_unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Under `torch.func` a tensor has no memory for NumPy to read, even if it is a constant."""
     while _functorch.is_gradtrackingtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
@@ -75,14 +75,14 @@ def _widens_tangent(name: str, operands: tuple[Any, ...]) -> bool:
     """In forward mode, a number and a float32 tensor with no axes make a float64 tangent."""
     if name not in ARITHMETIC or not any(map(_is_number, operands)):
         return False
-    tensors = [own for own in operands if isinstance(own, Tensor)]
+    tensors = [operand for operand in operands if isinstance(operand, Tensor)]
     return all(t.ndim == 0 for t in tensors) and any(t.dtype == torch.float32 for t in tensors)
 
 
 def _recast(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """A cast to the result's own type is one of its tangent too."""
+    """Call `function`, and cast the result to its own dtype, which casts its tangent too."""
     result = function(*args, **kwargs)
-    in_place = any(result is own for own in (*args, *kwargs.values()))
+    in_place = any(result is arg for arg in (*args, *kwargs.values()))
     if in_place or not isinstance(result, Tensor) or not result.is_floating_point():
         return result
     return result.to(result.dtype, copy=True)
@@ -90,15 +90,15 @@ def _recast(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 
 def stand_in(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     """What to call in place of `function`, if anything."""
-    other = _rewritten(name, function, args, kwargs)
+    rewritten = _rewritten(name, function, args, kwargs)
     if _widens_tangent(name, (*args, *kwargs.values())):
-        return functools.partial(_recast, other or function)
-    return other
+        return functools.partial(_recast, rewritten or function)
+    return rewritten
 
 
 def _rewritten(name: str, function: Any, args: Any, kwargs: Any) -> Callable[..., Any] | None:
     if name == "cdist":
-        return _distances
+        return _cdist
     if name in ("searchsorted", "bucketize") and len(args) == 2 and any(map(_is_number, args)):
         return functools.partial(_search, function)
     if layer := layer_stand_in(name, function, args, kwargs):
@@ -112,14 +112,14 @@ def _rewritten(name: str, function: Any, args: Any, kwargs: Any) -> Callable[...
     if name == "__rfloordiv__":
         return lambda divisor, number: torch.div(number, divisor, rounding_mode="floor")
     if name in ("numpy", "__array__", "tolist"):
-        return functools.partial(_unwrapped, function)
+        return functools.partial(_read_unwrapped, function)
     if name == "__getitem__":
         parts = args[1] if isinstance(args[1], tuple) else (args[1],)
         return _index if any(map(_is_number_index, parts)) else None
     if kwargs or not args[0].is_floating_point():
         return None
     if name == "sqrt" or (name in ("pow", "__pow__") and _may_be_root(args[1])):
-        return functools.partial(_root, function)
+        return functools.partial(_safe_root, function)
     return None
 
 

@@ -1,4 +1,4 @@
-"""Write down the ATen operations of one call as an `fx` graph.
+"""Trace the ATen operations of one call into an `fx` graph.
 
 `make_fx` gives the same graph, but builds a proxy and a fake tensor for each operation, which takes
 several times as long as the call itself.
@@ -42,7 +42,7 @@ def _blank_like(tensor: Tensor) -> Tensor | None:
 
 @functools.cache
 def _is_composite(func: Any) -> bool:
-    """Whether it is only ever written in other operations, as autograd would have spelt it out."""
+    """Whether it is defined only by other operations, into which autograd would decompose it."""
     has = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, func.name())
     return func.namespace != "prim" and has("CompositeImplicitAutograd") and not has("CPU")
 
@@ -58,7 +58,7 @@ class _Tracer(TorchDispatchMode):
         self.module = fx.GraphModule(nn.Module(), fx.Graph())
         self._nodes: Any = WeakIdKeyDictionary()
         self._constants: dict[int, tuple[str, Tensor]] = {}
-        self._literals: dict[int, Tensor] = {}  # by storage: numbers that the code itself spells
+        self._literals: dict[int, Tensor] = {}  # by storage: scalars that are written in the code
 
     def node_of(self, tensor: Tensor) -> fx.Node:
         if (node := self._nodes.get(tensor)) is not None:
@@ -81,8 +81,8 @@ class _Tracer(TorchDispatchMode):
         kwargs, read = kwargs or {}, list[Tensor]()
         if is_label(func):
             return func(*args, **kwargs)
-        if any(own not in (Tensor, nn.Parameter) for own in types):
-            return NotImplemented  # a subclass comes down to plain tensors first
+        if any(kind not in (Tensor, nn.Parameter) for kind in types):
+            return NotImplemented  # let the subclass unwrap to plain tensors first
         if _is_composite(func):
             with self:
                 return func.decompose(*args, **kwargs)
@@ -96,13 +96,13 @@ class _Tracer(TorchDispatchMode):
         fresh = func is aten.lift_fresh.default
         func = aten.lift_fresh_copy.default if fresh else func  # the call may write to it
         result = func(*args, **kwargs)
-        if isinstance(result, Tensor) and result.is_meta:  # forward mode asks for a shape so
+        if isinstance(result, Tensor) and result.is_meta:  # forward mode is asking for a shape
             return result
         inputs = map_tensors(self.node_of, (args, kwargs))
         self.track(result, self.module.graph.create_node("call_function", func, *inputs))
         if literal and (fresh or traced) and torch.Tag.nondeterministic_seeded not in func.tags:
             map_tensors(self._mark_literal, result)
-        elif func._schema.is_mutable:  # a write through any view of a literal ends it
+        elif func._schema.is_mutable:  # once written to, through any view, it is no literal
             for tensor in read:
                 self._literals.pop(_storage(tensor), None)
         return result
@@ -124,7 +124,10 @@ def is_tracing() -> bool:
 
 
 def graph_of(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule:
-    """Each node has a blank of its value in `meta["val"]`. The module's code is not yet made."""
+    """Trace `function(*inputs)`. The module's code is not generated until `recompile` is called.
+
+    Each node has the shape, strides, dtype and device of its value, as a `_Blank` in `meta["val"]`.
+    """
     tracer = _Tracer()
     graph = tracer.module.graph
     for place, tensor in enumerate(inputs):

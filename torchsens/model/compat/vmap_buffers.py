@@ -24,7 +24,7 @@ class MappedBuffers(Substitute):
 
     def __init__(self, capture: Capture, theta: Sequence[Tensor], *inputs: Tensor) -> None:
         super().__init__(capture, theta)
-        zeros = [own.new_zeros(()) for own in (*inputs, *theta) if is_mapped(own)]
+        zeros = [tensor.new_zeros(()) for tensor in (*inputs, *theta) if is_mapped(tensor)]
         self.zero = sum(zeros[1:], zeros[0]) if zeros else None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -33,6 +33,6 @@ class MappedBuffers(Substitute):
             return result
         # `contiguous` copies a view that was expanded to a batch, but not to a batch of one.
         expanded = result.shape[:1] == (1,) and result._is_view() and not is_mapped(result)
-        if any(result is own for own in args) and not expanded:
+        if any(result is arg for arg in args) and not expanded:
             return result
         return result + self.zero.to(result)

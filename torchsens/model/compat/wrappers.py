@@ -1,9 +1,9 @@
-"""Look through what a module does for a training loop, and not for its result.
+"""Bypass what a module does for the sake of a training loop, which does not affect its result.
 
-`DataParallel` would run its module in other threads, beyond our modes. `DistributedDataParallel`
-may communicate in each call, and no two ranks make as many calls. A recurrent layer on a GPU packs
-its weights for cuDNN in place, which the tensors that we lend it do not allow, and then warns that
-they are not packed.
+`DataParallel` would run its module in other threads, where our modes do not apply.
+`DistributedDataParallel` may communicate in each call, and ranks make different numbers of calls. A
+recurrent layer on a GPU packs its weights for cuDNN in place, which the tensors that we swap in do
+not allow, and then warns that they are not packed.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,7 +44,7 @@ class Wrappers:
             yield
 
     def synchronising(self, result: Tensor) -> Tensor:
-        """`result`, as from one call of each DDP, which averages its gradients over the ranks."""
+        """Pass `result` through each DDP that was called, to average gradients over the ranks."""
         for wrapper in self._called:
             if isinstance(wrapper, DistributedDataParallel):
                 wrapper._pre_forward(result)
