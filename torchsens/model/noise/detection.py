@@ -18,7 +18,7 @@ from torchsens.model.noise.private_generators import PrivateDraws, default_gener
 
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
 
-_TRIALS = 12  # another thread's draws pass for the function's about once in a million such series
+_TRIALS = 12  # so another thread's draws are taken for the function's about once in a million
 
 
 class _Source(NamedTuple):
@@ -43,7 +43,10 @@ def _moved_by(action: Callable[[], object], sources: list[_Source]) -> list[_Sou
 
 
 def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Source]:
-    """Those that move in every call, and mostly rest in a pause, as other threads draw then too."""
+    """The sources that advance in every call, but seldom in a pause between calls.
+
+    One that advances in the pauses too is being used by another thread.
+    """
     in_pauses: list[_Source] = []
     for _ in range(_TRIALS):
         began = time.perf_counter()
@@ -54,10 +57,10 @@ def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Sou
 
 
 @contextmanager
-def _entropy_taken() -> Iterator[list[int]]:
-    """The threads that have made a NumPy generator with no seed."""
+def _unseeded_generator_threads() -> Iterator[list[int]]:
+    """Yields a list of the threads that make a NumPy generator with no seed within the block."""
     module: Any = np.random.bit_generator
-    threads, usual = list[int](), getattr(module, "randbits", None)
+    threads, original = list[int](), getattr(module, "randbits", None)
 
     def randbits(count: int) -> int:
         threads.append(threading.get_ident())
@@ -67,10 +70,10 @@ def _entropy_taken() -> Iterator[list[int]]:
     try:
         yield threads
     finally:
-        module.randbits = usual
+        module.randbits = original
 
 
-class _Namer(TorchFunctionMode):
+class _DrawNamer(TorchFunctionMode):
     """Finds the torch function that draws, by the name that the user knows."""
 
     name = ""
@@ -88,18 +91,19 @@ class _Namer(TorchFunctionMode):
 
 
 def source_of(call: Callable[[], object], held: Sequence[Any], draws: PrivateDraws) -> str:
-    """What `call` draws from, or "". It runs under `draws`, which counts torch's draws exactly.
+    """The name of what `call` draws from, or "" if it draws nothing.
 
-    Any other generator shows only its state. A call that seeds it leaves the same one each time.
+    It runs under `draws`, which counts torch's draws exactly. Any other generator shows only its
+    state, and a call that seeds it leaves the same state each time.
     """
     generators = [*default_generators().values(), np.random, random, *held]
     sources = [_source(each) for each in generators if not isinstance(each, random.SystemRandom)]
-    with _entropy_taken() as threads:
+    with _unseeded_generator_threads() as threads:
         drawn_from = _drawn_from(call, sources)
     if threading.get_ident() in threads:
         return "NumPy"
     if drawn_from:
         return drawn_from[-1].name
-    with _Namer(draws) as namer:
+    with _DrawNamer(draws) as namer:
         call()
     return namer.name

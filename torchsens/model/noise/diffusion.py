@@ -16,18 +16,22 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _pseudo_inverse(matrix: Tensor) -> Tensor:
-    """Greville's recursion, a column at a time: plain arithmetic, so it fuses."""
+    """Greville's recursion, a column at a time. It is plain arithmetic, so it can be fused."""
     tiny = torch.finfo(matrix.dtype).tiny
     negligible = torch.finfo(matrix.dtype).eps * matrix.square().sum((1, 2))[:, None]
     first = matrix[..., 0]
-    size = first.square().sum(-1, keepdim=True)
-    inverse = torch.where(size > negligible, first / size.clamp(min=tiny), 0)[:, None]
+    squared_norm = first.square().sum(-1, keepdim=True)
+    inverse = torch.where(squared_norm > negligible, first / squared_norm.clamp(min=tiny), 0)[
+        :, None
+    ]
     for column in range(1, matrix.shape[-1]):
         weights = (inverse * matrix[:, None, :, column]).sum(-1)
-        rest = matrix[..., column] - (matrix[..., :column] * weights[:, None]).sum(-1)
-        size = rest.square().sum(-1, keepdim=True)
+        residual = matrix[..., column] - (matrix[..., :column] * weights[:, None]).sum(-1)
+        squared_norm = residual.square().sum(-1, keepdim=True)
         spanned = (inverse * weights[..., None]).sum(1) / (1 + weights.square().sum(-1, True))
-        row = torch.where(size > negligible, rest / size.clamp(min=tiny), spanned)[:, None]
+        row = torch.where(
+            squared_norm > negligible, residual / squared_norm.clamp(min=tiny), spanned
+        )[:, None]
         inverse = torch.cat([inverse - weights[..., None] * row, row], 1)
     return inverse
 
@@ -36,7 +40,7 @@ def _pseudo_inverse(matrix: Tensor) -> Tensor:
 class Diffusion:
     g: Tensor  # (paths or 1, d) on the diagonal, or (paths or 1, d, m)
     inverse: Tensor | None = None  # (m, d), worked out ahead for a constant matrix
-    blocks: int = 1  # a matrix is block diagonal, and `g` stacks that many blocks
+    blocks: int = 1  # if G is block diagonal, the number of blocks that `g` stacks
 
     def _by_block(self, g: Tensor, vectors: Tensor, matrix: Callable[[Tensor], Tensor]) -> Tensor:
         if self.blocks == 1:

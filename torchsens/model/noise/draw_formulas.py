@@ -1,6 +1,7 @@
-"""Torch's random functions, each written as a formula in standard normals that it is handed.
+"""Torch's random functions, each written as a formula in standard normals that it is given.
 
-The arguments after the first are those of torch's own function.
+A formula takes `z`, which returns normals of a given shape, and then the arguments of torch's
+function.
 """
 
 import math
@@ -12,22 +13,22 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-Normals = Callable[[tuple[int, ...]], Tensor]  # of a shape
+Normals = Callable[[tuple[int, ...]], Tensor]
 Number = Tensor | float
 
-_EDGE = 2.0**-24  # float32's grid of uniforms, which keeps their logarithms finite
-_WIDEST = 2**16  # equal shares of that grid, each of which is then right to half a per cent
+_UNIFORM_SPACING = 2.0**-24  # in float32. Staying inside (0, 1) keeps logarithms finite.
+_MAX_RANDINT_VALUES = 2**16  # on that grid, each one's probability is right to half a per cent
 
 
 def drawn(normals: Tensor) -> Tensor:
-    """The normals, as a constant to every derivative. A recorder sees this call by its name."""
+    """Mark `normals` as draws: constant to every derivative, in a call that a recorder sees."""
     if has_torch_function_unary(normals):
         return handle_torch_function(drawn, (normals,), normals)
     return normals.detach().clone()
 
 
 def uniform(numbers: Tensor) -> Tensor:
-    """The numbers themselves, in a call by which a mode can tell that they are uniform."""
+    """Mark `numbers` as uniform draws, in a call that a mode sees."""
     if has_torch_function_unary(numbers):
         return handle_torch_function(uniform, (numbers,), numbers)
     return numbers.clone()
@@ -39,7 +40,8 @@ def _size(given: tuple[Any, ...], size: Any) -> tuple[int, ...]:
 
 
 def _uniforms(z: Normals, shape: tuple[int, ...]) -> Tensor:
-    return uniform((0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()).clamp(_EDGE / 2, 1 - _EDGE))
+    cdf = 0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()
+    return uniform(cdf.clamp(_UNIFORM_SPACING / 2, 1 - _UNIFORM_SPACING))
 
 
 def _gaussian(z: Normals, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -66,8 +68,10 @@ def _randint(z: Normals, *given: Any, dtype: Any = None, **named: Any) -> Tensor
         *[named.get("high")] * ("high" in named),
     ]
     low, high = bounds if bounds[1:] else (named.get("low", 0), bounds[0])
-    if high - low > _WIDEST:
-        raise ValueError(f"randint is fed up to {_WIDEST:,} values; join several smaller draws")
+    if high - low > _MAX_RANDINT_VALUES:
+        raise ValueError(
+            f"randint is fed up to {_MAX_RANDINT_VALUES:,} values; join several smaller draws"
+        )
     return (low + ((high - low) * _uniforms(z, tuple(size))).floor()).to(dtype or torch.int64)
 
 
@@ -82,14 +86,14 @@ def _like(
 def _normal(
     z: Normals, mean: Number = 0.0, std: Number = 1.0, size: Any = None, **named: Any
 ) -> Tensor:
-    tensors = [own for own in (mean, std) if isinstance(own, Tensor)]
-    shape = torch.broadcast_shapes(*(own.shape for own in tensors)) if size is None else size
+    tensors = [arg for arg in (mean, std) if isinstance(arg, Tensor)]
+    shape = torch.broadcast_shapes(*(arg.shape for arg in tensors)) if size is None else size
     dtype = tensors[0].dtype if tensors else named.get("dtype")
     return mean + std * _randn(z, size=shape, dtype=dtype)
 
 
-def _chance(z: Normals, like: Tensor, p: Number) -> Tensor:
-    """NaN where torch would refuse the probability, so that no bump or path goes there unseen."""
+def _bernoulli_draw(z: Normals, like: Tensor, p: Number) -> Tensor:
+    """NaN where `p` is outside [0, 1], which torch refuses, so that a bump or path there shows."""
     hits = (_uniforms(z, tuple(like.shape)) < p).to(like.dtype)
     if not (isinstance(p, Tensor) and like.is_floating_point()):
         return hits
@@ -97,7 +101,7 @@ def _chance(z: Normals, like: Tensor, p: Number) -> Tensor:
 
 
 def _bernoulli(z: Normals, input: Tensor, p: Number | None = None, **_: Any) -> Tensor:
-    return _chance(z, input, input if p is None else p)
+    return _bernoulli_draw(z, input, input if p is None else p)
 
 
 def _multinomial(
@@ -105,9 +109,9 @@ def _multinomial(
 ) -> Tensor:
     if num_samples > 1 and not replacement:  # the largest weights over exponentials, in order
         return (input / -_uniforms(z, tuple(input.shape)).log()).topk(num_samples).indices
-    ends = input.cumsum(-1)
-    marks = _uniforms(z, (*input.shape[:-1], num_samples, 1))
-    return (marks >= (ends[..., :-1] / ends[..., -1:])[..., None, :]).sum(-1)
+    cumulative = input.cumsum(-1)
+    uniforms = _uniforms(z, (*input.shape[:-1], num_samples, 1))
+    return (uniforms >= (cumulative[..., :-1] / cumulative[..., -1:])[..., None, :]).sum(-1)
 
 
 def _dropout(
@@ -131,7 +135,7 @@ def _uniform_(z: Normals, self: Tensor, low: float = 0.0, to: float = 1.0, **nam
 
 
 def _bernoulli_(z: Normals, self: Tensor, p: Number = 0.5, **_: Any) -> Tensor:
-    return self.copy_(_chance(z, self, p))
+    return self.copy_(_bernoulli_draw(z, self, p))
 
 
 def _exponential_(z: Normals, self: Tensor, lambd: float = 1.0, **_: Any) -> Tensor:

@@ -1,7 +1,8 @@
-"""Restate a map that draws its own noise as one whose noise is ours.
+"""Restate a map that draws its own random numbers as one that is driven by our normals.
 
-Normals that enter as F(x) + G(x) ξ become its noise G, so that every estimator applies. Any other
-draws ride in the state, as coordinates that each step forgets and then kicks by a standard normal.
+If they enter as F(x) + G(x) ξ, G becomes the map's noise, so that every estimator applies.
+Otherwise the normals are appended to the state, as coordinates that each step resets to zero and
+then kicks by a standard normal.
 """
 
 import contextlib
@@ -24,32 +25,33 @@ from torchsens.model.state.layout import Carrying, Layout
 from torchsens.model.state.starts import check_size
 from torchsens.utils.irregular_numbers import irregular_like
 
-_MATRIX = 64, 32  # the largest G that is worth building, at one call of the step for each column
+_MAX_MATRIX_SHAPE = 64, 32  # of a G worth building, as each column takes one call of the step
 _ROUNDING = 64  # units in the last place
 
 
 @dataclass(frozen=True, eq=False)
 class _Step:
+    """The user's step, as a function of the time, the flat state and the normals."""
+
     function: Field
     layout: Layout
-    habit: DrawPattern
+    pattern: DrawPattern
 
     def _batch(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
         state = self.layout.shaped(x)
         return self.layout.flat(
-            "its result", fed(self.habit, normals, lambda: self.function(t, state))
+            "its result", fed(self.pattern, normals, lambda: self.function(t, state))
         )
 
-    def _each(
+    def _per_path(
         self, batch: Callable[[Tensor, Tensor], Tensor], x: Tensor, normals: Tensor
     ) -> Tensor:
-        """A draw with no axis for the paths must still be each path's own."""
-        if not self.habit.is_shared:
+        """Run `batch`, one path at a time if the paths would otherwise share a draw."""
+        if not self.pattern.is_shared:
             return batch(x, normals)
         try:
-            return torch.func.vmap(lambda *own: batch(*(t.repeat(2, 1) for t in own))[0])(
-                x, normals
-            )
+            mapped = torch.func.vmap(lambda *rows: batch(*(row.repeat(2, 1) for row in rows))[0])
+            return mapped(x, normals)
         except RuntimeError as error:
             if not str(error).startswith("vmap"):
                 raise
@@ -59,13 +61,15 @@ class _Step:
             ) from error
 
     def __call__(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
-        return self._each(lambda x, z: self._batch(t, x, z), x, normals)
+        return self._per_path(lambda x, z: self._batch(t, x, z), x, normals)
 
     def share(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
-        return self._each(lambda x, z: share_of(lambda z: self._batch(t, x, z), z), x, normals)
+        """G(x) ξ, for ξ = `normals`."""
+        return self._per_path(lambda x, z: share_of(lambda z: self._batch(t, x, z), z), x, normals)
 
     def filled(self, x: Tensor, value: float) -> Tensor:
-        return x.new_full((len(x), self.habit.size), value)
+        """Normals for the paths `x` that all equal `value`."""
+        return x.new_full((len(x), self.pattern.size), value)
 
     def mean(self, t: Tensor, x: Tensor) -> Tensor:
         return self(t, x, self.filled(x, 0.0))
@@ -74,13 +78,13 @@ class _Step:
         return self.share(t, x, self.filled(x, 1.0))
 
     def matrix(self, t: Tensor, x: Tensor) -> Tensor:
-        axes = torch.eye(self.habit.size, dtype=x.dtype, device=x.device).repeat(len(x), 1)
-        copies = x[:, None].expand(-1, self.habit.size, -1).reshape(len(axes), -1)
+        axes = torch.eye(self.pattern.size, dtype=x.dtype, device=x.device).repeat(len(x), 1)
+        copies = x[:, None].expand(-1, self.pattern.size, -1).reshape(len(axes), -1)
         return self.share(t, copies, axes).unflatten(0, (len(x), -1)).mT
 
 
 def with_noise_fed(model: Model, part: PureFunction) -> Model:
-    """`part` is the step as it was given, which has been seen to draw."""
+    """The model driven by our normals. `part` is the user's step, which has been seen to draw."""
     capture, layout, x, t = part.capture, model.layout, part.trial, part.trial.new_zeros(())
 
     def run(x: Tensor, mode: TorchFunctionMode) -> None:
@@ -90,38 +94,39 @@ def with_noise_fed(model: Model, part: PureFunction) -> Model:
 
         capture.call(capture.theta, step)
 
-    habit = draw_pattern_of(run, x, capture.draws)
-    step, noise = _Step(model.methods.f, layout, habit), layout.noise(model.methods.g)
-    if not habit.size:
+    pattern = draw_pattern_of(run, x, capture.draws)
+    step, noise = _Step(model.methods.f, layout, pattern), layout.noise(model.methods.g)
+    if not pattern.size:
         return model.altered(fields=Fields(part.function, noise, model.noise_type))
-    given = None if habit.is_shared else part.function
+    given = None if pattern.is_shared else part.function
     if not capture.call(capture.theta, noise, t, x).any():
         with contextlib.suppress(NotAffine, TypeError, *FAILURES):
-            fields = capture.call(capture.theta, lambda: _affine(step, t, x))
+            fields = capture.call(capture.theta, lambda: _affine_fields(step, t, x))
             return model.altered(fields=fields._replace(given=given))
-    return _carrying(model, step, noise, given)
+    return _with_normals_in_state(model, step, noise, given)
 
 
-def _affine(step: _Step, t: Tensor, x: Tensor) -> Fields:
+def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> Fields:
+    """F and G, if the step is F(x) + G(x) ξ and G is diagonal or small. Else raises `NotAffine`."""
     normals = 2 * irregular_like(step.filled(x, 0.0))
     whole, share = step(t, x.clone(), normals), step.share(t, x.clone(), normals)
     gaps = (whole - step.mean(t, x.clone()) - share).abs()
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * (whole.abs() + share.abs()).amax(0)
     # A NaN shows where a normal goes, even behind a factor that is zero for now.
-    marked = _marked(step.habit.size, x)
+    marked = _nan_codes(step.pattern.size, x)
     copies = x[:1].repeat(len(marked), 1)
     reached = step.share(t, copies.clone(), marked).isnan()
     if not (gaps <= rounding).all() or not torch.equal(reached, step(t, copies, marked).isnan()):
         raise NotAffine
     if _is_diagonal(reached):
         return Fields(step.mean, step.diagonal, "diagonal")
-    if x.shape[1] > _MATRIX[0] or step.habit.size > _MATRIX[1]:
+    if x.shape[1] > _MAX_MATRIX_SHAPE[0] or step.pattern.size > _MAX_MATRIX_SHAPE[1]:
         raise NotAffine
     return Fields(step.mean, step.matrix, "general")
 
 
-def _marked(size: int, like: Tensor) -> Tensor:
-    """Two rows for each bit of a normal's number: NaN where it is set, and where it is not."""
+def _nan_codes(size: int, like: Tensor) -> Tensor:
+    """Two rows for each bit of a normal's index: NaN where it is set, and NaN where it is not."""
     bits = torch.arange(size.bit_length(), device=like.device)[:, None]
     ones = torch.arange(size, device=like.device) >> bits & 1 == 1
     return torch.where(torch.cat([ones, ~ones]), torch.nan, 1.0).to(like)
@@ -130,25 +135,26 @@ def _marked(size: int, like: Tensor) -> Tensor:
 def _is_diagonal(reached: Tensor) -> bool:
     """Whether no entry has two normals, and no two entries share one. Their order is immaterial."""
     ones, zeros = reached.cpu().chunk(2)
-    numbers = (ones.long() << torch.arange(len(ones), device="cpu")[:, None]).sum(0)[
-        (ones | zeros)[0]
-    ]
-    return not (ones & zeros).any() and len(numbers.unique()) == len(numbers)
+    decoded = (ones.long() << torch.arange(len(ones), device="cpu")[:, None]).sum(0)
+    indices = decoded[(ones | zeros)[0]]  # of the normal in each entry that has one
+    return not (ones & zeros).any() and len(indices.unique()) == len(indices)
 
 
-def _carrying(model: Model, step: _Step, noise: Field, given: Field | None) -> Model:
-    d, m = model.layout.size, step.habit.size
+def _with_normals_in_state(model: Model, step: _Step, noise: Field, given: Field | None) -> Model:
+    d, m = model.layout.size, step.pattern.size
     check_size(layout := Carrying((d + m,), False, model.layout))
 
     def f(t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([step(t, x[:, :d], drawn(x[:, d:])), step.filled(x, 0.0)], 1)
 
     def g(t: Tensor, x: Tensor) -> Tensor:
-        own, ones = noise(t, x[:, :d]), step.filled(x, 1.0)
-        if own.ndim == 2:
-            return torch.cat([own, ones], 1)
+        diffusion, ones = noise(t, x[:, :d]), step.filled(x, 1.0)
+        if diffusion.ndim == 2:
+            return torch.cat([diffusion, ones], 1)
         pad = torch.nn.functional.pad
-        return torch.cat([pad(own, (0, m)), pad(Diffusion(ones).matrix(), (own.shape[2], 0))], 1)
+        return torch.cat(
+            [pad(diffusion, (0, m)), pad(Diffusion(ones).matrix(), (diffusion.shape[2], 0))], 1
+        )
 
     x0 = layout.widened(model.x0)
     x0 = layout.redrawn(x0, 2**0.5 * irregular_like(x0[..., d:]))

@@ -35,17 +35,18 @@ def state_of(generator: torch.Generator) -> bytes:
 
 
 class PrivateDraws(TorchDispatchMode):
-    """Each default generator, and each of those `held`, is replaced by a private one.
+    """Replaces each default generator, and each of those `held`, by a private one.
 
-    That starts from `seed`, or else as a copy, and goes on from one `with` block to the next.
+    A private generator starts from `seed`, or else as a copy, and keeps its state from one `with`
+    block to the next.
     """
 
     supports_higher_order_operators = True
 
     def __init__(self, held: Sequence[Any] = (), seed: int | None = None) -> None:
         super().__init__()
-        load("torch._dynamo")  # which torch does more slowly, at a mode's first operation
-        self.served = 0  # draws
+        load("torch._dynamo")  # torch would import it, more slowly, at a mode's first operation
+        self.served = 0  # draws from the private generators
         self.constants = 0  # draws that follow a seed which the user's code has set
         self._seed = seed
         self._held = [_address(each) for each in held if isinstance(each, torch.Generator)]
@@ -53,10 +54,11 @@ class PrivateDraws(TorchDispatchMode):
         self._private: dict[int | torch.device, torch.Generator] = {}
 
     def exempt_reseeded(self, call: Callable[[], object]) -> bool:
-        """Leave to `call` the generators that it seeds, as those numbers are its constants.
+        """Stop replacing the generators that `call` seeds, as their numbers are its constants.
 
-        Returns whether there are new ones. No state can show this, since the call may set the one
-        that a generator has already. A profile hook does, in a thread where it displaces none.
+        Returns whether it found new ones. Comparing states cannot show a seeding, since the call
+        may set the state that a generator has already. A profile hook can, and runs in a new thread
+        so as to displace no other hook.
         """
         shared = {*self._held, *map(_address, default_generators().values())}
         reseeded: set[int] = set()

@@ -18,7 +18,7 @@ from torchsens.model.noise.draw_formulas import SAMPLERS, is_draw
 from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
 
 
-def _varies() -> ValueError:
+def _varying_draws_error() -> ValueError:
     return ValueError(
         "the step draws a varying number of random values; draw the same shapes in every call, and "
         "pick among them with torch.where"
@@ -29,13 +29,13 @@ class Draw(NamedTuple):
     """One array of normals that a step asks for."""
 
     shape: tuple[int, ...]  # for one path
-    axis: int | None  # that grows with the paths, if any does
+    axis: int | None  # the one that grows with the number of paths, if any does
 
     def shape_for(self, paths: int) -> tuple[int, ...]:
         return tuple(side * paths if n == self.axis else side for n, side in enumerate(self.shape))
 
     def laid_out(self, normals: Tensor, paths: int) -> Tensor:
-        """From (paths, numbers)."""
+        """Rearrange `normals`, (paths, numbers), into the shape that the step asked for."""
         if self.axis is None:
             return normals[0].reshape(self.shape)
         sides = list(self.shape_for(paths))
@@ -45,32 +45,35 @@ class Draw(NamedTuple):
 
 
 class DrawPattern(NamedTuple):
-    """How a step draws."""
+    """The draws that one step makes, in order."""
 
     draws: list[Draw]
 
     @property
     def size(self) -> int:
-        return sum(math.prod(own.shape) for own in self.draws)
+        """The number of normals that one path needs."""
+        return sum(math.prod(draw.shape) for draw in self.draws)
 
     @property
     def is_shared(self) -> bool:
         """Whether the paths of a batch would have some draw in common."""
-        return any(own.axis is None for own in self.draws)
+        return any(draw.axis is None for draw in self.draws)
 
 
 class _Feeder(TorchFunctionMode):
-    def __init__(self, habit: DrawPattern, normals: Tensor) -> None:
+    """Replaces each of torch's draws by its formula, in the next of the given normals."""
+
+    def __init__(self, pattern: DrawPattern, normals: Tensor) -> None:
         super().__init__()
-        sizes, self.paths = [math.prod(own.shape) for own in habit.draws], len(normals)
+        sizes, self.paths = [math.prod(draw.shape) for draw in pattern.draws], len(normals)
         pieces = normals.split(sizes, 1) if sizes[1:] else [normals]
-        self.left = list(zip(habit.draws, pieces))
+        self.remaining = list(zip(pattern.draws, pieces))
         self.differentiates = torch.is_grad_enabled()
 
     def take(self, shape: tuple[int, ...]) -> Tensor:
-        if not self.left or shape != self.left[0][0].shape_for(self.paths):
-            raise _varies()
-        draw, normals = self.left.pop(0)
+        if not self.remaining or shape != self.remaining[0][0].shape_for(self.paths):
+            raise _varying_draws_error()
+        draw, normals = self.remaining.pop(0)
         return draw.laid_out(normals, self.paths)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -78,9 +81,8 @@ class _Feeder(TorchFunctionMode):
         if is_draw(name, func, args, kwargs):
             func = partial(self._sample, name)
         if self.differentiates and not torch.is_grad_enabled() and name != "_set_grad_enabled":
-            with (
-                torch.enable_grad()
-            ):  # `sample()` turns it off, but its law has a slope all the same
+            # `sample()` turns gradients off, but its distribution still depends on the parameters.
+            with torch.enable_grad():
                 return func(*args, **kwargs)
         return func(*args, **kwargs)
 
@@ -100,32 +102,32 @@ def _unvalidated() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-def fed(habit: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
-    """`normals` is (paths, `habit.size`)."""
-    with _unvalidated(), _Feeder(habit, normals) as feeder:
+def fed(pattern: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
+    """Run `call` with its draws made from `normals`, which is (paths, `pattern.size`)."""
+    with _unvalidated(), _Feeder(pattern, normals) as feeder:
         result = call()
-    if feeder.left:
-        raise _varies()
+    if feeder.remaining:
+        raise _varying_draws_error()
     return result
 
 
-class _Seen(NamedTuple):
+class _ObservedDraw(NamedTuple):
     shapes: list[tuple[int, ...]]
     state: bytes | None  # of the generator before the draw, unless ours stood in for it
     result: Tensor
 
-    def repeats(self, other: "_Seen") -> bool:
-        """Both are compared, since draws may agree by chance, and a device may hide its state."""
+    def repeats(self, other: "_ObservedDraw") -> bool:
+        """Compares states and results: draws may agree by chance, and a device may hide state."""
         return self.may_repeat(other) and torch.equal(self.result, other.result)
 
-    def may_repeat(self, other: "_Seen") -> bool:
+    def may_repeat(self, other: "_ObservedDraw") -> bool:
         return self.state is not None and self.state == other.state
 
 
-class _Listener(TorchFunctionMode):
+class _DrawObserver(TorchFunctionMode):
     def __init__(self, like: Tensor, draws: PrivateDraws) -> None:
         super().__init__()
-        self.like, self.draws, self.seen = like, draws, list[_Seen]()
+        self.like, self.draws, self.seen = like, draws, list[_ObservedDraw]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(func), kwargs or {}
@@ -138,38 +140,39 @@ class _Listener(TorchFunctionMode):
             return self.like.new_zeros(shape)
 
         SAMPLERS[name](
-            normals, *(own.clone() if isinstance(own, Tensor) else own for own in args), **kwargs
+            normals, *(arg.clone() if isinstance(arg, Tensor) else arg for arg in args), **kwargs
         )
         given, served = kwargs.get("generator"), self.draws.served
         state = b"".join(map(state_of, [given] if given else default_generators().values()))
         result = func(*args, **kwargs)
         private = self.draws.served != served
-        self.seen.append(_Seen(shapes, None if private else state, result.detach().clone()))
+        self.seen.append(_ObservedDraw(shapes, None if private else state, result.detach().clone()))
         return result
 
 
 def draw_pattern_of(
     run: Callable[[Tensor, TorchFunctionMode], object], x: Tensor, draws: PrivateDraws
 ) -> DrawPattern:
-    """From calls on the states `x`, and on one more. `run` calls the step under the given mode.
+    """Find what a step draws, by calling it on the states `x` and on a batch with one more.
 
-    Numbers that follow a seed which the step sets are constants, and are not among its draws.
+    `run` calls the step under the given mode. Numbers that follow a seed which the step sets are
+    constants, and are not among its draws.
     """
 
-    def heard(states: Tensor) -> list[_Seen]:
+    def observe(states: Tensor) -> list[_ObservedDraw]:
         with draws:
-            run(states, listener := _Listener(x, draws))
-        return listener.seen
+            run(states, observer := _DrawObserver(x, draws))
+        return observer.seen
 
-    first = heard(x)
+    first = observe(x)
     try:
-        second = heard(torch.cat([x, x[:1]]))
+        second = observe(torch.cat([x, x[:1]]))
     except FAILURES as error:
         raise ValueError(f"the step must take any number of paths: {first_line(error)}") from error
     if len(first) != len(second):
-        raise _varies()
-    suspect = any(map(_Seen.may_repeat, first, second))
-    seeded = list(map(_Seen.repeats, first, heard(x))) if suspect else [False]
+        raise _varying_draws_error()
+    suspect = any(map(_ObservedDraw.may_repeat, first, second))
+    seeded = list(map(_ObservedDraw.repeats, first, observe(x))) if suspect else [False]
     if all(seeded):
         return DrawPattern([])
     if any(seeded):
@@ -178,12 +181,13 @@ def draw_pattern_of(
             "once, outside the step"
         )
     pairs = (pair for a, b in zip(first, second) for pair in zip(a.shapes, b.shapes))
-    return DrawPattern([_draw(*pair, len(x)) for pair in pairs])
+    return DrawPattern([_infer_draw(*pair, len(x)) for pair in pairs])
 
 
-def _draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:
+def _infer_draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:
+    """The draw that has `shape` for this many `paths`, and the shape `wider` for one more."""
     axis = next((n for n, (a, b) in enumerate(zip(shape, wider)) if a != b), None)
     draw = Draw(tuple(side // paths if n == axis else side for n, side in enumerate(shape)), axis)
     if (draw.shape_for(paths), draw.shape_for(paths + 1)) != (shape, wider):
-        raise _varies()
+        raise _varying_draws_error()
     return draw
