@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.tensors import Theta
-from torchsens.model.smoothness import search_hints as hints
+from torchsens.model.smoothness import search_hints
 from torchsens.model.smoothness.bisection import SHRINK, SLIGHT, bracket
 from torchsens.model.smoothness.gauge import Gauge, Shift
 from torchsens.utils.irregular_numbers import irregular_like
@@ -20,18 +20,20 @@ from torchsens.utils.irregular_numbers import irregular_like
 # A change within a billionth of a segment is a jump; in float32, within what it can resolve.
 _ROUNDS = {torch.float64: 10, torch.float32: 5}
 _DRAW_ROUNDS = 3  # a ramp that one draw in a thousand lands on is as hard to sample as a jump
-_DRAW_NUDGE = 0.1  # in place of `_NUDGE`, for brackets that wide
-_FINEST = 1e-10  # the best precision assumed of a model: torch's softplus itself jumps by that
-_BEYOND = 4  # spreads of the states, up to which rarer paths than those seen may go
+_DRAW_NUDGE = 0.1  # replaces `_NUDGE` for the wider brackets that those few rounds leave
+_BEST_PRECISION = 1e-10  # that is assumed of a model: torch's softplus itself jumps by that
+_REACH = 4  # in standard deviations of the states: how far rarer paths than those seen may go
 _NUDGE = 1e-3  # of an input's size: far wider than a bracket, and too small to change a jump much
-_GONE = 0.1  # of a jump, what may be left in its bracket once it has moved out
+_MAX_RESIDUAL = 0.1  # the share of a jump that may remain in a bracket that it has left
 _SEARCHES = 3  # along the parameters, each without those that the last one blamed
-_TIMES = 3  # at which they are made
-_BREAKS = 8  # that are tested for what moves them
+_TIMES = 3  # the most times at which such a search is made
+_BREAKS = 8  # the most jumps in time that are tested for what moves them
 
 
 @dataclass(frozen=True)
 class _Side:
+    """The inputs on one side of some jumps."""
+
     gauge: Gauge
     x: Tensor
     theta: Theta
@@ -55,7 +57,7 @@ class Jumps:
             before, after = (
                 replace(
                     side,
-                    gauge=side.gauge.at([own * (1 + nudge * t) for own in side.gauge.times]),
+                    gauge=side.gauge.at([time * (1 + nudge * t) for time in side.gauge.times]),
                     x=side.x + nudge * x * side.gauge.spread * irregular_like(side.x, 8),
                     theta=side.gauge.shifted(shift or {}, nudge, side.theta),
                 ).values()
@@ -63,59 +65,68 @@ class Jumps:
             )
             return (after - before)[self.entries].abs()
 
-        return torch.maximum(gaps(self.nudge), gaps(-self.nudge)) < _GONE * gaps(0.0)
+        return torch.maximum(gaps(self.nudge), gaps(-self.nudge)) < _MAX_RESIDUAL * gaps(0.0)
 
     def movers(self, shift: Shift) -> set[int]:
-        return {place for place, own in shift.items() if self.moved({place: own}).any()}
+        """The places in `shift` that each move some jump."""
+        return {place for place, change in shift.items() if self.moved({place: change}).any()}
 
 
-def _grain(gauge: Gauge) -> float:
+def _precision(gauge: Gauge) -> float:
     """The model's own precision. What it hands to NumPy may be rounded to float32 unseen."""
     dtype = torch.float32 if gauge.leaves_torch else gauge.problem.zero.dtype
-    return max(_FINEST, torch.finfo(dtype).eps)
+    return max(_BEST_PRECISION, torch.finfo(dtype).eps)
 
 
-def _floor(gauge: Gauge, x: Tensor) -> Tensor:
+def _jump_threshold(gauge: Gauge, x: Tensor) -> Tensor:
     """The size below which a jump near `x` is rounding, or too slight to matter."""
     slight = SLIGHT if gauge.dtype == torch.float64 else math.sqrt(SLIGHT)
-    return gauge.rounding(x, _grain(gauge)) + gauge.cancellation + slight * gauge.variation
+    return gauge.rounding(x, _precision(gauge)) + gauge.cancellation + slight * gauge.variation
 
 
 def in_state(gauge: Gauge) -> Iterator[Jumps]:
-    """Each kind of segment is searched apart, so one that leaves the domain spoils no other."""
+    """The jumps in the state, from searches along several kinds of segment.
+
+    Each kind is searched separately, so one that leaves the domain spoils no other.
+    """
     rounds = _ROUNDS[gauge.dtype]
     start, end = gauge.pairs(gauge.count(64))
-    # On a short segment a small jump is not outdone by curvature, or by a larger one.
+    # On a short segment a small jump is not masked by curvature, or by a larger one.
     end[:, 1::4] = start.lerp(end, 1 / 8)[:, 1::4]
     searches = [(start, end, rounds)]
     # Before any path has run, the states lie within a few per cent of x0.
-    reach = _BEYOND * gauge.spread * (1 if gauge.problem.found.visits else 10)
+    reach = _REACH * gauge.spread * (1 if gauge.problem.found.visits else 10)
     searches.append(
         (end + reach * irregular_like(end, 1) / 4, end + reach * irregular_like(end, 2), rounds)
     )
     if "x" in gauge.part.recording.branches_on:
-        flips = hints.round_flips(gauge, *hints.wide_segments(gauge))
-        if flips := flips or hints.round_flips(gauge, start, end):
-            searches.append((*flips, max(2, rounds - round(hints.HALVINGS / math.log2(SHRINK)))))
+        flips = search_hints.around_flips(gauge, *search_hints.wide_segments(gauge))
+        if flips := flips or search_hints.around_flips(gauge, start, end):
+            searches.append(
+                (*flips, max(2, rounds - round(search_hints.HALVINGS / math.log2(SHRINK))))
+            )
     for search in searches:
-        if found := _between(gauge, *search):
+        if found := _search_states(gauge, *search):
             yield found
 
 
 def in_draws(gauge: Gauge) -> Jumps | None:
-    """Along the normals that a map's state carries, with the rest of it fixed."""
+    """The jumps along the normals that a map's state carries, with the rest of the state fixed."""
     start = gauge.points(64)
     end = start.where(gauge.moving, 2.5 * irregular_like(start, 10))
-    found = _between(gauge, start, end, _DRAW_ROUNDS)
+    found = _search_states(gauge, start, end, _DRAW_ROUNDS)
     return found and replace(found, nudge=_DRAW_NUDGE)
 
 
 def far_out(gauge: Gauge) -> bool:
     """Whether it jumps on some far longer segment, as a coarse rounding does."""
-    return _between(gauge, *hints.wide_segments(gauge), _ROUNDS[gauge.dtype]) is not None
+    return (
+        _search_states(gauge, *search_hints.wide_segments(gauge), _ROUNDS[gauge.dtype]) is not None
+    )
 
 
-def _between(gauge: Gauge, start: Tensor, end: Tensor, rounds: int) -> Jumps | None:
+def _search_states(gauge: Gauge, start: Tensor, end: Tensor, rounds: int) -> Jumps | None:
+    """The jumps on the segments from `start` to `end`, which are (times, count, d)."""
     times, count, _ = start.shape
 
     def states(shares: Tensor) -> Tensor:
@@ -126,8 +137,8 @@ def _between(gauge: Gauge, start: Tensor, end: Tensor, rounds: int) -> Jumps | N
         values = gauge.values(states(shares)).unflatten(1, (-1, count))
         return values.transpose(1, 2).flatten(0, 1)
 
-    floor = _floor(gauge, (start + end) / 2).flatten(0, 1)
-    if (found := bracket(along, floor, _grain(gauge), rounds)) is None:
+    floor = _jump_threshold(gauge, (start + end) / 2).flatten(0, 1)
+    if (found := bracket(along, floor, _precision(gauge), rounds)) is None:
         return None
     middles = start.new_full((times * count,), 0.5)
     before, after = (
@@ -141,7 +152,7 @@ def is_flat_indicator(gauge: Gauge) -> bool:
     """Whether it has one value wherever we look, though it compares the state with something."""
     if "x" not in gauge.part.recording.branches_on:
         return False
-    states = *hints.wide_segments(gauge), gauge.points(32)
+    states = *search_hints.wide_segments(gauge), gauge.points(32)
     values = torch.cat([gauge.values(x) for x in states], 1)
     first = values.nanmedian(1, keepdim=True).values
     return bool(((values == first) | values.isnan()).all())
@@ -151,50 +162,57 @@ def in_parameters(gauge: Gauge, shift: Shift) -> tuple[set[int], set[int]]:
     """Within ± `shift`: the places that are rounded, and those that move a jump in the state."""
     rounded, movers = set[int](), set[int]()
     for _ in range(_SEARCHES):
-        found = _across(gauge, shift) if shift else None
+        found = _search_parameters(gauge, shift) if shift else None
         if found is None or not (blamed := found.movers(shift)):
             break
         if found.moved(x=1.0).any():
             movers |= blamed
         elif gauge.problem.dt or not found.moved(t=1.0).any():  # else see `in_time`
             rounded |= blamed
-        shift = {place: own for place, own in shift.items() if place not in blamed}
+        shift = {place: change for place, change in shift.items() if place not in blamed}
     return rounded, movers
 
 
-def _across(gauge: Gauge, shift: Shift) -> Jumps | None:
+def _search_parameters(gauge: Gauge, shift: Shift) -> Jumps | None:
+    """The jumps as theta goes from about −`shift` to +`shift`, at a few fixed states."""
+
     def theta(share: float) -> Theta:
         return gauge.shifted(shift, 1.93 * share - 0.94)  # so that no cell ends at theta itself
 
     x = gauge.points(8)
-    floor, shares = _floor(gauge, x), (0.0, 1.0, 0.23, 0.47, 0.71)
+    floor, shares = _jump_threshold(gauge, x), (0.0, 1.0, 0.23, 0.47, 0.71)
     first, last, *inner = (gauge.values(x, theta(share)) for share in shares)
     # Most parameters enter linearly, or not at all at some times, and then need no search.
-    gaps = torch.stack([own - first.lerp(last, s) for own, s in zip(inner, shares[2:])]).abs()
-    bent = ~(gaps <= floor) & gauge.values(x).isfinite()
-    acts = bent.any(0).flatten(1).any(1).nonzero()[:, 0].tolist()
-    if not acts:
+    gaps = torch.stack([values - first.lerp(last, s) for values, s in zip(inner, shares[2:])]).abs()
+    nonlinear = ~(gaps <= floor) & gauge.values(x).isfinite()
+    active = nonlinear.any(0).flatten(1).any(1).nonzero()[:, 0].tolist()
+    if not active:
         return None
-    acts = acts[:: -(-len(acts) // _TIMES)]
-    gauge, x, floor = gauge.at([gauge.times[n] for n in acts]), x[acts], floor[acts].reshape(1, -1)
-    return _along(gauge, lambda share: _Side(gauge, x, theta(share)), floor)
+    active = active[:: -(-len(active) // _TIMES)]
+    gauge = gauge.at([gauge.times[n] for n in active])
+    x, floor = x[active], floor[active].reshape(1, -1)
+    return _search_segment(gauge, lambda share: _Side(gauge, x, theta(share)), floor)
 
 
 def in_time(gauge: Gauge, places: list[int]) -> dict[int, float]:
-    """For each place that moves a jump in time, when that is."""
+    """For each of the `places` that moves a jump in time, the time of that jump."""
     timeline, moving = gauge.problem.timeline, dict[int, float]()
     breaks = timeline.breaks if gauge.part.timed else ()
     for t in breaks[:: max(1, -(-len(breaks) // _BREAKS))]:
-        found = _at_break(gauge.at([t]))
+        found = _search_break(gauge.at([t]))
         if found and (when := found.sides[0].gauge.times[0]) < timeline.T:
             moving = dict.fromkeys(found.movers(gauge.headings(places)), when) | moving
     return moving
 
 
-def _at_break(gauge: Gauge) -> Jumps | None:
-    """The scan nudges the parameters, so a jump that one of them moves lies beside its break."""
+def _search_break(gauge: Gauge) -> Jumps | None:
+    """The jump at or near the gauge's one time, which is a break.
+
+    The scan for breaks nudges the parameters, so a jump that one of them moves lies beside its
+    break.
+    """
     (t,), x = gauge.times, gauge.points(8)
-    floor, margin = _floor(gauge, x).reshape(1, -1), gauge.problem.timeline.margin(t)
+    floor, margin = _jump_threshold(gauge, x).reshape(1, -1), gauge.problem.timeline.margin(t)
 
     def at(time: float) -> _Side:
         return _Side(gauge.at([time]), x, gauge.theta)
@@ -204,14 +222,14 @@ def _at_break(gauge: Gauge) -> Jumps | None:
     jumping = (sides[1].values() - sides[0].values()).abs() > floor[0] + 4 * beside
     if jumping.any():
         return Jumps(sides, jumping.nonzero()[:, 0])
-    return _along(gauge, lambda share: at(t * (0.77 + share / 2)), floor)
+    return _search_segment(gauge, lambda share: at(t * (0.77 + share / 2)), floor)
 
 
-def _along(gauge: Gauge, at: Callable[[float], _Side], floor: Tensor) -> Jumps | None:
-    """On one segment, each of whose points takes a call of its own."""
+def _search_segment(gauge: Gauge, at: Callable[[float], _Side], floor: Tensor) -> Jumps | None:
+    """The jump on one segment, each of whose points takes a separate call."""
 
     def along(shares: Tensor) -> Tensor:
         return torch.stack([at(share).values() for share in shares[0].tolist()])[None]
 
-    found = bracket(along, floor, _grain(gauge), _ROUNDS[gauge.dtype])
+    found = bracket(along, floor, _precision(gauge), _ROUNDS[gauge.dtype])
     return found and Jumps((at(float(found.low)), at(float(found.high))), found.column)

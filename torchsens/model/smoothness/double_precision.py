@@ -16,13 +16,13 @@ _CASTS: dict[str, Any] = {
 
 
 class Widened(TorchFunctionMode):
-    """Single precision becomes double wherever it turns up. Half precision stays: it is a stair."""
+    """Turns all single precision into double. Half precision stays: its rounding is a real jump."""
 
-    needed = False  # whether any has turned up
+    needed = False  # whether any single precision has been seen
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = name_of(func)
-        if name == "is_complex":  # which each call asks of the user's own tensors
+        if name == "is_complex":  # `Capture` asks this of the user's own tensors in each call
             return func(*args, **kwargs or {})
         target = int(is_in_place(name))  # a write to a wider copy would be lost
         args = (*args[:target], *map(self._argument, args[target:]))

@@ -1,4 +1,4 @@
-"""Measure one of the user's functions round the states that paths visit, and know the rounding."""
+"""Evaluate a user's function near the states that paths visit, and estimate its rounding error."""
 
 import contextlib
 import copy
@@ -20,17 +20,18 @@ from torchsens.utils.irregular_numbers import irregular_like
 
 Shift = dict[int, Tensor]  # a change of theta, by place
 
-_NUMBERS = 2**11  # in one batch of states or of results, which bounds the cost for a field
+_BATCH_NUMBERS = 2**11  # in a batch of states or of results, which bounds the cost for a field
 _MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
-_ULPS = 8  # the rounding that a short formula gathers
-_NUDGE = 64  # roundings of the state, by which it is moved to see what one of them does
-_FAR = 256  # times the state's size, where a switch that is saturated here has gone over
-_LARGEST_TERM = 1e6  # that is taken to cancel unseen; past it, a value out there is mere growth
-_UNSCALED = 0.1  # the size of a number that is zero, and so has none of its own
+_ULPS = 8  # the rounding error that a short formula accumulates
+_NUDGE = 64  # in eps: how far the state is moved to measure the effect of rounding it
+_FAR = 256  # times the state's size: far enough for a saturated switch to have flipped
+_LARGEST_TERM = 1e6  # that is assumed to cancel unseen; a larger value far out is just growth
+_SIZE_OF_ZERO = 0.1  # the scale given to a number that is zero
 
 
 def size_of(value: Tensor) -> Tensor:
-    return torch.where(value == 0, _UNSCALED, value.abs())
+    """The scale of each entry: its magnitude, or a default where it is zero."""
+    return torch.where(value == 0, _SIZE_OF_ZERO, value.abs())
 
 
 def heading(value: Tensor, phase: float = 0.0) -> Tensor:
@@ -45,15 +46,15 @@ class GaugeReading(NamedTuple):
 
 
 class Gauge:
-    """The function itself, with no trace, in float64 if it will run so.
+    """Evaluates the function itself, with no trace, and in float64 if it can run in that.
 
-    States are (times, n, d), a batch for each of `times`, and values are (times, n, columns).
-    They are on the host if the function runs there too, as a GPU would pay for each small call.
+    States are (times, n, d), a batch for each of `times`, and values are (times, n, columns). They
+    are on the host if the function runs there too, as each small call to a GPU is expensive.
     """
 
     def __init__(self, problem: Problem, part: PureFunction) -> None:
         self.problem, self.part = problem, copy.copy(part)
-        self.part.join = None  # each row of a tied batch is looked at by itself
+        self.part.join = None  # if a path is a whole batch, each row is examined separately
         self.columns = part.example[0].numel()
         probes = (not problem.timeline.breaks and problem.found.visits) or problem.probes()
         self.times = sorted({t for t, _ in probes}) if part.timed else [0.0]
@@ -74,7 +75,7 @@ class Gauge:
         self.spread = self.spread * self.moving
 
     def _on_the_host(self) -> tuple[Theta, Tensor] | None:
-        """Theta and the trial states, if the function has the same values there."""
+        """Theta and the trial states on the host, if the function gives the same values there."""
         part, problem = self.part, self.problem
         if problem.zero.is_cpu or self.large or not part.is_portable:
             return None
@@ -99,20 +100,21 @@ class Gauge:
             self.precision = contextlib.nullcontext()  # the mode would double the cost
 
     def at(self, times: Sequence[float]) -> "Gauge":
-        """The same gauge at other times. What it knows of rounding stays that of all times."""
+        """The same gauge at other times. It keeps the rounding estimates made over all times."""
         other = copy.copy(self)
         other.cancellation, other.variation = self.cancellation, self.variation
         other.times = list(times)
         return other
 
     def native(self, x: Tensor) -> Tensor:
+        """`x` as rows that the function takes, in the gauge's dtype and on its device."""
         return x.reshape(-1, self.part.trial.shape[1]).to(self.device, self.dtype)
 
     def count(self, most: int) -> int:
         """How many states to take at each time: fewer for a large model, and whole batches."""
         rows, width = self.part.rows, max(self.columns, self.part.trial.shape[1])
         most //= 4 if self.large else 1
-        count = max(2, min(most, _NUMBERS // width) // min(4, len(self.times)))
+        count = max(2, min(most, _BATCH_NUMBERS // width) // min(4, len(self.times)))
         return rows * min(4, -(-count // rows)) if rows else count
 
     def spread_out(self, states: Tensor, count: int, phase: int = 0) -> Tensor:
@@ -132,20 +134,19 @@ class Gauge:
     def points(self, most: int) -> Tensor:
         """States along those segments. None is on a kink, as x0 or an absorbed path may be."""
         start, end = self.pairs(self.count(most))
-        share = irregular_like(
-            start[..., :1], 3
-        ).square()  # many lie near an end, where extremes are
+        # Squaring puts many of them near an end, where the extreme states are.
+        share = irregular_like(start[..., :1], 3).square()
         return start.lerp(end, share) + 1e-3 * self.spread * (1.5 + irregular_like(start, 4))
 
     def shifted(self, shift: Shift, factor: Tensor | float, theta: Theta | None = None) -> Theta:
         pairs = enumerate(theta or self.theta)
-        return tuple(own + factor * shift[p] if p in shift else own for p, own in pairs)
+        return tuple(tensor + factor * shift[p] if p in shift else tensor for p, tensor in pairs)
 
     def headings(self, places: Iterable[int]) -> Shift:
         return {place: heading(self.theta[place], place) for place in places}
 
     def values(self, x: Tensor, theta: Theta | None = None) -> Tensor:
-        """NaN where the function fails, since these inputs are ours and may leave its domain."""
+        """The values at `x`. NaN where the function fails, as our inputs may leave its domain."""
 
         def batch(t: float, x: Tensor) -> Tensor:
             time = x.new_tensor(t)
@@ -157,21 +158,23 @@ class Gauge:
                 return x.new_full((len(x), self.columns), torch.nan)
 
         size = self.part.rows or x.shape[1]
-        batches = [batch(t, own) for t, states in zip(self.times, x) for own in states.split(size)]
+        batches = [
+            batch(t, chunk) for t, states in zip(self.times, x) for chunk in states.split(size)
+        ]
         values = torch.cat(batches).view(*x.shape[:2], -1)
         return values.nan_to_num(torch.nan, torch.nan, torch.nan)
 
     def traced(self, x: Tensor, theta: Theta) -> Tensor:
         """The same values as kernels compute them, on their device, for `torch.func`."""
         device = self.problem.zero.device
-        x, theta = x.to(device), tuple(own.to(device) for own in theta)
+        x, theta = x.to(device), tuple(tensor.to(device) for tensor in theta)
         times = x.new_tensor(self.times)
         with self.precision:
             results = [self.part(theta, t, states) for t, states in zip(times, x)]
         return torch.stack(results).reshape(*x.shape[:2], -1).to(self.device)
 
     def rounding(self, x: Tensor, eps: float) -> Tensor:
-        """What rounding to `eps` does to the values at `x`, through the state and the result."""
+        """The error in the values at `x` from rounding the state and the result to `eps`."""
         signs = irregular_like(x, 5).sign()
         nudges = torch.cat([0 * x, x, x * signs], 1) * _NUDGE * eps
         value, *moved = self.values(x.repeat(1, 3, 1) + nudges).chunk(3, 1)
@@ -183,7 +186,7 @@ class Gauge:
 
     @functools.cached_property
     def sample(self) -> GaugeReading:
-        """Enough states that a few of them fall in any hundredth of where the paths go."""
+        """A reading at enough states for a few to fall in any hundredth of the visited region."""
         return self.measured(self.points(256))
 
     @functools.cached_property
@@ -196,7 +199,7 @@ class Gauge:
 
     @functools.cached_property
     def variation(self) -> Tensor:
-        """(columns,): how much the values differ among the states, whatever a few outliers do."""
+        """(columns,): how much the values vary: the upper quartile of |value − median|."""
         values = self.sample.values.flatten(0, 1)
         gaps = (values - values.nanmedian(0).values).abs().nan_to_num()
         return gaps.sort(0).values[3 * len(gaps) // 4]

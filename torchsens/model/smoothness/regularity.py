@@ -1,4 +1,4 @@
-"""What the values of the user's functions show that their derivatives do not."""
+"""Find from a function's values what its derivatives miss: jumps, roots and hidden dependences."""
 
 import contextlib
 from collections.abc import Hashable
@@ -10,8 +10,7 @@ from torchsens.errors import first_line
 from torchsens.model.capture import gradcheck
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.problem import Problem
-from torchsens.model.smoothness import discontinuities as jumps
-from torchsens.model.smoothness import infinite_slopes as roots
+from torchsens.model.smoothness import discontinuities, infinite_slopes
 from torchsens.model.smoothness.gauge import Gauge, Shift
 from torchsens.model.wrt import Wrt
 from torchsens.process.warning_filters import ignoring_warnings
@@ -19,31 +18,31 @@ from torchsens.utils.cache import Cache, hashed
 
 _NEAR = 0.5  # of a parameter's size: as far as a bump goes, and no sign changes
 _FAR = 2, 64  # of its size plus one, for entries that are flat nearby
-_LAYER = 64  # entries, past which some that are flat are taken for a network's dead units
+_LAYER_SIZE = 64  # entries, past which some that are flat are taken for a network's dead units
 _GROUPS = 8  # of tensors, whose slopes are checked together unless one is wrong
 
 
 @dataclass
 class Regularity:
-    """Of one function. The numbers are places in theta."""
+    """What was found of one function. The integers are places in theta."""
 
-    jumps: bool = False  # with the state
-    movers: set[int] = field(default_factory=set)  # of the place where it does
-    switches: dict[int, float] = field(default_factory=dict)  # that move a jump at this time
-    rounded: set[int] = field(default_factory=set)
+    jumps: bool = False  # whether it jumps in the state
+    movers: set[int] = field(default_factory=set)  # that move a jump in the state
+    switches: dict[int, float] = field(default_factory=dict)  # that move a jump in time, and when
+    rounded: set[int] = field(default_factory=set)  # that act through rounding or a comparison
     # By a place, or by the state "x": where autograd is wrong, with its error if it raises one.
     hidden: dict[int | str, str] = field(default_factory=dict)
-    cut: bool = False  # whether only its backward mode misses something
+    cut: bool = False  # whether `no_grad` makes reverse mode alone miss something
 
 
-_KNOWN: Cache[list[Regularity]] = Cache(256)
+_CACHE: Cache[list[Regularity]] = Cache(256)
 
 
 def regularity_of(problem: Problem, wrt: Wrt) -> list[Regularity]:
-    """Of the drift, the noise and the observable. Raises if a slope is infinite."""
+    """One each for the drift, the noise and the observable. Raises if a slope is infinite."""
 
     def study() -> list[Regularity]:
-        with ignoring_warnings():  # of NumPy, say, at states that are ours
+        with ignoring_warnings():  # of NumPy, say, at states that we made up
             gauges = [Gauge(problem, part) for part in (problem.f, problem.g, problem.phi)]
             _refuse_root_in_state(gauges, wrt)
             return [_study(gauge, wrt, gauge is gauges[-1]) for gauge in gauges]
@@ -51,11 +50,11 @@ def regularity_of(problem: Problem, wrt: Wrt) -> list[Regularity]:
     # No signature covers what Python does at other states, or a custom backward.
     if (problem.found.visits and problem.found.python_read) or problem.found.custom:
         return study()
-    return _KNOWN.get(_key(problem, wrt), study)
+    return _CACHE.get(_key(problem, wrt), study)
 
 
 def _key(problem: Problem, wrt: Wrt) -> Hashable:
-    """The first look serves a whole training run. The look along paths is for these very values."""
+    """A study near x0 serves a whole training run. One along paths is for these exact values."""
     found = problem.found
     tensors = (*problem.theta, *[problem.starts] * bool(wrt.start or found.visits))
     values: tuple[int, ...]
@@ -68,6 +67,7 @@ def _key(problem: Problem, wrt: Wrt) -> Hashable:
 
 
 def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
+    """`observed` is whether the function is the observable."""
     recording, found = gauge.part.recording, Regularity()
     names = {p: repr(name) for p, name in zip(wrt.places, wrt.names) if p in recording.reads}
     shift = gauge.headings(names)
@@ -75,22 +75,27 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
     # Values can miss a rare draw, so a probability that may move is taken to jump.
     found.movers = {place for place in names if place in recording.chances}
     found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
-    if gauge.problem.model.layout.drawn and wrt.directions and (by_chance := jumps.in_draws(gauge)):
+    if (
+        gauge.problem.model.layout.drawn
+        and wrt.directions
+        and (by_chance := discontinuities.in_draws(gauge))
+    ):
         found.movers |= by_chance.movers(shift)
         found.jumps |= bool(found.movers or by_chance.moved(x=1.0).any())
     if "x" in recording.reads and (wrt.directions or observed):
-        for own in jumps.in_state(gauge):
+        for jumps in discontinuities.in_state(gauge):
             found.jumps = True
-            found.movers |= own.movers(shift)
-        found.jumps |= observed and jumps.is_flat_indicator(gauge)
+            found.movers |= jumps.movers(shift)
+        found.jumps |= observed and discontinuities.is_flat_indicator(gauge)
         if wrt.directions and not found.jumps:
             followed.append(None)
-            if (fault := _fault(gauge, None)) is not None:
+            if (fault := _autograd_fault(gauge, None)) is not None:
                 found.hidden["x"] = fault
-                found.jumps = jumps.far_out(gauge)  # a stair may be wider than the states' spread
+                # A stair may be wider than the states' spread.
+                found.jumps = discontinuities.far_out(gauge)
     if names:
         _refuse_root_in_parameters(gauge, names)
-        found.switches = jumps.in_time(gauge, list(names))
+        found.switches = discontinuities.in_time(gauge, list(names))
         _study_parameters(gauge, list(names), found)
     # Of several jumps, values show the largest, so a comparison with a parameter counts too.
     found.movers |= {place for place in names if place in recording.branches_on}
@@ -98,33 +103,39 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
         found.movers.clear()
     if followed and not (found.hidden or found.rounded) and gradcheck.disables_grad(gauge):
         with contextlib.suppress(RuntimeError):  # a backward pass that fails will say so itself
-            found.cut = any(gradcheck.misses(gauge, own, backward=True) for own in followed)
+            found.cut = any(
+                gradcheck.misses(gauge, direction, backward=True) for direction in followed
+            )
     return found
 
 
 def _study_parameters(gauge: Gauge, places: list[int], found: Regularity) -> None:
+    """Add to `found` the places that autograd gets wrong, that are rounded, or that move a jump."""
     shift, unreached = gauge.headings(places), gradcheck.unreached(gauge, places)
     flat = {place: entries for place, entries in unreached.items() if entries.any()}
     groups = [{p: shift[p] for p in places[n::_GROUPS]} for n in range(_GROUPS)]
     # Moved by themselves, entries with no slope show however small their part is.
     groups.append({place: shift[place] * entries for place, entries in flat.items()})
     for group in groups:
-        if len(group) == 1 or (group and _fault(gauge, group) is not None):
-            for place, own in group.items():
-                if (fault := _fault(gauge, {place: own})) is not None:
+        if len(group) == 1 or (group and _autograd_fault(gauge, group) is not None):
+            for place, change in group.items():
+                if (fault := _autograd_fault(gauge, {place: change})) is not None:
                     found.hidden[place] = fault
 
     def explain(near: Shift, far: Shift) -> None:
-        wider = ({p: reach * (1 + shift[p]) * own for p, own in far.items()} for reach in _FAR)
-        for search in ({place: _NEAR * own for place, own in near.items()}, *wider):
+        """Look for jumps along `near`, and much further out in the entries that `far` marks."""
+        wider = ({p: reach * (1 + shift[p]) * mask for p, mask in far.items()} for reach in _FAR)
+        for search in ({place: _NEAR * change for place, change in near.items()}, *wider):
             blamed = found.rounded | found.movers
-            rest = {place: own for place, own in search.items() if place not in blamed}
-            rounded, movers = jumps.in_parameters(gauge, rest)
+            rest = {place: change for place, change in search.items() if place not in blamed}
+            rounded, movers = discontinuities.in_parameters(gauge, rest)
             found.rounded |= rounded
             found.movers |= movers
 
-    explain(shift, {p: own for p, own in flat.items() if own.numel() <= _LAYER or own.all()})
-    # A straight-through estimator has the slope that its author meant, and is named as a rounding.
+    explain(
+        shift, {p: mask for p, mask in flat.items() if mask.numel() <= _LAYER_SIZE or mask.all()}
+    )
+    # A straight-through estimator has the slope that its author meant, and counts as a rounding.
     for place in (place for place in places if found.hidden.get(place) == ""):
         explain({place: shift[place]}, {place: torch.ones_like(shift[place])})
         if not (place in found.rounded or (found.jumps and place in found.movers)):
@@ -132,7 +143,7 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Regularity) -> Non
         del found.hidden[place]
 
 
-def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
+def _autograd_fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
         cause = "nor is plain autograd right" if gauge.part.habits.is_custom else ""
@@ -142,23 +153,28 @@ def _fault(gauge: Gauge, shift: Shift | None) -> str | None:
 
 
 def _refuse_root_in_parameters(gauge: Gauge, names: dict[int, str]) -> None:
-    if roots.in_parameters(gauge, gauge.headings(names)):
+    if infinite_slopes.in_parameters(gauge, gauge.headings(names)):
         for place, name in names.items():
-            if roots.in_parameters(gauge, gauge.headings([place])):
+            if infinite_slopes.in_parameters(gauge, gauge.headings([place])):
                 raise ValueError(_root_message(gauge.part, name))
 
 
 def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
-    """Paths that leave a root at once lose one step's share of the slope, which is a step's bias.
+    """Raise if the paths start on a root in the state, and that would spoil a gradient.
 
-    In the drift that share is the root of the step, and paths that stay lose it all.
+    Paths that leave a root at once lose one step's share of the slope, which is like any bias of
+    the step. If the root is in the drift that share is the root of the step, and paths that stay on
+    a root lose the whole slope.
     """
     drift, problem = gauges[0], gauges[0].problem
     for gauge in gauges if wrt.directions else ():
-        if "x" not in gauge.part.recording.reads or not roots.in_state(gauge, problem.starts).any():
+        if (
+            "x" not in gauge.part.recording.reads
+            or not infinite_slopes.in_state(gauge, problem.starts).any()
+        ):
             continue
         held = problem.found.visits[0].x if problem.found.visits else None
-        stays = held is not None and bool(roots.in_state(gauge, held).all())
+        stays = held is not None and bool(infinite_slopes.in_state(gauge, held).all())
         if wrt.start and (stays or gauge is drift):
             raise ValueError(_root_message(gauge.part, "'x0'"))
         if held is None or not stays:
@@ -168,7 +184,7 @@ def _refuse_root_in_state(gauges: list[Gauge], wrt: Wrt) -> None:
             moved = drift.shifted(drift.headings([place]), _NEAR)
             pushed = drift.values(x, moved) - drift.values(x)
             moving = pushed.nan_to_num().ne(0).any(1).any(0)
-            if moving.any() and roots.in_state(gauge, held, moving).all():
+            if moving.any() and infinite_slopes.in_state(gauge, held, moving).all():
                 raise ValueError(_root_message(gauge.part, repr(name)))
 
 

@@ -1,4 +1,4 @@
-"""Where to look for jumps that values alone would not show: far out, or round a narrow window.
+"""Where to look for jumps that values alone would not show: far out, or at a narrow window.
 
 A comparison proves nothing, as `where(x > 0, x, 0)` is continuous. But it flips once and stays
 flipped, so bisection finds the place, and the values there then decide.
@@ -15,12 +15,15 @@ from torchsens.model.smoothness.gauge import Gauge
 from torchsens.utils.irregular_numbers import irregular_like
 
 HALVINGS = 16
-_OCTAVES = -6, 8  # of the segments' lengths, against the model's scale
-# Primes, so that an axis of such a length is the paths', each up to a size of the state.
+_OCTAVES = -6, 8  # the range of log₂ of the segments' lengths, relative to the model's scale
+# The number of segments, for states up to each size. They are primes, so that an axis of that
+# length can be taken for the paths'.
 _SEGMENTS = {16: 251, 256: 61, torch.inf: 11}
 
 
-class _Branches(Substitute):
+class _BranchRecorder(Substitute):
+    """Collects, for each path, the way that each comparison or rounding went."""
+
     rows: int
     taken: list[Tensor]
 
@@ -34,7 +37,7 @@ class _Branches(Substitute):
 
 
 def wide_segments(gauge: Gauge) -> tuple[Tensor, Tensor]:
-    """Round the states, from far below the model's scale to far above."""
+    """The ends of segments around the states, from far below the model's scale to far above."""
     count = next(n for size, n in _SEGMENTS.items() if gauge.states.shape[1] <= size)
     centres = gauge.spread_out(gauge.states, gauge.count(count) if gauge.part.rows else count)
     noise = gauge.problem.g.example.abs().nan_to_num().max()
@@ -45,12 +48,12 @@ def wide_segments(gauge: Gauge) -> tuple[Tensor, Tensor]:
     return centres + start * gauge.moving, centres + end * gauge.moving
 
 
-def round_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Short pieces of the segments, each round a place where a comparison flips, if any does."""
+def around_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Short pieces of the segments, each around a place where a comparison flips, if any does."""
     part = gauge.part
 
     def batch(t: float, x: Tensor) -> Tensor:
-        time, mode = x.new_tensor(t), _Branches(part.capture, gauge.theta)
+        time, mode = x.new_tensor(t), _BranchRecorder(part.capture, gauge.theta)
         mode.rows, mode.taken = len(x), [x.new_zeros(len(x), 1, dtype=torch.float32)]
         with gauge.precision:
             part.raw(gauge.theta, time, x, mode)
@@ -60,7 +63,9 @@ def round_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor
     def marks(x: Tensor) -> Tensor:
         """(times, n, 1): equal where the comparisons all go the same way."""
         size = part.rows or x.shape[1]
-        batches = [batch(t, own) for t, states in zip(gauge.times, x) for own in states.split(size)]
+        batches = [
+            batch(t, chunk) for t, states in zip(gauge.times, x) for chunk in states.split(size)
+        ]
         return torch.cat(batches).view(*x.shape[:2], 1)
 
     try:
@@ -71,6 +76,6 @@ def round_flips(gauge: Gauge, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor
             middle = (low + high) / 2
             same = marks(middle) == first
             low, high = torch.where(same, middle, low), torch.where(same, high, middle)
-    except Exception:  # these states are ours, and a table may end where paths do not go
+    except Exception:  # we made these states up, and a table may end where paths do not go
         return None
     return low.lerp(high, -0.37), low.lerp(high, 1.41)

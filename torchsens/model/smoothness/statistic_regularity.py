@@ -12,10 +12,11 @@ from torchsens.model.observables.term import Term, windows_of
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.irregular_numbers import irregular_like
 
-_NUMBERS, _FEWEST, _MOST = 2**15, 32, 1024  # in all the windows that are tried, and their count
-_REACHES = 0.1, 1.0, 3.0, 10.0  # spreads, by which they stray from the values that were seen
-_MISMATCH = 0.02  # of a change, that a derivative may miss
-_OFTEN = 0.1  # of the windows. Kinks and jumps spoil a difference in far fewer.
+# The numbers in all the trial windows together, and the limits on how many windows there are.
+_NUMBERS, _MIN_WINDOWS, _MAX_WINDOWS = 2**15, 32, 1024
+_REACHES = 0.1, 1.0, 3.0, 10.0  # how far windows stray from the values seen, in deviations
+_RTOL = 0.02  # the share of a change that a derivative may miss
+_MAX_WRONG_SHARE = 0.1  # of the windows. Kinks and jumps spoil a difference in far fewer.
 
 
 class Traits(NamedTuple):
@@ -23,26 +24,29 @@ class Traits(NamedTuple):
     hidden: str | None = None  # if autograd is wrong: its error, or "" if it raises none
 
 
-_KNOWN: Cache[Traits] = Cache(256)
+_CACHE: Cache[Traits] = Cache(256)
 
 
 def traits_of(term: Term, values: Tensor) -> Traits:
-    """`values` are some of its observable's, (rows, k). Raises if `then` has no true derivative."""
-    return _KNOWN.get((term.key, hashed(values)), lambda: _study(term, values.double()))
+    """The traits of `term`, near some `values` of its observable, which are (rows, k).
+
+    Raises if autograd does not give the true derivative of its `then`.
+    """
+    return _CACHE.get((term.key, hashed(values)), lambda: _study(term, values.double()))
 
 
 def _study(term: Term, values: Tensor) -> Traits:
     values = values[values.isfinite().all(1)]
     if len(values) < 2:
         return Traits()
-    count = min(_MOST, max(_FEWEST, _NUMBERS // term.trial[0].numel()))
+    count = min(_MAX_WINDOWS, max(_MIN_WINDOWS, _NUMBERS // term.trial[0].numel()))
     rows = torch.arange(count, device=values.device)
     seen = values[rows * len(values) // count if len(values) > count else rows % len(values)]
     spread = seen.std(0)
     spread = torch.where(spread > 0, spread, 0.01 * seen.abs().mean(0) + (seen == 0).all(0))
-    # In half of them all times are alike, as a threshold may be on a small change.
-    mixed, still = (windows_of(seen, len(term.lags), turn) for turn in (1, 0))
-    windows = torch.where((rows % 2 == 0)[:, None, None], mixed, still)
+    # Half of the windows are constant in time, as a threshold may be on a small change.
+    mixed, constant = (windows_of(seen, len(term.lags), turn) for turn in (1, 0))
+    windows = torch.where((rows % 2 == 0)[:, None, None], mixed, constant)
     reach = seen.new_tensor(_REACHES)[rows // 2 % len(_REACHES), None, None] * spread
     if term.statistic.then:
         _check_then(term, mixed, mixed + spread * (1 + irregular_like(mixed, 5)))
@@ -65,7 +69,7 @@ def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
     if "x" not in term.part.recording.branches_on | term.part.recording.python_sources:
         return False
     try:
-        return _jumps(term.combine, windows, windows + reach * irregular_like(windows, 1), eps)
+        return _has_jump(term.combine, windows, windows + reach * irregular_like(windows, 1), eps)
     except FAILURES:  # it refuses values of our own making, so nothing is known
         return True
 
@@ -73,23 +77,23 @@ def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
 def _slopes(
     function: Callable[[Tensor], Tensor], x: Tensor, spread: Tensor, eps: float
 ) -> tuple[Tensor, bool]:
-    """Autograd's changes along a small move, and whether the function's own often differ."""
+    """Autograd's predicted changes over a small move, and whether the true ones often differ."""
     move = eps ** (1 / 3) * spread * irregular_like(x, 2)
     move = (x + move) - x
     value, slopes = torch.func.jvp(function, (x,), (move,))[:2]
     changes = (function(x + move) - function(x - move)) / 2
-    # Inside it, terms far larger than the result may have cancelled.
+    # Inside the function, terms far larger than the result may have cancelled.
     inside = (
         torch.func.jvp(function, (x,), (x * irregular_like(x, 4),))[1].abs().nan_to_num(0, 0, 0)
     )
     rounding = 64 * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
     size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
-    wrong = (changes - slopes).abs() > _MISMATCH * size + rounding
-    return slopes, bool((wrong.sum(0) > _OFTEN * len(x)).any())
+    wrong = (changes - slopes).abs() > _RTOL * size + rounding
+    return slopes, bool((wrong.sum(0) > _MAX_WRONG_SHARE * len(x)).any())
 
 
-def _jumps(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: float) -> bool:
-    """Halve each segment toward where the function bends most. Only a jump outlasts that."""
+def _has_jump(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: float) -> bool:
+    """Halve each segment toward where the function bends most. Only a jump leaves a gap then."""
     left, right = function(a), function(b)
     scale = torch.cat([left, right]).nan_to_num(0, 0, 0).std(0).clamp(min=1e-300)
     middle = function((a + b) / 2)
@@ -97,7 +101,7 @@ def _jumps(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: floa
         centre = (a + b) / 2
         early, late = function((a + centre) / 2), function((centre + b) / 2)
         bends = (left + middle - 2 * early, middle + right - 2 * late)
-        first, second = ((own / scale).abs().nan_to_num(0, 0, 0).amax(1, True) for own in bends)
+        first, second = ((bend / scale).abs().nan_to_num(0, 0, 0).amax(1, True) for bend in bends)
         lower = first >= second
         a, b = torch.where(lower[..., None], a, centre), torch.where(lower[..., None], centre, b)
         left, right = torch.where(lower, left, middle), torch.where(lower, middle, right)
@@ -107,20 +111,20 @@ def _jumps(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: floa
 
 
 def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:
-    """Its errors and slopes all come through its derivative, so that must be the true one."""
+    """Raise if autograd is wrong about `then`, whose derivative gives all errors and slopes."""
     try:
         raw, far = term.combine(windows), term.combine(others).mean(0)
     except FAILURES:
         return
     mean = raw.mean(0)
     # These moves stay among the means that values can have, where nothing is singular.
-    moves = 1e-5 * (raw[:_FEWEST] - mean)
+    moves = 1e-5 * (raw[:_MIN_WINDOWS] - mean)
     x, ends = mean.expand_as(moves).clone(), torch.stack([mean, far])
     value, slopes = torch.func.jvp(term.then, (x,), (moves,))[:2]
     changes = (term.then(x + moves) - term.then(x - moves)) / 2
     inside = torch.func.jvp(term.then, (x,), (x * irregular_like(x),))[1].abs().amax(0)
     rounding = 64 * torch.finfo(x.dtype).eps * (value.abs() + inside)
-    wrong = (changes - slopes).abs() > _MISMATCH * changes.abs().amax(0) + rounding
+    wrong = (changes - slopes).abs() > _RTOL * changes.abs().amax(0) + rounding
     values, along = torch.func.jvp(term.then, (ends,), (2 + irregular_like(ends),))[:2]
     stairs = (along == 0).all(0) & ((values[1] - values[0]).abs() > rounding[0])
     if (wrong.sum(0) > len(moves) / 2).any() or stairs.any():
