@@ -1,1 +1,1 @@
-"""Hold an answer against a plain run, which shares none of its machinery."""
+"""Check an answer against a plain run: a loop over the model that shares none of its machinery."""

@@ -1,4 +1,4 @@
-"""Check one answer, and put what came of it into words."""
+"""Check one answer against a plain run, and put the outcome into words."""
 
 import math
 from collections.abc import Callable
@@ -25,17 +25,19 @@ from torchsens.sampling.summary import Summary
 from torchsens.steppers import AdaptiveEuler
 from torchsens.warmup.pilots.perturbation import nudge
 
-Sample = Callable[[Simulation, Wrt, int], Claim]  # what a simulation gives, from a key's paths
+Sample = Callable[[Simulation, Wrt, int], Claim]  # draws a simulation's claim from a random key
 
-_BLUNT = 1.0  # a resolution at which even a slope of zero would have passed
+_WEAK_RESOLUTION = 1.0  # at which even a slope of zero would have passed
 
 
 class Outcome(NamedTuple):
+    """The result of a check, with the `text` that goes into the estimate's settings."""
+
     text: str
-    resolution: float = math.inf
+    resolution: float = math.inf  # the smallest relative error that the check would have seen
     complaint: str = ""  # both numbers, if the plain run disputes the answer
     dispute: Dispute | None = None
-    whole: bool = True  # whether that is of the statistic itself, and not of a short time
+    whole: bool = True  # whether the dispute is about the statistic itself, and not a short run
 
     @property
     def warning(self) -> str:
@@ -48,8 +50,8 @@ class Outcome(NamedTuple):
 
     @property
     def settings(self) -> dict[str, Any]:
-        sharp = {"check_resolution": self.resolution} if math.isfinite(self.resolution) else {}
-        return {"check": self.text} | sharp
+        resolution = {"check_resolution": self.resolution} if math.isfinite(self.resolution) else {}
+        return {"check": self.text} | resolution
 
 
 def claim_of(summary: Summary) -> Claim:
@@ -58,6 +60,8 @@ def claim_of(summary: Summary) -> Claim:
 
 
 def drawn_claim(simulation: Simulation, wrt: Wrt, key: int, paths: int, mode: str) -> Claim:
+    """The claim from new paths of `simulation`, at least `paths` of them."""
+
     def drawn(sampler: Sampler) -> Claim:
         count = round_up(max(paths, 2 * sampler.group), sampler.group)
         return claim_of(Summary.of(sampler.tally(key, count), 0))
@@ -65,7 +69,7 @@ def drawn_claim(simulation: Simulation, wrt: Wrt, key: int, paths: int, mode: st
     claim = drawn(sampler_for(simulation, wrt, mode, group_for(paths)))
     if simulation.bumps is None:
         return claim
-    unbumped = drawn(Sampler(simulation, NOTHING))  # a bump biases it
+    unbumped = drawn(Sampler(simulation, NOTHING))  # a bump would bias the value
     return Claim(*unbumped[:3], *claim[3:])
 
 
@@ -76,22 +80,23 @@ def check(
     sample: Sample,
     earlier: Outcome | None = None,
 ) -> Outcome:
-    """`claim` is the answer of `simulation`. If there is none, one is drawn with `sample`.
+    """Check `claim`, the answer of `simulation`. If it is None, one is drawn with `sample`.
 
-    A second attempt must also meet the `earlier` failure, as its own check may be a blunter one.
+    A second attempt is also compared with the plain number that refuted the first, in `earlier`, as
+    its own check may be less sensitive.
     """
 
     def attempt() -> Outcome:
         try:
-            own, wrt = claim, call.followed
+            answer, wrt = claim, call.followed
             if earlier and earlier.dispute and earlier.warning and earlier.whole:
-                own = own or sample(simulation, wrt, call.run.stream(Key("check")))
-                if (dispute := earlier.dispute.renewed(own)) is not None:
-                    return _disputed(call, dispute, own, "")
-            return _check(call, simulation, own, sample)
+                answer = answer or sample(simulation, wrt, call.run.stream(Key("check")))
+                if (dispute := earlier.dispute.renewed(answer)) is not None:
+                    return _disputed(call, dispute, answer, "")
+            return _check(call, simulation, answer, sample)
         except (Unsound, DivergenceError) as error:
             return Outcome(f"not checked: {error}")
-        except (*FAILURES, TypeError) as error:  # as where it mixes float32 with float64
+        except (*FAILURES, TypeError) as error:  # as when the model mixes float32 with float64
             return Outcome(f"not checked: the model fails in a plain loop ({first_line(error)})")
 
     try:
@@ -103,17 +108,17 @@ def check(
 def _check(call: Call, simulation: Simulation, claim: Claim | None, sample: Sample) -> Outcome:
     # A bump that the user gave defines the slope, so then only the value can be wrong.
     estimator, seed = simulation.estimator, call.run.stream(Key("check"))
-    given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
-    model = PlainModel(simulation.problem, NOTHING if given else call.followed)
+    bump_is_given = isinstance(estimator, FiniteDifference) and estimator.bump != "auto"
+    model = PlainModel(simulation.problem, NOTHING if bump_is_given else call.followed)
     model.prepare()
     designer = RunDesigner(model, simulation, call.arguments.stepper is not None, call.run.work)
     design = designer.whole() or designer.short()
     if design is None:
         return Outcome("not checked: a plain run would take too long")
     outcome = _compare(call, designer, design, claim if design.whole else None, sample, seed)
-    # Under chaos a weak effect drowns in a long run. Over a short time, a bad bump still shows.
-    blunt = not outcome.dispute and outcome.resolution > _BLUNT
-    if blunt and design.whole and simulation.memory and simulation.bumps is not None:
+    # Under chaos, a long run's noise hides a small effect. A short run still shows a bad bump.
+    is_weak = not outcome.dispute and outcome.resolution > _WEAK_RESOLUTION
+    if is_weak and design.whole and simulation.memory and simulation.bumps is not None:
         short = designer.short()
         second = _compare(call, designer, short, None, sample, seed) if short else outcome
         return second if second.dispute else outcome
@@ -128,20 +133,21 @@ def _compare(
     sample: Sample,
     seed: int,
 ) -> Outcome:
+    """The outcome of the plain runs of one design. With no `claim`, one is drawn to match it."""
     model, simulation, named = designer.model, designer.simulation, call.arguments.stepper
     if claim is None:
-        own = simulation if design.whole else _shortened(simulation, design)
-        claim = sample(own, call.followed, seed)
+        matching = simulation if design.whole else _shortened(simulation, design)
+        claim = sample(matching, call.followed, seed)
     if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
     fields, states = partial(model.fields, designer.visit.t), designer.visit.x
     signs = claim.signs(seed)
     direction = nudge(model.problem, model.wrt, fields, states, 1 / designer.time, signs)
-    # The plain loop cannot repeat adaptive steps or Platen's kicks, and the bias of a stepper that
-    # the user named is no fault.
+    # The plain loop cannot repeat adaptive steps or Platen's kicks, so it allows for their bias,
+    # which is no fault in a stepper that the user named.
     platen = named is not None and named.splits and not model.problem.found.additive
-    unlike = platen or isinstance(named, AdaptiveEuler)
-    leeway = 2 * named.step * designer.rates.typical if named and unlike else 0.0
+    unrepeatable = platen or isinstance(named, AdaptiveEuler)
+    leeway = 2 * named.step * designer.rates.typical if named and unrepeatable else 0.0
     judge = Judge(designer, claim, seed, lambda: simulation.meter.add(0), leeway)
     verdict = judge.verdict(design, direction)
     what = "the value and the slopes" if len(direction) else "the value"
@@ -155,7 +161,7 @@ def _compare(
 
 
 def _shortened(simulation: Simulation, design: RunDesign) -> Simulation:
-    """The answer's own method, on the task of a short plain run."""
+    """The answer's method, with the duration and the starts of a short plain run."""
     problem, course = simulation.problem, design.course
     problem = problem.knowing(named=None) if problem.found.reduction else problem
     short = replace(simulation, problem=problem, readout=AtTimes(problem, [course.duration]))
@@ -174,6 +180,7 @@ def _shortened(simulation: Simulation, design: RunDesign) -> Simulation:
 
 
 def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome:
+    """The outcome that names the disputed quantity and gives both numbers."""
     found = call.problem.found
     label = partial(call.label, of_phi=bool(where and found.reduction))
     what, scale = label(dispute.row, 0), 1.0
@@ -187,10 +194,10 @@ def _disputed(call: Call, dispute: Dispute, claim: Claim, where: str) -> Outcome
             what = f"a mixture of {what} and {len(moved) - 1:,} more"
         if row is None and found.stated:
             what += " of a mixture of the statistics"
-    ours, theirs = (
+    claimed, plain = (
         " ± ".join(digits(number / scale, error / abs(scale)))
         for number, error in (dispute.claimed, dispute.plain)
     )
-    complaint = f"{what}{where} is {ours}, but a plain run of the model gives {theirs}"
+    complaint = f"{what}{where} is {claimed}, but a plain run of the model gives {plain}"
     word = "failed" if dispute.certain else "inconclusive"
     return Outcome(f"{word}: {complaint}", math.inf, complaint, dispute, not where)

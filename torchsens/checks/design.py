@@ -1,4 +1,4 @@
-"""Lay out a plain run that fits a budget: its paths, its step and its length."""
+"""Design a plain run that fits a budget: its paths, its step and its length."""
 
 import math
 from dataclasses import replace
@@ -15,33 +15,35 @@ from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
 from torchsens.utils.operation_count import effort_of
 from torchsens.warmup.pilots.rates import Rates, steady_rates
 
-# Seconds, as reckoned from counts of operations. A run is made finer or longer than it must be
+# Seconds, estimated from counts of operations. A run is made finer or longer than it must be
 # only up to the first of these. It may always cost the second, or the third for a stiff model.
-_AMPLE, _BUDGET, _STIFF_BUDGET = 0.1, 0.38, 1.5
-_SHARE = 0.1  # of the answer's own work, which it may cost as well
-_CALL_SECONDS, _NUMBER_SECONDS = 3e-6, 1.2e-9
+_SPARE_BUDGET, _BUDGET, _STIFF_BUDGET = 0.1, 0.38, 1.5
+_WORK_SHARE = 0.1  # of the answer's own work, which it may cost as well
+_CALL_SECONDS, _NUMBER_SECONDS = 3e-6, 1.2e-9  # for a torch call, and for each number in it
 _MOST_ROWS, _FEWEST_ROWS = 1024, 32
-_MEMORIES = 16, 12, 9, 7  # the lengths of a long run, of which the first that fits is taken
+_LENGTHS = 16, 12, 9, 7  # of a long run, in memories; the first that fits the budget is taken
 # The steps of a run that can afford them. They are primes, so as not to share the answer's grid.
 _STEPS, _FORCED_STEPS = 37, 257
-_STIFF = 100  # steps of the fastest rate in one memory, or in T
+_STIFF = 100  # the fastest rate times the memory, or times T, above which a model is stiff
 # The fewest of the answer's steps in a short run. From x0, the first have a bias of their own.
 _FEWEST_STEPS, FEWEST_SETTLED_STEPS = 4, 2
-_STILL_STIFF = 8  # times the fastest rate: the shortest run that tests an exponential step as such
-UNCOMPILED_STEPS = 16  # of the answer's, in a short run from the settled states
+_STILL_STIFF = 8  # the least duration × fastest rate that puts an exponential step to the test
+UNCOMPILED_STEPS = 16  # of the answer's steps, in a short run from the settled states
 
 
 class RunDesign(NamedTuple):
     course: Course
-    whole: bool  # whether it is of the statistic itself, or of a short time only
+    whole: bool  # whether it computes the statistic itself, or covers only a short time
     pairs: int  # of runs that there is time for
     seconds: float  # of one pair
 
 
 class RunDesigner:
     def __init__(self, model: PlainModel, simulation: Simulation, named: bool, work: float) -> None:
-        """`simulation` is the answer's, `named` says that its stepper is the user's, and `work` is
-        what the answer took. It lends only hints, which can make the check weak but not wrong.
+        """`simulation` is the answer's, and `work` is the seconds that the answer took.
+
+        `named` says that the user chose the stepper. The simulation gives only hints, which can
+        make the check weak but not wrong.
         """
         self.model, self.simulation, problem = model, simulation, model.problem
         self.averaged = simulation.memory > 0
@@ -52,17 +54,21 @@ class RunDesigner:
         self.chain = bool(problem.dt) or (named and repeatable)
         self.rates = Rates(0.0, 0.0)
         if not self.chain:
-            found = [model.rates(*own) for own in (visits if problem.found.timed else [self.visit])]
+            places = visits if problem.found.timed else [self.visit]
+            found = [model.rates(*visit) for visit in places]
             self.rates = Rates(*map(max, zip(*found)))
         # A stiff rate is the same everywhere, where a chaotic model's fastest one is rare.
         steady = self.rates.typical > 0.9 * self.rates.fastest or problem.found.linear is not None
         self.stiff = steady and self.rates.fastest * self.time > _STIFF
-        self.budget = max(_STIFF_BUDGET if self.stiff else _BUDGET, _SHARE * work)
+        self.budget = max(_STIFF_BUDGET if self.stiff else _BUDGET, _WORK_SHARE * work)
         self.stepper = simulation.stepper if self.chain else SplitRK4(1.0)
-        self.rows, self.fixed, self.each = self._size()
+        self.rows, self.fixed_seconds, self.row_seconds = self._rows_and_costs()
 
-    def _size(self) -> tuple[int, float, float]:
-        """The rows that double the cost of a step, and the seconds for none and for each."""
+    def _rows_and_costs(self) -> tuple[int, float, float]:
+        """The rows of a run, and the seconds of one step: its fixed cost, and that of each row.
+
+        There are about as many rows as double the cost of a step.
+        """
         model, problem = self.model, self.model.problem
         x = model.rows(self.visit.x, 8)
         normals = x.new_zeros(2, len(x), problem.g.example.shape[-1])
@@ -72,46 +78,48 @@ class RunDesigner:
                 lambda: model.observe(0.0, advance(model, self.stepper, step, x, normals))
             )
         # A product with a matrix reads far more numbers than it writes.
-        weights = sum(own.numel() for own in problem.theta if own.ndim > 1) / 8
-        each = _NUMBER_SECONDS * (effort.numbers / len(x) + weights + 8 * normals.shape[-1])
-        each, fixed = each if x.is_cpu else each / 50, _CALL_SECONDS * effort.calls
+        weights = sum(tensor.numel() for tensor in problem.theta if tensor.ndim > 1) / 8
+        per_row = _NUMBER_SECONDS * (effort.numbers / len(x) + weights + 8 * normals.shape[-1])
+        per_row, fixed = per_row if x.is_cpu else per_row / 50, _CALL_SECONDS * effort.calls
         if model.unit > 1:  # each unit is a call of its own
             units = _FEWEST_ROWS // 2 if problem.found.rows > 1 else -(-64 // model.unit)
-            return model.unit * units, 0.0, each + fixed / len(x)
+            return model.unit * units, 0.0, per_row + fixed / len(x)
         if problem.repeats and not self.averaged:
-            return min(_MOST_ROWS, max(2, len(model.starts))), fixed, each
-        return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / each / 3))), fixed, each
+            return min(_MOST_ROWS, max(2, len(model.starts))), fixed, per_row
+        return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / per_row / 3))), fixed, per_row
 
     def seconds(self, course: Course) -> float:
-        """Of a pair of runs."""
-        return 2 * steps_of(self.model, course) * (self.fixed + self.each * course.rows)
+        """The estimated cost of a pair of runs."""
+        step_seconds = self.fixed_seconds + self.row_seconds * course.rows
+        return 2 * steps_of(self.model, course) * step_seconds
 
     def _course(self, starts: Tensor, duration: float, *, averaged: bool) -> Course:
-        """With the longest step that resolves the rates, or a shorter one if that is cheap."""
+        """A run at the longest step that resolves the rates, or a shorter one if that is cheap."""
         problem, (typical, fastest) = self.model.problem, self.rates
         course = Course(starts, duration, self.stepper, self.chain, averaged, self.rows)
         if self.chain:
             return course
         # No eigenvalue shows how fast a forcing is, but the answer's own step has allowed for it.
-        theirs = self.simulation.stepper
-        forcing = 1 / (theirs.step * (4 if theirs.order > 1 else 16))
+        answer_stepper = self.simulation.stepper
+        forcing = 1 / (answer_stepper.step * (4 if answer_stepper.order > 1 else 16))
         rate = max(typical * (1 if self.stiff else 2), fastest / 1.3, forcing, 4 / duration)
         flat = starts.reshape(-1, problem.size)
         forced = problem.found.timed or steady_rates(problem, flat).any()
         finest = min(1 / (8 * rate), duration / (_FORCED_STEPS if forced else _STEPS))
-        ample = 2 * duration * (self.fixed + self.each * self.rows) / _AMPLE
-        return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, ample))))
+        step_seconds = self.fixed_seconds + self.row_seconds * self.rows
+        affordable = 2 * duration * step_seconds / _SPARE_BUDGET
+        return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, affordable))))
 
     def _design(self, course: Course, *, whole: bool) -> RunDesign:
         seconds = self.seconds(course)
         return RunDesign(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
 
     def whole(self) -> RunDesign | None:
-        """From x0, for as long as the statistic needs."""
+        """A run from x0, as long as the statistic needs, or None if none fits the budget."""
         timeline = self.model.problem.timeline
         # Half of a long run is its window, which must hold at least two whole periods.
         least = 2 * timeline.period
-        lengths = (2 * timeline.whole(max(n * self.time / 2, least)) for n in _MEMORIES)
+        lengths = (2 * timeline.whole(max(n * self.time / 2, least)) for n in _LENGTHS)
         for duration in lengths if self.averaged else [self.time]:
             course = self._course(self.model.starts, duration, averaged=self.averaged)
             if self.seconds(course) <= self.budget:
@@ -119,9 +127,10 @@ class RunDesigner:
         return None
 
     def short(self) -> RunDesign | None:
-        """Over some of the answer's steps: from its settled states, or else from x0.
+        """A run over a few of the answer's steps, or None if none fits the budget.
 
-        There is no room for lags, so it is of the observables themselves.
+        It starts from the answer's settled states, or else from x0. It has no room for lags, so it
+        checks the observables themselves, and no `Statistic`.
         """
         simulation, timeline = self.simulation, self.model.problem.timeline
         starts = self.model.starts
@@ -138,7 +147,10 @@ class RunDesigner:
         return self._within_a_step(starts) if self.averaged else None
 
     def _within_a_step(self, starts: Tensor) -> RunDesign | None:
-        """One exponential step may be hundreds of plain ones, so the answer's is shortened too."""
+        """A run of at most one exponential step, which may be hundreds of plain ones.
+
+        The answer's step is then shortened to match.
+        """
         stepper = self.simulation.stepper
         duration = stepper.step * isinstance(stepper, Exponential)
         while duration * self.rates.fastest >= _STILL_STIFF:

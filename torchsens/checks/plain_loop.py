@@ -1,4 +1,4 @@
-"""A plain loop: explicit steps, with several values of the parameters on common noise."""
+"""The loop of a plain run: explicit steps, at several values of the parameters on common noise."""
 
 import collections
 import itertools
@@ -17,11 +17,11 @@ from torchsens.model import Problem
 from torchsens.sampling.paths.walker import derive
 from torchsens.steppers import Stepper
 
-_SEGMENT = 16  # steps between looks at the rates; four times as many once they allow the step
-_STABLE = 1.5  # the most of step × rate; Runge-Kutta's limit is 2.8
+_SEGMENT = 16  # steps between measurements of the rates; four times as many if the step is stable
+_STABILITY_LIMIT = 1.5  # on step × rate; Runge-Kutta's limit is 2.8
 _OVERRUN = 2  # times the planned steps, at which a run is given up
-_JITTER = 0.01  # of an ODE's starts, so that chaos soon parts them
-_BURN_IN = 0.35  # of a long run. The rest has a window of half the run, placed at random.
+_JITTER = 0.01  # relative, of an ODE's starts, so that chaos soon separates them
+_BURN_IN = 0.35  # of a long run's length. The rest has a window of half the run, placed at random.
 
 
 class Unsound(Exception):
@@ -36,6 +36,8 @@ class PlainStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Course:
+    """The specification of one plain run."""
+
     starts: Tensor  # (n, d)
     duration: float
     stepper: Stepper
@@ -43,26 +45,29 @@ class Course:
     averaged: bool  # whether the statistic is a time average, or the value at the end
     rows: int
     refinements: int = 0
-    stated: bool = True  # whether it is of the call's `Statistic`, if there is one, and not of φ
+    stated: bool = True  # whether to compute the call's `Statistic`, if there is one, or only φ
 
     def refined(self) -> "Course":
-        """With half of each bias: that of the step, and that of the start."""
+        """The same run with half the step, unless that is fixed, and twice as long an average.
+
+        That halves the bias of the step and that of the start.
+        """
         stepper = self.stepper if self.chain else self.stepper.with_step(self.stepper.step / 2)
         duration, count = self.duration * (1 + self.averaged), self.refinements + 1
         return replace(self, stepper=stepper, duration=duration, refinements=count)
 
 
 class Readings(NamedTuple):
-    """In float64, on the host."""
+    """What a plain run has measured, in float64 on the host."""
 
     samples: Tensor  # (shifts, paths, k)
-    along: Tensor  # (shifts, looks, paths, k): the observable at a few times on the way
-    grain: Tensor  # (k,): what the last digit of the state is worth in the observable
+    along: Tensor  # (shifts, times, paths, k): the observable at a few times on the way
+    grain: Tensor  # (k,): the change in the observable from the last digit of the state
     lateness: Tensor  # (paths, 1): the mean of its product with the samples is their trend
 
 
 def looks_of(model: PlainModel, course: Course) -> Looks | None:
-    """If the run is of a `Statistic`."""
+    """The observation times of a run that computes a `Statistic`, and None for any other."""
     if not (course.stated and model.problem.found.reduction):
         return None
     first = _BURN_IN * course.duration if course.averaged else None
@@ -70,7 +75,10 @@ def looks_of(model: PlainModel, course: Course) -> Looks | None:
 
 
 def pieces_of(model: PlainModel, course: Course) -> list[tuple[float, float]]:
-    """The steps land on the known jumps in time. An extra point on a grid can do no harm."""
+    """The run as intervals (start, length), whose ends the steps must land on.
+
+    They end at the known jumps in time. An extra point on a grid can do no harm.
+    """
     timeline, looks = model.problem.timeline, looks_of(model, course)
     duration = float(looks.times[-1]) if looks and course.averaged else course.duration
     if timeline.period and duration > timeline.period:
@@ -87,6 +95,8 @@ def steps_of(model: PlainModel, course: Course) -> int:
 
 
 class _Grid:
+    """Hands out the steps of a run a few at a time, so that the step may change on the way."""
+
     def __init__(self, pieces: list[tuple[float, float]]) -> None:
         self.pieces, self.clock = collections.deque(pieces), 0.0
 
@@ -94,11 +104,11 @@ class _Grid:
         steps: list[PlainStep] = []
         while self.pieces and len(steps) < count:
             start, length = self.pieces.popleft()
-            whole = stepper.steps(length)
-            h, taken = length / whole, min(whole, count - len(steps))
+            needed = stepper.steps(length)
+            h, taken = length / needed, min(needed, count - len(steps))
             steps += [PlainStep(self.clock + n * h, start + n * h, h) for n in range(taken)]
             self.clock += taken * h
-            if taken < whole:
+            if taken < needed:
                 self.pieces.appendleft((start + taken * h, length - taken * h))
         return steps
 
@@ -111,7 +121,10 @@ def advance(
     normals: Tensor,
     as_tensor: Callable[[float], Tensor] | None = None,
 ) -> Tensor:
-    """`normals` is (2, rows, m), for the two half kicks of a splitting scheme."""
+    """The state after one step.
+
+    `normals` is (2, rows, m), for the two half kicks of a splitting scheme.
+    """
     problem, as_tensor = model.problem, as_tensor or partial(x.new_full, ())
     earliest, latest = problem.timeline.inside(step.t + step.h / 2)
 
@@ -133,10 +146,13 @@ def advance(
     return x + model.kick(inside(step.t + step.h), x, second)
 
 
-def _over(
+def _integrand(
     model: PlainModel, stepper: Stepper, step: PlainStep, before: Tensor, after: Tensor
 ) -> Tensor:
-    """The observable's part in a time average, on the step's own side of a jump in time."""
+    """What a step adds to a time average, per unit of time.
+
+    The observable is read on the step's own side of any jump in time.
+    """
     if not model.problem.phi.timed:
         return model.observe(0.0, after)
     earliest, latest = model.problem.timeline.inside(step.t + step.h / 2)
@@ -149,7 +165,11 @@ def _over(
 def run(
     model: PlainModel, course: Course, shifts: list[Tensor], seed: int, tick: Callable[[], None]
 ) -> Readings:
-    """Each of `shifts` moves the parameters, and then x0. `tick` is called between segments."""
+    """Run the course once for each of `shifts`, all on the same noise.
+
+    A shift has the changes of the parameters, and then those of x0. `tick` is called between
+    segments.
+    """
     problem, size = model.problem, model.wrt.size
     generator = torch.Generator(problem.zero.device).manual_seed(seed)
 
@@ -157,7 +177,7 @@ def run(
         return sample(shape, generator=generator, device=problem.zero.device).to(problem.zero.dtype)
 
     points, law = course.starts, problem.model.law
-    if law and points is model.starts:  # which only stand in for it
+    if law and points is model.starts:  # these only stand in for the law, so draw from it
         points = law.sample(seed // 2, course.rows)
         points = torch.nn.functional.pad(points, (0, problem.size - points.shape[1]))
 
@@ -173,66 +193,67 @@ def run(
     if course.averaged and problem.found.silent:
         jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
         states = [x * jitter for x in states]
-    window = _Window(course.duration, draw(torch.rand, rows), len(shifts))
-    grid, left = _Grid(pieces_of(model, course)), _OVERRUN * steps_of(model, course) + 256
+    window = _HannWindow(course.duration, draw(torch.rand, rows), len(shifts))
+    grid, steps_left = _Grid(pieces_of(model, course)), _OVERRUN * steps_of(model, course) + 256
     with model.at():
         stepper = course.stepper
         along = [model.observe(0.0, states[0]).double().expand(len(shifts), -1, -1)]
-    lagged, log = looks_of(model, course), _Log()
-    for shift, x in zip(shifts, states) if lagged else ():
+    looks, log = looks_of(model, course), _ObservationLog()
+    for shift, x in zip(shifts, states) if looks else ():
         with model.at(shift):
             log.values.append([model.observe(0.0, x)])
     while grid.pieces:
         tick()
         if not course.chain:
             fastest = model.rates(grid.pieces[0][0], states[0]).fastest * 2**course.refinements
-            stepper = stepper.with_step(min(course.stepper.step, _STABLE / max(fastest, 1e-300)))
+            stable_step = _STABILITY_LIMIT / max(fastest, 1e-300)
+            stepper = stepper.with_step(min(course.stepper.step, stable_step))
         count = _SEGMENT * (4 if stepper == course.stepper and grid.clock else 1)
         steps = grid.take(stepper, count)
-        if (left := left - len(steps)) < 0:
+        if (steps_left := steps_left - len(steps)) < 0:
             raise Unsound("a plain run needs too many steps")
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
-        counted = course.averaged and grid.clock > _BURN_IN * course.duration and not lagged
-        noted = log.note(lagged, steps) if lagged else ()
-        looks, seen = [], []
+        averaging = course.averaged and grid.clock > _BURN_IN * course.duration and not looks
+        logged_steps = log.note(looks, steps) if looks else ()
+        at_end, integrands = [], []
         now = steps[-1].t + steps[-1].h if grid.pieces or course.averaged else course.duration
         times = cache(partial(problem.zero.new_full, ()))  # the model gets only copies of them
         for number, shift in enumerate(shifts):
             with model.at(shift):
                 values = []
                 model.seed(derive(seed, grid.clock))
-                for step, own in zip(steps, normals):
+                for step, xi in zip(steps, normals):
                     before = states[number]
-                    states[number] = after = advance(model, stepper, step, before, own, times)
-                    values += [_over(model, stepper, step, before, after)] if counted else []
-                    if step in noted:
+                    states[number] = after = advance(model, stepper, step, before, xi, times)
+                    values += [_integrand(model, stepper, step, before, after)] if averaging else []
+                    if step in logged_steps:
                         log.values[number].append(model.observe(step.t + step.h, after))
-                looks.append(model.observe(now, states[number]))
-                seen += [torch.stack(values)] if counted else []
+                at_end.append(model.observe(now, states[number]))
+                integrands += [torch.stack(values)] if averaging else []
         if not all(x.isfinite().all() for x in states):
             raise Unsound("paths of a plain run blew up")
-        if counted:
-            window.add(steps, seen)
-        along.append(torch.stack(looks).double())
+        if averaging:
+            window.add(steps, integrands)
+        along.append(torch.stack(at_end).double())
     with model.at(shifts[0]):
         rounded = model.observe(now, states[0] * (1 - torch.finfo(problem.zero.dtype).eps))
     last = along[-1][0]
-    if lagged:
-        raws = (lagged.raw(log.clocks, torch.stack(own), *window.span) for own in log.values)
-        samples = torch.stack([lagged.stated(_by_path(problem, own)) for own in raws])
+    if looks:
+        raws = (looks.raw(log.clocks, torch.stack(phis), *window.span) for phis in log.values)
+        samples = torch.stack([looks.stated(_by_path(problem, raw)) for raw in raws])
         ends = (along[0], along[-1])
-        along = [torch.stack([lagged.at_once(_by_path(problem, x)) for x in own]) for own in ends]
-        rounded, last = lagged.at_once(_by_path(problem, rounded)), along[-1][0]
+        along = [torch.stack([looks.at_once(_by_path(problem, x)) for x in end]) for end in ends]
+        rounded, last = looks.at_once(_by_path(problem, rounded)), along[-1][0]
         along += [] if course.averaged else [samples]
     else:
         samples = _by_path(problem, window.means() if course.averaged else along[-1])
-        along = [_by_path(problem, own) for own in along]
+        along = [_by_path(problem, phi) for phi in along]
     if not samples.isfinite().all():
         raise Unsound("the observable is not finite in a plain run")
     grain = (rounded - last).abs().nan_to_num(0, 0, 0).mean(0).cpu()
-    looked = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
+    thinned = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
     lateness = _by_path(problem, window.lateness() * course.averaged)
-    return Readings(samples.cpu(), looked.cpu(), grain, lateness.cpu())
+    return Readings(samples.cpu(), thinned.cpu(), grain, lateness.cpu())
 
 
 def _by_path(problem: Problem, values: Tensor) -> Tensor:
@@ -240,15 +261,15 @@ def _by_path(problem: Problem, values: Tensor) -> Tensor:
     return values.unflatten(-2, (-1, problem.found.rows)).mean(-2)
 
 
-class _Log:
-    """The observable at the start and at each look, for each shift."""
+class _ObservationLog:
+    """For each shift, the observable at the start and at each observation time of a `Statistic`."""
 
     def __init__(self) -> None:
         self.clocks = [0.0]
         self.values: list[list[Tensor]] = []
 
     def note(self, looks: Looks, steps: list[PlainStep]) -> set[PlainStep]:
-        """Those of the steps that end on a look."""
+        """Log the observation times that these steps reach, and return the steps ending on one."""
         ends = looks.times.new_tensor([step.clock + step.h for step in steps])
         places = torch.searchsorted(looks.times, ends - 2 * looks.slack)
         hits = (looks.times[places.clamp(max=len(looks.times) - 1)] - ends).abs() <= 2 * looks.slack
@@ -256,7 +277,7 @@ class _Log:
         return set(itertools.compress(steps, hits.tolist()))
 
 
-class _Window:
+class _HannWindow:
     """Each path's time average, under a Hann window that begins at a time of its own.
 
     Paths from one start share their phase. The taper hides most of an oscillation, and the random
@@ -273,12 +294,12 @@ class _Window:
         return self.begins, self.length
 
     def add(self, steps: list[PlainStep], values: list[Tensor]) -> None:
-        """For each shift, the observable after each of the steps: (steps, rows, k)."""
+        """`values` has, for each shift, the observable at each of the steps: (steps, rows, k)."""
         clock, _, h = self.begins.new_tensor(steps).T[..., None]
         phase = ((clock + h - self.begins) / self.length).clamp(0, 1)
         weights = h * (math.pi * phase).sin().square()
         self.total = self.total + weights.sum(0)
-        self.sums = [own + (weights[..., None] * new).sum(0) for own, new in zip(self.sums, values)]
+        self.sums = [old + (weights[..., None] * new).sum(0) for old, new in zip(self.sums, values)]
 
     def lateness(self) -> Tensor:
         """The weights of a regression on the beginnings, for the change over half a window."""

@@ -19,7 +19,10 @@ _RATE_PATHS = 64
 
 
 class PlainModel:
-    """States are (rows, d), as the user's functions take them, and `unit` of them go together."""
+    """States are (rows, d), as the user's functions take them, in batches of `unit` rows.
+
+    A `unit` of 1 means that the functions take any number of rows.
+    """
 
     def __init__(self, problem: Problem, wrt: Wrt) -> None:
         self.problem, self.wrt, self.unit = problem, wrt, problem.f.rows or 1
@@ -27,12 +30,12 @@ class PlainModel:
         self._f, self._g, self._phi = map(self._batched, (problem.f, problem.g, problem.phi))
         fields = problem.model.fields
         self._given = fields and fields.given
-        self.draws = bool(self._given)  # whether a step takes its numbers from torch itself
+        self.draws = bool(self._given)  # whether the step draws its own random numbers from torch
         self._with_autograd = False
         self.seed(0)
 
     def _batched(self, part: PureFunction) -> Callable[..., Tensor]:
-        def copied(*args: Tensor) -> Tensor:  # it may write to its arguments
+        def copied(*args: Tensor) -> Tensor:  # the function may write to its arguments
             result = part.function(*map(Tensor.clone, args))
             result = result.detach() if result.requires_grad else result
             return result if result.dtype == args[-1].dtype else result.to(args[-1].dtype)
@@ -43,14 +46,14 @@ class PlainModel:
         return copied if self.unit == 1 else in_units
 
     def prepare(self) -> None:
-        """Autograd is left off, which is quicker, unless the model uses it."""
+        """Turn autograd on if the model needs it. Otherwise it stays off, which is quicker."""
         try:
             self.fields(0.0, self.rows(self.starts, 8))
         except RuntimeError:
             self._with_autograd = True
 
     def rows(self, states: Tensor, count: int) -> Tensor:
-        """At least `count` rows that go through the states evenly, in whole units."""
+        """At least `count` rows, taken evenly from the states, in whole units."""
         states, count = states.reshape(-1, self.starts.shape[1]), count + -count % self.unit
         numbers = torch.arange(count, device=states.device)
         thin = self.unit == 1 and len(states) > count
@@ -78,7 +81,10 @@ class PlainModel:
         return self._f(t, x)
 
     def drawing_step(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
-        """Of a map, as the user wrote it. Nothing is fed, so a fault in the feeding shows."""
+        """A step of a map that draws random numbers, as the user wrote it.
+
+        Its draws are not replaced by formulas in normals, so a fault in that replacement shows.
+        """
         assert self._given
         drawn = self.problem.model.layout.drawn
         t, state = t.clone(), x[:, : x.shape[1] - drawn].clone()
@@ -91,7 +97,7 @@ class PlainModel:
         )
 
     def seed(self, seed: int) -> None:
-        """So that two runs have the same draws."""
+        """Seed the draws of `drawing_step`, so that two runs can have the same."""
         self._generators = PrivateDraws(self.problem.found.capture.generators, seed % 2**63)
 
     def kick(self, t: Tensor, x: Tensor, increment: Tensor) -> Tensor:

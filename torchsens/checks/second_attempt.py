@@ -15,14 +15,14 @@ from torchsens.sampling.call.call import Answer, Call
 from torchsens.sampling.call.settings import inherited
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
-_PATHS = 2048  # of the answer's method, in a short run
+_PATHS = 2048  # that the answer's method draws, to compare with a short plain run
 _FEWEST_PATHS = 32
-_SHORTER_STEP = 4
-_MEMORIES = 8  # that the last plain run is taken to have lasted
+_SHORTER_STEP = 4  # times, in a second attempt
+_MEMORIES = 8  # a second attempt takes the last plain run to have lasted so many memories
 
 
 def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) -> Estimate:
-    """The finished result of `work`, or what there is of it if time runs out."""
+    """The estimate from `work`, checked and finished, or what there is of it if time runs out."""
     try:
         answer = work(call)
     except OutOfTime:
@@ -31,19 +31,22 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
     if redo and answer.simulation and outcome.dispute:
         # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
         measured = call.problem.model.averaged and not answer.simulation.problem.found.timed
-        if again := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
+        if safer := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
             with suppress(OutOfTime, DivergenceError):
-                second = work(again)
+                second = work(safer)
                 if second.summary.error.isfinite().all():
-                    answer, outcome = _second(call, answer, outcome, second)
+                    answer, outcome = _after_second_attempt(call, answer, outcome, second)
     if outcome.warning:
         warn(outcome.warning)
     estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
-    cut_short = in_time and call.run.out_of_time  # in the check, which may have been in doubt
+    cut_short = in_time and call.run.out_of_time  # during the check, which might have failed
     return call.finish(estimate, answer.converged and not (outcome.warning or cut_short))
 
 
-def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
+def _after_second_attempt(
+    call: Call, first: Answer, failed: Outcome, second: Answer
+) -> tuple[Answer, Outcome]:
+    """The second answer, with a note of why the first was dropped, and the outcome of its check."""
     settings = inherited(second.estimate.settings, first.estimate.settings)
     settings |= {"redone": f"at first, {failed.complaint}"}
     estimate = replace(second.estimate, settings=settings)
@@ -51,6 +54,7 @@ def _second(call: Call, first: Answer, failed: Outcome, second: Answer) -> tuple
 
 
 def _outcome(call: Call, answer: Answer, earlier: Outcome | None = None) -> Outcome:
+    """Check the answer, or say why it cannot be checked."""
     if not call.arguments.check:
         return Outcome("not checked: check=False")
     if call.run.out_of_time:
@@ -72,17 +76,17 @@ def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
 def cautious(
     call: Call, failed: Simulation, dispute: Dispute, *, step_is_sound: bool = False
 ) -> Call | None:
-    """The call with all that the user left open at its safest, or None if that changes nothing.
+    """The call with the safest choices where the user made none, or None if that changes nothing.
 
-    Differences need no derivative, a short explicit step no linear part, and a long wait no guess
-    at how soon the model responds.
+    Differences need no derivative, a short explicit step needs no linear part, and a long memory
+    needs no guess at how soon the model responds.
     """
     policy, named = call.policy, call.arguments.stepper
     differences = dispute.nudge is not None and policy.compares and policy.differences
     exponential = failed.problem.found.linear is not None and not named
     shortening = 1 if step_is_sound or exponential or named else _SHORTER_STEP
-    anew = differences and failed.estimator != FiniteDifference()
-    if not (anew or exponential or shortening > 1 or dispute.duration):
+    switches_estimator = differences and failed.estimator != FiniteDifference()
+    if not (switches_estimator or exponential or shortening > 1 or dispute.duration):
         return None
     call.run.redoing = True
     policy = replace(policy, estimator=FiniteDifference()) if differences else policy
