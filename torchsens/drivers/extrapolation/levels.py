@@ -1,4 +1,4 @@
-"""The noise levels of an extrapolation, and how those of a long run share the work."""
+"""The noise levels of an extrapolation, and how they share the work in a long-time average."""
 
 import abc
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from torchsens.sampling.tolerance import Tolerance
 
 
 class LevelSampling(abc.ABC):
+    """The samples at all noise levels, and their weighted sum, which is the extrapolation."""
+
     def __init__(self, call: Call, problems: dict[float, Problem], power: float) -> None:
         self.call, self.problems = call, problems
         self.weights = torch.tensor(weights_for(list(problems), power), dtype=torch.float64)
@@ -24,20 +26,22 @@ class LevelSampling(abc.ABC):
 
     @abc.abstractmethod
     def reach(self, tolerance: Tolerance, known: Summary | None) -> bool:
-        """Sample until the weighted sum is within it. Returns whether all levels can be trusted.
+        """Sample until the weighted sum is within `tolerance`, and say if it can be trusted.
 
         An answer that is `known` already sets the scale of a relative tolerance.
         """
 
     @abc.abstractmethod
     def summary(self) -> Summary:
-        """Of the weighted sum."""
+        """The weighted sum, with its error."""
 
     @abc.abstractmethod
-    def estimates(self) -> list[Estimate]: ...
+    def estimates(self) -> list[Estimate]:
+        """One for each level."""
 
     @abc.abstractmethod
-    def least_noise(self) -> tuple[Simulation | None, Summary]: ...
+    def least_noise(self) -> tuple[Simulation | None, Summary]:
+        """The simulation and the result at the lowest level."""
 
     @property
     def backend(self) -> str:
@@ -45,13 +49,16 @@ class LevelSampling(abc.ABC):
         return self.estimates()[0].backend if simulation else "none"
 
     def weighted(self, parts: list[Tensor]) -> Tensor:
-        """(levels, k, columns). A level with no answer also has columns for x0."""
+        """Each level's part times its weight: (levels, k, columns).
+
+        Only the columns that all have are kept, as a level with no answer also has some for x0.
+        """
         columns = min(part.shape[1] for part in parts)
         return self.weights[:, None, None] * torch.stack([part[:, :columns] for part in parts])
 
 
 class IndependentLevels(LevelSampling):
-    """Chaotic paths at different levels soon part, so each level is a run of its own."""
+    """Chaotic paths at different levels soon separate, so each level is a run of its own."""
 
     runs: list[LongRun]
 

@@ -1,4 +1,4 @@
-"""Extrapolate from the noise levels, and hold the result against the model with no noise.
+"""Extrapolate from the noise levels, and compare the result with the model with no noise.
 
 No test on the levels alone can bound the bias of the extrapolation, as a statistic may be flat
 across them and turn below. The model at zero noise shows that bias directly.
@@ -20,7 +20,7 @@ from torchsens.sampling.summary import Summary, debiased
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.planner import plan_for
 
-_SHARPER = 2  # than tol, for the run with no noise
+_TIGHTER = 2  # times tighter than tol, for the run with no noise
 _EXTRAPOLATED = "extrapolated; the error counts the gap from the model with no noise"
 _DIRECT = "of the model with no noise, as the extrapolation from by_sigma misses that by over tol"
 
@@ -28,6 +28,7 @@ _DIRECT = "of the model with no noise, as the extrapolation from by_sigma misses
 def limit(
     call: Call, silent: Problem, noisy: dict[float, Problem], power: float, tolerance: Tolerance
 ) -> Answer:
+    """The answer at zero noise, from the `noisy` problems by level and the noiseless `silent`."""
     direct, tolerance = _without_noise(call, silent, tolerance)
     kind = IndependentLevels if silent.model.averaged else SharedLevels
     levels: LevelSampling = kind(call, noisy, power)
@@ -40,31 +41,31 @@ def limit(
 
     def report() -> None:
         done = tolerance.progress(levels.summary())
-        call.report(done, lambda: estimate(_held(levels.summary(), direct.summary)))
+        call.report(done, lambda: estimate(_with_gap_as_bias(levels.summary(), direct.summary)))
 
     levels.watch = report
     sound = levels.reach(tolerance, direct.summary if direct.converged else None)
-    held = _held(levels.summary(), direct.summary)
-    within = tolerance.shortfall(held) <= 1
+    extrapolated = _with_gap_as_bias(levels.summary(), direct.summary)
+    within = tolerance.shortfall(extrapolated) <= 1
     if sound and direct.converged and not within:
         return direct._replace(estimate=estimate(direct.summary, _DIRECT))
     # The level of least noise has the most weight, and is the one that is checked.
-    return Answer(estimate(held), sound and direct.converged, *levels.least_noise())
+    return Answer(estimate(extrapolated), sound and direct.converged, *levels.least_noise())
 
 
 def _without_noise(call: Call, silent: Problem, tolerance: Tolerance) -> tuple[Answer, Tolerance]:
-    """The answer by whatever method suits an ODE, and the tolerance at its scales."""
+    """The answer by whatever method suits an ODE, and the tolerance with that model's scales."""
     call = call.about(silent, replace(call.policy, estimator=None, rivals=True, differences=True))
     if silent.model.averaged:
-        run = LongRun(call, silent, None, None, tolerance.tightened(_SHARPER))
+        run = LongRun(call, silent, None, None, tolerance.tightened(_TIGHTER))
         return run.answer(), tolerance.settled(run.problem)
     study = FiniteTime(call, plan_for(call, [silent.model.T], 1024), 1024, [])
-    study.ensemble = study.ensemble._replace(is_sample=False)  # as it is none for the noisy levels
-    return study.answer(tolerance.tightened(_SHARPER)), tolerance
+    study.ensemble = study.ensemble._replace(is_sample=False)  # just as at the noisy levels
+    return study.answer(tolerance.tightened(_TIGHTER)), tolerance
 
 
-def _held(extrapolated: Summary, direct: Summary) -> Summary:
-    """With an error that reaches the direct answer, and allows for the error of that."""
+def _with_gap_as_bias(extrapolated: Summary, direct: Summary) -> Summary:
+    """The extrapolation, with an error that covers its gap from `direct` and the error of that."""
     columns = extrapolated.mean.shape[1]
     gap = extrapolated.mean - direct.mean[:, :columns]
     error = torch.hypot(gap, direct.error[:, :columns]).nan_to_num(math.inf, math.inf)

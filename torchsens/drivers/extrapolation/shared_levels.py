@@ -32,14 +32,17 @@ _SHARED = Key("shared")
 
 
 class SharedLevels(LevelSampling, Sampling):
-    """The gap from the model with no noise has the step's bias in it, so the sum counts none."""
+    """Each level has the `shared` paths, and may have `extras` of its own.
+
+    The sum counts no bias of the step, as the gap from the model with no noise includes that.
+    """
 
     def __init__(self, call: Call, problems: dict[float, Problem], power: float) -> None:
         LevelSampling.__init__(self, call, problems, power)
         Sampling.__init__(self, call.run)
-        found = [surveyed(call, problem) for problem in problems.values()]
-        outlines = [at_one_step(call, p, call.method_for(p), [p.model.T]) for p in found]
-        stepper = min((outline.stepper for outline in outlines), key=lambda each: each.step)
+        surveys = [surveyed(call, problem) for problem in problems.values()]
+        outlines = [at_one_step(call, p, call.method_for(p), [p.model.T]) for p in surveys]
+        stepper = min((outline.stepper for outline in outlines), key=lambda option: option.step)
         tuned = [derivative(call, replace(outline, stepper=stepper)) for outline in outlines]
         plans = [Plan(simulation, FIRST_ROUND) for simulation in tuned]
         self.studies = [Planned(call, plan, call.wrt, FIRST_ROUND) for plan in plans]
@@ -48,7 +51,7 @@ class SharedLevels(LevelSampling, Sampling):
         self.shared, self.extras = Tally(), [Tally()] * len(problems)
 
     def reach(self, tolerance: Tolerance, known: Summary | None) -> bool:
-        self._share(FIRST_ROUND)
+        self._extend_shared(FIRST_ROUND)
         if known:
             tolerance = Tolerance(tolerance.of(known)[:, : self.sampled().mean.shape[1]])
         reached, trusted = refine(self, tolerance, self.call.worth_waiting), True
@@ -60,14 +63,14 @@ class SharedLevels(LevelSampling, Sampling):
             trusted &= is_trustworthy(self.call, *given, where=f" at sigma {sigma:g}")
         return reached and trusted
 
-    def _share(self, paths: int) -> None:
+    def _extend_shared(self, paths: int) -> None:
         def watch(shared: Tally) -> None:
-            self._note(shared)
+            self._update_tallies(shared)
             self.watch()
 
-        self._note(self.run.extend(_SHARED, self.together, paths, watch))
+        self._update_tallies(self.run.extend(_SHARED, self.together, paths, watch))
 
-    def _note(self, shared: Tally) -> None:
+    def _update_tallies(self, shared: Tally) -> None:
         self.shared = shared
         for row, (study, extra) in enumerate(zip(self.studies, self.extras)):
             study.tally = shared.row(row) + extra
@@ -90,26 +93,26 @@ class SharedLevels(LevelSampling, Sampling):
         goals = [next_round(int(paths / pace), 1.0) for paths in wanted.tolist()]
         if all(goal <= study.tally.paths for goal, study in zip(goals, self.studies)):
             goals = [next_round(study.tally.paths, factor) for study in self.studies]
-        self._share(min(goals))
+        self._extend_shared(min(goals))
         for row, (goal, sampler) in enumerate(zip(goals, self.samplers)):
             if goal > self.shared.paths:
                 key = Key.of(sampler.problem, "extra")
                 self.extras[row] = self.run.extend(key, sampler, goal - self.shared.paths)
-        self._note(self.shared)
+        self._update_tallies(self.shared)
 
     def _allocate(self, matrix: Tensor) -> Tensor:
         """Paths for each level: by weight and variance, or all shared if that is cheaper.
 
-        The levels' covariance, `matrix`, is in units of tol².
+        `matrix` is the levels' covariance, in units of tol².
         """
         equal = torch.ones_like(self.weights)
         entry = leading(combined_variance(self.weights, matrix, 1, equal))
         shares = self.weights.abs() * matrix[..., entry[0], entry[1]].diagonal().sqrt() + 1e-300
-        plans = [
+        allocations = [
             mix * worst(combined_variance(self.weights, matrix, float(mix.min()), mix))
             for mix in (equal, (shares / shares.max()).clamp(min=1e-3))
         ]
-        return min(plans, key=lambda plan: float(plan.sum()))
+        return min(allocations, key=lambda allocation: float(allocation.sum()))
 
     def seconds(self) -> float:
         paths = sum(study.tally.paths for study in self.studies) / len(self.studies)
@@ -117,8 +120,10 @@ class SharedLevels(LevelSampling, Sampling):
 
     def estimates(self) -> list[Estimate]:
         return [
-            self.call.estimate(study.summary(), study.tally.paths, s.backend, settings=describe(s))
-            for study, s in zip(self.studies, self.samplers)
+            self.call.estimate(
+                study.summary(), study.tally.paths, sampler.backend, settings=describe(sampler)
+            )
+            for study, sampler in zip(self.studies, self.samplers)
         ]
 
     def least_noise(self) -> tuple[Simulation | None, Summary]:

@@ -20,7 +20,7 @@ def weights_for(sigmas: Sequence[float], power: float) -> list[float]:
 
 
 class Together(Sampler):
-    """Runs every level on the same Brownian motion. A row for each, then their differences."""
+    """Runs all levels on one Brownian motion. It has a row for each, then for their differences."""
 
     def __init__(self, levels: list[Sampler]) -> None:
         vars(self).update(vars(levels[0]), mode=levels[0].mode, group=levels[0].group)
@@ -39,16 +39,16 @@ class Together(Sampler):
 
 def covariance(shared: Tally, levels: int) -> Tensor:
     """(levels, levels, k, entries), from the variances of the levels and of their differences."""
-    own, differences = shared.variance.tensor_split([levels])
+    variances, differences = shared.variance.tensor_split([levels])
     first, second = torch.triu_indices(levels, levels, 1)
-    matrix = (own[:, None] + own[None]) / 2
+    matrix = (variances[:, None] + variances[None]) / 2
     matrix[first, second] -= differences / 2
     matrix[second, first] -= differences / 2
     return matrix
 
 
 def combined_variance(weights: Tensor, matrix: Tensor, shared: float, paths: Tensor) -> Tensor:
-    """Of Σ w · mean, if level i has `paths[i]` paths, of which `shared` are common to all.
+    """The variance of Σ w · mean, if level i has `paths[i]` paths and `shared` are common to all.
 
     `weights` and `paths` are (levels,), and the result is (k, 1 + entries).
     """

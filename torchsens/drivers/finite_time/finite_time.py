@@ -42,7 +42,7 @@ class FiniteTime(Planned):
     def _by_time(self) -> dict[float, Summary]:
         if not self.times:
             return {}
-        dials = [*self.of_ladder, *filter(None, [self.step])]
+        dials = [*self.ladder_biases, *filter(None, [self.step])]
         biases = torch.stack([self.rare_events.by_row(), *(dial.by_row() for dial in dials)])
         rows = enumerate(zip(self.times, biases.norm(dim=0)))
         return {time: replace(self.sampled(row), bias=bias) for row, (time, bias) in rows}
@@ -50,18 +50,18 @@ class FiniteTime(Planned):
     def estimate(self) -> Estimate:
         call, sampler = self.call, self.sampler()[1]
 
-        def of(summary: Summary, **more: Any) -> Estimate:
+        def estimate_of(summary: Summary, **more: Any) -> Estimate:
             return call.estimate(summary, self.tally.paths, sampler.backend, **more)
 
         details = self.ladder.details(-1) if self.ladder else {"settings": {}}
         settings = describe(sampler) | details["settings"]
-        untried = self.ladder and call.policy.estimator is None
-        details["settings"] = without_spring(settings) if untried else settings
-        by_time = {time: of(summary) for time, summary in self._by_time().items()}
-        return of(self.summary(), by_time=by_time, **details)
+        spring_untried = self.ladder and call.policy.estimator is None
+        details["settings"] = without_spring(settings) if spring_untried else settings
+        by_time = {time: estimate_of(summary) for time, summary in self._by_time().items()}
+        return estimate_of(self.summary(), by_time=by_time, **details)
 
     def answer(self, tolerance: Tolerance | None) -> Answer:
-        """With no `tolerance`, that of the first round."""
+        """Sample to `tolerance`. With none, the answer is that of the first round."""
         if tolerance and self.wrt.start and math.isfinite(self.most_paths):
             self.first_paths = int(self.most_paths)
         self.draw()

@@ -1,4 +1,4 @@
-"""The study of a plan, whose estimator is chosen and whose dials may still turn."""
+"""The study of a plan: its estimator is fixed, and its step and bumps may still be tightened."""
 
 import math
 from dataclasses import replace
@@ -19,24 +19,24 @@ from torchsens.warmup.bumps.ladder import BumpLadder
 from torchsens.warmup.plan import Plan
 
 _PATHS = Key("paths")  # the stream of `expectation` too
-_FEWEST_COMPARED = 64
+_FEWEST_COMPARED = 64  # paths, in a run that measures a bias
 
 
 class Planned(Study):
     def __init__(self, call: Call, plan: Plan, wrt: Wrt, first_paths: int) -> None:
-        ours = call.arguments.stepper is None
-        simulation = with_nested_grid(plan.simulation) if ours else plan.simulation
-        super().__init__(call.run, simulation, step_is_ours=ours)
+        step_is_ours = call.arguments.stepper is None
+        simulation = with_nested_grid(plan.simulation) if step_is_ours else plan.simulation
+        super().__init__(call.run, simulation, step_is_ours=step_is_ours)
         self.call, self.wrt, self.first_paths = call, wrt, first_paths
         self.ensemble = Ensemble.of(simulation.problem, wrt)
         self.ladder = None
-        if rungs := plan.rungs:  # whose pilot's tallies are of the plan's own grid
+        if rungs := plan.rungs:  # the pilot's tallies are dropped, as they are of the plan's grid
             self.ladder = BumpLadder(call, simulation, rungs._replace(tallies={}))
-        self.step = StepAtTimes(self) if ours else None
-        self.of_ladder: list[Bump | Rounding] = []
+        self.step = StepAtTimes(self) if step_is_ours else None
+        self.ladder_biases: list[Bump | Rounding] = []
         if self.ladder:
-            self.of_ladder = [Rounding(self, self.ladder), Bump(self, self.ladder)]
-        self.approximations = [*self.of_ladder, *filter(None, [self.step]), self.rare_events]
+            self.ladder_biases = [Rounding(self, self.ladder), Bump(self, self.ladder)]
+        self.approximations = [*self.ladder_biases, *filter(None, [self.step]), self.rare_events]
         self._planned = simulation
         self._samplers: dict[Key, Sampler] = {}
 
@@ -76,6 +76,9 @@ class Planned(Study):
         return replace(summary, noise=self.ensemble.noise(summary.noise, self.tally.paths))
 
     def is_dominated(self) -> bool:
-        """More paths can help only if they are new ones. Each has a slope by its own start."""
+        """Whether a few paths hold most of the variance, and new paths could help.
+
+        The slopes by x0 are left out, as each path has one by its own start.
+        """
         dominated = self.tally.dominated[self.row, :, : 1 + self.wrt.size]
         return math.isinf(self.ensemble.distinct) and bool(dominated.any())

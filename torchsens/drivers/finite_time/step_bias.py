@@ -1,4 +1,4 @@
-"""The bias of a plan's step, at each of the times that it is read."""
+"""The bias of a plan's step, at each of the times at which the result is read."""
 
 import bisect
 from dataclasses import replace
@@ -12,18 +12,21 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 
-_APART = 12  # steps between the times of a coarse run, or landing on them would set its step
+_LEAST_GAP = 12  # the fewest steps between a coarse run's times, lest they shorten its step
 
 
 def with_nested_grid(simulation: Simulation) -> Simulation:
-    """Each rounded to fit between jumps or lags, a step and its double may be one and the same."""
+    """The simulation on a grid that refines that of twice its step, if jumps or lags cut time.
+
+    Otherwise a step and its double, each rounded to fit between the cuts, may be the same.
+    """
     problem = simulation.problem
     is_cut = problem.timeline.breaks or (problem.found.reduction and problem.found.reduction.span)
     return replace(simulation, coarsest=2 * simulation.stepper.step) if is_cut else simulation
 
 
 class StepAtTimes(StepBias):
-    """A plan's step is short enough to be taken four times as long, which costs the least."""
+    """A plan's step is short enough to compare with four times itself, which costs the least."""
 
     def __init__(self, study: Study) -> None:
         simulation = study.simulation
@@ -32,12 +35,12 @@ class StepAtTimes(StepBias):
         shares = {2: middle, 4: 1 / min(4, simulation.order**2)}
         super().__init__(study, {2: 1 / simulation.order} if simulation.coarsest else shares)
 
-    def _compared(self) -> list[int]:
+    def _compared_rows(self) -> list[int]:
         """The rows that a coarse run has too."""
         simulation = self.study.simulation
         if not isinstance(simulation.readout, AtTimes):
             return [self.study.row]
-        times, gap = simulation.readout.times, _APART * simulation.stepper.step
+        times, gap = simulation.readout.times, _LEAST_GAP * simulation.stepper.step
         rows = [len(times) - 1]
         for row in reversed(range(len(times) - 1)):
             if simulation.coarsest or gap <= times[row] <= times[rows[-1]] - gap:
@@ -45,7 +48,7 @@ class StepAtTimes(StepBias):
         return rows[::-1]
 
     def coarsened(self, factor: int) -> Simulation:
-        coarse, rows = super().coarsened(factor), self._compared()
+        coarse, rows = super().coarsened(factor), self._compared_rows()
         if not isinstance(coarse.readout, AtTimes) or len(rows) == coarse.readout.rows:
             return coarse
         readout = AtTimes(coarse.problem, [coarse.readout.times[row] for row in rows])
@@ -54,8 +57,8 @@ class StepAtTimes(StepBias):
         return replace(coarse, readout=readout, centre=centre)
 
     def by_row(self) -> Tensor:
-        """A time that was not compared gets the larger bias of its two neighbours that were."""
-        rows = self._compared()
+        """The bias at each time. One that was not compared gets the larger of its neighbours'."""
+        rows = self._compared_rows()
         biases: list[Bias] = [self.bias_at(row, place) for place, row in enumerate(rows)]
         sizes, every = torch.stack([bias.size for bias in biases]), range(rows[-1] + 1)
         after = [bisect.bisect_left(rows, row) for row in every]

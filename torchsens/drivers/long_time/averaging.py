@@ -1,8 +1,8 @@
-"""The study of a long-time average, as far as all estimators share it.
+"""What the studies of a long-time average share, whatever their estimator.
 
 Each sample is a path of its own, of a fixed length: some blocks to fill the tangent and the
-windows, then the blocks that are averaged. More accuracy means more paths, so memory stays flat
-and the standard error needs no guess at a correlation time.
+windows, then the blocks that are averaged. More accuracy means more paths, so memory use stays flat
+and the standard error needs no guess at an autocorrelation time.
 """
 
 import abc
@@ -20,13 +20,13 @@ from torchsens.sampling.summary import worst
 from torchsens.warmup.equilibrium.mixing import escape
 
 _FIRST_ROUND, _FEWEST_FIRST = 512, 128  # paths
-_FIRST_STEPS = 2**23  # past which a first round has fewer
+_FIRST_STEPS = 2**23  # path-steps, past which a first round has fewer paths
 _FAR = 4  # times the work so far, from which it pays to begin afresh at a cheaper setting
-_LOOSE = 100  # tolerances in a slope, below which a longer step may do
+_LOOSE = 100  # the ratio of a slope to its tol, below which a longer step may do
 
 
 class Averaging(Study):
-    takes_long_steps = False  # whether its blocks hold many steps even at four times the first
+    takes_long_steps = False  # whether its blocks hold many steps even at four times the first step
     first_doublings = 0.0  # of the step, if the first round is to take long ones
 
     def __init__(self, call: Call, simulation: Simulation) -> None:
@@ -37,7 +37,7 @@ class Averaging(Study):
 
     @staticmethod
     def unit(call: Call, simulation: Simulation) -> float:
-        """A block is a whole number of these: periods, or steps of the coarse run."""
+        """The time that a block is a multiple of: the period, or a step of the coarse run."""
         step = simulation.stepper.step * (1 if call.arguments.stepper else 2)
         return simulation.problem.timeline.period or step
 
@@ -89,7 +89,7 @@ class Averaging(Study):
         super().grow(factor)
 
     def lengthen(self, wanted: float) -> bool:
-        """Say how many paths are still wanted. Returns whether longer ones will be run instead."""
+        """Given how many paths are `wanted`, say whether longer ones will be run instead."""
         return False
 
     def spent(self) -> float:
@@ -97,14 +97,14 @@ class Averaging(Study):
         return self.tally.steps
 
     def steps_to_go(self) -> float:
-        """The path-steps that are still called for by what only more paths can lower."""
+        """The path-steps still needed to bring the noise and the rare events' bias within tol."""
         noise, unmet = self.sampled().noise, self.rare_events.bias().size
         shortfall = max(worst(noise / self.tol) ** 2, worst(unmet / self.tol))
         return max(0.0, shortfall - 1) * self.spent()
 
 
 class BurnIn(Approximation):
-    """Paths that have settled show no trend. A pilot or the user has set the wait."""
+    """Paths that have settled show no trend. A pilot or the user has set the burn-in."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -113,8 +113,8 @@ class BurnIn(Approximation):
         moments = self.study.tally.moments
         trend, value = moments["trend"], moments.get("raw", moments["value"]).mean[0, :, 0]
         drifts = trend.mean.abs() > 5.5 * trend.stderr + 1e-5 * value.abs()
-        none = torch.zeros_like(self.study.tally.mean[0])
-        return Bias(none, none, not drifts.any())
+        zero = torch.zeros_like(self.study.tally.mean[0])
+        return Bias(zero, zero, not drifts.any())
 
     def tighten(self) -> None:
         raise Unbounded(

@@ -1,4 +1,4 @@
-"""The bump of a long-time average, whose rungs are noisy, and may follow no law at all."""
+"""The bump's bias in a long-time average, where rungs are noisy and may follow no power law."""
 
 import itertools
 
@@ -12,7 +12,7 @@ _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 
 class LongBump(Bump):
-    gain = price = 2.0  # of the smaller of its two turns
+    gain = price = 2.0  # of a move by one depth; `tighten` may also move by two
 
     def bias(self) -> Bias:
         ladder, tol = self.ladder, self.study.tol
@@ -39,7 +39,10 @@ class LongBump(Bump):
         study.draw()
 
     def _is_rough(self) -> bool:
-        """Noise smooths a statistic at some scale. With none, slopes that swing will go on so."""
+        """Whether a model with no noise has slopes that go up and down as the bump shrinks.
+
+        Noise smooths a statistic at some scale. With none, that will go on at every scale.
+        """
         ladder = self.ladder
         if not ladder.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:
             return False

@@ -23,15 +23,16 @@ from torchsens.warmup.bumps.ladder import BumpLadder, Rungs, first_rungs
 from torchsens.warmup.outline import scales_of
 
 _LEAD, _KEPT = 3, 24  # blocks of two memories; the lead lets a bumped model settle
-_ENOUGH, _LONGEST = 1536, 64  # paths, and the most by which they are lengthened to keep to that
-_LEGS = 2**13  # and the most legs that they may get, as each value of a `Statistic` is kept
+_ENOUGH_PATHS = 1536  # past which longer paths are preferred to more of them
+_LONGEST = 64  # the largest factor by which they are lengthened for that reason
+_MOST_LEGS = 2**13  # of a lengthened path, as each value of a `Statistic` is kept
 _BRIEF_PATHS = 128
-_WITH_OTHER_RUNGS = 1.625  # the steps of a whole ladder, roughly, for each of the rung that is kept
+_WITH_OTHER_RUNGS = 1.625  # roughly, a whole ladder's steps over those of the rung that is kept
 
 
 class Differenced(Averaging):
     def __init__(self, call: Call, simulation: Simulation, *, brief: bool) -> None:
-        """`brief` is for where even pilots are too costly: the usual round might overshoot tol."""
+        """`brief` shortens the first round, lest it overshoot tol where even pilots cost much."""
         problem, unit = simulation.problem, self.unit(call, simulation)
         memories, kept = (1, _KEPT // 2) if brief else (2, _KEPT)
         block = unit * max(1, round(memories * simulation.memory / unit))
@@ -54,7 +55,7 @@ class Differenced(Averaging):
 
     @property
     def duration(self) -> float:
-        """Of the part of a path that is averaged."""
+        """The length of the part of a path that is averaged."""
         legs = self.simulation.readout.legs
         return (len(legs) - _LEAD) * legs[0].duration
 
@@ -81,18 +82,25 @@ class Differenced(Averaging):
         return _WITH_OTHER_RUNGS * self.tally.steps
 
     def lengthen(self, wanted: float) -> bool:
-        """Long paths cost no more for their error, and leave a slow response less to hide in."""
+        """Make the paths longer, if many are wanted, and say whether that was done.
+
+        Long paths cost no more for their error, and show a slow response more clearly.
+        """
         problem = self.simulation.problem
-        enough = problem.pilot_paths(_ENOUGH if problem.zero.device.type == "cpu" else 64 * _ENOUGH)
+        on_cpu = problem.zero.device.type == "cpu"
+        enough = problem.pilot_paths(_ENOUGH_PATHS if on_cpu else 64 * _ENOUGH_PATHS)
         sampler = self.sampler()[1]
-        room = min(_LONGEST // self.length, _LEGS // len(sampler.readout.legs))
+        room = min(_LONGEST // self.length, _MOST_LEGS // len(sampler.readout.legs))
         if wanted < 3 * max(enough, 8 * sampler.group) or room < 2:
             return False
         self.stretch(2 ** int(math.log2(min(wanted / enough, room))))
         return True
 
     def stretch(self, factor: int) -> None:
-        """More blocks at first, while the lead is long enough, and then longer ones."""
+        """Lengthen the average by `factor`.
+
+        It gets more blocks at first, while the lead is long enough, and then longer ones.
+        """
         legs, self.length = self.simulation.readout.legs, self.length * factor
         wanted = (len(legs) - _LEAD) * factor
         kept = min(wanted, 2 * _KEPT)
@@ -106,7 +114,7 @@ class Differenced(Averaging):
 
 
 class Response(Approximation):
-    """The wait for the bumped models to settle. The trend of the slope shows what is left."""
+    """The burn-in of the bumped models. The trend of the slope shows the bias that it leaves."""
 
     def __init__(self, study: Differenced) -> None:
         self.study = study

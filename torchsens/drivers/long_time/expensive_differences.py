@@ -1,4 +1,4 @@
-"""Differences for a model whose steps are dear: the first round is sized from `tol`, and counts."""
+"""Differences for a model with expensive steps. The first round is sized from `tol`, and kept."""
 
 import math
 
@@ -13,9 +13,9 @@ from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.bumps.ladder import FIRST_DEPTH, BumpLadder, Rungs
 from torchsens.warmup.bumps.shared_ladder import FEWEST, UNIT, SharedLadder
 
-# Of the fewest paths, that a smaller bump may cost. That is less than finding a large one wrong.
+# Rounds of the fewest paths that a smaller bump may cost. Finding a large one wrong costs more.
 _ROUNDS = 2
-_DEEPEST = FIRST_DEPTH + 6  # to begin at, as the ladder only ever moves down
+_DEEPEST = FIRST_DEPTH + 6  # the deepest first rung, as the ladder only ever moves down
 _ROUNDING = 1e4  # units in the last place of the value, that a path's difference may be off by
 _LEAST_GROWTH, _MARGIN = 1.25, 1.1  # as even the smallest round pays the overhead of all its steps
 
@@ -24,14 +24,14 @@ class ExpensiveDifferences(Differenced):
     def __init__(self, call: Call, simulation: Simulation, tolerance: Tolerance) -> None:
         self.tolerance = tolerance
         super().__init__(call, simulation, brief=True)
-        # The ensemble has tried its step out.
+        # The pilot that found the stationary law has shown that its step works.
         if simulation.problem.found.linear is not None and not simulation.coarsest:
             tried = min(simulation.problem.found.equilibrium.step, simulation.memory / 2)
             self.first_doublings = max(0.0, math.log2(tried / simulation.stepper.step))
             self.takes_long_steps = True
 
     def _ladder(self, rungs: Rungs) -> BumpLadder:
-        """At the least bump that a few paths can afford, if chaos parts each pair at once."""
+        """A ladder at the least bump that a few paths can afford, if pairs decorrelate at once."""
         problem, bumps = self.simulation.problem, rungs.largest.double().cpu()
         law, rounding = problem.found.equilibrium, _ROUNDING * torch.finfo(problem.zero.dtype).eps
         spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)

@@ -27,7 +27,7 @@ from torchsens.warmup.discovery import with_law, with_response
 from torchsens.warmup.pilot_budget import Budget
 from torchsens.warmup.planner import Candidate, candidates
 
-_UNTIMED = (
+_RESPONSE_UNMEASURED = (
     "time ran out before the pilot for the response, so the errors leave out any response that is "
     "far slower than the model's correlations; allow more time"
 )
@@ -54,17 +54,17 @@ class LongRun:
         except OutOfTime:
             if not self.race:
                 raise
-            warn(_UNTIMED)
+            warn(_RESPONSE_UNMEASURED)
 
     def _preview(self) -> None:
-        """Under a deadline, an estimate comes before the pilot for the response.
+        """Under a deadline, get an estimate before the pilot for the response time runs.
 
-        If that leaves the memory as it is, the race finds these samples again in the ledger.
+        If that pilot leaves the memory as it is, the race finds these samples again in the ledger.
         """
         if self.law.dear and not self.trouble and self.call.run.deadline is not None:
             waiting, self.budget = candidates(self.call, self.problem, self.window)
             with suppress(DivergenceError):  # the race has rivals to turn to
-                self.race = Race(waiting[:1], self._entered) if waiting[0].differences else None
+                self.race = Race(waiting[:1], self._new_runner) if waiting[0].differences else None
 
     @property
     def law(self) -> Equilibrium:
@@ -72,15 +72,16 @@ class LongRun:
 
     @property
     def trouble(self) -> str:
+        """Why there is no error bar, or "" if there is one."""
         return self.race.leader.trouble if self.race else self.law.trouble
 
     @property
     def simulation(self) -> Simulation | None:
-        """Of the estimator that leads."""
+        """That of the estimator that leads the race."""
         return self.race.leader.sampler()[1].simulation if self.race else None
 
-    def _entered(self, candidate: Candidate) -> Averaging | None:
-        """With its first samples drawn, if it suits the model."""
+    def _new_runner(self, candidate: Candidate) -> Averaging | None:
+        """The candidate's study with its first round drawn, or None if it does not suit."""
         if (simulation := candidate.tune()) is None:
             return None
         if self.burn_in is not None:
@@ -92,11 +93,11 @@ class LongRun:
             averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)
         else:
             averaging = windowed(self.call, simulation, self.window)
-        averaging.watch = lambda: self._news(averaging)
+        averaging.watch = lambda: self._on_progress(averaging)
         averaging.begin()
         return averaging
 
-    def _news(self, runner: Averaging) -> None:
+    def _on_progress(self, runner: Averaging) -> None:
         if self.race and runner is self.race.leader:
             self.watch()
 
@@ -104,11 +105,11 @@ class LongRun:
         if self.race or self.trouble:
             return
         waiting, self.budget = candidates(self.call, self.problem, self.window)
-        self.race = Race(waiting, self._entered)
+        self.race = Race(waiting, self._new_runner)
         self.watch()
 
     def refine(self, tolerance: Tolerance) -> bool:
-        """Whether the error has come within it."""
+        """Sample toward `tolerance`, and say whether the error has come within it."""
         self.start()
         return bool(self.race and refine(self.race, tolerance, self.call.worth_waiting))
 
@@ -117,6 +118,7 @@ class LongRun:
         return Answer(self.estimate(), converged, self.simulation, self.summary())
 
     def trusted(self) -> bool:
+        """Whether the error bar can be believed. If not, it warns why."""
         level = self.problem.model.level
         where = "" if level is None else f" at sigma {level:g}"
         if self.trouble or not self.race:

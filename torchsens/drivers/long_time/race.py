@@ -1,7 +1,7 @@
 """Race estimators toward a `tol`: always go on with the one that has the least work left.
 
-Its seconds are reckoned from the operations in a step, so no clock has a say. A first
-round can flatter an estimator whose bias has yet to show, so the lead may change hands.
+That work is estimated from the operations in a step, and never from a clock. A first round can
+flatter an estimator whose bias has yet to show, so the lead may change hands.
 """
 
 import math
@@ -25,7 +25,7 @@ class Race:
     def __init__(
         self, waiting: list[Candidate], start: Callable[[Candidate], Averaging | None]
     ) -> None:
-        self._waiting, self._start, self._out = waiting, start, set[Averaging]()
+        self._waiting, self._start, self._diverged = waiting, start, set[Averaging]()
         try:
             first = start(waiting.pop(0))
         except DivergenceError:  # a tangent can overflow where the paths do not
@@ -42,25 +42,26 @@ class Race:
         return None
 
     def _believable(self, runner: Averaging) -> bool:
-        if runner in self._out or runner.trouble:
+        if runner in self._diverged or runner.trouble:
             return False
-        return not (runner.is_dominated() and runner.budget().is_sound)  # else a dial will turn
+        # Heavy tails do not count while the budget is unsound, as a setting is about to change.
+        return not (runner.is_dominated() and runner.budget().is_sound)
 
     def _seconds_left(self, runner: Averaging) -> float:
         if not self._believable(runner):
             return math.inf
         return runner.steps_to_go() * runner.sampler()[1].cost()
 
-    def _aim(self, tolerance: Tolerance) -> None:
-        """All get the `tol` that the sharpest estimate gives, as a blunt one overrates it."""
+    def _set_tol(self, tolerance: Tolerance) -> None:
+        """Give all the `tol` that the most precise estimate implies, as a noisy one inflates it."""
         runners = list(filter(self._believable, self.runners)) or [self.leader]
         summaries = [runner.summary() for runner in runners]
-        sharpest = min(summaries, key=lambda own: worst(own.error / tolerance.of(own)))
+        best = min(summaries, key=lambda summary: worst(summary.error / tolerance.of(summary)))
         for runner in self.runners:
-            runner.tol = tolerance.of(sharpest)
+            runner.tol = tolerance.of(best)
 
-    def _enter(self, tolerance: Tolerance) -> None:
-        """A rival's first round is not worth its cost if the leader is nearly there."""
+    def _admit_rivals(self, tolerance: Tolerance) -> None:
+        """Start waiting rivals, unless the best runner is too near `tol` for that to pay."""
         run = self.leader.call.run
         while self._waiting and not run.out_of_time:
             best = min(self.runners, key=self._seconds_left)
@@ -74,28 +75,28 @@ class Race:
                 continue
             if rival:
                 self.runners.append(rival)
-                self._aim(tolerance)
+                self._set_tol(tolerance)
 
     def aim(self, tolerance: Tolerance) -> Averaging:
         """The runner to go on with."""
-        self._aim(tolerance)
-        self._enter(tolerance)
+        self._set_tol(tolerance)
+        self._admit_rivals(tolerance)
         best = min(self.runners, key=self._seconds_left)
         if _LEAD * self._seconds_left(best) < self._seconds_left(self.leader):
             self.leader = best
         return self.leader
 
     def recover(self, failure: Exception) -> bool:
-        """A rival may go on where the leader has failed."""
+        """Whether there is a way to go on: a rival may, where the leader has failed."""
         if isinstance(failure, DivergenceError):
-            self._out.add(self.leader)
+            self._diverged.add(self.leader)
             if self._waiting or any(map(self._believable, self.runners)):
                 return True
         # After an unbounded bias the leader is in trouble, and `aim` will look for another.
         return self.leader.recover(failure) or isinstance(failure, Unbounded)
 
     def agree(self) -> bool:
-        """Warn if a rival whose own biases look small contradicts the leader."""
+        """False, with a warning, if a rival whose own biases look small contradicts the leader."""
         ours, call = self.leader.summary(), self.leader.call
         for rival in self.runners:
             if rival is self.leader or not self._believable(rival) or not rival.budget().is_sound:
@@ -106,9 +107,9 @@ class Race:
             gaps[..., 0] = 0
             if gaps.max() > bonferroni(4.5, gradient_of(gaps).numel()):
                 row, column = divmod(int(gaps.argmax()), gaps.shape[-1])
-                kinds = (type(own.simulation.estimator) for own in (self.leader, rival))
+                kinds = (type(runner.simulation.estimator) for runner in (self.leader, rival))
                 names = " and ".join(kind.__name__ for kind in kinds)
-                a, b = (float(own.mean[row, column]) for own in (ours, theirs))
+                a, b = (float(summary.mean[row, column]) for summary in (ours, theirs))
                 warn(
                     f"{names} disagree on {call.label(row, column)}: {a:.4g} against {b:.4g}, "
                     f"which is {float(gaps.max()):.1f} errors. One has a bias that it cannot see; "

@@ -22,7 +22,7 @@ from torchsens.sampling.summary import Summary, gradient_of, worst
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.warmup.tuning import probes_for
 
-_STIFFENINGS = 3  # how often a slipping spring is made stronger because of its tails
+_MOST_STIFFENINGS = 3  # of a slipping spring whose samples have heavy tails
 
 
 class Windowed(Averaging):
@@ -72,6 +72,7 @@ class Windowed(Averaging):
         return bool(gradient_of(self.tally.dominated[min(2, self.ladder.rungs - 1)]).any())
 
     def widen(self) -> None:
+        """Move to longer windows, or raise `Exhausted` if there are none to move to."""
         ladder = self.ladder
         if ladder.given is not None:
             raise Exhausted(
@@ -87,7 +88,7 @@ class Windowed(Averaging):
         self.ladder = wider
 
     def _windows(self) -> list[float]:
-        """Of the rows of the tally."""
+        """The window of each row of the tally."""
         return self.ladder.times
 
     def details(self) -> dict[str, Any]:
@@ -104,7 +105,7 @@ class Windowed(Averaging):
 
 
 class OneWindow(Windowed):
-    """For many entries. An adjoint pays for each window, so a few `probes` compare the windows."""
+    """One window for many entries, as an adjoint pays for each. A few `probes` compare them all."""
 
     def __init__(self, call: Call, simulation: Simulation, ladder: Ladder, probes: Wrt) -> None:
         super().__init__(call, simulation, ladder)
@@ -133,10 +134,10 @@ class OneWindow(Windowed):
         spread = self.tally.variance[0].sqrt()
         shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
         tol = gradient_of(self.tol / shares).amin(1, True)
-        found = judge(self.ladder, self.probed, tol, self.rung)
-        bias = shares * gradient_of(found.bias).square().mean(-1, True).sqrt()
-        bias[:, 0], self._wanted = 0, found.row if found.fits else self.rung
-        return WindowChoice(0, bias, found.fits and found.row == self.rung)
+        choice = judge(self.ladder, self.probed, tol, self.rung)
+        bias = shares * gradient_of(choice.bias).square().mean(-1, True).sqrt()
+        bias[:, 0], self._wanted = 0, choice.row if choice.fits else self.rung
+        return WindowChoice(0, bias, choice.fits and choice.row == self.rung)
 
     def has_heavy_tails(self) -> bool:
         rows = self.probed.dominated[self.rung], self.tally.dominated[0]
@@ -151,7 +152,7 @@ class OneWindow(Windowed):
 
 
 class Window(Approximation):
-    """Longer windows on the same paths measure its bias, and the verdict keeps it small."""
+    """The window's bias, which longer windows on the same paths measure."""
 
     def __init__(self, study: Windowed) -> None:
         self.study = study
@@ -166,15 +167,15 @@ class Window(Approximation):
 
 
 class Slip(Approximation):
-    """A pilot is too short to see the tails that make a slipping spring too weak."""
+    """Strengthens a slipping spring whose samples have heavy tails, which a pilot may miss."""
 
     def __init__(self, study: Windowed) -> None:
         self.study = study
 
     def bias(self) -> Bias:
-        study, none = self.study, torch.zeros_like(self.study.tally.mean[0])
-        watched = study.simulation.slip and study.stiffenings < _STIFFENINGS
-        return Bias(none, none, not (watched and study.has_heavy_tails()))
+        study, zero = self.study, torch.zeros_like(self.study.tally.mean[0])
+        watched = study.simulation.slip and study.stiffenings < _MOST_STIFFENINGS
+        return Bias(zero, zero, not (watched and study.has_heavy_tails()))
 
     def tighten(self) -> None:
         study, weak = self.study, self.study.simulation
@@ -184,10 +185,11 @@ class Slip(Approximation):
 
 
 def windowed(call: Call, simulation: Simulation, window: float | None) -> Windowed:
+    """The study of a simulation, with a ladder of windows that suits the model's memory."""
     weighted = bool(simulation.estimator and simulation.estimator.weighted and call.followed.size)
     law = simulation.problem.found.equilibrium
     memory = law.memory
-    # Where correlations swing, two short windows can agree by chance, and hide their bias.
+    # Where correlations oscillate, two short windows can agree by chance, and hide their bias.
     if weighted:
         memory = max(memory, law.ringing)
     if simulation.slip:  # its variance is so low that a window with less bias is worth having

@@ -16,7 +16,7 @@ _LONGEST = 1024  # blocks in a window
 
 
 class WindowChoice(NamedTuple):
-    row: int  # of the tally, that is the estimate
+    row: int  # the row of the tally that is the estimate
     bias: Tensor  # (k, 1 + entries)
     fits: bool  # whether that bias is small enough for tol
 
@@ -27,15 +27,15 @@ class Ladder:
 
     block: float
     rungs: int
-    lead: int
-    kept: int
+    lead: int  # blocks that only fill the tangent and the windows
+    kept: int  # blocks that are averaged
     weighted: bool  # without a weight there is no window, and one row
-    given: int | None = None  # the user's rung
+    given: int | None = None  # the rung of the window that the user gave
     widenings: int = 0
 
     @staticmethod
     def build(memory: float, unit: float, window: float | None, weighted: bool) -> "Ladder":
-        """From half the memory to 16 times it, in blocks that are whole numbers of `unit`."""
+        """Windows from half the memory to 16 times it, in blocks that are multiples of `unit`."""
         block = unit * max(1, round(memory / 4 / unit))
         if not weighted:
             return Ladder(4 * block, 1, 8, 64, False)
@@ -69,12 +69,12 @@ class Ladder:
 
 
 def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> WindowChoice:
-    """Keep the first window from which no longer one differs, and whose bias is foreseen small.
+    """Choose the first window from which no longer one differs, and whose predicted bias is small.
 
-    A short window can look like a plateau, so every longer one gets a say. And a bias too small to
-    see can still be as large as the error, so it is foreseen from the shorter windows instead: as
-    correlations decay exponentially, each doubling shrinks the change at least as the last did.
-    The two shortest are never kept, as they cut off correlations that are known to be there.
+    A short window can look like a plateau, so it is compared with every longer one. A bias too
+    small to see can still be as large as the error, so it is predicted from the shorter windows: as
+    correlations decay exponentially, each doubling shrinks the change at least as the last did. The
+    two shortest are never chosen, as they cut off correlations that are known to be there.
     """
     rungs, means, errors = ladder.rungs, tally.mean, tally.stderr
     if not ladder.weighted:
@@ -95,10 +95,10 @@ def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> WindowCh
         bias = excess(ladder.given)
         return WindowChoice(ladder.given, bias, worst(bias / tol) <= 1 / 2)
     for rung in range(least - 1, rungs - 2):
-        row, seen, left = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
+        row, seen, remaining = pairs[rung, rung + 1], excess(rung), excess(rung + 1)
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
-        if worst(seen * shrink / tol) <= 1 / 2 and worst(left / tol) <= 1 / 4:
-            bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, left)
+        if worst(seen * shrink / tol) <= 1 / 2 and worst(remaining / tol) <= 1 / 4:
+            bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, remaining)
             return WindowChoice(rung + 1, bias, True)
     return WindowChoice(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

@@ -26,7 +26,7 @@ from torchsens.sampling.tallies.moments import Tally
 
 Rung = tuple[str, int]  # ("plain", n) runs at the step of depth n, ("pair", n) at n and n − 1
 
-# A lone level needs its coarser twin for the bias test, which is then far noisier than a pair's.
+# A lone level measures its bias against an independent coarser run, far more noisily than a pair.
 _LONE_PRICE = 4.0
 
 
@@ -37,11 +37,12 @@ class Bounds(NamedTuple):
 
 
 def stored(key: Rung) -> Key:
+    """The key of a level in the ledger."""
     return Key(key[0], depth=key[1])
 
 
 def simulation_at(simulation: Simulation, key: Rung) -> Simulation:
-    """From the plain simulation at depth 0."""
+    """The simulation of a level, given the plain one at depth 0."""
     kind, depth = key
     halvings = depth - (kind == "pair")
     stepper = simulation.stepper.with_step(simulation.stepper.step / 2**halvings)
@@ -105,6 +106,7 @@ class Hierarchy:
         return self.tallies[key]
 
     def cost(self, key: Rung) -> float:
+        """The path-steps of one sample."""
         return self.tallies[key].steps / self.tallies[key].paths
 
     def _root_work(self, key: Rung) -> Tensor:
@@ -130,10 +132,12 @@ class Hierarchy:
             self.top = base + self.bounds.min_levels - 1
 
     def wanted(self, noise: Tensor) -> dict[Rung, float]:
-        """Giles's numbers of paths for this sampling error in every entry."""
+        """Giles's number of paths on each level, for a sampling error of `noise` in every entry."""
         roots = {key: self._root_work(key) for key in self.keys}
         total = torch.stack(list(roots.values())).sum(0)
-        paths = {key: worst(own * total / noise**2) / self.cost(key) for key, own in roots.items()}
+        paths = {
+            key: worst(root * total / noise**2) / self.cost(key) for key, root in roots.items()
+        }
         if self.lone:
             paths["plain", self.top - 1] = paths["plain", self.top]
         return paths
@@ -147,7 +151,7 @@ class Hierarchy:
 
     @property
     def needed(self) -> list[Rung]:
-        """The levels, and the twin that tests a lone one."""
+        """The levels, and the coarser run that measures the bias of a lone one."""
         return [*self.keys, *[("plain", self.top - 1)] * self.lone]
 
     def sampled(self) -> bool:
@@ -190,20 +194,23 @@ class Hierarchy:
         return bias / (ratio - 1)
 
     def summary(self) -> Summary:
-        """With no bias."""
+        """The sum over the levels, with its noise and no bias."""
         mean = torch.stack([self.tallies[key].mean[0] for key in self.keys]).sum(0)
         variance = self.tallies["plain", self.base].variance[0]
         return Summary(mean, self._noise(), variance, torch.zeros_like(mean))
 
     def consistency(self, key: Rung) -> float:
-        """A pair's coarse side and the level below estimate the same thing."""
+        """The gap, in standard errors, between a pair's coarse side and the level below.
+
+        The two estimate the same thing.
+        """
         if key[0] == "plain":
             return 0.0
-        own, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
-        gap = (own.mean[1] - own.mean[0] - below.mean[-1]).abs()
-        rounding = 64 * torch.finfo(self.call.problem.zero.dtype).eps ** 0.75 * own.mean[1].abs()
+        pair, below = self.tallies[key], self.tallies[self.keys[self.keys.index(key) - 1]]
+        gap = (pair.mean[1] - pair.mean[0] - below.mean[-1]).abs()
+        rounding = 64 * torch.finfo(self.call.problem.zero.dtype).eps ** 0.75 * pair.mean[1].abs()
         # A level of few paths may have missed a rare event that the one below has met.
-        error = own.stderr.sum(0).maximum((below.variance[-1] / own.paths).sqrt())
+        error = pair.stderr.sum(0).maximum((below.variance[-1] / pair.paths).sqrt())
         return float((gap / (error + below.stderr[-1] + rounding)).nan_to_num(0).max())
 
     def estimate(self, summary: Summary) -> Estimate:
@@ -211,13 +218,13 @@ class Hierarchy:
         entry = leading(summary.noise)
         for key in self.keys:
             tally, backend = self.tallies[key], self.sampler(key).backend
-            own = call.estimate(Summary.of(tally, 0), tally.paths, backend, steps=tally.steps)
+            estimate = call.estimate(Summary.of(tally, 0), tally.paths, backend, steps=tally.steps)
             mean, variance, kurtosis = (
                 float(numbers[0][entry]) for numbers in (tally.mean, tally.variance, tally.kurtosis)
             )
             step = self.simulation.stepper.step / 2 ** key[1]
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
-            levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], own))
+            levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], estimate))
         settings = describe(self.sampler(self.keys[0]))
         settings |= {"coupling": self.simulation.coupling, "leading": call.label(*entry)}
         settings |= self.rates()

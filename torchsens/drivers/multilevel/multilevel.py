@@ -1,4 +1,4 @@
-"""A hierarchy of levels as a sample that can grow. Its dial is the finest level."""
+"""Sample a hierarchy of levels to a tolerance, by adding paths or a finer level."""
 
 import math
 from dataclasses import replace
@@ -31,7 +31,7 @@ from torchsens.sampling.tallies.heavy_tails import is_trustworthy
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.sampling.tolerance import Tolerance
 
-_SMALL = 2**14  # paths of a level, below which its long tails always earn a second look
+_FEW_PATHS = 2**14  # paths of a level, below which heavy tails always call for more
 
 
 class Multilevel(Sampling):
@@ -42,12 +42,13 @@ class Multilevel(Sampling):
     ) -> None:
         super().__init__(call.run)
         self.call, self.tolerance, self.max_levels = call, tolerance, bounds.max_levels
-        self.free = call.arguments.stepper is None  # whether level 0 is ours to choose
-        top = min(self.max_levels - 1, max(bounds.min_levels - 1, FIRST_TOP if self.free else 2))
+        self.step_is_ours = call.arguments.stepper is None  # whether level 0 is ours to choose
+        first_top = FIRST_TOP if self.step_is_ours else 2
+        top = min(self.max_levels - 1, max(bounds.min_levels - 1, first_top))
         self.levels = Hierarchy(call, simulation, top, bounds, self._report)
         self.rare_events = RareEvents(self)
         self.approximations = [FinestLevel(self), self.rare_events]
-        self.lowest, self.settled = 0, False
+        self.lowest, self.is_arranged = 0, False
 
     def answer(self) -> Answer:
         self.arrange()
@@ -59,21 +60,21 @@ class Multilevel(Sampling):
         return self.levels.estimate(self.summary())
 
     def _report(self) -> None:
-        if self.settled and self.levels.sampled():
+        if self.is_arranged and self.levels.sampled():
             self.call.report(self.tolerance.progress(self.summary()), self.estimate)
 
     def arrange(self) -> None:
         """Choose level 0, and give each level its first round."""
-        levels, self.settled = self.levels, False
+        levels, self.is_arranged = self.levels, False
         try:
-            if self.free:
+            if self.step_is_ours:
                 levels.choose_base(self.lowest)
             for key in levels.needed:
                 levels.extend(key)
         except DivergenceError as error:
             self.recover(error)
         self.rare_events.measure(self.tally.paths)
-        self.settled = True
+        self.is_arranged = True
         self._report()
 
     def recover(self, failure: Exception) -> bool:
@@ -81,7 +82,7 @@ class Multilevel(Sampling):
         if not isinstance(failure, DivergenceError):
             return super().recover(failure)
         self.lowest = max(self.lowest, self.levels.base - self.levels.lone) + 1
-        if not self.free or self.lowest > min(FIRST_TOP + 2, self.max_levels - 2):
+        if not self.step_is_ours or self.lowest > min(FIRST_TOP + 2, self.max_levels - 2):
             raise failure
         self.levels.top = max(self.levels.top, self.lowest + 1)
         self.arrange()
@@ -120,7 +121,7 @@ class Multilevel(Sampling):
             key
             for key, tally in tallies.items()
             if tally.dominated[0, :, : levels.ensemble.columns].any()
-            and (cheap or tally.paths < _SMALL)
+            and (cheap or tally.paths < _FEW_PATHS)
             and tally.paths < levels.ensemble.distinct
         ]
         for key in doubtful:
@@ -158,15 +159,16 @@ class Multilevel(Sampling):
                     f"{levels.consistency(key):.1f} standard errors; use a shorter step on level 0"
                 )
             simulation = replace(levels.simulation, smooth=levels.simulation.smooth or number > 0)
-            light = is_trustworthy(call, tally, 0, simulation, summary, where=f" on level {number}")
-            trusted &= sound & consistent & light
+            where = f" on level {number}"
+            light_tails = is_trustworthy(call, tally, 0, simulation, summary, where=where)
+            trusted &= sound & consistent & light_tails
         return trusted
 
 
 class FinestLevel(Approximation):
-    """Its bias is the sum of the corrections still to come."""
+    """The finest step, whose bias is the sum of the corrections still to come."""
 
-    gain, price = 2.0, 1.2  # the levels that there are go on serving
+    gain, price = 2.0, 1.2  # a new level is cheap, as the samples of the others are kept
 
     def __init__(self, multilevel: Multilevel) -> None:
         self.multilevel, self.levels = multilevel, multilevel.levels

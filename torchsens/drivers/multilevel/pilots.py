@@ -1,4 +1,4 @@
-"""Choose the coarsest step on offer, and the two springs."""
+"""Choose the coarsest step that `mlmc` may use, the estimator's spring and the coupling's."""
 
 import math
 from dataclasses import replace
@@ -12,23 +12,23 @@ from torchsens.sampling.tallies.moments import Tally
 from torchsens.steppers import AdaptiveEuler, Euler
 from torchsens.warmup.discovery import surveyed
 from torchsens.warmup.outline import as_given, scales_of, with_stepper
-from torchsens.warmup.pilots import spring_strength as strengths
+from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.default_stepper import default_stepper, tidy
 from torchsens.warmup.planner import derivative
 from torchsens.warmup.tuning import pilot_tally, wants_strength
 
-FIRST_TOP = 3  # halvings from the coarsest step on offer to one that is usually sound
+FIRST_TOP = 3  # halvings from the coarsest step to one that is usually sound
 
 
 def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
-    """At the coarsest step on offer, with its settings piloted at a sound one."""
+    """The simulation at the coarsest step, with settings from pilots at a finer, sound one."""
     problem = surveyed(call, call.problem)
     simulation = as_given(call, problem, call.method_for(problem))
     scales, spring = scales_of(call, simulation), max(simulation.strength, coupling or 1e-300)
     step = tidy(min(T / 4, 1 / (4 * scales["typical"]), 0.5 / spring))
-    far = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
+    adaptive = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
     stable = min(step, 1 / max(scales["fastest"], 1e-300))
-    simulation = with_stepper(call, simulation, AdaptiveEuler(step) if far else Euler(stable))
+    simulation = with_stepper(call, simulation, AdaptiveEuler(step) if adaptive else Euler(stable))
     stepper = simulation.stepper
     if not isinstance(stepper, AdaptiveEuler):
         stepper = stepper.with_step(T / stepper.steps(T))  # so that the grids nest
@@ -48,11 +48,13 @@ def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
                 raise DivergenceError
             return tally
 
-        best = strengths.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
-        coupled, loose = (strengths.score(measure, coupling)[0] for coupling in (best, 0.0))
-        single = strengths.score(lambda _: pilot_tally(call, tuned, key), 0.0)[0]
-        # Go without only if the paths stay together by themselves, or the weights are no good.
-        return 0.0 if loose <= min(coupled, single / 20) or coupled == math.inf else best
+        best = spring_strength.choose_strength(measure, scales["typical"], 0.5 / stepper.step)
+        coupled, uncoupled = (
+            spring_strength.score(measure, coupling)[0] for coupling in (best, 0.0)
+        )
+        single = spring_strength.score(lambda _: pilot_tally(call, tuned, key), 0.0)[0]
+        # No coupling only if the paths stay together by themselves, or its weights degenerate.
+        return 0.0 if uncoupled <= min(coupled, single / 20) or coupled == math.inf else best
 
     coupling = call.run.decide(Key("coupling"), pilot) if coupling is None else coupling
     return replace(simulation, coupling=coupling)

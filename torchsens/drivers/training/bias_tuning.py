@@ -1,6 +1,6 @@
-"""Turn the dials of a new plan of `expectation` until its biases are measured to be small.
+"""Tighten the step, window and bump of a new plan of `expectation` until their biases are small.
 
-That call states no error, so this is where its step, its window and its bump are answered for.
+That call reports no error, so this is the only place where those biases are measured.
 """
 
 from dataclasses import replace
@@ -23,54 +23,57 @@ from torchsens.warmup.tuning import PROBES
 
 _RTOL = 0.025  # of the largest effect, for the biases and for the noise of their measurement
 _PATHS, _LONG_PATHS = 1024, 256
-_SECONDS = 0.5  # from counts of operations. Past that, a bias that is still unseen is left.
-_MANY = 16  # entries, past which a few mixtures of them stand in
-_WIDENINGS = 4
-_FEWEST_EVENTS, _HEAVIEST_WEIGHT = 0.5, 1000  # in a call; and a kurtosis that is no rare event's
+_SECONDS = 0.5  # estimated from counts of operations; after that, no more biases are looked for
+_MANY_ENTRIES = 16  # past which a few mixtures stand in for the entries
+_MOST_WIDENINGS = 4
+_FEWEST_EVENTS = 0.5  # expected in one call, below which an event is too rare
+_MOST_KURTOSIS = 1000  # that heavy tails may have without a rare event
 
 
 def with_small_biases(call: Call, plan: Plan) -> Plan:
-    """With a complaint, if some bias stays too large."""
-    rehearsal = _Rehearsal(call, plan)
-    problem, wrt = plan.simulation.problem, rehearsal.wrt
+    """The plan with its biases made small, or with a complaint if one stays too large."""
+    study = _BiasStudy(call, plan)
+    problem, wrt = plan.simulation.problem, study.wrt
     tolerance = Tolerance(relative=_RTOL).about(problem, wrt)
-    rehearsal.draw()
-    refine(rehearsal, tolerance.settled(problem), lambda _: rehearsal.is_worth_more())
-    return rehearsal.plan()
+    study.draw()
+    refine(study, tolerance.settled(problem), lambda _: study.is_worth_more())
+    return study.plan()
 
 
-def _measured_by(call: Call, plan: Plan) -> Wrt:
+def _measured_entries(call: Call, plan: Plan) -> Wrt:
     wrt = call.followed
-    if plan.rungs or wrt.size <= _MANY or plan.simulation.problem.found.reverse_only:
+    if plan.rungs or wrt.size <= _MANY_ENTRIES or plan.simulation.problem.found.reverse_only:
         return wrt
     return replace(wrt.without_start(), probes=PROBES)
 
 
-class _Rehearsal(Planned):
+class _BiasStudy(Planned):
+    """Samples a plan only to measure its biases."""
+
     def __init__(self, call: Call, plan: Plan) -> None:
         self._plan, self.complaint = plan, ""
-        simulation, wrt = plan.simulation, _measured_by(call, plan)
+        simulation, wrt = plan.simulation, _measured_entries(call, plan)
         estimator, readout = simulation.estimator, simulation.readout
         self.has_window = bool(readout.averages and estimator and estimator.weighted)
         if self.has_window:
-            simulation = _beside_its_double(simulation)
+            simulation = _with_double_window(simulation)
         paths = simulation.problem.pilot_paths(_LONG_PATHS if readout.averages else _PATHS)
         super().__init__(call, replace(plan, simulation=simulation), wrt, paths)
         self.ensemble = self.ensemble._replace(is_sample=False)
         if self.has_window:
-            self.approximations.append(_Window(self))
+            self.approximations.append(_WindowBias(self))
 
     @property
     def row(self) -> int:
         return 0
 
     def is_worth_more(self) -> bool:
-        """More paths only look for a bias, while a turn of a dial removes one that was found."""
+        """Whether to go on. Removing a bias that was found gets more time than looking for one."""
         dial = self.budget().best_move().dial
         return self.run.work < _SECONDS * (1 if dial in (None, self.rare_events) else 16)
 
     def is_dominated(self) -> bool:
-        return False  # the tails of its own paths are each call's to watch
+        return False  # each call watches the tails of its own paths
 
     def recover(self, failure: Exception) -> bool:
         if isinstance(failure, DivergenceError):
@@ -79,16 +82,18 @@ class _Rehearsal(Planned):
         return False
 
     def plan(self) -> Plan:
+        """The plan at the settings that were reached."""
         plan, ladder = self._plan, self.ladder
         simulation = ladder.at(ladder.depth) if ladder else self.simulation
         if self.has_window:
             block = simulation.readout.legs[0].duration
             simulation = replace(simulation, readout=_with_block(plan.simulation, block))
-        return replace(plan, simulation=simulation, complaint=self.complaint or self._of_biases())
+        complaint = self.complaint or self._bias_complaint()
+        return replace(plan, simulation=simulation, complaint=complaint)
 
-    def _of_biases(self) -> str:
+    def _bias_complaint(self) -> str:
         budget, paths = self.budget(), self._plan.paths
-        rare = self.tally.kurtosis[0] > max(_HEAVIEST_WEIGHT, paths / _FEWEST_EVENTS)
+        rare = self.tally.kurtosis[0] > max(_MOST_KURTOSIS, paths / _FEWEST_EVENTS)
         rare &= budget.sampled.noise > self.tol
         if self.wrt.directions and (rare.any() or self._exceeds(budget.biases[self.rare_events])):
             return (
@@ -109,7 +114,7 @@ def _with_block(simulation: Simulation, block: float) -> WindowedAverage:
     return WindowedAverage(block, readout.lead, readout.kept, readout.windows)
 
 
-def _beside_its_double(simulation: Simulation) -> Simulation:
+def _with_double_window(simulation: Simulation) -> Simulation:
     """Row 0 has the plan's window, row 1 has twice that, and row 2 is their difference."""
     readout = simulation.readout
     assert isinstance(readout, WindowedAverage)
@@ -118,10 +123,10 @@ def _beside_its_double(simulation: Simulation) -> Simulation:
     return replace(simulation, readout=both)
 
 
-class _Window(Approximation):
+class _WindowBias(Approximation):
     """Correlations decay, so twice the window is taken to leave a quarter of the bias."""
 
-    def __init__(self, study: _Rehearsal) -> None:
+    def __init__(self, study: _BiasStudy) -> None:
         self.study, self.widenings = study, 0
 
     def bias(self) -> Bias:
@@ -131,7 +136,7 @@ class _Window(Approximation):
 
     def tighten(self) -> None:
         simulation = self.study.simulation
-        if self.widenings >= _WIDENINGS:
+        if self.widenings >= _MOST_WIDENINGS:
             raise Exhausted("the gradient shows no plateau; `stationary` can say more")
         self.widenings += 1
         block = 2 * simulation.readout.legs[0].duration

@@ -1,4 +1,4 @@
-"""What the settings of `expectation` give, with errors, so that a plain run can check them."""
+"""The value and slopes that a plan of `expectation` gives, with errors, for the check."""
 
 import torch
 from torch import Tensor
@@ -18,7 +18,10 @@ _PATHS, _LONG_PATHS = 1024, 256
 
 
 def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
-    """By the samplers of the two passes. Their adjoint carries one mixture of the statistics."""
+    """The claim from the samplers of the forward and backward passes.
+
+    Their adjoint gives the slopes of one mixture of the statistics.
+    """
     problem = simulation.problem
     paths = problem.pilot_paths(_LONG_PATHS if simulation.memory else _PATHS)
     if not wrt.directions or isinstance(simulation.estimator, FiniteDifference):
@@ -28,13 +31,13 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     then = problem.found.reduction.then if problem.found.reduction else torch.clone
     raws, tallies = list[Tensor](), list[Tally]()
     for batch in adjoint.batches(key, paths):
-        done = adjoint.forward(batch)
-        raws.append(adjoint.readout(problem.theta, done.readings, adjoint.centre)["value"][:, 0])
+        forward = adjoint.forward(batch)
+        raws.append(adjoint.readout(problem.theta, forward.readings, adjoint.centre)["value"][:, 0])
         check_finite({"value": raws[-1]})
         if not tallies:
             mixture, seed = _mixture(then, raws[0].double())
         gradient, start = adjoint.backward(
-            done, seed[None, None].to(adjoint.centre), adjoint.centre
+            forward, seed[None, None].to(adjoint.centre), adjoint.centre
         )
         check_finite({"gradient": gradient, "start": start})
         moments = {"grad": Moments.of(gradient[..., 0] / adjoint.group)}
@@ -43,13 +46,13 @@ def sample_claim(simulation: Simulation, wrt: Wrt, key: int) -> Claim:
             moments["start"] = Moments.of_sparse(start[..., 0], rows, count)
         tallies.append(Tally(batch.size, 0, moments))
     value, parts = influence(then, torch.cat(raws).double())
-    slopes, own = sum(tallies, Tally()).moments.values(), Moments.of(value + parts)
+    slopes, values = sum(tallies, Tally()).moments.values(), Moments.of(value + parts)
     means, errors = (torch.cat([getattr(m, n) for m in slopes])[None] for n in ("mean", "stderr"))
-    return Claim(own.mean, own.stderr, own.variance, mixture[None].cpu(), means, errors)
+    return Claim(values.mean, values.stderr, values.variance, mixture[None].cpu(), means, errors)
 
 
 def _mixture(then: Function, raw: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights that give each statistic a like part, and the same for the raw numbers."""
+    """Weights that give each statistic a similar share, and their pull-back to the raw numbers."""
     value, parts = influence(then, raw)
     scale = parts.std(0) + 0.01 * (value + parts).abs().mean(0)
     mixture = (1 + irregular_like(scale) / 2) / torch.where(scale > 0, scale, 1)

@@ -39,7 +39,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
 
     def discard() -> None:
-        slot[:] = [own for own in slot if not (reused and own.simulation is plan.simulation)]
+        slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]
 
     try:
         average = Average(call, simulation, paths, discard)
@@ -68,7 +68,7 @@ class Average:
         """`discard` drops the plan, if that is an earlier call's."""
         self.team, self.wrt, self.paths, self.discard = call.team, call.wrt, paths, discard
         self.simulation, self.problem = simulation, simulation.problem
-        self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # no pilot vouches for it
+        self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # so no pilot has tested it
         self.sampler, reduction = self._sampler(1), self.problem.found.reduction
         self.then = reduction if reduction and reduction.has_then else None
         self.key = call.run.stream(Key("paths"))
@@ -95,7 +95,7 @@ class Average:
             warn(one_sided_message(paths))
 
     def _batches(self, paths: int) -> list[Paths]:
-        """This rank's share of so many paths."""
+        """This rank's share of so many paths, in batches."""
         first, size = share_of(self.team, 0, paths, 2)
         return _batches(Paths(self.key, first, size), self.sampler.batch())
 
@@ -115,7 +115,7 @@ class Average:
         return AdjointSampler(simulation, wrt, None, columns)
 
     def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the signs that judge the plan."""
+        """Each path's value and, for a long-time average, the diagnostics that test the plan."""
         sampler, theta, readout = self.sampler, self.problem.theta, self.sampler.readout
         if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
             self.kept = sampler.forward(batch)
@@ -128,24 +128,25 @@ class Average:
         return [value, readout.signs(readings)] if judged else [value]
 
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum over the batch for the parameters, and each path's part for its start."""
+        """The gradient by the parameters, summed over the batch, and each path's by its start."""
         if not isinstance(sampler, AdjointSampler):
             slopes = sampler.samples(batch)["slopes"].to(seeds)
             slopes = torch.einsum("nrkp,crk->npc", slopes, seeds)
             return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
-        done = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
+        forward = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
         centre = torch.zeros_like(self.raw)
         if self.simulation.estimator and self.simulation.estimator.center:
             # Each path is centred on the mean of the others, which adds no bias.
-            own = sampler.readout(self.problem.theta, done.readings, centre)["value"]
-            centre = self.raw + (self.raw - own) / (self.paths - 1)
-        gradient, start = sampler.backward(done, seeds, centre)
+            values = sampler.readout(self.problem.theta, forward.readings, centre)["value"]
+            centre = self.raw + (self.raw - values) / (self.paths - 1)
+        gradient, start = sampler.backward(forward, seeds, centre)
         check_finite({"gradient": gradient, "start": start})
         if len(gradient) == batch.size >= 128:
             self._check_tails(gradient)
         return gradient.sum(0), start
 
     def _check_tails(self, gradients: Tensor) -> None:
+        """Warn, and drop a reused plan, if one path holds most of the squared gradient."""
         shares = gradients.flatten(1).double().square()
         most = 0.25 if self.unguarded else 0.8
         if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
@@ -156,6 +157,7 @@ class Average:
             )
 
     def backward(self, cotangent: Tensor) -> list[Tensor]:
+        """The gradient for each parameter, and then for x0."""
         team, problem = self.team, self.problem
         with isolated(team):
             # Ranks may have put the value into different losses, and each needs all the paths.
@@ -163,12 +165,12 @@ class Average:
             shared = team.size > 1
             seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
             seeds, paths, batches = seeds.to(self.raw), self.paths, self.batches
-            if isinstance(self.sampler, BySigns):  # the entries part only over a whole design
+            if isinstance(self.sampler, BySigns):  # only a whole design separates the entries
                 paths = round_up(paths, self.sampler.group)
                 batches = self._batches(paths)
 
             if self.then and self.sampler.bumps is not None:
-                return self._by_sides(seeds[owners[team.rank]], batches)
+                return self._differences_of_means(seeds[owners[team.rank]], batches)
             if self.then:
                 pull_back = torch.func.vjp(self.then.then, self.raw)[1]
                 seeds = torch.stack([pull_back(seed)[0] for seed in seeds])
@@ -190,8 +192,8 @@ class Average:
             )
         return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
 
-    def _by_sides(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
-        """Differences of a function of the means, which needs the means of each side."""
+    def _differences_of_means(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
+        """The gradient of a function of the means, by differences of it between the bumped runs."""
         parts = self.team.share(lambda: sum(map(self.sampler.draw, batches), Tally()))
         slopes = self.sampler.fit(sum(parts, Tally())).mean[: len(seed), :, 1:]
         flat = torch.einsum("rkp,rk->p", slopes, seed.cpu())
@@ -200,7 +202,10 @@ class Average:
 
 
 def _batches(paths: Paths, most: int) -> list[Paths]:
-    """Of equal size where possible, since the torch backend traces each size; none of one path."""
+    """Split the paths into batches of at least two.
+
+    They are of equal size where possible, since the torch backend traces each size.
+    """
     count = -(-paths.size // (2 * most))
     edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
     return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]

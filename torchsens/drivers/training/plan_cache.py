@@ -24,19 +24,17 @@ _MAY_HAVE_CROSSED = (
     "the model has another attractor, and its parameters have changed since paths were last "
     "followed from x0. This is the answer for the attractor that they reached then"
 )
-_INHERITED = (
-    "visits",
-    "visited",
-    "linear",
-    "first_step",
-    "equilibrium",
-)  # they hold while a plan does
+# The findings that hold as long as a plan does.
+_INHERITED = ("visits", "visited", "linear", "first_step", "equilibrium")
 
 _KEPT: Cache[list[Plan]] = Cache(64)
 
 
 def slot_for(call: Call) -> list[Plan]:
-    """The plan of the last such call, if there is one. The values of tensors play no part."""
+    """The cache's list for such calls, which holds the last one's plan or is empty.
+
+    The values of tensors are no part of the key.
+    """
     problem, arguments, model = call.problem, call.arguments, call.problem.model
     stepper = arguments.stepper and (type(arguments.stepper), repr(arguments.stepper))
     statistic = problem.key, model.x0.shape, model.T, model.period, call.wrt.places, call.wrt.start
@@ -46,31 +44,35 @@ def slot_for(call: Call) -> list[Plan]:
 
 
 def for_these_values(call: Call) -> Simulation:
-    """On a kept plan only if new pilots would make the same, so that a seed fixes the result."""
+    """The simulation for `simulate`.
+
+    It reuses a plan only if new pilots would make the same one, so that a seed fixes the result.
+    """
     slot, problem = slot_for(call), call.problem
     kept = slot[0].simulation.problem if slot else problem
     pairs = zip((*kept.theta, kept.starts), (*problem.theta, problem.starts))
-    if not (slot and kept.timeline == problem.timeline and all(torch.equal(*own) for own in pairs)):
+    same = slot and kept.timeline == problem.timeline and all(torch.equal(*pair) for pair in pairs)
+    if not same:
         slot[:] = [planned(call, 1)]
     return applied(call, slot[0])
 
 
 def planned(call: Call, paths: int) -> Plan:
-    """A new plan, checked. Pilots run from a fixed seed, so it is the model's."""
+    """A new plan, checked. Its pilots run from a fixed seed, so it depends on the model alone."""
     call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
     times = [call.problem.model.T]
-    plan = _rehearsed(call, times, paths)
+    plan = _tuned_plan(call, times, paths)
     if call.arguments.check and not plan.unverifiable:
         outcome = check(call, plan.simulation, None, sample_claim)
-        if outcome.dispute and (again := cautious(call, plan.simulation, outcome.dispute)):
-            plan = _rehearsed(again, times, paths)
+        if outcome.dispute and (safer := cautious(call, plan.simulation, outcome.dispute)):
+            plan = _tuned_plan(safer, times, paths)
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
     simulation = replace(plan.simulation, meter=Meter())
     return replace(plan, simulation=simulation, conditions=Conditions(simulation))
 
 
-def _rehearsed(call: Call, times: list[float], paths: int) -> Plan:
+def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
     plan = plan_for(call, times, paths)
     return plan if plan.unverifiable else with_small_biases(call, plan)
 
@@ -98,4 +100,4 @@ def applied(call: Call, plan: Plan) -> Simulation:
 def _may_pulse(problem: Problem) -> bool:
     """A pulse that acts only away from x0 may have been switched on since the pilots ran."""
     recordings = (part.recording for part in problem.found.parts[problem.model.stepped])
-    return any("t" in own.branches_on | own.python_sources for own in recordings)
+    return any("t" in recording.branches_on | recording.python_sources for recording in recordings)
