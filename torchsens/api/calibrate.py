@@ -60,8 +60,7 @@ def calibrate(
     Args:
         observable: for records, what the instrument reads, which may draw random numbers. For
             other data, the statistics that they are values of.
-        data: a `Record` or a list of them, what `measure` gave, or plain
-            values, alone or by name.
+        data: a `Record` or a list of them, what `measure` gave, or plain values, alone or by name.
         summary: of records. It takes a list with one `(batch, rows, k)` tensor for each record, and
             returns `(batch, statistics)`. By default, one is chosen.
         error: of plain values: their deviations, or the covariance of the flat entries.
@@ -87,18 +86,18 @@ def calibrate(
         T = setting.horizon(records) if records else T
         problem, unknowns, placement = setting.examined(call, T, records)
         instrument, fitted_start = Instrument(problem, placement.wrt), setting.fits_start
-        found: Data
+        observed: Data
         if records:
-            found = Recorded(records, instrument, summary, period, x0 if fitted_start else None)
+            observed = Recorded(records, instrument, summary, period, x0 if fitted_start else None)
         else:
-            found = read_stated(instrument, x0, data, error, duration, fitted_start)
+            observed = read_stated(instrument, x0, data, error, duration, fitted_start)
         noise = "noise" if "noise" not in problem.found.capture.names else "record.noise"
-        priors = read_priors(prior, [u.name for u in unknowns] + [noise] * found.may_have_noise)
+        priors = read_priors(prior, [u.name for u in unknowns] + [noise] * observed.may_have_noise)
         blocks = blocks_of(problem, unknowns, priors)
-        laws = [digest(block.prior.draws.float()) for block in blocks if block.prior]
-        laws += [noise] * (noise in priors)
-        identity = {"data": found.identity, "prior": laws, "wrt": [u.name for u in unknowns]}
+        digests = [digest(block.prior.draws.float()) for block in blocks if block.prior]
+        digests += [noise] * (noise in priors)
+        identity = {"data": observed.identity, "prior": digests, "wrt": [u.name for u in unknowns]}
         call.begin(problem, NOTHING, Policy(), T=T, period=period, **identity)
-        calibration = Calibration(call, found, placement, blocks, noise, priors.get(noise))
+        calibration = Calibration(call, observed, placement, blocks, noise, priors.get(noise))
         calibration.run()
         return fit_of(calibration, setting)

@@ -100,29 +100,33 @@ def expectation(
                 "part in torch operations"
             )
         if writer is not None and call.team.leads:
-            log_call(writer, _record(call, average))
-        moment = StateAtCall(average.problem) if sources else None
+            log_call(writer, _fields_to_log(call, average))
+        at_call = StateAtCall(average.problem) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
-    rows = _Expectation.apply(average, moment, *sources).to(problem.zero.device)
+    rows = _Expectation.apply(average, at_call, *sources).to(problem.zero.device)
     if sources:
         rows = problem.found.capture.wrappers.synchronising(rows)
     rows = rows[0] if times is None else rows[[bisect.bisect_left(schedule, t) for t in asked]]
     sections = problem.found.named.sections if problem.found.named else []
     if not (sections and sections[0].name):
         return rows
-    pairs = zip(sections, rows.split([own.size for own in sections], -1))
-    return {own.name: part.reshape((*rows.shape[:-1], *own.shape)) for own, part in pairs}
+    pairs = zip(sections, rows.split([section.size for section in sections], -1))
+    return {
+        section.name: part.reshape((*rows.shape[:-1], *section.shape)) for section, part in pairs
+    }
 
 
-def _record(call: Call, average: Average) -> EstimateFields:
-    """Of the value at the last time. A plain observable's entries are numbered in one row."""
-    own, named = average.stated, call.problem.found.named
-    shape = call.problem.found.stated if named else [-1] * (own.mean[-1].numel() > 1)
-    value, error, variance = (t[-1].reshape(shape) for t in (own.mean, own.stderr, own.variance))
+def _fields_to_log(call: Call, average: Average) -> EstimateFields:
+    """The value at the last time, for TensorBoard. A plain observable's entries are flattened."""
+    tally, named = average.stated, call.problem.found.named
+    shape = call.problem.found.stated if named else [-1] * (tally.mean[-1].numel() > 1)
+    value, error, variance = (
+        t[-1].reshape(shape) for t in (tally.mean, tally.stderr, tally.variance)
+    )
     sections = named.sections if named else []
     return EstimateFields(
-        value, error, variance, {}, {}, {}, {}, own.paths, 0, True, "", sections=sections
+        value, error, variance, {}, {}, {}, {}, tally.paths, 0, True, "", sections=sections
     )
 
 
@@ -141,8 +145,8 @@ def _with_start(call: Call, model: Model, x0: Start, paths: int) -> tuple[Model,
 
 class _Expectation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, average: Average, moment: StateAtCall | None, *inputs: Tensor) -> Tensor:
-        ctx.average, ctx.moment = average, moment
+    def forward(ctx: Any, average: Average, at_call: StateAtCall | None, *inputs: Tensor) -> Tensor:
+        ctx.average, ctx.at_call = average, at_call
         ctx.likes = [tensor.new_empty(0) for tensor in inputs]
         return average.value.reshape(-1, *average.problem.found.stated).to("cpu", copy=True)
 
@@ -154,10 +158,10 @@ class _Expectation(torch.autograd.Function):
                 "torchsens.expectation has no second derivative; call backward or grad without "
                 "create_graph=True"
             )
-        with taking_turns(), ctx.moment.revisited():
+        with taking_turns(), ctx.at_call.revisited():
             with isolated(ctx.average.team):
-                ctx.moment.check()
+                ctx.at_call.check()
             gradients = ctx.average.backward(cotangent)
         if not torch._C._autograd._get_current_graph_task_keep_graph():
-            ctx.moment.release()
+            ctx.at_call.release()
         return None, None, *(gradient.to(like) for gradient, like in zip(gradients, ctx.likes))

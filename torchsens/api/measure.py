@@ -24,7 +24,7 @@ from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.isolation import plain_torch
 from torchsens.statistic import Form, Observed, Statistic, named
 
-_TRIAL = 64  # rows on which a statistic's functions are tried
+_TRIAL_ROWS = 64  # rows on which a statistic's functions are tried
 
 
 @graph_break
@@ -50,7 +50,7 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         records = [record.to(device) for record in records]
         for statistic, record in zip(given.values(), records):
             _check_size(statistic, record)
-        trials = [_trial(name, record) for name, record in zip(given, records)]
+        trials = [_trial_rows(name, record) for name, record in zip(given, records)]
         terms = [Term(*item, trial) for item, trial in zip(given.items(), trials)]
         if (size := sum(term.section.size for term in terms)) > limits.MEASURED:
             raise _too_large(size)
@@ -60,8 +60,10 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         ]
         cells = Cells.of(list(map(len, records)), device)
         used: list[Windows] = []
-        each = (parts_of(term, record, dt, cells, used) for term, record in zip(terms, records))
-        parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
+        term_parts = (
+            parts_of(term, record, dt, cells, used) for term, record in zip(terms, records)
+        )
+        parts = Parts(*(torch.cat(field, -1) for field in zip(*term_parts)))
         spread, memory = spread_with_memory(parts, cells)
         _warn_if_too_short(spread, memory, terms)
         covariance = with_rare_events(parts, spread, terms, jumps)
@@ -96,6 +98,7 @@ def _warn_if_too_short(spread: Spread, memory: Memory, terms: list[Term]) -> Non
 
 
 def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:
+    """The record of each named statistic, as a tensor."""
     if not isinstance(series, Mapping):
         if is_pandas(series):
             check_even(series.index, dt, "series")
@@ -111,7 +114,7 @@ def _records(names: list[str], series: Any, dt: float) -> list[Tensor]:
 
 
 def _check_size(statistic: Any, record: Tensor) -> None:
-    """Before any function is tried, as a transposed table has thousands of columns."""
+    """Refuse a huge statistic before any function is tried, as a transposed table gives one."""
     form = statistic._form if isinstance(statistic, Statistic) else Form(columns=1)
     size = max(1, len(form.ticks)) * record[0].numel() ** max(1, form.columns)
     if size > limits.MEASURED and (form.columns or record[0].numel() > len(record)):
@@ -125,29 +128,32 @@ def _too_large(size: int) -> ValueError:
     )
 
 
-def _trial(name: str, record: Tensor) -> Tensor:
+def _trial_rows(name: str, record: Tensor) -> Tensor:
     """Some rows from across the record, with each gap filled by another of its column's values."""
     flat = record.reshape(len(record), -1)
     counts = (~flat.isnan()).sum(0)
     if not counts.all():
         raise ValueError(f"a column of the record{name and f' of {name!r}'} has nothing but gaps")
     order = flat.isnan().byte().argsort(dim=0, stable=True)
-    places = torch.arange(_TRIAL, device=flat.device)[:, None] * counts // _TRIAL
-    return flat.gather(0, order.gather(0, places)).view(_TRIAL, *record.shape[1:])
+    places = torch.arange(_TRIAL_ROWS, device=flat.device)[:, None] * counts // _TRIAL_ROWS
+    return flat.gather(0, order.gather(0, places)).view(_TRIAL_ROWS, *record.shape[1:])
 
 
 def _check_shared(given: dict[str, Any]) -> None:
-    """One record cannot be the values of two functions. Two copies of a lambda are one function."""
+    """Warn if statistics that share one record have different observables.
 
-    def essence(asked: Any) -> Any:
+    Two copies of a lambda count as one function.
+    """
+
+    def identity(asked: Any) -> Any:
         function = asked.observable if isinstance(asked, Statistic) else asked
         if not hasattr(function, "__code__"):
             return id(function)
         code, cells = function.__code__, function.__closure__ or ()
-        given = *(function.__defaults__ or ()), *(cell.cell_contents for cell in cells)
-        return code.co_code, code.co_consts, code.co_names, [*map(id, given)]
+        captured = *(function.__defaults__ or ()), *(cell.cell_contents for cell in cells)
+        return code.co_code, code.co_consts, code.co_names, [*map(id, captured)]
 
-    first, *others = map(essence, given.values())
+    first, *others = map(identity, given.values())
     if any(other != first for other in others):
         warn(
             "the statistics have different observables, and one record is taken as the values of "

@@ -62,8 +62,8 @@ def simulate(
             offsets = (asked / problem.dt + 0.5).frac() - 0.5
             problem.timeline.check_whole("each of times", float(asked[offsets.abs().argmax()]))
         call.begin(problem, NOTHING, Policy())
-        own = Paths(call.run.stream(Key("paths")), 0, math.ceil(count / rows))
-        states = trajectories(for_these_values(call), asked, own, call.reporter.advance)
+        batch = Paths(call.run.stream(Key("paths")), 0, math.ceil(count / rows))
+        states = trajectories(for_these_values(call), asked, batch, call.reporter.advance)
         shaped = model.layout.shaped(states.view(len(asked), -1, width)[:, :count].flatten(0, 1))
         parts = (part.unflatten(0, (-1, count)) for part in trees.leaves(shaped).values())
         return trees.rebuilt(shaped, parts)

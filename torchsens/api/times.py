@@ -14,7 +14,7 @@ from torchsens.utils.arrays import as_tensor
 
 
 def read_horizon(T: float, period: float | None) -> tuple[float, float | None]:
-    """Of a call that takes both a finite T and the long run."""
+    """T and the period, for a call that takes either a finite T or the long run."""
     T = math.inf if math.inf == T else positive("T", T)
     if period is not None and math.isfinite(T):
         raise ValueError("period is for a long-time average; give T=math.inf")
@@ -22,7 +22,7 @@ def read_horizon(T: float, period: float | None) -> tuple[float, float | None]:
 
 
 def read_times(times: Iterable[float] | None, T: float) -> list[float]:
-    """The times as given, with those that are T but for rounding made T."""
+    """The times as given, except that any within rounding of T becomes T."""
     if times is None:
         return []
     if not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
@@ -38,16 +38,16 @@ def read_times(times: Iterable[float] | None, T: float) -> list[float]:
 
 
 def read_increasing(times: Iterable[float]) -> Tensor:
-    """Any number of them, in float64 on the host."""
+    """Any number of increasing times, in float64 on the host."""
     try:
         listed = times if isinstance(times, Tensor | np.ndarray) else list(times)
-        found = as_tensor(listed, dtype=torch.float64, device="cpu").detach()
+        tensor = as_tensor(listed, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError, RuntimeError):
-        found = torch.zeros(())
-    if found.ndim != 1:
+        tensor = torch.zeros(())
+    if tensor.ndim != 1:
         raise TypeError(f"times must be a list of times, got {times!r}")
-    if not len(found):
+    if not len(tensor):
         raise ValueError("times is empty")
-    if not (found.isfinite().all() and found[0] >= 0 and (found.diff() > 0).all()):
+    if not (tensor.isfinite().all() and tensor[0] >= 0 and (tensor.diff() > 0).all()):
         raise ValueError("times must be finite and increasing, from 0 or later")
-    return found
+    return tensor

@@ -92,12 +92,12 @@ def zero_noise(
             examine(Model(SDE(field, s, shape), observable, x0, arguments.rule, level=s, **given))
             for s in (0.0, *levels)
         ]
-        first = problems[0]
-        chosen = read_wrt(wrt, first)
+        lowest = problems[0]
+        chosen = read_wrt(wrt, lowest)
         if math.isfinite(T):
             arguments.require_bump("zero_noise")
         # The levels must share their method, and at a finite T their stepper too.
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
-        call.begin(first, chosen, policy, T=T, sigmas=levels, power=power)
-        noisy, tolerance = dict(zip(levels, problems)), tolerance.about(first, chosen)
+        call.begin(lowest, chosen, policy, T=T, sigmas=levels, power=power)
+        noisy, tolerance = dict(zip(levels, problems)), tolerance.about(lowest, chosen)
         return checked(call, lambda call: limit(call, silent, noisy, power, tolerance), redo=False)

@@ -89,7 +89,7 @@ def _show(text: str) -> None:
 
 @contextlib.contextmanager
 def _group(args: Namespace) -> Iterator[Any]:
-    """Under `torchrun`, all its processes."""
+    """The group of all the processes under `torchrun`, and otherwise None."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
         yield None
         return

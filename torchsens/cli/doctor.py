@@ -31,13 +31,14 @@ def _version(package: str) -> str:
 
 
 def survey(device: torch.device) -> Iterator[str]:
+    """Lines that describe the versions and the devices."""
     yield ", ".join(map(_version, ("torchsens", "torch", "drjit", "torchsde", "numpy")))
     yield f"Python {platform.python_version()} on {platform.platform()}"
     yield f"cpu: {os.cpu_count()} cores, {torch.get_num_threads()} threads"
     for number in range(torch.cuda.device_count()):
-        own = torch.cuda.get_device_properties(number)
-        size = f"{own.total_memory / 2**30:.0f} GiB"
-        yield f"cuda:{number}: {own.name}, capability {own.major}.{own.minor}, {size}"
+        gpu = torch.cuda.get_device_properties(number)
+        size = f"{gpu.total_memory / 2**30:.0f} GiB"
+        yield f"cuda:{number}: {gpu.name}, capability {gpu.major}.{gpu.minor}, {size}"
     if not torch.cuda.device_count():
         yield "cuda: torch sees no GPU"
     yield f"fused backend on {device}: {unavailable(device) or 'available'}"
@@ -52,6 +53,7 @@ def _height(x: Tensor) -> Tensor:
 
 
 def _against(estimate: Estimate, truth: float) -> Outcome:
+    """Whether the slope agrees with `truth`, within an error that is small beside it."""
     grad, error = float(estimate.grad["rate"]), float(estimate.grad_stderr["rate"])
     right = abs(grad - truth) < 4.5 * error < 0.25 * abs(truth)
     return right, f"{grad:.4f} +/- {error:.4f}, exactly {truth:.4f}"

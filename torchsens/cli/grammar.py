@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
-def _common(parser: argparse.ArgumentParser) -> None:
+def _add_common_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", help=f"{', '.join(STOCK)}, or FILE.py:NAME")
     add: Any = parser.add_argument_group("the problem").add_argument
     add(
@@ -82,15 +82,15 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> Any:
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         errors = {
             "--tol": "the error to reach in each entry of the gradient",
             "--rtol": "the same as a share of the largest effect; default: 0.02, with no --tol",
         }
         for option, meaning in errors.items():
-            own.add_argument(option, type=values.number, help=meaning)
-        _common(own)
-        return own.add_argument
+            subparser.add_argument(option, type=values.number, help=meaning)
+        _add_common_options(subparser)
+        return subparser.add_argument
 
     time = {"type": values.number, "help": "the final time"}
     add = command("sensitivity", "a mean at time T and its gradient, at one step size")
@@ -118,7 +118,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """Joins values to their options first: argparse takes `-2.4,-3.7` for an option."""
+    """Parse the arguments.
+
+    Values are first joined to their options, as argparse takes `-2.4,-3.7` for an option.
+    """
     words: list[str] = []
     for word in argv:
         last = words[-1] if words else ""

@@ -33,7 +33,10 @@ STOCK = {
 
 @functools.lru_cache(4)
 def _module(path: Path, modified: int) -> Any:
-    """Run as Python runs a script: with its folder first on the path, but not as `__main__`."""
+    """Run a file as a script, with its folder first on the path, but not as `__main__`.
+
+    `modified` only serves as a key of the cache.
+    """
     spec = importlib.util.spec_from_file_location(f"_torchsens_user_{path.stem}", path)
     if spec is None or spec.loader is None:
         raise ValueError(f"{path} is not a Python file")
@@ -50,6 +53,7 @@ def _module(path: Path, modified: int) -> Any:
 
 
 def _from_file(reference: str) -> tuple[Any, Any]:
+    """The object that `FILE.py:NAME` names, and its module."""
     file, _, name = reference.rpartition(":")
     path = Path(file).expanduser().resolve()
     if not path.is_file():
@@ -72,7 +76,7 @@ def _stock(name: str) -> Any:
 
 
 def _build(source: Any, settings: dict[str, Any]) -> Any:
-    """Call a class or a factory, with those of `settings` that it takes, which are used up."""
+    """Call a class or a factory with those of `settings` that it takes, and remove them."""
     if not (inspect.isclass(source) or inspect.isfunction(source)):
         return source
     parameters = inspect.signature(source).parameters
@@ -136,7 +140,7 @@ def model_and_start(args: Namespace) -> tuple[Any, Start]:
 
 
 def observable(text: str | None, size: int) -> Observable:
-    """A formula reads the state as `size` real numbers, whatever its shape."""
+    """The observable that `text` names. A formula reads any state as `size` real numbers."""
     if text is None:
         return lambda state: flattened(state) if size > 1 else flattened(state)[:, 0]
     if ".py:" in text:

@@ -38,7 +38,7 @@ def _evaluate(node: ast.AST) -> Any:
 
 def array(text: str) -> Any:
     """A number, a list, or a list of rows."""
-    # A space parts two numbers, unless an operator stands on it: "1 -2" is two, "1 - 2" is one.
+    # A space separates numbers, except around an operator: "1 -2" is two, and "1 - 2" is one.
     source = re.sub(r"(?<=[\w.\])])\s+(?=[-+]?[\w.\[(])", ",", tidy(text))
     if ";" in source:
         source = ",".join(f"[{row}]" for row in source.strip("[]").split(";")) + ","
@@ -61,7 +61,7 @@ def numbers(text: str) -> list[Any]:
 
 
 def count(text: str) -> float:
-    """Also `100,000`."""
+    """A number that may have commas between its thousands, as in `100,000`."""
     return number(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
 
 
