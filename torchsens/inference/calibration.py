@@ -1,4 +1,4 @@
-"""The course of a fit: search, decide on the instrument's noise, sample, and look elsewhere."""
+"""The stages of a fit: search, decide on the instrument's noise, sample, try other starts."""
 
 from contextlib import suppress
 from typing import Any
@@ -34,10 +34,12 @@ from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import OutOfTime
 
-_MOVES = 5  # of the final design
+_MAX_FINAL_DESIGNS = 5  # the most designs at which a final sample is tried
 
 
 class Calibration:
+    """One fit in progress. Its attributes hold the best answer so far."""
+
     def __init__(
         self,
         call: Call,
@@ -59,10 +61,10 @@ class Calibration:
         self.is_late = False  # whether max_seconds has cut it short
 
     def run(self) -> None:
-        """Sets the posterior, or warns of why there is none."""
+        """Set `posterior`, or warn of why there is none."""
         try:
             self._fit()
-            self._look_elsewhere()
+            self._try_other_starts()
             if self.posterior:
                 self.posterior.follow_any_ridge()
         except OutOfTime:
@@ -88,24 +90,29 @@ class Calibration:
         except NoLongRun as trouble:
             message = f"no long-time average at the parameters of the start: {trouble}"
             raise ValueError(message) from None
-        plain, prior = with_stable_signs(lab, self.space), self._noise_prior
-        if curves := self._as_curves(lab, plain):
-            self.posterior = self._by_least_squares(lab, curves, plain)
+        plain_space, prior = with_stable_signs(lab, self.space), self._noise_prior
+        if curves := self._as_curves(lab, plain_space):
+            self.posterior = self._by_least_squares(lab, curves, plain_space)
             return
-        noisy = with_noise(lab, plain, self._noise_name, prior)
-        if noisy and prior is None:
-            self.posterior = self._with_or_without_noise(lab, plain, noisy)
+        noisy_space = with_noise(lab, plain_space, self._noise_name, prior)
+        if noisy_space and prior is None:
+            self.posterior = self._with_or_without_noise(lab, plain_space, noisy_space)
         else:
-            space = noisy or plain
-            self.posterior = self._sampled(self._searched(Search.starting(lab, space, space.start)))
+            space = noisy_space or plain_space
+            self.posterior = self._posterior_from(
+                self._run_search(Search.starting(lab, space, space.start))
+            )
 
     def _as_curves(self, lab: Laboratory, space: Coordinates) -> Curves | None:
-        """If the summary is ours to choose, and the model makes the same records every time."""
+        """The data for least squares, or None if that does not apply.
+
+        It applies if the user gave no summary, and the model makes the same records every time.
+        """
         data, nearby = self.data, space.start + space.first_width / 4  # a noise may start at zero
         if not (isinstance(data, Recorded) and data.is_of_shape is not None):
             return None
-        is_few = len(data.records) * lab.simulator().instrument.columns <= MOST_SERIES
-        return Curves(data) if is_few and lab.repeats(space.values(nearby)) else None
+        has_few_series = len(data.records) * lab.simulator().instrument.columns <= MOST_SERIES
+        return Curves(data) if has_few_series and lab.repeats(space.values(nearby)) else None
 
     def _by_least_squares(
         self, lab: Laboratory, data: Curves, space: Coordinates
@@ -116,60 +123,63 @@ class Calibration:
             )
         self.data = data
         lab.take(data)
-        search = self._searched(Search.starting(lab, space, space.start))
+        search = self._run_search(Search.starting(lab, space, space.start))
         if data.may_have_noise and search.rested:
             search = with_noise_left(search, data, self._noise_name, self._noise_prior)
-            search = self._searched(search)
-        return self._sampled(search)
+            search = self._run_search(search)
+        return self._posterior_from(search)
 
     def _with_or_without_noise(
         self, lab: Laboratory, plain: Coordinates, noisy: Coordinates
     ) -> Posterior | None:
-        """A model with no noise of its own cannot begin without the instrument's."""
-        without, start = None, plain.start
-        if lab.simulator().is_random:
-            without = self._searched(Search.starting(lab, plain, start))
-            if not hints_at_noise(without, noisy, self.generator):
-                return self._sampled(without)
-            start = without.design.centre if without.rested else start
-        search = self._searched(
+        """Fit with an instrument's noise if the data call for one, and else without."""
+        plain_search, start = None, plain.start
+        if lab.simulator().is_random:  # a deterministic model cannot be fitted without that noise
+            plain_search = self._run_search(Search.starting(lab, plain, start))
+            if not hints_at_noise(plain_search, noisy, self.generator):
+                return self._posterior_from(plain_search)
+            start = plain_search.design.centre if plain_search.rested else start
+        noisy_search = self._run_search(
             Search.starting(lab, noisy, torch.cat([start, noisy.blocks[-1].start]))
         )
 
-        # A search tells the noise only roughly, so a full sample decides unless it is plainly none.
-        score = significance(search.last) if search.last else 0.0
-        if found := self._sampled(search) if score > POSSIBLE else None:
-            score = significance(found.linear)
+        # A search finds the noise only roughly, so a final sample decides unless it is plainly
+        # zero.
+        score = significance(noisy_search.last) if noisy_search.last else 0.0
+        if noisy_posterior := self._posterior_from(noisy_search) if score > POSSIBLE else None:
+            score = significance(noisy_posterior.linear)
         if score > CALLED_FOR:
-            return found
+            return noisy_posterior
 
-        if not (without and without.rested):
-            centre, axes = (part[: len(start)] for part in search.design)
+        if not (plain_search and plain_search.rested):
+            centre, axes = (part[: len(start)] for part in noisy_search.design)
             design = Design(centre, torch.linalg.cholesky(axes @ axes.T))
-            without = Search(lab, plain, design)
-        posterior = self._sampled(self._searched(without.resumed()))
-        if found and is_needed(found, posterior):
-            return found
-        if found and posterior:
-            posterior.add_bias(bias_of_leaving_out(found.u[: len(start)] - posterior.u, score))
+            plain_search = Search(lab, plain, design)
+        posterior = self._posterior_from(self._run_search(plain_search.resumed()))
+        if noisy_posterior and is_needed(noisy_posterior, posterior):
+            return noisy_posterior
+        if noisy_posterior and posterior:
+            posterior.add_bias(
+                bias_of_leaving_out(noisy_posterior.u[: len(start)] - posterior.u, score)
+            )
         return posterior
 
-    def _searched(self, search: Search) -> Search:
-        return searched(search, self.generator, self._report)
+    def _run_search(self, search: Search) -> Search:
+        return searched(search, self.generator, self._report_round)
 
-    def _report(self, search: Search) -> None:
+    def _report_round(self, search: Search) -> None:
         self.rounds, self.rejected = self.rounds + 1, self.rejected + search.has_just_retreated
         self.space, self.values = search.space, search.space.values(search.design.centre)
         self.path.append(self.values[: search.lab.entries])
         if search.last:
-            numbers = dict(zip(search.space.labels, self.values.tolist()))
-            misfit, done = float(search.last.residual.square().sum()), 1 - 0.9**self.rounds
-            self.call.reporter.round(done / 2, self.rounds, misfit, self.rejected, numbers)
+            parameters = dict(zip(search.space.labels, self.values.tolist()))
+            misfit, progress = float(search.last.residual.square().sum()), 1 - 0.9**self.rounds
+            self.call.reporter.round(progress / 2, self.rounds, misfit, self.rejected, parameters)
 
-    def _sampled(self, search: Search) -> Posterior | None:
-        """None, if the search or its final sample will not come to rest."""
+    def _posterior_from(self, search: Search) -> Posterior | None:
+        """The posterior from a final sample. None if it or the search does not converge."""
         has_weighed = False
-        for move in range(_MOVES):
+        for move in range(_MAX_FINAL_DESIGNS):
             if not search.rested:
                 return None
             final = None
@@ -180,23 +190,26 @@ class Calibration:
                     final.weigh_the_data()
                 final.complete(TOLERANCE)
                 return Posterior(final)
-            search = self._searched(search.resumed(final.linear if final else None))
+            search = self._run_search(search.resumed(final.linear if final else None))
         return None
 
-    def _look_elsewhere(self) -> None:
+    def _try_other_starts(self) -> None:
+        """Search from other starts. Adopt a better minimum, and list those that fit as well."""
         if not (first := self.posterior):
             return
-        is_stuck = bool(first.linear.lab.trouble)  # then any rival that fits as well is better
-        is_poor = first.is_poor or is_stuck
+        # With no long-time average at the first fit, any rival that fits as well is better.
+        lacks_long_run = bool(first.linear.lab.trouble)
+        is_poor = first.is_poor or lacks_long_run
         if first.is_free.any() and not is_poor:
             return  # a whole ridge fits as well, and the fit says so
         rivals, best = other_minima(first, is_poor, self.generator), first
         costs = [(rival.values, rival.cost) for rival in rivals]
-        to_beat = first.cost + (margin(first) if is_stuck else -lead(first))
+        to_beat = first.cost + (margin(first) if lacks_long_run else -lead(first))
         if rivals and rivals[0].cost < to_beat:
             with suppress(DivergenceError):
-                found = self._sampled(self._searched(rivals[0].search.resumed()))
+                found = self._posterior_from(self._run_search(rivals[0].search.resumed()))
                 if found and found.cost < to_beat and not found.linear.lab.trouble:
-                    best, costs = found, costs[1:] + [(first.values, first.cost)] * (not is_stuck)
+                    best = found
+                    costs = costs[1:] + [(first.values, first.cost)] * (not lacks_long_run)
         self.posterior = best
         self.alternatives = [values for values, cost in costs if cost < best.cost + margin(best)]

@@ -12,11 +12,14 @@ from torchsens.inference.posterior.final_sample import FinalSample, OptimumMoved
 from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.search.search import Search, round_size, run_together
 
-_AS_WELL = 6.0  # in the misfit
-_SCATTERED, _ROUNDS, _MOVES = 96, 24, 3
-_SEARCHES, _SECONDS = 4, 0.06  # the most, and what a round of them all should take
-_DISTINCT = 4.0  # errors
-_APART = 0.7  # between starts, in the spread of all the scattered points
+_MISFIT_MARGIN = 6.0  # a difference in misfit, within which two minima fit equally well
+_SCATTERED_POINTS = 96  # among which the starts are chosen
+_MAX_ROUNDS = 24
+_MAX_FINAL_DESIGNS = 3  # the most designs at which a minimum is tested
+_MAX_SEARCHES = 4
+_ROUND_SECONDS = 0.06  # that one round of all the searches should take
+_DISTINCT_ERRORS = 4.0  # standard errors, by which two minima must differ in some entry
+_MIN_DISTANCE = 0.7  # between starts, in deviations of the scattered points
 
 
 class Minimum(NamedTuple):
@@ -26,39 +29,42 @@ class Minimum(NamedTuple):
 
 
 def margin(found: Posterior) -> float:
-    """In the cost, within which another minimum fits as well."""
-    return _AS_WELL * found.widening
+    """The extra cost within which another minimum fits as well as this one."""
+    return _MISFIT_MARGIN * found.widening
 
 
 def lead(found: Posterior) -> float:
-    """By which another must be better to take its place. A widened margin may exceed the misfit."""
-    return _AS_WELL if found.widening == 1 else min(margin(found), found.misfit / 4)
+    """By how much another minimum's cost must be lower to replace this one.
+
+    It is capped, as a widened margin may exceed the whole misfit.
+    """
+    return _MISFIT_MARGIN if found.widening == 1 else min(margin(found), found.misfit / 4)
 
 
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
-    """The best first."""
+    """Minima that are distinct from `found` and from one another, the best first."""
     lab, space, limit = found.linear.lab, found.space, found.cost + margin(found)
     pairs, near = round_size(lab, space)
     sets = (2 * pairs + near) * lab.copies
-    count = _SEARCHES if is_poor else round(_SECONDS / (sets * lab.simulator().seconds))
-    starts = _starts(found, min(max(count, 1), _SEARCHES), generator)
+    count = _MAX_SEARCHES if is_poor else round(_ROUND_SECONDS / (sets * lab.simulator().seconds))
+    starts = _starts(found, min(max(count, 1), _MAX_SEARCHES), generator)
     if not starts:
         return []
-    errors = _DISTINCT * found.covariance.diagonal().sqrt().masked_fill(found.is_free, 0)
+    least_gaps = _DISTINCT_ERRORS * found.covariance.diagonal().sqrt().masked_fill(found.is_free, 0)
 
     def is_distinct(a: Tensor, b: Tensor) -> bool:
-        return bool(((a - b).abs() > errors).any())
+        return bool(((a - b).abs() > least_gaps).any())
 
     def is_elsewhere(search: Search) -> bool:
         last = search.last
-        if last and not is_poor and _points_at(search, found.u):
+        if last and not is_poor and _is_heading_for(search, found.u):
             return False
         return is_distinct(space.values(search.design.centre), found.values)
 
     searches = [Search.starting(lab, space, u) for u in starts]
     for search in searches:
         search.may_pool = False
-    run_together(searches, _ROUNDS, generator, is_elsewhere)
+    run_together(searches, _MAX_ROUNDS, generator, is_elsewhere)
     minima = list[Minimum]()
     for search in searches:
         if minimum := _confirmed(search, limit, generator, is_elsewhere):
@@ -71,11 +77,13 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
 def _confirmed(
     search: Search, limit: float, generator: torch.Generator, goes_on: Callable[[Search], bool]
 ) -> Minimum | None:
-    """Under a plan of its own, as a step that is too long for it can feign a minimum; and by a
-    final sample, which takes no curvature for noise as a search does.
+    """The search's minimum, if it costs at most `limit` and a final sample confirms it.
+
+    It gets its own plan, as too long a time step can create a false minimum. A final sample is
+    needed because a search counts curvature as noise.
     """
     search.lab = copy.copy(search.lab)
-    for _ in range(_MOVES):
+    for _ in range(_MAX_FINAL_DESIGNS):
         if (
             not (search.rested and search.last and goes_on(search))
             or search.last.least_cost > limit
@@ -92,12 +100,12 @@ def _confirmed(
             values = search.space.values(search.design.at(linear.optimum))
             return Minimum(search, values, linear.least_cost)
         search = search.resumed(linear)
-        run_together([search], _ROUNDS // 4, generator, goes_on)
+        run_together([search], _MAX_ROUNDS // 4, generator, goes_on)
     return None
 
 
-def _points_at(search: Search, u: Tensor) -> bool:
-    """Whether its regression has its optimum at `u`, as nearly as one can from so far off."""
+def _is_heading_for(search: Search, u: Tensor) -> bool:
+    """Whether the search's last regression has its optimum roughly at `u`, given its distance."""
     assert search.last
     design, optimum = search.last.design, search.last.optimum
     z = torch.linalg.solve(design.axes, u - design.centre)
@@ -105,13 +113,13 @@ def _points_at(search: Search, u: Tensor) -> bool:
 
 
 def _starts(found: Posterior, count: int, generator: torch.Generator) -> list[Tensor]:
-    """The best of some scattered points, that are far from the fit and from one another."""
+    """Up to `count` scattered points of low cost, far from the fit and from one another."""
     lab, space = found.linear.lab, found.space
-    points = space.scattered(_SCATTERED, generator)
+    points = space.scattered(_SCATTERED_POINTS, generator)
     costs = found.linear.cost(points, lab.summaries(space.values(points)))
     spread, taken = points.std(0).clamp(min=1e-300), [found.u]
-    for place in costs.argsort()[: int(costs.isfinite().sum())].tolist():
-        distances = ((points[place] - torch.stack(taken)) / spread).square().mean(1).sqrt()
-        if distances.min() > _APART and len(taken) <= count:
-            taken.append(points[place])
+    for index in costs.argsort()[: int(costs.isfinite().sum())].tolist():
+        distances = ((points[index] - torch.stack(taken)) / spread).square().mean(1).sqrt()
+        if distances.min() > _MIN_DISTANCE and len(taken) <= count:
+            taken.append(points[index])
     return taken[1:]

@@ -1,4 +1,4 @@
-"""The model's side of a fit, which `calibrate` and a fit's predictions both set up."""
+"""The model's side of a fit, which both `calibrate` and `Fit.predict` set up."""
 
 import copy
 import math
@@ -18,7 +18,7 @@ from torchsens.sde import Map
 
 
 class Setting(NamedTuple):
-    """As the user gave it."""
+    """The model and its options, as the user gave them."""
 
     sde: Any
     observable: Any
@@ -32,7 +32,7 @@ class Setting(NamedTuple):
     def of(
         sde: Any, observable: Any, x0: Any, wrt: Names, period: Any, breaks: Any, names: Any
     ) -> "Setting":
-        """With lists in place of anything that can be gone through only once."""
+        """Turn iterators into lists, so that a prediction can read them again."""
         if isinstance(wrt, Iterable) and not isinstance(wrt, Tensor):
             wrt = [wrt] if isinstance(wrt, str) else list(wrt)
         return Setting(sde, observable, x0, wrt, period, read_breaks(breaks), names)
@@ -40,9 +40,10 @@ class Setting(NamedTuple):
     def examined(
         self, call: Call, T: float, records: list[Record]
     ) -> tuple[Problem, list[Unknown], Placement]:
+        """Examine the model up to time `T`, and locate what is fitted and what records give."""
         period = self.period if math.isinf(T) else None
-        given: dict[str, Any] = {"names": self.names, "breaks": self.breaks, "period": period}
-        model = Model(self.sde, self.observable, self.x0, call.arguments.rule, T=T, **given)
+        options: dict[str, Any] = {"names": self.names, "breaks": self.breaks, "period": period}
+        model = Model(self.sde, self.observable, self.x0, call.arguments.rule, T=T, **options)
         problem = examine_without_statistics(model)
         unknowns = read_unknowns(self.wrt, problem)
         conditions = {name: None for record in records for name in record.given}
@@ -54,7 +55,7 @@ class Setting(NamedTuple):
         return any(str(name).partition("[")[0].partition(".")[0] == "x0" for name in names)
 
     def started(self, record: Record) -> Record:
-        """If x0 is fitted, a record with none of its own starts there."""
+        """The record, with the call's x0 as its start if that is fitted and it has no other."""
         if not self.fits_start or not (record.x0 is None or is_same_start(record.x0, self.x0)):
             return record
         record = copy.copy(record)
@@ -62,6 +63,7 @@ class Setting(NamedTuple):
         return record
 
     def horizon(self, records: list[Record]) -> float:
+        """The last time of any record, or infinity if one of them is of a long run."""
         if any(record.x0 is None for record in records):
             return math.inf
         last = max(float(record.times[-1]) for record in records)

@@ -1,4 +1,4 @@
-"""A statistic of a record, and the part that each stretch of the record has in its error."""
+"""A statistic of a record, and what each stretch of the record contributes to its error."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -12,25 +12,28 @@ from torchsens.inference.measurement.inherited_memory import Inheritance
 from torchsens.inference.records.masks import Windows
 from torchsens.model.observables.term import Term, linearised
 
-_CELLS = 2048  # equal stretches, into which a longer record is summed
-_ALIKE = 1.3  # times longer, up to which records count as of one length
+_MAX_CELLS = 2048  # the most equal stretches into which an era is summed
+_SAME_LENGTH_RATIO = 1.3  # the ratio of lengths up to which records count as equally long
 _CHUNK = 2**22  # numbers that `combine` writes in one call
-_MULTIPLE = 1e-3  # of dt, by which a lag may miss a row; or a float32's rounding, if that is more
+_LAG_TOLERANCE = 1e-3  # of dt, by which a lag may miss a row; or float32's rounding, if more
 
 
 class Cells(NamedTuple):
-    """The stretches of a call's records. Where some end long before others, an era ends."""
+    """The stretches of rows, or cells, into which a call's records are cut.
 
-    ends: Tensor  # (cells,): the row after each
-    eras: list[int]  # the cells in each
+    An era is a run of equal cells. One ends wherever some records end long before the others.
+    """
+
+    ends: Tensor  # (cells,): the row after each cell
+    eras: list[int]  # the number of cells in each era
 
     @staticmethod
     def of(lengths: list[int], device: torch.device) -> "Cells":
         edges = [max(lengths)]
         for length in sorted(lengths, reverse=True):
-            edges += [length] * (_ALIKE * length < edges[-1])
+            edges += [length] * (_SAME_LENGTH_RATIO * length < edges[-1])
         spans = list(itertools.pairwise([0, *reversed(edges)]))
-        eras = [min(_CELLS, end - start) for start, end in spans]
+        eras = [min(_MAX_CELLS, end - start) for start, end in spans]
         ends = [
             a + (b - a) * (1 + torch.arange(n, device=device)) // n
             for (a, b), n in zip(spans, eras)
@@ -39,15 +42,18 @@ class Cells(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """Of k entries. If the cells were independent, the variance would be Σ errors²."""
+    """k entries of statistics, and each cell's part in their errors.
+
+    If the cells were independent, the variance would be Σ errors².
+    """
 
     value: Tensor  # (k,)
     errors: Tensor  # (cells, k), whose sum is zero
-    counts: Tensor  # (cells, k), of windows
+    counts: Tensor  # (cells, k): the number of windows
     curvature: Tensor  # (k,): the error of second order, which `errors` leave out
     suspicion: Tensor  # (k,): the factor on the prior odds of a long memory
-    unseen: Tensor  # (k,): whether some raw number that it may rest on has never changed
-    piece: Tensor  # (k,): the place of each one's windows in a list
+    unseen: Tensor  # (k,): whether a raw number that the entry may depend on never changes
+    piece: Tensor  # (k,): the index of each entry's `Windows`, in the list of those used
 
     @property
     def live(self) -> Tensor:
@@ -65,7 +71,7 @@ class _Piece(NamedTuple):
 
 
 def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Windows]) -> Parts:
-    """The windows that it reads are added to `used`."""
+    """One statistic of a record, with its errors by cell. Its windows are appended to `used`."""
     values, lags = record.reshape(len(record), -1), in_rows(term, dt)
     if term.form.shiftless:  # so that no digits are lost to a large mean
         values = values - values.nanmean(0).nan_to_num(0)
@@ -73,7 +79,10 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
     hop = term.form.hop * lags[1] if term.form.hop else 1
     columns = [
-        [_summed(term, piece, hop, cells, used) for piece in _pieces(term, part, lags, apart=apart)]
+        [
+            _parts_of_piece(term, piece, hop, cells, used)
+            for piece in _pieces(term, part, lags, apart=apart)
+        ]
         for part in (values.split(1, 1) if apart else [values])
     ]
     # The observable's entries are the result's last axis.
@@ -82,9 +91,10 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
 
 
 def in_rows(term: Term, dt: float) -> list[int]:
+    """The statistic's lags, counted in rows. Refuses one that is not a multiple of `dt`."""
     rows = [round(lag / dt) for lag in term.lags]
     for lag, count in zip(term.lags, rows):
-        if abs(lag - count * dt) > max(_MULTIPLE * dt, 3e-7 * lag):
+        if abs(lag - count * dt) > max(_LAG_TOLERANCE * dt, 3e-7 * lag):
             raise ValueError(
                 f"the lag {lag:g}{term.of} is no multiple of dt = {dt:g}; choose lags that fall "
                 "on the record's rows"
@@ -93,7 +103,10 @@ def in_rows(term: Term, dt: float) -> list[int]:
 
 
 def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iterator[_Piece]:
-    """The functions of a ready-made statistic take any number of columns, or of paired lags."""
+    """Split a statistic so that a gap costs only the entries that read it.
+
+    Only a ready-made one is split, as its functions take any number of columns or of paired lags.
+    """
     statistic = term.statistic
     if not (apart or term.form.paired):
         yield _Piece(values, lags, term.combine, term.then)
@@ -108,15 +121,18 @@ def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iter
         return (result[-1] if term.form.paired else result).flatten()
 
     pairs = [[0, lag] for lag in lags[len(lags) - len(term.form.ticks) :]]
-    for each in pairs if term.form.paired else [lags]:
-        yield _Piece(values, each, combine, then)
+    for piece_lags in pairs if term.form.paired else [lags]:
+        yield _Piece(values, piece_lags, combine, then)
 
 
-def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Windows]) -> Parts:
+def _parts_of_piece(
+    term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Windows]
+) -> Parts:
+    """Sum one piece's windows into cells, and linearise `then` about their mean."""
     values, lags = piece.values, piece.lags
     used.append(Windows(~values.isnan().any(1), hop, lags))
     firsts = used[-1].firsts()
-    size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
+    chunk_size = max(1, int(_CHUNK * len(term.lags) / len(lags) / term.effort))
     if (count := len(firsts)) < 2:
         raise ValueError(
             f"the record{term.of} is too short for its lags, or has too many gaps: {count} "
@@ -125,14 +141,14 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
     counts, totals = values.new_zeros(len(cells.ends)), list[Tensor]()
     value_totals = values.new_zeros(len(counts), values.shape[1])
     offsets = firsts.new_tensor(lags)
-    for chunk in firsts.split(size):
+    for chunk in firsts.split(chunk_size):
         windows = values[chunk[:, None] + offsets]
-        places = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
-        value_totals.index_add_(0, places, windows.mean(1))
+        cell_of = torch.bucketize(chunk + lags[-1] // 2, cells.ends, right=True)
+        value_totals.index_add_(0, cell_of, windows.mean(1))
         raw = piece.combine(windows)
         totals = totals or [raw.new_zeros(len(counts), *raw.shape[1:])]
-        totals[0].index_add_(0, places, raw)
-        counts += places.bincount(minlength=len(counts))
+        totals[0].index_add_(0, cell_of, raw)
+        counts += cell_of.bincount(minlength=len(counts))
     mean = totals[0].sum(0) / count
     changes = (totals[0] - counts.view(-1, *[1] * mean.ndim) * mean) / count
     value, errors = linearised(piece.then, mean, changes)
@@ -144,8 +160,8 @@ def _summed(term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Window
     inherited = Inheritance.of(value_totals, counts)
     suspicion = torch.full_like(value, inherited.suspicion(term))
     curvature = inherited.curvature(piece.then, mean, changes)
-    still = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
-    still = still.any().expand_as(value) if term.statistic.then else still
+    is_constant = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
+    is_constant = is_constant.any().expand_as(value) if term.statistic.then else is_constant
     counts = counts[:, None].expand_as(errors)
-    place = torch.full_like(value, len(used) - 1).long()
-    return Parts(value, errors, counts, curvature, suspicion, still, place)
+    piece_index = torch.full_like(value, len(used) - 1).long()
+    return Parts(value, errors, counts, curvature, suspicion, is_constant, piece_index)

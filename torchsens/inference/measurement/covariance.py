@@ -1,4 +1,4 @@
-"""The covariance of a record's statistics, as far as the record itself can tell it."""
+"""The covariance of a record's statistics, estimated from the record itself."""
 
 import torch
 
@@ -8,7 +8,7 @@ from torchsens.inference.measurement.long_memory import Memory, memory_of
 
 
 def spread_with_memory(parts: Parts, cells: Cells) -> tuple[Spread, Memory]:
-    """A long memory widens the errors, and keeps their correlations."""
+    """The cosine estimate, widened for any long memory. Its correlations stay the same."""
     spread = spread_of(parts, cells.eras)
     variance = spread.covariance.diagonal()
     memory = memory_of(parts.errors * parts.live, parts.counts, variance, parts.suspicion)

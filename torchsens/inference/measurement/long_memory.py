@@ -1,7 +1,7 @@
 """The error of a mean whose power may go on rising below the record's slowest cosine.
 
-Each shape of the power carries what the cosines show down to the mean's own frequency. Whittle's
-likelihood weighs the shapes, and the error covers the mixture of what they predict.
+Each candidate shape of the spectrum extrapolates the cosines' power down to frequency zero.
+Whittle's likelihood weighs the shapes, and the error covers the mixture of what they predict.
 """
 
 import math
@@ -16,62 +16,66 @@ from torchsens.inference.measurement.student import student
 
 # A shape need only hold in a band of the slowest bins, so that a peak further up cannot mislead it.
 _BANDS = range(EDGES.index(8), len(EDGES), 2)
-_FREE_BIN = 6.0  # the log likelihood that a bin above the band pays for a level of its own
-_OUTSIDE = math.erfc(2**0.5)  # the chance of a normal beyond two deviations
-_CREDIBLE = 0.4  # the chance of a long memory, from which it counts in full
-_REFUSED = 4  # odds of an unbounded error. Short of them, that chance widens the error.
-_HALVINGS = 14  # of a range of log errors, which leave 0.1% of the error
+_FREE_BIN_PENALTY = 6.0  # the log likelihood that a bin above the band pays for a level of its own
+_TWO_SIGMA_TAIL = math.erfc(2**0.5)  # the chance that a normal is beyond two deviations
+_CREDIBLE_CHANCE = 0.4  # the chance of a long memory from which its widening counts in full
+_UNBOUNDED_ODDS = 4  # odds of an unbounded error, above which it is reported; lower odds only widen
+_BISECTIONS = 14  # of a range of log errors, which find the error to 0.1%
 _CHUNK = 64  # entries at a time
 
 
 class Memory(NamedTuple):
     widening: Tensor  # (k,): the factor on each variance, which is 1 or more
     long: Tensor  # (k,): the chance that the memory is long
-    unbounded: Tensor  # (k,): and that the mean has no variance at all
+    unbounded: Tensor  # (k,): the chance that the mean has no finite variance
 
     def is_bounded(self) -> bool:
-        """Among many entries one will seem unbounded by luck, so the odds must grow with them."""
+        """Whether every entry has a finite variance.
+
+        Among many entries one will seem unbounded by chance, so the odds must grow with them.
+        """
         odds = self.unbounded / (1 - self.unbounded)
-        return not (odds > _REFUSED * len(odds)).any()
+        return not (odds > _UNBOUNDED_ODDS * len(odds)).any()
 
 
 def memory_of(errors: Tensor, counts: Tensor, variance: Tensor, suspicion: Tensor) -> Memory:
-    """Of k entries.
+    """How likely a long memory is in each of k entries, and how much it widens their variances.
 
     Args:
         errors: (cells, k), each cell's part in the error.
-        counts: (cells, k), of windows.
+        counts: (cells, k), the number of windows.
         variance: (k,), which holds if the memory is short.
         suspicion: (k,), the factor on the prior odds of a long memory.
     """
-    chunks = zip(*(each.split(_CHUNK, -1) for each in (errors, counts, variance, suspicion)))
-    found = [_weighed(periodogram_of(*chunk[:2]), *chunk[2:]) for chunk in chunks]
-    return Memory(*map(torch.cat, zip(*found)))
+    chunks = zip(*(tensor.split(_CHUNK, -1) for tensor in (errors, counts, variance, suspicion)))
+    memories = [_memory_of_chunk(periodogram_of(*chunk[:2]), *chunk[2:]) for chunk in chunks]
+    return Memory(*map(torch.cat, zip(*memories)))
 
 
-def _weighed(periodogram: Periodogram, short_variance: Tensor, suspicion: Tensor) -> Memory:
+def _memory_of_chunk(periodogram: Periodogram, short_variance: Tensor, suspicion: Tensor) -> Memory:
+    """Weigh the shapes by their posterior, for one chunk of entries."""
     family = spectra(short_variance.device)
     prior = family.prior * torch.where(family.long, suspicion[:, None], 1)
-    log_evidence, variances = _fitted(periodogram, family.shapes)
+    log_evidence, variances = _fit_shapes(periodogram, family.shapes)
     posterior = (log_evidence + prior.log()).softmax(1)
     long, unbounded = (posterior[:, kind].sum(1) for kind in (family.long, family.unbounded))
 
     ratios = torch.where(family.long, variances / short_variance[:, None], 1)
-    widening = _covering(posterior, ratios.sqrt()).square().clamp(min=1)
+    widening = _covering_error(posterior, ratios.sqrt()).square().clamp(min=1)
     # No record rules a long memory out, and a small chance of it would pad every error. So the
     # widening fades out as the chance falls.
-    widening = widening ** (long / _CREDIBLE).clamp(max=1)
+    widening = widening ** (long / _CREDIBLE_CHANCE).clamp(max=1)
     # An entry that never changes has no power to weigh, and gives NaN.
     return Memory(
         widening.nan_to_num(1, 1), long.nan_to_num(0), unbounded.nan_to_num(0).clamp(max=1)
     )
 
 
-def _fitted(periodogram: Periodogram, shapes: Shapes) -> tuple[Tensor, Tensor]:
+def _fit_shapes(periodogram: Periodogram, shapes: Shapes) -> tuple[Tensor, Tensor]:
     """(k, shapes): each shape's log evidence and the mean's variance under it, over all bands."""
     sums, cosines = periodogram
     # At its best level, a bin of n cosines has the log likelihood -n (1 + log(sum / n)) / 2.
-    free = -cosines * (1 + (sums / cosines).log()) / 2 - _FREE_BIN
+    free = -cosines * (1 + (sums / cosines).log()) / 2 - _FREE_BIN_PENALTY
     free = torch.where(cosines > 0, free, 0)
 
     log_evidence, variances = [], []
@@ -87,12 +91,15 @@ def _fitted(periodogram: Periodogram, shapes: Shapes) -> tuple[Tensor, Tensor]:
     return by_band.logsumexp(0), (by_band.softmax(0) * torch.stack(variances)).sum(0)
 
 
-def _covering(weights: Tensor, deviations: Tensor) -> Tensor:
-    """For mixtures of normals, (k, parts): the error of which two cover as two deviations would."""
+def _covering_error(weights: Tensor, deviations: Tensor) -> Tensor:
+    """The error e for which ±2e covers a mixture of normals as ±2σ covers a normal.
+
+    Both arguments are (k, components).
+    """
     low, high = deviations.log().aminmax(dim=1)
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         outside = (weights * torch.erfc(2**0.5 * middle.exp()[:, None] / deviations)).sum(1)
-        too_small = outside > _OUTSIDE
+        too_small = outside > _TWO_SIGMA_TAIL
         low, high = torch.where(too_small, middle, low), torch.where(too_small, high, middle)
     return low.exp()

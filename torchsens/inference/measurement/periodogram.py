@@ -15,7 +15,7 @@ _POINTS = 8 * EDGES[-1]  # of the even grid to which the cells are moved, for a 
 
 
 class Periodogram(NamedTuple):
-    """In units in which a level power is the variance of the mean."""
+    """Scaled so that a flat spectrum's power per cosine is the variance of the mean."""
 
     sums: Tensor  # (k, bins): of the squared amplitudes
     cosines: Tensor  # (k, bins): how many each sum has
@@ -33,5 +33,5 @@ def periodogram_of(errors: Tensor, counts: Tensor) -> Periodogram:
     effective_cells = 1 / shares.square().sum(1, keepdim=True)
     resolved = (orders < effective_cells.round()).to(power)
     bins = torch.bucketize(orders, orders.new_tensor(EDGES[1:]), right=True)
-    members = torch.nn.functional.one_hot(bins).to(power)
-    return Periodogram((power * resolved) @ members, resolved @ members)
+    in_bin = torch.nn.functional.one_hot(bins).to(power)
+    return Periodogram((power * resolved) @ in_bin, resolved @ in_bin)

@@ -1,4 +1,4 @@
-"""The shapes that a record's power may have in its slow cosines, and how likely each is beforehand.
+"""The shapes that a record's spectrum may have in its slow cosines, and their prior weights.
 
 Frequencies are in half-waves over the record, so cosine j is at j. If the power is S(j), the mean
 has the variance ∫ S(j) sinc²(j / 2) dj, from zero up.
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsens.inference.measurement.periodogram import EDGES
 
-_RESOLVED = 8  # cosines, which must lie below a corner to show that the power has levelled off
+_MIN_SHORT_CORNER = 8  # cosines below a corner, to show that the power has levelled off
 # From d = 1/2 on, the mean has no variance. Such a shape is given that of d = 0.475, in units of
 # its first cosine's power. It is six times that of a random walk which starts with the record.
 _UNBOUNDED_VARIANCE = 20.0
@@ -34,9 +34,12 @@ class Spectra(NamedTuple):
 
 @functools.cache
 def spectra(device: torch.device) -> Spectra:
-    """The weights trade needless width for short memories against cover for long ones."""
+    """All the shapes and their prior.
+
+    The weights trade needlessly wide errors for short memories against coverage for long ones.
+    """
     corners = 2 ** _tensor([n / 2 for n in range(2, 23)])
-    slow, fast = corners[corners < _RESOLVED], corners[corners >= _RESOLVED]
+    slow, fast = corners[corners < _MIN_SHORT_CORNER], corners[corners >= _MIN_SHORT_CORNER]
     floors = 2 ** -_tensor([-2, -1, 0, 1, 2, 3, 4, 5, 6, 8])
     middling, high_floors = fast[1:10:2], floors[:7]
     orders = _tensor([0.075 + 0.05 * n for n in range(9)])
@@ -49,7 +52,7 @@ def spectra(device: torch.device) -> Spectra:
         (0.07, _plus_white(_relaxations(fast), floors)),
         (0.07, _smoothed(_plus_white(_relaxations(middling), high_floors), fast[4:])),
         (0.02, _relaxations(fast, [0.5, 0.75, 2])),
-        # A gentle fall that levels off, as in Lorenz's x and y, is the likeliest to be mistaken.
+        # A gentle fall that levels off, as in Lorenz's x and y, is the likeliest to pass for long.
         (0.04, _relaxations(middling, [0.15, 0.2, 0.25])),
         (0.05, _smoothed(_relaxations(middling, [0.15, 0.25]), fast[4:])),
     ]
@@ -82,7 +85,7 @@ def _relaxations(corners: Tensor, steepnesses: Sequence[float] = (1,)) -> Shapes
 
     step = 0.02  # in log j
     nodes = torch.arange(-12, 9, step, dtype=corners.dtype, device=corners.device).exp()
-    return Shapes(power(_middles()), power(nodes) @ (torch.sinc(nodes / 2) ** 2 * nodes * step))
+    return Shapes(power(_bin_centres()), power(nodes) @ (torch.sinc(nodes / 2) ** 2 * nodes * step))
 
 
 def _power_laws(orders: Tensor, crossovers: Tensor) -> Shapes:
@@ -91,7 +94,7 @@ def _power_laws(orders: Tensor, crossovers: Tensor) -> Shapes:
     white = crossover ** (-2 * d)
     integral = math.pi ** (2 * d) * torch.lgamma(1 - 2 * d).exp() * torch.sinc(d) / (1 + 2 * d)
     variance = torch.where(d < 0.5, integral, _UNBOUNDED_VARIANCE)
-    return Shapes(_middles() ** (-2 * d[:, None]) + white[:, None], variance + white)
+    return Shapes(_bin_centres() ** (-2 * d[:, None]) + white[:, None], variance + white)
 
 
 def _plus_white(shapes: Shapes, floors: Tensor) -> Shapes:
@@ -106,7 +109,7 @@ def _smoothed(shapes: Shapes, corners: Tensor) -> Shapes:
     return Shapes(power.flatten(0, 1), shapes.variance.repeat_interleave(len(corners)))
 
 
-def _middles() -> Tensor:
+def _bin_centres() -> Tensor:
     """The geometric mean of each bin's first and last cosine."""
     edges = _tensor(EDGES)
     return (edges[:-1] * (edges[1:] - 1)).sqrt()

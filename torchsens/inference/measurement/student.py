@@ -1,4 +1,4 @@
-"""The allowance for a variance that is itself measured."""
+"""Student's correction, for a variance that is itself estimated."""
 
 from typing import TypeVar
 
@@ -8,5 +8,5 @@ Freedom = TypeVar("Freedom", float, Tensor)
 
 
 def student(freedom: Freedom) -> Freedom:
-    """Widens an error so that two of them cover as often as two true deviations would."""
+    """The factor on an estimated error, so that ±2 errors cover as ±2 true deviations would."""
     return 1 + 1.25 / freedom + 1.53 / freedom**2 + 2 / freedom**3

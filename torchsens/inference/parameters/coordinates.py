@@ -1,4 +1,4 @@
-"""All the unknowns in coordinates u that have no bounds, with their scales and their prior."""
+"""All the unknowns in unbounded coordinates u, with their scales and their prior."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,10 +13,11 @@ from torchsens.model import FAILURES, Problem
 from torchsens.model.smoothness.gauge import size_of
 
 _FIRST_WIDTH = 0.15  # of an entry's size
-_WIDEST = 1e5  # times that, where an entry with no prior counts as unfelt at any scale
-_KNEE, _WIDEST_LOGARITHM = 200, 1.5
-_CLEAR = 1.6  # widths between a design's centre and a variance of zero
-_SCATTER = 5.0  # the factor on the start, within which other minima are looked for
+_MAX_WIDENING = 1e5  # times the first width; with no prior and no effect by then, an entry is free
+_KNEE_RATIO = 200  # a logarithm turns linear below the start over this
+_WIDEST_LOGARITHM = 1.5
+_CLEARANCE = 1.6  # widths of a design, between its centre and a variance of zero
+_SCATTER_FACTOR = 5.0  # the factor on the start, within which other minima are looked for
 _LEAST_CURVATURE = 0.3  # of a normal prior as wide, which stands in for a heavy tail's
 
 
@@ -25,10 +26,10 @@ class Block(NamedTuple):
 
     unknown: Unknown
     start: Tensor
-    values: Callable[[Tensor], Tensor]
+    values: Callable[[Tensor], Tensor]  # from the coordinates to the unknown's values
     prior: Prior | None = None
     is_variance: bool = False
-    is_logarithm: Tensor | None = None  # of each entry
+    is_logarithm: Tensor | None = None  # for each entry
 
 
 def read_priors(prior: Any, names: list[str]) -> Mapping[str, Any]:
@@ -41,6 +42,7 @@ def read_priors(prior: Any, names: list[str]) -> Mapping[str, Any]:
 
 
 def blocks_of(problem: Problem, unknowns: list[Unknown], priors: Mapping[str, Any]) -> list[Block]:
+    """The coordinates of each unknown: by its prior, by its variance, or as it is."""
     blocks = []
     for unknown in unknowns:
         start = unknown.start.flatten()
@@ -59,14 +61,17 @@ def with_prior(unknown: Unknown, law: Any) -> Block:
 
 
 def by_its_variance(level: Unknown) -> Block:
-    """A level of noise has no slope at zero, while its square has one."""
+    """Take a noise level by its square, by which the summaries have a slope at zero."""
     return Block(level, level.start.flatten() ** 2, lambda u: u.clamp(min=0).sqrt(), None, True)
 
 
 def in_logarithms(block: Block, chosen: Tensor) -> Block:
-    """For the `chosen` entries of a plain block. Near zero it turns linear, and may cross."""
+    """Take the `chosen` entries of a plain block by asinh.
+
+    That is a logarithm which turns linear near zero, so an entry may still change its sign.
+    """
     start = block.start
-    knee = torch.where(chosen, start.abs() / _KNEE, 1)
+    knee = torch.where(chosen, start.abs() / _KNEE_RATIO, 1)
 
     def values(u: Tensor) -> Tensor:
         return torch.where(chosen, knee * (u * chosen).clamp(-700, 700).sinh(), u)
@@ -77,22 +82,24 @@ def in_logarithms(block: Block, chosen: Tensor) -> Block:
 
 
 def _is_noise_level(problem: Problem, unknown: Unknown) -> bool:
-    """Whether its sign means nothing."""
+    """Whether only a diagonal noise reads the unknown, and its sign means nothing."""
     place, x, theta = unknown.place, problem.found.trial, list(problem.theta)
     readers = [part for part in problem.found.parts if place in part.recording.reads]
     if place is None or readers != [problem.g] or (unknown.start < 0).any():
         return False
     theta[place] = -theta[place]
     try:
-        usual, negated = (problem.g(tuple(at), problem.zero, x) for at in (problem.theta, theta))
+        original, negated = (
+            problem.g(tuple(parameters), problem.zero, x) for parameters in (problem.theta, theta)
+        )
     except FAILURES:
         return False
-    is_diagonal = usual.ndim == 2 or usual.shape[-1] == theta[place].numel() == 1
-    return is_diagonal and bool(usual.any()) and torch.equal(usual.abs(), negated.abs())
+    is_diagonal = original.ndim == 2 or original.shape[-1] == theta[place].numel() == 1
+    return is_diagonal and bool(original.any()) and torch.equal(original.abs(), negated.abs())
 
 
 class Coordinates:
-    """All vectors are flat, in float64 on the host."""
+    """The blocks of all the unknowns. Vectors are flat, in float64 on the host."""
 
     def __init__(self, blocks: list[Block]) -> None:
         self.blocks, self.start = blocks, torch.cat([block.start for block in blocks])
@@ -104,13 +111,13 @@ class Coordinates:
         self.first_width = (_FIRST_WIDTH * self.size).minimum(self.spread / 2)
         kinds = torch.tensor([block.is_variance for block in blocks])
         self.is_variance = kinds.repeat_interleave(torch.tensor(self._sizes))
-        self.is_logarithm = torch.cat(list(map(_logarithms, blocks)))
+        self.is_logarithm = torch.cat(list(map(_logarithm_mask, blocks)))
 
     def widest(self, centre: Tensor) -> Tensor:
-        """That a design may be, in each coordinate."""
-        usual = torch.where(self.has_prior, math.inf, _WIDEST * self.first_width)
-        usual = usual.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
-        return torch.where(self.is_variance, centre.maximum(self.size) / _CLEAR, usual)
+        """The largest width that a design at this `centre` may have, in each coordinate."""
+        widths = torch.where(self.has_prior, math.inf, _MAX_WIDENING * self.first_width)
+        widths = widths.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
+        return torch.where(self.is_variance, centre.maximum(self.size) / _CLEARANCE, widths)
 
     def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
         """The nearest centre at which a design keeps clear of negative variances.
@@ -118,7 +125,7 @@ class Coordinates:
         The other coordinates follow along the design, and so stay in their valley.
         """
         covariance = axes @ axes.T
-        least = (_CLEAR * covariance.diagonal().sqrt()).minimum(self.size)
+        least = (_CLEARANCE * covariance.diagonal().sqrt()).minimum(self.size)
         if not (low := self.is_variance & (centre < least)).any():
             return centre
         lift = torch.linalg.solve(covariance[low][:, low], (least - centre)[low])
@@ -132,7 +139,7 @@ class Coordinates:
         return torch.cat([block.values(part) for block, part in self._split(u)], -1)
 
     def named(self, numbers: Tensor) -> dict[str, Tensor]:
-        """From (..., entries), each unknown's in its own shape."""
+        """Split (..., entries) by unknown, each in its own shape."""
         unknowns = [block.unknown for block in self.blocks]
         parts = numbers.split([unknown.start.numel() for unknown in unknowns], -1)
         return {
@@ -141,7 +148,10 @@ class Coordinates:
         }
 
     def slopes(self, u: Tensor, errors: Tensor) -> Tensor:
-        """(entries, coordinates), of the values. That of a root is taken over one error."""
+        """(entries, coordinates): the Jacobian of the values.
+
+        A root's slope is infinite at zero, so for a variance it is a secant over one error.
+        """
         u = torch.where(
             self.is_variance, (u.clamp(min=0).sqrt() + (u.clamp(min=0) + errors).sqrt()) ** 2 / 4, u
         )
@@ -168,28 +178,28 @@ class Coordinates:
         hessian = torch.linalg.solve(z.T @ z, z.T @ (above - below) / 2)  # by z, and then by u
         diagonal = torch.linalg.solve(axes.T, hessian).diagonal()
         least = _LEAST_CURVATURE / (self.spread**2 + (centre - self.middle) ** 2)
-        lacking = (least - diagonal).clamp(min=0) * self.has_prior
-        hessian = hessian @ axes + axes.T * lacking @ axes
+        shortfall = (least - diagonal).clamp(min=0) * self.has_prior
+        hessian = hessian @ axes + axes.T * shortfall @ axes
         curvatures, directions = torch.linalg.eigh((hessian + hessian.T) / 2)
         return gradients.mean(0) @ axes, directions * curvatures.clamp(min=0) @ directions.T
 
     def scattered(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, coordinates): draws of the prior, and the start times a few for the rest."""
+        """(count, coordinates): draws of the prior, or with none, random multiples of the start."""
         parts = []
         for block, size in self._split(self.size):
-            shares = torch.rand(count, len(size), generator=generator, device="cpu").double()
+            uniforms = torch.rand(count, len(size), generator=generator, device="cpu").double()
             if block.prior:
-                rows = (shares[:, 0] * len(block.prior.draws)).long()
+                rows = (uniforms[:, 0] * len(block.prior.draws)).long()
                 parts.append(block.prior.draws[rows])
             else:
-                factors = _SCATTER ** ((2 * shares - 1) * (1 + block.is_variance))
+                factors = _SCATTER_FACTOR ** ((2 * uniforms - 1) * (1 + block.is_variance))
                 has_scale = block.start.abs() > size / 20
                 part = (block.start * factors).where(has_scale, size * factors.log())
-                parts.append(torch.where(_logarithms(block), block.start + factors.log(), part))
+                parts.append(torch.where(_logarithm_mask(block), block.start + factors.log(), part))
         return torch.cat(parts, 1)
 
 
-def _logarithms(block: Block) -> Tensor:
+def _logarithm_mask(block: Block) -> Tensor:
     return (
         torch.zeros_like(block.start).bool() if block.is_logarithm is None else block.is_logarithm
     )
@@ -201,7 +211,8 @@ def _scales(block: Block) -> tuple[Tensor, Tensor, Tensor]:
     sizes = start.abs() if block.is_logarithm is None else block.unknown.start.flatten().abs()
     size = size_of(sizes.maximum(sizes.square().mean().sqrt() / 2))
     if not block.prior:
-        return size.masked_fill(_logarithms(block), 1.5), start, torch.full_like(start, math.inf)
+        size = size.masked_fill(_logarithm_mask(block), 1.5)
+        return size, start, torch.full_like(start, math.inf)
     low, middle, high = block.prior.draws.quantile(start.new_tensor([0.16, 0.5, 0.84]), 0)
     spread = (high - low) / 2
     size = torch.where(block.prior.bounded, 1.5, size.maximum(spread.minimum(30 * size)))

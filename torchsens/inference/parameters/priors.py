@@ -16,7 +16,7 @@ from torch.nn.functional import logsigmoid
 
 from torchsens.model.state.start_distribution import seeded
 
-_DRAWS = 256  # from which its scale is read, and other searches start
+_DRAWS = 256  # of a prior, which give its scale and the starts of other searches
 
 
 class Interval:
@@ -42,7 +42,10 @@ class Interval:
 
 
 class Prior:
-    """Its methods take flat rows, in float64 on the host."""
+    """A prior, with the map from coordinates u onto its support.
+
+    Its methods take flat rows, in float64 on the host.
+    """
 
     def __init__(self, name: str, start: Tensor, law: Any) -> None:
         if not isinstance(law, Distribution):
@@ -55,33 +58,35 @@ class Prior:
             raise ValueError(
                 f"the prior of {name!r} must have shape {tuple(start.shape)}, got {tuple(shape)}"
             )
-        support = _plainest_support(law)
+        support = _base_support(law)
         if support is not None and support.is_discrete:
             raise ValueError(f"the prior of {name!r} must be of real numbers")
         with seeded(0):
             draws = law.sample(torch.Size([_DRAWS, *start.shape[:leading]]))
         self._like = draws.new_empty(0)
         self._map: Any = biject_to(support) if support and support.event_dim else None
-        self._map = self._map or Interval(*(end.expand(start.shape) for end in _ends(law)))
-        self._free_shape = self._map.inv(start).shape
+        self._map = self._map or Interval(
+            *(end.expand(start.shape) for end in _support_bounds(law))
+        )
+        self._u_shape = self._map.inv(start).shape
         self.start = self._map.inv(start).flatten()
         if not (self.start.isfinite().all() and self.values(self.start).allclose(start.flatten())):
             raise ValueError(
                 f"{name!r} starts outside its prior, or on its edge; set it to a value inside"
             )
         self.bounded = getattr(self._map, "bounded", torch.tensor(True, device="cpu"))
-        self.bounded = self.bounded.expand(self._free_shape).flatten()
+        self.bounded = self.bounded.expand(self._u_shape).flatten()
         draws = self._map.inv(draws.double().cpu().expand(_DRAWS, *start.shape))
         draws = draws.reshape(_DRAWS, -1)
         self.draws = torch.where(draws.isfinite(), draws, self.start)
 
     def values(self, u: Tensor) -> Tensor:
         rows = u.shape[:-1]
-        return self._map(u.reshape((*rows, *self._free_shape))).reshape(*rows, self.shape.numel())
+        return self._map(u.reshape((*rows, *self._u_shape))).reshape(*rows, self.shape.numel())
 
     def penalty(self, u: Tensor) -> Tensor:
-        """(n,): −log of the density of u. A value that rounds onto a bound has none."""
-        u = u.reshape(len(u), *self._free_shape)
+        """(n,): −log of the density of u. It is infinite where a value rounds onto a bound."""
+        u = u.reshape(len(u), *self._u_shape)
         value = self._map(u)
         try:
             density = self.law.log_prob(value.to(self._like))
@@ -93,7 +98,8 @@ class Prior:
         return -torch.cat([term.reshape(len(u), -1) for term in terms], 1).sum(1)
 
 
-def _plainest_support(law: Distribution) -> Any:
+def _base_support(law: Distribution) -> Any:
+    """The law's support, without wrappers such as `independent`. None if it states none."""
     try:
         support: Any = law.support
     except NotImplementedError:
@@ -103,25 +109,30 @@ def _plainest_support(law: Distribution) -> Any:
     return support
 
 
-def _ends(law: Distribution) -> tuple[Tensor, Tensor]:
-    """Of its true support. A transformed law claims its last transform's whole range."""
+def _support_bounds(law: Distribution) -> tuple[Tensor, Tensor]:
+    """The bounds of the law's true support.
+
+    A transformed law claims the whole range of its last transform, so its base's bounds are mapped.
+    """
     if isinstance(law, Independent):
-        return _ends(law.base_dist)
+        return _support_bounds(law.base_dist)
     if isinstance(law, MixtureSameFamily):
         parts, axis = law.component_distribution, -1 - len(law.event_shape)
-        low, high = (end.expand(parts.batch_shape + parts.event_shape) for end in _ends(parts))
+        low, high = (
+            end.expand(parts.batch_shape + parts.event_shape) for end in _support_bounds(parts)
+        )
         return low.amin(axis), high.amax(axis)
     if type(law).support is TransformedDistribution.support:
         assert isinstance(law, TransformedDistribution)
         with seeded(0):
             like = law.base_dist.sample()
-        ends = [end.to(like).expand_as(like) for end in _ends(law.base_dist)]
+        ends = [end.to(like).expand_as(like) for end in _support_bounds(law.base_dist)]
         for transform in law.transforms:
             ends = list(map(transform, ends))
         first, last = (end.detach().double().cpu() for end in ends)
         if not (first.isnan().any() or last.isnan().any() or (first == last).any()):
             return first.minimum(last), first.maximum(last)
-    support = _plainest_support(law)
+    support = _base_support(law)
     bounds = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return _on_the_host(bounds[0]), _on_the_host(bounds[1])
 

@@ -13,14 +13,16 @@ from torchsens.inference.records.rows import read_numbers
 from torchsens.model import Names, Problem, Wrt, read_wrt
 from torchsens.model.wrt import split_entry
 
-_EXTREMES = 6
+_MAX_EXTREMES = 6  # the most sets of conditions for which a plan is made
 
 
 class Unknown(NamedTuple):
+    """One fitted tensor, or a part of one."""
+
     name: str
     start: Tensor  # in float64 on the host
-    place: int | None  # of its tensor in theta; None if it is of x0
-    entries: Tensor  # flat, within that tensor
+    place: int | None  # the index of its tensor in theta; None if it is a part of x0
+    entries: Tensor  # its flat indices within that tensor
 
     @property
     def labels(self) -> list[str]:
@@ -29,14 +31,15 @@ class Unknown(NamedTuple):
 
 
 def read_unknowns(wrt: Names, problem: Problem) -> list[Unknown]:
+    """The unknowns that `wrt` names. One that earlier names cover in full is dropped."""
     if "x0" in problem.found.capture.names and (
-        not isinstance(wrt, list) or "x0" in map(_whole, wrt)
+        not isinstance(wrt, list) or "x0" in map(_tensor_name, wrt)
     ):
         raise ValueError('a parameter must be named otherwise than "x0", which means the start')
     if not (isinstance(wrt, list) and all(isinstance(name, str) for name in wrt)):
-        wrt = list(read_wrt(wrt, problem).names)  # the default, or else the usual complaint
+        wrt = list(read_wrt(wrt, problem).names)  # expand the default, or raise the usual error
     unknowns, taken = [], set[tuple[int | None, int]]()
-    for unknown in (each for name in wrt for each in _named(name, problem)):
+    for unknown in (each for name in wrt for each in _unknowns_named(name, problem)):
         entries = {(unknown.place, entry) for entry in unknown.entries.tolist()}
         if not entries <= taken:
             unknowns.append(unknown)
@@ -53,26 +56,27 @@ def read_unknowns(wrt: Names, problem: Problem) -> list[Unknown]:
     return unknowns
 
 
-def _whole(name: object) -> str:
+def _tensor_name(name: object) -> str:
     return split_entry(str(name))[0]
 
 
-def _named(name: str, problem: Problem) -> list[Unknown]:
+def _unknowns_named(name: str, problem: Problem) -> list[Unknown]:
+    """The unknowns that one name means: a tensor, an entry of one, or each part of x0."""
     known, model = problem.found.capture.names, problem.model
-    whole, index = (name, ()) if name in known else split_entry(name)
-    is_start = whole not in known and whole.partition(".")[0] == "x0"
-    read_wrt("x0" if is_start else whole, problem)
-    place, tensor = (None, model.x0) if is_start else (known[whole], problem.theta[known[whole]])
+    base, index = (name, ()) if name in known else split_entry(name)
+    is_start = base not in known and base.partition(".")[0] == "x0"
+    read_wrt("x0" if is_start else base, problem)
+    place, tensor = (None, model.x0) if is_start else (known[base], problem.theta[known[base]])
     if is_start and model.is_ensemble:
         raise ValueError("x0 must be one point to be fitted, and not an ensemble")
-    numbers = torch.arange(tensor.numel(), device="cpu").view(tensor.shape)
-    parts = model.layout.named(numbers) if is_start else {whole: numbers}
-    if whole in parts:
+    indices = torch.arange(tensor.numel(), device="cpu").view(tensor.shape)
+    parts = model.layout.named(indices) if is_start else {base: indices}
+    if base in parts:
         try:
-            parts = {name: parts[whole][index]}
+            parts = {name: parts[base][index]}
         except IndexError:
-            shape = tuple(parts[whole].shape)
-            raise ValueError(f"unknown name {name!r} in wrt; {whole} has shape {shape}") from None
+            shape = tuple(parts[base].shape)
+            raise ValueError(f"unknown name {name!r} in wrt; {base} has shape {shape}") from None
     elif name != "x0":
         raise ValueError(f"unknown name {name!r} in wrt; x0 has the parts {', '.join(parts)}")
     flat = tensor.double().cpu().flatten()
@@ -85,43 +89,45 @@ class Placement:
     def __init__(self, problem: Problem, unknowns: list[Unknown], given: Iterable[str]) -> None:
         names = self._places = problem.found.capture.names
         self._theta, given = problem.theta, list(given)
-        if strange := [name for name in given if name not in names]:
-            raise ValueError(f"unknown name {strange[0]!r} in given; known: {', '.join(names)}")
+        if missing := [name for name in given if name not in names]:
+            raise ValueError(f"unknown name {missing[0]!r} in given; known: {', '.join(names)}")
         fitted = [unknown.place for unknown in unknowns if unknown.place is not None]
         places = {*fitted, *(names[name] for name in given)}
         carried = [name for name, place in names.items() if place in places]
         self.wrt: Wrt = replace(read_wrt(carried, problem), source="")
         tensors = [tensor.flatten() for tensor in self.wrt.pick(problem.theta)]
         self.usual = torch.cat([problem.zero.new_empty(0), *tensors])
-        self._first = dict(zip(self.wrt.places, np.cumsum([0, *map(len, tensors)]).tolist()))
-        # Fitted values index one row, of those tensors and then of x0.
+        self._offsets = dict(zip(self.wrt.places, np.cumsum([0, *map(len, tensors)]).tolist()))
+        # Fitted values are written into one flat row: the carried tensors, and then x0.
         self._row = torch.cat([self.usual, problem.starts[0]])
-        firsts = self._first | {None: len(self.usual)}
-        self._entries = torch.cat([firsts[each.place] + each.entries for each in unknowns])
+        offsets = self._offsets | {None: len(self.usual)}
+        self._entries = torch.cat(
+            [offsets[unknown.place] + unknown.entries for unknown in unknowns]
+        )
 
     def placed(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """From (n, entries), the carried tensors and x0, each flat."""
+        """The carried tensors and x0, each as n flat rows, with `values` (n, entries) put in."""
         rows = self._row.repeat(len(values), 1)
         rows[:, self._entries] = values[:, : len(self._entries)].to(rows)
         return rows[:, : len(self.usual)], rows[:, len(self.usual) :]
 
     def extremes(self, conditions: list[dict[str, Any]]) -> Tensor:
-        """Rows as `held` gives them: a few, among which each entry is at its least and its most."""
+        """A few rows as `held` gives them, in which the entries are at their least and greatest."""
         rows = torch.stack(list(map(self.held, conditions)))
         filled = rows.where(~rows.isnan(), self.usual)
         varied = filled[:, (filled != filled[0]).any(0)]
         ends = torch.cat([varied.argmax(0), varied.argmin(0)]).unique()
-        return rows[ends[:_EXTREMES] if len(ends) else [0]]
+        return rows[ends[:_MAX_EXTREMES] if len(ends) else [0]]
 
     def held(self, given: dict[str, object]) -> Tensor:
         """The carried tensors, flat, with NaN where these conditions say nothing."""
         row = torch.full_like(self.usual, torch.nan)
         for name, value in given.items():
             place, numbers = self._places[name], read_numbers(value, f"given[{name!r}]")
-            tensor, first = self._theta[place], self._first[place]
+            tensor, offset = self._theta[place], self._offsets[place]
             if numbers.isnan().any() or numbers.numel() not in (1, tensor.numel()):
                 raise ValueError(
                     f"given[{name!r}] must have shape {tuple(tensor.shape)}, and no gap"
                 )
-            row[first : first + tensor.numel()] = numbers.flatten().to(row)
+            row[offset : offset + tensor.numel()] = numbers.flatten().to(row)
         return row

@@ -1,1 +1,1 @@
-"""The errors, draws and predictions of a fit whose search has come to rest."""
+"""The errors, draws and predictions of a fit whose search has converged."""

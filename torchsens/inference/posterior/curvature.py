@@ -7,26 +7,26 @@ from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Sample
 
 CURVED = 10  # entries, up to which a quadratic regression is affordable
-_CHANCE = 2  # times the curvature that noise alone would show
+_NOISE_MARGIN = 2  # times the curvature that noise alone would show, which is shrunk away
 
 
 class Curvature:
-    """The even part of each pair, regressed on the products of its z's."""
+    """The quadratic term: the even part of each pair, regressed on the products of its z's."""
 
     def __init__(self, linear: Linearised, triples: Sample, covariance: Tensor) -> None:
         """`covariance` is that of the optimum z, if the summaries were linear."""
         size, count = len(covariance), min(len(triples.pairs), len(triples.near))
         pairs, above, below, near, nearby = (part[:count] for part in triples)
-        self._bend: Tensor | None = None  # (products, p): the shift of the optimum that each causes
+        self._bend: Tensor | None = None  # (products, p): how each product shifts the optimum
         sound = linear.fit.sound[:count] & nearby.isfinite().all(1)
         if size > CURVED or sound.sum() < size * (size + 1) + 8:
             return
         variances, axes = torch.linalg.eigh(covariance)
         to_axes = (linear.gain @ linear.whitening).T @ axes
         shifts = ((above + below) / 2 - linear.fit.mean)[sound] @ to_axes
-        shared = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
+        shared_noise = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
         terms = products(pairs[sound])
-        bends = [shrunk(terms, *both) for both in zip(shifts.T, shared.T)]
+        bends = [shrunk(terms, *columns) for columns in zip(shifts.T, shared_noise.T)]
         self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
 
     @property
@@ -39,14 +39,19 @@ class Curvature:
 
 
 def shrunk(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
-    """James and Stein's coefficients. The noise that a pair `shared` with the centre is removed."""
+    """Regress `shifts` on `terms`, and shrink the coefficients as James and Stein do.
+
+    The noise that each pair `shared` with the centre is a further regressor, which removes it.
+    """
     regressors = torch.cat([terms, shared[:, None]], 1)
     slopes = regressors.pinverse() @ shifts
-    left = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
+    residual_variance = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
     explained = (terms @ slopes[:-1]).square().sum()
-    return slopes[:-1] * (1 - _CHANCE * (len(slopes) + 1) * left / explained).nan_to_num(0).relu()
+    noise_share = _NOISE_MARGIN * (len(slopes) + 1) * residual_variance / explained
+    return slopes[:-1] * (1 - noise_share).nan_to_num(0).relu()
 
 
 def products(z: Tensor) -> Tensor:
+    """(n, p (p + 1) / 2): each product z_i z_j with i ≤ j."""
     rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
     return z[:, rows] * z[:, columns]

@@ -1,4 +1,4 @@
-"""Simulate at the design where a search has rested, until the simulation's error is small."""
+"""Simulate at the design where a search has converged, until the Monte Carlo error is small."""
 
 import math
 
@@ -17,10 +17,10 @@ from torchsens.sampling.summary import Summary
 from torchsens.sampling.tolerance import Tolerance
 
 TOLERANCE = 0.19  # of the parameters' errors
-_MOST = 2**13  # data sets near the centre, and pairs
-_WITH_NO_NOISE = 0.3  # of the usual reach, as a noise is read off the residuals at the centre
-_CLEARLY = 0.03  # the squared errors across a design, that the slopes' noise may hide
-_WORTH = 6.0  # seconds that it is worth, to be rid of a bias of one error
+_MAX_POINTS = 2**13  # the most data sets near the centre, and the most pairs
+_LEAST_SQUARES_SPAN = 0.3  # of the usual span, as the noise is read off the residuals at the centre
+_MAX_HIDDEN_SIGNAL = 0.03  # the squared errors across a design that the slopes' noise may hide
+_SECONDS_PER_BIAS = 6.0  # that may be spent to remove a bias of one error
 
 
 class OptimumMoved(Exception):
@@ -28,7 +28,7 @@ class OptimumMoved(Exception):
 
 
 class FinalSample(Sampling):
-    """Its summary is the optimum, with each entry in units of its own error."""
+    """The sample that `refine` grows. It estimates the optimum, each entry in its own error."""
 
     def __init__(
         self, search: Search, generator: torch.Generator, *, allowed_reach: float = 1.0
@@ -43,6 +43,7 @@ class FinalSample(Sampling):
         self.begin()
 
     def begin(self) -> None:
+        """Draw a first sample at the present resolution, in place of any earlier one."""
         size, statistics = len(self.space.start), len(self.lab.data.observed)
         pairs = max(48, round_size(self.lab, self.space)[0] * self._sharpness)
         near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
@@ -54,8 +55,12 @@ class FinalSample(Sampling):
         self.sample = self.triples
         self.resolution.forget()
         self.solve()
-        while self.linear.unfelt.numel() and self.linear.edge > _CLEARLY and pairs < _MOST / 16:
-            self._extend(3 * pairs, 0)  # before a direction is called free
+        while (
+            self.linear.unfelt.numel()
+            and self.linear.edge > _MAX_HIDDEN_SIGNAL
+            and pairs < _MAX_POINTS / 16
+        ):
+            self._extend(3 * pairs, 0)  # make sure, before a direction is called free
             pairs *= 4
 
     def weigh_the_data(self) -> None:
@@ -68,13 +73,14 @@ class FinalSample(Sampling):
         lab.correction = lab.data.correction(fit.scatter, simulate)
         lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
         self.solve()
-        if lab.correction:  # the errors are then not those that this design was made for
+        if lab.correction:  # the errors have changed, so this design no longer suits them
             raise OptimumMoved
 
     def complete(self, tolerance: float) -> None:
+        """Refine until the noise and the bias are within `tolerance` of the parameters' errors."""
         self._check_reach()
         self.look_again()  # so that no large sample is drawn at too long a step
-        refine(self, Tolerance(tolerance), self._is_worth)
+        refine(self, Tolerance(tolerance), self._is_worth_refining)
         self._check_reach()
 
     def _check_reach(self) -> None:
@@ -87,21 +93,23 @@ class FinalSample(Sampling):
         self.solve()
 
     def solve(self) -> None:
+        """Regress the present sample, and set `linear`."""
         if (fit := Regression.of(self.sample)) is None:
             raise OptimumMoved
         self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
 
     @property
     def reach(self) -> float:
-        """How far the optimum surely is from the centre, as a share of what the design spans."""
-        z, chance = self.linear.allowed(self.linear.optimum), torch.add(*self.noises()).trace()
+        """The optimum's distance from the centre, less its noise, over the design's span."""
+        z = self.linear.allowed(self.linear.optimum)
+        noise_variance = torch.add(*self.noises()).trace()
         span = (0.6 + 0.6 * len(z) ** 0.5) * (
-            _WITH_NO_NOISE if isinstance(self.lab.data, Curves) else 1
+            _LEAST_SQUARES_SPAN if isinstance(self.lab.data, Curves) else 1
         )
-        return float((z @ z - 2 * chance).clamp(min=0).sqrt()) / span
+        return float((z @ z - 2 * noise_variance).clamp(min=0).sqrt()) / span
 
     def noises(self) -> tuple[Tensor, Tensor]:
-        """The covariance of the optimum z, due to the points near the centre and to the pairs."""
+        """Two Monte Carlo covariances of the optimum z: from the central points, and the pairs."""
         linear, z = self.linear, self.linear.optimum
         gain, (near, statistics), pairs = linear.gain, linear.fit.noise.shape, len(linear.odd)
         moves = linear.fit.noise @ (gain @ linear.whitening).T
@@ -117,31 +125,32 @@ class FinalSample(Sampling):
 
     @property
     def errors(self) -> Tensor:
-        """Of the coordinates u."""
+        """The standard errors of the coordinates u."""
         axes, heat = self.design.axes, self.linear.heat(self.linear.optimum)
         return ((axes @ self.linear.inverse * axes).sum(1) * heat).sqrt().clamp(min=1e-300)
 
     def in_errors(self, u: Tensor) -> Tensor:
-        """Laid out as a `Summary` is, whose first column `tol` ignores."""
+        """`u` over its errors, laid out as in a `Summary`, whose first column `tol` ignores."""
         return torch.nn.functional.pad(u / self.errors, (1, 0))[None]
 
-    def _sizes(self, covariance: Tensor) -> Tensor:
+    def _deviations(self, covariance: Tensor) -> Tensor:
+        """The deviations of u in its errors, from a `covariance` of z."""
         axes = self.design.axes
         return self.in_errors((axes @ covariance * axes).sum(1).clamp(min=0).sqrt())
 
     def sampled(self) -> Summary:
-        noise = self._sizes(torch.add(*self.noises()))
+        noise = self._deviations(torch.add(*self.noises()))
         shift = self.in_errors(self.design.axes @ self.linear.optimum)
         return Summary(shift, noise, noise**2, torch.zeros_like(noise))
 
     def grow(self, factor: float) -> None:
-        """Each kind of point in proportion to the root of its variance times its cost."""
+        """Add central points and pairs, in the proportion that cuts the variance at least cost."""
         counts = len(self.sample.near), len(self.sample.pairs)
-        variances = [float(self._sizes(noise).max()) ** 2 + 1e-30 for noise in self.noises()]
+        variances = [float(self._deviations(noise).max()) ** 2 + 1e-30 for noise in self.noises()]
         goal = float(self.sampled().noise.max()) ** 2 / (1.1 * min(max(factor, 1.3), 8))
         roots = [math.sqrt(v * n * cost) for v, n, cost in zip(variances, counts, (1, 2))]
         wanted = [root * sum(roots) / goal / cost for root, cost in zip(roots, (1, 2))]
-        most = max(_MOST, 8 * len(self.linear.residual))
+        most = max(_MAX_POINTS, 8 * len(self.linear.residual))
         near, pairs = (
             max(0, math.ceil((min(most, w) - n) / 16) * 16) for w, n in zip(wanted, counts)
         )
@@ -159,13 +168,16 @@ class FinalSample(Sampling):
         sets = len(self.sample.near) + 2 * len(self.sample.pairs)
         return sets * self.lab.copies * self.lab.simulator().seconds
 
-    def _is_worth(self, _seconds: float) -> bool:
-        """More work. A bias is counted, and a small one widens the errors by half its square."""
+    def _is_worth_refining(self, _seconds: float) -> bool:
+        """Whether to refine further: always for noise, and for a bias only if that is cheap.
+
+        A bias is counted in the errors, and a small one widens them by only half its square.
+        """
         budget = self.budget()
         if budget.sampled.noise.max() > self.tol.max() and budget.is_sound:
             return True
         bias = max(float(budget.summary.bias.max()), 0.0 if budget.is_sound else 2.0)
-        return 2 * self.seconds() < _WORTH * bias**2
+        return 2 * self.seconds() < _SECONDS_PER_BIAS * bias**2
 
     def recover(self, failure: Exception) -> bool:
-        return False  # what is left is in the errors
+        return False  # what is left is counted in the errors

@@ -1,4 +1,4 @@
-"""Draws under the prior as it is, where a normal approximation of it would cut off or stray."""
+"""Metropolis draws under the exact prior, for where a normal approximation of it would fail."""
 
 from collections.abc import Callable
 
@@ -10,64 +10,71 @@ from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Sample, are_sound
 from torchsens.inference.summaries.least_squares import Curves
 
-_STEPS, _SECONDS = 400, 20.0
-_BELIEVED = 50  # errors of curvature, past which a quadratic's second root would pass for a fit
-_THICKEST = 1e-4  # the first weight of the misfit
-_LOST = 8  # in the log likelihood, by which a chain lags if it is to start again from another
-_SHORTEST = 0.003  # of the difference between two chains, that a proposal may be
+_STEPS = 400
+_MAX_SECONDS = 20.0  # that chains on the model itself may take
+_MAX_QUADRATIC_TERM = 50  # in errors; past it, the quadratic's second root could pass for a fit
+_FIRST_WEIGHT = 1e-4  # of the misfit, when it is annealed
+_MAX_LAG = 8  # in log likelihood; a chain that lags by more restarts from another
+_SHORTEST_PROPOSAL = 0.003  # as a share of the difference between two chains
 
 
 class Surrogate:
-    """The whitened summaries that the parameters move, as a quadratic.
+    """A quadratic model of the whitened summaries, along the directions that parameters move.
 
-    That is in z, or in the values themselves if it fits better: a bound bends only the former.
+    It is quadratic in z, or if `in_values` in the parameters' values, which a bound does not bend.
+    `miss` is its sum of squared residuals, by which the better of the two is chosen.
     """
 
     def __init__(self, linear: Linearised, triples: Sample, *, in_values: bool) -> None:
         self.linear, fit, (centre, axes) = linear, linear.fit, linear.design
         slopes = linear.space.slopes(centre, 0 * centre) @ axes
         self._to_z = slopes.pinverse().T if in_values else None
-        basis, strengths, _ = torch.linalg.svd(linear.slopes, full_matrices=False)
-        projection = linear.whitening.T @ basis[:, strengths > 1e-6 * strengths.max()]
+        basis, singular_values, _ = torch.linalg.svd(linear.slopes, full_matrices=False)
+        projection = linear.whitening.T @ basis[:, singular_values > 1e-6 * singular_values.max()]
         self._data = (linear.observed - fit.mean) @ projection
 
         count = min(len(triples.pairs), len(triples.near))
         sides = [side[:count] for side in (triples.above, triples.below, triples.nearby)]
         sound = are_sound(torch.cat(sides)).view(3, -1).all(0)
-        above, below, shared = ((side[sound] - fit.mean) @ projection for side in sides)
-        plus, minus = (self._place(sign * triples.pairs[:count][sound]) for sign in (1, -1))
+        above, below, shared_noise = ((side[sound] - fit.mean) @ projection for side in sides)
+        plus, minus = (self._variables(sign * triples.pairs[:count][sound]) for sign in (1, -1))
         even = (products(plus) + products(minus)) / 2
         self._bend = even.new_zeros(even.shape[1], above.shape[1])
-        for _ in range(8):  # in the values a pair is not opposite, so each fit moves the other
+        for _ in range(8):  # in the values a pair is not symmetric, so the two fits alternate
             odd = (above - below) - (products(plus) - products(minus)) @ self._bend
             self._slopes = (plus - minus).pinverse() @ odd
-            left = (above + below - (plus + minus) @ self._slopes) / 2
-            self._bend = torch.stack([shrunk(even, *both) for both in zip(left.T, shared.T)], 1)
+            even_residuals = (above + below - (plus + minus) @ self._slopes) / 2
+            self._bend = torch.stack(
+                [shrunk(even, *columns) for columns in zip(even_residuals.T, shared_noise.T)], 1
+            )
         misses = torch.cat([above - self._summaries(plus), below - self._summaries(minus)])
         self.miss = float(misses.square().sum())
 
-    def _place(self, z: Tensor) -> Tensor:
+    def _variables(self, z: Tensor) -> Tensor:
+        """The variables of the quadratic, at these z."""
         if self._to_z is None:
             return z
         values, design = self.linear.space.values, self.linear.design
         return (values(design.at(z)) - values(design.centre)) @ self._to_z
 
-    def _summaries(self, place: Tensor) -> Tensor:
-        return place @ self._slopes + products(place) @ self._bend
+    def _summaries(self, variables: Tensor) -> Tensor:
+        return variables @ self._slopes + products(variables) @ self._bend
 
     def misfit(self, z: Tensor) -> Tensor:
-        place = self._place(z)
-        misfit = (self._data - self._summaries(place)).square().sum(1)
-        return misfit.masked_fill((products(place) @ self._bend).norm(dim=1) > _BELIEVED, torch.inf)
+        variables = self._variables(z)
+        misfit = (self._data - self._summaries(variables)).square().sum(1)
+        return misfit.masked_fill(
+            (products(variables) @ self._bend).norm(dim=1) > _MAX_QUADRATIC_TERM, torch.inf
+        )
 
 
 def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
-    """Chains on the model itself, if it has no noise and is cheap.
+    """Draws of z from chains on the model itself. None unless it is deterministic and cheap.
 
-    Its ridges are too thin for any surrogate to follow as far as a prior reaches.
+    The ridges of such a model are too thin for any surrogate to follow as far as a prior reaches.
     """
     lab, space = linear.lab, linear.space
-    if not isinstance(lab.data, Curves) or _STEPS * len(z) * lab.simulator().seconds > _SECONDS:
+    if not isinstance(lab.data, Curves) or _STEPS * len(z) * lab.simulator().seconds > _MAX_SECONDS:
         return None
 
     def misfit(z: Tensor) -> Tensor:
@@ -83,9 +90,10 @@ def mixed(
     misfit: Callable[[Tensor], Tensor],
     generator: torch.Generator | None,
 ) -> Tensor:
-    """A chain from each z. They step along one another's differences, as ter Braak's do.
+    """Run a chain from each z, and return their last states.
 
-    Chains move slowly along a thin ridge, so that begins thick, and narrows as they go.
+    Proposals lie along differences between chains, as in ter Braak's differential evolution. Chains
+    move slowly along a thin ridge, so there the misfit is annealed from a small weight.
     """
 
     def costs_at(z: Tensor) -> Tensor:
@@ -95,14 +103,14 @@ def mixed(
     count, costs = len(z), costs_at(z)
     weights = torch.ones(_STEPS, 2, dtype=z.dtype)
     if linear.unfelt.numel():
-        weights[:, 0] = _THICKEST ** torch.linspace(1, -0.3, _STEPS).clamp(min=0)
+        weights[:, 0] = _FIRST_WEIGHT ** torch.linspace(1, -0.3, _STEPS).clamp(min=0)
     for weight in weights:
-        shares = torch.rand(2, count, generator=generator, dtype=z.dtype)
+        uniforms = torch.rand(2, count, generator=generator, dtype=z.dtype)
         first, second = torch.randint(count, (2, count), generator=generator)
-        proposals = z + _SHORTEST ** shares[0, :, None] * (z[first] - z[second])
+        proposals = z + _SHORTEST_PROPOSAL ** uniforms[0, :, None] * (z[first] - z[second])
         proposed = costs_at(proposals)
-        taken = (shares[1].log() < costs @ weight - proposed @ weight)[:, None]
-        z, costs = torch.where(taken, proposals, z), torch.where(taken, proposed, costs)
-        is_lost = (costs[:, 0] - costs[:, 0].median()) * weight[0] > _LOST + z.shape[1]
-        z[is_lost], costs[is_lost] = z[first[is_lost]], costs[first[is_lost]]
+        accepted = (uniforms[1].log() < costs @ weight - proposed @ weight)[:, None]
+        z, costs = torch.where(accepted, proposals, z), torch.where(accepted, proposed, costs)
+        is_lagging = (costs[:, 0] - costs[:, 0].median()) * weight[0] > _MAX_LAG + z.shape[1]
+        z[is_lagging], costs[is_lagging] = z[first[is_lagging]], costs[first[is_lagging]]
     return z

@@ -11,42 +11,53 @@ from torchsens.inference.posterior.final_sample import FinalSample
 from torchsens.inference.posterior.metropolis import Surrogate, along_a_ridge, mixed
 from torchsens.inference.search.gauss_newton import INVOLVED, whitening_of
 
-_WIDENED, _POOR = 0.05, 0.01  # p-values below which errors are widened, and the fit says so
+_WIDENING_P_VALUE = 0.05  # below which the errors are widened
+_POOR_P_VALUE = 0.01  # below which the fit warns
 _CHAINS = 1024
-_SHAPE = 5  # errors
-_DRAWS, _ENDS = 2048, (0.025, 0.975)
+_MAX_SHAPE_ERRORS = 5  # the most that a statistic of shape counts as, in the widening
+_DRAWS, _INTERVAL_ENDS = 2048, (0.025, 0.975)
 
 
 class Posterior:
+    """The unknowns' law about the optimum of a final sample."""
+
     def __init__(self, final: FinalSample) -> None:
         self.space, self.design, self.linear = final.space, final.design, final.linear
         linear, z = final.linear, final.linear.optimum
         self.u, self.misfit = final.design.at(z), linear.least_misfit
         self.values, self.p_value = self.space.values(self.u), self._p_value()
-        self.widening = self._widening() if self.p_value < _WIDENED else 1.0
-        gaps = (linear.observed - self.predicted) / self.data_errors
-        chance, widening = linear.lab.data.runs_in(gaps, len(self.u))
-        self.has_runs = chance < _WIDENED / 2
+        self.widening = self._widening() if self.p_value < _WIDENING_P_VALUE else 1.0
+        residuals = (linear.observed - self.predicted) / self.data_errors
+        runs_p_value, runs_widening = linear.lab.data.runs_in(residuals, len(self.u))
+        self.has_runs = runs_p_value < _WIDENING_P_VALUE / 2
         if self.has_runs:
-            self.p_value, self.widening = min(2 * chance, self.p_value), self.widening * widening
-        self.is_poor = self.p_value < _POOR
+            self.p_value = min(2 * runs_p_value, self.p_value)
+            self.widening = self.widening * runs_widening
+        self.is_poor = self.p_value < _POOR_P_VALUE
+        # Covariances of z: the ideal one, and the total with the simulations' noise and bias.
         precision = linear.information / self.widening + linear.prior + linear.free @ linear.free.T
-        self._exact = exact = torch.linalg.inv(precision) - linear.free @ linear.free.T
-        self._triples, self._curvature = final.triples, Curvature(linear, final.triples, exact)
-        self._spread = exact + torch.add(*final.noises())
+        self._ideal_covariance = ideal = torch.linalg.inv(precision) - linear.free @ linear.free.T
+        self._triples, self._curvature = final.triples, Curvature(linear, final.triples, ideal)
+        self._total_covariance = ideal + torch.add(*final.noises())
         self.add_bias(final.resolution.signed_bias() * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self._ridge: Tensor | None = None  # draws of z
         self.is_free = self.shares_of(linear.free) > INVOLVED
 
     def _widening(self) -> float:
-        """Of the variances. A shape that is not the model's counts, but for a few errors only."""
-        linear, shape = self.linear, self.linear.lab.data.is_of_shape
+        """The factor on the variances of a poor fit: its misfit over the expected one.
+
+        A statistic of shape counts as only a few errors off, however far it is from the model's.
+        """
+        linear, is_of_shape = self.linear, self.linear.lab.data.is_of_shape
         gap, covariance = linear.observed - self.predicted, linear.covariance
         misfit = self.misfit
         slack = linear.lab.discrepancy + torch.zeros_like(gap)  # which is in the errors already
-        if shape is not None:
-            slack = slack + shape * ((gap / _SHAPE) ** 2 - covariance.diagonal()).relu()
+        if is_of_shape is not None:
+            slack = (
+                slack
+                + is_of_shape * ((gap / _MAX_SHAPE_ERRORS) ** 2 - covariance.diagonal()).relu()
+            )
         if slack.any():
             whitening = whitening_of(covariance + slack.diag(), len(linear.fit.noise) - 1)
             misfit = float((whitening @ gap).square().sum())
@@ -55,10 +66,10 @@ class Posterior:
     def add_bias(self, bias: Tensor) -> None:
         """Count a possible shift of the coordinates u in the errors, before those are read."""
         z = torch.linalg.solve(self.design.axes, bias)
-        self._spread = self._spread + torch.outer(z, z)
+        self._total_covariance = self._total_covariance + torch.outer(z, z)
 
     def _p_value(self) -> float:
-        """By χ², or by the misfit's rank among the simulated ones if their tails are heavier."""
+        """Of the misfit: by χ², or by its rank among the simulated ones if that gives more."""
         linear, freedom = self.linear, self.linear.freedom
         if freedom < 0.5 and self.misfit < 12:
             return math.nan
@@ -71,21 +82,22 @@ class Posterior:
             return by_formula
         noise = linear.fit.noise @ linear.strict.T
         fitted = linear.fit.slopes @ linear.gain @ linear.whitening
-        left = noise - linear.fit.noise @ (linear.strict @ fitted).T
-        # Each of those is in the weights, and would be further out if it were not.
-        misfits = left.square().sum(1) / (1 - noise.square().sum(1) / (count - statistics)).clamp(
-            1e-9
-        )
+        residuals = noise - linear.fit.noise @ (linear.strict @ fitted).T
+        # Each simulation also went into the weights, so correct its misfit for that leverage.
+        squares = residuals.square().sum(1)
+        leverage = noise.square().sum(1) / (count - statistics)
+        misfits = squares / (1 - leverage).clamp(1e-9)
         return max(by_formula, float((misfits >= self.misfit).double().mean()))
 
     def shares_of(self, axes: Tensor) -> Tensor:
-        """(entries,): how much of each one's width in the design lies along these."""
+        """(entries,): the share of each entry's width in the design that lies along these axes."""
         return (self._to_values @ axes).norm(dim=1) / self._to_values.norm(dim=1).clamp(min=1e-300)
 
     @cached_property
     def covariance(self) -> Tensor:
+        """Of the values. A free entry has an infinite variance, and NaN covariances."""
         slopes = self._to_values * self._lengthening()[:, None]
-        matrix = slopes @ self._spread @ slopes.T
+        matrix = slopes @ self._total_covariance @ slopes.T
         matrix = matrix.masked_fill(self.is_free | self.is_free[:, None], torch.nan)
         return matrix.diagonal_scatter(matrix.diagonal().masked_fill(self.is_free, torch.inf))
 
@@ -93,8 +105,8 @@ class Posterior:
         """(entries,): by how much the curvature moves out the ends of each one's 95% interval."""
         moves = self._normal_moves(_DRAWS, torch.Generator().manual_seed(0))
         bent, plain = (
-            (self._values_after(each) - self.values).quantile(moves.new_tensor(_ENDS), 0)
-            for each in (self._curvature.bent(moves), moves)
+            (self._values_after(sample) - self.values).quantile(moves.new_tensor(_INTERVAL_ENDS), 0)
+            for sample in (self._curvature.bent(moves), moves)
         )
         return (bent.norm(dim=0) / plain.norm(dim=0)).nan_to_num(1, 1).clamp(min=1)
 
@@ -109,7 +121,7 @@ class Posterior:
 
     @property
     def influence(self) -> Tensor:
-        """(entries, k)."""
+        """(entries, k): how far one deviation of each statistic moves each entry, in its errors."""
         moves = self._to_values @ self.linear.gain @ self.linear.whitening * self.data_errors
         return moves / self.covariance.diagonal().sqrt()[:, None]
 
@@ -129,42 +141,51 @@ class Posterior:
         return float(density + (volume - cost - len(linear.residual) * math.log(math.tau)) / 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, entries)."""
+        """(count, entries): draws of the values."""
         optimum = self.linear.optimum
         if self._ridge is not None:
             picks = torch.randperm(max(count, _CHAINS), generator=generator)[:count] % _CHAINS
             return self._values_after(self._ridge[picks] - optimum)
-        if not self._follows_the_prior:
+        if not self._uses_metropolis:
             moves = self._curvature.bent(self._normal_moves(count, generator))
             return self._values_after(moves, self.widening**0.5)
         starts = optimum + self._normal_moves(max(count, _CHAINS), generator)
         moves = mixed(starts, self.linear, self._surrogate.misfit, generator)[:count] - optimum
-        return self._values_after(moves + _normals(self._spread - self._exact, count, generator))
+        return self._values_after(
+            moves + _normals(self._total_covariance - self._ideal_covariance, count, generator)
+        )
 
     def follow_any_ridge(self) -> None:
-        """That only the prior bounds. It needs simulations, so it cannot wait for `draws`."""
-        if self._follows_the_prior and self.linear.unfelt.numel():
+        """Draw now along any ridge that only the prior bounds.
+
+        That needs simulations, so it cannot wait until `draws` is called.
+        """
+        if self._uses_metropolis and self.linear.unfelt.numel():
             moves = self._normal_moves(_CHAINS, torch.Generator().manual_seed(0))
             self._ridge = along_a_ridge(self.linear, self.linear.optimum + moves)
 
     @property
-    def _follows_the_prior(self) -> bool:
-        """By Metropolis's rule, which needs a likelihood wherever the prior reaches."""
+    def _uses_metropolis(self) -> bool:
+        """Whether draws come from Metropolis chains, which need a likelihood across the prior."""
         is_proper = self.widening == 1 and not self.is_free.any() and bool(self.linear.slopes.any())
         return is_proper and self._curvature.is_known and bool(self.space.has_prior.any())
 
     @cached_property
     def _surrogate(self) -> Surrogate:
-        both = (Surrogate(self.linear, self._triples, in_values=each) for each in (False, True))
-        return min(both, key=lambda surrogate: surrogate.miss)
+        candidates = (
+            Surrogate(self.linear, self._triples, in_values=in_values)
+            for in_values in (False, True)
+        )
+        return min(candidates, key=lambda surrogate: surrogate.miss)
 
     def _normal_moves(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """In z, before any widening, as that is the range over which the curvature is known."""
-        return _normals(self._spread / self.widening, count, generator)
+        """Normal moves in z, not widened, as the curvature is known only over that range."""
+        return _normals(self._total_covariance / self.widening, count, generator)
 
     def _values_after(self, moves: Tensor, stretch: float = 1.0) -> Tensor:
+        """The values after these `moves` in z from the optimum, lengthened by `stretch`."""
         shifts, signs = moves @ self.design.axes.T, self.u.sign()
-        # A logarithm is only our means of searching, so it is the value itself that is stretched.
+        # A logarithm only serves the search, so stretch the value itself.
         of_logarithms = signs * (1 + stretch * (signs * shifts).expm1()).abs().log()
         return self.space.values(
             self.u + of_logarithms.where(self.space.is_logarithm, stretch * shifts)

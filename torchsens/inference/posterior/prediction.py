@@ -1,4 +1,4 @@
-"""What a fit can still say while its model is at hand: new draws, and predictions."""
+"""New draws and predictions from a fit, which need its model to be at hand."""
 
 from dataclasses import replace
 from typing import Any
@@ -24,15 +24,17 @@ from torchsens.sampling.simulation import Simulation
 _REDRAWS = 8  # for paths that fail, as at a draw outside the model's domain
 
 
-class _Unrecorded(Data):
+class _PredictionData(Data):
+    """Stands in for data at the times to predict, with the fitted records' median noise."""
+
     def __init__(self, trial: Trial, like: Protocol) -> None:
         self.trial, self.like = trial, like
 
     def protocol(self, plan: Simulation) -> Protocol:
         noise = self.like.stated_noise
-        usual = None if noise is None else noise.where(noise > 0, torch.nan).nanmedian(0).values
-        usual = None if usual is None else usual.nan_to_num(0)
-        return Protocol([self.trial], self.like.summariser, usual, torch.ones(1, 1).bool())
+        median = None if noise is None else noise.where(noise > 0, torch.nan).nanmedian(0).values
+        median = None if median is None else median.nan_to_num(0)
+        return Protocol([self.trial], self.like.summariser, median, torch.ones(1, 1).bool())
 
     @property
     def conditions(self) -> list[dict[str, Any]]:
@@ -40,10 +42,12 @@ class _Unrecorded(Data):
 
 
 class Predictor:
+    """What `Fit.sample` and `Fit.predict` call."""
+
     def __init__(self, setting: Setting, arguments: Arguments, posterior: Posterior) -> None:
         self.setting, self.posterior, self.lab = setting, posterior, posterior.linear.lab
-        alone: dict[str, Any] = dict.fromkeys(["writer", "group", "checkpoint", "max_seconds"])
-        self.arguments = replace(arguments, **alone)
+        cleared: dict[str, Any] = dict.fromkeys(["writer", "group", "checkpoint", "max_seconds"])
+        self.arguments = replace(arguments, **cleared)
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, entries), with NaN for an entry that is free."""
@@ -54,23 +58,26 @@ class Predictor:
             return self.posterior.draws(count, generator)
 
     def predict(self, times: Any, count: int, x0: Any, given: Any, seed: int | None) -> Tensor:
-        setting, fitted = self.setting, self.lab
-        if x0 is None and not fitted.plan.problem.model.averaged:
+        """(times, count, columns): what the instrument would record, at one draw for each path."""
+        setting, fitted_lab = self.setting, self.lab
+        if x0 is None and not fitted_lab.plan.problem.model.averaged:
             x0 = setting.x0
         with working("predict", replace(self.arguments, seed=seed)) as call:
             record = setting.started(Record(torch.zeros(len(times)), times, x0=x0, given=given))
             problem, _, placement = setting.examined(call, setting.horizon([record]), [record])
-            check_room(len(times) * count * fitted.simulator().instrument.columns, problem.zero)
+            check_room(len(times) * count * fitted_lab.simulator().instrument.columns, problem.zero)
             call.begin(problem, NOTHING, Policy())
             is_fitted = setting.fits_start and record.x0 is setting.x0
             trial = Trial(record.times, record.x0, record.given, start_is_fitted=is_fitted)
-            values = self.posterior.values[: fitted.entries]
-            lab = Laboratory(call, _Unrecorded(trial, fitted.protocol), placement, values)
-            lab.refinements = max(lab.refinements, fitted.doublings)
+            values = self.posterior.values[: fitted_lab.entries]
+            lab = Laboratory(call, _PredictionData(trial, fitted_lab.protocol), placement, values)
+            lab.refinements = max(lab.refinements, fitted_lab.doublings)
             generator = torch.Generator().manual_seed(call.run.stream(Key("draws")) % 2**63)
             paths = lab.recorded(self._draws(count, generator), "predictions")
-            for again in range(_REDRAWS):
+            for attempt in range(_REDRAWS):
                 if not (failed := ~paths.isfinite().flatten(1).all(1)).any():
                     return paths.transpose(0, 1).contiguous()
-                paths[failed] = lab.recorded(self._draws(int(failed.sum()), generator), f"{again}")
+                paths[failed] = lab.recorded(
+                    self._draws(int(failed.sum()), generator), f"{attempt}"
+                )
             raise DivergenceError("paths in a batch blew up, at most draws of the parameters")

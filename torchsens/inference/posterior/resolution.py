@@ -1,4 +1,4 @@
-"""The bias of a fit's step and burn-in, which one dial doubles together."""
+"""The bias from a fit's time step and burn-in, which are refined together by doublings."""
 
 from typing import Protocol
 
@@ -13,14 +13,14 @@ from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import debiased
 
-_DOUBLINGS = 8  # the most in all
-_LEVERAGE = 3  # and the most between the two resolutions that are compared
-_BLURRED = 0.6  # errors of the parameters, that the noise in a measured bias may be
-_FELT = 0.25  # of the misfit's deviation, that the bias may add to it
+_MAX_DOUBLINGS = 8
+_MAX_OFFSET = 3  # doublings between the two resolutions that are compared
+_MAX_BIAS_NOISE = 0.6  # of a measured bias, in the parameters' errors
+_MAX_ADDED_MISFIT = 0.25  # that the bias may add, as a share of the misfit's deviation
 
 
 class Resolved(Protocol):
-    """The sample whose bias this is."""
+    """What `Resolution` needs of the final sample."""
 
     lab: Laboratory
     space: Coordinates
@@ -38,44 +38,48 @@ class Resolved(Protocol):
 
 
 class Resolution(Approximation):
-    """Simulations at a second resolution measure it: a coarser one if any has served."""
+    """The bias, measured at a second resolution: a coarser one if any has worked, or a finer."""
 
     def __init__(self, final: Resolved) -> None:
         self.final, self.lab = final, final.lab
         # A barrier is crossed unseen within a step, by about the root of its length.
         self.gain = 2 ** (0.5 if self.lab.has_jumps else min(2, self.lab.plan.order))
-        self.compared: Tensor | None = None  # (n, k): their summaries, moved to the centre
+        # (n, k): the summaries at the second resolution, moved to the design's centre
+        self.compared: Tensor | None = None
 
     def forget(self) -> None:
         self.compared = None
 
     @property
     def _offset(self) -> int:
-        """Of the second resolution, in doublings."""
-        return -min(_LEVERAGE, self.lab.refinements) if self.lab.refinements else 1
+        """Doublings from the present resolution to the second one; negative if that is coarser."""
+        return -min(_MAX_OFFSET, self.lab.refinements) if self.lab.refinements else 1
 
     def look(self) -> bool:
-        """Returns whether it needed more simulations, to keep up with those at the centre."""
+        """Simulate at the second resolution, to keep up with the sample. Returns whether it did."""
         final, fit = self.final, self.final.linear.fit
         have, near = 0 if self.compared is None else len(self.compared), len(final.sample.near)
-        # For a record, most of those serve its weights, and far fewer find its mean.
+        # For a record, most central points serve its weights, and far fewer suffice for its mean.
         serves_weights = self.lab.data.covariance is None and not self.bias().size.any()
         wanted = max(64, near // 8) if serves_weights else near
         if (count := wanted - have) <= have / 2:
             return False
         offset = self._offset
         z = near_points(self.lab, count, len(final.space.start), final.generator)
-        found = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
-        if not (sound := are_sound(found)).any():  # so it cannot serve, and tells of no bias
+        summaries = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
+        sound = are_sound(summaries)
+        if not sound.any():  # this resolution fails, so it tells of no bias
             self.lab.coarsest, self.lab.refinements = self.lab.doublings, 0
             self.forget()
             return offset < 0 and self.look()
-        found = (found - z @ fit.slopes.T)[sound]
-        self.compared = found if self.compared is None else torch.cat([self.compared, found])
+        summaries = (summaries - z @ fit.slopes.T)[sound]
+        self.compared = (
+            summaries if self.compared is None else torch.cat([self.compared, summaries])
+        )
         return True
 
-    def _of_summaries(self, compared: Tensor) -> tuple[Tensor, Tensor]:
-        """The bias of the whitened summaries; and rows whose squares sum to its noise's."""
+    def _bias_of_summaries(self, compared: Tensor) -> tuple[Tensor, Tensor]:
+        """The bias of the whitened summaries, and R such that RᵀR is its noise's covariance."""
         linear, offset = self.final.linear, self._offset
         gain = self.gain if offset > 0 else min(3, self.gain)  # coarse steps may fall short of it
         scale, count = linear.whitening.T / (1 - gain**-offset), len(linear.fit.noise)
@@ -85,30 +89,31 @@ class Resolution(Approximation):
     def bias(self) -> Bias:
         final, linear = self.final, self.final.linear
         if self.compared is None:
-            none = final.in_errors(0 * final.errors)
-            return Bias(none, none)
-        bias, noise = self._of_summaries(self.compared)
+            zero = final.in_errors(0 * final.errors)
+            return Bias(zero, zero)
+        bias, noise = self._bias_of_summaries(self.compared)
         to_entries = (final.design.axes @ linear.gain).T
         moves = bias @ to_entries, (noise @ to_entries).norm(dim=0)
         shift = Change(*map(final.in_errors, moves))
-        # What moves no parameter could still pass for a poor fit.
+        # A bias that moves no parameter could still make the fit look poor.
         bias, noise = (part - part @ linear.gain.T @ linear.slopes.T for part in (bias, noise))
-        chance = noise.square().sum() + 4 * 2**0.5 * (noise.T @ noise).norm()
-        is_felt = bias @ bias - chance > _FELT * (1 + linear.misfit(linear.optimum) ** 0.5)
-        is_blurred = self._offset > -_LEVERAGE and shift.noise.max() > _BLURRED
-        is_sound = not (is_felt or is_blurred) or self.lab.doublings >= _DOUBLINGS
+        noise_bound = noise.square().sum() + 4 * 2**0.5 * (noise.T @ noise).norm()
+        excess = bias @ bias - noise_bound
+        inflates_misfit = excess > _MAX_ADDED_MISFIT * (1 + linear.misfit(linear.optimum) ** 0.5)
+        is_too_noisy = self._offset > -_MAX_OFFSET and shift.noise.max() > _MAX_BIAS_NOISE
+        is_sound = not (inflates_misfit or is_too_noisy) or self.lab.doublings >= _MAX_DOUBLINGS
         return Bias(debiased(shift.size, 1.5 * shift.noise), shift.sure, is_sound)
 
     def signed_bias(self) -> Tensor:
-        """(coordinates,): in their errors."""
+        """(coordinates,): the bias with its sign, in the coordinates' errors."""
         size, linear = self.bias().size[0, 1:], self.final.linear
         if self.compared is None:
             return size
-        bias = self._of_summaries(self.compared)[0]
+        bias = self._bias_of_summaries(self.compared)[0]
         return size * (self.final.design.axes @ linear.gain @ bias).sign()
 
     def tighten(self) -> None:
-        if self.lab.doublings >= _DOUBLINGS:
+        if self.lab.doublings >= _MAX_DOUBLINGS:
             raise Exhausted
         self.lab.refinements += 1
         self.final.begin()

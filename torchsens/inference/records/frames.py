@@ -1,4 +1,4 @@
-"""Split a pandas table into the parts of its records."""
+"""Split a pandas table into the values, times, conditions and noise of each record."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +27,10 @@ def split_table(
     *,
     apart: bool,
 ) -> Iterator[Group]:
-    """The arguments are those of `Record.from_pandas`. If `apart`, each has its own first date."""
+    """One group for each record. The arguments are those of `Record.from_pandas`.
+
+    If `apart`, and there is no `origin`, each group counts its dates from its own first one.
+    """
     import pandas as pd
 
     if not is_pandas(data):
@@ -46,7 +49,9 @@ def split_table(
     if stamps is None:
         raise ValueError("the index of data holds no times; name their column with time=")
     times = counted(stamps, unit, origin, "data")
-    bars = _bars(table[column].to_numpy() if column else noise, data, table.drop(columns=named))
+    error_bars = _error_bars(
+        table[column].to_numpy() if column else noise, data, table.drop(columns=named)
+    )
     table = table.reset_index(drop=True).iloc[times.argsort(kind="stable")]
     restarts = apart and origin is None and stamps.dtype.kind == "M"
     groups = table.groupby(keys, dropna=False, observed=True) if keys else [((), table)]
@@ -58,12 +63,15 @@ def split_table(
             rows.drop(columns=named),
             times[places] - times[places[0]] * restarts,
             {name: rows[column].iloc[0] for name, column in conditions.items()},
-            None if bars is None else bars[places.tolist()],
+            None if error_bars is None else error_bars[places.tolist()],
         )
 
 
-def _bars(noise: Any, data: Any, values: Any) -> Any:
-    """(rows, columns), in the table's order. None, unless pandas or the rows must place it."""
+def _error_bars(noise: Any, data: Any, values: Any) -> Any:
+    """The noise as (rows, columns), in the table's order.
+
+    None if it depends neither on pandas labels nor on the row, so that `Record` can take it as is.
+    """
     if noise is None:
         return None
     if is_pandas(noise) and noise.ndim == 1 and set(noise.index) == set(values.columns):

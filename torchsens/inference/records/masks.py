@@ -1,4 +1,4 @@
-"""Which windows of a record a statistic rests on, and their stored form."""
+"""Which windows of a record a statistic uses, and the form in which that is stored."""
 
 import base64
 import zlib
@@ -12,38 +12,41 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """One may begin at every `hop` rows."""
+    """The windows of one record. A window reads the rows at `lags`; one begins every `hop` rows."""
 
-    present: Tensor  # (rows,): whether a row is no gap
+    present: Tensor  # (rows,): True where the row is not a gap
     hop: int
     lags: list[int]  # in rows
 
     def whole(self) -> Tensor:
-        """For each window that the rows have room for, whether it has no gap."""
+        """For each window that fits in the record, whether it has no gap."""
         count = max(0, len(self.present) - self.lags[-1])
-        found = self.present[: count : self.hop].clone()
+        is_whole = self.present[: count : self.hop].clone()
         for lag in self.lags:
-            found &= self.present[lag : lag + count : self.hop]
-        return found
+            is_whole &= self.present[lag : lag + count : self.hop]
+        return is_whole
 
     def share(self, rows: int) -> float:
-        """Of the record, that is left to a process which changes only every so many `rows`."""
+        """The effective share of the record that gaps leave, if values change every `rows` rows."""
 
-        def spread(whole: Tensor) -> float:
-            places = torch.arange(len(whole), device=whole.device) * self.hop // rows
-            counts = places.bincount(whole.double())
+        def concentration(whole: Tensor) -> float:
+            blocks = torch.arange(len(whole), device=whole.device) * self.hop // rows
+            counts = blocks.bincount(whole.double())
             return float(counts.square().sum() / counts.sum() ** 2)
 
         whole = self.whole()
-        return spread(torch.ones_like(whole)) / spread(whole)
+        return concentration(torch.ones_like(whole)) / concentration(whole)
 
     def firsts(self) -> Tensor:
-        """The rows at which the whole ones begin."""
+        """The rows at which the windows with no gap begin."""
         return self.hop * self.whole().nonzero()[:, 0]
 
 
 def stored(pieces: list[Windows], entries: Tensor, rows: int) -> dict[str, Any]:
-    """Plain data, in which a record with fewer `rows` ends in a gap. `entries` index the pieces."""
+    """The windows as plain data. A record with fewer than `rows` rows ends in a gap.
+
+    `entries` holds the index in `pieces` for each entry of the statistics.
+    """
     masks: dict[bytes, int] = {}
     listed = []
     for piece in pieces:
@@ -54,7 +57,7 @@ def stored(pieces: list[Windows], entries: Tensor, rows: int) -> dict[str, Any]:
 
 
 def restored(data: dict[str, Any]) -> list[Windows]:
-    """For each entry. Those of one piece share one object."""
+    """The windows of each entry, from what `stored` gave. Entries of one piece share an object."""
 
     def present(text: str) -> Tensor:
         bits = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)

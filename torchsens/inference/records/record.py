@@ -1,4 +1,4 @@
-"""One recorded series, with all that a fit must know to make others like it."""
+"""One recorded series, with all that a fit must know to simulate others like it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -78,11 +78,11 @@ class Record:
             noise: as for a `Record`, or the name of a column.
             origin: the date of time 0. Default: the first, which with an `x0` is each record's own.
         """
-        bars = None if _is_auto(noise) else noise
-        parts = split_table(data, unit, time, by, given, bars, origin, apart=x0 is not None)
+        stated = None if _is_auto(noise) else noise
+        groups = split_table(data, unit, time, by, given, stated, origin, apart=x0 is not None)
         records = [
-            Record(values, times, x0=x0, given=held, noise=noise if bars is None else bars)
-            for values, times, held, bars in parts
+            Record(values, times, x0=x0, given=conditions, noise=noise if bars is None else bars)
+            for values, times, conditions, bars in groups
         ]
         return records if by is not None else records[0]
 
@@ -97,27 +97,29 @@ def _read_times(times: Any, values: Any, rows: int) -> Tensor:
         if is_pandas(values):
             check_even(values.index, spacing, "values")
         return spacing * torch.arange(rows, dtype=torch.float64, device="cpu")
-    found = read_numbers(times, "times").cpu()
-    if found.shape != (rows,):
+    row_times = read_numbers(times, "times").cpu()
+    if row_times.shape != (rows,):
         raise ValueError(
             f"values must have a row for each time, and have {rows:,} rows for times of shape "
-            f"{tuple(found.shape)}"
+            f"{tuple(row_times.shape)}"
         )
-    if not (found.isfinite().all() and (found.diff() >= 0).all()):
+    if not (row_times.isfinite().all() and (row_times.diff() >= 0).all()):
         raise ValueError("times must be finite and in increasing order; sort the rows by time")
-    return found
+    return row_times
 
 
 def _read_noise(noise: Any, values: Tensor) -> Tensor:
-    """(rows, columns). It may be missing where the value is."""
-    found, flat = read_numbers(noise, "noise").cpu(), values.reshape(len(values), -1)
-    if found.shape == values.shape[:1] != values.shape[1:]:
-        found = found[:, None]
-    elif found.shape in (values.shape, values.shape[1:]):
-        found = found.reshape(-1, flat.shape[1])
-    elif found.ndim:
-        raise ValueError(f"noise must have shape {tuple(values.shape)}, got {tuple(found.shape)}")
-    found = torch.where(flat.isnan(), 0, found)
-    if not (found >= 0).all():
+    """The deviations, (rows, columns). One may be missing where its value is missing."""
+    deviations, flat = read_numbers(noise, "noise").cpu(), values.reshape(len(values), -1)
+    if deviations.shape == values.shape[:1] != values.shape[1:]:
+        deviations = deviations[:, None]
+    elif deviations.shape in (values.shape, values.shape[1:]):
+        deviations = deviations.reshape(-1, flat.shape[1])
+    elif deviations.ndim:
+        raise ValueError(
+            f"noise must have shape {tuple(values.shape)}, got {tuple(deviations.shape)}"
+        )
+    deviations = torch.where(flat.isnan(), 0, deviations)
+    if not (deviations >= 0).all():
         raise ValueError('noise must be "auto", or deviations of zero or more')
-    return found
+    return deviations

@@ -12,7 +12,7 @@ def is_pandas(data: Any) -> bool:
 
 
 def read_numbers(given: Any, what: str) -> Tensor:
-    """In float64. A masked or missing value becomes NaN."""
+    """`given` as a float64 tensor, in which a masked or missing value becomes NaN."""
     if is_pandas(given):
         kinds = given.dtypes if hasattr(given, "columns") else [given.dtype]
         if any(kind.kind in "mMc" for kind in kinds):
@@ -29,7 +29,7 @@ def read_numbers(given: Any, what: str) -> Tensor:
 
 
 def read_rows(series: Any, what: str) -> Tensor:
-    """(rows, ...)."""
+    """A series as a float64 tensor (rows, ...), with at least two rows."""
     values = read_numbers(series, what)
     if not values.ndim or len(values) < 2 or not values.numel():
         raise ValueError(f"{what} must have a row for each time, got {tuple(values.shape)}")

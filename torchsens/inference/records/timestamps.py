@@ -1,4 +1,4 @@
-"""The times in a pandas index. All parsing is left to pandas, which is imported only if in use."""
+"""Read the times in a pandas index. All parsing is left to pandas, which is imported lazily."""
 
 from contextlib import suppress
 from typing import Any
@@ -9,11 +9,11 @@ from torchsens.errors import warn
 from torchsens.process.warning_filters import ignoring_warnings
 
 _JITTER = 0.12  # of the spacing, by which a stamp may stray. Calendar months stray by 0.1.
-_SAME = 0.01  # of a spacing
+_SPACING_RTOL = 0.01  # the relative difference within which two spacings are equal
 
 
 def as_times(index: Any, what: str) -> Any:
-    """As numbers, dates or durations. It is None if the labels are not times at all."""
+    """The index as numbers, dates or durations. None if its labels are not times at all."""
     import pandas as pd
 
     if index.nlevels > 1:
@@ -79,7 +79,7 @@ def counted(times: Any, unit: Any, origin: Any, what: str) -> np.ndarray:
 
 
 def _fixed_length(unit: Any) -> Any:
-    """None for a unit of the calendar, such as a month or a business day."""
+    """The unit as a `Timedelta`. None for a calendar unit, such as a month or a business day."""
     import pandas as pd
 
     if isinstance(unit, str):
@@ -101,7 +101,10 @@ def _frequency(times: Any) -> Any:
 
 
 def check_even(index: Any, dt: float, what: str) -> float | None:
-    """Returns the spacing, in seconds if it is of dates. Those have no unit of the model's."""
+    """Refuse uneven time stamps, and return their spacing. None if there are no stamps.
+
+    For dates it is in seconds, and is not compared with `dt`, as the model's unit is unknown.
+    """
     times = as_times(index, what)
     if times is None or len(times) < 2:
         return None
@@ -115,7 +118,7 @@ def check_even(index: Any, dt: float, what: str) -> float | None:
             f"the time stamps of {what} are uneven or out of order; put it on an even grid, with "
             "NaN where a row is missing, as `reindex` and `asfreq` do, or use Record.from_pandas"
         )
-    if times.dtype.kind == "f" and abs(spacing / dt - 1) > _SAME:
+    if times.dtype.kind == "f" and abs(spacing / dt - 1) > _SPACING_RTOL:
         warn(
             f"the time stamps of {what} are {spacing:g} apart, and dt is {dt:g}, which is what "
             "counts; if they are in other units, give its plain values"
@@ -124,8 +127,9 @@ def check_even(index: Any, dt: float, what: str) -> float | None:
 
 
 def check_alike(spacings: dict[str, float | None]) -> None:
+    """Refuse records whose time stamps have different spacings."""
     known = {name: spacing for name, spacing in spacings.items() if spacing}
-    if known and max(known.values()) > (1 + 5 * _SAME) * min(known.values()):
+    if known and max(known.values()) > (1 + 5 * _SPACING_RTOL) * min(known.values()):
         finest, coarsest = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
         raise ValueError(
             f"the records {finest!r} and {coarsest!r} are spaced unlike, and one dt serves both; "

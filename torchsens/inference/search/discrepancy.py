@@ -11,14 +11,14 @@ from torch import Tensor
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Design
 
-_FEWEST = 6  # rounds
+_MIN_ROUNDS = 6
 _FAR = 9  # the mean square of the misses, in the model's deviations
-_NEARER = 4  # in its square, that a descent is expected to bring a miss
+_SHRINKAGE = 4  # the factor by which a descent is expected to shrink a squared miss
 
 
 def is_wandering(rounds: list[Linearised]) -> bool:
     """Whether these rounds have stayed far from the data, and the later half got little nearer."""
-    if len(rounds) < _FEWEST:
+    if len(rounds) < _MIN_ROUNDS:
         return False
     earlier, later = (half.median() for half in torch.stack([*map(_distance, rounds)]).chunk(2))
     return bool(later > _FAR and later > earlier / 2)
@@ -26,14 +26,16 @@ def is_wandering(rounds: list[Linearised]) -> bool:
 
 def is_near(linear: Linearised) -> bool:
     """Whether the model has reached the data after all, and so needs no discrepancy."""
-    return linear.least_misfit < _NEARER * len(linear.residual) and bool(_distance(linear) < _FAR)
+    return linear.least_misfit < _SHRINKAGE * len(linear.residual) and bool(
+        _distance(linear) < _FAR
+    )
 
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:
-    """The variances, from the third of the rounds that came nearest, and the nearest design."""
+    """The variances to add, from the nearest third of the rounds; and the nearest one's design."""
     squares = torch.stack([_miss(linear) ** 2 for linear in rounds])
     order = (squares / squares.median(0).values).nansum(1).argsort()
-    return squares[order[: 1 + len(order) // 3]].mean(0) / _NEARER, rounds[order[0]].design
+    return squares[order[: 1 + len(order) // 3]].mean(0) / _SHRINKAGE, rounds[order[0]].design
 
 
 def _miss(linear: Linearised) -> Tensor:
@@ -41,7 +43,7 @@ def _miss(linear: Linearised) -> Tensor:
 
 
 def _distance(linear: Linearised) -> Tensor:
-    """The mean square of the misses, taken one by one or together, whichever is more."""
+    """The mean square of the standardised misses: singly or jointly whitened, whichever is more."""
     covariance = linear.fit.scatter if linear.stated is None else linear.covariance
     singly = (_miss(linear) ** 2 / covariance.diagonal()).nanmean()
     return singly.maximum(linear.residual.square().mean())

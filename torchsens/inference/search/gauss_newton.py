@@ -1,4 +1,8 @@
-"""The linear problem that a regression poses, in the units z of its design."""
+"""The linear least-squares problem that a regression poses, in the units z of its design.
+
+A direction is *unfelt* if its slopes do not stand out from their noise, and *free* if the prior
+does not fix it either.
+"""
 
 import torch
 from torch import Tensor
@@ -9,14 +13,14 @@ from torchsens.inference.search.robustness import slack_of_far_ones, slope_of_va
 from torchsens.inference.simulation.laboratory import Laboratory
 
 WIDTH = 1.2  # of a design, in the parameters' errors
-INVOLVED = 0.2  # of an entry's width in the design, that must lie along what is free to count
-_FAINT = 1e-3  # the squared errors by which a design must move the summaries, to be felt
-_SLIGHT = 0.4  # errors
+INVOLVED = 0.2  # an entry is free if this share of its width in the design is along free axes
+_MIN_SIGNAL = 1e-3  # the squared errors by which a design must move the summaries, to be felt
+_SMALL_PUSH = 0.4  # in errors: the push against a wide scatter fades out below this
 _UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
 
 
 def whitening_of(covariance: Tensor, samples: float) -> Tensor:
-    """W, with WᵀW an unbiased inverse of a covariance from so many samples."""
+    """W, such that WᵀW is an unbiased inverse of a covariance estimated from so many `samples`."""
     size, scales = len(covariance), covariance.diagonal().sqrt()
     ridge = max(1e-12, (size / samples) ** 4 / 2)
     correlation = covariance / torch.outer(scales, scales) + ridge * torch.eye(size).to(scales)
@@ -26,7 +30,7 @@ def whitening_of(covariance: Tensor, samples: float) -> Tensor:
 
 
 class Linearised:
-    """Lower |residual − slopes z|² / 2 + the prior's penalty. The summaries are whitened."""
+    """Minimise |residual − slopes z|² / 2 + the prior's penalty, with whitened summaries."""
 
     def __init__(
         self, lab: Laboratory, space: Coordinates, design: Design, fit: Regression, *, exact: bool
@@ -34,11 +38,12 @@ class Linearised:
         """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
         self.observed, self.stated = lab.data.as_seen_from(fit.mean, fit.slopes)
-        gap, count, stated = self.observed - fit.mean, len(fit.noise), self.stated is not None
+        gap, count, is_stated = self.observed - fit.mean, len(fit.noise), self.stated is not None
         scatter, samples = fit.wide_scatter, count + len(fit.pairs)
         if exact:  # beside a stated covariance, only the noise of the simulated mean counts
-            scatter, samples = fit.scatter / (count if stated else 1), count - 1
-        # `strict` gives each statistic its full weight, and `whitening` the one that steers.
+            scatter, samples = fit.scatter / (count if is_stated else 1), count - 1
+        # `strict` gives each statistic its full weight. `whitening` steers the search, and adds a
+        # variance, the `slack`, to those that are far off or not trusted.
         self.covariance, self.strict = self.weighed(scatter, samples)
         slack = slack_of_far_ones(gap, self.covariance) * (not exact)
         slack = slack + lab.distrust * self.covariance.diagonal() + lab.discrepancy
@@ -46,19 +51,23 @@ class Linearised:
         if slack.any():
             self.whitening = self.weighed(scatter + torch.diag(slack), samples)[1]
         self.residual, self.odd = self.whitening @ gap, fit.odd @ self.whitening.T
-        self.slopes, information, self.unfelt = self._felt(self.whitening @ fit.slopes)
-        faint = self.whitening @ fit.slopes @ self.unfelt
-        # What the unfelt axes may yet hold, which keeps a design from growing too fast along them.
-        self.doubt = self.unfelt @ (faint.T @ faint / 3) @ self.unfelt.T
-        pull, self.prior = space.pull(design.centre, design.axes, fit.pairs / WIDTH)
-        self.information, self.gradient = information, self.slopes.T @ self.residual - pull
+        self.slopes, information, self.unfelt = self._significant_slopes(
+            self.whitening @ fit.slopes
+        )
+        unfelt_slopes = self.whitening @ fit.slopes @ self.unfelt
+        # The information that the unfelt axes may still hold, which keeps a design from growing too
+        # fast along them.
+        self.doubt = self.unfelt @ (unfelt_slopes.T @ unfelt_slopes / 3) @ self.unfelt.T
+        prior_gradient, self.prior = space.pull(design.centre, design.axes, fit.pairs / WIDTH)
+        self.information = information
+        self.gradient = self.slopes.T @ self.residual - prior_gradient
         curvatures, axes = torch.linalg.eigh(information + self.prior)
-        is_fixed = curvatures > _FAINT / 2
+        is_fixed = curvatures > _MIN_SIGNAL / 2
         self.free, self._axes = axes[:, ~is_fixed], axes[:, is_fixed]
         self._curvatures = curvatures[is_fixed]
         self.inverse = self._axes / self._curvatures @ self._axes.T
-        if not stated and is_fixed.any():
-            self.gradient += self._push_from_vagueness()
+        if not is_stated and is_fixed.any():
+            self.gradient += self._log_det_gradient()
         self.optimum = self.step(torch.inf)
 
     def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
@@ -74,8 +83,11 @@ class Linearised:
         floor = rounding**2 + is_constant * ((self.observed - mean) / _UNEXPLAINED) ** 2
         return (total := scatter + torch.diag(floor)), whitening_of(total, samples)
 
-    def _felt(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The slopes that stand out from their noise, AᵀA less that noise, and the other axes."""
+    def _significant_slopes(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slopes A that stand out from their noise, AᵀA less that noise, and the unfelt axes.
+
+        It sets `edge`, the largest squared singular value that noise alone would give.
+        """
         (count, statistics), size = self.odd.shape, slopes.shape[1]
         total = float(self.odd.square().sum()) / count  # of a pair's noise, over the statistics
         overlaps = self.odd @ self.odd.T if count < statistics else self.odd.T @ self.odd
@@ -86,25 +98,28 @@ class Linearised:
         edge = (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
         self.edge = edge
         squares, axes = torch.linalg.eigh(slopes.T @ slopes)
-        is_felt = squares > max(edge, _FAINT)
+        is_felt = squares > max(edge, _MIN_SIGNAL)
         felt, squares = axes[:, is_felt], squares[is_felt] - total / count
         return slopes @ felt @ felt.T, felt * squares @ felt.T, axes[:, ~is_felt]
 
-    def _push_from_vagueness(self) -> Tensor:
-        """It fades out where it is slight, as it would there add nothing but a bias."""
+    def _log_det_gradient(self) -> Tensor:
+        """The gradient that pushes away from parameters at which the estimate scatters more.
+
+        It fades out where it is small, as there it would add nothing but a bias.
+        """
         to_errors = self.slopes @ self._axes / self._curvatures.sqrt()
         noises = self.fit.even @ self.whitening.T @ to_errors, self.odd @ to_errors
         push = -slope_of_vagueness(*noises, self.fit.pairs) / 2
         squared_errors = push @ self.inverse @ push
-        return push * squared_errors / (squared_errors + _SLIGHT**2)
+        return push * squared_errors / (squared_errors + _SMALL_PUSH**2)
 
     def step(self, radius: float) -> Tensor:
-        """Levenberg and Marquardt's, at most so long. It moves along no free direction."""
-        pulls = self.gradient @ self._axes
+        """The Levenberg-Marquardt step within `radius`, in the directions that are not free."""
+        gradient = self.gradient @ self._axes
         dampings = self._curvatures.new_tensor([0.0])
-        if (pulls / self._curvatures).norm() > radius:
-            dampings = pulls.norm() / radius * torch.logspace(-8, 0, 129, dtype=torch.float64)
-        steps = pulls / (self._curvatures + dampings[:, None])
+        if (gradient / self._curvatures).norm() > radius:
+            dampings = gradient.norm() / radius * torch.logspace(-8, 0, 129, dtype=torch.float64)
+        steps = gradient / (self._curvatures + dampings[:, None])
         z = self._axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
         if not self.free.numel():
             return z
@@ -124,16 +139,17 @@ class Linearised:
 
     @property
     def least_misfit(self) -> float:
-        """At the optimum, with each statistic at its full weight."""
+        """The misfit at the optimum, with each statistic at its full weight."""
         gap = self.observed - self.fit.mean - self.fit.slopes @ self.optimum
         return float((self.strict @ gap).square().sum())
 
     @property
     def least_cost(self) -> float:
+        """Twice the negative log posterior at the optimum, by which minima are ranked."""
         penalty = self.space.penalty(self.design.at(self.optimum)[None])
-        # A noise that is fitted makes every misfit the usual one, so then its size is the cost.
-        noise = 0.0 if self.stated is None else float(self.stated.diagonal().log().sum())
-        return self.least_misfit + 2 * float(penalty) + noise
+        # A fitted noise brings every misfit to its expected value, so the noise's size must count.
+        log_variances = 0.0 if self.stated is None else float(self.stated.diagonal().log().sum())
+        return self.least_misfit + 2 * float(penalty) + log_variances
 
     def cost(self, u: Tensor, summaries: Tensor) -> Tensor:
         """(n,): the misfit under these weights, and twice the prior's penalty."""
@@ -146,7 +162,7 @@ class Linearised:
         return max(0.0, len(self.residual) - float((self.inverse * self.information).sum()))
 
     def heat(self, z: Tensor) -> float:
-        """By how much the misfit after a step is beyond chance."""
+        """The misfit after the step z, over the most that chance explains. It is at least 1."""
         freedom = max(1.0, self.freedom)
         return max(1.0, self.misfit(z) / (freedom + 3 * freedom**0.5 + 1))
 

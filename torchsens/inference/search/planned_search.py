@@ -1,4 +1,4 @@
-"""A search that has its step, burn-in and starts planned anew wherever the old ones fail."""
+"""Run a search, and plan its time step, burn-in and starts anew wherever the old ones fail."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,15 +12,16 @@ from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.search import Search, run_together
 from torchsens.sampling.simulation import Simulation
 
-_ROUNDS, _PLANS = 12, 8  # between looks at the plan, and the most such looks
+_ROUNDS = 12  # between checks of the plan
+_MAX_PLAN_CHECKS = 8
 _SHORTER_STEPS = 3  # that are tried where all paths blow up
-_NO_PLAN = ValueError, DivergenceError  # at a point of our own choosing, so nobody's fault
+_PLANNING_ERRORS = ValueError, DivergenceError  # at a point that the search chose, not the user
 
 
 def searched(
     search: Search, generator: torch.Generator, report: Callable[[Search], None]
 ) -> Search:
-    """Until it rests where its plan holds, or gives up."""
+    """Run the search until it converges at a point where its plan holds, or gives up."""
     lab, shortenings = search.lab, 0
     rounds = list[Linearised]()  # those that were accepted
 
@@ -28,10 +29,10 @@ def searched(
         report(search)
         if search.last and not search.has_just_retreated:
             rounds.append(search.last)
-        return not search.has_just_pooled  # which is dear, so the plan gets another look first
+        return not search.has_just_pooled  # pooling is expensive, so check the plan first
 
-    for _ in range(_PLANS):
-        departure = search.design.centre
+    for _ in range(_MAX_PLAN_CHECKS):
+        start = search.design.centre
         run_together([search], _ROUNDS, generator, goes_on)
         if search.is_over and not (search.rested or search.last):
             if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
@@ -44,47 +45,47 @@ def searched(
         elif not (search.rested or lab.discrepancy.any()) and is_wandering(rounds[-2 * _ROUNDS :]):
             lab.discrepancy, design = discrepancy_of(rounds)
             search = Search(lab, search.space, design)
-            search = _under_a_new_plan(search, departure) or search
+            search = _under_a_new_plan(search, start) or search
         elif search.rested and lab.discrepancy.any() and is_near(rounds[-1]):
             lab.discrepancy, search = torch.zeros(()), search.resumed()
             rounds.clear()
-        elif renewed := _under_a_new_plan(search, departure):
+        elif renewed := _under_a_new_plan(search, start):
             search = renewed
         elif search.is_over:
             break
     return search
 
 
-def _under_a_new_plan(search: Search, departure: Tensor) -> Search | None:
-    """The search that must go on. None, if the old plan will do or there is no other."""
-    lab, before = search.lab, search.lab.plan
+def _under_a_new_plan(search: Search, start: Tensor) -> Search | None:
+    """Plan anew, and return the search to go on with. None if the old plan will do or must."""
+    lab, old_plan = search.lab, search.lab.plan
     values = search.space.values(search.design.centre)
-    # A rough plan guesses a memory that it cannot find, and no fit may rest on a guess.
-    needs_care = search.rested and bool(lab.trouble)
+    # A rough plan may guess the autocorrelation time, and no fit may rest on a guess.
+    needs_full_plan = search.rested and bool(lab.trouble)
     try:
-        if not (needs_care or lab.has_left_plan(values)):
+        if not (needs_full_plan or lab.has_left_plan(values)):
             return None
-        lab.plan_at(values, roughly=not needs_care)
-    except _NO_PLAN as failure:
-        lab.trouble = str(failure) if before.memory else ""
-        return None if needs_care else _backed_off(search, departure)
-    if search.rested and not lab.trouble and _are_alike(before, lab.plan):
+        lab.plan_at(values, roughly=not needs_full_plan)
+    except _PLANNING_ERRORS as failure:
+        lab.trouble = str(failure) if old_plan.memory else ""
+        return None if needs_full_plan else _backed_off(search, start)
+    if search.rested and not lab.trouble and _are_alike(old_plan, lab.plan):
         return None
     if search.last and not search.rested:
         search.design = search.last.design
     return search.resumed()
 
 
-def _backed_off(search: Search, departure: Tensor) -> Search | None:
-    """From a point that has no plan, back toward the `departure` until there is one."""
+def _backed_off(search: Search, start: Tensor) -> Search | None:
+    """Step back toward `start` until a point can be planned, and search from there."""
     for share in (0.9, 0.7, 0.3):
-        centre = departure.lerp(search.design.centre, share)
-        with suppress(*_NO_PLAN):
+        centre = start.lerp(search.design.centre, share)
+        with suppress(*_PLANNING_ERRORS):
             search.lab.plan_at(search.space.values(centre), roughly=True)
             return Search(search.lab, search.space, search.design._replace(centre=centre))
     return None
 
 
 def _are_alike(before: Simulation, after: Simulation) -> bool:
-    """Whether a search that has rested under one plan would stay where it is under the other."""
+    """Whether a search that has converged under one plan would stay put under the other."""
     return after.stepper.step > before.stepper.step / 2 and after.memory <= 2 * before.memory

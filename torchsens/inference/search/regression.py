@@ -1,7 +1,7 @@
 """Regress simulated summaries on the parameters: s ≈ b + A z + noise, where u = centre + axes z.
 
 Pairs ±z share their noise and give the slopes A. Points at the centre give b and the noise,
-which would else hold the curvature across the design as well.
+which would otherwise hold the curvature across the design as well.
 """
 
 from dataclasses import dataclass
@@ -13,11 +13,13 @@ from torch import Tensor
 from torchsens.inference.parameters.coordinates import Coordinates
 from torchsens.inference.simulation.laboratory import Laboratory
 
-_NEAR = 0.15  # of the design's width
-_GROSS = 40  # times the usual distance from the median, at which a simulation has blown up
+_CENTRAL_SPREAD = 0.15  # of the design's width, over which an ODE's central points are spread
+_OUTLIER_FACTOR = 40  # times the usual distance from the median, at which a simulation has blown up
 
 
 class Design(NamedTuple):
+    """A cloud of coordinates u = centre + axes z, where z has unit covariance."""
+
     centre: Tensor  # (p,)
     axes: Tensor  # (p, p)
 
@@ -26,11 +28,13 @@ class Design(NamedTuple):
 
 
 class Sample(NamedTuple):
+    """Simulated summaries at the pairs ±z of a design, and at points near its centre."""
+
     pairs: Tensor  # (n, p): the z of each one's first side
-    above: Tensor  # (n, k)
-    below: Tensor
-    near: Tensor  # (m, p)
-    nearby: Tensor  # (m, k)
+    above: Tensor  # (n, k): the summaries at +z
+    below: Tensor  # (n, k): and at −z
+    near: Tensor  # (m, p): the z of the central points
+    nearby: Tensor  # (m, k): their summaries
 
     def extended(self, other: "Sample") -> "Sample":
         return Sample(*map(torch.cat, zip(self, other)))
@@ -48,10 +52,10 @@ def directions(count: int, size: int, generator: torch.Generator) -> Tensor:
 
 
 def near_points(lab: Laboratory, count: int, size: int, generator: torch.Generator) -> Tensor:
-    """The centre itself. But the statistics of an ODE are rough, and need some smoothing."""
+    """The central points' z: zero, but spread a little to smooth an ODE's rough long-run means."""
     plan = lab.plan
     is_rough = plan.problem.found.silent and plan.memory > 0
-    return _NEAR * is_rough * directions(count, size, generator)
+    return _CENTRAL_SPREAD * is_rough * directions(count, size, generator)
 
 
 def sampled(
@@ -64,24 +68,24 @@ def sampled(
     *,
     in_triples: bool = False,
 ) -> list[Sample]:
-    """One for each design, from launches that they share.
+    """A sample for each design, from launches that they share.
 
-    `in_triples`, the first points near the centre have the noise of the first pairs.
+    If `in_triples`, the first points near the centre have the same noise as the first pairs.
     """
     size = len(space.start)
-    wide = [directions(pairs, size, generator) for _ in designs]
-    narrow = [near_points(lab, near, size, generator) for _ in designs]
+    pair_z = [directions(pairs, size, generator) for _ in designs]
+    central_z = [near_points(lab, near, size, generator) for _ in designs]
     plus, centre, minus = (
         space.values(torch.cat([design.at(z) for design, z in zip(designs, side)]))
-        for side in (wide, narrow, [-z for z in wide])
+        for side in (pair_z, central_z, [-z for z in pair_z])
     )
     sides = (plus, centre, minus) if in_triples else (torch.cat([plus, centre]), minus)
-    found = lab.summaries(*sides)
+    summaries = lab.summaries(*sides)
     above, nearby, below = (
-        part.view(len(designs), len(part) // len(designs), found.shape[1])
-        for part in found.split([len(plus), len(centre), len(minus)])
+        part.view(len(designs), len(part) // len(designs), summaries.shape[1])
+        for part in summaries.split([len(plus), len(centre), len(minus)])
     )
-    return list(map(Sample, wide, above, below, narrow, nearby))
+    return list(map(Sample, pair_z, above, below, central_z, nearby))
 
 
 @dataclass(frozen=True)
@@ -89,14 +93,14 @@ class Regression:
     mean: Tensor  # (k,): b
     slopes: Tensor  # (k, p): A
     noise: Tensor  # (m, k): the residuals near the centre
-    sound: Tensor  # (n,): whether both sides of a pair came through
+    sound: Tensor  # (n,): whether both sides of a pair succeeded
     pairs: Tensor  # (sound ones, p)
-    even: Tensor  # (sound ones, k): what is left of a pair's mean
-    odd: Tensor  # and of half its difference
+    even: Tensor  # (sound ones, k): the residual of a pair's mean
+    odd: Tensor  # (sound ones, k): the residual of half its difference
 
     @staticmethod
     def of(sample: Sample) -> "Regression | None":
-        """None, if too few of the simulations came through."""
+        """The regression, or None if too few of the simulations succeeded."""
         sound = are_sound(torch.cat([sample.above, sample.below])).view(2, -1).all(0)
         kept, size = are_sound(sample.nearby), sample.pairs.shape[1]
         if sound.sum() < max(size + 3, len(sound) / 4) or kept.sum() < 0.75 * len(kept):
@@ -106,9 +110,9 @@ class Regression:
         slopes = torch.linalg.solve(pairs.T @ pairs, pairs.T @ odd).T
         nearby = sample.nearby[kept] - sample.near[kept] @ slopes.T
         mean = nearby.mean(0)
-        left = (odd - pairs @ slopes.T) * (len(pairs) / (len(pairs) - size)) ** 0.5
+        odd_residuals = (odd - pairs @ slopes.T) * (len(pairs) / (len(pairs) - size)) ** 0.5
         return Regression(
-            mean, slopes, nearby - mean, sound, pairs, (above + below) / 2 - mean, left
+            mean, slopes, nearby - mean, sound, pairs, (above + below) / 2 - mean, odd_residuals
         )
 
     @property
@@ -118,16 +122,17 @@ class Regression:
 
     @property
     def wide_scatter(self) -> Tensor:
-        """The same over all the points, about the regression."""
-        left = torch.cat([self.noise, self.even, self.odd])
-        return left.T @ left / (len(self.noise) + len(self.pairs))
+        """(k, k): the covariance about the regression over all points, curvature included."""
+        residuals = torch.cat([self.noise, self.even, self.odd])
+        return residuals.T @ residuals / (len(self.noise) + len(self.pairs))
 
 
 def are_sound(summaries: Tensor) -> Tensor:
+    """(n,): whether each simulation is finite, and no gross outlier."""
     finite = (summaries.abs() < 1e100).all(1)
     if not finite.any():
         return finite
     distances = (summaries - summaries[finite].median(0).values).abs()
-    usual = distances[finite].kthvalue(max(1, int(0.6 * finite.sum())), 0).values
-    varies = usual > 1e-6 * summaries[finite].abs().median(0).values
-    return finite & ~((distances > _GROSS * usual) & varies).any(1)
+    typical = distances[finite].kthvalue(max(1, int(0.6 * finite.sum())), 0).values
+    varies = typical > 1e-6 * summaries[finite].abs().median(0).values
+    return finite & ~((distances > _OUTLIER_FACTOR * typical) & varies).any(1)

@@ -18,7 +18,7 @@ from torchsens.model.state.trial_states import near, repeated
 from torchsens.sde import takes_time
 from torchsens.statistic import Function
 
-_HIGHEST = {"poisson": 2.0**62, "bernoulli": 1.0}
+_MAX_ARGUMENT = {"poisson": 2.0**62, "bernoulli": 1.0}  # the largest rate or chance of a draw
 
 
 class _ForPilots(Observables):
@@ -34,23 +34,30 @@ class _ForPilots(Observables):
 
 
 def examine_without_statistics(model: Model) -> Problem:
-    """Pilots watch the instrument's values, or the state if those are random."""
+    """Examine the model with a plain observable for its pilots.
+
+    That gives the instrument's values, or some coordinates of the state if those values are random.
+    """
     given = model.observables
-    function = some_coordinates if _draws(model) else given.joined()
+    function = some_coordinates if _observable_is_random(model) else given.joined()
     return examine(model.altered(observable=function, observables=_ForPilots(function, given)))
 
 
 class _NanOutOfRange(TorchFunctionMode):
-    """Where a CPU would refuse a draw's rate or chance. A GPU would be lost to the process."""
+    """Makes a draw NaN where its rate or chance is out of range.
+
+    A CPU would raise an error there, and a GPU would be unusable for the rest of the process.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if len(args) != 1 or (highest := _HIGHEST.get(name_of(func))) is None:
+        if len(args) != 1 or (highest := _MAX_ARGUMENT.get(name_of(func))) is None:
             return func(*args, **kwargs or {})
         is_valid = (args[0] >= 0) & (args[0] <= highest)
         return func(args[0].where(is_valid, 0), **kwargs or {}).where(is_valid, torch.nan)
 
 
-def _draws(model: Model) -> bool:
+def _observable_is_random(model: Model) -> bool:
+    """Whether the observable draws random numbers."""
     capture = Capture(model.observables.owners, model.x0.dtype, model.x0.device, model.sde)
     x = near(repeated(model.x0.reshape(-1, model.layout.size)))
     each = model.layout.of_state(model.observables.each)  # type: ignore[arg-type]
@@ -62,7 +69,7 @@ def _draws(model: Model) -> bool:
     return bool(draws.served)
 
 
-class _Watching(Substitute):
+class _ReadTracker(Substitute):
     """Notes the places in theta that a call reads."""
 
     def __init__(self, capture: Capture, theta: Theta) -> None:
@@ -77,26 +84,29 @@ class _Watching(Substitute):
 
 
 class Instrument:
+    """The user's observable, applied to the stored states of many paths."""
+
     def __init__(self, problem: Problem, wrt: Wrt) -> None:
         assert isinstance(problem.model.observables, _ForPilots)
         self.problem, self.wrt, self.observables = problem, wrt, problem.model.observables.user
         self.is_random = problem.model.observable is some_coordinates
         self.is_timed = any(map(takes_time, self.observables.functions))
-        watch = _Watching(problem.found.capture, problem.theta)
+        tracker = _ReadTracker(problem.found.capture, problem.theta)
         with seeded(0):
-            self.examples = self._each(problem.theta, problem.zero, problem.phi.trial, watch)
+            self.examples = self._evaluate(problem.theta, problem.zero, problem.phi.trial, tracker)
         self.columns = sum(example[0].numel() for example in self.examples)
-        self._varies = not watch.read.isdisjoint(wrt.places)
-        self._maps = True  # whether vmap can run it, with a time or parameters for each path
+        self._reads_carried = not tracker.read.isdisjoint(wrt.places)
+        self._can_vmap = True  # whether vmap can run it, with a time or parameters for each path
         x = problem.found.trial[:4, None]
         carried = torch.cat([x.new_empty(0), *map(torch.flatten, wrt.pick(problem.theta))])
         try:
             with seeded(0):
-                self._of_paths(x, x[..., 0] * 0 + problem.instant, carried.expand(len(x), -1))
+                self._read_paths(x, x[..., 0] * 0 + problem.instant, carried.expand(len(x), -1))
         except (*FAILURES, TypeError):
-            self._maps = False
+            self._can_vmap = False
 
-    def _each(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
+    def _evaluate(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
+        """The value of each of the user's observables, with a row for each path."""
         each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
         with _NanOutOfRange():
             values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
@@ -108,24 +118,25 @@ class Instrument:
     def _read(self, theta: Theta, t: Tensor, x: Tensor) -> Tensor:
         if not self.is_random:
             return self.problem.observe(theta, x, t)
-        values = self._each(theta, t, x, Substitute(self.problem.found.capture, theta))
+        values = self._evaluate(theta, t, x, Substitute(self.problem.found.capture, theta))
         return torch.cat([value.reshape(len(x), -1) for value in values], 1)
 
     def __call__(self, states: Tensor, times: Tensor, carried: Tensor, seed: int) -> Tensor:
         """(paths, rows, columns), from states (paths, rows, d) and times (paths, rows)."""
         with seeded(seed % 2**63) if self.is_random else contextlib.nullcontext():
-            return self._where_possible(states, times, carried)
+            return self._read_or_nan(states, times, carried)
 
-    def _where_possible(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
+    def _read_or_nan(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
+        """The readings, with NaN for each path on which the observable raises an error."""
         try:
-            return self._of_paths(states, times, carried).contiguous()
-        except FAILURES:  # as a law does at a rate below zero; the other paths may be sound
+            return self._read_paths(states, times, carried).contiguous()
+        except FAILURES:  # as a distribution does at a negative rate; other paths may be sound
             if len(states) == 1:
                 return states.new_full((*times.shape, self.columns), torch.nan)
         halves = zip(states.chunk(2), times.chunk(2), carried.chunk(2))
-        return torch.cat([self._where_possible(*half) for half in halves])
+        return torch.cat([self._read_or_nan(*half) for half in halves])
 
-    def _of_paths(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
+    def _read_paths(self, states: Tensor, times: Tensor, carried: Tensor) -> Tensor:
         theta, wrt = self.problem.theta, self.wrt
 
         def of_rows(theta: Theta, times: Tensor, states: Tensor) -> Tensor:
@@ -136,16 +147,16 @@ class Instrument:
             return flat.unflatten(0, states.shape[:2])
 
         def of_path(entries: Tensor, times: Tensor, states: Tensor) -> Tensor:
-            at = wrt.put(theta, wrt.split(entries)) if self._varies else theta
-            return of_rows(at, times, states[:, None])[:, 0]
+            parameters = wrt.put(theta, wrt.split(entries)) if self._reads_carried else theta
+            return of_rows(parameters, times, states[:, None])[:, 0]
 
-        if not (self._varies or self.is_timed):
+        if not (self._reads_carried or self.is_timed):
             return of_rows(theta, times, states)
-        if self._varies or not (times == times[0]).all():
+        if self._reads_carried or not (times == times[0]).all():
             return self._mapped(of_path, carried, times, states)
         return of_rows(theta, times[0], states.transpose(0, 1)).transpose(0, 1)
 
     def _mapped(self, function: Function, *batches: Tensor) -> Tensor:
-        if self._maps:
+        if self._can_vmap:
             return torch.func.vmap(function, randomness="different")(*batches)
-        return torch.stack([function(*each) for each in zip(*batches)])
+        return torch.stack([function(*row) for row in zip(*batches)])

@@ -24,23 +24,28 @@ from torchsens.sampling.tallies.jackknife import packed, unpacked
 from torchsens.steppers import AdaptiveEuler
 from torchsens.warmup.plan_validity import Conditions
 
-_POINTS = 512  # in a batch, so that the ranks of a group have some to share
+_POINTS_PER_BATCH = 512  # so that the ranks of a group have several batches to share
 _FIRST_COPIES, _MOST_COPIES = 64, 2**16
-_UNTESTED, _CONTRADICTED = 15, 400  # times their own variance, added to statistics of shape
-_ALIKE = 1e-3
-_CHEAP = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
+# The statistics of shape have so many times their own variance added, in these two cases.
+_UNTESTED, _CONTRADICTED = 15, 400
+_REPEAT_TOLERANCE = 1e-3  # of the data's spread, within which simulated records count as identical
+_CHEAP_SECONDS = 1e-4  # seconds for a data set, below which a finer step costs nothing to speak of
 
 
 class Laboratory:
-    """Values are (n, entries), and end with any of the instrument's noises that are fitted."""
+    """Simulates and summarises data sets at given values of the unknowns, under its `plan`.
+
+    Values are (n, entries), and end with any of the instrument's noises that are fitted.
+    """
 
     def __init__(self, call: Call, data: Data, placement: Placement, start: Tensor) -> None:
         self.call, self.data, self.placement = call, data, placement
         self.entries = len(start)
-        self.pilot_runs, self._batches = list[Run](), itertools.count(1)  # shared by its copies
+        # Shallow copies of this object share these two.
+        self.pilot_runs, self._call_numbers = list[Run](), itertools.count(1)
         self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
-        # In doublings of the plan's steps and waits:
-        self.coarsest = 0  # at which paths come through
+        # The resolution, in doublings of the plan's number of steps and of its burn-in:
+        self.coarsest = 0  # the least at which paths do not blow up
         self.refinements = 0  # beyond that, for a smaller bias
         self.copies = 1  # data sets that are pooled at each point
         self.correction: ScatterCorrection | None = None  # from the model's scatter to the data's
@@ -57,10 +62,15 @@ class Laboratory:
             self.copies = len(problem.starts) if problem.repeats else _FIRST_COPIES
 
     def plan_at(self, values: Tensor, *, roughly: bool) -> None:
+        """Plan the time step, the burn-in and the starts at these values.
+
+        If the records' times are too uneven for an exponential step, it plans again without one.
+        """
         for exponential in (True, False):
             pilots = partial(self._pilots, roughly=roughly, exponential=exponential)
             problems = (
-                problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+                problem_at(self.call.problem, self.placement, values, held)
+                for held in self._extremes
             )
             plan = replace(
                 plan_for_all(pilots, problems, roughly=roughly), meter=self.call.run.meter
@@ -69,12 +79,12 @@ class Laboratory:
             self.trouble = plan.problem.found.equilibrium.trouble  # why there may be no long run
             self.plan, self.protocol = plan, self.data.protocol(plan)
             try:
-                self._simulators = {0: self._simulator(0)}
+                self._simulators = {0: self._new_simulator(0)}
             except UnevenSteps:
                 if self.step_is_ours and exponential:
                     continue
                 raise
-            is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP
+            is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP_SECONDS
             self.coarsest = 0
             self.refinements = max(self.refinements, int(self.step_is_ours and is_cheap))
             return
@@ -89,41 +99,46 @@ class Laboratory:
         return self.coarsest + self.refinements
 
     def has_left_plan(self, values: Tensor) -> bool:
+        """Whether the model at these values is too unlike the one that was planned for."""
         conditions = Conditions(self.plan)
         problems = (
-            problem_at(self.call.problem, self.placement, values, c) for c in self._extremes
+            problem_at(self.call.problem, self.placement, values, held) for held in self._extremes
         )
         return all(map(conditions.are_left_by, problems))
 
-    def _simulator(self, doublings: int) -> Simulator:
+    def _new_simulator(self, doublings: int) -> Simulator:
         factor, key = 2**doublings, self.call.run.stream(Key("starts"))
         steps = factor if self.step_is_ours else 1
         return Simulator(self.plan, self.placement, self.protocol.trials, steps, factor, key)
 
     def simulator(self, finer: int = 0) -> Simulator:
+        """The simulator at the present resolution, or so many doublings `finer`."""
         if (doublings := self.doublings + finer) not in self._simulators:
-            self._simulators[doublings] = self._simulator(doublings)
+            self._simulators[doublings] = self._new_simulator(doublings)
         return self._simulators[doublings]
 
     def repeats(self, values: Tensor) -> bool:
-        """Whether the model's records at these values are all alike, beside how the data vary."""
+        """Whether the model makes the same records every time, relative to the data's spread."""
         records = self.simulator()(values.expand(4, -1), 0, 0).double().cpu()
         data = torch.cat([record.values for record in self.data.records])
         spread = (data - data.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(torch.inf)
-        return bool((records.std(0) <= _ALIKE * spread).all())
+        return bool((records.std(0) <= _REPEAT_TOLERANCE * spread).all())
 
     def take(self, data: Data) -> None:
-        """The same records, otherwise summarised."""
+        """Switch to another summary of the same records."""
         self.data, self.protocol, self.distrust = data, data.protocol(self.plan), 0.0
 
     def weigh_shape(self, mean: Tensor, covariance: Tensor, slopes: Tensor) -> None:
-        """In full, unless the data contradict the model's. It counts in the misfit either way."""
-        if (shape := self.data.is_of_shape) is not None and shape.any():
-            is_unlike = is_contradicted(self.data.observed - mean, covariance, slopes, shape)
-            self.distrust = _CONTRADICTED * is_unlike * shape
+        """Give the statistics of shape their full weight, unless the others contradict them.
+
+        They count in full in the misfit either way.
+        """
+        if (is_of_shape := self.data.is_of_shape) is not None and is_of_shape.any():
+            is_unlike = is_contradicted(self.data.observed - mean, covariance, slopes, is_of_shape)
+            self.distrust = _CONTRADICTED * is_unlike * is_of_shape
 
     def pool_more(self, factor: float) -> bool:
-        """Returns whether there was room for more copies."""
+        """Pool about `factor` times as many data sets at each point. Returns whether it could."""
         before = self.copies
         self.copies = min(_MOST_COPIES, before * 2 ** min(4, int(factor).bit_length()))
         return self.copies > before
@@ -134,10 +149,10 @@ class Laboratory:
         Values that have the same place in their sides have the same noise.
         """
         run, simulator = self.call.run, self.simulator(finer)
-        number = next(self._batches)
-        key = run.stream(Key("data sets", depth=number))
+        call_number = next(self._call_numbers)
+        key = run.stream(Key("data sets", depth=call_number))
         values, firsts = torch.cat(sides), [0, *itertools.accumulate(map(len, sides))]
-        batches = list(self._batched(sides, min(simulator.batch, _POINTS * self.copies)))
+        batches = list(self._batched(sides, min(simulator.batch, _POINTS_PER_BATCH * self.copies)))
 
         def work() -> dict[int, Tensor]:
             mine = list(enumerate(batches))[run.team.rank :: run.team.size]
@@ -149,48 +164,49 @@ class Laboratory:
             for n, (side, sets) in enumerate(batches):
                 first = firsts[side] + sets.start // self.copies
                 raw[first : first + len(sums[n])] += sums[n] / self.copies
-            found = self.protocol.summariser.finish(raw)
-            found = self.data.with_noises(found, values[:, self.entries :])
-            return packed(found.where(raw.isfinite().all(1, True), torch.nan))
+            summaries = self.protocol.summariser.finish(raw)
+            summaries = self.data.with_noises(summaries, values[:, self.entries :])
+            return packed(summaries.where(raw.isfinite().all(1, True), torch.nan))
 
         # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
-        mark = float(f"{values.abs().mean():.6g}")
-        return unpacked(*run.share(Key("data sets", depth=number, step=mark), work, joined))
+        checksum = float(f"{values.abs().mean():.6g}")
+        return unpacked(
+            *run.share(Key("data sets", depth=call_number, step=checksum), work, joined)
+        )
 
     def unrecorded_summaries(self, values: Tensor) -> Tensor:
-        """Of a model with no noise. Every rank makes them all, and no checkpoint keeps them."""
+        """Summaries of a deterministic model. Each rank makes all, and no checkpoint keeps them."""
         raw = self._summed(self.simulator(), values, range(len(values)), 0)
         return self.data.with_noises(raw, values[:, self.entries :])
 
     def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:
+        """For each batch: the index of its side, and the range of that side's data sets."""
         for side, values in enumerate(sides):
             sets = len(values) * self.copies
             yield from ((side, range(n, min(sets, n + size))) for n in range(0, sets, size))
 
     def _summed(self, simulator: Simulator, values: Tensor, sets: range, key: int) -> Tensor:
-        """Over the copies of each of the points that these sets are of."""
+        """The raw summaries of these data `sets`, summed over the copies of each point."""
         points = torch.arange(sets.start, sets.stop) // self.copies
         if self.data.covariance is None:
             readings = self._readings(simulator, values[points], key, sets.start)
-        else:  # which holds the instrument's noise
+        else:  # the stated covariance includes the instrument's noise
             readings = simulator(values[points], key, sets.start)
         failed = ~readings.sum((1, 2)).isfinite()
         readings[failed] = 0
-        found = self.protocol.summariser.raw(readings)
-        found[failed] = torch.nan
+        raw = self.protocol.summariser.raw(readings)
+        raw[failed] = torch.nan
         points -= points[0].clone()
         return (
-            torch.zeros(1 + int(points[-1]), found.shape[1])
-            .double()
-            .index_add(0, points, found.cpu())
+            torch.zeros(1 + int(points[-1]), raw.shape[1]).double().index_add(0, points, raw.cpu())
         )
 
     def _readings(self, simulator: Simulator, values: Tensor, key: int, first: int) -> Tensor:
-        """With the instrument's noise, as it is stated or as it is being fitted."""
-        readings, (_, _, deviations, unknown) = simulator(values, key, first), self.protocol
-        if values.shape[1] > self.entries and unknown is not None:
-            fitted = values[:, None, self.entries :] * unknown
-            deviations = fitted if deviations is None else deviations.where(~unknown, fitted)
+        """Simulated records with the instrument's noise added, as stated or as being fitted."""
+        readings, (_, _, deviations, is_fitted) = simulator(values, key, first), self.protocol
+        if values.shape[1] > self.entries and is_fitted is not None:
+            fitted = values[:, None, self.entries :] * is_fitted
+            deviations = fitted if deviations is None else deviations.where(~is_fitted, fitted)
         if deviations is None:
             return readings
         generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)

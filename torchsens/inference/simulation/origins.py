@@ -12,9 +12,10 @@ from torchsens.sampling.paths.walker import derive
 
 
 class Origin:
-    """A point, an ensemble or a distribution. The user's code made it once, before the call.
+    """A record's x0: a point, an ensemble or a distribution.
 
-    So only autograd knows how a parameter went into it, and only a linear way can be followed.
+    The user's code made it once, before the call. So only autograd knows how it depends on a
+    parameter, and only a linear dependence can be followed.
     """
 
     def __init__(self, x0: Any, problem: Problem, wrt: Wrt) -> None:
@@ -36,14 +37,14 @@ class Origin:
         return self._law.sample(seed % 2**63, count, attached=bool(self._tensors))
 
     def _slopes_of(self, x: Tensor | None) -> dict[int, Tensor]:
-        """Of the states, (n, d), by the flat number of each carried entry that moves them."""
+        """The derivative of the states, (n, d), by each carried entry, keyed by its flat index."""
         if x is None or not x.requires_grad:
             return {}
         slopes, first, weights = {}, 0, torch.zeros_like(x, requires_grad=True)
         for tensor in self._tensors:
-            pulled = _gradient(x, tensor, weights) if tensor.requires_grad else None
-            for entry, number in enumerate(() if pulled is None else pulled.flatten()):
-                slope = _gradient(number, weights)
+            vjp = _gradient(x, tensor, weights) if tensor.requires_grad else None
+            for entry, component in enumerate(() if vjp is None else vjp.flatten()):
+                slope = _gradient(component, weights)
                 assert slope is not None
                 self._check_linear(slope)
                 slopes[first + entry] = slope.detach().to(self.like).view(-1, self.points.shape[1])
@@ -52,15 +53,17 @@ class Origin:
 
     def _check_linear(self, slope: Tensor) -> None:
         trained = (tensor for tensor in self._tensors if tensor.requires_grad)
-        bends = (_gradient(slope.square().sum(), tensor) for tensor in trained)
-        if slope.requires_grad and any(bend is not None and bend.any() for bend in bends):
+        curvatures = (_gradient(slope.square().sum(), tensor) for tensor in trained)
+        if slope.requires_grad and any(
+            curvature is not None and curvature.any() for curvature in curvatures
+        ):
             raise ValueError(
                 "x0 was computed from a fitted parameter, and not linearly; make the start itself "
                 'a parameter, or name "x0" in wrt'
             )
 
     def __call__(self, shifts: Tensor, paths: Paths) -> Tensor:
-        """(paths, d), where the carried entries have moved by `shifts`."""
+        """(paths, d): the starts, when the carried entries have moved by `shifts`."""
         if self._law:
             with torch.enable_grad():
                 x = self._drawn(derive(paths.key, paths.first), paths.size)

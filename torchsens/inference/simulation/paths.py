@@ -29,7 +29,7 @@ def can_carry(plan: Simulation, wrt: Wrt) -> bool:
 
 
 class Runner:
-    """Paths on a few `schedules`, each of whose legs has so many `steps`.
+    """Runs paths on a few `schedules`, each of whose legs has so many `steps`.
 
     Unless they may be `mixed`, each schedule has launches of its own.
     """
@@ -40,7 +40,7 @@ class Runner:
         self.plan, self.wrt, self.steps, problem = plan, wrt, steps, plan.problem
         self.legs = max(1, *(len(schedule.lengths) for schedule in schedules))
         self.carries, self.mixed = can_carry(plan, wrt), mixed and len(schedules) > 1
-        self.failure: Exception | None = None  # the last, to show if nothing comes through
+        self.failure: Exception | None = None  # the last one, to show if every path fails
         self._tables = self._tabulated(schedules)
         self.step = h = float(self._tables["h"].max()) or plan.stepper.step
         self._settings = plan.settings(Stretch(steps, 0.0, h, h, h))
@@ -50,13 +50,13 @@ class Runner:
         trial = problem.found.trial
         x = trial[torch.arange(_EXAMPLE_PATHS, device=trial.device) % len(trial)]
         example = Example(
-            problem.theta, self._launching(slice(1), 0, 1), self.program.start(x), None
+            problem.theta, self._launch_settings(slice(1), 0, 1), self.program.start(x), None
         )
         example = example._replace(digest=problem.found.visited, model=problem.key)
         self.kernel = kernel_for(plan.backend, self.program, None, example)
 
     def _tabulated(self, schedules: list[Schedule]) -> dict[str, Tensor]:
-        """Each is (schedules, legs). Past its end, a schedule has steps of no length."""
+        """The kernel's tables, each (schedules, legs). Short schedules end in steps of length 0."""
         problem = self.plan.problem
         starts, lengths = (
             torch.stack([pad(column, (0, self.legs - len(column))) for column in columns])
@@ -72,7 +72,7 @@ class Runner:
         earliest, latest = starts.new_tensor(pieces)[piece_of].unbind(-1)
         return tables | {"start": starts, "earliest": earliest, "latest": latest}
 
-    def _launching(self, schedules: slice, first: int, legs: int) -> Settings:
+    def _launch_settings(self, schedules: slice, first: int, legs: int) -> Settings:
         """The settings of a launch of so many legs."""
         settings = dict(self._settings)
         settings["steps_per_leg"] = torch.full_like(settings["start"], self.steps)
@@ -83,7 +83,7 @@ class Runner:
         return settings
 
     def states(self, x: Tensor, carried: Tensor, schedule_of: Tensor, paths: Paths) -> Tensor:
-        """(paths, 1 + legs, d), from `x` on. They are NaN where the model has refused to go."""
+        """(paths, 1 + legs, d): `x`, and the state after each leg. NaN where the model raised."""
         states = x.new_full((len(x), 1 + self.legs, x.shape[1]), torch.nan)
         states[:, 0], theta = x, self.plan.problem.theta
         changes = carried.diff(dim=0).any(1).cpu() & (not self.carries)
@@ -92,25 +92,26 @@ class Runner:
         for first, end in zip([0, *ends], ends):
             if self.wrt.size and not self.carries:
                 theta = self.wrt.put(theta, self.wrt.split(carried[first]))
-            held = {"theta": carried[first:end]} if self.carries else {}
-            alike = Paths(paths.key, paths.first + first, end - first)
-            self._fill(states[first:end], theta, held, schedule_of[first:end], alike)
+            extra_state = {"theta": carried[first:end]} if self.carries else {}
+            group = Paths(paths.key, paths.first + first, end - first)
+            self._fill(states[first:end], theta, extra_state, schedule_of[first:end], group)
         return states
 
     def _fill(
-        self, states: Tensor, theta: Theta, held: State, schedule_of: Tensor, paths: Paths
+        self, states: Tensor, theta: Theta, extra_state: State, schedule_of: Tensor, paths: Paths
     ) -> None:
+        """Fill in `states` from their first row, for paths that can share their launches."""
         kernel, count = self.kernel, len(states)
         seconds = self.steps * (kernel.overhead + kernel.seconds * count)
-        most = max(1, min(TABLE_SIZE // len(self._tables["h"]), int(_LAUNCH_SECONDS / seconds)))
-        legs = math.ceil(self.legs / math.ceil(self.legs / most))
-        state = self.program.start(states[:, 0].contiguous()) | held
+        max_legs = max(1, min(TABLE_SIZE // len(self._tables["h"]), int(_LAUNCH_SECONDS / seconds)))
+        legs = math.ceil(self.legs / math.ceil(self.legs / max_legs))
+        state = self.program.start(states[:, 0].contiguous()) | extra_state
         if self.mixed:
             state["offset"] = (legs * schedule_of).to(states)
-        if count == 1:  # to Dr.Jit, one entry is a constant
+        if count == 1:  # Dr.Jit would take an array of one entry for a constant
             state = {name: torch.cat([entry, entry]) for name, entry in state.items()}
-        only, paths = int(schedule_of[0]), paths._replace(size=len(state["x"]))
-        schedules, done = slice(None) if self.mixed else slice(only, only + 1), 1
+        schedule, paths = int(schedule_of[0]), paths._replace(size=len(state["x"]))
+        schedules, done = slice(None) if self.mixed else slice(schedule, schedule + 1), 1
         try:
             for logged in self._launches(theta, state, schedules, paths, legs):
                 logged = logged[:count, : states.shape[1] - done]
@@ -118,15 +119,16 @@ class Runner:
                 self.plan.meter.add(count * logged.shape[1] * self.steps)
         except torch.OutOfMemoryError:
             raise
-        except FAILURES as failure:  # the model's own complaint at such parameters
+        except FAILURES as failure:  # the model's own error at such parameters
             states[:, -1], self.failure = torch.nan, failure
 
     def _launches(
         self, theta: Theta, state: State, schedules: slice, paths: Paths, legs: int
     ) -> Iterator[Tensor]:
+        """Yield the states at the ends of the legs, (paths, legs, d), one launch at a time."""
         kernel, noise = self.kernel, self.kernel.noise(paths)
         for first in range(0, self.legs, legs):
-            constants = kernel.bind(theta, self._launching(schedules, first, legs))
+            constants = kernel.bind(theta, self._launch_settings(schedules, first, legs))
             if kernel.joins_legs:
                 launch = Launch(constants, state, noise, 0, self.steps, legs, runs_on=True)
                 state, noise, logs = kernel.advance_legs(launch)

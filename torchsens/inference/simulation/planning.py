@@ -1,4 +1,4 @@
-"""The step, the memory and the starts for a fit's simulations, at some values of its unknowns."""
+"""Plan the time step, the autocorrelation time and the starts of a fit's simulations."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -25,9 +25,9 @@ from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.plan_validity import Conditions
 
 # The data themselves say whether the attractor that x0 leads to is the right one.
-_CLOSELY = SettlingLimits(wide=32, throws=False)
-_ROUGHLY = _CLOSELY._replace(steps=2**12)
-_GUESSED = 64  # memories that the wait is taken for, where it has not found one
+_FULL_LIMITS = SettlingLimits(wide=32, throws=False)
+_ROUGH_LIMITS = _FULL_LIMITS._replace(steps=2**12)
+_GUESSED_MEMORIES = 64  # autocorrelation times that a warm-up is taken to span, if it finds none
 _CHECK_PATHS = 256
 
 
@@ -36,7 +36,10 @@ class NoLongRun(ValueError):
 
 
 def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Tensor) -> Problem:
-    """The model's own tensors are what is read, so they are lent other values for that time."""
+    """The problem at these fitted `values`, under the conditions `held`.
+
+    The user's functions read the model's own tensors, so those are lent the values meanwhile.
+    """
     wrt, carried = placement.wrt, held.where(~held.isnan(), placement.placed(values[None])[0][0])
     if carried.equal(placement.usual):
         return problem
@@ -45,8 +48,8 @@ def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Ten
 
 
 def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -> Call:
-    """Each plan has a ledger of its own, and a resumed fit makes it again."""
-    run, settling_limits = call.run, _ROUGHLY if roughly else _CLOSELY
+    """A call for the pilots of one plan. It has its own ledger, so a resumed fit plans again."""
+    run, settling_limits = call.run, _ROUGH_LIMITS if roughly else _FULL_LIMITS
     policy = replace(
         call.policy, settling_limits=settling_limits, exponential=exponential, heated_pilots=False
     )
@@ -57,7 +60,7 @@ def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -
 def plan_for_all(
     pilots: Callable[[], Call], problems: Iterable[Problem], *, roughly: bool
 ) -> Simulation:
-    """Of one model under several conditions: the longest memory, and the shortest step."""
+    """One plan for a model under several conditions: the longest memory, and the shortest step."""
     plans = list[Simulation]()
     for problem in problems:
         if all(Conditions(plan).are_left_by(problem) for plan in plans):
@@ -72,7 +75,7 @@ def plan_for_all(
 
 
 def _plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
-    """A search may pass through parameters at which paths do not mix, and plans those `roughly`."""
+    """The plan for one problem. A search plans `roughly`, as paths may not mix where it passes."""
     problem = (
         _settled(call, problem, roughly) if problem.model.averaged else surveyed(call, problem)
     )
@@ -90,17 +93,18 @@ def _plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
 
 
 def has_jumps(problem: Problem) -> bool:
-    """Whether the drift or the noise of an SDE does, as at a barrier that absorbs."""
+    """Whether an SDE's drift or noise is discontinuous in the state, as at an absorbing barrier."""
     parts = [part for part in (problem.f, problem.g) if "x" in part.recording.reads]
-    with ignoring_warnings():  # of NumPy, say, at states that are ours
+    with ignoring_warnings():  # from NumPy, say, at states that the user did not choose
         return not problem.dt and any(list(in_state(Gauge(problem, part))) for part in parts)
 
 
 def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:
+    """The problem with its stationary law. If `roughly`, it may guess the autocorrelation time."""
     problem = with_law(call, problem)
     law = problem.found.equilibrium
     if roughly and law.trouble and law.pool is not None and law.pool.numel():
-        guess = problem.timeline.whole(min(law.memory, law.elapsed / _GUESSED))
+        guess = problem.timeline.whole(min(law.memory, law.elapsed / _GUESSED_MEMORIES))
         return problem.knowing(equilibrium=law._replace(memory=guess))
     if law.trouble or math.isinf(law.memory):
         raise NoLongRun(law.trouble)
@@ -108,7 +112,7 @@ def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:
 
 
 def checked_plan(call: Call, plan: Simulation) -> Outcome:
-    """The observable's mean under this plan, against a plain run."""
+    """Check the observable's mean under this plan against a plain run."""
     if plan.memory:
         plan = replace(plan, readout=at_one_step(call, plan.problem, call.method, []).readout)
     paths = plan.problem.pilot_paths(_CHECK_PATHS * (1 if plan.memory else 8))

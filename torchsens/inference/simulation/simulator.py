@@ -19,10 +19,10 @@ from torchsens.sampling.paths.starts import Starts, with_draws
 from torchsens.sampling.paths.walker import derive
 from torchsens.sampling.simulation import Simulation
 
-_SCHEDULES = 128  # in one launch
+_MAX_SCHEDULES = 128  # in one launch
 _PHASES = 32  # at which a record may have begun, if that is not known
 _GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples is spread evenly, modulo 1
-_POOL = 1024
+_POOL_SIZE = 1024  # stationary states, from which the paths of a long run start
 _BATCH_NUMBERS = 2**24  # in the states that a batch keeps
 _SECONDS_PER_VALUE = 8e-8  # to read it and to summarise it
 
@@ -40,12 +40,12 @@ class Trial(NamedTuple):
 class _Bundle(NamedTuple):
     """Trials that share their launches."""
 
-    trials: list[int]
+    trials: list[int]  # their indices
     runner: Runner
-    schedules: Tensor  # (trials, variants): the numbers of those that each may follow
+    schedules: Tensor  # (trials, variants): the indices of the schedules that each may follow
     rows: Tensor  # (schedules, rows): the legs before each row, padded with the last
     times: Tensor  # (schedules, rows), as the model sees them
-    kept: Tensor  # of (trials × rows), those that are no padding
+    kept: Tensor  # the indices, in trials × rows, of those that are not padding
 
 
 class Simulator:
@@ -60,14 +60,14 @@ class Simulator:
         patience: int,
         key: int,
     ) -> None:
-        """Each of the plan's steps is cut into `finer`; its waits are `patience` times as long."""
+        """Each of the plan's steps is cut into `finer`; its burn-in is `patience` times as long."""
         self.plan, self.placement, self.trials, problem = plan, placement, trials, plan.problem
         self.instrument = Instrument(problem, placement.wrt)
         self._held = torch.stack([placement.held(trial.given or {}) for trial in trials])
         starts = {id(trial.x0): trial.x0 for trial in trials if trial.x0 is not None}
         self._origins = {n: Origin(x0, problem, placement.wrt) for n, x0 in starts.items()}
         if any(trial.x0 is None for trial in trials):
-            self._pool = Starts(plan)(problem.theta, Paths(key, 0, problem.pilot_paths(_POOL)))
+            self._pool = Starts(plan)(problem.theta, Paths(key, 0, problem.pilot_paths(_POOL_SIZE)))
         self._finer, self._patience = finer, patience
         self._bundles = list(map(self._bundled, self._grouped()))
         order = [n for bundle in self._bundles for n in bundle.trials]
@@ -76,12 +76,14 @@ class Simulator:
         self._order = torch.cat([places[n] for n in order]).argsort() if self._bundles[1:] else None
 
     def _variants(self, trial: Trial) -> list[Tensor]:
-        """Its times, or those for each phase that it may have had."""
+        """The trial's times; if its phase in the period is unknown, a copy for each of several."""
         timeline = self.plan.problem.timeline
         if trial.has_phase or not timeline.period:
             return [trial.times]
-        count = min(_SCHEDULES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
-        # Each has its own part of the period, and its own place within that part.
+        count = (
+            min(_MAX_SCHEDULES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
+        )
+        # Stratified: each phase is in its own part of the period, at a different place within it.
         shares = [(n + (n * _GOLDEN + 0.5) % 1) / count for n in range(count)]
         phases = [share * timeline.period for share in shares]
         if timeline.dt:
@@ -89,30 +91,32 @@ class Simulator:
         return [trial.times + phase for phase in phases]
 
     @property
-    def _mixes(self) -> bool:
+    def _can_mix(self) -> bool:
         """Whether the paths of one launch may differ in their times."""
         reads_time = "t" in self.plan.problem.found.python_sources
         return can_carry(self.plan, self.placement.wrt) and not reads_time
 
     def _grouped(self) -> list[list[int]]:
-        """Trials of a like length go together, so that few steps are padding."""
+        """The indices of each bundle's trials. Similar lengths go together, to waste few steps."""
         groups: dict[Any, dict[Any, list[int]]] = {}
         for number, trial in enumerate(self.trials):
             kind, span = (digest(trial.times), trial.x0 is None), trial.times[-1] - trial.times[0]
             size = len(trial.times).bit_length() // 2, math.frexp(span)[1] // 2, trial.x0 is None
-            groups.setdefault(size if self._mixes else kind, {}).setdefault(kind, []).append(number)
-        alike = [list(group.values()) for group in groups.values()]
+            groups.setdefault(size if self._can_mix else kind, {}).setdefault(kind, []).append(
+                number
+            )
+        kinds_by_group = [list(group.values()) for group in groups.values()]
         return [
-            list(itertools.chain(*kinds[first : first + _SCHEDULES]))
-            for kinds in alike
-            for first in range(0, len(kinds), _SCHEDULES)
+            list(itertools.chain(*kinds[first : first + _MAX_SCHEDULES]))
+            for kinds in kinds_by_group
+            for first in range(0, len(kinds), _MAX_SCHEDULES)
         ]
 
     def _bundled(self, numbers: list[int]) -> _Bundle:
         plan, trials, patience = self.plan, [self.trials[n] for n in numbers], self._patience
         variants = [self._variants(trial) for trial in trials]
         distinct = {digest(times): times for times in itertools.chain(*variants)}
-        place = {name: number for number, name in enumerate(distinct)}
+        index_of = {name: number for number, name in enumerate(distinct)}
         settled, longest = trials[0].x0 is None, max(map(len, distinct.values()))
         edges = [edges_of(plan, t, settled=settled, patience=patience) for t in distinct.values()]
         schedules, steps = schedules_of(plan, edges)
@@ -125,8 +129,10 @@ class Simulator:
         times = times - period * (times / period + 1e-9).floor() if period else times
         return _Bundle(
             numbers,
-            Runner(plan, self.placement.wrt, schedules, steps * self._finer, mixed=self._mixes),
-            torch.tensor([[place[digest(times)] for times in each] for each in variants]),
+            Runner(plan, self.placement.wrt, schedules, steps * self._finer, mixed=self._can_mix),
+            torch.tensor(
+                [[index_of[digest(times)] for times in of_trial] for of_trial in variants]
+            ),
             padded([schedule.rows for schedule in schedules]),
             times.to(plan.problem.zero),
             torch.cat([n * longest + torch.arange(len(t.times)) for n, t in enumerate(trials)]),
@@ -150,7 +156,7 @@ class Simulator:
 
     @property
     def seconds(self) -> float:
-        """For one data set in a batch of a hundred, from counts of operations."""
+        """The time for one data set in a batch of a hundred, from counts of operations."""
         total = (
             _SECONDS_PER_VALUE * self.instrument.columns * sum(len(t.times) for t in self.trials)
         )
@@ -167,7 +173,7 @@ class Simulator:
         return max(8, 2 ** int(math.log2(max(1, _BATCH_NUMBERS // (legs * width)))))
 
     def __call__(self, values: Tensor, key: int, first: int) -> Tensor:
-        """(sets, rows, columns), for (sets, entries). A set's number and the key fix its noise."""
+        """(sets, rows, columns), from (sets, entries). A set's index and `key` fix its noise."""
         carried, fitted_start = self.placement.placed(values)
         parts = [
             self._run(bundle, carried, fitted_start, derive(key, number), first)
@@ -178,6 +184,7 @@ class Simulator:
     def _run(
         self, bundle: _Bundle, fitted: Tensor, fitted_start: Tensor, key: int, first: int
     ) -> Tensor:
+        """(sets, rows, columns): the readings of one bundle's trials. NaN where a path failed."""
         sets, held = len(fitted), self._held[bundle.trials]
         carried = torch.where(held.isnan(), fitted[:, None], held)  # (sets, trials, entries)
         starts = [
@@ -214,6 +221,6 @@ class Simulator:
 
 
 def _at_rows(states: Tensor, rows: Tensor) -> Tensor:
-    """With no copy, if the rows follow one another."""
+    """The states at these rows, as a view if the rows are consecutive."""
     first = int(rows[0])
     return states[:, first : first + len(rows)] if (rows.diff() == 1).all() else states[:, rows]

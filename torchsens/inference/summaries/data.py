@@ -1,4 +1,4 @@
-"""What a fit needs of its data, and that of records."""
+"""`Data`, which is what a fit needs of any kind of data; and `Recorded`, its form for records."""
 
 import abc
 import hashlib
@@ -28,7 +28,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.statistic import Statistic
 from torchsens.utils import trees
 
-_UNLIKE_COLUMNS = 8  # past which they are taken for one field, that one instrument reads
+_MAX_NOISE_LEVELS = 8  # with more columns, they are taken for one field that one instrument reads
 
 
 class Protocol(NamedTuple):
@@ -41,17 +41,17 @@ class Protocol(NamedTuple):
 
 
 class Data(abc.ABC):
-    """Numbers are flat, in float64 on the host."""
+    """The data of a fit. Numbers are flat, in float64 on the host."""
 
     observed: Tensor  # (k,): the summary of the user's data
     sections: list[Section]
     labels: list[str]
     # If the data come with their covariance, simulations only find the mean, and may be pooled.
     covariance: Tensor | None = None
-    least_covariance: Tensor | float = 0.0  # that they have, even if the model has none
-    is_of_shape: Tensor | None = None  # (k,), if the statistics are of our own choosing
-    may_have_noise = False  # of the instrument, that nobody has stated
-    noises = 1  # its levels: one for all columns, or one for each
+    least_covariance: Tensor | float = 0.0  # that the data have, even if the model has none
+    is_of_shape: Tensor | None = None  # (k,); None unless the summary is the default one
+    may_have_noise = False  # whether the instrument may have a noise that is not stated
+    noises = 1  # the number of its levels: one for all columns, or one for each
     records: Sequence[Record] = ()
 
     @abc.abstractmethod
@@ -63,30 +63,31 @@ class Data(abc.ABC):
 
     @property
     def identity(self) -> list[Any]:
-        """By which a checkpoint knows them."""
+        """What a checkpoint stores to recognise these data."""
         stated = [] if self.covariance is None else [self.covariance]
         return [*map(digest, [self.observed, *stated]), self.sections]
 
     def with_noises(self, summaries: Tensor, noises: Tensor) -> Tensor:
-        """For data whose instrument's noise is a statistic of its own, and is not simulated."""
+        """Append the fitted `noises`, where they are statistics themselves and not simulated."""
         return summaries
 
     def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`observed` and `covariance`. They may rest on what a regression leaves unexplained."""
+        """`observed` and `covariance`, which may depend on the residuals of this regression."""
         return self.observed, self.covariance
 
     def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
-        """The chance that neighbours would miss so much alike, and its factor on the variances."""
+        """The p-value of the correlation of neighbouring residuals, and its factor on variances."""
         return 1.0, 1.0
 
     def correction(
         self, scatter: Tensor, simulate: Callable[[int], Tensor]
     ) -> ScatterCorrection | None:
-        """From the model's `scatter` to that of the data, if they can show that it differs."""
+        """The correction from the model's `scatter` to the data's, if they show that it differs."""
         return None
 
 
 def records_in(data: Any) -> list[Record]:
+    """The records in the user's `data`; empty if it is of another kind."""
     listed = list(data) if isinstance(data, list | tuple) else [data]
     records = [item for item in listed if isinstance(item, Record)]
     if records and len(records) < len(listed):
@@ -95,6 +96,8 @@ def records_in(data: Any) -> list[Record]:
 
 
 class Recorded(Data):
+    """Records, under the default summary or the user's."""
+
     def __init__(
         self,
         records: list[Record],
@@ -111,7 +114,7 @@ class Recorded(Data):
                 "`summary`, or fit what `measure` makes of the series"
             )
         for record in records:
-            _check(record, problem, instrument.columns)
+            _check_record(record, problem, instrument.columns)
         self.trials = [
             Trial(r.times, r.x0, r.given, start_is_fitted=r.x0 is not None and r.x0 is fitted_start)
             for r in records
@@ -121,10 +124,12 @@ class Recorded(Data):
         values = torch.cat([record.values for record in records])
         if values.isnan().all():
             raise ValueError("the data has nothing but gaps")
-        self._table = _conditions(records, problem)
+        self._conditions_table = _conditions(records, problem)
         summariser: DefaultSummary | UsersSummary
         if summary is None:
-            summariser = DefaultSummary(records, _differing(self._table), period or 0.0)
+            summariser = DefaultSummary(
+                records, _varying_columns(self._conditions_table), period or 0.0
+            )
             self.is_of_shape = summariser.is_of_shape
         else:
             summariser = UsersSummary(summary, records, problem.zero)
@@ -136,7 +141,7 @@ class Recorded(Data):
             )
         self.observed = summariser.raw(values[None].to(problem.zero))[0].cpu()
         self.sections = [Section("summary", (len(self.labels),))]
-        self.noises = instrument.columns if instrument.columns <= _UNLIKE_COLUMNS else 1
+        self.noises = instrument.columns if instrument.columns <= _MAX_NOISE_LEVELS else 1
         self.may_have_noise = any(record.noise is None for record in records)
 
     def protocol(self, plan: Simulation) -> Protocol:
@@ -147,22 +152,25 @@ class Recorded(Data):
     @property
     def identity(self) -> list[Any]:
         columns = [[r.values, r.times[:, None], stated_noise(r)] for r in self.records]
-        table = torch.cat([torch.cat(each, 1) for each in columns])
+        table = torch.cat([torch.cat(of_record, 1) for of_record in columns])
         facts = [[r.noise is None, r.x0 is None, *r.given] for r in self.records]
         # A user's summary is known by its values, to few digits, as machines round differently.
-        is_ours = self.is_of_shape is not None
-        summary = self.labels if is_ours else [f"{value:.2g}" for value in self.observed.tolist()]
+        is_default = self.is_of_shape is not None
+        summary = (
+            self.labels if is_default else [f"{value:.2g}" for value in self.observed.tolist()]
+        )
         text = hashlib.sha256(repr([summary, facts]).encode()).hexdigest()[:16]
-        return [digest(table), digest(self._table), text]
+        return [digest(table), digest(self._conditions_table), text]
 
 
-def _check(record: Record, problem: Problem, columns: int) -> None:
-    rows, found = record.values.shape
-    if found != columns:
+def _check_record(record: Record, problem: Problem, columns: int) -> None:
+    """Refuse a record with the wrong columns, or with times between a map's steps."""
+    rows, width = record.values.shape
+    if width != columns:
         hint = "; it may be transposed" if rows == columns else ""
         raise ValueError(
             f"a record must have a row for each time, with the observable's {columns} values, and "
-            f"has {rows:,} rows of {found:,}{hint}"
+            f"has {rows:,} rows of {width:,}{hint}"
         )
     if problem.dt:
         times = record.times - record.times[0] * (record.x0 is None and not problem.timeline.period)
@@ -171,7 +179,7 @@ def _check(record: Record, problem: Problem, columns: int) -> None:
 
 
 def _conditions(records: list[Record], problem: Problem) -> Tensor:
-    """(records, n): the numbers of their starts and of what is given."""
+    """(records, n): each record's mean start and its given values, as one row."""
     names, rows = sorted({name for record in records for name in record.given}), []
     for record in records:
         row = [problem.zero.new_zeros(problem.size).double().cpu()]
@@ -179,15 +187,16 @@ def _conditions(records: list[Record], problem: Problem) -> Tensor:
             mean = Origin(record.x0, problem, NOTHING).points.double().mean(0).cpu()
             row[0][: len(mean)] = mean
         for name in names:
-            usual = problem.theta[problem.found.capture.names[name]].double().cpu().flatten()
+            default = problem.theta[problem.found.capture.names[name]].double().cpu().flatten()
             row.append(
-                read_numbers(record.given.get(name, usual), name).cpu().flatten() + 0 * usual
+                read_numbers(record.given.get(name, default), name).cpu().flatten() + 0 * default
             )
         rows.append(torch.cat(row))
     return torch.stack(rows)
 
 
-def _differing(table: Tensor) -> Tensor:
+def _varying_columns(table: Tensor) -> Tensor:
+    """The columns that differ between records, after one of zeros so that it is never empty."""
     return torch.cat([table[:, :1] * 0, table[:, (table != table[0]).any(0)]], 1)
 
 

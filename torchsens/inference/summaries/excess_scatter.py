@@ -1,4 +1,4 @@
-"""Where a record varies clearly more or less than the model's records do, its own errors count."""
+"""Correct the model's covariance where a record clearly varies more or less than it says."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ _MARGIN = 1.5  # on what chance allows the ratio of two covariances
 
 
 class ScatterCorrection(NamedTuple):
-    shrinking: Tensor  # (k, k): of the directions in which the record varies less
-    excess: Tensor  # (k, k): the covariance that it has more
+    shrinking: Tensor  # (k, k): shrinks the directions in which the record varies less
+    excess: Tensor  # (k, k): the covariance to add, where it varies more
 
     def applied(self, scatter: Tensor) -> Tensor:
         return self.shrinking @ scatter @ self.shrinking.T + self.excess
@@ -19,7 +19,7 @@ class ScatterCorrection(NamedTuple):
 def scatter_correction(
     recorded: Tensor, expected: list[Tensor], freedom: float
 ) -> ScatterCorrection | None:
-    """None, if the `recorded` covariance might be one more of the `expected` ones."""
+    """The correction, or None if the `recorded` covariance could be one of the `expected` ones."""
     mean, size, freedom = torch.stack(expected).mean(0), len(recorded), max(1.0, freedom)
     scales = (mean.diagonal() + 1e-6 * recorded.diagonal() + 1e-300).sqrt()
     ridge = torch.diag(scales**2) * max(1e-6, (size / (8 * freedom)) ** 4)

@@ -17,8 +17,9 @@ from torchsens.inference.summaries.summarisers import stated_noise
 from torchsens.model.observables.term import Section
 from torchsens.sampling.simulation import Simulation
 
-_VALUES, MOST_SERIES = 400, 1024  # past the first, neighbours in time are averaged
-_FLOOR = 1e-5  # of a column's size, below which no noise is believed
+_MAX_VALUES = 400  # with more, neighbours in time are averaged
+MOST_SERIES = 1024  # records times columns
+_NOISE_FLOOR = 1e-5  # of a column's size, below which no noise is believed
 _REWEIGHINGS = 4
 _FEWEST_NEIGHBOURS = 8
 
@@ -31,16 +32,16 @@ class Curves(Data):
         values = torch.cat([record.values for record in self.records])
         self.noises = recorded.noises
         is_auto = torch.cat([torch.full((len(r.times),), r.noise is None) for r in self.records])
-        self._floors = _FLOOR * values.nan_to_num(0).abs().amax(0).clamp(min=1e-100)
-        bars = torch.cat(list(map(stated_noise, self.records))).maximum(self._floors)
-        bars[is_auto] = 1.0
-        self._group(values, bars)
+        self._floors = _NOISE_FLOOR * values.nan_to_num(0).abs().amax(0).clamp(min=1e-100)
+        error_bars = torch.cat(list(map(stated_noise, self.records))).maximum(self._floors)
+        error_bars[is_auto] = 1.0
+        self._group(values, error_bars)
         self.observed = self.raw(values[None])[0]
-        self._variances = 1 / self._summed(bars[self._rows, self._columns][None] ** -2)[0]
+        self._variances = 1 / self._sum_by_run(error_bars[self._rows, self._columns][None] ** -2)[0]
         self.covariance = self._variances.diag()
 
         # (values, noises): which of the fitted noises each value has, if any.
-        rows, columns = self._rows[self._firsts], self._columns[self._firsts]
+        rows, columns = self._rows[self._starts_run], self._columns[self._starts_run]
         self._noise_of = one_hot(columns % self.noises, self.noises) * is_auto[rows, None].double()
         self._floors = self._floors if self.noises > 1 else self._floors.mean()
         self.may_have_noise = bool(is_auto.any())
@@ -48,34 +49,32 @@ class Curves(Data):
         self.labels += [f"log noise{suffix}" for suffix in suffixes] * self.may_have_noise
         self.sections = [Section("summary", (len(self.labels),))]
 
-    def _group(self, values: Tensor, bars: Tensor) -> None:
-        """The values that are present, series by series, in runs that each give one statistic."""
+    def _group(self, values: Tensor, error_bars: Tensor) -> None:
+        """Sort the present values by series, and cut those into runs of one statistic each."""
         lengths = torch.tensor([len(record.times) for record in self.records])
-        record_of, times = (
-            torch.repeat_interleave(lengths),
-            torch.cat([r.times for r in self.records]),
-        )
+        record_of = torch.repeat_interleave(lengths)
+        times = torch.cat([record.times for record in self.records])
         self._columns, self._rows = (~values.T.isnan()).nonzero().T
         series = self._columns * len(lengths) + record_of[self._rows]
-        place = torch.arange(len(series)) - torch.searchsorted(series, series)
-        self._firsts = place % math.ceil(len(series) / _VALUES) == 0
-        self._run_of = self._firsts.cumsum(0) - 1
-        self._follows = place[self._firsts][1:] > 0
-        weights = bars[self._rows, self._columns] ** -2
-        self._weights = weights / self._summed(weights[None])[0, self._run_of]
+        position = torch.arange(len(series)) - torch.searchsorted(series, series)
+        self._starts_run = position % math.ceil(len(series) / _MAX_VALUES) == 0
+        self._run_of = self._starts_run.cumsum(0) - 1
+        self._follows = position[self._starts_run][1:] > 0
+        weights = error_bars[self._rows, self._columns] ** -2
+        self._weights = weights / self._sum_by_run(weights[None])[0, self._run_of]
         self.labels = [
             f"value at time {times[row]:.4g}"
             + f" of record {record_of[row]}" * (len(lengths) > 1)
             + f" in column {column}" * (values.shape[1] > 1)
-            for row, column in zip(self._rows[self._firsts], self._columns[self._firsts])
+            for row, column in zip(self._rows[self._starts_run], self._columns[self._starts_run])
         ]
 
-    def _summed(self, values: Tensor) -> Tensor:
+    def _sum_by_run(self, values: Tensor) -> Tensor:
         totals = values.new_zeros(len(values), int(self._run_of[-1]) + 1)
         return totals.index_add(1, self._run_of.to(values.device), values)
 
     def raw(self, records: Tensor) -> Tensor:
-        return self._summed(
+        return self._sum_by_run(
             records[:, self._rows, self._columns] * self._weights.to(records.device)
         )
 
@@ -100,16 +99,16 @@ class Curves(Data):
         return observed, torch.cat([variances, student(freedom) ** 2 / (2 * freedom)]).diag()
 
     def noises_left(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """In what a regression cannot explain, with their degrees of freedom."""
-        left = gap = self.observed - mean
+        """The noise levels that a regression's residuals show, and their degrees of freedom."""
+        residuals = gap = self.observed - mean
         shares = torch.ones_like(gap)
         for _ in range(_REWEIGHINGS):
             freedom = (shares @ self._noise_of).clamp(min=1)
-            squares = (left**2 / self._variances) @ self._noise_of
+            squares = (residuals**2 / self._variances) @ self._noise_of
             noises = (squares / freedom + self._floors**2).sqrt()
             errors = self._variances_under(noises).sqrt()
             inverse = (slopes / errors[:, None]).pinverse(1e-5) / errors
-            left, shares = gap - slopes @ (inverse @ gap), 1 - (slopes * inverse.T).sum(1)
+            residuals, shares = gap - slopes @ (inverse @ gap), 1 - (slopes * inverse.T).sum(1)
         return noises, freedom
 
     def _variances_under(self, noises: Tensor) -> Tensor:
@@ -120,9 +119,8 @@ class Curves(Data):
         if pairs < _FEWEST_NEIGHBOURS:
             return 1.0, 1.0
         products = (gaps[1:] * gaps[:-1])[self._follows]
-        # Each fitted entry takes a smooth shape out of the gaps, which lowers their correlation.
-        correlation = float((products.mean() / gaps.square().mean()).nan_to_num(0)) + fitted / len(
-            gaps
-        )
-        kept = min(max(correlation, 0.0), 0.95)
-        return math.erfc(correlation * (pairs / 2) ** 0.5) / 2, (1 + kept) / (1 - kept)
+        # Each fitted entry removes a smooth shape from the residuals, and lowers their correlation.
+        measured = float((products.mean() / gaps.square().mean()).nan_to_num(0))
+        correlation = measured + fitted / len(gaps)
+        clipped = min(max(correlation, 0.0), 0.95)
+        return math.erfc(correlation * (pairs / 2) ** 0.5) / 2, (1 + clipped) / (1 - clipped)

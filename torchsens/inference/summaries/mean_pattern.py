@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-_GROUPS = 6  # sets of conditions, up to which each has a pattern of its own
+_MAX_GROUPS = 6  # sets of conditions, up to which each has a pattern of its own
 _KNOTS = 4, 6, 9, 14, 20, 30, 45
 _HARMONICS = 2, 3, 4, 6
 _MOST_FUNCTIONS = 96
@@ -18,7 +18,7 @@ class Rows(NamedTuple):
 
     times: Tensor
     records: Tensor  # the number of its record
-    started: Tensor  # whether that began at an x0
+    started: Tensor  # whether that record began at an x0
     conditions: Tensor  # (values, n)
     variances: Tensor  # of the instrument, as stated
 
@@ -32,20 +32,21 @@ class PatternBasis(NamedTuple):
         return PatternBasis(functions, [a + b for a in self.labels for b in other.labels])
 
     def independent(self) -> "PatternBasis":
-        """Without the functions that those before them span."""
+        """The basis without any function that the earlier ones span."""
         kept: list[int] = []
         span = self.functions[:, :0]
-        for place, function in enumerate(self.functions.T):
-            rest = function - span @ (span.T @ function)
-            if rest.norm() > 1e-3 * function.norm():
-                kept, span = [*kept, place], torch.cat([span, rest[:, None] / rest.norm()], 1)
-        return PatternBasis(self.functions[:, kept], [self.labels[place] for place in kept])
+        for index, function in enumerate(self.functions.T):
+            residual = function - span @ (span.T @ function)
+            if residual.norm() > 1e-3 * function.norm():
+                kept = [*kept, index]
+                span = torch.cat([span, residual[:, None] / residual.norm()], 1)
+        return PatternBasis(self.functions[:, kept], [self.labels[index] for index in kept])
 
 
 def by_condition(rows: Rows) -> PatternBasis:
-    """One for each set of conditions if those are few, and else a cubic in the ranks of each."""
+    """An indicator for each set of conditions if those are few, and else cubics in their ranks."""
     sets, group = rows.conditions.unique(dim=0, return_inverse=True)
-    if len(sets) <= _GROUPS:
+    if len(sets) <= _MAX_GROUPS:
         labels = [f" under conditions {n}" * (len(sets) > 1) for n in range(len(sets))]
         return PatternBasis(one_hot(group).double(), labels)
     functions, labels = [torch.ones_like(rows.times)], [""]
@@ -58,6 +59,7 @@ def by_condition(rows: Rows) -> PatternBasis:
 
 
 def by_season(times: Tensor, period: float, harmonics: int) -> PatternBasis:
+    """A constant, and the first `harmonics` of the period if there is one."""
     functions, labels = [torch.ones_like(times)], [""]
     for n in range(1, 1 + harmonics * bool(period)):
         phases = math.tau * n * times / period
@@ -67,7 +69,7 @@ def by_season(times: Tensor, period: float, harmonics: int) -> PatternBasis:
 
 
 def by_time(times: Tensor, count: int) -> PatternBasis:
-    """Hats, with as many distinct times between any two knots."""
+    """Up to `count` hat functions, with equally many distinct times between any two knots."""
     distinct = times.unique()
     knots = distinct[torch.linspace(0, len(distinct) - 1, count).round().long().unique()]
     functions = torch.ones_like(times)[:, None]
@@ -80,26 +82,27 @@ def by_time(times: Tensor, count: int) -> PatternBasis:
 
 
 def pattern_of(rows: Rows, values: Tensor, period: float, *, brief: bool) -> PatternBasis:
-    """The one that Schwarz's criterion picks, beside the value before as a regressor."""
+    """The basis that Schwarz's criterion picks, with the previous value as a further regressor."""
     conditions, started = by_condition(rows), rows.started
-    in_time = _KNOTS if started.any() else _HARMONICS if period else _HARMONICS[:1]
-    before = values.roll(1) * (rows.records == rows.records.roll(1))
+    sizes = _KNOTS if started.any() else _HARMONICS if period else _HARMONICS[:1]
+    previous = values.roll(1) * (rows.records == rows.records.roll(1))
 
     def basis(size: int) -> PatternBasis:
         season = by_season(rows.times, period, min(size, _HARMONICS[-1]))
-        course = by_time(rows.times.where(started, rows.times[started.byte().argmax()]), size)
-        both = [season.functions * ~started[:, None], course.functions * started[:, None]]
+        transient = by_time(rows.times.where(started, rows.times[started.byte().argmax()]), size)
+        both = [season.functions * ~started[:, None], transient.functions * started[:, None]]
         return (
-            PatternBasis(torch.cat(both, 1), season.labels + course.labels) * conditions
+            PatternBasis(torch.cat(both, 1), season.labels + transient.labels) * conditions
         ).independent()
 
     def criterion(candidate: PatternBasis) -> float:
-        regressors, count = torch.cat([candidate.functions, before[:, None]], 1), len(values)
-        left = values - regressors @ (regressors.pinverse() @ values)
-        return count * float(left.square().mean().log()) + regressors.shape[1] * math.log(count)
+        regressors, count = torch.cat([candidate.functions, previous[:, None]], 1), len(values)
+        residuals = values - regressors @ (regressors.pinverse() @ values)
+        log_variance = float(residuals.square().mean().log())
+        return count * log_variance + regressors.shape[1] * math.log(count)
 
-    candidates = [basis(in_time[0])]
-    for size in () if brief else in_time[1:]:
+    candidates = [basis(sizes[0])]
+    for size in () if brief else sizes[1:]:
         if len((finer := basis(size)).labels) > min(_MOST_FUNCTIONS, 0.6 * len(values)):
             break
         candidates.append(finer)

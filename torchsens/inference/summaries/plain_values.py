@@ -15,7 +15,7 @@ _ROUNDING = 1e-6  # of a correlation, in a matrix that came as float32
 
 
 def read_values(what: str, given: Any, sections: list[Section]) -> tuple[Tensor, Tensor]:
-    """The entries in the order of the sections, and the places that they had in an estimate."""
+    """The flat entries in the order of `sections`, and the index that each had in `given`."""
     names = [section.name for section in sections]
     if isinstance(given, Estimate):
         places = torch.arange(given.value.numel(), device="cpu")
@@ -23,9 +23,9 @@ def read_values(what: str, given: Any, sections: list[Section]) -> tuple[Tensor,
         theirs = theirs or {"": (Section("", tuple(given.value.shape)), places)}
         _check_names(what, names, list(theirs))
         for section in sections:
-            _check_like(section, theirs[section.name][0])
+            _check_same_statistic(section, theirs[section.name][0])
         order = torch.cat([theirs[name][1] for name in names])
-        return _numbers(what, given.value).flatten()[order], order
+        return _finite_numbers(what, given.value).flatten()[order], order
     if is_pandas(given) and given.ndim == 1 and _is_labelled(given, names):
         given = dict(given.items())
     if isinstance(given, Mapping):
@@ -56,7 +56,7 @@ def _check_names(what: str, names: list[str], given: list[str]) -> None:
         raise ValueError(f"{what} must have the names of the statistics, {ours}, and has {theirs}")
 
 
-def _check_like(ours: Section, theirs: Section) -> None:
+def _check_same_statistic(ours: Section, theirs: Section) -> None:
     of = f" of {ours.name!r}" if ours.name else ""
     if [n for n in ours.shape if n > 1] != [n for n in theirs.shape if n > 1]:
         raise ValueError(f"the data{of} must have shape {ours.shape}, got {theirs.shape}")
@@ -64,7 +64,7 @@ def _check_like(ours: Section, theirs: Section) -> None:
         raise ValueError(f"the data{of} must be of the same statistic, but its {ours.axis}s differ")
 
 
-def _numbers(what: str, given: Any) -> Tensor:
+def _finite_numbers(what: str, given: Any) -> Tensor:
     numbers = read_numbers(given, what).cpu()
     if numbers.isnan().any():
         raise ValueError(f"{what} must be finite; leave a missing entry out of the statistic")
@@ -72,7 +72,8 @@ def _numbers(what: str, given: Any) -> Tensor:
 
 
 def _shaped(what: str, given: Any, section: Section) -> Tensor:
-    numbers = _numbers(what, given)
+    """The flat numbers of one section. A single number serves as the error of every entry."""
+    numbers = _finite_numbers(what, given)
     if what.startswith("error") and not numbers.ndim:
         return numbers.repeat(section.size)
     if numbers.squeeze().shape != tuple(n for n in section.shape if n > 1):
@@ -81,18 +82,19 @@ def _shaped(what: str, given: Any, section: Section) -> Tensor:
 
 
 def read_error(error: Any, sections: list[Section]) -> Tensor:
+    """The covariance of the flat entries, from the user's deviations or covariance."""
     size = sum(section.size for section in sections)
     names = [section.name for section in sections]
     if is_pandas(error) and error.ndim == 2 and _is_labelled(error, names):
         _check_names("error", names, list(error.index))
         error = error.loc[names, names]
-    if not isinstance(error, Mapping) and _numbers("error", error).shape == (size, size):
-        return _checked(_numbers("error", error))
+    if not isinstance(error, Mapping) and _finite_numbers("error", error).shape == (size, size):
+        return _checked_covariance(_finite_numbers("error", error))
     deviations = read_values("error", error, sections)[0]
-    return _checked(torch.diag(deviations * deviations.abs()))
+    return _checked_covariance(torch.diag(deviations * deviations.abs()))
 
 
-def _checked(covariance: Tensor) -> Tensor:
+def _checked_covariance(covariance: Tensor) -> Tensor:
     deviations = covariance.diagonal().clamp(min=0).sqrt()
     correlation = covariance / torch.outer(deviations, deviations)
     if not (

@@ -25,13 +25,14 @@ from torchsens.programs.lag_cycle import spacing_of
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 
-_MEMORIES = 24  # in each of the paths whose mean stands for a long-time average
-_COMPARED = 8  # simulated records, whose own errors the data's are held against
+_MEMORIES_PER_PATH = 24  # autocorrelation times in a path whose mean stands for the long run
+_COMPARED_RECORDS = 8  # simulated records, with whose estimated errors the data's are compared
 
 
 def read_stated(
     instrument: Instrument, x0: Any, data: Any, error: Any, duration: float | None, fits_start: bool
 ) -> Data:
+    """The `Data` for plain values with an error or a duration, or for a result of `measure`."""
     problem = instrument.problem
     if error is not None and duration is not None:
         raise ValueError("give the data either an error or a duration")
@@ -73,6 +74,8 @@ def _check_fits_model(problem: Problem, reduction: Reduction, fitted: tuple[int,
 
 
 class PlainValues(_OfStatistics):
+    """Values of statistics, with their error or the duration of the record that they came from."""
+
     def __init__(
         self, instrument: Instrument, trial: Trial, data: Any, error: Any, duration: float | None
     ) -> None:
@@ -87,22 +90,22 @@ class PlainValues(_OfStatistics):
 
     def protocol(self, plan: Simulation) -> Protocol:
         if plan.problem.model.averaged:
-            return self._in_the_long_run(plan)
+            return self._long_run_protocol(plan)
         T, terms = plan.problem.model.T, self.reduction.terms
         wanted = [[max(0.0, T - term.lags[-1] + lag) for lag in term.lags] for term in terms]
-        times, windowings = sorted({time for each in wanted for time in each}), []
-        for term, columns, each in zip(terms, self.reduction.columns, wanted):
-            rows, present = list(map(times.index, each)), torch.ones(len(times), 1).bool()
+        times, windowings = sorted({time for term_times in wanted for time in term_times}), []
+        for term, columns, term_times in zip(terms, self.reduction.columns, wanted):
+            rows, present = list(map(times.index, term_times)), torch.ones(len(times), 1).bool()
             starts, lags = torch.arange(len(times)) == rows[0], [row - rows[0] for row in rows]
             windowings.append(Windowing(term, columns, lags, starts, present))
         trial = self.trial._replace(times=_tensor(times))
         return Protocol([trial], StatisticsOfRows(windowings))
 
-    def _in_the_long_run(self, plan: Simulation) -> Protocol:
+    def _long_run_protocol(self, plan: Simulation) -> Protocol:
         """A window begins at each multiple of a spacing, and has a row for each of its lags."""
         timeline, reduction = plan.problem.timeline, self.reduction
         spacing = self._spacing(plan)
-        length = self.duration or timeline.whole(_MEMORIES * plan.memory) + reduction.span
+        length = self.duration or timeline.whole(_MEMORIES_PER_PATH * plan.memory) + reduction.span
         # Each lag is some whole spacings, and one of a few offsets.
         places = {lag: divmod(round(lag / spacing, 4), 1) for lag in reduction.lags}
         offsets = sorted({round(offset, 4) for _, offset in places.values()})
@@ -121,7 +124,10 @@ class PlainValues(_OfStatistics):
         return Protocol([Trial(times, has_phase=False)], StatisticsOfRows(windowings))
 
     def _spacing(self, plan: Simulation) -> float:
-        """Rows are nearly continuous, but cost little beside the steps. Lags fall on them."""
+        """The time between windows: nearly continuous, yet cheap beside the steps.
+
+        The lags fall on its multiples, if they have a common spacing.
+        """
         step, dt = plan.stepper.step, plan.problem.dt
         wanted = max(step, min(plan.memory / 8, step * (2 + self.columns / 4)))
         if dt:
@@ -135,7 +141,7 @@ def _tensor(numbers: list[float]) -> Tensor:
 
 
 class Measured(_OfStatistics):
-    """The record is gone, but its length, its spacing, its gaps and its own errors are known."""
+    """A result of `measure`, which keeps its record's length, spacing, gaps and errors."""
 
     def __init__(self, instrument: Instrument, data: Estimate) -> None:
         super().__init__(instrument, data)
@@ -149,11 +155,11 @@ class Measured(_OfStatistics):
         windows, self.windowings = restored(data.settings["windows"]), []
         reduction = self.reduction
         for term, columns, entries in zip(reduction.terms, reduction.columns, reduction.results):
-            first = [windows[n] for n in self.order[entries].tolist()]
-            first = first[: term.width if term.form.columns == 1 else 1]
-            present = torch.stack([each.present for each in first], 1)
+            by_column = [windows[n] for n in self.order[entries].tolist()]
+            by_column = by_column[: term.width if term.form.columns == 1 else 1]
+            present = torch.stack([of_column.present for of_column in by_column], 1)
             present = present[:, :1] if (present == present[:, :1]).all() else present
-            starts = torch.arange(len(present)) % first[0].hop == 0
+            starts = torch.arange(len(present)) % by_column[0].hop == 0
             self.windowings.append(
                 Windowing(term, columns, in_rows(term, self.dt), starts, present)
             )
@@ -166,24 +172,32 @@ class Measured(_OfStatistics):
     def correction(
         self, scatter: Tensor, simulate: Callable[[int], Tensor]
     ) -> ScatterCorrection | None:
-        """A record's estimate of its own errors has biases, so the model's records make it too."""
+        """Compare the record's estimate of its errors with the same estimate on simulated records.
+
+        The estimate has biases, which then cancel.
+        """
         if (
             not self.knows_its_errors
             or scatter_correction(self.recorded, [scatter], self.freedom) is None
         ):
             return None
-        estimates = [each for each in map(self._errors_of, simulate(_COMPARED)) if each is not None]
+        estimates = [
+            estimate
+            for estimate in map(self._errors_of, simulate(_COMPARED_RECORDS))
+            if estimate is not None
+        ]
         return scatter_correction(self.recorded, estimates, self.freedom) if estimates else None
 
     def _errors_of(self, record: Tensor) -> Tensor | None:
+        """The covariance that `measure` would estimate from this record; None if not finite."""
         cells = Cells.of([self.rows], record.device)
-        each = []
+        by_term = []
         try:
             for term, columns, _, _, present in self.windowings:
                 values = record[:, columns].double().where(present.to(record.device), torch.nan)
-                each.append(parts_of(term, values, self.dt, cells, []))
+                by_term.append(parts_of(term, values, self.dt, cells, []))
         except DivergenceError:
             return None
-        parts = Parts(*(torch.cat(field, -1) for field in zip(*each)))
+        parts = Parts(*(torch.cat(field, -1) for field in zip(*by_term)))
         covariance = spread_with_memory(parts, cells)[0].covariance.cpu()
         return covariance if covariance.isfinite().all() else None

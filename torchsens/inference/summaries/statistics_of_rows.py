@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from torchsens.model.observables.term import Term
 
 _CHUNK = 2**17  # numbers at a time, which then stay in the cache
-_NUMBERS = 2**20  # that `combine` gets in one call
+_COMBINE_NUMBERS = 2**20  # that `combine` gets in one call
 
 
 def in_chunks(records: Tensor) -> tuple[Tensor, ...]:
-    """A few sets at a time. A GPU is better served by all at once."""
+    """Split a batch into a few data sets at a time; on a GPU, all at once is faster."""
     return (records,) if records.is_cuda else records.split(max(1, _CHUNK // records[0].numel()))
 
 
@@ -27,27 +27,33 @@ class Windowing(NamedTuple):
     columns: slice
     lags: list[int]  # in rows
     starts: Tensor  # (rows,): whether a window may begin there
-    present: Tensor  # (rows, its columns or 1): whether a value is no gap
+    present: Tensor  # (rows, its columns or 1): True where the value is not a gap
 
 
 class StatisticsOfRows:
-    """Raw means come first, so that several records can be pooled before `then`."""
+    """A summariser that takes raw means first, so that records can be pooled before `then`."""
 
     def __init__(self, windowings: list[Windowing]) -> None:
-        self._parts = [(_Pairs if w.term.form.paired else _Windows)(w) for w in windowings]
+        self._parts = [
+            (_PairedStatistic if w.term.form.paired else _WindowedStatistic)(w) for w in windowings
+        ]
 
     def raw(self, records: Tensor) -> Tensor:
         """(sets, rows, columns) -> (sets, raw)."""
         chunks = in_chunks(records)
-        each = ([part.raw(chunk[..., part.columns]) for part in self._parts] for chunk in chunks)
-        return torch.cat([torch.cat(parts, 1) for parts in each])
+        by_chunk = (
+            [part.raw(chunk[..., part.columns]) for part in self._parts] for chunk in chunks
+        )
+        return torch.cat([torch.cat(parts, 1) for parts in by_chunk])
 
     def finish(self, raw: Tensor) -> Tensor:
         pieces = raw.split([part.size for part in self._parts], 1)
         return torch.cat([part.then(piece) for part, piece in zip(self._parts, pieces)], 1)
 
 
-class _Windows:
+class _WindowedStatistic:
+    """Any statistic, as a mean of `combine` over the windows that have no gap."""
+
     def __init__(self, windowing: Windowing) -> None:
         self.term, self.columns, lags, starts, present = windowing
         firsts = starts[: len(starts) - lags[-1]].nonzero()
@@ -60,7 +66,7 @@ class _Windows:
 
     def raw(self, values: Tensor) -> Tensor:
         total = values.new_zeros(len(values), self.size, dtype=torch.float64)
-        windows = max(1, _NUMBERS // (len(values) * self.rows.shape[1] * values.shape[2]))
+        windows = max(1, _COMBINE_NUMBERS // (len(values) * self.rows.shape[1] * values.shape[2]))
         for rows, weights in zip(self.rows.split(windows), self.weights.to(total).split(windows)):
             taken = values.index_select(1, rows.flatten().to(values.device))
             combined = self.term.combine(taken.view(-1, rows.shape[1], values.shape[2]))
@@ -73,7 +79,7 @@ class _Windows:
         return total
 
 
-class _Pairs:
+class _PairedStatistic:
     """An autocovariance or an autocorrelation, in which a gap costs only its own pairs.
 
     Five means of a pair (a, b) fix either.
@@ -109,19 +115,19 @@ class _Pairing:
         self.counts = firsts.sum() - torch.bincount(self.left_out[0][0], minlength=len(lags))
 
     def means(self, values: Tensor) -> Tensor:
-        """(sets, 5, lags): those of a, b, a², b² and a b."""
+        """(sets, 5, lags): the means of a, b, a², b² and a b."""
         masks, rows = self.masks.to(values.device), values.shape[1]
         a, b = values * masks[0], values * masks[1]
         products = [_dot(a[:, : rows - lag], b[:, lag:]) for lag in self.lags]
         sides = zip((a, b, a * a, b * b), 2 * self.left_out)
-        sums = [self._summed(side, *left_out.to(values.device)) for side, left_out in sides]
+        sums = [self._sum_over_pairs(side, *left_out.to(values.device)) for side, left_out in sides]
         return torch.stack([*sums, torch.stack(products, 1)], 1) / self.counts.to(values.device)
 
-    def _summed(self, values: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
+    def _sum_over_pairs(self, values: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
         totals = values.sum(1, keepdim=True).repeat(1, len(self.lags))
         return totals.index_add(1, lags, values[:, rows], alpha=-1)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    """Of each row. For a single long one, BLAS is three times as fast."""
+    """The dot product of each pair of rows. For a single long one, BLAS is three times as fast."""
     return a @ b[0] if len(b) == 1 else vecdot(a, b)

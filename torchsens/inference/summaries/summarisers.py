@@ -1,4 +1,4 @@
-"""The summaries of records: ours, or the user's own."""
+"""The summaries of records: the default one, or the user's."""
 
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -24,6 +24,8 @@ class Summariser(Protocol):
 
 
 class DefaultSummary:
+    """A `Column` summary for each column that has any values."""
+
     def __init__(self, records: list[Record], conditions: Tensor, period: float) -> None:
         """`conditions` is (records, n)."""
         values = torch.cat([record.values for record in records])
@@ -45,45 +47,46 @@ class DefaultSummary:
         self.is_of_shape = torch.tensor([part.is_of_shape for part in parts for _ in part.labels])
 
     def raw(self, records: Tensor) -> Tensor:
-        def of(chunk: Tensor) -> Tensor:
+        def of_chunk(chunk: Tensor) -> Tensor:
             return torch.cat(
-                [p.values.double().view(len(chunk), -1) for p in self._parts(chunk)], 1
+                [part.values.double().view(len(chunk), -1) for part in self._parts(chunk)], 1
             )
 
-        return torch.cat(list(map(of, in_chunks(records))))
+        return torch.cat(list(map(of_chunk, in_chunks(records))))
 
     def finish(self, raw: Tensor) -> Tensor:
         return raw
 
     def _parts(self, records: Tensor) -> Iterator[SummaryPart]:
         values = {
-            number: _rows(records[..., number], kept) for number, (kept, _) in self.columns.items()
+            number: _kept_rows(records[..., number], kept)
+            for number, (kept, _) in self.columns.items()
         }
         spreads = {n: column.spread(values[n]) for n, (_, column) in self.columns.items()}
         scores = {number: z for number, (z, _) in spreads.items()}
         for number, (_, column) in self.columns.items():
-            others = {} if self.brief else self._others(number, scores)
+            others = {} if self.brief else self._cross_regressors(number, scores)
             of = f" of column {number}" * (self.width > 1)
             for part in column.summarised(values[number], *spreads[number], others):
                 yield part._replace(labels=[label + of for label in part.labels])
 
-    def _others(self, number: int, scores: dict[int, Tensor]) -> Regressors:
-        """Each other column in the row before, and each earlier one in the same row."""
+    def _cross_regressors(self, number: int, scores: dict[int, Tensor]) -> Regressors:
+        """Each other column in the row before, and each earlier column in the same row."""
         kept, others = self.columns[number][0], {}
         for other in scores.keys() - {number}:
-            whole = scores[other].new_zeros(len(scores[other]), len(self._follows))
-            whole[:, self.columns[other][0]] = scores[other]
+            padded = scores[other].new_zeros(len(scores[other]), len(self._follows))
+            padded[:, self.columns[other][0]] = scores[other]
             if (seen := self._present(other).roll(1) & self._follows)[kept].any():
-                others[f"column {other} before"] = (whole.roll(1, 1) * seen.to(whole))[:, kept]
+                others[f"column {other} before"] = (padded.roll(1, 1) * seen.to(padded))[:, kept]
             if other < number and self._present(other)[kept].any():
-                others[f"column {other}"] = whole[:, kept]
+                others[f"column {other}"] = padded[:, kept]
         return others
 
     def _present(self, number: int) -> Tensor:
         return torch.zeros_like(self._follows).index_fill(0, self.columns[number][0], True)
 
 
-def _rows(values: Tensor, kept: Tensor) -> Tensor:
+def _kept_rows(values: Tensor, kept: Tensor) -> Tensor:
     return values if len(kept) == values.shape[1] else values[:, kept]
 
 
@@ -92,7 +95,7 @@ def stated_noise(record: Record) -> Tensor:
 
 
 class UsersSummary:
-    """It gets one (sets, rows, columns) tensor for each record, with NaN in the gaps."""
+    """The user's function, which gets (sets, rows, columns) for each record, with NaN in gaps."""
 
     def __init__(
         self, function: Callable[..., Tensor], records: list[Record], like: Tensor
@@ -111,10 +114,10 @@ class UsersSummary:
     def raw(self, records: Tensor) -> Tensor:
         records = records.to(self.like).masked_fill(self._gaps, torch.nan)
         with torch.no_grad(), as_the_user_set():
-            found = self.function(list(records.split(self._lengths, 1)))
-        if not isinstance(found, Tensor) or found.shape[:1] != records.shape[:1]:
+            summaries = self.function(list(records.split(self._lengths, 1)))
+        if not isinstance(summaries, Tensor) or summaries.shape[:1] != records.shape[:1]:
             raise ValueError("summary must return a tensor with a row for each data set")
-        return found.double().reshape(len(records), -1)
+        return summaries.double().reshape(len(records), -1)
 
     def finish(self, raw: Tensor) -> Tensor:
         return raw
