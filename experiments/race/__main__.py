@@ -33,8 +33,11 @@ def ours(problem: Problem, data: Any, seed: int, **options: Any) -> Entry:
         fit = problem.fit(data, seed=seed, progress=False, **options)
     if not fit.converged:
         print(f"seed {seed} has not converged: {fit.warnings}", flush=True)
-    flat = (torch.cat([t.flatten() for t in own.values()]) for own in (fit.parameters, fit.stderr))
-    return Entry(*(own.double().numpy() for own in flat), fit.steps, fit.seconds)
+    flat = (
+        torch.cat([t.flatten() for t in by_name.values()])
+        for by_name in (fit.parameters, fit.stderr)
+    )
+    return Entry(*(vector.double().numpy() for vector in flat), fit.steps, fit.seconds)
 
 
 def first_call(name: str, file: str) -> float:
@@ -44,8 +47,8 @@ def first_call(name: str, file: str) -> float:
 
 def columns(entry: Entry, reference: Entry, truth: Any) -> list[float]:
     """Distances are root-mean-square, in the reference's errors."""
-    gaps = ((entry.mean - own) / reference.width for own in (reference.mean, truth))
-    near, true = (float(np.mean(own**2)) ** 0.5 for own in gaps)
+    gaps = ((entry.mean - target) / reference.width for target in (reference.mean, truth))
+    near, true = (float(np.mean(gap**2)) ** 0.5 for gap in gaps)
     return [entry.steps, entry.seconds, near, np.mean(entry.width / reference.width), true]
 
 
@@ -66,7 +69,7 @@ def race(name: str, seeds: range) -> None:
             if all(seconds < SLOW for _, seconds, *_ in found[label]):
                 found[label].append(columns(entrant(seed), reference, problem.truth.numpy()))
                 print(label, *map(rounded, found[label][-1]), file=sys.stderr, flush=True)
-    table([name, *HEADER], ([label, *map(spread, zip(*own))] for label, own in found.items()))
+    table([name, *HEADER], ([label, *map(spread, zip(*runs))] for label, runs in found.items()))
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         np.savez(file.name, data=data, covariance=covariance)
         seconds = cold("experiments.race.__main__", "first_call", name, file.name)

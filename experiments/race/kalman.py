@@ -36,9 +36,9 @@ def lorenz(x: Any, theta: Any, out: Any) -> None:
 def ring(x: Any, forcing: Any, out: Any) -> None:
     for n in range(len(x)):
         ahead, behind, far = x[(n + 1) % len(x)], x[n - 1], x[n - 2]
-        own, pushed, slope = x[n], forcing[n], out[n]
+        here, pushed, slope = x[n], forcing[n], out[n]
         for m in range(TILE):
-            slope[m] = (ahead[m] - far[m]) * behind[m] - own[m] + pushed[m]
+            slope[m] = (ahead[m] - far[m]) * behind[m] - here[m] + pushed[m]
 
 
 @numba.njit(fastmath=True)
@@ -56,13 +56,14 @@ def moments(drift: Any, starts: Any, theta: Any, pairs: Any, skipped: int, kept:
     sums, h = np.zeros((tiles, size + len(pairs), TILE), np.float32), np.float32(DT)
     half, third, sixth = np.float32(DT / 2), np.float32(DT / 3), np.float32(DT / 6)
     for tile in numba.prange(tiles):
-        x, total, own, out = starts[tile].copy(), starts[tile].copy(), theta[tile], sums[tile]
+        x, total = starts[tile].copy(), starts[tile].copy()
+        parameters, out = theta[tile], sums[tile]
         k, trial = np.empty_like(x), np.empty_like(x)
         for step in range(skipped + kept):
-            drift(x, own, k)
+            drift(x, parameters, k)
             for ahead, weight in ((half, sixth), (half, third), (h, third)):
                 stage(trial, total, x, k, ahead, weight)
-                drift(trial, own, k)
+                drift(trial, parameters, k)
             last, new, slope = total.ravel(), x.ravel(), k.ravel()
             for n in range(len(new)):
                 last[n] += sixth * slope[n]

@@ -38,8 +38,8 @@ class Problem(NamedTuple):
         return torchsens.measure(self.statistics, series, DT)
 
     def fit(self, data: Any, **options: Any) -> torchsens.Fit:
-        own = self.model, self.statistics, self.x0, data
-        return torchsens.calibrate(*own, prior=self.prior, wrt=list(self.prior), **options)
+        arguments = self.model, self.statistics, self.x0, data
+        return torchsens.calibrate(*arguments, prior=self.prior, wrt=list(self.prior), **options)
 
 
 def state(x: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ def weights() -> Problem:
     middle = truth + 0.1 * torch.randn(61, generator=torch.Generator().manual_seed(0))
     vector_to_parameters(middle, model.parameters())
     prior: dict[str, Distribution] = {
-        name: Normal(own.detach().clone(), 0.1) for name, own in model.named_parameters()
+        name: Normal(weights.detach().clone(), 0.1) for name, weights in model.named_parameters()
     }
     x0 = 8 + torch.sin(torch.arange(100.0))
     return Problem(model, x0, MEANS_AND_DEVIATIONS, prior, truth, 50.0)

@@ -17,9 +17,9 @@ from torchsens.statistics import autocorrelation, autocovariance, variance
 
 
 def test_what_the_data_cannot_fix_is_named():
-    own = {"duration": 1000, **QUICK}
+    options = {"duration": 1000, **QUICK}
     with pytest.warns(TrustWarning, match="do not fix 1 of .*: rate, sigma"):
-        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=["rate", "sigma"], **own)
+        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=["rate", "sigma"], **options)
     rate, sigma = fit.parameters.values()
     assert abs(sigma**2 / (2 * rate) - 0.3) < 0.02 and fit.covariance.diagonal().isinf().all()
 
@@ -31,9 +31,11 @@ def test_an_offset_that_no_difference_feels_is_in_each_error(priored):
     J = torch.cat([(eye[1:] - eye[:-1])[:8], eye[9:]])
     law = MultivariateNormal(0 * ones, eye + 4 * torch.outer(ones, ones))
     step = Scaled(lambda k, x: k + 0.1 * torch.sin(1e3 * x), [0.5] * 10)
-    own = {"error": 0.2, "prior": {"step.k": law} if priored else None, "T": 3, **QUICK}
+    options = {"error": 0.2, "prior": {"step.k": law} if priored else None, "T": 3, **QUICK}
     with pytest.warns(TrustWarning, match="do not fix"):
-        fit = calibrate(torchsens.Map(step, 0.1), lambda x: x @ J.T, ones, 0.3 * ones[1:], **own)
+        fit = calibrate(
+            torchsens.Map(step, 0.1), lambda x: x @ J.T, ones, 0.3 * ones[1:], **options
+        )
     errors = fit.stderr["step.k"]
     truth = torch.linalg.inv(J.T @ J / 0.04 + law.precision_matrix).diagonal().sqrt()
     assert errors[9].item() == pytest.approx(0.2, rel=0.15)
@@ -48,9 +50,9 @@ def test_many_parameters_of_which_few_combinations_matter():
         Scaled(lambda k, x: J @ k + 4 * torch.sin(1e3 * x), [0.1] * 32),
         J @ draw(32) + draw(64),
     )
-    own = {"error": 1.0, "prior": {"step.k": Normal(0, 1)}, "T": 3, **QUICK}
+    options = {"error": 1.0, "prior": {"step.k": Normal(0, 1)}, "T": 3, **QUICK}
     with pytest.warns(TrustWarning, match="do not fix"):
-        fit = calibrate(torchsens.Map(step, 0.1), lambda x: x, 0 * data, data, **own)
+        fit = calibrate(torchsens.Map(step, 0.1), lambda x: x, 0 * data, data, **options)
     covariance = torch.linalg.inv(J.T @ J + torch.eye(32))
     is_posterior(fit, covariance @ J.T @ data, covariance)
 
@@ -58,9 +60,9 @@ def test_many_parameters_of_which_few_combinations_matter():
 def fitted(function, start, data, error, prior=None):
     """Of a map whose mean is `function` of its parameters."""
     step = Scaled(lambda k, x: 0 * x + torch.stack(function(*k)), start)
-    own = {"error": error, "prior": prior and {"step.k": prior}, "T": 1, **QUICK}
+    options = {"error": error, "prior": prior and {"step.k": prior}, "T": 1, **QUICK}
     x0 = torch.zeros(len(data)).double()
-    return calibrate(torchsens.Map(step, 0.05), lambda x: x, x0, data, **own)
+    return calibrate(torchsens.Map(step, 0.05), lambda x: x, x0, data, **options)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +71,8 @@ def fitted(function, start, data, error, prior=None):
 )
 def test_a_mean_may_start_at_zero(start, truth, unit):
     asked, model = {"mean": first, "variance": variance(first)}, ou(mean=start, sigma=1.5 * unit)
-    own = {"error": [0.04 * unit, 0.02 * unit**2], "wrt": ["mean", "sigma"], **QUICK}
-    fit = calibrate(model, asked, torch.zeros(1).double(), [truth, unit**2 / 2], **own)
+    options = {"error": [0.04 * unit, 0.02 * unit**2], "wrt": ["mean", "sigma"], **QUICK}
+    fit = calibrate(model, asked, torch.zeros(1).double(), [truth, unit**2 / 2], **options)
     for name, value, error in (("mean", truth, 0.04 * unit), ("sigma", unit, 0.02 * unit)):
         assert fit.converged and abs(fit.parameters[name] - value) < 0.6 * error
         assert fit.stderr[name].item() == pytest.approx(error, rel=0.25)
@@ -108,9 +110,11 @@ def test_what_an_amplitude_of_zero_hides_keeps_its_size():
 
     gain = 1 / (1 + 1j * w) / 2  # from the forcing to the last two means
     answer, sde = 2 * gain * np.exp(1.5j), torchsens.SDE(Forced(None, [0.0] * 3), 0.5)
-    own = {"error": 0.02, "period": 6, **QUICK}
+    options = {"error": 0.02, "period": 6, **QUICK}
     with warnings.catch_warnings(action="ignore"):  # half a turn and a sign fit as well
-        fit = calibrate(sde, waves, torch.zeros(1).double(), [1, answer.real, answer.imag], **own)
+        fit = calibrate(
+            sde, waves, torch.zeros(1).double(), [1, answer.real, answer.imag], **options
+        )
     errors, (_, size, phase) = [0.02, 0.02 / abs(gain), 0.02 / abs(answer)], fit.path[-1].tolist()
     assert fit.converged and abs(size * np.exp(1j * phase) - 2 * np.exp(1.5j)) < errors[1]
     assert fit.stderr["drift.k"].tolist() == pytest.approx(errors, rel=0.15)
@@ -120,8 +124,8 @@ def test_a_far_mean_does_not_stop_the_search_in_its_valley():
     # x' = a x + b + σ ξ has the mean b / (1 − a), the variance σ² / (1 − a²) and the correlation a.
     asked = {"mean": first, "variance": variance(first), "next": autocorrelation(first, [1])}
     model = torchsens.Map(Scaled(lambda k, x: k[0] * x + k[1], [0.5, 0.0]), 1.0)
-    own = {"error": [0.05, 0.04, 0.02], "wrt": ["step.k", "sigma"], **QUICK}
-    fit = calibrate(model, asked, torch.zeros(1).double(), [300.0, 1.0, 0.6], **own)
+    options = {"error": [0.05, 0.04, 0.02], "wrt": ["step.k", "sigma"], **QUICK}
+    fit = calibrate(model, asked, torch.zeros(1).double(), [300.0, 1.0, 0.6], **options)
     assert fit.converged and abs(fit.parameters["sigma"] - 0.8) < 0.015
     assert (
         (fit.parameters["step.k"] - torch.tensor([0.6, 120])).abs() < fit.stderr["step.k"]
@@ -136,8 +140,8 @@ def mean_and_lagged(*lags):
 def valley(asked, data, **options):
     """Of the drift b − k x, whose mean is b / k, from b = 0."""
     sde = torchsens.SDE(Scaled(lambda k, x: k[1] - k[0] * x, [0.7, 0.0]), 1.3)
-    own = {"wrt": ["drift.k", "sigma"], **QUICK, **options}
-    return calibrate(sde, asked, torch.zeros(1).double(), data, **own)
+    arguments = {"wrt": ["drift.k", "sigma"], **QUICK, **options}
+    return calibrate(sde, asked, torch.zeros(1).double(), data, **arguments)
 
 
 @pytest.mark.sweep
@@ -162,9 +166,9 @@ def test_long_bumps_of_a_far_mean_do_not_bend_the_slope_of_a_rate():
 @pytest.mark.parametrize("duration", [1000, in_sweep(20_000)])
 def test_a_mean_square_beside_a_far_mean_still_fixes_the_noise(duration):
     asked, mean = {"mean": first, "square": lambda x: x[:, 0] ** 2}, 100 + duration / 100
-    own = {"duration": duration, "wrt": ["mean", "sigma"], **QUICK}
+    options = {"duration": duration, "wrt": ["mean", "sigma"], **QUICK}
     model, data = ou(mean=0.9 * mean, sigma=0.7), [mean, mean**2 + 0.5]
-    fit = calibrate(model, asked, torch.tensor([mean]).double(), data, **own)
+    fit = calibrate(model, asked, torch.tensor([mean]).double(), data, **options)
     error = (2 * duration) ** -0.5
     assert fit.converged and abs(fit.parameters["sigma"] - 1) < 1.5 * fit.stderr["sigma"]
     assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.25)
@@ -224,10 +228,10 @@ def test_a_prior_on_one_term_holds_its_sum_and_no_other(law, width):
         def forward(self, x):
             return 0 * x + torch.stack([self.a + self.b, self.c + self.d])
 
-    own = {"error": 0.01, "prior": {"step.a": law}, "T": 1, **QUICK}
+    options = {"error": 0.01, "prior": {"step.a": law}, "T": 1, **QUICK}
     with pytest.warns(TrustWarning, match="do not fix"):
-        fit = calibrate(torchsens.Map(Sums(), 0.05), lambda x: x, [0.0, 0.0], [3.0, 3.0], **own)
-    errors = [own.item() for own in fit.stderr.values()]
+        fit = calibrate(torchsens.Map(Sums(), 0.05), lambda x: x, [0.0, 0.0], [3.0, 3.0], **options)
+    errors = [stderr.item() for stderr in fit.stderr.values()]
     assert errors == pytest.approx([width, width, math.inf, math.inf], rel=0.15)
 
 

@@ -68,7 +68,7 @@ def test_a_gap_of_four_rows_in_one_sensor_counts():
         return np.stack([shared, other], 1)
 
     sde, both, x0 = two_sensors(Scaled(lambda k, x: k - x, [0.1, 0.1]), 0.003)
-    worst = max(map(series, range(20)), key=lambda own: abs(np.diff(np.nanmean(own, 0))))
+    worst = max(map(series, range(20)), key=lambda values: abs(np.diff(np.nanmean(values, 0))))
     fit = calibrate(sde, both, x0, measure(both, worst, 0.25), **QUICK)
     offset = abs(fit.parameters["drift.k"][1])
     assert 5 * 0.003 / 2500**0.5 < offset < 3 * fit.stderr["drift.k"][1]  # five gapless errors
@@ -88,11 +88,11 @@ def test_a_short_record_does_not_sharpen_a_long_one():
     asked = {"long": variance(first), "short": autocovariance(first, range(8))}
     x = record(20_000, 0.8, 1 / 0.6)
     data = measure(asked, {"long": x, "short": x[:500]}, 1)
-    model, own = torchsens.Map(lambda x: 0.8 * x, 0.9), {"wrt": "sigma", **QUICK}
-    fit = calibrate(model, asked, [0.0], data, **own)
+    model, options = torchsens.Map(lambda x: 0.8 * x, 0.9), {"wrt": "sigma", **QUICK}
+    fit = calibrate(model, asked, [0.0], data, **options)
     least = (1.64 / 0.36 / 2 / 20_000) ** 0.5  # of the long record's deviation
     assert 0.8 < fit.stderr["sigma"] / least < 1.25 and abs(fit.parameters["sigma"] - 1) < 4 * least
-    alone = calibrate(model, asked["short"], [0.0], data["short"], **own)
+    alone = calibrate(model, asked["short"], [0.0], data["short"], **options)
     assert 0.5 < alone.stderr["sigma"] * 1000**0.5 < 1.5
 
 
@@ -130,7 +130,7 @@ def test_rows_in_step_with_an_oscillation_are_not_independent():
 def test_a_variance_may_owe_its_error_to_the_square_of_the_mean(missing):
     def series(k):  # of two states, between which it seldom switches
         normals, x = np.random.default_rng(0).standard_normal((3000, 1000)), np.ones(1000)
-        return np.array([x := k * np.tanh(6 * x) + 0.42 * own for own in normals])[missing:]
+        return np.array([x := k * np.tanh(6 * x) + 0.42 * kick for kick in normals])[missing:]
 
     data = measure(variance(first), np.r_[series(1)[:, 0], [np.nan] * missing], 1)
     model = torchsens.Map(Scaled(lambda k, x: k * torch.tanh(6 * x), 0.95), 0.42)

@@ -48,8 +48,8 @@ def test_a_linear_model_has_its_closed_form(T, priored):
     R = 1e-3 * torch.tensor([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 4.0]]).double()
     data = J @ x0.new_tensor([0.7, -0.2]) + x0.new_tensor([0.03, -0.02, 0.05])
     law = MultivariateNormal(x0.new_tensor([0.6, -0.1]), 2e-3 * torch.eye(2).double())
-    own = {"prior": {"drift.offset": law} if priored else None, "T": T, "wrt": "drift.offset"}
-    fit = calibrate(sde, lambda x: x @ mixing.T, x0, data, error=R, **own, seed=0)
+    options = {"prior": {"drift.offset": law} if priored else None, "T": T, "wrt": "drift.offset"}
+    fit = calibrate(sde, lambda x: x @ mixing.T, x0, data, error=R, **options, seed=0)
 
     P = law.precision_matrix * priored
     covariance = torch.linalg.inv(J.T @ R.inverse() @ J + P)
@@ -104,9 +104,9 @@ def test_a_stored_fit_opens_whole():
 @pytest.mark.parametrize("seed", [0, 5])
 def test_noisy_slopes_do_not_pass_into_the_errors_of_data_that_are_met_exactly(seed):
     prior = {"rate": LogNormal(0.0, 1.0), "mean": Normal(2.0, 0.5)}
-    own = {"duration": 1000, **QUICK, "seed": seed}
+    options = {"duration": 1000, **QUICK, "seed": seed}
     with pytest.warns(TrustWarning, match="can change: mean. Along"):
-        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=list(prior), prior=prior, **own)
+        fit = calibrate(ou(), variance(first), [0.0], 0.3, wrt=list(prior), prior=prior, **options)
     assert abs(fit.stderr["mean"] - 0.5) < 0.03 and abs(fit.parameters["mean"] - 2) < 0.2
     assert abs(fit.stderr["rate"] / (2 * 5 / 3 / 1000) ** 0.5 - 1) < 0.25
 
@@ -130,8 +130,9 @@ def test_a_frequency_is_found_past_other_minima():
 
 
 def test_a_trial_that_blows_up_is_rejected_and_counted():
-    chain, own = torchsens.Map(Scaled(lambda k, x: k**8 * x, 0.9), 0.1), {"error": 0.002, **QUICK}
-    fit = calibrate(chain, variance(first), torch.zeros(1).double(), 0.01 / (1 - 0.9**2), **own)
+    chain = torchsens.Map(Scaled(lambda k, x: k**8 * x, 0.9), 0.1)
+    options = {"error": 0.002, **QUICK}
+    fit = calibrate(chain, variance(first), torch.zeros(1).double(), 0.01 / (1 - 0.9**2), **options)
     assert fit.rejected and abs(fit.parameters["step.k"] ** 8 - 0.9) < 0.003
 
 
@@ -143,29 +144,29 @@ def test_a_trial_that_blows_up_is_rejected_and_counted():
         (Normal(0.0, 1.0), 6.0, 0.03, 5.995, 0.03),
         (Uniform(-1000.0, 1000.0), 2.0, 0.01, 2.0, 0.01),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda value: type(value).__name__,
 )
 def test_a_prior_has_its_own_width_wherever_the_fit_starts(law, datum, error, mode, deviation):
-    own = {"error": error, "prior": {"mean": law}, "T": 9.0, "wrt": "mean", **QUICK}
-    fit = calibrate(ou(mean=0.001, sigma=0.1), first, [0.0], datum, **own)
+    options = {"error": error, "prior": {"mean": law}, "T": 9.0, "wrt": "mean", **QUICK}
+    fit = calibrate(ou(mean=0.001, sigma=0.1), first, [0.0], datum, **options)
     is_posterior(fit, mode, torch.tensor([[deviation**2]]))
 
 
 @pytest.mark.parametrize("T", [5.0, in_sweep(math.inf)])
 def test_our_own_noise_and_step_do_not_excuse_a_precise_datum(T):
     asked = {"mean": first, "variance": variance(first)}  # which is 0.5, whatever the mean
-    own = {"error": [0.05, 0.003], "T": T, "wrt": "mean", **QUICK}
+    options = {"error": [0.05, 0.003], "T": T, "wrt": "mean", **QUICK}
     with pytest.warns(TrustWarning, match="does not fit the data"):
-        calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.52], **own)
-    fit = calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.5], **own)
+        calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.52], **options)
+    fit = calibrate(ou(mean=0.5), asked, [0.0], [1.0, 0.5], **options)
     assert abs(fit.stderr["mean"] / 0.05 - 1) < 0.15
 
 
 def test_an_event_that_the_first_paths_miss_still_counts():
     asked = lambda x: torch.cat([(x > 2).to(x), x**2], 1)
-    own = {"error": [0.0005, 0.2], "T": 3.0, "wrt": "sigma", **QUICK}
+    options = {"error": [0.0005, 0.2], "T": 3.0, "wrt": "sigma", **QUICK}
     fit = calibrate(
-        ou(mean=0.0, sigma=0.6), asked, [0.0], [scipy.stats.norm.sf(2 / 0.7062), 0.5], **own
+        ou(mean=0.0, sigma=0.6), asked, [0.0], [scipy.stats.norm.sf(2 / 0.7062), 0.5], **options
     )
     assert abs(fit.parameters["sigma"] - 1) < fit.stderr["sigma"] < 0.035
 
@@ -205,9 +206,9 @@ def test_a_minimum_at_which_paths_do_not_mix_is_left_for_another(power):
         return torch.stack([k * x - x**3, k**power - y], -1)
 
     model, y = torchsens.SDE(Scaled(drift, 0.8), 0.1), lambda state: state[:, 1]
-    own = {"error": 0.04, "prior": {"drift.k": Normal(-0.5, 1.0)}, **QUICK}
+    options = {"error": 0.04, "prior": {"drift.k": Normal(-0.5, 1.0)}, **QUICK}
     with nullcontext() if power == 2 else pytest.warns(TrustWarning, match="of the fit"):
-        fit = calibrate(model, y, torch.zeros(2).double(), 1.0, **own)
+        fit = calibrate(model, y, torch.zeros(2).double(), 1.0, **options)
     assert fit.converged == (power == 2)
     if fit.converged:
         is_posterior(fit, -1, torch.tensor([[0.02**2]]))
@@ -218,7 +219,7 @@ def test_many_parameters_in_a_bent_valley():
     class Products(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.a, self.b = (torch.nn.Parameter(torch.full((8,), own)) for own in (1.0, 0.7))
+            self.a, self.b = (torch.nn.Parameter(torch.full((8,), start)) for start in (1.0, 0.7))
 
         def forward(self, x):
             return self.a * self.b - x
@@ -272,8 +273,8 @@ def test_a_model_at_rest_leaves_a_record_its_own_errors():
 
 
 def test_a_bound_is_kept():
-    prior, own = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
-    fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **own)
+    prior, options = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
+    fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **options)
     assert (fit.path < 1.2).all() and 1.05 < fit.parameters["mean"] < 1.2
     assert 0.02 < fit.stderr["mean"] < 0.15
     assert (fit.sample(1000)["mean"] < 1.2).all()
@@ -281,8 +282,10 @@ def test_a_bound_is_kept():
 
 def test_a_model_that_python_steers_is_fitted_too():
     drift = Scaled(lambda k, x: -k.item() * x, 1.0)
-    own = {"error": 0.01, "T": 1.0, "backend": "torch", **QUICK}
-    fit = calibrate(torchsens.SDE(drift, 0), first, torch.ones(1).double(), math.exp(-1.4), **own)
+    options = {"error": 0.01, "T": 1.0, "backend": "torch", **QUICK}
+    fit = calibrate(
+        torchsens.SDE(drift, 0), first, torch.ones(1).double(), math.exp(-1.4), **options
+    )
     is_posterior(fit, 1.4, torch.tensor([[(0.01 * math.exp(1.4)) ** 2]]))
 
 
