@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 # Modules that wrap our functions, whose frames a warning skips.
 _WRAPPERS = ("contextlib", "torch._compile", "torch._dynamo.eval_frame")
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
@@ -20,6 +21,7 @@ class DivergenceError(RuntimeError):
     """Paths blew up, or needed more steps than the limit allows."""
 
     rows: Sequence[int] = ()  # the rows of the batch that blew up, if known
+    event = ""  # how many did and when, as a message would begin
 
 
 class TrustWarning(UserWarning):

@@ -77,7 +77,7 @@ def calibrate(
         T, period = read_horizon(T, period)
         setting = Setting.of(sde, observable, x0, wrt, period, breaks, names)
         records = list(map(setting.started, records_in(data)))
-        if records and (error, duration, T) != (None, None, math.inf):
+        if records and not (error is None and duration is None and math.inf == T):
             raise ValueError(
                 "a Record has its own times and noise; leave out T, error and duration"
             )

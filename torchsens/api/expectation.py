@@ -15,6 +15,7 @@ from torchsens.estimators import Estimator
 from torchsens.model import NOTHING, Model, Start, examine
 from torchsens.model.capture.state_at_call import StateAtCall
 from torchsens.model.capture.tensors import as_real
+from torchsens.model.compat.private_api import keeps_graph
 from torchsens.model.observables.validation import check_constant, check_room
 from torchsens.model.state.starts import attached
 from torchsens.model.wrt import requiring_grad
@@ -162,6 +163,6 @@ class _Expectation(torch.autograd.Function):
             with isolated(ctx.average.team):
                 ctx.at_call.check()
             gradients = ctx.average.backward(cotangent)
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not keeps_graph():
             ctx.at_call.release()
         return None, None, *(gradient.to(like) for gradient, like in zip(gradients, ctx.likes))

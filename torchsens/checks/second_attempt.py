@@ -12,7 +12,6 @@ from torchsens.estimators import FiniteDifference
 from torchsens.model import Wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.call import Answer, Call
-from torchsens.sampling.call.settings import inherited
 from torchsens.sampling.simulation import OutOfTime, Simulation
 
 _PATHS = 2048  # that the answer's method draws, to compare with a short plain run
@@ -35,7 +34,7 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
             with suppress(OutOfTime, DivergenceError):
                 second = work(safer)
                 if second.summary.error.isfinite().all():
-                    answer, outcome = _after_second_attempt(call, answer, outcome, second)
+                    answer, outcome = _after_second_attempt(call, outcome, second)
     if outcome.warning:
         warn(outcome.warning)
     estimate = replace(answer.estimate, settings=answer.estimate.settings | outcome.settings)
@@ -43,12 +42,9 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
     return call.finish(estimate, answer.converged and not (outcome.warning or cut_short))
 
 
-def _after_second_attempt(
-    call: Call, first: Answer, failed: Outcome, second: Answer
-) -> tuple[Answer, Outcome]:
+def _after_second_attempt(call: Call, failed: Outcome, second: Answer) -> tuple[Answer, Outcome]:
     """The second answer, with a note of why the first was dropped, and the outcome of its check."""
-    settings = inherited(second.estimate.settings, first.estimate.settings)
-    settings |= {"redone": f"at first, {failed.complaint}"}
+    settings = second.estimate.settings | {"redone": f"at first, {failed.complaint}"}
     estimate = replace(second.estimate, settings=settings)
     return second._replace(estimate=estimate), _outcome(call, second, failed)
 

@@ -12,6 +12,7 @@ from torchsens.checks.design import RunDesign, RunDesigner
 from torchsens.checks.plain_loop import Course, Readings, run
 from torchsens.sampling.paths.walker import derive
 from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.utils.rounding import rounding_of_model
 
 # In standard errors, for one number. The first calls for finer runs; the second fails the answer.
 _SUSPICIOUS, _CERTAIN = 2.8, 5.0
@@ -20,7 +21,6 @@ _VALUE_SLACK = 0.04  # of the observable's spread, and of the distance that its 
 SLOPE_SLACK = 0.07  # of the slope
 _CANCELLING = 0.01  # of the largest effect on the paths, for a slope whose parts cancel
 _CURVATURE = 0.05  # of the difference between the two nudged runs
-_ROUNDING = 32  # units in the last place of the value
 _GRAINS = 4  # and of the state
 # If a refinement closes this share of a gap, or of four times the plain number, more may close it.
 _CLOSING = 0.05
@@ -202,8 +202,7 @@ class Judge:
         """The error that rounding may leave in the value."""
         size = readings.along.abs().mean((0, 2)).amax(0)
         size = size.maximum(readings.samples.abs().mean((0, 1)))
-        eps = torch.finfo(self.model.problem.zero.dtype).eps
-        return _ROUNDING * eps * size + _GRAINS * readings.grain
+        return rounding_of_model(self.model.problem.zero.dtype) * size + _GRAINS * readings.grain
 
     def _spread(self, readings: Readings) -> Tensor:
         """The observable's deviation. At least the answer's, as few paths can miss rare events."""

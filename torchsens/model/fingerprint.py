@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.pure_function import FAILURES, PureFunction
+from torchsens.model.capture.pure_function import PureFunction
+from torchsens.model.capture.purity import FAILURES
 from torchsens.model.observables.term import Term
 from torchsens.model.problem import Problem
 from torchsens.model.state.trial_states import drawn_in, near, repeated, scattered

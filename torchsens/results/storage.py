@@ -12,8 +12,6 @@ from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields, 
 from torchsens.utils import files
 
 FORMAT, VERSION = "torchsens estimate", 2
-# Version 2 added these fields. A result with none of them is written as version 1.
-_NEW_IN_2 = ("sections", "value_covariance")
 _SCALARS = ("paths", "steps", "converged", "backend", "seconds")
 
 Kind = TypeVar("Kind", bound=EstimateFields)
@@ -25,13 +23,11 @@ def to_dict(estimate: EstimateFields) -> dict[str, Any]:
         name: [[key, to_dict(member)] for key, member in getattr(estimate, name).items()]
         for name in SERIES
     }
-    needs_version_2 = bool(estimate.sections) or estimate.value_covariance is not None
     dtype = str(estimate.value.dtype).split(".")[1]
-    data = {"format": FORMAT, "version": VERSION if needs_version_2 else 1, "dtype": dtype}
+    data = {"format": FORMAT, "version": VERSION, "dtype": dtype}
     data |= vars(estimate) | series | {"levels": levels}
     data["sections"] = [section._asdict() for section in estimate.sections]
-    left_out = [*_NEW_IN_2 * (not needs_version_2), *["by_bump"] * (not estimate.by_bump)]
-    return encode({name: item for name, item in data.items() if name not in left_out})
+    return encode(data)
 
 
 def from_dict(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
@@ -88,7 +84,7 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     fields |= {
         name: {key: tensor(numbers) for key, numbers in data[name].items()} for name in GRADIENTS
     }
-    data = {"by_bump": []} | data  # which is written only if there is one
+    data = {"by_bump": []} | data  # which releases left out if it was empty
     for name in SERIES:
         fields[name] = {float(key): from_dict(kind, member, source) for key, member in data[name]}
     if data["version"] > 1:

@@ -18,7 +18,7 @@ DEFAULT_RTOL = 0.02
 # many as the most sensitive statistic moves, within these bounds.
 _FEWEST_SPREADS, _MOST_SPREADS = 0.25, 1.0
 _CHANCE_ERRORS = 3.5  # standard errors, within which a number may be zero
-_ROUNDING = 1e-4  # of a value's size: a spread below this is rounding
+_LEAST_SPREAD = 1e-4  # of a value's size: a spread below this is rounding
 _FALLBACK_SPREAD = 0.05  # of that size, which then stands in for the spread
 _TINY = 1e-150  # the least tolerance: above an error of zero, and its square does not underflow
 
@@ -101,8 +101,8 @@ class Tolerance:
     def _spread(self, summary: Summary) -> Tensor:
         """Each statistic's standard deviation, or a share of its size if it does not vary."""
         spread = summary.variance[:, :1].sqrt().nan_to_num(0, 0, 0) + self.spread
-        size = summary.mean[:, :1].abs().nan_to_num(0, 0, 0) + _ROUNDING * self.at_start
-        return torch.where(spread > _ROUNDING * size, spread, _FALLBACK_SPREAD * size)
+        size = summary.mean[:, :1].abs().nan_to_num(0, 0, 0) + _LEAST_SPREAD * self.at_start
+        return torch.where(spread > _LEAST_SPREAD * size, spread, _FALLBACK_SPREAD * size)
 
 
 def _column(numbers: Tensor) -> Tensor:

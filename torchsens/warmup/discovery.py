@@ -5,12 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torchsens.model import Equilibrium, Problem, Visit, irregular_like
+from torchsens.model import Equilibrium, Problem, Visit
 from torchsens.model.audit import audit
 from torchsens.model.wrt import check_read
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import Simulation
+from torchsens.utils.irregular_numbers import moved_slightly
 from torchsens.warmup.equilibrium.excursions import excursion_time
 from torchsens.warmup.equilibrium.mixing import find_equilibrium
 from torchsens.warmup.equilibrium.response import depends_on_transient, response_time
@@ -105,10 +106,7 @@ def _settled(call: Call, problem: Problem) -> Problem:
     # Paths start from the ensemble, and so keep its value of any conserved quantity. That is the
     # value at x0 only if it does not depend on the parameters, so test at moved ones too.
     wrt, theta = call.followed, problem.theta
-    moved = [
-        value + 0.02 * (value.abs() + 0.1) * (2 + irregular_like(value))
-        for value in wrt.pick(theta)
-    ]
+    moved = [moved_slightly(value, 0.02) for value in wrt.pick(theta)]
     pilot = partial(
         find_equilibrium,
         _plain(call, problem),

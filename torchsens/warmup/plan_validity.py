@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchsens.model import FAILURES, Problem, Visit
 from torchsens.sampling.simulation import Simulation
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.sizes import at_rest, perturb_resting
 from torchsens.warmup.stiffness.linearised_error import mean_jacobian
 
 _STALE = 0.3  # the relative change that calls for new pilots
 _FAR = 1.5  # times the states' size, by which x0 may lie outside those that the pilots have seen
 _SMALL_STATE = 64  # up to which eigenvalues cost little beside a call
-_ROUNDING = 100  # units in the last place of the fastest rate
 
 
 class Conditions:
@@ -66,7 +66,7 @@ class Conditions:
                 scale = 0.05 * (x.abs().mean(0) + before.abs().mean(0))
                 rates = torch.linalg.eigvals(mean_jacobian(problem, x, scale=scale))
                 growth = rates.abs() - 1 if problem.dt else rates.real
-                rounding = _ROUNDING * torch.finfo(x.dtype).eps * rates.abs().max() / 0.05
+                rounding = rounding_of_model(x.dtype) * rates.abs().max() / 0.05
                 return float(growth.max()), float(rounding)
         return 0.0, 0.0
 

@@ -10,7 +10,7 @@ from torchsens.drivers.finite_time.planned_study import Planned
 from torchsens.errors import warn
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.call import Answer, Call
-from torchsens.sampling.call.settings import describe, without_spring
+from torchsens.sampling.call.settings import describe
 from torchsens.sampling.rare_events import UNMET_OUTCOME
 from torchsens.sampling.refinement import refine
 from torchsens.sampling.run import round_up
@@ -54,9 +54,7 @@ class FiniteTime(Planned):
             return call.estimate(summary, self.tally.paths, sampler.backend, **more)
 
         details = self.ladder.details(-1) if self.ladder else {"settings": {}}
-        settings = describe(sampler) | details["settings"]
-        spring_untried = self.ladder and call.policy.estimator is None
-        details["settings"] = without_spring(settings) if spring_untried else settings
+        details["settings"] = describe(sampler) | details["settings"]
         by_time = {time: estimate_of(summary) for time, summary in self._by_time().items()}
         return estimate_of(self.summary(), by_time=by_time, **details)
 

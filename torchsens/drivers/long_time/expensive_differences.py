@@ -16,7 +16,7 @@ from torchsens.warmup.bumps.shared_ladder import FEWEST, UNIT, SharedLadder
 # Rounds of the fewest paths that a smaller bump may cost. Finding a large one wrong costs more.
 _ROUNDS = 2
 _DEEPEST = FIRST_DEPTH + 6  # the deepest first rung, as the ladder only ever moves down
-_ROUNDING = 1e4  # units in the last place of the value, that a path's difference may be off by
+_LEAST_SPREAD = 1e4  # units in the last place of the value, that a path's difference may be off by
 _LEAST_GROWTH, _MARGIN = 1.25, 1.1  # as even the smallest round pays the overhead of all its steps
 
 
@@ -33,7 +33,10 @@ class ExpensiveDifferences(Differenced):
     def _ladder(self, rungs: Rungs) -> BumpLadder:
         """A ladder at the least bump that a few paths can afford, if pairs decorrelate at once."""
         problem, bumps = self.simulation.problem, rungs.largest.double().cpu()
-        law, rounding = problem.found.equilibrium, _ROUNDING * torch.finfo(problem.zero.dtype).eps
+        law, rounding = (
+            problem.found.equilibrium,
+            _LEAST_SPREAD * torch.finfo(problem.zero.dtype).eps,
+        )
         spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
         value = bumps.new_tensor(law.value or law.centre)
         tol = gradient_of(self.tolerance.foreseen(value))[:, : len(bumps)]

@@ -16,7 +16,6 @@ from torchsens.errors import DivergenceError, warn
 from torchsens.model import Equilibrium, Problem
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.call import Answer, Call
-from torchsens.sampling.call.settings import of_winner, without_spring
 from torchsens.sampling.refinement import refine
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.summary import Summary, worst
@@ -147,12 +146,8 @@ class LongRun:
     def estimate(self) -> Estimate:
         if not self.race:
             return self.call.estimate(self.summary(), 0, "none")
-        leader, first = self.race.leader, self.race.runners[0]
+        leader = self.race.leader
         details = leader.details()
-        if leader is not first:
-            details = of_winner(details, first.details())
-        if not self.budget.affords_pilots and self.call.policy.estimator is None:
-            details["settings"] = without_spring(details["settings"])
         burn_in = self.law.elapsed if self.burn_in is None else self.burn_in
         details["settings"] |= {"burn_in": burn_in, "memory": self.law.memory}
         backend = leader.sampler()[1].backend

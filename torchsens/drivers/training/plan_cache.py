@@ -92,7 +92,9 @@ def applied(call: Call, plan: Plan) -> Simulation:
     problem = problem.knowing(**{name: getattr(found, name) for name in _INHERITED})
     if found.linear is not None and isinstance(getattr(stepper, "linear", None), str):
         if not (linear := refitted(problem, before, call.wrt)):
-            return applied(call, planned(call, plan.paths))
+            slot = slot_for(call)
+            slot[:] = [planned(call, plan.paths)]
+            return applied(call, slot[0])
         problem = problem.knowing(linear=linear)
     return replace(plan.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
 

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, fx
-from torch._C import _functorch
 
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.recording import Recording
 from torchsens.model.capture.tensors import Theta
+from torchsens.model.compat.private_api import active_transforms, is_mapped
+from torchsens.model.compat.torch_errors import lacks_forward_formula
 from torchsens.model.compat.tracer import graph_of
-from torchsens.model.compat.vmap_buffers import is_mapped
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.utils.garbage_collection import load
 from torchsens.utils.irregular_numbers import irregular_like
@@ -59,14 +59,10 @@ class CallingStrategy(NamedTuple):
 
     def is_opaque_for(self, *inputs: Tensor) -> bool:
         """Whether these inputs need plain autograd, under the transforms that are now active."""
-        transforms = (
-            {level.key() for level in _functorch.get_interpreter_stack() or ()}
-            if self.opaque
-            else ()
-        )
+        transforms = active_transforms() if self.opaque else set()
         if not transforms or self.is_custom:
             return bool(transforms)
-        backward = self.opaque == Opaque.BACKWARD and _functorch.TransformType.Grad in transforms
+        backward = self.opaque == Opaque.BACKWARD and "Grad" in transforms
         return backward or any(map(is_mapped, inputs))
 
 
@@ -127,8 +123,7 @@ def _candidates(subject: Subject, plain: CallingStrategy) -> list[CallingStrateg
         torch.func.jvp(function, *[(t, x, *theta)] * 2)
         return [plain, plain._replace(fills_buffers=True)]
     except RuntimeError as error:
-        lacks_forward = isinstance(error, NotImplementedError) and "forward AD" in str(error)
-        if lacks_forward and "custom" not in str(error):
+        if lacks_forward_formula(error):
             return [
                 plain._replace(reverse_only=True, fills_buffers=fills) for fills in (False, True)
             ]

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsens.model.capture.python_state import CONTAINERS, UNBOUND, Variables, is_memo, read
+from torchsens.model.compat.private_api import other_stores, tensor_stores
 from torchsens.model.noise.detection import GENERATORS
 
 # These keep a search to some milliseconds where a model refers to a data set or a trainer.
@@ -83,8 +84,7 @@ def attributes(modules: list[nn.Module]) -> Iterator[Any]:
     """What a module's own code may write to: its attributes, and the containers among them."""
     for module in modules:
         namespace = vars(module)
-        yield from (namespace, module._parameters, module._buffers, module._modules)
-        yield module._non_persistent_buffers_set
+        yield from (namespace, *tensor_stores(module), *other_stores(module))
         for name in namespace.keys() - _BASE_MODULE_ATTRIBUTES:
             if isinstance(namespace[name], CONTAINERS):
                 yield namespace[name]

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from torchsens.model.capture.elementwise_calls import ARITHMETIC
 from torchsens.model.capture.snapshot import Snapshot
 from torchsens.model.capture.tensors import Capture, as_real, is_in_place, map_tensors, name_of
+from torchsens.model.compat.private_api import base_of, unwrapped, was_written
 from torchsens.model.compat.sparse import entries_of
 from torchsens.model.compat.stand_ins import stand_in
 from torchsens.model.compat.tracer import is_label
@@ -130,17 +130,9 @@ def _numbers(tree: Any) -> list[float]:
     return [float(tree)] if isinstance(tree, Real) and not isinstance(tree, bool) else []
 
 
-def unwrapped(tensor: Tensor) -> Tensor:
-    """The plain tensor inside the wrappers of `torch.func`."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
-
-
 def _base_id(tensor: Tensor) -> int:
     """An id that a tensor shares with all its views."""
-    tensor = unwrapped(tensor)
-    return id(tensor if tensor._base is None else tensor._base)
+    return id(base_of(unwrapped(tensor)))
 
 
 class _Recorder(TorchFunctionMode):
@@ -300,7 +292,7 @@ def record(
             result = capture.call(capture.theta, function, *given.values(), mode=recorder)
         if capture.draws.constants != constants:  # a trace would draw, and not set the seed
             recorder.recording.read_by_python("a seed", frozenset())
-        changed = (t._version or t.requires_grad for t in given.values())
+        changed = (was_written(t) or t.requires_grad for t in given.values())
         recorder.recording.changes_input = any(changed)
         result = map_tensors(recorder.adopt, result)
         recorder.log.append(recorder.describe(result))

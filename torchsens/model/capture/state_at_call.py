@@ -13,16 +13,17 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.default_device import as_the_user_set
-from torchsens.model.capture.pure_function import FAILURES, PureFunction
+from torchsens.model.capture.pure_function import PureFunction
+from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.python_state import is_memo
 from torchsens.model.capture.reachable_state import reach
 from torchsens.model.capture.recording import record
 from torchsens.model.capture.snapshot import Snapshot
 from torchsens.model.findings import Visit
 from torchsens.model.problem import Problem
+from torchsens.utils.rounding import rounding_of_model
 
 _TIMES = 64  # at which to compare a function that hands t to Python; a run makes more calls
-_ROUNDING = 64  # in eps: the order of a threaded sum may differ from one call to the next
 
 
 class StateAtCall:
@@ -95,5 +96,5 @@ def _same_code(part: PureFunction) -> bool:
 
 
 def _equal_to_rounding(a: Tensor, b: Tensor) -> bool:
-    rounding = _ROUNDING * torch.finfo(a.dtype).eps * float(a.nan_to_num(0, 0, 0).abs().max())
+    rounding = rounding_of_model(a.dtype) * float(a.nan_to_num(0, 0, 0).abs().max())
     return a.shape == b.shape and torch.allclose(a, b, 0, rounding, equal_nan=True)

@@ -16,13 +16,15 @@ from torchsens.model.capture.default_device import as_the_user_set
 from torchsens.model.capture.reachable_state import attributes, reach
 from torchsens.model.capture.snapshot import Snapshot, uncached
 from torchsens.model.compat.dynamo import uncompiled
+from torchsens.model.compat.private_api import tensor_stores
 from torchsens.model.compat.stand_ins import stand_in
 from torchsens.model.compat.wrappers import Wrappers
 from torchsens.model.noise.private_generators import PrivateDraws
 
 Theta = tuple[Tensor, ...]
 
-_AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "pow")} | {"__setitem__"}
+_OPERATORS = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"
+_AUGMENTED = {"__setitem__", *(f"__i{name}__" for name in _OPERATORS)}
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
@@ -129,9 +131,7 @@ class Capture:
         for name, tensor in (*module.named_parameters(), *module.named_buffers()):
             if (place := self.lift(tensor)) is not None:
                 self.names[prefix + name] = place
-        for store in (
-            store for part in module.modules() for store in (part._parameters, part._buffers)
-        ):
+        for store in (store for part in module.modules() for store in tensor_stores(part)):
             for name, held in store.items():
                 if held is not None:
                     place = self.lift(held)

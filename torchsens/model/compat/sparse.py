@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsens.model.compat.private_api import outside_modes, outside_transforms
+
 _PRODUCTS = {"mm", "_sparse_mm", "spmm", "dsmm", "mv", "matmul", "__matmul__"}
 
 
@@ -12,7 +14,7 @@ def entries_of(tensor: Tensor) -> list[Tensor]:
     """A dense tensor itself; of a sparse one, the indices and the values."""
     if tensor.layout == torch.strided:
         return [tensor]
-    with torch._C._DisableFuncTorch(), torch.utils._python_dispatch._disable_current_modes():
+    with outside_transforms(), outside_modes():
         listed = tensor.to_sparse_coo().coalesce()
         return [listed.indices(), listed.values()]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from torchsens.model.capture.elementwise_calls import ARITHMETIC
 from torchsens.model.compat.layers import layer_stand_in
+from torchsens.model.compat.private_api import outside_transforms, without_tangents
 from torchsens.model.compat.sparse import is_sparse_product, sparse_product
 
 
@@ -65,10 +65,8 @@ def _search(search: Callable[..., Tensor], first: Any, second: Any, **kwargs: An
 
 def _read_unwrapped(read: Callable[..., Any], tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Under `torch.func` a tensor has no memory for NumPy to read, even if it is a constant."""
-    while _functorch.is_gradtrackingtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    with torch._C._DisableFuncTorch():
-        return read(tensor.detach(), *args, **kwargs)
+    with outside_transforms():
+        return read(without_tangents(tensor).detach(), *args, **kwargs)
 
 
 def _widens_tangent(name: str, operands: tuple[Any, ...]) -> bool:

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.torchsde_methods import Field
+from torchsens.model.compat.torch_errors import is_refused_by_vmap
 from torchsens.model.definition import Fields, Model
 from torchsens.model.noise.affine import NotAffine, share_of
 from torchsens.model.noise.diffusion import Diffusion
@@ -24,9 +25,9 @@ from torchsens.model.noise.supplied_normals import DrawPattern, draw_pattern_of,
 from torchsens.model.state.layout import Carrying, Layout
 from torchsens.model.state.starts import check_size
 from torchsens.utils.irregular_numbers import irregular_like
+from torchsens.utils.rounding import rounding_of_model
 
 _MAX_MATRIX_SHAPE = 64, 32  # of a G worth building, as each column takes one call of the step
-_ROUNDING = 64  # units in the last place
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class _Step:
             mapped = torch.func.vmap(lambda *rows: batch(*(row.repeat(2, 1) for row in rows))[0])
             return mapped(x, normals)
         except RuntimeError as error:
-            if not str(error).startswith("vmap"):
+            if not is_refused_by_vmap(error):
                 raise
             raise ValueError(
                 "a draw with no axis for the paths is read by Python, or written in place; draw "
@@ -111,7 +112,7 @@ def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> Fields:
     normals = 2 * irregular_like(step.filled(x, 0.0))
     whole, share = step(t, x.clone(), normals), step.share(t, x.clone(), normals)
     gaps = (whole - step.mean(t, x.clone()) - share).abs()
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * (whole.abs() + share.abs()).amax(0)
+    rounding = rounding_of_model(x.dtype) * (whole.abs() + share.abs()).amax(0)
     # A NaN shows where a normal goes, even behind a factor that is zero for now.
     marked = _nan_codes(step.pattern.size, x)
     copies = x[:1].repeat(len(marked), 1)

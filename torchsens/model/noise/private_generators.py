@@ -14,8 +14,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchsens.model.compat.private_api import DispatchMode, address_of, argument_names, decomposed
 from torchsens.utils.garbage_collection import load
 
 aten = torch.ops.aten
@@ -34,7 +34,7 @@ def state_of(generator: torch.Generator) -> bytes:
     return generator.get_state().numpy().tobytes()
 
 
-class PrivateDraws(TorchDispatchMode):
+class PrivateDraws(DispatchMode):
     """Replaces each default generator, and each of those `held`, by a private one.
 
     A private generator starts from `seed`, or else as a copy, and keeps its state from one `with`
@@ -49,7 +49,7 @@ class PrivateDraws(TorchDispatchMode):
         self.served = 0  # draws from the private generators
         self.constants = 0  # draws that follow a seed which the user's code has set
         self._seed = seed
-        self._held = [_address(each) for each in held if isinstance(each, torch.Generator)]
+        self._held = [address_of(each) for each in held if isinstance(each, torch.Generator)]
         self._reseeded: set[int] = set()
         self._private: dict[int | torch.device, torch.Generator] = {}
 
@@ -60,13 +60,13 @@ class PrivateDraws(TorchDispatchMode):
         may set the state that a generator has already. A profile hook can, and runs in a new thread
         so as to displace no other hook.
         """
-        shared = {*self._held, *map(_address, default_generators().values())}
+        shared = {*self._held, *map(address_of, default_generators().values())}
         reseeded: set[int] = set()
 
         def hook(frame: FrameType, event: str, method: Any) -> None:
             owner = getattr(method, "__self__", None) if event == "c_call" else None
             if isinstance(owner, torch.Generator) and method.__name__ in _SETS_STATE:
-                reseeded.add(_address(owner))
+                reseeded.add(address_of(owner))
 
         def watched() -> None:
             sys.setprofile(hook)
@@ -83,14 +83,14 @@ class PrivateDraws(TorchDispatchMode):
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()):
             return func(*args, **kwargs)
-        names = [argument.name for argument in func._schema.arguments]
+        names = argument_names(func)
         if "generator" in names:
             place = names.index("generator")
             args, kwargs = args[:place], kwargs | dict(zip(names[place:], args[place:]))
             kwargs["generator"] = self._serve(kwargs.get("generator"), _device_of(args, kwargs))
         elif func.overloadpacket.__name__ in _FACTORIES:
             with self:
-                return func._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
+                return decomposed(func, *args, **kwargs)
         elif func is aten.native_dropout.default and args[2] is not False:
             with self:
                 return _dropout(*args[:2])
@@ -100,13 +100,13 @@ class PrivateDraws(TorchDispatchMode):
         """The generator for a draw that was `given` this one."""
         default = default_generators().get(device)
         shared = given or default
-        if _address(shared) in self._reseeded:
+        if address_of(shared) in self._reseeded:
             self.constants += 1
             return given
         key: int | torch.device
-        if _address(shared) == _address(default):
+        if address_of(shared) == address_of(default):
             key, offset = device, 0
-        elif (key := _address(given)) in self._held:
+        elif (key := address_of(given)) in self._held:
             offset = 1 + self._held.index(key)
         else:
             return given
@@ -118,11 +118,6 @@ class PrivateDraws(TorchDispatchMode):
                 private.set_state(shared.get_state())
         self.served += 1
         return self._private[key]
-
-
-def _address(generator: Any) -> int:
-    """In place of `id`, as the dispatcher may wrap a generator anew for each operation."""
-    return generator._cdata if generator else 0
 
 
 def _device_of(args: Any, kwargs: Any) -> torch.device:

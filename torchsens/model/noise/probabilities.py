@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.purity import FAILURES
-from torchsens.model.capture.recording import unwrapped
 from torchsens.model.capture.tensors import Substitute, Theta, map_tensors, name_of
+from torchsens.model.compat.private_api import unwrapped
 from torchsens.model.noise.draw_formulas import uniform
 from torchsens.model.problem import Problem
 from torchsens.model.wrt import Wrt

@@ -1,19 +1,18 @@
 """Run a function with normals of ours in place of the random numbers that it would draw."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from torchsens.errors import first_line
 from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.tensors import name_of
+from torchsens.model.compat.private_api import unvalidated_distributions
 from torchsens.model.noise.draw_formulas import SAMPLERS, is_draw
 from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
 
@@ -91,20 +90,9 @@ class _Feeder(TorchFunctionMode):
         return result if out is None else out.copy_(result)
 
 
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """A distribution tests its arguments in Python, which no trace could follow."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
 def fed(pattern: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
     """Run `call` with its draws made from `normals`, which is (paths, `pattern.size`)."""
-    with _unvalidated(), _Feeder(pattern, normals) as feeder:
+    with unvalidated_distributions(), _Feeder(pattern, normals) as feeder:
         result = call()
     if feeder.remaining:
         raise _varying_draws_error()

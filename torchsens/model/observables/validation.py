@@ -7,7 +7,7 @@ from torchsens.model.observables.reduction import Reduction
 from torchsens.model.problem import Problem
 from torchsens.utils.operation_count import effort_of
 
-_ROUNDING = 1e-6  # the share of T by which lags may exceed it
+_OVERHANG = 1e-6  # the share of T by which lags may exceed it
 
 
 def with_statistics(problem: Problem) -> Problem:
@@ -49,7 +49,7 @@ def with_statistics(problem: Problem) -> Problem:
 def check_room(problem: Problem, times: Iterable[float]) -> None:
     """The last lag falls on each of `times`, and the first must not come before the start."""
     span = problem.found.reduction.span if problem.found.reduction else 0.0
-    if (first := min(times)) * (1 + _ROUNDING) < span:
+    if (first := min(times)) * (1 + _OVERHANG) < span:
         raise ValueError(
             f"the lags span {span:g}, which is more than the time {first:g} on which the last one "
             "falls; use a later time, or shorter lags"

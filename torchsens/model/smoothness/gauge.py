@@ -17,12 +17,12 @@ from torchsens.model.problem import Problem
 from torchsens.model.smoothness.double_precision import Widened
 from torchsens.utils.host import to_host
 from torchsens.utils.irregular_numbers import irregular_like
+from torchsens.utils.rounding import FORMULA_ULPS
 
 Shift = dict[int, Tensor]  # a change of theta, by place
 
 _BATCH_NUMBERS = 2**11  # in a batch of states or of results, which bounds the cost for a field
 _MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
-_ULPS = 8  # the rounding error that a short formula accumulates
 _NUDGE = 64  # in eps: how far the state is moved to measure the effect of rounding it
 _FAR = 256  # times the state's size: far enough for a saturated switch to have flipped
 _LARGEST_TERM = 1e6  # that is assumed to cancel unseen; a larger value far out is just growth
@@ -179,7 +179,7 @@ class Gauge:
         nudges = torch.cat([0 * x, x, x * signs], 1) * _NUDGE * eps
         value, *moved = self.values(x.repeat(1, 3, 1) + nudges).chunk(3, 1)
         change = (torch.stack(moved) - value).abs().nan_to_num().amax(0)
-        return _ULPS * (eps * value.abs().nan_to_num() + change / _NUDGE)
+        return FORMULA_ULPS * (eps * value.abs().nan_to_num() + change / _NUDGE)
 
     def measured(self, x: Tensor) -> GaugeReading:
         return GaugeReading(x, self.values(x), self.rounding(x, self.eps))
@@ -195,7 +195,7 @@ class Gauge:
         x = self.spread_out(self.states, self.count(16))
         far = self.values(x + _FAR * (1 + x.abs()) * irregular_like(x, 6)).abs().nan_to_num(1.0)
         terms = far.amax((0, 1)).clamp(max=_LARGEST_TERM if self.dtype == torch.float64 else 1.0)
-        return _ULPS * self.eps * terms + torch.finfo(self.problem.zero.dtype).tiny
+        return FORMULA_ULPS * self.eps * terms + torch.finfo(self.problem.zero.dtype).tiny
 
     @functools.cached_property
     def variation(self) -> Tensor:

@@ -11,6 +11,7 @@ from torchsens.model.capture.purity import FAILURES
 from torchsens.model.observables.term import Term, windows_of
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.irregular_numbers import irregular_like
+from torchsens.utils.rounding import MODEL_ULPS, rounding_of_model
 
 # The numbers in all the trial windows together, and the limits on how many windows there are.
 _NUMBERS, _MIN_WINDOWS, _MAX_WINDOWS = 2**15, 32, 1024
@@ -86,7 +87,7 @@ def _slopes(
     inside = (
         torch.func.jvp(function, (x,), (x * irregular_like(x, 4),))[1].abs().nan_to_num(0, 0, 0)
     )
-    rounding = 64 * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
+    rounding = MODEL_ULPS * eps * (value.abs().nan_to_num(0, 0, 0).amax(1, True) + inside.amax(0))
     size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
     wrong = (changes - slopes).abs() > _RTOL * size + rounding
     return slopes, bool((wrong.sum(0) > _MAX_WRONG_SHARE * len(x)).any())
@@ -123,7 +124,7 @@ def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:
     value, slopes = torch.func.jvp(term.then, (x,), (moves,))[:2]
     changes = (term.then(x + moves) - term.then(x - moves)) / 2
     inside = torch.func.jvp(term.then, (x,), (x * irregular_like(x),))[1].abs().amax(0)
-    rounding = 64 * torch.finfo(x.dtype).eps * (value.abs() + inside)
+    rounding = rounding_of_model(x.dtype) * (value.abs() + inside)
     wrong = (changes - slopes).abs() > _RTOL * changes.abs().amax(0) + rounding
     values, along = torch.func.jvp(term.then, (ends,), (2 + irregular_like(ends),))[:2]
     stairs = (along == 0).all(0) & ((values[1] - values[0]).abs() > rounding[0])

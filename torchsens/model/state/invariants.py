@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model.capture.pure_function import FAILURES
+from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.problem import Problem
+from torchsens.utils.rounding import rounding_of_formula
 
 _QUADRATIC_SIZE = 12  # the largest state for which forms of second degree are sought too
-_ROUNDING_ULPS = 8  # the changes of a conserved sum cancel to this many units in the last place
 _NEWTON_STEPS = 12
 
 
@@ -36,7 +36,7 @@ class Invariants:
         A row for which Newton's method fails is taken from `otherwise`, or else from `x`.
         """
         z, origin = moved.double() / self.scale, x.double() / self.scale
-        d, cutoff = z.shape[1], _ROUNDING_ULPS * torch.finfo(x.dtype).eps
+        d, cutoff = z.shape[1], rounding_of_formula(x.dtype)
 
         def excess(z: Tensor) -> Tensor:  # the midpoint rule is exact for the second degree
             return _monomial_slopes((z + origin) / 2, z - origin) @ self.weights
@@ -90,7 +90,7 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
     size = size[finite].norm(dim=0)
     size = torch.where(size > 0, size, size.max().clamp(min=1e-300))
     _, values, directions = torch.linalg.svd(matrix[finite] / size, full_matrices=False)
-    kept = values < _ROUNDING_ULPS * torch.finfo(x.dtype).eps
+    kept = values < rounding_of_formula(x.dtype)
     if not kept.any():
         return None
     return Invariants(scale.double(), torch.linalg.qr((directions[kept] / size).T).Q)

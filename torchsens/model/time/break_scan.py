@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model.capture.pure_function import FAILURES, PureFunction
+from torchsens.model.capture.pure_function import PureFunction
+from torchsens.model.capture.purity import FAILURES
 from torchsens.model.capture.recording import side_of
 from torchsens.model.capture.tensors import Substitute, Theta
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import irregular_like
+from torchsens.utils.rounding import MODEL_ULPS
 
 _POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
 _COLUMNS = 64  # a wider result is summed into fewer columns than this
@@ -147,7 +149,7 @@ def _grid(probe: Probe, timeline: Timeline, points: int = 0) -> Tensor:
 
 
 def _rounding(timeline: Timeline, values: Tensor) -> Tensor:
-    return 100 * timeline.eps * values.abs().amax(0)
+    return MODEL_ULPS * timeline.eps * values.abs().amax(0)
 
 
 def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> list[float]:

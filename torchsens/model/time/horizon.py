@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.errors import first_line, warn
-from torchsens.model.capture.pure_function import FAILURES, PureFunction
+from torchsens.model.capture.pure_function import PureFunction
+from torchsens.model.capture.purity import FAILURES
 from torchsens.model.time.break_scan import Probe, around, scan, switches, with_breaks
 from torchsens.model.time.scan_points import (
     extremes,

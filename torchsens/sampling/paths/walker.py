@@ -129,14 +129,13 @@ class Walker:
         clock: float = 0.0,
         bumps: Tensor | None = None,
         rows: Tensor | None = None,
-        ends: list[Tensor] | None = None,
     ) -> Iterator[State]:
         """Yield the readings of each leg, or group of legs, as the paths reach them.
 
         If `strict`, a path that blows up raises, with a time that counts on from `clock`; but not
         under a pilot's heat. A `Bumped` program adds `bumps`, (paths, entries), to its parameters.
         On the torch backend, `rows` may say which of the `paths` lends its noise to each row of
-        `x`. The last states are added to `ends`.
+        `x`.
         """
         program, kernel, simulation = self.program, self.kernel, self.simulation
         longest = _LAUNCH_SECONDS / (kernel.overhead + kernel.seconds * len(x))
@@ -175,8 +174,6 @@ class Walker:
             if tape is not None:
                 tape.append(launches or [])
             yield {name: logs[name] if logs else state[name][:, None] for name in read}
-        if ends is not None:
-            ends.append(state["x"])
 
     def _launch_groups(
         self, legs: Iterable[Leg], stretches: Callable[[Leg], list[Stretch]], longest: int
@@ -311,10 +308,13 @@ class Walker:
             when = (launch.number + 1) * stretch.h
             remedy = "a shorter step, or AdaptiveEuler if the drift grows faster than linearly"
             remedy = "less noise, or a start nearer the attractor" if self.problem.dt else remedy
-        error = DivergenceError(
+        event = (
             f"{int(failed.sum())} of {len(failed)} paths in a batch blew up, the first near "
-            f"t = {began + when:.4g}, with {self.simulation.stepper}. Try {remedy}; if that does "
-            "not help, the model itself may explode or leave its domain"
+            f"t = {began + when:.4g}"
         )
-        error.rows = failed.nonzero().flatten().tolist()
+        error = DivergenceError(
+            f"{event}, with {self.simulation.stepper}. Try {remedy}; if that does not help, the "
+            "model itself may explode or leave its domain"
+        )
+        error.event, error.rows = event, failed.nonzero().flatten().tolist()
         raise error

@@ -50,18 +50,29 @@ ELSEWHERE = (
 
 def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     """Restate a blow-up as an escape to infinity, once shorter steps have failed to cure it."""
-    what, blew_up, _ = str(error).partition(", with ")
-    if not blew_up or "blew up" not in what:
+    if not error.event:
         return error
     cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
     if simulation.problem.found.silent:
         cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
     tried = "" if simulation.problem.dt else ", and smaller steps made no difference"
-    return DivergenceError(f"{what}{tried}. So there is no long-time average: {cause}")
+    return DivergenceError(f"{error.event}{tried}. So there is no long-time average: {cause}")
 
 
 class _NotSettled(Exception):
     """The ensemble has found no stationary law. The message says why."""
+
+
+class _Drifting(_NotSettled):
+    def __init__(self, elapsed: float) -> None:
+        super().__init__(DRIFTS.format(elapsed))
+
+
+class _Unmixed(_NotSettled):
+    """The paths stay bounded, so they are still of use as a pool of starts."""
+
+    def __init__(self, elapsed: float) -> None:
+        super().__init__(UNMIXED.format(elapsed))
 
 
 class _WanderingOnset(NamedTuple):
@@ -117,7 +128,7 @@ class _Ensemble:
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
             if x is None:
-                raise _NotSettled(DRIFTS.format(self.elapsed))
+                raise _Drifting(self.elapsed)
             self.x = x
 
     def stable_step(self) -> float:
@@ -154,7 +165,7 @@ class _Ensemble:
             rates = local_rates(problem, 0.0, states[kept, -1])
             kept[kept.clone()] = rates * step / self.stretch < 2.5
         if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
-            raise _NotSettled(DRIFTS.format(self.elapsed))
+            raise _Drifting(self.elapsed)
         states, means = states[kept], means[kept]
         # Going on from different times spreads the paths over the phases of an oscillation.
         last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
@@ -208,7 +219,7 @@ class _Ensemble:
         while True:
             step = step if thrown else onset.step if onset else min(self.stable_step(), self.gap)
             if float(self.x.abs().max()) > self.escape_bound:
-                raise _NotSettled(DRIFTS.format(self.elapsed))
+                raise _Drifting(self.elapsed)
             try:
                 states = self._round(step, strict=not thrown)
             except DivergenceError as error:
@@ -240,8 +251,7 @@ class _Ensemble:
                     return memory_of_phi
             steps = 2 * _SNAPSHOTS * self.gap / step
             if steps > self.most_steps or (self.gap > longest and math.isinf(memory_of_phi)):
-                message = DRIFTS if diagnosis.drifts.any() else UNMIXED
-                raise _NotSettled(message.format(self.elapsed))
+                raise (_Drifting if diagnosis.drifts.any() else _Unmixed)(self.elapsed)
             self.gap *= 2
 
     def throw(self) -> None:
@@ -299,10 +309,9 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
         try:
             jittered.spread(ensemble.scatter.jitter)
             return jittered, jittered.settle()
-        except _NotSettled as trouble:
-            if str(trouble) == UNMIXED.format(jittered.elapsed):
-                move = None  # the jitter has changed a conserved quantity
-        except FAILURES:  # the jitter has left the model's domain
+        except _Unmixed:  # the jitter has changed a conserved quantity
+            move = None
+        except (_Drifting, *FAILURES):  # it has left the basin, or the model's domain
             pass
     ensemble.spread(move)
     return ensemble, ensemble.settle()
@@ -317,7 +326,8 @@ def find_equilibrium(
     or `settling_limits` has cut the wait short, their pool is kept beside the trouble.
     """
     ensemble, problem = _Ensemble(simulation, thetas, settling_limits, key), simulation.problem
-    trouble, caveat, memory, arrival = "", "", math.inf, 0.0
+    trouble: _NotSettled | None = None
+    caveat, memory, arrival = "", math.inf, 0.0
     rate = max(2 * ensemble.scales["typical"], ensemble.scales["fastest"]) * step_divisor(problem)
     try:
         ensemble, memory = _settled(ensemble)
@@ -329,10 +339,10 @@ def find_equilibrium(
             if problem.model.level:  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
-        except (DivergenceError, *FAILURES):
+        except FAILURES:
             pass  # the model refuses states to which we threw it, and its own paths do not go there
     except _NotSettled as error:
-        trouble = str(error)
+        trouble = error
     scales, x = ensemble.scales, ensemble.x
     scales["typical"] = max(scales["typical"], 1 / memory)
     scales["fastest"] *= ensemble.shortening
@@ -341,10 +351,10 @@ def find_equilibrium(
     scales["speed"] = float(drift_norm) / scales["radius"]
     hurried = ensemble.most_steps < limits.MIXING_STEPS
     cut_short = hurried and bool(x.abs().max() < ensemble.escape_bound)
-    usable = cut_short or trouble in ("", UNMIXED.format(ensemble.elapsed))
+    usable = cut_short or not isinstance(trouble, _Drifting)
     averages = ensemble.phi.double().mean(1)
     return Equilibrium(
-        trouble=trouble,
+        trouble=str(trouble or ""),
         caveat=caveat,
         memory=memory,
         ringing=ensemble.ringing,

@@ -18,6 +18,7 @@ from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.bumps.sizes import fields_at
 from torchsens.warmup.equilibrium.dispersal import JITTER
 from torchsens.warmup.equilibrium.resting_coordinates import have_influence, return_when_pushed
@@ -30,7 +31,6 @@ _EXPENSIVE_PATHS = 16  # on common noise, a response that chaos does not hide sh
 _SIGNIFICANT = 5.0  # standard errors
 _GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
 _STEP_BIAS = 0.05  # of the response, by which the steps alone may change the one from x0
-_ROUNDING = 16  # units in the last place
 # A response that grows by `_GROWTH` at blocks of length b, and not at 2 b, is within a tenth of
 # its end after about three of the latter.
 _MEMORY_BLOCKS = 3
@@ -79,7 +79,7 @@ class _Pairs:
             readout(theta, walker.walk(theta, x, paths), problem.zero)["means"].double()
             for theta in self.thetas
         )
-        return plus - minus, _ROUNDING * torch.finfo(x.dtype).eps * plus.abs().mean((0, 1))
+        return plus - minus, rounding_of_model(x.dtype) * plus.abs().mean((0, 1))
 
 
 def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:

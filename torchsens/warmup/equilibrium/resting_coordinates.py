@@ -10,6 +10,7 @@ from torchsens.model import FAILURES, Problem, irregular_like
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.default_stepper import scheme
 
 _PATHS, _MEMORIES = 4, 6
@@ -51,5 +52,5 @@ def have_influence(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) 
         usual, pushed = fields(x), fields(x + _pushes(problem, x) * moved)
     except FAILURES:
         return True
-    rounding = 16 * torch.finfo(x.dtype).eps * usual.abs().mean(0)
+    rounding = rounding_of_model(x.dtype) * usual.abs().mean(0)
     return bool(((pushed - usual).abs().mean(0) > rounding).any())

@@ -16,7 +16,7 @@ _SHARE = 0.04  # of a parameter's size
 _CHANGE = 0.1  # the most by which all together may move the drift, the noise or the observable
 _SINGLY = 8  # entries, up to which each is scaled by itself; past that, each tensor is
 _TRIES = 6
-_ROUNDING = 1000  # units in the last place of the state, the least that counts as its spread
+_LEAST_SPREAD = 1000  # units in the last place of the state, the least that counts as its spread
 
 
 def nudge(
@@ -25,7 +25,7 @@ def nudge(
     """(entries,): a small shift with these signs. `x` are typical states, and `rate` is slow."""
     signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
     if not problem.found.silent:  # a state far from zero may still move on a far smaller scale
-        least = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
+        least = _LEAST_SPREAD * torch.finfo(x.dtype).eps * x.abs().mean(0)
         spread = torch.where(at_rest(problem, x), spread, spread.minimum(2 * x.std(0) + least))
     sizes = sizes_of(problem, lambda x: fields(x, None), x, spread, rate)
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchsens.model import FAILURES, Problem, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
+from torchsens.utils.rounding import rounding_of_formula
 
 Field = Callable[[Tensor], Tensor]
 
 _SHRINKINGS = 4  # of a bump, by a factor of 8 each
-_ROUNDING = 8  # units in the last place, below which a bump is not shrunk
 
 
 class Rates(NamedTuple):
@@ -42,12 +42,18 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = N
     at = problem.theta, problem.zero + t
     noise = None if problem.found.additive else partial(problem.g, *at)
     linear = problem.found.linear if linear is None else linear
-    rates = spectral_radii(partial(problem.drift, *at), noise, x, linear)
+    may_jump = any("x" in part.recording.branches_on for part in (problem.f, problem.g))
+    rates = spectral_radii(partial(problem.drift, *at), noise, x, linear, may_jump=may_jump)
     return rates.clamp(min=problem.found.slow_rate)
 
 
 def spectral_radii(
-    drift: Field, noise: Field | None, x: Tensor, linear: Linear | None = None
+    drift: Field,
+    noise: Field | None,
+    x: Tensor,
+    linear: Linear | None = None,
+    *,
+    may_jump: bool = False,
 ) -> Tensor:
     """(paths,): the spectral radius of the drift's Jacobian less `linear`, plus the noise's rate.
 
@@ -63,7 +69,7 @@ def spectral_radii(
     unit = partial(torch.nn.functional.normalize, p=order)
     bump = 0.01 * torch.where(scale > 0, scale, 1)
 
-    def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
+    def quotient(field: Field, direction: Tensor, share: float) -> Tensor:
         try:
             ends = field(torch.cat([x + share * bump * direction, x]))
         except FAILURES:  # the bump has left the model's domain
@@ -71,9 +77,17 @@ def spectral_radii(
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)
 
+    def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
+        """Across a jump, the quotient is only the jump over the bump, which is no rate."""
+        near = quotient(field, direction, share)
+        if not may_jump:
+            return near
+        far = quotient(field, direction, 8 * share)
+        return near.masked_fill((8 * far - near).abs() < near.abs() / 2, 0)
+
     direction, growth = unit(irregular_like(x)), []
     # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.abs().mean(0)
+    rounding = rounding_of_formula(x.dtype) * x.abs().mean(0)
     for _ in range(_SHRINKINGS):
         wide, narrow = (slope(drift, direction, share).norm(dim=1) for share in (1, 1 / 8))
         if not narrow.median() > 1.5 * wide.median() or (bump / 8 < rounding).any():

@@ -12,6 +12,7 @@ from torchsens.model import Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.steppers.propagators import PROBE, propagators
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.stiffness.fourier_symbol import fixed_normals, mean_symbol
 from torchsens.warmup.stiffness.linearised_error import (
     ERROR_FLOOR,
@@ -22,7 +23,6 @@ from torchsens.warmup.stiffness.linearised_error import (
 
 _PUSH = 0.1  # of a channel's spread or variance; past it, terms of the fourth degree may count
 _SCATTER = 3  # standard errors of an effect, which are put down to chance
-_ROUNDING = 100  # units in the last place of a channel's spread
 
 
 def push_is_large(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
@@ -74,9 +74,7 @@ def push_is_large(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: floa
     for shift in directions(problem, wrt):
         theta = wrt.shifted(problem.theta, shift)
         true = effects(problem.drift(theta, t, x) - usual).mean(0).abs()
-        allowed = (
-            RELATIVE_ERROR * true + ERROR_FLOOR * true.max() + _ROUNDING * torch.finfo(x.dtype).eps
-        )
+        allowed = RELATIVE_ERROR * true + ERROR_FLOOR * true.max() + rounding_of_model(x.dtype)
         errors = push(kicks(theta)) - pushed, excess(theta) - exceeds
         small = small and all((least_effect(error) <= allowed).all() for error in errors)
     return not small
@@ -94,7 +92,7 @@ def push_biases_slope(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: 
         return torch.stack([apply(constants["half_integral"], part) for part in f])
 
     usual = forces(problem.theta)
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.norm()
+    rounding = rounding_of_model(x.dtype) * x.norm()
     for shift in directions(problem, wrt):
         middle, plus, minus = forces(wrt.shifted(problem.theta, shift)) - usual
         if (

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchsens.model import Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
 from torchsens.steppers import Exponential
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.stiffness.linearised_error import STATES, directions
 
 _RESOLVED = 0.5  # step × the fastest rate
 _NEGLIGIBLE = 1e-3  # of a step's move, or of its response to a bump
-_ROUNDING = 16  # units in the last place of the state
 
 
 def flow_of(problem: Problem, theta: Theta, t: float, x: Tensor, h: float) -> Tensor:
@@ -49,7 +49,7 @@ def _is_rough(problem: Problem, wrt: Wrt, h: float) -> bool:
 
     usual = ends(problem.theta)
     bumped = (ends(wrt.shifted(problem.theta, shift)) for shift in directions(problem, wrt))
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * x.norm()
+    rounding = rounding_of_model(x.dtype) * x.norm()
     return any(
         not (once - twice).norm() <= _NEGLIGIBLE * twice.norm().minimum(usual[1].norm()) + rounding
         for once, twice in (usual - x, *(end - usual for end in bumped))

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Theta, Wrt, irregular_like
+from torchsens.model import FAILURES, Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
+from torchsens.utils.irregular_numbers import moved_slightly
+from torchsens.utils.rounding import rounding_of_model
 
 _NUMBERS = 2**19  # in all the states that get an impulse, which sets how many those are
 _FEWEST, _MOST = 8, 256
-_ROUNDING = 64  # units in the last place, up to which two values are the same
 
 
 def sizes_on(grid: Grid, x: Tensor) -> Tensor:
@@ -53,7 +54,7 @@ def is_invariant(problem: Problem, grid: Grid, x: Tensor) -> bool:
 
     t = problem.zero + problem.instant
     f = problem.drift(problem.theta, t, x)
-    allowed = _ROUNDING * torch.finfo(x.dtype).eps * grid.pooled(f.abs().amax(0))
+    allowed = rounding_of_model(x.dtype) * grid.pooled(f.abs().amax(0))
     gaps = (problem.drift(problem.theta, t, shifted(x, n)) - shifted(f, n) for n in grid.axes)
     return all(((gap - gap[0]).abs() <= allowed).all() for gap in gaps)
 
@@ -61,10 +62,7 @@ def is_invariant(problem: Problem, grid: Grid, x: Tensor) -> bool:
 def has_even_noise(problem: Problem, grid: Grid, wrt: Wrt) -> bool:
     """Whether the noise is diagonal with one level per channel, and stays so as `wrt` moves."""
     theta = problem.theta
-    moved = [
-        value + 0.01 * (value.abs() + 0.1) * (2 + irregular_like(value))
-        for value in wrt.pick(theta)
-    ]
+    moved = [moved_slightly(value) for value in wrt.pick(theta)]
     try:
         levels = [
             problem.g(parameters, problem.zero, problem.found.trial[:2])[:1]
@@ -74,5 +72,5 @@ def has_even_noise(problem: Problem, grid: Grid, wrt: Wrt) -> bool:
         return False
     if problem.found.rows > 1 or levels[0].ndim > 2:
         return False
-    fields, eps = grid.by_channel(torch.cat(levels)), torch.finfo(problem.zero.dtype).eps
-    return bool(((fields - fields[..., :1]).abs() <= _ROUNDING * eps * fields.abs()).all())
+    fields, rounding = grid.by_channel(torch.cat(levels)), rounding_of_model(problem.zero.dtype)
+    return bool(((fields - fields[..., :1]).abs() <= rounding * fields.abs()).all())

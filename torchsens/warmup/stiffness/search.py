@@ -14,6 +14,8 @@ from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers.propagators import propagators
+from torchsens.utils.irregular_numbers import moved_slightly
+from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.default_stepper import measure_scales
 from torchsens.warmup.pilots.rates import rates_at
 from torchsens.warmup.stiffness.curvature import push_biases_slope, push_is_large
@@ -29,7 +31,6 @@ from torchsens.warmup.stiffness.mode_leakage import leak
 
 STIFF = 30.0  # the ratio of the rates at which an exponential step pays for its cost
 _NEUTRAL = 40  # units in the last place of the fastest rate, below which a rate is zero
-_ROUNDING = 64  # units in the last place of the drift
 _STEP = 0.1  # the default step × the slow rate
 _OUTGROWN = 1.5  # the growth of the rate that a kept symbol leaves over, at which it is dropped
 _FFT_SIZE = 32  # up to which products with a matrix cost less than transforms, and may fuse
@@ -201,7 +202,7 @@ def _at_distinct_times(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Proble
     seen: list[Tensor] = []
     for t in sorted({t for t, _ in problem.probes()}) if problem.f.timed else [problem.instant]:
         f = problem.drift(theta, problem.zero + t, x[:STATES]).double()
-        rounding = _ROUNDING * torch.finfo(x.dtype).eps * f.abs().amax(0)
+        rounding = rounding_of_model(x.dtype) * f.abs().amax(0)
         if not any(((f - f[0] - earlier).abs() <= rounding).all() for earlier in seen):
             seen.append(f - f[0])
             yield problem.knowing(instant=t)
@@ -247,7 +248,7 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     for name, place in zip(wrt.names, wrt.places):
         if place in problem.g.recording.reads and not problem.found.silent:
             value = theta[place]
-            value = value + 0.01 * (value.abs() + 0.1) * (2 + irregular_like(value))
+            value = moved_slightly(value)
             try:
                 moved = problem.g((*theta[:place], value, *theta[place + 1 :]), problem.zero, x)[0]
             except FAILURES:  # a mere level would have no upper bound
@@ -257,7 +258,7 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
             gaps, sizes = (
                 g.abs().reshape(len(g), -1).amax(1) for g in (moved - level * usual, usual)
             )
-            tolerance = 1e-3 * (level - 1).abs() + 16 * torch.finfo(x.dtype).eps
+            tolerance = 1e-3 * (level - 1).abs() + rounding_of_model(x.dtype)
             if not (gaps <= tolerance * sizes).all():
                 return name
     return ""

@@ -1,0 +1,100 @@
+"""The private names of torch that `model/` and the backward pass need, since no public one will do.
+
+`tests/model/test_private_api.py` tries each, and lists the few other files that use any.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch.distributions import Distribution
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+DispatchMode = TorchDispatchMode  # torch documents it, but exports it from no public module
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside all the wrappers of `torch.func`."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def without_tangents(tensor: Tensor) -> Tensor:
+    """The tensor inside the wrappers of `jvp` and `vjp`, as far as the first of `vmap`."""
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether a `vmap` runs over it."""
+    return _functorch.is_batchedtensor(without_tangents(tensor))
+
+
+def active_transforms() -> set[str]:
+    """Those of "Vmap", "Jvp" and "Grad" within which this code runs."""
+    return {level.key().name for level in _functorch.get_interpreter_stack() or ()}
+
+
+def outside_transforms() -> Any:
+    """A context in which `torch.func` wraps no new tensor."""
+    return torch._C._DisableFuncTorch()
+
+
+def outside_modes() -> Any:
+    """A context in which no dispatch mode, such as the tracer, sees an operation."""
+    return _disable_current_modes()
+
+
+def base_of(tensor: Tensor) -> Tensor:
+    """The tensor that it is a view of, or else itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
+def was_written(tensor: Tensor) -> bool:
+    """Whether it has been changed in place since it was made."""
+    return bool(tensor._version)
+
+
+def tensor_stores(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The dicts of its parameters and its buffers, in which plain tensors can stand in for them."""
+    return module._parameters, module._buffers
+
+
+def other_stores(module: nn.Module) -> tuple[dict[str, Any], set[str]]:
+    """Its children, and the names of the buffers that it does not save."""
+    return module._modules, module._non_persistent_buffers_set
+
+
+def address_of(generator: Any) -> int:
+    """In place of `id`, as the dispatcher may wrap a generator anew for each operation."""
+    return generator._cdata if generator else 0
+
+
+def argument_names(operation: Any) -> list[str]:
+    return [argument.name for argument in operation._schema.arguments]
+
+
+def decomposed(operation: Any, *args: Any, **kwargs: Any) -> Any:
+    """An ATen operation, run as the simpler ones that it is made of, which a mode then sees."""
+    return operation._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
+
+
+def keeps_graph() -> bool:
+    """Whether the backward pass that is running was given `retain_graph=True`."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+@contextmanager
+def unvalidated_distributions() -> Iterator[None]:
+    """A distribution tests its arguments in Python, which no trace could follow."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
