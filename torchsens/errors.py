@@ -46,7 +46,7 @@ def keeping_warnings(kept: list[str]) -> Iterator[None]:
         _KEPT.reset(token)
 
 
-def keep(message: str) -> bool:
+def keep_warning(message: str) -> bool:
     """Add a warning to the current call's list. Returns False if it is already there."""
     kept = _KEPT.get()
     if kept is not None and message in kept:
@@ -58,7 +58,7 @@ def keep(message: str) -> bool:
 
 def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     """Warn at the first line outside this package, which is the user's call."""
-    if not keep(message):
+    if not keep_warning(message):
         return
     level = 1
     frame: FrameType | None = sys._getframe()

@@ -9,12 +9,14 @@ FUSED_SIZE = 200  # plans assume that a larger state does not fuse
 STATE_SIZE = 2**19  # real numbers in one path's state
 TIMES = 20_000  # times at which one call reports
 LAGS = 4096  # lags of one statistic
-LOOKS = 2**22  # values of the observable that one path of a long run logs for its lags
+LOGGED_VALUES = 2**22  # values of the observable that one path of a long run logs for its lags
 MEASURED = 8192  # entries of a record's statistics, whose covariance is a full matrix
 FITTED = 256  # entries of `calibrate`, whose regressions need several data sets for each
 DENSE_SIZE = 512  # the largest state whose Jacobian a pilot builds
 CHANNELS = 8  # numbers at each point of a grid whose stiff part is applied by FFT
-DEAR_SIZE = 64  # from this state size, an unfused long run takes few paths and long steps
+EXPENSIVE_STATE_SIZE = (
+    64  # from this state size, an unfused long run takes few paths and long steps
+)
 COUPLED_NOISES = 8  # most Brownian motions for weak order 2, if the noise reads other coordinates
 STEPS_PER_PATH = 10**9
 ADAPTIVE_SLOWDOWN = 100  # an adaptive path may take this many times T / delta steps,

@@ -21,7 +21,7 @@ class Form(NamedTuple):
     # Set if each row of the result depends only on the first lag and that row's lag. It computes
     # the row from the covariance and the two variances at those lags.
     paired: Function | None = None
-    shiftless: bool = False  # whether a constant added to the observable changes nothing
+    shift_invariant: bool = False  # whether a constant added to the observable changes nothing
     hop: int = 0  # lags between the starts of a record's windows, or 0 to use every window
 
 

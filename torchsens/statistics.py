@@ -29,13 +29,13 @@ def variance(observable: Function) -> Statistic:
         return torch.stack([v, v * v], 1)
 
     statistic = Statistic(observable, None, moments, lambda m: m[1] - m[0] ** 2)
-    return _with_form(statistic, Form(columns=1, shiftless=True))
+    return _with_form(statistic, Form(columns=1, shift_invariant=True))
 
 
 def covariance(observable: Function) -> Statistic:
     """The covariance matrix of the observable's entries."""
     statistic = Statistic(observable, None, _products, _covariance)
-    return _with_form(statistic, Form(columns=2, shiftless=True))
+    return _with_form(statistic, Form(columns=2, shift_invariant=True))
 
 
 def correlation(observable: Function) -> Statistic:
@@ -45,7 +45,9 @@ def correlation(observable: Function) -> Statistic:
         matrix = _covariance(m)
         return matrix / torch.outer(matrix.diagonal(), matrix.diagonal()).sqrt()
 
-    return _with_form(Statistic(observable, None, _products, then), Form(columns=2, shiftless=True))
+    return _with_form(
+        Statistic(observable, None, _products, then), Form(columns=2, shift_invariant=True)
+    )
 
 
 def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
@@ -92,7 +94,7 @@ def spectrum(observable: Function, dt: float, length: int) -> Statistic:
         return (amplitudes.real * amplitudes.real + amplitudes.imag * amplitudes.imag) * scale.to(v)
 
     frequencies = tuple((bins / (length * dt)).tolist())
-    form = Form("frequency", frequencies, 1, shiftless=True, hop=length - length // 2)
+    form = Form("frequency", frequencies, 1, shift_invariant=True, hop=length - length // 2)
     return _with_form(Statistic(observable, [n * dt for n in range(length)], periodogram), form)
 
 
@@ -142,7 +144,7 @@ def _lagged(
     times = read_lags(lags)
     added = int(times[0] > 0)  # 1 if the reference lag 0 must be added
     statistic = Statistic(observable, [*[0.0] * added, *times], combine, lambda m: then(m)[added:])
-    return _with_form(statistic, Form("lag", times, 1, paired=paired, shiftless=True))
+    return _with_form(statistic, Form("lag", times, 1, paired=paired, shift_invariant=True))
 
 
 def _with_form(statistic: Statistic, form: Form) -> Statistic:

@@ -277,7 +277,7 @@ def test_the_race_is_won_by_operations_and_the_losers_check_the_winner(monkeypat
 
     # A spring that drops its weight.
     monkeypatch.setattr(
-        "torchsens.programs.readouts.WindowedAverage._remembering",
+        "torchsens.programs.readouts.WindowedAverage._weight_term_of",
         lambda self, _: lambda w: 0 * w[:, : self.rows, None],
     )
     monkeypatch.setattr(

@@ -29,7 +29,7 @@ from torchsens import (
     TrustWarning,
     stationary,
 )
-from torchsens.drivers.long_time.windows import Ladder, judge
+from torchsens.drivers.long_time.windows import WindowLadder, choose_window
 from torchsens.models import DoubleWell, Lorenz63, Lorenz96, OrnsteinUhlenbeck
 from torchsens.programs.readouts import WindowedAverage, with_differences
 from torchsens.sampling.simulation import OutOfTime
@@ -216,20 +216,20 @@ def tally_of(means):
 
 
 def test_a_false_plateau_is_seen_through():
-    ladder = Ladder.build(4.0, 0.1, None, weighted=True)
-    verdict = judge(ladder, tally_of([0.96, 0.96, 0.99, 0.99, 0.99, 0.99]), 0.005)
+    ladder = WindowLadder.build(4.0, 0.1, None, weighted=True)
+    verdict = choose_window(ladder, tally_of([0.96, 0.96, 0.99, 0.99, 0.99, 0.99]), 0.005)
     assert verdict.fits and verdict.row == 3
-    assert not judge(ladder, tally_of([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]), 0.005).fits
+    assert not choose_window(ladder, tally_of([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]), 0.005).fits
 
 
 def test_no_window_within_the_memory_is_kept_however_well_it_agrees():
-    ladder = Ladder.build(4.0, 0.1, None, weighted=True)
-    assert ladder.times[judge(ladder, tally_of([1.0] * 6), 0.005).row] == pytest.approx(8.0)
+    ladder = WindowLadder.build(4.0, 0.1, None, weighted=True)
+    assert ladder.times[choose_window(ladder, tally_of([1.0] * 6), 0.005).row] == pytest.approx(8.0)
 
 
 def test_no_plateau_is_said_so(monkeypatch):
-    build = Ladder.build  # as if the correlations had looked 400 times shorter than they are
-    monkeypatch.setattr(Ladder, "build", lambda memory, *rest: build(memory / 400, *rest))
+    build = WindowLadder.build  # as if the correlations had looked 400 times shorter than they are
+    monkeypatch.setattr(WindowLadder, "build", lambda memory, *rest: build(memory / 400, *rest))
     with pytest.warns(TrustWarning, match="no plateau"):
         estimate = stationary(
             OrnsteinUhlenbeck(),

@@ -149,9 +149,9 @@ def test_the_weight_between_the_two_times_counts(monkeypatch):
     model = ou(rate=1.0, sigma=1.0)
     truth = curve_of(lambda: ou_covariance(model, math.inf, [1.0]), model)[1]["rate"]
     agrees(*slope(), truth)
-    remembered = LaggedAverage._remembered
+    remembered = LaggedAverage._windowed_weight
     dropped = lambda self, windows, totals: remembered(self, windows._replace(lags=[0]), totals)
-    monkeypatch.setattr(LaggedAverage, "_remembered", dropped)
+    monkeypatch.setattr(LaggedAverage, "_windowed_weight", dropped)
     with pytest.raises(AssertionError, match="is not"):
         agrees(*slope(), truth)
 
@@ -455,7 +455,7 @@ def test_a_checkpoint_resumes_and_knows_its_statistic(tmp_path):
 
 
 def test_the_check_sees_a_wrong_lag(monkeypatch):
-    place = torchsens.programs.lag_cycle.Cycle.place
+    place = torchsens.programs.lag_cycle.LagCycle.place
     monkeypatch.setattr(
         torchsens.programs.lag_cycle.Cycle, "place", lambda self, lag: place(self, lag / 2)
     )

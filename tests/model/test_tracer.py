@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from tests.helpers import first, problem_of
 from torchsens import SDE
 from torchsens.model.compat.tracer import graph_of, is_tracing
-from torchsens.utils.garbage_collection import load
+from torchsens.utils.garbage_collection import import_without_gc
 
 ORDER = torch.tensor([2, 0, 1])
 
@@ -60,5 +60,5 @@ def test_only_a_function_that_is_blind_to_its_device_may_move_to_the_host():
 def test_loading_a_module_leaves_the_collector_as_it_was(monkeypatch):
     monkeypatch.delitem(sys.modules, "colorsys", raising=False)
     frozen = gc.get_freeze_count()
-    load("colorsys")
+    import_without_gc("colorsys")
     assert "colorsys" in sys.modules and gc.isenabled() and gc.get_freeze_count() == frozen

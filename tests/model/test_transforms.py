@@ -126,11 +126,11 @@ def model(drift):
 
 def test_each_gets_the_quickest_way_that_works():
     found = {
-        name: problem_of(model(drift), first, [0.3]).f.habits for name, drift in DRIFTS.items()
+        name: problem_of(model(drift), first, [0.3]).f.strategy for name, drift in DRIFTS.items()
     }
-    assert [name for name, habits in found.items() if not habits.opaque] == ["buffer"]
-    assert [name for name, habits in found.items() if habits.reverse_only] == ["once"]
-    assert not any(problem_of(model(reference), first, [0.3]).f.habits[1:])
+    assert [name for name, strategy in found.items() if not strategy.opaque] == ["buffer"]
+    assert [name for name, strategy in found.items() if strategy.reverse_only] == ["once"]
+    assert not any(problem_of(model(reference), first, [0.3]).f.strategy[1:])
 
 
 @pytest.mark.parametrize("name", DRIFTS)
@@ -247,4 +247,4 @@ def test_a_complex_weight_may_follow_an_odd_number_of_entries(mode):
 
 def test_a_time_that_python_reads_is_no_reason_for_plain_autograd():
     sde = Model(lambda m, t, y: -m.k * y * (1 + float(t)), lambda m, t, y: 1 + 0 * y, k=1.0)
-    assert not any(problem_of(sde, first, [0.3], T=1.0).f.habits[1:])
+    assert not any(problem_of(sde, first, [0.3], T=1.0).f.strategy[1:])

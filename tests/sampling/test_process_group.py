@@ -47,7 +47,7 @@ def test_two_processes_do_what_one_does(tmp_path):
     for name in worker.CALLS:
         same(both(name), call(name))
     same(both("torch"), call("sensitivity", backend="torch", tol=0.02))
-    same(both("dear"), worker.dear_call())
+    same(both("dear"), worker.expensive_call())
     same(both("stated"), worker.stated_call())
     paths = [Fit.load(tmp_path / f"fit{rank}.json").path for rank in (0, 1)]
     torch.testing.assert_close(paths, [worker.fit().path] * 2)

@@ -40,7 +40,7 @@ def long_call(name, **options):
 CALLS = ["sensitivity", "mlmc", "stationary", "zero_noise"]
 
 
-def dear_call(**options):
+def expensive_call(**options):
     """One whose rungs share a batch."""
     x0 = torch.zeros(64).double()
     args = torchsens.Map(lambda x: 0.5 * x.roll(1, 1), 1.0), lambda x: x.square().mean(1), x0
@@ -104,7 +104,7 @@ def ranks(folder, rank, scenario):
     call("sensitivity", backend="torch", group=group, tol=0.02).save(folder / f"torch{rank}.json")
     stated_call(group=group).save(folder / f"stated{rank}.json")
     fit(group=group).save(folder / f"fit{rank}.json")
-    dear_call(group=group).save(folder / f"dear{rank}.json")
+    expensive_call(group=group).save(folder / f"dear{rank}.json")
     call("sensitivity", group=group, checkpoint=folder / "run.json").save(
         folder / f"resumed{rank}.json"
     )

@@ -26,7 +26,7 @@ from torchsens.drivers.training import passes
 from torchsens.model import NOTHING, Visit
 from torchsens.model.audit import audit
 from torchsens.models import DoubleWell, Lorenz63, OrnsteinUhlenbeck
-from torchsens.warmup.pilot_budget import Budget
+from torchsens.warmup.pilot_budget import PilotBudget
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_no_bare_tangent_races_where_autograd_is_blind(monkeypatch):
 
 
 def test_a_budget_charges_an_entrant_only_for_what_is_slow():
-    quick, slow = Budget(1e-8, 10**7), Budget(1e-6, 10**7)
+    quick, slow = PilotBudget(1e-8, 10**7), PilotBudget(1e-6, 10**7)
     assert quick.affords_pilots and quick.entry() == quick.entry(3) == 0 < quick.entry(40)
     assert not slow.affords_pilots and slow.entry() == slow.entry(40) == pytest.approx(30)
 

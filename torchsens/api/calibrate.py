@@ -20,7 +20,7 @@ from torchsens.model.fingerprint import digest
 from torchsens.process.graph_break import graph_break
 from torchsens.results.fit import Fit
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import working
+from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
@@ -73,7 +73,7 @@ def calibrate(
     The other arguments are those of `sensitivity` and `stationary`.
     """
     arguments = Arguments.among(locals() | {"estimator": None})
-    with working("calibrate", arguments) as call:
+    with open_call("calibrate", arguments) as call:
         T, period = read_horizon(T, period)
         setting = Setting.of(sde, observable, x0, wrt, period, breaks, names)
         records = list(map(setting.started, records_in(data)))

@@ -24,11 +24,11 @@ from torchsens.process.turns import taking_turns
 from torchsens.results.fields import EstimateFields
 from torchsens.results.progress.tensorboard import check_writer, log_call
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import Call, isolated, working
+from torchsens.sampling.call.call import Call, isolated, open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
-from torchsens.warmup.discovery import REMEMBERS
+from torchsens.warmup.discovery import DEPENDS_ON_START
 
 
 @graph_break
@@ -65,7 +65,7 @@ def expectation(
     """
     differentiate = torch.is_grad_enabled()
     arguments = Arguments.among(locals() | {"writer": None})  # it logs once, at the end
-    with working("expectation", arguments) as call:
+    with open_call("expectation", arguments) as call:
         check_writer(writer)
         (T, period), paths = read_horizon(T, period), whole("paths", paths, 2)
         if times is not None and math.isinf(T):
@@ -94,7 +94,7 @@ def expectation(
         schedule = sorted({T, *asked})
         average = forward_pass(call, schedule, paths)
         if forgets_start and average.problem.found.equilibrium.remembers:
-            warn(REMEMBERS)
+            warn(DEPENDS_ON_START)
         if differentiate and requiring_grad(average.problem, by_start=False).places != wrt.places:
             raise ValueError(
                 "the model depends on a parameter by a route that autograd cannot see; write that "

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.errors import keeping_warnings, positive, warn
-from torchsens.inference.measurement.cells import Cells, Parts, parts_of
-from torchsens.inference.measurement.cosines import Spread
+from torchsens.inference.measurement.cells import CellErrors, Cells, parts_of
+from torchsens.inference.measurement.cosines import RecordCovariance
 from torchsens.inference.measurement.covariance import spread_with_memory
 from torchsens.inference.measurement.long_memory import Memory
 from torchsens.inference.measurement.rare_events import with_rare_events
@@ -63,7 +63,7 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
         term_parts = (
             parts_of(term, record, dt, cells, used) for term, record in zip(terms, records)
         )
-        parts = Parts(*(torch.cat(field, -1) for field in zip(*term_parts)))
+        parts = CellErrors(*(torch.cat(field, -1) for field in zip(*term_parts)))
         spread, memory = spread_with_memory(parts, cells)
         _warn_if_too_short(spread, memory, terms)
         covariance = with_rare_events(parts, spread, terms, jumps)
@@ -82,7 +82,7 @@ def measure(observable: Observed, series: Any, dt: float) -> Estimate:
     )
 
 
-def _warn_if_too_short(spread: Spread, memory: Memory, terms: list[Term]) -> None:
+def _warn_if_too_short(spread: RecordCovariance, memory: Memory, terms: list[Term]) -> None:
     if not spread.is_enough([term.section.size for term in terms]):
         warn(
             "the record is too short for its memory or its lags, or it drifts: it is worth "

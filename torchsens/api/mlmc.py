@@ -13,9 +13,9 @@ from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
 from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
-from torchsens.sampling.call.applicability import is_silent
+from torchsens.sampling.call.applicability import has_no_noise
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import Answer, Call, working
+from torchsens.sampling.call.call import Answer, Call, open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.call.sampler_choice import FIRST_ROUND
 from torchsens.sampling.paths.sampler import BATCH_UNIT
@@ -73,7 +73,7 @@ def mlmc(
     The other arguments are those of `sensitivity`.
     """
     arguments = Arguments.among(locals())
-    with working("mlmc", arguments) as call:
+    with open_call("mlmc", arguments) as call:
         T, tolerance = positive("T", T), Tolerance.read(tol, rtol)
         fewest = whole("min_levels", min_levels, 1)
         most = whole("max_levels", max_levels, max(2, fewest))
@@ -96,7 +96,7 @@ def mlmc(
             )
         chosen = read_wrt(wrt, problem)
         arguments.require_bump("mlmc")
-        if is_silent(problem):
+        if has_no_noise(problem):
             if strength:
                 raise ValueError(
                     "the change of measure needs noise, and there is none; use coupling=0"

@@ -14,7 +14,7 @@ from torchsens.model.observables.validation import check_room
 from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import Answer, Call, working
+from torchsens.sampling.call.call import Answer, Call, open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.call.sampler_choice import FIRST_ROUND
 from torchsens.sampling.tolerance import Tolerance
@@ -82,7 +82,7 @@ def sensitivity(
         checkpoint: a file that keeps the run, and from which the same call resumes.
     """
     arguments = Arguments.among(locals())
-    with working("sensitivity", arguments) as call:
+    with open_call("sensitivity", arguments) as call:
         if paths is not None and (tol, rtol) != (None, None):
             raise ValueError("give either paths or tol and rtol")
         target = FIRST_ROUND if paths is None else whole("paths", paths, 2)

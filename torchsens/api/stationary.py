@@ -11,7 +11,7 @@ from torchsens.model import Model, Names, Start, examine, read_wrt
 from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import Answer, Call, working
+from torchsens.sampling.call.call import Answer, Call, open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.statistic import Observed
@@ -63,7 +63,7 @@ def stationary(
     The other arguments are those of `sensitivity`.
     """
     arguments = Arguments.among(locals())
-    with working("stationary", arguments) as call:
+    with open_call("stationary", arguments) as call:
         tolerance = Tolerance.read(tol, rtol)
         lag = auto_or_positive("window", window)
         wait = auto_or_positive("burn_in", burn_in, zero=True)

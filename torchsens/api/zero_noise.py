@@ -16,7 +16,7 @@ from torchsens.model.time.timeline import read_breaks
 from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import working
+from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.sde import SDE, AdditiveNoise, Map
@@ -70,7 +70,7 @@ def zero_noise(
     The other arguments are those of `sensitivity`.
     """
     arguments = Arguments.among(locals())
-    with working("zero_noise", arguments) as call:
+    with open_call("zero_noise", arguments) as call:
         tolerance, power = Tolerance.read(tol, rtol), positive("power", power)
         T = math.inf if math.inf == T else positive("T", T)
         if not isinstance(sigmas, Iterable):
@@ -88,7 +88,7 @@ def zero_noise(
         field = picked.get("f", drift.f if isinstance(drift, SDE) else drift)
         shape = drift.shapes or drift.shape if isinstance(drift, AdditiveNoise) else None
         given: dict[str, Any] = {"T": T, "breaks": read_breaks(breaks), "owner": drift}
-        silent, *problems = [
+        noiseless, *problems = [
             examine(Model(SDE(field, s, shape), observable, x0, arguments.rule, level=s, **given))
             for s in (0.0, *levels)
         ]
@@ -100,4 +100,6 @@ def zero_noise(
         policy = Policy(rivals=False, differences=False, exponential=math.isinf(T))
         call.begin(lowest, chosen, policy, T=T, sigmas=levels, power=power)
         noisy, tolerance = dict(zip(levels, problems)), tolerance.about(lowest, chosen)
-        return checked(call, lambda call: limit(call, silent, noisy, power, tolerance), redo=False)
+        return checked(
+            call, lambda call: limit(call, noiseless, noisy, power, tolerance), redo=False
+        )

@@ -44,7 +44,9 @@ class Launch(NamedTuple):
     end: Tensor | None = (
         None  # the entry `positions[0]` after the launch, which a replay must reach
     )
-    runs_on: bool = False  # whether step numbers continue across legs, or restart at `number`
+    numbers_continue: bool = (
+        False  # whether step numbers continue across legs, or restart at `number`
+    )
 
 
 class Kernel(abc.ABC):

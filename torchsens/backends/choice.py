@@ -9,8 +9,8 @@ from torchsens.backends.base import Example, Kernel
 from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.backends.torch.kernel import DirectKernel, TracedKernel
 from torchsens.backends.verify import verify
-from torchsens.errors import FallbackWarning, NotFusable, first_line, keep, warn
-from torchsens.model import FAILURES
+from torchsens.errors import FallbackWarning, NotFusable, first_line, keep_warning, warn
+from torchsens.model import USER_ERRORS
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 from torchsens.programs.bumped import Bumped
@@ -66,7 +66,7 @@ def fall_back(reason: str, model: Hashable = None) -> None:
         "chooses it without this notice"
     )
     _announce(notice)
-    keep(notice)
+    keep_warning(notice)
 
 
 def _key(program: Program, adjoint: Adjoint | None, example: Example) -> Hashable:
@@ -115,7 +115,7 @@ def _result_or_reason(function: Callable[[], Result]) -> Result | str:
         return function()
     except NotFusable as error:
         return str(error)
-    except (*FAILURES, TypeError, AttributeError, KeyError) as error:
+    except (*USER_ERRORS, TypeError, AttributeError, KeyError) as error:
         # If the fault is the model's, the untraced step raises it again, with its traceback.
         return f"tracing or lowering it failed ({first_line(error)})"
 

@@ -58,13 +58,13 @@ class Normals:
 
 
 @dataclass(frozen=True)
-class Repeated:
+class RepeatedNormals:
     """Common noise: row i of a batch gets the normals of path `rows[i]`."""
 
     normals: Normals
     rows: Tensor
 
-    def after(self, steps: int) -> "Repeated":
+    def after(self, steps: int) -> "RepeatedNormals":
         return replace(self, normals=self.normals.after(steps))
 
     def draw(self, steps: int, width: int, like: Tensor) -> Iterator[Tensor]:

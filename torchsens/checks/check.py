@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torchsens.checks.design import FEWEST_SETTLED_STEPS, RunDesign, RunDesigner
-from torchsens.checks.plain_loop import Unsound
+from torchsens.checks.plain_loop import PlainRunFailed
 from torchsens.checks.plain_model import PlainModel
 from torchsens.checks.verdict import Claim, Dispute, Judge
 from torchsens.errors import DivergenceError, first_line
 from torchsens.estimators import FiniteDifference, Pathwise, Spring
-from torchsens.model import FAILURES, NOTHING, Wrt
+from torchsens.model import NOTHING, USER_ERRORS, Wrt
 from torchsens.programs.readouts import AtTimes
 from torchsens.results.table import digits
 from torchsens.sampling.call.call import Call
@@ -94,9 +94,9 @@ def check(
                 if (dispute := earlier.dispute.renewed(answer)) is not None:
                     return _disputed(call, dispute, answer, "")
             return _check(call, simulation, answer, sample)
-        except (Unsound, DivergenceError) as error:
+        except (PlainRunFailed, DivergenceError) as error:
             return Outcome(f"not checked: {error}")
-        except (*FAILURES, TypeError) as error:  # as when the model mixes float32 with float64
+        except (*USER_ERRORS, TypeError) as error:  # as when the model mixes float32 with float64
             return Outcome(f"not checked: the model fails in a plain loop ({first_line(error)})")
 
     try:
@@ -163,7 +163,7 @@ def _compare(
 def _shortened(simulation: Simulation, design: RunDesign) -> Simulation:
     """The answer's method, with the duration and the starts of a short plain run."""
     problem, course = simulation.problem, design.course
-    problem = problem.knowing(named=None) if problem.found.reduction else problem
+    problem = problem.with_findings(named=None) if problem.found.reduction else problem
     short = replace(simulation, problem=problem, readout=AtTimes(problem, [course.duration]))
     with_centre = isinstance(simulation.centre, list)
     pool = course.starts.reshape(-1, problem.size)

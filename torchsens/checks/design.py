@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.checks.plain_loop import Course, PlainStep, advance, steps_of
+from torchsens.checks.plain_loop import PlainStep, RunSpec, advance, steps_of
 from torchsens.checks.plain_model import PlainModel
 from torchsens.model import Visit
 from torchsens.sampling.simulation import Simulation
@@ -32,7 +32,7 @@ UNCOMPILED_STEPS = 16  # of the answer's steps, in a short run from the settled 
 
 
 class RunDesign(NamedTuple):
-    course: Course
+    course: RunSpec
     whole: bool  # whether it computes the statistic itself, or covers only a short time
     pairs: int  # of runs that there is time for
     seconds: float  # of one pair
@@ -88,15 +88,15 @@ class RunDesigner:
             return min(_MOST_ROWS, max(2, len(model.starts))), fixed, per_row
         return int(min(_MOST_ROWS, max(_FEWEST_ROWS, fixed / per_row / 3))), fixed, per_row
 
-    def seconds(self, course: Course) -> float:
+    def seconds(self, course: RunSpec) -> float:
         """The estimated cost of a pair of runs."""
         step_seconds = self.fixed_seconds + self.row_seconds * course.rows
         return 2 * steps_of(self.model, course) * step_seconds
 
-    def _course(self, starts: Tensor, duration: float, *, averaged: bool) -> Course:
+    def _course(self, starts: Tensor, duration: float, *, averaged: bool) -> RunSpec:
         """A run at the longest step that resolves the rates, or a shorter one if that is cheap."""
         problem, (typical, fastest) = self.model.problem, self.rates
-        course = Course(starts, duration, self.stepper, self.chain, averaged, self.rows)
+        course = RunSpec(starts, duration, self.stepper, self.chain, averaged, self.rows)
         if self.chain:
             return course
         # No eigenvalue shows how fast a forcing is, but the answer's own step has allowed for it.
@@ -110,7 +110,7 @@ class RunDesigner:
         affordable = 2 * duration * step_seconds / _SPARE_BUDGET
         return replace(course, stepper=SplitRK4(min(1 / rate, max(finest, affordable))))
 
-    def _design(self, course: Course, *, whole: bool) -> RunDesign:
+    def _design(self, course: RunSpec, *, whole: bool) -> RunDesign:
         seconds = self.seconds(course)
         return RunDesign(course, whole, max(1, int(self.budget / 2 / seconds)), seconds)
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsens.checks.plain_model import PlainModel
-from torchsens.checks.statistics import Looks
+from torchsens.checks.statistics import ObservationTimes
 from torchsens.model import Problem
-from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.paths.walker import derive_key
 from torchsens.steppers import Stepper
 
 _SEGMENT = 16  # steps between measurements of the rates; four times as many if the step is stable
@@ -24,7 +24,7 @@ _JITTER = 0.01  # relative, of an ODE's starts, so that chaos soon separates the
 _BURN_IN = 0.35  # of a long run's length. The rest has a window of half the run, placed at random.
 
 
-class Unsound(Exception):
+class PlainRunFailed(Exception):
     """The plain run gave no numbers to compare. The message completes "not checked: "."""
 
 
@@ -35,7 +35,7 @@ class PlainStep(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class RunSpec:
     """The specification of one plain run."""
 
     starts: Tensor  # (n, d)
@@ -47,7 +47,7 @@ class Course:
     refinements: int = 0
     stated: bool = True  # whether to compute the call's `Statistic`, if there is one, or only φ
 
-    def refined(self) -> "Course":
+    def refined(self) -> "RunSpec":
         """The same run with half the step, unless that is fixed, and twice as long an average.
 
         That halves the bias of the step and that of the start.
@@ -66,20 +66,20 @@ class Readings(NamedTuple):
     lateness: Tensor  # (paths, 1): the mean of its product with the samples is their trend
 
 
-def looks_of(model: PlainModel, course: Course) -> Looks | None:
+def observation_times_of(model: PlainModel, course: RunSpec) -> ObservationTimes | None:
     """The observation times of a run that computes a `Statistic`, and None for any other."""
     if not (course.stated and model.problem.found.reduction):
         return None
     first = _BURN_IN * course.duration if course.averaged else None
-    return Looks(model.problem, course.stepper, course.duration, first)
+    return ObservationTimes(model.problem, course.stepper, course.duration, first)
 
 
-def pieces_of(model: PlainModel, course: Course) -> list[tuple[float, float]]:
+def pieces_of(model: PlainModel, course: RunSpec) -> list[tuple[float, float]]:
     """The run as intervals (start, length), whose ends the steps must land on.
 
     They end at the known jumps in time. An extra point on a grid can do no harm.
     """
-    timeline, looks = model.problem.timeline, looks_of(model, course)
+    timeline, looks = model.problem.timeline, observation_times_of(model, course)
     duration = float(looks.times[-1]) if looks and course.averaged else course.duration
     if timeline.period and duration > timeline.period:
         pieces = timeline.pieces(0.0, timeline.period) * math.ceil(
@@ -90,7 +90,7 @@ def pieces_of(model: PlainModel, course: Course) -> list[tuple[float, float]]:
     return looks.cut(pieces) if looks else pieces
 
 
-def steps_of(model: PlainModel, course: Course) -> int:
+def steps_of(model: PlainModel, course: RunSpec) -> int:
     return sum(course.stepper.steps(length) for _, length in pieces_of(model, course))
 
 
@@ -136,7 +136,7 @@ def advance(
 
     if model.draws:
         return model.drawing_step(inside(step.t), x, normals[0])
-    if problem.found.silent:
+    if problem.found.noiseless:
         return flow(x)
     if not stepper.splits:
         root = 1.0 if problem.dt else math.sqrt(step.h)
@@ -163,7 +163,7 @@ def _integrand(
 
 
 def run(
-    model: PlainModel, course: Course, shifts: list[Tensor], seed: int, tick: Callable[[], None]
+    model: PlainModel, course: RunSpec, shifts: list[Tensor], seed: int, tick: Callable[[], None]
 ) -> Readings:
     """Run the course once for each of `shifts`, all on the same noise.
 
@@ -186,11 +186,11 @@ def run(
         return model.rows(points + moved, course.rows)
 
     states = list(map(start, shifts))
-    rows, width = len(states[0]), 0 if problem.found.silent else problem.g.example.shape[-1]
+    rows, width = len(states[0]), 0 if problem.found.noiseless else problem.g.example.shape[-1]
     if drawn := problem.model.layout.drawn:
         first = draw(torch.randn, rows, drawn)
         states = [problem.model.layout.redrawn(x, first) for x in states]
-    if course.averaged and problem.found.silent:
+    if course.averaged and problem.found.noiseless:
         jitter = 1 + _JITTER * (2 * draw(torch.rand, *states[0].shape) - 1)
         states = [x * jitter for x in states]
     window = _HannWindow(course.duration, draw(torch.rand, rows), len(shifts))
@@ -198,7 +198,7 @@ def run(
     with model.at():
         stepper = course.stepper
         along = [model.observe(0.0, states[0]).double().expand(len(shifts), -1, -1)]
-    looks, log = looks_of(model, course), _ObservationLog()
+    looks, log = observation_times_of(model, course), _ObservationLog()
     for shift, x in zip(shifts, states) if looks else ():
         with model.at(shift):
             log.values.append([model.observe(0.0, x)])
@@ -211,7 +211,7 @@ def run(
         count = _SEGMENT * (4 if stepper == course.stepper and grid.clock else 1)
         steps = grid.take(stepper, count)
         if (steps_left := steps_left - len(steps)) < 0:
-            raise Unsound("a plain run needs too many steps")
+            raise PlainRunFailed("a plain run needs too many steps")
         normals = draw(torch.randn, len(steps), 1 + stepper.splits, rows, width).unbind()
         averaging = course.averaged and grid.clock > _BURN_IN * course.duration and not looks
         logged_steps = log.note(looks, steps) if looks else ()
@@ -221,7 +221,7 @@ def run(
         for number, shift in enumerate(shifts):
             with model.at(shift):
                 values = []
-                model.seed(derive(seed, grid.clock))
+                model.seed(derive_key(seed, grid.clock))
                 for step, xi in zip(steps, normals):
                     before = states[number]
                     states[number] = after = advance(model, stepper, step, before, xi, times)
@@ -231,7 +231,7 @@ def run(
                 at_end.append(model.observe(now, states[number]))
                 integrands += [torch.stack(values)] if averaging else []
         if not all(x.isfinite().all() for x in states):
-            raise Unsound("paths of a plain run blew up")
+            raise PlainRunFailed("paths of a plain run blew up")
         if averaging:
             window.add(steps, integrands)
         along.append(torch.stack(at_end).double())
@@ -249,7 +249,7 @@ def run(
         samples = _by_path(problem, window.means() if course.averaged else along[-1])
         along = [_by_path(problem, phi) for phi in along]
     if not samples.isfinite().all():
-        raise Unsound("the observable is not finite in a plain run")
+        raise PlainRunFailed("the observable is not finite in a plain run")
     grain = (rounded - last).abs().nan_to_num(0, 0, 0).mean(0).cpu()
     thinned = torch.stack([*along[: -1 : -(-len(along) // 16)], along[-1]], 1).nan_to_num(0, 0, 0)
     lateness = _by_path(problem, window.lateness() * course.averaged)
@@ -268,7 +268,7 @@ class _ObservationLog:
         self.clocks = [0.0]
         self.values: list[list[Tensor]] = []
 
-    def note(self, looks: Looks, steps: list[PlainStep]) -> set[PlainStep]:
+    def note(self, looks: ObservationTimes, steps: list[PlainStep]) -> set[PlainStep]:
         """Log the observation times that these steps reach, and return the steps ending on one."""
         ends = looks.times.new_tensor([step.clock + step.h for step in steps])
         places = torch.searchsorted(looks.times, ends - 2 * looks.slack)

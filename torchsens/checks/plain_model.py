@@ -71,7 +71,7 @@ class PlainModel:
         try:
             for tensor, value in zip(tensors, values):
                 tensor.data = value.to(self.problem.zero.device, copy=True)
-            with capture.visiting(), torch.set_grad_enabled(self._with_autograd):
+            with capture.running_user_code(), torch.set_grad_enabled(self._with_autograd):
                 yield
         finally:
             for tensor, data in zip(tensors, before):

@@ -30,7 +30,7 @@ def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) ->
     if redo and answer.simulation and outcome.dispute:
         # A long-time average measures the bias of its step, unless both steps miss a pulse in time.
         measured = call.problem.model.averaged and not answer.simulation.problem.found.timed
-        if safer := cautious(call, answer.simulation, outcome.dispute, step_is_sound=measured):
+        if safer := safer_call(call, answer.simulation, outcome.dispute, step_is_sound=measured):
             with suppress(OutOfTime, DivergenceError):
                 second = work(safer)
                 if second.summary.error.isfinite().all():
@@ -69,7 +69,7 @@ def _sample(call: Call, simulation: Simulation, wrt: Wrt, key: int) -> Claim:
     return drawn_claim(simulation, wrt, key, paths, call.arguments.mode)
 
 
-def cautious(
+def safer_call(
     call: Call, failed: Simulation, dispute: Dispute, *, step_is_sound: bool = False
 ) -> Call | None:
     """The call with the safest choices where the user made none, or None if that changes nothing.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsens.model import Problem
 from torchsens.model.observables.term import Term, influence
-from torchsens.programs.lag_cycle import ROUNDING, spacing_of
+from torchsens.programs.lag_cycle import ROUNDING, common_spacing
 from torchsens.steppers import Stepper
 
 _MOST_WINDOWS = 64  # the most on one path
@@ -16,7 +16,7 @@ _FEWEST_WINDOWS = 8
 _MOST_TIMES = 2**20
 
 
-class Looks:
+class ObservationTimes:
     """The `times` at which a plain run reads the observable, for the lags of a `Statistic`.
 
     A window of lags may begin at each of `origins`. At a finite T there is one window, which ends
@@ -35,7 +35,7 @@ class Looks:
             self.gap, self.origins = math.inf, lags.new_tensor([duration])
             times = torch.cat([self._window_times(term) for term in reduction.terms], 1).flatten()
         else:
-            unit = spacing_of(reduction.lags, stepper.step) or problem.timeline.period
+            unit = common_spacing(reduction.lags, stepper.step) or problem.timeline.period
             self.gap = unit / stepper.steps(unit * (1 - ROUNDING)) if unit else stepper.step
             cells = math.floor(first / self.gap), math.ceil(duration / self.gap) + 1
             self.origins = self.gap * torch.arange(*cells, dtype=torch.float64, device="cpu")

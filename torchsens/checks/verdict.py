@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsens.checks.design import RunDesign, RunDesigner
-from torchsens.checks.plain_loop import Course, Readings, run
-from torchsens.sampling.paths.walker import derive
+from torchsens.checks.plain_loop import Readings, RunSpec, run
+from torchsens.sampling.paths.walker import derive_key
 from torchsens.sampling.tallies.moments import bonferroni
 from torchsens.utils.rounding import rounding_of_model
 
@@ -153,7 +153,7 @@ class Judge:
         settled = all(verdict.settled for verdict in verdicts)
         return Verdict(self.paths, min(verdict.resolution for verdict in verdicts), settled)
 
-    def _along(self, course: Course, nudge: Tensor, number: int) -> Verdict:
+    def _along(self, course: RunSpec, nudge: Tensor, number: int) -> Verdict:
         """The verdict along one direction. The plain run is refined while a number is in doubt."""
         comparison, k = self._compare(course, nudge, number), len(self.claim.value)
         doubted, slow = comparison.suspicious, bool(comparison.growing.any())
@@ -187,9 +187,9 @@ class Judge:
         dispute = Dispute(row, direction, (claimed, error), (plain, noise), certain, wait)
         return verdict._replace(dispute=dispute)
 
-    def _compare(self, course: Course, nudge: Tensor, number: int) -> Comparison:
+    def _compare(self, course: RunSpec, nudge: Tensor, number: int) -> Comparison:
         """Make the plain runs at ± the nudge. Each refinement halves it, and has new noise."""
-        share, seed = 0.5**course.refinements, derive(self.seed, (number, course.refinements))
+        share, seed = 0.5**course.refinements, derive_key(self.seed, (number, course.refinements))
         shifts = [share * nudge, -share * nudge] if len(nudge) else [nudge]
         readings = run(self.model, course, shifts, seed, self.tick)
         self.paths += len(shifts) * course.rows
@@ -208,7 +208,7 @@ class Judge:
         """The observable's deviation. At least the answer's, as few paths can miss rare events."""
         return readings.along[:, -1].var(1).mean(0).maximum(self.claim.value_variance).sqrt()
 
-    def _values(self, course: Course, readings: Readings) -> Comparison:
+    def _values(self, course: RunSpec, readings: Readings) -> Comparison:
         claim, samples = self.claim, readings.samples.mean(0)
         variance = samples.var(0).maximum(claim.value_variance)
         means = readings.along.mean((0, 2))

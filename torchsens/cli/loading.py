@@ -18,7 +18,7 @@ from torchsens import models
 from torchsens.cli import values
 from torchsens.errors import first_line
 from torchsens.model import Observable
-from torchsens.model.state.layout import Parted, flattened
+from torchsens.model.state.layout import PartsLayout, flattened
 from torchsens.model.state.starts import Start, readings
 from torchsens.sde import SDE, Map
 
@@ -133,7 +133,7 @@ def model_and_start(args: Namespace) -> tuple[Any, Start]:
     if isinstance(model, nn.Module):
         model.to(args.device, dtype)
     (start, layout, law), *others = readings(x0, model)
-    if law or others or isinstance(layout, Parted):  # it goes to the model's device
+    if law or others or isinstance(layout, PartsLayout):  # it goes to the model's device
         return model, x0
     start = start.to(args.device, dtype)
     return model, torch.view_as_complex(start) if layout.complex else start

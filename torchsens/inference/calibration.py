@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError, warn
 from torchsens.inference.instrument_noise import (
-    CALLED_FOR,
-    POSSIBLE,
+    PLAUSIBLE_SCORE,
+    SIGNIFICANT_SCORE,
     bias_of_leaving_out,
     hints_at_noise,
     is_needed,
     significance,
     with_noise,
-    with_noise_left,
+    with_residual_noise,
 )
 from torchsens.inference.other_minima import lead, margin, other_minima
 from torchsens.inference.parameters.coordinates import Block, Coordinates
@@ -23,13 +23,13 @@ from torchsens.inference.parameters.signs import with_stable_signs
 from torchsens.inference.parameters.unknowns import Placement
 from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, OptimumMoved
 from torchsens.inference.posterior.posterior import Posterior
-from torchsens.inference.search.planned_search import searched
+from torchsens.inference.search.planned_search import search_with_replanning
 from torchsens.inference.search.regression import Design
 from torchsens.inference.search.search import Search
 from torchsens.inference.simulation.laboratory import Laboratory
 from torchsens.inference.simulation.planning import NoLongRun
 from torchsens.inference.summaries.data import Data, Recorded
-from torchsens.inference.summaries.least_squares import MOST_SERIES, Curves
+from torchsens.inference.summaries.least_squares import MOST_SERIES, LeastSquaresData
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import OutOfTime
@@ -103,7 +103,7 @@ class Calibration:
                 self._run_search(Search.starting(lab, space, space.start))
             )
 
-    def _as_curves(self, lab: Laboratory, space: Coordinates) -> Curves | None:
+    def _as_curves(self, lab: Laboratory, space: Coordinates) -> LeastSquaresData | None:
         """The data for least squares, or None if that does not apply.
 
         It applies if the user gave no summary, and the model makes the same records every time.
@@ -112,10 +112,12 @@ class Calibration:
         if not (isinstance(data, Recorded) and data.is_of_shape is not None):
             return None
         has_few_series = len(data.records) * lab.simulator().instrument.columns <= MOST_SERIES
-        return Curves(data) if has_few_series and lab.repeats(space.values(nearby)) else None
+        return (
+            LeastSquaresData(data) if has_few_series and lab.repeats(space.values(nearby)) else None
+        )
 
     def _by_least_squares(
-        self, lab: Laboratory, data: Curves, space: Coordinates
+        self, lab: Laboratory, data: LeastSquaresData, space: Coordinates
     ) -> Posterior | None:
         if data.may_have_noise and len(data.observed) <= len(space.start):
             raise ValueError(
@@ -124,8 +126,8 @@ class Calibration:
         self.data = data
         lab.take(data)
         search = self._run_search(Search.starting(lab, space, space.start))
-        if data.may_have_noise and search.rested:
-            search = with_noise_left(search, data, self._noise_name, self._noise_prior)
+        if data.may_have_noise and search.has_converged:
+            search = with_residual_noise(search, data, self._noise_name, self._noise_prior)
             search = self._run_search(search)
         return self._posterior_from(search)
 
@@ -138,7 +140,7 @@ class Calibration:
             plain_search = self._run_search(Search.starting(lab, plain, start))
             if not hints_at_noise(plain_search, noisy, self.generator):
                 return self._posterior_from(plain_search)
-            start = plain_search.design.centre if plain_search.rested else start
+            start = plain_search.design.centre if plain_search.has_converged else start
         noisy_search = self._run_search(
             Search.starting(lab, noisy, torch.cat([start, noisy.blocks[-1].start]))
         )
@@ -146,12 +148,16 @@ class Calibration:
         # A search finds the noise only roughly, so a final sample decides unless it is plainly
         # zero.
         score = significance(noisy_search.last) if noisy_search.last else 0.0
-        if noisy_posterior := self._posterior_from(noisy_search) if score > POSSIBLE else None:
+        if (
+            noisy_posterior := self._posterior_from(noisy_search)
+            if score > PLAUSIBLE_SCORE
+            else None
+        ):
             score = significance(noisy_posterior.linear)
-        if score > CALLED_FOR:
+        if score > SIGNIFICANT_SCORE:
             return noisy_posterior
 
-        if not (plain_search and plain_search.rested):
+        if not (plain_search and plain_search.has_converged):
             centre, axes = (part[: len(start)] for part in noisy_search.design)
             design = Design(centre, torch.linalg.cholesky(axes @ axes.T))
             plain_search = Search(lab, plain, design)
@@ -165,7 +171,7 @@ class Calibration:
         return posterior
 
     def _run_search(self, search: Search) -> Search:
-        return searched(search, self.generator, self._report_round)
+        return search_with_replanning(search, self.generator, self._report_round)
 
     def _report_round(self, search: Search) -> None:
         self.rounds, self.rejected = self.rounds + 1, self.rejected + search.has_just_retreated
@@ -180,7 +186,7 @@ class Calibration:
         """The posterior from a final sample. None if it or the search does not converge."""
         has_weighed = False
         for move in range(_MAX_FINAL_DESIGNS):
-            if not search.rested:
+            if not search.has_converged:
                 return None
             final = None
             with suppress(OptimumMoved):

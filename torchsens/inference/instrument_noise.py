@@ -19,13 +19,13 @@ from torchsens.inference.search.gauss_newton import INVOLVED, Linearised
 from torchsens.inference.search.regression import Design, Regression, sampled
 from torchsens.inference.search.search import Search, round_size
 from torchsens.inference.simulation.laboratory import Laboratory
-from torchsens.inference.summaries.least_squares import Curves
+from torchsens.inference.summaries.least_squares import LeastSquaresData
 from torchsens.model.state.start_distribution import seeded
 from torchsens.sampling.summary import debiased
 
 # The standard errors by which the noise's variance must be above zero:
-CALLED_FOR = 2.3  # to keep the noise
-_WORTH_A_SEARCH, POSSIBLE = 1.2, 0.6  # to be worth a search, and then to be worth a final sample
+SIGNIFICANT_SCORE = 2.3  # to keep the noise
+_WORTH_A_SEARCH, PLAUSIBLE_SCORE = 1.2, 0.6  # to be worth a search, and then to be worth a final sample
 
 
 def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coordinates | None:
@@ -51,10 +51,10 @@ def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coor
     )
 
 
-def with_noise_left(search: Search, data: Curves, name: str, law: Any) -> Search:
+def with_residual_noise(search: Search, data: LeastSquaresData, name: str, law: Any) -> Search:
     """Extend a least-squares search by the noises, which start at the size of its residuals."""
     assert search.last
-    deviations, freedom = data.noises_left(search.last.fit.mean, search.last.fit.slopes)
+    deviations, freedom = data.residual_noises(search.last.fit.mean, search.last.fit.slopes)
     noise = _noise_unknown(name, deviations.squeeze(0), law)
     block = Block(noise, deviations.log(), torch.exp, is_logarithm=torch.ones_like(freedom).bool())
     block = block if law is None else with_prior(noise, law)
@@ -69,7 +69,10 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
 
     It simulates one more round, at the point where the `search` without that noise ended.
     """
-    if not (search.rested and search.last) or search.last.heat(search.last.optimum) > 1.5:
+    if (
+        not (search.has_converged and search.last)
+        or search.last.overdispersion(search.last.optimum) > 1.5
+    ):
         return True
     lab, space, design = search.lab, search.space, search.design
     pairs, near = round_size(lab, space)
@@ -92,7 +95,7 @@ def significance(linear: Linearised) -> float:
     """The largest of the noise's variances at the optimum, each over its standard error."""
     count, z = len(linear.space.blocks[-1].start), linear.optimum
     rows, variances = linear.design.axes[-count:], linear.design.at(z)[-count:]
-    errors = ((rows @ linear.inverse * rows).sum(1) * linear.heat(z)).sqrt()
+    errors = ((rows @ linear.inverse * rows).sum(1) * linear.overdispersion(z)).sqrt()
     is_free = (rows @ linear.free).norm(dim=1) > INVOLVED * rows.norm(dim=1)
     return float((variances / errors).masked_fill(is_free, 0).max())
 
@@ -103,7 +106,7 @@ def is_needed(noisy: Posterior, without: Posterior | None) -> bool:
     With few values a variance is never many errors from zero, but the misfit can still tell.
     """
     scale = max(1.0, noisy.misfit / max(1.0, noisy.linear.freedom))
-    return without is None or without.misfit - noisy.misfit > (1.5 * CALLED_FOR) ** 2 * scale
+    return without is None or without.misfit - noisy.misfit > (1.5 * SIGNIFICANT_SCORE) ** 2 * scale
 
 
 def bias_of_leaving_out(shift: Tensor, score: float) -> Tensor:

@@ -85,7 +85,7 @@ def _confirmed(
     search.lab = copy.copy(search.lab)
     for _ in range(_MAX_FINAL_DESIGNS):
         if (
-            not (search.rested and search.last and goes_on(search))
+            not (search.has_converged and search.last and goes_on(search))
             or search.last.least_cost > limit
         ):
             return None

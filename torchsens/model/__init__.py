@@ -1,6 +1,6 @@
 """The user's model, observable and starting points, checked once and made into pure functions."""
 
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.definition import Model, Observable
 from torchsens.model.examination import examine
@@ -12,8 +12,8 @@ from torchsens.model.wrt import NOTHING, Names, Wrt, read_wrt
 from torchsens.utils.irregular_numbers import irregular_like
 
 __all__ = [
-    "FAILURES",
     "NOTHING",
+    "USER_ERRORS",
     "Diffusion",
     "Equilibrium",
     "Model",

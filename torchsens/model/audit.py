@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import alike
 from torchsens.model.capture.recording import Sources
-from torchsens.model.examination import concluded
+from torchsens.model.examination import with_derived_findings
 from torchsens.model.findings import Visit
 from torchsens.model.problem import Problem
 from torchsens.model.time.horizon import explore, explore_visited
@@ -33,7 +33,9 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
         x = part.native(states)
         if part.recording.python_read:
             part.watch(t, x)
-        if part.recording.python_read or before.found.cramped:  # trial states may be too alike
+        if (
+            part.recording.python_read or before.found.trial_confined
+        ):  # trial states may be too alike
             part.check_pure(t, x)
         if missed := _missed_inputs(part, t, x, perturbed_at):
             part.recording.read_by_python("code that the recorder cannot follow", missed)
@@ -43,13 +45,15 @@ def audit(before: Problem, visits: Sequence[Visit], wrt: Wrt) -> Problem:
             "differentiated; make it a parameter of the model's module"
         )
     digest = hash(tuple((t, hashed(x)) for t, x in visits))
-    problem = concluded(before.knowing(parts=parts, visits=tuple(visits), visited=digest))
+    problem = with_derived_findings(
+        before.with_findings(parts=parts, visits=tuple(visits), visited=digest)
+    )
     if problem.found.timed and math.isfinite(timeline.T):
         stepped = parts[problem.model.stepped]
         timeline = explore(stepped, timeline) if problem.key != before.key else timeline
         timeline = explore_visited(stepped, timeline)
-        problem = concluded(problem.knowing(timeline=timeline))
-    return problem.knowing(amended=problem.key != before.key or timeline != before.timeline)
+        problem = with_derived_findings(problem.with_findings(timeline=timeline))
+    return problem.with_findings(amended=problem.key != before.key or timeline != before.timeline)
 
 
 def _perturbed(tensor: Tensor) -> Tensor:

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from torchsens.model.capture import torchsde_methods
 from torchsens.model.observables.reduction import Observables
-from torchsens.model.state.layout import Layout, Parted
+from torchsens.model.state.layout import Layout, PartsLayout
 from torchsens.model.state.start_distribution import StartDistribution
-from torchsens.model.state.starts import Reading, Start, readings
+from torchsens.model.state.starts import Start, StartReading, readings
 from torchsens.model.time.timeline import read_breaks
 from torchsens.statistic import Observed
 
 Observable = Callable[..., Tensor]  # of (x), or of (t, x)
 
 
-class Fields(NamedTuple):
+class MapFields(NamedTuple):
     """The step and the noise of a map that draws random numbers, as functions of flat states."""
 
     step: torchsde_methods.Field
@@ -50,8 +50,10 @@ class Model:
     x0: Tensor = field(init=False)
     layout: Layout = field(init=False)
     law: StartDistribution | None = field(init=False)  # of the starts; `x0` is then a sample of it
-    otherwise: list[Reading] = field(init=False)  # other readings of x0, tried if the first fails
-    fields: Fields | None = field(init=False, default=None)
+    otherwise: list[StartReading] = field(
+        init=False
+    )  # other readings of x0, tried if the first fails
+    fields: MapFields | None = field(init=False, default=None)
 
     def __post_init__(self, start: Start, names: Mapping[str, str] | None) -> None:
         methods = torchsde_methods.read_model(self.sde, names)
@@ -69,7 +71,7 @@ class Model:
     def noise_type(self) -> str:
         if self.fields:
             return self.fields.noise_type
-        return "diagonal" if isinstance(self.layout, Parted) else self.methods.noise_type
+        return "diagonal" if isinstance(self.layout, PartsLayout) else self.methods.noise_type
 
     @property
     def is_ensemble(self) -> bool:

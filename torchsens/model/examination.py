@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchsens.model.capture import torchsde_methods
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES, alike
+from torchsens.model.capture.purity import USER_ERRORS, alike
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.definition import Model
 from torchsens.model.findings import Findings
-from torchsens.model.noise.internal_noise import with_noise_fed
+from torchsens.model.noise.internal_noise import with_supplied_normals
 from torchsens.model.observables.validation import with_statistics
 from torchsens.model.problem import Problem
 from torchsens.model.state.start_distribution import seeded
-from torchsens.model.state.trial_states import near, on_trial, repeated
+from torchsens.model.state.trial_states import build_on_trial_states, near, repeated
 from torchsens.model.time.horizon import as_periodic, explore
 from torchsens.model.time.timeline import Timeline
 from torchsens.sde import AdditiveNoise, Map, takes_time
@@ -75,15 +75,15 @@ def _examine(model: Model) -> Problem:
     except _MapDrawsNoise as draws:
         parts = [*draws.args]
     if _needs_normals(model, parts[0]):
-        return _examine(with_noise_fed(model, parts[0]))
+        return _examine(with_supplied_normals(model, parts[0]))
     capture.watched = []
     later = timeline.samples(1, 1)[-1] if math.isfinite(T) else 1.0
-    for part in parts if capture.leaves_traces else ():
-        part.check_forgets(parts, later)
+    for part in parts if capture.has_side_effects else ():
+        part.check_memoryless(parts, later)
     timeline = explore(parts[model.stepped], timeline) if math.isfinite(T) else timeline
     timeline = as_periodic(parts[model.stepped], timeline) if model.period else timeline
     trial, rows = parts[0].trial, 1
-    cramped = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
+    trial_confined = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
     if parts[0].rows:  # the model needs a fixed batch, so one path may be a copy of the whole batch
         if _rows_differ(parts, timeline):
             rows, starts = len(starts), starts.reshape(1, -1)
@@ -91,29 +91,31 @@ def _examine(model: Model) -> Problem:
         home = repeated(starts)
         inside = repeated(trial.reshape(-1, home.shape[1]), len(home))
         trial = (
-            home + (inside - home) * irregular_like(home[:, :1]).abs() if cramped else near(home)
+            home + (inside - home) * irregular_like(home[:, :1]).abs()
+            if trial_confined
+            else near(home)
         )
     if isinstance(model.owner, AdditiveNoise):  # only its drift is used, not its noise
         capture.forget("sigma")
-    found = Findings(parts, timeline, starts, rows, trial, cramped)
-    problem = with_statistics(concluded(Problem(model, found)))
+    found = Findings(parts, timeline, starts, rows, trial, trial_confined)
+    problem = with_statistics(with_derived_findings(Problem(model, found)))
     _check_starts(problem)
     return problem
 
 
-def concluded(problem: Problem) -> Problem:
+def with_derived_findings(problem: Problem) -> Problem:
     """Add the findings that follow from the recordings: `theta`, and the noise's structure."""
     found, theta = problem.found, tuple(problem.found.capture.theta)
-    silent, invertible, constants = False, False, {}
+    noiseless, invertible, constants = False, False, {}
     if found.additive and not problem.g.timed:
         g = problem.g(theta, problem.zero, found.trial[:2])[0]
-        silent, invertible = not g.any(), g.ndim == 1 and bool((g != 0).all())
+        noiseless, invertible = not g.any(), g.ndim == 1 and bool((g != 0).all())
         if g.ndim > 1 and found.rows == 1 and g.isfinite().all():
             cutoff = max(g.shape) * torch.finfo(g.dtype).eps
             constants["inverse"] = torch.linalg.pinv(g.double(), rtol=cutoff).to(g).contiguous()
             invertible = int(torch.linalg.matrix_rank(g.double(), rtol=cutoff)) == problem.size
-    problem = problem.knowing(theta=theta, pointwise=_is_pointwise(problem, theta))
-    return problem.knowing(silent=silent, invertible=invertible, constants=constants)
+    problem = problem.with_findings(theta=theta, pointwise=_is_pointwise(problem, theta))
+    return problem.with_findings(noiseless=noiseless, invertible=invertible, constants=constants)
 
 
 def _is_pointwise(problem: Problem, theta: Theta) -> bool:
@@ -129,7 +131,7 @@ def _is_pointwise(problem: Problem, theta: Theta) -> bool:
         kept = indices >> bit & 1 == side
         try:
             swapped = problem.g(theta, t, torch.where(kept, x, x.roll(1, 0)))
-        except FAILURES:  # such a mixture of two states may be outside the model's domain
+        except USER_ERRORS:  # such a mixture of two states may be outside the model's domain
             return False
         if not torch.equal(swapped[:, kept], usual[:, kept]):
             return False
@@ -183,7 +185,7 @@ def _record_functions(
             *([pure("the step rule", layout.of_state(rule), x=x)] if rule else []),
         ]
 
-    parts, kind = on_trial(build, home, is_map=is_map), model.noise_type
+    parts, kind = build_on_trial_states(build, home, is_map=is_map), model.noise_type
     if _needs_normals(model, parts[0]):  # `build` does not raise if it is not finite at x0
         raise _MapDrawsNoise(parts[0])
     shapes = {"diagonal": ("d", (d,)), "scalar": ("d, 1", (d, 1))}

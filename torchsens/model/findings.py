@@ -52,7 +52,7 @@ class Equilibrium(NamedTuple):
     spread: Sequence[float] = ()
     # The value of a `Statistic`. `spread` then refers to it, and `centre` to the raw numbers.
     value: Sequence[float] = ()
-    dear: bool = False  # whether steps are so expensive that runs must be as small as possible
+    expensive: bool = False  # whether steps are so expensive that runs must be as small as possible
     pool: Any = None  # (states, d), drawn from the law; in a checkpoint, as lists
 
     @property
@@ -74,9 +74,11 @@ class Findings:
     starts: Tensor  # (n, d)
     rows: int
     trial: Tensor  # states near the starts, inside the functions' domain
-    cramped: bool  # whether that domain forced the trial states closer to the starts than usual
+    trial_confined: (
+        bool  # whether that domain forced the trial states closer to the starts than usual
+    )
     theta: Theta = ()
-    silent: bool = False  # whether G is zero, which makes this an ODE
+    noiseless: bool = False  # whether G is zero, which makes this an ODE
     invertible: bool = False  # whether G is constant and reaches every direction
     pointwise: bool = False  # whether G is diagonal, and each entry reads only its own coordinate
     constants: dict[str, Tensor] = field(default_factory=dict)
@@ -148,9 +150,9 @@ class Findings:
     @cached_property
     def custom(self) -> bool:
         """Whether some derivative is whatever the user's own `backward` says."""
-        return any(part.habits.opaque == Opaque.ALWAYS for part in self.parts)
+        return any(part.strategy.opaque == Opaque.ALWAYS for part in self.parts)
 
     @cached_property
     def reverse_only(self) -> str:
         """The name of a function that has no forward derivative; empty if there is none."""
-        return next((part.what for part in self.parts if part.habits.reverse_only), "")
+        return next((part.what for part in self.parts if part.strategy.reverse_only), "")

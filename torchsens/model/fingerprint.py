@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.observables.term import Term
 from torchsens.model.problem import Problem
-from torchsens.model.state.trial_states import drawn_in, near, repeated, scattered
+from torchsens.model.state.trial_states import near, pulled_into_domain, repeated, scattered
 from torchsens.utils.irregular_numbers import irregular_like
 
 Fingerprint = dict[str, Any]
@@ -52,7 +52,7 @@ def at_one_time(problem: Problem, part: PureFunction) -> Fingerprint:
         try:
             values = part(problem.theta, problem.zero + t, x)
             break
-        except FAILURES:  # a table that does not reach so far
+        except USER_ERRORS:  # a table that does not reach so far
             continue
     numbers = sorted(map(repr, set(part.recording.numbers)))
     return {"numbers": numbers, "shape": list(part.example.shape[1:]), **_sums(values)}
@@ -71,7 +71,9 @@ def throughout(problem: Problem, part: PureFunction) -> Fingerprint:
     count = max(1, min(_STATES, _NUMBERS // part.example[0].numel()) // rows) * rows
     home = repeated(problem.starts.reshape(-1, part.trial.shape[1]), count)
     x = scattered(home, _NEAREST, _PYTHON_FARTHEST if python_reads_x else _FARTHEST)
-    batches = [drawn_in(part, 0.0, *pair) for pair in zip(x.split(rows), home.split(rows))]
+    batches = [
+        pulled_into_domain(part, 0.0, *pair) for pair in zip(x.split(rows), home.split(rows))
+    ]
     times = _times(problem, part)
     evaluations = [  # every batch and every time is used at least once
         _sums(part.attempt(theta, times[n % len(times)], batches[n % len(batches)])[None])
@@ -84,7 +86,7 @@ def throughout(problem: Problem, part: PureFunction) -> Fingerprint:
     return found
 
 
-def of_term(term: Term, column: int) -> Fingerprint:
+def term_fingerprint(term: Term, column: int) -> Fingerprint:
     """A statistic's fingerprint: its name, lags and constants, and its values near and far."""
     code = [
         (recording.numbers, recording.operands, recording.given) for _, recording in term.functions
@@ -98,7 +100,7 @@ def of_term(term: Term, column: int) -> Fingerprint:
     scales = 2 ** torch.linspace(-3, _FARTHEST + 1, len(home), device="cpu").to(home)[:, None]
     try:
         raw = term.combine((home + scales * irregular_like(home)).view(-1, *term.trial.shape[1:]))
-    except FAILURES:
+    except USER_ERRORS:
         raw = term.combine(term.trial)
     # The arctangent keeps a large number from hiding a small one.
     parts = [chunk.atan().flatten() for chunk in raw.tensor_split(_SUMS) if len(chunk)]

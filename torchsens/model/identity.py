@@ -7,7 +7,7 @@ their traces, neither changes with the release of torch or of this package.
 import itertools
 from typing import Any
 
-from torchsens.model.fingerprint import agree, at_one_time, digest, of_term, throughout
+from torchsens.model.fingerprint import agree, at_one_time, digest, term_fingerprint, throughout
 from torchsens.model.problem import Problem
 
 Identity = dict[str, Any]  # plain data, whose keys are part of the checkpoint's format
@@ -54,7 +54,8 @@ def _of_statistics(problem: Problem) -> Identity:
     named = problem.found.named
     pairs = zip(named.terms, named.columns) if named else ()
     return {
-        f"statistic.{n}": of_term(term, columns.start) for n, (term, columns) in enumerate(pairs)
+        f"statistic.{n}": term_fingerprint(term, columns.start)
+        for n, (term, columns) in enumerate(pairs)
     }
 
 

@@ -40,7 +40,7 @@ class Problem:
         fields.update(starts=starts, size=starts.shape[1], zero=starts.new_zeros(()))
         fields.update(timeline=found.timeline, dt=found.timeline.dt)
 
-    def knowing(self, **findings: Any) -> "Problem":
+    def with_findings(self, **findings: Any) -> "Problem":
         """A copy with these findings replaced."""
         return Problem(self.model, replace(self.found, **findings))
 
@@ -51,7 +51,7 @@ class Problem:
     @property
     def repeats(self) -> bool:
         """Whether nothing is random, so that there are no more distinct paths than starts."""
-        return self.found.silent and self.model.law is None
+        return self.found.noiseless and self.model.law is None
 
     @property
     def noise_size(self) -> int:
@@ -66,7 +66,7 @@ class Problem:
             for recording in recordings
         )
         shapes = tuple(tensor.shape for tensor in self.theta), found.rows
-        noise = self.stratonovich, found.invertible, found.silent, found.pointwise
+        noise = self.stratonovich, found.invertible, found.noiseless, found.pointwise
         return code, shapes, noise, bool(self.dt), self.zero.dtype, self.zero.device
 
     def pilot_paths(self, paths: int) -> int:

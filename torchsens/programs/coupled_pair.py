@@ -19,7 +19,7 @@ def _log_ratio(shift: Tensor, increment: Tensor, h: Tensor) -> Tensor:
     return -(shift * (increment + 0.5 * column(h) * shift)).sum(-1)
 
 
-class Pair(Program):
+class CoupledPair(Program):
     """With fixed steps, one step of the program is two fine steps of `h` and a coarse one."""
 
     positions = ("fine.x", "coarse.x")
@@ -70,7 +70,7 @@ class Pair(Program):
         return state
 
 
-class AdaptivePair(Pair):
+class AdaptiveCoupledPair(CoupledPair):
     """Each side has its own grid, and a step goes to whichever grid point comes next."""
 
     def start(self, x: Tensor) -> State:

@@ -63,7 +63,7 @@ class Dynamics:
         y' = ỹ + ∂G ΔW − G G⁺ pull and M' = M + <G⁺ pull, ΔW> / variance.
         """
         stepper, constants, flowed = self.stepper, self._constants(at), self.flow(at, t, x, h)
-        if self.problem.found.silent:
+        if self.problem.found.noiseless:
             return Moved(flowed, flowed, None)
         pull = None
         if self.estimator:

@@ -15,7 +15,7 @@ _FEWEST_STEPS = 4  # between logged times, unless a lag needs fewer
 _FINEST = 4  # the lags' common spacing may be this many times below the step or their least gap
 
 
-def spacing_of(lags: Sequence[float], least: float, period: float = 0.0) -> float:
+def common_spacing(lags: Sequence[float], least: float, period: float = 0.0) -> float:
     """The longest time that divides all lags and the period, or 0 if that is far below `least`."""
     slack, lags = ROUNDING * max(lags) + 1e-12 * period, sorted({*lags, period})
     span, gaps = lags[-1], [b - a for a, b in itertools.pairwise(lags) if b - a > 2 * slack]
@@ -28,7 +28,7 @@ def spacing_of(lags: Sequence[float], least: float, period: float = 0.0) -> floa
     return 0.0
 
 
-class Cycle(NamedTuple):
+class LagCycle(NamedTuple):
     """A run is a sequence of equal cycles, each logged at the same offsets, its `cuts`.
 
     A window may begin with any cycle.
@@ -39,7 +39,9 @@ class Cycle(NamedTuple):
     slack: float = 0.0  # by which a lag may miss its cut
 
     @staticmethod
-    def of(problem: Problem, stepper: Stepper, gap: float, longest: float, row: float) -> "Cycle":
+    def of(
+        problem: Problem, stepper: Stepper, gap: float, longest: float, row: float
+    ) -> "LagCycle":
         """The cycle for windows about `gap` apart.
 
         It is at most `longest`, and divides `row`, the time between a record's rows, if given.
@@ -48,11 +50,11 @@ class Cycle(NamedTuple):
         assert problem.found.reduction
         lags, step, period = problem.found.reduction.lags, stepper.step, problem.timeline.period
         if problem.dt:
-            return Cycle(step, (0.0,), step / 2)
+            return LagCycle(step, (0.0,), step / 2)
         wanted = min(longest, max(_FEWEST_STEPS * step, gap))
-        spacing = spacing_of(lags, step)
+        spacing = common_spacing(lags, step)
         if period:
-            common = spacing_of(lags, step, period) or period
+            common = common_spacing(lags, step, period) or period
             length = common / stepper.steps(common)
         elif row:
             row = spacing / max(1, round(spacing / row)) or row  # as the lags have rounded it
@@ -67,7 +69,7 @@ class Cycle(NamedTuple):
         for rest in sorted(lag % length for lag in lags):
             if cuts[-1] + slack < rest < length - slack:
                 cuts.append(rest)
-        return Cycle(length, tuple(cuts), slack)
+        return LagCycle(length, tuple(cuts), slack)
 
     def place(self, lag: float) -> int:
         """The number of legs from the start of a cycle to the time `lag` later."""

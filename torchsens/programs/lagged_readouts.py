@@ -13,7 +13,7 @@ from torchsens import limits
 from torchsens.model import Problem, Theta
 from torchsens.model.observables.term import Term
 from torchsens.programs.base import State
-from torchsens.programs.lag_cycle import ROUNDING, Cycle
+from torchsens.programs.lag_cycle import ROUNDING, LagCycle
 from torchsens.programs.readouts import (
     AtTimes,
     Readout,
@@ -115,7 +115,7 @@ class LaggedAverage(Readout):
         self,
         problem: Problem,
         plain: WindowedAverage,
-        cycle: Cycle,
+        cycle: LagCycle,
         effort: float,
         memory: float,
         spacing: float,
@@ -133,10 +133,10 @@ class LaggedAverage(Readout):
         if (pair := 2 * cycle.count(spacing)) and self.kept >= 2 * pair and not period:
             self.kept = pair * round(self.kept / pair)  # so that rows keep their exact distance
         cycles = self.lead + self.kept + math.ceil(span / cycle.length) + 1
-        if cycles * len(cycle.cuts) > limits.LOOKS:
+        if cycles * len(cycle.cuts) > limits.LOGGED_VALUES:
             raise ValueError(
                 f"a path would log its observable {cycles * len(cycle.cuts):.3g} times, and the "
-                f"limit is {limits.LOOKS:,}: use fewer lags, or shorter or more widely spaced ones"
+                f"limit is {limits.LOGGED_VALUES:,}: use fewer lags, or shorter or more widely spaced ones"
             )
         self.legs = cycle.legs(cycles, period)
 
@@ -204,7 +204,7 @@ class LaggedAverage(Readout):
         rest = weights[:, whole:].sum(1, keepdim=True)
         return torch.cat([torch.zeros_like(rest), sums, rest], 1).mT.cumsum(2)
 
-    def _remembered(self, windows: _Windows, totals: Tensor) -> Tensor:
+    def _windowed_weight(self, windows: _Windows, totals: Tensor) -> Tensor:
         """(paths, rows, n, windows): the weight that counts for each window."""
         blocks = torch.arange(len(self.legs) + 1, device=totals.device) // self.block
         first, last = blocks[windows.first + 1], blocks[windows.first + windows.lags[-1]] + 1
@@ -225,7 +225,7 @@ class LaggedAverage(Readout):
         self, windows: _Windows, raw: Tensor, centre: Tensor, totals: Tensor
     ) -> Tensor:
         """The mean of (Φ − c) M over the windows: (paths, rows, raw, n)."""
-        remembered = self._remembered(windows, totals).double()
+        remembered = self._windowed_weight(windows, totals).double()
         flat = remembered.flatten(1, 2)
         sums = flat @ raw.detach() - flat.sum(2, keepdim=True) * centre
         return sums.unflatten(1, remembered.shape[1:3]).mT / raw.shape[1]

@@ -6,7 +6,7 @@ from torchsens.programs.base import Program, State, StepInput
 from torchsens.programs.dynamics import Dynamics
 
 
-class Landing(Program):
+class LandingPath(Program):
     """A splitting scheme takes both of its half kicks in each step, and so draws twice as much."""
 
     positions = logged = ("x",)
@@ -14,8 +14,10 @@ class Landing(Program):
     def __init__(self, dynamics: Dynamics) -> None:
         problem, stepper = dynamics.problem, dynamics.stepper
         self.dynamics, self.key = dynamics, ("landing", dynamics.key)
-        self.halves = stepper.splits and not problem.found.silent
-        self.normals = 0 if problem.found.silent else stepper.normals(problem) * (1 + self.halves)
+        self.halves = stepper.splits and not problem.found.noiseless
+        self.normals = (
+            0 if problem.found.noiseless else stepper.normals(problem) * (1 + self.halves)
+        )
         self.python_read = problem.found.python_read
 
     def start(self, x: Tensor) -> State:

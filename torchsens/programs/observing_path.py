@@ -15,7 +15,7 @@ class ObservingPath(Path):
 
     def __init__(self, dynamics: Dynamics, *, lands: bool) -> None:
         super().__init__(dynamics)
-        self.bridges = dynamics.stepper.splits and not (lands or dynamics.problem.found.silent)
+        self.bridges = dynamics.stepper.splits and not (lands or dynamics.problem.found.noiseless)
         self.key = "looking", dynamics.key, self.bridges
         self.sums = self.logged = (*self.sums, "seen")
         self.moving = (*self.moving, "seen")

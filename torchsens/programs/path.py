@@ -17,7 +17,7 @@ class Path(Program):
         self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
         self.key = "path", dynamics.key, integrate, moments
         problem = dynamics.problem
-        self.normals = 0 if problem.found.silent else dynamics.stepper.normals(problem)
+        self.normals = 0 if problem.found.noiseless else dynamics.stepper.normals(problem)
         self.python_read = dynamics.problem.found.python_read
         self.adaptive = dynamics.adaptive
         self.sums = ("weight",) * bool(dynamics.estimator) + ("integral",) * integrate

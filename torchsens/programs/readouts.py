@@ -182,7 +182,7 @@ class WindowedAverage(Readout):
         remember = None
         if "weight" in readings:
             centred = readings["integral"][:, lead:].detach() - centre * self.block
-            remember = self._remembering(centred)
+            remember = self._weight_term_of(centred)
 
         def surrogate(sums: State) -> Tensor:
             total = sums["integral"][:, lead:].sum(1, keepdim=True)
@@ -195,7 +195,7 @@ class WindowedAverage(Readout):
 
         return surrogate
 
-    def _remembering(self, centred: Tensor) -> Callable[[Tensor], Tensor]:
+    def _weight_term_of(self, centred: Tensor) -> Callable[[Tensor], Tensor]:
         """From weights to Σ_s Σ_t k(t − s) centred[t] weights[s]: (paths, windows, k).
 
         The trapezoid k is a mean of boxes, so two running sums give it for every window.

@@ -4,12 +4,12 @@ from torch import Tensor
 
 from torchsens.programs.base import State, StepInput
 from torchsens.programs.dynamics import Dynamics
-from torchsens.programs.landing_path import Landing
+from torchsens.programs.landing_path import LandingPath
 
 TABLE_SIZE = 4096  # legs in a launch, of all its schedules together
 
 
-class Scheduled(Landing):
+class ScheduledPath(LandingPath):
     """Every leg has the same number of steps, and takes its step and its start from the tables.
 
     If schedules are `mixed`, the entry "offset" says where a path's schedule begins in the tables.

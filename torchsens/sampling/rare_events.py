@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model import FAILURES, Problem
-from torchsens.model.noise.probabilities import narrowest
+from torchsens.model import USER_ERRORS, Problem
+from torchsens.model.noise.probabilities import smallest_probability
 from torchsens.model.observables.term import linearised
 from torchsens.programs.base import State
 from torchsens.sampling.checkpoints.keys import Key
@@ -87,11 +87,13 @@ class RareEvents(Approximation):
         if self.tails is not None or not self._first_round:
             return False
         (sampler, tally), run, self.tails = self._first_round, self.sampled.run, []
-        if sampler.problem.repeats or sampler.problem.found.equilibrium.dear:
+        if sampler.problem.repeats or sampler.problem.found.equilibrium.expensive:
             return False
-        if sampler.problem.found.silent and sampler.readout.averages:
+        if sampler.problem.found.noiseless and sampler.readout.averages:
             return False
-        self._rarest_chance = narrowest(sampler.problem) * max(1, sampler.simulation.steps)
+        self._rarest_chance = smallest_probability(sampler.problem) * max(
+            1, sampler.simulation.steps
+        )
         key = run.stream(Key("rare events"))
         with suppress(OutOfTime):
             self.tails = run.lead("rare events", lambda: _pilot_tails(sampler, tally, key))
@@ -175,7 +177,7 @@ def _pilot_tails(sampler: Sampler, tally: Tally, key: int) -> list[dict[str, Tai
             break
         try:
             samples = _heated_samples(sampler, tally, heat, key)
-        except FAILURES:  # the added noise may take paths out of the model's domain
+        except USER_ERRORS:  # the added noise may take paths out of the model's domain
             continue
         if heat in _EXTREME_HEATS:
             samples = {name: sample.where(unmoved[name], 0) for name, sample in samples.items()}

@@ -36,7 +36,7 @@ class Sampling(abc.ABC):
     def seconds(self) -> float:
         """The time that the sample so far has taken."""
 
-    def look_again(self) -> bool:
+    def double_check(self) -> bool:
         """Once the error seems within tol, run what could refute that. Returns whether any ran."""
         return False
 
@@ -88,7 +88,7 @@ def refine(method: Refinable, tolerance: Tolerance, worth_waiting: Callable[[flo
         budget = sampling.budget()
         try:
             if budget.is_met:
-                if not sampling.look_again():
+                if not sampling.double_check():
                     return True
                 continue
             dial, work = budget.best_move()

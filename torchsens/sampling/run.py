@@ -12,8 +12,8 @@ from torchsens.errors import DivergenceError
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger
 from torchsens.sampling.paths.sampler import BATCH_UNIT, Sampler
-from torchsens.sampling.paths.shared_batch import BatchShare, Drawn, SharedBatch
-from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.paths.shared_batch import BatchShare, SharedBatch, SharedOutcome
+from torchsens.sampling.paths.walker import derive_key
 from torchsens.sampling.process_group import Team
 from torchsens.sampling.simulation import Meter, OutOfTime
 from torchsens.sampling.tallies.moments import Tally
@@ -77,7 +77,7 @@ class Run:
 
     def stream(self, name: Key) -> int:
         """The key of the random numbers for `name`."""
-        return derive(self.ledger.seed, name.stream)
+        return derive_key(self.ledger.seed, name.stream)
 
     def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
@@ -162,7 +162,7 @@ class Run:
         latest = self.ledger.partial.get(name) or (rounds[-1] if rounds else Tally())
         return next((tally for tally in rounds if tally.paths >= target), latest), target
 
-    def extend_together(self, orders: list[Order]) -> Drawn:
+    def extend_together(self, orders: list[Order]) -> SharedOutcome:
         """Draw in one batch, if it fits in one, what `extend` is about to be asked for.
 
         The first order is of the largest bump. Paths that were cut short are not kept.
@@ -176,12 +176,12 @@ class Run:
             parts.append(BatchShare(sampler, Paths(self.stream(name), *share)))
         batch, began = SharedBatch(parts), time.monotonic()
         if self.out_of_time or not any(counts) or not all(self.team.share(batch.fits)):
-            return Drawn()
+            return SharedOutcome()
         self.plan(parts[0].sampler, batch.rows / parts[0].sampler.walks)
         may_stop = all(tally.paths for tally, _ in known)
         with self.meter.until(self.deadline if may_stop else self.cutoff):
             ranks = self.team.share(lambda: (batch.draw(), time.monotonic() - began))
-        drawn = Drawn.among([outcome for outcome, _ in ranks])
+        drawn = SharedOutcome.among([outcome for outcome, _ in ranks])
         seconds = max(elapsed for _, elapsed in ranks)
         self.out_of_time, self._lost_steps = drawn.late, self._lost_steps + drawn.lost
         for name, (tally, _), count, more in zip(names, known, counts, drawn.tallies):

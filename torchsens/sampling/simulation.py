@@ -18,9 +18,9 @@ from torchsens.model import Problem
 from torchsens.model.state.invariants import Invariants
 from torchsens.programs import readouts
 from torchsens.programs.base import Program, Settings
-from torchsens.programs.coupled_pair import AdaptivePair, Pair
+from torchsens.programs.coupled_pair import AdaptiveCoupledPair, CoupledPair
 from torchsens.programs.dynamics import Dynamics
-from torchsens.programs.lag_cycle import Cycle
+from torchsens.programs.lag_cycle import LagCycle
 from torchsens.programs.lagged_readouts import AtLags, LaggedAverage
 from torchsens.programs.observing_path import ObservingPath
 from torchsens.programs.path import Path
@@ -109,7 +109,7 @@ class Simulation:
 
         But a jump in time leaves a time average with the order of the trapezium rule.
         """
-        exact = self.problem.found.silent and not self.problem.timeline.breaks
+        exact = self.problem.found.noiseless and not self.problem.timeline.breaks
         return self.stepper.flow_order if exact else self.stepper.order
 
     def stretches(self, leg: Leg) -> list[Stretch]:
@@ -184,7 +184,7 @@ class Simulation:
     def program(self) -> Program:
         dynamics = Dynamics(self.problem, self.stepper, self.estimator)
         if self.coupled:
-            return AdaptivePair(dynamics) if dynamics.adaptive else Pair(dynamics)
+            return AdaptiveCoupledPair(dynamics) if dynamics.adaptive else CoupledPair(dynamics)
         if isinstance(self.readout, LaggedAverage):
             return ObservingPath(dynamics, lands=self.readout.lands)
         moments = isinstance(self.readout, readouts.BlockMoments)
@@ -211,7 +211,7 @@ class Simulation:
         effort = _COMBINE_SHARES[bool(slow)] * numbers / self.stepper.step
         gap = min(term.effort for term in reduction.terms) / effort
         longest = min(self.spacing or math.inf, readout.block, self.memory / 4)
-        cycle = Cycle.of(problem, stepper, gap, longest, self.row)
+        cycle = LagCycle.of(problem, stepper, gap, longest, self.row)
         return replace(
             self, readout=LaggedAverage(problem, readout, cycle, effort, self.memory, self.spacing)
         )

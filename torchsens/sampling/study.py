@@ -19,11 +19,11 @@ LEAST_GROWTH = 1.1  # of a round, as each has its overhead
 
 
 class Study(Sampling):
-    """Samples one simulation. If `step_is_ours`, not the user's, a blow-up halves the step."""
+    """Samples one simulation. If `may_change_step`, not the user's, a blow-up halves the step."""
 
-    def __init__(self, run: Run, simulation: Simulation, *, step_is_ours: bool) -> None:
+    def __init__(self, run: Run, simulation: Simulation, *, may_change_step: bool) -> None:
         super().__init__(run)
-        self.simulation, self.step_is_ours = simulation, step_is_ours
+        self.simulation, self.may_change_step = simulation, may_change_step
         self.tally = Tally()
         self.rare_events = RareEvents(self)
         self.watch: Callable[[], None] = lambda: None  # is called when the estimate has changed
@@ -62,7 +62,7 @@ class Study(Sampling):
             self.measure()
         except DivergenceError as error:
             self._blow_ups += 1
-            if not self.step_is_ours:
+            if not self.may_change_step:
                 raise
             if self._blow_ups > _MOST_BLOW_UPS:
                 raise self.blame(error) from None
@@ -91,7 +91,7 @@ class Study(Sampling):
     def seconds(self) -> float:
         return self.tally.paths * self.run.seconds_per_path(self.sampler()[0])
 
-    def look_again(self) -> bool:
+    def double_check(self) -> bool:
         """Look for rare events, and then draw more paths if a few dominate the variance."""
         if self.rare_events.look():
             return True

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import Diffusion, Problem
-from torchsens.model.noise.diffusion import Filtered
+from torchsens.model.noise.diffusion import BasisDiffusion
 from torchsens.model.state.linear_part import Basis
 from torchsens.steppers.base import Constants, Drift, Stepper
 from torchsens.steppers.propagators import propagators
@@ -97,7 +97,7 @@ class Exponential(Stepper):
         if "kicks" in constants:
             sizes = constants["basis"].levels(noise.g[0]) * constants["units"]
             first, *others = (sizes[n] * constants["kicks"][n] for n in range(len(sizes)))
-            return Filtered(sum(others, first), constants["unkick"], basis=constants["basis"])
+            return BasisDiffusion(sum(others, first), constants["unkick"], basis=constants["basis"])
         if constants["kick"].ndim == 1:
             return Diffusion(noise.g * constants["kick"])
         size = (noise.g * constants["unit"]).sum()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def uncollected() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -18,11 +18,11 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def load(module: str) -> None:
+def import_without_gc(module: str) -> None:
     """Import a large module without garbage collection, which would take a third of the time."""
     if module in sys.modules:
         return
-    with uncollected():
+    with gc_paused():
         importlib.import_module(module)
         if not gc.get_freeze_count():  # the user's frozen objects must stay so
             gc.freeze()

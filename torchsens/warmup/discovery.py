@@ -17,7 +17,7 @@ from torchsens.warmup.equilibrium.mixing import find_equilibrium
 from torchsens.warmup.equilibrium.response import depends_on_transient, response_time
 from torchsens.warmup.equilibrium.statistic_preview import preview_statistic
 from torchsens.warmup.old_faults import warn_of_old_faults
-from torchsens.warmup.outline import as_given, at_one_step
+from torchsens.warmup.outline import as_given, fixed_step_outline
 from torchsens.warmup.pilots.scout import PATHS, scout
 from torchsens.warmup.stiffness.decision import with_linear_part
 
@@ -34,20 +34,20 @@ _DEPENDS_ON_TRANSIENT = (
     "where the paths end depends on the parameters along their way from x0, as an epidemic's final "
     "size does, so settled paths do not show the slope; use `sensitivity` with a long finite T"
 )
-REMEMBERS = (
+DEPENDS_ON_START = (
     "the long-time average may depend on x0, as it does where the model conserves a quantity. "
     "That slope is not computed, and is given as zero; use a finite T for it"
 )
 
 
-def surveyed(call: Call, problem: Problem) -> Problem:
+def with_pilot_findings(call: Call, problem: Problem) -> Problem:
     """The problem with all that pilot paths show: on their way to T, or in the stationary law."""
     if not problem.model.averaged:
         return _scouted(call, with_linear_part(call, _plain(call, problem)))
-    return with_response(call, with_law(call, problem))
+    return with_response(call, with_equilibrium(call, problem))
 
 
-def with_law(call: Call, problem: Problem) -> Problem:
+def with_equilibrium(call: Call, problem: Problem) -> Problem:
     """The problem with its stationary law, and with its findings audited at states of that law."""
     if problem.found.timed and not problem.timeline.period:
         return _update_equilibrium(problem, trouble=_DEPENDS_ON_TIME, memory=math.inf)
@@ -55,7 +55,7 @@ def with_law(call: Call, problem: Problem) -> Problem:
     if not (problem.found.equilibrium.trouble or problem.found.visits):
         problem = audit(problem, _pool_visits(problem), call.wrt)
         if problem.found.amended:
-            return with_law(call, problem.knowing(equilibrium=Equilibrium()))
+            return with_equilibrium(call, problem.with_findings(equilibrium=Equilibrium()))
     warn_of_old_faults(call, _plain(call, problem))
     check_read(call.wrt, problem)
     problem = _with_excursions(call, problem)
@@ -70,7 +70,7 @@ def with_law(call: Call, problem: Problem) -> Problem:
 def _with_excursions(call: Call, problem: Problem) -> Problem:
     """Lengthen the memory to the duration of rare excursions, if they far outlast correlations."""
     law = problem.found.equilibrium
-    if law.trouble or law.caveat or law.dear or problem.found.silent:
+    if law.trouble or law.caveat or law.expensive or problem.found.noiseless:
         return problem
     if not call.policy.heated_pilots:
         return problem
@@ -86,19 +86,19 @@ def _plain(call: Call, problem: Problem) -> Simulation:
 
 
 def _update_equilibrium(problem: Problem, **changes: Any) -> Problem:
-    return problem.knowing(equilibrium=problem.found.equilibrium._replace(**changes))
+    return problem.with_findings(equilibrium=problem.found.equilibrium._replace(**changes))
 
 
 def _scouted(call: Call, problem: Problem) -> Problem:
     """Audit the findings along a few paths to T, and keep the states at which those end."""
-    simulation = at_one_step(call, problem, call.method, [problem.model.T])
+    simulation = fixed_step_outline(call, problem, call.method, [problem.model.T])
     seen = call.run.lead("checks", lambda: scout(simulation))
     visits = [Visit(t, x[:: -(-len(x) // PATHS)].to(problem.zero.device)) for t, x in seen]
     problem = audit(problem, visits, call.wrt)
     warn_of_old_faults(call, _plain(call, problem))
     check_read(call.wrt, problem)
     arrived = seen and seen[-1].t > 0.98 * problem.model.T
-    return problem.knowing(ends=seen[-1].x if arrived else None)
+    return problem.with_findings(ends=seen[-1].x if arrived else None)
 
 
 def _settled(call: Call, problem: Problem) -> Problem:
@@ -115,8 +115,10 @@ def _settled(call: Call, problem: Problem) -> Problem:
     )
     law = Equilibrium(**call.run.decide(Key.of(problem, "mixing"), pilot))
     law = law._replace(pool=problem.zero.new_tensor(law.pool))
-    law = law._replace(caveat=REMEMBERS) if law.conserves and call.wrt.start else law
-    return problem.knowing(equilibrium=law._replace(memory=max(law.memory, call.policy.memory)))
+    law = law._replace(caveat=DEPENDS_ON_START) if law.conserves and call.wrt.start else law
+    return problem.with_findings(
+        equilibrium=law._replace(memory=max(law.memory, call.policy.memory))
+    )
 
 
 def _pool_visits(problem: Problem) -> list[Visit]:

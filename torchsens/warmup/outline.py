@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torchsens.model import Problem, Scales
 from torchsens.model.state.invariants import invariants_of
-from torchsens.programs.lag_cycle import ROUNDING, spacing_of
+from torchsens.programs.lag_cycle import ROUNDING, common_spacing
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.call.applicability import Method
 from torchsens.sampling.call.call import Call
@@ -15,10 +15,10 @@ from torchsens.steppers import AdaptiveEuler, Euler, Stepper
 from torchsens.warmup.pilots.default_stepper import (
     default_stepper,
     measure_scales,
+    round_step,
     rule_scales,
     scheme,
     step_divisor,
-    tidy,
 )
 
 
@@ -58,7 +58,9 @@ def with_stepper(call: Call, outline: Simulation, default: Stepper) -> Simulatio
     return replace(outline, stepper=stepper, **rule_scales(scales_of(call, outline), stepper))
 
 
-def at_one_step(call: Call, problem: Problem, method: Method, times: list[float]) -> Simulation:
+def fixed_step_outline(
+    call: Call, problem: Problem, method: Method, times: list[float]
+) -> Simulation:
     """An outline read at `times`, with a step so short that its bias need not be measured."""
     outline = as_given(call, problem, method)
     if needs_scales(call):
@@ -75,7 +77,9 @@ def at_one_step(call: Call, problem: Problem, method: Method, times: list[float]
     return replace(_from_pool(outline), readout=WindowedAverage(block, 8, 24, [8]))
 
 
-def to_refine(call: Call, problem: Problem, method: Method, window: float | None) -> Simulation:
+def refinable_outline(
+    call: Call, problem: Problem, method: Method, window: float | None
+) -> Simulation:
     """An outline of a long run whose step will be refined.
 
     The bias is measured against a step twice as long, so even that one must converge.
@@ -85,9 +89,9 @@ def to_refine(call: Call, problem: Problem, method: Method, window: float | None
     step = 1 / max(2 * scales["typical"], scales["fastest"])
     step /= max(1.5, step_divisor(problem, needs_euler=euler))
     step = min(step, problem.found.equilibrium.memory / 8, (window or math.inf) / 4)
-    step = period / (2 * math.ceil(period / step / 2)) if period else tidy(step)
+    step = period / (2 * math.ceil(period / step / 2)) if period else round_step(step)
     lags = problem.found.reduction.lags[1:] if problem.found.reduction and not period else []
-    if spacing := lags and spacing_of([0.0, *lags], step):
+    if spacing := lags and common_spacing([0.0, *lags], step):
         step = spacing / (2 * math.ceil(spacing / step / 2 * (1 - ROUNDING)))
     outline = with_stepper(call, outline, scheme(problem, step, needs_euler=euler))
     if (problem.timeline.breaks or lags) and not call.arguments.stepper:
@@ -100,6 +104,6 @@ def _from_pool(outline: Simulation) -> Simulation:
     """The outline with paths that start in the stationary law."""
     problem, law = outline.problem, outline.problem.found.equilibrium
     centre = list(law.centre) if outline.estimator and outline.estimator.center else 0.0
-    if problem.found.silent and law.conserves:
+    if problem.found.noiseless and law.conserves:
         outline = replace(outline, invariants=invariants_of(problem, law.pool, [problem.theta]))
     return replace(outline, pool=law.pool, centre=centre, memory=law.memory)

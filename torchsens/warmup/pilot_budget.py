@@ -22,13 +22,13 @@ _QUICK_SIZE = 10  # coordinates, up to which the slip's kernel compiles at once
 _COMPILE_SECONDS = 0.1  # for each coordinate of a larger state
 
 
-class Budget(NamedTuple):
+class PilotBudget(NamedTuple):
     path_step: float = 0.0  # seconds
     pilot_steps: int = 0  # path-steps that the spring's pilots take
-    dear: bool = False  # whether steps are expensive, which rules out pilots at the outset
+    expensive: bool = False  # whether steps are expensive, which rules out pilots at the outset
 
     @staticmethod
-    def of(outline: Simulation, wrt: Wrt) -> "Budget":
+    def of(outline: Simulation, wrt: Wrt) -> "PilotBudget":
         backend = "quiet" if outline.backend == "auto" else outline.backend
         short = replace(shortened(outline), backend=backend)
         kernel = sampler_for(short, wrt, "auto", 1).walker.kernel
@@ -36,15 +36,15 @@ class Budget(NamedTuple):
         sweep = kernel.sweep if wrt.directions else _TANGENT_COST
         seconds = (kernel.seconds + kernel.overhead / paths) * sweep
         pilot_steps = _STRENGTHS_TRIED * short.steps * paths
-        return Budget(seconds, pilot_steps, outline.problem.found.equilibrium.dear)
+        return PilotBudget(seconds, pilot_steps, outline.problem.found.equilibrium.expensive)
 
     @property
     def affords_pilots(self) -> bool:
-        return not self.dear and self.path_step * self.pilot_steps <= _ALLOWANCE
+        return not self.expensive and self.path_step * self.pilot_steps <= _ALLOWANCE
 
     def favours_differences(self, wrt: Wrt) -> bool:
         """Whether finite differences enter the race first."""
-        return not self.affords_pilots and not (self.dear and wrt.size > _MANY_ENTRIES)
+        return not self.affords_pilots and not (self.expensive and wrt.size > _MANY_ENTRIES)
 
     def entry(self, slipping_size: int = 0) -> float:
         """The seconds that it takes to try a derivative, or 0 if that is quick.

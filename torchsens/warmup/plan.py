@@ -8,7 +8,7 @@ from torchsens.model import Problem, Wrt
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.bumps.ladder import Rungs
 from torchsens.warmup.bumps.sizes import within_domain
-from torchsens.warmup.plan_validity import Conditions
+from torchsens.warmup.plan_validity import PlanConditions
 
 _PATHS_FACTOR = 8  # times more or fewer paths, for which the bumps are within a rung of the best
 _CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are needed
@@ -21,18 +21,20 @@ class Plan:
     rungs: Rungs | None = None  # if the planner chose the bumps
     unverifiable: str = ""  # why no plain run can confirm its answer, if none can
     complaint: str = ""  # a warning that applies for as long as the plan is used
-    conditions: Conditions | None = None  # with none, the plan serves only the call that made it
+    conditions: PlanConditions | None = (
+        None  # with none, the plan serves only the call that made it
+    )
     correlation: Tensor | None = None  # that the first paths of a long run showed
 
     def holds_for(self, problem: Problem, wrt: Wrt, paths: int) -> bool:
         """Whether it suits `problem`: the same functions, but maybe other parameters and starts."""
-        if self.conditions is None or self.conditions.are_left_by(problem):
+        if self.conditions is None or self.conditions.are_violated_by(problem):
             return False
         bumps, visits = self.simulation.bumps, self.simulation.problem.found.visits
         alike = 1 / _PATHS_FACTOR < paths / self.paths < _PATHS_FACTOR
         return bumps is None or (alike and within_domain(problem, wrt, list(visits), bumps))
 
-    def having_seen(self, signs: Tensor) -> "Plan | None":
+    def checked_against(self, signs: Tensor) -> "Plan | None":
         """The plan, or None if a long run's paths now drift, or decorrelate more slowly.
 
         `signs` is (2, 2, k): the mean and the standard error, of the correlation and the trend.

@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Visit
+from torchsens.model import USER_ERRORS, Problem, Visit
 from torchsens.sampling.simulation import Simulation
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.sizes import at_rest, perturb_resting
@@ -16,7 +16,7 @@ _FAR = 1.5  # times the states' size, by which x0 may lie outside those that the
 _SMALL_STATE = 64  # up to which eigenvalues cost little beside a call
 
 
-class Conditions:
+class PlanConditions:
     """What the model did when its plan was made, near which it must stay."""
 
     def __init__(self, simulation: Simulation) -> None:
@@ -51,7 +51,7 @@ class Conditions:
             return [value.nan_to_num().movedim(1, -1).flatten(0, -2) for value in values]
 
         usual, changes = fields(self.visits), []
-        with contextlib.suppress(*FAILURES):  # a perturbed state may be outside the domain
+        with contextlib.suppress(*USER_ERRORS):  # a perturbed state may be outside the domain
             changes = list(map(torch.sub, fields(self.perturbed), usual)) if self.perturbed else []
         return usual + changes
 
@@ -61,7 +61,7 @@ class Conditions:
         If that turns positive, paths from x0 go elsewhere, and the settled ones never notice.
         """
         if self.settled:
-            with contextlib.suppress(*FAILURES):
+            with contextlib.suppress(*USER_ERRORS):
                 x, before = self.visits[-1].x, self.simulation.problem.starts
                 scale = 0.05 * (x.abs().mean(0) + before.abs().mean(0))
                 rates = torch.linalg.eigvals(mean_jacobian(problem, x, scale=scale))
@@ -85,7 +85,7 @@ class Conditions:
         remembers = kept.problem.found.equilibrium.remembers
         return bool(remembers or far or (kept.pool is not None and crossed.any()))
 
-    def are_left_by(self, problem: Problem) -> bool:
+    def are_violated_by(self, problem: Problem) -> bool:
         """Whether `problem` has moved too far from these conditions for the plan to hold."""
         if self._starts_elsewhere(problem):
             return True

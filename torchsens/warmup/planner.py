@@ -21,9 +21,9 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import gradient_of, worst
 from torchsens.warmup import tuning
 from torchsens.warmup.bumps.ladder import BumpLadder, chooses_bumps, first_rungs
-from torchsens.warmup.discovery import surveyed
-from torchsens.warmup.outline import at_one_step, needs_scales, scales_of, to_refine
-from torchsens.warmup.pilot_budget import Budget
+from torchsens.warmup.discovery import with_pilot_findings
+from torchsens.warmup.outline import fixed_step_outline, needs_scales, refinable_outline, scales_of
+from torchsens.warmup.pilot_budget import PilotBudget
 from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.growth import STABLE_GROWTH
 from torchsens.warmup.plan import Plan
@@ -55,16 +55,16 @@ class Candidate(NamedTuple):
 
 def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     """The best plan for so many paths, read at `times`, or in the long run if T is infinite."""
-    problem = surveyed(call, call.problem)
+    problem = with_pilot_findings(call, call.problem)
     if trouble := problem.found.equilibrium.trouble:
         raise ValueError(f"no long-time average: {trouble}")
     if caveat := problem.found.equilibrium.caveat:
         warn(caveat)
-    outline = at_one_step(call, problem, call.method_for(problem), times)
+    outline = fixed_step_outline(call, problem, call.method_for(problem), times)
     if chooses_bumps(outline):
         return _by_differences(call, outline, paths)[0]
     best = Plan(derivative(call, outline), paths)
-    noiseless = problem.found.silent and call.policy.compares and outline.estimator
+    noiseless = problem.found.noiseless and call.policy.compares and outline.estimator
     random_starts = problem.model.law is not None and _may_difference(call, outline)
     if noiseless and (needs_scales(call) or random_starts) and _is_chaotic(call, outline):
         if random_starts:  # the mean over a law of starts is smooth, though no single path is
@@ -107,19 +107,19 @@ def derivative(call: Call, outline: Simulation) -> Simulation:
 
 def candidates(
     call: Call, problem: Problem, window: float | None
-) -> tuple[list[Candidate], Budget]:
+) -> tuple[list[Candidate], PilotBudget]:
     """The estimators of a long run, in the order in which they enter the race, and their budget.
 
     A `window` from the user rules out the spring's rivals.
     """
     method = call.method_for(problem)
-    outline, budget = to_refine(call, problem, method, window), Budget()
+    outline, budget = refinable_outline(call, problem, method, window), PilotBudget()
     try_differences = window is None and _may_difference(call, outline)
     if try_differences or chooses_bumps(outline):
         # The value's kernel needs less tracing, and may already show that pilots cost too much.
-        budget = Budget.of(replace(outline, estimator=None), NOTHING)
+        budget = PilotBudget.of(replace(outline, estimator=None), NOTHING)
     if try_differences and budget.affords_pilots:
-        budget = Budget.of(outline, tuning.probes_for(call, outline) or call.followed)
+        budget = PilotBudget.of(outline, tuning.probes_for(call, outline) or call.followed)
     entrants = [Candidate(partial(tuned, call, outline), budget.entry(), chooses_bumps(outline))]
     # At a fixed point, the second look at a model can miss a fault that the first has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
@@ -128,7 +128,7 @@ def candidates(
     if try_differences:
         differences = Method(FiniteDifference(), method.smooth, False)
         candidate = Candidate(
-            partial(to_refine, call, problem, differences, window), differences=True
+            partial(refinable_outline, call, problem, differences, window), differences=True
         )
         place = 0 if budget.favours_differences(call.followed) else len(entrants)
         entrants.insert(place, candidate)

@@ -8,7 +8,7 @@ import torch
 
 from torchsens.errors import DivergenceError
 from torchsens.estimators import Pathwise, Spring
-from torchsens.model import FAILURES, NOTHING, Wrt
+from torchsens.model import NOTHING, USER_ERRORS, Wrt
 from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.call.sampler_choice import FIRST_ROUND
@@ -56,7 +56,7 @@ def growth_of(call: Call, outline: Simulation) -> float:
     def pilot(key: int) -> float:
         if outline.heat == 1:
             return growth(outline, scales, T, key)
-        with suppress(*FAILURES):  # the added noise may take paths out of the domain
+        with suppress(*USER_ERRORS):  # the added noise may take paths out of the domain
             return growth(outline, scales, T, key)
         return 1.0
 
@@ -66,7 +66,7 @@ def growth_of(call: Call, outline: Simulation) -> float:
 
 def grows_rarely(call: Call, outline: Simulation) -> bool:
     """Whether errors grow far more where only added noise takes a pilot, as over a barrier."""
-    if outline.problem.found.silent or not call.policy.heated_pilots:
+    if outline.problem.found.noiseless or not call.policy.heated_pilots:
         return False
     usual, heated = growth_of(call, outline), replace(outline, heat=_HEAT)
     if usual > STABLE_GROWTH**4:
@@ -101,7 +101,7 @@ def pilot_tally(
     sampler = sampler_for(simulation, wrt or call.followed, call.arguments.mode, group_for(paths))
     try:
         tally = sampler.tally(key, paths)
-    except FAILURES as error:
+    except USER_ERRORS as error:
         if simulation.heat == 1:
             raise
         raise DivergenceError(str(error)) from error  # the added noise left the domain

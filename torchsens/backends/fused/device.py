@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsens.backends.fused.requirements import ask_driver, lacking_cuda, lacking_llvm
 from torchsens.backends.gpu import gpu_of
 from torchsens.errors import NotFusable, first_line
-from torchsens.utils.garbage_collection import uncollected
+from torchsens.utils.garbage_collection import gc_paused
 
 _PACKET, _ALIGNMENT = 8, 64  # the most entries that a CPU moves at once, and their bytes
 
@@ -114,7 +114,7 @@ class Device:
         Garbage collection is paused, as freeing an old array during a recording aborts the process.
         """
         try:
-            with uncollected(), self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
+            with gc_paused(), self.dr.scoped_set_flag(self.dr.JitFlag.FastMath, False):
                 yield
         except RuntimeError as error:
             cause: BaseException | None = error

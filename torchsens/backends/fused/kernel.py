@@ -101,7 +101,7 @@ class FusedKernel(Kernel):
             for tensors in (launch.state.values(), *more)
         ]
         span = device.types.Float64(
-            launch.number, launch.steps, launch.legs, launch.steps * launch.runs_on
+            launch.number, launch.steps, launch.legs, launch.steps * launch.numbers_continue
         )
         _, array, streams = launch.constants
         device.before_launch()

@@ -26,11 +26,11 @@ _DIRECT = "of the model with no noise, as the extrapolation from by_sigma misses
 
 
 def limit(
-    call: Call, silent: Problem, noisy: dict[float, Problem], power: float, tolerance: Tolerance
+    call: Call, noiseless: Problem, noisy: dict[float, Problem], power: float, tolerance: Tolerance
 ) -> Answer:
     """The answer at zero noise, from the `noisy` problems by level and the noiseless `silent`."""
-    direct, tolerance = _without_noise(call, silent, tolerance)
-    kind = IndependentLevels if silent.model.averaged else SharedLevels
+    direct, tolerance = _without_noise(call, noiseless, tolerance)
+    kind = IndependentLevels if noiseless.model.averaged else SharedLevels
     levels: LevelSampling = kind(call, noisy, power)
 
     def estimate(summary: Summary, note: str = _EXTRAPOLATED) -> Estimate:
@@ -53,13 +53,17 @@ def limit(
     return Answer(estimate(extrapolated), sound and direct.converged, *levels.least_noise())
 
 
-def _without_noise(call: Call, silent: Problem, tolerance: Tolerance) -> tuple[Answer, Tolerance]:
+def _without_noise(
+    call: Call, noiseless: Problem, tolerance: Tolerance
+) -> tuple[Answer, Tolerance]:
     """The answer by whatever method suits an ODE, and the tolerance with that model's scales."""
-    call = call.about(silent, replace(call.policy, estimator=None, rivals=True, differences=True))
-    if silent.model.averaged:
-        run = LongRun(call, silent, None, None, tolerance.tightened(_TIGHTER))
+    call = call.about(
+        noiseless, replace(call.policy, estimator=None, rivals=True, differences=True)
+    )
+    if noiseless.model.averaged:
+        run = LongRun(call, noiseless, None, None, tolerance.tightened(_TIGHTER))
         return run.answer(), tolerance.settled(run.problem)
-    study = FiniteTime(call, plan_for(call, [silent.model.T], 1024), 1024, [])
+    study = FiniteTime(call, plan_for(call, [noiseless.model.T], 1024), 1024, [])
     study.ensemble = study.ensemble._replace(is_sample=False)  # just as at the noisy levels
     return study.answer(tolerance.tightened(_TIGHTER)), tolerance
 

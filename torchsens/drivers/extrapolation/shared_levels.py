@@ -7,8 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsens.drivers.extrapolation.levels import LevelSampling
-from torchsens.drivers.extrapolation.weights import Together, combined_variance, covariance
-from torchsens.drivers.finite_time.planned_study import Planned
+from torchsens.drivers.extrapolation.weights import (
+    SharedNoiseSampler,
+    combined_variance,
+    covariance,
+)
+from torchsens.drivers.finite_time.planned_study import PlanStudy
 from torchsens.errors import DivergenceError
 from torchsens.model import Problem
 from torchsens.results.estimate import Estimate
@@ -23,8 +27,8 @@ from torchsens.sampling.summary import Summary, leading, worst
 from torchsens.sampling.tallies.heavy_tails import is_trustworthy
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.sampling.tolerance import Tolerance
-from torchsens.warmup.discovery import surveyed
-from torchsens.warmup.outline import at_one_step
+from torchsens.warmup.discovery import with_pilot_findings
+from torchsens.warmup.outline import fixed_step_outline
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.planner import derivative
 
@@ -40,14 +44,14 @@ class SharedLevels(LevelSampling, Sampling):
     def __init__(self, call: Call, problems: dict[float, Problem], power: float) -> None:
         LevelSampling.__init__(self, call, problems, power)
         Sampling.__init__(self, call.run)
-        surveys = [surveyed(call, problem) for problem in problems.values()]
-        outlines = [at_one_step(call, p, call.method_for(p), [p.model.T]) for p in surveys]
+        surveys = [with_pilot_findings(call, problem) for problem in problems.values()]
+        outlines = [fixed_step_outline(call, p, call.method_for(p), [p.model.T]) for p in surveys]
         stepper = min((outline.stepper for outline in outlines), key=lambda option: option.step)
         tuned = [derivative(call, replace(outline, stepper=stepper)) for outline in outlines]
         plans = [Plan(simulation, FIRST_ROUND) for simulation in tuned]
-        self.studies = [Planned(call, plan, call.wrt, FIRST_ROUND) for plan in plans]
+        self.studies = [PlanStudy(call, plan, call.wrt, FIRST_ROUND) for plan in plans]
         self.samplers = [study.sampler()[1] for study in self.studies]
-        self.together = Together(self.samplers)
+        self.together = SharedNoiseSampler(self.samplers)
         self.shared, self.extras = Tally(), [Tally()] * len(problems)
 
     def reach(self, tolerance: Tolerance, known: Summary | None) -> bool:

@@ -19,7 +19,7 @@ def weights_for(sigmas: Sequence[float], power: float) -> list[float]:
     return [math.prod(b / (b - a) for b in nodes if b != a) for a in nodes]
 
 
-class Together(Sampler):
+class SharedNoiseSampler(Sampler):
     """Runs all levels on one Brownian motion. It has a row for each, then for their differences."""
 
     def __init__(self, levels: list[Sampler]) -> None:

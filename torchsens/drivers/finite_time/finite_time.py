@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchsens.drivers.finite_time.planned_study import Planned
+from torchsens.drivers.finite_time.planned_study import PlanStudy
 from torchsens.errors import warn
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.call import Answer, Call
@@ -21,7 +21,7 @@ from torchsens.warmup.bumps.ladder import FEWEST_PATHS
 from torchsens.warmup.plan import Plan
 
 
-class FiniteTime(Planned):
+class FiniteTime(PlanStudy):
     def __init__(self, call: Call, plan: Plan, first_paths: int, times: list[float]) -> None:
         """`times` are those to report in `by_time`."""
         super().__init__(call, plan, call.wrt, first_paths)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchsens.drivers.finite_time.step_bias import StepAtTimes, with_nested_grid
 from torchsens.model import Wrt
 from torchsens.sampling.call.call import Call
-from torchsens.sampling.call.sampler_choice import sampler_of
+from torchsens.sampling.call.sampler_choice import sampler_for_call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
@@ -22,17 +22,17 @@ _PATHS = Key("paths")  # the stream of `expectation` too
 _FEWEST_COMPARED = 64  # paths, in a run that measures a bias
 
 
-class Planned(Study):
+class PlanStudy(Study):
     def __init__(self, call: Call, plan: Plan, wrt: Wrt, first_paths: int) -> None:
-        step_is_ours = call.arguments.stepper is None
-        simulation = with_nested_grid(plan.simulation) if step_is_ours else plan.simulation
-        super().__init__(call.run, simulation, step_is_ours=step_is_ours)
+        may_change_step = call.arguments.stepper is None
+        simulation = with_nested_grid(plan.simulation) if may_change_step else plan.simulation
+        super().__init__(call.run, simulation, may_change_step=may_change_step)
         self.call, self.wrt, self.first_paths = call, wrt, first_paths
         self.ensemble = Ensemble.of(simulation.problem, wrt)
         self.ladder = None
         if rungs := plan.rungs:  # the pilot's tallies are dropped, as they are of the plan's grid
             self.ladder = BumpLadder(call, simulation, rungs._replace(tallies={}))
-        self.step = StepAtTimes(self) if step_is_ours else None
+        self.step = StepAtTimes(self) if may_change_step else None
         self.ladder_biases: list[Bump | Rounding] = []
         if self.ladder:
             self.ladder_biases = [Rounding(self, self.ladder), Bump(self, self.ladder)]
@@ -55,7 +55,7 @@ class Planned(Study):
             distinct, paths = self.ensemble.distinct, self.first_paths
             # Groups of paths that divide this number also divide a whole turn of the starts.
             paths = math.gcd(paths, int(distinct)) if math.isfinite(distinct) else paths
-            self._samplers[key] = sampler_of(self.call, simulation, self.wrt, paths)
+            self._samplers[key] = sampler_for_call(self.call, simulation, self.wrt, paths)
         return key, self._samplers[key]
 
     def extend(self, paths: int) -> Tally:

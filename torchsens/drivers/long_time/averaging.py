@@ -17,7 +17,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 from torchsens.sampling.summary import worst
-from torchsens.warmup.equilibrium.mixing import escape
+from torchsens.warmup.equilibrium.mixing import as_escape_error
 
 _FIRST_ROUND, _FEWEST_FIRST = 512, 128  # paths
 _FIRST_STEPS = 2**23  # path-steps, past which a first round has fewer paths
@@ -30,9 +30,9 @@ class Averaging(Study):
     first_doublings = 0.0  # of the step, if the first round is to take long ones
 
     def __init__(self, call: Call, simulation: Simulation) -> None:
-        super().__init__(call.run, simulation, step_is_ours=call.arguments.stepper is None)
+        super().__init__(call.run, simulation, may_change_step=call.arguments.stepper is None)
         self.call, self.wrt, self._doubled = call, call.followed, False
-        step = [StepBias(self, {2: 1 / simulation.order})] if self.step_is_ours else []
+        step = [StepBias(self, {2: 1 / simulation.order})] if self.may_change_step else []
         self.approximations = [BurnIn(self), *step, self.rare_events]
 
     @staticmethod
@@ -54,7 +54,7 @@ class Averaging(Study):
         return min(paths, simulation.problem.pilot_paths(_FIRST_ROUND))
 
     def begin(self) -> None:
-        if self.step_is_ours and self.takes_long_steps and self.first_doublings:
+        if self.may_change_step and self.takes_long_steps and self.first_doublings:
             self._double_step(self.first_doublings)
         self.draw()
 
@@ -62,12 +62,12 @@ class Averaging(Study):
         self.simulation, self._doubled = self.simulation.coarsened(2**times), True
 
     def blame(self, error: DivergenceError) -> DivergenceError:
-        return escape(error, self.simulation)
+        return as_escape_error(error, self.simulation)
 
     def grow(self, factor: float) -> None:
         """Far from tol, try a longer step or longer paths. Their biases are measured too."""
         loose = worst(self.tally.mean[0].abs() / self.tol) < _LOOSE
-        may_double = self.step_is_ours and self.takes_long_steps
+        may_double = self.may_change_step and self.takes_long_steps
         untried = not (self.halvings or self._doubled)
         if afresh := factor > _FAR and loose and may_double and untried:
             self._double_step(1)
@@ -76,14 +76,14 @@ class Averaging(Study):
         else:
             self.add_paths(factor)
 
-    def look_again(self) -> bool:
+    def double_check(self) -> bool:
         """A checkpoint may hold as many paths at half the step, which cost nothing."""
-        if self.step_is_ours and not self._doubled:
+        if self.may_change_step and not self._doubled:
             finer, _ = self.sampler(self.simulation.coarsened(1 / 2))
             if self.run.has_paths(finer, self.tally.paths):
                 self.halve_step()
                 return True
-        return super().look_again()
+        return super().double_check()
 
     def add_paths(self, factor: float) -> None:
         super().grow(factor)

@@ -11,12 +11,14 @@ _SHARE = 0.6  # of tol, at which the cost is least
 _ROUGH_DEPTH = FIRST_DEPTH + 10
 
 
-class LongBump(Bump):
+class LongTimeBump(Bump):
     gain = price = 2.0  # of a move by one depth; `tighten` may also move by two
 
     def bias(self) -> Bias:
         ladder, tol = self.ladder, self.study.tol
-        return super().bias()._replace(sound=self._converges() and not ladder.is_blunt(0, tol))
+        return (
+            super().bias()._replace(sound=self._converges() and not ladder.may_hide_swing(0, tol))
+        )
 
     def _converges(self) -> bool:
         small = worst(super().bias().sure / self.study.tol) <= _SHARE
@@ -24,7 +26,7 @@ class LongBump(Bump):
 
     def tighten(self) -> None:
         ladder, study, tol = self.ladder, self.study, self.study.tol
-        if self._converges() and ladder.is_blunt(0, tol):
+        if self._converges() and ladder.may_hide_swing(0, tol):
             ladder.sharpened = True
             return study.draw(study.tally.paths)
         if ladder.is_at_bottom or self._is_rough():
@@ -44,9 +46,11 @@ class LongBump(Bump):
         Noise smooths a statistic at some scale. With none, that will go on at every scale.
         """
         ladder = self.ladder
-        if not ladder.simulation.problem.found.silent or ladder.depth < _ROUGH_DEPTH:
+        if not ladder.simulation.problem.found.noiseless or ladder.depth < _ROUGH_DEPTH:
             return False
         rungs = range(ladder.depth + 2, ladder.depth - 7, -2)  # the five nearest
-        changes = [ladder.beyond_doubt(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()]
+        changes = [
+            ladder.significant_change(n)[0] for n in rungs if {n, n - 2} <= ladder.tallies.keys()
+        ]
         changes = [change * (change.abs() > self.study.tol) for change in changes]
         return any((a * b < 0).any() for a, b in itertools.combinations(changes, 2))

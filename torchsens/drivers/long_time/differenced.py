@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchsens.drivers.long_time.averaging import Averaging
-from torchsens.drivers.long_time.bump_bias import LongBump
+from torchsens.drivers.long_time.bump_bias import LongTimeBump
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.call.settings import describe
@@ -44,7 +44,11 @@ class Differenced(Averaging):
         rungs = first_rungs(call, problem, scales_of(call, simulation)["typical"])
         self.ladder = ladder = self._ladder(rungs)
         self.simulation, self.length = ladder.simulation, 1
-        self.approximations[1:1] = Rounding(self, ladder), LongBump(self, ladder), Response(self)
+        self.approximations[1:1] = (
+            Rounding(self, ladder),
+            LongTimeBump(self, ladder),
+            BumpedBurnIn(self),
+        )
 
     def _ladder(self, rungs: Rungs) -> BumpLadder:
         return BumpLadder(self.call, self.simulation, rungs)
@@ -113,7 +117,7 @@ class Differenced(Averaging):
         return details | {"settings": settings | details["settings"]}
 
 
-class Response(Approximation):
+class BumpedBurnIn(Approximation):
     """The burn-in of the bumped models. The trend of the slope shows the bias that it leaves."""
 
     def __init__(self, study: Differenced) -> None:

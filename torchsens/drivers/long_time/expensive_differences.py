@@ -11,7 +11,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import gradient_of
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.bumps.ladder import FIRST_DEPTH, BumpLadder, Rungs
-from torchsens.warmup.bumps.shared_ladder import FEWEST, UNIT, SharedLadder
+from torchsens.warmup.bumps.shared_ladder import FEWEST_SHARED_PATHS, PATH_UNIT, SharedLadder
 
 # Rounds of the fewest paths that a smaller bump may cost. Finding a large one wrong costs more.
 _ROUNDS = 2
@@ -37,7 +37,9 @@ class ExpensiveDifferences(Differenced):
             problem.found.equilibrium,
             _LEAST_SPREAD * torch.finfo(problem.zero.dtype).eps,
         )
-        spread = bumps.new_tensor(law.spread) / math.sqrt(2 * self.duration * _ROUNDS * FEWEST)
+        spread = bumps.new_tensor(law.spread) / math.sqrt(
+            2 * self.duration * _ROUNDS * FEWEST_SHARED_PATHS
+        )
         value = bumps.new_tensor(law.value or law.centre)
         tol = gradient_of(self.tolerance.foreseen(value))[:, : len(bumps)]
         needed = spread.maximum(rounding * value.abs())[:, None] / tol
@@ -47,7 +49,7 @@ class ExpensiveDifferences(Differenced):
         return SharedLadder(self.call, self.simulation, rungs)
 
     def first_round(self) -> int:
-        return FEWEST
+        return FEWEST_SHARED_PATHS
 
     def add_paths(self, factor: float) -> None:
-        self.draw(next_round(self.tally.paths, max(_LEAST_GROWTH, _MARGIN * factor), UNIT))
+        self.draw(next_round(self.tally.paths, max(_LEAST_GROWTH, _MARGIN * factor), PATH_UNIT))

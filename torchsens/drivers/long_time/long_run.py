@@ -22,8 +22,8 @@ from torchsens.sampling.summary import Summary, worst
 from torchsens.sampling.tallies.heavy_tails import is_trustworthy
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.bumps.ladder import chooses_bumps
-from torchsens.warmup.discovery import with_law, with_response
-from torchsens.warmup.pilot_budget import Budget
+from torchsens.warmup.discovery import with_equilibrium, with_response
+from torchsens.warmup.pilot_budget import PilotBudget
 from torchsens.warmup.planner import Candidate, candidates
 
 _RESPONSE_UNMEASURED = (
@@ -45,7 +45,7 @@ class LongRun:
         self.call, self.window, self.burn_in = call, window, burn_in
         self.watch: Callable[[], None] = lambda: None
         self.race: Race | None = None
-        self.problem, self.budget = with_law(call, problem), Budget()
+        self.problem, self.budget = with_equilibrium(call, problem), PilotBudget()
         self.tolerance = tolerance.settled(self.problem)
         self._preview()
         try:
@@ -60,7 +60,7 @@ class LongRun:
 
         If that pilot leaves the memory as it is, the race finds these samples again in the ledger.
         """
-        if self.law.dear and not self.trouble and self.call.run.deadline is not None:
+        if self.law.expensive and not self.trouble and self.call.run.deadline is not None:
             waiting, self.budget = candidates(self.call, self.problem, self.window)
             with suppress(DivergenceError):  # the race has rivals to turn to
                 self.race = Race(waiting[:1], self._new_runner) if waiting[0].differences else None
@@ -86,7 +86,7 @@ class LongRun:
         if self.burn_in is not None:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging
-        if chooses_bumps(simulation) and self.law.dear:
+        if chooses_bumps(simulation) and self.law.expensive:
             averaging = ExpensiveDifferences(self.call, simulation, self.tolerance)
         elif chooses_bumps(simulation):
             averaging = Differenced(self.call, simulation, brief=not self.budget.affords_pilots)

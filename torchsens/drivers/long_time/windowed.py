@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from torchsens.drivers.long_time.averaging import Averaging
-from torchsens.drivers.long_time.windows import Ladder, WindowChoice, judge
+from torchsens.drivers.long_time.windows import WindowChoice, WindowLadder, choose_window
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.model import Wrt
 from torchsens.programs.readouts import Readout, WindowedAverage
 from torchsens.sampling.call.call import Call
-from torchsens.sampling.call.sampler_choice import FIRST_ROUND, sampler_of
+from torchsens.sampling.call.sampler_choice import FIRST_ROUND, sampler_for_call
 from torchsens.sampling.call.settings import describe
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted, Unbounded
@@ -28,12 +28,12 @@ _MOST_STIFFENINGS = 3  # of a slipping spring whose samples have heavy tails
 class Windowed(Averaging):
     """All the ladder's windows from one run. With no weight, this is the plain average."""
 
-    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder) -> None:
+    def __init__(self, call: Call, simulation: Simulation, ladder: WindowLadder) -> None:
         super().__init__(call, simulation)
         self.ladder, self.stiffenings = ladder, 0
         rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
         self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
-        self.approximations[1:1] = Slip(self), Window(self)
+        self.approximations[1:1] = SlipStrength(self), WindowBias(self)
         self._samplers: dict[Key, Sampler] = {}
         self._judged: tuple[Tally, torch.Tensor, WindowChoice] | None = None
 
@@ -45,7 +45,7 @@ class Windowed(Averaging):
         key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
         if key not in self._samplers:
             paths = simulation.problem.pilot_paths(FIRST_ROUND)
-            self._samplers[key] = sampler_of(self.call, simulation, wrt, paths)
+            self._samplers[key] = sampler_for_call(self.call, simulation, wrt, paths)
         return key, self._samplers[key]
 
     def sampler(self, simulation: Simulation | None = None) -> tuple[Key, Sampler]:
@@ -62,7 +62,7 @@ class Windowed(Averaging):
         return self.verdict.row
 
     def _judge(self) -> WindowChoice:
-        tally, verdict = self.tally, judge(self.ladder, self.tally, self.tol)
+        tally, verdict = self.tally, choose_window(self.ladder, self.tally, self.tol)
         # Longer windows are expensive, so a small first round is not enough to call for them.
         early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
         early &= worst(tally.stderr[verdict.row] / self.tol) > 1
@@ -107,7 +107,9 @@ class Windowed(Averaging):
 class OneWindow(Windowed):
     """One window for many entries, as an adjoint pays for each. A few `probes` compare them all."""
 
-    def __init__(self, call: Call, simulation: Simulation, ladder: Ladder, probes: Wrt) -> None:
+    def __init__(
+        self, call: Call, simulation: Simulation, ladder: WindowLadder, probes: Wrt
+    ) -> None:
         super().__init__(call, simulation, ladder)
         self.probes, self.probed = probes, Tally()
         self.rung = self._wanted = 2 if ladder.given is None else ladder.given
@@ -134,7 +136,7 @@ class OneWindow(Windowed):
         spread = self.tally.variance[0].sqrt()
         shares = (spread / gradient_of(spread).square().mean(-1, True).sqrt()).nan_to_num(0)
         tol = gradient_of(self.tol / shares).amin(1, True)
-        choice = judge(self.ladder, self.probed, tol, self.rung)
+        choice = choose_window(self.ladder, self.probed, tol, self.rung)
         bias = shares * gradient_of(choice.bias).square().mean(-1, True).sqrt()
         bias[:, 0], self._wanted = 0, choice.row if choice.fits else self.rung
         return WindowChoice(0, bias, choice.fits and choice.row == self.rung)
@@ -151,7 +153,7 @@ class OneWindow(Windowed):
             self.rung = 2
 
 
-class Window(Approximation):
+class WindowBias(Approximation):
     """The window's bias, which longer windows on the same paths measure."""
 
     def __init__(self, study: Windowed) -> None:
@@ -166,7 +168,7 @@ class Window(Approximation):
         self.study.draw()
 
 
-class Slip(Approximation):
+class SlipStrength(Approximation):
     """Strengthens a slipping spring whose samples have heavy tails, which a pilot may miss."""
 
     def __init__(self, study: Windowed) -> None:
@@ -194,7 +196,7 @@ def windowed(call: Call, simulation: Simulation, window: float | None) -> Window
         memory = max(memory, law.ringing)
     if simulation.slip:  # its variance is so low that a window with less bias is worth having
         memory = max(memory, 1.5 * law.memory)
-    ladder = Ladder.build(memory, Averaging.unit(call, simulation), window, weighted)
+    ladder = WindowLadder.build(memory, Averaging.unit(call, simulation), window, weighted)
     ladder = replace(ladder, block=simulation.problem.timeline.whole(ladder.block))
     if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
         ladder = replace(ladder, lead=ladder.lead * 2)

@@ -22,7 +22,7 @@ class WindowChoice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ladder:
+class WindowLadder:
     """Windows of 2, 4, 8, ... blocks."""
 
     block: float
@@ -34,11 +34,11 @@ class Ladder:
     widenings: int = 0
 
     @staticmethod
-    def build(memory: float, unit: float, window: float | None, weighted: bool) -> "Ladder":
+    def build(memory: float, unit: float, window: float | None, weighted: bool) -> "WindowLadder":
         """Windows from half the memory to 16 times it, in blocks that are multiples of `unit`."""
         block = unit * max(1, round(memory / 4 / unit))
         if not weighted:
-            return Ladder(4 * block, 1, 8, 64, False)
+            return WindowLadder(4 * block, 1, 8, 64, False)
         rungs, given = _RUNGS, None
         if window is not None:
             given = max(0, min(4, math.floor(math.log2(window / block)) - 1))
@@ -49,7 +49,7 @@ class Ladder:
                     f"window={window} is far too short for a model whose correlations last "
                     f'{memory:.3g}; use window="auto"'
                 )
-        return Ladder(block, rungs, 2**rungs, 6 * 2**rungs, True, given)
+        return WindowLadder(block, rungs, 2**rungs, 6 * 2**rungs, True, given)
 
     @property
     def windows(self) -> list[int]:
@@ -62,13 +62,13 @@ class Ladder:
     def readout(self) -> WindowedAverage:
         return WindowedAverage(self.block, self.lead, self.kept, self.windows)
 
-    def widened(self) -> "Ladder | None":
+    def widened(self) -> "WindowLadder | None":
         if self.widenings >= 2:
             return None
         return replace(self, block=4 * self.block, widenings=self.widenings + 1)
 
 
-def judge(ladder: Ladder, tally: Tally, tol: Tensor, least: int = 2) -> WindowChoice:
+def choose_window(ladder: WindowLadder, tally: Tally, tol: Tensor, least: int = 2) -> WindowChoice:
     """Choose the first window from which no longer one differs, and whose predicted bias is small.
 
     A short window can look like a plateau, so it is compared with every longer one. A bias too

@@ -14,7 +14,7 @@ from torchsens.programs.readouts import LevelDifference
 from torchsens.results.estimate import Estimate
 from torchsens.results.fields import Level
 from torchsens.sampling.call.call import Call
-from torchsens.sampling.call.sampler_choice import FIRST_ROUND, sampler_of
+from torchsens.sampling.call.sampler_choice import FIRST_ROUND, sampler_for_call
 from torchsens.sampling.call.settings import describe
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.sampler import Sampler
@@ -36,7 +36,7 @@ class Bounds(NamedTuple):
     min_paths: int
 
 
-def stored(key: Rung) -> Key:
+def ledger_key(key: Rung) -> Key:
     """The key of a level in the ledger."""
     return Key(key[0], depth=key[1])
 
@@ -52,7 +52,7 @@ def simulation_at(simulation: Simulation, key: Rung) -> Simulation:
     return replace(simulation, stepper=stepper, readout=LevelDifference(simulation.problem, T))
 
 
-def weights_of(tally: Tally) -> tuple[float, float, bool]:
+def ratio_diagnostics(tally: Tally) -> tuple[float, float, bool]:
     """The likelihood ratios' mean and effective sample size, and whether they are sound."""
     if "ratio" not in tally.moments:
         return 1.0, float(tally.paths), True
@@ -93,7 +93,9 @@ class Hierarchy:
     def sampler(self, key: Rung) -> Sampler:
         if key not in self._samplers:
             simulation = simulation_at(self.simulation, key)
-            self._samplers[key] = sampler_of(self.call, simulation, self.call.wrt, FIRST_ROUND)
+            self._samplers[key] = sampler_for_call(
+                self.call, simulation, self.call.wrt, FIRST_ROUND
+            )
         return self._samplers[key]
 
     def extend(self, key: Rung, paths: int = 0) -> Tally:
@@ -102,7 +104,7 @@ class Hierarchy:
             self.watch()
 
         paths = max(paths, round_up(self.bounds.min_paths))
-        self.tallies[key] = self.call.run.extend(stored(key), self.sampler(key), paths, watch)
+        self.tallies[key] = self.call.run.extend(ledger_key(key), self.sampler(key), paths, watch)
         return self.tallies[key]
 
     def cost(self, key: Rung) -> float:
@@ -122,7 +124,7 @@ class Hierarchy:
                 work = worst(torch.stack(list(map(self._root_work, self._keys(depth)))).sum(0)) ** 2
             except DivergenceError:  # too coarse to be stable, so not a candidate
                 break
-            if work > 2 * least or not weights_of(self.tallies["pair", depth + 1])[2]:
+            if work > 2 * least or not ratio_diagnostics(self.tallies["pair", depth + 1])[2]:
                 break
             if work <= best or self.top - base + 1 < self.bounds.min_levels:
                 best, base = work, depth
@@ -224,7 +226,9 @@ class Hierarchy:
             )
             step = self.simulation.stepper.step / 2 ** key[1]
             numbers = mean, variance, self.cost(key), kurtosis, self.consistency(key)
-            levels.append(Level(step, tally.paths, *numbers, *weights_of(tally)[:2], estimate))
+            levels.append(
+                Level(step, tally.paths, *numbers, *ratio_diagnostics(tally)[:2], estimate)
+            )
         settings = describe(self.sampler(self.keys[0]))
         settings |= {"coupling": self.simulation.coupling, "leading": call.label(*entry)}
         settings |= self.rates()

@@ -9,9 +9,9 @@ from torchsens import limits
 from torchsens.drivers.multilevel.hierarchy import (
     Bounds,
     Hierarchy,
+    ledger_key,
+    ratio_diagnostics,
     simulation_at,
-    stored,
-    weights_of,
 )
 from torchsens.drivers.multilevel.pilots import FIRST_TOP
 from torchsens.errors import DivergenceError, warn
@@ -42,8 +42,8 @@ class Multilevel(Sampling):
     ) -> None:
         super().__init__(call.run)
         self.call, self.tolerance, self.max_levels = call, tolerance, bounds.max_levels
-        self.step_is_ours = call.arguments.stepper is None  # whether level 0 is ours to choose
-        first_top = FIRST_TOP if self.step_is_ours else 2
+        self.may_change_step = call.arguments.stepper is None  # whether level 0 is ours to choose
+        first_top = FIRST_TOP if self.may_change_step else 2
         top = min(self.max_levels - 1, max(bounds.min_levels - 1, first_top))
         self.levels = Hierarchy(call, simulation, top, bounds, self._report)
         self.rare_events = RareEvents(self)
@@ -67,7 +67,7 @@ class Multilevel(Sampling):
         """Choose level 0, and give each level its first round."""
         levels, self.is_arranged = self.levels, False
         try:
-            if self.step_is_ours:
+            if self.may_change_step:
                 levels.choose_base(self.lowest)
             for key in levels.needed:
                 levels.extend(key)
@@ -82,7 +82,7 @@ class Multilevel(Sampling):
         if not isinstance(failure, DivergenceError):
             return super().recover(failure)
         self.lowest = max(self.lowest, self.levels.base - self.levels.lone) + 1
-        if not self.step_is_ours or self.lowest > min(FIRST_TOP + 2, self.max_levels - 2):
+        if not self.may_change_step or self.lowest > min(FIRST_TOP + 2, self.max_levels - 2):
             raise failure
         self.levels.top = max(self.levels.top, self.lowest + 1)
         self.arrange()
@@ -110,9 +110,9 @@ class Multilevel(Sampling):
 
     def seconds(self) -> float:
         speed, tallies = self.run.seconds_per_path, self.levels.tallies
-        return sum(tallies[key].paths * speed(stored(key)) for key in self.levels.needed)
+        return sum(tallies[key].paths * speed(ledger_key(key)) for key in self.levels.needed)
 
-    def look_again(self) -> bool:
+    def double_check(self) -> bool:
         if self.rare_events.look():
             return True
         levels, cheap = self.levels, self.run.work < limits.TAIL_SECONDS
@@ -135,7 +135,7 @@ class Multilevel(Sampling):
         return self.levels.tallies[self.levels.keys[0]]
 
     def sampler(self) -> tuple[Key, Sampler]:
-        return stored(self.levels.keys[0]), self.levels.sampler(self.levels.keys[0])
+        return ledger_key(self.levels.keys[0]), self.levels.sampler(self.levels.keys[0])
 
     def draw(self, paths: int) -> None:
         for key in self.levels.needed:
@@ -145,7 +145,7 @@ class Multilevel(Sampling):
         call, levels, trusted, summary = self.call, self.levels, True, self.summary()
         for number, key in enumerate(levels.keys):
             tally = levels.tallies[key]
-            mean, size, sound = weights_of(tally)
+            mean, size, sound = ratio_diagnostics(tally)
             if not sound:
                 warn(
                     f"the weights of level {number} are degenerate (mean {mean:.3g}, effective "

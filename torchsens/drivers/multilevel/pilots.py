@@ -3,17 +3,17 @@
 import math
 from dataclasses import replace
 
-from torchsens.drivers.multilevel.hierarchy import simulation_at, weights_of
+from torchsens.drivers.multilevel.hierarchy import ratio_diagnostics, simulation_at
 from torchsens.errors import DivergenceError
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.steppers import AdaptiveEuler, Euler
-from torchsens.warmup.discovery import surveyed
+from torchsens.warmup.discovery import with_pilot_findings
 from torchsens.warmup.outline import as_given, scales_of, with_stepper
 from torchsens.warmup.pilots import spring_strength
-from torchsens.warmup.pilots.default_stepper import default_stepper, tidy
+from torchsens.warmup.pilots.default_stepper import default_stepper, round_step
 from torchsens.warmup.planner import derivative
 from torchsens.warmup.tuning import pilot_tally, wants_strength
 
@@ -22,10 +22,10 @@ FIRST_TOP = 3  # halvings from the coarsest step to one that is usually sound
 
 def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
     """The simulation at the coarsest step, with settings from pilots at a finer, sound one."""
-    problem = surveyed(call, call.problem)
+    problem = with_pilot_findings(call, call.problem)
     simulation = as_given(call, problem, call.method_for(problem))
     scales, spring = scales_of(call, simulation), max(simulation.strength, coupling or 1e-300)
-    step = tidy(min(T / 4, 1 / (4 * scales["typical"]), 0.5 / spring))
+    step = round_step(min(T / 4, 1 / (4 * scales["typical"]), 0.5 / spring))
     adaptive = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
     stable = min(step, 1 / max(scales["fastest"], 1e-300))
     simulation = with_stepper(call, simulation, AdaptiveEuler(step) if adaptive else Euler(stable))
@@ -44,7 +44,9 @@ def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
         def measure(coupling: float) -> Tally:
             pair = simulation_at(replace(simulation, coupling=coupling), ("pair", max(1, depth)))
             tally = pilot_tally(call, pair, key)
-            if not weights_of(tally)[2]:  # degenerate weights can even look like a small variance
+            if not ratio_diagnostics(tally)[
+                2
+            ]:  # degenerate weights can even look like a small variance
                 raise DivergenceError
             return tally
 

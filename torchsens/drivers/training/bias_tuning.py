@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from torchsens.drivers.finite_time.planned_study import Planned
+from torchsens.drivers.finite_time.planned_study import PlanStudy
 from torchsens.errors import DivergenceError
 from torchsens.model import Wrt
 from torchsens.programs.readouts import WindowedAverage
@@ -47,7 +47,7 @@ def _measured_entries(call: Call, plan: Plan) -> Wrt:
     return replace(wrt.without_start(), probes=PROBES)
 
 
-class _BiasStudy(Planned):
+class _BiasStudy(PlanStudy):
     """Samples a plan only to measure its biases."""
 
     def __init__(self, call: Call, plan: Plan) -> None:

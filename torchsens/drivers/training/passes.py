@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.drivers.training.plan_cache import applied, planned, slot_for
+from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.call.call import Call, isolated
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.derivatives import AdjointSampler, Pass
-from torchsens.sampling.paths.differences import BySigns, differences_for
+from torchsens.sampling.paths.differences import HadamardDifferences, differences_for
 from torchsens.sampling.paths.sampler import Sampler, check_finite
 from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary
-from torchsens.sampling.tallies.derived_statistics import stated
+from torchsens.sampling.tallies.derived_statistics import derived_tally
 from torchsens.sampling.tallies.heavy_tails import is_one_sided, one_sided_message
 from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
 from torchsens.sampling.tallies.moments import Moments, Tally
@@ -34,7 +34,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
     holds = bool(slot) and slot[0].holds_for(call.problem, call.wrt, paths)
     if not (reused := all(call.team.gather(holds))):
         slot[:] = [planned(call, paths)]
-    plan, simulation = slot[0], applied(call, slot[0])
+    plan, simulation = slot[0], simulation_for(call, slot[0])
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
 
@@ -43,7 +43,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
 
     try:
         average = Average(call, simulation, paths, discard)
-        if confirmed := plan if average.signs is None else plan.having_seen(average.signs):
+        if confirmed := plan if average.signs is None else plan.checked_against(average.signs):
             slot[:] = [confirmed]
             return average
     except DivergenceError:
@@ -89,7 +89,9 @@ class Average:
         tally, *signs = (sum(rest, first) for first, *rest in zip(*batches))
         self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
         self.raw = tally.mean[..., 0].to(self.sampler.centre)
-        self.stated = stated(tally, self.then, lambda f, m: f(m), None) if self.then else tally
+        self.stated = (
+            derived_tally(tally, self.then, lambda f, m: f(m), None) if self.then else tally
+        )
         self.value = self.stated.mean[..., 0].to(self.problem.zero)
         if is_one_sided(simulation, self.stated, -1, Summary.of(self.stated, -1)):
             warn(one_sided_message(paths))
@@ -165,7 +167,9 @@ class Average:
             shared = team.size > 1
             seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
             seeds, paths, batches = seeds.to(self.raw), self.paths, self.batches
-            if isinstance(self.sampler, BySigns):  # only a whole design separates the entries
+            if isinstance(
+                self.sampler, HadamardDifferences
+            ):  # only a whole design separates the entries
                 paths = round_up(paths, self.sampler.group)
                 batches = self._batches(paths)
 

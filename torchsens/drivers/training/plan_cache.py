@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchsens.checks.check import check
-from torchsens.checks.second_attempt import cautious
+from torchsens.checks.second_attempt import safer_call
 from torchsens.drivers.training.bias_tuning import with_small_biases
 from torchsens.drivers.training.claims import sample_claim
 from torchsens.errors import warn
@@ -16,7 +16,7 @@ from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.utils.cache import Cache
 from torchsens.warmup.plan import Plan
-from torchsens.warmup.plan_validity import Conditions
+from torchsens.warmup.plan_validity import PlanConditions
 from torchsens.warmup.planner import plan_for
 from torchsens.warmup.stiffness.search import refitted
 
@@ -43,7 +43,7 @@ def slot_for(call: Call) -> list[Plan]:
     return _KEPT.get((statistic, statistics, given, call.team.size), list)
 
 
-def for_these_values(call: Call) -> Simulation:
+def repeatable_simulation(call: Call) -> Simulation:
     """The simulation for `simulate`.
 
     It reuses a plan only if new pilots would make the same one, so that a seed fixes the result.
@@ -54,7 +54,7 @@ def for_these_values(call: Call) -> Simulation:
     same = slot and kept.timeline == problem.timeline and all(torch.equal(*pair) for pair in pairs)
     if not same:
         slot[:] = [planned(call, 1)]
-    return applied(call, slot[0])
+    return simulation_for(call, slot[0])
 
 
 def planned(call: Call, paths: int) -> Plan:
@@ -64,12 +64,12 @@ def planned(call: Call, paths: int) -> Plan:
     plan = _tuned_plan(call, times, paths)
     if call.arguments.check and not plan.unverifiable:
         outcome = check(call, plan.simulation, None, sample_claim)
-        if outcome.dispute and (safer := cautious(call, plan.simulation, outcome.dispute)):
+        if outcome.dispute and (safer := safer_call(call, plan.simulation, outcome.dispute)):
             plan = _tuned_plan(safer, times, paths)
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
     simulation = replace(plan.simulation, meter=Meter())
-    return replace(plan, simulation=simulation, conditions=Conditions(simulation))
+    return replace(plan, simulation=simulation, conditions=PlanConditions(simulation))
 
 
 def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
@@ -77,7 +77,7 @@ def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
     return plan if plan.unverifiable else with_small_biases(call, plan)
 
 
-def applied(call: Call, plan: Plan) -> Simulation:
+def simulation_for(call: Call, plan: Plan) -> Simulation:
     """The plan's simulation, for this call's model."""
     problem, before = call.problem, plan.simulation.problem
     found, stepper = before.found, call.arguments.stepper or plan.simulation.stepper
@@ -89,13 +89,13 @@ def applied(call: Call, plan: Plan) -> Simulation:
         return replace(plan.simulation, meter=call.run.meter)
     if found.amended or _may_pulse(problem):
         problem = audit(problem, found.visits, call.wrt)
-    problem = problem.knowing(**{name: getattr(found, name) for name in _INHERITED})
+    problem = problem.with_findings(**{name: getattr(found, name) for name in _INHERITED})
     if found.linear is not None and isinstance(getattr(stepper, "linear", None), str):
         if not (linear := refitted(problem, before, call.wrt)):
             slot = slot_for(call)
             slot[:] = [planned(call, plan.paths)]
-            return applied(call, slot[0])
-        problem = problem.knowing(linear=linear)
+            return simulation_for(call, slot[0])
+        problem = problem.with_findings(linear=linear)
     return replace(plan.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
 
 

@@ -41,7 +41,7 @@ class Cells(NamedTuple):
         return Cells(torch.cat(ends), eras)
 
 
-class Parts(NamedTuple):
+class CellErrors(NamedTuple):
     """k entries of statistics, and each cell's part in their errors.
 
     If the cells were independent, the variance would be Σ errors².
@@ -51,7 +51,7 @@ class Parts(NamedTuple):
     errors: Tensor  # (cells, k), whose sum is zero
     counts: Tensor  # (cells, k): the number of windows
     curvature: Tensor  # (k,): the error of second order, which `errors` leave out
-    suspicion: Tensor  # (k,): the factor on the prior odds of a long memory
+    long_memory_odds: Tensor  # (k,): the factor on the prior odds of a long memory
     unseen: Tensor  # (k,): whether a raw number that the entry may depend on never changes
     piece: Tensor  # (k,): the index of each entry's `Windows`, in the list of those used
 
@@ -70,10 +70,12 @@ class _Piece(NamedTuple):
     then: Callable[[Tensor], Tensor]
 
 
-def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Windows]) -> Parts:
+def parts_of(
+    term: Term, record: Tensor, dt: float, cells: Cells, used: list[Windows]
+) -> CellErrors:
     """One statistic of a record, with its errors by cell. Its windows are appended to `used`."""
     values, lags = record.reshape(len(record), -1), in_rows(term, dt)
-    if term.form.shiftless:  # so that no digits are lost to a large mean
+    if term.form.shift_invariant:  # so that no digits are lost to a large mean
         values = values - values.nanmean(0).nan_to_num(0)
     gaps = values.isnan()
     apart = term.form.columns == 1 and bool((gaps != gaps[:, :1]).any())
@@ -87,7 +89,7 @@ def parts_of(term: Term, record: Tensor, dt: float, cells: Cells, used: list[Win
     ]
     # The observable's entries are the result's last axis.
     joined = [[torch.cat(parts, -1) for parts in zip(*pieces)] for pieces in columns]
-    return Parts(*(torch.stack(parts, -1).flatten(-2) for parts in zip(*joined)))
+    return CellErrors(*(torch.stack(parts, -1).flatten(-2) for parts in zip(*joined)))
 
 
 def in_rows(term: Term, dt: float) -> list[int]:
@@ -127,7 +129,7 @@ def _pieces(term: Term, values: Tensor, lags: list[int], *, apart: bool) -> Iter
 
 def _parts_of_piece(
     term: Term, piece: _Piece, hop: int, cells: Cells, used: list[Windows]
-) -> Parts:
+) -> CellErrors:
     """Sum one piece's windows into cells, and linearise `then` about their mean."""
     values, lags = piece.values, piece.lags
     used.append(Windows(~values.isnan().any(1), hop, lags))
@@ -158,10 +160,10 @@ def _parts_of_piece(
             "combine, or divide by a variance that is zero"
         )
     inherited = Inheritance.of(value_totals, counts)
-    suspicion = torch.full_like(value, inherited.suspicion(term))
+    long_memory_odds = torch.full_like(value, inherited.long_memory_odds(term))
     curvature = inherited.curvature(piece.then, mean, changes)
     is_constant = (changes.abs() <= 1e-15 * mean.abs()).all(0).flatten()
     is_constant = is_constant.any().expand_as(value) if term.statistic.then else is_constant
     counts = counts[:, None].expand_as(errors)
     piece_index = torch.full_like(value, len(used) - 1).long()
-    return Parts(value, errors, counts, curvature, suspicion, is_constant, piece_index)
+    return CellErrors(value, errors, counts, curvature, long_memory_odds, is_constant, piece_index)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.inference.measurement.cells import Parts
-from torchsens.inference.measurement.student import student
+from torchsens.inference.measurement.cells import CellErrors
+from torchsens.inference.measurement.student import student_factor
 from torchsens.sampling.tallies.moments import bonferroni
 
 _MAX_COSINES, _MIN_COSINES = 256, 6
@@ -25,22 +25,22 @@ _COSINES_PER_ENTRY = 8  # needed to regress each entry on the others
 _ROUNDING = 1e-10  # of the largest variance of a mixture of standardised entries
 
 
-class Spread(NamedTuple):
+class RecordCovariance(NamedTuple):
     """The covariance of k entries, and how much data it rests on."""
 
     covariance: Tensor  # (k, k)
     freedom: float  # degrees of freedom
     samples: Tensor  # (k,): the effective number of independent samples
-    luck: float  # the factor by which chance may make the least of those too low
+    chance_margin: float  # the factor by which chance may make the least of those too low
 
     def is_enough(self, sizes: list[int]) -> bool:
         """Whether the record is long enough. `sizes` counts the entries of each statistic."""
         typical = min(float(samples.median()) for samples in self.samples.split(sizes))
-        least = min(typical, _WORST_ENTRY_SLACK * self.luck * float(self.samples.min()))
+        least = min(typical, _WORST_ENTRY_SLACK * self.chance_margin * float(self.samples.min()))
         return self.freedom >= _LEAST_FREEDOM and least >= _LEAST_SAMPLES
 
 
-def spread_of(parts: Parts, eras: list[int]) -> Spread:
+def spread_of(parts: CellErrors, eras: list[int]) -> RecordCovariance:
     """The sum of the eras' covariances, as eras are taken to be independent."""
     size, by_era = len(parts.value), []
     covariance, samples = parts.value.new_zeros(size, size), torch.zeros_like(parts.value)
@@ -50,11 +50,11 @@ def spread_of(parts: Parts, eras: list[int]) -> Spread:
             covariance[seen[:, None], seen] += by_era[-1].covariance
             samples[seen] += by_era[-1].samples
     if not by_era:  # all the windows are in one cell
-        return Spread(covariance.fill_diagonal_(torch.inf), 0.0, samples, 1.0)
-    return Spread(covariance, by_era[0].freedom, samples, by_era[0].luck)
+        return RecordCovariance(covariance.fill_diagonal_(torch.inf), 0.0, samples, 1.0)
+    return RecordCovariance(covariance, by_era[0].freedom, samples, by_era[0].chance_margin)
 
 
-def _spread_of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
+def _spread_of_era(value: Tensor, errors: Tensor, counts: Tensor) -> RecordCovariance:
     """The estimate from one era, with as many cosines as lie where the power is flat."""
     cells, shares = len(errors), counts / counts.sum(0)
     errors = errors - shares * errors.sum(0)
@@ -111,7 +111,9 @@ def _spread_of_era(value: Tensor, errors: Tensor, counts: Tensor) -> Spread:
     covariance = scaled.T @ scaled
     samples = (filled * white_variance / covariance.diagonal()).nan_to_num(cells, cells)
     samples = torch.where(live, samples, cells).minimum(filled)
-    return Spread(covariance * student(freedom) ** 2, freedom, samples, chance_factor(count))
+    return RecordCovariance(
+        covariance * student_factor(freedom) ** 2, freedom, samples, chance_factor(count)
+    )
 
 
 def _residuals(amplitudes: Tensor) -> Tensor:

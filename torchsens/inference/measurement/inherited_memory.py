@@ -34,7 +34,7 @@ class Inheritance(NamedTuple):
         is_long = memory.long > 0.5
         return Inheritance(float(is_long.double().mean()), weights.T[is_long])
 
-    def suspicion(self, term: Term) -> float:
+    def long_memory_odds(self, term: Term) -> float:
         """The factor on the prior odds that an entry of the statistic has a long memory."""
         # A plain mean is the values themselves, whose evidence must not count twice.
         factor = _ODDS_FACTOR if term.statistic.combine else 1

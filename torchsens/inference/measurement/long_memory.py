@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsens.inference.measurement.periodogram import EDGES, Periodogram, periodogram_of
 from torchsens.inference.measurement.power_shapes import Shapes, spectra
-from torchsens.inference.measurement.student import student
+from torchsens.inference.measurement.student import student_factor
 
 # A shape need only hold in a band of the slowest bins, so that a peak further up cannot mislead it.
 _BANDS = range(EDGES.index(8), len(EDGES), 2)
@@ -38,7 +38,7 @@ class Memory(NamedTuple):
         return not (odds > _UNBOUNDED_ODDS * len(odds)).any()
 
 
-def memory_of(errors: Tensor, counts: Tensor, variance: Tensor, suspicion: Tensor) -> Memory:
+def memory_of(errors: Tensor, counts: Tensor, variance: Tensor, long_memory_odds: Tensor) -> Memory:
     """How likely a long memory is in each of k entries, and how much it widens their variances.
 
     Args:
@@ -47,15 +47,19 @@ def memory_of(errors: Tensor, counts: Tensor, variance: Tensor, suspicion: Tenso
         variance: (k,), which holds if the memory is short.
         suspicion: (k,), the factor on the prior odds of a long memory.
     """
-    chunks = zip(*(tensor.split(_CHUNK, -1) for tensor in (errors, counts, variance, suspicion)))
+    chunks = zip(
+        *(tensor.split(_CHUNK, -1) for tensor in (errors, counts, variance, long_memory_odds))
+    )
     memories = [_memory_of_chunk(periodogram_of(*chunk[:2]), *chunk[2:]) for chunk in chunks]
     return Memory(*map(torch.cat, zip(*memories)))
 
 
-def _memory_of_chunk(periodogram: Periodogram, short_variance: Tensor, suspicion: Tensor) -> Memory:
+def _memory_of_chunk(
+    periodogram: Periodogram, short_variance: Tensor, long_memory_odds: Tensor
+) -> Memory:
     """Weigh the shapes by their posterior, for one chunk of entries."""
     family = spectra(short_variance.device)
-    prior = family.prior * torch.where(family.long, suspicion[:, None], 1)
+    prior = family.prior * torch.where(family.long, long_memory_odds[:, None], 1)
     log_evidence, variances = _fit_shapes(periodogram, family.shapes)
     posterior = (log_evidence + prior.log()).softmax(1)
     long, unbounded = (posterior[:, kind].sum(1) for kind in (family.long, family.unbounded))
@@ -85,7 +89,7 @@ def _fit_shapes(periodogram: Periodogram, shapes: Shapes) -> tuple[Tensor, Tenso
         inside = -(count * (1 + level.log()) + cosines[:, :band] @ power.log()) / 2
         # The level is not known but fitted: Laplace's factor, and Student's.
         log_evidence.append(inside - count.log() / 2 + free[:, band:].sum(1, keepdim=True))
-        variances.append(level * shapes.variance * student(count) ** 2)
+        variances.append(level * shapes.variance * student_factor(count) ** 2)
 
     by_band = torch.stack(log_evidence)
     return by_band.logsumexp(0), (by_band.softmax(0) * torch.stack(variances)).sum(0)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import warn
-from torchsens.inference.measurement.cells import Parts
-from torchsens.inference.measurement.cosines import Spread
+from torchsens.inference.measurement.cells import CellErrors
+from torchsens.inference.measurement.cosines import RecordCovariance
 from torchsens.model.observables.term import Term
 
 # An empty bin's variance is that of about two events: so many times the largest bin's variance,
@@ -16,7 +16,9 @@ _FEW_EVENTS = 5  # a variance that rests on fewer gets a warning, if its kurtosi
 _HEAVY_KURTOSIS = 60  # an excess kurtosis that no periodogram reaches by chance
 
 
-def with_rare_events(parts: Parts, spread: Spread, terms: list[Term], jumps: list[bool]) -> Tensor:
+def with_rare_events(
+    parts: CellErrors, spread: RecordCovariance, terms: list[Term], jumps: list[bool]
+) -> Tensor:
     """The covariance, widened for rare events. It warns where that cannot be enough."""
     excess, stretches = _excess_concentration(parts, spread)
     factors = (1 + _LONE_EVENT_FACTOR * excess).sqrt()
@@ -48,7 +50,7 @@ def with_rare_events(parts: Parts, spread: Spread, terms: list[Term], jumps: lis
     return covariance + torch.diag((torch.cat(floors) - covariance.diagonal()).clamp(min=0))
 
 
-def _excess_concentration(parts: Parts, spread: Spread) -> tuple[Tensor, Tensor]:
+def _excess_concentration(parts: CellErrors, spread: RecordCovariance) -> tuple[Tensor, Tensor]:
     """How concentrated each variance is, and the number of stretches that have data.
 
     The first is one over the number of stretches that hold the variance, less a normal law's value.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens.inference.parameters.priors import Prior
 from torchsens.inference.parameters.unknowns import Unknown
-from torchsens.model import FAILURES, Problem
+from torchsens.model import USER_ERRORS, Problem
 from torchsens.model.smoothness.gauge import size_of
 
 _FIRST_WIDTH = 0.15  # of an entry's size
@@ -92,7 +92,7 @@ def _is_noise_level(problem: Problem, unknown: Unknown) -> bool:
         original, negated = (
             problem.g(tuple(parameters), problem.zero, x) for parameters in (problem.theta, theta)
         )
-    except FAILURES:
+    except USER_ERRORS:
         return False
     is_diagonal = original.ndim == 2 or original.shape[-1] == theta[place].numel() == 1
     return is_diagonal and bool(original.any()) and torch.equal(original.abs(), negated.abs())

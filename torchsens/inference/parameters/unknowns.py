@@ -13,8 +13,6 @@ from torchsens.inference.records.rows import read_numbers
 from torchsens.model import Names, Problem, Wrt, read_wrt
 from torchsens.model.wrt import split_entry
 
-_MAX_EXTREMES = 6  # the most sets of conditions for which a plan is made
-
 
 class Unknown(NamedTuple):
     """One fitted tensor, or a part of one."""
@@ -112,12 +110,12 @@ class Placement:
         return rows[:, : len(self.usual)], rows[:, len(self.usual) :]
 
     def extremes(self, conditions: list[dict[str, Any]]) -> Tensor:
-        """A few rows as `held` gives them, in which the entries are at their least and greatest."""
+        """The rows, as `held` gives them, in which the entries are at their least and greatest."""
         rows = torch.stack(list(map(self.held, conditions)))
         filled = rows.where(~rows.isnan(), self.usual)
         varied = filled[:, (filled != filled[0]).any(0)]
         ends = torch.cat([varied.argmax(0), varied.argmin(0)]).unique()
-        return rows[ends[:_MAX_EXTREMES] if len(ends) else [0]]
+        return rows[ends if len(ends) else [0]]
 
     def held(self, given: dict[str, object]) -> Tensor:
         """The carried tensors, flat, with NaN where these conditions say nothing."""

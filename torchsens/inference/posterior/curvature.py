@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Sample
 
-CURVED = 10  # entries, up to which a quadratic regression is affordable
+MAX_QUADRATIC_ENTRIES = 10  # entries, up to which a quadratic regression is affordable
 _NOISE_MARGIN = 2  # times the curvature that noise alone would show, which is shrunk away
 
 
@@ -19,14 +19,14 @@ class Curvature:
         pairs, above, below, near, nearby = (part[:count] for part in triples)
         self._bend: Tensor | None = None  # (products, p): how each product shifts the optimum
         sound = linear.fit.sound[:count] & nearby.isfinite().all(1)
-        if size > CURVED or sound.sum() < size * (size + 1) + 8:
+        if size > MAX_QUADRATIC_ENTRIES or sound.sum() < size * (size + 1) + 8:
             return
         variances, axes = torch.linalg.eigh(covariance)
         to_axes = (linear.gain @ linear.whitening).T @ axes
         shifts = ((above + below) / 2 - linear.fit.mean)[sound] @ to_axes
         shared_noise = (nearby - near @ linear.fit.slopes.T - linear.fit.mean)[sound] @ to_axes
         terms = products(pairs[sound])
-        bends = [shrunk(terms, *columns) for columns in zip(shifts.T, shared_noise.T)]
+        bends = [james_stein_slopes(terms, *columns) for columns in zip(shifts.T, shared_noise.T)]
         self._bend = torch.stack(bends, 1) * (variances > 0) @ axes.T
 
     @property
@@ -38,7 +38,7 @@ class Curvature:
         return moves if self._bend is None else moves - products(moves) @ self._bend
 
 
-def shrunk(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
+def james_stein_slopes(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
     """Regress `shifts` on `terms`, and shrink the coefficients as James and Stein do.
 
     The noise that each pair `shared` with the centre is a further regressor, which removes it.

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.inference.posterior.curvature import CURVED
+from torchsens.inference.posterior.curvature import MAX_QUADRATIC_ENTRIES
 from torchsens.inference.posterior.resolution import Resolution
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Regression, sampled
 from torchsens.inference.search.search import Search, round_size
-from torchsens.inference.summaries.least_squares import Curves
+from torchsens.inference.summaries.least_squares import LeastSquaresData
 from torchsens.sampling.error_budget import Exhausted
 from torchsens.sampling.refinement import Sampling, refine
 from torchsens.sampling.summary import Summary
@@ -38,7 +38,7 @@ class FinalSample(Sampling):
         self.generator, self._sharpness = generator, search.sharpness
         self.allowed_reach = allowed_reach
         self.resolution = Resolution(self)
-        if self.lab.step_is_ours or self.lab.plan.memory:
+        if self.lab.may_change_step or self.lab.plan.memory:
             self.approximations = [self.resolution]
         self.begin()
 
@@ -47,7 +47,7 @@ class FinalSample(Sampling):
         size, statistics = len(self.space.start), len(self.lab.data.observed)
         pairs = max(48, round_size(self.lab, self.space)[0] * self._sharpness)
         near = 96 + 4 * statistics if self.lab.data.covariance is None else 48
-        if size <= CURVED:
+        if size <= MAX_QUADRATIC_ENTRIES:
             pairs, near = (max(count, 2 * size * (size + 1)) for count in (pairs, near))
         (self.triples,) = sampled(
             self.lab, self.space, [self.design], pairs, near, self.generator, in_triples=True
@@ -79,7 +79,7 @@ class FinalSample(Sampling):
     def complete(self, tolerance: float) -> None:
         """Refine until the noise and the bias are within `tolerance` of the parameters' errors."""
         self._check_reach()
-        self.look_again()  # so that no large sample is drawn at too long a step
+        self.double_check()  # so that no large sample is drawn at too long a step
         refine(self, Tolerance(tolerance), self._is_worth_refining)
         self._check_reach()
 
@@ -104,7 +104,7 @@ class FinalSample(Sampling):
         z = self.linear.allowed(self.linear.optimum)
         noise_variance = torch.add(*self.noises()).trace()
         span = (0.6 + 0.6 * len(z) ** 0.5) * (
-            _LEAST_SQUARES_SPAN if isinstance(self.lab.data, Curves) else 1
+            _LEAST_SQUARES_SPAN if isinstance(self.lab.data, LeastSquaresData) else 1
         )
         return float((z @ z - 2 * noise_variance).clamp(min=0).sqrt()) / span
 
@@ -115,7 +115,7 @@ class FinalSample(Sampling):
         moves = linear.fit.noise @ (gain @ linear.whitening).T
         of_near = moves.T @ moves / near**2
         if self.lab.data.covariance is None:  # weights that are themselves simulated
-            share = linear.freedom * linear.heat(z) / max(1, near - statistics)
+            share = linear.freedom * linear.overdispersion(z) / max(1, near - statistics)
             of_near = of_near + share * gain @ gain.T
         # Noise in the slopes acts on the misfit that is left, and on the step from the centre.
         on_misfit = (linear.odd @ (linear.residual - linear.slopes @ z)).square().mean()
@@ -126,8 +126,10 @@ class FinalSample(Sampling):
     @property
     def errors(self) -> Tensor:
         """The standard errors of the coordinates u."""
-        axes, heat = self.design.axes, self.linear.heat(self.linear.optimum)
-        return ((axes @ self.linear.inverse * axes).sum(1) * heat).sqrt().clamp(min=1e-300)
+        axes, overdispersion = self.design.axes, self.linear.overdispersion(self.linear.optimum)
+        return (
+            ((axes @ self.linear.inverse * axes).sum(1) * overdispersion).sqrt().clamp(min=1e-300)
+        )
 
     def in_errors(self, u: Tensor) -> Tensor:
         """`u` over its errors, laid out as in a `Summary`, whose first column `tol` ignores."""
@@ -161,7 +163,7 @@ class FinalSample(Sampling):
         if self.resolution.compared is not None:
             self.resolution.look()
 
-    def look_again(self) -> bool:
+    def double_check(self) -> bool:
         return bool(self.approximations) and self.resolution.look()
 
     def seconds(self) -> float:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.inference.posterior.curvature import products, shrunk
+from torchsens.inference.posterior.curvature import james_stein_slopes, products
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Sample, are_sound
-from torchsens.inference.summaries.least_squares import Curves
+from torchsens.inference.summaries.least_squares import LeastSquaresData
 
 _STEPS = 400
 _MAX_SECONDS = 20.0  # that chains on the model itself may take
@@ -45,7 +45,11 @@ class Surrogate:
             self._slopes = (plus - minus).pinverse() @ odd
             even_residuals = (above + below - (plus + minus) @ self._slopes) / 2
             self._bend = torch.stack(
-                [shrunk(even, *columns) for columns in zip(even_residuals.T, shared_noise.T)], 1
+                [
+                    james_stein_slopes(even, *columns)
+                    for columns in zip(even_residuals.T, shared_noise.T)
+                ],
+                1,
             )
         misses = torch.cat([above - self._summaries(plus), below - self._summaries(minus)])
         self.miss = float(misses.square().sum())
@@ -74,17 +78,20 @@ def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
     The ridges of such a model are too thin for any surrogate to follow as far as a prior reaches.
     """
     lab, space = linear.lab, linear.space
-    if not isinstance(lab.data, Curves) or _STEPS * len(z) * lab.simulator().seconds > _MAX_SECONDS:
+    if (
+        not isinstance(lab.data, LeastSquaresData)
+        or _STEPS * len(z) * lab.simulator().seconds > _MAX_SECONDS
+    ):
         return None
 
     def misfit(z: Tensor) -> Tensor:
         summaries = lab.unrecorded_summaries(space.values(linear.design.at(z)))
         return ((linear.observed - summaries) @ linear.whitening.T).square().sum(1)
 
-    return mixed(z, linear, misfit, torch.Generator().manual_seed(0))
+    return run_chains(z, linear, misfit, torch.Generator().manual_seed(0))
 
 
-def mixed(
+def run_chains(
     z: Tensor,
     linear: Linearised,
     misfit: Callable[[Tensor], Tensor],

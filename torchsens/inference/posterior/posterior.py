@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.inference.posterior.curvature import Curvature
 from torchsens.inference.posterior.final_sample import FinalSample
-from torchsens.inference.posterior.metropolis import Surrogate, along_a_ridge, mixed
+from torchsens.inference.posterior.metropolis import Surrogate, along_a_ridge, run_chains
 from torchsens.inference.search.gauss_newton import INVOLVED, whitening_of
 
 _WIDENING_P_VALUE = 0.05  # below which the errors are widened
@@ -28,7 +28,9 @@ class Posterior:
         self.values, self.p_value = self.space.values(self.u), self._p_value()
         self.widening = self._widening() if self.p_value < _WIDENING_P_VALUE else 1.0
         residuals = (linear.observed - self.predicted) / self.data_errors
-        runs_p_value, runs_widening = linear.lab.data.runs_in(residuals, len(self.u))
+        runs_p_value, runs_widening = linear.lab.data.residual_correlation_test(
+            residuals, len(self.u)
+        )
         self.has_runs = runs_p_value < _WIDENING_P_VALUE / 2
         if self.has_runs:
             self.p_value = min(2 * runs_p_value, self.p_value)
@@ -150,7 +152,7 @@ class Posterior:
             moves = self._curvature.bent(self._normal_moves(count, generator))
             return self._values_after(moves, self.widening**0.5)
         starts = optimum + self._normal_moves(max(count, _CHAINS), generator)
-        moves = mixed(starts, self.linear, self._surrogate.misfit, generator)[:count] - optimum
+        moves = run_chains(starts, self.linear, self._surrogate.misfit, generator)[:count] - optimum
         return self._values_after(
             moves + _normals(self._total_covariance - self._ideal_covariance, count, generator)
         )

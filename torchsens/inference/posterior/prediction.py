@@ -1,5 +1,6 @@
 """New draws and predictions from a fit, which need its model to be at hand."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +16,10 @@ from torchsens.inference.simulation.simulator import Trial
 from torchsens.inference.summaries.data import Data, Protocol
 from torchsens.model import NOTHING
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import working
+from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.checkpoints.keys import Key
-from torchsens.sampling.paths.memory import check_room
+from torchsens.sampling.paths.memory import check_output_fits
 from torchsens.sampling.simulation import Simulation
 
 _REDRAWS = 8  # for paths that fail, as at a draw outside the model's domain
@@ -62,10 +63,12 @@ class Predictor:
         setting, fitted_lab = self.setting, self.lab
         if x0 is None and not fitted_lab.plan.problem.model.averaged:
             x0 = setting.x0
-        with working("predict", replace(self.arguments, seed=seed)) as call:
+        with open_call("predict", replace(self.arguments, seed=seed)) as call:
             record = setting.started(Record(torch.zeros(len(times)), times, x0=x0, given=given))
             problem, _, placement = setting.examined(call, setting.horizon([record]), [record])
-            check_room(len(times) * count * fitted_lab.simulator().instrument.columns, problem.zero)
+            check_output_fits(
+                len(times) * count * fitted_lab.simulator().instrument.columns, problem.zero
+            )
             call.begin(problem, NOTHING, Policy())
             is_fitted = setting.fits_start and record.x0 is setting.x0
             trial = Trial(record.times, record.x0, record.given, start_is_fitted=is_fitted)
@@ -74,10 +77,13 @@ class Predictor:
             lab.refinements = max(lab.refinements, fitted_lab.doublings)
             generator = torch.Generator().manual_seed(call.run.stream(Key("draws")) % 2**63)
             paths = lab.recorded(self._draws(count, generator), "predictions")
-            for attempt in range(_REDRAWS):
+            for attempt in itertools.count():
                 if not (failed := ~paths.isfinite().flatten(1).all(1)).any():
-                    return paths.transpose(0, 1).contiguous()
-                paths[failed] = lab.recorded(
-                    self._draws(int(failed.sum()), generator), f"{attempt}"
-                )
-            raise DivergenceError("paths in a batch blew up, at most draws of the parameters")
+                    break
+                if attempt == _REDRAWS:
+                    raise DivergenceError(
+                        "paths in a batch blew up, at most draws of the parameters"
+                    )
+                draws = self._draws(int(failed.sum()), generator)
+                paths[failed] = lab.recorded(draws, f"{attempt}")
+            return paths.transpose(0, 1).contiguous()

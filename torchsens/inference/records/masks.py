@@ -26,17 +26,6 @@ class Windows:
             is_whole &= self.present[lag : lag + count : self.hop]
         return is_whole
 
-    def share(self, rows: int) -> float:
-        """The effective share of the record that gaps leave, if values change every `rows` rows."""
-
-        def concentration(whole: Tensor) -> float:
-            blocks = torch.arange(len(whole), device=whole.device) * self.hop // rows
-            counts = blocks.bincount(whole.double())
-            return float(counts.square().sum() / counts.sum() ** 2)
-
-        whole = self.whole()
-        return concentration(torch.ones_like(whole)) / concentration(whole)
-
     def firsts(self) -> Tensor:
         """The rows at which the windows with no gap begin."""
         return self.hop * self.whole().nonzero()[:, 0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
 from torchsens.inference.search.regression import Design, Regression
-from torchsens.inference.search.robustness import slack_of_far_ones, slope_of_vagueness
+from torchsens.inference.search.robustness import log_det_scatter_gradient, outlier_variances
 from torchsens.inference.simulation.laboratory import Laboratory
 
 WIDTH = 1.2  # of a design, in the parameters' errors
@@ -37,7 +37,7 @@ class Linearised:
     ) -> None:
         """Unless `exact`, what is not linear across the design counts as noise too."""
         self.lab, self.space, self.design, self.fit = lab, space, design, fit
-        self.observed, self.stated = lab.data.as_seen_from(fit.mean, fit.slopes)
+        self.observed, self.stated = lab.data.observed_given(fit.mean, fit.slopes)
         gap, count, is_stated = self.observed - fit.mean, len(fit.noise), self.stated is not None
         scatter, samples = fit.wide_scatter, count + len(fit.pairs)
         if exact:  # beside a stated covariance, only the noise of the simulated mean counts
@@ -45,8 +45,8 @@ class Linearised:
         # `strict` gives each statistic its full weight. `whitening` steers the search, and adds a
         # variance, the `slack`, to those that are far off or not trusted.
         self.covariance, self.strict = self.weighed(scatter, samples)
-        slack = slack_of_far_ones(gap, self.covariance) * (not exact)
-        slack = slack + lab.distrust * self.covariance.diagonal() + lab.discrepancy
+        slack = outlier_variances(gap, self.covariance) * (not exact)
+        slack = slack + lab.shape_inflation * self.covariance.diagonal() + lab.discrepancy
         self.whitening = self.strict
         if slack.any():
             self.whitening = self.weighed(scatter + torch.diag(slack), samples)[1]
@@ -109,7 +109,7 @@ class Linearised:
         """
         to_errors = self.slopes @ self._axes / self._curvatures.sqrt()
         noises = self.fit.even @ self.whitening.T @ to_errors, self.odd @ to_errors
-        push = -slope_of_vagueness(*noises, self.fit.pairs) / 2
+        push = -log_det_scatter_gradient(*noises, self.fit.pairs) / 2
         squared_errors = push @ self.inverse @ push
         return push * squared_errors / (squared_errors + _SMALL_PUSH**2)
 
@@ -161,7 +161,7 @@ class Linearised:
         """The misfit to be expected at the optimum."""
         return max(0.0, len(self.residual) - float((self.inverse * self.information).sum()))
 
-    def heat(self, z: Tensor) -> float:
+    def overdispersion(self, z: Tensor) -> float:
         """The misfit after the step z, over the most that chance explains. It is at least 1."""
         freedom = max(1.0, self.freedom)
         return max(1.0, self.misfit(z) / (freedom + 3 * freedom**0.5 + 1))

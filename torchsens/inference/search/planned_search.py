@@ -18,7 +18,7 @@ _SHORTER_STEPS = 3  # that are tried where all paths blow up
 _PLANNING_ERRORS = ValueError, DivergenceError  # at a point that the search chose, not the user
 
 
-def searched(
+def search_with_replanning(
     search: Search, generator: torch.Generator, report: Callable[[Search], None]
 ) -> Search:
     """Run the search until it converges at a point where its plan holds, or gives up."""
@@ -34,19 +34,21 @@ def searched(
     for _ in range(_MAX_PLAN_CHECKS):
         start = search.design.centre
         run_together([search], _ROUNDS, generator, goes_on)
-        if search.is_over and not (search.rested or search.last):
-            if not lab.step_is_ours or (shortenings := shortenings + 1) > _SHORTER_STEPS:
+        if search.is_over and not (search.has_converged or search.last):
+            if not lab.may_change_step or (shortenings := shortenings + 1) > _SHORTER_STEPS:
                 raise DivergenceError(
                     "the paths or their summaries are not finite at the parameters that the fit "
                     "has reached; start elsewhere, or bound them with a prior"
                 ) from lab.simulator().failure
             lab.coarsest += 2
             search = Search.starting(lab, search.space, search.design.centre)
-        elif not (search.rested or lab.discrepancy.any()) and is_wandering(rounds[-2 * _ROUNDS :]):
+        elif not (search.has_converged or lab.discrepancy.any()) and is_wandering(
+            rounds[-2 * _ROUNDS :]
+        ):
             lab.discrepancy, design = discrepancy_of(rounds)
             search = Search(lab, search.space, design)
             search = _under_a_new_plan(search, start) or search
-        elif search.rested and lab.discrepancy.any() and is_near(rounds[-1]):
+        elif search.has_converged and lab.discrepancy.any() and is_near(rounds[-1]):
             lab.discrepancy, search = torch.zeros(()), search.resumed()
             rounds.clear()
         elif renewed := _under_a_new_plan(search, start):
@@ -61,7 +63,7 @@ def _under_a_new_plan(search: Search, start: Tensor) -> Search | None:
     lab, old_plan = search.lab, search.lab.plan
     values = search.space.values(search.design.centre)
     # A rough plan may guess the autocorrelation time, and no fit may rest on a guess.
-    needs_full_plan = search.rested and bool(lab.trouble)
+    needs_full_plan = search.has_converged and bool(lab.trouble)
     try:
         if not (needs_full_plan or lab.has_left_plan(values)):
             return None
@@ -69,9 +71,9 @@ def _under_a_new_plan(search: Search, start: Tensor) -> Search | None:
     except _PLANNING_ERRORS as failure:
         lab.trouble = str(failure) if old_plan.memory else ""
         return None if needs_full_plan else _backed_off(search, start)
-    if search.rested and not lab.trouble and _are_alike(old_plan, lab.plan):
+    if search.has_converged and not lab.trouble and _are_alike(old_plan, lab.plan):
         return None
-    if search.last and not search.rested:
+    if search.last and not search.has_converged:
         search.design = search.last.design
     return search.resumed()
 

@@ -54,7 +54,7 @@ def directions(count: int, size: int, generator: torch.Generator) -> Tensor:
 def near_points(lab: Laboratory, count: int, size: int, generator: torch.Generator) -> Tensor:
     """The central points' z: zero, but spread a little to smooth an ODE's rough long-run means."""
     plan = lab.plan
-    is_rough = plan.problem.found.silent and plan.memory > 0
+    is_rough = plan.problem.found.noiseless and plan.memory > 0
     return _CENTRAL_SPREAD * is_rough * directions(count, size, generator)
 
 

@@ -8,7 +8,7 @@ _P_VALUE = 1e-4  # below which statistics are contradicted
 _REACH = 30  # widths of a design, within which the parameters count as unknown
 
 
-def slack_of_far_ones(gap: Tensor, covariance: Tensor) -> Tensor:
+def outlier_variances(gap: Tensor, covariance: Tensor) -> Tensor:
     """Extra variances that cap the gaps of statistics which are far from the data.
 
     Without them, one far statistic would draw all the parameters to serve it alone.
@@ -30,7 +30,7 @@ def is_contradicted(gap: Tensor, covariance: Tensor, slopes: Tensor, tested: Ten
     )
 
 
-def slope_of_vagueness(even: Tensor, odd: Tensor, pairs: Tensor) -> Tensor:
+def log_det_scatter_gradient(even: Tensor, odd: Tensor, pairs: Tensor) -> Tensor:
     """The gradient by z of the log determinant of the estimate's scatter.
 
     Without that term of the likelihood, a search drifts to where the model is so erratic that any

@@ -26,7 +26,7 @@ class Search:
     def __init__(self, lab: Laboratory, space: Coordinates, design: Design) -> None:
         self.lab, self.space, self.design = lab, space, design
         self.last: Linearised | None = None  # the linear problem of the last accepted design
-        self.rested = self.has_just_retreated = self.has_just_pooled = False
+        self.has_converged = self.has_just_retreated = self.has_just_pooled = False
         self.may_pool = True  # whether it may pool more simulations at each point, from then on
         self.sharpness = 1  # the factor on the pairs in a round, and on the linearity required
         self._retreats = self._small_steps = 0
@@ -49,7 +49,7 @@ class Search:
 
     @property
     def is_over(self) -> bool:
-        return self.rested or self._retreats >= _MAX_RETREATS
+        return self.has_converged or self._retreats >= _MAX_RETREATS
 
     @property
     def radius(self) -> float:
@@ -63,13 +63,15 @@ class Search:
         if fit is None or self.has_just_retreated:
             return self._retreat()
         self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
-        self._retreats, heat = 0, linear.heat(linear.optimum)
+        self._retreats, overdispersion = 0, linear.overdispersion(linear.optimum)
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         # Failures across the design tell of an edge nearby, and bias the slopes.
         step = linear.step(self.radius) * fit.sound.double().mean() ** 3
 
         nonlinearity = _nonlinearity(linear, sample, self.sharpness)
-        if self._small_steps and heat == 1:  # width along unfelt axes now only blurs the rest
+        if (
+            self._small_steps and overdispersion == 1
+        ):  # width along unfelt axes now only blurs the rest
             nonlinearity += (
                 torch.linalg.matrix_norm(nonlinearity, 2) * linear.unfelt @ linear.unfelt.T
             )
@@ -77,7 +79,7 @@ class Search:
         stretch = step * 2 / self.radius * is_damped  # so that steps can grow on a long descent
         taken = self._move(step, axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
 
-        squared_errors = taken @ (linear.information / heat + linear.prior) @ taken
+        squared_errors = taken @ (linear.information / overdispersion + linear.prior) @ taken
         if (
             linear.unfelt.numel()
             and linear.edge > _MAX_SLOPE_NOISE
@@ -101,10 +103,10 @@ class Search:
         self._small_steps += 1
         is_steady |= self._small_steps > _PATIENCE
         # A misfit that shows through the present noise needs a wider design, and not less noise.
-        if (is_steady or linear.heat(linear.optimum) == 1) and self._pools_more(linear):
+        if (is_steady or linear.overdispersion(linear.optimum) == 1) and self._pools_more(linear):
             self.has_just_pooled, self.last = True, None  # its weights no longer hold
         else:
-            self.rested = is_steady
+            self.has_converged = is_steady
 
     def _is_worse(self, fit: Regression) -> bool:
         """Whether the cost has risen by half the misfit, plus what the noise could explain."""
@@ -129,7 +131,7 @@ class Search:
         stated = linear.stated
         if stated is None or not self.may_pool:
             return False
-        ratio = _noise_ratio(stated, linear.fit) / linear.heat(linear.optimum)
+        ratio = _noise_ratio(stated, linear.fit) / linear.overdispersion(linear.optimum)
         return ratio > _MAX_NOISE_RATIO and self.lab.pool_more(ratio / _MAX_NOISE_RATIO)
 
 
@@ -140,7 +142,9 @@ def _widths(linear: Linearised, z: Tensor, nonlinearity: Tensor) -> tuple[Tensor
     nearly linear and paths succeed, and it does not grow for ever along unfelt axes.
     """
     in_widest = linear.design.axes / linear.space.widest(linear.design.at(z))[:, None]
-    precision = ((linear.information + linear.doubt) / linear.heat(z) + linear.prior) / WIDTH**2
+    precision = (
+        (linear.information + linear.doubt) / linear.overdispersion(z) + linear.prior
+    ) / WIDTH**2
     precision = precision + nonlinearity + in_widest.T @ in_widest
     precisions, axes = torch.linalg.eigh(precision)
     return precisions.clamp(_GROWTH**-2, _SHRINKING**2).rsqrt(), axes

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsens.model import FAILURES, Model, Problem, Theta, Wrt, examine
+from torchsens.model import USER_ERRORS, Model, Problem, Theta, Wrt, examine
 from torchsens.model.capture.tensors import Capture, Substitute, map_tensors, name_of
 from torchsens.model.noise.private_generators import PrivateDraws
 from torchsens.model.observables.reduction import Observables
@@ -102,7 +102,7 @@ class Instrument:
         try:
             with seeded(0):
                 self._read_paths(x, x[..., 0] * 0 + problem.instant, carried.expand(len(x), -1))
-        except (*FAILURES, TypeError):
+        except (*USER_ERRORS, TypeError):
             self._can_vmap = False
 
     def _evaluate(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
@@ -130,7 +130,7 @@ class Instrument:
         """The readings, with NaN for each path on which the observable raises an error."""
         try:
             return self._read_paths(states, times, carried).contiguous()
-        except FAILURES:  # as a distribution does at a negative rate; other paths may be sound
+        except USER_ERRORS:  # as a distribution does at a negative rate; other paths may be sound
             if len(states) == 1:
                 return states.new_full((*times.shape, self.columns), torch.nan)
         halves = zip(states.chunk(2), times.chunk(2), carried.chunk(2))

@@ -18,11 +18,11 @@ from torchsens.inference.summaries.data import Data
 from torchsens.inference.summaries.excess_scatter import ScatterCorrection
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
-from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.paths.walker import derive_key
 from torchsens.sampling.run import Run
 from torchsens.sampling.tallies.jackknife import packed, unpacked
 from torchsens.steppers import AdaptiveEuler
-from torchsens.warmup.plan_validity import Conditions
+from torchsens.warmup.plan_validity import PlanConditions
 
 _POINTS_PER_BATCH = 512  # so that the ranks of a group have several batches to share
 _FIRST_COPIES, _MOST_COPIES = 64, 2**16
@@ -43,7 +43,7 @@ class Laboratory:
         self.entries = len(start)
         # Shallow copies of this object share these two.
         self.pilot_runs, self._call_numbers = list[Run](), itertools.count(1)
-        self.step_is_ours = isinstance(call.arguments.stepper, AdaptiveEuler | None)
+        self.may_change_step = isinstance(call.arguments.stepper, AdaptiveEuler | None)
         # The resolution, in doublings of the plan's number of steps and of its burn-in:
         self.coarsest = 0  # the least at which paths do not blow up
         self.refinements = 0  # beyond that, for a smaller bias
@@ -51,7 +51,7 @@ class Laboratory:
         self.correction: ScatterCorrection | None = None  # from the model's scatter to the data's
         # Real records have heavier tails than their models. So until the shape of this one has been
         # tested, those statistics have so many times their variance added.
-        self.distrust: Tensor | float = (
+        self.shape_inflation: Tensor | float = (
             0.0 if data.is_of_shape is None else _UNTESTED * data.is_of_shape
         )
         self.discrepancy = torch.zeros(())  # variances, if the model comes nowhere near the data
@@ -81,12 +81,12 @@ class Laboratory:
             try:
                 self._simulators = {0: self._new_simulator(0)}
             except UnevenSteps:
-                if self.step_is_ours and exponential:
+                if self.may_change_step and exponential:
                     continue
                 raise
             is_cheap = self.data.covariance is None and self._simulators[0].seconds < _CHEAP_SECONDS
             self.coarsest = 0
-            self.refinements = max(self.refinements, int(self.step_is_ours and is_cheap))
+            self.refinements = max(self.refinements, int(self.may_change_step and is_cheap))
             return
 
     def _pilots(self, **options: bool) -> Call:
@@ -100,15 +100,15 @@ class Laboratory:
 
     def has_left_plan(self, values: Tensor) -> bool:
         """Whether the model at these values is too unlike the one that was planned for."""
-        conditions = Conditions(self.plan)
+        conditions = PlanConditions(self.plan)
         problems = (
             problem_at(self.call.problem, self.placement, values, held) for held in self._extremes
         )
-        return all(map(conditions.are_left_by, problems))
+        return all(map(conditions.are_violated_by, problems))
 
     def _new_simulator(self, doublings: int) -> Simulator:
         factor, key = 2**doublings, self.call.run.stream(Key("starts"))
-        steps = factor if self.step_is_ours else 1
+        steps = factor if self.may_change_step else 1
         return Simulator(self.plan, self.placement, self.protocol.trials, steps, factor, key)
 
     def simulator(self, finer: int = 0) -> Simulator:
@@ -126,7 +126,7 @@ class Laboratory:
 
     def take(self, data: Data) -> None:
         """Switch to another summary of the same records."""
-        self.data, self.protocol, self.distrust = data, data.protocol(self.plan), 0.0
+        self.data, self.protocol, self.shape_inflation = data, data.protocol(self.plan), 0.0
 
     def weigh_shape(self, mean: Tensor, covariance: Tensor, slopes: Tensor) -> None:
         """Give the statistics of shape their full weight, unless the others contradict them.
@@ -135,7 +135,7 @@ class Laboratory:
         """
         if (is_of_shape := self.data.is_of_shape) is not None and is_of_shape.any():
             is_unlike = is_contradicted(self.data.observed - mean, covariance, slopes, is_of_shape)
-            self.distrust = _CONTRADICTED * is_unlike * is_of_shape
+            self.shape_inflation = _CONTRADICTED * is_unlike * is_of_shape
 
     def pool_more(self, factor: float) -> bool:
         """Pool about `factor` times as many data sets at each point. Returns whether it could."""
@@ -209,7 +209,7 @@ class Laboratory:
             deviations = fitted if deviations is None else deviations.where(~is_fitted, fitted)
         if deviations is None:
             return readings
-        generator = torch.Generator(readings.device).manual_seed(derive(key, first) % 2**63)
+        generator = torch.Generator(readings.device).manual_seed(derive_key(key, first) % 2**63)
         normals = readings.new_empty(readings.shape).normal_(generator=generator)
         return torch.addcmul(readings, normals, deviations.to(readings))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.model import Problem, Wrt
 from torchsens.model.state.starts import attached, read_start
-from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.paths.walker import derive_key
 
 
 class Origin:
@@ -66,7 +66,7 @@ class Origin:
         """(paths, d): the starts, when the carried entries have moved by `shifts`."""
         if self._law:
             with torch.enable_grad():
-                x = self._drawn(derive(paths.key, paths.first), paths.size)
+                x = self._drawn(derive_key(paths.key, paths.first), paths.size)
                 x, slopes = x.detach().to(self.like), self._slopes_of(x) if self._slopes else {}
         else:
             rows = torch.arange(paths.first, paths.first + paths.size) % len(self.points)

@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
 from torchsens.inference.simulation.schedules import Schedule
-from torchsens.model import FAILURES, Theta, Wrt
+from torchsens.model import USER_ERRORS, Theta, Wrt
 from torchsens.programs.base import Program, Settings, State
 from torchsens.programs.bumped import Bumped
 from torchsens.programs.dynamics import Dynamics
-from torchsens.programs.scheduled_path import TABLE_SIZE, Scheduled
-from torchsens.sampling.paths.differences import is_steered
+from torchsens.programs.scheduled_path import TABLE_SIZE, ScheduledPath
+from torchsens.sampling.paths.differences import needs_shared_parameters
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import Stretch
 
@@ -25,7 +25,7 @@ _EXAMPLE_PATHS = 13
 
 def can_carry(plan: Simulation, wrt: Wrt) -> bool:
     """Whether the paths of one launch may differ in their parameters."""
-    return bool(wrt.size) and not is_steered(plan.problem, wrt)
+    return bool(wrt.size) and not needs_shared_parameters(plan.problem, wrt)
 
 
 class Runner:
@@ -44,7 +44,9 @@ class Runner:
         self._tables = self._tabulated(schedules)
         self.step = h = float(self._tables["h"].max()) or plan.stepper.step
         self._settings = plan.settings(Stretch(steps, 0.0, h, h, h))
-        self.program: Program = Scheduled(Dynamics(problem, plan.stepper, None), mixed=self.mixed)
+        self.program: Program = ScheduledPath(
+            Dynamics(problem, plan.stepper, None), mixed=self.mixed
+        )
         if self.carries:
             self.program = Bumped(self.program, wrt, problem.theta)
         trial = problem.found.trial
@@ -119,7 +121,7 @@ class Runner:
                 self.plan.meter.add(count * logged.shape[1] * self.steps)
         except torch.OutOfMemoryError:
             raise
-        except FAILURES as failure:  # the model's own error at such parameters
+        except USER_ERRORS as failure:  # the model's own error at such parameters
             states[:, -1], self.failure = torch.nan, failure
 
     def _launches(
@@ -130,7 +132,7 @@ class Runner:
         for first in range(0, self.legs, legs):
             constants = kernel.bind(theta, self._launch_settings(schedules, first, legs))
             if kernel.joins_legs:
-                launch = Launch(constants, state, noise, 0, self.steps, legs, runs_on=True)
+                launch = Launch(constants, state, noise, 0, self.steps, legs, numbers_continue=True)
                 state, noise, logs = kernel.advance_legs(launch)
                 yield logs["x"]
                 continue

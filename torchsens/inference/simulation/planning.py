@@ -19,10 +19,10 @@ from torchsens.sampling.call.policy import SettlingLimits
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler
-from torchsens.warmup.discovery import surveyed, with_law
-from torchsens.warmup.outline import at_one_step, scales_of, to_refine
+from torchsens.warmup.discovery import with_equilibrium, with_pilot_findings
+from torchsens.warmup.outline import fixed_step_outline, refinable_outline, scales_of
 from torchsens.warmup.pilots.default_stepper import scheme
-from torchsens.warmup.plan_validity import Conditions
+from torchsens.warmup.plan_validity import PlanConditions
 
 # The data themselves say whether the attractor that x0 leads to is the right one.
 _FULL_LIMITS = SettlingLimits(wide=32, throws=False)
@@ -63,7 +63,7 @@ def plan_for_all(
     """One plan for a model under several conditions: the longest memory, and the shortest step."""
     plans = list[Simulation]()
     for problem in problems:
-        if all(Conditions(plan).are_left_by(problem) for plan in plans):
+        if all(PlanConditions(plan).are_violated_by(problem) for plan in plans):
             plans.append(_plan_at(pilots(), problem, roughly=roughly))
     slowest = max(plans, key=lambda plan: plan.memory)
     step = min(plan.stepper.step for plan in plans)
@@ -77,16 +77,17 @@ def plan_for_all(
 def _plan_at(call: Call, problem: Problem, *, roughly: bool) -> Simulation:
     """The plan for one problem. A search plans `roughly`, as paths may not mix where it passes."""
     problem = (
-        _settled(call, problem, roughly) if problem.model.averaged else surveyed(call, problem)
+        _settled(call, problem, roughly)
+        if problem.model.averaged
+        else with_pilot_findings(call, problem)
     )
     method = Method(None, True, has_jumps(problem))
     if problem.model.averaged:
-        plan = to_refine(call, problem, method, None)
+        plan = refinable_outline(call, problem, method, None)
     else:
-        plan = at_one_step(call, problem, method, [problem.model.T])
+        plan = fixed_step_outline(call, problem, method, [problem.model.T])
     if isinstance(plan.stepper, AdaptiveEuler):  # whose paths would each keep their own time
-        # Across a jump, a difference reads as a rate without bound.
-        fastest = 0.0 if method.needs_euler else scales_of(call, plan)["fastest"]
+        fastest = scales_of(call, plan)["fastest"]
         step = plan.stepper.step / max(1.0, 2 * fastest * plan.stepper.step)
         plan = replace(plan, stepper=scheme(problem, step, needs_euler=method.needs_euler))
     return replace(plan, coarsest=0.0)
@@ -101,11 +102,11 @@ def has_jumps(problem: Problem) -> bool:
 
 def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:
     """The problem with its stationary law. If `roughly`, it may guess the autocorrelation time."""
-    problem = with_law(call, problem)
+    problem = with_equilibrium(call, problem)
     law = problem.found.equilibrium
     if roughly and law.trouble and law.pool is not None and law.pool.numel():
         guess = problem.timeline.whole(min(law.memory, law.elapsed / _GUESSED_MEMORIES))
-        return problem.knowing(equilibrium=law._replace(memory=guess))
+        return problem.with_findings(equilibrium=law._replace(memory=guess))
     if law.trouble or math.isinf(law.memory):
         raise NoLongRun(law.trouble)
     return problem
@@ -114,6 +115,8 @@ def _settled(call: Call, problem: Problem, roughly: bool) -> Problem:
 def checked_plan(call: Call, plan: Simulation) -> Outcome:
     """Check the observable's mean under this plan against a plain run."""
     if plan.memory:
-        plan = replace(plan, readout=at_one_step(call, plan.problem, call.method, []).readout)
+        plan = replace(
+            plan, readout=fixed_step_outline(call, plan.problem, call.method, []).readout
+        )
     paths = plan.problem.pilot_paths(_CHECK_PATHS * (1 if plan.memory else 8))
     return check(call, plan, None, partial(drawn_claim, paths=paths, mode="auto"))

@@ -16,12 +16,13 @@ from torchsens.inference.simulation.paths import Runner, can_carry
 from torchsens.inference.simulation.schedules import edges_of, schedules_of
 from torchsens.model.fingerprint import digest
 from torchsens.sampling.paths.starts import Starts, with_draws
-from torchsens.sampling.paths.walker import derive
+from torchsens.sampling.paths.walker import derive_key
+from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.sampling.simulation import Simulation
 
 _MAX_SCHEDULES = 128  # in one launch
 _PHASES = 32  # at which a record may have begun, if that is not known
-_GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples is spread evenly, modulo 1
+
 _POOL_SIZE = 1024  # stationary states, from which the paths of a long run start
 _BATCH_NUMBERS = 2**24  # in the states that a batch keeps
 _SECONDS_PER_VALUE = 8e-8  # to read it and to summarise it
@@ -84,7 +85,7 @@ class Simulator:
             min(_MAX_SCHEDULES, round(timeline.period / timeline.dt)) if timeline.dt else _PHASES
         )
         # Stratified: each phase is in its own part of the period, at a different place within it.
-        shares = [(n + (n * _GOLDEN + 0.5) % 1) / count for n in range(count)]
+        shares = [(n + (n * GOLDEN + 0.5) % 1) / count for n in range(count)]
         phases = [share * timeline.period for share in shares]
         if timeline.dt:
             phases = [timeline.dt * math.floor(phase / timeline.dt) for phase in phases]
@@ -144,11 +145,11 @@ class Simulator:
 
     @property
     def is_random(self) -> bool:
-        return self.instrument.is_random or not self.plan.problem.found.silent
+        return self.instrument.is_random or not self.plan.problem.found.noiseless
 
     @property
     def failure(self) -> Exception | None:
-        return self._bundles[0].runner.failure
+        return next(filter(None, (bundle.runner.failure for bundle in self._bundles)), None)
 
     @property
     def step(self) -> float:
@@ -176,7 +177,7 @@ class Simulator:
         """(sets, rows, columns), from (sets, entries). A set's index and `key` fix its noise."""
         carried, fitted_start = self.placement.placed(values)
         parts = [
-            self._run(bundle, carried, fitted_start, derive(key, number), first)
+            self._run(bundle, carried, fitted_start, derive_key(key, number), first)
             for number, bundle in enumerate(self._bundles)
         ]
         return parts[0] if self._order is None else torch.cat(parts, 1)[:, self._order]
@@ -188,12 +189,14 @@ class Simulator:
         sets, held = len(fitted), self._held[bundle.trials]
         carried = torch.where(held.isnan(), fitted[:, None], held)  # (sets, trials, entries)
         starts = [
-            self._start(self.trials[n], entries, fitted_start, Paths(derive(key, n), first, sets))
+            self._start(
+                self.trials[n], entries, fitted_start, Paths(derive_key(key, n), first, sets)
+            )
             for n, entries in zip(bundle.trials, carried.unbind(1))
         ]
         paths, carried = Paths(key, first * len(held), sets * len(held)), carried.flatten(0, 1)
         x = with_draws(self.plan.problem, torch.stack(starts, 1).flatten(0, 1), paths)
-        shares = (first + torch.arange(sets).double()) * _GOLDEN % 1
+        shares = (first + torch.arange(sets).double()) * GOLDEN % 1
         schedule_of = bundle.schedules[:, (shares * bundle.schedules.shape[1]).long()].T.flatten()
         states = bundle.runner.states(x, carried, schedule_of, paths)
         failed = ~states[:, -1].isfinite().all(1)
@@ -203,7 +206,7 @@ class Simulator:
             times = bundle.times[schedule_of]
             states = states[torch.arange(len(x))[:, None], bundle.rows[schedule_of]]
         states[failed] = x[failed, None]
-        seed = derive(key, ("instrument", first))
+        seed = derive_key(key, ("instrument", first))
         readings = self.instrument(states, times, carried, seed)
         readings[failed] = torch.nan
         readings = readings.view(sets, -1, readings.shape[-1])

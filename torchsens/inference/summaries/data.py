@@ -71,11 +71,11 @@ class Data(abc.ABC):
         """Append the fitted `noises`, where they are statistics themselves and not simulated."""
         return summaries
 
-    def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
+    def observed_given(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
         """`observed` and `covariance`, which may depend on the residuals of this regression."""
         return self.observed, self.covariance
 
-    def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
+    def residual_correlation_test(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
         """The p-value of the correlation of neighbouring residuals, and its factor on variances."""
         return 1.0, 1.0
 
@@ -208,6 +208,6 @@ def is_same_start(a: Any, b: Any) -> bool:
             torch.cat([read_numbers(v, "x0").cpu().flatten() for v in trees.leaves(x).values()])
             for x in (a, b)
         )
-        return first.allclose(second, rtol=1e-6, atol=0)
+        return first.shape == second.shape and first.allclose(second, rtol=1e-6, atol=0)
     except (TypeError, RuntimeError):
         return False

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchsens.inference.measurement.student import student
+from torchsens.inference.measurement.student import student_factor
 from torchsens.inference.summaries.data import Data, Protocol, Recorded
 from torchsens.inference.summaries.summarisers import stated_noise
 from torchsens.model.observables.term import Section
@@ -24,7 +24,7 @@ _REWEIGHINGS = 4
 _FEWEST_NEIGHBOURS = 8
 
 
-class Curves(Data):
+class LeastSquaresData(Data):
     """The summary is the values, and then the logarithm of each noise that is being fitted."""
 
     def __init__(self, recorded: Recorded) -> None:
@@ -87,18 +87,18 @@ class Curves(Data):
     def with_noises(self, summaries: Tensor, noises: Tensor) -> Tensor:
         return torch.cat([summaries, noises.log()], 1)
 
-    def as_seen_from(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Any]:
+    def observed_given(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Any]:
         count = len(self.observed)
         if not self.may_have_noise:
             return self.observed, self.covariance
-        noises, freedom = self.noises_left(mean[:count], slopes[:count])
-        variances = self._variances_under(noises * student(freedom))
+        noises, freedom = self.residual_noises(mean[:count], slopes[:count])
+        variances = self._variances_under(noises * student_factor(freedom))
         if len(mean) == count:
             return self.observed, variances.diag()
         observed = torch.cat([self.observed, noises.log()])
-        return observed, torch.cat([variances, student(freedom) ** 2 / (2 * freedom)]).diag()
+        return observed, torch.cat([variances, student_factor(freedom) ** 2 / (2 * freedom)]).diag()
 
-    def noises_left(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def residual_noises(self, mean: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The noise levels that a regression's residuals show, and their degrees of freedom."""
         residuals = gap = self.observed - mean
         shares = torch.ones_like(gap)
@@ -114,7 +114,7 @@ class Curves(Data):
     def _variances_under(self, noises: Tensor) -> Tensor:
         return self._variances * (self._noise_of @ noises**2 + (1 - self._noise_of.sum(1)))
 
-    def runs_in(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
+    def residual_correlation_test(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
         gaps, pairs = gaps[: len(self.observed)], int(self._follows.sum())
         if pairs < _FEWEST_NEIGHBOURS:
             return 1.0, 1.0

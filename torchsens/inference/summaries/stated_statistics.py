@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError, positive, warn
-from torchsens.inference.measurement.cells import Cells, Parts, in_rows, parts_of
+from torchsens.inference.measurement.cells import CellErrors, Cells, in_rows, parts_of
 from torchsens.inference.measurement.covariance import spread_with_memory
 from torchsens.inference.records.masks import restored
 from torchsens.inference.simulation.instrument import Instrument
@@ -21,7 +21,7 @@ from torchsens.inference.summaries.statistics_of_rows import StatisticsOfRows, W
 from torchsens.model import Problem
 from torchsens.model.observables.reduction import Reduction
 from torchsens.model.observables.validation import check_constant, check_room
-from torchsens.programs.lag_cycle import spacing_of
+from torchsens.programs.lag_cycle import common_spacing
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.simulation import Simulation
 
@@ -66,7 +66,7 @@ class _OfStatistics(Data):
 
 
 def _check_fits_model(problem: Problem, reduction: Reduction, fitted: tuple[int, ...]) -> None:
-    stating = problem.knowing(named=reduction)
+    stating = problem.with_findings(named=reduction)
     check_constant(stating, fitted)
     check_room(stating, [problem.model.T])
     for lag in reduction.lags:
@@ -132,7 +132,7 @@ class PlainValues(_OfStatistics):
         wanted = max(step, min(plan.memory / 8, step * (2 + self.columns / 4)))
         if dt:
             return dt if self.duration else dt * round(wanted / dt)
-        common = spacing_of(self.reduction.lags, step) if self.reduction.span else 0.0
+        common = common_spacing(self.reduction.lags, step) if self.reduction.span else 0.0
         return common / math.ceil(common / wanted) if common else wanted
 
 
@@ -198,6 +198,6 @@ class Measured(_OfStatistics):
                 by_term.append(parts_of(term, values, self.dt, cells, []))
         except DivergenceError:
             return None
-        parts = Parts(*(torch.cat(field, -1) for field in zip(*by_term)))
+        parts = CellErrors(*(torch.cat(field, -1) for field in zip(*by_term)))
         covariance = spread_with_memory(parts, cells)[0].covariance.cpu()
         return covariance if covariance.isfinite().all() else None

@@ -10,7 +10,7 @@ from torchsens.inference.records.record import Record
 from torchsens.inference.summaries.autoregression import Column, Regressors, SummaryPart
 from torchsens.inference.summaries.mean_pattern import Rows
 from torchsens.inference.summaries.statistics_of_rows import in_chunks
-from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.default_device import user_default_device
 
 _FEW_COLUMNS = 4  # up to which each is summarised in full, and regressed on the others
 
@@ -113,7 +113,7 @@ class UsersSummary:
 
     def raw(self, records: Tensor) -> Tensor:
         records = records.to(self.like).masked_fill(self._gaps, torch.nan)
-        with torch.no_grad(), as_the_user_set():
+        with torch.no_grad(), user_default_device():
             summaries = self.function(list(records.split(self._lengths, 1)))
         if not isinstance(summaries, Tensor) or summaries.shape[:1] != records.shape[:1]:
             raise ValueError("summary must return a tensor with a row for each data set")

@@ -11,8 +11,8 @@ _USER_DEVICE: ContextVar[torch.device | None] = ContextVar("default device", def
 
 
 @contextmanager
-def on_the_host() -> Iterator[None]:
-    """Make the CPU the default device, and remember the user's for `as_the_user_set`."""
+def cpu_default_device() -> Iterator[None]:
+    """Make the CPU the default device, and remember the user's for `user_default_device`."""
     device = torch.empty(0).device
     if device.type == "cpu":
         yield
@@ -25,6 +25,6 @@ def on_the_host() -> Iterator[None]:
         _USER_DEVICE.reset(token)
 
 
-def as_the_user_set() -> AbstractContextManager[Any]:
-    """A context that brings back the user's default device, inside `on_the_host`."""
+def user_default_device() -> AbstractContextManager[Any]:
+    """A context that brings back the user's default device, inside `cpu_default_device`."""
     return _USER_DEVICE.get() or nullcontext()

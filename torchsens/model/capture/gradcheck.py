@@ -43,7 +43,7 @@ def misses(gauge: Gauge, shift: Shift | None, *, backward: bool = False) -> bool
     x, value, rounding = gauge.sample
     if value.isnan().all():
         return False
-    backward |= gauge.part.habits.reverse_only
+    backward |= gauge.part.strategy.reverse_only
     motion = gauge.spread * irregular_like(x, 7)
     weights = (2 + irregular_like(value)) * value.isfinite()
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsens.errors import first_line
 from torchsens.model.capture.autograd_fallback import opaquely
 from torchsens.model.capture.calling_strategy import CallingStrategy, Subject, study
-from torchsens.model.capture.purity import FAILURES, alike, check_pure
+from torchsens.model.capture.purity import USER_ERRORS, alike, check_pure
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.compat.vmap_buffers import MappedBuffers
@@ -45,7 +45,7 @@ class PureFunction:
         self.visited: Tensor | None = None  # likewise, where a pilot's paths have been
         self.varied: set[int] = set()  # the places in theta that the call differentiates by
         self.join: Callable[[Tensor], Tensor] | None = None
-        self.habits = CallingStrategy()
+        self.strategy = CallingStrategy()
         self.example, self.recording = self._record(**trial)
         if not isinstance(self.example, Tensor):
             raise TypeError(f"{what} must return a tensor, got {type(self.example).__name__}")
@@ -62,7 +62,7 @@ class PureFunction:
     def is_portable(self) -> bool:
         """Whether it makes the same torch calls, and nothing else, on every device."""
         recording = self.recording
-        return self.habits.is_plain and not (recording.asks_device or recording.python_read)
+        return self.strategy.is_plain and not (recording.asks_device or recording.python_read)
 
     def fork(self, capture: Capture, states: list[Tensor], varied: Iterable[int]) -> "PureFunction":
         """A copy that can `watch` calls at the visited `states`, leaving this one unchanged."""
@@ -75,7 +75,7 @@ class PureFunction:
     def _record(self, **inputs: Tensor) -> tuple[Any, Recording]:
         try:
             return record(self.capture, self.what, self.function, **inputs)
-        except FAILURES as error:
+        except USER_ERRORS as error:
             where = f"states (paths, {inputs['x'].shape[1]})"
             where += f" at t = {float(inputs['t']):.6g}" if inputs.get("t", 0) else ""
             raise ValueError(f"{self.what} failed on {where}: {first_line(error)}") from error
@@ -110,9 +110,9 @@ class PureFunction:
         subject = Subject(self._call, self.raw, recording, theta, trained, x, self.rows)
         key = recording.signature, x.dtype, x.device, *(tensor.shape for tensor in theta), self.rows
         known = _STRATEGIES.peek((key, *trained))
-        self.habits = _STRATEGIES.get((key, *trained), lambda: self._study(subject))
+        self.strategy = _STRATEGIES.get((key, *trained), lambda: self._study(subject))
         if known and known.is_custom:  # the signature does not cover a custom backward
-            self.habits = study(subject, self.habits.takes_one_path)
+            self.strategy = study(subject, self.strategy.takes_one_path)
 
     def check_pure(self, t: float, x: Tensor) -> bool:
         """Raise if it is random, varies or mixes paths. Returns whether it takes one path."""
@@ -143,7 +143,7 @@ class PureFunction:
             raise self._randomness_error("outside torch, such as NumPy's,")
         return study(subject, takes_one_path)
 
-    def check_forgets(self, others: list["PureFunction"], t: float) -> None:
+    def check_memoryless(self, others: list["PureFunction"], t: float) -> None:
         """Raise if the function reads what earlier calls have stored.
 
         Such side effects are undone after each call, so a model with a memory would lose it.
@@ -155,7 +155,7 @@ class PureFunction:
 
         def after_others() -> Tensor:
             for part in others:
-                with contextlib.suppress(*FAILURES):  # what fails at this time is reported later
+                with contextlib.suppress(*USER_ERRORS):  # what fails at this time is reported later
                     call(part, t, x.roll(1, 0))
             return call(self, 0.0, x)
 
@@ -182,12 +182,12 @@ class PureFunction:
         """`raw` at states that may be outside the domain: all NaN if the function raises."""
         try:
             return self.raw(theta, x.new_tensor(t), x)
-        except FAILURES:
+        except USER_ERRORS:
             return x.new_full((len(x), *self.example.shape[1:]), torch.nan)
 
     def __call__(self, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         """Evaluate it for any number of paths. `t` is a scalar or (paths,)."""
-        return self._call(self.habits, theta, t, x)
+        return self._call(self.strategy, theta, t, x)
 
     def _call(self, strategy: CallingStrategy, theta: Theta, t: Tensor | None, x: Tensor) -> Tensor:
         if t is not None and t.ndim and self.timed:  # each path has its own time

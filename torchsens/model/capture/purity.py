@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsens.errors import first_line
 from torchsens.utils.host import to_host
 
-FAILURES = (RuntimeError, IndexError, ValueError, AssertionError)  # that a user's code may raise
+USER_ERRORS = (RuntimeError, IndexError, ValueError, AssertionError)  # that a user's code may raise
 
 
 def alike(a: Tensor, b: Tensor) -> bool:
@@ -42,7 +42,7 @@ def check_pure(
         others = x.roll(1, 0)  # different states that are still in the domain
         others[kept] = x[kept]
         subset = function(others)[kept] if fixed else function(x[kept])
-    except FAILURES as error:
+    except USER_ERRORS as error:
         raise ValueError(f"{what} must take any number of paths: {first_line(error)}") from error
     if not alike(whole[kept], subset):
         raise ValueError(
@@ -51,5 +51,5 @@ def check_pure(
         )
     try:
         return fixed or alike(whole[:1], function(x[:1]))
-    except FAILURES:
+    except USER_ERRORS:
         return False

@@ -78,7 +78,7 @@ def branch_of(name: str, args: Any, result: Any) -> Tensor | None:
     return None
 
 
-def side_of(func: Any, args: Any, result: Any) -> Tensor | None:
+def branch_or_sign_of(func: Any, args: Any, result: Any) -> Tensor | None:
     """`branch_of`, and for `abs` the sign of its argument.
 
     |x − c| < w holds only in a narrow window, but the change in the sign of x − c leads there.
@@ -305,7 +305,7 @@ def record(
     if (written := before.changed()) and recorder.is_remembered_in(watch()[1]):
         before.restore()
         capture.caches += written
-        capture.leaves_traces = True
+        capture.has_side_effects = True
     if recorder.external:
         # Those that are still there on a second call are closed over. The rest are built from
         # plain data in each call, and enter the signature by value.

@@ -12,9 +12,9 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.default_device import user_default_device
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.python_state import is_memo
 from torchsens.model.capture.reachable_state import reach
 from torchsens.model.capture.recording import record
@@ -35,7 +35,7 @@ class StateAtCall:
         # Theta is a copy already, but integer tensors are read where they are.
         fixed = [tensor for tensor in capture.fixed.values() if tensor.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
-        self._device = as_the_user_set()  # torch suspends the default one in a backward pass
+        self._device = user_default_device()  # torch suspends the default one in a backward pass
         self._values = [self._evaluate(part) for part in problem.found.parts]
         terms = problem.found.named.terms if problem.found.named else []
         self._combining = [term.part for term in terms if term.part]
@@ -58,7 +58,7 @@ class StateAtCall:
                 same = same and (
                     not values or all(map(_equal_to_rounding, values, self._evaluate(part)))
                 )
-            except FAILURES:
+            except USER_ERRORS:
                 same = False
             if not same:
                 raise RuntimeError(

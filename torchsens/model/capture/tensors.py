@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.default_device import user_default_device
 from torchsens.model.capture.reachable_state import attributes, reach
 from torchsens.model.capture.snapshot import Snapshot, uncached
 from torchsens.model.compat.dynamo import uncompiled
@@ -105,7 +105,7 @@ class Capture:
         self.wrappers = Wrappers(self._modules)
         # The caches outside the modules' attributes. Both kinds are restored after each call.
         self.caches: list[Any] = distributions
-        self.leaves_traces = False  # whether a call has written to a cache or an attribute
+        self.has_side_effects = False  # whether a call has written to a cache or an attribute
         self.sources: list[Tensor] = []  # the user's tensors, of which theta holds copies
         self.theta: list[Tensor] = []
         self.fixed: dict[int, Tensor] = {}  # integer and boolean tensors, by id: part of the trace
@@ -211,22 +211,28 @@ class Capture:
         try:
             for store, name, entry in self._slots:
                 store[name] = given[entry] if isinstance(entry, int) else entry
-            with self.visiting(), mode or contextlib.nullcontext():
+            with self.running_user_code(), mode or contextlib.nullcontext():
                 return function(*args)
         finally:
             for (store, name, _), original in zip(self._slots, before):
                 store[name] = original
 
     @contextlib.contextmanager
-    def visiting(self) -> Iterator[None]:
+    def running_user_code(self) -> Iterator[None]:
         """A block for the user's code to run in. What it stores is undone on the way out."""
         snapshot = Snapshot([*attributes(self._modules), *self.caches])
         colocating = contextlib.nullcontext() if self.device.type == "cpu" else Colocating()
         try:
-            with as_the_user_set(), uncompiled(), uncached(), self.wrappers.bypassed(), colocating:
+            with (
+                user_default_device(),
+                uncompiled(),
+                uncached(),
+                self.wrappers.bypassed(),
+                colocating,
+            ):
                 yield
         finally:
-            self.leaves_traces |= snapshot.restore()
+            self.has_side_effects |= snapshot.restore()
 
 
 def _may_vary(tensor: Tensor) -> bool:

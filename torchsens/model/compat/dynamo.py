@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchsens.utils.garbage_collection import uncollected
+from torchsens.utils.garbage_collection import gc_paused
 
 
 @functools.cache
@@ -17,7 +17,7 @@ def _none_references_lost() -> int:
 
     Torch 2.6 drops some, which in time aborts Python 3.11.
     """
-    with uncollected(), torch.compiler.set_stance("force_eager"):  # the first one also imports
+    with gc_paused(), torch.compiler.set_stance("force_eager"):  # the first one also imports
         before = sys.getrefcount(None)
         with torch.compiler.set_stance("force_eager"):
             pass

@@ -72,7 +72,7 @@ class Diffusion:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Filtered(Diffusion):
+class BasisDiffusion(Diffusion):
     """Noise that is the same for all paths, with `g` and `inverse` as operators in a `basis`."""
 
     basis: Basis

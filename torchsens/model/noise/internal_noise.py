@@ -14,15 +14,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.torchsde_methods import Field
 from torchsens.model.compat.torch_errors import is_refused_by_vmap
-from torchsens.model.definition import Fields, Model
+from torchsens.model.definition import MapFields, Model
 from torchsens.model.noise.affine import NotAffine, share_of
 from torchsens.model.noise.diffusion import Diffusion
 from torchsens.model.noise.draw_formulas import drawn
 from torchsens.model.noise.supplied_normals import DrawPattern, draw_pattern_of, fed
-from torchsens.model.state.layout import Carrying, Layout
+from torchsens.model.state.layout import Layout, LayoutWithDraws
 from torchsens.model.state.starts import check_size
 from torchsens.utils.irregular_numbers import irregular_like
 from torchsens.utils.rounding import rounding_of_model
@@ -84,7 +84,7 @@ class _Step:
         return self.share(t, copies, axes).unflatten(0, (len(x), -1)).mT
 
 
-def with_noise_fed(model: Model, part: PureFunction) -> Model:
+def with_supplied_normals(model: Model, part: PureFunction) -> Model:
     """The model driven by our normals. `part` is the user's step, which has been seen to draw."""
     capture, layout, x, t = part.capture, model.layout, part.trial, part.trial.new_zeros(())
 
@@ -98,16 +98,16 @@ def with_noise_fed(model: Model, part: PureFunction) -> Model:
     pattern = draw_pattern_of(run, x, capture.draws)
     step, noise = _Step(model.methods.f, layout, pattern), layout.noise(model.methods.g)
     if not pattern.size:
-        return model.altered(fields=Fields(part.function, noise, model.noise_type))
+        return model.altered(fields=MapFields(part.function, noise, model.noise_type))
     given = None if pattern.is_shared else part.function
     if not capture.call(capture.theta, noise, t, x).any():
-        with contextlib.suppress(NotAffine, TypeError, *FAILURES):
+        with contextlib.suppress(NotAffine, TypeError, *USER_ERRORS):
             fields = capture.call(capture.theta, lambda: _affine_fields(step, t, x))
             return model.altered(fields=fields._replace(given=given))
     return _with_normals_in_state(model, step, noise, given)
 
 
-def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> Fields:
+def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> MapFields:
     """F and G, if the step is F(x) + G(x) ξ and G is diagonal or small. Else raises `NotAffine`."""
     normals = 2 * irregular_like(step.filled(x, 0.0))
     whole, share = step(t, x.clone(), normals), step.share(t, x.clone(), normals)
@@ -120,10 +120,10 @@ def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> Fields:
     if not (gaps <= rounding).all() or not torch.equal(reached, step(t, copies, marked).isnan()):
         raise NotAffine
     if _is_diagonal(reached):
-        return Fields(step.mean, step.diagonal, "diagonal")
+        return MapFields(step.mean, step.diagonal, "diagonal")
     if x.shape[1] > _MAX_MATRIX_SHAPE[0] or step.pattern.size > _MAX_MATRIX_SHAPE[1]:
         raise NotAffine
-    return Fields(step.mean, step.matrix, "general")
+    return MapFields(step.mean, step.matrix, "general")
 
 
 def _nan_codes(size: int, like: Tensor) -> Tensor:
@@ -143,7 +143,7 @@ def _is_diagonal(reached: Tensor) -> bool:
 
 def _with_normals_in_state(model: Model, step: _Step, noise: Field, given: Field | None) -> Model:
     d, m = model.layout.size, step.pattern.size
-    check_size(layout := Carrying((d + m,), False, model.layout))
+    check_size(layout := LayoutWithDraws((d + m,), False, model.layout))
 
     def f(t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([step(t, x[:, :d], drawn(x[:, d:])), step.filled(x, 0.0)], 1)
@@ -159,4 +159,4 @@ def _with_normals_in_state(model: Model, step: _Step, noise: Field, given: Field
 
     x0 = layout.widened(model.x0)
     x0 = layout.redrawn(x0, 2**0.5 * irregular_like(x0[..., d:]))
-    return model.altered(x0=x0, layout=layout, fields=Fields(f, g, model.noise_type, given))
+    return model.altered(x0=x0, layout=layout, fields=MapFields(f, g, model.noise_type, given))

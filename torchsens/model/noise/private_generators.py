@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model.compat.private_api import DispatchMode, address_of, argument_names, decomposed
-from torchsens.utils.garbage_collection import load
+from torchsens.utils.garbage_collection import import_without_gc
 
 aten = torch.ops.aten
 
@@ -45,7 +45,9 @@ class PrivateDraws(DispatchMode):
 
     def __init__(self, held: Sequence[Any] = (), seed: int | None = None) -> None:
         super().__init__()
-        load("torch._dynamo")  # torch would import it, more slowly, at a mode's first operation
+        import_without_gc(
+            "torch._dynamo"
+        )  # torch would import it, more slowly, at a mode's first operation
         self.served = 0  # draws from the private generators
         self.constants = 0  # draws that follow a seed which the user's code has set
         self._seed = seed

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import Substitute, Theta, map_tensors, name_of
 from torchsens.model.compat.private_api import unwrapped
 from torchsens.model.noise.draw_formulas import uniform
@@ -65,14 +65,14 @@ def _probabilities(problem: Problem, theta: Theta) -> list[Tensor]:
     return [torch.cat(by_probe).cpu() for by_probe in zip(*seen)]
 
 
-def narrowest(problem: Problem) -> float:
+def smallest_probability(problem: Problem) -> float:
     """The least probability of an outcome between two thresholds, as in `multinomial`."""
     thresholds = _probabilities(problem, problem.theta) if problem.model.layout.drawn else []
     intervals = (p.diff(dim=1).nan_to_num(0) for p in thresholds if (p.diff(dim=1) >= 0).all())
     return min((gap for gaps in intervals for gap in gaps.mean(0).tolist() if gap), default=1.0)
 
 
-def even_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:
+def symmetric_bump_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:
     """For each entry of `shift`, a share of it that takes no probability past 0 or 1, or zero.
 
     A probability that is clipped there changes by different amounts under a bump up and a bump
@@ -84,7 +84,7 @@ def even_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:
     def change(shift: Tensor) -> float:
         try:
             moved = _probabilities(problem, wrt.shifted(problem.theta, shift))
-        except FAILURES:
+        except USER_ERRORS:
             return math.nan
         return sum(float((a - b)[b.isfinite()].abs().sum()) for a, b in zip(moved, baseline))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsens.errors import first_line
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import name_of
 from torchsens.model.compat.private_api import unvalidated_distributions
 from torchsens.model.noise.draw_formulas import SAMPLERS, is_draw
@@ -155,7 +155,7 @@ def draw_pattern_of(
     first = observe(x)
     try:
         second = observe(torch.cat([x, x[:1]]))
-    except FAILURES as error:
+    except USER_ERRORS as error:
         raise ValueError(f"the step must take any number of paths: {first_line(error)}") from error
     if len(first) != len(second):
         raise _varying_draws_error()

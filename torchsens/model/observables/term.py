@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsens.errors import first_line
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture
 from torchsens.statistic import Function, Statistic
@@ -89,7 +89,7 @@ class Term:
         try:
             return build(torch.float64)
         except ValueError as error:
-            if not isinstance(error.__cause__, FAILURES):
+            if not isinstance(error.__cause__, USER_ERRORS):
                 raise
             try:  # `combine` may create a matrix in the model's dtype
                 return build(dtype)
@@ -109,7 +109,7 @@ class Term:
                 raise TypeError(f"{what} must return a tensor of real numbers")
             self._then = capture, recording
             torch.func.jvp(self.then, (means[None],), (torch.ones_like(means[None]),))
-        except FAILURES as error:
+        except USER_ERRORS as error:
             raise ValueError(
                 f"{what} failed on means {tuple(self._means)}: {first_line(error)}. It must be "
                 "made of torch operations, with torch.where for a choice"

@@ -25,7 +25,7 @@ def with_statistics(problem: Problem) -> Problem:
     weights_cost = sum(tensor.numel() for tensor in problem.theta if tensor.ndim > 1) / 8
     reduction = Reduction(observables, values, drift_cost + weights_cost)
     reduction.acts |= problem.model.sampled
-    problem = problem.knowing(named=reduction)
+    problem = problem.with_findings(named=reduction)
     if not reduction.acts:
         return problem
     timeline = problem.timeline

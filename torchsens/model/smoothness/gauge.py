@@ -96,7 +96,7 @@ class Gauge:
         mode = Widened()
         if run(torch.float64, mode).isnan().all():
             run(self.problem.zero.dtype, contextlib.nullcontext())
-        elif self.part.habits.is_plain and not (mode.needed or self.part.recording.python_read):
+        elif self.part.strategy.is_plain and not (mode.needed or self.part.recording.python_read):
             self.precision = contextlib.nullcontext()  # the mode would double the cost
 
     def at(self, times: Sequence[float]) -> "Gauge":

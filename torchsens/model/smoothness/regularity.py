@@ -146,7 +146,7 @@ def _study_parameters(gauge: Gauge, places: list[int], found: Regularity) -> Non
 def _autograd_fault(gauge: Gauge, shift: Shift | None) -> str | None:
     """None if autograd is right along `shift`. Else its error, which is empty if it raised none."""
     try:
-        cause = "nor is plain autograd right" if gauge.part.habits.is_custom else ""
+        cause = "nor is plain autograd right" if gauge.part.strategy.is_custom else ""
         return cause if gradcheck.misses(gauge, shift) else None
     except RuntimeError as error:
         return first_line(error)

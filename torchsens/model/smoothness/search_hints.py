@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.model.capture.recording import side_of
+from torchsens.model.capture.recording import branch_or_sign_of
 from torchsens.model.capture.tensors import Substitute
 from torchsens.model.smoothness.gauge import Gauge
 from torchsens.utils.irregular_numbers import irregular_like
@@ -29,7 +29,7 @@ class _BranchRecorder(Substitute):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        branch = side_of(func, args, result)
+        branch = branch_or_sign_of(func, args, result)
         if branch is not None and self.rows in branch.shape:
             rows = branch.movedim(branch.shape.index(self.rows), 0)
             self.taken.append(rows.reshape(self.rows, -1).to(torch.float32).nan_to_num())

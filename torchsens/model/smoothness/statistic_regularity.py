@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import first_line
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.observables.term import Term, windows_of
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.irregular_numbers import irregular_like
@@ -58,7 +58,7 @@ def _study(term: Term, values: Tensor) -> Traits:
         slopes, missed = _slopes(
             term.combine, windows + reach * irregular_like(windows, 3) / 100, spread, eps
         )
-    except FAILURES as error:
+    except USER_ERRORS as error:
         return Traits(_may_jump(term, windows, reach, eps), first_line(error))
     # An indicator that no trial has tripped still shows, as a number with no slope anywhere.
     flat = "x" in recording.branches_on and bool((slopes == 0).all(0).any())
@@ -71,7 +71,7 @@ def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
         return False
     try:
         return _has_jump(term.combine, windows, windows + reach * irregular_like(windows, 1), eps)
-    except FAILURES:  # it refuses values of our own making, so nothing is known
+    except USER_ERRORS:  # it refuses values of our own making, so nothing is known
         return True
 
 
@@ -115,7 +115,7 @@ def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:
     """Raise if autograd is wrong about `then`, whose derivative gives all errors and slopes."""
     try:
         raw, far = term.combine(windows), term.combine(others).mean(0)
-    except FAILURES:
+    except USER_ERRORS:
         return
     mean = raw.mean(0)
     # These moves stay among the means that values can have, where nothing is singular.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.problem import Problem
 from torchsens.utils.rounding import rounding_of_formula
@@ -81,7 +81,7 @@ def invariants_of(problem: Problem, x: Tensor, thetas: list[Theta]) -> Invariant
                 changes += [flow, _monomial_slopes(z, kick)]
                 # These set the scale of the rounding in `changes`.
                 sizes += [_monomial_slopes(z, f), _monomial_slopes(z, kick)]
-    except FAILURES:  # the states are ours, and may be outside its domain
+    except USER_ERRORS:  # the states are ours, and may be outside its domain
         return None
     matrix, size = torch.cat(changes), torch.cat(sizes)
     finite = matrix.isfinite().all(1)

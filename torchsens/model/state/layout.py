@@ -100,7 +100,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Parted(Layout):
+class PartsLayout(Layout):
     """A state in parts, which lie one after another.
 
     If the parts are alike, `shape` has them as its first axis.
@@ -109,11 +109,11 @@ class Parted(Layout):
     tree: Any  # its leaves are the parts' layouts
 
     @staticmethod
-    def of(tree: Any) -> "Parted":
+    def of(tree: Any) -> "PartsLayout":
         first, *others = parts = list(trees.leaves(tree).values())
         if all(part == first for part in others):
-            return Parted((len(parts), *first.shape), first.complex, tree)
-        return Parted((sum(part.size for part in parts),), False, tree)
+            return PartsLayout((len(parts), *first.shape), first.complex, tree)
+        return PartsLayout((sum(part.size for part in parts),), False, tree)
 
     @property
     def axes(self) -> int:
@@ -152,7 +152,7 @@ class Parted(Layout):
 
 
 @dataclass(frozen=True)
-class Carrying(Layout):
+class LayoutWithDraws(Layout):
     """A state, followed by the normals that a map will draw in its next step."""
 
     inner: Layout
@@ -166,7 +166,9 @@ class Carrying(Layout):
 
     def named(self, numbers: Tensor) -> dict[str, Tensor]:
         inner = self.inner
-        shape = (inner.size,) if isinstance(inner, Parted) else inner.shape + (2,) * inner.complex
+        shape = (
+            (inner.size,) if isinstance(inner, PartsLayout) else inner.shape + (2,) * inner.complex
+        )
         return inner.named(numbers[..., : inner.size].unflatten(-1, shape))
 
     def widened(self, x0: Tensor) -> Tensor:

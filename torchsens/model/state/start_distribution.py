@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.default_device import user_default_device
 from torchsens.model.capture.tensors import as_real
 from torchsens.model.noise.private_generators import PrivateDraws
 
@@ -20,7 +20,7 @@ _TILE = 2**15
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the draws within the block, since a distribution takes no generator."""
-    with PrivateDraws(seed=seed), as_the_user_set():
+    with PrivateDraws(seed=seed), user_default_device():
         yield
 
 

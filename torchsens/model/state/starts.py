@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsens import limits
-from torchsens.model.capture.default_device import as_the_user_set
+from torchsens.model.capture.default_device import user_default_device
 from torchsens.model.capture.tensors import as_real
-from torchsens.model.state.layout import Layout, Parted
+from torchsens.model.state.layout import Layout, PartsLayout
 from torchsens.model.state.start_distribution import StartDistribution, seeded
 from torchsens.sde import AdditiveNoise
 from torchsens.utils import trees
@@ -25,7 +25,7 @@ Start = Tensor | np.ndarray | Sequence[Any] | Mapping[str, Any] | Distribution
 _MOST_STATES, _FEWEST_STATES, _NUMBERS = 256, 8, 2**18
 
 
-class Reading(NamedTuple):
+class StartReading(NamedTuple):
     """One interpretation of the user's x0."""
 
     x0: Tensor  # real, in the dtype and on the device of the run; flat, if it has parts or a law
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     law: StartDistribution | None = None
 
 
-def readings(x0: Start, sde: object) -> list[Reading]:
+def readings(x0: Start, sde: object) -> list[StartReading]:
     """The valid interpretations of x0, in order of preference.
 
     A tuple may be one array or several parts. The first that the model accepts is used.
@@ -53,7 +53,7 @@ def readings(x0: Start, sde: object) -> list[Reading]:
     return found
 
 
-def read_start(x0: Start, sde: object) -> Reading:
+def read_start(x0: Start, sde: object) -> StartReading:
     return readings(x0, sde)[0]
 
 
@@ -63,7 +63,7 @@ def _tensor(x0: Any, name: str = "x0") -> Tensor:
             f"{name} is a list of tensors, which loses their gradients; use torch.stack"
         )
     try:
-        with as_the_user_set():  # a default device places numbers, and moves no tensor
+        with user_default_device():  # a default device places numbers, and moves no tensor
             given = x0 if hasattr(x0, "dtype") else _plain_array(x0)
             return given if isinstance(given, Tensor) else as_tensor(given)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -95,7 +95,7 @@ def _example(x0: Any, shape: tuple[int, ...] | None, name: str = "x0") -> tuple[
         return x0, x0.sample()
 
 
-def _whole(x0: Any, sde: object) -> Reading:
+def _whole(x0: Any, sde: object) -> StartReading:
     shape = getattr(sde, "shape", None) if isinstance(sde, AdditiveNoise) else None
     if isinstance(sde, AdditiveNoise) and sde.shapes is not None:
         raise ValueError("the model's shape is in parts, so x0 must be a tuple or a dict too")
@@ -109,10 +109,10 @@ def _whole(x0: Any, sde: object) -> Reading:
     like = _like([start], [start] * _has_dtype(x0), sde)
     if is_law:
         return _drawn(StartDistribution([source], like), layout)
-    return _checked(Reading(as_real(start.detach()).to(like, copy=True), layout))
+    return _checked(StartReading(as_real(start.detach()).to(like, copy=True), layout))
 
 
-def _in_parts(x0: Any, sde: object) -> Reading:
+def _in_parts(x0: Any, sde: object) -> StartReading:
     given = trees.leaves(x0)
     if not isinstance(sde, AdditiveNoise):
         raise TypeError("a state in parts needs a torchsens.SDE or Map; or join x0 by torch.stack")
@@ -127,18 +127,18 @@ def _in_parts(x0: Any, sde: object) -> Reading:
         shape = tuple(start.shape) if shape is None else shape
         _check_shape(f"x0{name}", start, shape)
         layouts.append(Layout(shape, start.is_complex()))
-    layout = Parted.of(trees.rebuilt(x0, iter(layouts)))
+    layout = PartsLayout.of(trees.rebuilt(x0, iter(layouts)))
     typed = [start for start, raw in zip(starts, given.values()) if _has_dtype(raw)]
     like = _like(starts, typed, sde)
     start = joined(starts, layout, like).detach()
     if not any(isinstance(source, Distribution) for source in sources):
-        return _checked(Reading(start, layout))
+        return _checked(StartReading(start, layout))
     if start.ndim > 1:
         raise ValueError("x0 must be an ensemble or be drawn from distributions, and not both")
     return _drawn(StartDistribution(list(sources), like), layout)
 
 
-def joined(parts: Sequence[Tensor], layout: Parted, like: Tensor) -> Tensor:
+def joined(parts: Sequence[Tensor], layout: PartsLayout, like: Tensor) -> Tensor:
     """The parts as one flat start, (d,), or as (n, d) if some of them are ensembles."""
     pairs = list(zip(parts, layout.parts.values()))
     counts = {len(part) for part, part_layout in pairs if part.ndim > len(part_layout.shape)}
@@ -154,7 +154,7 @@ def attached(x0: Start, layout: Layout, like: Tensor) -> Tensor | None:
     parts = list(trees.leaves(x0).values())
     if not any(getattr(part, "requires_grad", False) for part in parts):
         return None
-    if isinstance(layout, Parted):
+    if isinstance(layout, PartsLayout):
         return joined(list(map(_tensor, parts)), layout, like)
     return as_real(parts[0])
 
@@ -177,12 +177,12 @@ def _like(starts: Sequence[Tensor], typed: Sequence[Tensor], sde: object) -> Ten
     return torch.empty(0, dtype=dtype, device=devices.pop() if devices else "cpu")
 
 
-def _drawn(law: StartDistribution, layout: Layout) -> Reading:
+def _drawn(law: StartDistribution, layout: Layout) -> StartReading:
     count = max(_FEWEST_STATES, min(_MOST_STATES, _NUMBERS // layout.size))
-    return _checked(Reading(law.sample(0, count), layout, law))
+    return _checked(StartReading(law.sample(0, count), layout, law))
 
 
-def _checked(reading: Reading) -> Reading:
+def _checked(reading: StartReading) -> StartReading:
     check_size(reading.layout)
     if not reading.x0.isfinite().all():
         raise ValueError("x0 must be finite")

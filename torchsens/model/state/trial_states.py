@@ -29,7 +29,7 @@ def near(home: Tensor) -> Tensor:
     return home + (_REACH + _REACH * home.abs()) * irregular_like(home).abs()
 
 
-def on_trial(
+def build_on_trial_states(
     build: Callable[[Tensor], list[PureFunction]], home: Tensor, *, is_map: bool
 ) -> list[PureFunction]:
     """The result of `build` on the widest trial states that all the functions accept.
@@ -89,7 +89,7 @@ def _move_along_model(drift: PureFunction, noise: PureFunction, is_map: bool) ->
         yield move * (_REACH * (home.abs().max() if home.any() else 1) / move.abs().max())
 
 
-def drawn_in(part: PureFunction, t: float, x: Tensor, home: Tensor) -> Tensor:
+def pulled_into_domain(part: PureFunction, t: float, x: Tensor, home: Tensor) -> Tensor:
     """The states `x`, each brought toward its row of `home` until it is in the domain.
 
     Both are batches that `part.raw` takes.

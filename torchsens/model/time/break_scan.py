@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
-from torchsens.model.capture.recording import side_of
+from torchsens.model.capture.purity import USER_ERRORS
+from torchsens.model.capture.recording import branch_or_sign_of
 from torchsens.model.capture.tensors import Substitute, Theta
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import irregular_like
@@ -36,7 +36,7 @@ class _Branches(Substitute):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        branch = side_of(func, args, result)
+        branch = branch_or_sign_of(func, args, result)
         if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
             self.count += 1
             weights = 2 + irregular_like(torch.empty(branch.shape, dtype=torch.float64), self.count)
@@ -52,7 +52,7 @@ class Probe:
     ) -> None:
         self.part, self.theta, self.x = part, theta, x
         # A function's trace works under `vmap`, even if the function itself does not.
-        self.traced = part.habits.flat is not None and not part.rows
+        self.traced = part.strategy.flat is not None and not part.rows
         self.mapped = not (part.recording.python_read or self.traced)
         self.width = len(x) * part.example[0].numel()
         self.summed, self.chunk = self.width > columns, max(1, 2**20 // self.width)
@@ -68,7 +68,7 @@ class Probe:
             if self.mapped:
                 try:
                     return torch.func.vmap(partial(function, call), chunk_size=self.chunk)(times)
-                except FAILURES:
+                except USER_ERRORS:
                     self.mapped = False
             return torch.stack([function(call, t) for t in times])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.errors import first_line, warn
 from torchsens.model.capture.pure_function import PureFunction
-from torchsens.model.capture.purity import FAILURES
+from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.time.break_scan import Probe, around, scan, switches, with_breaks
 from torchsens.model.time.scan_points import (
     extremes,
@@ -94,11 +94,11 @@ def as_periodic(parts: list[PureFunction], timeline: Timeline) -> Timeline:
 
 
 def _scan_near_start(part: PureFunction, timeline: Timeline) -> _ScanResult:
-    with contextlib.suppress(*FAILURES):  # the fault may be in our own states or nudges
+    with contextlib.suppress(*USER_ERRORS):  # the fault may be in our own states or nudges
         return scan(first_probe(part), timeline)
     try:
         return scan(Probe(part, tuple(part.capture.theta), part.trial), timeline)
-    except FAILURES as error:
+    except USER_ERRORS as error:
         raise ValueError(
             f"{part.what} fails at some time before T = {timeline.T:g}: {first_line(error)}"
         ) from error
@@ -110,9 +110,9 @@ def _scan_at_visits(part: PureFunction, timeline: Timeline) -> _ScanResult:
     A state need not be in the domain at all times, so a failure here is not the model's fault.
     """
     found, too_many = timeline, False
-    with contextlib.suppress(*FAILURES):
+    with contextlib.suppress(*USER_ERRORS):
         found, too_many = scan(visited_probe(part, timeline), timeline, jointly=True)
-    with contextlib.suppress(*FAILURES):
+    with contextlib.suppress(*USER_ERRORS):
         if "t" in part.recording.branches_on and not too_many:
             found, too_many = with_breaks(found, switches(far_probe(part), found))
     faster = found.rate > _FASTER * max(timeline.rate, _FASTER / timeline.T)
@@ -151,7 +151,7 @@ def moves_a_break(part: PureFunction, timeline: Timeline, place: int) -> float |
     probes = [first_probe(part)]
     probes += [] if part.visited is None else [visited_probe(part, timeline), far_probe(part)]
     for probe in probes:
-        with contextlib.suppress(*FAILURES):  # our own bumps may leave the domain
+        with contextlib.suppress(*USER_ERRORS):  # our own bumps may leave the domain
             if (gone := _jumps_vanish(probe, timeline, times, place)).any():
                 return float(times[gone][0])
     return None

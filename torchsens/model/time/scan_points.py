@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.tensors import Theta
-from torchsens.model.state.trial_states import drawn_in, repeated, scattered
+from torchsens.model.state.trial_states import pulled_into_domain, repeated, scattered
 from torchsens.model.time.break_scan import Probe
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import irregular_like
@@ -27,7 +27,7 @@ def first_probe(part: PureFunction) -> Probe:
     trained = {place for place, tensor in enumerate(part.capture.sources) if tensor.requires_grad}
     x = part.trial if part.rows else part.trial[:5]
     goes_far = torch.arange(len(x), device=x.device)[:, None] % 5 > 2
-    x = drawn_in(part, 0.0, x + goes_far * (1 + x.abs()) * irregular_like(x), x)
+    x = pulled_into_domain(part, 0.0, x + goes_far * (1 + x.abs()) * irregular_like(x), x)
     return Probe(part, _nudged(part, trained - {*steering(part)}, _NUDGE), x)
 
 
@@ -38,14 +38,14 @@ def visited_probe(part: PureFunction, timeline: Timeline) -> Probe:
     """
     x = extremes(part)
     for t in timeline.samples(4, 4):
-        x = drawn_in(part, t, x, repeated(part.trial, len(x)))
+        x = pulled_into_domain(part, t, x, repeated(part.trial, len(x)))
     return Probe(part, _nudged(part, part.varied, _NUDGE), x, _COLUMNS)
 
 
 def far_probe(part: PureFunction) -> Probe:
     """A probe at states that paths may yet reach, with nudges too large for rounding to hide."""
     home = repeated(extremes(part), part.rows or _FAR)
-    x = drawn_in(part, 0.0, scattered(home, -2, _FARTHEST), home)
+    x = pulled_into_domain(part, 0.0, scattered(home, -2, _FARTHEST), home)
     return Probe(part, _nudged(part, part.varied, 100 * _NUDGE), x, _COLUMNS)
 
 

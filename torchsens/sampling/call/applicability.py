@@ -62,8 +62,8 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     check_constant(problem, wrt.places)
     _check_parameters(problem, wrt, by_part)
     jumping = [part.what for part, regularity in by_part.items() if regularity.jumps]
-    estimator, silent = given or Spring(), is_silent(problem)
-    if given is None and silent:
+    estimator, noiseless = given or Spring(), has_no_noise(problem)
+    if given is None and noiseless:
         estimator = FiniteDifference() if averaged and differences else Pathwise()
     if isinstance(estimator, FiniteDifference):
         sound = not any(
@@ -73,7 +73,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         return Method(
             estimator, smooth, first_order, bool(jumping), sound and not problem.found.custom
         )
-    if estimator.weighted and silent:
+    if estimator.weighted and noiseless:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
             "estimator, or use FiniteDifference()"
@@ -83,7 +83,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         if estimator.pulls_all and obstacle:
             others = "FiniteDifference()" if jumping else "Spring()"
             raise ValueError(f"Malliavin does not apply: {obstacle}; use {others}")
-        obstacle = obstacle or ("there is no noise" if silent else "")
+        obstacle = obstacle or ("there is no noise" if noiseless else "")
         if given is None and not obstacle:
             estimator = Malliavin()
         elif given is None and differences:
@@ -110,7 +110,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     # A custom backward may be wrong where only rare paths go, so no default rests on one.
     if (underivable or problem.found.custom) and given is None and differences:
         return Method(FiniteDifference(), smooth, first_order, bool(jumping))
-    if problem.stratonovich and problem.g.habits.opaque == Opaque.ALWAYS:
+    if problem.stratonovich and problem.g.strategy.opaque == Opaque.ALWAYS:
         raise ValueError(
             "torch.func cannot differentiate the noise twice, as Stratonovich's calculus needs. "
             "Write it in torch operations, or use estimator=FiniteDifference()"
@@ -185,7 +185,7 @@ def _check_autograd(wrt: Wrt, by_part: dict[PureFunction, Regularity], *, in_sta
         )
 
 
-def is_silent(problem: Problem) -> bool:
+def has_no_noise(problem: Problem) -> bool:
     """Whether the noise is zero at all the probed times and states."""
     return not any(problem.g(problem.theta, problem.zero + t, x).any() for t, x in problem.probes())
 

@@ -51,7 +51,7 @@ def isolated(team: Team) -> Iterator[None]:
 
 
 @contextmanager
-def working(name: str, arguments: Arguments) -> Iterator["Call"]:
+def open_call(name: str, arguments: Arguments) -> Iterator["Call"]:
     """Open a `Call`: isolate it, validate its arguments, keep its warnings, and clean up."""
     team = Team(arguments.group)
     with isolated(team), ExitStack() as cleanup:

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 from torchsens.backends.fused.device import keeping_thread_count
-from torchsens.model.capture.default_device import on_the_host
+from torchsens.model.capture.default_device import cpu_default_device
 from torchsens.process.interrupts import uninterrupted_imports
 from torchsens.process.precision import full_precision, override
 from torchsens.process.turns import taking_turns
@@ -19,7 +19,7 @@ def plain_torch() -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
-        stack.enter_context(on_the_host())
+        stack.enter_context(cpu_default_device())
         stack.enter_context(full_precision())
         stack.enter_context(keeping_thread_count())
         # A replay must repeat the forward pass, so cuDNN may not pick algorithms by timing.

@@ -9,7 +9,7 @@ from torchsens.sampling.simulation import Simulation
 FIRST_ROUND = 1024  # paths
 
 
-def sampler_of(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
+def sampler_for_call(call: Call, simulation: Simulation, wrt: Wrt, paths: int) -> Sampler:
     """The sampler in the call's mode. The first `paths` given fixes the adjoint's group size."""
     # A checkpoint's groups must stay the size they were, whatever `paths` is when it is extended.
     call.run.ledger.group = group = call.run.ledger.group or group_for(paths)

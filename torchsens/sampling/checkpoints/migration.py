@@ -73,8 +73,19 @@ def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"identity": content["identity"] | dict.fromkeys(added, UNKNOWN)}
 
 
+def _with_field_renamed(entry: list[Any]) -> list[Any]:
+    """An equilibrium's `expensive` was called `dear`."""
+    key, decision = entry
+    if key["kind"] != "mixing" or "dear" not in decision["result"]:
+        return entry
+    result = dict(decision["result"])
+    result["expensive"] = result.pop("dear")
+    return [key, decision | {"result": result}]
+
+
 def from_version_3(content: dict[str, Any]) -> dict[str, Any]:
     """Version 3 fitted by another method. Its trials are kept, but hold no parameters to resume."""
+    content = content | {"decisions": list(map(_with_field_renamed, content["decisions"]))}
     identity = content["identity"]
     if identity["call"] != "calibrate":
         return content

@@ -78,7 +78,7 @@ class AdjointSampler(Sampler):
         simulation = simulation.stating()
         self.columns = columns or simulation.readout.rows * simulation.problem.found.averaged
         cheap = wrt.size * self.columns <= 64 and not _reads_state(simulation)
-        cheap &= not any(part.habits.opaque for part in simulation.problem.found.parts)
+        cheap &= not any(part.strategy.opaque for part in simulation.problem.found.parts)
         self.adjoint = Adjoint(simulation.program(), wrt, 1 if cheap else group)
         super().__init__(simulation, wrt)
         if self.backend == "fused":  # one path to a lane, each with a gradient of its own

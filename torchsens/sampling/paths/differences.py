@@ -11,7 +11,7 @@ from torchsens.model import Problem, Wrt
 from torchsens.programs.base import State
 from torchsens.programs.bumped import Bumped
 from torchsens.sampling.paths.sampler import Sampler
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import COLUMNS, Moments, Tally
 
@@ -20,7 +20,7 @@ def _mean(plus: State, minus: State) -> State:
     return {name: (plus[name] + minus[name]) / 2 for name in plus}
 
 
-class OneAtATime(Sampler):
+class EntrywiseDifferences(Sampler):
     """Two runs for each entry. The value has a run of its own if the bump is the user's."""
 
     mode = "differences"
@@ -47,7 +47,7 @@ class OneAtATime(Sampler):
         return result | {"slopes": torch.stack(slopes, -1), "even": torch.stack(even, -1)}
 
 
-class BySigns(Sampler):
+class HadamardDifferences(Sampler):
     """All entries at once: a sample is a pair of paths, with the bumps ε ∘ s and −ε ∘ s.
 
     The signs s of a `group` of samples are the rows of a Hadamard matrix, with its columns shuffled
@@ -72,7 +72,7 @@ class BySigns(Sampler):
         unit = max(size, 256)  # paths that share a generator, so that batches can be cut anywhere
         draws = []
         for number in range(paths.first // unit, -(-end // unit)):
-            generator = torch.Generator().manual_seed(derive(paths.key, f"signs {number}"))
+            generator = torch.Generator().manual_seed(derive_key(paths.key, f"signs {number}"))
             draws.append(torch.rand(2, unit // size, size, generator=generator, device="cpu"))
         order, flips = torch.cat(draws, 1)
         numbers = torch.arange(paths.size, device="cpu") + paths.first % unit
@@ -135,14 +135,14 @@ class BySigns(Sampler):
         return replace(tally, moments=moments)
 
 
-def is_steered(problem: Problem, wrt: Wrt) -> bool:
+def needs_shared_parameters(problem: Problem, wrt: Wrt) -> bool:
     """Whether all the paths of a batch must share their parameters.
 
     They must if Python's control flow would depend on a value that differs from path to path, or if
     autograd would have to run under vmap with no trace to stand in for it.
     """
     return bool(problem.found.python_sources & {"x", *wrt.places}) or any(
-        part.habits.shares_theta or (part.recording.python_read and part.uses_autograd)
+        part.strategy.shares_theta or (part.recording.python_read and part.uses_autograd)
         for part in problem.found.parts
     )
 
@@ -150,17 +150,19 @@ def is_steered(problem: Problem, wrt: Wrt) -> bool:
 def differences_for(simulation: Simulation, wrt: Wrt, *, sharing: bool = False) -> Sampler:
     """The sampler for finite differences.
 
-    With `sharing`, the batch will also hold other bumps, so even a single entry uses `BySigns`.
+    With `sharing`, the batch will also hold other bumps, so even a single entry gets signs.
     """
     problem, bumps = simulation.problem, simulation.bumps
     if bumps is None:
         given = simulation.estimator.bump  # type: ignore[union-attr]
-        return OneAtATime(simulation, wrt, problem.zero.new_full((wrt.directions,), given))
+        return EntrywiseDifferences(
+            simulation, wrt, problem.zero.new_full((wrt.directions,), given)
+        )
     ensemble = wrt.start and (len(problem.starts) > 1 or problem.model.layout.drawn)
     one_at_a_time = (
-        is_steered(problem, wrt)
+        needs_shared_parameters(problem, wrt)
         or ensemble
         or (wrt.directions == 1 and not sharing)
         or not wrt.size
     )
-    return (OneAtATime if one_at_a_time else BySigns)(simulation, wrt, bumps)
+    return (EntrywiseDifferences if one_at_a_time else HadamardDifferences)(simulation, wrt, bumps)

@@ -77,7 +77,7 @@ def check_fits(
         )
 
 
-def check_room(numbers: int, like: Tensor) -> None:
+def check_output_fits(numbers: int, like: Tensor) -> None:
     """Raise if a result with `numbers` entries would not fit on the device of `like`."""
     needed, room = numbers * like.dtype.itemsize, limits.OUTPUT_SHARE * _memory_of(like.device)
     if needed > room:

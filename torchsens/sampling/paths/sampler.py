@@ -18,7 +18,7 @@ from torchsens.sampling.paths.memory import Derivatives, check_fits, path_bytes
 from torchsens.sampling.paths.starts import Starts
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.tallies.derived_statistics import stated, with_sparse_bins
+from torchsens.sampling.tallies.derived_statistics import derived_tally, with_sparse_bins
 from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
 from torchsens.sampling.tallies.moments import COLUMNS, Moments, Tally
 
@@ -167,7 +167,7 @@ class Sampler:
             if "even" in sums and sums["even"].shape[-1] > 1:
                 sums = sums | {"even": self._by_entry(sums["even"])}
             tally = replace(tally, lots=replace(tally.lots, sums=sums))
-            tally = stated(tally, self.reduction, self._apply_to_rows, bumps)
+            tally = derived_tally(tally, self.reduction, self._apply_to_rows, bumps)
         else:
             tally = self.independent(tally)
         if self.reduction:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
-from torchsens.model import FAILURES
+from torchsens.model import USER_ERRORS
 from torchsens.programs.base import State
 from torchsens.programs.readouts import Readout
-from torchsens.sampling.paths.differences import BySigns
+from torchsens.sampling.paths.differences import HadamardDifferences
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.simulation import OutOfTime
 from torchsens.sampling.tallies.moments import Tally
@@ -25,7 +25,7 @@ from torchsens.sampling.tallies.moments import Tally
 class BatchShare(NamedTuple):
     """One sampler's paths in a shared batch."""
 
-    sampler: Sampler  # `BySigns`, or of the value alone
+    sampler: Sampler  # `HadamardDifferences`, or of the value alone
     paths: Paths
 
     @property
@@ -33,7 +33,7 @@ class BatchShare(NamedTuple):
         return self.sampler.walks * self.paths.size
 
 
-class Drawn(NamedTuple):
+class SharedOutcome(NamedTuple):
     """The outcome of a shared batch."""
 
     tallies: Sequence[Tally] = ()  # one for each part, or none
@@ -43,14 +43,16 @@ class Drawn(NamedTuple):
     lost: int = 0  # path-steps spent on paths that did not finish
 
     @staticmethod
-    def among(ranks: list["Drawn"]) -> "Drawn":
+    def among(ranks: list["SharedOutcome"]) -> "SharedOutcome":
         """Merge the outcomes of all the ranks. There are tallies only if every rank has them."""
         whole = all(drawn.tallies for drawn in ranks)
         by_part = zip(*(drawn.tallies for drawn in ranks))
         tallies = [sum(by_rank, Tally()) for by_rank in by_part] * whole
         late = any(drawn.late for drawn in ranks)
         too_large = any(drawn.too_large for drawn in ranks)
-        return Drawn(tallies, ranks[0].readout, late, too_large, sum(drawn.lost for drawn in ranks))
+        return SharedOutcome(
+            tallies, ranks[0].readout, late, too_large, sum(drawn.lost for drawn in ranks)
+        )
 
 
 class SharedBatch:
@@ -63,32 +65,34 @@ class SharedBatch:
         """Whether the parts can run as one batch."""
         leader = self.leader
         return (
-            isinstance(leader, BySigns)
+            isinstance(leader, HadamardDifferences)
             and leader.backend == "torch"
             and self.rows <= leader.batch()
         )
 
-    def draw(self) -> Drawn:
+    def draw(self) -> SharedOutcome:
         """Run the batch. A failure gives no tallies; each sampler can then run alone to see why."""
         meter, readout = self.leader.simulation.meter, self.leader.readout
         if not self.rows:
-            return Drawn([Tally()] * len(self.parts))
+            return SharedOutcome([Tally()] * len(self.parts))
         before = meter.steps
         try:
             blocks, numbers = self._walk()
             late, cut = len(blocks) < len(readout.legs), readout.cut(len(blocks))
             tallies = self._tallies(blocks, numbers, cut, meter.steps - before) if cut else []
-        except FAILURES as error:
+        except USER_ERRORS as error:
             rows = error.rows if isinstance(error, DivergenceError) else ()
             last_part_is_finite = bool(rows) and max(rows) < self.rows - self.parts[-1].rows
             too_large = last_part_is_finite and min(rows) < self.parts[0].rows
-            return Drawn(too_large=too_large, lost=meter.steps - before)
-        return Drawn(tallies, cut if late else None, late, lost=(meter.steps - before) * late)
+            return SharedOutcome(too_large=too_large, lost=meter.steps - before)
+        return SharedOutcome(
+            tallies, cut if late else None, late, lost=(meter.steps - before) * late
+        )
 
     def _shifts(self, part: BatchShare) -> Tensor:
         """Each row's bumps, (rows, entries): the plus sides, and then the minus sides."""
         sampler, paths = part
-        if not isinstance(sampler, BySigns) or not paths.size:
+        if not isinstance(sampler, HadamardDifferences) or not paths.size:
             return sampler.problem.zero.new_zeros(part.rows, self.leader.wrt.size)
         shifts = sampler.signs(paths) * sampler.bumps
         return torch.cat([shifts, -shifts])
@@ -129,7 +133,7 @@ class SharedBatch:
                 tallies.append(Tally())
                 continue
             part_samples = take(paths.size)
-            if isinstance(sampler, BySigns):
+            if isinstance(sampler, HadamardDifferences):
                 part_samples = sampler.paired(sampler.signs(paths), part_samples, take(paths.size))
             tallies.append(sampler.tallied(part_samples, paths, steps * part.rows // self.rows))
         return tallies

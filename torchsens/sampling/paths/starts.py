@@ -8,14 +8,14 @@ from torchsens.backends.normals import Normals
 from torchsens.model import Problem, Theta
 from torchsens.model.state.start_distribution import StartDistribution
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 
 _JITTER, _STAGGERS = 1e-3, 16
 
 
 def from_law(law: StartDistribution, paths: Paths) -> Tensor:
-    return law.starts(derive(paths.key, "starts"), paths.first, paths.size)
+    return law.starts(derive_key(paths.key, "starts"), paths.first, paths.size)
 
 
 def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> Tensor:
@@ -23,7 +23,7 @@ def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> 
     layout = problem.model.layout
     if not layout.drawn:
         return x
-    draw_paths = paths._replace(key=derive(paths.key, "draws"))
+    draw_paths = paths._replace(key=derive_key(paths.key, "draws"))
     return layout.redrawn(x, heat * next(Normals(draw_paths).draw(1, layout.drawn, x)))
 
 
@@ -34,7 +34,7 @@ class Starts:
         self.simulation, self.problem = simulation, simulation.problem
         self.points = self.problem.starts if simulation.pool is None else simulation.pool
         # With no noise, paths from one point are one path, however many are run.
-        self._needs_jitter = self.problem.found.silent and simulation.memory > 0
+        self._needs_jitter = self.problem.found.noiseless and simulation.memory > 0
         self._walker = None
         if simulation.burn_in or self._needs_jitter:
             plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
@@ -78,7 +78,7 @@ class Starts:
         x = with_draws(self.problem, shift + self._points(paths), paths, self.simulation.heat)
         if self._walker is None:
             return x
-        burn_in_paths = paths._replace(key=derive(paths.key, "burn-in"))
+        burn_in_paths = paths._replace(key=derive_key(paths.key, "burn-in"))
         if self._needs_jitter:
             x = self._jittered(x, shift, burn_in_paths)
         if self.simulation.burn_in:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.model import NOTHING
 from torchsens.programs.dynamics import Dynamics
-from torchsens.programs.landing_path import Landing
+from torchsens.programs.landing_path import LandingPath
 from torchsens.programs.readouts import AtTimes, Leg
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.paths.starts import from_law, with_draws
@@ -64,7 +64,9 @@ def _walker(simulation: Simulation, times: Tensor) -> Walker:
     readout = AtTimes(problem, [first])
     readout.legs += [Leg(0.0, _snapped_to_steps((last - first) / gaps, stepper.step))] * gaps
     readout.lands = False
-    return Walker(replace(simulation, readout=readout), Landing(Dynamics(problem, stepper, None)))
+    return Walker(
+        replace(simulation, readout=readout), LandingPath(Dynamics(problem, stepper, None))
+    )
 
 
 def _snapped_to_steps(gap: float, step: float) -> float:

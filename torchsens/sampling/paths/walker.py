@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Example, Launch, Paths
 from torchsens.backends.choice import kernel_for
-from torchsens.backends.normals import Repeated
+from torchsens.backends.normals import RepeatedNormals
 from torchsens.errors import DivergenceError
 from torchsens.model import Theta, Visit, irregular_like
 from torchsens.programs.adjoint import Adjoint
@@ -30,7 +30,7 @@ _EXAMPLE_PATHS = 13
 Tape = list[list[Launch]]  # the checkpoints: the launches of each leg, or one for several legs
 
 
-def derive(key: int, label: object) -> int:
+def derive_key(key: int, label: object) -> int:
     """The key of an independent family of paths."""
     return int.from_bytes(hashlib.blake2b(f"{key} {label}".encode(), digest_size=8).digest())
 
@@ -159,8 +159,8 @@ class Walker:
             for place, stretch in enumerate(stretches(leg)):
                 if noise is None or program.adaptive:  # else the slowest path would move others'
                     label = f"{number}.{place}" if place else number
-                    noise = kernel.noise(paths._replace(key=derive(paths.key, label)))
-                    noise = noise if rows is None else Repeated(noise, rows)
+                    noise = kernel.noise(paths._replace(key=derive_key(paths.key, label)))
+                    noise = noise if rows is None else RepeatedNormals(noise, rows)
                 began = clock + stretch.start - leg.start
                 if count > 1:
                     state, noise, logs = self._advance_legs(
@@ -218,13 +218,13 @@ class Walker:
     ) -> tuple[State, Any, State]:
         """Run many short legs in one launch. Returns the state, the noise and each leg's logs."""
         launch = Launch(self._constants(walk, stretch), state, noise, 0, stretch.steps, legs)
-        launch = launch._replace(runs_on=bool(self.simulation.readout.turn))
+        launch = launch._replace(numbers_continue=bool(self.simulation.readout.turn))
         end, after, logs = self.kernel.advance_legs(launch)
         self._tape(launches, launch, end)
         if not self._may_go_on(walk, end):
             for leg in range(legs):  # replay leg by leg, to find when the paths blew up
                 offset = leg * (stretch.end - stretch.start)
-                start = stretch.start + offset * launch.runs_on
+                start = stretch.start + offset * launch.numbers_continue
                 shifted = stretch._replace(start=start, end=start + stretch.end - stretch.start)
                 state, noise = self._advance_stretch(
                     walk, shifted, state, noise, None, began + offset

@@ -17,7 +17,7 @@ Rows = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 _MISSABLE_EVENTS = 2  # a bin may expect this many events, and still get next to none
 
 
-def stated(tally: Tally, reduction: Reduction, rows: Rows, bumps: Tensor | None) -> Tally:
+def derived_tally(tally: Tally, reduction: Reduction, rows: Rows, bumps: Tensor | None) -> Tally:
     """The tally of `reduction.then`, a function of the means of the raw numbers.
 
     `rows` applies a function of one row of the means to all rows, and adds their comparisons.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsens.model import Problem, Wrt
-from torchsens.sampling.call.applicability import is_silent
+from torchsens.sampling.call.applicability import has_no_noise
 from torchsens.sampling.error_budget import Exhausted
 
 
@@ -17,7 +17,7 @@ class Ensemble(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, wrt: Wrt) -> "Ensemble":
-        fixed = len(problem.starts) > 1 and problem.model.law is None and is_silent(problem)
+        fixed = len(problem.starts) > 1 and problem.model.law is None and has_no_noise(problem)
         return Ensemble(len(problem.starts) if fixed else math.inf, 1 + wrt.size)
 
     def noise(self, stderr: Tensor, paths: int) -> Tensor:

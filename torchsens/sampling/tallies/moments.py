@@ -122,7 +122,7 @@ class Tally:
         moments = {n: Moments(m.count, m.sums[:, row : row + 1]) for n, m in self.moments.items()}
         return Tally(self.paths, self.steps, moments)
 
-    def valued_by(self, other: "Tally") -> "Tally":
+    def with_value_of(self, other: "Tally") -> "Tally":
         """This tally's gradient, with the value of `other`."""
         return Tally(self.paths, self.steps, self.moments | other.moments)
 

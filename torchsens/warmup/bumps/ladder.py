@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.estimators import FiniteDifference
-from torchsens.model import FAILURES, NOTHING, Problem
+from torchsens.model import NOTHING, USER_ERRORS, Problem
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.differences import differences_for
@@ -129,7 +129,7 @@ class BumpLadder:
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
         """The slope at `depth`, with the value from unbumped paths, as a bump would bias it."""
         value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
-        return self._extend(self.depth, paths, other).valued_by(value)
+        return self._extend(self.depth, paths, other).with_value_of(value)
 
     def extend(self, paths: int) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
@@ -140,7 +140,7 @@ class BumpLadder:
                     self.tallies[rung] = self._extend(rung, paths * share)
                 rung = self.depth
                 self.tallies[rung] = tally = self.measure(paths)
-            except FAILURES:  # a blow-up, or an error that the model raises outside its domain
+            except USER_ERRORS:  # a blow-up, or an error that the model raises outside its domain
                 if rung > LAST_TOP:
                     raise
                 self.go_below(rung)
@@ -177,7 +177,7 @@ class BumpLadder:
         by_start = inverse[self.wrt.size :].repeat(starts)
         return stall * torch.cat([inverse.new_ones(1), inverse[: self.wrt.size], by_start])
 
-    def beyond_doubt(self, depth: int) -> Tensor:
+    def significant_change(self, depth: int) -> Tensor:
         """The `change` at this rung where it is significant, and zero elsewhere."""
         change, noise = self.change(depth)
         threshold = bonferroni(_SIGNIFICANT, gradient_of(change[0]).numel())
@@ -196,7 +196,7 @@ class BumpLadder:
         else:  # on common noise, the errors of the changes are far below these
             doubt = 0.0
         near, far = near.abs() - doubt * near_noise, far.abs() - doubt * far_noise
-        below = self.beyond_doubt(self.depth + 2).abs()
+        below = self.significant_change(self.depth + 2).abs()
         smooth = torch.stack([near / 3, far / 12, below * 4 / 3]).amax(0)
         return smooth.maximum(torch.maximum(near, far / 3) * self._may_be_rough())
 
@@ -207,12 +207,12 @@ class BumpLadder:
         """
         (near, noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         allowed = far.abs() / 3 + 2 * torch.hypot(4 * noise, far_noise)
-        quadratic = (self.beyond_doubt(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
-        return ~quadratic & (self.averaged and self.simulation.problem.found.silent)
+        quadratic = (self.significant_change(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
+        return ~quadratic & (self.averaged and self.simulation.problem.found.noiseless)
 
     def converging(self, row: int, tol: Tensor) -> bool:
         """Whether the changes shrink with the bump. Huge bumps all give small, similar slopes."""
-        below, near = self.beyond_doubt(self.depth + 2)[row], self.change(self.depth)[0][row]
+        below, near = self.significant_change(self.depth + 2)[row], self.change(self.depth)[0][row]
         matters = (0.1 * self.tallies[self.depth].mean[row].abs()).clamp(max=tol / 4)
         widens = ((below.abs() > 0.6 * near.abs()) & (below.abs() > matters)).any()
         return not (widens or (self.averaged and self._swings(row, tol)))
@@ -246,7 +246,7 @@ class BumpLadder:
         slopes = [gradient_of(self.tallies[self.depth - n].mean[row]).abs() for n in (0, 2, 4)]
         return torch.stack(slopes).amax(0)
 
-    def is_blunt(self, row: int, tol: Tensor) -> bool:
+    def may_hide_swing(self, row: int, tol: Tensor) -> bool:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
         noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
         hidden = (_SWING * self._largest_slope(row) < _SIGNIFICANT * noise) & (noise > tol / 2)

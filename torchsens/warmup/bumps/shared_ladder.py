@@ -3,16 +3,18 @@
 import math
 from dataclasses import replace
 
-from torchsens.model import FAILURES
+from torchsens.model import USER_ERRORS
 from torchsens.sampling.paths.sampler import Sampler
-from torchsens.sampling.paths.shared_batch import Drawn
+from torchsens.sampling.paths.shared_batch import SharedOutcome
 from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.warmup.bumps.ladder import LAST_TOP, BumpLadder
 
-UNIT = 8  # paths: the fewest that give an error at all
-FEWEST = 4 * UNIT  # of the estimate itself, whose error is then known to an eighth
+PATH_UNIT = 8  # paths: the fewest that give an error at all
+FEWEST_SHARED_PATHS = (
+    4 * PATH_UNIT
+)  # of the estimate itself, whose error is then known to an eighth
 
 
 class SharedLadder(BumpLadder):
@@ -22,10 +24,12 @@ class SharedLadder(BumpLadder):
     def _paths_for(self, sampler: Sampler, depth: int | None, paths: float, *, coarse: bool) -> int:
         """The more numbers are compared, the better each one's error must be known."""
         numbers = self.simulation.problem.found.stated.numel() * max(1, self.wrt.size)
-        least = UNIT * (1 + round(math.log(numbers, 4)))
+        least = PATH_UNIT * (1 + round(math.log(numbers, 4)))
         if depth in (None, self.depth):
-            least = max(least, FEWEST // 2 if coarse or depth is None else FEWEST)
-        return max(least, 2 * sampler.group, round_up(paths, UNIT))
+            least = max(
+                least, FEWEST_SHARED_PATHS // 2 if coarse or depth is None else FEWEST_SHARED_PATHS
+            )
+        return max(least, 2 * sampler.group, round_up(paths, PATH_UNIT))
 
     def _estimate_orders(self, paths: int, other: Simulation | None = None) -> list[Order]:
         """The orders for the slope at `depth`, and for the unbumped value."""
@@ -48,7 +52,7 @@ class SharedLadder(BumpLadder):
             if not drawn.too_large or top > LAST_TOP:
                 break
             self.go_below(top)
-            paths = FEWEST
+            paths = FEWEST_SHARED_PATHS
         if (
             drawn.late
             and not self._has_estimate
@@ -58,12 +62,12 @@ class SharedLadder(BumpLadder):
             return self._cut_short(orders, drawn)
         try:
             tally, self._has_estimate = super().extend(paths), True
-        except FAILURES:  # no bump was to blame
+        except USER_ERRORS:  # no bump was to blame
             self.depth = depth
             raise
         return tally
 
-    def _cut_short(self, orders: list[Order], drawn: Drawn) -> Tally:
+    def _cut_short(self, orders: list[Order], drawn: SharedOutcome) -> Tally:
         """Time has run out in the first batch, so its paths must serve as far as they have come."""
         *slopes, value = (
             sampler.fit(tally) for (_, sampler, _), tally in zip(orders, drawn.tallies)
@@ -71,5 +75,5 @@ class SharedLadder(BumpLadder):
         assert drawn.readout
         self.simulation = replace(self.simulation, readout=drawn.readout)
         self.tallies = dict(zip([*self.beside(), self.depth], slopes))
-        self.tallies[self.depth] = slopes[-1].valued_by(value)
+        self.tallies[self.depth] = slopes[-1].with_value_of(value)
         return self.tallies[self.depth]

@@ -5,8 +5,8 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Visit, Wrt
-from torchsens.model.noise.probabilities import even_shares
+from torchsens.model import USER_ERRORS, Problem, Visit, Wrt
+from torchsens.model.noise.probabilities import symmetric_bump_shares
 from torchsens.model.state.trial_states import repeated
 from torchsens.warmup.pilots.sizes import (
     at_rest,
@@ -54,10 +54,10 @@ def within_domain(problem: Problem, wrt: Wrt, visits: list[Visit], bumps: Tensor
     probes, bumps = visits[-1:] or [Visit(0.0, problem.found.trial)], bumps[: wrt.size]
     try:
         usual, *ends = (fields_at(problem, wrt, probes, shift) for shift in (None, bumps, -bumps))
-    except FAILURES:
+    except USER_ERRORS:
         return False
     inside = (torch.stack(ends).isfinite() | ~usual.isfinite()).all()
-    return bool(inside and (even_shares(problem, wrt, 2 * bumps) == 1).all())
+    return bool(inside and (symmetric_bump_shares(problem, wrt, 2 * bumps) == 1).all())
 
 
 class _Effects:
@@ -66,7 +66,7 @@ class _Effects:
     def __init__(self, problem: Problem, wrt: Wrt, rate: float) -> None:
         self.problem, self.wrt, self.probes = problem, wrt, _probes(problem)
         moved = [Visit(t, perturb_resting(problem, x)) for t, x in self.probes]
-        with contextlib.suppress(*FAILURES):
+        with contextlib.suppress(*USER_ERRORS):
             if fields_at(problem, wrt, moved, None).isfinite().all():
                 self.probes = moved
         times, states = zip(*self.probes)
@@ -80,7 +80,7 @@ class _Effects:
         spread = spread_of(problem, x)
         self.usual, self.sizes = fields(x), sizes_of(problem, fields, x, spread, rate)
         resting = at_rest(problem, torch.cat([probe.x for probe in _probes(problem)]))
-        resting &= problem.found.equilibrium.dear
+        resting &= problem.found.equilibrium.expensive
         self.resting = torch.nn.functional.pad(resting, (0, len(self.sizes) - len(resting)))
         self.places = torch.arange(wrt.size, device=x.device)
 
@@ -94,7 +94,7 @@ class _Effects:
     def _of_entry_or_nan(self, place: Tensor, bump: Tensor) -> Tensor:
         try:
             return self._of_entry(place, bump)
-        except FAILURES:
+        except USER_ERRORS:
             return self.sizes.expand(2, -1) * torch.nan
 
     def __call__(self, places: Tensor, bumps: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,7 +105,7 @@ class _Effects:
         try:
             chunk = max(1, 2**20 // (self.usual.numel() + self.wrt.size))
             effects = torch.func.vmap(self._of_entry, chunk_size=chunk)(places, bumps)
-        except FAILURES:
+        except USER_ERRORS:
             effects = torch.stack(list(map(self._of_entry_or_nan, places, bumps)))
         # A large state has coordinates that are at rest in their own rounding, as masked modes
         # are. They must not set the bump of an entry that also moves others.
@@ -152,11 +152,13 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
     # Entries that move the same column share its allowance.
     total = (moved.square().sum(0).sqrt() / LARGEST).clamp(min=1)
     bumps = _within_linear_range(effects, bumps / (total * moved / LARGEST).amax(1).clamp(min=1))
-    if problem.found.silent:  # a statistic is even in the noise, so at none its slope by it is zero
+    if (
+        problem.found.noiseless
+    ):  # a statistic is even in the noise, so at none its slope by it is zero
         others = problem.f.recording.reads | problem.phi.recording.reads
         for place, block in zip(wrt.places, wrt.split(bumps)):
             block *= place in others
-    shares = even_shares(problem, wrt, bumps)
+    shares = symmetric_bump_shares(problem, wrt, bumps)
     for name, share in zip(wrt.names, wrt.split(shares)):
         if not share.all():
             raise ValueError(

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.model import Problem
 from torchsens.warmup.pilots.rates import steady_rates
 
@@ -52,5 +53,5 @@ def spread(problem: Problem, x: Tensor, rates: Tensor, shortest: float) -> Tenso
     if ((now - later).abs() > 0.1 * size + 1e-5 * now.abs()).any():
         return None
     # The golden ratio shuffles them, so that any run of paths has phases from all over.
-    order = (torch.arange(len(x), device=x.device) * (5**0.5 - 1) / 2).frac().argsort()
+    order = (torch.arange(len(x), device=x.device) * GOLDEN).frac().argsort()
     return x + span * _tapered_quantiles(len(x), x)[order, None] * rates

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem
+from torchsens.model import USER_ERRORS, Problem
 from torchsens.model.state.invariants import Invariants
 
 JITTER = 1e-3  # of the state's size
@@ -60,7 +60,7 @@ def walls_of(problem: Problem, x: Tensor) -> Walls:
             one_sided = ~everywhere((f == -image) & (tested != 0))
             above, below = above & one_sided, below & one_sided
         is_share = above & stops(1.0, -1.0)
-    except FAILURES:  # a model that refuses zero has a wall there
+    except USER_ERRORS:  # a model that refuses zero has a wall there
         above, below = (x > 0).all(0), (x < 0).all(0)
         is_share = above & False
     high = torch.where(is_share, 1.0, torch.where(below & ~above, 0.0, torch.inf))

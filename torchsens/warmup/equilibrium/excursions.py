@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES
+from torchsens.model import USER_ERRORS
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import BlockMoments
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.tallies.moments import bonferroni
 from torchsens.warmup.pilots.default_stepper import scheme
@@ -35,13 +35,13 @@ def excursion_time(simulation: Simulation, key: int) -> float:
     def follow(x: Tensor, block: float, heat: float) -> dict[str, Tensor]:
         readout, stepper = BlockMoments(block, _BLOCKS), scheme(problem, min(law.step, block))
         run = replace(simulation, stepper=stepper, readout=readout, heat=heat)
-        paths = Paths(derive(key, (block, heat)), 0, len(x))
+        paths = Paths(derive_key(key, (block, heat)), 0, len(x))
         readings = Walker(run, run.program()).walk(problem.theta, x, paths, strict=False)
         return readout(problem.theta, readings, problem.zero)
 
     pool = repeated(law.pool, problem.pilot_paths(_PATHS))
     wandering = [*law.wanders, *(problem.size + n for n in law.wanders)]  # columns of x and x²
-    with suppress(*FAILURES):
+    with suppress(*USER_ERRORS):
         block = problem.timeline.whole(law.memory)
         starts = [follow(pool, block, heat)["x"][:, -1] for heat in (_HEAT, 1)]
         starts = [torch.where(x.isfinite().all(1, True), x, pool) for x in starts]

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
-from torchsens.model import FAILURES, Equilibrium, Theta
+from torchsens.model import USER_ERRORS, Equilibrium, Theta
 from torchsens.model.state.invariants import invariants_of
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.call.policy import SettlingLimits
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium import convergence_tests
 from torchsens.warmup.equilibrium.clocks import clocks_of, spread
@@ -48,12 +48,12 @@ ELSEWHERE = (
 )
 
 
-def escape(error: DivergenceError, simulation: Simulation) -> DivergenceError:
+def as_escape_error(error: DivergenceError, simulation: Simulation) -> DivergenceError:
     """Restate a blow-up as an escape to infinity, once shorter steps have failed to cure it."""
     if not error.event:
         return error
     cause = "the noise lets paths escape to infinity; use less noise, or confine the drift"
-    if simulation.problem.found.silent:
+    if simulation.problem.found.noiseless:
         cause = "paths from x0 escape to infinity; start elsewhere, or confine the drift"
     tried = "" if simulation.problem.dt else ", and smaller steps made no difference"
     return DivergenceError(f"{error.event}{tried}. So there is no long-time average: {cause}")
@@ -98,7 +98,7 @@ class _Ensemble:
             T = self.period or math.inf
             self.scales, self.x, self.elapsed = measure_scales(simulation, T, key, self.paths)
         except DivergenceError as error:
-            raise escape(error, simulation) from error
+            raise as_escape_error(error, simulation) from error
         self.forcing = self.scales["typical"] if self.period else 0.0
         self.forcing = max(self.forcing, rate_of_angles(self.problem, math.inf, self.x))
         self.phi = self.problem.observe(self.problem.theta, self.x)[:, None]
@@ -118,12 +118,12 @@ class _Ensemble:
         self.wanders = self.oscillated = self.off_zero_wall.new_zeros(columns)
 
     def _random(self, draw: Any, *shape: int) -> Tensor:
-        generator = torch.Generator().manual_seed(derive(self.key, f"draw {self.rounds}"))
+        generator = torch.Generator().manual_seed(derive_key(self.key, f"draw {self.rounds}"))
         return draw(shape, generator=generator, device="cpu").to(self.x)
 
     def spread(self, move: Move | None) -> None:
         """Separate the paths where no noise would: those of an ODE, and the phases of a clock."""
-        if self.problem.found.silent and move:
+        if self.problem.found.noiseless and move:
             self.x = move(self.x, self._random)
         if self.clocks.any():
             x = spread(self.problem, self.x, self.clocks, self.elapsed / 64)
@@ -152,7 +152,7 @@ class _Ensemble:
         self.rounds, self.step = self.rounds + 1, step
         readout, problem = BlockMoments(self.gap, _SNAPSHOTS), self.problem
         run = replace(self.simulation.plain(), stepper=scheme(problem, step), readout=readout)
-        paths = Paths(derive(self.key, f"round {self.rounds}"), 0, len(self.x))
+        paths = Paths(derive_key(self.key, f"round {self.rounds}"), 0, len(self.x))
         walker = Walker(run, run.program())
         self.simulation.meter.expect(_ROUNDS_TO_GO * paths.size * run.steps)
         readings = walker.walk(problem.theta, self.x, paths, strict=strict, clock=self.elapsed)
@@ -170,7 +170,7 @@ class _Ensemble:
         # Going on from different times spreads the paths over the phases of an oscillation.
         last = (self._random(torch.rand, len(states)) * _SNAPSHOTS / 4).long()
         self.x = states[torch.arange(len(states), device=last.device), -1 - last]
-        if problem.found.silent and self.scatter.invariants and len(problem.starts) == 1:
+        if problem.found.noiseless and self.scatter.invariants and len(problem.starts) == 1:
             # A long step lets conserved quantities drift, and a path would keep that error.
             home = problem.starts.expand_as(self.x)
             restored = self.scatter.invariants.restore(self.x, home, self.x)
@@ -195,7 +195,7 @@ class _Ensemble:
         """φ, plus noise that hides its rounding, which grows like a drift where phases run on."""
         problem, x = self.problem, states.flatten(0, 1)
         phi = problem.observe(problem.theta, x)
-        if problem.found.silent:
+        if problem.found.noiseless:
             last, eps = states[:, -1], torch.finfo(x.dtype).eps
             rounded = last * (1 - 2 * eps * self._random(torch.rand, *last.shape))
             gaps = problem.observe(problem.theta, rounded) - problem.observe(problem.theta, last)
@@ -224,7 +224,7 @@ class _Ensemble:
                 states = self._round(step, strict=not thrown)
             except DivergenceError as error:
                 if self.shortening >= _MOST_SHORTENING or problem.dt:
-                    raise escape(error, self.simulation) from error
+                    raise as_escape_error(error, self.simulation) from error
                 self.shortening, onset = 2 * self.shortening, None
                 continue
             phi = self._dithered_phi(states)
@@ -245,7 +245,7 @@ class _Ensemble:
                 if onset is None or (onset.adrift != adrift).any():
                     onset = _WanderingOnset(adrift, self.x, step)
                 newly_adrift = diagnosis.drifts & ~self.wanders
-                seen = phi if problem.found.silent else self.phi
+                seen = phi if problem.found.noiseless else self.phi
                 if convergence_tests.is_harmless(self.gap, memory_of_phi, newly_adrift, seen):
                     self.wanders, self.x = adrift, onset.x
                     return memory_of_phi
@@ -281,7 +281,7 @@ class _Ensemble:
         other.scales = scales
         other.throw()
         # With no noise, paths that are still apart after a while will stay so.
-        longest = 8 * max(memory, self.gap) if self.problem.found.silent else math.inf
+        longest = 8 * max(memory, self.gap) if self.problem.found.noiseless else math.inf
         try:
             other.damp_thrown(step)
             again = other.settle(memory, step, longest)
@@ -303,7 +303,7 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
     or none.
     """
     move: Move | None = ensemble.scatter.blend
-    if ensemble.problem.found.silent:
+    if ensemble.problem.found.noiseless:
         jittered = copy.copy(ensemble)
         jittered.scales = ensemble.scales.copy()
         try:
@@ -311,7 +311,7 @@ def _settled(ensemble: _Ensemble) -> tuple[_Ensemble, float]:
             return jittered, jittered.settle()
         except _Unmixed:  # the jitter has changed a conserved quantity
             move = None
-        except (_Drifting, *FAILURES):  # it has left the basin, or the model's domain
+        except (_Drifting, *USER_ERRORS):  # it has left the basin, or the model's domain
             pass
     ensemble.spread(move)
     return ensemble, ensemble.settle()
@@ -339,7 +339,7 @@ def find_equilibrium(
             if problem.model.level:  # its law would not be the one that the other levels have
                 raise
             caveat = ELSEWHERE
-        except FAILURES:
+        except USER_ERRORS:
             pass  # the model refuses states to which we threw it, and its own paths do not go there
     except _NotSettled as error:
         trouble = error
@@ -367,6 +367,6 @@ def find_equilibrium(
         scales=scales,
         centre=ensemble.centre(),
         spread=(averages.std(0) * math.sqrt(_SNAPSHOTS * ensemble.gap)).nan_to_num().tolist(),
-        dear=ensemble.expensive,
+        expensive=ensemble.expensive,
         pool=x.tolist() if usable else [],
     )._asdict()

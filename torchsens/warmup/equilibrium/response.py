@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Visit, Wrt, irregular_like
+from torchsens.model import USER_ERRORS, Visit, Wrt, irregular_like
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
@@ -59,7 +59,7 @@ class _Pairs:
     def __init__(self, simulation: Simulation, wrt: Wrt, key: int) -> None:
         self.simulation, self.key, problem = simulation, key, simulation.problem
         law = problem.found.equilibrium
-        paths = _EXPENSIVE_PATHS if law.dear else problem.pilot_paths(_PATHS)
+        paths = _EXPENSIVE_PATHS if law.expensive else problem.pilot_paths(_PATHS)
         self.pool = law.pool[:: max(1, len(law.pool) // paths)]
 
         def fields(x: Tensor, shift: Tensor | None) -> Tensor:
@@ -95,7 +95,7 @@ def response_time(simulation: Simulation, wrt: Wrt, key: int) -> float | None:
     while block == first or _BLOCKS * block / step <= 2 * limits.MIXING_STEPS:
         try:
             growing = grows(*pairs.follow(pairs.pool, block, step)) & counted
-        except FAILURES:  # the nudge has left the domain, which is no fault of the model
+        except USER_ERRORS:  # the nudge has left the domain, which is no fault of the model
             return memory
         candidate = memory if block == first else _MEMORY_BLOCKS * block
         if not growing.any():
@@ -115,17 +115,21 @@ def depends_on_transient(simulation: Simulation, wrt: Wrt, key: int) -> bool:
     resting = at_rest(problem, pairs.pool)
     if not (law.caveat or resting.any()):
         return False
-    if law.dear and not law.caveat and return_when_pushed(simulation, pairs.pool, resting, key):
+    if (
+        law.expensive
+        and not law.caveat
+        and return_when_pushed(simulation, pairs.pool, resting, key)
+    ):
         return False  # such as the modes that a spectral solver masks
     starts = repeated(problem.starts, len(pairs.pool))
-    if problem.found.silent:
+    if problem.found.noiseless:
         starts = starts * (1 - JITTER * irregular_like(starts).abs())
     time = 2 * max(law.arrival, 8 * law.memory)  # of which the second half counts
     block, step = problem.timeline.whole(time / _BLOCKS), law.shortest_step
     step = max(step, min(law.step, time / (4 * limits.MIXING_STEPS)))
     try:
         runs = [pairs.follow(x, block, min(step, block)) for x in (starts, pairs.pool)]
-    except FAILURES:
+    except USER_ERRORS:
         return False
     of_x, _, of_phi = _responses_differ(*runs).tensor_split([problem.size, 2 * problem.size])
     if of_phi.any() or not (moved := of_x & resting).any():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Problem, irregular_like
+from torchsens.model import USER_ERRORS, Problem, irregular_like
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
@@ -37,7 +37,7 @@ def return_when_pushed(simulation: Simulation, x: Tensor, resting: Tensor, key: 
     try:
         gaps = ((block["x"][:, -1] - x).abs() for block in blocks)
         return any((gap <= _REMAINDER * pushes.abs())[:, resting].all() for gap in gaps)
-    except FAILURES:  # the push has left the model's domain
+    except USER_ERRORS:  # the push has left the model's domain
         return False
 
 
@@ -50,7 +50,7 @@ def have_influence(problem: Problem, x: Tensor, moved: Tensor, resting: Tensor) 
 
     try:
         usual, pushed = fields(x), fields(x + _pushes(problem, x) * moved)
-    except FAILURES:
+    except USER_ERRORS:
         return True
     rounding = rounding_of_model(x.dtype) * usual.abs().mean(0)
     return bool(((pushed - usual).abs().mean(0) > rounding).any())

@@ -20,7 +20,9 @@ def preview_statistic(settled: Simulation, key: int) -> dict[str, Any]:
     problem, law = settled.problem, settled.problem.found.equilibrium
     readout = WindowedAverage(problem.timeline.whole(max(law.memory, law.step)), 0, _MEMORIES, [0])
     sampler = Sampler(replace(settled, stepper=scheme(problem, law.step), readout=readout), NOTHING)
-    batches = sampler.batches(key, _EXPENSIVE_PATHS if law.dear else problem.pilot_paths(_PATHS))
+    batches = sampler.batches(
+        key, _EXPENSIVE_PATHS if law.expensive else problem.pilot_paths(_PATHS)
+    )
     raw = torch.cat([sampler.samples(batch)["value"][:, 0] for batch in batches])
     check_finite({"value": raw})
     assert sampler.reduction

@@ -11,7 +11,7 @@ from torchsens.backends.base import Paths
 from torchsens.errors import DivergenceError
 from torchsens.model import Problem, Scales
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, SplitRK4, Stepper
 from torchsens.steppers.platen import spare_normals
@@ -20,7 +20,7 @@ from torchsens.warmup.pilots.rates import rate_in_time, rate_of_angles, rates_at
 _PATHS, _EPOCHS, _STEPS = 256, 20, 32
 
 
-def tidy(step: float) -> float:
+def round_step(step: float) -> float:
     """Round to two significant digits."""
     return float(f"{step:.2g}")
 
@@ -71,7 +71,7 @@ def measure_scales(
         leg = Leg(t, min(_STEPS * step, T - t))
         stepper = scheme(problem, step / step_divisor(problem))
         plain = replace(simulation.plain(leg.duration), stepper=stepper)
-        batch = Paths(derive(key, epoch), 0, paths)
+        batch = Paths(derive_key(key, epoch), 0, paths)
         try:
             walker = Walker(plain, plain.program())
             moved = walker.walk(problem.theta, x, batch, legs=[leg], clock=t)
@@ -112,8 +112,8 @@ def default_stepper(problem: Problem, scales: Scales, T: float, *, needs_euler: 
     # Under adaptive steps each path has its own time, and a linear part is no longer exact.
     adaptable = "t" not in problem.found.python_sources and problem.found.linear is None
     if stable < euler / 4 and adaptable:  # stiff on a small part of the way, as from a far start
-        return AdaptiveEuler(tidy(euler))
-    return scheme(problem, tidy(min(accurate, stable)), needs_euler=needs_euler)
+        return AdaptiveEuler(round_step(euler))
+    return scheme(problem, round_step(min(accurate, stable)), needs_euler=needs_euler)
 
 
 def rule_scales(scales: Scales, stepper: Stepper) -> dict[str, Any]:

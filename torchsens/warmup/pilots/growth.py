@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 
 from torchsens.backends.base import Paths
-from torchsens.model import FAILURES, Scales, irregular_like
+from torchsens.model import USER_ERRORS, Scales, irregular_like
 from torchsens.programs.readouts import Leg
-from torchsens.sampling.paths.walker import Walker, derive
+from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.pilots.default_stepper import scheme, step_divisor
 
@@ -31,7 +31,7 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
     gap, factor = irregular_like(x), x.new_ones(count)
     for number in range(legs):
         leg = Leg(number * duration * (simulation.pool is None), duration)
-        paths = Paths(derive(key, number), 0, count)
+        paths = Paths(derive_key(key, number), 0, count)
         end = walker.walk(problem.theta, x, paths, legs=[leg], strict=False)["x"][:, 0]
         unit = (x.square().mean(0) + end.square().mean(0)).sqrt()
         unit = torch.where(unit > 0, unit, 1)
@@ -39,7 +39,7 @@ def growth(simulation: Simulation, scales: Scales, T: float, key: int) -> float:
         gap = torch.where(x * (x + gap) > 0, gap, gap.abs() * torch.where(x < 0, -1, 1))
         try:
             twin = walker.walk(problem.theta, x + gap, paths, legs=[leg], strict=False)["x"][:, 0]
-        except FAILURES:
+        except USER_ERRORS:
             twin = end
         # A twin that fails alone was put outside the model's domain, and says nothing of growth.
         twin = torch.where(twin.isfinite().all(1, True), twin, end)

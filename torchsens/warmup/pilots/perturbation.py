@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Wrt, irregular_like
-from torchsens.model.noise.probabilities import even_shares
+from torchsens.model import USER_ERRORS, Problem, Wrt, irregular_like
+from torchsens.model.noise.probabilities import symmetric_bump_shares
 from torchsens.warmup.pilots.sizes import at_rest, sizes_of, spread_of
 
 # The drift, the noise and the observable side by side, at some states, after a shift.
@@ -24,7 +24,7 @@ def nudge(
 ) -> Tensor:
     """(entries,): a small shift with these signs. `x` are typical states, and `rate` is slow."""
     signs, usual, spread = signs.to(x), fields(x, None), spread_of(problem, x)
-    if not problem.found.silent:  # a state far from zero may still move on a far smaller scale
+    if not problem.found.noiseless:  # a state far from zero may still move on a far smaller scale
         least = _LEAST_SPREAD * torch.finfo(x.dtype).eps * x.abs().mean(0)
         spread = torch.where(at_rest(problem, x), spread, spread.minimum(2 * x.std(0) + least))
     sizes = sizes_of(problem, lambda x: fields(x, None), x, spread, rate)
@@ -32,7 +32,7 @@ def nudge(
     def change(shift: Tensor) -> float:
         try:
             gaps = torch.stack([fields(x, shift), fields(x, -shift)]) - usual
-        except FAILURES:  # it left the model's domain
+        except USER_ERRORS:  # it left the model's domain
             return torch.inf
         gaps = torch.where(usual.isfinite(), gaps / sizes, 0)
         return float(gaps.square().mean(1).sqrt().nan_to_num(torch.inf, torch.inf).max())
@@ -63,7 +63,7 @@ def nudge(
         shift[where] = _SHARE * signs[where] * torch.where(block > 0, block, block.mean() or 1.0)
         result += rescaled(shift, _CHANGE / len(blocks) ** 0.5, may_grow=not block.any())
     result *= 0.8 + 0.2 * irregular_like(result)  # or a source and a sink in balance would cancel
-    result *= even_shares(problem, wrt, 2 * result)
+    result *= symmetric_bump_shares(problem, wrt, 2 * result)
     if wrt.start:  # a start at zero has no size of its own either
         starts = problem.model.x0.reshape(-1, x.shape[1])
         size = torch.where(starts != 0, starts.abs().minimum(spread), spread)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, irregular_like
+from torchsens.model import USER_ERRORS, Problem, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.utils.rounding import rounding_of_formula
@@ -72,7 +72,7 @@ def spectral_radii(
     def quotient(field: Field, direction: Tensor, share: float) -> Tensor:
         try:
             ends = field(torch.cat([x + share * bump * direction, x]))
-        except FAILURES:  # the bump has left the model's domain
+        except USER_ERRORS:  # the bump has left the model's domain
             return 0 * field(x)
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)

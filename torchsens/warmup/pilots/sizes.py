@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, irregular_like
+from torchsens.model import USER_ERRORS, Problem, irregular_like
 
 _SHARE = 0.05  # of a size, that stands in for a spread where there is little
 _COLLAPSED = 1e-3  # a spread below this share of the mean is that of a fixed point
@@ -18,7 +18,7 @@ _NOTICEABLE = 0.2  # a relative change of the drift, the noise or the observable
 def spread_of(problem: Problem, x: Tensor) -> Tensor:
     """(columns,): the states' spread, or their size at an ODE's fixed point, where it is zero."""
     spread, size = x.std(0), x.abs().mean(0)
-    collapsed = problem.found.silent and bool((spread <= _COLLAPSED * size.max()).all())
+    collapsed = problem.found.noiseless and bool((spread <= _COLLAPSED * size.max()).all())
     return size if collapsed else spread + _SHARE * size
 
 
@@ -54,7 +54,7 @@ def perturb_zeros(fields: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         changes = (fields(moved) - usual).square().mean(0).sqrt() / scale
         return float(changes[counted].max()) if counted.any() else 0.0
 
-    with contextlib.suppress(*FAILURES):  # the moved states are outside the model's domain
+    with contextlib.suppress(*USER_ERRORS):  # the moved states are outside the model's domain
         if effect(x * ~at_zero) > _COLLAPSED:  # they are small only by their units
             return x
         for reach in (size.max() * torch.logspace(-6, 6, 25).to(x)).tolist():
@@ -83,6 +83,6 @@ def sizes_of(
         moved = x + _SHARE * spread.minimum(x.abs()) * irregular_like(x)
         terms = (fields(moved) - usual).nan_to_num(0, 0, 0)
         sizes = sizes.maximum(terms.square().mean(0).sqrt())
-    except FAILURES:  # the moved states are outside the model's domain
+    except USER_ERRORS:  # the moved states are outside the model's domain
         pass
     return torch.where(sizes > 0, sizes, torch.inf)

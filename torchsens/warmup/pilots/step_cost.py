@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model import FAILURES, Problem
+from torchsens.model import USER_ERRORS, Problem
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.pilots.default_stepper import scheme
@@ -20,7 +20,7 @@ _LOCAL_ERROR = 0.02  # of the distance that a step moves
 
 def has_expensive_steps(simulation: Simulation) -> bool:
     """Whether the state is large and does not fuse, so that a long run must count its steps."""
-    if simulation.problem.size < limits.DEAR_SIZE:
+    if simulation.problem.size < limits.EXPENSIVE_STATE_SIZE:
         return False
     plain = replace(simulation.plain(), stepper=scheme(simulation.problem, 1.0))
     return Walker(plain, plain.program()).kernel.backend == "torch"
@@ -42,7 +42,7 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
     def is_accurate(h: float) -> bool:
         try:
             once, twice = flow(0.0, x, h), flow(h / 2, flow(0.0, x, h / 2), h / 2)
-        except FAILURES:
+        except USER_ERRORS:
             return False
         return bool((length(once - twice) <= _LOCAL_ERROR * length(twice - x)).all())
 

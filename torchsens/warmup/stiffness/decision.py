@@ -29,12 +29,14 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
     if isinstance(named, Tensor):
         if named.shape not in ((), (d,), (d, d)):
             raise ValueError(f"linear must be ({d},) or ({d}, {d}), got {tuple(named.shape)}")
-        problem = problem.knowing(linear=Linear(named if named.ndim else named.expand(d).clone()))
+        problem = problem.with_findings(
+            linear=Linear(named if named.ndim else named.expand(d).clone())
+        )
     elif named or call.run.has_decided(key) or _may_go_exponential(call, problem):
         pilot = partial(search.linear_part, plain, call.wrt, forced=bool(named))
         if found := call.run.decide(key, pilot):
-            problem = problem.knowing(linear=search.restored(found), slow_rate=found["rate"])
-            problem = problem.knowing(first_step=found.get("first_step", 0.0))
+            problem = problem.with_findings(linear=search.restored(found), slow_rate=found["rate"])
+            problem = problem.with_findings(first_step=found.get("first_step", 0.0))
         elif named:
             raise ValueError(
                 f"a state of {d:,} is too large for a Jacobian, and its stiff part or its noise is "
@@ -42,7 +44,7 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
             )
     if not stepper:
         return problem
-    return problem.knowing(linear=_checked_linear(call, problem, stepper.step))
+    return problem.with_findings(linear=_checked_linear(call, problem, stepper.step))
 
 
 def _may_go_exponential(call: Call, problem: Problem) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Problem, Theta, Wrt
+from torchsens.model import USER_ERRORS, Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
 from torchsens.utils.irregular_numbers import moved_slightly
 from torchsens.utils.rounding import rounding_of_model
@@ -68,7 +68,7 @@ def has_even_noise(problem: Problem, grid: Grid, wrt: Wrt) -> bool:
             problem.g(parameters, problem.zero, problem.found.trial[:2])[:1]
             for parameters in (theta, wrt.put(theta, moved))
         ]
-    except FAILURES:  # a mere level would have no upper bound
+    except USER_ERRORS:  # a mere level would have no upper bound
         return False
     if problem.found.rows > 1 or levels[0].ndim > 2:
         return False

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsens.model import FAILURES, Diffusion, Problem, Theta, Wrt, irregular_like
+from torchsens.model import USER_ERRORS, Diffusion, Problem, Theta, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.steppers import Exponential
@@ -161,7 +161,7 @@ def exponential_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: 
     """
     try:
         return _error(problem, wrt, x, linear, h)
-    except FAILURES:  # our probes have left the model's domain, so nothing is shown
+    except USER_ERRORS:  # our probes have left the model's domain, so nothing is shown
         return torch.nan
 
 

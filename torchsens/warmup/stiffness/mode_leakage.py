@@ -26,7 +26,7 @@ def leak(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> flo
     x = x[torch.arange(_STATES, device=x.device) * len(x) // _STATES]
     g = problem.g(problem.theta, problem.zero, x[:2])[0]
     # With no noise, a rough start stands where the kick would.
-    noise = 0.01 * sizes_on(grid, x) / h**0.5 if problem.found.silent else g
+    noise = 0.01 * sizes_on(grid, x) / h**0.5 if problem.found.noiseless else g
     constants = propagators(linear, noise, h)
     kicks = h**0.5 * grid.apply(constants["kicks"].sum(0), fixed_normals(x))
     # 1 − exp(A h / 2), twice over, keeps only what a step does not resolve.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.model import FAILURES, Problem, Wrt, irregular_like
+from torchsens.model import USER_ERRORS, Problem, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.sampling.simulation import Simulation
@@ -137,7 +137,7 @@ def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) 
         return error
     try:
         return max(error, leak(problem, wrt, x, linear, h))
-    except FAILURES:  # our probes have left the model's domain, so nothing is shown
+    except USER_ERRORS:  # our probes have left the model's domain, so nothing is shown
         return math.nan
 
 
@@ -155,12 +155,12 @@ def linear_part(
         last = basis is bases[-1]
         try:
             if found := _split_on_paths(simulation, wrt, key, basis, forced, last):
-                problem = simulation.problem.knowing(linear=found.linear)
+                problem = simulation.problem.with_findings(linear=found.linear)
                 first = not forced and first_step(
                     problem, wrt, found.fast, _trial_step(problem, found)
                 )
                 return _stored(found.linear) | {"rate": found.followed, "first_step": float(first)}
-        except FAILURES:  # our probes have left the model's domain, or our steps have blown up
+        except USER_ERRORS:  # our probes have left the model's domain, or our steps have blown up
             if forced and last:
                 raise
     return None
@@ -184,7 +184,7 @@ def _split_on_paths(
     found = split(problem, x, basis)
     if not is_stiff(found, STIFF):
         return None
-    with_linear = problem.knowing(linear=found.linear, slow_rate=found.followed)
+    with_linear = problem.with_findings(linear=found.linear, slow_rate=found.followed)
     tried = replace(simulation, problem=with_linear)
     x = measure_scales(tried, problem.timeline.T, key, 64)[1]
     found = split(problem, x, basis)
@@ -205,7 +205,7 @@ def _at_distinct_times(problem: Problem, wrt: Wrt, x: Tensor) -> Iterator[Proble
         rounding = rounding_of_model(x.dtype) * f.abs().amax(0)
         if not any(((f - f[0] - earlier).abs() <= rounding).all() for earlier in seen):
             seen.append(f - f[0])
-            yield problem.knowing(instant=t)
+            yield problem.with_findings(instant=t)
 
 
 def refitted(problem: Problem, before: Problem, wrt: Wrt) -> Linear | None:
@@ -246,12 +246,12 @@ def scales_unevenly(problem: Problem, wrt: Wrt) -> str:
     theta, x = problem.theta, problem.found.trial[:2]
     usual = problem.g(theta, problem.zero, x)[0]
     for name, place in zip(wrt.names, wrt.places):
-        if place in problem.g.recording.reads and not problem.found.silent:
+        if place in problem.g.recording.reads and not problem.found.noiseless:
             value = theta[place]
             value = moved_slightly(value)
             try:
                 moved = problem.g((*theta[:place], value, *theta[place + 1 :]), problem.zero, x)[0]
-            except FAILURES:  # a mere level would have no upper bound
+            except USER_ERRORS:  # a mere level would have no upper bound
                 return name
             level = (moved * usual).sum() / usual.square().sum()
             # Each coordinate by its own noise, however small that is beside the others'.
