@@ -10,7 +10,7 @@ import torch
 
 from tests.helpers import first
 from torchsens import SDE, Euler, Map, TrustWarning, expectation, measure, simulate
-from torchsens.process.precision import full_precision
+from torchsens.model.compat.precision import full_precision
 
 has_tree = pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="older torch")
 

@@ -16,8 +16,8 @@ from torchsens.inference.simulation.instrument import Instrument
 from torchsens.inference.summaries.data import Data, Recorded, records_in
 from torchsens.inference.summaries.stated_statistics import read_stated
 from torchsens.model import NOTHING, Names, Start
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.fingerprint import digest
-from torchsens.process.graph_break import graph_break
 from torchsens.results.fit import Fit
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call

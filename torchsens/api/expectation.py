@@ -15,11 +15,11 @@ from torchsens.estimators import Estimator
 from torchsens.model import NOTHING, Model, Start, examine
 from torchsens.model.capture.state_at_call import StateAtCall
 from torchsens.model.capture.tensors import as_real
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.compat.private_api import keeps_graph
 from torchsens.model.observables.validation import check_constant, check_room
 from torchsens.model.state.starts import attached
 from torchsens.model.wrt import requiring_grad
-from torchsens.process.graph_break import graph_break
 from torchsens.process.turns import taking_turns
 from torchsens.results.fields import EstimateFields
 from torchsens.results.progress.tensorboard import check_writer, log_call

@@ -17,9 +17,9 @@ from torchsens.inference.measurement.rare_events import with_rare_events
 from torchsens.inference.records.masks import Windows, stored
 from torchsens.inference.records.rows import is_pandas, read_rows
 from torchsens.inference.records.timestamps import check_alike, check_even
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.observables.term import Term
 from torchsens.model.smoothness.statistic_regularity import traits_of
-from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.isolation import plain_torch
 from torchsens.statistic import Form, Observed, Statistic, named

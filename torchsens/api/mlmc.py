@@ -11,7 +11,7 @@ from torchsens.drivers.multilevel.pilots import coarsest
 from torchsens.errors import auto_or_positive, positive, whole
 from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
-from torchsens.process.graph_break import graph_break
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.applicability import has_no_noise
 from torchsens.sampling.call.arguments import Arguments

@@ -10,8 +10,8 @@ from torchsens.drivers.finite_time.finite_time import FiniteTime
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.observables.validation import check_room
-from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import Answer, Call, open_call

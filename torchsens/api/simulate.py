@@ -9,8 +9,8 @@ from torchsens.backends.base import Paths
 from torchsens.drivers.training.plan_cache import repeatable_simulation
 from torchsens.errors import whole
 from torchsens.model import NOTHING, Model, Start, examine
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.state.layout import some_coordinates
-from torchsens.process.graph_break import graph_break
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy

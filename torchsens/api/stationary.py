@@ -8,7 +8,7 @@ from torchsens.drivers.long_time.long_run import LongRun
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
-from torchsens.process.graph_break import graph_break
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import Answer, Call, open_call

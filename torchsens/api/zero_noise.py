@@ -12,8 +12,8 @@ from torchsens.errors import positive
 from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
 from torchsens.model.capture.torchsde_methods import read_names
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.time.timeline import read_breaks
-from torchsens.process.graph_break import graph_break
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call

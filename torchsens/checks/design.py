@@ -10,9 +10,9 @@ from torch import Tensor
 from torchsens.checks.plain_loop import PlainStep, RunSpec, advance, steps_of
 from torchsens.checks.plain_model import PlainModel
 from torchsens.model import Visit
+from torchsens.model.capture.operation_count import effort_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.steppers import AdaptiveEuler, Exponential, SplitRK4
-from torchsens.utils.operation_count import effort_of
 from torchsens.warmup.pilots.rates import Rates, steady_rates
 
 # Seconds, estimated from counts of operations. A run is made finer or longer than it must be

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchsens.errors import whole
 from torchsens.model.capture.tensors import as_real
+from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.observables.term import Section
 from torchsens.model.wrt import split_entry
-from torchsens.process.graph_break import graph_break
 from torchsens.results import storage, table
 from torchsens.results.plots import fit as plots
 from torchsens.utils import files

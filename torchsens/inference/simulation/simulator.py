@@ -17,8 +17,8 @@ from torchsens.inference.simulation.schedules import edges_of, schedules_of
 from torchsens.model.fingerprint import digest
 from torchsens.sampling.paths.starts import Starts, with_draws
 from torchsens.sampling.paths.walker import derive_key
-from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.sampling.simulation import Simulation
+from torchsens.utils.golden_ratio import GOLDEN
 
 _MAX_SCHEDULES = 128  # in one launch
 _PHASES = 32  # at which a record may have begun, if that is not known

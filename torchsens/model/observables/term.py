@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import first_line
+from torchsens.model.capture.operation_count import effort_of
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture
 from torchsens.statistic import Function, Statistic
 from torchsens.utils.cache import hashed
-from torchsens.utils.operation_count import effort_of
 
 _OVERHEAD = 48  # the cost of placing and weighting a window, in numbers written
 

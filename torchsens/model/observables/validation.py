@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from functools import partial
 
+from torchsens.model.capture.operation_count import effort_of
 from torchsens.model.observables.reduction import Reduction
 from torchsens.model.problem import Problem
-from torchsens.utils.operation_count import effort_of
 
 _OVERHANG = 1e-6  # the share of T by which lags may exceed it
 

@@ -7,8 +7,8 @@ import torch
 
 from torchsens.backends.fused.device import keeping_thread_count
 from torchsens.model.capture.default_device import cpu_default_device
+from torchsens.model.compat.precision import full_precision, override
 from torchsens.process.interrupts import uninterrupted_imports
-from torchsens.process.precision import full_precision, override
 from torchsens.process.turns import taking_turns
 
 

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.model import Problem
+from torchsens.utils.golden_ratio import GOLDEN
 from torchsens.warmup.pilots.rates import steady_rates
 
 _POINTS, _OCTAVES = 256, 24
