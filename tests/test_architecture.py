@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import torchsens
@@ -41,3 +42,20 @@ def test_only_the_migration_asks_which_release_began_a_run():
     files = Path(torchsens.__file__).parent.rglob("*.py")
     asking = {path.stem for path in files if "begun_in" in path.read_text(encoding="utf-8")}
     assert asking == {"ledger", "migration"}
+
+
+def test_only_the_workarounds_use_private_names_of_torch():
+    private = re.compile(
+        r"\btorch(\.\w+)*\._[a-zA-Z]|from torch\S* import .*\b_|\._(is_view|schema)\b"
+    )
+    files = Path(torchsens.__file__).parent.rglob("*.py")
+    using = {path for path in files if private.search(path.read_text(encoding="utf-8"))}
+    # errors.py only names the frames that a warning skips.
+    assert {path.stem for path in using if path.parent.name != "compat"} == {"errors"}
+
+
+def test_no_two_public_classes_share_a_name():
+    files = Path(torchsens.__file__).parent.rglob("*.py")
+    text = "".join(path.read_text(encoding="utf-8") for path in files)
+    names = re.findall(r"^class ([A-Z]\w*)", text, re.MULTILINE)
+    assert {name for name in names if names.count(name) > 1} == set()

@@ -213,6 +213,12 @@ def test_released_checkpoints_open_whole_and_extend(version, name, tmp_path, res
     assert call(name, tol=0.002, checkpoint=path).steps > stored.steps
 
 
+def test_a_released_run_with_expensive_steps_keeps_its_samples(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-v3-expensive.json", tmp_path / "run.json")
+    resumed = worker.expensive_call(checkpoint=path)
+    assert resumed.paths == 712 and resumed.grad["sigma"].item() == pytest.approx(2.665363)
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_run_is_saved_as_version_4_and_remembers_its_beginning(version, tmp_path, drawn):
     path = shutil.copy(FIXTURES / f"checkpoint-v{version}-sensitivity.json", tmp_path / "run.json")

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from torchsens.model.compat.private_api import is_mutating
 from torchsens.model.compat.tracer import graph_of
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.programs.base import State, StepInput
@@ -52,7 +53,7 @@ def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule
     for node in module.graph.nodes:
         if node.target is aten._efficientzerotensor.default:
             node.target = aten.zeros.default
-    if any(_mutates(node) for node in module.graph.nodes):
+    if any(is_mutating(node.target) for node in module.graph.nodes):
         module.recompile()
         module = graph_of(torch.func.functionalize(module), inputs)
     _simplify(module.graph)
@@ -60,10 +61,6 @@ def record(function: Callable[..., Any], inputs: list[Tensor]) -> fx.GraphModule
     for node in module.graph.find_nodes(op="get_attr"):
         module.register_buffer(node.target, getattr(module, node.target).detach().clone())
     return module
-
-
-def _mutates(node: fx.Node) -> bool:
-    return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
 
 
 def _simplify(graph: fx.Graph) -> None:

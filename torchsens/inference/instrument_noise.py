@@ -25,7 +25,8 @@ from torchsens.sampling.summary import debiased
 
 # The standard errors by which the noise's variance must be above zero:
 SIGNIFICANT_SCORE = 2.3  # to keep the noise
-_WORTH_A_SEARCH, PLAUSIBLE_SCORE = 1.2, 0.6  # to be worth a search, and then to be worth a final sample
+_WORTH_A_SEARCH = 1.2
+PLAUSIBLE_SCORE = 0.6  # after that search, to be worth a final sample
 
 
 def with_noise(lab: Laboratory, space: Coordinates, name: str, law: Any) -> Coordinates | None:

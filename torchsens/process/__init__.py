@@ -1,1 +1,1 @@
-"""What a call shares with the program around it: threads, signals, warnings, torch's switches."""
+"""What a call shares with the program around it: threads, signals and warnings."""

@@ -136,7 +136,8 @@ class LaggedAverage(Readout):
         if cycles * len(cycle.cuts) > limits.LOGGED_VALUES:
             raise ValueError(
                 f"a path would log its observable {cycles * len(cycle.cuts):.3g} times, and the "
-                f"limit is {limits.LOGGED_VALUES:,}: use fewer lags, or shorter or more widely spaced ones"
+                f"limit is {limits.LOGGED_VALUES:,}: use fewer lags, or shorter or more widely "
+                "spaced ones"
             )
         self.legs = cycle.legs(cycles, period)
 

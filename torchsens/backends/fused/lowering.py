@@ -5,8 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch._decomp import decomposition_table
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchsens.backends.fused import tables
 from torchsens.backends.fused.operations import OPERATIONS
@@ -14,6 +12,7 @@ from torchsens.backends.fused.pointwise import ARITHMETIC, LOGIC, TESTS, Value
 from torchsens.backends.fused.symbols import Algebra, Symbol
 from torchsens.backends.trace import record
 from torchsens.errors import NotFusable
+from torchsens.model.compat.private_api import DECOMPOSITIONS, pytree
 
 # These only move entries about and fill gaps with zeros, so they run as they are on node numbers.
 _MOVES = {
@@ -61,7 +60,7 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
     if name in _SHAPE_ONLY or name in ("full_like", "new_full"):
         value = _SHAPE_ONLY.get(name, args[-1])
         return torch.full(out.shape, value, dtype=out.dtype, device=out.device)
-    if not any(map(_is_leaf, tree_flatten((args, kwargs), _is_leaf)[0])):
+    if not any(map(_is_leaf, pytree.tree_flatten((args, kwargs), _is_leaf)[0])):
         return node.target(*args, **kwargs)
     if name == "index_select" and _is_leaf(args[2]):
         indices = [*[None] * (args[1] % out.ndim), args[2]]
@@ -83,7 +82,7 @@ def _lower_one(algebra: Algebra, node: Any, args: Any, kwargs: dict[str, Any], d
         return _pointwise(algebra, TESTS[name], common, torch.bool, args, kwargs)
     if name in ARITHMETIC and "decimals" not in kwargs:
         return _pointwise(algebra, ARITHMETIC[name], out.dtype, out.dtype, args, kwargs)
-    if node.target in decomposition_table and depth < 8:
+    if node.target in DECOMPOSITIONS and depth < 8:
         return _decompose(algebra, node.target, args, kwargs, depth)
     if name == "as_complex":
         raise NotFusable("it computes in complex numbers")
@@ -114,12 +113,12 @@ def _move(algebra: Algebra, target: Any, out: Any, args: Any, kwargs: Any) -> An
         return value.cpu() if isinstance(value, Tensor) else value
 
     moved = target(
-        *tree_map(numbers, args[:data], is_leaf=_is_leaf),
-        *tree_map(index, args[data:], is_leaf=_is_leaf),
+        *pytree.tree_map(numbers, args[:data], is_leaf=_is_leaf),
+        *pytree.tree_map(index, args[data:], is_leaf=_is_leaf),
         **kwargs,
     )
     zero = int(numbers(0))
-    return tree_map(lambda nodes: Symbol(nodes.where(nodes != 0, zero), dtype), moved)
+    return pytree.tree_map(lambda nodes: Symbol(nodes.where(nodes != 0, zero), dtype), moved)
 
 
 def _stand_in(value: Any) -> Any:
@@ -131,15 +130,15 @@ def _stand_in(value: Any) -> Any:
 
 def _decompose(algebra: Algebra, target: Any, args: Any, kwargs: Any, depth: int) -> Any:
     """Use torch's own definition of the operation in simpler ones."""
-    leaves, layout = tree_flatten((args, kwargs), _is_leaf)
+    leaves, layout = pytree.tree_flatten((args, kwargs), _is_leaf)
     symbols = [leaf for leaf in leaves if isinstance(leaf, Symbol)]
 
     def simpler(*tensors: Tensor) -> Any:
         rest = iter(tensors)
         filled = [next(rest) if isinstance(leaf, Symbol) else _stand_in(leaf) for leaf in leaves]
-        args, kwargs = tree_unflatten(filled, layout)
+        args, kwargs = pytree.tree_unflatten(filled, layout)
         args = [list(arg) if isinstance(arg, list) else arg for arg in args]  # fx's are immutable
-        result = decomposition_table[target](*args, **kwargs)
+        result = DECOMPOSITIONS[target](*args, **kwargs)
         return list(result) if isinstance(result, tuple) else result
 
     return lower(algebra, record(simpler, list(map(_stand_in, symbols))), symbols, depth + 1)

@@ -11,6 +11,7 @@ from torch import Tensor, fx
 
 from torchsens.backends.nodes import value_of
 from torchsens.backends.trace import restride
+from torchsens.model.compat.private_api import is_view
 
 aten = torch.ops.aten
 
@@ -28,7 +29,7 @@ class Precomputed(NamedTuple):
 def _operations(node: fx.Node) -> int:
     """Roughly how many scalar operations the node takes."""
     value = value_of(node)
-    if value is None or value._is_view():
+    if value is None or is_view(value):
         return 0
     if node.target in _LEFT_FACTOR:
         return value.numel() * value_of(node.args[_LEFT_FACTOR[node.target]]).shape[-1]

@@ -7,6 +7,7 @@ from torch import fx
 
 from torchsens.backends.nodes import value_of
 from torchsens.backends.torch.strides import is_narrow
+from torchsens.model.compat.private_api import FFT_FUNCTIONS
 
 aten = torch.ops.aten
 
@@ -26,9 +27,7 @@ _FRESH: dict[Any, Any] = _ARITHMETIC | {  # whose results share no memory with t
     aten.mm.default: torch.mm,
     aten.roll.default: torch.roll,
     aten.mean.dim: torch.mean,
-    aten._fft_r2c.default: torch._fft_r2c,
-    aten._fft_c2r.default: torch._fft_c2r,
-    aten._fft_c2c.default: torch._fft_c2c,
+    **FFT_FUNCTIONS,
 }
 _FUNCTIONS: dict[Any, Any] = _FRESH | {
     aten.reshape.default: torch.reshape,

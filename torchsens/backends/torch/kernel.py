@@ -23,6 +23,7 @@ from torchsens.backends.torch.stages import Stage, cut
 from torchsens.backends.torch.strides import innermost, is_narrow, keep_innermost
 from torchsens.backends.trace import trace
 from torchsens.model import Theta
+from torchsens.model.compat.private_api import is_view
 from torchsens.programs.adjoint import Adjoint, next_name
 from torchsens.programs.base import Program, Settings, State, StepInput
 from torchsens.utils.cache import Cache
@@ -133,7 +134,7 @@ class TracedKernel(DirectKernel):
             paths, module = len(self._like), trace(self.program.step, at, names)
             self._measured[paths] = module
             values = [node.meta.get("val") for node in module.graph.nodes]
-            sizes = [v.numel() for v in values if isinstance(v, Tensor) and not v._is_view()]
+            sizes = [v.numel() for v in values if isinstance(v, Tensor) and not is_view(v)]
             return _Cost(len(values), sum(size / paths for size in sizes if size % paths == 0))
 
         at, names = self._input(*example[:3]), list(example.state)

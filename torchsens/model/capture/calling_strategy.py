@@ -16,11 +16,10 @@ from torch import Tensor, fx
 from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.recording import Recording
 from torchsens.model.capture.tensors import Theta
-from torchsens.model.compat.private_api import active_transforms, is_mapped
+from torchsens.model.compat.private_api import active_transforms, is_mapped, load_dynamo
 from torchsens.model.compat.torch_errors import lacks_forward_formula
 from torchsens.model.compat.tracer import graph_of
 from torchsens.process.warning_filters import ignoring_warnings
-from torchsens.utils.garbage_collection import import_without_gc
 from torchsens.utils.irregular_numbers import irregular_like
 
 _TRANSFORM_ERRORS = (*USER_ERRORS, TypeError)
@@ -92,7 +91,7 @@ class Subject(NamedTuple):
 def study(subject: Subject, takes_one_path: bool) -> CallingStrategy:
     """The best strategy that works. If none does, it is left as it is, for finite differences."""
     plain = CallingStrategy(takes_one_path)
-    import_without_gc("torch._dynamo")  # torch's transforms are about to import it anyway
+    load_dynamo()
     with ignoring_warnings():  # of slow fallbacks, and of torch's own use of TorchScript
         candidates, unmappable = _candidates(subject, plain), plain._replace(shares_theta=True)
         if candidates and "x" in subject.recording.python_sources:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsens.model.compat.private_api import is_view
+
 
 class Effort(NamedTuple):
     calls: int = 0  # of torch functions
@@ -19,7 +21,7 @@ class _Counter(TorchFunctionMode):
         result = func(*args, **kwargs or {})
         first = result[0] if isinstance(result, tuple) and result else result
         if isinstance(first, Tensor):
-            written = 0 if first._is_view() else first.numel()
+            written = 0 if is_view(first) else first.numel()
             self.effort = Effort(self.effort.calls + 1, self.effort.numbers + written)
         return result
 

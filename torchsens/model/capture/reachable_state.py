@@ -61,7 +61,7 @@ def reach(*roots: object) -> Reach:
         seen[id(value)] = value
         if isinstance(value, nn.Module):
             found.modules.append(value)
-            queue.extend([*value._modules.values(), *_referents(value)])
+            queue.extend([*value.children(), *_referents(value)])
         elif isinstance(value, GENERATORS):
             found.generators.append(value)
         elif _is_holder(value):

@@ -1,6 +1,6 @@
-"""The private names of torch that `model/` and the backward pass need, since no public one will do.
+"""The private names of torch that we need, where no public one will do.
 
-`tests/model/test_private_api.py` tries each, and lists the few other files that use any.
+No file outside this folder uses any, which a test checks.
 """
 
 from collections.abc import Iterator
@@ -10,10 +10,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch._C import _functorch
+from torch._decomp import decomposition_table
 from torch.distributions import Distribution
+from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from torchsens.utils.garbage_collection import import_without_gc
+
 DispatchMode = TorchDispatchMode  # torch documents it, but exports it from no public module
+DECOMPOSITIONS = decomposition_table  # each ATen operation in terms of simpler ones
+pytree = _pytree  # maps over nested tuples, lists and dicts
+# The quickest way to call the transforms that a trace holds.
+FFT_FUNCTIONS = {
+    torch.ops.aten._fft_r2c.default: torch._fft_r2c,
+    torch.ops.aten._fft_c2r.default: torch._fft_c2r,
+    torch.ops.aten._fft_c2c.default: torch._fft_c2c,
+}
+
+
+def load_dynamo() -> None:
+    """Torch's transforms and dispatch modes would import it themselves, but more slowly."""
+    import_without_gc("torch._dynamo")
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
@@ -55,6 +72,10 @@ def base_of(tensor: Tensor) -> Tensor:
     return tensor if tensor._base is None else tensor._base
 
 
+def is_view(tensor: Tensor) -> bool:
+    return tensor._is_view()
+
+
 def was_written(tensor: Tensor) -> bool:
     """Whether it has been changed in place since it was made."""
     return bool(tensor._version)
@@ -77,6 +98,11 @@ def address_of(generator: Any) -> int:
 
 def argument_names(operation: Any) -> list[str]:
     return [argument.name for argument in operation._schema.arguments]
+
+
+def is_mutating(target: Any) -> bool:
+    """Whether this target of a traced node is an ATen operation that writes to an argument."""
+    return isinstance(target, torch._ops.OpOverload) and target._schema.is_mutable
 
 
 def decomposed(operation: Any, *args: Any, **kwargs: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsens.model.capture.tensors import Capture, Substitute, name_of
-from torchsens.model.compat.private_api import base_of, is_mapped
+from torchsens.model.compat.private_api import is_mapped, is_view
 
 _FILLS = ("zeros", "ones", "empty", "full")
 _FRESH = {name for fill in _FILLS for name in (fill, f"{fill}_like", f"new_{fill}")}
@@ -26,9 +26,7 @@ class MappedBuffers(Substitute):
         if self.zero is None or name_of(func) not in _FRESH:
             return result
         # `contiguous` copies a view that was expanded to a batch, but not to a batch of one.
-        expanded = (
-            result.shape[:1] == (1,) and base_of(result) is not result and not is_mapped(result)
-        )
+        expanded = result.shape[:1] == (1,) and is_view(result) and not is_mapped(result)
         if any(result is arg for arg in args) and not expanded:
             return result
         return result + self.zero.to(result)

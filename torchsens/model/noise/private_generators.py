@@ -15,8 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsens.model.compat.private_api import DispatchMode, address_of, argument_names, decomposed
-from torchsens.utils.garbage_collection import import_without_gc
+from torchsens.model.compat.private_api import (
+    DispatchMode,
+    address_of,
+    argument_names,
+    decomposed,
+    load_dynamo,
+)
 
 aten = torch.ops.aten
 
@@ -45,9 +50,7 @@ class PrivateDraws(DispatchMode):
 
     def __init__(self, held: Sequence[Any] = (), seed: int | None = None) -> None:
         super().__init__()
-        import_without_gc(
-            "torch._dynamo"
-        )  # torch would import it, more slowly, at a mode's first operation
+        load_dynamo()
         self.served = 0  # draws from the private generators
         self.constants = 0  # draws that follow a seed which the user's code has set
         self._seed = seed

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsens.model.compat.private_api import pytree
 from torchsens.model.observables.term import Term, windows_of
 from torchsens.sde import takes_time
 from torchsens.statistic import Function, Observed, Statistic, named
@@ -63,7 +64,7 @@ class Observables:
 
 
 def _copied(x: Any) -> Any:
-    return torch.utils._pytree.tree_map_only(Tensor, Tensor.clone, x)
+    return pytree.tree_map_only(Tensor, Tensor.clone, x)
 
 
 def _spans(sizes: list[int]) -> list[slice]:

@@ -1,0 +1,22 @@
+"""The rates that a step has to resolve."""
+
+import pytest
+import torch
+
+from tests.helpers import first, problem_of
+from torchsens import SDE
+from torchsens.warmup.pilots.rates import rates_at
+
+AT_A_WALL = 1 + 1e-4 * torch.linspace(-1, 1, 64)[:, None]
+
+
+def fastest(drift):
+    return rates_at(problem_of(SDE(drift, 1.0), first, [0.0]), 0.0, AT_A_WALL).fastest
+
+
+def test_a_jump_beside_the_paths_is_no_rate():
+    assert fastest(lambda x: torch.where(x < 1, 5 - 2 * x, -2 * x)) == pytest.approx(2, rel=0.05)
+
+
+def test_a_stiff_wall_beside_them_is_one():
+    assert fastest(lambda x: torch.where(x < 1, 0, 500 * (1 - x))) == pytest.approx(500, rel=0.05)
