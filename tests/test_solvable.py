@@ -307,6 +307,7 @@ def test_the_judge_tells_a_refusal_from_a_crash():
     assert judge.verdict_on_error(crash.value) == judge.CRASH
 
 
+@pytest.mark.sweep
 def test_a_dead_worker_costs_only_its_own_case(tmp_path, monkeypatch):
     (tmp_path / "mortal.py").write_text(
         "import os\n"

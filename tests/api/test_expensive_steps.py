@@ -136,6 +136,7 @@ def test_masked_modes_set_neither_the_bump_nor_a_pilot_from_x0():
     assert estimate.steps < 5e5
 
 
+@pytest.mark.sweep
 def test_a_stiff_field_takes_long_steps_and_is_checked_within_one():
     def drift(k, u):
         return 1e4 * (u.roll(1, 1) - 2 * u + u.roll(-1, 1)) - k * u

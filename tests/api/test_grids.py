@@ -219,6 +219,7 @@ def test_what_does_not_suit_it_is_not_taken(name):
     assert not is_taken(SDE(Scaled(drift, 1.0), sigma, shape=shape), *shape)
 
 
+@pytest.mark.sweep
 def test_what_does_not_suit_it_gets_explicit_steps():
     drift, sigma, shape = UNSUITED["uneven noise"]
     sde = SDE(Scaled(drift, 1.0), sigma, shape=shape)

@@ -12,6 +12,7 @@ from tests.helpers import (
     double_well_truth,
     first,
     height,
+    in_sweep,
     ou_truth,
     same,
     scalars,
@@ -77,7 +78,7 @@ def test_the_real_error_is_within_tol():
     assert abs(errors.mean()) < 4 * tol / math.sqrt(len(seeds))
 
 
-@pytest.mark.parametrize("estimator", [Spring(1.0), Malliavin()], ids=str)
+@pytest.mark.parametrize("estimator", [Spring(1.0), in_sweep(Malliavin())], ids=str)
 def test_adjoint_equals_tangent(estimator, backend):
     tangent, adjoint = (
         stationary(

@@ -12,7 +12,17 @@ import torch
 from scipy import stats
 from torch import nn
 
-from tests.helpers import LORENZ_X0, Lorenz, agrees, first, height, lorenz, problem_of, same
+from tests.helpers import (
+    LORENZ_X0,
+    Lorenz,
+    agrees,
+    first,
+    height,
+    in_sweep,
+    lorenz,
+    problem_of,
+    same,
+)
 from torchsens import (
     SDE,
     AdaptiveEuler,
@@ -182,7 +192,7 @@ class Branching(Lorenz):
         return super().forward(state) * (1.0 if state.abs().max() < 1e6 else 0.0)
 
 
-@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+@pytest.mark.parametrize("mode", ["tangent", in_sweep("adjoint")])
 def test_python_control_flow_runs_untraced(mode):
     options = QUICK | {"mode": mode, "paths": 64}
     x0, sde = torch.tensor(LORENZ_X0, dtype=torch.float64), SDE(Branching(), 6.0)

@@ -196,6 +196,7 @@ def test_a_records_own_errors_come_with_its_correlations():
     assert fit.stderr["drift.k"].tolist() == pytest.approx(truth, rel=0.25)
 
 
+@pytest.mark.sweep
 def test_a_rate_that_is_free_does_not_set_the_error_of_a_mean():
     asked = {"mean": first, "variance": variance(first)}
     data = measure(asked, record(40_000, math.exp(-0.015), 1.0), 0.5)  # whose rate is 0.03

@@ -280,6 +280,7 @@ def test_a_bound_is_kept():
     assert (fit.sample(1000)["mean"] < 1.2).all()
 
 
+@pytest.mark.sweep
 def test_a_model_that_python_steers_is_fitted_too():
     drift = Scaled(lambda k, x: -k.item() * x, 1.0)
     options = {"error": 0.01, "T": 1.0, "backend": "torch", **QUICK}

@@ -205,6 +205,7 @@ def test_nor_does_a_kept_one():
         agrees(torch.autograd.grad(mean, chain.step.k)[0], 0.07, 3.0)
 
 
+@pytest.mark.sweep
 def test_a_rare_jump_gets_the_paths_that_it_needs():
     chain = Map(Scaled(lambda k, x: k * x + 200 * (torch.rand_like(x) < k / 100), 0.5), 0.1)
     found = sensitivity(chain, first, ONE, 1, tol=0.29, seed=0)

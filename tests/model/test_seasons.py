@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from tests.helpers import Scaled, agrees, agrees_all, ou_truth
+from tests.helpers import Scaled, agrees, agrees_all, in_sweep, ou_truth
 from torchsens import (
     SDE,
     AdaptiveEuler,
@@ -37,7 +37,7 @@ QUARTERS = torch.tensor([0.0, 1, 0, -1]) * 2 / math.pi  # for each unit of k
 SEASONS = {"period": 2 * math.pi, "seed": 0}
 
 
-@pytest.mark.parametrize("estimator", [None, FiniteDifference()], ids=str)
+@pytest.mark.parametrize("estimator", [in_sweep(None), FiniteDifference()], ids=str)
 def test_means_by_season(estimator):
     estimate = stationary(forced(), by_quarter, [0.0], tol=0.01, estimator=estimator, **SEASONS)
     assert estimate.converged and estimate.settings["check"].startswith("passed")
@@ -61,6 +61,7 @@ def test_seasons_shorter_than_a_step_leave_its_bias_measured():
     agrees(estimate.grad["drift.k"], estimate.grad_stderr["drift.k"], truth, power=1e-4)
 
 
+@pytest.mark.sweep
 def test_the_adjoint_on_the_torch_backend():
     options = {
         "estimator": Spring(1.0),

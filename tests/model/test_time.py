@@ -51,7 +51,8 @@ def response(u, T):
         (lambda t: STAGES[int(t)], False),
         (lambda t: STAGES[t.long() : t.long() + 1], False),
         (lambda t: STAGES.select(0, t.long()), False),
-        (lambda t: 1.0 if float(f"{t:.9f}") < 1 else 5.0, False),  # no recorder can follow this
+        # No recorder can follow this one.
+        in_sweep(lambda t: 1.0 if float(f"{t:.9f}") < 1 else 5.0, False),
     ],
 )
 def test_a_table_read_by_time_is_not_frozen(read, fuses):
@@ -83,7 +84,7 @@ def by_numpy(t):
     ("read", "mode"),
     [
         *[(searched, "tangent"), (searched, "adjoint")],
-        *[(by_scipy, "tangent"), in_sweep(by_scipy, "adjoint")],
+        *[in_sweep(by_scipy, "tangent"), in_sweep(by_scipy, "adjoint")],
         *[in_sweep(by_numpy, "tangent"), (by_numpy, "adjoint")],
     ],
 )

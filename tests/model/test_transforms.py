@@ -134,7 +134,7 @@ def test_each_gets_the_quickest_way_that_works():
 
 
 @pytest.mark.parametrize("name", DRIFTS)
-@pytest.mark.parametrize("mode", ["tangent", "adjoint", "differences"])
+@pytest.mark.parametrize("mode", ["tangent", in_sweep("adjoint"), "differences"])
 def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
     if (name, mode) == ("once", "tangent"):
         with pytest.raises(ValueError, match="no forward derivative"):
@@ -152,6 +152,11 @@ def test_every_mode_gives_the_samples_of_the_plain_model(name, mode):
     for key, slope in ours.grad.items():  # differences may take other paths
         error = ours.grad_stderr[key] * (mode == "differences")
         agrees(slope, error, plain.grad[key], power=1.0)
+
+
+@pytest.mark.parametrize("name", ["bias", "force"])
+def test_so_does_the_adjoint(name):
+    test_every_mode_gives_the_samples_of_the_plain_model(name, "adjoint")
 
 
 @pytest.mark.parametrize("name", ["buffer", in_sweep("NumPy")])

@@ -1,8 +1,10 @@
+import itertools
+
 import pytest
 import torch
 from torch import nn
 
-from tests.helpers import LORENZ_X0, agrees, first, height, parameter, same
+from tests.helpers import LORENZ_X0, agrees, first, height, in_sweep, parameter, same
 from torchsens import SDE, AdaptiveEuler, Euler, Malliavin, Pathwise, SplitRK4, Spring, sensitivity
 from torchsens.models import Lorenz63, Lorenz96, OrnsteinUhlenbeck
 
@@ -16,7 +18,15 @@ class Weighted(nn.Module):
         return torch.stack([(state @ self.weight) ** 2, state[:, 2]], -1)
 
 
-@pytest.mark.parametrize("stepper", [Euler(2**-7), AdaptiveEuler(2**-7), SplitRK4(2**-5)], ids=str)
+@pytest.mark.parametrize(
+    ("stepper", "backend"),
+    [
+        *itertools.product([Euler(2**-7), SplitRK4(2**-5)], ["fused", "torch"]),
+        (AdaptiveEuler(2**-7), "fused"),
+        in_sweep(AdaptiveEuler(2**-7), "torch"),
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("estimator", [Spring(8.0), Malliavin(), Pathwise()], ids=str)
 def test_adjoint_equals_tangent_on_the_same_noise(estimator, stepper, backend):
     wrt = ["rho", "observable.weight", *([] if estimator == Malliavin() else ["sigma", "x0"])]

@@ -111,6 +111,7 @@ def test_the_pilot_takes_the_gain_on_lorenz_and_a_number_stays_the_papers():
     assert "slip" not in papers.settings and papers.converged
 
 
+@pytest.mark.sweep
 def test_expectation_slips_too():
     model = Lorenz63(sigma=2.0)
 

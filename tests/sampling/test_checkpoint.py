@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import first, problem_of, same
+from tests.helpers import first, in_sweep, problem_of, same
 from tests.sampling import worker
 from tests.sampling.worker import call
 from torchsens import SDE, Estimate, Euler, Map, Spring
@@ -38,9 +38,9 @@ def drawn(monkeypatch):
     ("name", "number"),
     [
         ("sensitivity", signal.SIGKILL),
-        ("mlmc", signal.SIGKILL),
+        in_sweep("mlmc", signal.SIGKILL),
         ("stationary", signal.SIGTERM),
-        ("zero_noise", signal.SIGINT),
+        in_sweep("zero_noise", signal.SIGINT),
     ],
 )
 def test_a_killed_run_resumes_to_equal_an_unbroken_one(name, number, tmp_path, drawn):
