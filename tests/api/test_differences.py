@@ -180,7 +180,7 @@ def test_an_oscillator_that_keeps_its_phase_is_answered():
     estimate = stationary(model, height, model.x0, tol=0.2, wrt="a", seed=0)
     assert estimate.converged and estimate.settings["estimator"] == repr(AUTO)
     agrees_all(estimate, 0.872, {"a": 3.60}, slack=0.004, power=0.2)
-    assert estimate.settings["spring"] > 0 and estimate.settings["window"] in estimate.by_window
+    assert estimate.settings["mode"] == "differences" and not estimate.by_window
 
 
 def test_a_statistic_with_no_derivative_is_said_so():

@@ -162,7 +162,7 @@ def test_a_costly_model_starts_with_differences(monkeypatch):
     monkeypatch.setattr("torchsens.warmup.pilot_budget._ALLOWANCE", 0.0)
     model = SDE(Scaled(lambda k, x: -k * x, 1.0), 1.0)
     estimate = stationary(model, square, ONE, tol=0.02, seed=0)
-    assert estimate.settings["mode"] == "differences" and estimate.settings["spring"] == 0
+    assert estimate.settings["mode"] == "differences" and "spring" not in estimate.settings
     agrees(estimate.grad["drift.k"], estimate.grad_stderr["drift.k"], -0.5)
 
 

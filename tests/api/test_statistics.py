@@ -457,7 +457,7 @@ def test_a_checkpoint_resumes_and_knows_its_statistic(tmp_path):
 def test_the_check_sees_a_wrong_lag(monkeypatch):
     place = torchsens.programs.lag_cycle.LagCycle.place
     monkeypatch.setattr(
-        torchsens.programs.lag_cycle.Cycle, "place", lambda self, lag: place(self, lag / 2)
+        torchsens.programs.lag_cycle.LagCycle, "place", lambda self, lag: place(self, lag / 2)
     )
     with pytest.warns(torchsens.TrustWarning, match="failed its check"):
         torchsens.stationary(ou(), autocorrelation(first, [0.5]), [0.0], wrt=[], seed=0)

@@ -97,7 +97,7 @@ def test_a_default_that_fails_is_done_again_by_differences(weak_default, tmp_pat
     for _ in range(2):  # the second finds both attempts in the checkpoint
         estimate = sensitivity(OrnsteinUhlenbeck(), first, [0.0], 2.0, **options)
         assert estimate.converged and estimate.settings["mode"] == "differences"
-        assert "d/d mean is 0.3" in estimate.settings["redone"] and estimate.settings["spring"]
+        assert "d/d mean is 0.3" in estimate.settings["redone"] and "bump" in estimate.settings
         agrees(*slope_of(estimate), 1 - math.exp(-2), slack=1e-3)
 
 

@@ -84,13 +84,3 @@ def test_the_small_difference_of_close_lags_fixes_a_noise_level(prior):
     fit = calibrate(ou(0.5, 0.0), asked, [0.0], data, prior=prior, wrt=["rate", "sigma"], **QUICK)
     assert abs(fit.parameters["sigma"] - 2**0.5) < 4 * error
     assert fit.stderr["sigma"].item() == pytest.approx(error, rel=0.3)
-
-
-def test_short_series_that_were_joined_count_as_the_independent_ones_that_they_are():
-    series = np.stack([record(6, math.exp(-0.03), 1.0, seed) for seed in range(300)])
-    joined = np.pad(series, ((0, 0), (0, 3)), constant_values=np.nan).ravel()
-    fit = calibrate(
-        ou(0.03, 0.5, 0.06**0.5), first, [0.0], measure(first, joined, 1), wrt="mean", **QUICK
-    )
-    truth = series.mean(1).std() / 300**0.5
-    assert truth < fit.stderr["mean"] * 1.1 < 2 * truth

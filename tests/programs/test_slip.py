@@ -106,8 +106,8 @@ def test_the_pilot_takes_the_gain_on_lorenz_and_a_number_stays_the_papers():
     call, options = (Lorenz63(), height, LORENZ_X0), {"wrt": "rho", "seed": 0}
     ours = stationary(*call, tol=0.002, estimator=Spring(), **options)
     agrees(ours.grad["rho"], ours.grad_stderr["rho"], 0.9350, slack=0.001, power=0.002)
-    assert ours.converged and ours.steps < 1.5e8 and ours.settings["gain"] < ours.settings["spring"]
-    papers = stationary(*call, tol=0.01, estimator=Spring(ours.settings["spring"]), **options)
+    assert ours.converged and ours.steps < 1.5e8 and 0 < ours.settings["gain"] < 7
+    papers = stationary(*call, tol=0.01, estimator=Spring(10), **options)
     assert "slip" not in papers.settings and papers.converged
 
 

@@ -31,10 +31,19 @@ def test_a_result_survives_its_file(estimate, tmp_path):
     assert loaded.to_dict() == estimate.to_dict() and str(loaded) == str(estimate)
 
 
+def holds(saved, stored):
+    """Whether all that a release stored is saved again, in the present version."""
+    if isinstance(stored, dict):
+        return all(holds(saved[key], stored[key]) for key in stored.keys() - {"version"})
+    if isinstance(stored, list):
+        return all(holds(*pair) for pair in zip(saved, stored, strict=True))
+    return saved == stored
+
+
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
 def test_stored_results_open_whole(path):
     loaded = Estimate.load(path)
-    assert loaded.to_dict() == json.loads(path.read_text())
+    assert holds(loaded.to_dict(), json.loads(path.read_text()))
     assert loaded.plot().axes and "d/d rate" in str(loaded)
 
 

@@ -70,10 +70,10 @@ class FinalSample(Sampling):
         def simulate(count: int) -> Tensor:
             return lab.recorded(values.expand(count, -1), "errors")
 
-        lab.correction = lab.data.correction(fit.scatter, simulate)
+        lab.excess = lab.data.excess(fit.scatter, simulate)
         lab.weigh_shape(fit.mean, self.linear.covariance, fit.slopes)
         self.solve()
-        if lab.correction:  # the errors have changed, so this design no longer suits them
+        if lab.excess is not None:  # the errors are then wider than this design
             raise OptimumMoved
 
     def complete(self, tolerance: float) -> None:

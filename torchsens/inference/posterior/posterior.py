@@ -80,7 +80,7 @@ class Posterior:
         scale = 1 + is_simulated * freedom / max(1, count - statistics)  # as for Snedecor's F
         halves = torch.tensor([freedom, self.misfit], dtype=torch.float64) / 2 / scale
         by_formula = float(torch.special.gammaincc(*halves))
-        if not is_simulated or linear.lab.correction:
+        if not is_simulated or linear.lab.excess is not None:
             return by_formula
         noise = linear.fit.noise @ linear.strict.T
         fitted = linear.fit.slopes @ linear.gain @ linear.whitening

@@ -24,11 +24,12 @@ def is_wandering(rounds: list[Linearised]) -> bool:
     return bool(later > _FAR and later > earlier / 2)
 
 
-def is_near(linear: Linearised) -> bool:
-    """Whether the model has reached the data after all, and so needs no discrepancy."""
-    return linear.least_misfit < _SHRINKAGE * len(linear.residual) and bool(
-        _distance(linear) < _FAR
-    )
+def share_needed(linear: Linearised) -> float:
+    """Of the discrepancy, where a search has ended: none if the model has reached the data after
+    all, and a part if it has come far nearer than was allowed for."""
+    if linear.least_misfit < _SHRINKAGE * len(linear.residual) and _distance(linear) < _FAR:
+        return 0.0
+    return _SHRINKAGE**-2 if linear.misfit(linear.optimum) < linear.freedom / _SHRINKAGE else 1.0
 
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:

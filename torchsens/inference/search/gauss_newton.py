@@ -72,10 +72,10 @@ class Linearised:
 
     def weighed(self, scatter: Tensor, samples: float) -> tuple[Tensor, Tensor]:
         """The covariance of the data about the model's mean, and its whitening."""
-        data, mean, correction = self.lab.data, self.fit.mean, self.lab.correction
+        data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if self.stated is not None:
             return (total := self.stated + scatter), whitening_of(total, torch.inf)
-        scatter = (correction.applied(scatter) if correction else scatter) + data.least_covariance
+        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.inference.search.discrepancy import discrepancy_of, is_near, is_wandering
+from torchsens.inference.search.discrepancy import discrepancy_of, is_wandering, share_needed
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.search import Search, run_together
 from torchsens.sampling.simulation import Simulation
@@ -42,20 +42,28 @@ def search_with_replanning(
                 ) from lab.simulator().failure
             lab.coarsest += 2
             search = Search.starting(lab, search.space, search.design.centre)
-        elif not (search.has_converged or lab.discrepancy.any()) and is_wandering(
-            rounds[-2 * _ROUNDS :]
-        ):
-            lab.discrepancy, design = discrepancy_of(rounds)
-            search = Search(lab, search.space, design)
-            search = _under_a_new_plan(search, start) or search
-        elif search.has_converged and lab.discrepancy.any() and is_near(rounds[-1]):
-            lab.discrepancy, search = torch.zeros(()), search.resumed()
-            rounds.clear()
+        elif renewed := _under_other_weights(search, rounds):
+            search = _under_a_new_plan(renewed, start) or renewed
         elif renewed := _under_a_new_plan(search, start):
             search = renewed
         elif search.is_over:
             break
     return search
+
+
+def _under_other_weights(search: Search, rounds: list[Linearised]) -> Search | None:
+    """The search to go on with, if it needs a discrepancy or less of one. Else None."""
+    lab = search.lab
+    if not lab.discrepancy.any():
+        if search.has_converged or not is_wandering(rounds[-2 * _ROUNDS :]):
+            return None
+        lab.discrepancy, design = discrepancy_of(rounds)
+        return Search(lab, search.space, design)
+    if not search.has_converged or (share := share_needed(rounds[-1])) == 1:
+        return None
+    lab.discrepancy = lab.discrepancy * share
+    rounds.clear()
+    return search.resumed()
 
 
 def _under_a_new_plan(search: Search, start: Tensor) -> Search | None:

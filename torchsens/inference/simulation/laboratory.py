@@ -15,7 +15,6 @@ from torchsens.inference.simulation.planning import for_pilots, has_jumps, plan_
 from torchsens.inference.simulation.schedules import UnevenSteps
 from torchsens.inference.simulation.simulator import Simulator
 from torchsens.inference.summaries.data import Data
-from torchsens.inference.summaries.excess_scatter import ScatterCorrection
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.walker import derive_key
@@ -48,7 +47,7 @@ class Laboratory:
         self.coarsest = 0  # the least at which paths do not blow up
         self.refinements = 0  # beyond that, for a smaller bias
         self.copies = 1  # data sets that are pooled at each point
-        self.correction: ScatterCorrection | None = None  # from the model's scatter to the data's
+        self.excess: Tensor | None = None  # of the data's covariance over the model's
         # Real records have heavier tails than their models. So until the shape of this one has been
         # tested, those statistics have so many times their variance added.
         self.shape_inflation: Tensor | float = (

@@ -14,7 +14,6 @@ from torchsens.inference.records.rows import read_numbers
 from torchsens.inference.simulation.instrument import Instrument
 from torchsens.inference.simulation.origins import Origin
 from torchsens.inference.simulation.simulator import Trial
-from torchsens.inference.summaries.excess_scatter import ScatterCorrection
 from torchsens.inference.summaries.summarisers import (
     DefaultSummary,
     Summariser,
@@ -79,10 +78,8 @@ class Data(abc.ABC):
         """The p-value of the correlation of neighbouring residuals, and its factor on variances."""
         return 1.0, 1.0
 
-    def correction(
-        self, scatter: Tensor, simulate: Callable[[int], Tensor]
-    ) -> ScatterCorrection | None:
-        """The correction from the model's `scatter` to the data's, if they show that it differs."""
+    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
+        """The covariance that the data have beyond the model's `scatter`, if they can show any."""
         return None
 
 

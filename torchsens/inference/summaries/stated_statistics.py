@@ -15,7 +15,7 @@ from torchsens.inference.records.masks import restored
 from torchsens.inference.simulation.instrument import Instrument
 from torchsens.inference.simulation.simulator import Trial
 from torchsens.inference.summaries.data import Data, Protocol
-from torchsens.inference.summaries.excess_scatter import ScatterCorrection, scatter_correction
+from torchsens.inference.summaries.excess_scatter import excess
 from torchsens.inference.summaries.plain_values import read_error, read_values
 from torchsens.inference.summaries.statistics_of_rows import StatisticsOfRows, Windowing
 from torchsens.model import Problem
@@ -169,24 +169,19 @@ class Measured(_OfStatistics):
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
 
-    def correction(
-        self, scatter: Tensor, simulate: Callable[[int], Tensor]
-    ) -> ScatterCorrection | None:
+    def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """Compare the record's estimate of its errors with the same estimate on simulated records.
 
         The estimate has biases, which then cancel.
         """
-        if (
-            not self.knows_its_errors
-            or scatter_correction(self.recorded, [scatter], self.freedom) is None
-        ):
+        if not self.knows_its_errors or excess(self.recorded, [scatter], self.freedom) is None:
             return None
         estimates = [
             estimate
             for estimate in map(self._errors_of, simulate(_COMPARED_RECORDS))
             if estimate is not None
         ]
-        return scatter_correction(self.recorded, estimates, self.freedom) if estimates else None
+        return excess(self.recorded, estimates, self.freedom) if estimates else None
 
     def _errors_of(self, record: Tensor) -> Tensor | None:
         """The covariance that `measure` would estimate from this record; None if not finite."""

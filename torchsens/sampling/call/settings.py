@@ -18,9 +18,10 @@ def describe(sampler: Sampler) -> Settings:
     if isinstance(estimator, Spring) and not simulation.slip:
         estimator = replace(estimator, strength=simulation.strength)
     settings: Settings = {"estimator": repr(estimator)} if estimator else {}
-    settings |= {"spring": simulation.strength} if isinstance(estimator, Spring | Pathwise) else {}
     if simulation.slip:
         form = "gain" if simulation.gain else "pull"
         settings |= {"slip": simulation.slip, form: simulation.strength}
+    elif isinstance(estimator, Spring | Pathwise):
+        settings["spring"] = simulation.strength
     stepper = simulation.stepper
     return settings | {"stepper": repr(stepper), "step": stepper.step, "mode": sampler.mode}

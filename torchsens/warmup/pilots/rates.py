@@ -78,12 +78,13 @@ def spectral_radii(
         return (change / (share * bump)).nan_to_num(0, 0, 0)
 
     def slope(field: Field, direction: Tensor, share: float = 1.0) -> Tensor:
-        """Across a jump, the quotient is only the jump over the bump, which is no rate."""
+        """A jump gives the same change at any bump, and is no rate. There, look the other way."""
         near = quotient(field, direction, share)
         if not may_jump:
             return near
         far = quotient(field, direction, 8 * share)
-        return near.masked_fill((8 * far - near).abs() < near.abs() / 2, 0)
+        is_jump = (8 * far - near).abs() < near.abs() / 2
+        return quotient(field, direction, -share).where(is_jump, near) if is_jump.any() else near
 
     direction, growth = unit(irregular_like(x)), []
     # Phases spread over many turns, and a bump of their spread would step over the drift's swings.
