@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.signal
 import scipy.stats
 import torch
+from statsmodels.datasets import macrodata
 
 import torchsens
 from tests.fits import QUICK, ou, record
@@ -230,3 +231,12 @@ def test_rows_that_alias_a_season_have_that_in_their_errors(rows, aliased):
     data = measure(first, x, dt)
     fit = calibrate(sde, first, torch.zeros(1).double(), data, period=math.tau, **QUICK)
     assert abs(fit.parameters["drift.k"]) < 3 * fit.stderr["drift.k"] < (3 if aliased else 0.03)
+
+
+def test_a_record_too_short_to_know_its_errors_still_fixes_a_noise_level():
+    """The exact likelihood of the T-bill rate has sigma = 1.76 ± 0.09."""
+    asked = {"mean": first, "lagged": autocovariance(first, [0, 0.25])}
+    with pytest.warns(torchsens.TrustWarning):
+        data = measure(asked, macrodata.load_pandas().data.tbilrate.to_numpy(), 0.25)
+        fit = calibrate(ou(0.5, 5.0), asked, [5.0], data, **QUICK)
+    assert abs(fit.parameters["sigma"] - 1.76) < 2 * fit.stderr["sigma"] < 0.4

@@ -75,7 +75,7 @@ class Linearised:
         data, mean, excess = self.lab.data, self.fit.mean, self.lab.excess
         if self.stated is not None:
             return (total := self.stated + scatter), whitening_of(total, torch.inf)
-        scatter = scatter + data.least_covariance + (0 if excess is None else excess)
+        scatter = data.floored(scatter) + (0 if excess is None else excess)
         rounding = (
             max(1e-13, torch.finfo(self.lab.plan.problem.zero.dtype).eps) * mean.abs() + 1e-150
         )

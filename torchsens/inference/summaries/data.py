@@ -47,7 +47,6 @@ class Data(abc.ABC):
     labels: list[str]
     # If the data come with their covariance, simulations only find the mean, and may be pooled.
     covariance: Tensor | None = None
-    least_covariance: Tensor | float = 0.0  # that the data have, even if the model has none
     is_of_shape: Tensor | None = None  # (k,); None unless the summary is the default one
     may_have_noise = False  # whether the instrument may have a noise that is not stated
     noises = 1  # the number of its levels: one for all columns, or one for each
@@ -77,6 +76,10 @@ class Data(abc.ABC):
     def residual_correlation_test(self, gaps: Tensor, fitted: int) -> tuple[float, float]:
         """The p-value of the correlation of neighbouring residuals, and its factor on variances."""
         return 1.0, 1.0
+
+    def floored(self, scatter: Tensor) -> Tensor:
+        """The model's `scatter`, with a little of the data's own where it has next to none."""
+        return scatter
 
     def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """The covariance that the data have beyond the model's `scatter`, if they can show any."""

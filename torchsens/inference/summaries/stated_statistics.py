@@ -27,6 +27,7 @@ from torchsens.sampling.simulation import Simulation
 
 _MEMORIES_PER_PATH = 24  # autocorrelation times in a path whose mean stands for the long run
 _COMPARED_RECORDS = 8  # simulated records, with whose estimated errors the data's are compared
+_LEAST_SHARE = 1e-4  # of a record's own covariance, for a model that is at rest
 
 
 def read_stated(
@@ -149,7 +150,6 @@ class Measured(_OfStatistics):
         self.dt, self.freedom = data.settings["dt"], data.settings["degrees_of_freedom"]
         instrument.problem.timeline.check_whole("the record's dt", self.dt)
         self.recorded = data.value_covariance.double().cpu()[self.order][:, self.order]
-        self.least_covariance = 1e-4 * self.recorded.nan_to_num(0, 0, 0)
         self.knows_its_errors = data.converged and bool(self.recorded.isfinite().all())
         self.may_have_noise = len(instrument.observables.functions) == 1
         windows, self.windowings = restored(data.settings["windows"]), []
@@ -168,6 +168,11 @@ class Measured(_OfStatistics):
     def protocol(self, plan: Simulation) -> Protocol:
         trial = Trial(self.dt * torch.arange(self.rows).double(), has_phase=False)
         return Protocol([trial], StatisticsOfRows(self.windowings), None, torch.ones(1, 1).bool())
+
+    def floored(self, scatter: Tensor) -> Tensor:
+        least = _LEAST_SHARE * self.recorded.nan_to_num(0, 0, 0)
+        is_below = scatter.diagonal() < least.diagonal()
+        return scatter + least * torch.outer(is_below, is_below)
 
     def excess(self, scatter: Tensor, simulate: Callable[[int], Tensor]) -> Tensor | None:
         """Compare the record's estimate of its errors with the same estimate on simulated records.
