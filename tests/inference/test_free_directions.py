@@ -67,7 +67,7 @@ def fitted(function, start, data, error, prior=None):
 
 @pytest.mark.parametrize(
     ("start", "truth", "unit"),
-    [(0.0, 1.0, 1.0), (0.01, -1.0, 1.0), in_sweep(0.0, 1e5, 1e3), in_sweep(0.0, 1e-5, 1e-5)],
+    [(0.0, 1.0, 1.0), (0.01, -1.0, 1.0), (0.0, 1e5, 1e3), in_sweep(0.0, 1e-5, 1e-5)],
 )
 def test_a_mean_may_start_at_zero(start, truth, unit):
     asked, model = {"mean": first, "variance": variance(first)}, ou(mean=start, sigma=1.5 * unit)

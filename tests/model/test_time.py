@@ -264,6 +264,7 @@ def plain_loop(model, observable, x0, steps=400):
 
 
 @pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:the model and the observable never read")
 @settings(max_examples=6)
 @given(
     st.lists(st.sampled_from(list(FORCINGS)), min_size=1, max_size=2),

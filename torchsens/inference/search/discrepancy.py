@@ -13,12 +13,13 @@ from torchsens.inference.search.regression import Design
 
 _MIN_ROUNDS = 6
 _FAR = 9  # the mean square of the misses, in the model's deviations
+_GROWING = 1.5  # the factor on a width, in one round
 _SHRINKAGE = 4  # the factor by which a descent is expected to shrink a squared miss
 
 
 def is_wandering(rounds: list[Linearised]) -> bool:
     """Whether these rounds have stayed far from the data, and the later half got little nearer."""
-    if len(rounds) < _MIN_ROUNDS:
+    if len(rounds) < _MIN_ROUNDS or _is_reaching_out(rounds[-4:]):
         return False
     earlier, later = (half.median() for half in torch.stack([*map(_distance, rounds)]).chunk(2))
     return bool(later > _FAR and later > earlier / 2)
@@ -37,6 +38,12 @@ def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:
     squares = torch.stack([_miss(linear) ** 2 for linear in rounds])
     order = (squares / squares.median(0).values).nansum(1).argsort()
     return squares[order[: 1 + len(order) // 3]].mean(0) / _SHRINKAGE, rounds[order[0]].design
+
+
+def _is_reaching_out(rounds: list[Linearised]) -> bool:
+    """Whether the design has grown in each round, as it does on a long way or from a poor scale."""
+    widths = torch.stack([linear.design.axes.norm(dim=1) for linear in rounds])
+    return bool((widths[1:] > _GROWING * widths[:-1]).all(0).any())
 
 
 def _miss(linear: Linearised) -> Tensor:
