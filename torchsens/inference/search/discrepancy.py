@@ -53,5 +53,5 @@ def _miss(linear: Linearised) -> Tensor:
 def _distance(linear: Linearised) -> Tensor:
     """The mean square of the standardised misses: singly or jointly whitened, whichever is more."""
     covariance = linear.fit.scatter if linear.stated is None else linear.covariance
-    singly = (_miss(linear) ** 2 / covariance.diagonal()).nanmean()
+    singly = (_miss(linear) ** 2 / covariance.diagonal()).clamp(max=1e30).nanmean()
     return singly.maximum(linear.residual.square().mean())

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.model import USER_ERRORS, Model, Problem, Theta, Wrt, examine
 from torchsens.model.capture.tensors import Capture, Substitute, map_tensors, name_of
+from torchsens.model.compat.private_api import unwrapped
 from torchsens.model.noise.private_generators import PrivateDraws
 from torchsens.model.observables.reduction import Observables
 from torchsens.model.state.layout import some_coordinates
@@ -43,17 +44,16 @@ def examine_without_statistics(model: Model) -> Problem:
     return examine(model.altered(observable=function, observables=_ForPilots(function, given)))
 
 
-class _NanOutOfRange(TorchFunctionMode):
-    """Makes a draw NaN where its rate or chance is out of range.
-
-    A CPU would raise an error there, and a GPU would be unusable for the rest of the process.
-    """
+class _RefusingOutOfRange(TorchFunctionMode):
+    """Raises for a draw's rate or chance as a CPU does. A GPU would be lost to the process."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if len(args) != 1 or (highest := _MAX_ARGUMENT.get(name_of(func))) is None:
-            return func(*args, **kwargs or {})
-        is_valid = (args[0] >= 0) & (args[0] <= highest)
-        return func(args[0].where(is_valid, 0), **kwargs or {}).where(is_valid, torch.nan)
+        kwargs, highest = kwargs or {}, _MAX_ARGUMENT.get(name_of(func))
+        if highest and len(args) == 1 and "p" not in kwargs:
+            given = unwrapped(args[0])
+            if not (given.is_cpu or ((given >= 0) & (given <= highest)).all()):
+                raise RuntimeError(f"{name_of(func)} was given a number that is out of its range")
+        return func(*args, **kwargs)
 
 
 def _observable_is_random(model: Model) -> bool:
@@ -62,7 +62,7 @@ def _observable_is_random(model: Model) -> bool:
     x = near(repeated(model.x0.reshape(-1, model.layout.size)))
     each = model.layout.of_state(model.observables.each)  # type: ignore[arg-type]
     draws = PrivateDraws(capture.generators, seed=0)
-    with _NanOutOfRange(), draws, contextlib.suppress(Exception):  # which `examine` will report
+    with _RefusingOutOfRange(), draws, contextlib.suppress(Exception):  # `examine` will report it
         first, second = (capture.call(capture.theta, each, x.new_zeros(()), x) for _ in range(2))
         alike = (a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in zip(first, second))
         return bool(draws.served) or not all(alike)
@@ -108,7 +108,7 @@ class Instrument:
     def _evaluate(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
         """The value of each of the user's observables, with a row for each path."""
         each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
-        with _NanOutOfRange():
+        with _RefusingOutOfRange():
             values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
         values = [torch.as_tensor(value).detach().to(x) for value in values]
         if any(value.shape[:1] != x.shape[:1] for value in values):

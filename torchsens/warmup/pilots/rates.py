@@ -73,7 +73,7 @@ def spectral_radii(
         try:
             ends = field(torch.cat([x + share * bump * direction, x]))
         except USER_ERRORS:  # the bump has left the model's domain
-            return 0 * field(x)
+            return 0 * field(x).transpose(1, -1)
         change = (ends[: len(x)] - ends[len(x) :]).transpose(1, -1)
         return (change / (share * bump)).nan_to_num(0, 0, 0)
 
