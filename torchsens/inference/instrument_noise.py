@@ -78,7 +78,7 @@ def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generato
     lab, space, design = search.lab, search.space, search.design
     pairs, near = round_size(lab, space)
     (sample,) = sampled(lab, space, [design], pairs, 3 * near, generator)
-    if (fit := Regression.of(sample)) is None:
+    if (fit := Regression.of(sample, lab.data.observed)) is None:
         return False
     noise_on, noise_off = (
         noisy.values(torch.cat([design.centre, variance])).expand(pairs, -1)

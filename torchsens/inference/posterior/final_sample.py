@@ -94,7 +94,7 @@ class FinalSample(Sampling):
 
     def solve(self) -> None:
         """Regress the present sample, and set `linear`."""
-        if (fit := Regression.of(self.sample)) is None:
+        if (fit := Regression.of(self.sample, self.lab.data.observed)) is None:
             raise OptimumMoved
         self.linear = Linearised(self.lab, self.space, self.design, fit, exact=True)
 

@@ -35,7 +35,7 @@ class Surrogate:
 
         count = min(len(triples.pairs), len(triples.near))
         sides = [side[:count] for side in (triples.above, triples.below, triples.nearby)]
-        sound = are_sound(torch.cat(sides)).view(3, -1).all(0)
+        sound = are_sound(torch.cat(sides), linear.observed).view(3, -1).all(0)
         above, below, shared_noise = ((side[sound] - fit.mean) @ projection for side in sides)
         plus, minus = (self._variables(sign * triples.pairs[:count][sound]) for sign in (1, -1))
         even = (products(plus) + products(minus)) / 2

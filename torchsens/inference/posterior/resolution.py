@@ -67,7 +67,7 @@ class Resolution(Approximation):
         offset = self._offset
         z = near_points(self.lab, count, len(final.space.start), final.generator)
         summaries = self.lab.summaries(final.space.values(final.design.at(z)), finer=offset)
-        sound = are_sound(summaries)
+        sound = are_sound(summaries, self.lab.data.observed)
         if not sound.any():  # this resolution fails, so it tells of no bias
             self.lab.coarsest, self.lab.refinements = self.lab.doublings, 0
             self.forget()

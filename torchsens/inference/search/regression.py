@@ -99,10 +99,10 @@ class Regression:
     odd: Tensor  # (sound ones, k): the residual of half its difference
 
     @staticmethod
-    def of(sample: Sample) -> "Regression | None":
+    def of(sample: Sample, observed: Tensor) -> "Regression | None":
         """The regression, or None if too few of the simulations succeeded."""
-        sound = are_sound(torch.cat([sample.above, sample.below])).view(2, -1).all(0)
-        kept, size = are_sound(sample.nearby), sample.pairs.shape[1]
+        sound = are_sound(torch.cat([sample.above, sample.below]), observed).view(2, -1).all(0)
+        kept, size = are_sound(sample.nearby, observed), sample.pairs.shape[1]
         if sound.sum() < max(size + 3, len(sound) / 4) or kept.sum() < 0.75 * len(kept):
             return None
         pairs, above, below = (part[sound] for part in sample[:3])
@@ -127,12 +127,14 @@ class Regression:
         return residuals.T @ residuals / (len(self.noise) + len(self.pairs))
 
 
-def are_sound(summaries: Tensor) -> Tensor:
-    """(n,): whether each simulation is finite, and no gross outlier."""
+def are_sound(summaries: Tensor, observed: Tensor) -> Tensor:
+    """(n,): whether each is finite, and not far further out than most are, or than the data."""
     finite = (summaries.abs() < 1e100).all(1)
     if not finite.any():
         return finite
-    distances = (summaries - summaries[finite].median(0).values).abs()
+    median, count = summaries[finite].median(0).values, len(observed)
+    distances = (summaries - median).abs()
     typical = distances[finite].kthvalue(max(1, int(0.6 * finite.sum())), 0).values
     varies = typical > 1e-6 * summaries[finite].abs().median(0).values
+    typical[:count] = typical[:count].maximum((observed - median[:count]).abs() / 4)
     return finite & ~((distances > _OUTLIER_FACTOR * typical) & varies).any(1)

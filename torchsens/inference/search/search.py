@@ -58,7 +58,7 @@ class Search:
 
     def update(self, sample: Sample) -> None:
         """One round: step to the next design, or retreat if this one failed or fits much worse."""
-        fit, self.has_just_pooled = Regression.of(sample), False
+        fit, self.has_just_pooled = Regression.of(sample, self.lab.data.observed), False
         self.has_just_retreated = fit is None or self._is_worse(fit)
         if fit is None or self.has_just_retreated:
             return self._retreat()
