@@ -17,6 +17,7 @@ from torchsens import SDE, Estimate, Euler, Map, Spring
 from torchsens.model.identity import difference, identify
 from torchsens.models import DoubleWell, OrnsteinUhlenbeck
 from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger
 from torchsens.sampling.checkpoints.migration import migrated
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import Run
@@ -73,6 +74,22 @@ def test_ctrl_c_saves_what_no_interval_has_saved_yet(tmp_path, monkeypatch):
         == 8192
     )
     assert signal.getsignal(signal.SIGTERM) == handler
+
+
+@pytest.mark.parametrize("name", worker.CALLS)
+def test_a_resumed_run_keeps_its_plan_whatever_the_pilots_would_say(name, tmp_path):
+    path = tmp_path / "run.json"
+    stored = call(name, tol=0.02, estimator=Spring(), checkpoint=path)
+    ledger = Checkpoint(path).open(
+        Ledger(json.loads(path.read_text())["content"]["identity"], 0), seed_given=False
+    )
+    strengths = [found for key, found in ledger.decisions.items() if key.kind == "strength"]
+    for found in strengths:
+        found["result"] /= 2
+    Checkpoint(path).save(ledger)
+    resumed = call(name, tol=0.02, estimator=Spring(), checkpoint=path)
+    same(resumed, stored, rtol=0)
+    assert strengths and (resumed.settings, resumed.steps) == (stored.settings, stored.steps)
 
 
 def test_more_paths_extend_a_run(tmp_path, drawn):

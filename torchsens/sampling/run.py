@@ -133,6 +133,21 @@ class Run:
         self._steps[name] = self.ledger.decisions[name]["steps"]
         return self.ledger.decisions[name]["result"]
 
+    def keep(self, name: Key, choose: Callable[[], Any]) -> Any:
+        """The plain data of a plan, which all ranks `choose` together unless the ledger has it."""
+        name = name._replace(redone=self.redoing)
+        if name not in self.ledger.plans:
+            plan = choose()
+            if self.out_of_time:  # its pilots may have been cut short
+                return plan
+            spent = [
+                [k.to_dict(), steps, self._work.get(k, 0.0)] for k, steps in self._steps.items()
+            ]
+            self.ledger.plans[name] = {"plan": plan, "spent": spent}
+        for key, steps, work in self.ledger.plans[name]["spent"]:  # later choices weigh the cost
+            self._steps[Key(**key)], self._work[Key(**key)] = steps, work
+        return self.ledger.plans[name]["plan"]
+
     def share(
         self, name: Key, work: Callable[[], Result], join: Callable[[list[Result]], Any]
     ) -> Any:

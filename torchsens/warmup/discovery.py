@@ -72,7 +72,7 @@ def _with_excursions(call: Call, problem: Problem) -> Problem:
     law = problem.found.equilibrium
     if law.trouble or law.caveat or law.expensive or problem.found.noiseless:
         return problem
-    if not call.policy.heated_pilots:
+    if not call.policy.settling_limits.explores:
         return problem
     pilot = partial(excursion_time, _plain(call, problem))
     time = call.run.decide(Key.of(problem, "excursions"), pilot)

@@ -1,48 +1,66 @@
-"""What the planner has chosen, and the tests of whether it may be used again."""
+"""What warm-up has chosen. Apart from the model it is plain data, which a checkpoint stores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
-from torch import Tensor
-
-from torchsens.model import Problem, Wrt
+from torchsens import estimators, steppers
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.bumps.ladder import Rungs
-from torchsens.warmup.bumps.sizes import within_domain
-from torchsens.warmup.plan_validity import PlanConditions
 
-_PATHS_FACTOR = 8  # times more or fewer paths, for which the bumps are within a rung of the best
-_CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are needed
+# The fields of a `Simulation` that warm-up sets. The names are part of the checkpoint's format.
+_TUNED = "strength", "slip", "gain", "coupling", "centre", "coarsest", "radius", "rate", "smooth"
 
 
 @dataclass(frozen=True)
 class Plan:
-    simulation: Simulation  # the stepper, the estimator, the bumps, the window and the starts
-    paths: int  # that it was chosen for
+    simulation: Simulation  # the stepper, the estimator and their settings
+    paths: int = 0  # that it was chosen for, if it was for a number
     rungs: Rungs | None = None  # if the planner chose the bumps
     unverifiable: str = ""  # why no plain run can confirm its answer, if none can
     complaint: str = ""  # a warning that applies for as long as the plan is used
-    conditions: PlanConditions | None = (
-        None  # with none, the plan serves only the call that made it
-    )
-    correlation: Tensor | None = None  # that the first paths of a long run showed
 
-    def holds_for(self, problem: Problem, wrt: Wrt, paths: int) -> bool:
-        """Whether it suits `problem`: the same functions, but maybe other parameters and starts."""
-        if self.conditions is None or self.conditions.are_violated_by(problem):
-            return False
-        bumps, visits = self.simulation.bumps, self.simulation.problem.found.visits
-        alike = 1 / _PATHS_FACTOR < paths / self.paths < _PATHS_FACTOR
-        return bumps is None or (alike and within_domain(problem, wrt, list(visits), bumps))
+    def to_dict(self) -> dict[str, Any]:
+        simulation = self.simulation
+        return {
+            "estimator": type(simulation.estimator).__name__,
+            "stepper": type(simulation.stepper).__name__,
+            "step": simulation.stepper.step,
+            "tuned": {name: getattr(simulation, name) for name in _TUNED},
+            "rungs": self.rungs and [self.rungs.largest.tolist(), self.rungs.depth],
+            "paths": self.paths,
+            "unverifiable": self.unverifiable,
+            "complaint": self.complaint,
+        }
 
-    def checked_against(self, signs: Tensor) -> "Plan | None":
-        """The plan, or None if a long run's paths now drift, or decorrelate more slowly.
+    @staticmethod
+    def from_dict(data: dict[str, Any], outline: Simulation) -> "Plan":
+        """The plan for the model of `outline`, which also has any objects that the user gave."""
+        estimator, stepper, rungs = outline.estimator, outline.stepper, None
+        if type(estimator).__name__ != data["estimator"]:
+            estimator = getattr(estimators, data["estimator"])()
+        if type(stepper).__name__ != data["stepper"]:
+            stepper = getattr(steppers, data["stepper"])(data["step"])
+        stepper = stepper.with_step(data["step"])
+        simulation = replace(outline, estimator=estimator, stepper=stepper, **data["tuned"])
+        if data["rungs"]:
+            largest, depth = data["rungs"]
+            rungs = Rungs(outline.problem.zero.new_tensor(largest), depth)
+            simulation = replace(simulation, bumps=rungs.bumps)
+        return Plan(simulation, data["paths"], rungs, data["unverifiable"], data["complaint"])
 
-        `signs` is (2, 2, k): the mean and the standard error, of the correlation and the trend.
-        """
-        (correlation, trend), errors = signs
-        baseline = (
-            correlation.abs() + 2 * errors[0] if self.correlation is None else self.correlation
-        )
-        more_correlated = correlation - 4 * errors[0] > baseline + _CORRELATION_RISE
-        drifts = trend.abs() > 5 * errors[1] + 0.02
-        return None if (more_correlated | drifts).any() else replace(self, correlation=baseline)
+
+Chosen = TypeVar("Chosen", Plan, Plan | None)
+
+
+def stored_plan(call: Call, name: str, outline: Simulation, choose: Callable[[], Chosen]) -> Chosen:
+    """The run's plan of this name. `choose` makes it, unless the checkpoint has it already."""
+
+    def plain_data() -> dict[str, Any] | None:
+        plan = choose()
+        return None if plan is None else plan.to_dict()
+
+    data = call.run.keep(Key.of(outline.problem, name), plain_data)
+    return data and Plan.from_dict(data, outline)

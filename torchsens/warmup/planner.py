@@ -26,7 +26,7 @@ from torchsens.warmup.outline import fixed_step_outline, needs_scales, refinable
 from torchsens.warmup.pilot_budget import PilotBudget
 from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.growth import STABLE_GROWTH
-from torchsens.warmup.plan import Plan
+from torchsens.warmup.plan import Plan, stored_plan
 from torchsens.warmup.tuning import (
     grows_rarely,
     growth_of,
@@ -43,12 +43,18 @@ _NORMAL_TAILS, _LIGHT_TAILS, _HEAVY_TAILS = 6, 30, 50
 # long run, where the pilot of their bias has few paths for its noise.
 _MARGIN, _LONG_MARGIN = 2, 8
 _SOLVERS_DIVERGE = "under chaos, two solvers of an ODE soon part"
+_SLOPE_EXPLODES = (
+    "the model is chaotic and has no noise, so its slope at T is that of single paths, and grows "
+    "exponentially; use `stationary` for its statistics, or a distribution for x0"
+)
+
+Planner = Callable[[], Plan | None]
 
 
 class Candidate(NamedTuple):
     """An estimator that may enter a long run's race."""
 
-    tune: Callable[[], Simulation | None]  # None if its pilots find that it does not suit
+    plan: Planner  # None if its pilots find that it does not suit
     seconds: float = 0.0  # the estimated time to enter, or 0 if that is short
     differences: bool = False
 
@@ -61,6 +67,11 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     if caveat := problem.found.equilibrium.caveat:
         warn(caveat)
     outline = fixed_step_outline(call, problem, call.method_for(problem), times)
+    return stored_plan(call, "plan", outline, partial(_best_plan, call, outline, paths))
+
+
+def _best_plan(call: Call, outline: Simulation, paths: int) -> Plan:
+    problem = outline.problem
     if chooses_bumps(outline):
         return _by_differences(call, outline, paths)[0]
     best = Plan(derivative(call, outline), paths)
@@ -69,11 +80,7 @@ def plan_for(call: Call, times: list[float], paths: int) -> Plan:
     if noiseless and (needs_scales(call) or random_starts) and _is_chaotic(call, outline):
         if random_starts:  # the mean over a law of starts is smooth, though no single path is
             return _by_differences(call, outline, paths)[0]
-        warn(
-            "the model is chaotic and has no noise, so its slope at T is that of single paths, "
-            "and grows exponentially; use `stationary` for its statistics, or a distribution for x0"
-        )
-        return replace(best, unverifiable=_SOLVERS_DIVERGE)
+        return replace(best, unverifiable=_SOLVERS_DIVERGE, complaint=_SLOPE_EXPLODES)
     if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
         return replace(best, unverifiable=_SOLVERS_DIVERGE * _is_chaotic(call, outline))
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
@@ -120,20 +127,28 @@ def candidates(
         budget = PilotBudget.of(replace(outline, estimator=None), NOTHING)
     if try_differences and budget.affords_pilots:
         budget = PilotBudget.of(outline, tuning.probes_for(call, outline) or call.followed)
-    entrants = [Candidate(partial(tuned, call, outline), budget.entry(), chooses_bumps(outline))]
+
+    def planned(name: str, tune: Callable[[Call, Simulation], Simulation | None]) -> Planner:
+        def choose() -> Plan | None:
+            simulation = tune(call, outline)
+            return Plan(simulation) if simulation else None
+
+        return partial(stored_plan, call, name, outline, choose)
+
+    def differenced(call: Call, _: Simulation) -> Simulation:
+        differences = Method(FiniteDifference(), method.smooth, False)
+        return refinable_outline(call, problem, differences, window)
+
+    entrants = [Candidate(planned("plan", tuned), budget.entry(), chooses_bumps(outline))]
     # At a fixed point, the second look at a model can miss a fault that the first has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
     if window is None and call.policy.compares and has_tangent:
-        entrants.append(Candidate(partial(_pathwise_if_stable, call, outline), budget.entry()))
+        entrants.append(Candidate(planned("pathwise", _pathwise_if_stable), budget.entry()))
     if try_differences:
-        differences = Method(FiniteDifference(), method.smooth, False)
-        candidate = Candidate(
-            partial(refinable_outline, call, problem, differences, window), differences=True
-        )
         place = 0 if budget.favours_differences(call.followed) else len(entrants)
-        entrants.insert(place, candidate)
+        entrants.insert(place, Candidate(planned("differences", differenced), differences=True))
     if _may_slip(call, outline):
-        entrants.append(Candidate(partial(slipping, call, outline), budget.entry(problem.size)))
+        entrants.append(Candidate(planned("slip", slipping), budget.entry(problem.size)))
     return entrants, budget
 
 
@@ -180,7 +195,7 @@ def _pathwise_beats_spring(call: Call, outline: Simulation) -> bool:
 def _may_slip(call: Call, outline: Simulation) -> bool:
     """Whether the slip may be tried. It changes the chain by O(h²), so a named stepper bars it."""
     found, estimator = outline.problem.found, outline.estimator
-    allowed = call.policy.slip and call.arguments.stepper is None and outline.stepper.splits
+    allowed = call.arguments.stepper is None and outline.stepper.splits
     allowed &= not found.reduction  # a statistic must be observed at the true times
     fits = outline.memory > 0 and found.invertible and not (found.timed or found.reverse_only)
     return allowed and fits and wants_strength(outline) and bool(estimator and estimator.center)
@@ -197,8 +212,7 @@ def _by_differences(call: Call, outline: Simulation, paths: int) -> tuple[Plan, 
     rungs = first_rungs(call, outline.problem, scales_of(call, outline)["typical"])
     ladder = BumpLadder(call, outline, rungs)
     errors = ladder.choose_depth(paths, -1)
-    rungs = rungs._replace(depth=ladder.depth, tallies=ladder.tallies)
-    return Plan(ladder.at(ladder.depth), paths, rungs), errors
+    return Plan(ladder.at(ladder.depth), paths, rungs._replace(depth=ladder.depth)), errors
 
 
 def _or_differences(call: Call, outline: Simulation, best: Plan) -> Plan:

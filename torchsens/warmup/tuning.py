@@ -38,8 +38,7 @@ def probes_for(call: Call, simulation: Simulation) -> Wrt | None:
     """A few mixtures of the entries, if a long run has so many that those should stand in."""
     found, wrt = simulation.problem.found, call.followed
     many = wrt.size > found.averaged + 3 and not found.reverse_only
-    allowed = call.policy.probes and simulation.memory
-    return replace(wrt, probes=PROBES) if many and allowed else None
+    return replace(wrt, probes=PROBES) if many and simulation.memory else None
 
 
 def shortened(simulation: Simulation) -> Simulation:
@@ -66,7 +65,7 @@ def growth_of(call: Call, outline: Simulation) -> float:
 
 def grows_rarely(call: Call, outline: Simulation) -> bool:
     """Whether errors grow far more where only added noise takes a pilot, as over a barrier."""
-    if outline.problem.found.noiseless or not call.policy.heated_pilots:
+    if outline.problem.found.noiseless:
         return False
     usual, heated = growth_of(call, outline), replace(outline, heat=_HEAT)
     if usual > STABLE_GROWTH**4:

@@ -29,10 +29,14 @@ from torchsens.sampling.tallies.moments import Tally
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.discovery import with_pilot_findings
 from torchsens.warmup.outline import fixed_step_outline
-from torchsens.warmup.plan import Plan
+from torchsens.warmup.plan import Plan, stored_plan
 from torchsens.warmup.planner import derivative
 
 _SHARED = Key("shared")
+
+
+def _plan_of(call: Call, outline: Simulation) -> Plan:
+    return stored_plan(call, "plan", outline, lambda: Plan(derivative(call, outline)))
 
 
 class SharedLevels(LevelSampling, Sampling):
@@ -47,8 +51,7 @@ class SharedLevels(LevelSampling, Sampling):
         surveys = [with_pilot_findings(call, problem) for problem in problems.values()]
         outlines = [fixed_step_outline(call, p, call.method_for(p), [p.model.T]) for p in surveys]
         stepper = min((outline.stepper for outline in outlines), key=lambda option: option.step)
-        tuned = [derivative(call, replace(outline, stepper=stepper)) for outline in outlines]
-        plans = [Plan(simulation, FIRST_ROUND) for simulation in tuned]
+        plans = [_plan_of(call, replace(outline, stepper=stepper)) for outline in outlines]
         self.studies = [PlanStudy(call, plan, call.wrt, FIRST_ROUND) for plan in plans]
         self.samplers = [study.sampler()[1] for study in self.studies]
         self.together = SharedNoiseSampler(self.samplers)

@@ -25,6 +25,8 @@ class FiniteTime(PlanStudy):
     def __init__(self, call: Call, plan: Plan, first_paths: int, times: list[float]) -> None:
         """`times` are those to report in `by_time`."""
         super().__init__(call, plan, call.wrt, first_paths)
+        if plan.complaint:
+            warn(plan.complaint)
         self.unverifiable = plan.unverifiable
         self.times, self.most_paths = times, self.ensemble.distinct
         if self.ladder and math.isfinite(self.most_paths):  # each start is used equally often

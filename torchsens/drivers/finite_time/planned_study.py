@@ -29,9 +29,7 @@ class PlanStudy(Study):
         super().__init__(call.run, simulation, may_change_step=may_change_step)
         self.call, self.wrt, self.first_paths = call, wrt, first_paths
         self.ensemble = Ensemble.of(simulation.problem, wrt)
-        self.ladder = None
-        if rungs := plan.rungs:  # the pilot's tallies are dropped, as they are of the plan's grid
-            self.ladder = BumpLadder(call, simulation, rungs._replace(tallies={}))
+        self.ladder = plan.rungs and BumpLadder(call, simulation, plan.rungs)
         self.step = StepAtTimes(self) if may_change_step else None
         self.ladder_biases: list[Bump | Rounding] = []
         if self.ladder:

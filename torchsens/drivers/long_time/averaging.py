@@ -48,8 +48,7 @@ class Averaging(Study):
     def first_round(self) -> int:
         """Fewer paths if they are long, so that an estimator that loses a race costs little."""
         simulation, paths = self.sampler()[1].simulation, _FIRST_ROUND
-        fewest = _FEWEST_FIRST if self.call.policy.small_rounds else _FIRST_ROUND
-        while paths > fewest and paths * simulation.steps > _FIRST_STEPS:
+        while paths > _FEWEST_FIRST and paths * simulation.steps > _FIRST_STEPS:
             paths //= 2
         return min(paths, simulation.problem.pilot_paths(_FIRST_ROUND))
 

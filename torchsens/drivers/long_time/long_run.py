@@ -81,8 +81,9 @@ class LongRun:
 
     def _new_runner(self, candidate: Candidate) -> Averaging | None:
         """The candidate's study with its first round drawn, or None if it does not suit."""
-        if (simulation := candidate.tune()) is None:
+        if (plan := candidate.plan()) is None:
             return None
+        simulation = plan.simulation
         if self.burn_in is not None:
             simulation = replace(simulation, burn_in=self.burn_in, pool=None)
         averaging: Averaging

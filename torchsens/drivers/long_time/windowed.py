@@ -200,6 +200,7 @@ def windowed(call: Call, simulation: Simulation, window: float | None) -> Window
     ladder = replace(ladder, block=simulation.problem.timeline.whole(ladder.block))
     if isinstance(simulation.estimator, FiniteDifference):  # the bumped models must settle too
         ladder = replace(ladder, lead=ladder.lead * 2)
-    if weighted and (probes := probes_for(call, simulation)):
+    begun = Key.of(simulation.problem, "average", step=simulation.stepper.step, block=ladder.block)
+    if weighted and (probes := probes_for(call, simulation)) and not call.run.has_paths(begun, 1):
         return OneWindow(call, simulation, ladder, probes)
     return Windowed(call, simulation, ladder)

@@ -14,6 +14,7 @@ from torchsens.warmup.discovery import with_pilot_findings
 from torchsens.warmup.outline import as_given, scales_of, with_stepper
 from torchsens.warmup.pilots import spring_strength
 from torchsens.warmup.pilots.default_stepper import default_stepper, round_step
+from torchsens.warmup.plan import Plan, stored_plan
 from torchsens.warmup.planner import derivative
 from torchsens.warmup.tuning import pilot_tally, wants_strength
 
@@ -23,7 +24,13 @@ FIRST_TOP = 3  # halvings from the coarsest step to one that is usually sound
 def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
     """The simulation at the coarsest step, with settings from pilots at a finer, sound one."""
     problem = with_pilot_findings(call, call.problem)
-    simulation = as_given(call, problem, call.method_for(problem))
+    outline = as_given(call, problem, call.method_for(problem))
+    plan = stored_plan(call, "plan", outline, lambda: Plan(_tuned(call, outline, T, coupling)))
+    return plan.simulation
+
+
+def _tuned(call: Call, simulation: Simulation, T: float, coupling: float | None) -> Simulation:
+    problem = simulation.problem
     scales, spring = scales_of(call, simulation), max(simulation.strength, coupling or 1e-300)
     step = round_step(min(T / 4, 1 / (4 * scales["typical"]), 0.5 / spring))
     adaptive = isinstance(default_stepper(problem, scales, T, needs_euler=True), AdaptiveEuler)
@@ -44,9 +51,8 @@ def coarsest(call: Call, T: float, coupling: float | None) -> Simulation:
         def measure(coupling: float) -> Tally:
             pair = simulation_at(replace(simulation, coupling=coupling), ("pair", max(1, depth)))
             tally = pilot_tally(call, pair, key)
-            if not ratio_diagnostics(tally)[
-                2
-            ]:  # degenerate weights can even look like a small variance
+            *_, sound = ratio_diagnostics(tally)
+            if not sound:  # degenerate weights can even look like a small variance
                 raise DivergenceError
             return tally
 

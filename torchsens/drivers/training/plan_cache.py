@@ -8,6 +8,7 @@ from torchsens.checks.check import check
 from torchsens.checks.second_attempt import safer_call
 from torchsens.drivers.training.bias_tuning import with_small_biases
 from torchsens.drivers.training.claims import sample_claim
+from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.errors import warn
 from torchsens.model import Problem
 from torchsens.model.audit import audit
@@ -27,10 +28,10 @@ _MAY_HAVE_CROSSED = (
 # The findings that hold as long as a plan does.
 _INHERITED = ("visits", "visited", "linear", "first_step", "equilibrium")
 
-_KEPT: Cache[list[Plan]] = Cache(64)
+_KEPT: Cache[list[KeptPlan]] = Cache(64)
 
 
-def slot_for(call: Call) -> list[Plan]:
+def slot_for(call: Call) -> list[KeptPlan]:
     """The cache's list for such calls, which holds the last one's plan or is empty.
 
     The values of tensors are no part of the key.
@@ -57,7 +58,7 @@ def repeatable_simulation(call: Call) -> Simulation:
     return simulation_for(call, slot[0])
 
 
-def planned(call: Call, paths: int) -> Plan:
+def planned(call: Call, paths: int) -> KeptPlan:
     """A new plan, checked. Its pilots run from a fixed seed, so it depends on the model alone."""
     call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
     times = [call.problem.model.T]
@@ -68,8 +69,8 @@ def planned(call: Call, paths: int) -> Plan:
             plan = _tuned_plan(safer, times, paths)
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
-    simulation = replace(plan.simulation, meter=Meter())
-    return replace(plan, simulation=simulation, conditions=PlanConditions(simulation))
+    plan = replace(plan, simulation=replace(plan.simulation, meter=Meter()))
+    return KeptPlan(**vars(plan), conditions=PlanConditions(plan.simulation))
 
 
 def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:

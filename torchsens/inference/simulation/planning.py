@@ -25,7 +25,7 @@ from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.plan_validity import PlanConditions
 
 # The data themselves say whether the attractor that x0 leads to is the right one.
-_FULL_LIMITS = SettlingLimits(wide=32, throws=False)
+_FULL_LIMITS = SettlingLimits(wide=32, explores=False)
 _ROUGH_LIMITS = _FULL_LIMITS._replace(steps=2**12)
 _GUESSED_MEMORIES = 64  # autocorrelation times that a warm-up is taken to span, if it finds none
 _CHECK_PATHS = 256
@@ -50,9 +50,7 @@ def problem_at(problem: Problem, placement: Placement, values: Tensor, held: Ten
 def for_pilots(call: Call, *, roughly: bool = False, exponential: bool = True) -> Call:
     """A call for the pilots of one plan. It has its own ledger, so a resumed fit plans again."""
     run, settling_limits = call.run, _ROUGH_LIMITS if roughly else _FULL_LIMITS
-    policy = replace(
-        call.policy, settling_limits=settling_limits, exponential=exponential, heated_pilots=False
-    )
+    policy = replace(call.policy, settling_limits=settling_limits, exponential=exponential)
     ledger = Ledger({}, run.ledger.seed)
     return call.under(policy, call.new_run(run.team, ledger, None, run.deadline, run.cutoff))
 

@@ -56,9 +56,8 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     by_part = dict(zip(problem.found.parts, regularity_of(problem, wrt)))
     by_part[problem.phi] = _with_combine(problem, wrt, by_part[problem.phi])
     smooth = not by_part[problem.phi].jumps
-    first_order = not (problem.found.additive or policy.platen)
     if not wrt.directions:
-        return Method(None, smooth, first_order)
+        return Method(None, smooth, False)
     check_constant(problem, wrt.places)
     _check_parameters(problem, wrt, by_part)
     jumping = [part.what for part, regularity in by_part.items() if regularity.jumps]
@@ -70,9 +69,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
             regularity.jumps or regularity.hidden or regularity.rounded or regularity.cut
             for regularity in by_part.values()
         )
-        return Method(
-            estimator, smooth, first_order, bool(jumping), sound and not problem.found.custom
-        )
+        return Method(estimator, smooth, False, bool(jumping), sound and not problem.found.custom)
     if estimator.weighted and noiseless:
         raise ValueError(
             f"{type(estimator).__name__} divides by the noise, which is zero; leave out the "
@@ -87,7 +84,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         if given is None and not obstacle:
             estimator = Malliavin()
         elif given is None and differences:
-            return Method(FiniteDifference(), smooth, first_order, True)
+            return Method(FiniteDifference(), smooth, False, True)
         elif not estimator.pulls_all:
             remedy = "use estimator=Malliavin()"
             if obstacle:
@@ -109,7 +106,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     underivable = any(any(hidden.values()) or rounded & hidden.keys() for hidden, rounded in faults)
     # A custom backward may be wrong where only rare paths go, so no default rests on one.
     if (underivable or problem.found.custom) and given is None and differences:
-        return Method(FiniteDifference(), smooth, first_order, bool(jumping))
+        return Method(FiniteDifference(), smooth, False, bool(jumping))
     if problem.stratonovich and problem.g.strategy.opaque == Opaque.ALWAYS:
         raise ValueError(
             "torch.func cannot differentiate the noise twice, as Stratonovich's calculus needs. "
@@ -122,7 +119,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
         or by_part[problem.f].jumps
         or (bool(jumping) and not problem.found.invertible)
     )
-    return Method(estimator, smooth, needs_euler or first_order, bool(jumping))
+    return Method(estimator, smooth, needs_euler, bool(jumping))
 
 
 def _with_combine(problem: Problem, wrt: Wrt, regularity: Regularity) -> Regularity:

@@ -26,6 +26,7 @@ from torchsens.sampling.call.isolation import plain_torch
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.call.settings import UNFINISHED
 from torchsens.sampling.checkpoints.ledger import Checkpoint, Ledger, saving_on_sigterm
+from torchsens.sampling.checkpoints.migration import Legacy
 from torchsens.sampling.process_group import Team
 from torchsens.sampling.run import Run
 from torchsens.sampling.simulation import Simulation
@@ -76,6 +77,7 @@ class Call:
         self.name, self.arguments, self.team, self._cleanup = name, arguments, team, cleanup
         self.began, self.backend = time.monotonic(), arguments.backend
         self.warnings: list[str] = []
+        self._legacy = Legacy()
         self._warned_of_time = False
         self._past_first_round = False  # the first is mostly overhead, so it gives no forecast
         self._latest_estimate: Estimate | None = None
@@ -106,6 +108,7 @@ class Call:
             raise ValueError(
                 f"the processes of a group must make the same call; rank 0 has another {differs}"
             )
+        self._legacy = ledger.legacy
         withheld: dict[str, Any] = dict.fromkeys(ledger.legacy.withheld, False)
         self.policy = replace(self.policy, **withheld)
         if self.backend == "auto" and team.size > 1:
@@ -127,7 +130,9 @@ class Call:
         self._cleanup.callback(self.reporter.close)
 
     def method_for(self, problem: Problem) -> Method:
-        return resolve(problem, self.followed, self.policy, self.arguments.stepper)
+        method = resolve(problem, self.followed, self.policy, self.arguments.stepper)
+        keeps_euler = self._legacy.euler_kicks and not problem.found.additive
+        return method._replace(needs_euler=True) if keeps_euler else method
 
     def under(self, policy: Policy, run: Run | None = None) -> "Call":
         """A copy of this call with another policy, and perhaps another run."""

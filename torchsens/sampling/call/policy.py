@@ -11,7 +11,7 @@ class SettlingLimits(NamedTuple):
 
     wide: int = 64  # a state with this many coordinates is self-averaging, and gets fewer paths
     steps: int = 0  # the most steps in a round for such a state; 0 for the usual limit
-    throws: bool = True  # whether to look for other attractors
+    explores: bool = True  # whether to look for other attractors, and for rare excursions
 
 
 USUAL_LIMITS = SettlingLimits()
@@ -28,13 +28,7 @@ class Policy:
     rivals: bool = True  # other estimators than the first that applies
     differences: bool = True
     pathwise_under_growth: bool = True  # where errors grow, but a pilot finds its variance less
-    slip: bool = True
     exponential: bool = True
-    platen: bool = True  # steps of weak order 2 where the noise depends on the state
-    heated_pilots: bool = True  # more noise in the pilots, if errors grow only on rare paths
-    probes: bool = True  # a few mixtures of the entries, in place of many
-    small_rounds: bool = True  # fewer first paths, if they are long
-    sharpening: bool = True  # more paths on the upper rungs of bumps, if a swing could hide there
     settling_limits: SettlingLimits = USUAL_LIMITS
     shortening: float = 1.0  # divides the default step
     memory: float = 0.0  # the least autocorrelation time that a long-time average assumes

@@ -1,7 +1,7 @@
-"""What a run has decided and sampled so far, and the file that keeps it.
+"""What a run has planned and sampled so far, and the file that keeps it.
 
-To resume, a method runs again from its first line, and finds each decision and each round of
-sampling here. So it repeats an uninterrupted run, and no method has state to save.
+A resumed run takes its plans from here, and then each round of sampling that was finished. A tally
+of n paths has used paths 0 to n − 1 of its stream, so it also says where that stream goes on.
 """
 
 import hashlib
@@ -31,7 +31,8 @@ class Ledger:
     seed: int
     begun_in: int = VERSION  # a resumed run keeps the defaults of the version that began it
     group: int | None = None  # paths per sample of an adjoint's gradient
-    decisions: dict[Key, Any] = field(default_factory=dict)
+    decisions: dict[Key, Any] = field(default_factory=dict)  # what pilots have measured
+    plans: dict[Key, Any] = field(default_factory=dict)  # what was chosen from that
     rounds: dict[Key, list[Tally]] = field(default_factory=dict)  # at the end of each round
     partial: dict[Key, Tally] = field(default_factory=dict)  # partway through one
 
@@ -42,6 +43,7 @@ class Ledger:
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
             "decisions": [[key.to_dict(), decision] for key, decision in self.decisions.items()],
+            "plans": [[key.to_dict(), plan] for key, plan in self.plans.items()],
             "rounds": [
                 [key.to_dict(), [tally.to_dict() for tally in tallies]]
                 for key, tallies in self.rounds.items()
@@ -53,6 +55,7 @@ class Ledger:
     def from_dict(data: dict[str, Any]) -> "Ledger":
         tables: dict[str, Any] = {
             "decisions": {Key(**key): decision for key, decision in data["decisions"]},
+            "plans": {Key(**key): plan for key, plan in data["plans"]},
             "rounds": {
                 Key(**key): list(map(Tally.from_dict, tallies)) for key, tallies in data["rounds"]
             },

@@ -18,17 +18,15 @@ _VERSION_1_NAMES = {
 class Legacy(NamedTuple):
     """What a run keeps from the release that began it."""
 
-    withheld: tuple[str, ...] = ()  # later methods, which would change its course: see `Policy`
     faults: tuple[str, ...] = ()  # that may have biased its samples: see `warmup/old_faults.py`
+    euler_kicks: bool = False  # whether noise that depends on the state was stepped by Euler
+    withheld: tuple[str, ...] = ()  # choices of `Policy` that its planner did not have
 
 
-_AFTER_3 = "platen", "heated_pilots"
-_AFTER_2 = *_AFTER_3, "sharpening"
-_AFTER_1 = *_AFTER_2, "rivals", "differences", "slip", "exponential", "probes", "small_rounds"
 _LEGACIES = {
-    1: Legacy(_AFTER_1, ("jumps",)),
-    2: Legacy(_AFTER_2, ("pulses", "bumps", "exponential")),
-    3: Legacy(_AFTER_3),
+    1: Legacy(("jumps",), True, ("rivals", "differences")),
+    2: Legacy(("pulses", "bumps", "exponential"), True),
+    3: Legacy((), True),
 }
 
 
@@ -83,32 +81,37 @@ def _with_field_renamed(entry: list[Any]) -> list[Any]:
     return [key, decision | {"result": result}]
 
 
+def _taken_for_granted(decisions: list[Any]) -> list[Any]:
+    """The results of later pilots under which the stored samples are those of the plan."""
+    implied: list[tuple[dict[str, Any], Any]] = []
+    for key, decision in decisions:
+        results: dict[str, Any] = {}
+        if key["kind"] == "scales":
+            results = {"linear part": None, "heated growth": 1.0}
+        elif key["kind"] == "mixing":
+            results = {"linear part": None, "excursions": 0.0, "bursts": False}
+            if "step" not in decision["result"]:  # nor was the response timed then
+                results |= {"response": decision["result"]["memory"], "way": False}
+        implied += [(key | {"kind": kind}, result) for kind, result in results.items()]
+    stored = [key for key, _ in decisions]
+    return [[key, {"result": result, "steps": 0}] for key, result in implied if key not in stored]
+
+
 def from_version_3(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 fitted by another method. Its trials are kept, but hold no parameters to resume."""
-    content = content | {"decisions": list(map(_with_field_renamed, content["decisions"]))}
-    identity = content["identity"]
-    if identity["call"] != "calibrate":
-        return content
-    identity = {name: known for name, known in identity.items() if "statistic." not in name}
-    return content | {"identity": identity | dict.fromkeys(("data", "prior", "estimator"), UNKNOWN)}
+    """Version 3 kept its pilots' results and no plan, so the planner makes one from those.
 
-
-def _with_response_decisions(content: dict[str, Any]) -> dict[str, Any]:
-    """Supply the decisions of the response pilot, which did not exist before version 3.
-
-    The response time is set to the stored memory, for which the old samples were drawn.
+    It also fitted by another method. A fit's trials are kept, but hold no parameters to resume.
     """
-    untimed = [
-        [key | {"kind": kind}, {"result": result, "steps": 0}]
-        for key, decision in content["decisions"]
-        if key["kind"] == "mixing" and "step" not in decision["result"]
-        for kind, result in (("response", decision["result"]["memory"]), ("way", False))
-    ]
-    return content | {"decisions": content["decisions"] + untimed}
+    decisions, identity = list(map(_with_field_renamed, content["decisions"])), content["identity"]
+    if identity["call"] == "calibrate":
+        identity = {name: known for name, known in identity.items() if "statistic." not in name}
+        identity |= dict.fromkeys(("data", "prior", "estimator"), UNKNOWN)
+    decisions += _taken_for_granted(decisions)
+    return content | {"identity": identity, "decisions": decisions, "plans": []}
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of a file of this `version`, in the present format."""
     for step in (from_version_1, from_version_2, from_version_3)[version - 1 :]:
         content = step(content)
-    return _with_response_decisions(content)
+    return content

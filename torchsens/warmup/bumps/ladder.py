@@ -43,14 +43,17 @@ class Rungs(NamedTuple):
 
     largest: Tensor  # (directions,)
     depth: int
-    tallies: dict[int, Tally]  # of the rungs that were tried on the way there
+
+    @property
+    def bumps(self) -> Tensor:
+        return self.largest * 2 ** (-self.depth / 2)
 
 
 def first_rungs(call: Call, problem: Problem, rate: float) -> Rungs:
     """A ladder's first state, with bumps scaled to the model. `rate` is its typical rate."""
     key = Key.of(problem, "bumps")
     largest = call.run.decide(key, lambda _: largest_bumps(problem, call.followed, rate))
-    return Rungs(problem.zero.new_tensor(largest), FIRST_DEPTH, {})
+    return Rungs(problem.zero.new_tensor(largest), FIRST_DEPTH)
 
 
 class BumpLadder:
@@ -66,7 +69,6 @@ class BumpLadder:
         self.deepest = FIRST_DEPTH + round(-0.9 * math.log2(torch.finfo(problem.zero.dtype).eps))
         self._first_legs = simulation.readout.legs
         self.restart(simulation)
-        self.tallies |= rungs.tallies
 
     def restart(self, simulation: Simulation) -> None:
         """Go on with another step or length of path."""
@@ -75,7 +77,7 @@ class BumpLadder:
         self.tallies: dict[int, Tally] = {}
 
     def at(self, depth: int, simulation: Simulation | None = None) -> Simulation:
-        return replace(simulation or self.simulation, bumps=self.largest * 2 ** (-depth / 2))
+        return replace(simulation or self.simulation, bumps=Rungs(self.largest, depth).bumps)
 
     def sampler(self, depth: int | None, other: Simulation | None = None) -> tuple[Key, Sampler]:
         """The key and the sampler of a rung. With no `depth`, they are of the value alone."""
@@ -250,8 +252,7 @@ class BumpLadder:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
         noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
         hidden = (_SWING * self._largest_slope(row) < _SIGNIFICANT * noise) & (noise > tol / 2)
-        may_sharpen = self.call.policy.sharpening and not self.sharpened
-        return may_sharpen and float((noise / tol).max()) < 1.2 and bool(hidden.any())
+        return not self.sharpened and float((noise / tol).max()) < 1.2 and bool(hidden.any())
 
     def _has_few_flips(self, row: int) -> bool:
         """Whether the bump changes so few of a map's draws that its errors only look small."""
@@ -287,7 +288,7 @@ class BumpLadder:
 
     def details(self, row: int) -> dict[str, Any]:
         """The estimate's settings, and its slopes keyed by the first entry's bump."""
-        bumps = self.largest * 2 ** (-self.depth / 2)
+        bumps = Rungs(self.largest, self.depth).bumps
         first = next((bump for bump in self.largest.tolist() if bump), 0.0)
         backend = self.sampler(self.depth)[1].backend
         by_bump = {}

@@ -333,7 +333,7 @@ def find_equilibrium(
         ensemble, memory = _settled(ensemble)
         arrival = ensemble.elapsed
         try:
-            if settling_limits.throws:
+            if settling_limits.explores:
                 ensemble, memory = ensemble.after_throw(memory)
         except _NotSettled:
             if problem.model.level:  # its law would not be the one that the other levels have

@@ -48,9 +48,7 @@ def with_linear_part(call: Call, plain: Simulation) -> Problem:
 
 
 def _may_go_exponential(call: Call, problem: Problem) -> bool:
-    # A checkpoint may have gone past this point when no stiff part was sought in such a model.
-    begun = any(call.run.has_decided(Key.of(problem, kind)) for kind in ("scales", "mixing"))
-    allowed = call.policy.exponential and not call.method.rough and not begun
+    allowed = call.policy.exponential and not call.method.rough
     return (
         allowed
         and search.may_be_stiff(problem)
