@@ -23,7 +23,7 @@ from torchsens.sampling.run import round_up
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.summary import Summary
 from torchsens.steppers import AdaptiveEuler
-from torchsens.warmup.pilots.perturbation import nudge
+from torchsens.warmup.bumps.sizes import nudge
 
 Sample = Callable[[Simulation, Wrt, int], Claim]  # draws a simulation's claim from a random key
 
@@ -140,9 +140,7 @@ def _compare(
         claim = sample(matching, call.followed, seed)
     if model.wrt is NOTHING:
         claim = claim._replace(slopes=claim.slopes[:, :0], slope_errors=claim.slope_errors[:, :0])
-    fields, states = partial(model.fields, designer.visit.t), designer.visit.x
-    signs = claim.signs(seed)
-    direction = nudge(model.problem, model.wrt, fields, states, 1 / designer.time, signs)
+    direction = nudge(model.problem, model.wrt, 1 / designer.time, claim.signs(seed))
     # The plain loop cannot repeat adaptive steps or Platen's kicks, so it allows for their bias,
     # which is no fault in a stepper that the user named.
     platen = named is not None and named.splits and not model.problem.found.additive

@@ -11,11 +11,14 @@ from torch import Tensor
 from torchsens.checks.design import RunDesign, RunDesigner
 from torchsens.checks.plain_loop import Readings, RunSpec, run
 from torchsens.sampling.paths.walker import derive_key
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    CERTAIN,
+    bonferroni,
+    significant_mean,
+)
 from torchsens.utils.rounding import rounding_of_model
 
-# In standard errors, for one number. The first calls for finer runs; the second fails the answer.
-_SUSPICIOUS, _CERTAIN = 2.8, 5.0
+_SUSPICIOUS = 2.8  # standard errors, for one number, which call for finer runs
 # Gaps that pass however precise the comparison is, as a default step may leave a few per cent.
 _VALUE_SLACK = 0.04  # of the observable's spread, and of the distance that its mean has moved
 SLOPE_SLACK = 0.07  # of the slope
@@ -42,7 +45,7 @@ class Claim(NamedTuple):
     @property
     def clear(self) -> Tensor:
         """Where a slope stands out from its error."""
-        return self.slopes.abs() > _CERTAIN * self.slope_errors
+        return self.slopes.abs() > CERTAIN * self.slope_errors
 
     def signs(self, seed: int) -> Tensor:
         """Signs for a nudge: those of the first statistic's slopes, so that their effects add up.
@@ -87,7 +90,7 @@ class Comparison(NamedTuple):
     @property
     def intolerable(self) -> Tensor:
         """The gap beyond which the answer fails."""
-        return self.bound(_CERTAIN) + self.slack
+        return self.bound(CERTAIN) + self.slack
 
     def closes_in(self, coarser: "Comparison") -> Tensor:
         """Whether the gap is the plain run's own bias, as far as its last refinement shows."""
@@ -250,4 +253,4 @@ class Judge:
 def _grows(samples: Tensor, readings: Readings, slack: Tensor) -> Tensor:
     """Where the samples have a trend in time that neither slack nor noise explains."""
     trends = (samples - samples.mean(0)) * readings.lateness
-    return trends.mean(0).abs() > slack + _CERTAIN * trends.std(0) / len(trends) ** 0.5
+    return significant_mean(trends, CERTAIN, slack) != 0

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsens.sampling.tallies.moments import Tally, bonferroni
+from torchsens.sampling.tallies.moments import Tally
+from torchsens.sampling.tallies.significance import bonferroni
 
 
 @dataclass(frozen=True)

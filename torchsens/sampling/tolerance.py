@@ -10,14 +10,16 @@ from torchsens.errors import positive
 from torchsens.model import Problem, Wrt
 from torchsens.model.smoothness.gauge import size_of
 from torchsens.sampling.summary import Summary, gradient_of, worst
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    LIKELY,
+    bonferroni,
+)
 
 DEFAULT_RTOL = 0.02
 # `rtol` cannot be relative to a gradient that may be zero. It is then relative to the gradient at
 # which doubling the parameter would move the statistic by some standard deviations (spreads): as
 # many as the most sensitive statistic moves, within these bounds.
 _FEWEST_SPREADS, _MOST_SPREADS = 0.25, 1.0
-_CHANCE_ERRORS = 3.5  # standard errors, within which a number may be zero
 _LEAST_SPREAD = 1e-4  # of a value's size: a spread below this is rounding
 _FALLBACK_SPREAD = 0.05  # of that size, which then stands in for the spread
 _TINY = 1e-150  # the least tolerance: above an error of zero, and its square does not underflow
@@ -72,7 +74,7 @@ class Tolerance:
             return absolute
         sizes, slopes = self.sizes[: absolute.shape[1]], summary.mean.abs().nan_to_num(0, 0, 0)
         spread = self._spread(summary).clamp(min=_TINY)
-        chance = bonferroni(_CHANCE_ERRORS, gradient_of(slopes[0]).numel()) * summary.noise
+        chance = bonferroni(LIKELY, gradient_of(slopes[0]).numel()) * summary.noise
         sure_effect = gradient_of((slopes - chance) * sizes).amax(1, True).nan_to_num(0) / spread
         may_be_zero = self.largest(sure_effect) <= self.relative * _FEWEST_SPREADS
         floor = may_be_zero * spread * sure_effect.max().clamp(_FEWEST_SPREADS, _MOST_SPREADS)

@@ -17,6 +17,7 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 from torchsens.sampling.summary import worst
+from torchsens.sampling.tallies.significance import CERTAIN, significant
 from torchsens.warmup.equilibrium.mixing import as_escape_error
 
 _FIRST_ROUND, _FEWEST_FIRST = 512, 128  # paths
@@ -111,7 +112,7 @@ class BurnIn(Approximation):
     def bias(self) -> Bias:
         moments = self.study.tally.moments
         trend, value = moments["trend"], moments.get("raw", moments["value"]).mean[0, :, 0]
-        drifts = trend.mean.abs() > 5.5 * trend.stderr + 1e-5 * value.abs()
+        drifts = significant(trend.mean, trend.stderr, CERTAIN, len(value), 1e-5 * value.abs())
         zero = torch.zeros_like(self.study.tally.mean[0])
         return Bias(zero, zero, not drifts.any())
 

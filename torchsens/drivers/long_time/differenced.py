@@ -16,7 +16,8 @@ from torchsens.sampling.error_budget import Approximation, Bias, Unbounded
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import gradient_of
-from torchsens.sampling.tallies.moments import Tally, bonferroni
+from torchsens.sampling.tallies.moments import Tally
+from torchsens.sampling.tallies.significance import CERTAIN, significant
 from torchsens.steppers import Exponential
 from torchsens.warmup.bumps.bias import Rounding
 from torchsens.warmup.bumps.ladder import BumpLadder, Rungs, first_rungs
@@ -125,9 +126,9 @@ class BumpedBurnIn(Approximation):
 
     def bias(self) -> Bias:
         tally, tol = self.study.tally, self.study.tol
-        threshold = bonferroni(4.5, gradient_of(tally.mean[1]).numel())
+        tests = gradient_of(tally.mean[1]).numel()
         noise = torch.hypot(tally.stderr[1], self.study.ladder.rounding()[1])
-        lag = tally.mean[1].abs() * (tally.mean[1].abs() > threshold * noise)
+        lag = significant(tally.mean[1], noise, CERTAIN, tests).abs()
         lag[..., 0] = 0
         # A trend that is a large part of the slope says little of where it will end.
         slow = (lag > tol / 4) | ((lag > 0.1 * tally.mean[0].abs()) & (lag > tol / 100))

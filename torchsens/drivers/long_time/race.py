@@ -14,7 +14,10 @@ from torchsens.drivers.long_time.averaging import Averaging
 from torchsens.errors import DivergenceError, warn
 from torchsens.sampling.error_budget import Unbounded
 from torchsens.sampling.summary import gradient_of, worst
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    CERTAIN,
+    bonferroni,
+)
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.planner import Candidate
 
@@ -105,7 +108,7 @@ class Race:
             error = torch.hypot(ours.error, theirs.error) + 1e-4 * ours.mean.abs()
             gaps = ((ours.mean - theirs.mean).abs() / error).nan_to_num(0, 0, 0)
             gaps[..., 0] = 0
-            if gaps.max() > bonferroni(4.5, gradient_of(gaps).numel()):
+            if gaps.max() > bonferroni(CERTAIN, gradient_of(gaps).numel()):
                 row, column = divmod(int(gaps.argmax()), gaps.shape[-1])
                 kinds = (type(runner.simulation.estimator) for runner in (self.leader, rival))
                 names = " and ".join(kind.__name__ for kind in kinds)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.summary import gradient_of, soft_threshold, worst
-from torchsens.sampling.tallies.moments import Tally, bonferroni
+from torchsens.sampling.tallies.moments import Tally
+from torchsens.sampling.tallies.significance import LIKELY, significant
 
 _RUNGS = 6
 _LONGEST = 1024  # blocks in a window
@@ -83,13 +84,12 @@ def choose_window(ladder: WindowLadder, tally: Tally, tol: Tensor, least: int = 
         (short, long): row
         for row, (short, long) in enumerate(torch.triu_indices(rungs, rungs, 1).T.tolist(), rungs)
     }
-    threshold = bonferroni(3.5, gradient_of(means[0]).numel())
+    tests = gradient_of(means[0]).numel()
 
     def excess(short: int) -> Tensor:
         """The largest of the differences from longer windows that are beyond doubt."""
         rows = [pairs[short, long] for long in range(short + 1, rungs)]
-        sizes = means[rows].abs()
-        return (sizes * (sizes > threshold * errors[rows])).amax(0)
+        return significant(means[rows], errors[rows], LIKELY, tests).abs().amax(0)
 
     if ladder.given is not None:
         bias = excess(ladder.given)

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchsens.inference.measurement.cells import CellErrors
 from torchsens.inference.measurement.student import student_factor
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    bonferroni,
+)
 
 _MAX_COSINES, _MIN_COSINES = 256, 6
 _COSINES_PER_SAMPLE = 0.25  # an exponential autocorrelation then biases the estimate by 3%

@@ -1,6 +1,5 @@
 """Mean, variance and kurtosis of samples, in float64, in a form that merges."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +9,6 @@ from torch import Tensor
 from torchsens.sampling.tallies.jackknife import JackknifeSums
 
 COLUMNS = "value", "grad", "start"  # the moments of a tally that make up its last axis
-
-
-def bonferroni(errors: float, tests: int) -> float:
-    """The z that the largest of `tests` normals exceeds about as rarely as one exceeds `errors`."""
-    return math.sqrt(errors**2 + 2 * math.log(tests))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
-from torchsens.sampling.tallies.moments import Tally, bonferroni
+from torchsens.sampling.tallies.moments import Tally
+from torchsens.sampling.tallies.significance import LIKELY, bonferroni, significant
 from torchsens.warmup.bumps.sizes import largest_bumps
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
@@ -25,7 +26,6 @@ PILOT, FEWEST_PATHS = 256, 128
 # The other rungs, by their depth less the estimate's, and their shares of its paths in a long run.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
 _SHARPENED_SHARES = {-4: 1 / 2, -2: 1, 2: 1 / 8}
-_SIGNIFICANT = 4  # standard errors
 _SUGGESTIVE = 1.7  # standard errors
 _VARIANCE_JUMP = 1.5  # a ratio of two rungs' variances that marks a change of regime
 # A change between two rungs is large if it is this share of the slope, and so many times tol.
@@ -182,8 +182,7 @@ class BumpLadder:
     def significant_change(self, depth: int) -> Tensor:
         """The `change` at this rung where it is significant, and zero elsewhere."""
         change, noise = self.change(depth)
-        threshold = bonferroni(_SIGNIFICANT, gradient_of(change[0]).numel())
-        return change * (change.abs() > threshold * noise)
+        return significant(change, noise, LIKELY, gradient_of(change[0]).numel())
 
     def bias(self, doubt: float = 0.0) -> Tensor:
         """(rows, k, 1 + entries): the bias of the slope at `depth`.
@@ -237,9 +236,8 @@ class BumpLadder:
             change = gradient_of(a.mean[row] - b.mean[row]).abs()
             noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
             # Weak evidence is enough once the rungs are as precise as they will get, and no sooner.
-            suggestive = bonferroni(_SUGGESTIVE, size.numel())
-            significant = bonferroni(_SIGNIFICANT, size.numel())
-            noise = noise * torch.where(noise < 1.4 * tol, suggestive, significant)
+            suggestive, likely = (bonferroni(z, size.numel()) for z in (_SUGGESTIVE, LIKELY))
+            noise = noise * torch.where(noise < 1.4 * tol, suggestive, likely)
             if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
                 return True
         return False
@@ -251,7 +249,7 @@ class BumpLadder:
     def may_hide_swing(self, row: int, tol: Tensor) -> bool:
         """Whether a swing could hide in the noise of the upper rungs, with their usual paths."""
         noise, tol = gradient_of(self.tallies[self.depth].stderr[row]), gradient_of(tol)
-        hidden = (_SWING * self._largest_slope(row) < _SIGNIFICANT * noise) & (noise > tol / 2)
+        hidden = (_SWING * self._largest_slope(row) < LIKELY * noise) & (noise > tol / 2)
         return not self.sharpened and float((noise / tol).max()) < 1.2 and bool(hidden.any())
 
     def _has_few_flips(self, row: int) -> bool:

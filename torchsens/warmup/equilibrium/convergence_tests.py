@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsens.sampling.tallies.significance import CERTAIN, significant_mean
+
 _UNCORRELATED = 0.1  # a correlation below this counts as none
-_SIGNIFICANT = 5.0  # standard errors: a false alarm costs a round, and there are many columns
 _LONGEST_LAG = 12  # of the 16 that are measured, so that the rest show the correlation to stay low
 _OSCILLATOR_LAG = 3  # stands in for the lag of an oscillator, whose averages settle over 2 blocks
 _STREAK = 3  # rounds. One can pass by a chance fit of its blocks to a period, but not three.
@@ -76,11 +77,15 @@ def oscillates(lags: Tensor, streak: Tensor, before: Tensor) -> Tensor:
 def drifts(series: Tensor) -> Tensor:
     """Whether a column's mean or spread differs between the two halves of the time."""
     centred = series - series.mean((0, 1))
-    early, late = torch.stack([centred, centred.square()]).chunk(2, 2)
-    change = (late - early).mean(2)
-    rounding = 1e-6 * series.abs().mean((0, 1))
-    error = change.std(1) / math.sqrt(len(series)) + torch.stack([rounding, rounding.square()])
-    return (change.mean(1).abs() > _SIGNIFICANT * error).any(0)
+    rounding = 5e-6 * series.abs().mean((0, 1))
+    mean_moves = significant_mean(_late_less_early(centred), CERTAIN, rounding)
+    spread_moves = significant_mean(_late_less_early(centred.square()), CERTAIN, rounding.square())
+    return (mean_moves != 0) | (spread_moves != 0)
+
+
+def _late_less_early(series: Tensor) -> Tensor:
+    early, late = series.chunk(2, 1)
+    return late.mean(1) - early.mean(1)
 
 
 def moves_in_phase(means: Tensor, series: Tensor, streak: Tensor) -> Tensor:
@@ -144,8 +149,7 @@ def diagnose(
 def keeps_offsets(series: Tensor) -> Tensor:
     """Whether paths that are high in the first half of the time are still so in the second."""
     early, late = (half.mean(1) for half in (series - series.mean(0)).chunk(2, 1))
-    product = (early * late).double()
-    return product.mean(0) > _SIGNIFICANT * product.std(0) / len(product) ** 0.5
+    return significant_mean((early * late).double(), CERTAIN) > 0
 
 
 def strays_move_on(means: Tensor, home: Tensor) -> bool:

@@ -18,13 +18,15 @@ from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    LIKELY,
+    significant_mean,
+)
 from torchsens.warmup.pilots.default_stepper import scheme
 
 _PATHS, _BLOCKS = 1024, 16
 _HEAT = 2.25  # times the model's noise
 _BLOCK_MEMORIES = 0.5, 2, 8, 32  # the length of a block, in each successive round
-_SIGNIFICANT = 3.5  # standard errors
 _NOTICEABLE = 0.1  # of the spread between settled paths
 
 
@@ -58,7 +60,6 @@ def excursion_time(simulation: Simulation, key: int) -> float:
 def _are_apart(heated: Tensor, settled: Tensor) -> Tensor:
     """(blocks, columns): where the two ensembles differ, judged by each path's block means."""
     gaps = (heated - settled).nan_to_num(0, 0, 0)
-    chance = bonferroni(_SIGNIFICANT, gaps.shape[2]) * gaps.std(0) / len(gaps) ** 0.5
     rounding = 1e-4 * (settled.abs() + heated.abs()).nanmean(0).amax(0)
     noticeable = _NOTICEABLE * settled.nan_to_num(0, 0, 0).std(0)
-    return gaps.mean(0).abs() > chance.maximum(noticeable) + rounding
+    return significant_mean(gaps, LIKELY, rounding).abs() > noticeable + rounding

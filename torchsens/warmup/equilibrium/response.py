@@ -12,23 +12,25 @@ from torch import Tensor
 
 from torchsens import limits
 from torchsens.backends.base import Paths
-from torchsens.model import USER_ERRORS, Visit, Wrt, irregular_like
+from torchsens.model import USER_ERRORS, Wrt, irregular_like
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.tallies.moments import bonferroni
+from torchsens.sampling.tallies.significance import (
+    CERTAIN,
+    significant,
+    significant_mean,
+)
 from torchsens.utils.rounding import rounding_of_model
-from torchsens.warmup.bumps.sizes import fields_at
+from torchsens.warmup.bumps.sizes import nudge
 from torchsens.warmup.equilibrium.dispersal import JITTER
 from torchsens.warmup.equilibrium.resting_coordinates import have_influence, return_when_pushed
 from torchsens.warmup.pilots.default_stepper import scheme
-from torchsens.warmup.pilots.perturbation import nudge
 from torchsens.warmup.pilots.sizes import at_rest
 
 _PATHS, _BLOCKS = 256, 32
 _EXPENSIVE_PATHS = 16  # on common noise, a response that chaos does not hide shows in a few
-_SIGNIFICANT = 5.0  # standard errors
 _GROWTH = 0.004  # of the response, from the second quarter of a round to its second half
 _STEP_BIAS = 0.05  # of the response, by which the steps alone may change the one from x0
 # A response that grows by `_GROWTH` at blocks of length b, and not at 2 b, is within a tenth of
@@ -43,14 +45,8 @@ def grows(response: Tensor, rounding: Tensor) -> Tensor:
     """
     blocks = response.shape[1]
     early, middle, late = (response[:, blocks // n : 2 * blocks // n].mean(1) for n in (8, 4, 2))
-    errors = bonferroni(_SIGNIFICANT, response.shape[2])
-    size = response.mean(0).abs().amax(0)
-
-    def change(gaps: Tensor) -> Tensor:
-        least = errors * gaps.std(0) / len(gaps) ** 0.5 + _GROWTH * size + rounding
-        return gaps.mean(0) * (gaps.mean(0).abs() > least)
-
-    return change(late - middle) * (middle - early).mean(0) > 0
+    slack = _GROWTH * response.mean(0).abs().amax(0) + rounding
+    return significant_mean(late - middle, CERTAIN, slack) * (middle - early).mean(0) > 0
 
 
 class _Pairs:
@@ -61,13 +57,9 @@ class _Pairs:
         law = problem.found.equilibrium
         paths = _EXPENSIVE_PATHS if law.expensive else problem.pilot_paths(_PATHS)
         self.pool = law.pool[:: max(1, len(law.pool) // paths)]
-
-        def fields(x: Tensor, shift: Tensor | None) -> Tensor:
-            return fields_at(problem, wrt, [Visit(0.0, x)], shift)
-
         generator = torch.Generator().manual_seed(key)
         signs = torch.randn(wrt.size, generator=generator, device="cpu").sign()
-        shift = nudge(problem, wrt, fields, self.pool[:64], 1 / law.memory, signs)
+        shift = nudge(problem, wrt, 1 / law.memory, signs)
         self.thetas = [wrt.shifted(problem.theta, side * shift) for side in (1, -1)]
 
     def follow(self, x: Tensor, block: float, step: float) -> tuple[Tensor, Tensor]:
@@ -146,5 +138,5 @@ def _responses_differ(from_x0: tuple[Tensor, Tensor], settled: tuple[Tensor, Ten
     # Paths that share a phase have one error, which shows from block to block.
     errors = gaps.mean(1).std(0) / len(gaps) ** 0.5 + gaps.mean(0).std(0) / 2
     transient = _GROWTH * from_x0[0].mean(0).abs().amax(0)
-    allowed = _SIGNIFICANT * errors + _STEP_BIAS * size + transient + 8 * from_x0[1]
-    return gaps.mean((0, 1)).abs() > allowed
+    slack = _STEP_BIAS * size + transient + 8 * from_x0[1]
+    return significant(gaps.mean((0, 1)), errors, CERTAIN, 1, slack) != 0
