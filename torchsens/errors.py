@@ -15,6 +15,7 @@ _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 # Modules that wrap our functions, whose frames a warning skips.
 _WRAPPERS = ("contextlib", "torch._compile", "torch._dynamo.eval_frame")
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept", default=None)
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class DivergenceError(RuntimeError):
@@ -46,6 +47,17 @@ def keeping_warnings(kept: list[str]) -> Iterator[None]:
         _KEPT.reset(token)
 
 
+@contextmanager
+def holding_warnings(kept: list[str]) -> Iterator[list[str]]:
+    """As `keeping_warnings`, but a `TrustWarning` goes to the list that is yielded, unissued."""
+    token = _HELD.set(held := list[str]())
+    try:
+        with keeping_warnings(kept):
+            yield held
+    finally:
+        _HELD.reset(token)
+
+
 def keep_warning(message: str) -> bool:
     """Add a warning to the current call's list. Returns False if it is already there."""
     kept = _KEPT.get()
@@ -59,6 +71,9 @@ def keep_warning(message: str) -> bool:
 def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     """Warn at the first line outside this package, which is the user's call."""
     if not keep_warning(message):
+        return
+    if category is TrustWarning and (held := _HELD.get()) is not None:
+        held.append(message)
         return
     level = 1
     frame: FrameType | None = sys._getframe()

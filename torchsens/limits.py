@@ -8,6 +8,7 @@ FUSED_OPERATIONS = 30_000  # scalar operations in one step
 FUSED_SIZE = 200  # plans assume that a larger state does not fuse
 STATE_SIZE = 2**19  # real numbers in one path's state
 TIMES = 20_000  # times at which one call reports
+VALUES = 1000  # of a parameter along a response curve
 LAGS = 4096  # lags of one statistic
 LOGGED_VALUES = 2**22  # values of the observable that one path of a long run logs for its lags
 MEASURED = 8192  # entries of a record's statistics, whose covariance is a full matrix

@@ -67,7 +67,7 @@ def test_a_file_that_was_saved_again_on_windows_opens(encoding, estimate, tmp_pa
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"version": 3}, "upgrade"), ({"format": "x"}, "not a"), ({"grad": 3}, "damaged")],
+    [({"version": 4}, "upgrade"), ({"format": "x"}, "not a"), ({"grad": 3}, "damaged")],
 )
 def test_a_strange_file_is_refused(change, words, estimate):
     with pytest.raises(ValueError, match=words):

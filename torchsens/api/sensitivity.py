@@ -7,9 +7,10 @@ from typing import Any
 from torchsens.api.times import read_times
 from torchsens.checks.second_attempt import checked
 from torchsens.drivers.finite_time.finite_time import FiniteTime
+from torchsens.drivers.response_curve import Over, read_over, response_curve
 from torchsens.errors import positive, whole
 from torchsens.estimators import Estimator
-from torchsens.model import Model, Names, Start, examine, read_wrt
+from torchsens.model import Model, Names, Problem, Start, Wrt, examine, read_wrt
 from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.observables.validation import check_room
 from torchsens.results.estimate import Estimate
@@ -36,6 +37,7 @@ def sensitivity(
     rtol: float | None = None,
     times: Iterable[float] | None = None,
     wrt: Names = None,
+    over: Over = None,
     mode: str = "auto",
     breaks: Iterable[float] = (),
     names: Mapping[str, str] | None = None,
@@ -65,6 +67,8 @@ def sensitivity(
             times its own. Either tolerance suffices. With neither, this one is 0.02.
         times: earlier times at which to report too, in `Estimate.by_time`.
         wrt: names of parameters or buffers, and "x0". Default: all parameters that require grad.
+        over: one parameter's name and some values of it, as `{"rho": [20, 24, 28]}`. The result
+            then has a leading axis for them, and `Estimate.by_value` has each one's estimate.
         mode: "tangent", "adjoint", or "auto" for the cheaper.
         breaks: times at which the model jumps, for the steps to land on. Most are found unaided.
         names: as in torchsde, such as `{"drift": "h"}`, to pick other methods of the model.
@@ -85,7 +89,7 @@ def sensitivity(
     with open_call("sensitivity", arguments) as call:
         if paths is not None and (tol, rtol) != (None, None):
             raise ValueError("give either paths or tol and rtol")
-        target = FIRST_ROUND if paths is None else whole("paths", paths, 2)
+        paths = None if paths is None else whole("paths", paths, 2)
         tolerance = Tolerance.read(tol, rtol)
         T = positive("T", T)
         schedule = sorted({T, *read_times(times, T)})
@@ -94,23 +98,31 @@ def sensitivity(
         for time in schedule:
             problem.timeline.check_whole("each of times", time)
         check_room(problem, schedule)
-        chosen = read_wrt(wrt, problem)
-        if problem.found.rows > 1:  # enough copies of the batch for an error bar
-            target = max(32, math.ceil(target / problem.found.rows))
-        if chosen.start and len(problem.starts) > 1:
-            if paths is not None and target < len(problem.starts):
-                raise ValueError("a gradient by x0 needs at least as many paths as starting points")
-            target = target if paths else max(target, 4 * len(problem.starts))
-        if problem.repeats and len(problem.starts) == 1:  # all paths are the same path
-            target = min(target, FIRST_ROUND)
-        call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1])
+        chosen, sweep = read_wrt(wrt, problem), read_over(over, problem)
+        given = {"over": sweep.name} if sweep else {}
+        call.begin(problem, chosen, Policy(), T=T, times=schedule[:-1], **given)
 
         def work(call: Call) -> Answer:
+            target = _first_paths(call.problem, chosen, paths)
             # With a tol, the bumps are first chosen for a run of some 16 first rounds.
             plan = plan_for(call, schedule, target if paths else 16 * target)
-            wanted = None if paths else tolerance.about(problem, chosen)
+            wanted = None if paths else tolerance.about(call.problem, chosen)
             study = FiniteTime(call, plan, target, schedule if times is not None else [])
             study.watch = lambda: study.report(wanted)
             return study.answer(wanted)
 
-        return checked(call, work)
+        return response_curve(call, model, sweep, work) if sweep else checked(call, work)
+
+
+def _first_paths(problem: Problem, wrt: Wrt, paths: int | None) -> int:
+    """The paths of the first round, which is the only one if the user gave their number."""
+    target = paths or FIRST_ROUND
+    if problem.found.rows > 1:  # enough copies of the batch for an error bar
+        target = max(32, math.ceil(target / problem.found.rows))
+    if wrt.start and len(problem.starts) > 1:
+        if paths and target < len(problem.starts):
+            raise ValueError("a gradient by x0 needs at least as many paths as starting points")
+        target = target if paths else max(target, 4 * len(problem.starts))
+    if problem.repeats and len(problem.starts) == 1:  # all paths are the same path
+        target = min(target, FIRST_ROUND)
+    return target

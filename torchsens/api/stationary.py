@@ -5,6 +5,7 @@ from typing import Any
 
 from torchsens.checks.second_attempt import checked
 from torchsens.drivers.long_time.long_run import LongRun
+from torchsens.drivers.response_curve import Over, read_over, response_curve
 from torchsens.errors import auto_or_positive, positive
 from torchsens.estimators import Estimator
 from torchsens.model import Model, Names, Start, examine, read_wrt
@@ -31,6 +32,7 @@ def stationary(
     burn_in: float | str = "auto",
     period: float | None = None,
     wrt: Names = None,
+    over: Over = None,
     mode: str = "auto",
     names: Mapping[str, str] | None = None,
     estimator: Estimator | None = None,
@@ -68,13 +70,14 @@ def stationary(
         lag = auto_or_positive("window", window)
         wait = auto_or_positive("burn_in", burn_in, zero=True)
         period = None if period is None else positive("period", period)
-        problem = examine(Model(sde, observable, x0, arguments.rule, names=names, period=period))
-        chosen = read_wrt(wrt, problem)
-        forcing = {"period": period} if period else {}
-        call.begin(problem, chosen, Policy(), window=lag, burn_in=wait, **forcing)
+        model = Model(sde, observable, x0, arguments.rule, names=names, period=period)
+        problem = examine(model)
+        chosen, sweep = read_wrt(wrt, problem), read_over(over, problem)
+        given = ({"period": period} if period else {}) | ({"over": sweep.name} if sweep else {})
+        call.begin(problem, chosen, Policy(), window=lag, burn_in=wait, **given)
 
         def work(call: Call) -> Answer:
-            run = LongRun(call, problem, lag, wait, tolerance.about(problem, chosen))
+            run = LongRun(call, call.problem, lag, wait, tolerance.about(call.problem, chosen))
 
             def report() -> None:
                 call.report(run.tolerance.progress(run.summary()), run.estimate)
@@ -82,4 +85,4 @@ def stationary(
             run.watch = report
             return run.answer()
 
-        return checked(call, work)
+        return response_curve(call, model, sweep, work) if sweep else checked(call, work)

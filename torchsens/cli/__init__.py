@@ -35,7 +35,7 @@ _CALLS: dict[str, Any] = {
 _PASSED_ON = (
     *("T", "paths", "tol", "rtol", "times", "coupling", "max_levels", "window", "burn_in"),
     *("sigmas", "period", "breaks", "power", "wrt", "mode", "seed", "backend", "writer"),
-    *("max_seconds", "checkpoint"),
+    *("max_seconds", "checkpoint", "over"),
 )
 _NOT_CONVERGED = 3  # by convention, 2 is for a command that was used wrongly
 

@@ -93,7 +93,9 @@ def _parser() -> argparse.ArgumentParser:
         return subparser.add_argument
 
     time = {"type": values.number, "help": "the final time"}
+    over = {"type": values.sweep, "metavar": "NAME=FIRST:LAST:COUNT", "help": "or NAME=1,2,5"}
     add = command("sensitivity", "a mean at time T and its gradient, at one step size")
+    add("--over", **over)
     add("--T", "-T", required=True, **time)
     add("--breaks", type=values.numbers, help="times at which the model jumps")
     add("--paths", type=values.count, help="instead of --tol")
@@ -104,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--coupling", type=values.auto_or_number, help="0 is plain MLMC")
     add("--max-levels", type=int)
     add = command("stationary", "a long-time average and its gradient")
+    add("--over", **over)
     add("--window", type=values.auto_or_number)
     add("--burn-in", type=values.auto_or_number)
     add("--period", type=values.number, help="of the model's forcing")

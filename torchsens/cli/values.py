@@ -7,6 +7,8 @@ import re
 from argparse import ArgumentTypeError
 from typing import Any
 
+from torchsens import limits
+
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -78,6 +80,19 @@ def setting(text: str) -> tuple[str, Any]:
     if not equals:
         raise ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
     return name.strip(), array(value)
+
+
+def sweep(text: str) -> dict[str, list[float]]:
+    """`rho=20:40:21`, which is 21 values from 20 to 40, or `rho=20,24,28`."""
+    name, equals, listed = text.partition("=")
+    if not equals or listed.count(":") not in (0, 2):
+        raise ArgumentTypeError(f"expected NAME=FIRST:LAST:COUNT or NAME=1,2,5, got {text!r}")
+    if ":" not in listed:
+        return {name.strip(): numbers(listed)}
+    first, last, count = map(number, listed.split(":"))
+    if not (count.is_integer() and 2 <= count <= limits.VALUES):
+        raise ArgumentTypeError(f"the count must be from 2 to {limits.VALUES:,}, got {text!r}")
+    return {name.strip(): [first + (last - first) * n / (count - 1) for n in range(int(count))]}
 
 
 def sizes(text: str) -> list[int]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsens.model.observables.term import Section
 
-SERIES = ("by_time", "by_window", "by_sigma", "by_bump")
+SERIES = ("by_time", "by_window", "by_sigma", "by_bump", "by_value")
 VALUES = ("value", "value_stderr", "value_variance")
 GRADIENTS = ("grad", "grad_stderr", "grad_variance", "grad_bias")
 
@@ -68,6 +68,7 @@ class EstimateFields:
     by_bump: dict[float, Self] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)  # of a `Statistic`, or of a dict
     value_covariance: Tensor | None = None  # of `measure`: (entries, entries)
+    by_value: dict[float, Self] = field(default_factory=dict)  # which the tensors then stack
 
     def _rows(self) -> Iterator[tuple[Section, slice]]:
         """Each statistic, and its place among the flat entries."""
@@ -82,6 +83,10 @@ class EstimateFields:
 
     def _entries(self, most: int | None = None) -> Iterator[Entry]:
         """The value's entries and then each gradient's, up to `most` of each statistic."""
+        for value, point in list(self.by_value.items())[:most]:
+            yield from (e._replace(label=f"{e.label} at {value:g}") for e in point._entries(most))
+        if self.by_value:
+            return
         parts = {"value": (self.value, self.value_stderr, self.value_variance)}
         for name, grad in self.grad.items():
             parts[f"d/d {name}"] = grad, self.grad_stderr[name], self.grad_variance[name]

@@ -11,7 +11,7 @@ from torchsens.model.observables.term import Section
 from torchsens.results.fields import GRADIENTS, SERIES, VALUES, EstimateFields, Level
 from torchsens.utils import files
 
-FORMAT, VERSION = "torchsens estimate", 2
+FORMAT, VERSION = "torchsens estimate", 3
 _SCALARS = ("paths", "steps", "converged", "backend", "seconds")
 
 Kind = TypeVar("Kind", bound=EstimateFields)
@@ -84,7 +84,7 @@ def _decode(kind: type[Kind], data: dict[str, Any], source: object) -> Kind:
     fields |= {
         name: {key: tensor(numbers) for key, numbers in data[name].items()} for name in GRADIENTS
     }
-    data = {"by_bump": []} | data  # which releases left out if it was empty
+    data = {"by_bump": [], "by_value": []} | data  # which earlier versions may lack
     for name in SERIES:
         fields[name] = {float(key): from_dict(kind, member, source) for key, member in data[name]}
     if data["version"] > 1:

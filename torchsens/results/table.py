@@ -7,6 +7,7 @@ from typing import Any
 from torchsens.results.fields import EstimateFields
 
 _MOST_ENTRIES = 12  # shown of one tensor
+_MOST_ROWS = 50  # shown of one series
 _HIDDEN_SETTINGS = "call", "note", "bumps", "windows"
 
 
@@ -36,20 +37,30 @@ def _short(item: Any) -> str:
 
 def _series(name: str, series: Mapping[float, EstimateFields]) -> list[str]:
     labels = [entry.label for entry in next(iter(series.values()))._entries(1)][:4]
+    keys = list(series)
+    shown = keys[:: -math.ceil(len(keys) / _MOST_ROWS)][::-1]  # evenly, and always the last
     rows = [
-        [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in member._entries(1))][:5]
-        for key, member in series.items()
+        [_short(key), *(" +/- ".join(digits(e.mean, e.stderr)) for e in series[key]._entries(1))][
+            :5
+        ]
+        for key in shown
     ]
-    return ["", *grid([[name, *labels], *rows])]
+    omitted = [f"... and {len(keys) - len(shown):,} more rows"] * (len(shown) < len(keys))
+    return ["", *grid([[name, *labels], *rows]), *omitted]
 
 
-def render(estimate: EstimateFields) -> str:
+def _entries(estimate: EstimateFields) -> list[str]:
+    if estimate.by_value:
+        return _series(estimate.settings["over"], estimate.by_value)[1:]
     most = max(3, _MOST_ENTRIES // max(1, len(estimate.sections)))
     rows = [[entry.label, *digits(entry.mean, entry.stderr)] for entry in estimate._entries(most)]
     lines = grid([["", "estimate", "error"], *rows])
     hidden = sum(t.numel() for t in (estimate.value, *estimate.grad.values())) - len(rows)
-    if hidden:
-        lines.append(f"... and {hidden:,} more entries")
+    return [*lines, f"... and {hidden:,} more entries"] if hidden else lines
+
+
+def render(estimate: EstimateFields) -> str:
+    lines = _entries(estimate)
     # The slopes by bump are the evidence when no derivative was found, and clutter otherwise.
     bumps = {} if estimate.converged else estimate.by_bump
     for name, series in (("T", estimate.by_time), ("sigma", estimate.by_sigma), ("bump", bumps)):

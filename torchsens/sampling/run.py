@@ -57,6 +57,7 @@ class Run:
         self.cutoff, self.stage = cutoff, "the first batch"
         self.team, self.ledger, self.checkpoint, self.deadline = team, ledger, checkpoint, deadline
         self.meter = Meter()
+        self.value: float | None = None  # of the parameter, if this is a point of a response curve
         self.out_of_time = self.piloting = self.redoing = False
         self._round = 0.0, 0, 0.0  # its start time, the meter's steps then, and its own steps
         self._steps: dict[Key, int] = {}
@@ -75,13 +76,16 @@ class Run:
         """Roughly the seconds that one process would take for it all, from counts of operations."""
         return sum(self._work.values())
 
+    def _in_ledger(self, name: Key) -> Key:
+        return name._replace(redone=self.redoing, value=self.value)
+
     def stream(self, name: Key) -> int:
         """The key of the random numbers for `name`."""
         return derive_key(self.ledger.seed, name.stream)
 
     def seconds_per_path(self, name: Key) -> float:
         """The same on every rank, and 0 until a batch has been timed."""
-        return self._path_seconds.get(name._replace(redone=self.redoing), 0.0)
+        return self._path_seconds.get(self._in_ledger(name), 0.0)
 
     def plan(self, sampler: Sampler, paths: float) -> None:
         """Note that this rank is about to draw `paths` paths, for the forecast of the time left."""
@@ -111,11 +115,11 @@ class Run:
         raise OutOfTime
 
     def has_paths(self, name: Key, paths: int) -> bool:
-        rounds = self.ledger.rounds.get(name._replace(redone=self.redoing), [])
+        rounds = self.ledger.rounds.get(self._in_ledger(name), [])
         return any(tally.paths >= paths for tally in rounds)
 
     def has_decided(self, name: Key) -> bool:
-        return name._replace(redone=self.redoing) in self.ledger.decisions
+        return self._in_ledger(name) in self.ledger.decisions
 
     def decide(self, name: Key, pilot: Callable[[int], Any]) -> Any:
         """The result of a pilot, which runs on rank 0 unless the ledger has it already.
@@ -127,7 +131,7 @@ class Run:
             before = self.meter.steps
             return {"result": pilot(self.stream(name)), "steps": self.meter.steps - before}
 
-        name = name._replace(redone=self.redoing)
+        name = self._in_ledger(name)
         if name not in self.ledger.decisions:
             self.ledger.decisions[name] = self.lead(name.kind, counted)
         self._steps[name] = self.ledger.decisions[name]["steps"]
@@ -135,7 +139,7 @@ class Run:
 
     def keep(self, name: Key, choose: Callable[[], Any]) -> Any:
         """The plain data of a plan, which all ranks `choose` together unless the ledger has it."""
-        name = name._replace(redone=self.redoing)
+        name = self._in_ledger(name)
         if name not in self.ledger.plans:
             plan = choose()
             if self.out_of_time:  # its pilots may have been cut short
@@ -182,7 +186,7 @@ class Run:
 
         The first order is of the largest bump. Paths that were cut short are not kept.
         """
-        names = [name._replace(redone=self.redoing) for name, _, _ in orders]
+        names = [self._in_ledger(name) for name, _, _ in orders]
         known = [self._stored_tally(name, *order[1:]) for name, order in zip(names, orders)]
         counts = [max(0, target - tally.paths) for tally, target in known]
         parts = []
@@ -208,7 +212,7 @@ class Run:
 
     def extend(self, name: Key, sampler: Sampler, target: int, watch: Watch = None) -> Tally:
         """The tally of at least `target` paths, unless time runs out; never an empty one."""
-        name = name._replace(redone=self.redoing)
+        name = self._in_ledger(name)
         tally, target = self._stored_tally(name, sampler, target)
         rounds = self.ledger.rounds[name]
         if tally.paths < target or tally is self.ledger.partial.get(name):

@@ -8,6 +8,7 @@ import numpy as np
 from torchsens.results.fields import Entry, EstimateFields
 from torchsens.results.plots.curves import draw_sections
 from torchsens.results.plots.figures import new_figure
+from torchsens.results.plots.response import draw_response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +18,9 @@ _BAR_STYLE = {"marker": "o", "markersize": 4, "capsize": 3}
 
 def draw(estimate: EstimateFields) -> "Figure":
     with new_figure(9, 6.5 if estimate.levels else 3.6) as figure:
-        if any(
+        if estimate.by_value:
+            draw_response(figure, estimate)
+        elif any(
             section.axis or (section.name and not estimate.levels) for section in estimate.sections
         ):
             draw_sections(figure, estimate)

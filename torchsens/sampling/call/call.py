@@ -146,6 +146,15 @@ class Call:
         other.problem, other.method = problem, other.method_for(problem)
         return other
 
+    def at_value(self, value: float, deadline: float | None) -> "Call":
+        """A copy for one point of a response curve, with its own run and warnings, and no log."""
+        run = Run(self.team, self.run.ledger, self.run.checkpoint, deadline, self.run.cutoff)
+        run.value = value
+        point = self.under(self.policy, run)
+        point.began, point.warnings = time.monotonic(), []
+        point.reporter = Reporter(self.name, False, None)
+        return point
+
     def new_run(self, *arguments: Any) -> Run:
         """A `Run` that reports its progress to this call's reporter."""
         run = Run(*arguments)
@@ -181,6 +190,11 @@ class Call:
             f"{steps:.3g} path-steps, so there is no estimate yet; allow {needed} or more. At a "
             "finite T, a named stepper and a Spring(strength) need no pilots"
         )
+        return self.without_answer()
+
+    def without_answer(self) -> Estimate:
+        """A result that is all NaN, but for any value that a pilot has seen."""
+        steps = max(self.run.steps, self.run.meter.steps)
         unknown = Summary.unknown(self.problem.found.stated.numel(), 1 + self.entries)
         value = self.team.from_leader(lambda: self.run.meter.value)
         if value and not self.problem.found.reduction:

@@ -16,6 +16,7 @@ class Key(NamedTuple):
     block: float | None = None
     redone: bool = False  # whether it belongs to the second attempt, after a failed check
     legs: int | None = None  # of a path, where the block alone does not tell two runs apart
+    value: float | None = None  # of the parameter, along a response curve
 
     @staticmethod
     def of(problem: Problem, kind: str, depth: int | None = None, **lengths: float) -> "Key":
