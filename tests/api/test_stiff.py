@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import Model, Scaled, agrees, columns, slope_of, square
-from torchsens import SDE, Exponential, TrustWarning, expectation, sensitivity, stationary
+from tests.helpers import Model, Scaled, agrees, columns, first, slope_of, square
+from torchsens import SDE, Exponential, Pathwise, TrustWarning, expectation, sensitivity, stationary
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 UNAIDED = {"check": False, "seed": 0}
@@ -41,6 +41,25 @@ def test_the_slope_by_a_faint_term_in_the_square_of_a_fast_variable():
     sde = SDE(Scaled(lambda k, s: columns(k * s[:, 1] ** 2 - s[:, 0], -1e3 * s[:, 1]), 1.0), 1.0)
     estimate = sensitivity(sde, lambda s: s[:, 0], [0.0, 0.0], 1.0, paths=256, **UNAIDED)
     agrees(*slope_of(estimate), (1 - math.exp(-1)) / 2000, slack=1e-5)
+
+
+def test_the_slope_by_the_rate_of_a_fast_variable_whose_square_drives_a_slow_one():
+    """That square has the mean 0.05 / k. A long step would see a sixth of its slope."""
+    drift = Scaled(lambda k, s: columns(s[:, 1] ** 2 - s[:, 0], -1e3 * k * s[:, 1]), 1.0)
+    options = {"paths": 64, "estimator": Pathwise(), **UNAIDED}
+    estimate = sensitivity(SDE(drift, [1.0, 10.0]), first, [0.0, 0.0], 1.0, **options)
+    agrees(*slope_of(estimate), -0.05 * (1 - math.exp(-1)), slack=1e-3)
+
+
+def test_an_angle_that_turns_beside_a_fast_variable_is_resolved():
+    """Its rate is nearly zero, and at T its wave is at a node."""
+    drift = Scaled(
+        lambda k, s: columns(k * s[:, 1].cos() - s[:, 0], 300 + 1e-3 * s[:, 0], -2e3 * s[:, 2]), 1.0
+    )
+    options = {"paths": 8, "estimator": Pathwise(), **UNAIDED}
+    estimate = sensitivity(SDE(drift, [0.1, 0.0, 1.0]), first, [0.0] * 3, 1.0, **options)
+    wave = math.cos(300) + 300 * math.sin(300) - math.exp(-1)
+    agrees(*slope_of(estimate), wave / (1 + 300**2), slack=1e-5)
 
 
 def test_the_slope_through_an_initial_layer():

@@ -11,7 +11,7 @@ from torchsens.sampling.paths.walker import Walker
 from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.pilots.sizes import spread_of
-from torchsens.warmup.stiffness.first_steps import flow_of
+from torchsens.warmup.stiffness.step_doubling import whole_and_halves
 
 _STATES = 32
 _STRETCHES = 4, 2  # past the first, a fast mode's bias need not show between a step and its double
@@ -33,18 +33,15 @@ def stretch_of(problem: Problem, x: Tensor, step: float) -> int:
     """
     x, scale = x[:_STATES], spread_of(problem, x)
 
-    def flow(t: float, x: Tensor, h: float) -> Tensor:
-        return flow_of(problem, problem.theta, t, x, h)
-
     def length(move: Tensor) -> Tensor:
         return torch.where(scale > 0, move / scale, 0).norm(dim=1)
 
     def is_accurate(h: float) -> bool:
         try:
-            once, twice = flow(0.0, x, h), flow(h / 2, flow(0.0, x, h / 2), h / 2)
+            once, twice = whole_and_halves(problem, problem.theta, x, h)
         except USER_ERRORS:
             return False
-        return bool((length(once - twice) <= _LOCAL_ERROR * length(twice - x)).all())
+        return bool((length(once - twice) <= _LOCAL_ERROR * length(twice)).all())
 
     if problem.found.linear is None or problem.found.timed:
         return 1

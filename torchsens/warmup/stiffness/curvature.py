@@ -1,8 +1,9 @@
-"""Test how far the noise of a field's fast modes pushes the slow ones through a curved drift.
+"""Test whether the drift curves too much over an exponential step, which no eigenvalue shows.
 
-The step gives that push its size. But the kick is a constant to every derivative, so the step
-misses most of the push's slope by a parameter that sets the fast rates, such as a diffusivity. And
-the size is right only for a quadratic term, which matters most to the slope by another's factor.
+The noise of the fast modes pushes the slow ones through a curved drift. The step has two thirds of
+that push with a matrix, and on a grid all of it if the term is quadratic. And the kick is a
+constant to every derivative, so the step misses most of the push's slope by a parameter that sets
+the fast rates, such as a diffusivity.
 """
 
 import torch
@@ -10,94 +11,89 @@ from torch import Tensor
 
 from torchsens.model import Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
-from torchsens.model.state.linear_part import Linear
+from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.steppers.propagators import PROBE, propagators
 from torchsens.utils.rounding import rounding_of_model
-from torchsens.warmup.stiffness.fourier_symbol import fixed_normals, mean_symbol
+from torchsens.warmup.stiffness.kicks import trial_kicks, unresolved
 from torchsens.warmup.stiffness.linearised_error import (
     ERROR_FLOOR,
     RELATIVE_ERROR,
     STEPS,
     directions,
+    mean_linear,
 )
 
 _PUSH = 0.1  # of a channel's spread or variance; past it, terms of the fourth degree may count
 _SCATTER = 3  # standard errors of an effect, which are put down to chance
 
 
-def push_is_large(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
-    """Whether that push is large round the states `x`, or the error of its slope is."""
-    grid, t = linear.basis, problem.zero + problem.instant
-    assert isinstance(grid, Grid)
+def is_too_curved(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
+    """Whether the push is large round the states `x`, or the step's error in it or its slope is."""
+    basis, t = linear.basis, problem.zero + problem.instant
     g, usual = problem.g(problem.theta, t, x[:2])[0], problem.drift(problem.theta, t, x)
-    lasting = propagators(linear, g, 2 * STEPS * h)["half_integral"]
     constants = propagators(linear, g, h)
+    effects = _Effects(basis, propagators(linear, g, 2 * STEPS * h)["half_integral"], x)
 
-    def kicks(theta: Theta) -> Tensor:
-        at_theta = propagators(Linear(mean_symbol(problem, grid, x, theta), grid), g, h)
-        return h**0.5 * grid.apply(at_theta["kicks"].sum(0), fixed_normals(x))
+    def push(move: Tensor, theta: Theta = problem.theta, at: Tensor = x) -> Tensor:
+        middle, plus, minus = (problem.drift(theta, t, at + side * move) for side in (0, 1, -1))
+        return (plus + minus) / 2 - middle
 
-    def push(move: Tensor) -> Tensor:
-        plus, minus = (problem.drift(problem.theta, t, x + side) for side in (move, -move))
-        return (plus + minus) / 2 - usual
+    def kicks_at(theta: Theta) -> Tensor:
+        return trial_kicks(mean_linear(problem, basis, x, theta), g, h, x)
 
-    fields = grid.by_channel(x)
-    fields = fields - fields.mean((0, 2), True)
-    spread = fields.square().mean((0, 2), True).sqrt()
-    spread = torch.where(spread > 0, spread, torch.inf)
+    kicks, half_step = kicks_at(problem.theta), basis.apply(constants["half_integral"], usual)
+    fast, probe = unresolved(linear, g, h, kicks), PROBE**0.5 if isinstance(basis, Grid) else 1
 
-    def effects(force: Tensor) -> Tensor:
-        """(states, 2, channels): on the mean and the variance, in their own units."""
-        moved = grid.by_channel(grid.apply(lasting, force)) / spread
-        return torch.stack([moved, moved * fields / spread], 1).mean(-1)
+    def error(theta: Theta) -> Tensor:
+        """A sixth of the push is in the flow, and half of the probe's is in the answer."""
+        probed, true = (push(size * fast, theta, x + half_step) for size in (probe, 1))
+        return true / 6 + probed / 2 - true
 
-    def least_effect(force: Tensor) -> Tensor:
-        """The size of the mean effect, less what chance could explain."""
-        by_state = effects(force)
-        return by_state.mean(0).abs() - _SCATTER * by_state.std(0) / len(x) ** 0.5
-
-    kicked = kicks(problem.theta)
-    fast = grid.apply(constants["half_change"], grid.apply(constants["half_change"], kicked))
-    smooth = x + grid.apply(constants["half_integral"], usual)
-
-    def excess(theta: Theta) -> Tensor:
-        """What the step's answer to its kick adds to the push of modes that it does not resolve."""
-        sides = 0, 1, -1, PROBE**0.5, -(PROBE**0.5)
-        middle, *f = (problem.drift(theta, t, smooth + side * fast) for side in sides)
-        return (f[2] + f[3] - 2 * middle - PROBE * (f[0] + f[1] - 2 * middle)) / 4
-
-    pushed, exceeds = push(kicked), excess(problem.theta)
-    small = bool(
-        (least_effect(pushed) <= _PUSH).all()
-        and (least_effect(exceeds) <= RELATIVE_ERROR / 4).all()
-    )
+    # An angle may turn far in one step, though its rate is zero. A wave is straight at its nodes,
+    # so look at the start of the step and at its middle.
+    turn = half_step.mean(0)
+    bends = torch.stack([effects.of(push(turn, at=start)) for start in (x, x + turn)])
+    pushed, missed = push(kicks), error(problem.theta)
+    if not (
+        (bends[:, :, 0].abs().mean(1) <= _PUSH).all()
+        and (effects.surely(pushed) <= _PUSH).all()
+        and (effects.surely(missed) <= RELATIVE_ERROR / 4).all()
+    ):
+        return True
     for shift in directions(problem, wrt):
         theta = wrt.shifted(problem.theta, shift)
-        true = effects(problem.drift(theta, t, x) - usual).mean(0).abs()
+        true = effects.of(problem.drift(theta, t, x) - usual).mean(0).abs()
         allowed = RELATIVE_ERROR * true + ERROR_FLOOR * true.max() + rounding_of_model(x.dtype)
-        errors = push(kicks(theta)) - pushed, excess(theta) - exceeds
-        small = small and all((least_effect(error) <= allowed).all() for error in errors)
-    return not small
-
-
-def push_biases_slope(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> bool:
-    """For a matrix, whose step misses a third of the push: whether that shows in some slope."""
-    t, apply = problem.zero + problem.instant, linear.basis.apply
-    constants = propagators(linear, problem.g(problem.theta, t, x[:2])[0], h)
-    fast = h**0.5 * fixed_normals(x) @ constants["kick"].T
-    fast = apply(constants["half_change"], apply(constants["half_change"], fast))
-
-    def forces(theta: Theta) -> Tensor:
-        f = [problem.drift(theta, t, x + side * fast) for side in (0, 1, -1)]
-        return torch.stack([apply(constants["half_integral"], part) for part in f])
-
-    usual = forces(problem.theta)
-    rounding = rounding_of_model(x.dtype) * x.norm()
-    for shift in directions(problem, wrt):
-        middle, plus, minus = forces(wrt.shifted(problem.theta, shift)) - usual
-        if (
-            not ((plus + minus) / 2 - middle).norm() / 3
-            <= RELATIVE_ERROR * middle.norm() + rounding
-        ):
+        errors = push(kicks_at(theta)) - pushed, error(theta) - missed
+        if not all((effects.surely(wrong) <= allowed).all() for wrong in errors):
             return True
     return False
+
+
+class _Effects:
+    """What a lasting force does to each channel's mean and variance, in units of its spread.
+
+    Off a grid, each coordinate is a channel.
+    """
+
+    def __init__(self, basis: Basis, response: Tensor, x: Tensor) -> None:
+        """`response` takes a force to the move that it makes, and `x` are states of the paths."""
+        self.basis, self.response = basis, response
+        fields = self._by_channel(x)
+        self.deviations = fields - fields.mean((0, 2), True)
+        spread = self.deviations.square().mean((0, 2), True).sqrt()
+        spread = spread.maximum(RELATIVE_ERROR * fields.abs().mean((0, 2), True))
+        self.spread = torch.where(spread > 0, spread, float(spread.max()) or 1)
+
+    def _by_channel(self, x: Tensor) -> Tensor:
+        return self.basis.by_channel(x) if isinstance(self.basis, Grid) else x[..., None]
+
+    def of(self, force: Tensor) -> Tensor:
+        """(states, 2, channels): on the mean, and on the variance."""
+        moved = self._by_channel(self.basis.apply(self.response, force)) / self.spread
+        return torch.stack([moved, moved * self.deviations / self.spread], 1).mean(-1)
+
+    def surely(self, force: Tensor) -> Tensor:
+        """(2, channels): the size of the mean effect, less what chance could explain."""
+        by_state = self.of(force)
+        return by_state.mean(0).abs() - _SCATTER * by_state.std(0) / len(by_state) ** 0.5

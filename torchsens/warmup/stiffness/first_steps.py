@@ -6,24 +6,14 @@ step takes the rest of the drift at that start to last for a sixth of its length
 
 import math
 
-import torch
-from torch import Tensor
-
-from torchsens.model import Problem, Theta, Wrt
+from torchsens.model import Problem, Wrt
 from torchsens.model.state.grid import Grid
-from torchsens.steppers import Exponential
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.stiffness.linearised_error import STATES, directions
+from torchsens.warmup.stiffness.step_doubling import whole_and_halves
 
 _RESOLVED = 0.5  # step × the fastest rate
 _NEGLIGIBLE = 1e-3  # of a step's move, or of its response to a bump
-
-
-def flow_of(problem: Problem, theta: Theta, t: float, x: Tensor, h: float) -> Tensor:
-    """The states after one exponential step of length `h`, with no noise."""
-    stepper, time = Exponential(h), problem.zero
-    constants = stepper.constants(problem, h) | stepper.structure(problem)
-    return stepper.flow(lambda t, x: problem.drift(theta, t, x), time + t, x, time + h, **constants)
 
 
 def first_step(problem: Problem, wrt: Wrt, fast: float, h: float) -> float:
@@ -41,16 +31,10 @@ def first_step(problem: Problem, wrt: Wrt, fast: float, h: float) -> float:
 def _is_rough(problem: Problem, wrt: Wrt, h: float) -> bool:
     """Whether one step from x0 and its two halves differ, or their responses to a bump do."""
     x = problem.starts[:: -(-len(problem.starts) // STATES)]
-
-    def ends(theta: Theta) -> Tensor:
-        half = flow_of(problem, theta, 0.0, x, h / 2)
-        twice = flow_of(problem, theta, h / 2, half, h / 2)
-        return torch.stack([flow_of(problem, theta, 0.0, x, h), twice])
-
-    usual = ends(problem.theta)
-    bumped = (ends(wrt.shifted(problem.theta, shift)) for shift in directions(problem, wrt))
-    rounding = rounding_of_model(x.dtype) * x.norm()
+    thetas = [problem.theta, *(wrt.shifted(problem.theta, s) for s in directions(problem, wrt))]
+    usual, *bumped = (whole_and_halves(problem, theta, x, h) for theta in thetas)
+    size, rounding = (x + usual[1]).norm(), rounding_of_model(x.dtype) * x.norm()
     return any(
-        not (once - twice).norm() <= _NEGLIGIBLE * twice.norm().minimum(usual[1].norm()) + rounding
-        for once, twice in (usual - x, *(end - usual for end in bumped))
+        not (once - twice).norm() <= _NEGLIGIBLE * twice.norm().minimum(size) + rounding
+        for once, twice in (usual, *(moves - usual for moves in bumped))
     )

@@ -11,7 +11,8 @@ from torchsens.model import Problem, Theta, Wrt
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.steppers.propagators import propagators
-from torchsens.warmup.stiffness.fourier_symbol import fixed_normals, mean_symbol, response, sizes_on
+from torchsens.warmup.stiffness.fourier_symbol import mean_symbol, response, sizes_on
+from torchsens.warmup.stiffness.kicks import trial_kicks, unresolved
 from torchsens.warmup.stiffness.linearised_error import BUMP, STEPS, directions
 
 _STATES = 32
@@ -27,11 +28,8 @@ def leak(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> flo
     g = problem.g(problem.theta, problem.zero, x[:2])[0]
     # With no noise, a rough start stands where the kick would.
     noise = 0.01 * sizes_on(grid, x) / h**0.5 if problem.found.noiseless else g
-    constants = propagators(linear, noise, h)
-    kicks = h**0.5 * grid.apply(constants["kicks"].sum(0), fixed_normals(x))
-    # 1 − exp(A h / 2), twice over, keeps only what a step does not resolve.
-    fast = grid.apply(constants["half_change"], grid.apply(constants["half_change"], kicks))
-    fast = grid.apply(constants["probe"], fast)
+    constants, kicks = propagators(linear, noise, h), trial_kicks(linear, noise, h, x)
+    fast = grid.apply(constants["probe"], unresolved(linear, noise, h, kicks))
 
     def variance(fields: Tensor) -> Tensor:
         return grid.modes(fields).abs().square().mean(0)

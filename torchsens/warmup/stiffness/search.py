@@ -13,12 +13,11 @@ from torchsens.model import USER_ERRORS, Problem, Wrt, irregular_like
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Basis, Linear
 from torchsens.sampling.simulation import Simulation
-from torchsens.steppers.propagators import propagators
 from torchsens.utils.irregular_numbers import moved_slightly
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.default_stepper import measure_scales
 from torchsens.warmup.pilots.rates import rates_at
-from torchsens.warmup.stiffness.curvature import push_biases_slope, push_is_large
+from torchsens.warmup.stiffness.curvature import is_too_curved
 from torchsens.warmup.stiffness.first_steps import first_step
 from torchsens.warmup.stiffness.fourier_symbol import has_even_noise, is_invariant
 from torchsens.warmup.stiffness.linearised_error import (
@@ -104,32 +103,6 @@ def _trial_step(problem: Problem, found: Split) -> float:
     return min(timeline.T / 32, _STEP / max(found.rest, found.followed, 10 * timeline.rate, 1e-300))
 
 
-def remainder_bends(problem: Problem, wrt: Wrt, x: Tensor, found: Split) -> bool:
-    """Whether the rest of the drift bends over a long step, which would then underrate it.
-
-    Noise in the fast modes may push the slow ones, or an angle may turn while its rate is zero.
-    """
-    theta, t, x = problem.theta, problem.zero + problem.instant, x[:64]
-    h, basis = 0.05 / found.slow, found.linear.basis
-    constants = propagators(found.linear, problem.g(theta, t, x[:2])[0], h)
-    usual, spread = problem.drift(theta, t, x), x.std(0) + 0.05 * x.abs().mean(0)
-    spread = basis.pooled(spread) if isinstance(basis, Grid) else spread
-
-    def pushes(move: Tensor) -> bool:
-        plus, minus = (problem.drift(theta, t, x + side * move) for side in (1, -1))
-        push = (plus + minus - 2 * usual).mean(0) / 2
-        return not (push.abs() <= 0.02 * found.slow * spread).all()
-
-    if pushes(2 * basis.apply(constants["half_integral"], usual.mean(0, True))):
-        return True
-    if isinstance(basis, Grid):
-        return push_is_large(problem, wrt, x, found.linear, _trial_step(problem, found))
-    kicks = h**0.5 * (2**0.5 * irregular_like(x)) @ constants["kick"].T
-    if pushes(kicks):
-        return True
-    return push_biases_slope(problem, wrt, x, found.linear, _trial_step(problem, found))
-
-
 def step_error(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: float) -> float:
     """The error of an exponential step round the states `x`, where 1 is what a default may have."""
     error = exponential_error(problem, wrt, x, linear, h)
@@ -191,7 +164,8 @@ def _split_on_paths(
     if not is_stiff(found, STIFF / 2):
         return None
     for at_time in () if forced else _at_distinct_times(problem, wrt, x):
-        if remainder_bends(at_time, wrt, x, found) or may_be_biased(at_time, wrt, x, found):
+        curved = is_too_curved(at_time, wrt, x, found.linear, _trial_step(problem, found))
+        if curved or may_be_biased(at_time, wrt, x, found):
             return None
     return found
 
