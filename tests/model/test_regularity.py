@@ -18,13 +18,16 @@ from torchsens import (
     Map,
     Pathwise,
     Spring,
+    Statistic,
     TrustWarning,
     expectation,
     sensitivity,
 )
 from torchsens.model.audit import audit
 from torchsens.model.findings import Visit
+from torchsens.model.observables.term import Term
 from torchsens.model.smoothness.gauge import Gauge
+from torchsens.model.smoothness.statistic_regularity import traits_of
 from torchsens.model.wrt import read_wrt
 from torchsens.sampling.call.applicability import resolve
 from torchsens.sampling.call.policy import Policy
@@ -101,6 +104,23 @@ def test_a_jump_in_the_state_is_found(name):
     assert not chosen(SDE(Field(lambda k, x: -k * x), 1.0), lambda x: 1.0 * jump(x)).smooth
 
 
+def combine_jumps(combine):
+    values = 300 + torch.randn(64, 2)
+    return traits_of(
+        Term("", Statistic(first, None, lambda v: combine(v - 300)), values), values
+    ).jumps
+
+
+@pytest.mark.parametrize("name", ["//", "half", "numpy", "small", "window"])
+def test_a_jump_in_a_statistic_is_found(name):
+    assert combine_jumps(lambda v: v + JUMPS[name](v))
+
+
+@pytest.mark.parametrize("name", ["kinks", "steep", "saturated", "root", "float32", "table"])
+def test_a_continuous_statistic_raises_no_alarm(name):
+    assert not combine_jumps(lambda v: SMOOTH[name](torch.tensor(1.3), v))
+
+
 def test_a_stair_far_wider_than_the_first_states_is_found():
     drift = Field(lambda k, x: ROUNDINGS["straight through"](x / 100) - k * x)
     assert chosen(SDE(drift, 100.0), centre=30.0, spread=100.0).rough
@@ -120,10 +140,21 @@ def test_a_parameter_that_moves_a_jump_gets_differences(name):
         chosen(sde, given=Malliavin())
 
 
-def test_a_parameter_that_moves_a_jump_in_time_is_refused():
-    model = Model(lambda m, t, y: t // m.period - y, lambda m, t, y: 1 + 0 * y, period=0.37)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "forcing", [lambda t, s: t // s, lambda t, s: (t - s) / ((t - s).abs() + 1e-30)]
+)
+def test_a_parameter_that_moves_a_jump_in_time_is_refused(forcing, dtype):
+    drift, noise = lambda m, t, y: forcing(t, m.period) - m.k * y, lambda m, t, y: 1 + 0 * y
     with pytest.raises(ValueError, match="'period' moves the time"):
-        chosen(model)
+        chosen(Model(drift, noise, k=1.0, period=0.37).to(dtype))
+
+
+def test_a_bump_that_takes_away_a_small_dose_has_not_moved_it():
+    model = Model(
+        lambda m, t, y: m.dose.relu() * (t < 0.4) - y, lambda m, t, y: 1 + 0 * y, dose=1e-4
+    )
+    assert not chosen(model, given=FiniteDifference()).rough
 
 
 def test_a_switch_after_the_horizon_is_no_rounding():

@@ -1,11 +1,11 @@
-"""Find where a function jumps, in the state, the time or a parameter, and what moves each jump.
+"""Find where a function jumps, in the state or a parameter, and what moves each jump.
 
 Autograd misses the part of a slope that is in a jump. Whatever operation makes one, it shows in
 the function's values along a segment that crosses it.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,21 +13,23 @@ from torch import Tensor
 
 from torchsens.model.capture.tensors import Theta
 from torchsens.model.smoothness import search_hints
-from torchsens.model.smoothness.bisection import SHRINK, SLIGHT, bracket
+from torchsens.model.smoothness.bisection import (
+    MAX_RESIDUAL,
+    NUDGE,
+    ROUNDS,
+    SHRINK,
+    bracket,
+    slight_for,
+)
 from torchsens.model.smoothness.gauge import Gauge, Shift
 from torchsens.utils.irregular_numbers import irregular_like
 
-# A change within a billionth of a segment is a jump; in float32, within what it can resolve.
-_ROUNDS = {torch.float64: 10, torch.float32: 5}
 _DRAW_ROUNDS = 3  # a ramp that one draw in a thousand lands on is as hard to sample as a jump
-_DRAW_NUDGE = 0.1  # replaces `_NUDGE` for the wider brackets that those few rounds leave
+_DRAW_NUDGE = 0.1  # replaces `NUDGE` for the wider brackets that those few rounds leave
 _BEST_PRECISION = 1e-10  # that is assumed of a model: torch's softplus itself jumps by that
 _REACH = 4  # in standard deviations of the states: how far rarer paths than those seen may go
-_NUDGE = 1e-3  # of an input's size: far wider than a bracket, and too small to change a jump much
-_MAX_RESIDUAL = 0.1  # the share of a jump that may remain in a bracket that it has left
 _SEARCHES = 3  # along the parameters, each without those that the last one blamed
 _TIMES = 3  # the most times at which such a search is made
-_BREAKS = 8  # the most jumps in time that are tested for what moves them
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Jumps:
 
     sides: tuple[_Side, _Side]
     entries: Tensor
-    nudge: float = _NUDGE
+    nudge: float = NUDGE
 
     def moved(self, shift: Shift | None = None, *, x: float = 0.0, t: float = 0.0) -> Tensor:
         """(jumps,): which of them leave their brackets if the inputs are nudged, either way."""
@@ -65,7 +67,7 @@ class Jumps:
             )
             return (after - before)[self.entries].abs()
 
-        return torch.maximum(gaps(self.nudge), gaps(-self.nudge)) < _MAX_RESIDUAL * gaps(0.0)
+        return torch.maximum(gaps(self.nudge), gaps(-self.nudge)) < MAX_RESIDUAL * gaps(0.0)
 
     def movers(self, shift: Shift) -> set[int]:
         """The places in `shift` that each move some jump."""
@@ -80,8 +82,8 @@ def _precision(gauge: Gauge) -> float:
 
 def _jump_threshold(gauge: Gauge, x: Tensor) -> Tensor:
     """The size below which a jump near `x` is rounding, or too slight to matter."""
-    slight = SLIGHT if gauge.dtype == torch.float64 else math.sqrt(SLIGHT)
-    return gauge.rounding(x, _precision(gauge)) + gauge.cancellation + slight * gauge.variation
+    slight = slight_for(gauge.dtype) * gauge.variation
+    return gauge.rounding(x, _precision(gauge)) + gauge.cancellation + slight
 
 
 def in_state(gauge: Gauge) -> Iterator[Jumps]:
@@ -89,7 +91,7 @@ def in_state(gauge: Gauge) -> Iterator[Jumps]:
 
     Each kind is searched separately, so one that leaves the domain spoils no other.
     """
-    rounds = _ROUNDS[gauge.dtype]
+    rounds = ROUNDS[gauge.dtype]
     start, end = gauge.pairs(gauge.count(64))
     # On a short segment a small jump is not masked by curvature, or by a larger one.
     end[:, 1::4] = start.lerp(end, 1 / 8)[:, 1::4]
@@ -121,7 +123,7 @@ def in_draws(gauge: Gauge) -> Jumps | None:
 def far_out(gauge: Gauge) -> bool:
     """Whether it jumps on some far longer segment, as a coarse rounding does."""
     return (
-        _search_states(gauge, *search_hints.wide_segments(gauge), _ROUNDS[gauge.dtype]) is not None
+        _search_states(gauge, *search_hints.wide_segments(gauge), ROUNDS[gauge.dtype]) is not None
     )
 
 
@@ -167,7 +169,7 @@ def in_parameters(gauge: Gauge, shift: Shift) -> tuple[set[int], set[int]]:
             break
         if found.moved(x=1.0).any():
             movers |= blamed
-        elif gauge.problem.dt or not found.moved(t=1.0).any():  # else see `in_time`
+        elif gauge.problem.dt or not found.moved(t=1.0).any():  # else see `moved_breaks`
             rounded |= blamed
         shift = {place: change for place, change in shift.items() if place not in blamed}
     return rounded, movers
@@ -191,45 +193,12 @@ def _search_parameters(gauge: Gauge, shift: Shift) -> Jumps | None:
     active = active[:: -(-len(active) // _TIMES)]
     gauge = gauge.at([gauge.times[n] for n in active])
     x, floor = x[active], floor[active].reshape(1, -1)
-    return _search_segment(gauge, lambda share: _Side(gauge, x, theta(share)), floor)
 
-
-def in_time(gauge: Gauge, places: list[int]) -> dict[int, float]:
-    """For each of the `places` that moves a jump in time, the time of that jump."""
-    timeline, moving = gauge.problem.timeline, dict[int, float]()
-    breaks = timeline.breaks if gauge.part.timed else ()
-    for t in breaks[:: max(1, -(-len(breaks) // _BREAKS))]:
-        found = _search_break(gauge.at([t]))
-        if found and (when := found.sides[0].gauge.times[0]) < timeline.T:
-            moving = dict.fromkeys(found.movers(gauge.headings(places)), when) | moving
-    return moving
-
-
-def _search_break(gauge: Gauge) -> Jumps | None:
-    """The jump at or near the gauge's one time, which is a break.
-
-    The scan for breaks nudges the parameters, so a jump that one of them moves lies beside its
-    break.
-    """
-    (t,), x = gauge.times, gauge.points(8)
-    floor, margin = _jump_threshold(gauge, x).reshape(1, -1), gauge.problem.timeline.margin(t)
-
-    def at(time: float) -> _Side:
-        return _Side(gauge.at([time]), x, gauge.theta)
-
-    sides = at(t - margin), at(t + margin)
-    beside = (at(t + 3 * margin).values() - sides[1].values()).abs()
-    jumping = (sides[1].values() - sides[0].values()).abs() > floor[0] + 4 * beside
-    if jumping.any():
-        return Jumps(sides, jumping.nonzero()[:, 0])
-    return _search_segment(gauge, lambda share: at(t * (0.77 + share / 2)), floor)
-
-
-def _search_segment(gauge: Gauge, at: Callable[[float], _Side], floor: Tensor) -> Jumps | None:
-    """The jump on one segment, each of whose points takes a separate call."""
+    def at(share: float) -> _Side:
+        return _Side(gauge, x, theta(share))
 
     def along(shares: Tensor) -> Tensor:
         return torch.stack([at(share).values() for share in shares[0].tolist()])[None]
 
-    found = bracket(along, floor, _precision(gauge), _ROUNDS[gauge.dtype])
+    found = bracket(along, floor, _precision(gauge), ROUNDS[gauge.dtype])
     return found and Jumps((at(float(found.low)), at(float(found.high))), found.column)

@@ -12,6 +12,7 @@ from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.problem import Problem
 from torchsens.model.smoothness import discontinuities, infinite_slopes
 from torchsens.model.smoothness.gauge import Gauge, Shift
+from torchsens.model.time.moving_breaks import moved_breaks
 from torchsens.model.wrt import Wrt
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.utils.cache import Cache, hashed
@@ -95,7 +96,7 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
                 found.jumps = discontinuities.far_out(gauge)
     if names:
         _refuse_root_in_parameters(gauge, names)
-        found.switches = discontinuities.in_time(gauge, list(names))
+        found.switches = moved_breaks(gauge.part, gauge.problem.timeline, list(names))
         _study_parameters(gauge, list(names), found)
     # Of several jumps, values show the largest, so a comparison with a parameter counts too.
     found.movers |= {place for place in names if place in recording.branches_on}

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsens.errors import first_line
 from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.observables.term import Term, windows_of
+from torchsens.model.smoothness.bisection import ROUNDS, bracket, slight_for
+from torchsens.model.smoothness.double_precision import Widened
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.irregular_numbers import irregular_like
 from torchsens.utils.rounding import MODEL_ULPS, rounding_of_model
@@ -59,20 +61,32 @@ def _study(term: Term, values: Tensor) -> Traits:
             term.combine, windows + reach * irregular_like(windows, 3) / 100, spread, eps
         )
     except USER_ERRORS as error:
-        return Traits(_may_jump(term, windows, reach, eps), first_line(error))
+        return Traits(_may_jump(term, windows, reach), first_line(error))
     # An indicator that no trial has tripped still shows, as a number with no slope anywhere.
     flat = "x" in recording.branches_on and bool((slopes == 0).all(0).any())
-    return Traits(flat or _may_jump(term, windows, reach, eps), "" if missed else None)
+    return Traits(flat or _may_jump(term, windows, reach), "" if missed else None)
 
 
-def _may_jump(term: Term, windows: Tensor, reach: Tensor, eps: float) -> bool:
+def _may_jump(term: Term, windows: Tensor, reach: Tensor) -> bool:
+    """Whether `combine` jumps on some segment from one of the `windows`."""
     assert term.part
-    if "x" not in term.part.recording.branches_on | term.part.recording.python_sources:
-        return False
+    compares = "x" in term.part.recording.branches_on | term.part.recording.python_sources
+    if not compares:  # a few segments will show stairs that the recorder does not know
+        windows, reach = windows[:_MIN_WINDOWS], reach[:_MIN_WINDOWS]
+    dtype, move = term.part.trial.dtype, reach * irregular_like(windows, 1)
+
+    def along(shares: Tensor) -> Tensor:
+        points = windows[:, None] + shares[..., None, None] * move[:, None]
+        with Widened():
+            return term.combine(points.flatten(0, 1)).unflatten(0, shares.shape)
+
     try:
-        return _has_jump(term.combine, windows, windows + reach * irregular_like(windows, 1), eps)
-    except USER_ERRORS:  # it refuses values of our own making, so nothing is known
-        return True
+        ends = torch.cat([term.combine(windows), term.combine(windows + move)])
+        floor = slight_for(dtype) * ends.nan_to_num(0, 0, 0).std(0).expand(len(windows), -1)
+        tiny = torch.finfo(dtype).tiny
+        return bracket(along, floor + tiny, rounding_of_model(dtype), ROUNDS[dtype]) is not None
+    except USER_ERRORS:  # it refuses values of our own making, so only its recording can tell
+        return compares
 
 
 def _slopes(
@@ -91,24 +105,6 @@ def _slopes(
     size = changes.abs().nan_to_num(0, 0, 0).median(0).values + changes.abs()
     wrong = (changes - slopes).abs() > _RTOL * size + rounding
     return slopes, bool((wrong.sum(0) > _MAX_WRONG_SHARE * len(x)).any())
-
-
-def _has_jump(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eps: float) -> bool:
-    """Halve each segment toward where the function bends most. Only a jump leaves a gap then."""
-    left, right = function(a), function(b)
-    scale = torch.cat([left, right]).nan_to_num(0, 0, 0).std(0).clamp(min=1e-300)
-    middle = function((a + b) / 2)
-    for _ in range(round(-0.6 * torch.tensor(eps, device="cpu").log2().item())):
-        centre = (a + b) / 2
-        early, late = function((a + centre) / 2), function((centre + b) / 2)
-        bends = (left + middle - 2 * early, middle + right - 2 * late)
-        first, second = ((bend / scale).abs().nan_to_num(0, 0, 0).amax(1, True) for bend in bends)
-        lower = first >= second
-        a, b = torch.where(lower[..., None], a, centre), torch.where(lower[..., None], centre, b)
-        left, right = torch.where(lower, left, middle), torch.where(lower, middle, right)
-        middle = torch.where(lower, early, late)
-    gaps = (right - left).abs().nan_to_num(0, 0, 0)
-    return bool((gaps > eps**0.25 * scale + 1e3 * eps * middle.abs()).any())
 
 
 def _check_then(term: Term, windows: Tensor, others: Tensor) -> None:

@@ -14,34 +14,15 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS
-from torchsens.model.capture.recording import branch_or_sign_of
-from torchsens.model.capture.tensors import Substitute, Theta
+from torchsens.model.capture.tensors import Theta
+from torchsens.model.smoothness.bisection import Intervals, bisect
+from torchsens.model.smoothness.comparisons import Outcomes
 from torchsens.model.time.timeline import Timeline
-from torchsens.utils.irregular_numbers import irregular_like
 from torchsens.utils.rounding import MODEL_ULPS
 
 _POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
 _COLUMNS = 64  # a wider result is summed into fewer columns than this
 _UNRESOLVED = 0.01  # the error of cubic interpolation that a step may leave, relative to the range
-
-
-class _Branches(Substitute):
-    """Sums the outcomes of all comparisons of the time into one number, `mark`."""
-
-    def __init__(self, part: PureFunction, theta: Theta, rows: int) -> None:
-        super().__init__(part.capture, theta)
-        self.paths = rows if "x" in part.recording.branches_on else -1
-        self.mark: Any = 0.0
-        self.count = 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = super().__torch_function__(func, types, args, kwargs)
-        branch = branch_or_sign_of(func, args, result)
-        if branch is not None and not branch.is_complex() and self.paths not in branch.shape:
-            self.count += 1
-            weights = 2 + irregular_like(torch.empty(branch.shape, dtype=torch.float64), self.count)
-            self.mark = self.mark + (branch.double().nan_to_num() * weights.to(branch.device)).sum()
-        return result
 
 
 class Probe:
@@ -91,12 +72,13 @@ class Probe:
         return found.double().cpu().nan_to_num(0, 0, 0)
 
     def marks(self, times: Tensor) -> Tensor:
-        """(times,): equal where the model's comparisons all go the same way."""
+        """(times, 1): equal where the model's comparisons of the time all go the same way."""
+        paths = len(self.x) if "x" in self.part.recording.branches_on else -1
 
         def mark(call: Any, t: Tensor) -> Tensor:
-            with _Branches(self.part, self.theta, len(self.x)) as branches:
+            with Outcomes(self.part.capture, self.theta, paths, by_path=False) as outcomes:
                 call(t)
-            return t.new_zeros((), dtype=torch.float64) + branches.mark
+            return t.new_zeros(1, dtype=torch.float64) + outcomes.mark
 
         return self._each(mark, times)
 
@@ -128,7 +110,12 @@ def scan(probe: Probe, timeline: Timeline, *, jointly: bool = False) -> tuple[Ti
 def switches(probe: Probe, timeline: Timeline) -> list[float]:
     """The times of the jumps that comparisons of the time make. This needs no fine scan."""
     times = _grid(probe, timeline, _BRANCH_POINTS)
-    return _switches(probe, timeline, times, _rounding(timeline, probe.values(times)))
+    return _switches(probe, timeline, times, rounding_over(probe, timeline))
+
+
+def rounding_over(probe: Probe, timeline: Timeline) -> Tensor:
+    """(columns,): the rounding of the function's values, from a coarse scan."""
+    return _rounding(timeline, probe.values(_grid(probe, timeline, _BRANCH_POINTS)))
 
 
 def with_breaks(timeline: Timeline, found: list[float]) -> tuple[Timeline, bool]:
@@ -153,9 +140,16 @@ def _rounding(timeline: Timeline, values: Tensor) -> Tensor:
 
 
 def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> list[float]:
+    """The times at which the outcome of some comparison changes, and the value jumps."""
     stride = 1 if probe.mapped else max(1, round(len(times) / _BRANCH_POINTS))
-    flips = _flips(probe, timeline, times[::stride])
-    return flips[_jumps_at(probe, timeline, flips, rounding)].tolist()
+    times, marks = times[::stride], probe.marks(times[::stride])
+
+    def is_done(intervals: Intervals) -> Tensor:
+        return _is_instant(timeline, intervals) | (len(intervals.low) > 4 * limits.BREAKS)
+
+    whole = Intervals.between(times[:-1], times[1:], marks[:-1], marks[1:])
+    flips = bisect(lambda _, t: probe.marks(t), whole, is_done, both=True).middle
+    return flips[jumps_at(probe, timeline, flips, rounding).any(1)].tolist()
 
 
 def _is_singular(values: Tensor) -> bool:
@@ -174,50 +168,28 @@ def _steep_changes(
     """
     gaps = values.diff(dim=0).abs()
     adjacent = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
-    columns = (gaps > 3 * adjacent) & (gaps > 10 * rounding)
-    suspect = columns.any(1)
-    low, high = times[:-1][suspect], times[1:][suspect]
-    at_low, at_high = values[:-1][suspect], values[1:][suspect]
-    columns, found, halvings = columns[suspect], [], 0
-    while len(low):
-        middle = (low + high) / 2
-        at_middle, most = probe.values(middle), 0.75 * (at_high - at_low).abs()
-        left, right = (columns & ((at_middle - end).abs() > most) for end in (at_low, at_high))
-        in_left = left.any(1)
-        columns = torch.where(in_left[:, None], left, right)
-        narrow = high - low < _margins(timeline, middle) / 4
-        active = columns.any(1) & ~narrow
-        found += middle[narrow].tolist()
-        # A ramp that is steep but smooth gets a piece of its own.
-        ramps = ~active & ~narrow & (halvings >= 5)
-        found += [t for side in (-8, 8) for t in (middle + side * (high - low))[ramps].tolist()]
-        low = torch.where(in_left, low, middle)[active]
-        high = torch.where(in_left, middle, high)[active]
-        at_low = torch.where(in_left[:, None], at_low, at_middle)[active]
-        at_high = torch.where(in_left[:, None], at_middle, at_high)[active]
-        columns, halvings = columns[active], halvings + 1
-    return found
+    suspect = (gaps > 3 * adjacent) & (gaps > 10 * rounding)
+    ends = values[:-1].where(suspect, torch.nan), values[1:]
+    whole, is_instant = (
+        Intervals.between(times[:-1], times[1:], *ends),
+        partial(_is_instant, timeline),
+    )
+    found = bisect(lambda _, t: probe.values(t), whole, is_instant, share=0.75)
+    middles, widths, sudden = found.middle, found.high - found.low, is_instant(found)
+    # Right on its jump a function may be halfway, as sign(t − s) is, and that ends a bisection.
+    sudden[~sudden] = jumps_at(probe, timeline, middles[~sudden], rounding).any(1)
+    # A ramp that is steep but smooth gets a piece of its own.
+    ramps = ~sudden & (widths < times.diff()[found.segment] / 31)
+    edges = ((middles + side * widths)[ramps] for side in (-8, 8))
+    return torch.cat([middles[sudden], *edges]).tolist()
+
+
+def _is_instant(timeline: Timeline, intervals: Intervals) -> Tensor:
+    return intervals.high - intervals.low < _margins(timeline, intervals.middle) / 4
 
 
 def _margins(timeline: Timeline, times: Tensor) -> Tensor:
     return torch.tensor(list(map(timeline.margin, times.tolist())), dtype=times.dtype, device="cpu")
-
-
-def _flips(probe: Probe, timeline: Timeline, times: Tensor) -> Tensor:
-    """Every time at which the outcome of some comparison changes."""
-    points = torch.stack([times, probe.marks(times)], 1)
-    low, high, found = points[:-1], points[1:], [times[:0]]
-    while (differ := low[:, 1] != high[:, 1]).any():
-        low, high = low[differ], high[differ]
-        middle = (low[:, 0] + high[:, 0]) / 2
-        done = high[:, 0] - low[:, 0] < _margins(timeline, middle) / 4
-        done |= len(low) > 4 * limits.BREAKS
-        found.append(middle[done])
-        if done.all():
-            break
-        between = torch.stack([middle[~done], probe.marks(middle[~done])], 1)
-        low, high = torch.cat([low[~done], between]), torch.cat([between, high[~done]])
-    return torch.cat(found)
 
 
 def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> list[Tensor]:
@@ -227,13 +199,13 @@ def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> 
     return [probe.values(t.clamp(0, last)) for t in shifted]
 
 
-def _jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
-    """Whether the value jumps at each time: a comparison may only make a kink, as in a table."""
+def jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
+    """(times, columns): the size of the jump, or 0, as where a comparison only makes a kink."""
     if not len(times):
-        return times.bool()
+        return rounding.expand(0, -1)
     far_left, left, right, far_right = around(probe, timeline, times, -3, -1, 1, 3)
-    beside = (left - far_left).abs() + (far_right - right).abs()
-    return ((right - left).abs() > 4 * beside + rounding).any(1)
+    size, beside = (right - left).abs(), (left - far_left).abs() + (far_right - right).abs()
+    return size * (size > 4 * beside + rounding)
 
 
 def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], allowed: Tensor) -> float:

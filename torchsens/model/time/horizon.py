@@ -5,24 +5,16 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchsens import limits
 from torchsens.errors import first_line, warn
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS
-from torchsens.model.time.break_scan import Probe, around, scan, switches, with_breaks
-from torchsens.model.time.scan_points import (
-    extremes,
-    far_probe,
-    first_probe,
-    steering,
-    visited_probe,
-)
+from torchsens.model.time.break_scan import Probe, scan, switches, with_breaks
+from torchsens.model.time.scan_points import extremes, far_probe, first_probe, visited_probe
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.cache import Cache, hashed
 from torchsens.utils.golden_ratio import GOLDEN
-from torchsens.utils.irregular_numbers import irregular_like
 
 # A forcing seen at visited states counts only if it is this many times faster than the known rate,
 # and than the horizon. The default step has that much to spare.
@@ -141,32 +133,3 @@ def _cached_scan(
             "land on the jumps and may miss some; name them in breaks, or interpolate"
         )
     return found
-
-
-def moves_a_break(part: PureFunction, timeline: Timeline, place: int) -> float | None:
-    """A time at which the function jumps, and which the tensor at `place` in theta moves."""
-    if not part.timed or not timeline.breaks or place not in steering(part):
-        return None
-    times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
-    probes = [first_probe(part)]
-    probes += [] if part.visited is None else [visited_probe(part, timeline), far_probe(part)]
-    for probe in probes:
-        with contextlib.suppress(*USER_ERRORS):  # our own bumps may leave the domain
-            if (gone := _jumps_vanish(probe, timeline, times, place)).any():
-                return float(times[gone][0])
-    return None
-
-
-def _jumps_vanish(probe: Probe, timeline: Timeline, times: Tensor, place: int) -> Tensor:
-    """Whether the jump at each time is gone when the tensor is bumped one way or the other."""
-    theta = probe.theta
-    left, right = around(probe, timeline, times, -1, 1)
-    jump, size = right - left, left.abs() + right.abs()
-    bump = 1e-3 * (theta[place].abs() + 0.1) * (1.5 + irregular_like(theta[place]))
-    for change in (bump, -bump):
-        probe.theta = (*theta[:place], theta[place] + change, *theta[place + 1 :])
-        left, right = around(probe, timeline, times, -1, 1)
-        gone = (((right - left).abs() < 0.1 * jump.abs()) & (jump.abs() > 1e-4 * size)).any(1)
-        if gone.any():
-            break
-    return gone
