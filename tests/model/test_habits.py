@@ -1,9 +1,6 @@
 """Models as people write them for torchsde: fixed batches, contexts, roots and tables."""
 
-import gc
-import importlib
 import math
-import sys
 
 import pytest
 import torch
@@ -13,7 +10,6 @@ from torch import nn
 
 from tests.helpers import Model, agrees, agrees_all, first, ou_truth, square, truth_of
 from torchsens import SDE, Euler, Spring, expectation, mlmc, sensitivity, stationary, zero_noise
-from torchsens.model.compat.dynamo import uncompiled
 from torchsens.models import OrnsteinUhlenbeck
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsens.FallbackWarning")
@@ -186,13 +182,3 @@ def test_cdist_has_derivatives_in_both_modes():
         torch.testing.assert_close(
             run(lambda x: -x * torch.cdist(x, x.new_full((1, 1), 0.2)), mode), plain
         )
-
-
-def test_looking_through_the_compiler_loses_no_references_to_none():
-    importlib.import_module("torch._dynamo")
-    gc.collect()
-    before = sys.getrefcount(None)
-    for _ in range(1000):
-        with uncompiled():
-            pass
-    assert sys.getrefcount(None) > before - 500

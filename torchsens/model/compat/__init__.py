@@ -1,1 +1,4 @@
-"""Workarounds for torch's own limits. Each file gives its reason."""
+"""Workarounds for the limits of torch and NumPy.
+
+Each file gives its reason, and `tests/model/test_compat.py` fails when one is no longer needed.
+"""

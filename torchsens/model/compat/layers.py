@@ -16,7 +16,7 @@ def _by_channel(values: Tensor, x: Tensor) -> Tensor:
 
 
 def _batch_norm(x: Tensor, mean: Tensor, variance: Tensor, **given: Any) -> Tensor:
-    """In eval mode. The trace and derivatives of torch's version differ between releases."""
+    """In eval mode. Torch's version has no slope by its mean, and its trace varies by release."""
     x = (x - _by_channel(mean, x)) * (_by_channel(variance, x) + given.get("eps", 1e-5)).rsqrt()
     weight, bias = given.get("weight"), given.get("bias")
     x = x if weight is None else x * _by_channel(weight, x)

@@ -3,6 +3,7 @@
 No file outside this folder uses any, which a test checks.
 """
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch._C import _functorch
 from torch._decomp import decomposition_table
 from torch.distributions import Distribution
+from torch.nn.utils import parametrize
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
@@ -115,12 +117,46 @@ def keeps_graph() -> bool:
     return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
+class _OffInThisThread:
+    """A class attribute that reads as False in the thread that made it, and as True in others."""
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+
+    def __get__(self, instance: object, owner: type) -> bool:
+        return threading.get_ident() != self.thread
+
+
 @contextmanager
 def unvalidated_distributions() -> Iterator[None]:
-    """A distribution tests its arguments in Python, which no trace could follow."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
+    """A distribution tests its arguments in Python, which no trace could follow.
+
+    Torch's own switch would turn those tests off for every thread.
+    """
+    kind: Any = Distribution
+    if not kind._validate_args:
+        yield
+        return
+    before = vars(kind)["_validate_args"]
+    kind._validate_args = switch = _OffInThisThread()
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        if vars(kind)["_validate_args"] is switch:  # else the program has set it meanwhile
+            kind._validate_args = before
+
+
+@contextmanager
+def uncached() -> Iterator[None]:
+    """Suspend `parametrize.cached()`, whose weights were computed from other parameter values."""
+    if not (depth := parametrize._cache_enabled):
+        yield
+        return
+    # The count is global, and another thread may change it meanwhile.
+    cache, parametrize._cache = parametrize._cache, {}
+    parametrize._cache_enabled -= depth
+    try:
+        yield
+    finally:
+        parametrize._cache_enabled += depth
+        parametrize._cache = cache if parametrize._cache_enabled else {}

@@ -57,7 +57,7 @@ def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> 
 
 
 def _search(search: Callable[..., Tensor], first: Any, second: Any, **kwargs: Any) -> Tensor:
-    """`searchsorted` or `bucketize` of a plain number, which is looked up as a tensor."""
+    """`searchsorted` or `bucketize` of a plain number, which `vmap` would run path by path."""
     table, number = (first, second) if isinstance(first, Tensor) else (second, first)
     value = table.new_full((), number, dtype=torch.result_type(table, number))
     return search(*((table, value) if table is first else (value, table)), **kwargs)
