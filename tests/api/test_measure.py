@@ -88,6 +88,20 @@ def test_gaps_cost_only_their_own_pairs():
     agrees(above.value, above.value_stderr, 0.5)
 
 
+def test_a_lag_with_gaps_has_the_value_and_error_of_its_own_windows():
+    """The statistic written out takes the general route. The record has a long memory."""
+    x = record(30_000, 0.5) + 0.3 * record(30_000, 0.99, 1) + 0.3 * record(30_000, 0.999, 2)
+    x[np.random.default_rng(1).random(x.shape) < 0.1] = x[5000:5400] = np.nan
+
+    def moments(v):
+        return torch.cat([v[:, 0], v[:, 1], v[:, 0] * v[:, 1]], 1)
+
+    written = Statistic(first, [0, 51], moments, lambda m: m[2:] - m[0] * m[1])
+    ours, plain = (measure(asked, x, 1) for asked in (autocovariance(first, [51]), written))
+    torch.testing.assert_close(ours.value.flatten(), plain.value)
+    torch.testing.assert_close(ours.value_stderr.flatten(), plain.value_stderr)
+
+
 def test_fair_records_get_no_warning():
     asked = {"long": lambda s: s[:, 0], "short": variance(lambda s: s[:, 0])}
     both = measure(asked, {"long": record(400_000), "short": record(2000, seed=1)}, 1)
@@ -136,7 +150,7 @@ def test_it_is_saved_with_its_covariance(tmp_path):
     loaded = Estimate.load(tmp_path / "own.json")
     assert torch.equal(loaded["h"].value_covariance, estimate.value_covariance[1:, 1:])
     assert repr(loaded) == repr(estimate) and "a record of 2,000 rows" in repr(loaded)
-    assert loaded.sections == estimate.sections and loaded.to_dict()["version"] == 2
+    assert loaded.sections == estimate.sections and loaded.to_dict()["version"] == 3
 
 
 def test_a_record_of_a_model_agrees_with_the_model():
