@@ -142,7 +142,13 @@ def test_a_parameter_that_moves_a_jump_gets_differences(name):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    "forcing", [lambda t, s: t // s, lambda t, s: (t - s) / ((t - s).abs() + 1e-30)]
+    "forcing",
+    [
+        lambda t, s: t // s,
+        lambda t, s: (t - s) / ((t - s).abs() + 1e-30),
+        lambda t, s: (1e7 * (t - s)).tanh(),
+    ],
+    ids=["stairs", "sign", "ramp"],
 )
 def test_a_parameter_that_moves_a_jump_in_time_is_refused(forcing, dtype):
     drift, noise = lambda m, t, y: forcing(t, m.period) - m.k * y, lambda m, t, y: 1 + 0 * y

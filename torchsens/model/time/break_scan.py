@@ -192,20 +192,22 @@ def _margins(timeline: Timeline, times: Tensor) -> Tensor:
     return torch.tensor(list(map(timeline.margin, times.tolist())), dtype=times.dtype, device="cpu")
 
 
-def around(probe: Probe, timeline: Timeline, times: Tensor, *margins: float) -> list[Tensor]:
-    """The values at each of `times` plus a multiple of its margin, for each of `margins`."""
-    shifted = (times + count * _margins(timeline, times) for count in margins)
-    last = timeline.T - timeline.margin(timeline.T)
-    return [probe.values(t.clamp(0, last)) for t in shifted]
+def across(probe: Probe, timeline: Timeline, times: Tensor, reach: Tensor | float = 0.0) -> Tensor:
+    """(times, columns): the size of the change within `reach` of each time, or within rounding."""
+    reach, last = reach + _margins(timeline, times), timeline.T - timeline.margin(timeline.T)
+    left, right = (probe.values(t.clamp(0, last)) for t in (times - reach, times + reach))
+    return (right - left).abs()
 
 
-def jumps_at(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor) -> Tensor:
-    """(times, columns): the size of the jump, or 0, as where a comparison only makes a kink."""
+def jumps_at(
+    probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor, reach: Tensor | float = 0.0
+) -> Tensor:
+    """The change `across` each time if it is a jump, and 0 if not, as at a kink."""
     if not len(times):
         return rounding.expand(0, -1)
-    far_left, left, right, far_right = around(probe, timeline, times, -3, -1, 1, 3)
-    size, beside = (right - left).abs(), (left - far_left).abs() + (far_right - right).abs()
-    return size * (size > 4 * beside + rounding)
+    width = 2 * (reach + _margins(timeline, times))
+    size, before, after = (across(probe, timeline, times + n * width, reach) for n in (0, -1, 1))
+    return size * (size > 4 * (before + after) + rounding)
 
 
 def _rate(times: Tensor, values: Tensor, breaks: tuple[float, ...], allowed: Tensor) -> float:

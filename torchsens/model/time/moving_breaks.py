@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.smoothness.bisection import MAX_RESIDUAL, NUDGE
-from torchsens.model.time.break_scan import Probe, around, jumps_at, rounding_over
+from torchsens.model.time.break_scan import Probe, across, jumps_at, rounding_over
 from torchsens.model.time.scan_points import far_probe, first_probe, steering, visited_probe
 from torchsens.model.time.timeline import Timeline
 from torchsens.utils.irregular_numbers import moved_slightly
@@ -32,8 +32,13 @@ def moved_breaks(part: PureFunction, timeline: Timeline, places: list[int]) -> d
 
 
 def _moved_at(probe: Probe, timeline: Timeline, places: list[int]) -> dict[int, float]:
-    times = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
-    sizes = jumps_at(probe, timeline, times, rounding_over(probe, timeline))
+    breaks = torch.tensor(timeline.breaks, dtype=torch.float64, device="cpu")
+    # A steep ramp lies between two breaks, and is as hard to follow as a jump.
+    halves = breaks.diff() / 2
+    short = halves < NUDGE * timeline.T
+    times = torch.cat([breaks, (breaks[1:] - halves)[short]])
+    reach = torch.cat([0 * breaks, halves[short]])
+    sizes = jumps_at(probe, timeline, times, rounding_over(probe, timeline), reach)
 
     def vanish(bumped: list[int], share: float) -> Tensor:
         """(times, columns): whether the jump is gone under this bump."""
@@ -43,10 +48,9 @@ def _moved_at(probe: Probe, timeline: Timeline, places: list[int]) -> dict[int, 
             for place, value in enumerate(probe.theta)
         )
         try:
-            left, right = around(other, timeline, times, -1, 1)
+            return across(other, timeline, times, reach) < MAX_RESIDUAL * sizes
         except USER_ERRORS:
             return torch.zeros_like(sizes, dtype=torch.bool)
-        return (right - left).abs() < MAX_RESIDUAL * sizes
 
     def moved_by(bumped: list[int], *, compared: bool) -> list[float]:
         """A bump one way may also take a jump's height to zero, so most need both ways."""
