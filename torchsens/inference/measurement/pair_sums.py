@@ -38,6 +38,6 @@ class PairSums:
 
     def _sums(self, edges: Tensor, offset: int, broken: Tensor) -> Tensor:
         """The powers of the row `offset` after each a, without the pairs that begin at `broken`."""
-        cell_of = torch.bucketize(broken, edges[1:], right=True)
-        whole = self.running[edges + offset].diff(dim=0)
-        return whole.index_add_(0, cell_of, self.powers[broken + offset], alpha=-1)
+        left_out = self.powers.index_select(0, broken + offset)
+        left_out = torch.segment_reduce(left_out, "sum", offsets=torch.searchsorted(broken, edges))
+        return self.running[edges + offset].diff(dim=0) - left_out
