@@ -9,6 +9,7 @@ from experiments.benchmarks import (
     adjoint,
     checking,
     comparison,
+    curves,
     fields,
     fields_to_error,
     first_call,
@@ -24,6 +25,7 @@ from experiments.benchmarks import (
 SECTIONS = {
     "to-error": to_error,
     "fields-to-error": fields_to_error,
+    "curves": curves,
     "first-call": first_call,
     "long-time": long_time,
     "simulate": plain_paths,

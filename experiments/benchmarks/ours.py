@@ -83,7 +83,7 @@ def averager(name: str, kind: str, device: str = "cpu") -> Callable[[int, int], 
 
     def run(pairs: int, seed: int) -> Slopes:
         estimate = torchsens.stationary(
-            sde, energy if ring else height, x0, tol=average.tol, seed=seed, check=False
+            sde, energy if ring else height, x0, tol=average.tol, seed=seed
         )
         (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
         return float(grad.mean()), float(error.max())

@@ -169,7 +169,7 @@ def test_forty_forcings_at_once():
     energy = lambda x: x.square().mean(1)
     estimate = stationary(model, energy, model.x0, tol=0.01, wrt="forcing", estimator=AUTO, seed=0)
     assert estimate.converged and estimate.backend == "fused"
-    assert estimate.steps < 6e7  # 1.4e7 to 4.5e7, as noise may pass for a swing and halve the bump
+    assert estimate.steps < 3e7
     agrees(estimate.value, estimate.value_stderr, 18.96, power=0.06)  # tol is not the value's
     slopes, errors = estimate.grad["forcing"], estimate.grad_stderr["forcing"]
     agrees(slopes, errors, torch.full((40,), 3.436 / 40), slack=1e-3, power=0.03)

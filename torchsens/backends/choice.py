@@ -10,7 +10,7 @@ from torchsens.backends.fused.kernel import FusedKernel
 from torchsens.backends.torch.kernel import DirectKernel, TracedKernel
 from torchsens.backends.verify import verify
 from torchsens.errors import FallbackWarning, NotFusable, first_line, keep_warning, warn
-from torchsens.model import USER_ERRORS
+from torchsens.model import USER_ERRORS, Problem
 from torchsens.programs.adjoint import Adjoint
 from torchsens.programs.base import Program
 from torchsens.programs.bumped import Bumped
@@ -21,6 +21,7 @@ from torchsens.utils.cache import Cache
 
 BACKENDS = ("auto", "fused", "torch")
 _SLOW = 'its kernel would be slow to compile (backend="fused" waits for it)'
+_SIZE_PER_ROOT_SECOND = 43  # LLVM's time goes as the square of the numbers that a path carries
 
 Result = TypeVar("Result")
 
@@ -56,6 +57,11 @@ def kernel_for(backend: str, program: Program, adjoint: Adjoint | None, example:
         if not _CHECKED.get(key, lambda: _result_or_reason(check)):
             return TracedKernel(program, adjoint, example)
     return DirectKernel(program, adjoint, example)
+
+
+def compile_seconds(problem: Problem) -> float:
+    """Roughly, for all the kernels of a call. A long run has three times as many."""
+    return (problem.size / _SIZE_PER_ROOT_SECOND) ** 2 * (3 if problem.model.averaged else 1)
 
 
 def fall_back(reason: str, model: Hashable = None) -> None:

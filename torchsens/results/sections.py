@@ -55,4 +55,5 @@ def stacked(by_value: dict[float, Kind]) -> Kind:
         fields[name] = sum(getattr(point, name) for point in points)
     fields["converged"] = all(point.converged for point in points)
     fields["backend"] = max(points, key=lambda point: point.paths).backend
-    return type(first)(**fields | {"sections": first.sections, "by_value": by_value})
+    fields |= {"sections": first.sections, "by_value": by_value}
+    return type(first)(**fields)

@@ -209,7 +209,7 @@ def _heated_samples(sampler: Sampler, tally: Tally, heat: float, key: int) -> St
     simulation, meter = sampler.simulation, sampler.simulation.meter
     heated = sampler.like(replace(simulation, heat=heat, meter=Meter(deadline=meter.deadline)))
     paths = min(simulation.problem.pilot_paths(_PILOT_PATHS), _PILOT_NUMBERS // tally.mean.numel())
-    paths = max(64, 16 * sampler.group, paths // (1 + sampler.readout.averages))
+    paths = max(64, 4 * sampler.group, paths // (1 + sampler.readout.averages))
     batches = map(heated.scatter, heated.batches(key, round_up(paths, 2 * sampler.group)))
     parts = [{name: sample.double().cpu() for name, sample in part.items()} for part in batches]
     samples = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

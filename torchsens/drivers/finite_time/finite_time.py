@@ -1,8 +1,6 @@
 """Sample a plan at a finite T, to `paths` or to a `tol`."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -41,24 +39,22 @@ class FiniteTime(PlanStudy):
             raise self.ensemble.spent()
         super().grow(factor)
 
-    def _by_time(self) -> dict[float, Summary]:
+    def _by_time(self, backend: str) -> dict[float, Estimate]:
         if not self.times:
             return {}
         dials = [*self.ladder_biases, *filter(None, [self.step])]
         biases = torch.stack([self.rare_events.by_row(), *(dial.by_row() for dial in dials)])
-        rows = enumerate(zip(self.times, biases.norm(dim=0)))
-        return {time: replace(self.sampled(row), bias=bias) for row, (time, bias) in rows}
+        tally = self.tally
+        noise = self.ensemble.noise(tally.stderr, tally.paths)
+        stacked = Summary(tally.mean, noise, tally.variance, biases.norm(dim=0))
+        return dict(zip(self.times, self.call.estimates(stacked, tally.paths, backend)))
 
     def estimate(self) -> Estimate:
-        call, sampler = self.call, self.sampler()[1]
-
-        def estimate_of(summary: Summary, **more: Any) -> Estimate:
-            return call.estimate(summary, self.tally.paths, sampler.backend, **more)
-
+        sampler = self.sampler()[1]
         details = self.ladder.details(-1) if self.ladder else {"settings": {}}
         details["settings"] = describe(sampler) | details["settings"]
-        by_time = {time: estimate_of(summary) for time, summary in self._by_time().items()}
-        return estimate_of(self.summary(), by_time=by_time, **details)
+        details["by_time"] = self._by_time(sampler.backend)
+        return self.call.estimate(self.summary(), self.tally.paths, sampler.backend, **details)
 
     def answer(self, tolerance: Tolerance | None) -> Answer:
         """Sample to `tolerance`. With none, the answer is that of the first round."""

@@ -35,9 +35,9 @@ class LongTimeBump(Bump):
                 "has no derivative at this accuracy, as is common in chaos with no noise; see "
                 "the slopes in by_bump, and add noise or give FiniteDifference a bump"
             )
-        nearly = worst(super().bias().size / tol) < 2 * _SHARE and ladder.converging(0, tol)
-        early = worst(study.tally.stderr[0] / tol) > 2
-        ladder.depth += 1 if nearly and early else 2  # by two, the rungs' samples still serve
+        # A move by one may halve the work that is left. After one by two, the rungs still serve.
+        much_is_left = worst(study.tally.variance[0] / tol**2) > study.first_round()
+        ladder.depth += 1 if much_is_left else 2
         study.draw()
 
     def _is_rough(self) -> bool:

@@ -22,18 +22,16 @@ from torchsens.sampling.summary import Summary, gradient_of, worst
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.warmup.tuning import probes_for
 
-_MOST_STIFFENINGS = 3  # of a slipping spring whose samples have heavy tails
-
 
 class Windowed(Averaging):
     """All the ladder's windows from one run. With no weight, this is the plain average."""
 
     def __init__(self, call: Call, simulation: Simulation, ladder: WindowLadder) -> None:
         super().__init__(call, simulation)
-        self.ladder, self.stiffenings = ladder, 0
+        self.ladder = ladder
         rival = isinstance(simulation.estimator, Pathwise) and call.arguments.estimator is None
         self.kind = "slipping " if simulation.slip else "pathwise " if rival else ""
-        self.approximations[1:1] = SlipStrength(self), WindowBias(self)
+        self.approximations.insert(1, WindowBias(self))
         self._samplers: dict[Key, Sampler] = {}
         self._judged: tuple[Tally, torch.Tensor, WindowChoice] | None = None
 
@@ -41,8 +39,8 @@ class Windowed(Averaging):
         self, kind: str, simulation: Simulation | None, readout: Readout, wrt: Wrt
     ) -> tuple[Key, Sampler]:
         simulation = replace(simulation or self.simulation, readout=readout)
-        lengths = {"step": simulation.stepper.step, "block": readout.legs[0].duration}
-        key = Key.of(simulation.problem, self.kind + kind, self.stiffenings or None, **lengths)
+        step, block = simulation.stepper.step, readout.legs[0].duration
+        key = Key.of(simulation.problem, self.kind + kind, step=step, block=block)
         if key not in self._samplers:
             paths = simulation.problem.pilot_paths(FIRST_ROUND)
             self._samplers[key] = sampler_for_call(self.call, simulation, wrt, paths)
@@ -67,9 +65,6 @@ class Windowed(Averaging):
         early = self.ladder.given is None and tally.paths < self.simulation.problem.pilot_paths(512)
         early &= worst(tally.stderr[verdict.row] / self.tol) > 1
         return verdict._replace(fits=verdict.fits or early)
-
-    def has_heavy_tails(self) -> bool:
-        return bool(gradient_of(self.tally.dominated[min(2, self.ladder.rungs - 1)]).any())
 
     def widen(self) -> None:
         """Move to longer windows, or raise `Exhausted` if there are none to move to."""
@@ -141,10 +136,6 @@ class OneWindow(Windowed):
         bias[:, 0], self._wanted = 0, choice.row if choice.fits else self.rung
         return WindowChoice(0, bias, choice.fits and choice.row == self.rung)
 
-    def has_heavy_tails(self) -> bool:
-        rows = self.probed.dominated[self.rung], self.tally.dominated[0]
-        return any(gradient_of(dominated).any() for dominated in rows)
-
     def widen(self) -> None:
         if self._wanted != self.rung:
             self.rung = self._wanted
@@ -166,24 +157,6 @@ class WindowBias(Approximation):
     def tighten(self) -> None:
         self.study.widen()
         self.study.draw()
-
-
-class SlipStrength(Approximation):
-    """Strengthens a slipping spring whose samples have heavy tails, which a pilot may miss."""
-
-    def __init__(self, study: Windowed) -> None:
-        self.study = study
-
-    def bias(self) -> Bias:
-        study, zero = self.study, torch.zeros_like(self.study.tally.mean[0])
-        watched = study.simulation.slip and study.stiffenings < _MOST_STIFFENINGS
-        return Bias(zero, zero, not (watched and study.has_heavy_tails()))
-
-    def tighten(self) -> None:
-        study, weak = self.study, self.study.simulation
-        study.simulation = replace(weak, slip=2 * weak.slip, strength=1.5 * weak.strength)
-        study.stiffenings += 1
-        study.draw()
 
 
 def windowed(call: Call, simulation: Simulation, window: float | None) -> Windowed:

@@ -25,7 +25,7 @@ from torchsens.warmup.pilots.default_stepper import scheme
 from torchsens.warmup.plan_validity import PlanConditions
 
 # The data themselves say whether the attractor that x0 leads to is the right one.
-_FULL_LIMITS = SettlingLimits(wide=32, explores=False)
+_FULL_LIMITS = SettlingLimits(explores=False)
 _ROUGH_LIMITS = _FULL_LIMITS._replace(steps=2**12)
 _GUESSED_MEMORIES = 64  # autocorrelation times that a warm-up is taken to span, if it finds none
 _CHECK_PATHS = 256

@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsens import limits
-from torchsens.backends.choice import fall_back
+from torchsens.backends.choice import compile_seconds, fall_back
 from torchsens.backends.fused.device import unavailable
 from torchsens.errors import keeping_warnings, warn
 from torchsens.model import Problem, Wrt
@@ -111,11 +111,9 @@ class Call:
         self._legacy = ledger.legacy
         withheld: dict[str, Any] = dict.fromkeys(ledger.legacy.withheld, False)
         self.policy = replace(self.policy, **withheld)
-        if self.backend == "auto" and team.size > 1:
-            reasons = team.share(lambda: unavailable(problem.zero.device))
-            if reason := next(filter(None, reasons), ""):  # all ranks must draw the same noise
-                self.backend = "torch"
-                fall_back(f"on rank {reasons.index(reason)}, {reason}")
+        if self.backend == "auto" and (reason := self._reason_not_to_fuse()):
+            self.backend = "torch"
+            fall_back(reason)
         deadline = cutoff = None
         if arguments.max_seconds is not None:
             deadline = self.began + arguments.max_seconds
@@ -128,6 +126,16 @@ class Call:
         writer = arguments.writer if team.leads else None
         self.reporter = Reporter(self.name, arguments.progress if team.leads else False, writer)
         self._cleanup.callback(self.reporter.close)
+
+    def _reason_not_to_fuse(self) -> str:
+        """Why no kernel of this call should be compiled, or ""."""
+        problem, allowed = self.problem, (self.arguments.max_seconds or math.inf) / 2
+        if compile_seconds(problem) > max(allowed, limits.PILOT_SECONDS):
+            return 'compiling it would take most of max_seconds (backend="fused" waits for it)'
+        # All ranks must draw the same noise.
+        several = self.team.size > 1
+        reasons = self.team.share(lambda: unavailable(problem.zero.device)) if several else []
+        return next((f"on rank {n}, {reason}" for n, reason in enumerate(reasons) if reason), "")
 
     def method_for(self, problem: Problem) -> Method:
         method = resolve(problem, self.followed, self.policy, self.arguments.stepper)
@@ -247,22 +255,29 @@ class Call:
     def estimate(self, summary: Summary, paths: int, backend: str, **more: Any) -> Estimate:
         """The flat `summary` as an `Estimate` in the user's shapes. `more` sets other fields."""
 
-        def shaped(numbers: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-            numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
-            numbers = numbers.to(self.problem.zero).reshape(*self.problem.found.stated, -1)
-            grads = self.wrt.named(numbers[..., 1:])
-            return numbers[..., 0].clone(), {name: tensor.clone() for name, tensor in grads.items()}
+        stacked = Summary(*(numbers[None] for numbers in vars(summary).values()))
+        return self.estimates(stacked, paths, backend, **more)[0]
 
-        rows = self.problem.found.rows  # to the user, each row of a copy of x0 is a path
-        (value, grad), (value_error, grad_error), (value_variance, grad_variance) = map(
-            shaped, (summary.mean, summary.error, summary.variance * rows)
-        )
+    def estimates(self, stacked: Summary, paths: int, backend: str, **more: Any) -> list[Estimate]:
+        """`estimate`, for each of the summaries that lie along a leading axis."""
+        found, count = self.problem.found, len(stacked.mean)
+
+        def shaped(numbers: Tensor) -> tuple[Sequence[Tensor], list[dict[str, Tensor]]]:
+            numbers = torch.nn.functional.pad(numbers, (0, 1 + self.entries - numbers.shape[-1]))
+            numbers = numbers.to(self.problem.zero).reshape(count, *found.stated, -1)
+            named = self.wrt.named(numbers[..., 1:])
+            rows = {name: tensor.clone().unbind() for name, tensor in named.items()}
+            grads = [{name: rows[name][n] for name in rows} for n in range(count)]
+            return numbers[..., 0].clone().unbind(), grads
+
+        rows = found.rows  # to the user, each row of a copy of x0 is a path
+        values, grads = zip(*map(shaped, (stacked.mean, stacked.error, stacked.variance * rows)))
         defaults = {"steps": self.run.steps, "seconds": time.monotonic() - self.began}
-        gradients = grad, grad_error, grad_variance, shaped(summary.bias)[1]
         more = defaults | more | {"paths": paths * rows, "backend": backend, "converged": False}
         more["steps"] *= rows
-        more["sections"] = self.problem.found.named.sections if self.problem.found.named else []
-        return Estimate(value, value_error, value_variance, *gradients, **more)
+        more["sections"] = found.named.sections if found.named else []
+        fields = zip(*values, *grads, shaped(stacked.bias)[1])
+        return [Estimate(*numbers, **more) for numbers in fields]
 
     def finish(self, estimate: Estimate, converged: bool) -> Estimate:
         """Add the call's settings and warnings, set `converged` throughout, and log the result."""

@@ -9,8 +9,7 @@ from torchsens.estimators import Estimator
 class SettlingLimits(NamedTuple):
     """Limits on the pilot that finds a stationary law."""
 
-    wide: int = 64  # a state with this many coordinates is self-averaging, and gets fewer paths
-    steps: int = 0  # the most steps in a round for such a state; 0 for the usual limit
+    steps: int = 0  # the most steps in a round for a wide state; 0 for the usual limit
     explores: bool = True  # whether to look for other attractors, and for rare excursions
 
 

@@ -1,6 +1,7 @@
 """Mean, variance and kurtosis of samples, in float64, in a form that merges."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -123,24 +124,24 @@ class Tally:
     def _parts(self) -> list[Moments]:
         return [self.moments[name] for name in COLUMNS if name in self.moments]
 
-    @property
+    @cached_property
     def mean(self) -> Tensor:
         return torch.cat([part.mean for part in self._parts()], -1)
 
-    @property
+    @cached_property
     def variance(self) -> Tensor:
         """The variance of one path's sample. All the properties are (rows, k, 1 + entries)."""
         return torch.cat([p.variance * (self.paths / p.count) for p in self._parts()], -1)
 
-    @property
+    @cached_property
     def stderr(self) -> Tensor:
         return (self.variance / self.paths).sqrt()
 
-    @property
+    @cached_property
     def kurtosis(self) -> Tensor:
         return torch.cat([part.kurtosis for part in self._parts()], -1)
 
-    @property
+    @cached_property
     def dominated(self) -> Tensor:
         return torch.cat([part.dominated for part in self._parts()], -1)
 

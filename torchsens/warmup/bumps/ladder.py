@@ -17,7 +17,7 @@ from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
 from torchsens.sampling.tallies.moments import Tally
-from torchsens.sampling.tallies.significance import LIKELY, bonferroni, significant
+from torchsens.sampling.tallies.significance import LIKELY, significant
 from torchsens.warmup.bumps.sizes import largest_bumps
 
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
@@ -233,11 +233,11 @@ class BumpLadder:
         tol = gradient_of(tol)
         for (low, high), tols in _SWING_TOLS.items():
             a, b = self.tallies[self.depth + low], self.tallies[self.depth + high]
-            change = gradient_of(a.mean[row] - b.mean[row]).abs()
-            noise = gradient_of(torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row])
+            noise = torch.hypot(a.stderr, b.stderr).hypot(self.rounding())[row]
+            change = gradient_of(soft_threshold(a.mean[row] - b.mean[row], noise))
+            noise = gradient_of(noise)
             # Weak evidence is enough once the rungs are as precise as they will get, and no sooner.
-            suggestive, likely = (bonferroni(z, size.numel()) for z in (_SUGGESTIVE, LIKELY))
-            noise = noise * torch.where(noise < 1.4 * tol, suggestive, likely)
+            noise = noise * torch.where(noise < 1.4 * tol, _SUGGESTIVE, LIKELY)
             if (change > noise.maximum(_SWING * size).clamp(min=tols * tol)).any():
                 return True
         return False

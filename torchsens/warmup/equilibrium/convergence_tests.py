@@ -25,12 +25,18 @@ def _varies(variance: Tensor, series: Tensor) -> Tensor:
     return variance > 1e-11 * series.square().mean((0, 1)) + 1e-60
 
 
+def _deviation(series: Tensor, axes: int | tuple[int, ...]) -> Tensor:
+    """The standard deviation. Over these axes, `Tensor.std` takes several times as long."""
+    return (series - series.mean(axes, keepdim=True)).square().mean(axes).sqrt()
+
+
 def correlations(series: Tensor) -> tuple[Tensor, Tensor]:
     """The lag, in snapshots, past which a column is uncorrelated; and whether it swings first."""
     centred, snapshots = series - series.mean(0), series.shape[1]
-    spectrum = torch.fft.rfft(centred, 2 * snapshots, dim=1).abs().square().mean(0)
+    by_column = centred.permute(2, 1, 0).contiguous()
+    products = by_column @ by_column.mT / len(series)  # (columns, snapshots, snapshots)
     lags = torch.arange(snapshots // 2 + 1, device=series.device)[:, None]
-    covariance = torch.fft.irfft(spectrum, dim=0)[: len(lags)] / (snapshots - lags)
+    covariance = torch.stack([products.diagonal(lag, 1, 2).mean(1) for lag in range(len(lags))])
     correlation = torch.where(_varies(covariance[0], series), covariance / covariance[0], 0)
     # In a small ensemble, noise alone would reach the bound in one of many columns.
     noise = 4 * math.sqrt(math.log(series[0].numel()) / (len(series) * snapshots))
@@ -63,7 +69,7 @@ def averages_agree(means: Tensor, snapshots: Tensor) -> Tensor:
     Blocks that happen to fit an oscillation's period leave `averages_settle` nothing to see fall.
     """
     averages = means.mean(1)
-    return (averages - averages.mean(0)).abs().amax(0) < 0.01 * snapshots.std(1).mean(0)
+    return (averages - averages.mean(0)).abs().amax(0) < 0.01 * _deviation(snapshots, 1).mean(0)
 
 
 def oscillates(lags: Tensor, streak: Tensor, before: Tensor) -> Tensor:
@@ -94,7 +100,7 @@ def moves_in_phase(means: Tensor, series: Tensor, streak: Tensor) -> Tensor:
     Then the blocks' `means` move by under 0.3% of the spread: less than the bias of a step.
     """
     early, late = (half.mean((0, 1)) for half in means.chunk(2, 1))
-    return (streak >= _STREAK) & ~((late - early).abs() > 0.003 * series.std((0, 1)))
+    return (streak >= _STREAK) & ~((late - early).abs() > 0.003 * _deviation(series, (0, 1)))
 
 
 def has_died(series: Tensor, peak: Tensor) -> Tensor:

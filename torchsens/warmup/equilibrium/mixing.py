@@ -21,13 +21,15 @@ from torchsens.sampling.simulation import Simulation
 from torchsens.warmup.equilibrium import convergence_tests
 from torchsens.warmup.equilibrium.clocks import clocks_of, spread
 from torchsens.warmup.equilibrium.dispersal import Draw, Scatter, walls_of
-from torchsens.warmup.pilots.default_stepper import measure_scales, scheme, step_divisor
+from torchsens.warmup.pilots.default_stepper import EPOCHS, measure_scales, scheme, step_divisor
 from torchsens.warmup.pilots.rates import local_rates, rate_of_angles, rates_at
 from torchsens.warmup.pilots.step_cost import has_expensive_steps, stretch_of
 
 Move = Callable[[Tensor, Draw], Tensor]
 
 _PATHS, _SNAPSHOTS = 1024, 32
+_FIRST_EPOCHS = 8  # with no period to cover, as each round measures the rates again
+_WIDE = 32  # a state with this many coordinates is self-averaging, and gets fewer paths
 _MOST_SHORTENING = 16  # times shorter than the rates call for, past which no step is to blame
 _ROUNDS_TO_GO = 4  # of the present length, to a first slope: this one, a thrown one, and the batch
 _DITHER = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
@@ -91,12 +93,13 @@ class _Ensemble:
     ) -> None:
         self.simulation, self.problem, self.key = simulation, simulation.problem, key
         self.period = self.problem.timeline.period
-        is_wide = self.problem.size >= settling_limits.wide
+        is_wide = self.problem.size >= _WIDE
         self.paths = _PATHS // 4 if is_wide else _PATHS
         self.most_steps = (is_wide and settling_limits.steps) or limits.MIXING_STEPS
         try:
-            T = self.period or math.inf
-            self.scales, self.x, self.elapsed = measure_scales(simulation, T, key, self.paths)
+            T, epochs = (self.period, EPOCHS) if self.period else (math.inf, _FIRST_EPOCHS)
+            found = measure_scales(simulation, T, key, self.paths, epochs)
+            self.scales, self.x, self.elapsed = found
         except DivergenceError as error:
             raise as_escape_error(error, simulation) from error
         self.forcing = self.scales["typical"] if self.period else 0.0
@@ -263,13 +266,6 @@ class _Ensemble:
         self.off_zero_wall = (walls.low == 0) & (x > 0).all(0)
         self.escape_bound = min(self.escape_bound, 1e6 * float(x.abs().max() + 1))
 
-    def damp_thrown(self, step: float) -> None:
-        """A stretched step suits the attractor alone, so thrown paths first take short ones."""
-        if self.stretch > 1:
-            self.gap, stretch, self.stretch = 2 * step / self.stretch, self.stretch, 1
-            self._round(step / stretch, strict=False)
-            self.stretch = stretch
-
     def after_throw(self, memory: float) -> tuple["_Ensemble", float]:
         """A copy that has settled again with half its paths thrown, and its memory.
 
@@ -283,7 +279,6 @@ class _Ensemble:
         # With no noise, paths that are still apart after a while will stay so.
         longest = 8 * max(memory, self.gap) if self.problem.found.noiseless else math.inf
         try:
-            other.damp_thrown(step)
             again = other.settle(memory, step, longest)
         except _NotSettled:
             if convergence_tests.strays_move_on(other.means.double(), self.means.double()):

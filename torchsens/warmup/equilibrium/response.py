@@ -102,11 +102,11 @@ def depends_on_transient(simulation: Simulation, wrt: Wrt, key: int) -> bool:
 
     That takes a model with many states of rest, among which the transient from x0 picks one.
     """
-    problem, pairs = simulation.problem, _Pairs(simulation, wrt, key)
-    law = problem.found.equilibrium
-    resting = at_rest(problem, pairs.pool)
+    problem, law = simulation.problem, simulation.problem.found.equilibrium
+    resting = at_rest(problem, law.pool)
     if not (law.caveat or resting.any()):
         return False
+    pairs = _Pairs(simulation, wrt, key)
     if (
         law.expensive
         and not law.caveat

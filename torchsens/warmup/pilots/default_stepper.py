@@ -17,7 +17,7 @@ from torchsens.steppers import AdaptiveEuler, Euler, Exponential, Iteration, Spl
 from torchsens.steppers.platen import spare_normals
 from torchsens.warmup.pilots.rates import rate_in_time, rate_of_angles, rates_at
 
-_PATHS, _EPOCHS, _STEPS = 256, 20, 32
+_PATHS, EPOCHS, _STEPS = 256, 20, 32
 
 
 def round_step(step: float) -> float:
@@ -49,7 +49,7 @@ def _just_before(problem: Problem, t: float) -> float:
 
 
 def measure_scales(
-    simulation: Simulation, T: float, key: int, paths: int = _PATHS
+    simulation: Simulation, T: float, key: int, paths: int = _PATHS, epochs: int = EPOCHS
 ) -> tuple[Scales, Tensor, float]:
     """Go toward T in short epochs, each with a step fit for where the paths are by then.
 
@@ -63,7 +63,7 @@ def measure_scales(
     rates = rates_at(problem, 0.0, x)
     t, rate_integral, fastest, failures = 0.0, 0.0, rates.fastest, 0
     longest = T / _STEPS if math.isfinite(T) else 1 / (rates.fastest or 1)
-    for epoch in range(_EPOCHS):
+    for epoch in range(epochs):
         step = min(longest, 1 / max(4 * rates.typical, 2 * rates.fastest, 4 * forcing, 1e-300))
         if problem.found.linear is not None:  # each new step costs its matrices
             step = 2.0 ** math.floor(math.log2(step))
