@@ -67,7 +67,8 @@ def spectral_radii(
         scale = linear.basis.pooled(3 * scale + 0.3 * x.abs().mean(0))
         order = torch.inf
     unit = partial(torch.nn.functional.normalize, p=order)
-    bump = 0.01 * torch.where(scale > 0, scale, 1)
+    underflow = torch.finfo(x.dtype).tiny / torch.finfo(x.dtype).eps
+    bump = 0.01 * torch.where(scale > underflow, scale, 1)
 
     def quotient(field: Field, direction: Tensor, share: float) -> Tensor:
         try:
