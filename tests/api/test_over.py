@@ -40,7 +40,7 @@ def test_each_point_is_what_a_call_at_that_value_gives(tmp_path):
 
 def test_a_point_with_no_answer_spoils_no_other():
     model = OrnsteinUhlenbeck()
-    with pytest.warns(TrustWarning, match="^at rate = -1: "):
+    with pytest.warns(TrustWarning, match="^on the curve, at rate = -1: "):
         curve = stationary(model, square, [1.0], wrt="sigma", over={"rate": [-1, 2]}, seed=0)
     bad, good = curve.by_value.values()
     assert not (curve.converged or bad.converged) and bad.grad_stderr["sigma"].isinf()

@@ -124,7 +124,8 @@ def response_curve(call: Call, model: Model, sweep: Sweep, work: Work) -> Estima
     if len(failures) == len(points):
         raise failures[0]
     for message, values in warned.items():
-        warn(f"at {sweep.name} = {', '.join(f'{value:g}' for value in values)}: {message}")
+        listed = ", ".join(f"{value:g}" for value in values)
+        warn(f"on the curve, at {sweep.name} = {listed}: {message}")
     settings = {"call": call.name, "over": sweep.name, "seed": call.run.ledger.seed}
     curve = replace(stacked(points), settings=settings, warnings=list(call.warnings))
     call.reporter.finish(curve)
