@@ -51,26 +51,30 @@ FIELDS = {
 def runner(name: str, kind: str) -> Callable[[], tuple[float, ...]]:
     """Each call takes the next seed, and gives the slope, its error and our path-steps."""
     field, seeds = FIELDS[name], itertools.count()
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", torchsens.FallbackWarning)
-    warnings.simplefilter("error", torchsens.TrustWarning)
 
     def run() -> tuple[float, ...]:
         torch.manual_seed(next(seeds))
         if kind == "plain":
             return *field.plain(), 0
-        estimate = torchsens.stationary(*field.problem(), tol=field.tol)
+        with warnings.catch_warnings(action="ignore", category=torchsens.FallbackWarning):
+            estimate = torchsens.stationary(*field.problem(), tol=field.tol)
+        assert estimate.converged, estimate.warnings
         (grad,), (error,) = estimate.grad.values(), estimate.grad_stderr.values()
         return float(grad), float(error), estimate.steps
 
     return run
 
 
+def on_one_thread(name: str, kind: str) -> Callable[[], tuple[float, ...]]:
+    torch.set_num_threads(1)
+    return runner(name, kind)
+
+
 def row(name: str) -> list[Any]:
     field = FIELDS[name]
     with ExitStack() as stack:
         workers = {
-            kind: Worker(stack, "fields_to_error", "runner", name, kind)
+            kind: Worker(stack, "fields_to_error", "on_one_thread", name, kind)
             for kind in ("ours", "plain")
         }
         ours, plain = side_by_side(dict(workers), SEEDS).values()

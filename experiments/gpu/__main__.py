@@ -39,6 +39,7 @@ SECTIONS: dict[str, Tasks] = {
         f"{name}, to {task.tol}": partial(speed.time_to_error, name)
         for name, task in AVERAGES.items()
     },
+    "fit": {"40 forcings: distance from the truth ± stated error": speed.fit_of_forcings},
     "fields": {_FIELD: partial(speed.field_to_error, _FIELD)},
 }
 

@@ -12,6 +12,7 @@ from experiments.benchmarks.comparison import best_batch
 from experiments.benchmarks.measure import Timed, side_by_side, spread
 from experiments.benchmarks.problems import PROBLEMS
 from experiments.benchmarks.to_error import TRIAL, pairs_for, seeded
+from experiments.gpu import fit
 
 Row = list[str]  # the entrant, its figure, its time over ours, and its answer
 ROUNDS = 3
@@ -77,6 +78,10 @@ def field_to_error(problem: str) -> Iterator[Row]:
     with torch.device("cuda"):
         timed = side_by_side({n: fields_to_error.runner(problem, kinds[n]) for n in kinds}, 1)
     yield from _seconds(timed)
+
+
+def fit_of_forcings() -> Iterator[Row]:
+    yield from _seconds(side_by_side(fit.fitters("cuda"), 1))
 
 
 def _seconds(timed: dict[str, Timed]) -> Iterator[Row]:
