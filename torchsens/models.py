@@ -62,7 +62,10 @@ class DoubleWell(_StockModel):
 
 
 class Lorenz63(_StockModel):
-    """Lorenz's convection model. `sigma` is the noise; his own σ is `prandtl`."""
+    """Lorenz's convection model. `sigma` is the noise; his own σ is `prandtl`.
+
+    Its drift is (prandtl (y − x), x (rho − z) − y, x y − beta z).
+    """
 
     prandtl: Tensor
     rho: Tensor
@@ -80,7 +83,10 @@ class Lorenz63(_StockModel):
 
 
 class Lorenz96(_StockModel):
-    """Lorenz's ring of sites. `forcing` is one number, or one for each site."""
+    """Lorenz's ring of `sites`. `forcing` is one number, or one for each site.
+
+    dX_i = ((X_{i+1} − X_{i−2}) X_{i−1} − X_i + forcing) dt + sigma dW_i.
+    """
 
     forcing: Tensor
 
@@ -99,7 +105,10 @@ class Lorenz96(_StockModel):
 
 
 class Rossler(_StockModel):
-    """Rössler's attractor. Paths that reach z < 0 far out escape, so keep the noise small."""
+    """Rössler's attractor. Paths that reach z < 0 far out escape, so keep `sigma` small.
+
+    Its drift is (−y − z, x + a y, b + z (x − c)).
+    """
 
     a: Tensor
     b: Tensor

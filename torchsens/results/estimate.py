@@ -17,9 +17,29 @@ if TYPE_CHECKING:
 class Estimate(EstimateFields):
     """A statistic and its gradient, with their errors.
 
-    A gradient has the shape of the observable followed by the shape of the parameter. The standard
-    errors are root-mean-square: they hold the sampling error and `grad_bias`, the bias that the
-    call has measured. Variances are of one path's sample.
+    Attributes:
+        value: the statistic, in the observable's shape.
+        value_stderr: its root-mean-square error, from sampling and from every measured bias.
+        value_variance: of one path's sample.
+        grad: by name, in the observable's shape followed by the parameter's.
+        grad_stderr: likewise, the whole error of each entry.
+        grad_variance: likewise, of one path's sample.
+        grad_bias: likewise, the part of the error that is measured bias.
+        converged: whether the tolerance was reached, and the error can be trusted.
+        warnings: all that the call warned of.
+        paths: how many were run.
+        steps: the cost in path-steps, with the pilots.
+        seconds: the time that the call took.
+        backend: "fused" or "torch".
+        settings: what was chosen, and what came of the check.
+        by_value: the estimate at each value of `over`.
+        by_time: the same at each of `times`.
+        by_window: the same for each window of a long-time weight.
+        by_bump: the same for each bump of finite differences.
+        by_sigma: the same at each noise level of `zero_noise`.
+        levels: those of `mlmc`.
+        sections: each statistic's name, shape and axis.
+        value_covariance: of the flat entries, from `measure`.
     """
 
     def __repr__(self) -> str:
@@ -50,8 +70,10 @@ class Estimate(EstimateFields):
         return storage.from_dict(Estimate, data, source)
 
     def save(self, path: files.PathLike) -> None:
+        """Write it as JSON, which every later release can load."""
         files.write_json(path, self.to_dict())
 
     @staticmethod
     def load(path: files.PathLike) -> "Estimate":
+        """Read what `save` wrote. That runs no code."""
         return Estimate.from_dict(files.read_json(path), path)

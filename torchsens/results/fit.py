@@ -38,8 +38,24 @@ class FittedModel(Protocol):
 class Fit:
     """Parameters with their errors, which hold those of the data and of the simulation.
 
-    `covariance` is over all entries, taken flat in the order of `parameters`. `misfit` is the
-    weighted sum of squares that is left, and `expected_misfit` its mean if the model were right.
+    Attributes:
+        parameters: the fitted values, by name.
+        stderr: their errors, by name.
+        covariance: of all entries, taken flat in the order of `parameters`.
+        misfit: the weighted sum of squares that is left.
+        expected_misfit: its mean if the model were right.
+        p_value: the chance of so large a misfit if the model were right.
+        converged: whether the search ended, and the errors can be trusted.
+        warnings: all that the call warned of.
+        statistics: the names of the statistics that were matched.
+        influence: how far one deviation of each statistic moves each parameter, in its errors.
+        alternatives: other sets of parameters that fit as well.
+        log_evidence: for comparing models that have priors, on the same data and summary.
+        steps: the cost in path-steps.
+        seconds: the time that the call took.
+        rejected: the rounds that blew up, or that made the misfit worse.
+        path: `(rounds, entries)`, the parameters on their way.
+        settings: what was chosen, and what came of the check.
     """
 
     parameters: dict[str, Tensor]
@@ -51,16 +67,15 @@ class Fit:
     converged: bool
     steps: int
     seconds: float
-    rejected: int  # rounds that blew up, or that made the misfit worse
+    rejected: int
     warnings: list[str]
     settings: dict[str, Any]
-    path: Tensor  # (rounds, entries): the parameters on their way
+    path: Tensor
     sections: list[Section]
     curves: dict[str, Tensor]  # "data" and "model": (2, k), the statistics and their errors
     statistics: list[str] = field(default_factory=list)  # their k names
-    # (*shape, k): how far one deviation of each statistic moves a parameter, in its own errors
-    influence: dict[str, Tensor] = field(default_factory=dict)
-    alternatives: list[dict[str, Tensor]] = field(default_factory=list)  # that fit as well
+    influence: dict[str, Tensor] = field(default_factory=dict)  # (*shape, k)
+    alternatives: list[dict[str, Tensor]] = field(default_factory=list)
     log_evidence: float = math.nan
     bands: dict[str, Tensor] = field(default_factory=dict)  # of a few records, for the plot
     outside: list[str] = field(default_factory=list)  # what was fitted and is not in the model
@@ -167,10 +182,12 @@ class Fit:
             raise ValueError(f"{source} is damaged, or is not a whole fit ({error!r})") from error
 
     def save(self, path: files.PathLike) -> None:
+        """Write it as JSON, with up to 1,000 draws in place of the model."""
         files.write_json(path, self.to_dict())
 
     @staticmethod
     def load(path: files.PathLike) -> "Fit":
+        """Read what `save` wrote. That runs no code."""
         return Fit.from_dict(files.read_json(path), path)
 
 
