@@ -241,31 +241,41 @@ def test_the_check_finds_a_fault_in_the_feeding(monkeypatch):
 
 
 HELD = np.random.default_rng(0)
-REFUSED = {
+NOT_FED = {
     "NumPy": lambda x: x + 1e-12 * torch.from_numpy(np.random.randn(*x.shape)),
-    "from NumPy": lambda x: x + (HELD.random() < 1e-9),
-    "numbers from NumPy": lambda x: x + (np.random.default_rng().random() < 1e-9),
-    "outside torch": lambda x: x + 1e-12 * random.SystemRandom().random(),
-    "sets a seed": lambda x: x + fixed() + torch.randn_like(x),
-    "choose with torch.where": lambda x: x + 1 if torch.rand(()) < 0.5 else x,
-    "randint is fed up to": lambda x: x + torch.randint(2**31, x.shape) % 2,
+    "a held generator": lambda x: x + (HELD.random() < 1e-9),
+    "a new generator": lambda x: x + (np.random.default_rng().random() < 1e-9),
+    "the system's": lambda x: x + 1e-12 * random.SystemRandom().random(),
+    "a branch": lambda x: x + 1 if torch.rand(()) < 0.5 else x,
+    "a wide randint": lambda x: x + torch.randint(2**31, x.shape) % 2,
     "Python's random": lambda x: x + torch.randn_like(x) + 1e-12 * random.random(),
-    "torch's poisson": lambda x: torch.poisson(x.abs()),
-    "torch's standard_gamma": lambda x: laws.Gamma(x.abs(), 1).rsample() + torch.rand_like(x),
-    "varying number": lambda x: x + torch.randn(int((x > 1.01).sum()) + len(x) ** 2).sum(),
+    "a varying number": lambda x: x + torch.randn(int((x > 1.01).sum()) + len(x) ** 2).sum(),
 }
 
 
-@pytest.mark.parametrize("message", REFUSED)
-def test_what_cannot_be_fed_is_refused_by_name(message):
-    with pytest.raises(ValueError, match=message):
-        sensitivity(Map(REFUSED[message], 0), first, ONE, 2, paths=8)
+@pytest.mark.parametrize("name", NOT_FED)
+def test_what_cannot_be_fed_is_noticed_however_little_it_does(name):
+    assert problem_of(Map(NOT_FED[name], 0), first, ONE, T=2).f.recording.runs_as_written
 
 
-@pytest.mark.parametrize("early", [0, 1])
-def test_a_step_that_draws_more_later_is_refused(early):
+def test_a_seed_before_some_of_the_draws_is_refused():
+    with pytest.raises(ValueError, match="sets a seed"):
+        sensitivity(Map(lambda x: x + fixed() + torch.randn_like(x), 0), first, ONE, 2, paths=8)
+
+
+def test_a_step_that_begins_to_draw_only_later_is_refused():
     def step(t, x):
-        return x + sum(torch.randn_like(x) for _ in range(early + (t > 2)))
+        return x + torch.randn_like(x) if t > 2 else x
 
-    with pytest.raises(ValueError, match=r"varying number|in every call alike"):
+    with pytest.raises(ValueError, match="in every call alike"):
         sensitivity(Map(step, 0), first, ONE, 6, paths=8, backend="torch")
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("later", [lambda: torch.randn(()), np.random.randn])
+def test_paths_do_not_share_a_draw_that_a_step_adds_later(later):
+    def step(t, x):
+        return x + 1e-3 * torch.empty_like(x).log_normal_(0, 0.1) + (later() if t > 2 else 0)
+
+    ends = simulate(Map(step, 0), ONE, [5], 256, backend="torch", seed=0)
+    agrees(ends.var(), 2 * math.sqrt(2 / 256), 2.0)

@@ -6,11 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchsens.model import USER_ERRORS, Model, Problem, Theta, Wrt, examine
-from torchsens.model.capture.tensors import Capture, Substitute, map_tensors, name_of
-from torchsens.model.compat.private_api import unwrapped
+from torchsens.model.capture.tensors import Capture, Substitute, map_tensors
 from torchsens.model.noise.private_generators import PrivateDraws
 from torchsens.model.observables.reduction import Observables
 from torchsens.model.state.layout import some_coordinates
@@ -18,8 +16,6 @@ from torchsens.model.state.start_distribution import seeded
 from torchsens.model.state.trial_states import near, repeated
 from torchsens.sde import takes_time
 from torchsens.statistic import Function
-
-_MAX_ARGUMENT = {"poisson": 2.0**62, "bernoulli": 1.0}  # the largest rate or chance of a draw
 
 
 class _ForPilots(Observables):
@@ -44,25 +40,13 @@ def examine_without_statistics(model: Model) -> Problem:
     return examine(model.altered(observable=function, observables=_ForPilots(function, given)))
 
 
-class _RefusingOutOfRange(TorchFunctionMode):
-    """Raises for a draw's rate or chance as a CPU does. A GPU would be lost to the process."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, highest = kwargs or {}, _MAX_ARGUMENT.get(name_of(func))
-        if highest and len(args) == 1 and "p" not in kwargs:
-            given = unwrapped(args[0])
-            if not (given.is_cpu or ((given >= 0) & (given <= highest)).all()):
-                raise RuntimeError(f"{name_of(func)} was given a number that is out of its range")
-        return func(*args, **kwargs)
-
-
 def _observable_is_random(model: Model) -> bool:
     """Whether the observable draws random numbers."""
     capture = Capture(model.observables.owners, model.x0.dtype, model.x0.device, model.sde)
     x = near(repeated(model.x0.reshape(-1, model.layout.size)))
     each = model.layout.of_state(model.observables.each)  # type: ignore[arg-type]
     draws = PrivateDraws(capture.generators, seed=0)
-    with _RefusingOutOfRange(), draws, contextlib.suppress(Exception):  # `examine` will report it
+    with draws, contextlib.suppress(Exception):  # `examine` will report it
         first, second = (capture.call(capture.theta, each, x.new_zeros(()), x) for _ in range(2))
         alike = (a.allclose(b, rtol=0, atol=0, equal_nan=True) for a, b in zip(first, second))
         return bool(draws.served) or not all(alike)
@@ -108,8 +92,7 @@ class Instrument:
     def _evaluate(self, theta: Theta, t: Tensor, x: Tensor, mode: Substitute) -> list[Tensor]:
         """The value of each of the user's observables, with a row for each path."""
         each = self.problem.model.layout.of_state(self.observables.each)  # type: ignore[arg-type]
-        with _RefusingOutOfRange():
-            values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
+        values = self.problem.found.capture.call(theta, each, t.clone(), x.clone(), mode=mode)
         values = [torch.as_tensor(value).detach().to(x) for value in values]
         if any(value.shape[:1] != x.shape[:1] for value in values):
             raise ValueError("the observable must return a row for each path")

@@ -17,6 +17,7 @@ from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.compat.vmap_buffers import MappedBuffers
 from torchsens.model.noise.detection import source_of
+from torchsens.model.noise.draw_formulas import NoFormulaError
 from torchsens.utils.cache import Cache
 
 _STRATEGIES: Cache[CallingStrategy] = Cache(512)
@@ -102,6 +103,9 @@ class PureFunction:
         if self.example.is_complex():
             raise TypeError(f"{self.what} must return real numbers")
         capture, recording = self.capture, self.recording
+        if recording.runs_as_written:
+            self.strategy = CallingStrategy(shares_theta=True)
+            return
         mapped = recording.reads - recording.python_sources
         trained = [
             p for p, tensor in enumerate(capture.sources) if tensor.requires_grad and p in mapped
@@ -116,6 +120,8 @@ class PureFunction:
 
     def check_pure(self, t: float, x: Tensor) -> bool:
         """Raise if it is random, varies or mixes paths. Returns whether it takes one path."""
+        if self.recording.runs_as_written:  # its draws depend on the whole batch
+            return True
         function = partial(self.raw, tuple(self.capture.theta), x.new_tensor(t))
         draws = self.capture.draws
 
@@ -127,10 +133,10 @@ class PureFunction:
             return check_pure(self.what, function, x, refuse_random, fixed=bool(self.rows))
 
     def _randomness_error(self, source: str) -> ValueError:
-        return ValueError(
+        return NoFormulaError(
             f"{self.what} is random, with numbers from {source} that cannot be fed from our own "
-            "streams. Only the step of a Map may draw, in every call alike, with torch's randn, "
-            "rand, normal, bernoulli, dropout and their kin; if it should not, call .eval()"
+            "streams. Only the step of a Map may draw, in every call alike; if it should not, call "
+            ".eval()"
         )
 
     def _study(self, subject: Subject) -> CallingStrategy:

@@ -18,6 +18,13 @@ def alike(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and torch.allclose(a, b, 1e-4, 1e-4 * scale, equal_nan=True)
 
 
+def mixes_paths_error(what: str) -> ValueError:
+    return ValueError(
+        f"{what} mixes paths: each row of its result may depend on that row of the state "
+        "alone (look for a reduction over axis 0, or batch normalisation in training mode)"
+    )
+
+
 def check_pure(
     what: str,
     function: Callable[[Tensor], Tensor],
@@ -45,10 +52,7 @@ def check_pure(
     except USER_ERRORS as error:
         raise ValueError(f"{what} must take any number of paths: {first_line(error)}") from error
     if not alike(whole[kept], subset):
-        raise ValueError(
-            f"{what} mixes paths: each row of its result may depend on that row of the state "
-            "alone (look for a reduction over axis 0, or batch normalisation in training mode)"
-        )
+        raise mixes_paths_error(what)
     try:
         return fixed or alike(whole[:1], function(x[:1]))
     except USER_ERRORS:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from torchsens.model.capture.elementwise_calls import ARITHMETIC
 from torchsens.model.capture.snapshot import Snapshot
@@ -51,8 +51,17 @@ _PIECEWISE_CONSTANT = {
     "trunc",
     "heaviside",
     "floor_divide",
+    "binomial_quantile",
+    "poisson_quantile",
 }
 _MODULAR = {"remainder", "fmod", "__mod__", "frac"}
+
+
+def unrestated(result: Tensor, normals: Tensor) -> Tensor:
+    """Mark a step's result as made by its own draws, which `normals` have only seeded."""
+    if has_torch_function((result, normals)):
+        return handle_torch_function(unrestated, (result, normals), result, normals)
+    return result
 
 
 def values_read(name: str, args: Any) -> Any:
@@ -100,6 +109,7 @@ class Recording:
     chances: Sources = frozenset()  # what those that involve a map's draws depend on
     compares_draws: bool = False  # whether it compares a draw with anything, even a constant
     draws: bool = False  # whether it calls a random function that has a formula in normals
+    runs_as_written: bool = False  # whether it keeps its own draws, as some have no formula
     given: list[str] = field(default_factory=list)  # its float and NumPy arguments, as text
     python_read: str = ""  # an operation that hands a tensor's value to Python, if there is one
     python_sources: Sources = frozenset()  # what such values depend on
@@ -227,6 +237,7 @@ class _Recorder(TorchFunctionMode):
             # A draw that our normals do not replace follows a seed set in Python.
             self.recording.draws = True
             self.recording.read_by_python(name, frozenset())
+        self.recording.runs_as_written |= func is unrestated
         if args and is_in_place(name) and isinstance(args[0], Tensor):
             target = self.describe(args[0])
             if target.startswith("own"):
@@ -333,6 +344,10 @@ def record(
         frozenset("x" if source == _DRAWN else source for source in sources)
         for sources in (recording.reads, recording.python_sources)
     )
+    if recording.runs_as_written:  # whatever it reads may move the chance of any outcome
+        recording.python_read = "a random function that has no formula in normals"
+        recording.chances = recording.branches_on = recording.python_sources = recording.reads
+        recording.compares_draws = True
     recording.tables = [
         as_real(table)
         for held in recorder.external.values()

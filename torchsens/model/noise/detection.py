@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
 
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
+GLOBAL_FOREIGN = np.random, random  # these modules act as generators
 
 _TRIALS = 12  # so another thread's draws are taken for the function's about once in a million
 
@@ -40,6 +41,38 @@ def _moved_by(action: Callable[[], object], sources: list[_Source]) -> list[_Sou
     before = [source.state() for source in sources]
     action()
     return [source for source, state in zip(sources, before) if source.state() != state]
+
+
+def states_of(generators: Sequence[Any]) -> list[bytes]:
+    return [_source(generator).state() for generator in generators]
+
+
+def foreign_used_by(call: Callable[[], object], held: Sequence[Any]) -> list[Any]:
+    """The generators of NumPy and Python that are `held`, and the global ones that `call` moves."""
+    moved = [each for each in GLOBAL_FOREIGN if _moved_by(call, [_source(each)])]
+    seedable = (
+        each for each in held if not isinstance(each, torch.Generator | random.SystemRandom)
+    )
+    return [*moved, *seedable]
+
+
+@contextmanager
+def seeded_foreign(generator: Any, seed: int) -> Iterator[None]:
+    """Seed a generator of NumPy's or Python's for the block, and then put its state back."""
+    if isinstance(generator, np.random.Generator):
+        bits = generator.bit_generator
+        restore = partial(setattr, bits, "state", bits.state)
+        bits.state = type(bits)(seed).state
+    elif hasattr(generator, "get_state"):
+        restore = partial(generator.set_state, generator.get_state(legacy=False))
+        generator.seed(divmod(seed, 2**32))
+    else:
+        restore = partial(generator.setstate, generator.getstate())
+        generator.seed(seed)
+    try:
+        yield
+    finally:
+        restore()
 
 
 def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Source]:
@@ -96,7 +129,7 @@ def source_of(call: Callable[[], object], held: Sequence[Any], draws: PrivateDra
     It runs under `draws`, which counts torch's draws exactly. Any other generator shows only its
     state, and a call that seeds it leaves the same state each time.
     """
-    generators = [*default_generators().values(), np.random, random, *held]
+    generators = [*default_generators().values(), *GLOBAL_FOREIGN, *held]
     sources = [_source(each) for each in generators if not isinstance(each, random.SystemRandom)]
     with _unseeded_generator_threads() as threads:
         drawn_from = _drawn_from(call, sources)

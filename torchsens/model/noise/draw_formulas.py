@@ -13,11 +13,27 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
+from torchsens.model.noise.quantiles import (
+    GAMMA_NORMALS,
+    binomial_quantile,
+    log_gamma_variate,
+    normal_cdf,
+    poisson_quantile,
+)
+
 Normals = Callable[[tuple[int, ...]], Tensor]
 Number = Tensor | float
 
 _UNIFORM_SPACING = 2.0**-24  # in float32. Staying inside (0, 1) keeps logarithms finite.
 _MAX_RANDINT_VALUES = 2**16  # on that grid, each one's probability is right to half a per cent
+
+
+class NoFormulaError(ValueError):
+    """A function's draws cannot be written in our normals. A map's step then runs as it is."""
+
+    @classmethod
+    def caused(cls, error: BaseException | None) -> bool:
+        return error is not None and (isinstance(error, cls) or cls.caused(error.__cause__))
 
 
 def drawn(normals: Tensor) -> Tensor:
@@ -40,8 +56,7 @@ def _size(given: tuple[Any, ...], size: Any) -> tuple[int, ...]:
 
 
 def _uniforms(z: Normals, shape: tuple[int, ...]) -> Tensor:
-    cdf = 0.5 + 0.5 * (z(shape) * math.sqrt(0.5)).erf()
-    return uniform(cdf.clamp(_UNIFORM_SPACING / 2, 1 - _UNIFORM_SPACING))
+    return uniform(normal_cdf(z(shape)).clamp(_UNIFORM_SPACING / 2, 1 - _UNIFORM_SPACING))
 
 
 def _gaussian(z: Normals, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -69,9 +84,7 @@ def _randint(z: Normals, *given: Any, dtype: Any = None, **named: Any) -> Tensor
     ]
     low, high = bounds if bounds[1:] else (named.get("low", 0), bounds[0])
     if high - low > _MAX_RANDINT_VALUES:
-        raise ValueError(
-            f"randint is fed up to {_MAX_RANDINT_VALUES:,} values; join several smaller draws"
-        )
+        raise NoFormulaError(f"randint is fed up to {_MAX_RANDINT_VALUES:,} values")
     return (low + ((high - low) * _uniforms(z, tuple(size))).floor()).to(dtype or torch.int64)
 
 
@@ -114,6 +127,28 @@ def _multinomial(
     return (uniforms >= (cumulative[..., :-1] / cumulative[..., -1:])[..., None, :]).sum(-1)
 
 
+def _poisson(z: Normals, input: Tensor, *_: Any, **__: Any) -> Tensor:
+    return poisson_quantile(input, z(tuple(input.shape)))
+
+
+def _binomial(z: Normals, count: Tensor, prob: Tensor, *_: Any, **__: Any) -> Tensor:
+    return binomial_quantile(count, prob, z(tuple(count.shape)))
+
+
+def _log_gamma(z: Normals, shape: Tensor) -> Tensor:
+    return log_gamma_variate(shape, z((*shape.shape, GAMMA_NORMALS)))
+
+
+def _gamma(z: Normals, input: Tensor, *_: Any, **__: Any) -> Tensor:
+    return _log_gamma(z, input).exp().clamp(min=torch.finfo(input.dtype).tiny)
+
+
+def _dirichlet(z: Normals, input: Tensor, *_: Any, **__: Any) -> Tensor:
+    """Like torch's, it stays inside (0, 1)."""
+    limits = torch.finfo(input.dtype)
+    return _log_gamma(z, input).softmax(-1).clamp(limits.tiny, 1 - limits.eps / 2)
+
+
 def _dropout(
     axes: int, z: Normals, input: Tensor, p: float = 0.5, *_: Any, inplace: bool = False, **__: Any
 ) -> Tensor:
@@ -152,6 +187,10 @@ SAMPLERS: dict[str, Callable[..., Tensor]] = {
     "normal": _normal,
     "bernoulli": _bernoulli,
     "multinomial": _multinomial,
+    "poisson": _poisson,
+    "binomial": _binomial,
+    "_standard_gamma": _gamma,
+    "_sample_dirichlet": _dirichlet,
     "dropout": partial(_dropout, 0),
     **{f"dropout{axes}d": partial(_dropout, axes) for axes in (1, 2, 3)},
     "normal_": _normal_,
@@ -159,6 +198,7 @@ SAMPLERS: dict[str, Callable[..., Tensor]] = {
     "bernoulli_": _bernoulli_,
     "exponential_": _exponential_,
 }
+COUNT_SAMPLERS = {"poisson", "binomial"}
 
 
 def is_draw(name: str, function: Any, args: Any, kwargs: Any) -> bool:

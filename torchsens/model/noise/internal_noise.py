@@ -8,6 +8,7 @@ then kicks by a standard normal.
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,15 +16,18 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS
+from torchsens.model.capture.tensors import Capture
 from torchsens.model.capture.torchsde_methods import Field
 from torchsens.model.compat.torch_errors import is_refused_by_vmap
 from torchsens.model.definition import MapFields, Model
 from torchsens.model.noise.affine import NotAffine, share_of
 from torchsens.model.noise.diffusion import Diffusion
-from torchsens.model.noise.draw_formulas import drawn
+from torchsens.model.noise.draw_formulas import NoFormulaError, drawn
 from torchsens.model.noise.supplied_normals import DrawPattern, draw_pattern_of, fed
+from torchsens.model.state.counts import LayoutWithCounts, counts_among
 from torchsens.model.state.layout import Layout, LayoutWithDraws
 from torchsens.model.state.starts import check_size
+from torchsens.model.state.trial_states import repeated
 from torchsens.utils.irregular_numbers import irregular_like
 from torchsens.utils.rounding import rounding_of_model
 
@@ -56,7 +60,7 @@ class _Step:
         except RuntimeError as error:
             if not is_refused_by_vmap(error):
                 raise
-            raise ValueError(
+            raise NoFormulaError(
                 "a draw with no axis for the paths is read by Python, or written in place; draw "
                 "one for each path, and choose with torch.where"
             ) from error
@@ -104,7 +108,9 @@ def with_supplied_normals(model: Model, part: PureFunction) -> Model:
         with contextlib.suppress(NotAffine, TypeError, *USER_ERRORS):
             fields = capture.call(capture.theta, lambda: _affine_fields(step, t, x))
             return model.altered(fields=fields._replace(given=given))
-    return _with_normals_in_state(model, step, noise, given)
+    return with_normals_in_state(
+        model, capture, step, pattern.size, noise, given, may_count=pattern.has_counts
+    )
 
 
 def _affine_fields(step: _Step, t: Tensor, x: Tensor) -> MapFields:
@@ -141,15 +147,30 @@ def _is_diagonal(reached: Tensor) -> bool:
     return not (ones & zeros).any() and len(indices.unique()) == len(indices)
 
 
-def _with_normals_in_state(model: Model, step: _Step, noise: Field, given: Field | None) -> Model:
-    d, m = model.layout.size, step.pattern.size
+def with_normals_in_state(
+    model: Model,
+    capture: Capture,
+    step: Callable[[Tensor, Tensor, Tensor], Tensor],
+    m: int,
+    noise: Field,
+    given: Field | None = None,
+    *,
+    may_count: bool,
+) -> Model:
+    """The model whose state ends in the `m` normals that `step` takes after the time and state."""
+    d, t = model.layout.size, model.x0.new_zeros(())
     check_size(layout := LayoutWithDraws((d + m,), False, model.layout))
+    if may_count:
+        starts, call = model.x0.reshape(-1, d), partial(capture.call, capture.theta)
+        noisy = call(noise, t, repeated(starts)).reshape(len(repeated(starts)), d, -1).any(2).any(0)
+        counts = (counts_among(partial(call, step, t), starts, m) & ~noisy).nonzero()[:, 0]
+        layout = LayoutWithCounts((d + m,), False, model.layout, tuple(counts.tolist()))
 
     def f(t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([step(t, x[:, :d], drawn(x[:, d:])), step.filled(x, 0.0)], 1)
+        return torch.cat([step(t, x[:, :d], drawn(x[:, d:])), x.new_zeros(len(x), m)], 1)
 
     def g(t: Tensor, x: Tensor) -> Tensor:
-        diffusion, ones = noise(t, x[:, :d]), step.filled(x, 1.0)
+        diffusion, ones = noise(t, x[:, :d]), x.new_ones(len(x), m)
         if diffusion.ndim == 2:
             return torch.cat([diffusion, ones], 1)
         pad = torch.nn.functional.pad

@@ -28,6 +28,7 @@ aten = torch.ops.aten
 # These take no generator. Each makes an empty tensor, and fills it by an operation that does.
 _FACTORIES = {"rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like"}
 _SETS_STATE = {"manual_seed", "set_state"}
+_MAX_ARGUMENT = {aten.poisson.default: 2.0**62, aten.bernoulli.default: 1.0}  # a rate, a chance
 
 
 def default_generators() -> dict[torch.device, torch.Generator]:
@@ -84,10 +85,15 @@ class PrivateDraws(DispatchMode):
         self._reseeded |= new
         return bool(new)
 
+    def states(self) -> list[bytes]:
+        """Those of the private generators that have served."""
+        return list(map(state_of, self._private.values()))
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()):
             return func(*args, **kwargs)
+        _check_range(func, args)
         names = argument_names(func)
         if "generator" in names:
             place = names.index("generator")
@@ -123,6 +129,15 @@ class PrivateDraws(DispatchMode):
                 private.set_state(shared.get_state())
         self.served += 1
         return self._private[key]
+
+
+def _check_range(func: Any, args: Any) -> None:
+    """Raise for a draw's rate or chance as a CPU does. A GPU would be lost to the process."""
+    if func not in _MAX_ARGUMENT or args[0].is_cpu:
+        return
+    if not ((args[0] >= 0) & (args[0] <= _MAX_ARGUMENT[func])).all():
+        name = func.overloadpacket.__name__
+        raise RuntimeError(f"{name} was given a number that is out of its range")
 
 
 def _device_of(args: Any, kwargs: Any) -> torch.device:

@@ -4,7 +4,7 @@ Estimating them from a sample of draws would blur their approach to 0 or 1.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import Substitute, Theta, map_tensors, name_of
 from torchsens.model.compat.private_api import unwrapped
 from torchsens.model.noise.draw_formulas import uniform
+from torchsens.model.noise.quantiles import binomial_quantile, poisson_quantile
 from torchsens.model.problem import Problem
 from torchsens.model.wrt import Wrt
 
@@ -35,12 +36,13 @@ _MAX_SINGLE_ENTRIES = 16  # in a tensor whose entries are tried one by one
 
 
 class _ThresholdReader(Substitute):
-    """Collects the thresholds that uniform draws are compared with."""
+    """Collects the thresholds that uniform draws are compared with, and the counts' arguments."""
 
     def __init__(self, problem: Problem, theta: Theta) -> None:
         super().__init__(problem.found.capture, theta)
         self.uniforms: dict[int, Tensor] = {}
         self.found: list[Tensor] = []
+        self.margins: list[Tensor] = []  # of each count's rate or chance; negative out of its range
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
@@ -52,22 +54,36 @@ class _ThresholdReader(Substitute):
             other = args[is_uniform[0]]  # the operand that is not the uniform draw
             threshold = self.stand_ins.get(id(other), other)
             self.found.append(torch.zeros_like(result, dtype=torch.float64) + threshold)
+        elif func in (poisson_quantile, binomial_quantile):
+            given = unwrapped(self.stand_ins.get(id(args[-2]), args[-2])).detach().flatten()
+            self.margins.append(given if func is poisson_quantile else given.minimum(1 - given))
         return result
 
 
-def _probabilities(problem: Problem, theta: Theta) -> list[Tensor]:
-    """For each comparison with a uniform draw, its thresholds at the probes: (states, entries)."""
-    seen = []
+class _Probabilities(NamedTuple):
+    """What the step's draws were given at the probes."""
+
+    thresholds: list[Tensor]  # for each comparison with a uniform draw, (states, entries)
+    margins: Tensor
+
+
+def _probabilities(problem: Problem, theta: Theta) -> _Probabilities:
+    seen, margins = [], [problem.zero.new_empty(0)]
     for t, x in problem.probes():
         reader = _ThresholdReader(problem, theta)
         problem.f.raw(theta, problem.zero + t, x, reader)
         seen.append([unwrapped(p).detach().reshape(len(x), -1).clamp(0, 1) for p in reader.found])
-    return [torch.cat(by_probe).cpu() for by_probe in zip(*seen)]
+        margins += reader.margins
+    return _Probabilities(
+        [torch.cat(by_probe).cpu() for by_probe in zip(*seen)], torch.cat(margins)
+    )
 
 
 def smallest_probability(problem: Problem) -> float:
     """The least probability of an outcome between two thresholds, as in `multinomial`."""
-    thresholds = _probabilities(problem, problem.theta) if problem.model.layout.drawn else []
+    if not problem.model.layout.drawn:
+        return 1.0
+    thresholds = _probabilities(problem, problem.theta).thresholds
     intervals = (p.diff(dim=1).nan_to_num(0) for p in thresholds if (p.diff(dim=1) >= 0).all())
     return min((gap for gaps in intervals for gap in gaps.mean(0).tolist() if gap), default=1.0)
 
@@ -76,24 +92,31 @@ def symmetric_bump_shares(problem: Problem, wrt: Wrt, shift: Tensor) -> Tensor:
     """For each entry of `shift`, a share of it that takes no probability past 0 or 1, or zero.
 
     A probability that is clipped there changes by different amounts under a bump up and a bump
-    down.
+    down. Nor may the rate or the chance of a count leave its range.
     """
     shares, chances = torch.ones_like(shift), problem.f.recording.chances
-    baseline = _probabilities(problem, problem.theta) if chances & {*wrt.places} else []
+    if not chances & {*wrt.places}:
+        return shares
+    usual = _probabilities(problem, problem.theta)
+    if not (usual.thresholds or len(usual.margins)):
+        return shares
 
     def change(shift: Tensor) -> float:
         try:
             moved = _probabilities(problem, wrt.shifted(problem.theta, shift))
         except USER_ERRORS:
             return math.nan
-        return sum(float((a - b)[b.isfinite()].abs().sum()) for a, b in zip(moved, baseline))
+        if ((moved.margins < 0) & (usual.margins >= 0)).any():
+            return math.nan
+        pairs = zip(moved.thresholds, usual.thresholds)
+        return sum(float((a - b)[b.isfinite()].abs().sum()) for a, b in pairs)
 
     def is_symmetric(shift: Tensor) -> bool:
         up, down = change(shift), change(-shift)
         return abs(up - down) <= _MAX_ASYMMETRY * (up + down)
 
     indices = torch.arange(len(shift), device=shift.device)
-    for place, entries in zip(wrt.places, wrt.split(indices)) if baseline else ():
+    for place, entries in zip(wrt.places, wrt.split(indices)):
         blocks = entries.flatten().split(
             1 if entries.numel() <= _MAX_SINGLE_ENTRIES else entries.numel()
         )

@@ -12,13 +12,14 @@ from torch.overrides import TorchFunctionMode
 from torchsens.errors import first_line
 from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.tensors import name_of
+from torchsens.model.compat.distributions import plain_samplers
 from torchsens.model.compat.private_api import unvalidated_distributions
-from torchsens.model.noise.draw_formulas import SAMPLERS, is_draw
+from torchsens.model.noise.draw_formulas import COUNT_SAMPLERS, SAMPLERS, NoFormulaError, is_draw
 from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
 
 
 def _varying_draws_error() -> ValueError:
-    return ValueError(
+    return NoFormulaError(
         "the step draws a varying number of random values; draw the same shapes in every call, and "
         "pick among them with torch.where"
     )
@@ -47,6 +48,7 @@ class DrawPattern(NamedTuple):
     """The draws that one step makes, in order."""
 
     draws: list[Draw]
+    has_counts: bool = False
 
     @property
     def size(self) -> int:
@@ -92,7 +94,7 @@ class _Feeder(TorchFunctionMode):
 
 def fed(pattern: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Tensor:
     """Run `call` with its draws made from `normals`, which is (paths, `pattern.size`)."""
-    with unvalidated_distributions(), _Feeder(pattern, normals) as feeder:
+    with unvalidated_distributions(), plain_samplers(), _Feeder(pattern, normals) as feeder:
         result = call()
     if feeder.remaining:
         raise _varying_draws_error()
@@ -100,6 +102,7 @@ def fed(pattern: DrawPattern, normals: Tensor, call: Callable[[], Tensor]) -> Te
 
 
 class _ObservedDraw(NamedTuple):
+    name: str
     shapes: list[tuple[int, ...]]
     state: bytes | None  # of the generator before the draw, unless ours stood in for it
     result: Tensor
@@ -134,7 +137,8 @@ class _DrawObserver(TorchFunctionMode):
         state = b"".join(map(state_of, [given] if given else default_generators().values()))
         result = func(*args, **kwargs)
         private = self.draws.served != served
-        self.seen.append(_ObservedDraw(shapes, None if private else state, result.detach().clone()))
+        seen = _ObservedDraw(name, shapes, None if private else state, result.detach().clone())
+        self.seen.append(seen)
         return result
 
 
@@ -148,7 +152,7 @@ def draw_pattern_of(
     """
 
     def observe(states: Tensor) -> list[_ObservedDraw]:
-        with draws:
+        with draws, plain_samplers():
             run(states, observer := _DrawObserver(x, draws))
         return observer.seen
 
@@ -169,7 +173,8 @@ def draw_pattern_of(
             "once, outside the step"
         )
     pairs = (pair for a, b in zip(first, second) for pair in zip(a.shapes, b.shapes))
-    return DrawPattern([_infer_draw(*pair, len(x)) for pair in pairs])
+    has_counts = any(draw.name in COUNT_SAMPLERS for draw in first)
+    return DrawPattern([_infer_draw(*pair, len(x)) for pair in pairs], has_counts)
 
 
 def _infer_draw(shape: tuple[int, ...], wider: tuple[int, ...], paths: int) -> Draw:

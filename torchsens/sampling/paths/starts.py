@@ -6,6 +6,8 @@ from torch import Tensor
 from torchsens.backends.base import Paths
 from torchsens.backends.normals import Normals
 from torchsens.model import Problem, Theta
+from torchsens.model.noise.quantiles import normal_cdf
+from torchsens.model.state.counts import shifted_starts, with_whole_counts
 from torchsens.model.state.start_distribution import StartDistribution
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.paths.walker import Walker, derive_key
@@ -19,12 +21,19 @@ def from_law(law: StartDistribution, paths: Paths) -> Tensor:
 
 
 def with_draws(problem: Problem, x: Tensor, paths: Paths, heat: float = 1.0) -> Tensor:
-    """`x` with each path's normals for the first step, if the state carries those."""
+    """`x` with each path's normals for the first step, if the state carries those.
+
+    Counts that a bump, a fit or a pilot has made fractional are whole again.
+    """
     layout = problem.model.layout
     if not layout.drawn:
         return x
-    draw_paths = paths._replace(key=derive_key(paths.key, "draws"))
-    return layout.redrawn(x, heat * next(Normals(draw_paths).draw(1, layout.drawn, x)))
+
+    def normals(name: str, count: int) -> Tensor:
+        return next(Normals(paths._replace(key=derive_key(paths.key, name))).draw(1, count, x))
+
+    x = with_whole_counts(layout, x, lambda: normal_cdf(normals("rounding", 1).double()))
+    return layout.redrawn(x, heat * normals("draws", layout.drawn))
 
 
 class Starts:
@@ -75,7 +84,8 @@ class Starts:
 
     def __call__(self, theta: Theta, paths: Paths, shift: Tensor | float = 0.0) -> Tensor:
         """The starts, (paths, d), from points that are moved by `shift`."""
-        x = with_draws(self.problem, shift + self._points(paths), paths, self.simulation.heat)
+        x = shifted_starts(self.problem.model.layout, self._points(paths), shift)
+        x = with_draws(self.problem, x, paths, self.simulation.heat)
         if self._walker is None:
             return x
         burn_in_paths = paths._replace(key=derive_key(paths.key, "burn-in"))

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem
+from torchsens.model.state.counts import with_whole_counts
 from torchsens.model.state.invariants import Invariants
 
 JITTER = 1e-3  # of the state's size
 _NEAREST = 0.05  # the share of its distance from a wall that a moved path keeps
+_WHOLE_TOLERANCE = 0.01  # a count that must move further than this has changed an invariant
 
 Draw = Callable[..., Tensor]  # takes torch.rand or torch.randn, and a shape
 
@@ -97,4 +99,13 @@ class Scatter:
         """Move by ½ to 32 times the state's size, and at most by `farthest` times it, (d,)."""
         reach = torch.logspace(-1, 5, len(x), base=2).to(x)[:, None].minimum(farthest)
         moves = reach * x.square().mean(0).sqrt() * draw(torch.randn, *x.shape)
-        return self._constrained(x + moves, x)
+        return self._whole(self._constrained(x + moves, x), x, draw)
+
+    def _whole(self, moved: Tensor, x: Tensor, draw: Draw) -> Tensor:
+        """`moved` with whole counts, or `x` where that would change an invariant."""
+        layout = self.problem.model.layout
+        whole = with_whole_counts(layout, moved, lambda: draw(torch.rand, len(x), 1))
+        if whole is moved or self.invariants is None:
+            return whole
+        gaps = (self.invariants.restore(whole, x) - whole).abs()
+        return torch.where((gaps < _WHOLE_TOLERANCE).all(1, True), whole, x)
