@@ -21,7 +21,15 @@ from experiments.solvable.attractors import ATTRACTORS, LORENZ_63
 from experiments.solvable.chance import Chance
 from experiments.solvable.changes import CHANGES, LEAST_SIGNAL, change
 from experiments.solvable.exact import Exact, solve, table
-from experiments.solvable.families import AT_ZERO, CHAOTIC, KINKED, ORDINARY, RARE_WELL, family_of
+from experiments.solvable.families import (
+    AT_ZERO,
+    CHAOTIC,
+    COUNTS,
+    KINKED,
+    ORDINARY,
+    RARE_WELL,
+    family_of,
+)
 from experiments.solvable.flows import Flow, Homogeneous, Product
 from experiments.solvable.models import Model
 from experiments.solvable.parameters import Dial
@@ -54,6 +62,7 @@ MILD = [
     *seeds_of(KINKED, 4, is_mild),
     *seeds_of(AT_ZERO, 3, lambda case: is_mild(case) and not has_anomaly(case)),
     *ANOMALOUS,
+    *seeds_of(COUNTS, 4),
 ]
 GUISED = [
     seeds_of(ORDINARY, 1, lambda case, kind=kind: getattr(case.guise, kind) and is_mild(case))[0]
@@ -107,7 +116,7 @@ def test_the_exact_value_is_that_of_a_plain_loop(seed):
     assert ((values.mean(0) - exact.answer[:, 0]).abs() <= allowed).all(), model.case.description
 
 
-@pytest.mark.parametrize("seed", [*range(28), *seeds_of(CHAOTIC, 2), *ANOMALOUS])
+@pytest.mark.parametrize("seed", [*range(28), *seeds_of(CHAOTIC, 2), *seeds_of(COUNTS), *ANOMALOUS])
 def test_the_exact_slopes_are_those_of_the_exact_value(seed):
     model = Model(draw(seed))
     model.panels.double()

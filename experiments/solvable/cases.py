@@ -9,7 +9,7 @@ from torch import Tensor
 from experiments.solvable.anomalies import Anomalous
 from experiments.solvable.chance import Chance
 from experiments.solvable.charts import CHARTS, PLAIN, Chart
-from experiments.solvable.families import KINKED, ORDINARY, Family, family_of
+from experiments.solvable.families import COUNTS, KINKED, ORDINARY, Family, family_of
 from experiments.solvable.guises import Guise, draw_guise
 from experiments.solvable.habits import PRODUCTS, SPELLED_OUT, Habits
 from experiments.solvable.linear import Linear, LinearMap
@@ -83,7 +83,8 @@ def draw(seed: int) -> Case:
     # A chart suits states of order one, and would move an anomaly's resting point off zero.
     keeps_coordinates = system.dt or system.chaotic or isinstance(system, Anomalous)
     chart = PLAIN if keeps_coordinates else chance.weighted(CHARTS)
-    units = 10 ** chance.between(-3, 3, size) if chance.happens(0.5) else torch.ones(size).double()
+    has_units = family is not COUNTS and chance.happens(0.5)
+    units = 10 ** chance.between(-3, 3, size) if has_units else torch.ones(size).double()
     start, z0 = _start(chance, system)
 
     def laws(direction: Tensor) -> list[Law]:
