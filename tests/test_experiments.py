@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsens.TrustWarning")
         "closure_lorenz96",
         "laser",
         "neural_operator",
+        "outbreak",
     ],
 )
 def test_an_experiment_leaves_a_figure_numbers_and_logs(module, tmp_path):
