@@ -34,6 +34,7 @@ nav:
   - Guides:
       - choosing.md
       - models.md
+      - counts.md
       - statistics.md
       - clusters.md
       - tensorboard.md

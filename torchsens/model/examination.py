@@ -15,6 +15,8 @@ from torchsens.model.capture.purity import USER_ERRORS, alike
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.definition import Model
 from torchsens.model.findings import Findings
+from torchsens.model.noise.as_written import as_written
+from torchsens.model.noise.draw_formulas import NoFormulaError
 from torchsens.model.noise.internal_noise import with_supplied_normals
 from torchsens.model.observables.validation import with_statistics
 from torchsens.model.problem import Problem
@@ -32,12 +34,22 @@ def examine(model: Model) -> Problem:
     If that fails and x0 is a tuple that may also be a state in parts, that reading is tried.
     """
     try:
-        return _examine(model)
+        return _examine_with_any_draws(model)
     except Exception:
         others = (model.altered(**reading._asdict(), otherwise=[]) for reading in model.otherwise)
         if (intended := next(filter(_returns_parts, others), None)) is None:
             raise
-    return _examine(intended)
+    return _examine_with_any_draws(intended)
+
+
+def _examine_with_any_draws(model: Model) -> Problem:
+    """A map whose draws have no formula in our normals runs as it was written."""
+    try:
+        return _examine(model)
+    except ValueError as error:
+        if model.fields or not (isinstance(model.sde, Map) and NoFormulaError.caused(error)):
+            raise
+    return _examine(as_written(model))
 
 
 def _returns_parts(model: Model) -> bool:

@@ -75,6 +75,8 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
     # Values can miss a rare draw, so a probability that may move is taken to jump.
     found.movers = {place for place in names if place in recording.chances}
     found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
+    if recording.runs_as_written:  # its draws change along every segment, so values show nothing
+        return found
     if (
         gauge.problem.model.layout.drawn
         and wrt.directions

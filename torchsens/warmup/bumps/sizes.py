@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, Visit, Wrt, irregular_like
 from torchsens.model.noise.probabilities import symmetric_bump_shares
+from torchsens.model.state.counts import is_count, largest_start_bumps
 from torchsens.model.state.trial_states import repeated
 from torchsens.warmup.pilots.sizes import (
     at_rest,
@@ -55,6 +56,7 @@ def _probes(problem: Problem) -> list[Visit]:
     # Among a few states, one draw that flips would look like a large effect.
     layout = problem.model.layout
     count = min(_MOST_STATES, _MOST_NUMBERS // problem.size) // len(probes)
+    count //= 8 if problem.f.recording.runs_as_written else 1  # it may take one path at a time
     more = (Visit(t, repeated(x, max(count, len(x)))) for t, x in probes)
     return [Visit(t, layout.redrawn(x, fixed_normals(x[:, -layout.drawn :]))) for t, x in more]
 
@@ -101,7 +103,10 @@ class _Effects:
     def _of_group(self, group: Tensor, factor: Tensor) -> Tensor:
         shift = torch.where(self.groups == group, factor * self.unit, 0)
         ends = [fields_at(self.problem, self.wrt, self.probes, side * shift) for side in (1, -1)]
-        gaps = torch.where(self.usual.isfinite(), torch.stack(ends) - self.usual, 0)
+        usual, sides = self.usual, torch.stack(ends)
+        if self.problem.f.recording.runs_as_written:  # its draws are not shared, so compare laws
+            usual, sides = usual.sort(0).values, sides.sort(1).values
+        gaps = torch.where(usual.isfinite(), sides - usual, 0)
         both = gaps.square().mean(1).amax(0).sqrt(), (gaps[0] - gaps[1]).abs().mean(0)
         return torch.stack(both) / self.sizes
 
@@ -138,6 +143,8 @@ def _within_linear_range(effects: _Effects, bumps: Tensor) -> Tensor:
     for _ in range(_HALVINGS):
         whole, *parts = (effects(places, share * tried)[1] / share for share in (1, *_SHARES))
         linear = ((whole - torch.stack(parts)).abs() <= _NONLINEARITY * whole).all(0) & (whole > 0)
+        if effects.problem.f.recording.runs_as_written:  # noise would hide a smaller effect
+            linear = whole.isfinite()
         taken = linear | (result[places].isnan() & whole.isfinite())
         result[places[taken]] = tried[taken]
         pending = ~linear & (whole != 0)
@@ -202,6 +209,7 @@ def nudge(problem: Problem, wrt: Wrt, rate: float, signs: Tensor) -> Tensor:
     if wrt.start:
         scale = _start_scale(problem, _scale_of_moves)[: problem.model.layout.size]
         starts = problem.model.x0.reshape(-1, len(scale))
+        scale = scale * ~is_count(problem.model.layout, starts)  # a count has no small change
         of_start *= _NUDGE_OF_VALUE * _at_most(scale, starts.abs()).flatten()
     return shift
 
@@ -213,7 +221,10 @@ def _at_most(bumps: Tensor, limits: Tensor) -> Tensor:
 
 def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
     """(directions,): the bumps at the top of a ladder, each entry's scaled by itself."""
-    starts = (LARGEST * _start_scale(problem, spread_of)).tolist() if wrt.start else []
+    starts: list[float] = []
+    if wrt.start:
+        wanted = LARGEST * _start_scale(problem, spread_of)
+        starts = largest_start_bumps(problem.model.layout, problem.starts, wanted).tolist()
     if not wrt.size:
         return starts
     entries = torch.arange(wrt.size, device=problem.zero.device)
