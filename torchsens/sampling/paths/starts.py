@@ -1,5 +1,7 @@
 """Where each path of a batch begins."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from torchsens.model import Problem, Theta
 from torchsens.model.noise.quantiles import normal_cdf
 from torchsens.model.state.counts import shifted_starts, with_whole_counts
 from torchsens.model.state.start_distribution import StartDistribution
-from torchsens.programs.readouts import Leg
+from torchsens.programs.readouts import BlockMoments
 from torchsens.sampling.paths.walker import Walker, derive_key
 from torchsens.sampling.simulation import Simulation
 
@@ -44,10 +46,15 @@ class Starts:
         self.points = self.problem.starts if simulation.pool is None else simulation.pool
         # With no noise, paths from one point are one path, however many are run.
         self._needs_jitter = self.problem.found.noiseless and simulation.memory > 0
-        self._walker = None
-        if simulation.burn_in or self._needs_jitter:
-            plain = simulation.plain(self.problem.timeline.whole(simulation.burn_in or 1.0))
-            self._walker = Walker(plain, plain.program())
+        whole = self.problem.timeline.whole
+        self._burn_in = self._stagger = None
+        if simulation.burn_in:
+            plain = simulation.plain(whole(simulation.burn_in))
+            self._burn_in = Walker(plain, plain.program())
+        if self._needs_jitter:
+            blocks = BlockMoments(whole(0.2137 * simulation.memory), _STAGGERS)
+            plain = replace(simulation.plain(), readout=blocks)
+            self._stagger = Walker(plain, plain.program())
 
     def rows(self, paths: Paths) -> Tensor:
         """(paths,): the index of each path's point. Paths cycle through them in shuffled order."""
@@ -86,17 +93,14 @@ class Starts:
         """The starts, (paths, d), from points that are moved by `shift`."""
         x = shifted_starts(self.problem.model.layout, self._points(paths), shift)
         x = with_draws(self.problem, x, paths, self.simulation.heat)
-        if self._walker is None:
-            return x
         burn_in_paths = paths._replace(key=derive_key(paths.key, "burn-in"))
         if self._needs_jitter:
             x = self._jittered(x, shift, burn_in_paths)
-        if self.simulation.burn_in:
-            x = self._walker.walk(theta, x, burn_in_paths)["x"][:, 0]
-        if not self._needs_jitter:
+        if self._burn_in:
+            x = self._burn_in.walk(theta, x, burn_in_paths)["x"][:, 0]
+        if not self._stagger:
             return x
         # A limit cycle forgets the jitter but keeps its phase, so reuses of a point are staggered.
-        legs = [Leg(0.0, self.problem.timeline.whole(0.2137 * self.simulation.memory))] * _STAGGERS
-        states = self._walker.walk(theta, x, burn_in_paths, legs=legs)["x"]
+        states = self._stagger.walk(theta, x, burn_in_paths)["x"]
         numbers = torch.arange(paths.first, paths.first + paths.size, device=x.device)
         return states[numbers - paths.first, (numbers + numbers // len(self.points)) % _STAGGERS]

@@ -22,7 +22,7 @@ class Bump(Approximation):
     def bias(self) -> Bias:
         row, ladder = self.study.row, self.ladder
         size = ladder.bias()[row]
-        if ladder.averaged:
+        if ladder.is_noisy:
             return Bias(size, ladder.bias(2.0)[row])
         return Bias(size, (size - self.study.tally.stderr[row] / 2).clamp(min=0))
 

@@ -23,7 +23,7 @@ from torchsens.warmup.bumps.sizes import largest_bumps
 FIRST_DEPTH = 4  # at depth n the bumps are the largest over √2ⁿ, so each depth halves the bias
 LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, the size of its bump is not the cause
 PILOT, FEWEST_PATHS = 256, 128
-# The other rungs, by their depth less the estimate's, and their shares of its paths in a long run.
+# The other rungs, by their depth less the estimate's, and their shares of its paths if noisy.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
 _SHARPENED_SHARES = {-4: 1 / 2, -2: 1, 2: 1 / 8}
 _SUGGESTIVE = 1.7  # standard errors
@@ -74,6 +74,8 @@ class BumpLadder:
         """Go on with another step or length of path."""
         self.simulation = replace(simulation, estimator=FiniteDifference())
         self.averaged = simulation.readout.averages
+        # Under chaos, or where a bump flips a draw, common noise does not make the rungs agree.
+        self.is_noisy = self.averaged or bool(simulation.problem.f.recording.chances)
         self.tallies: dict[int, Tally] = {}
 
     def at(self, depth: int, simulation: Simulation | None = None) -> Simulation:
@@ -120,7 +122,7 @@ class BumpLadder:
         """The other rungs, from the top, and their shares of the paths."""
         shares = _SHARPENED_SHARES if self.sharpened else _SHARES
         return {
-            self.depth + offset: share if self.averaged else 1 for offset, share in shares.items()
+            self.depth + offset: share if self.is_noisy else 1 for offset, share in shares.items()
         }
 
     def go_below(self, rung: int) -> None:
@@ -191,7 +193,7 @@ class BumpLadder:
         lowered by `doubt` times its error.
         """
         (near, near_noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
-        if self.averaged:  # the largest of many noisy changes would be mostly noise
+        if self.is_noisy:  # the largest of many noisy changes would be mostly noise
             near = debiased(torch.stack(list(map(soft_threshold, near, near_noise))), near_noise)
             far = debiased(far, far_noise)
         else:  # on common noise, the errors of the changes are far below these
