@@ -20,6 +20,7 @@ from experiments.benchmarks import (
     long_time,
     own_noise,
     plain_paths,
+    records,
     to_error,
 )
 
@@ -33,6 +34,7 @@ SECTIONS = {
     "own-noise": own_noise,
     "counts": counts,
     "lags": lagged,
+    "records": records,
     "check": checking,
     "fields": fields,
     "peers": comparison,

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch.nn.utils import parametrize
-
 from torchsens.model.capture.python_state import holds, read, write
 
 
@@ -35,19 +33,3 @@ class Snapshot:
             yield
         finally:
             present.restore()
-
-
-@contextmanager
-def uncached() -> Iterator[None]:
-    """Suspend `parametrize.cached()`, whose weights were computed from other parameter values."""
-    if not (depth := parametrize._cache_enabled):
-        yield
-        return
-    # The count is global, and another thread may change it meanwhile.
-    cache, parametrize._cache = parametrize._cache, {}
-    parametrize._cache_enabled -= depth
-    try:
-        yield
-    finally:
-        parametrize._cache_enabled += depth
-        parametrize._cache = cache if parametrize._cache_enabled else {}

@@ -14,9 +14,9 @@ from torch.overrides import TorchFunctionMode
 
 from torchsens.model.capture.default_device import user_default_device
 from torchsens.model.capture.reachable_state import attributes, reach
-from torchsens.model.capture.snapshot import Snapshot, uncached
+from torchsens.model.capture.snapshot import Snapshot
 from torchsens.model.compat.dynamo import uncompiled
-from torchsens.model.compat.private_api import tensor_stores
+from torchsens.model.compat.private_api import tensor_stores, uncached
 from torchsens.model.compat.stand_ins import stand_in
 from torchsens.model.compat.wrappers import Wrappers
 from torchsens.model.noise.private_generators import PrivateDraws

@@ -2,7 +2,6 @@
 
 import pickle
 import random
-import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,7 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
+from torchsens.model.compat.numpy_entropy import unseeded_generator_threads
 from torchsens.model.noise.private_generators import PrivateDraws, default_generators, state_of
 
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
@@ -89,23 +89,6 @@ def _drawn_from(call: Callable[[], object], sources: list[_Source]) -> list[_Sou
     return [source for source in sources if in_pauses.count(source) < _TRIALS / 2]
 
 
-@contextmanager
-def _unseeded_generator_threads() -> Iterator[list[int]]:
-    """Yields a list of the threads that make a NumPy generator with no seed within the block."""
-    module: Any = np.random.bit_generator
-    threads, original = list[int](), getattr(module, "randbits", None)
-
-    def randbits(count: int) -> int:
-        threads.append(threading.get_ident())
-        return secrets.randbits(count)
-
-    module.randbits = randbits
-    try:
-        yield threads
-    finally:
-        module.randbits = original
-
-
 class _DrawNamer(TorchFunctionMode):
     """Finds the torch function that draws, by the name that the user knows."""
 
@@ -131,7 +114,7 @@ def source_of(call: Callable[[], object], held: Sequence[Any], draws: PrivateDra
     """
     generators = [*default_generators().values(), *GLOBAL_FOREIGN, *held]
     sources = [_source(each) for each in generators if not isinstance(each, random.SystemRandom)]
-    with _unseeded_generator_threads() as threads:
+    with unseeded_generator_threads() as threads:
         drawn_from = _drawn_from(call, sources)
     if threading.get_ident() in threads:
         return "NumPy"

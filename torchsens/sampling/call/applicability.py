@@ -15,7 +15,6 @@ from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.observables.validation import check_constant
 from torchsens.model.smoothness.regularity import Regularity, regularity_of
 from torchsens.model.smoothness.statistic_regularity import traits_of
-from torchsens.model.time.horizon import moves_a_break
 from torchsens.sampling.call.policy import Policy
 from torchsens.steppers import AdaptiveEuler, Exponential, Stepper
 
@@ -59,7 +58,7 @@ def resolve(problem: Problem, wrt: Wrt, policy: Policy, stepper: Stepper | None)
     if not wrt.directions:
         return Method(None, smooth, False)
     check_constant(problem, wrt.places)
-    _check_parameters(problem, wrt, by_part)
+    _check_parameters(wrt, by_part)
     jumping = [part.what for part, regularity in by_part.items() if regularity.jumps]
     estimator, noiseless = given or Spring(), has_no_noise(problem)
     if given is None and noiseless:
@@ -139,17 +138,16 @@ def _with_combine(problem: Problem, wrt: Wrt, regularity: Regularity) -> Regular
     return regularity
 
 
-def _check_parameters(problem: Problem, wrt: Wrt, by_part: dict[PureFunction, Regularity]) -> None:
+def _check_parameters(wrt: Wrt, by_part: dict[PureFunction, Regularity]) -> None:
     """Refuse a parameter that moves a jump in time, and warn of one that is rounded."""
     for (part, regularity), (name, place) in itertools.product(
         by_part.items(), zip(wrt.names, wrt.places)
     ):
-        when = regularity.switches.get(place) or moves_a_break(part, problem.timeline, place)
-        if when is not None:
+        if (when := regularity.switches.get(place)) is not None:
             raise ValueError(
-                f"{name!r} moves the time at which {part.what} jumps (t = {when:.6g}), which no "
-                "estimator can see; leave it out of wrt or freeze it, or smooth the switch, as in "
-                "torch.sigmoid((t - start) / width)"
+                f"{name!r} moves the time at which {part.what} jumps (near t = {when:.3g}), "
+                "which no estimator can see; leave it out of wrt or freeze it, or smooth the "
+                "switch, as in torch.sigmoid((t - start) / width)"
             )
         if place in regularity.rounded:
             warn(
