@@ -164,7 +164,7 @@ def _steep_changes(
 ) -> list[float]:
     """The times of jumps and steep ramps, by bisection between the points of the scan.
 
-    A change counts if most of it falls within a 32nd of the gap between two points.
+    A ramp counts if it is about as narrow as the gap between two points, which no step resolves.
     """
     gaps = values.diff(dim=0).abs()
     adjacent = torch.minimum(torch.cat([gaps[1:2], gaps[:-1]]), torch.cat([gaps[1:], gaps[-2:-1]]))
@@ -179,7 +179,7 @@ def _steep_changes(
     # Right on its jump a function may be halfway, as sign(t − s) is, and that ends a bisection.
     sudden[~sudden] = jumps_at(probe, timeline, middles[~sudden], rounding).any(1)
     # A ramp that is steep but smooth gets a piece of its own.
-    ramps = ~sudden & (widths < times.diff()[found.segment] / 31)
+    ramps = ~sudden & (jumps_at(probe, timeline, middles, rounding, widths).any(1))
     edges = ((middles + side * widths)[ramps] for side in (-8, 8))
     return torch.cat([middles[sudden], *edges]).tolist()
 
