@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsens.api.times import read_horizon, read_times
-from torchsens.drivers.training.passes import Average, forward_pass
+from torchsens.drivers.training.average import Average
+from torchsens.drivers.training.passes import forward_pass
 from torchsens.errors import warn, whole
 from torchsens.estimators import Estimator
 from torchsens.model import NOTHING, Model, Start, examine
@@ -102,7 +103,8 @@ def expectation(
             )
         if writer is not None and call.team.leads:
             log_call(writer, _fields_to_log(call, average))
-        at_call = StateAtCall(average.problem) if sources else None
+        again = average.calls_model_again
+        at_call = StateAtCall(average.problem, calls_model=again) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
     rows = _Expectation.apply(average, at_call, *sources).to(problem.zero.device)

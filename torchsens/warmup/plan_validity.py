@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsens.model import USER_ERRORS, Problem, Visit
 from torchsens.sampling.simulation import Simulation
 from torchsens.utils.rounding import rounding_of_model
+from torchsens.warmup.pilots.rates import rates_at
 from torchsens.warmup.pilots.sizes import at_rest, perturb_resting
 from torchsens.warmup.stiffness.linearised_error import mean_jacobian
 
@@ -85,14 +86,31 @@ class PlanConditions:
         remembers = kept.problem.found.equilibrium.remembers
         return bool(remembers or far or (kept.pool is not None and crossed.any()))
 
-    def are_violated_by(self, problem: Problem) -> bool:
-        """Whether `problem` has moved too far from these conditions for the plan to hold."""
+    def _changes_character(self, problem: Problem) -> bool:
+        """Whether x0, the forcing or a state of rest has changed too much for any plan to carry."""
         if self._starts_elsewhere(problem):
             return True
         if problem.timeline.rate > (1 + _STALE) * self.simulation.problem.timeline.rate:
             return True  # the forcing has become sharper, however small it is
         (before, rounding), growth = self.growth, self._growth(problem)[0]
-        pairs = zip(self._field_values(problem), self.values)
-        return abs(growth - before) > _STALE * abs(before) + rounding or any(
-            ((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any() for now, then in pairs
+        return abs(growth - before) > _STALE * abs(before) + rounding
+
+    def are_violated_by(self, problem: Problem) -> bool:
+        """Whether `problem` has moved too far from these conditions for the plan to hold."""
+        return self._changes_character(problem) or any(
+            ((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any()
+            for now, then in zip(self._field_values(problem), self.values)
         )
+
+    def are_near(self, problem: Problem) -> bool:
+        """Whether at least nothing in f and G has doubled, halved or turned round."""
+        return not self._changes_character(problem) and all(
+            ((now - then).norm(dim=0) <= then.norm(dim=0).minimum(now.norm(dim=0))).all()
+            for now, then in zip(self._field_values(problem), self.values)
+        )
+
+    def has_rates_of(self, problem: Problem, x: Tensor) -> bool:
+        """Whether the typical rate at the states `x` is that which the plan's step was made for."""
+        law = self.simulation.problem.found.equilibrium
+        rate = max(rates_at(problem, 0.0, x).typical, 1 / law.memory)
+        return 1 / (1 + _STALE) < rate / law.scales["typical"] < 1 + _STALE

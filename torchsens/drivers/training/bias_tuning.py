@@ -1,6 +1,6 @@
 """Tighten the step, window and bump of a new plan of `expectation` until their biases are small.
 
-That call reports no error, so this is the only place where those biases are measured.
+That call reports no error, so those biases are measured here, once for each plan.
 """
 
 from dataclasses import replace
@@ -9,6 +9,7 @@ import torch
 
 from torchsens.drivers.finite_time.planned_study import PlanStudy
 from torchsens.errors import DivergenceError
+from torchsens.estimators import FiniteDifference
 from torchsens.model import Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.call.call import Call
@@ -21,7 +22,7 @@ from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.tuning import PROBES
 
-_RTOL = 0.025  # of the largest effect, for the biases and for the noise of their measurement
+RTOL = 0.025  # of the largest effect, for the biases and for the noise of their measurement
 _PATHS, _LONG_PATHS = 1024, 256
 _SECONDS = 0.5  # estimated from counts of operations; after that, no more biases are looked for
 _MANY_ENTRIES = 16  # past which a few mixtures stand in for the entries
@@ -34,15 +35,16 @@ def with_small_biases(call: Call, plan: Plan) -> Plan:
     """The plan with its biases made small, or with a complaint if one stays too large."""
     study = _BiasStudy(call, plan)
     problem, wrt = plan.simulation.problem, study.wrt
-    tolerance = Tolerance(relative=_RTOL).about(problem, wrt)
+    tolerance = Tolerance(relative=RTOL).about(problem, wrt)
     study.draw()
     refine(study, tolerance.settled(problem), lambda _: study.is_worth_more())
     return study.plan()
 
 
-def _measured_entries(call: Call, plan: Plan) -> Wrt:
-    wrt = call.followed
-    if plan.rungs or wrt.size <= _MANY_ENTRIES or plan.simulation.problem.found.reverse_only:
+def measured_entries(call: Call, simulation: Simulation) -> Wrt:
+    """The entries whose biases are measured: all of them, or a few mixtures of many."""
+    wrt, by_differences = call.followed, isinstance(simulation.estimator, FiniteDifference)
+    if by_differences or wrt.size <= _MANY_ENTRIES or simulation.problem.found.reverse_only:
         return wrt
     return replace(wrt.without_start(), probes=PROBES)
 
@@ -52,7 +54,7 @@ class _BiasStudy(PlanStudy):
 
     def __init__(self, call: Call, plan: Plan) -> None:
         self._plan, self.complaint = plan, ""
-        simulation, wrt = plan.simulation, _measured_entries(call, plan)
+        simulation, wrt = plan.simulation, measured_entries(call, plan.simulation)
         estimator, readout = simulation.estimator, simulation.readout
         self.has_window = bool(readout.averages and estimator and estimator.weighted)
         if self.has_window:

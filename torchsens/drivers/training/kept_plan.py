@@ -1,10 +1,15 @@
 """A plan that `expectation` keeps between calls, and the tests of whether it still holds."""
 
-from dataclasses import dataclass, replace
+from collections import deque
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
+from torchsens.drivers.training.ensembles import Ensembles, can_live
 from torchsens.model import Problem, Wrt
+from torchsens.sampling.simulation import Meter, Simulation
+from torchsens.utils.cache import Cache
 from torchsens.warmup.bumps.sizes import within_domain
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.plan_validity import PlanConditions
@@ -15,8 +20,11 @@ _CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are 
 
 @dataclass(frozen=True, kw_only=True)
 class KeptPlan(Plan):
-    conditions: PlanConditions
+    piloted: PlanConditions  # when the pilots ran
+    conditions: PlanConditions  # when the paths last settled
     correlation: Tensor | None = None  # that the first paths of a long run showed
+    ensembles: Cache[Ensembles] = field(default_factory=lambda: Cache(4))  # by their `paths`
+    seeds: deque[int] = field(default_factory=lambda: deque(maxlen=64))  # of the latest calls
 
     def holds_for(self, problem: Problem, wrt: Wrt, paths: int) -> bool:
         """Whether it suits `problem`: the same functions, but maybe other parameters and starts."""
@@ -25,6 +33,33 @@ class KeptPlan(Plan):
         bumps, visits = self.simulation.bumps, self.simulation.problem.found.visits
         alike = 1 / _PATHS_FACTOR < paths / self.paths < _PATHS_FACTOR
         return bumps is None or (alike and within_domain(problem, wrt, list(visits), bumps))
+
+    def may_settle_again(self, problem: Problem) -> bool:
+        """Whether a plan that no longer holds may need only a new pool, and no new pilots.
+
+        Bumps, a stiff part, a forcing and jumps are each studied for given parameters. So are the
+        functions that a trace does not cover.
+        """
+        simulation, found = self.simulation, self.simulation.problem.found
+        studied = simulation.bumps is not None or found.linear is not None or found.timed
+        terms = found.named.terms if found.named else []
+        studied |= any(part.recording.branches_on for part in found.parts)
+        studied |= any(term.branches for term in terms)
+        studied |= bool(found.python_read) or found.custom or found.amended
+        if studied or simulation.pool is None or self.complaint:
+            return False
+        return can_live(simulation) and self.piloted.are_near(problem)
+
+    def settled_at(self, simulation: Simulation) -> "KeptPlan":
+        """The plan for this simulation, which has other parameters and a pool to go with them."""
+        simulation = replace(simulation, meter=Meter())
+        return replace(
+            self,
+            simulation=simulation,
+            conditions=PlanConditions(simulation),
+            correlation=torch.zeros(()) if self.correlation is None else self.correlation,
+            ensembles=Cache(4),
+        )
 
     def checked_against(self, signs: Tensor) -> "KeptPlan | None":
         """The plan, or None if a long run's paths now drift, or decorrelate more slowly.

@@ -1,40 +1,29 @@
-"""The forward and the backward pass of `expectation`."""
+"""Which paths a call of `expectation` runs: by what plan, and whether long or carried over."""
 
-import itertools
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchsens.backends.base import Paths
+from torchsens.drivers.training.average import Average
+from torchsens.drivers.training.ensembles import Ensembles, Outgrown, settled_states
+from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
+from torchsens.drivers.training.segments import PILOT_PATHS, spring_holds
 from torchsens.errors import DivergenceError, warn
-from torchsens.estimators import FiniteDifference, Pathwise
 from torchsens.programs.readouts import AtTimes
-from torchsens.sampling.call.call import Call, isolated
-from torchsens.sampling.checkpoints.keys import Key
-from torchsens.sampling.paths.derivatives import AdjointSampler, Pass
-from torchsens.sampling.paths.differences import HadamardDifferences, differences_for
-from torchsens.sampling.paths.sampler import Sampler, check_finite
-from torchsens.sampling.run import round_up, share_of
-from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.summary import Summary
-from torchsens.sampling.tallies.derived_statistics import derived_tally
-from torchsens.sampling.tallies.heavy_tails import is_one_sided, one_sided_message
-from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
-from torchsens.sampling.tallies.moments import Moments, Tally
+from torchsens.sampling.call.call import Call
+from torchsens.sampling.paths.walker import derive_key
 
 
-def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
+def forward_pass(call: Call, times: list[float], paths: int) -> Average:
     """The forward pass, made again on a new plan if its own paths contradict the old one."""
     slot = slot_for(call)
-    holds = bool(slot) and slot[0].holds_for(call.problem, call.wrt, paths)
-    if not (reused := all(call.team.gather(holds))):
-        slot[:] = [planned(call, paths)]
-    plan, simulation = slot[0], simulation_for(call, slot[0])
+    reused = _reusable(call, slot[0] if slot else None, paths)
+    slot[:] = [reused or planned(call, paths)]
+    simulation = simulation_for(call, slot[0])
+    plan = slot[0]
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
 
@@ -42,11 +31,15 @@ def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
         slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]
 
     try:
-        average = Average(call, simulation, paths, discard)
+        if _is_training(call, plan):
+            ensembles = plan.ensembles.get(paths, lambda: Ensembles(call, simulation, paths))
+            average = ensembles.advance(call, simulation, discard)
+        else:
+            average = Average(call, simulation, paths, discard)
         if confirmed := plan if average.signs is None else plan.checked_against(average.signs):
             slot[:] = [confirmed]
             return average
-    except DivergenceError:
+    except (DivergenceError, Outgrown):
         if not reused:
             raise
     slot.clear()
@@ -59,157 +52,47 @@ def forward_pass(call: Call, times: list[float], paths: int) -> "Average":
     return average
 
 
-class Average:
-    """The forward pass, and what the backward pass needs of it."""
+def _is_training(call: Call, plan: KeptPlan) -> bool:
+    """Whether this is a long run's gradient at parameters that have moved since its paths settled.
 
-    def __init__(
-        self, call: Call, simulation: Simulation, paths: int, discard: Callable[[], None]
-    ) -> None:
-        """`discard` drops the plan, if that is an earlier call's."""
-        self.team, self.wrt, self.paths, self.discard = call.team, call.wrt, paths, discard
-        self.simulation, self.problem = simulation, simulation.problem
-        self.unguarded = isinstance(call.arguments.estimator, Pathwise)  # so no pilot has tested it
-        self.sampler, reduction = self._sampler(1), self.problem.found.reduction
-        self.then = reduction if reduction and reduction.has_then else None
-        self.key = call.run.stream(Key("paths"))
-        self.batches = self._batches(paths)
-        size = sum(batch.size for batch in self.batches)
-        call.run.plan(self.sampler, size)
-        self.kept: Pass | None = None  # only if one batch holds all the paths; else they are rerun
-
-        def forward() -> list[list[Any]]:
-            parts = []
-            for number, batch in enumerate(self.batches):
-                value, *signs = self._forward(batch)
-                parts.append([self._tallied(value, batch), *map(Moments.of, signs)])
-                call.reporter.advance((number + 1) / len(self.batches))
-            return parts
-
-        batches = (part for parts in self.team.share(forward) for part in parts)
-        tally, *signs = (sum(rest, first) for first, *rest in zip(*batches))
-        self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
-        self.raw = tally.mean[..., 0].to(self.sampler.centre)
-        self.stated = (
-            derived_tally(tally, self.then, lambda f, m: f(m), None) if self.then else tally
-        )
-        self.value = self.stated.mean[..., 0].to(self.problem.zero)
-        if is_one_sided(simulation, self.stated, -1, Summary.of(self.stated, -1)):
-            warn(one_sided_message(paths))
-
-    def _batches(self, paths: int) -> list[Paths]:
-        """This rank's share of so many paths, in batches."""
-        first, size = share_of(self.team, 0, paths, 2)
-        return _batches(Paths(self.key, first, size), self.sampler.batch())
-
-    def _tallied(self, value: Tensor, batch: Paths) -> Tally:
-        samples = {"value": value[..., None]}
-        lots = (
-            JackknifeSums.of(samples, batch, 1, lots_for(value[0].numel())) if self.then else None
-        )
-        return Tally(batch.size, 0, {"value": Moments.of(samples["value"])}, lots)
-
-    def _sampler(self, columns: int) -> Sampler:
-        simulation, wrt = self.simulation, self.wrt
-        if not wrt.directions:
-            return Sampler(simulation, wrt)
-        if isinstance(simulation.estimator, FiniteDifference):
-            return differences_for(simulation, wrt)
-        return AdjointSampler(simulation, wrt, None, columns)
-
-    def _forward(self, batch: Paths) -> list[Tensor]:
-        """Each path's value and, for a long-time average, the diagnostics that test the plan."""
-        sampler, theta, readout = self.sampler, self.problem.theta, self.sampler.readout
-        if isinstance(sampler, AdjointSampler) and len(self.batches) == 1:
-            self.kept = sampler.forward(batch)
-            readings = self.kept.readings
-        else:
-            readings = sampler.read(theta, batch)
-        value = readout(theta, readings, sampler.centre)["value"]
-        check_finite({"value": value})
-        judged = readout.averages and self.paths >= 32
-        return [value, readout.signs(readings)] if judged else [value]
-
-    def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient by the parameters, summed over the batch, and each path's by its start."""
-        if not isinstance(sampler, AdjointSampler):
-            slopes = sampler.samples(batch)["slopes"].to(seeds)
-            slopes = torch.einsum("nrkp,crk->npc", slopes, seeds)
-            return slopes[:, : self.wrt.size].sum(0), slopes[:, self.wrt.size :]
-        forward = self.kept if self.kept and sampler is self.sampler else sampler.forward(batch)
-        centre = torch.zeros_like(self.raw)
-        if self.simulation.estimator and self.simulation.estimator.center:
-            # Each path is centred on the mean of the others, which adds no bias.
-            values = sampler.readout(self.problem.theta, forward.readings, centre)["value"]
-            centre = self.raw + (self.raw - values) / (self.paths - 1)
-        gradient, start = sampler.backward(forward, seeds, centre)
-        check_finite({"gradient": gradient, "start": start})
-        if len(gradient) == batch.size >= 128:
-            self._check_tails(gradient)
-        return gradient.sum(0), start
-
-    def _check_tails(self, gradients: Tensor) -> None:
-        """Warn, and drop a reused plan, if one path holds most of the squared gradient."""
-        shares = gradients.flatten(1).double().square()
-        most = 0.25 if self.unguarded else 0.8
-        if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
-            self.discard()  # the model may have outgrown it
-            warn(
-                "one path dominates the gradient, which is then mostly noise. Under chaos the "
-                "variance explodes unless the estimator is a strong enough Spring"
-            )
-
-    def backward(self, cotangent: Tensor) -> list[Tensor]:
-        """The gradient for each parameter, and then for x0."""
-        team, problem = self.team, self.problem
-        with isolated(team):
-            # Ranks may have put the value into different losses, and each needs all the paths.
-            given = torch.stack(team.gather(cotangent.detach().reshape(self.value.shape).cpu()))
-            shared = team.size > 1
-            seeds, owners = given.unique(dim=0, return_inverse=True) if shared else (given, [0])
-            seeds, paths, batches = seeds.to(self.raw), self.paths, self.batches
-            if isinstance(
-                self.sampler, HadamardDifferences
-            ):  # only a whole design separates the entries
-                paths = round_up(paths, self.sampler.group)
-                batches = self._batches(paths)
-
-            if self.then and self.sampler.bumps is not None:
-                return self._differences_of_means(seeds[owners[team.rank]], batches)
-            if self.then:
-                pull_back = torch.func.vjp(self.then.then, self.raw)[1]
-                seeds = torch.stack([pull_back(seed)[0] for seed in seeds])
-
-            def sums() -> tuple[Tensor, Tensor]:
-                sampler = self.sampler if len(seeds) == 1 else self._sampler(len(seeds))
-                flat = seeds.new_zeros(self.wrt.size, len(seeds))
-                starts = seeds.new_zeros(*problem.starts.shape, len(seeds))
-                for batch in batches if self.wrt.directions else []:
-                    gradient, start = self._pull_back(sampler, batch, seeds)
-                    flat += gradient
-                    if self.wrt.start:
-                        starts.index_add_(0, sampler.starts.rows(batch), start.to(starts))
-                return flat.cpu(), starts.cpu()
-
-            flat, starts = (
-                torch.stack(parts).sum(0)[..., owners[team.rank]] / paths
-                for parts in zip(*team.share(sums))
-            )
-        return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
-
-    def _differences_of_means(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
-        """The gradient of a function of the means, by differences of it between the bumped runs."""
-        parts = self.team.share(lambda: sum(map(self.sampler.draw, batches), Tally()))
-        slopes = self.sampler.fit(sum(parts, Tally())).mean[: len(seed), :, 1:]
-        flat = torch.einsum("rkp,rk->p", slopes, seed.cpu())
-        starts = [flat[self.wrt.size :].view(self.wrt.start)] if self.wrt.start else []
-        return [*self.wrt.split(flat), *starts]
-
-
-def _batches(paths: Paths, most: int) -> list[Paths]:
-    """Split the paths into batches of at least two.
-
-    They are of equal size where possible, since the torch backend traces each size.
+    A seed that comes again asks for the same paths again, which an ensemble cannot give.
     """
-    count = -(-paths.size // (2 * most))
-    edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
-    return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]
+    seed, settled = call.arguments.seed, plan.simulation.problem.theta
+    is_repeat = seed is not None and seed in plan.seeds
+    if seed is not None and not is_repeat:
+        plan.seeds.append(seed)
+    if is_repeat or not (call.problem.model.averaged and call.wrt.directions):
+        return False
+    return not all(map(torch.equal, call.problem.theta, settled))
+
+
+def _reusable(call: Call, plan: KeptPlan | None, paths: int) -> KeptPlan | None:
+    """The plan if it holds, or if it does once its paths have settled again."""
+    if all(call.team.gather(plan is not None and plan.holds_for(call.problem, call.wrt, paths))):
+        return plan
+    if all(call.team.gather(plan is not None and plan.may_settle_again(call.problem))) and plan:
+        with suppress(DivergenceError):
+            return _settled_again(call, plan)
+    return None
+
+
+def _settled_again(call: Call, plan: KeptPlan) -> KeptPlan | None:
+    """The plan with a new pool, unless the model is faster, slower or more chaotic there.
+
+    The paths come from x0 again, since the old ones could stay on a branch that x0 no longer feeds.
+    """
+    simulation = simulation_for(call, plan)
+    problem, stepper = simulation.problem, simulation.stepper
+    law, count = problem.found.equilibrium, problem.pilot_paths(4 * PILOT_PATHS)
+    stepper = stepper.with_step(min(stepper.step, law.shortest_step))
+    from_x0 = replace(simulation, pool=None, stepper=stepper)
+    pool = settled_states(call, from_x0, count, law.arrival, derive_key(0, "settling"))
+    if not plan.piloted.has_rates_of(problem, pool):
+        return None
+    simulation = replace(simulation, pool=pool)
+    trial = Average(call, simulation, problem.pilot_paths(PILOT_PATHS))
+    if isinstance(simulation.centre, list):
+        simulation = replace(simulation, centre=trial.raw[0].tolist())
+    if trial.signs is None or not call.run.lead("strength", lambda: spring_holds(call, simulation)):
+        return None
+    return plan.settled_at(simulation).checked_against(trial.signs)

@@ -41,7 +41,7 @@ def slot_for(call: Call) -> list[KeptPlan]:
     statistic = problem.key, model.x0.shape, model.T, model.period, call.wrt.places, call.wrt.start
     statistics = problem.found.named and problem.found.named.key
     given = call.method, stepper, arguments.estimator, arguments.check, call.backend
-    return _KEPT.get((statistic, statistics, given, call.team.size), list)
+    return _KEPT.get((statistic, statistics, given, call.team.size, id(call.team.group)), list)
 
 
 def repeatable_simulation(call: Call) -> Simulation:
@@ -70,7 +70,8 @@ def planned(call: Call, paths: int) -> KeptPlan:
             outcome = check(call, plan.simulation, None, sample_claim, outcome)
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
     plan = replace(plan, simulation=replace(plan.simulation, meter=Meter()))
-    return KeptPlan(**vars(plan), conditions=PlanConditions(plan.simulation))
+    conditions = PlanConditions(plan.simulation)
+    return KeptPlan(**vars(plan), piloted=conditions, conditions=conditions)
 
 
 def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:

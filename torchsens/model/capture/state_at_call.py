@@ -27,16 +27,19 @@ _TIMES = 64  # at which to compare a function that hands t to Python; a run make
 
 
 class StateAtCall:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, calls_model: bool) -> None:
+        """Unless the backward pass `calls_model`, it calls only the functions of a `Statistic`."""
         self.problem, capture = problem, problem.found.capture
+        roots = capture.roots if calls_model else problem.model.observables.reducers
+        self._parts = problem.found.parts if calls_model else []
         # A set is most often a log, which should hear of the backward pass too.
-        found = reach(*capture.roots).holders
+        found = reach(*roots).holders
         holders = [holder for holder in found if not (is_memo(holder) or isinstance(holder, set))]
         # Theta is a copy already, but integer tensors are read where they are.
         fixed = [tensor for tensor in capture.fixed.values() if tensor.layout == torch.strided]
         self._snapshot: Snapshot | None = Snapshot([*holders, *fixed])
         self._device = user_default_device()  # torch suspends the default one in a backward pass
-        self._values = [self._evaluate(part) for part in problem.found.parts]
+        self._values = [self._evaluate(part) for part in self._parts]
         terms = problem.found.named.terms if problem.found.named else []
         self._combining = [term.part for term in terms if term.part]
 
@@ -51,7 +54,7 @@ class StateAtCall:
 
     def check(self) -> None:
         """Raise if a function no longer behaves as it did at the call."""
-        parts = [*self.problem.found.parts, *self._combining]
+        parts = [*self._parts, *self._combining]
         for part, values in itertools.zip_longest(parts, self._values):
             try:
                 same = _same_code(part)
