@@ -1,8 +1,8 @@
 """Fit a convolutional emulator of Lorenz-96 to noisy one-step data, then mend its climate.
 
-Noise in the inputs makes the fitted step too damped. Three loops then tune it to long-time moments
-and an autocorrelation, each for the same number of seconds: `expectation(T=math.inf)`, also to the
-moments alone, and backpropagation through short rollouts.
+Noise in the inputs makes the fitted step too damped. Two loops then tune it to long-time moments
+and an autocorrelation, each for the same number of seconds: `expectation(T=math.inf)`, and
+backpropagation through short rollouts from states of the true system.
 """
 
 import copy
@@ -16,19 +16,16 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsens
-from experiments.common import Experiment, main
+from experiments.common import Experiment, parser
 from torchsens.models import Lorenz96
 from torchsens.statistics import autocorrelation
 
 SITES, DT, KICK, DATA_NOISE = 16, 0.1, 0.8, 1.0
-ROLLOUTS, PATHS = 64, 16  # in one update. The paths of `expectation` are a hundred times as long.
+ROLLOUTS = PATHS = 64  # in one update
+PILOT_UPDATES = 2  # which are not counted in a loop's seconds
 LAGS, LATER_LAGS = (1, 2, 3, 4), range(5, 21)  # in steps: those that are trained on, and the rest
-# The steps of each loop's rollouts, if it has any, and whether it matches the autocorrelation.
-LOOPS = {
-    "expectation, moments alone": (0, False),
-    "expectation": (0, True),
-    "backpropagation, 10 steps": (10, True),
-}
+LOOPS = {"expectation": 0, "backpropagation, 10 steps": 10}  # the steps of their rollouts, if any
+SECONDS = 20.0
 
 Step = Callable[[Tensor], Tensor]
 
@@ -114,49 +111,50 @@ def fit(model: Emulator, step: Step, states: Tensor, updates: int) -> None:
 
 def tune(
     model: Emulator, measure: Callable[[], Tensor], data: Tensor, seconds: float, log: SummaryWriter
-) -> int:
-    """Returns the number of updates. Slow updates are longer, and all shrink at the end."""
-    measure()  # the pilots, which are not counted
-    optimiser, began, updates = torch.optim.Adam(model.parameters()), time.monotonic(), 0
-    took = seconds / 1000
-    while (left := 1 - (time.monotonic() - began) / seconds) > 0 or not updates:
-        optimiser.param_groups[0]["lr"] = 5e-3 * max(left, 0) * math.sqrt(took / seconds)
-        now = time.monotonic()
+) -> dict[str, float]:
+    """Slow updates are longer, and all shrink at the end. The first two hold the pilots."""
+    optimiser, durations = torch.optim.Adam(model.parameters()), list[float]()
+
+    def update(left: float, took: float) -> None:
+        began = time.monotonic()
+        optimiser.param_groups[0]["lr"] = 5e-3 * left * math.sqrt(took / seconds)
         optimiser.zero_grad()
-        found = measure()
-        loss = (found - data[: len(found)]).square().sum()
+        loss = (measure() - data).square().sum()
         loss.backward()
         if nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
             optimiser.step()
-        log.add_scalar("loss", loss.item(), updates)
-        took = min(time.monotonic() - now, took if updates else math.inf)  # new pilots take longer
-        updates += 1
-    return updates
+        log.add_scalar("loss", loss.item(), len(durations))
+        durations.append(time.monotonic() - began)
+
+    for _ in range(PILOT_UPDATES):
+        update(1.0, seconds / 1000)
+    began = time.monotonic()
+    while (left := 1 - (time.monotonic() - began) / seconds) > 0:
+        update(left, min(durations[PILOT_UPDATES:], default=seconds / 1000))
+    return {"pilot seconds": sum(durations[:PILOT_UPDATES]), "updates": len(durations)}
 
 
 def measure_for(name: str, model: Emulator, truth: Tensor) -> Callable[[], Tensor]:
-    """The moments, and then the autocorrelation if this loop matches that too."""
-    steps, lagged = LOOPS[name]
-    states = truth.flatten(0, 1)
+    """The moments, and then the autocorrelation. Only the rollouts use the `truth`."""
+    steps, states = LOOPS[name], truth.flatten(0, 1)
+    chain, x0 = torchsens.Map(model, KICK, DT), torch.randn_like(states[0])
+    asked = {"moments": moments, "memory": autocorrelation(lambda x: x, [DT * n for n in LAGS])}
 
     def by_rollout() -> Tensor:
         x = states[torch.randint(len(states), (ROLLOUTS,), device=states.device)]
         return targets(rollout(model, x, steps))
 
     def by_expectation() -> Tensor:
-        chain = torchsens.Map(model, KICK, DT)
         found = torchsens.expectation(
-            chain, asked, states[:8], math.inf, paths=PATHS, check=False, backend="torch"
+            chain, asked, x0, math.inf, paths=PATHS, check=False, backend="torch"
         )
-        return torch.cat([found["moments"], *([found["memory"].mean(1)] if lagged else [])])
+        return torch.cat([found["moments"], found["memory"].mean(1)])
 
-    asked: dict[str, Any] = {"moments": moments}
-    asked |= {"memory": autocorrelation(lambda x: x, [DT * n for n in LAGS])} if lagged else {}
     return by_rollout if steps else by_expectation
 
 
 def trial(
-    experiment: Experiment, seed: int
+    experiment: Experiment, seed: int, seconds: float
 ) -> tuple[dict[str, Tensor], dict[str, dict[str, float]]]:
     """The climate of the truth and of each emulator, and the errors of those."""
     torch.manual_seed(seed)
@@ -172,21 +170,19 @@ def trial(
     fitted, data = Emulator().to(experiment.device), targets(truth)
     fit(fitted, true_step, truth.flatten(0, 1), experiment.pick(50, 2000))
     climates = {"truth": truth, "one-step fit": climate(fitted, truth[-1], steps)}
-    updates = {"one-step fit": 0}
-    for name in list(LOOPS)[experiment.pick(1, 0) :]:
-        model, seconds = copy.deepcopy(fitted), experiment.pick(0.01, 100)
+    costs: dict[str, dict[str, float]] = {"one-step fit": {}}
+    for name in LOOPS:
+        model = copy.deepcopy(fitted)
         with SummaryWriter(str(experiment.log(f"{name}, seed {seed}"))) as log:
-            updates[name] = tune(model, measure_for(name, model, truth), data, seconds, log)
+            costs[name] = tune(model, measure_for(name, model, truth), data, seconds, log)
         climates[name] = climate(model, truth[-1], steps)
-    return climates, {
-        n: {"updates": count} | errors(climates[n], truth) for n, count in updates.items()
-    }
+    return climates, {name: cost | errors(climates[name], truth) for name, cost in costs.items()}
 
 
-def run(experiment: Experiment) -> None:
+def run(experiment: Experiment, seconds: float = SECONDS) -> None:
     numbers: dict[str, dict[str, list[float]]] = {}
     for seed in range(experiment.pick(1, 3)):
-        climates, found = trial(experiment, seed)
+        climates, found = trial(experiment, seed, experiment.pick(0.01, seconds))
         for name, scores in found.items():
             for kind, error in scores.items():
                 numbers.setdefault(name, {}).setdefault(kind, []).append(round(error, 3))
@@ -206,4 +202,8 @@ def run(experiment: Experiment) -> None:
 
 
 if __name__ == "__main__":
-    main(run, "emulator", __doc__)
+    arguments = parser(__doc__)
+    arguments.add_argument("--seconds", type=float, default=SECONDS, help="for each loop")
+    options = vars(arguments.parse_args())
+    loop_seconds = options.pop("seconds")
+    run(Experiment("emulator", **options), loop_seconds)

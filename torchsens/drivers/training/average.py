@@ -1,5 +1,6 @@
 """The forward and the backward pass of `expectation`, over one set of paths."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +22,7 @@ from torchsens.sampling.paths.walker import Tape
 from torchsens.sampling.run import round_up, share_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary
-from torchsens.sampling.tallies.derived_statistics import derived_tally
+from torchsens.sampling.tallies.derived_statistics import check_then, derived_tally
 from torchsens.sampling.tallies.heavy_tails import is_one_sided, one_sided_message
 from torchsens.sampling.tallies.jackknife import JackknifeSums, lots_for
 from torchsens.sampling.tallies.moments import Moments, Tally
@@ -75,14 +76,22 @@ class Average:
         batches = (part for parts in self.team.share(forward) for part in parts)
         tally, *signs = (sum(rest, first) for first, *rest in zip(*batches))
         self.signs = torch.stack([signs[0].mean, signs[0].stderr]) if signs else None
-        self.moments = tally.moments["value"]
+        self._tally, self.moments = tally, tally.moments["value"]
         self.raw = tally.mean[..., 0].to(self.sampler.centre)
-        self.stated = (
-            derived_tally(tally, self.then, lambda f, m: f(m), None) if self.then else tally
-        )
-        self.value = self.stated.mean[..., 0].to(self.problem.zero)
-        if is_one_sided(simulation, self.stated, -1, Summary.of(self.stated, -1)):
+        value = self.then.then(self.raw) if self.then else self.raw
+        if self.then:
+            check_then(self.then, value)
+        self.value = value.to(self.problem.zero)
+        if not simulation.smooth and is_one_sided(
+            simulation, self.stated, -1, Summary.of(self.stated, -1)
+        ):
             warn(one_sided_message(paths))
+
+    @functools.cached_property
+    def stated(self) -> Tally:
+        """The tally of the statistics themselves, with their errors."""
+        tally = self._tally
+        return derived_tally(tally, self.then, lambda f, m: f(m), None) if self.then else tally
 
     @property
     def calls_model_again(self) -> bool:
@@ -91,7 +100,9 @@ class Average:
         It does not if it only sweeps back over one traced batch, whose kernel took the average.
         """
         is_traced = type(self.sampler.walker.kernel) is not DirectKernel
-        return not (self.kept and self.team.size == 1 and is_traced and self.sampler.readout.averages)
+        return not (
+            self.kept and self.team.size == 1 and is_traced and self.sampler.readout.averages
+        )
 
     def ends(self) -> Tensor:
         """(paths, d): where the segment has left the paths of all ranks."""

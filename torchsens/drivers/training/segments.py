@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsens.drivers.training.bias_tuning import RTOL, measured_entries
 from torchsens.errors import DivergenceError
+from torchsens.estimators import Pathwise
 from torchsens.model import Wrt
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.call.call import Call
@@ -42,13 +43,15 @@ _POOLED = 8  # measurements, over which the differences are averaged
 
 class Segment(NamedTuple):
     duration: float
-    strength: float  # of the spring, if there is one
+    bare: bool = False  # whether a bare tangent takes the place of the spring
 
     def of(self, simulation: Simulation) -> Simulation:
         """The simulation over this segment, with a weight that forgets nothing within it."""
         half = _BLOCKS // 2
         readout = WindowedAverage(self.duration / _BLOCKS, half, half, [2 * _BLOCKS])
-        return replace(simulation, readout=readout, strength=self.strength)
+        if self.bare:
+            simulation = replace(simulation, estimator=Pathwise(), slip=0.0, gain=False, centre=0.0)
+        return replace(simulation, readout=readout)
 
 
 class Choice(NamedTuple):
@@ -96,7 +99,8 @@ def spring_holds(call: Call, simulation: Simulation) -> bool:
     paths = simulation.problem.pilot_paths(PILOT_PATHS)
 
     def measure(strength: float) -> Tally:
-        return _pilot(Segment(duration, strength).of(simulation), wrt, 0, paths)[0]
+        trial = Segment(duration).of(replace(simulation, strength=strength))
+        return _pilot(trial, wrt, 0, paths)[0]
 
     present, stronger = (score(measure, factor * simulation.strength)[0] for factor in (1, 2))
     return present <= PREMIUM * stronger
@@ -147,14 +151,14 @@ class SegmentChooser:
             return tally
 
         if simulation.estimator and simulation.estimator.center:
-            brief = Segment(max(self.durations[-1] / 4, self.durations[0]), simulation.strength)
+            brief = Segment(max(self.durations[-1] / 4, self.durations[0]))
             centre = _raw(tally_of(brief.of(simulation))).mean
             simulation = replace(simulation, centre=centre.flatten().tolist())
 
         @functools.cache
         def sampled(duration: float) -> tuple[Segment, Tally]:
             """With no spring if that has less variance, as it has until errors have grown."""
-            segment, bare = Segment(duration, simulation.strength), Segment(duration, 0.0)
+            segment, bare = Segment(duration), Segment(duration, bare=True)
             tally = tally_of(segment.of(simulation))
             if wants_strength(simulation):
                 with suppress(DivergenceError):

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsens.model.capture.python_state import CONTAINERS, UNBOUND, Variables, is_memo, read
+from torchsens.model.capture.snapshot import is_empty
 from torchsens.model.compat.private_api import other_stores, tensor_stores
 from torchsens.model.noise.detection import GENERATORS
 
@@ -59,13 +60,15 @@ def reach(*roots: object) -> Reach:
         if type(value) in _ATOMS or id(value) in seen:
             continue
         seen[id(value)] = value
-        if isinstance(value, nn.Module):
+        if is_empty(value):  # each module has a dozen empty dicts of hooks, which lead nowhere
+            found.holders.append(value)
+        elif isinstance(value, nn.Module):
             found.modules.append(value)
             queue.extend([*value.children(), *_referents(value)])
         elif isinstance(value, GENERATORS):
             found.generators.append(value)
         elif _is_holder(value):
-            if not _is_empty(value) and (budget := budget - 1) < 0:
+            if (budget := budget - 1) < 0:
                 continue
             found.holders.append(value)
             if isinstance(value, (*CONTAINERS, Variables)):
@@ -88,11 +91,6 @@ def attributes(modules: list[nn.Module]) -> Iterator[Any]:
         for name in namespace.keys() - _BASE_MODULE_ATTRIBUTES:
             if isinstance(namespace[name], CONTAINERS):
                 yield namespace[name]
-
-
-def _is_empty(value: Any) -> bool:
-    """Each module has a dozen empty dicts of hooks, which lead nowhere."""
-    return isinstance(value, CONTAINERS) and not value
 
 
 def _is_holder(value: Any) -> bool:

@@ -28,13 +28,12 @@ _AUGMENTED = {"__setitem__", *(f"__i{name}__" for name in _OPERATORS)}
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    if isinstance(tree, Tensor):
-        return function(tree)
-    if type(tree) in (list, tuple):
-        return type(tree)(map_tensors(function, item) for item in tree)
-    if type(tree) is dict:
+    kind = type(tree)  # tested first, as `isinstance` is slow for a Tensor
+    if kind is tuple or kind is list:
+        return kind([map_tensors(function, item) for item in tree])
+    if kind is dict:
         return {key: map_tensors(function, item) for key, item in tree.items()}
-    return tree
+    return function(tree) if isinstance(tree, Tensor) else tree
 
 
 def as_real(tensor: Tensor) -> Tensor:

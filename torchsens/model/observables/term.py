@@ -15,9 +15,13 @@ from torchsens.model.capture.purity import USER_ERRORS
 from torchsens.model.capture.recording import Recording, record
 from torchsens.model.capture.tensors import Capture
 from torchsens.statistic import Function, Statistic
-from torchsens.utils.cache import hashed
+from torchsens.utils.cache import Cache, hashed
 
 _OVERHEAD = 48  # the cost of placing and weighting a window, in numbers written
+
+# By the signatures of `combine` and `then`, since a training loop examines them in every call.
+_WRITTEN: Cache[int] = Cache(256)
+_HAS_SLOPE: Cache[bool] = Cache(256)
 
 
 class Section(NamedTuple):
@@ -70,8 +74,10 @@ class Term:
         is_curve = bool(statistic.lags) and len(self.lags) > 1 and shape[:1] == (len(self.lags),)
         axis = self.form[:2] if self.form.axis or not is_curve else ("lag", statistic.lags or ())
         self.section = Section(name, tuple(shape), *axis)  # type: ignore[arg-type]
-        written = effort_of(partial(self.combine, self.trial)).numbers / len(values)
-        self.effort = written + self.trial[0].numel() + _OVERHEAD  # in numbers, for one window
+        code = self.part and self.part.recording.signature, self.trial.shape
+        written = _WRITTEN.get(code, lambda: effort_of(partial(self.combine, self.trial)).numbers)
+        # In numbers, for one window.
+        self.effort = written / len(values) + self.trial[0].numel() + _OVERHEAD
 
     def _combining(self, combine: Function, dtype: torch.dtype) -> PureFunction:
         """`combine` as a pure function of flat windows: in float64, or else in `dtype`."""
@@ -108,7 +114,9 @@ class Term:
             if not isinstance(example, Tensor) or not example.numel() or example.is_complex():
                 raise TypeError(f"{what} must return a tensor of real numbers")
             self._then = capture, recording
-            torch.func.jvp(self.then, (means[None],), (torch.ones_like(means[None]),))
+            ones = torch.ones_like(means[None])
+            slope = partial(torch.func.jvp, self.then, (means[None],), (ones,))
+            _HAS_SLOPE.get((recording.signature, means.device), lambda: bool(slope()))
         except USER_ERRORS as error:
             raise ValueError(
                 f"{what} failed on means {tuple(self._means)}: {first_line(error)}. It must be "

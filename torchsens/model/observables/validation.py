@@ -6,8 +6,11 @@ from functools import partial
 from torchsens.model.capture.operation_count import effort_of
 from torchsens.model.observables.reduction import Reduction
 from torchsens.model.problem import Problem
+from torchsens.utils.cache import Cache
 
 _OVERHANG = 1e-6  # the share of T by which lags may exceed it
+
+_WRITTEN: Cache[int] = Cache(256)  # the numbers that a drift writes, by its signature
 
 
 def with_statistics(problem: Problem) -> Problem:
@@ -20,7 +23,10 @@ def with_statistics(problem: Problem) -> Problem:
         each = layout.of_state(observables.each)  # type: ignore[arg-type]
         values = problem.found.capture.call(problem.theta, each, problem.zero.clone(), x.clone())
     values = [value.detach().to(x.dtype) for value in values]
-    drift_cost = effort_of(partial(problem.f.raw, problem.theta, problem.zero, x)).numbers / len(x)
+    drift = partial(problem.f.raw, problem.theta, problem.zero, x)
+    drift_cost = _WRITTEN.get(
+        problem.f.recording.signature, lambda: effort_of(drift).numbers
+    ) / len(x)
     # The cost of reading the weights of matrix products.
     weights_cost = sum(tensor.numel() for tensor in problem.theta if tensor.ndim > 1) / 8
     reduction = Reduction(observables, values, drift_cost + weights_cost)
