@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.nn.utils import parametrize
 from tests.helpers import (
     LINEAR_X0,
     LORENZ_X0,
+    Scaled,
     agrees,
     first,
     height,
@@ -25,14 +27,17 @@ from torchsens import (
     SDE,
     Euler,
     FiniteDifference,
+    Map,
     Pathwise,
     Spring,
     TrustWarning,
     expectation,
     sensitivity,
 )
-from torchsens.drivers.training import passes
+from torchsens.drivers.training import passes, plan_cache, segments
 from torchsens.models import DoubleWell, Lorenz63, OrnsteinUhlenbeck
+from torchsens.statistics import autocorrelation
+from torchsens.utils.cache import Cache
 
 CHAIN = {"estimator": Spring(2.0), "stepper": Euler(0.125)}
 
@@ -287,5 +292,151 @@ def test_a_batch_may_hold_one_path(backend, monkeypatch):
 
     whole = run()
     split = lambda paths, _: [paths._replace(size=2), paths._replace(first=2, size=1)]
-    monkeypatch.setattr("torchsens.drivers.training.passes._batches", split)
+    monkeypatch.setattr("torchsens.drivers.training.average._batches", split)
     torch.testing.assert_close(run(), whole)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Forgets all plans, counts new ones, and lets even a small model's calls take segments."""
+    made, planned = [], passes.planned
+    monkeypatch.setattr(plan_cache, "_KEPT", Cache(64))
+    monkeypatch.setattr(passes, "planned", lambda *args: made.append(args) or planned(*args))
+    monkeypatch.setattr(segments, "_LEAST_WORK", 0.0)
+    return made
+
+
+def paths_of(value):
+    """The `Average` behind a result."""
+    node = value.grad_fn
+    while not hasattr(node, "average"):
+        node = node.next_functions[0][0]
+    return node.average
+
+
+def took_segment(value):
+    return paths_of(value).is_segment
+
+
+def long_mean(sde, observable, x0, paths=64, **options):
+    return expectation(sde, observable, x0, math.inf, paths=paths, check=False, **options)
+
+
+class Follower(nn.Module):
+    """x relaxes to k, and u follows x slowly. So the slope of x − 2u is +1 at first, and then −1."""
+
+    def __init__(self, k=0.0, rate=0.05):
+        super().__init__()
+        self.k = nn.Parameter(torch.tensor(k))
+        self.register_buffer("rate", torch.tensor(rate))
+
+    def forward(self, state):
+        x, u = state.unbind(-1)
+        return torch.stack([x + 0.5 * (self.k - x), u + self.rate * (x - u)], -1)
+
+
+def gap(state):
+    return state[:, 0] - 2 * state[:, 1]
+
+
+def test_a_loop_on_a_slow_follower_has_the_right_sign_and_converges(calls):
+    torch.manual_seed(0)
+    model, slopes, short = Follower(4.0), [], []
+    optimiser = torch.optim.SGD(model.parameters(), lr=0.1)
+    for _ in range(40):
+        optimiser.zero_grad()
+        mean = long_mean(Map(model, 0.5), gap, [4.0, 4.0])
+        (mean + 4.5).square().backward()
+        slopes.append(model.k.grad / (2 * (mean.item() + 4.5)))
+        short.append(took_segment(mean))
+        optimiser.step()
+    assert torch.tensor(slopes).tolist() == pytest.approx([-1] * 40, abs=0.3)
+    assert model.k.item() == pytest.approx(4.5, abs=0.3)
+    assert not short[0] and sum(short) > 30 and len(calls) == 1
+
+
+def training(model, observable, x0, **options):
+    """A function that calls `expectation`, once the parameters have moved."""
+    call = partial(long_mean, model, observable, x0, **options)
+    torch.manual_seed(0)
+    call()
+    next(model.parameters()).data *= 1.01
+    return call
+
+
+@pytest.mark.parametrize("backend", ["fused", in_sweep("torch")])
+def test_segments_are_right_and_two_in_a_row_are_independent(calls, backend):
+    model = Map(Follower(1.0, rate=0.5), 1.0)
+    call = training(model, square, [1.0, 1.0], paths=16, backend=backend)
+    means = [call() for _ in range(200)]
+    assert all(map(took_segment, means))
+    slopes = torch.stack([torch.autograd.grad(mean, model.step.k)[0] for mean in means])
+    values = torch.stack(means).detach()
+    agrees(values.mean(), values.std() / 12, 1.01**2 + 4 / 3, power=0.06)
+    agrees(slopes.mean(), slopes.std() / 12, 2.02, slack=min(slopes.std(), 0.25 * 2.02))
+    assert torch.corrcoef(torch.stack([values[1:], values[:-1]]))[0, 1].abs() < 4.5 / 14
+
+
+def test_the_ensembles_live_on_and_take_turns(calls):
+    call = training(Map(Follower(1.0), 1.0), gap, [1.0, 1.0])
+    a, b, c = (paths_of(call()) for _ in range(3))
+    assert torch.equal(c.simulation.pool, a.ends())
+    assert not torch.isin(b.simulation.pool, torch.cat([a.simulation.pool, a.ends()])).all(1).any()
+
+
+def test_two_models_with_one_code_do_not_get_each_others_values(calls):
+    """They are near enough for one plan, but their means are many errors apart."""
+    models = [Map(Scaled(lambda k, x: x + 0.1 * (k - x), k), 0.3) for k in (10.0, 14.0, 12.0)]
+    call = partial(long_mean, observable=square, x0=[12.0], paths=16, estimator=Spring(0.5))
+    torch.manual_seed(0)
+    call(models[2])
+    order = [0, 0, 1, 1] * 15  # so that each ensemble has just served the other model
+    means = [call(models[n]) for n in order]
+    assert all(map(took_segment, means)) and len(calls) == 1
+    which = torch.tensor(order)
+    towards_other = (torch.stack(means) - (10 + 4 * which) ** 2 - 0.09 / 0.19) * (1 - 2 * which)
+    agrees(towards_other.mean(), towards_other.std() / 60**0.5, 0.0, slack=0.5, power=0.6)
+
+
+def test_a_large_change_settles_again_without_pilots(calls):
+    model = OrnsteinUhlenbeck(mean=1.0)
+    call = training(model, square, [1.0], paths=1024)
+    model.rate.data.fill_(1.0)
+    call()
+    model.sigma.data.fill_(1.5)
+    mean = call()
+    assert len(calls) == 1 and not took_segment(mean)
+    agrees(mean, 0.02, 1 + 1.5**2 / 2)
+    model.rate.data.fill_(0.5)  # the plan's step and window are for another rate
+    call()
+    assert len(calls) == 2
+
+
+@pytest.mark.sweep
+def test_a_response_that_has_slowed_is_noticed(calls):
+    model = Map(Follower(4.0, rate=0.4), 0.5)
+    call = training(model, gap, [4.0, 4.0], paths=256)
+    call()
+    model.step.rate.fill_(0.04)
+    slopes = [torch.autograd.grad(call(), model.step.k)[0] for _ in range(150)]
+    assert float(torch.stack(slopes[-20:]).mean()) == pytest.approx(-1, abs=0.15)
+
+
+def test_a_seed_repeats_a_loop_and_a_repeated_seed_repeats_a_call(calls):
+    def loop():
+        plan_cache._KEPT = Cache(64)
+        call = training(Map(Follower(1.0), 1.0), gap, [1.0, 1.0])
+        return [call(seed=seed).item() for seed in (1, 2, 3, 1, 1)]
+
+    values = loop()
+    assert values == loop() and values[3] == values[4] and len(set(values)) == 4
+
+
+def test_a_lagged_statistic_trains_on_segments(calls):
+    model = Map(Scaled(lambda k, x: k * x, 0.6), 1.0)
+    call = training(model, autocorrelation(first, [2]), [0.0], paths=256)
+    means = [call().sum() for _ in range(30)]
+    slopes = torch.stack([torch.autograd.grad(mean, model.step.k)[0] for mean in means])
+    assert len(calls) == 1 and all(map(took_segment, means))
+    agrees(torch.stack(means).mean(), torch.stack(means).std() / 5, 0.606**2)
+    agrees(slopes.mean(), slopes.std() / 5, 2 * 0.606, slack=slopes.std())

@@ -33,7 +33,7 @@ PILOT_PATHS = 256
 _BLOCKS = 4  # in a segment, of which the second half is averaged
 _CALL_SECONDS = 5e-3  # what a call costs apart from its steps
 _LEAST_WORK = 0.25  # of that, below which a shorter segment would save nothing
-_MOST_BIAS = 0.25  # of the largest effect, up to which a call's noise may excuse a bias
+_MOST_BIAS = 0.25  # of the largest effect, up to which a bias may be half of a call's noise
 _TWICE = 4 / 3  # the bias, in differences from twice the length, which is taken to leave a quarter
 _MORE_PATHS = 4  # times, for the segments that are so short that those cost little
 _FEWEST_EVENTS = 8  # expected in one call, if the observable jumps
@@ -192,7 +192,7 @@ class SegmentChooser:
         )
         bias = to_long.maximum(_TWICE * to_twice)
         noise = (gradient_of(tally.variance[0]) / self.paths).sqrt()
-        allowed = noise.clamp(RTOL * effect, _MOST_BIAS * effect)
+        allowed = (noise / 2).clamp(RTOL * effect, _MOST_BIAS * effect)
         return bool((bias <= allowed).all())
 
 
