@@ -323,7 +323,7 @@ def long_mean(sde, observable, x0, paths=64, **options):
 
 
 class Follower(nn.Module):
-    """x relaxes to k, and u follows x slowly. So the slope of x − 2u is +1 at first, and then −1."""
+    """x relaxes to k, and u follows x slowly: the slope of x − 2u is first +1, and then −1."""
 
     def __init__(self, k=0.0, rate=0.05):
         super().__init__()

@@ -60,6 +60,9 @@ def expectation(
     differentiated twice. The value and the gradient come from the same paths, so the gradient of a
     nonlinear loss has a bias of order 1 / `paths`.
 
+    In a long run whose parameters move from call to call, the paths live on, and each call advances
+    them by a short segment. The gradient's bias may then reach half its noise.
+
     With `times`, the result has a leading axis with one row for each. A dict of statistics gives a
     dict of tensors. The other arguments are those of `sensitivity`; the `check` runs whenever the
     pilots do.

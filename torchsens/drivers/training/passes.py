@@ -31,7 +31,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
         slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]
 
     try:
-        if _is_training(call, plan):
+        if _is_training(call, plan) and reused:
             ensembles = plan.ensembles.get(paths, lambda: Ensembles(call, simulation, paths))
             average = ensembles.advance(call, simulation, discard)
         else:
