@@ -384,18 +384,39 @@ def test_the_ensembles_live_on_and_take_turns(calls):
     assert not torch.isin(b.simulation.pool, torch.cat([a.simulation.pool, a.ends()])).all(1).any()
 
 
-def test_two_models_with_one_code_do_not_get_each_others_values(calls):
-    """They are near enough for one plan, but their means are many errors apart."""
-    models = [Map(Scaled(lambda k, x: x + 0.1 * (k - x), k), 0.3) for k in (10.0, 14.0, 12.0)]
-    call = partial(long_mean, observable=square, x0=[12.0], paths=16, estimator=Spring(0.5))
+def test_two_models_with_one_code_do_not_get_each_others_values(calls, monkeypatch):
+    """Their steps hardly differ at any site, but their slow means are many errors apart."""
+    for bound in ("_LEAST_BIAS", "_MOST_BIAS"):  # so that a segment's value lags plainly
+        monkeypatch.setattr(segments, bound, 0.33)
+
+    def step(k, x):
+        mean = x.mean(1, True)
+        return 0.1 * (x - mean) + mean + 0.05 * (k - mean)
+
+    models = [Map(Scaled(step, k), 1.0) for k in (0.0, 2.0, 1.0)]
+    options = {"x0": [1.0] * 16, "paths": 16, "estimator": Spring(0.5)}
+    call = partial(long_mean, observable=lambda x: x.mean(1), **options)
     torch.manual_seed(0)
     call(models[2])
     order = [0, 0, 1, 1] * 15  # so that each ensemble has just served the other model
     means = [call(models[n]) for n in order]
     assert all(map(took_segment, means)) and len(calls) == 1
     which = torch.tensor(order)
-    towards_other = (torch.stack(means) - (10 + 4 * which) ** 2 - 0.09 / 0.19) * (1 - 2 * which)
-    agrees(towards_other.mean(), towards_other.std() / 60**0.5, 0.0, slack=0.5, power=0.6)
+    towards_other = (torch.stack(means) - 2 * which) * (1 - 2 * which)
+    agrees(towards_other.mean(), towards_other.std() / 60**0.5, 0.0, slack=0.05, power=0.03)
+
+
+def test_a_segment_is_not_used_for_a_map_that_has_slowed(calls):
+    """Its step changes by 4%, and its rate by 40%."""
+    model = Map(Scaled(lambda k, x: (1 - k) * x, 0.1), 1.0)
+    call = training(model, square, [0.0], paths=2048)
+    assert took_segment(call())
+    model.step.k.data.fill_(0.06)
+    means = [call() for _ in range(12)]
+    slopes = torch.stack([torch.autograd.grad(mean, model.step.k)[0] for mean in means])
+    truth = -2 * 0.94 / (1 - 0.94**2) ** 2
+    agrees(slopes.mean(), slopes.std() / 12**0.5, truth, slack=-0.03 * truth)
+    assert took_segment(means[-1])
 
 
 def test_a_large_change_settles_again_without_pilots(calls):

@@ -1,6 +1,7 @@
 """Tell whether a model has moved so far that its plan no longer holds."""
 
 import contextlib
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -97,9 +98,8 @@ class PlanConditions:
 
     def are_violated_by(self, problem: Problem) -> bool:
         """Whether `problem` has moved too far from these conditions for the plan to hold."""
-        return self._changes_character(problem) or any(
-            ((now - then).norm(dim=0) > _STALE * then.norm(dim=0)).any()
-            for now, then in zip(self._field_values(problem), self.values)
+        return self._changes_character(problem) or _any_differ(
+            zip(self._field_values(problem), self.values), _STALE
         )
 
     def are_near(self, problem: Problem) -> bool:
@@ -109,8 +109,23 @@ class PlanConditions:
             for now, then in zip(self._field_values(problem), self.values)
         )
 
+    def has_moved(self, problem: Problem, share: float) -> bool:
+        """Whether f or G has changed by this share, or a map's increment, which sets its rates."""
+        pairs = list(zip(self._field_values(problem), self.values))
+        if problem.dt:
+            x = torch.cat([x for _, x in self.visits])
+            now, then = (step - x for step in pairs[0])
+            moves = then.norm(dim=0) > rounding_of_model(x.dtype) * x.norm(dim=0)
+            pairs.append((now[:, moves], then[:, moves]))
+        return _any_differ(pairs, share)
+
     def has_rates_of(self, problem: Problem, x: Tensor) -> bool:
         """Whether the typical rate at the states `x` is that which the plan's step was made for."""
         law = self.simulation.problem.found.equilibrium
         rate = max(rates_at(problem, 0.0, x).typical, 1 / law.memory)
         return 1 / (1 + _STALE) < rate / law.scales["typical"] < 1 + _STALE
+
+
+def _any_differ(pairs: Iterable[tuple[Tensor, Tensor]], share: float) -> bool:
+    """Whether a column has changed by this share of what it was. Each pair is (now, then)."""
+    return any(((now - then).norm(dim=0) > share * then.norm(dim=0)).any() for now, then in pairs)

@@ -28,9 +28,12 @@ from torchsens.sampling.tallies.moments import Moments
 from torchsens.sampling.tallies.significance import CERTAIN, LIKELY, significant
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.equilibrium.clocks import clocks_of
+from torchsens.warmup.plan_validity import PlanConditions
 
 _BURN_IN = 4  # memories, from a pool at nearby parameters
 _MEASURING_SHARE = 0.1  # of the calls' time, that goes into measuring the segments again
+_MOVED = 0.2  # a change of the model, after which a segment must be measured before it serves
+_FEWEST_CALLS = 8  # between such measurements. A model that moves faster gets long paths.
 
 
 class Outgrown(Exception):
@@ -75,21 +78,30 @@ class Ensembles:
         self._chooser = SegmentChooser(durations, paths)
         self._choice: Choice | None = None
         self._waiting: list[_Ensemble] = []  # in the order of their turns
-        self._seconds_to_measuring = 0.0
+        self._measured: PlanConditions | None = None  # those for which a segment was chosen
+        self._calls_at_measuring, self._seconds_to_measuring = 0, 0.0
 
     def advance(self, call: Call, simulation: Simulation, discard: Callable[[], None]) -> Average:
         """This call's paths: a segment of an ensemble, or long ones if no segment will do."""
         self._calls += 1
         key = derive_key(call.run.stream(Key("paths")), self._calls)
-        if self._chooser.durations and self._seconds_to_measuring <= 0:
+        moved = call.team.from_leader(lambda: self._has_moved(simulation))
+        may_measure = moved and self._calls >= self._calls_at_measuring + _FEWEST_CALLS
+        if self._chooser.durations and (may_measure or self._seconds_to_measuring <= 0):
+            if moved:
+                self._chooser.forget()
             self._measure(call, simulation, derive_key(key, "measuring"))
-        if self._choice:
+            moved = False
+        if self._choice and not moved:
             average = self._next_segment(call, self._choice, simulation, key, discard)
         else:
             average = Average(call, simulation, self.paths, discard)
         spent = call.team.from_leader(lambda: seconds_of(average.sampler, self.paths))
         self._seconds_to_measuring -= spent
         return average
+
+    def _has_moved(self, simulation: Simulation) -> bool:
+        return bool(self._measured and self._measured.has_moved(simulation.problem, _MOVED))
 
     def _measure(self, call: Call, simulation: Simulation, key: int) -> None:
         """Choose the segment, and start the ensembles if there are none."""
@@ -105,6 +117,8 @@ class Ensembles:
         if self._choice and not choice:
             raise Outgrown
         self._choice, self._seconds_to_measuring = choice, seconds / _MEASURING_SHARE
+        self._measured = PlanConditions(simulation) if choice else None
+        self._calls_at_measuring = self._calls
         if choice and not self._waiting:
             halves = pool[: 2 * self.paths].chunk(2)
             self._waiting = [_Ensemble(states, choice.raw) for states in halves]

@@ -33,7 +33,9 @@ PILOT_PATHS = 256
 _BLOCKS = 4  # in a segment, of which the second half is averaged
 _CALL_SECONDS = 5e-3  # what a call costs apart from its steps
 _LEAST_WORK = 0.25  # of that, below which a shorter segment would save nothing
-_MOST_BIAS = 0.25  # of the largest effect, up to which a bias may be half of a call's noise
+# Shares of the largest effect, between which a bias may be half of a call's noise. The first grows
+# to 3% if the model's rates fall by a fifth before the next measurement.
+_LEAST_BIAS, _MOST_BIAS = 0.0125, 0.25
 _TWICE = 4 / 3  # the bias, in differences from twice the length, which is taken to leave a quarter
 _MORE_PATHS = 4  # times, for the segments that are so short that those cost little
 _FEWEST_EVENTS = 8  # expected in one call, if the observable jumps
@@ -134,6 +136,10 @@ class SegmentChooser:
         self.seconds = 0.0  # that the last choice took
         self._gaps: dict[float, _Gaps] = {}
 
+    def forget(self) -> None:
+        """Drop the earlier measurements, as the model has moved too far for them to count."""
+        self._gaps.clear()
+
     def choose(self, call: Call, simulation: Simulation, key: int) -> Choice | None:
         """The shortest segment whose bias is small, or hidden by a call's noise; if there is one.
 
@@ -192,7 +198,7 @@ class SegmentChooser:
         )
         bias = to_long.maximum(_TWICE * to_twice)
         noise = (gradient_of(tally.variance[0]) / self.paths).sqrt()
-        allowed = (noise / 2).clamp(RTOL * effect, _MOST_BIAS * effect)
+        allowed = (noise / 2).clamp(_LEAST_BIAS * effect, _MOST_BIAS * effect)
         return bool((bias <= allowed).all())
 
 
