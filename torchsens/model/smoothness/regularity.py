@@ -12,6 +12,7 @@ from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.problem import Problem
 from torchsens.model.smoothness import discontinuities, infinite_slopes
 from torchsens.model.smoothness.gauge import Gauge, Shift
+from torchsens.model.time.moving_breaks import moved_breaks
 from torchsens.model.wrt import Wrt
 from torchsens.process.warning_filters import ignoring_warnings
 from torchsens.utils.cache import Cache, hashed
@@ -75,6 +76,8 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
     # Values can miss a rare draw, so a probability that may move is taken to jump.
     found.movers = {place for place in names if place in recording.chances}
     found.jumps = bool(found.movers or (wrt.directions and "x" in recording.chances))
+    if recording.runs_as_written:  # its draws change along every segment, so values show nothing
+        return found
     if (
         gauge.problem.model.layout.drawn
         and wrt.directions
@@ -95,7 +98,7 @@ def _study(gauge: Gauge, wrt: Wrt, observed: bool) -> Regularity:
                 found.jumps = discontinuities.far_out(gauge)
     if names:
         _refuse_root_in_parameters(gauge, names)
-        found.switches = discontinuities.in_time(gauge, list(names))
+        found.switches = moved_breaks(gauge.part, gauge.problem.timeline, list(names))
         _study_parameters(gauge, list(names), found)
     # Of several jumps, values show the largest, so a comparison with a parameter counts too.
     found.movers |= {place for place in names if place in recording.branches_on}
