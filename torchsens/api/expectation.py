@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsens.api.times import read_horizon, read_times
-from torchsens.drivers.training.passes import Average, forward_pass
+from torchsens.drivers.training.average import Average
+from torchsens.drivers.training.passes import forward_pass
 from torchsens.errors import warn, whole
 from torchsens.estimators import Estimator
 from torchsens.model import NOTHING, Model, Start, examine
@@ -59,6 +60,9 @@ def expectation(
     differentiated twice. The value and the gradient come from the same paths, so the gradient of a
     nonlinear loss has a bias of order 1 / `paths`.
 
+    In a long run whose parameters move from call to call, the paths live on, and each call advances
+    them by a short segment. The gradient's bias may then reach half its noise.
+
     With `times`, the result has a leading axis with one row for each. A dict of statistics gives a
     dict of tensors. The other arguments are those of `sensitivity`; the `check` runs whenever the
     pilots do.
@@ -102,7 +106,8 @@ def expectation(
             )
         if writer is not None and call.team.leads:
             log_call(writer, _fields_to_log(call, average))
-        at_call = StateAtCall(average.problem) if sources else None
+        again = average.calls_model_again
+        at_call = StateAtCall(average.problem, calls_model=again) if sources else None
     # Autograd runs a GPU's nodes on a thread of its own, where Ctrl-C would not be heard. With its
     # result on the host, this one runs on the caller's.
     rows = _Expectation.apply(average, at_call, *sources).to(problem.zero.device)
