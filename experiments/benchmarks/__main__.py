@@ -22,6 +22,7 @@ from experiments.benchmarks import (
     plain_paths,
     records,
     to_error,
+    training,
 )
 
 SECTIONS = {
@@ -35,6 +36,7 @@ SECTIONS = {
     "counts": counts,
     "lags": lagged,
     "records": records,
+    "training": training,
     "check": checking,
     "fields": fields,
     "peers": comparison,

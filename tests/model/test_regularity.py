@@ -147,8 +147,9 @@ def test_a_parameter_that_moves_a_jump_gets_differences(name):
         lambda t, s: t // s,
         lambda t, s: (t - s) / ((t - s).abs() + 1e-30),
         lambda t, s: (1e7 * (t - s)).tanh(),
+        lambda t, s: (1e5 * (t - s)).tanh(),
     ],
-    ids=["stairs", "sign", "ramp"],
+    ids=["stairs", "sign", "ramp", "wider ramp"],
 )
 def test_a_parameter_that_moves_a_jump_in_time_is_refused(forcing, dtype):
     drift, noise = lambda m, t, y: forcing(t, m.period) - m.k * y, lambda m, t, y: 1 + 0 * y

@@ -34,8 +34,13 @@ class _Cost(NamedTuple):
     numbers: float  # that one path's step computes
 
 
+_KEPT_BYTES = 2**25
 _STAGES: Cache[list[Stage]] = Cache(256)
 _COSTS: Cache[_Cost] = Cache(256)
+
+
+def _identity(launch: Launch) -> tuple[int, ...]:
+    return id(launch.constants), id(launch.state), id(launch.noise), launch.steps
 
 
 class DirectKernel(Kernel):
@@ -120,6 +125,9 @@ class TracedKernel(DirectKernel):
         # Each launch overwrites the last, so the allocator reuses its pages and faults in none.
         self._tape: list[Any] = []
         self._narrow = is_narrow(self._like[0].numel())
+        self._set_up: tuple[Any, int, tuple[list[Any], list[Stage]]] | None = None  # the last one
+        self._kept: dict[tuple[int, ...], tuple[Launch, list[Any]]] = {}  # tapes of first passes
+        self._room = _KEPT_BYTES if adjoint else 0
 
     def _laid_out(self, tensor: Tensor) -> Tensor:
         return innermost(tensor) if self._narrow else tensor
@@ -144,6 +152,9 @@ class TracedKernel(DirectKernel):
     def _stages(self, launch: Launch) -> tuple[list[Any], list[Stage]]:
         """Run the stage that is needed once for a launch. Returns its results and the others."""
         (theta, settings), names = launch.constants, list(launch.state)
+        size, last = len(launch.state[names[0]]), self._set_up
+        if last and last[0] is launch.constants and last[1] == size and not self.program.held:
+            return last[2]
         takes, gives = [len(theta) + len(settings), 2 + len(names)], [0, len(names)]
         held = self.program.held
 
@@ -177,9 +188,11 @@ class TracedKernel(DirectKernel):
             return cut(module, [first + len(held), second - len(held), *more], counts[1])
 
         adjoint = self.adjoint and (self.adjoint.key, self.adjoint.group, self._columns)
-        setup, *rest = _STAGES.get((self.program.key, adjoint, len(launch.state[names[0]])), make)
+        setup, *rest = _STAGES.get((self.program.key, adjoint, size), make)
         held_entries = (self._laid_out(launch.state[name]) for name in held)
-        return setup(*theta, *settings.values(), *held_entries)[0], rest
+        fixed = setup(*theta, *settings.values(), *held_entries)[0]
+        self._set_up = launch.constants, size, (fixed, rest)
+        return fixed, rest
 
     def _forward(self, launch: Launch, tape: list[Any] | None) -> State:
         fixed, (forward, *_) = self._stages(launch)
@@ -191,10 +204,21 @@ class TracedKernel(DirectKernel):
                 tape[place : place + 1] = [handed]
         return dict(zip(launch.state, state))
 
+    def advance(self, launch: Launch) -> tuple[State, Normals]:
+        """While there is room, the tape is kept, which spares a short run its replay."""
+        size, tape = len(next(iter(launch.state.values()))), None
+        self._room -= int(self._like.element_size() * self._cost.numbers) * launch.steps * size
+        if self._room > 0:
+            tape = list[Any]()
+            self._kept[_identity(launch)] = launch, tape
+        return self._forward(launch, tape), launch.noise.after(launch.steps)
+
     def retrace(self, launch: Launch, adjoint: State) -> State:
         (fixed, (_, backward)), values = self._stages(launch), list(adjoint.values())
         values = [self._laid_out(t) if len(t) == launch.noise.paths.size else t for t in values]
-        self._replay(launch, self._tape)
-        for handed in reversed(self._tape[: launch.steps]):
+        _, tape = self._kept.pop(_identity(launch), (None, self._tape))
+        if tape is self._tape:
+            self._replay(launch, tape)
+        for handed in reversed(tape[: launch.steps]):
             values = backward(*values, *fixed, *handed)[1]
         return dict(zip(adjoint, values))
