@@ -7,6 +7,7 @@ FUSED_LOAD_AUTO = 2500  # past this, backend="auto" does not wait for the compil
 FUSED_OPERATIONS = 30_000  # scalar operations in one step
 FUSED_SIZE = 200  # plans assume that a larger state does not fuse
 STATE_SIZE = 2**19  # real numbers in one path's state
+DELAY_COEFFICIENTS = 128  # that hold the past of one coordinate over one delay
 TIMES = 20_000  # times at which one call reports
 VALUES = 1000  # of a parameter along a response curve
 LAGS = 4096  # lags of one statistic

@@ -4,24 +4,48 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchsens.errors import positive, whole
 from torchsens.noise_levels import Levels, Sigma, as_sigma, by_part, joined
 from torchsens.utils import trees
+from torchsens.utils.arrays import as_tensor
 
 Shape = int | Sequence[Any] | Mapping[str, Any] | None
+Delay = float | Sequence[float] | Tensor
 
 
-def takes_time(function: Callable[..., Tensor]) -> bool:
-    """Whether `function` takes `(t, x)`, as for torchdiffeq, and not `(x)`."""
+def takes_time(function: Callable[..., Tensor], states: int = 1) -> bool:
+    """Whether `function` takes `t` before so many `states`, as `(t, x)` does for torchdiffeq."""
     function = getattr(function, "_orig_mod", function)  # under torch.compile
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except (TypeError, ValueError):  # torch's built-in functions have no signature
         return False
     plain = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(p.kind in plain and p.default is p.empty for p in signature.parameters.values()) == 2
+    needed = (p.kind in plain and p.default is p.empty for p in signature.parameters.values())
+    return sum(needed) == 1 + states
+
+
+def as_delay(delay: Delay) -> Tensor:
+    """`delay` as a checked tensor. Plain numbers keep all their digits, for runs in float64."""
+    if isinstance(delay, Sequence) and any(getattr(tau, "requires_grad", False) for tau in delay):
+        raise TypeError("delay is a list of tensors, which loses their gradients; use one tensor")
+    if not isinstance(delay, Tensor) or not delay.is_floating_point():
+        try:
+            delay = as_tensor(delay, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"delay must be a number or a vector, got {delay!r}") from error
+    if delay.ndim > 1 or not delay.numel():
+        raise ValueError(f"delay must be a number or a vector, got shape {tuple(delay.shape)}")
+    for tau in delay.flatten().tolist():
+        positive("delay", tau)
+    return delay
+
+
+def has_delay(sde: object) -> bool:
+    return isinstance(sde, SDE) and sde._is_delayed
 
 
 class AdditiveNoise(nn.Module):
@@ -76,16 +100,20 @@ class _Wrapper(AdditiveNoise):
             self.shape = tuple(whole("each size in shape", size, 1) for size in sizes) or (1,)
         if trees.has_parts(sigma) and not trees.is_array(sigma):
             self.sigma = Levels(sigma)
-        elif isinstance(sigma := as_sigma(sigma, self.shape), nn.Parameter):
-            self.sigma = sigma
         else:
-            self.register_buffer("sigma", sigma)
+            self._hold("sigma", as_sigma(sigma, self.shape))
 
-    def forward(self, state: Tensor) -> Tensor:
-        return getattr(self, self._role)(state)
+    def _hold(self, name: str, tensor: Tensor) -> None:
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
 
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return getattr(self, self._role)(t, y) if self._takes_time else self(y)
+    def forward(self, state: Tensor, *past: Tensor) -> Tensor:
+        return getattr(self, self._role)(state, *past)
+
+    def f(self, t: Tensor, y: Tensor, *past: Tensor) -> Tensor:
+        return getattr(self, self._role)(t, y, *past) if self._takes_time else self(y, *past)
 
 
 class SDE(_Wrapper):
@@ -98,13 +126,28 @@ class SDE(_Wrapper):
             For a state in parts, it is a number or has the same parts.
         shape: of one path's state, if it has several axes. Then `sigma` broadcasts to it. For an
             ensemble of states in parts, it is a tuple or dict of their shapes.
+        delay: if given, the drift takes `(x, past)` or `(t, x, past)`, where `past` is the state
+            that long ago, and `x0` before time 0. With a vector of delays, `past` is
+            `(paths, len(delay), *shape)`. It is a parameter or a buffer, as `sigma` is.
     """
 
     _role = "drift"
+    _is_delayed = False
     drift: Callable[..., Tensor]
+    delay: Tensor
 
-    def __init__(self, drift: Callable[..., Tensor], sigma: Sigma, shape: Shape = None) -> None:
+    def __init__(
+        self,
+        drift: Callable[..., Tensor],
+        sigma: Sigma,
+        shape: Shape = None,
+        *,
+        delay: Delay | None = None,
+    ) -> None:
         super().__init__(drift, sigma, shape)
+        if delay is not None:
+            self._hold("delay", as_delay(delay))
+            self._is_delayed, self._takes_time = True, takes_time(drift, states=2)
 
 
 class Map(_Wrapper):

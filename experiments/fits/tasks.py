@@ -127,6 +127,29 @@ def chaotic(model: Any, dt: float, rows: int, rng: np.random.Generator) -> Serie
     return [(times, states[:, 0, 0].numpy(), None)]
 
 
+class MackeyGlass(nn.Module):
+    def __init__(self, gain: float, decay: float) -> None:
+        super().__init__()
+        self.gain, self.decay = (nn.Parameter(torch.tensor(v)) for v in (gain, decay))
+
+    def forward(self, x: Tensor, past: Tensor) -> Tensor:
+        return self.gain * past / (1 + past**10) - self.decay * x
+
+
+def mackey_glass(delay: float, gain: float, decay: float) -> Any:
+    return torchsens.SDE(MackeyGlass(gain, decay), 0.01, delay=delay)
+
+
+def blood_cells(rng: np.random.Generator) -> Series:
+    """By Heun's steps of 0.1, with the whole past kept in a list."""
+    h, lag, path = 0.1, 170, [1.2] * 171
+    for kick in (0.01 * h**0.5 * rng.standard_normal(15_000)).tolist():
+        x, (early, late) = path[-1], (0.2 * p / (1 + p**10) for p in path[-1 - lag : 1 - lag])
+        guess = x + h * (early - 0.1 * x) + kick
+        path.append(x + h / 2 * (early + late - 0.1 * (x + guess)) + kick)
+    return [(2.0 * np.arange(500), np.array(path[-10_000::20]), None)]
+
+
 TASKS = {
     "Ornstein-Uhlenbeck": linear_task(lambda _: 0.25 * np.arange(200)),
     "a short record": linear_task(lambda _: 0.1 * np.arange(240)),
@@ -162,5 +185,8 @@ TASKS = {
         lambda a, c: Rossler(a=a, c=c, sigma=0.0),
         Rossler().x0,
         partial(chaotic, Rossler(sigma=0.0), 0.5, 2000),
+    ),
+    "Mackey-Glass": Task(
+        {"delay": 17.0, "drift.gain": 0.2, "drift.decay": 0.1}, mackey_glass, [1.2], blood_cells
     ),
 }

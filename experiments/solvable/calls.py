@@ -42,6 +42,7 @@ def schedule(case: Case) -> list[tuple[str, str]]:
     """The name and the stage of each call, in order."""
     system, finite = case.system, case.system.known_at_finite_T
     levels = finite and not system.dt and all(stated.name == "histogram" for stated in case.stated)
+    levels = levels and not system.delay
     names = ["sensitivity"] * finite + ["stationary"] * system.settles + ["mlmc"] * levels
     trained = ["expectation, finite T"] * finite + ["expectation, long run"] * system.settles
     staged = [(name, stage) for name in trained for stage in CHANGES]

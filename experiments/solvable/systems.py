@@ -53,6 +53,7 @@ class System:
     constants: dict[str, Tensor]  # "G" is the noise as drawn, with a row for each coordinate
     stiffness: float
     dt: float | None = None
+    delay: float | None = None  # if it has one, its drift takes the past too
     period: float | None = None
     timed: bool = False  # whether the drift reads the time
     steady_noise: bool = True

@@ -20,11 +20,12 @@ from torchsens.model.compat.graph_break import graph_break
 from torchsens.model.fingerprint import digest
 from torchsens.results.fit import Fit
 from torchsens.sampling.call.arguments import Arguments
-from torchsens.sampling.call.call import open_call
+from torchsens.sampling.call.call import Call, open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 from torchsens.utils.files import PathLike
+from torchsens.warmup.delays import resolving_delays
 
 
 @graph_break
@@ -98,6 +99,10 @@ def calibrate(
         digests += [noise] * (noise in priors)
         identity = {"data": observed.identity, "prior": digests, "wrt": [u.name for u in unknowns]}
         call.begin(problem, NOTHING, Policy(), T=T, period=period, **identity)
-        calibration = Calibration(call, observed, placement, blocks, noise, priors.get(noise))
-        calibration.run()
-        return fit_of(calibration, setting)
+
+        def work(call: Call) -> Fit:
+            calibration = Calibration(call, observed, placement, blocks, noise, priors.get(noise))
+            calibration.run()
+            return fit_of(calibration, setting)
+
+        return resolving_delays(call, work)

@@ -20,7 +20,7 @@ from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.call.sampler_choice import FIRST_ROUND
 from torchsens.sampling.paths.sampler import BATCH_UNIT
 from torchsens.sampling.tolerance import Tolerance
-from torchsens.sde import Map
+from torchsens.sde import Map, has_delay
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 from torchsens.steppers.euler import EulerScheme
@@ -81,6 +81,8 @@ def mlmc(
         strength = auto_or_positive("coupling", coupling, zero=True)
         if isinstance(sde, Map):
             raise ValueError("a Map has no step to refine, and so no levels; use `sensitivity`")
+        if has_delay(sde):
+            raise ValueError("mlmc does not measure the bias of a delay; use `sensitivity`")
         if stepper and not isinstance(stepper, EulerScheme):
             raise ValueError(f"mlmc couples Euler steps: use Euler or AdaptiveEuler, not {stepper}")
         if stepper and strength and strength * stepper.step >= 1:

@@ -55,7 +55,7 @@ def simulate(
         count = None if paths is None else whole("paths", paths, 1)
         problem = examine(model)
         model, rows = problem.model, problem.found.rows
-        width = model.layout.size - model.layout.drawn
+        width = model.layout.given.size
         count = count or (len(model.x0) if model.is_ensemble else 1)
         check_output_fits(len(asked) * count * width, model.x0)
         if problem.dt:

@@ -19,7 +19,7 @@ from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.tolerance import Tolerance
-from torchsens.sde import SDE, AdditiveNoise, Map
+from torchsens.sde import SDE, AdditiveNoise, Map, has_delay
 from torchsens.statistic import Observed
 from torchsens.steppers import Stepper
 from torchsens.utils.files import PathLike
@@ -82,6 +82,11 @@ def zero_noise(
             raise ValueError(
                 "zero_noise takes the drift of a differential equation; for a Map with no noise, "
                 "give it sigma=0 and use `stationary`"
+            )
+        if has_delay(drift):
+            raise ValueError(
+                "zero_noise does not measure the bias of a delay; give the model sigma=0, and use "
+                "`stationary` or `sensitivity`"
             )
         if set(picked := read_names(names, drift)) - {"f"}:
             raise ValueError("zero_noise adds noise of its own, so names may pick only the drift")

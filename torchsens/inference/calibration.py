@@ -21,6 +21,7 @@ from torchsens.inference.other_minima import lead, margin, other_minima
 from torchsens.inference.parameters.coordinates import Block, Coordinates
 from torchsens.inference.parameters.signs import with_stable_signs
 from torchsens.inference.parameters.unknowns import Placement
+from torchsens.inference.posterior.delay_bias import with_delay_bias
 from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, OptimumMoved
 from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.search.planned_search import search_with_replanning
@@ -195,7 +196,7 @@ class Calibration:
                     has_weighed = True
                     final.weigh_the_data()
                 final.complete(TOLERANCE)
-                return Posterior(final)
+                return with_delay_bias(final, Posterior(final))
             search = self._run_search(search.resumed(final.linear if final else None))
         return None
 

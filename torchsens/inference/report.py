@@ -14,6 +14,7 @@ from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.posterior.prediction import Predictor
 from torchsens.inference.setting import Setting
 from torchsens.inference.simulation.planning import checked_plan, for_pilots
+from torchsens.model.history import counts_of
 from torchsens.model.wrt import split_entry
 from torchsens.results.fit import Fit
 from torchsens.sampling.simulation import OutOfTime
@@ -32,6 +33,8 @@ def fit_of(calibration: Calibration, setting: Setting) -> Fit:
     if lab := calibration.lab:
         stepper = lab.plan.stepper.with_step(float(f"{lab.simulator().step:.3g}"))
         settings |= {"stepper": repr(stepper), "backend": lab.simulator().backend}
+        if counts := counts_of(lab.plan.problem):
+            settings["coefficients"] = max(counts)
     settings |= {"rounds": calibration.rounds, "seed": call.run.ledger.seed}
     values, data, capture = calibration.values, calibration.data, call.problem.found.capture
     error_fields = (

@@ -71,7 +71,7 @@ class Model:
     def noise_type(self) -> str:
         if self.fields:
             return self.fields.noise_type
-        return "diagonal" if isinstance(self.layout, PartsLayout) else self.methods.noise_type
+        return "diagonal" if isinstance(self.layout.given, PartsLayout) else self.methods.noise_type
 
     @property
     def is_ensemble(self) -> bool:

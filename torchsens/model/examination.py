@@ -15,17 +15,21 @@ from torchsens.model.capture.purity import USER_ERRORS, alike
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.definition import Model
 from torchsens.model.findings import Findings
+from torchsens.model.history import with_history
 from torchsens.model.noise.as_written import as_written
 from torchsens.model.noise.draw_formulas import NoFormulaError
 from torchsens.model.noise.internal_noise import with_supplied_normals
 from torchsens.model.observables.validation import with_statistics
 from torchsens.model.problem import Problem
+from torchsens.model.state.history import LayoutWithHistory, shaped_past
 from torchsens.model.state.start_distribution import seeded
 from torchsens.model.state.trial_states import build_on_trial_states, near, repeated
 from torchsens.model.time.horizon import as_periodic, explore
 from torchsens.model.time.timeline import Timeline
-from torchsens.sde import AdditiveNoise, Map, takes_time
+from torchsens.sde import AdditiveNoise, Map, has_delay, takes_time
 from torchsens.utils.irregular_numbers import irregular_like
+
+_OURS = "<history>."  # the prefix of a tensor that is in theta, and has no public name
 
 
 def examine(model: Model) -> Problem:
@@ -54,10 +58,14 @@ def _examine_with_any_draws(model: Model) -> Problem:
 
 def _returns_parts(model: Model) -> bool:
     """Whether the drift returns a state in parts, when x0 is read as in `model`."""
-    x = model.layout.shaped(repeated(model.x0.reshape(-1, model.layout.size)))
+    x = repeated(model.x0.reshape(-1, model.layout.size))
+    states = [model.layout.shaped(x)]
+    if has_delay(model.sde):
+        delay = model.sde.delay
+        states.append(shaped_past(model.layout, x[:, None].repeat(1, delay.numel(), 1), delay))
     capture = Capture({"": model.sde}, model.x0.dtype, model.x0.device)
     with seeded(0), contextlib.suppress(Exception):
-        result = capture.call(capture.theta, model.methods.f, model.x0.new_zeros(()), x)
+        result = capture.call(capture.theta, model.methods.f, model.x0.new_zeros(()), *states)
         return isinstance(result, tuple | list)
     return False
 
@@ -72,9 +80,14 @@ def _needs_normals(model: Model, step: PureFunction) -> bool:
 
 
 def _examine(model: Model) -> Problem:
+    if has_delay(model.sde) and not isinstance(model.layout, LayoutWithHistory):
+        model = with_history(model)
     x0, sde, T = model.x0, model.sde, model.period or model.T
     owners = {"": sde if model.owner is None else model.owner} | model.observables.owners
+    if isinstance(model.layout, LayoutWithHistory):
+        owners[_OURS] = model.layout.active
     capture = Capture(owners, x0.dtype, x0.device, sde, model.rule, *model.observables.reducers)
+    capture.names.pop(f"{_OURS}counts", None)
     for name, place in capture.names.items():
         trained = isinstance(capture.sources[place], torch.nn.Parameter)
         if trained and not capture.theta[place].isfinite().all():
@@ -98,6 +111,10 @@ def _examine(model: Model) -> Problem:
     trial_confined = not torch.equal(trial, near(repeated(starts, parts[0].rows)))
     if parts[0].rows:  # the model needs a fixed batch, so one path may be a copy of the whole batch
         if _rows_differ(parts, timeline):
+            if model.layout.history:
+                raise ValueError(
+                    "a model with a delay must treat all the rows of x0 alike; call once for each"
+                )
             rows, starts = len(starts), starts.reshape(1, -1)
             _join_rows(parts)
         home = repeated(starts)

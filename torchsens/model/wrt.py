@@ -25,7 +25,7 @@ class Wrt:
     places: tuple[int, ...]  # the tensors' indices in theta
     shapes: tuple[torch.Size, ...]
     start: torch.Size | None  # the shape of x0, if it is among them
-    width: int = 0  # of one path's state
+    width: int = 0  # of one path's start
     layout: Layout = field(default=Layout((), False), kw_only=True)  # names the parts of x0
     probes: int = 0  # if not 0, follow only this many fixed mixtures of the entries
     source: str = ""  # "named" or "default", if it is a call's `wrt`
@@ -100,10 +100,16 @@ def read_wrt(wrt: Names, problem: Problem) -> Wrt:
             "x0 is a distribution, so there is no point to differentiate by; "
             "torchsens.expectation reaches the tensors that it is made of"
         )
-    start = problem.model.x0.shape if "x0" in names else None
     labels = tuple(map(chosen.__getitem__, places))
-    source, layout = "default" if is_default else "named", problem.model.layout
-    return Wrt(labels, places, shapes, start, problem.size, layout=layout, source=source)
+    source = "default" if is_default else "named"
+    return _with_start(Wrt(labels, places, shapes, None, source=source), problem, "x0" in names)
+
+
+def _with_start(wrt: Wrt, problem: Problem, by_start: bool) -> Wrt:
+    """A delay's history follows from x0, so it has no slopes of its own."""
+    layout, (*leading, last) = problem.model.layout, problem.model.x0.shape
+    start = torch.Size([*leading, last - layout.history]) if by_start else None
+    return replace(wrt, start=start, width=problem.size - layout.history, layout=layout)
 
 
 def split_entry(name: str) -> tuple[str, tuple[int, ...]]:
@@ -139,9 +145,8 @@ def requiring_grad(problem: Problem, *, by_start: bool) -> Wrt:
         p for p, tensor in enumerate(capture.sources) if tensor.requires_grad and p in read
     )
     labels = tuple(names.get(place, f"closed-over tensor {place}") for place in places)
-    shapes, model = tuple(capture.theta[place].shape for place in places), problem.model
-    start = model.x0.shape if by_start else None
-    return Wrt(labels, places, shapes, start, problem.size, layout=model.layout)
+    shapes = tuple(capture.theta[place].shape for place in places)
+    return _with_start(Wrt(labels, places, shapes, None), problem, by_start)
 
 
 def _warn_of_omitted(capture: Capture, chosen: tuple[int, ...]) -> None:

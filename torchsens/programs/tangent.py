@@ -58,7 +58,9 @@ class Tangent(Program):
         for name in self.inner.moving:
             tangent = x.new_zeros(*state[name].shape, self.wrt.directions)
             if self.wrt.start and name in self.positions:
-                tangent[..., self.wrt.size :] = torch.eye(x.shape[1]).to(x)
+                tangent[..., self.wrt.size :] = self.wrt.layout.started(
+                    torch.eye(self.wrt.width).to(x)
+                ).T
             state[primed(name)] = tangent
         return state
 

@@ -48,7 +48,8 @@ class Tolerance:
         """With the scales that `rtol` needs: of the parameters, of x0 and of the observable."""
         if not self.relative:
             return self
-        tensors = problem.zero + 1, *wrt.pick(problem.theta), problem.starts
+        starts = problem.starts[:, : problem.size - problem.model.layout.history]
+        tensors = problem.zero + 1, *wrt.pick(problem.theta), starts
         sizes = size_of(torch.cat([tensor.flatten() for tensor in tensors])).double().cpu()
         sizes = sizes.new_ones(1 + wrt.probes) if wrt.probes else sizes
         near = problem.observe(problem.theta, problem.found.trial)

@@ -8,6 +8,7 @@ from torchsens.model import Wrt
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.call.sampler_choice import sampler_for_call
 from torchsens.sampling.checkpoints.keys import Key
+from torchsens.sampling.delay_bias import DelayBias
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.study import Study
@@ -22,6 +23,10 @@ _PATHS = Key("paths")  # the stream of `expectation` too
 _FEWEST_COMPARED = 64  # paths, in a run that measures a bias
 
 
+def _on_one_grid(a: Simulation, b: Simulation) -> bool:
+    return a.stepper is b.stepper and a.readout is b.readout
+
+
 class PlanStudy(Study):
     def __init__(self, call: Call, plan: Plan, wrt: Wrt, first_paths: int) -> None:
         may_change_step = call.arguments.stepper is None
@@ -34,7 +39,9 @@ class PlanStudy(Study):
         self.ladder_biases: list[Bump | Rounding] = []
         if self.ladder:
             self.ladder_biases = [Rounding(self, self.ladder), Bump(self, self.ladder)]
-        self.approximations = [*self.ladder_biases, *filter(None, [self.step]), self.rare_events]
+        # Those that have a bias at each time.
+        self.dials = *self.ladder_biases, *filter(None, [self.step]), *DelayBias.if_delayed(self)
+        self.approximations = [*self.dials, self.rare_events]
         self._planned = simulation
         self._samplers: dict[Key, Sampler] = {}
 
@@ -45,8 +52,8 @@ class PlanStudy(Study):
         simulation = simulation or self.simulation
         if self.ladder:
             return self.ladder.sampler(self.ladder.depth, simulation)
-        key, legs = _PATHS, simulation.readout.legs
-        if simulation is not self._planned:
+        key, legs = _PATHS.resolved_as(simulation.problem), simulation.readout.legs
+        if not _on_one_grid(simulation, self._planned):
             lengths = {"step": simulation.stepper.step, "block": legs[-1].duration}
             key = Key.of(simulation.problem, "paths", len(legs), **lengths)
         if key not in self._samplers:
@@ -64,7 +71,8 @@ class PlanStudy(Study):
         return self.ladder.extend(paths)
 
     def tally_of(self, simulation: Simulation, paths: int) -> Tally:
-        paths = max(paths, simulation.problem.pilot_paths(_FEWEST_COMPARED))
+        if not _on_one_grid(simulation, self.simulation):  # else they are the study's own paths
+            paths = max(paths, simulation.problem.pilot_paths(_FEWEST_COMPARED))
         if self.ladder:
             return self.ladder.measure(paths, simulation)
         return super().tally_of(simulation, paths)

@@ -12,6 +12,7 @@ import torch
 
 from torchsens.errors import DivergenceError
 from torchsens.sampling.call.call import Call
+from torchsens.sampling.delay_bias import DelayBias
 from torchsens.sampling.error_budget import Approximation, Bias, Unbounded
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import StepBias
@@ -34,7 +35,7 @@ class Averaging(Study):
         super().__init__(call.run, simulation, may_change_step=call.arguments.stepper is None)
         self.call, self.wrt, self._doubled = call, call.followed, False
         step = [StepBias(self, {2: 1 / simulation.order})] if self.may_change_step else []
-        self.approximations = [BurnIn(self), *step, self.rare_events]
+        self.approximations = [BurnIn(self), *step, *DelayBias.if_delayed(self), self.rare_events]
 
     @staticmethod
     def unit(call: Call, simulation: Simulation) -> float:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,15 +13,18 @@ from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.records.record import Record
 from torchsens.inference.setting import Setting
 from torchsens.inference.simulation.laboratory import Laboratory
+from torchsens.inference.simulation.planning import problem_at
 from torchsens.inference.simulation.simulator import Trial
 from torchsens.inference.summaries.data import Data, Protocol
 from torchsens.model import NOTHING
+from torchsens.model.history import counts_of
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.memory import check_output_fits
 from torchsens.sampling.simulation import Simulation
+from torchsens.warmup.delays import first_counts, resized_call
 
 _REDRAWS = 8  # for paths that fail, as at a draw outside the model's domain
 
@@ -73,6 +77,10 @@ class Predictor:
             is_fitted = setting.fits_start and record.x0 is setting.x0
             trial = Trial(record.times, record.x0, record.given, start_is_fitted=is_fitted)
             values = self.posterior.values[: fitted_lab.entries]
+            if counts := counts_of(fitted_lab.plan.problem):
+                held = placement.held(record.given)
+                at_fit = partial(problem_at, placement=placement, values=values, held=held)
+                call = resized_call(call, list(map(max, counts, first_counts(call, at_fit))))
             lab = Laboratory(call, _PredictionData(trial, fitted_lab.protocol), placement, values)
             lab.refinements = max(lab.refinements, fitted_lab.doublings)
             generator = torch.Generator().manual_seed(call.run.stream(Key("draws")) % 2**63)

@@ -1,5 +1,6 @@
 """From values of the unknowns to the summaries of simulated data, shared over the ranks."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,6 +16,7 @@ from torchsens.inference.simulation.planning import for_pilots, has_jumps, plan_
 from torchsens.inference.simulation.schedules import UnevenSteps
 from torchsens.inference.simulation.simulator import Simulator
 from torchsens.inference.summaries.data import Data
+from torchsens.model import Problem
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.walker import derive_key
@@ -87,6 +89,13 @@ class Laboratory:
             self.coarsest = 0
             self.refinements = max(self.refinements, int(self.may_change_step and is_cheap))
             return
+
+    def variant(self, problem: Problem) -> "Laboratory":
+        """A copy that runs another problem under the same plan. All such have the same noise."""
+        other = copy.copy(self)
+        other.plan, other._simulators = replace(self.plan, problem=problem), {}
+        other._call_numbers = itertools.count(0, -1)
+        return other
 
     def _pilots(self, **options: bool) -> Call:
         call = for_pilots(self.call, **options)
@@ -169,9 +178,8 @@ class Laboratory:
 
         # If rounding has led a resumed fit elsewhere, the stored simulations are of no use to it.
         checksum = float(f"{values.abs().mean():.6g}")
-        return unpacked(
-            *run.share(Key("data sets", depth=call_number, step=checksum), work, joined)
-        )
+        name = Key("data sets", depth=call_number, step=checksum).resolved_as(self.plan.problem)
+        return unpacked(*run.share(name, work, joined))
 
     def unrecorded_summaries(self, values: Tensor) -> Tensor:
         """Summaries of a deterministic model. Each rank makes all, and no checkpoint keeps them."""

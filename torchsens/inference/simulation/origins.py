@@ -22,10 +22,9 @@ class Origin:
         layout, self.like = problem.model.layout, problem.zero
         self._tensors = [problem.found.capture.sources[place] for place in wrt.places]
         points, given, self._law = read_start(x0, problem.model.sde)
-        if given.size != layout.size - layout.drawn:
+        if given.size != layout.given.size:
             raise ValueError(
-                f"a record's x0 has {given.size} numbers, but the state has "
-                f"{layout.size - layout.drawn}"
+                f"a record's x0 has {given.size} numbers, but the state has {layout.given.size}"
             )
         self.points = points.to(self.like).reshape(-1, given.size * problem.found.rows)
         with torch.enable_grad():

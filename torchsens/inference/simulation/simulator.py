@@ -213,11 +213,11 @@ class Simulator:
         return readings if len(bundle.kept) == readings.shape[1] else readings[:, bundle.kept]
 
     def _start(self, trial: Trial, carried: Tensor, fitted_start: Tensor, paths: Paths) -> Tensor:
-        size = self.plan.problem.size
+        size, started = self.plan.problem.size, self.plan.problem.model.layout.started
         if trial.start_is_fitted:
-            return fitted_start
+            return started(fitted_start)
         if trial.x0 is not None:
-            x = self._origins[id(trial.x0)](carried - self.placement.usual, paths)
+            x = started(self._origins[id(trial.x0)](carried - self.placement.usual, paths))
             return pad(x, (0, size - x.shape[1]))
         numbers = paths.key % len(self._pool) + paths.first + torch.arange(paths.size)
         return self._pool[numbers % len(self._pool)]

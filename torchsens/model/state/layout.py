@@ -49,6 +49,16 @@ class Layout:
         return 0
 
     @property
+    def history(self) -> int:
+        """The number of coordinates at the end that hold the past, for a model with delays."""
+        return 0
+
+    @property
+    def given(self) -> "Layout":
+        """That of the user's own state, with which ours begins."""
+        return self
+
+    @property
     def is_flat(self) -> bool:
         return type(self) is Layout and len(self.shape) == 1 and not self.complex
 
@@ -79,6 +89,14 @@ class Layout:
     def widened(self, x0: Tensor) -> Tensor:
         """`x0` as it was read, padded with zeros for any draws that the state carries."""
         return x0
+
+    def started(self, x: Tensor) -> Tensor:
+        """The flat states `x`, with any history that of a path which has always been there."""
+        return x
+
+    def by_start(self, gradient: Tensor) -> Tensor:
+        """The transpose of `started`, for a gradient that is (paths, size, columns)."""
+        return gradient
 
     def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
         """The states with `normals` as their draws, if any. `x` may or may not have draws."""
@@ -152,14 +170,14 @@ class PartsLayout(Layout):
 
 
 @dataclass(frozen=True)
-class LayoutWithDraws(Layout):
-    """A state, followed by the normals that a map will draw in its next step."""
+class ExtendedLayout(Layout):
+    """The user's state, followed by coordinates that the user never sees."""
 
     inner: Layout
 
     @property
-    def drawn(self) -> int:
-        return self.size - self.inner.size
+    def given(self) -> Layout:
+        return self.inner
 
     def shaped(self, x: Tensor) -> Any:
         return self.inner.shaped(x[:, : self.inner.size])
@@ -173,6 +191,15 @@ class LayoutWithDraws(Layout):
 
     def widened(self, x0: Tensor) -> Tensor:
         return torch.nn.functional.pad(x0.flatten(-self.inner.axes), (0, self.drawn))
+
+
+@dataclass(frozen=True)
+class LayoutWithDraws(ExtendedLayout):
+    """A state, followed by the normals that a map will draw in its next step."""
+
+    @property
+    def drawn(self) -> int:
+        return self.size - self.inner.size
 
     def redrawn(self, x: Tensor, normals: Tensor) -> Tensor:
         return torch.cat([x[..., : self.inner.size], normals], -1)

@@ -1,6 +1,6 @@
 """Starts that are drawn from distributions, so that a path's start depends on its number alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +28,7 @@ def seeded(seed: int) -> Iterator[None]:
 class StartDistribution:
     parts: list[Distribution | Tensor]  # of the state, in order
     like: Tensor  # in the dtype and on the device of the run
+    started: Callable[[Tensor], Tensor] = lambda x: x  # adds any history to flat states
 
     def sample(self, seed: int, count: int, *, attached: bool = False) -> Tensor:
         """(count, d). If `attached`, gradients flow back to the distributions' parameters."""
@@ -48,7 +49,8 @@ class StartDistribution:
 
         with seeded(seed):
             drawn = list(map(draw, self.parts))
-        return torch.cat([as_real(piece).to(self.like).reshape(count, -1) for piece in drawn], 1)
+        pieces = [as_real(piece).to(self.like).reshape(count, -1) for piece in drawn]
+        return self.started(torch.cat(pieces, 1))
 
     @cached_property
     def _tile(self) -> int:

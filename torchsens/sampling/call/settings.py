@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens.estimators import Pathwise, Spring
+from torchsens.model.history import counts_of
 from torchsens.sampling.paths.sampler import Sampler
 
 Settings = dict[str, Any]
@@ -23,5 +24,7 @@ def describe(sampler: Sampler) -> Settings:
         settings |= {"slip": simulation.slip, form: simulation.strength}
     elif isinstance(estimator, Spring | Pathwise):
         settings["spring"] = simulation.strength
+    if counts := counts_of(simulation.problem):
+        settings["coefficients"] = max(counts)
     stepper = simulation.stepper
     return settings | {"stepper": repr(stepper), "step": stepper.step, "mode": sampler.mode}

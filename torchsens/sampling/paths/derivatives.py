@@ -128,7 +128,8 @@ class AdjointSampler(Sampler):
                     adjoint = walker.kernel.retrace(launch, adjoint)
                 self.simulation.meter.add(0)
         gradient = adjoint["gradient"] + sources["gradient"]
-        starts = [adjoint[name] for name in program.positions if self.wrt.start]
+        by_start = self.problem.model.layout.by_start
+        starts = [by_start(adjoint[name]) for name in program.positions if self.wrt.start]
         return gradient, sum(starts) if starts else gradient.new_zeros(size, 0, len(seeds))  # type: ignore[return-value]
 
     def _cotangents(self, readings: State, seeds: Tensor, centre: Tensor, groups: int) -> State:

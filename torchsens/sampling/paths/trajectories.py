@@ -28,9 +28,8 @@ def trajectories(
 ) -> Tensor:
     """(times, paths, d). Paths take the starts in their order. `watch` is told the share done."""
     problem, walker = simulation.problem, _walker(simulation, times)
-    states = problem.zero.new_empty(
-        len(times), paths.size, problem.size - problem.model.layout.drawn
-    )
+    width = problem.model.layout.given.size * problem.found.rows
+    states = problem.zero.new_empty(len(times), paths.size, width)
     size = min(Sampler(simulation, NOTHING).batch(), _MOST_LOGGED // (len(times) * problem.size))
     size = math.ceil(paths.size / math.ceil(paths.size / max(2, size)))
     for first in range(0, paths.size, size):

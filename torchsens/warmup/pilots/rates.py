@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, irregular_like
+from torchsens.model.history import counts_of, using_only
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.utils.rounding import rounding_of_formula
@@ -15,6 +16,7 @@ from torchsens.utils.rounding import rounding_of_formula
 Field = Callable[[Tensor], Tensor]
 
 _SHRINKINGS = 4  # of a bump, by a factor of 8 each
+_OF_HISTORY = 1 / 8  # of its rate, the least typical one; adaptive steps would gain nothing
 
 
 class Rates(NamedTuple):
@@ -31,7 +33,12 @@ def rates_at(problem: Problem, t: float, x: Tensor, linear: Linear | None = None
     """The typical and the fastest rate among the states `x`."""
     if problem.dt:
         return Rates(1 / problem.dt, 1 / problem.dt)
-    return Rates.among(local_rates(problem, t, x[:256], linear))
+    rates = Rates.among(local_rates(problem, t, x[:256], linear))
+    if not (counts := counts_of(problem)):
+        return rates
+    # A step must keep a delay's high coefficients stable, but need follow only the first closely.
+    first = Rates.among(local_rates(using_only(problem, [1] * len(counts)), t, x[:256], linear))
+    return Rates(max(first.typical, _OF_HISTORY * rates.typical), max(first.fastest, rates.fastest))
 
 
 def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = None) -> Tensor:
