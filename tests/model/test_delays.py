@@ -206,6 +206,13 @@ def test_a_delay_that_is_too_long_is_refused(monkeypatch):
         torchsens.simulate(feedback(delay=50.0), [1.0], [200.0])
 
 
+@pytest.mark.parametrize("stepper", [torchsens.Euler(0.1), torchsens.SplitRK4(0.3)])
+def test_a_step_that_the_coefficients_cannot_take_is_refused(stepper, monkeypatch):
+    starting_with(8, monkeypatch)
+    with pytest.raises(ValueError, match="is unstable for the 8 coefficients"):
+        torchsens.simulate(feedback(), [1.0], [5.0], stepper=stepper)
+
+
 def test_calls_that_would_not_measure_the_bias_refuse():
     with pytest.raises(ValueError, match="mlmc does not measure"):
         torchsens.mlmc(feedback(), first, [1.0], 1.0)

@@ -12,14 +12,14 @@ from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.model import Problem, examine
 from torchsens.model.history import FIRST_COUNT, counts_of, using_only, with_counts
-from torchsens.model.state.history import Counts, counts_for
+from torchsens.model.state.history import Counts, counts_for, delay_network
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import Leg
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.delay_bias import Unresolved
 from torchsens.sampling.paths.walker import Walker, derive_key
-from torchsens.steppers import Exponential
+from torchsens.steppers import Exponential, Stepper
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.outline import as_given
 from torchsens.warmup.pilots.default_stepper import measure_scales, scheme, step_divisor
@@ -38,10 +38,30 @@ def resolving_delays(call: Call, work: Callable[[Call], Result]) -> Result:
         return work(call)
     counts = first_counts(call)
     while True:
+        if stepper := call.arguments.stepper:
+            _check_stable(stepper, _delay_of(call.problem), counts)
         try:
             return work(resized_call(call, counts))
         except Unresolved:
             counts = [2 * count for count in counts]
+
+
+def _delay_of(problem: Problem) -> Tensor:
+    return problem.theta[problem.found.capture.names["delay"]]
+
+
+def _check_stable(stepper: Stepper, delay: Tensor, counts: Counts) -> None:
+    """Raise unless the user's steps let the coefficients forget a past of some delays ago."""
+    for tau, count in zip(delay.flatten().tolist(), counts):
+        eye = torch.eye(count, dtype=torch.float64, device="cpu")
+        rates = delay_network(0 * eye[:, :1], eye[:, None], eye.new_tensor(count))[1][:, 0] / tau
+        t, h = eye.new_tensor([0.0, stepper.step])
+        step = stepper.flow(lambda _, s: s @ rates, t, eye, h)  # noqa: B023
+        if not torch.linalg.matrix_power(step, stepper.steps(_HORIZON * tau)).abs().max() < 1:
+            raise ValueError(
+                f"{stepper} is unstable for the {count} coefficients that the delay of {tau:g} "
+                "needs; shorten the step, or leave out `stepper`"
+            )
 
 
 def resized(problem: Problem, counts: Counts) -> Problem:
@@ -66,7 +86,7 @@ def first_counts(call: Call, moved: Callable[[Problem], Problem] = lambda same: 
     """
     if isinstance(call.arguments.stepper, Exponential):
         raise ValueError("Exponential takes no model with a delay; leave out `stepper`")
-    delay = moved(call.problem).theta[call.problem.found.capture.names["delay"]]
+    delay = _delay_of(moved(call.problem))
 
     def pilot(key: int) -> list[int]:
         most, sizes = FIRST_COUNT, [2, 4, 6, 8, 12, 16]

@@ -37,7 +37,7 @@ def rates_at(problem: Problem, t: float, x: Tensor, linear: Linear | None = None
     if not (counts := counts_of(problem)):
         return rates
     # A step must keep a delay's high coefficients stable, but need follow only the first closely.
-    first = Rates.among(local_rates(using_only(problem, [1] * len(counts)), t, x[:256], linear))
+    first = Rates.among(local_rates(using_only(problem, [1] * len(counts)), t, x[:32], linear))
     return Rates(max(first.typical, _OF_HISTORY * rates.typical), max(first.fastest, rates.fastest))
 
 
