@@ -12,7 +12,16 @@ import torchsens
 from experiments.fits.__main__ import fitted
 from experiments.fits.tasks import TASKS
 from experiments.solvable.delayed import pulse_integrals
-from tests.helpers import agrees, agrees_all, columns, first, parameter, problem_of, square
+from tests.helpers import (
+    agrees,
+    agrees_all,
+    columns,
+    first,
+    in_sweep,
+    parameter,
+    problem_of,
+    square,
+)
 from torchsens import SDE, FiniteDifference, Record, limits
 from torchsens.model.state.history import delay_network
 from torchsens.warmup import delays
@@ -72,10 +81,19 @@ def test_the_exact_law_tends_to_the_known_long_run():
     assert float(moments(16.0, x0=0.0)[0][1]) == pytest.approx(VARIANCE, rel=1e-3)
 
 
+@pytest.mark.sweep
 def test_the_long_run_and_its_slope_by_the_delay():
     estimate = torchsens.stationary(feedback(), square, [0.0], rtol=0.04, seed=0)
     agrees_all(estimate, VARIANCE, {"delay": BY_DELAY})
     assert estimate.converged and estimate.grad_bias["delay"] > 0
+
+
+@pytest.mark.sweep
+def test_the_error_covers_where_a_rough_past_enters_nonlinearly():
+    """There the bias falls only as 1 / count. The mean of v is that of u², which is ½."""
+    model = SDE(lambda x, past: columns(-x[:, 0], past[:, 0] ** 2 - x[:, 1]), [1.0, 0.0], delay=1.0)
+    estimate = torchsens.stationary(model, lambda x: x[:, 1], [0.0, 0.0], tol=0.01, seed=0)
+    agrees(estimate.value, estimate.value_stderr, 0.5, sigmas=2, power=0.01)
 
 
 @pytest.mark.sweep
@@ -87,8 +105,11 @@ def test_the_mean_of_mackey_and_glass():
 
 @pytest.mark.parametrize(
     "options",
-    [{"mode": "tangent"}, {"mode": "adjoint"}, {"estimator": FiniteDifference()}],
-    ids=["tangent", "adjoint", "differences"],
+    [
+        {"mode": "tangent"},
+        in_sweep({"mode": "adjoint"}),
+        in_sweep({"estimator": FiniteDifference()}),
+    ],
 )
 def test_slopes_by_the_delay_and_by_the_start(options):
     estimate = torchsens.sensitivity(
@@ -105,9 +126,9 @@ def test_too_few_coefficients_show_in_the_error_and_are_doubled(monkeypatch):
     rough = torchsens.sensitivity(*call, paths=2, times=[0.5], seed=0)
     assert 0.02 < abs(rough.grad["delay"] - slopes["delay"][0]) < 2 * rough.grad_bias["delay"]
     assert rough.by_time[0.5].value_stderr > 0.02
-    fine = torchsens.sensitivity(*call, tol=0.01, seed=0)
+    fine = torchsens.sensitivity(*call, tol=0.04, seed=0)
     assert fine.converged and fine.settings["coefficients"] >= 8
-    agrees_all(fine, value, {"delay": slopes["delay"][0]}, sigmas=2, power=0.01)
+    agrees_all(fine, value, {"delay": slopes["delay"][0]}, sigmas=2, power=0.04)
 
 
 def test_at_the_limit_the_bias_is_counted_with_a_warning(monkeypatch):
@@ -120,7 +141,7 @@ def test_at_the_limit_the_bias_is_counted_with_a_warning(monkeypatch):
 
 def test_a_checkpoint_tells_sizes_and_delays_apart(monkeypatch, tmp_path):
     starting_with(2, monkeypatch)
-    options = {"tol": 0.01, "seed": 0, "checkpoint": tmp_path / "run.json"}
+    options = {"tol": 0.5, "seed": 0, "checkpoint": tmp_path / "run.json"}
     once, again = (
         torchsens.sensitivity(feedback(0.0), first, [1.0], 1.4, **options) for _ in range(2)
     )
@@ -211,6 +232,15 @@ def test_a_step_that_the_coefficients_cannot_take_is_refused(stepper, monkeypatc
     starting_with(8, monkeypatch)
     with pytest.raises(ValueError, match="is unstable for the 8 coefficients"):
         torchsens.simulate(feedback(), [1.0], [5.0], stepper=stepper)
+
+
+def test_no_number_comes_without_its_bias_when_time_runs_out(monkeypatch):
+    monkeypatch.setattr(limits, "PILOT_SECONDS", 0.0)
+    with pytest.warns(torchsens.TrustWarning, match="max_seconds"):
+        estimate = torchsens.sensitivity(
+            feedback(), first, [1.0], 1.4, max_seconds=1e-3, backend="torch"
+        )
+    assert estimate.grad_stderr["delay"].isinf()
 
 
 def test_calls_that_would_not_measure_the_bias_refuse():

@@ -19,6 +19,7 @@ from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.delay_bias import Unresolved
 from torchsens.sampling.paths.walker import Walker, derive_key
+from torchsens.sampling.simulation import OutOfTime
 from torchsens.steppers import Exponential, Stepper
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.outline import as_given
@@ -36,7 +37,10 @@ def resolving_delays(call: Call, work: Callable[[Call], Result]) -> Result:
     """The result of `work`, for a call whose model has enough coefficients for any delays."""
     if not counts_of(call.problem):
         return work(call)
-    counts = first_counts(call)
+    try:
+        counts = first_counts(call)
+    except OutOfTime:  # the work will find that too, and say so in its own way
+        counts = counts_of(call.problem)
     while True:
         if stepper := call.arguments.stepper:
             _check_stable(stepper, _delay_of(call.problem), counts)
