@@ -35,6 +35,7 @@ nav:
       - choosing.md
       - models.md
       - counts.md
+      - delays.md
       - statistics.md
       - clusters.md
       - tensorboard.md
