@@ -82,7 +82,7 @@ def draw(seed: int) -> Case:
     size, factors, horizons = system.size, system.drawn_factors(), system.horizons(T)
     # A chart suits states of order one, and would move an anomaly's resting point off zero.
     keeps_coordinates = system.dt or system.chaotic or isinstance(system, Anomalous)
-    chart = PLAIN if keeps_coordinates else chance.weighted(CHARTS)
+    chart = PLAIN if keeps_coordinates or system.delay else chance.weighted(CHARTS)
     has_units = family is not COUNTS and chance.happens(0.5)
     units = 10 ** chance.between(-3, 3, size) if has_units else torch.ones(size).double()
     start, z0 = _start(chance, system)
@@ -162,6 +162,8 @@ def _start(chance: Chance, system: System) -> tuple[str, Tensor]:
 def _form(chance: Chance, system: System, chart: Chart) -> str:
     if system.dt:
         return "Map"
+    if system.delay:
+        return "SDE"
     noisy = bool(system.constants["G"].any())
     additive = (chart is PLAIN and system.steady_noise) or not noisy
     # A flow's noise must follow its scale and its speed, which a fixed `sigma` cannot do.
@@ -187,6 +189,8 @@ def _dials(
         knobs = [system.studied, *(knob for knob in knobs[1:] if knob != system.studied)]
 
     def dial(knob: str) -> Dial:
+        if knob == "delay":  # the parameter is the model's `delay` itself
+            return Dial(knob, "plain", G.new_tensor(system.delay), system.delay)
         return (draw_dial_at_zero if knob == system.at_zero else draw_dial)(chance, knob)
 
     if not (has_sigma and "noise" in knobs):

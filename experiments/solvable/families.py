@@ -7,6 +7,7 @@ from typing import NamedTuple
 from experiments.solvable.anomalies import add_anomaly
 from experiments.solvable.chance import Chance
 from experiments.solvable.counts import draw_compartments
+from experiments.solvable.delayed import draw_delayed
 from experiments.solvable.flows import draw_flow
 from experiments.solvable.linear import draw_map, draw_sde
 from experiments.solvable.rare_wells import draw_rare_well
@@ -80,7 +81,8 @@ KINKED = Family("kinked payoff", _noisy_linear)
 AT_ZERO = Family("parameter at zero", _at_zero)
 CHAOTIC = Family("chaotic flow", lambda chance, T: draw_flow(chance))
 COUNTS = Family("counts", draw_compartments)
-FAMILIES = {ORDINARY: 5.5, COUNTS: 0.5, RARE_WELL: 1, KINKED: 1, AT_ZERO: 1, CHAOTIC: 1}
+DELAYED = Family("delayed feedback", draw_delayed)
+FAMILIES = {ORDINARY: 5, DELAYED: 0.5, COUNTS: 0.5, RARE_WELL: 1, KINKED: 1, AT_ZERO: 1, CHAOTIC: 1}
 
 
 def family_of(seed: int) -> Family:

@@ -66,6 +66,13 @@ class Forced(Equation):
         return self.guise.split(self.velocity(t, self.guise.joined(state)))
 
 
+class Remembering(Equation):
+    def forward(self, state: Any, past: Any) -> Any:
+        z, then = (self.coordinates(self.guise.joined(x)) for x in (state, past))
+        drift = self.system.drift(None, z, self.factors(), self.kit)
+        return self.guise.split(self.in_units(drift + self.system.feedback(then, self.factors())))
+
+
 class TorchSDE(Equation):
     def __init__(self, case: Case, panel: Panel) -> None:
         super().__init__(case, panel)
@@ -121,7 +128,7 @@ class Model:
     def __init__(self, case: Case, device: str = "cpu") -> None:
         self.case, self.z0, self.device = case, case.z0, device
         has_sigma = case.form in ("SDE", "Map")
-        apart = [GAIN, "noise"] if has_sigma else [GAIN]
+        apart = [GAIN, "noise", "delay"] if has_sigma else [GAIN]
         main_panel = Panel(
             [dial for dial in case.dials if dial.knob not in apart], case.dtype, case.packed
         )
@@ -129,7 +136,7 @@ class Model:
         self.panels = nn.ModuleList([main_panel, *others])
         self.observable = (Seasonal if case.guise.timed else Observable)(case, others[0])
         self.sde = (
-            _with_sigma(case, main_panel, others[1]) if has_sigma else TorchSDE(case, main_panel)
+            _with_sigma(case, main_panel, *others[1:]) if has_sigma else TorchSDE(case, main_panel)
         )
         self.sde.to(device)
         self.observable.to(device)
@@ -157,7 +164,7 @@ class Model:
         return {names[id(parameter)]: parameter for parameter in self.panels.parameters()}
 
 
-def _with_sigma(case: Case, panel: Panel, noise: Panel) -> nn.Module:
+def _with_sigma(case: Case, panel: Panel, noise: Panel, delay: Panel) -> nn.Module:
     system = case.system
     G = scale_rows(system.constants["G"], case.units).to(case.dtype)
     if noise.dials:
@@ -169,6 +176,9 @@ def _with_sigma(case: Case, panel: Panel, noise: Panel) -> nn.Module:
     if case.guise.draws:
         return torchsens.Map(Drawing(case, panel, sigma), 0, system.dt)
     sigma = case.guise.split(sigma) if isinstance(sigma, Tensor) and case.guise.parts else sigma
+    if system.delay:
+        tau = delay.delay if delay.dials else system.delay
+        return torchsens.SDE(Remembering(case, panel), sigma, delay=tau)
     function = (Forced if system.timed else Autonomous)(case, panel)
     return (
         torchsens.Map(function, sigma, system.dt) if system.dt else torchsens.SDE(function, sigma)

@@ -182,7 +182,8 @@ def run(
         points = torch.nn.functional.pad(points, (0, problem.size - points.shape[1]))
 
     def start(shift: Tensor) -> Tensor:
-        moved = shift[size:].view_as(points) if len(shift) > size else 0
+        started = problem.model.layout.started
+        moved = started(shift[size:].view(len(points), -1)) if len(shift) > size else 0
         return model.rows(points + moved, course.rows)
 
     states = list(map(start, shifts))

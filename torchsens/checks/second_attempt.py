@@ -13,6 +13,7 @@ from torchsens.model import Wrt
 from torchsens.results.estimate import Estimate
 from torchsens.sampling.call.call import Answer, Call
 from torchsens.sampling.simulation import OutOfTime, Simulation
+from torchsens.warmup.delays import resolving_delays
 
 _PATHS = 2048  # that the answer's method draws, to compare with a short plain run
 _FEWEST_PATHS = 32
@@ -22,6 +23,10 @@ _MEMORIES = 8  # a second attempt takes the last plain run to have lasted so man
 
 def checked(call: Call, work: Callable[[Call], Answer], *, redo: bool = True) -> Estimate:
     """The estimate from `work`, checked and finished, or what there is of it if time runs out."""
+    return resolving_delays(call, partial(_checked, work=work, redo=redo))
+
+
+def _checked(call: Call, work: Callable[[Call], Answer], redo: bool) -> Estimate:
     try:
         answer = work(call)
     except OutOfTime:

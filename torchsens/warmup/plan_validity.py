@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, Visit
+from torchsens.model.history import counts_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.rates import rates_at
@@ -89,7 +90,8 @@ class PlanConditions:
 
     def _changes_character(self, problem: Problem) -> bool:
         """Whether x0, the forcing or a state of rest has changed too much for any plan to carry."""
-        if self._starts_elsewhere(problem):
+        is_resized = counts_of(problem) != counts_of(self.simulation.problem)
+        if is_resized or self._starts_elsewhere(problem):
             return True
         if problem.timeline.rate > (1 + _STALE) * self.simulation.problem.timeline.rate:
             return True  # the forcing has become sharper, however small it is

@@ -42,8 +42,7 @@ class FiniteTime(PlanStudy):
     def _by_time(self, backend: str) -> dict[float, Estimate]:
         if not self.times:
             return {}
-        dials = [*self.ladder_biases, *filter(None, [self.step])]
-        biases = torch.stack([self.rare_events.by_row(), *(dial.by_row() for dial in dials)])
+        biases = torch.stack([self.rare_events.by_row(), *(dial.by_row() for dial in self.dials)])
         tally = self.tally
         noise = self.ensemble.noise(tally.stderr, tally.paths)
         stacked = Summary(tally.mean, noise, tally.variance, biases.norm(dim=0))

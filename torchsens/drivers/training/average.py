@@ -192,7 +192,7 @@ class Average:
                 if len(seeds) > 1:
                     sampler = summing_sampler(self.simulation, self.wrt, len(seeds))
                 flat = seeds.new_zeros(self.wrt.size, len(seeds))
-                starts = seeds.new_zeros(*problem.starts.shape, len(seeds))
+                starts = seeds.new_zeros(len(problem.starts), self.wrt.width, len(seeds))
                 for batch in batches if self.wrt.directions else []:
                     gradient, start = self._pull_back(sampler, batch, seeds)
                     flat += gradient
@@ -204,7 +204,7 @@ class Average:
                 torch.stack(parts).sum(0)[..., owners[team.rank]] / paths
                 for parts in zip(*team.share(sums))
             )
-        return [*self.wrt.split(flat), starts.reshape(problem.model.x0.shape)]
+        return [*self.wrt.split(flat), starts.reshape(self.wrt.start or -1)]
 
     def _differences_of_means(self, seed: Tensor, batches: list[Paths]) -> list[Tensor]:
         """The gradient of a function of the means, by differences of it between the bumped runs."""

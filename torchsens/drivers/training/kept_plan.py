@@ -37,8 +37,8 @@ class KeptPlan(Plan):
     def may_settle_again(self, problem: Problem) -> bool:
         """Whether a plan that no longer holds may need only a new pool, and no new pilots.
 
-        Bumps, a stiff part, a forcing and jumps are each studied for given parameters. So are the
-        functions that a trace does not cover.
+        Bumps, a stiff part, a delay, a forcing and jumps are each studied for given parameters.
+        So are the functions that a trace does not cover.
         """
         simulation, found = self.simulation, self.simulation.problem.found
         studied = simulation.bumps is not None or found.linear is not None or found.timed
@@ -46,6 +46,7 @@ class KeptPlan(Plan):
         studied |= any(part.recording.branches_on for part in found.parts)
         studied |= any(term.branches for term in terms)
         studied |= bool(found.python_read) or found.custom or found.amended
+        studied |= bool(problem.model.layout.history)
         if studied or simulation.pool is None or self.complaint:
             return False
         return can_live(simulation) and self.piloted.are_near(problem)

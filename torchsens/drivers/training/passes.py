@@ -12,17 +12,20 @@ from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
 from torchsens.drivers.training.segments import PILOT_PATHS, spring_holds
 from torchsens.errors import DivergenceError, warn
+from torchsens.model.history import counts_of
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.paths.walker import derive_key
+from torchsens.warmup.delays import resized_call
 
 
 def forward_pass(call: Call, times: list[float], paths: int) -> Average:
     """The forward pass, made again on a new plan if its own paths contradict the old one."""
     slot = slot_for(call)
-    reused = _reusable(call, slot[0] if slot else None, paths)
+    sized = resized_call(call, counts_of(slot[0].simulation.problem)) if slot else call
+    reused = _reusable(sized, slot[0] if slot else None, paths)
     slot[:] = [reused or planned(call, paths)]
-    simulation = simulation_for(call, slot[0])
+    simulation = simulation_for(sized, slot[0])
     plan = slot[0]
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
@@ -31,7 +34,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
         slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]
 
     try:
-        if _is_training(call, plan) and reused:
+        if _is_training(sized, plan) and reused:
             ensembles = plan.ensembles.get(paths, lambda: Ensembles(call, simulation, paths))
             average = ensembles.advance(call, simulation, discard)
         else:

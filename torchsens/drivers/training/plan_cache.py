@@ -12,10 +12,12 @@ from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.errors import warn
 from torchsens.model import Problem
 from torchsens.model.audit import audit
+from torchsens.model.history import counts_of
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
 from torchsens.utils.cache import Cache
+from torchsens.warmup.delays import resized, resolving_delays
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.plan_validity import PlanConditions
 from torchsens.warmup.planner import plan_for
@@ -51,6 +53,7 @@ def repeatable_simulation(call: Call) -> Simulation:
     """
     slot, problem = slot_for(call), call.problem
     kept = slot[0].simulation.problem if slot else problem
+    problem = resized(problem, counts_of(kept))
     pairs = zip((*kept.theta, kept.starts), (*problem.theta, problem.starts))
     same = slot and kept.timeline == problem.timeline and all(torch.equal(*pair) for pair in pairs)
     if not same:
@@ -61,6 +64,10 @@ def repeatable_simulation(call: Call) -> Simulation:
 def planned(call: Call, paths: int) -> KeptPlan:
     """A new plan, checked. Its pilots run from a fixed seed, so it depends on the model alone."""
     call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
+    return resolving_delays(call, lambda call: _checked_plan(call, paths))
+
+
+def _checked_plan(call: Call, paths: int) -> KeptPlan:
     times = [call.problem.model.T]
     plan = _tuned_plan(call, times, paths)
     if call.arguments.check and not plan.unverifiable:
@@ -81,7 +88,8 @@ def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
 
 def simulation_for(call: Call, plan: Plan) -> Simulation:
     """The plan's simulation, for this call's model."""
-    problem, before = call.problem, plan.simulation.problem
+    before = plan.simulation.problem
+    problem = resized(call.problem, counts_of(before))
     found, stepper = before.found, call.arguments.stepper or plan.simulation.stepper
     if found.equilibrium.caveat and not all(map(torch.equal, problem.theta, before.theta)):
         warn(_MAY_HAVE_CROSSED)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from torchsens.model import Problem
+from torchsens.model.history import resolution_of
 
 
 class Key(NamedTuple):
@@ -16,6 +17,7 @@ class Key(NamedTuple):
     block: float | None = None
     redone: bool = False  # whether it belongs to the second attempt, after a failed check
     legs: int | None = None  # of a path, where the block alone does not tell two runs apart
+    coefficients: str | None = None  # of a delay's past. Every number of them has the same stream
     value: float | None = None  # of the parameter, along a response curve
 
     @staticmethod
@@ -23,7 +25,10 @@ class Key(NamedTuple):
         """The key for this problem, with its noise level and `lengths` rounded to six digits."""
         sigma = None if problem.model.level is None else float(f"{problem.model.level:g}")
         rounded: dict[str, Any] = {name: float(f"{length:g}") for name, length in lengths.items()}
-        return Key(kind, sigma, problem.found.amended, depth, **rounded)
+        return Key(kind, sigma, problem.found.amended, depth, **rounded).resolved_as(problem)
+
+    def resolved_as(self, problem: Problem) -> "Key":
+        return self._replace(coefficients=resolution_of(problem))
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -32,7 +32,7 @@ class EntrywiseDifferences(Sampler):
 
     def _shifted(self, shift: Tensor, paths: Paths) -> State:
         theta, wrt = self.problem.theta, self.wrt
-        of_start = shift[wrt.size :] if wrt.start else 0.0
+        of_start = self.problem.model.layout.started(shift[wrt.size :]) if wrt.start else 0.0
         return self.evaluate(wrt.shifted(theta, shift), paths, of_start)
 
     def samples(self, paths: Paths) -> State:
@@ -86,7 +86,7 @@ class HadamardDifferences(Sampler):
     def shifted(self, x: Tensor, shifts: Tensor, paths: Paths, **options: Any) -> State:
         """The samples of paths that each have a row of `shifts`. The `options` are the walker's."""
         theta, wrt = self.problem.theta, self.wrt
-        x = x + shifts[:, wrt.size :] if wrt.start else x
+        x = x + self.problem.model.layout.started(shifts[:, wrt.size :]) if wrt.start else x
         readings = self.walker.walk(theta, x, paths, bumps=shifts[:, : wrt.size], **options)
         if self.readout.averages or not self.problem.phi.recording.reads & set(wrt.places):
             return self.readout(theta, readings, self.centre)

@@ -210,7 +210,7 @@ def nudge(problem: Problem, wrt: Wrt, rate: float, signs: Tensor) -> Tensor:
         scale = _start_scale(problem, _scale_of_moves)[: problem.model.layout.size]
         starts = problem.model.x0.reshape(-1, len(scale))
         scale = scale * ~is_count(problem.model.layout, starts)  # a count has no small change
-        of_start *= _NUDGE_OF_VALUE * _at_most(scale, starts.abs()).flatten()
+        of_start *= _NUDGE_OF_VALUE * _at_most(scale, starts.abs())[:, : wrt.width].flatten()
     return shift
 
 
@@ -224,7 +224,9 @@ def largest_bumps(problem: Problem, wrt: Wrt, rate: float) -> list[float]:
     starts: list[float] = []
     if wrt.start:
         wanted = LARGEST * _start_scale(problem, spread_of)
-        starts = largest_start_bumps(problem.model.layout, problem.starts, wanted).tolist()
+        starts = largest_start_bumps(problem.model.layout, problem.starts, wanted)[
+            : wrt.width
+        ].tolist()
     if not wrt.size:
         return starts
     entries = torch.arange(wrt.size, device=problem.zero.device)

@@ -89,7 +89,7 @@ def bases_for(problem: Problem, wrt: Wrt, *, forced: bool) -> list[Basis]:
 def may_be_stiff(problem: Problem) -> bool:
     """Whether the model passes the cheap tests, which come before any matrix is built."""
     constant = problem.found.additive and not problem.g.timed and problem.found.rows == 1
-    if not constant or problem.dt or problem.timeline.singular:
+    if not constant or problem.dt or problem.timeline.singular or problem.model.layout.history:
         return False
     T = problem.timeline.T
     return math.isinf(T) or rates_at(problem, 0.0, problem.found.trial).fastest > STIFF * 10 / T
