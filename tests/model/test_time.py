@@ -9,6 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import torchsens
 from tests.helpers import Model, agrees, agrees_all, first, in_sweep, problem_of, square, truth_of
 from torchsens import (
     SDE,
@@ -164,10 +165,13 @@ def test_breaks_name_a_pulse_that_no_scan_could_find():
         sensitivity(model, first, [0.0], 24.0, paths=64, breaks=2.2)
 
 
-def test_too_many_jumps_are_said_so(monkeypatch):
+@pytest.mark.parametrize(
+    "u", [lambda t: (50 * t).floor(), lambda t: torch.where(t % 0.005 < 1e-5, 100.0, 0.0)]
+)
+def test_too_many_jumps_are_said_so(monkeypatch, u):
     monkeypatch.setattr(limits, "BREAKS", 10)
     with pytest.warns(TrustWarning, match="jumps in time more than 10 times"):
-        problem_of(forced(lambda t: (50 * t).floor()), first, [0.0], T=1.0)
+        problem_of(forced(u), first, [0.0], T=1.0)
 
 
 @pytest.mark.parametrize(
@@ -306,3 +310,10 @@ def test_a_clock_that_starts_on_its_switch_is_no_fast_forcing():
     estimate = sensitivity(*args, paths=256, wrt=[], seed=0)
     assert estimate.settings["step"] > 1e-3
     agrees(estimate.value, estimate.value_stderr, 2.0, slack=0.02)
+
+
+def test_a_daily_dose_is_averaged_to_second_order():
+    drift = SDE(lambda t, x: -0.1 * x + (t % 24 < 8), 0.1)
+    found = torchsens.stationary(drift, first, [0.0], period=24, wrt=[], tol=0.02, seed=1)
+    agrees(found.value, found.value_stderr, 8 / 2.4)
+    assert abs(found.value - 8 / 2.4) < 0.03

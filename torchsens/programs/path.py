@@ -15,8 +15,10 @@ class Path(Program):
     ) -> None:
         """With `moments`, the integral is of x and x² as well as φ, which comes last."""
         self.dynamics, self.integrate, self.moments = dynamics, integrate, moments
-        self.key = "path", dynamics.key, integrate, moments
         problem = dynamics.problem
+        # Only the trapezium rule keeps its order if φ jumps in time, or the steps are unequal.
+        self.trapezium = integrate and (problem.phi.timed or bool(problem.timeline.breaks))
+        self.key = "path", dynamics.key, integrate, moments, self.trapezium
         self.normals = 0 if problem.found.noiseless else dynamics.stepper.normals(problem)
         self.python_read = dynamics.problem.found.python_read
         self.adaptive = dynamics.adaptive
@@ -59,8 +61,7 @@ class Path(Program):
             phi = dynamics.observe(at, t, x)
             return torch.cat([x, x * x, phi], 1) if self.moments else phi
 
-        if dynamics.problem.phi.timed and stepper.order > 1:
-            # The trapezium rule, which keeps its order where the observable jumps in time.
+        if self.trapezium and stepper.order > 1:
             end = moved.flowed if stepper.splits else moved.x
             return 0.5 * (observe(at.state["x"]) + observe(end, t + h))
         if stepper.splits:

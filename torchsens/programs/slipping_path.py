@@ -21,7 +21,7 @@ class SlippingPath(Path):
 
     def __init__(self, dynamics: Dynamics, *, gain: bool) -> None:
         super().__init__(dynamics, integrate=True)
-        self.gain, self.key = gain, ("slipping", dynamics.key, gain)
+        self.gain, self.key = gain, ("slipping", self.key, gain)
         self.sums = self.logged = (*self.sums, "slip")
         self.moving = (*self.moving, "slip", "eta")
 

@@ -19,6 +19,9 @@ def warn_of_old_faults(call: Call, outline: Simulation) -> None:
     jumps = "jumps" in faults and (problem.timeline.breaks or "t" in problem.found.python_sources)
     if jumps or ("pulses" in faults and problem.found.amended and problem.found.timed):
         cause = "could step over a jump in time"
+    is_uneven = problem.model.averaged and problem.timeline.breaks and not problem.phi.timed
+    if "unequal steps" in faults and is_uneven:
+        cause = "averaged too crudely between jumps in time"
     if "bumps" in faults and call.run.has_decided(Key.of(problem, "bumps")):
         rate = scales_of(call, outline)["typical"]
         fresh = problem.zero.new_tensor(largest_bumps(problem, wrt, rate))

@@ -1,7 +1,7 @@
 """Find a model's timeline, by a fine scan in t and from the comparisons that the model makes.
 
 The scan finds any jump that changes the value between two of its points. A pulse can fall between
-them, but each comparison that makes it flips once and stays flipped, so bisection finds it.
+them. Bisection finds it if a comparison, a rounding or an `abs` behind it differs at the two.
 """
 
 from dataclasses import replace
@@ -21,7 +21,8 @@ from torchsens.model.time.timeline import Timeline
 from torchsens.utils.rounding import MODEL_ULPS
 
 _POINTS, _PYTHON_POINTS, _BRANCH_POINTS = 2**14, 2**11, 2**7
-_COLUMNS = 64  # a wider result is summed into fewer columns than this
+_COLUMNS = 64  # a wider result is summed
+_SUMS = 61  # into this many columns: a prime, so that a grid's waves do not cancel
 _UNRESOLVED = 0.01  # the error of cubic interpolation that a step may leave, relative to the range
 
 
@@ -62,8 +63,8 @@ class Probe:
             numbers = call(t).reshape(-1)
             if not self.summed:
                 return numbers
-            padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % 61))
-            return padded.view(-1, 61).sum(0)
+            padded = torch.nn.functional.pad(numbers.nan_to_num(0, 0, 0), (0, -self.width % _SUMS))
+            return padded.view(-1, _SUMS).sum(0)
 
         if not self.traced:
             return self._each(value, times).nan_to_num(0, 0, 0)
@@ -144,11 +145,16 @@ def _switches(probe: Probe, timeline: Timeline, times: Tensor, rounding: Tensor)
     stride = 1 if probe.mapped else max(1, round(len(times) / _BRANCH_POINTS))
     times, marks = times[::stride], probe.marks(times[::stride])
 
+    def marks_at(_: Tensor, t: Tensor) -> Tensor:
+        return probe.marks(t)
+
     def is_done(intervals: Intervals) -> Tensor:
         return _is_instant(timeline, intervals) | (len(intervals.low) > 4 * limits.BREAKS)
 
     whole = Intervals.between(times[:-1], times[1:], marks[:-1], marks[1:])
-    flips = bisect(lambda _, t: probe.marks(t), whole, is_done, both=True).middle
+    flipping = bisect(marks_at, whole, is_done, both=True)
+    # If they were too many to follow all, one in each interval still shows whether they jump.
+    flips = bisect(marks_at, flipping, partial(_is_instant, timeline)).middle
     return flips[jumps_at(probe, timeline, flips, rounding).any(1)].tolist()
 
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from torchsens.model import Problem
-from torchsens.model.history import resolution_of
+from torchsens.model.delay_model import resolution_of
 
 
 class Key(NamedTuple):

@@ -25,8 +25,8 @@ class Legacy(NamedTuple):
 
 _LEGACIES = {
     1: Legacy(("jumps",), True, ("rivals", "differences")),
-    2: Legacy(("pulses", "bumps", "exponential"), True),
-    3: Legacy((), True),
+    2: Legacy(("pulses", "bumps", "exponential", "unequal steps"), True),
+    3: Legacy(("unequal steps",), True),
 }
 
 
@@ -82,7 +82,10 @@ def _with_field_renamed(entry: list[Any]) -> list[Any]:
 
 
 def _taken_for_granted(decisions: list[Any]) -> list[Any]:
-    """The results of later pilots under which the stored samples are those of the plan."""
+    """Results for the pilots that later releases added.
+
+    They are chosen so that the planner rebuilds the old plan, and so reuses its samples.
+    """
     implied: list[tuple[dict[str, Any], Any]] = []
     for key, decision in decisions:
         results: dict[str, Any] = {}
