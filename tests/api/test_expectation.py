@@ -461,3 +461,23 @@ def test_a_lagged_statistic_trains_on_segments(calls):
     assert len(calls) == 1 and all(map(took_segment, means))
     agrees(torch.stack(means).mean(), torch.stack(means).std() / 5, 0.606**2)
     agrees(slopes.mean(), slopes.std() / 5, 2 * 0.606, slack=slopes.std())
+
+
+@pytest.mark.parametrize("through", ["observable", "drift"])
+def test_a_slow_response_that_training_wakes_is_found(through):
+    a, w = torch.zeros((), requires_grad=True), torch.zeros(())
+    feedback, readout = (w, 0.0) if through == "drift" else (0.0, w)
+
+    def drift(x):
+        return torch.stack([a - x[:, 0] + feedback * x[:, 1], 0.05 * (x[:, 0] - x[:, 1])], 1)
+
+    def observable(x):
+        return x[:, 0] + readout * x[:, 1]
+
+    model = SDE(drift, [1.0, 0.0])
+    for call in range(24):
+        w.fill_(0.5 * (call > 3))
+        a.data.fill_(1e-4 * call)
+        value = expectation(model, observable, [0.0, 0.0], math.inf, paths=8192, seed=call)
+        (slope,) = torch.autograd.grad(value, a)
+    assert slope == pytest.approx(2.0 if through == "drift" else 1.5, rel=0.05)

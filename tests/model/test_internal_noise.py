@@ -210,8 +210,14 @@ def test_a_rare_jump_gets_the_paths_that_it_needs():
     chain = Map(Scaled(lambda k, x: k * x + 200 * (torch.rand_like(x) < k / 100), 0.5), 0.1)
     found = sensitivity(chain, first, ONE, 1, tol=0.29, seed=0)
     agrees(*slope_of(found), 3.0)
-    with pytest.warns(torchsens.TrustWarning, match="too rare for 512 paths"):
-        torchsens.expectation(chain, first, ONE, 1, paths=512)
+
+
+def test_whether_an_event_is_too_rare_is_judged_for_each_number_of_paths():
+    chain = Map(Scaled(lambda k, x: k * x + 200 * (torch.rand_like(x) < k / 100), 0.5), 0.1)
+    for _ in range(2):
+        with pytest.warns(torchsens.TrustWarning, match="too rare for 512 paths"):
+            torchsens.expectation(chain, first, ONE, 1, paths=512)
+        torchsens.expectation(chain, first, ONE, 1, paths=2**20)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ class _LastCheck:
             self._answer = answer = work(call)
             if not self._covers(answer):
                 return answer
-            return answer._replace(unverifiable=f"much the same passed at {self._where}")
+            return answer._replace(unverifiable=f"a like model passed at {self._where}")
 
         estimate = checked(call, work_and_compare)
         if not estimate.converged or "redone" in estimate.settings:
@@ -105,7 +105,7 @@ class _LastCheck:
 
 
 def response_curve(call: Call, model: Model, sweep: Sweep, work: Work) -> Estimate:
-    """The result of `work` at each value. One that fails is NaN, unless they all do."""
+    """The result of `work` at each value. One that fails has no answer, unless they all do."""
     points, failures, last_check = dict[float, Estimate](), list[Exception](), _LastCheck()
     warned: dict[str, list[float]] = {}
     for done, value in enumerate(sweep.values):
@@ -116,6 +116,7 @@ def response_curve(call: Call, model: Model, sweep: Sweep, work: Work) -> Estima
                 points[value] = last_check.checked(point, work, f"{sweep.name} = {value:g}")
             except (DivergenceError, ValueError) as error:
                 failures.append(error)
+                last_check = _LastCheck()
                 warn(str(error))
                 points[value] = point.without_answer()
         for message in held:
@@ -127,7 +128,8 @@ def response_curve(call: Call, model: Model, sweep: Sweep, work: Work) -> Estima
         listed = ", ".join(f"{value:g}" for value in values)
         warn(f"on the curve, at {sweep.name} = {listed}: {message}")
     settings = {"call": call.name, "over": sweep.name, "seed": call.run.ledger.seed}
-    curve = replace(stacked(points), settings=settings, warnings=list(call.warnings))
+    seconds = time.monotonic() - call.began
+    curve = replace(stacked(points), seconds=seconds, settings=settings, warnings=[*call.warnings])
     call.reporter.finish(curve)
     return curve
 

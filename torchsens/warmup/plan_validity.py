@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, Visit
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.sampling.simulation import Simulation
 from torchsens.utils.rounding import rounding_of_model
 from torchsens.warmup.pilots.rates import rates_at
@@ -16,13 +16,15 @@ from torchsens.warmup.stiffness.linearised_error import mean_jacobian
 
 _STALE = 0.3  # the relative change that calls for new pilots
 _FAR = 1.5  # times the states' size, by which x0 may lie outside those that the pilots have seen
+_NEARBY = 0.05  # of the states' size, over which the Jacobian at rest is taken
 _SMALL_STATE = 64  # up to which eigenvalues cost little beside a call
 
 
 class PlanConditions:
     """What the model did when its plan was made, near which it must stay."""
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, *, with_observable: bool = True) -> None:
+        self.with_observable = with_observable
         self.simulation, problem = simulation, simulation.problem
         visits = list(problem.found.visits)
         if not problem.found.timed and visits:
@@ -30,27 +32,29 @@ class PlanConditions:
         self.visits = visits or [Visit(0.0, problem.found.trial)]
         # Where paths are at rest, the drift is zero whatever its rates are, so look nearby too.
         self.perturbed: list[Visit] = []
-        self.settled = False
+        self.watches_growth = False
         at_zero = (self.visits[-1].x == 0).all(0)  # these have no size to scale a perturbation by
         if (at_rest(problem, self.visits[-1].x) | at_zero).any():
             offset = at_zero * problem.found.trial[0]
             self.perturbed = [
                 Visit(t, perturb_resting(problem, x) + offset) for t, x in self.visits
             ]
-            self.settled = simulation.pool is not None and problem.size <= _SMALL_STATE
+            self.watches_growth = simulation.pool is not None and problem.size <= _SMALL_STATE
         self.values, self.growth = self._field_values(problem), self._growth(problem)
 
     def _field_values(self, problem: Problem) -> list[Tensor]:
-        """f and G at the visits, and their changes at the perturbed states.
+        """f, G and φ at the visits, and their changes at the perturbed states.
 
         Each is (samples, columns), so that a slow coordinate counts as much as a fast one.
         """
 
+        def at(t: float, x: Tensor) -> list[Tensor]:
+            theta, time = problem.theta, problem.zero + t
+            observed = [problem.observe(theta, x, time)] if self.with_observable else []
+            return [problem.f(theta, time, x), problem.g(theta, time, x), *observed]
+
         def fields(visits: list[Visit]) -> list[Tensor]:
-            values = (
-                torch.cat([part(problem.theta, problem.zero + t, x) for t, x in visits])
-                for part in (problem.f, problem.g)
-            )
+            values = map(torch.cat, zip(*(at(t, x) for t, x in visits)))
             return [value.nan_to_num().movedim(1, -1).flatten(0, -2) for value in values]
 
         usual, changes = fields(self.visits), []
@@ -63,13 +67,13 @@ class PlanConditions:
 
         If that turns positive, paths from x0 go elsewhere, and the settled ones never notice.
         """
-        if self.settled:
+        if self.watches_growth:
             with contextlib.suppress(*USER_ERRORS):
-                x, before = self.visits[-1].x, self.simulation.problem.starts
-                scale = 0.05 * (x.abs().mean(0) + before.abs().mean(0))
+                x, starts = self.visits[-1].x, self.simulation.problem.starts
+                scale = _NEARBY * (x.abs().mean(0) + starts.abs().mean(0))
                 rates = torch.linalg.eigvals(mean_jacobian(problem, x, scale=scale))
                 growth = rates.abs() - 1 if problem.dt else rates.real
-                rounding = rounding_of_model(x.dtype) * rates.abs().max() / 0.05
+                rounding = rounding_of_model(x.dtype) * rates.abs().max() / _NEARBY
                 return float(growth.max()), float(rounding)
         return 0.0, 0.0
 
@@ -105,14 +109,14 @@ class PlanConditions:
         )
 
     def are_near(self, problem: Problem) -> bool:
-        """Whether at least nothing in f and G has doubled, halved or turned round."""
+        """Whether at least nothing in f, G and φ has doubled, halved or turned round."""
         return not self._changes_character(problem) and all(
             ((now - then).norm(dim=0) <= then.norm(dim=0).minimum(now.norm(dim=0))).all()
             for now, then in zip(self._field_values(problem), self.values)
         )
 
     def has_moved(self, problem: Problem, share: float) -> bool:
-        """Whether f or G has changed by this share, or a map's increment, which sets its rates."""
+        """Whether a function has changed by this share, or a map's increment, which sets rates."""
         pairs = list(zip(self._field_values(problem), self.values))
         if problem.dt:
             x = torch.cat([x for _, x in self.visits])

@@ -37,6 +37,9 @@ def summing_sampler(simulation: Simulation, wrt: Wrt, columns: int = 1) -> Sampl
     return AdjointSampler(simulation, wrt, None, columns)
 
 
+_FEWEST_JUDGED = 32  # paths, whose drift and correlation may end a plan
+
+
 class Average:
     """The forward pass, and what the backward pass needs of it."""
 
@@ -134,7 +137,7 @@ class Average:
             self._ends.append(end)
         value = readout(theta, readings, sampler.centre)["value"]
         check_finite({"value": value})
-        judged = readout.averages and self.paths >= 32 and not self.is_segment
+        judged = readout.averages and self.paths >= _FEWEST_JUDGED and not self.is_segment
         return [value, readout.signs(readings)] if judged else [value]
 
     def _pull_back(self, sampler: Sampler, batch: Paths, seeds: Tensor) -> tuple[Tensor, Tensor]:
@@ -215,11 +218,11 @@ class Average:
         return [*self.wrt.split(flat), *starts]
 
 
-def _batches(paths: Paths, most: int) -> list[Paths]:
-    """Split the paths into batches of at least two.
+def _batches(paths: Paths, usual: int) -> list[Paths]:
+    """Split the paths into batches of 2 to 2 × `usual`. A single one need not be run again.
 
     They are of equal size where possible, since the torch backend traces each size.
     """
-    count = -(-paths.size // (2 * most))
+    count = -(-paths.size // (2 * usual))
     edges = [paths.first + paths.size * n // count for n in range(count + 1)] if count else []
     return [Paths(paths.key, a, b - a) for a, b in itertools.pairwise(edges)]

@@ -75,7 +75,7 @@ class _BiasStudy(PlanStudy):
         return self.run.work < _SECONDS * (1 if dial in (None, self.rare_events) else 16)
 
     def is_dominated(self) -> bool:
-        return False  # each call watches the tails of its own paths
+        return False  # `Average` watches the tails of a call, if it has each path's gradient
 
     def recover(self, failure: Exception) -> bool:
         if isinstance(failure, DivergenceError):
@@ -100,14 +100,15 @@ class _BiasStudy(PlanStudy):
         if self.wrt.directions and (rare.any() or self._exceeds(budget.biases[self.rare_events])):
             return (
                 f"the result rests on an event that is too rare for {paths:,} paths, so most calls "
-                "will miss it; use more paths, or leave out any estimator"
+                "will miss it; use more paths, and if you named an estimator, leave it out"
             )
-        if any(map(self._exceeds, budget.biases.values())) and self.wrt.directions:
+        if any(map(self._exceeds, budget.biases.values())):
             return "a bias of over 3% would take too long to remove; the other calls count it"
         return ""
 
     def _exceeds(self, bias: Bias) -> bool:
-        return bool((bias.sure > self.tol)[:, 1:].any())
+        """Whether the gradient's bias is too large, or the value's if there is no gradient."""
+        return bool((bias.sure > self.tol)[:, 1 if self.wrt.directions else 0 :].any())
 
 
 def _with_block(simulation: Simulation, block: float) -> WindowedAverage:

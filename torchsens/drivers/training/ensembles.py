@@ -34,6 +34,9 @@ _BURN_IN = 4  # memories, from a pool at nearby parameters
 _MEASURING_SHARE = 0.1  # of the calls' time, that goes into measuring the segments again
 _MOVED = 0.2  # a change of the model, after which a segment must be measured before it serves
 _FEWEST_CALLS = 8  # between such measurements. A model that moves faster gets long paths.
+# A small change of the model can wake a slow response, so measurements are never further apart than
+# this many calls. The gap grows from the first to the second with the age of the loop.
+_CALLS_APART = 16, 64
 
 
 class Outgrown(Exception):
@@ -86,8 +89,7 @@ class Ensembles:
         self._calls += 1
         key = derive_key(call.run.stream(Key("paths")), self._calls)
         moved = call.team.from_leader(lambda: self._has_moved(simulation))
-        may_measure = moved and self._calls >= self._calls_at_measuring + _FEWEST_CALLS
-        if self._chooser.durations and (may_measure or self._seconds_to_measuring <= 0):
+        if self._chooser.durations and self._is_due(moved):
             if moved:
                 self._chooser.forget()
             self._measure(call, simulation, derive_key(key, "measuring"))
@@ -99,6 +101,13 @@ class Ensembles:
         spent = call.team.from_leader(lambda: seconds_of(average.sampler, self.paths))
         self._seconds_to_measuring -= spent
         return average
+
+    def _is_due(self, moved: bool) -> bool:
+        """Whether to measure the segments in this call."""
+        first, last = _CALLS_APART
+        apart = _FEWEST_CALLS if moved else min(max(self._calls_at_measuring, first), last)
+        is_stale = self._choice is not None and self._calls >= self._calls_at_measuring + apart
+        return is_stale or self._seconds_to_measuring <= 0
 
     def _has_moved(self, simulation: Simulation) -> bool:
         return bool(self._measured and self._measured.has_moved(simulation.problem, _MOVED))

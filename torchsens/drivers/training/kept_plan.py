@@ -1,5 +1,6 @@
 """A plan that `expectation` keeps between calls, and the tests of whether it still holds."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field, replace
 
@@ -26,13 +27,19 @@ class KeptPlan(Plan):
     ensembles: Cache[Ensembles] = field(default_factory=lambda: Cache(4))  # by their `paths`
     seeds: deque[int] = field(default_factory=lambda: deque(maxlen=64))  # of the latest calls
 
-    def holds_for(self, problem: Problem, wrt: Wrt, paths: int) -> bool:
+    def holds_for(self, problem: Problem, wrt: Wrt) -> bool:
         """Whether it suits `problem`: the same functions, but maybe other parameters and starts."""
         if self.conditions.are_violated_by(problem):
             return False
         bumps, visits = self.simulation.bumps, self.simulation.problem.found.visits
-        alike = 1 / _PATHS_FACTOR < paths / self.paths < _PATHS_FACTOR
-        return bumps is None or (alike and within_domain(problem, wrt, list(visits), bumps))
+        return bumps is None or within_domain(problem, wrt, list(visits), bumps)
+
+    def suits(self, paths: int) -> bool:
+        """Whether its bumps, and its verdict on rare events, stand for this many paths."""
+        if self.complaint and paths > self.paths:
+            return False
+        most = math.inf if self.simulation.bumps is None else _PATHS_FACTOR
+        return 1 / _PATHS_FACTOR < paths / self.paths < most
 
     def may_settle_again(self, problem: Problem) -> bool:
         """Whether a plan that no longer holds may need only a new pool, and no new pilots.
@@ -54,6 +61,7 @@ class KeptPlan(Plan):
     def settled_at(self, simulation: Simulation) -> "KeptPlan":
         """The plan for this simulation, which has other parameters and a pool to go with them."""
         simulation = replace(simulation, meter=Meter())
+        # With no baseline of correlation yet, the moved model must not set its own.
         return replace(
             self,
             simulation=simulation,
@@ -61,6 +69,13 @@ class KeptPlan(Plan):
             correlation=torch.zeros(()) if self.correlation is None else self.correlation,
             ensembles=Cache(4),
         )
+
+    def note_seed(self, seed: int | None) -> bool:
+        """Remember this call's seed, and say whether it has come before."""
+        is_repeat = seed in self.seeds
+        if seed is not None and not is_repeat:
+            self.seeds.append(seed)
+        return is_repeat
 
     def checked_against(self, signs: Tensor) -> "KeptPlan | None":
         """The plan, or None if a long run's paths now drift, or decorrelate more slowly.

@@ -12,7 +12,7 @@ from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
 from torchsens.drivers.training.segments import PILOT_PATHS, spring_holds
 from torchsens.errors import DivergenceError, warn
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.paths.walker import derive_key
@@ -33,8 +33,10 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
     def discard() -> None:
         slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]
 
+    # A seed that comes again asks for the same paths again, which an ensemble cannot give.
+    is_repeat = plan.note_seed(call.arguments.seed)
     try:
-        if _is_training(sized, plan) and reused:
+        if reused and not is_repeat and _is_training(sized, plan):
             ensembles = plan.ensembles.get(paths, lambda: Ensembles(call, simulation, paths))
             average = ensembles.advance(call, simulation, discard)
         else:
@@ -56,22 +58,16 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
 
 
 def _is_training(call: Call, plan: KeptPlan) -> bool:
-    """Whether this is a long run's gradient at parameters that have moved since its paths settled.
-
-    A seed that comes again asks for the same paths again, which an ensemble cannot give.
-    """
-    seed, settled = call.arguments.seed, plan.simulation.problem.theta
-    is_repeat = seed is not None and seed in plan.seeds
-    if seed is not None and not is_repeat:
-        plan.seeds.append(seed)
-    if is_repeat or not (call.problem.model.averaged and call.wrt.directions):
+    """Whether this is a long run's gradient, at parameters that have moved since it settled."""
+    if not (call.problem.model.averaged and call.wrt.directions):
         return False
-    return not all(map(torch.equal, call.problem.theta, settled))
+    return not all(map(torch.equal, call.problem.theta, plan.simulation.problem.theta))
 
 
 def _reusable(call: Call, plan: KeptPlan | None, paths: int) -> KeptPlan | None:
     """The plan if it holds, or if it does once its paths have settled again."""
-    if all(call.team.gather(plan is not None and plan.holds_for(call.problem, call.wrt, paths))):
+    plan = plan if plan and plan.suits(paths) else None
+    if all(call.team.gather(plan is not None and plan.holds_for(call.problem, call.wrt))):
         return plan
     if all(call.team.gather(plan is not None and plan.may_settle_again(call.problem))) and plan:
         with suppress(DivergenceError):

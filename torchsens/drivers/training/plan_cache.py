@@ -12,7 +12,7 @@ from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.errors import warn
 from torchsens.model import Problem
 from torchsens.model.audit import audit
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Meter, Simulation

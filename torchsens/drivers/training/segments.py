@@ -16,7 +16,8 @@ from torch import Tensor
 from torchsens.drivers.training.bias_tuning import RTOL, measured_entries
 from torchsens.errors import DivergenceError
 from torchsens.estimators import Pathwise
-from torchsens.model import Wrt
+from torchsens.model import Problem, Wrt
+from torchsens.model.smoothness.gauge import size_of
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.paths.derivatives import group_for, sampler_for
@@ -25,6 +26,7 @@ from torchsens.sampling.run import round_up
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold
 from torchsens.sampling.tallies.moments import Moments, Tally
+from torchsens.sampling.tallies.significance import LIKELY, significant
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.pilots.spring_strength import PREMIUM, score
 from torchsens.warmup.tuning import wants_strength
@@ -122,7 +124,10 @@ class _Gaps(NamedTuple):
         return _Gaps(gradient_of(means), gradient_of(noises))
 
     def after(self, earlier: "_Gaps") -> "_Gaps":
-        """Pooled with earlier ones, which fade, as they were for other parameters."""
+        """Pooled with earlier ones, which fade. They are dropped if they are clearly unlike."""
+        change, error = self.mean - earlier.mean, self.noise.hypot(earlier.noise)
+        if significant(change, error, LIKELY, change.numel()).any():
+            return self
         count = min(earlier.measurements + 1, _POOLED)
         noise = self.noise.hypot((count - 1) * earlier.noise) / count
         return _Gaps(earlier.mean.lerp(self.mean, 1 / count), noise, count)
@@ -173,8 +178,7 @@ class SegmentChooser:
             return segment, tally
 
         long = tally_of(simulation)
-        tolerance = Tolerance(relative=RTOL).about(problem, wrt).settled(problem)
-        effect = gradient_of(tolerance.of(Summary.of(long, 0))) / RTOL
+        effect = _largest_effect(problem, wrt, long)
         for duration, twice in zip(self.durations, [*self.durations[1:], None]):
             segment, tally = sampled(duration)
             gaps = _Gaps.between(tally, [sampled(twice)[1] if twice else long, long])
@@ -200,6 +204,18 @@ class SegmentChooser:
         noise = (gradient_of(tally.variance[0]) / self.paths).sqrt()
         allowed = (noise / 2).clamp(_LEAST_BIAS * effect, _MOST_BIAS * effect)
         return bool((bias <= allowed).all())
+
+
+def _largest_effect(problem: Problem, wrt: Wrt, long: Tally) -> Tensor:
+    """The largest effect, as a slope of each entry.
+
+    A weight that is passing through zero is small, yet matters as much as one that is at zero.
+    """
+    by_size = Tolerance(relative=RTOL).about(problem, wrt).settled(problem)
+    assert by_size.sizes is not None
+    as_at_zero = replace(by_size, sizes=by_size.sizes.maximum(size_of(0 * by_size.sizes)))
+    summary = Summary.of(long, 0)
+    return gradient_of(by_size.of(summary).minimum(as_at_zero.of(summary))) / RTOL
 
 
 def _is_better(bare: Tally, with_spring: Tally) -> bool:

@@ -108,7 +108,7 @@ class Laboratory:
 
     def has_left_plan(self, values: Tensor) -> bool:
         """Whether the model at these values is too unlike the one that was planned for."""
-        conditions = PlanConditions(self.plan)
+        conditions = PlanConditions(self.plan, with_observable=False)
         problems = (
             problem_at(self.call.problem, self.placement, values, held) for held in self._extremes
         )

@@ -61,7 +61,8 @@ def plan_for_all(
     """One plan for a model under several conditions: the longest memory, and the shortest step."""
     plans = list[Simulation]()
     for problem in problems:
-        if all(PlanConditions(plan).are_violated_by(problem) for plan in plans):
+        known = (PlanConditions(plan, with_observable=False) for plan in plans)
+        if all(conditions.are_violated_by(problem) for conditions in known):
             plans.append(_plan_at(pilots(), problem, roughly=roughly))
     slowest = max(plans, key=lambda plan: plan.memory)
     step = min(plan.stepper.step for plan in plans)

@@ -213,7 +213,8 @@ class Call:
     def _seconds_needed(self) -> float:
         """The time to a first estimate at the pace so far: at least 1.5 times that spent."""
         meter = self.run.meter
-        return (time.monotonic() - self.began) * max(1.5, meter.goal / max(1, meter.steps))
+        spent = max(time.monotonic() - self.began, self.arguments.max_seconds or 0.0)
+        return spent * max(1.5, meter.goal / max(1, meter.steps))
 
     def worth_waiting(self, seconds: float) -> bool:
         """Whether to go on to a `tol` that is `seconds` away. Warns if that is long."""
@@ -285,7 +286,8 @@ class Call:
             limit = self.arguments.max_seconds
             warn(f"stopped at max_seconds={limit}; this is the estimate so far")
         settings = {"call": self.name, **estimate.settings, "seed": self.run.ledger.seed}
-        settings.setdefault("check", "not checked: time ran out")
+        reason = "time ran out" if self.run.out_of_time else "there is no answer"
+        settings.setdefault("check", f"not checked: {reason}")
 
         def marked(result: Any) -> Any:
             return replace(result, converged=converged)

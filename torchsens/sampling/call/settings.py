@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchsens.estimators import Pathwise, Spring
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.sampling.paths.sampler import Sampler
 
 Settings = dict[str, Any]
