@@ -336,10 +336,9 @@ def test_max_seconds_returns_the_estimate_so_far(backend):
 
 def test_max_seconds_bounds_the_pilots_and_says_how_far_they_got(monkeypatch, capsys):
     monkeypatch.setattr("torchsens.limits.PILOT_SECONDS", 0.0)
+    options = {"paths": 64, "max_seconds": 1e-6, "backend": "torch", "progress": True}
     with pytest.warns(TrustWarning, match=r"ran out in the pilot for the scales, after \S+ path"):
-        estimate = sensitivity(
-            lorenz(), height, LORENZ_X0, 9.0, paths=64, max_seconds=1e-6, progress=True
-        )
+        estimate = sensitivity(lorenz(), height, LORENZ_X0, 9.0, **options)
     assert not estimate.converged and estimate.paths == 0 and estimate.value.isnan()
     assert estimate.grad_stderr["drift.rho"] == math.inf and "NOT CONVERGED" in str(estimate)
     assert "sensitivity" in capsys.readouterr().err

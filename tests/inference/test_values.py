@@ -300,6 +300,7 @@ def test_a_checkpoint_resumes_and_time_can_run_out(tmp_path, monkeypatch):
             error=0.02,
             wrt="mean",
             T=1.0,
+            backend="fused",
             **QUICK,
             **more,
         )
