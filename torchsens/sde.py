@@ -16,16 +16,29 @@ Shape = int | Sequence[Any] | Mapping[str, Any] | None
 Delay = float | Sequence[float] | Tensor
 
 
-def takes_time(function: Callable[..., Tensor], states: int = 1) -> bool:
-    """Whether `function` takes `t` before so many `states`, as `(t, x)` does for torchdiffeq."""
+def _needed_arguments(function: Callable[..., Tensor]) -> list[str]:
     function = getattr(function, "_orig_mod", function)  # under torch.compile
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except (TypeError, ValueError):  # torch's built-in functions have no signature
-        return False
+        return []
     plain = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    needed = (p.kind in plain and p.default is p.empty for p in signature.parameters.values())
-    return sum(needed) == 1 + states
+    given = signature.parameters.values()
+    return [p.name for p in given if p.kind in plain and p.default is p.empty]
+
+
+def takes_time(function: Callable[..., Tensor], states: int = 1) -> bool:
+    """Whether `function` takes `t` before so many `states`, as `(t, x)` does for torchdiffeq."""
+    return len(_needed_arguments(function)) == 1 + states
+
+
+def _check_two_arguments(drift: Callable[..., Tensor], is_delayed: bool) -> None:
+    """Only `delay` tells `(t, x)` from `(x, past)`, so refuse names that contradict it."""
+    match _needed_arguments(drift):
+        case ["t" | "time", _] if is_delayed:
+            raise TypeError("with a delay, the drift takes (x, past) or (t, x, past), not (t, x)")
+        case [_, "past"] if not is_delayed:
+            raise TypeError("the drift takes (x, past), but the SDE was given no delay")
 
 
 def as_delay(delay: Delay) -> Tensor:
@@ -145,6 +158,7 @@ class SDE(_Wrapper):
         delay: Delay | None = None,
     ) -> None:
         super().__init__(drift, sigma, shape)
+        _check_two_arguments(drift, delay is not None)
         if delay is not None:
             self._hold("delay", as_delay(delay))
             self._is_delayed, self._takes_time = True, takes_time(drift, states=2)
@@ -153,8 +167,8 @@ class SDE(_Wrapper):
 class Map(_Wrapper):
     """The chain x' = step(x) + sigma ξ, with standard normal ξ: an emulator, or your own solver.
 
-    The step may also draw noise of its own, with torch's random functions. Each step counts as `dt`
-    of time. The other arguments are those of `SDE`.
+    The step may also draw noise of its own; torch's random functions are the fastest. Each step
+    counts as `dt` of time. `sigma` and `shape` are as for `SDE`.
     """
 
     _role = "step"

@@ -276,3 +276,17 @@ def test_such_a_step_may_still_not_mix_paths():
     chain = Map(lambda x: x.mean(0) + torch.empty_like(x).cauchy_(), 0)
     with pytest.raises(ValueError, match="mixes paths"):
         sensitivity(chain, first, ONE, 2)
+
+
+def test_a_gamma_law_with_a_negative_rate_gives_no_number():
+    def step(x):
+        return laws.Gamma(torch.ones_like(x), 1 - x).sample()
+
+    with pytest.raises((ValueError, torchsens.DivergenceError)):
+        sensitivity(Map(step, 0.0), first, 0 * ONE, 5, paths=256, wrt=[], check=False)
+
+
+def test_trials_that_are_whole_but_for_rounding_are_all_drawn():
+    step = Scaled(lambda k, x: torch.binomial(100 * x, k.expand_as(x)) / 100, 0.9)
+    found = sensitivity(Map(step, 0.0), first, [0.5], 10, paths=4096, wrt=[], seed=0)
+    agrees(found.value, found.value_stderr, 0.5 * 0.9**10)

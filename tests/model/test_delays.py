@@ -283,3 +283,17 @@ def test_a_record_gives_the_delay_gain_and_decay_of_mackey_and_glass():
     result = fitted(TASKS["Mackey-Glass"], 0)
     assert result.converged and (np.abs(result.misses) < 4.5 * result.errors).all()
     assert (result.errors < [0.5, 0.01, 0.005]).all()
+
+
+def test_arguments_that_contradict_the_delay_are_refused():
+    with pytest.raises(TypeError, match="given no delay"):
+        torchsens.SDE(lambda x, past: -past, 1.0)
+    with pytest.raises(TypeError, match=r"not \(t, x\)"):
+        torchsens.SDE(lambda t, x: -x, 1.0, delay=1.0)
+
+
+@pytest.mark.parametrize(("T", "slope"), [(1.9, 0.0), (2.5, -0.5)])
+def test_the_error_covers_the_slope_by_a_delay_near_the_first_kink(T, slope):
+    model = torchsens.SDE(lambda x, past: -past, 0.0, delay=2.0)
+    found = torchsens.sensitivity(model, first, [1.0], T, wrt="delay", tol=0.01, seed=0)
+    assert abs(found.grad["delay"] - slope) < 3 * found.grad_stderr["delay"]

@@ -14,7 +14,7 @@ from torchsens.inference.posterior.posterior import Posterior
 from torchsens.inference.posterior.prediction import Predictor
 from torchsens.inference.setting import Setting
 from torchsens.inference.simulation.planning import checked_plan, for_pilots
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.model.wrt import split_entry
 from torchsens.results.fit import Fit
 from torchsens.sampling.simulation import OutOfTime

@@ -14,8 +14,8 @@ from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import USER_ERRORS, alike
 from torchsens.model.capture.tensors import Capture, Theta
 from torchsens.model.definition import Model
+from torchsens.model.delay_model import with_history
 from torchsens.model.findings import Findings
-from torchsens.model.history import with_history
 from torchsens.model.noise.as_written import as_written
 from torchsens.model.noise.draw_formulas import NoFormulaError
 from torchsens.model.noise.internal_noise import with_supplied_normals

@@ -1,4 +1,4 @@
-"""A delay's coefficients as an approximation: the same paths with half of them measure its bias."""
+"""A delay's coefficients as an approximation: the same paths with fewer measure its bias."""
 
 from dataclasses import replace
 
@@ -8,13 +8,15 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.errors import DivergenceError
 from torchsens.model import Problem
-from torchsens.model.history import counts_of, halved
+from torchsens.model.delay_model import coarsened, counts_of
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.simulation import OutOfTime
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.study import Study
 from torchsens.sampling.summary import worst
 from torchsens.sampling.tallies.moments import Tally
+
+_SHARES = 1 / 2, 3 / 4  # of the coefficients. Near a kink the bias oscillates, so one could agree.
 
 
 class Unresolved(Exception):
@@ -30,16 +32,16 @@ def may_double(problem: Problem) -> bool:
 
 
 class DelayBias(Approximation):
-    """The whole change from half the coefficients counts as bias.
+    """The larger whole change from fewer coefficients counts as bias.
 
     The bias falls at least as 1 / count, as it does where a rough past enters nonlinearly.
     """
 
-    price = 4.0  # twice the state, and half the step
+    price = 4.0  # twice the state, and commonly half the step
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self._tallies: tuple[Tally, Tally] | None = None  # with all the coefficients, and with half
+        self._tallies: list[Tally] = []  # with all the coefficients, and then with each share
 
     @staticmethod
     def if_delayed(study: Study) -> list["DelayBias"]:
@@ -48,7 +50,10 @@ class DelayBias(Approximation):
     def measure(self, paths: int) -> None:
         study, problem = self.study, self.study.simulation.problem
         try:
-            coarse = study.tally_of(replace(study.simulation, problem=halved(problem)), paths)
+            coarse = [
+                study.tally_of(replace(study.simulation, problem=coarsened(problem, share)), paths)
+                for share in _SHARES
+            ]
         except OutOfTime:
             study.run.out_of_time = True
         except DivergenceError:
@@ -57,16 +62,17 @@ class DelayBias(Approximation):
             raise
         else:
             # A run that the deadline has cut short measures less well than the last whole one.
-            if self._tallies is None or coarse.paths >= study.tally.paths:
-                self._tallies = study.tally, coarse
+            if not self._tallies or coarse[-1].paths >= study.tally.paths:
+                self._tallies = [study.tally, *coarse]
 
     def _change(self, row: int | slice) -> Change:
-        """Its noise is as for independent paths, which is too much unless chaos parts them."""
-        if self._tallies is None:
+        """The runs share their noise, so `hypot` overstates the error, unless chaos parts them."""
+        if not self._tallies:
             zero = torch.zeros_like(self.study.tally.mean[row])
             return Change(zero + torch.inf, zero)
-        fine, coarse = self._tallies
-        return Change((coarse.mean - fine.mean)[row], torch.hypot(coarse.stderr, fine.stderr)[row])
+        fine, half, more = self._tallies
+        change = (half.mean - fine.mean).abs().maximum((more.mean - fine.mean).abs())
+        return Change(change[row], torch.hypot(half.stderr, fine.stderr)[row])
 
     def by_row(self) -> Tensor:
         return self._change(slice(None)).size.abs()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsens import limits
 from torchsens.backends.base import Paths
 from torchsens.model import Problem, examine
-from torchsens.model.history import FIRST_COUNT, counts_of, using_only, with_counts
+from torchsens.model.delay_model import FIRST_COUNT, counts_of, using_only, with_counts
 from torchsens.model.state.history import Counts, counts_for, delay_network
 from torchsens.model.state.trial_states import repeated
 from torchsens.programs.readouts import Leg

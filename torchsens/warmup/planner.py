@@ -38,6 +38,8 @@ from torchsens.warmup.tuning import (
 
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
 # Kurtoses. Past the last, a pilot sees little of the tails.
+# Of errors over a path: where one quick trial may settle it, and where a bare tangent is not tried.
+_MILD_GROWTH, _HOPELESS_GROWTH = STABLE_GROWTH**4, STABLE_GROWTH**8
 _NORMAL_TAILS, _LIGHT_TAILS, _HEAVY_TAILS = 6, 30, 50
 # Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
 # long run, where the pilot of their bias has few paths for its noise.
@@ -82,7 +84,8 @@ def _best_plan(call: Call, outline: Simulation, paths: int) -> Plan:
             return _by_differences(call, outline, paths)[0]
         return replace(best, unverifiable=_SOLVERS_DIVERGE, complaint=_SLOPE_EXPLODES)
     if problem.repeats and not outline.estimator and not outline.memory and needs_scales(call):
-        return replace(best, unverifiable=_SOLVERS_DIVERGE * _is_chaotic(call, outline))
+        # A value with no noise and no gradient: under chaos no other solver could confirm it.
+        return replace(best, unverifiable=_SOLVERS_DIVERGE if _is_chaotic(call, outline) else "")
     return _or_differences(call, outline, best) if _may_difference(call, outline) else best
 
 
@@ -140,7 +143,7 @@ def candidates(
         return refinable_outline(call, problem, differences, window)
 
     entrants = [Candidate(planned("plan", tuned), budget.entry(), chooses_bumps(outline))]
-    # At a fixed point, the second look at a model can miss a fault that the first has seen.
+    # At a fixed point, a look at the settled states can miss a fault that the look at x0 has seen.
     has_tangent = wants_strength(outline) or (method.differentiable and call.method.differentiable)
     if window is None and call.policy.compares and has_tangent:
         entrants.append(Candidate(planned("pathwise", _pathwise_if_stable), budget.entry()))
@@ -184,12 +187,12 @@ def _pathwise_beats_spring(call: Call, outline: Simulation) -> bool:
         has_less_variance = bare_variance * growth < spring_variance
         return has_less_variance and bare_kurtosis < max(_LIGHT_TAILS, 2 * spring_kurtosis)
 
-    if growth < STABLE_GROWTH**4:  # a spring that just outruns the growth is the one to beat
+    if growth < _MILD_GROWTH:  # a spring that just outruns the growth is the one to beat
         enough = min(2 * math.log(growth) / problem.model.T, 0.5 / outline.stepper.step)
         if call.run.decide(Key.of(problem, "first look"), partial(beats, enough)):
             return True
     pilot = partial(beats, tuned(call, outline).strength)
-    return growth < STABLE_GROWTH**8 and call.run.decide(Key.of(problem, "pathwise"), pilot)
+    return growth < _HOPELESS_GROWTH and call.run.decide(Key.of(problem, "pathwise"), pilot)
 
 
 def _may_slip(call: Call, outline: Simulation) -> bool:
@@ -244,5 +247,6 @@ def _or_differences(call: Call, outline: Simulation, best: Plan) -> Plan:
     if long_run:  # entry by entry, so that the units of one parameter do not decide for all
         gain = float((errors.new_tensor(variance) / gradient_of(errors) ** 2).nanmedian())
         return plan if gain > _LONG_MARGIN * paths else best
+    # Heavy tails hide variance from a pilot, so it is scaled by their kurtosis.
     is_better = _MARGIN * worst(errors) ** 2 * paths < variance * kurtosis / _HEAVY_TAILS
     return plan if is_better else best

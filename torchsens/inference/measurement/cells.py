@@ -33,7 +33,8 @@ class Cells(NamedTuple):
     def of(lengths: list[int], device: torch.device) -> "Cells":
         edges = [max(lengths)]
         for length in sorted(lengths, reverse=True):
-            edges += [length] * (_SAME_LENGTH_RATIO * length < edges[-1])
+            if _SAME_LENGTH_RATIO * length < edges[-1]:
+                edges.append(length)
         spans = list(itertools.pairwise([0, *reversed(edges)]))
         eras = [min(_MAX_CELLS, end - start) for start, end in spans]
         ends = [
@@ -152,7 +153,8 @@ def _paired_sums(term: Term, values: Tensor, lags: list[int], cells: Cells) -> I
         assert term.form.paired
         return term.form.paired(ab - a * b, aa - a * a, bb - b * b).flatten()
 
-    pairs, lags = PairSums(values, cells.ends), lags[len(lags) - len(term.form.ticks) :]
+    pairs = PairSums(values, cells.ends)
+    lags = lags[len(lags) - len(term.form.ticks) :]  # without a lag 0 that was added as a reference
     size = max(1, _PAIRED_ENTRIES // values.shape[1])
     for first in range(0, len(lags), size):
         windows = [Windows(pairs.present, 1, [0, lag]) for lag in lags[first : first + size]]

@@ -34,6 +34,7 @@ class PairSums:
         products = self.values[: rows - lag] * self.values[lag:]
         products = torch.segment_reduce(products, "sum", offsets=edges)
         sums, counts = torch.cat([first[:, 1:], second[:, 1:], products], 1), first[:, 0]
+        # An empty cell is exactly zero, and not the rounding of the running totals.
         return (sums * (counts[:, None] > 0)).view(-1, 5, k), counts
 
     def _sums(self, edges: Tensor, offset: int, broken: Tensor) -> Tensor:

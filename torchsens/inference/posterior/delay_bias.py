@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchsens.errors import DivergenceError
 from torchsens.inference.posterior.final_sample import FinalSample
 from torchsens.inference.posterior.posterior import Posterior
-from torchsens.model.history import counts_of, halved
+from torchsens.model.delay_model import coarsened, counts_of
 from torchsens.sampling.delay_bias import Unresolved, may_double
 from torchsens.sampling.summary import debiased
 
@@ -19,8 +20,13 @@ def with_delay_bias(final: FinalSample, posterior: Posterior) -> Posterior:
     if not counts_of(problem):
         return posterior
     values = posterior.values.expand(_SETS, -1)
-    fine, coarse = (lab.variant(each).summaries(values) for each in (problem, halved(problem)))
-    changes = (coarse - fine)[fine.isfinite().all(1)] @ linear.whitening.T
+    fine, coarse = (
+        lab.variant(each).summaries(values) for each in (problem, coarsened(problem, 1 / 2))
+    )
+    finite = fine.isfinite().all(1)
+    if finite.sum() < 2:
+        raise DivergenceError("at the fitted parameters, the paths blow up")
+    changes = (coarse - fine)[finite] @ linear.whitening.T
     moves = changes @ (final.design.axes @ linear.gain).T
     bias = _size_of_mean(moves)
     # A bias that moves no parameter could still be why the fit looks poor.

@@ -17,7 +17,7 @@ from torchsens.inference.simulation.planning import problem_at
 from torchsens.inference.simulation.simulator import Trial
 from torchsens.inference.summaries.data import Data, Protocol
 from torchsens.model import NOTHING
-from torchsens.model.history import counts_of
+from torchsens.model.delay_model import counts_of
 from torchsens.sampling.call.arguments import Arguments
 from torchsens.sampling.call.call import open_call
 from torchsens.sampling.call.policy import Policy

@@ -1,4 +1,4 @@
 """Workarounds for the limits of torch and NumPy.
 
-Each file gives its reason, and `tests/model/test_compat.py` fails when one is no longer needed.
+Each file gives its reason. For most, `tests/model/test_compat.py` fails once it is not needed.
 """

@@ -15,12 +15,12 @@ Sampler = Callable[[Any, Any], Tensor]  # of a distribution and a sample's shape
 
 
 def _binomial(original: Sampler, law: Binomial, sample_shape: Any) -> Tensor:
-    """NaN where the class would refuse its arguments, so that a bump or a path there shows."""
+    """NaN at a chance outside [0, 1] or a negative count, so that a bump or path there shows."""
     counts = original(law, sample_shape)
     if vars(law).get("_validate_args") is False:
         return counts
-    slack = (law.probs * (1 - law.probs) + ROUNDING).minimum(law.total_count.sign() + 0.5)
-    return torch.where(slack >= 0, counts, torch.nan)
+    counts = torch.where(law.total_count >= 0, counts, torch.nan)
+    return torch.where(law.probs * (1 - law.probs) >= -ROUNDING, counts, torch.nan)
 
 
 def _multinomial(original: Sampler, law: Multinomial, sample_shape: Any) -> Tensor:
@@ -41,7 +41,8 @@ def _multinomial(original: Sampler, law: Multinomial, sample_shape: Any) -> Tens
 def _gamma(original: Sampler, law: Gamma, sample_shape: Any) -> Tensor:
     """Torch's own clamps a detached view in place, which `vmap` does a path at a time."""
     draws = torch._standard_gamma(law.concentration.expand(law._extended_shape(sample_shape)))
-    return (draws / law.rate).clamp(min=torch.finfo(draws.dtype).tiny)
+    draws = (draws / law.rate).clamp(min=torch.finfo(draws.dtype).tiny)
+    return torch.where(law.rate > 0, draws, torch.nan)
 
 
 def _dirichlet(original: Sampler, law: Dirichlet, sample_shape: Any) -> Tensor:
@@ -70,7 +71,7 @@ def _in_this_thread(stand_in: Callable[..., Tensor], original: Sampler) -> Sampl
 
 @contextmanager
 def plain_samplers() -> Iterator[None]:
-    """Let this thread's distributions sample by the stand-ins. No mode could see a method."""
+    """Patch the classes for this thread, as a torch function mode cannot intercept a method."""
     originals = {place: getattr(*place) for place in _STAND_INS}
     try:
         for place, stand_in in _STAND_INS.items():

@@ -1,6 +1,6 @@
 """The private names of torch that we need, where no public one will do.
 
-No file outside this folder uses any, which a test checks.
+No file outside this folder uses any, but for the names of ATen's operations. A test checks that.
 """
 
 import threading

@@ -42,9 +42,8 @@ def _axes_taken(part: Any) -> int:
 def _safe_root(power: Callable[..., Tensor], base: Tensor, *exponent: Any) -> Tensor:
     """A power with slope 0 where the base is zero, as after a clamp. Torch gives ∞ × 0 = NaN."""
     value = power(base.detach(), *(e.detach() if isinstance(e, Tensor) else e for e in exponent))
-    flat = value.isnan() | (base == 0)
-    if exponent:
-        flat = value.isnan() | ((base == 0) & (exponent[0] < 1))
+    is_steep = (base == 0) & (exponent[0] < 1) if exponent else base == 0
+    flat = value.isnan() | is_steep
     return torch.where(flat, value, power(torch.where(flat, 1, base), *exponent))
 
 

@@ -65,8 +65,11 @@ class _SeededStep:
     def __call__(self, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
         digest = hashlib.blake2b(normals.cpu().numpy().tobytes(), digest_size=7).digest()
         seed = int.from_bytes(digest, "little")
-        result = self._whole_batch(t, x, seed) if self.is_batched else None
-        return unrestated(self._path_by_path(t, x, seed) if result is None else result, normals)
+        if not self.is_batched:
+            return unrestated(self._path_by_path(t, x, seed), normals)
+        if (result := self._whole_batch(t, x, seed)) is None:
+            result = replace(self, foreign=[*detection.GLOBAL_FOREIGN])._path_by_path(t, x, seed)
+        return unrestated(result, normals)
 
     def _whole_batch(self, t: Tensor, x: Tensor, seed: int) -> Tensor | None:
         """None if the paths may have shared a draw, as the step can draw otherwise than at x0."""

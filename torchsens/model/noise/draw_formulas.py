@@ -132,7 +132,7 @@ def _poisson(z: Normals, input: Tensor, *_: Any, **__: Any) -> Tensor:
 
 
 def _binomial(z: Normals, count: Tensor, prob: Tensor, *_: Any, **__: Any) -> Tensor:
-    return binomial_quantile(count, prob, z(tuple(count.shape)))
+    return binomial_quantile(count, prob, z(tuple(torch.broadcast_shapes(count.shape, prob.shape))))
 
 
 def _log_gamma(z: Normals, shape: Tensor) -> Tensor:

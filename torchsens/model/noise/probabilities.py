@@ -19,17 +19,10 @@ from torchsens.model.wrt import Wrt
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "less", "greater", "less_equal", "greater_equal"}
 _KEEPS_UNIFORM = {
-    "to",
-    "float",
-    "double",
-    "getitem",
-    "reshape",
-    "view",
-    "squeeze",
-    "unsqueeze",
-    "copy",
+    *("to", "float", "double", "type_as", "clone", "contiguous", "copy"),
+    *("reshape", "view", "flatten", "transpose", "squeeze", "unsqueeze", "expand", "expand_as"),
+    *("getitem", "unbind", "split", "chunk"),
 }
-_KEEPS_UNIFORM |= {"expand", "expand_as", "type_as", "unbind", "split", "chunk"}
 _MAX_ASYMMETRY = 0.15  # between the effects of a bump up and a bump down, relative to their sum
 _HALVINGS = 14  # after which float32 hardly resolves the change in a probability
 _MAX_SINGLE_ENTRIES = 16  # in a tensor whose entries are tried one by one
@@ -48,7 +41,8 @@ class _ThresholdReader(Substitute):
         result = super().__torch_function__(func, types, args, kwargs)
         name = name_of(func).strip("_")
         is_uniform = [id(arg) in self.uniforms for arg in args[:2]]
-        if func is uniform or (name in _KEEPS_UNIFORM and any(is_uniform)):
+        source = 1 if name == "copy" else 0  # the argument whose values the result has
+        if func is uniform or (name in _KEEPS_UNIFORM and is_uniform[source]):
             map_tensors(lambda tensor: self.uniforms.setdefault(id(tensor), tensor), result)
         elif name in _COMPARISONS and sum(is_uniform) == 1 and len(args) == 2:
             other = args[is_uniform[0]]  # the operand that is not the uniform draw

@@ -1,7 +1,7 @@
-"""The quantiles of the binomial, Poisson and gamma laws, at Φ(z) for a standard normal z.
+"""Binomial and Poisson quantiles at Φ(z) for a normal z, and a gamma draw from five normals.
 
 Each takes a fixed number of elementwise operations, so it can be fused. They work in float64, and
-their distribution functions are within 1e-6 of the exact ones, as the normals' own is.
+their distribution functions are within 1e-6 of the exact ones, as is that of our normals.
 """
 
 import functools
@@ -19,7 +19,7 @@ GAMMA_NORMALS = 5
 
 _FARTHEST = 7.0  # deviations. Only a pilot's heat goes further, where sums would lose Φ(z) < 1.
 _SUMMED = 20  # counts below this are found from the probabilities themselves
-_POISSON_TRIALS = 1e60
+_POISSON_TRIALS = 1e60  # a Poisson law is a binomial one with this many trials
 
 # log(x / a) = Σ_j P_j(z) / √aʲ for the gamma quantile x of shape a, by Cornish and Fisher's method.
 # Each P_j has the parity of j, and is listed from its highest power down.
@@ -51,11 +51,14 @@ def _one_call(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
 @_one_call
 def binomial_quantile(trials: Tensor, chance: Tensor, z: Tensor) -> Tensor:
     """As in `torch.binomial`, a chance is clipped to [0, 1]. A fraction of a trial is none."""
-    n, p = trials.detach().double().floor().clamp(min=0), chance.detach().double().clamp(0, 1)
+    n, p = trials.detach().double(), chance.detach().double().clamp(0, 1)
+    slack = (n * (4 * torch.finfo(trials.dtype).eps) + ROUNDING).clamp(max=0.5)
+    n = (n + slack).floor().clamp(min=0)  # 0.29 × 100 is 29 trials, however it was rounded
     z, mirrored = _bounded(z.detach()), p > 0.5
     count = _count(n, torch.where(mirrored, 1 - p, p), torch.where(mirrored, -z, z))
     count = torch.where(mirrored, n - count, count)
-    return torch.where(n * p >= 0, count, torch.nan).to(trials.dtype)
+    are_numbers = n * p >= 0  # false only for NaN
+    return torch.where(are_numbers, count, torch.nan).to(trials.dtype)
 
 
 @_one_call
@@ -63,7 +66,8 @@ def poisson_quantile(rate: Tensor, z: Tensor) -> Tensor:
     """NaN at a negative rate, which torch refuses, so that a bump or a path there shows."""
     p = rate.detach().double().clamp(min=0) / _POISSON_TRIALS
     count = _count(p.new_full((), _POISSON_TRIALS), p, _bounded(z.detach()))
-    return torch.where((rate >= -ROUNDING) & (p < 0.5), count, torch.nan).to(rate.dtype)
+    is_finite = p < 0.5
+    return torch.where((rate >= -ROUNDING) & is_finite, count, torch.nan).to(rate.dtype)
 
 
 @_one_call

@@ -126,8 +126,8 @@ def bisect(
     """Halve each interval until it `is_done`, or until neither half holds its change.
 
     A half holds the change if it has more than this `share` of it, in a column where all the
-    earlier halves did too. If both do, the first is followed, or else `both`. `along` takes
-    segments and a point on each to the values there, (n, columns).
+    earlier halves did too. If both do, only the first is followed, unless `both` is set. `along`
+    takes segments and a point on each to the values there, (n, columns).
     """
     ended = []
     while True:

@@ -83,6 +83,9 @@ def shifted_starts(layout: Layout, x: Tensor, shift: Tensor | float) -> Tensor:
 
 
 def largest_start_bumps(layout: Layout, starts: Tensor, wanted: Tensor) -> Tensor:
-    """`wanted`, but no bump takes a count past zero, nor one at zero past 1."""
+    """`wanted`, but a count's bump is at least 1, and at most its smallest start.
+
+    At a start of zero it is ½, which `shifted_starts` doubles on one side.
+    """
     room = starts.abs().amin(0).clamp(min=0.5)
     return torch.where(is_count(layout, starts), wanted.clamp(min=1).minimum(room), wanted)

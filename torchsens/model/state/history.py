@@ -25,7 +25,7 @@ Read = list[list[int]]  # for each delay, the coordinates whose past the drift r
 
 
 def counts_for(delay: Tensor, most: int) -> list[int]:
-    """Even counts, with `most` for the longest delay. Rates go as count / τ, so others get less."""
+    """Even counts, with `most` for the longest delay. The fastest rate, count² / τ, is shared."""
     delays = delay.flatten().tolist()
     return [2 * math.ceil(most / 2 * math.sqrt(tau / max(delays))) for tau in delays]
 
@@ -124,7 +124,7 @@ class LayoutWithHistory(ExtendedLayout):
 def spread_out(values: Tensor, places: Sequence[int], size: int) -> Tensor:
     """(paths, size), with the columns of `values` at `places`.
 
-    The others are NaN, so that a drift which reads them after all gives no number.
+    The others are NaN, so that arithmetic on them shows in the drift.
     """
     if len(places) == size:
         return values

@@ -1,4 +1,4 @@
-"""When a measured gap is more than noise. All tests of settling and of biases ask here."""
+"""When a measured gap is more than noise. The shared thresholds for settling and for biases."""
 
 import math
 

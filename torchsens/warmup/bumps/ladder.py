@@ -25,7 +25,7 @@ LAST_TOP = FIRST_DEPTH + 8  # if a rung below this blows up, the size of its bum
 PILOT, FEWEST_PATHS = 256, 128
 # The other rungs, by their depth less the estimate's, and their shares of its paths if noisy.
 _SHARES = {-4: 1 / 8, -2: 1 / 4, 2: 1 / 8}
-_SHARPENED_SHARES = {-4: 1 / 2, -2: 1, 2: 1 / 8}
+_SHARPENED_SHARES = {-4: 1 / 2, -2: 1, 2: 1 / 8}  # once a swing might hide in their noise
 _SUGGESTIVE = 1.7  # standard errors
 _VARIANCE_JUMP = 1.5  # a ratio of two rungs' variances that marks a change of regime
 # A change between two rungs is large if it is this share of the slope, and so many times tol.
@@ -128,7 +128,7 @@ class BumpLadder:
     def go_below(self, rung: int) -> None:
         """Move down until the top of the ladder is just under `rung`, which has blown up."""
         self.tallies = {depth: tally for depth, tally in self.tallies.items() if depth > rung}
-        self.depth = rung + 6
+        self.depth = rung + 2 - min(_SHARES)
 
     def measure(self, paths: int, other: Simulation | None = None) -> Tally:
         """The slope at `depth`, with the value from unbumped paths, as a bump would bias it."""
@@ -206,12 +206,14 @@ class BumpLadder:
     def _may_be_rough(self) -> Tensor:
         """Where the slope may vary erratically with the bump, so that a whole change is bias.
 
-        Noise smooths a statistic. With none, only changes that do go as ε² show it to be smooth.
+        Noise smooths a statistic, but there may be none. And where a bump changes a map's chances,
+        the upper rungs may have saturated. There only changes that do go as ε² show it smooth.
         """
         (near, noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         allowed = far.abs() / 3 + 2 * torch.hypot(4 * noise, far_noise)
         quadratic = (self.significant_change(self.depth) != 0) & ((far - 4 * near).abs() < allowed)
-        return ~quadratic & (self.averaged and self.simulation.problem.found.noiseless)
+        in_doubt = self.simulation.problem.found.noiseless if self.averaged else self.is_noisy
+        return ~quadratic & in_doubt
 
     def converging(self, row: int, tol: Tensor) -> bool:
         """Whether the changes shrink with the bump. Huge bumps all give small, similar slopes."""

@@ -151,7 +151,7 @@ def _within_linear_range(effects: _Effects, bumps: Tensor) -> Tensor:
         if not pending.any():
             break
         places, tried = places[pending], tried[pending] / 2
-    return torch.where(result.isnan(), bumps, result)
+    return torch.where(result.isnan(), bumps, result)  # if none was valid, the ladder moves down
 
 
 def _sizes_of_values(problem: Problem, wrt: Wrt) -> Tensor:
@@ -173,10 +173,10 @@ def _start_scale(problem: Problem, scale_of: Scale) -> Tensor:
 
 
 def _scaled_bumps(effects: _Effects) -> Tensor:
-    """(entries,): bumps that, all at once, change no column of f, G or φ by over `LARGEST`."""
+    """(entries,): bumps whose effects on any column, added in squares, are about `LARGEST`."""
     groups = effects.groups.unique()
     factors = effects.unit.new_full(groups.shape, 0.25)
-    for growth in (1e3, 4, 1, 1, 1):
+    for growth in (1e3, 4, 1, 1, 1):  # the most that a bump may grow in each pass
         moved = effects(groups, factors)[0]
         largest = moved.amax(1)
         changes = torch.where(largest == 0, 1, (LARGEST / largest).clamp(1e-4, growth))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, irregular_like
-from torchsens.model.history import counts_of, using_only
+from torchsens.model.delay_model import counts_of, using_only
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
 from torchsens.utils.rounding import rounding_of_formula

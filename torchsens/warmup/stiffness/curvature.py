@@ -1,9 +1,10 @@
 """Test whether the drift curves too much over an exponential step, which no eigenvalue shows.
 
-The noise of the fast modes pushes the slow ones through a curved drift. The step has two thirds of
-that push with a matrix, and on a grid all of it if the term is quadratic. And the kick is a
-constant to every derivative, so the step misses most of the push's slope by a parameter that sets
-the fast rates, such as a diffusivity.
+The noise of the fast modes pushes the slow ones through a curved drift. The step gets a sixth of
+that push from its flow, and half of the push at its probe, a state moved by a multiple of the fast
+noise. That makes two thirds with a matrix, and all of a quadratic push on a grid, whose multiple is
+√(5/3). The kick's size is not differentiated, so the step also misses most of the push's slope by a
+parameter that sets the fast rates, such as a diffusivity.
 """
 
 import torch
@@ -45,7 +46,7 @@ def is_too_curved(problem: Problem, wrt: Wrt, x: Tensor, linear: Linear, h: floa
     fast, probe = unresolved(linear, g, h, kicks), PROBE**0.5 if isinstance(basis, Grid) else 1
 
     def error(theta: Theta) -> Tensor:
-        """A sixth of the push is in the flow, and half of the probe's is in the answer."""
+        """The push that the step gets, less the true one."""
         probed, true = (push(size * fast, theta, x + half_step) for size in (probe, 1))
         return true / 6 + probed / 2 - true
 

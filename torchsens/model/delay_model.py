@@ -98,8 +98,9 @@ def using_only(problem: Problem, counts: Counts) -> Problem:
     return problem.with_findings(theta=tuple(theta))
 
 
-def halved(problem: Problem) -> Problem:
-    return using_only(problem, [count // 2 for count in counts_of(problem)])
+def coarsened(problem: Problem, share: float) -> Problem:
+    """The problem with this share of its coefficients in use."""
+    return using_only(problem, [int(count * share) for count in counts_of(problem)])
 
 
 def resolution_of(problem: Problem) -> str | None:
