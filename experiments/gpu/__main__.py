@@ -40,6 +40,7 @@ SECTIONS: dict[str, Tasks] = {
         for name, task in AVERAGES.items()
     },
     "fit": {"40 forcings: distance from the truth ± stated error": speed.fit_of_forcings},
+    "training": {"the emulator: errors in moments, autocorrelation": speed.emulator_training},
     "fields": {_FIELD: partial(speed.field_to_error, _FIELD)},
 }
 

@@ -3,21 +3,26 @@
 import importlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import torch
 
+from experiments import emulator
 from experiments.benchmarks import fields_to_error
 from experiments.benchmarks.comparison import best_batch
 from experiments.benchmarks.measure import Timed, side_by_side, spread
 from experiments.benchmarks.problems import PROBLEMS
 from experiments.benchmarks.to_error import TRIAL, pairs_for, seeded
+from experiments.common import Experiment
 from experiments.gpu import fit
 
 Row = list[str]  # the entrant, its figure, its time over ours, and its answer
 ROUNDS = 3
 _FIRST_PATHS = {"lorenz": 2**18, "lorenz96": 2**16, "network": 2**16}
 _LONG_ENOUGH = 0.15  # seconds, for a batch to hide what a call costs
+_TRAINING_SECONDS = 10.0
 
 
 class Entrant(NamedTuple):
@@ -82,6 +87,16 @@ def field_to_error(problem: str) -> Iterator[Row]:
 
 def fit_of_forcings() -> Iterator[Row]:
     yield from _seconds(side_by_side(fit.fitters("cuda"), 1))
+
+
+def emulator_training() -> Iterator[Row]:
+    """Each loop has the same time, so the rows differ in their errors."""
+    with TemporaryDirectory() as logs:
+        experiment = Experiment("emulator", "cuda", Path(logs), "default")
+        found = emulator.trial(experiment, 0, _TRAINING_SECONDS)[1]
+    for name in emulator.LOOPS:
+        cost = "{updates} updates, after {pilot seconds:.2g} s".format_map(found[name])
+        yield [name, cost, "", "{moments:.3f}, {autocorrelation:.3f}".format_map(found[name])]
 
 
 def _seconds(timed: dict[str, Timed]) -> Iterator[Row]:

@@ -110,7 +110,7 @@ def test_paths_that_time_cuts_short_still_give_a_slope(monkeypatch):
 
 def test_before_the_bumped_paths_have_settled_it_says_how_long_is_needed(monkeypatch):
     stopping(monkeypatch, SharedBatch.draw, 0.1)
-    with pytest.warns(TrustWarning, match=r"no estimate yet; allow \S+ seconds or more"):
+    with pytest.warns(TrustWarning, match=r"no estimate yet; allow \S+ minutes or more"):
         estimate = on_the_ring(max_seconds=999)
     assert float(estimate.value) == pytest.approx(VARIANCE, rel=0.02)
     assert estimate.grad_stderr["step.k"] == math.inf

@@ -214,7 +214,6 @@ def test_a_far_start_gets_adaptive_levels():
     )
 
 
-@pytest.mark.sweep
 def test_lorenz_agrees_with_the_paper():
     estimate = mlmc(lorenz(), height, LORENZ_X0, 10.0, tol=0.07, seed=0)
     assert estimate.converged and estimate.settings["coupling"] > 4

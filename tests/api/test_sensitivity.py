@@ -99,12 +99,12 @@ def test_an_ensemble_of_starts_has_equal_weights(mode):
     agrees_all(estimate, sum(values) / 3, truth)
 
 
-@pytest.mark.sweep
+@pytest.mark.parametrize("seeds", [100, pytest.param(400, marks=pytest.mark.sweep)])
 @pytest.mark.filterwarnings("ignore:a few paths")  # a rare run does warn, and counts all the same
-def test_intervals_cover_95_percent():
+def test_intervals_cover_95_percent(seeds):
     sde, hits = linear(), []
     value, grads = linear_truth(sde, 1.0, 4)
-    for seed in range(400):
+    for seed in range(seeds):
         estimate = sensitivity(
             sde, quadratic, LINEAR_X0, 1.0, paths=2048, wrt="sigma", seed=seed,
             estimator=Spring(2.0), stepper=Euler(0.25),
@@ -116,7 +116,7 @@ def test_intervals_cover_95_percent():
                 for z in (((estimate.value - value) / estimate.value_stderr)[1], grad[1, 1])
             ]
         )
-    agrees(torch.tensor(hits).double().mean(0), math.sqrt(0.95 * 0.05 / 400), 0.95, sigmas=4)
+    agrees(torch.tensor(hits).double().mean(0), math.sqrt(0.95 * 0.05 / seeds), 0.95, sigmas=4)
 
 
 def test_tol_is_reached_and_not_overshot():

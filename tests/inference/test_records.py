@@ -148,10 +148,10 @@ def test_the_edge_of_the_steps_stability_is_no_alternative(seed):
     assert experiment.fitted(TASKS["Ornstein-Uhlenbeck"], seed).warnings == []
 
 
-@pytest.mark.sweep
-def test_errors_cover_over_many_short_records():
+@pytest.mark.parametrize("records", [24, pytest.param(60, marks=pytest.mark.sweep)])
+def test_errors_cover_over_many_short_records(records):
     with warnings.catch_warnings(action="ignore"):
-        fits = [fitted(TASKS["a short record"], seed)[1] for seed in range(60)]
+        fits = [fitted(TASKS["a short record"], seed)[1] for seed in range(records)]
     scores = np.array([(flat(f.parameters)[:3] - [1, 2, 1]) / flat(f.stderr)[:3] for f in fits])
     assert 0.7 < (scores**2).mean() ** 0.5 < 1.35
 

@@ -72,7 +72,6 @@ def test_a_killed_rank_does_not_hang_the_other(tmp_path):
     assert (code, killed) == (1, -9) and "lost touch with another process" in complaint
 
 
-@pytest.mark.sweep
 def test_torchrun(capsys):
     arguments = [
         "sensitivity",

@@ -77,8 +77,8 @@ class PlanStudy(Study):
             return self.ladder.measure(paths, simulation)
         return super().tally_of(simulation, paths)
 
-    def sampled(self, row: int | None = None) -> Summary:
-        summary = Summary.of(self.tally, self.row if row is None else row)
+    def sampled(self) -> Summary:
+        summary = Summary.of(self.tally, self.row)
         return replace(summary, noise=self.ensemble.noise(summary.noise, self.tally.paths))
 
     def is_dominated(self) -> bool:
