@@ -36,8 +36,9 @@ class LongTimeBump(Bump):
                 "the slopes in by_bump, and add noise or give FiniteDifference a bump"
             )
         # A move by one may halve the work that is left. After one by two, the rungs still serve.
+        # While the slopes swing, each further stop is a chance to take a turning point for the end.
         much_is_left = worst(study.tally.variance[0] / tol**2) > study.first_round()
-        ladder.depth += 1 if much_is_left else 2
+        ladder.depth += 1 if much_is_left and ladder.converging(0, tol) else 2
         study.draw()
 
     def _is_rough(self) -> bool:
