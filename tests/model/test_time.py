@@ -317,3 +317,11 @@ def test_a_daily_dose_is_averaged_to_second_order():
     found = torchsens.stationary(drift, first, [0.0], period=24, wrt=[], tol=0.02, seed=1)
     agrees(found.value, found.value_stderr, 8 / 2.4)
     assert abs(found.value - 8 / 2.4) < 0.03
+
+
+def test_a_short_dose_among_long_steps_is_averaged_to_second_order():
+    drift = torchsens.SDE(lambda t, x: -0.1 * x + 40 * (t % 24 < 0.25), 0.1)
+    options = {"period": 24, "wrt": [], "tol": 0.02, "seed": 1, "check": False}
+    found = torchsens.stationary(drift, first, [0.0], stepper=torchsens.SplitRK4(1.5), **options)
+    # A rule of first order leaves 6% here.
+    assert float(found.value) == pytest.approx(10 / 2.4, rel=0.01)
