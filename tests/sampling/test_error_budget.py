@@ -1,11 +1,14 @@
 """The loop to a tolerance, on a sampling whose noise and bias are known."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
 from torchsens import TrustWarning
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.refinement import Sampling, refine
+from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.summary import Summary
 from torchsens.sampling.tolerance import Tolerance
 
@@ -62,3 +65,27 @@ def test_a_dial_at_its_end_leaves_its_bias_in_the_error():
     with pytest.warns(TrustWarning, match="at its end"):
         assert not refined(sampling, 0.01)
     assert sampling.summary().error > 0.2
+
+
+@pytest.mark.parametrize(("step", "runs"), [(0.1, 1), (0.2, 2)])
+def test_a_bias_that_turns_back_at_twice_a_lengthened_step_is_still_counted(step, runs):
+    """As in a double well, where steps of 0.4 throw some paths over the barrier."""
+
+    def bias_of(h):
+        return h**2 if h < 0.35 else 0.2**2
+
+    def simulation(h):
+        stepper = SimpleNamespace(step=h)
+        return SimpleNamespace(stepper=stepper, order=2, coarsened=lambda n: simulation(n * h))
+
+    def tally_of(simulation, paths):
+        mean, variance = cell(1 + bias_of(simulation.stepper.step))[None], cell(1e-6)[None]
+        return SimpleNamespace(mean=mean, variance=variance, stderr=0 * variance, paths=paths)
+
+    study = SimpleNamespace(simulation=simulation(0.1), tally_of=tally_of, row=0, tol=cell(1))
+    approximation = StepBias(study, {2: 1})
+    study.simulation = simulation(step)
+    study.tally = tally_of(study.simulation, 100)
+    approximation.measure(100)
+    assert float(approximation.bias().size) == pytest.approx(bias_of(step), rel=1e-3)
+    assert len(approximation.coarse) == runs
