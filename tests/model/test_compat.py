@@ -11,8 +11,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.distributions import Distribution, Normal
-from torch.func import grad, jvp, vjp, vmap
+from torch._subclasses import FakeTensor
+from torch.distributions import Binomial, Dirichlet, Distribution, Gamma, Multinomial, Normal
+from torch.func import functional_call, grad, jvp, vjp, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
@@ -64,6 +67,9 @@ REFUSED = {
     "stand_ins._cdist": lambda: tangent_of(lambda x: torch.cdist(x, X)),
     "stand_ins._read_unwrapped": lambda: tangent_of(lambda x: x * x.detach().numpy().sum()),
     "the stand-in for //": lambda: grad(lambda x: (x // 1).sum())(X),
+    "distributions._dirichlet": lambda: vmap(
+        lambda x: Dirichlet(x).rsample(), randomness="different"
+    )(X),
     "vmap_buffers": lambda: vmap(into_a_buffer)(X),
     "private_api.unvalidated_distributions": lambda: validated(X),
 }
@@ -84,6 +90,41 @@ def test_a_batch_norm_has_no_slope_by_its_running_mean():
 def test_a_search_for_a_number_is_mapped_path_by_path(recwarn):
     vmap(lambda table: torch.searchsorted(table, 1.0))(X)
     assert any("batching rule" in str(w.message) for w in recwarn), "delete stand_ins._search"
+
+
+def test_a_gamma_draw_is_mapped_path_by_path(recwarn):
+    vmap(lambda x: Gamma(x, 1.0).rsample(), randomness="different")(X)
+    assert any("clamp_" in str(w.message) for w in recwarn), "delete distributions._gamma"
+
+
+def test_a_binomial_draw_hides_an_impossible_chance():
+    draw = Binomial(10, torch.tensor(1.5), validate_args=False).sample()
+    assert draw.isfinite(), "delete distributions._binomial"
+
+
+def test_a_multinomial_draws_once_for_each_trial():
+    with unvalidated_distributions():
+        graph = graph_of(lambda p: Multinomial(1000, p).sample(), [X[0]]).graph
+    (draw,) = graph.find_nodes(op="call_function", target=torch.ops.aten.multinomial.default)
+    assert draw.args[1] == 1000, "delete distributions._multinomial"
+
+
+def test_torchs_tracer_makes_a_fake_tensor_for_each_operation():
+    values = [node.meta.get("val") for node in make_fx(lambda x: -x)(X).graph.nodes]
+    assert isinstance(values[1], FakeTensor), "time make_fx beside tracer.graph_of, and delete one"
+
+
+def test_a_distributed_module_communicates_in_its_forward_pass():
+    source = inspect.getsource(DistributedDataParallel._pre_forward)
+    assert "_sync_buffers" in source, "delete the bypass of DistributedDataParallel in wrappers"
+
+
+def test_a_recurrent_layer_packs_its_weights_when_they_are_swapped(monkeypatch):
+    layer, packings = nn.GRU(2, 2), []
+    monkeypatch.setattr(layer, "flatten_parameters", lambda: packings.append(True))
+    swapped = {name: weight.detach().clone() for name, weight in layer.named_parameters()}
+    functional_call(layer, swapped, X)
+    assert packings, "delete the bypass of flatten_parameters in wrappers"
 
 
 def test_a_root_after_a_clamp_has_no_slope():
