@@ -23,6 +23,7 @@ _CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are 
 class KeptPlan(Plan):
     piloted: PlanConditions  # when the pilots ran
     conditions: PlanConditions  # when the paths last settled
+    earliest: float  # of the times at which the step's bias has been measured
     correlation: Tensor | None = None  # that the first paths of a long run showed
     ensembles: Cache[Ensembles] = field(default_factory=lambda: Cache(4))  # by their `paths`
     seeds: deque[int] = field(default_factory=lambda: deque(maxlen=64))  # of the latest calls

@@ -9,7 +9,7 @@ import torch
 from torchsens.drivers.training.average import Average
 from torchsens.drivers.training.ensembles import Ensembles, Outgrown, settled_states
 from torchsens.drivers.training.kept_plan import KeptPlan
-from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
+from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for, with_step_for
 from torchsens.drivers.training.segments import PILOT_PATHS, spring_holds
 from torchsens.errors import DivergenceError, warn
 from torchsens.model.delay_model import counts_of
@@ -25,6 +25,7 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
     sized = resized_call(call, counts_of(slot[0].simulation.problem)) if slot else call
     reused = _reusable(sized, slot[0] if slot else None, paths)
     slot[:] = [reused or planned(call, paths)]
+    slot[:] = [with_step_for(sized, slot[0], times) if times[1:] else slot[0]]
     simulation = simulation_for(sized, slot[0])
     plan = slot[0]
     if math.isfinite(times[-1]):

@@ -13,6 +13,7 @@ from torchsens.errors import warn
 from torchsens.model import Problem
 from torchsens.model.audit import audit
 from torchsens.model.delay_model import counts_of
+from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
@@ -29,6 +30,7 @@ _MAY_HAVE_CROSSED = (
 )
 # The findings that hold as long as a plan does.
 _INHERITED = ("visits", "visited", "linear", "first_step", "equilibrium")
+_FAR_EARLIER = 3  # the ratio of two times, below which one's bias stands for the other's
 
 _KEPT: Cache[list[KeptPlan]] = Cache(64)
 
@@ -62,9 +64,28 @@ def repeatable_simulation(call: Call) -> Simulation:
 
 
 def planned(call: Call, paths: int) -> KeptPlan:
-    """A new plan, checked. Its pilots run from a fixed seed, so it depends on the model alone."""
-    call = call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
-    return resolving_delays(call, lambda call: _checked_plan(call, paths))
+    """A new plan, checked."""
+    return resolving_delays(_for_pilots(call), lambda call: _checked_plan(call, paths))
+
+
+def _for_pilots(call: Call) -> Call:
+    """The call with a new run from a fixed seed, so that a plan depends on the model alone."""
+    return call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
+
+
+def with_step_for(call: Call, plan: KeptPlan, times: list[float]) -> KeptPlan:
+    """The plan with a step that suits the earlier `times` too, whose bias may be gone by T."""
+    if call.arguments.stepper or call.problem.dt or plan.unverifiable:
+        return plan
+    for time in reversed(times):
+        if 0 < time <= plan.earliest / _FAR_EARLIER:
+            pilots, readout = _for_pilots(call), AtTimes(plan.simulation.problem, [time])
+            early = replace(plan.simulation, readout=readout, meter=pilots.run.meter)
+            stepper = with_small_biases(pilots, replace(plan, simulation=early)).simulation.stepper
+            plan = replace(
+                plan, simulation=replace(plan.simulation, stepper=stepper), earliest=time
+            )
+    return plan
 
 
 def _checked_plan(call: Call, paths: int) -> KeptPlan:
@@ -78,7 +99,7 @@ def _checked_plan(call: Call, paths: int) -> KeptPlan:
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
     plan = replace(plan, simulation=replace(plan.simulation, meter=Meter()))
     conditions = PlanConditions(plan.simulation)
-    return KeptPlan(**vars(plan), piloted=conditions, conditions=conditions)
+    return KeptPlan(**vars(plan), piloted=conditions, conditions=conditions, earliest=times[0])
 
 
 def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
