@@ -4,8 +4,9 @@ import math
 
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
-from tests.helpers import Model, Scaled, agrees, first, geometric, truth_of
+from tests.helpers import Model, Scaled, agrees, first, geometric, square, truth_of
 from torchsens import SDE, Euler, FiniteDifference, SplitRK4, expectation, sensitivity
 
 
@@ -39,6 +40,33 @@ def test_differences_at_close_times_keep_their_tallies_apart():
 def test_an_ode_that_only_grows_is_not_taken_for_chaos():
     found = sensitivity(SDE(Scaled(torch.mul, 1.0), 0), first, [1.0], 5.0, seed=0)
     agrees(found.grad["drift.k"], found.grad_stderr["drift.k"], 5 * math.exp(5), slack=0.01)
+
+
+def test_nor_is_an_outbreak_from_one_case_in_a_million():
+    def drift(contact, x):
+        infections = contact * x[:, 0] * x[:, 1]
+        return torch.stack([-infections, infections - 0.3 * x[:, 1]], -1)
+
+    def susceptible(contact):
+        def rates(_, x):
+            return drift(contact, torch.tensor(x)[None])[0].numpy()
+
+        return solve_ivp(rates, (0, 30), [1, 1e-6], rtol=1e-10, atol=1e-14).y[0, -1]
+
+    found = sensitivity(SDE(Scaled(drift, 0.9), 0), first, [1.0, 1e-6], 30.0, seed=0)
+    slope = (susceptible(0.9001) - susceptible(0.8999)) / 0.0002
+    agrees(found.grad["drift.k"], found.grad_stderr["drift.k"], slope, slack=1e-4)
+    assert found.settings["check"].startswith("passed")
+
+
+def test_expectation_counts_the_bias_of_a_transient_that_is_gone_by_the_last_time():
+    """With the step that suits T, this variance is 5% off."""
+    sde = SDE(lambda t, x: -(0.2 + 50 * torch.exp(-2 * t)) * x, 1.0)
+    s = torch.linspace(0, 0.1, 2001, dtype=torch.float64)
+    decay = 0.2 * (0.1 - s) + 25 * (torch.exp(-2 * s) - math.exp(-0.2))
+    variance = torch.trapezoid(torch.exp(-2 * decay), s)
+    found = expectation(sde, square, [0.0], 10.0, times=[0.1, 10.0], paths=200_000, seed=0)
+    assert abs(found[0] / variance - 1) < 0.025 + 4 * (2 / 200_000) ** 0.5
 
 
 def test_a_named_stepper_gives_its_own_chain():

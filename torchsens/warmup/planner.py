@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError, warn
@@ -90,11 +91,12 @@ def _best_plan(call: Call, outline: Simulation, paths: int) -> Plan:
 
 
 def _is_chaotic(call: Call, outline: Simulation) -> bool:
-    """Whether errors grow far more than the state itself does."""
-    starts, ends = outline.problem.starts, outline.problem.found.ends
-    sizes = [float(x.double().square().mean().sqrt()) for x in (starts, ends) if x is not None]
-    state_growth = max(1.0, sizes[-1] / sizes[0]) if sizes[0] else 1.0
-    return growth_of(call, outline) > _CHAOTIC * state_growth
+    """Whether errors grow far more than any coordinate does, as the infected do from one case."""
+    found, starts = outline.problem.found, outline.problem.starts
+    seen = [starts, *(x for _, x in found.visits), *([] if found.ends is None else [found.ends])]
+    sizes = torch.stack([x.double().square().mean(0).sqrt().cpu() for x in seen])
+    factors = torch.where(sizes[0] > 0, sizes.amax(0) / sizes[0], 1).nan_to_num(1)
+    return growth_of(call, outline) > _CHAOTIC * float(factors.max())
 
 
 def derivative(call: Call, outline: Simulation) -> Simulation:
