@@ -79,3 +79,10 @@ def test_expectation_warns_where_rounding_spoils_a_saturated_slope():
     assert slope(torch.float64) == pytest.approx(math.cosh(3.4) ** -2, rel=0.02)
     with pytest.warns(TrustWarning, match="rounding alone leaves"):
         slope(torch.float32)
+
+
+@pytest.mark.parametrize(("value", "unit"), [(5.5e-17, 1.0), (1.4e-23, 1e23)])
+def test_a_tiny_parameter_counts_as_zero_only_if_the_model_cannot_tell(value, unit):
+    sde = SDE(Scaled(lambda k, x: 1 + unit * k - x, value), 0)
+    found = stationary(sde, first, torch.zeros(1, dtype=torch.float64), seed=0)
+    agrees(found.grad["drift.k"], found.grad_stderr["drift.k"], unit, power=0.02 * unit)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsens.errors import positive
 from torchsens.model import Problem, Wrt
-from torchsens.model.smoothness.gauge import size_of
+from torchsens.model.entry_sizes import magnitudes, size_of
 from torchsens.sampling.summary import Summary, gradient_of, worst
 from torchsens.sampling.tallies.significance import (
     LIKELY,
@@ -49,7 +49,7 @@ class Tolerance:
         if not self.relative:
             return self
         starts = problem.starts[:, : problem.size - problem.model.layout.history]
-        tensors = problem.zero + 1, *wrt.pick(problem.theta), starts
+        tensors = problem.zero + 1, magnitudes(problem, wrt), starts
         sizes = size_of(torch.cat([tensor.flatten() for tensor in tensors])).double().cpu()
         sizes = sizes.new_ones(1 + wrt.probes) if wrt.probes else sizes
         near = problem.observe(problem.theta, problem.found.trial)

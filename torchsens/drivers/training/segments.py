@@ -17,7 +17,7 @@ from torchsens.drivers.training.bias_tuning import RTOL, measured_entries
 from torchsens.errors import DivergenceError
 from torchsens.estimators import Pathwise
 from torchsens.model import Problem, Wrt
-from torchsens.model.smoothness.gauge import size_of
+from torchsens.model.entry_sizes import SIZE_OF_ZERO
 from torchsens.programs.readouts import WindowedAverage
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.paths.derivatives import group_for, sampler_for
@@ -213,7 +213,7 @@ def _largest_effect(problem: Problem, wrt: Wrt, long: Tally) -> Tensor:
     """
     by_size = Tolerance(relative=RTOL).about(problem, wrt).settled(problem)
     assert by_size.sizes is not None
-    as_at_zero = replace(by_size, sizes=by_size.sizes.maximum(size_of(0 * by_size.sizes)))
+    as_at_zero = replace(by_size, sizes=by_size.sizes.clamp(min=SIZE_OF_ZERO))
     summary = Summary.of(long, 0)
     return gradient_of(by_size.of(summary).minimum(as_at_zero.of(summary))) / RTOL
 

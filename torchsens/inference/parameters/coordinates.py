@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsens.inference.parameters.priors import Prior
 from torchsens.inference.parameters.unknowns import Unknown
 from torchsens.model import USER_ERRORS, Problem
-from torchsens.model.smoothness.gauge import size_of
+from torchsens.model.entry_sizes import size_of
 
 _FIRST_WIDTH = 0.15  # of an entry's size
 _MAX_WIDENING = 1e5  # times the first width; with no prior and no effect by then, an entry is free

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsens.model.smoothness.gauge import Gauge, Shift, size_of
+from torchsens.model.entry_sizes import size_of
+from torchsens.model.smoothness.gauge import Gauge, Shift
 from torchsens.utils.irregular_numbers import irregular_like
 
 _RTOL = 1e-4  # the share of a slope that may be missed; a stiff term can be 1,000 times the rest

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsens.model.capture.pure_function import PureFunction
 from torchsens.model.capture.purity import alike
 from torchsens.model.capture.tensors import Theta
+from torchsens.model.entry_sizes import size_of
 from torchsens.model.problem import Problem
 from torchsens.model.smoothness.double_precision import Widened
 from torchsens.utils.host import to_host
@@ -26,12 +27,6 @@ _MANY_WEIGHTS = 2**12  # past which a network gets a quarter of the states
 _NUDGE = 64  # in eps: how far the state is moved to measure the effect of rounding it
 _FAR = 256  # times the state's size: far enough for a saturated switch to have flipped
 _LARGEST_TERM = 1e6  # that is assumed to cancel unseen; a larger value far out is just growth
-_SIZE_OF_ZERO = 0.1  # the scale given to a number that is zero
-
-
-def size_of(value: Tensor) -> Tensor:
-    """The scale of each entry: its magnitude, or a default where it is zero."""
-    return torch.where(value == 0, _SIZE_OF_ZERO, value.abs())
 
 
 def heading(value: Tensor, phase: float = 0.0) -> Tensor:

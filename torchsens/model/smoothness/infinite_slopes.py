@@ -9,7 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.model.smoothness.gauge import Gauge, GaugeReading, Shift, heading, size_of
+from torchsens.model.entry_sizes import size_of
+from torchsens.model.smoothness.gauge import Gauge, GaugeReading, Shift, heading
 
 _SHORTEST_STEP = 64  # in eps, relative to the input
 _GROWTH = {torch.float64: 64, torch.float32: 16}  # from one step to the next

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.model import USER_ERRORS, Problem, Visit, Wrt, irregular_like
+from torchsens.model.entry_sizes import magnitudes, size_of
 from torchsens.model.noise.probabilities import symmetric_bump_shares
 from torchsens.model.state.counts import is_count, largest_start_bumps
 from torchsens.model.state.trial_states import repeated
@@ -97,8 +98,7 @@ class _Effects:
         resting = at_rest(problem, torch.cat([probe.x for probe in _probes(problem)]))
         resting &= problem.found.equilibrium.expensive
         self.resting = torch.nn.functional.pad(resting, (0, len(self.sizes) - len(resting)))
-        values = _sizes_of_values(problem, wrt)
-        self.groups, self.unit = groups, torch.where(values > 0, values, 0.1)
+        self.groups, self.unit = groups, size_of(magnitudes(problem, wrt))
 
     def _of_group(self, group: Tensor, factor: Tensor) -> Tensor:
         shift = torch.where(self.groups == group, factor * self.unit, 0)
@@ -154,10 +154,6 @@ def _within_linear_range(effects: _Effects, bumps: Tensor) -> Tensor:
     return torch.where(result.isnan(), bumps, result)  # if none was valid, the ladder moves down
 
 
-def _sizes_of_values(problem: Problem, wrt: Wrt) -> Tensor:
-    return torch.cat([value.reshape(-1) for value in wrt.pick(problem.theta)]).abs()
-
-
 def _scale_of_moves(problem: Problem, x: Tensor) -> Tensor:
     """(d,): how far each coordinate moves, which may be far less than its distance from zero."""
     spread = spread_of(problem, x)
@@ -203,7 +199,7 @@ def nudge(problem: Problem, wrt: Wrt, rate: float, signs: Tensor) -> Tensor:
         bumps = _NUDGE_OF_BUMP * _scaled_bumps(
             _Effects(problem, wrt, rate, groups, _scale_of_moves)
         )
-        of_theta *= _at_most(bumps, _NUDGE_OF_VALUE * _sizes_of_values(problem, wrt))
+        of_theta *= _at_most(bumps, _NUDGE_OF_VALUE * magnitudes(problem, wrt))
         of_theta *= 0.8 + 0.2 * irregular_like(bumps)  # or a source and a sink would cancel
         shift *= symmetric_bump_shares(problem, wrt, 2 * shift)
     if wrt.start:
