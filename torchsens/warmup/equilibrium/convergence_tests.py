@@ -20,9 +20,20 @@ _PATIENCE = 32  # memories of φ in one block, by which a drift that mattered wo
 _DEAD = 1e-5  # of a coordinate's peak; a thousand paths would not see it in the peak's own effects
 
 
+def _joined(*parts: Tensor) -> Tensor:
+    """Their columns side by side, in float64. Means are far quicker with the paths innermost."""
+    return (
+        torch.cat([part.permute(2, 1, 0).contiguous() for part in parts]).double().permute(2, 1, 0)
+    )
+
+
+def _mean_square(series: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(series, dim=(0, 1)).square() / series[..., 0].numel()
+
+
 def _varies(variance: Tensor, series: Tensor) -> Tensor:
     """A column that has collapsed to a point has nothing to remember."""
-    return variance > 1e-11 * series.square().mean((0, 1)) + 1e-60
+    return variance > 1e-11 * _mean_square(series) + 1e-60
 
 
 def _deviation(series: Tensor, axes: int | tuple[int, ...]) -> Tensor:
@@ -55,9 +66,10 @@ def averages_settle(means: Tensor) -> Tensor:
     That is all that a time average needs. An oscillator passes long before it forgets its phase.
     Independent blocks cut the variance to 0.25 each time, and separate wells leave it at 1.
     """
-    pairs = (means - means.mean(0)).unflatten(1, (-1, 2)).mean(2)
+    pairs = (means[:, ::2] + means[:, 1::2]) / 2
+    pairs = (pairs - pairs.mean(0)).permute(2, 1, 0)
     short, middle, long = (
-        pairs.unflatten(1, (-1, n)).mean(2).square().mean((0, 1)) for n in (1, 4, 16)
+        _mean_square(pairs.unflatten(1, (-1, n)).mean(2).permute(2, 1, 0)) for n in (1, 4, 16)
     )
     allowed = 0.4 * (1 + 3 / math.sqrt(len(means)))
     return ((middle < allowed * short) & (long < allowed * middle)) | ~_varies(long / 100, means)
@@ -137,18 +149,19 @@ def diagnose(
     `means` are the blocks' means of x, x² and φ. The `ignored` coordinates, (d,), pass. `streak`
     and `before` are the earlier `Diagnosis.streak` and `Diagnosis.oscillates`.
     """
-    d, means = states.shape[2], means.double().nan_to_num(0, 0, 0)
-    series = torch.cat([states * ~ignored, phi.nan_to_num(0, 0, 0)], 2).double()
-    snapshots = torch.cat([states, states.square(), series[..., d:]], 2)
-    passes = averages_settle(means) | averages_agree(means, snapshots)
+    d, means = states.shape[2], _joined(means.nan_to_num(0, 0, 0))
+    series = _joined(states * ~ignored, phi.nan_to_num(0, 0, 0))
+    if not (passes := averages_settle(means)).all():
+        passes |= averages_agree(means, _joined(states, states.square(), series[..., d:]))
     of_x, of_squares, of_phi = passes.tensor_split([d, 2 * d])
     rounds = (streak + 1) * torch.cat([of_x & of_squares, of_phi])
     lags, swings = correlations(series)
     rings = oscillates(lags, rounds, before)
     swings[:d] = False  # it is the observable's correlations that a window cuts off
     ringing = float(torch.where(rings, _LONGEST_LAG, _RINGING * lags * swings).max())
-    blocks = torch.cat([means[..., :d] * ~ignored, means[..., 2 * d :]], 2)
-    drifting = drifts(series) & ~moves_in_phase(blocks, series, rounds)
+    if (drifting := drifts(series)).any():
+        blocks = _joined(means[..., :d] * ~ignored, means[..., 2 * d :])
+        drifting &= ~moves_in_phase(blocks, series, rounds)
     return Diagnosis(torch.where(rings, _OSCILLATOR_LAG, lags), drifting, rings, rounds, ringing)
 
 
