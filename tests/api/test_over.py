@@ -8,7 +8,7 @@ from torchsens import SDE, Estimate, TrustWarning, sensitivity, stationary
 from torchsens.cli import main
 from torchsens.models import OrnsteinUhlenbeck
 
-RATES = [0.5, 1.0, 1.05, 4.0]
+RATES = [0.5, 1.2, 1.7, 4.0]
 
 
 def square(x):

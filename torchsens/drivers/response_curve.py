@@ -101,7 +101,7 @@ class _LastCheck:
         then, now = self._conditions.simulation, answer.simulation
         alike = then.estimator == now.estimator and type(then.stepper) is type(now.stepper)
         alike &= then.memory / _MEMORY_RATIO <= now.memory <= then.memory * _MEMORY_RATIO
-        return alike and not self._conditions.are_violated_by(now.problem)
+        return alike and self._conditions.are_near(now.problem)
 
 
 def response_curve(call: Call, model: Model, sweep: Sweep, work: Work) -> Estimate:
