@@ -96,7 +96,8 @@ def test_a_record_gives_a_rate_and_a_noise_level(tmp_path):
 def test_a_stored_fit_opens_whole():
     path = Path(__file__).parents[1] / "fixtures" / "fit-v1.json"
     loaded, model = Fit.load(path), ou()
-    assert loaded.to_dict() == json.loads(path.read_text()) and loaded.plot().axes
+    stored, again = json.loads(path.read_text()), Fit.from_dict(loaded.to_dict())
+    assert (stored | {"version": 2}).items() <= again.to_dict().items() and again.plot().axes
     loaded.apply(model)
     assert model.rate == loaded.parameters["rate"] != 1
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "torchsens fit", 2
-# Version 2 added these fields. A fit that was loaded with none of them is written as version 1.
+# A file of version 1 lacks these fields, which then have their defaults.
 _NEW_IN_2 = "statistics", "influence", "alternatives", "log_evidence", "bands", "outside", "draws"
 _UNSTORED = ("tensors", "model")  # fields that no file holds
 _MOST_ROWS = 24  # in the table
@@ -95,7 +95,10 @@ class Fit:
                 target.copy_(value)
 
     def sample(self, n: int, *, seed: int | None = None) -> dict[str, Tensor]:
-        """Draws of the parameters, each `(n, *shape)`. A stored fit picks among up to 1,000."""
+        """`n` draws from the posterior, by name, each `(n, *shape)`. A `seed` repeats them.
+
+        A stored fit picks among up to 1,000.
+        """
         generator = None if seed is None else torch.Generator().manual_seed(whole("seed", seed, 0))
         flat = self._draw(whole("n", n, 1), generator)
         if flat is None:
@@ -119,8 +122,13 @@ class Fit:
     ) -> Tensor:
         """What the instrument would record, `(len(times), n, k)`. Each path has its own draw.
 
-        `x0` and `given` are those of a `Record`. With no `x0`, the system has long been running, or
-        starts from the call's own if the fit had no long run.
+        Args:
+            times: those of the readings.
+            n: the number of paths.
+            x0: the state at time 0. With none, the system has long been running, or starts from
+                the call's own if the fit had no long run.
+            given: the conditions, as in a `Record`.
+            seed: fixes the draws and the paths.
         """
         if not self.model:
             raise ValueError(
@@ -167,14 +175,13 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite is the string "nan", "inf" or "-inf"."""
         dtype = str(next(iter(self.parameters.values())).dtype).split(".")[1]
-        version, left_out = (VERSION, _UNSTORED) if self.statistics else (1, _UNSTORED + _NEW_IN_2)
-        stored = {name: item for name, item in self.__getstate__().items() if name not in left_out}
+        stored = {name: item for name, item in self.__getstate__().items() if name not in _UNSTORED}
         stored["sections"] = [section._asdict() for section in self.sections]
-        return storage.encode({"format": FORMAT, "version": version, "dtype": dtype} | stored)
+        return storage.encode({"format": FORMAT, "version": VERSION, "dtype": dtype} | stored)
 
     @staticmethod
     def from_dict(data: dict[str, Any], source: object = "the data") -> "Fit":
-        """The inverse of `to_dict`, with tensors on the CPU."""
+        """Rebuild it on the CPU from the `data` of `to_dict`. An error names its `source`."""
         files.check_format(data, FORMAT, VERSION, source)
         try:
             return Fit(**_decoded(data))
@@ -182,12 +189,12 @@ class Fit:
             raise ValueError(f"{source} is damaged, or is not a whole fit ({error!r})") from error
 
     def save(self, path: files.PathLike) -> None:
-        """Write it as JSON, with up to 1,000 draws in place of the model."""
+        """Write it to `path` as JSON, with up to 1,000 draws in place of the model."""
         files.write_json(path, self.to_dict())
 
     @staticmethod
     def load(path: files.PathLike) -> "Fit":
-        """Read what `save` wrote. That runs no code."""
+        """Read what `save` wrote to `path`. That runs no code."""
         return Fit.from_dict(files.read_json(path), path)
 
 
