@@ -1,12 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import torchsens
 from torchsens.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +41,28 @@ def test_commands(command, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def public_callables():
+    for module in (torchsens, torchsens.models, torchsens.statistics):
+        for name in module.__all__:
+            if callable(public := getattr(module, name)):
+                yield public
+    for kind in (torchsens.Estimate, torchsens.Fit, torchsens.Record):
+        methods = (getattr(kind, name) for name in vars(kind) if not name.startswith("_"))
+        yield from filter(inspect.isfunction, methods)
+
+
+@pytest.mark.parametrize("public", public_callables(), ids=lambda public: public.__qualname__)
+def test_each_public_name_explains_its_arguments(public):
+    text = public.__doc__
+    assert text
+    if public in (torchsens.Estimate, torchsens.Fit) or Exception in getattr(public, "__mro__", ()):
+        return  # users do not make these
+    if public is not torchsens.sensitivity and "`sensitivity`" in text:
+        text += torchsens.sensitivity.__doc__
+    names = set(inspect.signature(public).parameters) - {"self"}
+    assert {name for name in names if not re.search(rf"`{name}`|^ *{name}:", text, re.M)} == set()
 
 
 def words(node):

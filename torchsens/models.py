@@ -1,7 +1,7 @@
 """Stock models. Each is a torchsde model, and calling it gives its drift.
 
-Every coefficient, `sigma` included, is an `nn.Parameter` under its plain name. `x0` is a usual
-starting point.
+Every coefficient, `sigma` included, is an `nn.Parameter` under its plain name. `model.x0` is a
+usual starting point.
 """
 
 import torch
@@ -33,7 +33,10 @@ class _StockModel(AdditiveNoise):
 
 
 class OrnsteinUhlenbeck(_StockModel):
-    """dX = rate (mean − X) dt + sigma dW, in any dimension."""
+    """dX = rate (mean − X) dt + sigma dW, in any dimension.
+
+    X relaxes toward `mean` at `rate`, under noise of size `sigma`. Each may be a vector.
+    """
 
     rate: Tensor
     mean: Tensor
@@ -46,7 +49,11 @@ class OrnsteinUhlenbeck(_StockModel):
 
 
 class DoubleWell(_StockModel):
-    """dX = (a X − b X³ + tilt) dt + sigma dW, with wells near ±√(a / b)."""
+    """dX = (a X − b X³ + tilt) dt + sigma dW, with wells near ±√(a / b).
+
+    `a` raises the barrier and `b` steepens the walls. `tilt` favours the right well, and noise of
+    size `sigma` carries paths between the two.
+    """
 
     a: Tensor
     b: Tensor
@@ -64,7 +71,8 @@ class DoubleWell(_StockModel):
 class Lorenz63(_StockModel):
     """Lorenz's convection model. `sigma` is the noise; his own σ is `prandtl`.
 
-    Its drift is (prandtl (y − x), x (rho − z) − y, x y − beta z).
+    Its drift is (prandtl (y − x), x (rho − z) − y, x y − beta z). `rho` is the heating, and
+    `beta` is set by the shape of the convection rolls.
     """
 
     prandtl: Tensor
@@ -85,7 +93,8 @@ class Lorenz63(_StockModel):
 class Lorenz96(_StockModel):
     """Lorenz's ring of `sites`. `forcing` is one number, or one for each site.
 
-    dX_i = ((X_{i+1} − X_{i−2}) X_{i−1} − X_i + forcing) dt + sigma dW_i.
+    dX_i = ((X_{i+1} − X_{i−2}) X_{i−1} − X_i + forcing) dt + sigma dW_i, so a `sigma` of 0
+    gives his ODE.
     """
 
     forcing: Tensor
@@ -107,7 +116,7 @@ class Lorenz96(_StockModel):
 class Rossler(_StockModel):
     """Rössler's attractor. Paths that reach z < 0 far out escape, so keep `sigma` small.
 
-    Its drift is (−y − z, x + a y, b + z (x − c)).
+    Its drift is (−y − z, x + a y, b + z (x − c)), with coefficients `a`, `b` and `c`.
     """
 
     a: Tensor

@@ -167,8 +167,12 @@ class SDE(_Wrapper):
 class Map(_Wrapper):
     """The chain x' = step(x) + sigma ξ, with standard normal ξ: an emulator, or your own solver.
 
-    The step may also draw noise of its own; torch's random functions are the fastest. Each step
-    counts as `dt` of time. `sigma` and `shape` are as for `SDE`.
+    Args:
+        step: a module or function of `(x)` or of `(t, x)`, `(paths, d) -> (paths, d)`. It may also
+            draw noise of its own; torch's random functions are the fastest.
+        sigma: as for `SDE`.
+        dt: the time that one step counts as.
+        shape: as for `SDE`.
     """
 
     _role = "step"

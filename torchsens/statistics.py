@@ -23,7 +23,7 @@ __all__ = [
 
 
 def variance(observable: Function) -> Statistic:
-    """The variance of each entry of the observable."""
+    """The variance of each entry of `observable`."""
 
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v * v], 1)
@@ -33,13 +33,13 @@ def variance(observable: Function) -> Statistic:
 
 
 def covariance(observable: Function) -> Statistic:
-    """The covariance matrix of the observable's entries."""
+    """The covariance matrix of the entries of `observable`."""
     statistic = Statistic(observable, None, _products, _covariance)
     return _with_form(statistic, Form(columns=2, shift_invariant=True))
 
 
 def correlation(observable: Function) -> Statistic:
-    """Pearson's correlation matrix of the observable's entries."""
+    """Pearson's correlation matrix of the entries of `observable`."""
 
     def then(m: Tensor) -> Tensor:
         matrix = _covariance(m)
@@ -51,7 +51,7 @@ def correlation(observable: Function) -> Statistic:
 
 
 def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
-    """The covariance of each entry with itself, at each of `lags` later.
+    """The covariance of each entry of `observable` with itself, at each of `lags` later.
 
     At a finite T, the first time is T − max(lags).
     """
@@ -63,7 +63,10 @@ def autocovariance(observable: Function, lags: Iterable[float]) -> Statistic:
 
 
 def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
-    """The autocovariance, divided by the standard deviations at the two times."""
+    """The correlation of each entry of `observable` with itself, at each of `lags` later.
+
+    It is the autocovariance, divided by the standard deviations at the two times.
+    """
 
     def moments(v: Tensor) -> Tensor:
         return torch.stack([v, v * v, v[:, :1] * v], 1)
@@ -76,10 +79,11 @@ def autocorrelation(observable: Function, lags: Iterable[float]) -> Statistic:
 
 
 def spectrum(observable: Function, dt: float, length: int) -> Statistic:
-    """The power spectral density, as `scipy.signal.welch(x, 1 / dt, nperseg=length)` has it.
+    """The power spectral density of each entry of `observable`.
 
-    It is one-sided, in cycles per unit of time, from segments of `length` values that are `dt`
-    apart. Each segment has its mean subtracted and a Hann window applied.
+    It is that of `scipy.signal.welch(x, 1 / dt, nperseg=length)`: one-sided, in cycles per unit of
+    time, from segments of `length` values that are `dt` apart. Each segment has its mean subtracted
+    and a Hann window applied.
     """
     dt, length = positive("dt", dt), whole("length", length, 2)
     if length > limits.LAGS:
@@ -99,11 +103,11 @@ def spectrum(observable: Function, dt: float, length: int) -> Statistic:
 
 
 def histogram(observable: Function, edges: Iterable[float], *, smoothing: float = 0.0) -> Statistic:
-    """The probability of each bin, for each entry. As in NumPy, the last bin has both its edges.
+    """The probability of each bin between `edges`, for each entry of `observable`.
 
-    Hard bins are discontinuous, which Malliavin's estimator and finite differences can handle. For
-    the other estimators give a `smoothing`: the histogram is then that of the observable plus a
-    normal with that standard deviation.
+    As in NumPy, the last bin has both its edges. Hard bins are discontinuous, which Malliavin's
+    estimator and finite differences can handle. For the other estimators give a `smoothing`: the
+    histogram is then that of the observable plus a normal with that standard deviation.
     """
     if not isinstance(edges, Iterable) or getattr(edges, "ndim", 1) != 1:
         raise TypeError(f"edges must be a list of numbers, got {edges!r}")

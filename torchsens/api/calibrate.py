@@ -70,6 +70,7 @@ def calibrate(
         T: of plain values: a finite time, or `math.inf` for long-time averages.
         wrt: names of parameters or buffers, of single entries such as "sigma[1]", and "x0".
             Default: all parameters that require grad.
+        period: of the model's forcing, which is then in phase with each record's times.
 
     The other arguments are those of `sensitivity` and `stationary`.
     """

@@ -63,9 +63,13 @@ def expectation(
     In a long run whose parameters move from call to call, the paths live on, and each call advances
     them by a short segment. The gradient's bias may then reach half its noise.
 
-    With `times`, the result has a leading axis with one row for each. A dict of statistics gives a
-    dict of tensors. The other arguments are those of `sensitivity`; the `check` runs whenever the
-    pilots do.
+    Args:
+        paths: how many to average, as with a batch size.
+        times: up to a finite `T`. The result then has a leading axis, with a row for each.
+        period: of the model's forcing, in the long run. The average is over whole periods.
+
+    A dict of statistics gives a dict of tensors. The other arguments are those of `sensitivity`;
+    the `check` runs whenever the pilots do.
     """
     differentiate = torch.is_grad_enabled()
     arguments = Arguments.among(locals() | {"writer": None})  # it logs once, at the end

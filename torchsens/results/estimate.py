@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class Estimate(EstimateFields):
     """A statistic and its gradient, with their errors.
 
+    For a dict of statistics, `estimate[name]` is the estimate of one.
+
     Attributes:
         value: the statistic, in the observable's shape.
         value_stderr: its root-mean-square error, from sampling and from every measured bias.
@@ -66,14 +68,14 @@ class Estimate(EstimateFields):
 
     @staticmethod
     def from_dict(data: dict[str, Any], source: object = "the data") -> "Estimate":
-        """The inverse of `to_dict`, with tensors on the CPU."""
+        """Rebuild it on the CPU from the `data` of `to_dict`. An error names its `source`."""
         return storage.from_dict(Estimate, data, source)
 
     def save(self, path: files.PathLike) -> None:
-        """Write it as JSON, which every later release can load."""
+        """Write it to `path` as JSON, which every later release can load."""
         files.write_json(path, self.to_dict())
 
     @staticmethod
     def load(path: files.PathLike) -> "Estimate":
-        """Read what `save` wrote. That runs no code."""
+        """Read what `save` wrote to `path`. That runs no code."""
         return Estimate.from_dict(files.read_json(path), path)

@@ -25,6 +25,7 @@ class Exponential(Stepper):
     must be constant. A is a constant to every derivative.
 
     Args:
+        dt: the longest step.
         linear: A, as a matrix or a diagonal over the flat state. "auto" is the mean Jacobian,
             which on a periodic grid is applied by FFT.
     """

@@ -18,6 +18,9 @@ class SplitRK4(Stepper):
     Half kicks that meet are drawn as one, so a step costs one kick and four drifts. Noise that
     depends on the state is evaluated three times in a kick if each entry reads only its own
     coordinate, and else twice more for each further Brownian motion.
+
+    Args:
+        dt: the longest step.
     """
 
     dt: float

@@ -70,6 +70,7 @@ class Record:
         """A record of a Series or a DataFrame, or with `by` a list of one for each group.
 
         Args:
+            data: the values, with a row for each time.
             unit: in which dates count, such as "365.25D" or "B". Default: their own frequency.
             time: the column of the times. Default: the index.
             by: the columns or levels of the index that tell records apart.
