@@ -1,5 +1,7 @@
 """The sizes of the numbers that a gradient is taken by, which scale their bumps and tolerances."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -22,25 +24,34 @@ def magnitudes(problem: Problem, wrt: Wrt) -> Tensor:
     The middle of `arange(-0.3, 0.4, 0.1)` is such a zero. Boltzmann's constant is smaller still,
     and is none. So it is the model that decides.
     """
-    values = torch.cat([problem.zero.new_zeros(0), *map(torch.flatten, wrt.pick(problem.theta))])
+    sizes = [_without_residues(problem, place).abs().flatten() for place in wrt.places]
+    return torch.cat([problem.zero.new_zeros(0), *sizes])
+
+
+def _without_residues(problem: Problem, place: int) -> Tensor:
+    """The tensor at this place in theta, with its tiny entries zeroed if the model cannot tell."""
+    values = problem.theta[place]
     tiny = (values != 0) & (values.abs() < rounding_of_model(values.dtype))
-    if tiny.any() and not problem.f.recording.chances:  # a small chance may flip no trial's draw
-        as_zero, as_usual = -values * tiny, SIZE_OF_ZERO * tiny.to(values)
-        if _is_felt(problem, wrt, as_usual) and not _is_felt(problem, wrt, as_zero):
-            values = values * ~tiny
-    return values.abs()
+    # A tiny probability matters, even if it changes none of the few draws that are tried here.
+    if not tiny.any() or place in problem.f.recording.chances:
+        return values
+    zeroed, enlarged = values.masked_fill(tiny, 0), values.masked_fill(tiny, SIZE_OF_ZERO)
+    is_residue = _is_felt(problem, place, enlarged) and not _is_felt(problem, place, zeroed)
+    return zeroed if is_residue else values
 
 
-def _is_felt(problem: Problem, wrt: Wrt, shift: Tensor) -> bool:
-    """Whether a shift of the entries changes any column of the drift, the noise or φ."""
-    thetas = problem.theta, wrt.shifted(problem.theta, shift)
+def _is_felt(problem: Problem, place: int, values: Tensor) -> bool:
+    """Whether these values, at this place in theta, change any column of f, G or φ."""
+    theta = problem.theta
+    thetas = theta, (*theta[:place], values, *theta[place + 1 :])
     try:
-        for t, x in problem.probes():
-            for part in problem.found.parts[:3]:
-                pair = torch.stack([part(theta, problem.zero + t, x) for theta in thetas])
-                scale = pair.nan_to_num(0, 0, 0).abs().amax((0, 1))
-                if not alike(*(pair / size_of(scale))):
-                    return True
-    except USER_ERRORS:  # the shift has left the model's domain
+        for (t, x), part in itertools.product(
+            problem.probes(), (problem.f, problem.g, problem.phi)
+        ):
+            pair = torch.stack([part(each, problem.zero + t, x) for each in thetas])
+            scale = pair.nan_to_num(0, 0, 0).abs().amax((0, 1))
+            if not alike(*(pair / size_of(scale))):
+                return True
+    except USER_ERRORS:  # they are outside the model's domain
         return True
     return False
