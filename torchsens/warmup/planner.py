@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsens.errors import DivergenceError, warn
 from torchsens.estimators import FiniteDifference, Pathwise
-from torchsens.model import NOTHING, Problem
+from torchsens.model import NOTHING, Problem, Visit
 from torchsens.sampling.call.applicability import Method
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.keys import Key
@@ -38,9 +38,10 @@ from torchsens.warmup.tuning import (
 )
 
 _CHAOTIC = 100  # a magnification of errors, past which one path's slope is of no use
-# Kurtoses. Past the last, a pilot sees little of the tails.
+_EARLY = 0.25  # of T, by which a coordinate has left its starting value behind
 # Of errors over a path: where one quick trial may settle it, and where a bare tangent is not tried.
 _MILD_GROWTH, _HOPELESS_GROWTH = STABLE_GROWTH**4, STABLE_GROWTH**8
+# Kurtoses. Past the last, a pilot sees little of the tails.
 _NORMAL_TAILS, _LIGHT_TAILS, _HEAVY_TAILS = 6, 30, 50
 # Differences have a bias, so they must lower the variance by this factor: at a finite T, and in a
 # long run, where the pilot of their bias has few paths for its noise.
@@ -91,12 +92,24 @@ def _best_plan(call: Call, outline: Simulation, paths: int) -> Plan:
 
 
 def _is_chaotic(call: Call, outline: Simulation) -> bool:
-    """Whether errors grow far more than any coordinate does, as the infected do from one case."""
-    found, starts = outline.problem.found, outline.problem.starts
-    seen = [starts, *(x for _, x in found.visits), *([] if found.ends is None else [found.ends])]
-    sizes = torch.stack([x.double().square().mean(0).sqrt().cpu() for x in seen])
-    factors = torch.where(sizes[0] > 0, sizes.amax(0) / sizes[0], 1).nan_to_num(1)
-    return growth_of(call, outline) > _CHAOTIC * float(factors.max())
+    """Whether errors grow far more than the state itself does."""
+    return growth_of(call, outline) > _CHAOTIC * _state_growth(outline.problem)
+
+
+def _state_growth(problem: Problem) -> float:
+    """The factor by which the whole state grows, or one coordinate keeps on growing.
+
+    The infected of an outbreak do that. A coordinate that only starts near zero does not count.
+    """
+    if problem.model.averaged:
+        return 1.0
+    T, visits = problem.timeline.T, [Visit(0.0, problem.starts), *problem.found.visits]
+    sizes = torch.stack([x.double().square().mean(0).sqrt().cpu() for _, x in visits])
+    early = sizes[[t <= _EARLY * T for t, _ in visits]].amax(0)
+    whole = sizes[-1].norm() / sizes[0].norm()
+    return float(
+        torch.cat([whole[None], sizes.amax(0) / early]).nan_to_num(1, 1).max().clamp(min=1)
+    )
 
 
 def derivative(call: Call, outline: Simulation) -> Simulation:
