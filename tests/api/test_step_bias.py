@@ -6,8 +6,8 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from tests.helpers import Model, Scaled, agrees, first, geometric, square, truth_of
-from torchsens import SDE, Euler, FiniteDifference, SplitRK4, expectation, sensitivity
+from tests.helpers import Model, Scaled, agrees, first, geometric, height, lorenz, square, truth_of
+from torchsens import SDE, Euler, FiniteDifference, SplitRK4, TrustWarning, expectation, sensitivity
 
 
 def growth():
@@ -59,14 +59,31 @@ def test_nor_is_an_outbreak_from_one_case_in_a_million():
     assert found.settings["check"].startswith("passed")
 
 
+def test_but_chaos_is_known_whatever_coordinate_starts_small():
+    with pytest.warns(TrustWarning, match="chaotic"):
+        sensitivity(lorenz(0.0), height, [1.0, 1.0, 1e-6], 20.0, seed=0)
+
+
 def test_expectation_counts_the_bias_of_a_transient_that_is_gone_by_the_last_time():
-    """With the step that suits T, this variance is 5% off."""
-    sde = SDE(lambda t, x: -(0.2 + 50 * torch.exp(-2 * t)) * x, 1.0)
-    s = torch.linspace(0, 0.1, 2001, dtype=torch.float64)
-    decay = 0.2 * (0.1 - s) + 25 * (torch.exp(-2 * s) - math.exp(-0.2))
-    variance = torch.trapezoid(torch.exp(-2 * decay), s)
-    found = expectation(sde, square, [0.0], 10.0, times=[0.1, 10.0], paths=200_000, seed=0)
-    assert abs(found[0] / variance - 1) < 0.025 + 4 * (2 / 200_000) ** 0.5
+    """With the step that suits T, these variances are 5 to 8% off."""
+    sde = SDE(lambda t, x: -(0.2 + 50 * torch.exp(-t / 2)) * x, 1.0)
+    for time in (0.01, 0.3):
+        s = torch.linspace(0, time, 2001, dtype=torch.float64)
+        decay = 0.2 * (time - s) + 100 * (torch.exp(-s / 2) - math.exp(-time / 2))
+        variance = torch.trapezoid(torch.exp(-2 * decay), s)
+        found = expectation(sde, square, [0.0], 16.0, times=[time, 16.0], paths=10**5, seed=0)
+        assert abs(found[0] / variance - 1) < 0.025 + 4 * (2 / 10**5) ** 0.5
+
+
+@pytest.mark.parametrize("breaks", [(), [3.0]])
+def test_a_time_within_the_first_steps_is_within_its_error(breaks):
+    """A free particle's position has the variance t³ / 3, and t³ / 2 after one step."""
+    particle = SDE(lambda x: torch.stack([x[:, 1], 0 * x[:, 1]], -1), [0.0, 1.0])
+    options = {"times": [0.001, 0.1, 0.2, 1.0], "breaks": breaks, "paths": 20_000, "seed": 0}
+    found = sensitivity(particle, square, [0.0, 0.0], 10.0, wrt="sigma", **options)
+    for t, then in found.by_time.items():
+        agrees(then.value, then.value_stderr, t**3 / 3)
+        agrees(then.grad["sigma"][1], then.grad_stderr["sigma"][1], 2 * t**3 / 3)
 
 
 def test_a_named_stepper_gives_its_own_chain():

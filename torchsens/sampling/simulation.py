@@ -88,6 +88,7 @@ class Simulation:
     spacing: float = 0.0  # of a statistic's windows, if they are to be as in a record
     row: float = 0.0  # the time between that record's rows, if steps must land on them
     coarsest: float = 0.0  # a step whose grid this one's refines, where two steps are compared
+    ramp: float = 0.0  # a time before which a leg takes shorter steps, the sooner it ends
     pool: Tensor | None = field(default=None, repr=False)  # where paths start, if not at x0
     memory: float = 0.0  # of the law that the pool is drawn from
     invariants: Invariants | None = field(default=None, repr=False)  # that a jitter must keep
@@ -112,18 +113,26 @@ class Simulation:
         exact = self.problem.found.noiseless and not self.problem.timeline.breaks
         return self.stepper.flow_order if exact else self.stepper.order
 
+    def step_toward(self, time: float) -> float:
+        """The longest step of a leg that ends at `time`. It halves as often as the time does."""
+        halvings = math.ceil(math.log2(self.ramp / time)) if 0 < time < self.ramp else 0
+        return self.stepper.step / 2**halvings
+
     def stretches(self, leg: Leg) -> list[Stretch]:
         """The steps over a leg, which land on each time at which the model jumps."""
-        timeline, stepper, stretches = self.problem.timeline, self.stepper, []
+        timeline, stretches = self.problem.timeline, []
+        step = self.step_toward(leg.start + leg.duration)
+        stepper = self.stepper if step == self.stepper.step else self.stepper.with_step(step)
+        coarsest = self.coarsest * (step / self.stepper.step)
         is_cut = timeline.breaks or timeline.period
         pieces = timeline.pieces(leg.start, leg.start + leg.duration) if is_cut else [leg]
         for start, duration in pieces if leg.duration else ():
             if isinstance(stepper, AdaptiveEuler):
                 stretches.append(Stretch(0, start, stepper.step, stepper.step, start + duration))
                 continue
-            if self.coarsest:  # levels must halve one grid, and not each round its own steps
-                whole = duration / stepper.with_step(self.coarsest).steps(duration)
-                stepper = stepper.with_step(whole * self.stepper.step / self.coarsest)
+            if coarsest:  # levels must halve one grid, and not each round its own steps
+                whole = duration / stepper.with_step(coarsest).steps(duration)
+                stepper = stepper.with_step(whole * step / coarsest)
             land = self.readout.lands or len(pieces) > 1
             for graded, *interval in self._graded_steps(stepper, start, duration):
                 stretches += graded.schedule(*interval, land=land)

@@ -34,8 +34,9 @@ class Change(NamedTuple):
 class StepBias(Approximation):
     """A step `factor` times as long changes the estimate by factor^order − 1 times the bias.
 
-    That holds up to twice the default step. Further out, near instability, the bias may
-    turn back, so that two steps agree and both are wrong. A step between them shows that.
+    The default step leaves room for that. But a long run may lengthen its step, and near the
+    scheme's instability the bias can turn back, so that two steps agree and both are wrong. A
+    third between them shows that.
     """
 
     def __init__(self, study: Study, shares: dict[float, float]) -> None:

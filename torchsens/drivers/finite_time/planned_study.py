@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from torchsens.drivers.finite_time.step_bias import StepAtTimes, with_nested_grid
+from torchsens.drivers.finite_time.step_bias import StepAtTimes, with_early_steps, with_nested_grid
 from torchsens.model import Wrt
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.call.sampler_choice import sampler_for_call
@@ -30,7 +30,9 @@ def _on_one_grid(a: Simulation, b: Simulation) -> bool:
 class PlanStudy(Study):
     def __init__(self, call: Call, plan: Plan, wrt: Wrt, first_paths: int) -> None:
         may_change_step = call.arguments.stepper is None
-        simulation = with_nested_grid(plan.simulation) if may_change_step else plan.simulation
+        simulation = plan.simulation
+        if may_change_step:
+            simulation = with_early_steps(with_nested_grid(simulation))
         super().__init__(call.run, simulation, may_change_step=may_change_step)
         self.call, self.wrt, self.first_paths = call, wrt, first_paths
         self.ensemble = Ensemble.of(simulation.problem, wrt)

@@ -13,6 +13,7 @@ from torchsens.sampling.step_bias import StepBias
 from torchsens.sampling.study import Study
 
 _LEAST_GAP = 12  # the fewest steps between a coarse run's times, lest they shorten its step
+_FEWEST_STEPS = 16  # from the start to any time at which the result is read
 
 
 def with_nested_grid(simulation: Simulation) -> Simulation:
@@ -23,6 +24,18 @@ def with_nested_grid(simulation: Simulation) -> Simulation:
     problem = simulation.problem
     is_cut = problem.timeline.breaks or (problem.found.reduction and problem.found.reduction.span)
     return replace(simulation, coarsest=2 * simulation.stepper.step) if is_cut else simulation
+
+
+def with_early_steps(simulation: Simulation) -> Simulation:
+    """The simulation with shorter steps toward any time that lies within its first few.
+
+    One step is far off in what has only begun to grow, and no longer one exists to show that.
+    """
+    ramp, readout = _FEWEST_STEPS * simulation.stepper.step, simulation.readout
+    if simulation.problem.dt or not isinstance(readout, AtTimes):
+        return simulation
+    is_early = any(0 < time < ramp for time in readout.times)
+    return replace(simulation, ramp=max(ramp, simulation.ramp)) if is_early else simulation
 
 
 class StepAtTimes(StepBias):
@@ -40,10 +53,12 @@ class StepAtTimes(StepBias):
         simulation = self.study.simulation
         if not isinstance(simulation.readout, AtTimes):
             return [self.study.row]
-        times, gap = simulation.readout.times, _LEAST_GAP * simulation.stepper.step
+        times = simulation.readout.times
         rows = [len(times) - 1]
         for row in reversed(range(len(times) - 1)):
-            if simulation.coarsest or gap <= times[row] <= times[rows[-1]] - gap:
+            time, later = times[row], times[rows[-1]]
+            has_room = 0 < time <= later - _LEAST_GAP * simulation.step_toward(later)
+            if simulation.coarsest or has_room:
                 rows.append(row)
         return rows[::-1]
 

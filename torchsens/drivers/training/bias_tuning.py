@@ -11,14 +11,15 @@ from torchsens.drivers.finite_time.planned_study import PlanStudy
 from torchsens.errors import DivergenceError
 from torchsens.estimators import FiniteDifference
 from torchsens.model import Wrt
-from torchsens.programs.readouts import WindowedAverage
+from torchsens.programs.readouts import AtTimes, WindowedAverage
 from torchsens.sampling.call.call import Call
-from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
+from torchsens.sampling.error_budget import Approximation, Bias, ErrorBudget, Exhausted
 from torchsens.sampling.refinement import refine
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import debiased, soft_threshold
 from torchsens.sampling.tolerance import Tolerance
+from torchsens.warmup.bumps.ladder import Rungs
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.tuning import PROBES
 
@@ -33,12 +34,16 @@ _MOST_KURTOSIS = 1000  # that heavy tails may have without a rare event
 
 def with_small_biases(call: Call, plan: Plan) -> Plan:
     """The plan with its biases made small, or with a complaint if one stays too large."""
-    study = _BiasStudy(call, plan)
-    problem, wrt = plan.simulation.problem, study.wrt
-    tolerance = Tolerance(relative=RTOL).about(problem, wrt)
-    study.draw()
-    refine(study, tolerance.settled(problem), lambda _: study.is_worth_more())
-    return study.plan()
+    return _BiasStudy(call, plan).tightened()
+
+
+def with_small_biases_at(call: Call, plan: Plan, time: float) -> Plan:
+    """The same at a time before T, as the bias of a transient may be gone by T."""
+    simulation = plan.simulation
+    early = replace(simulation, readout=AtTimes(simulation.problem, [time]), meter=call.run.meter)
+    tight = _EarlyBiasStudy(call, replace(plan, simulation=early)).tightened()
+    simulation = replace(tight.simulation, readout=simulation.readout, meter=simulation.meter)
+    return replace(tight, simulation=simulation, complaint=plan.complaint or tight.complaint)
 
 
 def measured_entries(call: Call, simulation: Simulation) -> Wrt:
@@ -69,6 +74,13 @@ class _BiasStudy(PlanStudy):
     def row(self) -> int:
         return 0
 
+    def tightened(self) -> Plan:
+        problem = self.simulation.problem
+        tolerance = Tolerance(relative=RTOL).about(problem, self.wrt).settled(problem)
+        self.draw()
+        refine(self, tolerance, lambda _: self.is_worth_more())
+        return self.plan()
+
     def is_worth_more(self) -> bool:
         """Whether to go on. Removing a bias that was found gets more time than looking for one."""
         dial = self.budget().best_move().dial
@@ -91,13 +103,17 @@ class _BiasStudy(PlanStudy):
             block = simulation.readout.legs[0].duration
             simulation = replace(simulation, readout=_with_block(plan.simulation, block))
         complaint = self.complaint or self._bias_complaint()
-        return replace(plan, simulation=simulation, complaint=complaint)
+        rungs = Rungs(ladder.largest, ladder.depth) if ladder else None
+        return replace(plan, simulation=simulation, rungs=rungs, complaint=complaint)
+
+    def rests_on_rare_event(self, budget: ErrorBudget) -> bool:
+        rare = self.tally.kurtosis[0] > max(_MOST_KURTOSIS, self._plan.paths / _FEWEST_EVENTS)
+        rare &= budget.sampled.noise > self.tol
+        return bool(rare.any()) or self._exceeds(budget.biases[self.rare_events])
 
     def _bias_complaint(self) -> str:
         budget, paths = self.budget(), self._plan.paths
-        rare = self.tally.kurtosis[0] > max(_MOST_KURTOSIS, paths / _FEWEST_EVENTS)
-        rare &= budget.sampled.noise > self.tol
-        if self.wrt.directions and (rare.any() or self._exceeds(budget.biases[self.rare_events])):
+        if self.wrt.directions and self.rests_on_rare_event(budget):
             return (
                 f"the result rests on an event that is too rare for {paths:,} paths, so most calls "
                 "will miss it; use more paths, and if you named an estimator, leave it out"
@@ -109,6 +125,16 @@ class _BiasStudy(PlanStudy):
     def _exceeds(self, bias: Bias) -> bool:
         """Whether the gradient's bias is too large, or the value's if there is no gradient."""
         return bool((bias.sure > self.tol)[:, 1 if self.wrt.directions else 0 :].any())
+
+
+class _EarlyBiasStudy(_BiasStudy):
+    """Most events are rare at first, as at the start of a survival curve, and that is no fault."""
+
+    def double_check(self) -> bool:
+        return False
+
+    def rests_on_rare_event(self, budget: ErrorBudget) -> bool:
+        return False
 
 
 def _with_block(simulation: Simulation, block: float) -> WindowedAverage:

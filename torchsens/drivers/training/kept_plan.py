@@ -17,13 +17,24 @@ from torchsens.warmup.plan_validity import PlanConditions
 
 _PATHS_FACTOR = 8  # times more or fewer paths, for which the bumps are within a rung of the best
 _CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are needed
+_NEAR_IN_TIME = 3  # the ratio of two times, within which one's biases stand for the other's
+
+
+def times_to_measure(asked: list[float], measured: list[float]) -> list[float]:
+    """Enough of the `asked` times to leave each near a measured one, the latest first."""
+    added: list[float] = []
+    for time in sorted(filter(None, asked), reverse=True):
+        ratios = (max(known / time, time / known) for known in (*added, *measured))
+        if min(ratios) >= _NEAR_IN_TIME:
+            added.append(time)
+    return added
 
 
 @dataclass(frozen=True, kw_only=True)
 class KeptPlan(Plan):
     piloted: PlanConditions  # when the pilots ran
     conditions: PlanConditions  # when the paths last settled
-    earliest: float  # of the times at which the step's bias has been measured
+    times: list[float]  # before T, at which its biases were measured too
     correlation: Tensor | None = None  # that the first paths of a long run showed
     ensembles: Cache[Ensembles] = field(default_factory=lambda: Cache(4))  # by their `paths`
     seeds: deque[int] = field(default_factory=lambda: deque(maxlen=64))  # of the latest calls

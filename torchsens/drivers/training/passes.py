@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import torch
 
+from torchsens.drivers.finite_time.step_bias import with_early_steps
 from torchsens.drivers.training.average import Average
 from torchsens.drivers.training.ensembles import Ensembles, Outgrown, settled_states
-from torchsens.drivers.training.kept_plan import KeptPlan
-from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for, with_step_for
+from torchsens.drivers.training.kept_plan import KeptPlan, times_to_measure
+from torchsens.drivers.training.plan_cache import planned, simulation_for, slot_for
 from torchsens.drivers.training.segments import PILOT_PATHS, spring_holds
 from torchsens.errors import DivergenceError, warn
 from torchsens.model.delay_model import counts_of
@@ -23,13 +24,15 @@ def forward_pass(call: Call, times: list[float], paths: int) -> Average:
     """The forward pass, made again on a new plan if its own paths contradict the old one."""
     slot = slot_for(call)
     sized = resized_call(call, counts_of(slot[0].simulation.problem)) if slot else call
-    reused = _reusable(sized, slot[0] if slot else None, paths)
-    slot[:] = [reused or planned(call, paths)]
-    slot[:] = [with_step_for(sized, slot[0], times) if times[1:] else slot[0]]
+    measured = slot[0].times if slot else []
+    unmeasured = times_to_measure(times[:-1], [*measured, times[-1]])
+    reused = _reusable(sized, slot[0] if slot and not unmeasured else None, paths)
+    slot[:] = [reused or planned(call, paths, measured + unmeasured)]
     simulation = simulation_for(sized, slot[0])
     plan = slot[0]
     if math.isfinite(times[-1]):
         simulation = replace(simulation, readout=AtTimes(simulation.problem, times))
+        simulation = simulation if call.arguments.stepper else with_early_steps(simulation)
 
     def discard() -> None:
         slot[:] = [kept for kept in slot if not (reused and kept.simulation is plan.simulation)]

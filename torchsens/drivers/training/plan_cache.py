@@ -6,14 +6,13 @@ import torch
 
 from torchsens.checks.check import check
 from torchsens.checks.second_attempt import safer_call
-from torchsens.drivers.training.bias_tuning import with_small_biases
+from torchsens.drivers.training.bias_tuning import with_small_biases, with_small_biases_at
 from torchsens.drivers.training.claims import sample_claim
 from torchsens.drivers.training.kept_plan import KeptPlan
 from torchsens.errors import warn
 from torchsens.model import Problem
 from torchsens.model.audit import audit
 from torchsens.model.delay_model import counts_of
-from torchsens.programs.readouts import AtTimes
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.checkpoints.ledger import Ledger
 from torchsens.sampling.simulation import Meter, Simulation
@@ -30,7 +29,6 @@ _MAY_HAVE_CROSSED = (
 )
 # The findings that hold as long as a plan does.
 _INHERITED = ("visits", "visited", "linear", "first_step", "equilibrium")
-_FAR_EARLIER = 3  # the ratio of two times, below which one's bias stands for the other's
 
 _KEPT: Cache[list[KeptPlan]] = Cache(64)
 
@@ -59,13 +57,13 @@ def repeatable_simulation(call: Call) -> Simulation:
     pairs = zip((*kept.theta, kept.starts), (*problem.theta, problem.starts))
     same = slot and kept.timeline == problem.timeline and all(torch.equal(*pair) for pair in pairs)
     if not same:
-        slot[:] = [planned(call, 1)]
+        slot[:] = [planned(call, 1, [])]
     return simulation_for(call, slot[0])
 
 
-def planned(call: Call, paths: int) -> KeptPlan:
-    """A new plan, checked."""
-    return resolving_delays(_for_pilots(call), lambda call: _checked_plan(call, paths))
+def planned(call: Call, paths: int, times: list[float]) -> KeptPlan:
+    """A new plan, checked. Its biases are small at T, and at these earlier `times`."""
+    return resolving_delays(_for_pilots(call), lambda call: _checked_plan(call, paths, times))
 
 
 def _for_pilots(call: Call) -> Call:
@@ -73,23 +71,7 @@ def _for_pilots(call: Call) -> Call:
     return call.under(call.policy, call.new_run(call.team, Ledger({}, seed=0)))
 
 
-def with_step_for(call: Call, plan: KeptPlan, times: list[float]) -> KeptPlan:
-    """The plan with a step that suits the earlier `times` too, whose bias may be gone by T."""
-    if call.arguments.stepper or call.problem.dt or plan.unverifiable:
-        return plan
-    for time in reversed(times):
-        if 0 < time <= plan.earliest / _FAR_EARLIER:
-            pilots, readout = _for_pilots(call), AtTimes(plan.simulation.problem, [time])
-            early = replace(plan.simulation, readout=readout, meter=pilots.run.meter)
-            stepper = with_small_biases(pilots, replace(plan, simulation=early)).simulation.stepper
-            plan = replace(
-                plan, simulation=replace(plan.simulation, stepper=stepper), earliest=time
-            )
-    return plan
-
-
-def _checked_plan(call: Call, paths: int) -> KeptPlan:
-    times = [call.problem.model.T]
+def _checked_plan(call: Call, paths: int, times: list[float]) -> KeptPlan:
     plan = _tuned_plan(call, times, paths)
     if call.arguments.check and not plan.unverifiable:
         outcome = check(call, plan.simulation, None, sample_claim)
@@ -99,15 +81,20 @@ def _checked_plan(call: Call, paths: int) -> KeptPlan:
         plan = replace(plan, complaint=outcome.warning or plan.complaint)
     plan = replace(plan, simulation=replace(plan.simulation, meter=Meter()))
     conditions = PlanConditions(plan.simulation)
-    return KeptPlan(**vars(plan), piloted=conditions, conditions=conditions, earliest=times[0])
+    return KeptPlan(**vars(plan), piloted=conditions, conditions=conditions, times=times)
 
 
 def _tuned_plan(call: Call, times: list[float], paths: int) -> Plan:
-    plan = plan_for(call, times, paths)
-    return plan if plan.unverifiable else with_small_biases(call, plan)
+    plan = plan_for(call, [call.problem.model.T], paths)
+    if plan.unverifiable:
+        return plan
+    plan = with_small_biases(call, plan)
+    for time in times:
+        plan = with_small_biases_at(_for_pilots(call), plan, time)
+    return plan
 
 
-def simulation_for(call: Call, plan: Plan) -> Simulation:
+def simulation_for(call: Call, plan: KeptPlan) -> Simulation:
     """The plan's simulation, for this call's model."""
     before = plan.simulation.problem
     problem = resized(call.problem, counts_of(before))
@@ -124,7 +111,7 @@ def simulation_for(call: Call, plan: Plan) -> Simulation:
     if found.linear is not None and isinstance(getattr(stepper, "linear", None), str):
         if not (linear := refitted(problem, before, call.wrt)):
             slot = slot_for(call)
-            slot[:] = [planned(call, plan.paths)]
+            slot[:] = [planned(call, plan.paths, plan.times)]
             return simulation_for(call, slot[0])
         problem = problem.with_findings(linear=linear)
     return replace(plan.simulation, problem=problem, stepper=stepper, meter=call.run.meter)
