@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import special
 
-from tests.helpers import Scaled, agrees, columns, first, in_sweep, slope_of
+from tests.helpers import Scaled, agrees, columns, first, in_sweep, slope_of, square
 from torchsens import SDE, Map, TrustWarning, expectation, stationary
 from torchsens.warmup.equilibrium.response import grows
 
@@ -227,3 +227,13 @@ def test_chaos_does_not_hide_a_response_on_the_way(felt):
     else:
         estimate = stationary(*call, tol=0.1, seed=0)
         assert estimate.converged and abs(estimate.grad["drift.k"]) < 0.1
+
+
+def test_a_path_that_too_long_a_step_flings_away_is_no_other_attractor():
+    """Logistic growth in logarithms, which has one stationary law."""
+    sde = SDE(lambda x: 1 - 0.5 * torch.exp(3 * x), 1.0)
+    found = stationary(sde, square, [0.5], wrt=[], tol=0.005, seed=0)
+    x = torch.linspace(-12, 3, 4001, dtype=torch.float64)
+    exact = torch.softmax(2 * x - torch.exp(3 * x) / 3, 0) @ x**2
+    assert found.converged
+    agrees(found.value, found.value_stderr, exact)

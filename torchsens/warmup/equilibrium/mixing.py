@@ -32,6 +32,7 @@ _FIRST_EPOCHS = 8  # with no period to cover, as each round measures the rates a
 _WIDE = 32  # a state with this many coordinates is self-averaging, and gets fewer paths
 _MOST_SHORTENING = 16  # times shorter than the rates call for, past which no step is to blame
 _ROUNDS_TO_GO = 4  # of the present length, to a first slope: this one, a thrown one, and the batch
+_STABILITY_LIMIT = 2.5  # on step × rate
 _DITHER = 300  # times the rounding; a thousand paths still see a drift of a few dozen times it
 
 DRIFTS = (
@@ -147,6 +148,12 @@ class _Ensemble:
             self.stretch = stretch_of(self.problem, self.x, step) if self.shortening == 1 else 1
         return self.problem.dt or step * self.stretch
 
+    def _is_stable(self, x: Tensor, step: float) -> Tensor:
+        """(paths,): where the step is stable. Elsewhere it flings paths to places of its own."""
+        if self.problem.dt:
+            return x.new_ones(len(x), dtype=torch.bool)
+        return local_rates(self.problem, 0.0, x) * step / self.stretch < _STABILITY_LIMIT
+
     def _round(self, step: float, *, strict: bool) -> Tensor:
         """Run a round, and return the states at the ends of its blocks.
 
@@ -164,9 +171,8 @@ class _Ensemble:
         # or that run away, adds no bias: no estimate is made from this ensemble until it settles.
         kept = strict | (states.abs() < self.escape_bound).all(2).all(1)
         kept &= strict | ((states[:, -1] != 0) | ~self.off_zero_wall).all(1)  # else it underflowed
-        if not (strict or problem.dt) and kept.any():  # too long a step has attractors of its own
-            rates = local_rates(problem, 0.0, states[kept, -1])
-            kept[kept.clone()] = rates * step / self.stretch < 2.5
+        if not strict and kept.any():
+            kept[kept.clone()] = self._is_stable(states[kept, -1], step)
         if kept.sum() < max(4, problem.pilot_paths(self.paths) / 16):
             raise _Drifting(self.elapsed)
         states, means = states[kept], means[kept]
@@ -257,12 +263,13 @@ class _Ensemble:
                 raise (_Drifting if diagnosis.drifts.any() else _Unmixed)(self.elapsed)
             self.gap *= 2
 
-    def throw(self) -> None:
+    def throw(self, step: float) -> None:
         """Throw half the paths far and wide. Paths from one start cannot know of a second well."""
         x, walls = self.x, walls_of(self.problem, self.x)
         farthest = torch.where(self.wanders[: x.shape[1]], 1, torch.inf).to(x)
         thrown = replace(self.scatter, walls=walls).throw(x, self._random, farthest)
-        self.x = torch.cat([x[::2], torch.where(self.clocks != 0, x, thrown)[1::2]])
+        thrown = torch.where(self.clocks != 0, x, thrown)[1::2]
+        self.x = torch.cat([x[::2], thrown[self._is_stable(thrown, step)]])
         self.off_zero_wall = (walls.low == 0) & (x > 0).all(0)
         self.escape_bound = min(self.escape_bound, 1e6 * float(x.abs().max() + 1))
 
@@ -275,7 +282,7 @@ class _Ensemble:
         scales, step = self.scales.copy(), self.stable_step()
         other = copy.copy(self)
         other.scales = scales
-        other.throw()
+        other.throw(step)
         # With no noise, paths that are still apart after a while will stay so.
         longest = 8 * max(memory, self.gap) if self.problem.found.noiseless else math.inf
         try:
