@@ -53,7 +53,7 @@ def public_callables():
         yield from filter(inspect.isfunction, methods)
 
 
-@pytest.mark.parametrize("public", public_callables(), ids=lambda public: public.__qualname__)
+@pytest.mark.parametrize("public", [*public_callables()], ids=lambda public: public.__qualname__)
 def test_each_public_name_explains_its_arguments(public):
     text = public.__doc__
     assert text

@@ -297,3 +297,9 @@ def test_the_error_covers_the_slope_by_a_delay_near_the_first_kink(T, slope):
     model = torchsens.SDE(lambda x, past: -past, 0.0, delay=2.0)
     found = torchsens.sensitivity(model, first, [1.0], T, wrt="delay", tol=0.01, seed=0)
     assert abs(found.grad["delay"] - slope) < 3 * found.grad_stderr["delay"]
+
+
+def test_an_earlier_time_of_expectation_may_need_more_coefficients():
+    sde = torchsens.SDE(lambda x, past: -5 * x + 2 * past, 0.1, delay=1.0)
+    means = torchsens.expectation(sde, first, [1.0], 3.0, times=[1.0, 3.0], paths=256, seed=0)
+    assert abs(means[0] - (0.4 + 0.6 * math.exp(-5))) < 0.01

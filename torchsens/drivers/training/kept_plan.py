@@ -17,7 +17,7 @@ from torchsens.warmup.plan_validity import PlanConditions
 
 _PATHS_FACTOR = 8  # times more or fewer paths, for which the bumps are within a rung of the best
 _CORRELATION_RISE = 0.08  # at a lag of two memories, past which new pilots are needed
-_NEAR_IN_TIME = 3  # the ratio of two times, within which one's biases stand for the other's
+_NEAR_IN_TIME = 2  # the ratio of two times, within which one's biases stand for the other's
 
 
 def times_to_measure(asked: list[float], measured: list[float]) -> list[float]:
