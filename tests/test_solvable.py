@@ -68,7 +68,7 @@ GUISED = [
     seeds_of(ORDINARY, 1, lambda case, kind=kind: getattr(case.guise, kind) and is_mild(case))[0]
     for kind in ("parts", "draws", "scatter", "timed")
 ]
-SLICE = 0, 69, 11021  # quick ones; `python -m experiments.solvable` is the sweep
+SLICE = 0, 69, 11021, 12003, 12020  # quick ones, and some that were wrong
 
 
 def plain_run(model, paths):

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchsens import TrustWarning
+from torchsens.drivers.training.bias_tuning import _BiasStudy
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.refinement import Sampling, refine
 from torchsens.sampling.step_bias import StepBias
@@ -89,3 +90,10 @@ def test_a_bias_that_turns_back_at_twice_a_lengthened_step_is_still_counted(step
     approximation.measure(100)
     assert float(approximation.bias().size) == pytest.approx(bias_of(step), rel=1e-3)
     assert len(approximation.coarse) == runs
+
+
+def test_a_slope_that_is_all_noise_excuses_no_bias_in_a_plan_of_expectation():
+    mean, noise = torch.tensor([[[1, 2, 50]], [[0.1, 0.01, 40]]], dtype=torch.float64)
+    study = SimpleNamespace(sampled=lambda: Summary(mean, noise, torch.ones_like(mean), 0 * mean))
+    _BiasStudy.aim(study, Tolerance(relative=0.025, sizes=torch.ones_like(mean[0])))
+    assert float(study.tol[0, 1]) == pytest.approx(0.025 * 2)

@@ -18,6 +18,7 @@ from torchsens.sampling.refinement import refine
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import Change
 from torchsens.sampling.summary import debiased, soft_threshold
+from torchsens.sampling.tallies.significance import LIKELY, significant
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.bumps.ladder import Rungs
 from torchsens.warmup.plan import Plan
@@ -80,6 +81,24 @@ class _BiasStudy(PlanStudy):
         self.draw()
         refine(self, tolerance, lambda _: self.is_worth_more())
         return self.plan()
+
+    def aim(self, tolerance: Tolerance) -> "_BiasStudy":
+        """This study ends early, when a slope that is all noise could pass for the largest."""
+        summary = self.sampled()
+        mean = significant(summary.mean, summary.noise, LIKELY, summary.mean.shape[1])
+        mean[:, 0] = summary.mean[:, 0]
+        self.tol = tolerance.of(replace(summary, mean=mean))
+        return self
+
+    def budget(self) -> ErrorBudget:
+        """A bias that surely exceeds `tol` comes first, however noisy some other entry is."""
+        budget = super().budget()
+        too_large = {
+            dial: bias._replace(sound=False)
+            for dial, bias in budget.biases.items()
+            if dial is not self.rare_events and self._exceeds(bias)
+        }
+        return replace(budget, biases=budget.biases | too_large)
 
     def is_worth_more(self) -> bool:
         """Whether to go on. Removing a bias that was found gets more time than looking for one."""
