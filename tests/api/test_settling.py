@@ -237,3 +237,13 @@ def test_a_path_that_too_long_a_step_flings_away_is_no_other_attractor():
     exact = torch.softmax(2 * x - torch.exp(3 * x) / 3, 0) @ x**2
     assert found.converged
     agrees(found.value, found.value_stderr, exact)
+
+
+def test_an_oscillator_at_rest_whose_velocity_is_only_rounding():
+    def spring(k, state):
+        x, v = state.unbind(-1)
+        return torch.stack([1.8119 * v, -k * x - 3.283 * v - 1.3378], -1)
+
+    found = stationary(SDE(Scaled(spring, 2.5112), 0), first, [0.4, -0.7], seed=0)
+    assert found.converged
+    agrees(*slope_of(found), 1.3378 / 2.5112**2, slack=1e-4)

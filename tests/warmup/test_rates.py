@@ -20,3 +20,13 @@ def test_a_jump_beside_the_paths_is_no_rate():
 
 def test_a_stiff_wall_beside_them_is_one():
     assert fastest(lambda x: torch.where(x < 1, 0, 500 * (1 - x))) == pytest.approx(500, rel=0.05)
+
+
+def test_a_velocity_that_is_only_rounding_hides_no_rate():
+    def spring(state):
+        x, v = state.unbind(-1)
+        return torch.stack([v, -4 * x - 3 * v + 2], -1)
+
+    problem = problem_of(SDE(spring, 0), first, torch.zeros(2, dtype=torch.float64))
+    at_rest = torch.tensor([0.5, 8e-18], dtype=torch.float64).repeat(64, 1)
+    assert rates_at(problem, 0.0, at_rest).typical == pytest.approx(2, rel=0.3)

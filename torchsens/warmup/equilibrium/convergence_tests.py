@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsens.sampling.tallies.significance import CERTAIN, significant_mean
+from torchsens.utils.rounding import rounding_of_model
 
 _UNCORRELATED = 0.1  # a correlation below this counts as none
 _LONGEST_LAG = 12  # of the 16 that are measured, so that the rest show the correlation to stay low
@@ -119,6 +120,12 @@ def has_died(series: Tensor, peak: Tensor) -> Tensor:
     """Whether a column is still shrinking, and is a mere trace of its `peak` on every path."""
     early, late = (half.abs().amax((0, 1)) for half in series.chunk(2, 1))
     return (late < _DEAD * peak) & (late < early)
+
+
+def is_residue(series: Tensor, peak: Tensor) -> Tensor:
+    """Whether a column has stopped at zero, up to the rounding of its `peak`."""
+    early, late = (half.abs().amax((0, 1)) for half in series.chunk(2, 1))
+    return (late < rounding_of_model(series.dtype) * peak) & (late == early)
 
 
 def is_harmless(block: float, memory: float, newly_adrift: Tensor, phi: Tensor) -> bool:

@@ -196,9 +196,10 @@ class _Ensemble:
         return self.phi.double().mean((0, 1)).tolist()
 
     def _ignored(self, states: Tensor) -> Tensor:
-        """(d,): the clocks; and where steps are expensive, what has all but died away."""
+        """(d,): the clocks, what is only rounding, and under expensive steps what is dying."""
         self.peak = self.peak.maximum(states.abs().mean(0).amax(0))
-        return (self.clocks != 0) | (convergence_tests.has_died(states, self.peak) & self.expensive)
+        dying = convergence_tests.has_died(states, self.peak) & self.expensive
+        return (self.clocks != 0) | convergence_tests.is_residue(states, self.peak) | dying
 
     def _dithered_phi(self, states: Tensor) -> Tensor:
         """φ, plus noise that hides its rounding, which grows like a drift where phases run on."""

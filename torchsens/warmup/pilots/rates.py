@@ -11,11 +11,13 @@ from torchsens.model import USER_ERRORS, Problem, irregular_like
 from torchsens.model.delay_model import counts_of, using_only
 from torchsens.model.state.grid import Grid
 from torchsens.model.state.linear_part import Linear
-from torchsens.utils.rounding import rounding_of_formula
+from torchsens.model.state.trial_states import repeated
+from torchsens.utils.rounding import rounding_of_formula, rounding_of_model
 
 Field = Callable[[Tensor], Tensor]
 
 _SHRINKINGS = 4  # of a bump, by a factor of 8 each
+_REVIVED = 0.01  # of its size near x0, that a coordinate at rest at zero is given
 _OF_HISTORY = 1 / 8  # of its rate, the least typical one; adaptive steps would gain nothing
 
 
@@ -50,8 +52,15 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = N
     noise = None if problem.found.additive else partial(problem.g, *at)
     linear = problem.found.linear if linear is None else linear
     may_jump = any("x" in part.recording.branches_on for part in (problem.f, problem.g))
-    rates = spectral_radii(partial(problem.drift, *at), noise, x, linear, may_jump=may_jump)
-    return rates.clamp(min=problem.found.slow_rate)
+    radii = partial(spectral_radii, partial(problem.drift, *at), noise, may_jump=may_jump)
+    rates = radii(x, linear).clamp(min=problem.found.slow_rate)
+    # A coordinate that has come to rest at zero keeps a residue of rounding. A bump of that size
+    # is lost, and with it every rate that passes through that coordinate.
+    size, trial = x.abs().mean(0), repeated(problem.found.trial, len(x))
+    is_residue = (size > 0) & (size < rounding_of_model(x.dtype) * trial.abs().mean(0))
+    if is_residue.any() and not is_residue.all():
+        rates = rates.maximum(radii(x.where(~is_residue, _REVIVED * trial), linear))
+    return rates
 
 
 def spectral_radii(
