@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchsens import TrustWarning
+from torchsens.drivers.long_time.long_step import LongStep
 from torchsens.drivers.training.bias_tuning import _BiasStudy
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.refinement import Sampling, refine
@@ -68,12 +69,14 @@ def test_a_dial_at_its_end_leaves_its_bias_in_the_error():
     assert sampling.summary().error > 0.2
 
 
-@pytest.mark.parametrize(("step", "runs"), [(0.1, 1), (0.2, 2)])
-def test_a_bias_that_turns_back_at_twice_a_lengthened_step_is_still_counted(step, runs):
+@pytest.mark.parametrize(
+    ("step", "turn", "sound"), [(0.1, 0.35, True), (0.2, 0.35, False), (0.2, 9, True)]
+)
+def test_a_step_is_too_long_if_its_bias_turns_back_before_twice_it(step, turn, sound):
     """As in a double well, where steps of 0.4 throw some paths over the barrier."""
 
     def bias_of(h):
-        return h**2 if h < 0.35 else 0.2**2
+        return h**2 if h < turn else 0.2**2
 
     def simulation(h):
         stepper = SimpleNamespace(step=h)
@@ -81,15 +84,17 @@ def test_a_bias_that_turns_back_at_twice_a_lengthened_step_is_still_counted(step
 
     def tally_of(simulation, paths):
         mean, variance = cell(1 + bias_of(simulation.stepper.step))[None], cell(1e-6)[None]
-        return SimpleNamespace(mean=mean, variance=variance, stderr=0 * variance, paths=paths)
+        return SimpleNamespace(mean=mean, variance=variance, stderr=variance, paths=paths)
 
     study = SimpleNamespace(simulation=simulation(0.1), tally_of=tally_of, row=0, tol=cell(1))
-    approximation = StepBias(study, {2: 1})
+    doubled = StepBias(study, {2: 1})
+    between = LongStep(doubled, tally_of)
     study.simulation = simulation(step)
     study.tally = tally_of(study.simulation, 100)
-    approximation.measure(100)
-    assert float(approximation.bias().size) == pytest.approx(bias_of(step), rel=1e-3)
-    assert len(approximation.coarse) == runs
+    doubled.measure(100)
+    between.measure(100)
+    size = doubled.bias().size.hypot(between.bias().size)
+    assert float(size) == pytest.approx(bias_of(step), rel=1e-3) and between.bias().sound == sound
 
 
 def test_a_slope_that_is_all_noise_excuses_no_bias_in_a_plan_of_expectation():

@@ -1,6 +1,5 @@
 """The step as an approximation: runs at longer steps measure its bias."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -16,7 +15,6 @@ from torchsens.sampling.tallies.moments import Tally
 _MOST_HALVINGS = 12
 _UNMEASURED_BIAS = 0.05  # relative; assumed of a default step if time ran out before measuring
 _CHANCE_ERRORS = 2  # standard errors of a measured change that may be due to chance
-_BETWEEN = math.sqrt(2)  # the factor of a step between the study's and twice that
 
 
 class Change(NamedTuple):
@@ -32,37 +30,29 @@ class Change(NamedTuple):
 
 
 class StepBias(Approximation):
-    """A step `factor` times as long changes the estimate by factor^order − 1 times the bias.
+    """A step `factor` times as long changes the estimate by factor^order − 1 times the bias."""
 
-    The default step leaves room for that. But a long run may lengthen its step, and near the
-    scheme's instability the bias can turn back, so that two steps agree and both are wrong. A
-    third between them shows that.
-    """
-
-    def __init__(self, study: Study, shares: dict[float, float]) -> None:
+    def __init__(self, study: Study, shares: dict[int, float]) -> None:
         """`shares` maps the factor 2, and perhaps 4, to its share of the study's paths."""
         self.study, self.shares = study, shares
         self.gain = 2.0**study.simulation.order
-        self.coarse: dict[float, Tally] = {}
-        self._default_step = study.simulation.stepper.step
+        self.coarse: dict[int, Tally] = {}
         self._measured: Simulation | None = None  # the one that `coarse` was measured for
 
-    def coarsened(self, factor: float) -> Simulation:
+    def coarsened(self, factor: int) -> Simulation:
         return self.study.simulation.coarsened(factor)
 
     def measure(self, paths: int) -> None:
         study = self.study
         if self._measured is not study.simulation:
             self._measured, self.coarse = study.simulation, {}
-        is_lengthened = study.simulation.stepper.step > self._default_step
-        between = {_BETWEEN: self.shares[2]} if is_lengthened else {}
-        for factor, share in (self.shares | between).items():
+        for factor, share in list(self.shares.items()):
             try:
                 self.coarse[factor] = study.tally_of(self.coarsened(factor), int(share * paths))
             except OutOfTime:  # the estimate does not wait for it
                 study.run.out_of_time = True
             except DivergenceError:
-                if factor <= 2:
+                if factor == 2:
                     raise
                 self.shares = {2: max(self.shares[2], 1 / study.simulation.order)}
                 self.coarse.pop(factor, None)
@@ -84,12 +74,7 @@ class StepBias(Approximation):
 
         near = change(self.coarse[2])
         if 4 not in self.coarse:
-            size, sure = (part / (self.gain - 1) for part in (self._likely_size(near), near.sure))
-            if _BETWEEN not in self.coarse:
-                return Bias(size, sure)
-            between, excess = change(self.coarse[_BETWEEN]), math.sqrt(self.gain) - 1
-            seen = between.size.abs() * (between.sure > 0)
-            return Bias(size.maximum(seen / excess), sure.maximum(between.sure / excess))
+            return Bias(self._likely_size(near) / (self.gain - 1), near.sure / (self.gain - 1))
         # The longest step measures most precisely. The middle one bounds what it says from both
         # sides, in case the bias has stopped going as a power there, or goes as a lower one.
         far = change(self.coarse[4])

@@ -45,7 +45,7 @@ class StepAtTimes(StepBias):
         simulation = study.simulation
         # Noise that depends on the state may have a root, and then a lower order than it promises.
         middle = 1 / 4 if simulation.problem.found.additive else 1
-        shares: dict[float, float] = {2: middle, 4: 1 / min(4, simulation.order**2)}
+        shares = {2: middle, 4: 1 / min(4, simulation.order**2)}
         super().__init__(study, {2: 1 / simulation.order} if simulation.coarsest else shares)
 
     def _compared_rows(self) -> list[int]:
@@ -62,7 +62,7 @@ class StepAtTimes(StepBias):
                 rows.append(row)
         return rows[::-1]
 
-    def coarsened(self, factor: float) -> Simulation:
+    def coarsened(self, factor: int) -> Simulation:
         coarse, rows = super().coarsened(factor), self._compared_rows()
         if not isinstance(coarse.readout, AtTimes) or len(rows) == coarse.readout.rows:
             return coarse

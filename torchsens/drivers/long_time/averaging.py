@@ -34,7 +34,8 @@ class Averaging(Study):
     def __init__(self, call: Call, simulation: Simulation) -> None:
         super().__init__(call.run, simulation, may_change_step=call.arguments.stepper is None)
         self.call, self.wrt, self._doubled = call, call.followed, False
-        step = [StepBias(self, {2: 1 / simulation.order})] if self.may_change_step else []
+        self.step = StepBias(self, {2: 1 / simulation.order}) if self.may_change_step else None
+        step = [self.step] if self.step else []
         self.approximations = [BurnIn(self), *step, *DelayBias.if_delayed(self), self.rare_events]
 
     @staticmethod

@@ -8,6 +8,7 @@ import torch
 
 from torchsens.drivers.long_time.averaging import Averaging
 from torchsens.drivers.long_time.bump_bias import LongTimeBump
+from torchsens.drivers.long_time.long_step import LongStep
 from torchsens.programs.readouts import SettlingAverage
 from torchsens.sampling.call.call import Call
 from torchsens.sampling.call.settings import describe
@@ -50,6 +51,8 @@ class Differenced(Averaging):
             LongTimeBump(self, ladder),
             BumpedBurnIn(self),
         )
+        if self.step:
+            self.approximations.append(LongStep(self.step, ladder.values))
 
     def _ladder(self, rungs: Rungs) -> BumpLadder:
         return BumpLadder(self.call, self.simulation, rungs)

@@ -135,6 +135,10 @@ class BumpLadder:
         value = self._extend(None, paths * self.UNBUMPED if self.averaged else paths, other)
         return self._extend(self.depth, paths, other).with_value_of(value)
 
+    def values(self, other: Simulation, paths: int) -> Tally:
+        """The value alone, from unbumped paths of a variant of the simulation."""
+        return self._extend(None, paths, other)
+
     def extend(self, paths: int) -> Tally:
         """Sample all four rungs, moving down if a bumped model blows up."""
         self._extend(None, 0)  # if the unbumped model blows up, no bump is to blame
