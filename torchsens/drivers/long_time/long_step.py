@@ -36,7 +36,7 @@ class LongStep(Approximation):
                 self.study.run.out_of_time = True
 
     def bias(self) -> Bias:
-        """None, unless the step between changes the value by more than twice the step does."""
+        """Zero, unless the step between changes the value by more than twice the step does."""
         fine, row = self.study.tally, self.study.row
         size = torch.zeros_like(fine.mean[row])
         if self._between is None or 2 not in self.step.coarse:
