@@ -97,6 +97,36 @@ def test_a_step_is_too_long_if_its_bias_turns_back_before_twice_it(step, turn, s
     assert float(size) == pytest.approx(bias_of(step), rel=1e-3) and between.bias().sound == sound
 
 
+def step_bias_of(true_bias):
+    """What is measured of each slope's `true_bias`, with an error of 1."""
+    noise = torch.randn(len(true_bias), generator=torch.Generator().manual_seed(0))
+    change = torch.cat([torch.zeros(1), 3 * true_bias + 3 * noise])[None, None].double()
+    error = torch.full_like(change, 3 / 2**0.5)
+    fine, coarse = (
+        SimpleNamespace(mean=mean, variance=error**2, stderr=error, paths=1)
+        for mean in (0 * change, change)
+    )
+    simulation = SimpleNamespace(order=2, coarsened=lambda factor: None)
+    study = SimpleNamespace(
+        simulation=simulation, tally=fine, tally_of=lambda *_: coarse, row=0, tol=cell(1)
+    )
+    step = StepBias(study, {2: 1})
+    step.measure(1)
+    return step.bias().size[0]
+
+
+def test_a_bias_that_many_slopes_share_is_found_though_each_hides_it_in_noise():
+    measured = step_bias_of(torch.full((1000,), -1.0))
+    assert measured[0] == 0 and measured[1:].median() == pytest.approx(1, abs=0.2)
+
+
+def test_the_bias_of_one_slope_is_not_laid_on_the_others():
+    true_bias = torch.zeros(1000)
+    true_bias[0] = 100
+    measured = step_bias_of(true_bias)[1:]
+    assert measured[0] == pytest.approx(100, rel=0.1) and measured[1:].max() < 0.5
+
+
 def test_a_slope_that_is_all_noise_excuses_no_bias_in_a_plan_of_expectation():
     mean, noise = torch.tensor([[[1, 2, 50]], [[0.1, 0.01, 40]]], dtype=torch.float64)
     study = SimpleNamespace(sampled=lambda: Summary(mean, noise, torch.ones_like(mean), 0 * mean))

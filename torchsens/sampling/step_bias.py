@@ -9,7 +9,7 @@ from torchsens.errors import DivergenceError
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.simulation import OutOfTime, Simulation
 from torchsens.sampling.study import Study
-from torchsens.sampling.summary import debiased, soft_threshold, worst
+from torchsens.sampling.summary import debiased, likely_size, soft_threshold, worst
 from torchsens.sampling.tallies.moments import Tally
 
 _MOST_HALVINGS = 12
@@ -92,8 +92,7 @@ class StepBias(Approximation):
         The precise ones have room within tol for their noise.
         """
         precise = change.noise < self.study.tol / 2
-        size = torch.where(precise, change.size, soft_threshold(*change))
-        return debiased(size, change.noise)
+        return torch.where(precise, debiased(*change), likely_size(*change))
 
     def tighten(self) -> None:
         if self.study.halvings >= _MOST_HALVINGS:

@@ -51,10 +51,33 @@ def leading(error: Tensor) -> tuple[int, int]:
 
 def soft_threshold(difference: Tensor, noise: Tensor) -> Tensor:
     """|difference|, less what the largest of that many draws of pure noise would reach."""
-    chance = bonferroni(0, gradient_of(noise).numel())
-    return (difference.abs() - chance * noise).clamp(min=0)
+    return (difference.abs() - _reach_of_chance(noise) * noise).clamp(min=0)
+
+
+def shared_size(difference: Tensor, noise: Tensor) -> Tensor:
+    """The size that the entries' differences have in common, which `soft_threshold` would hide.
+
+    It may be within the noise of each, and still shows in their mean square. That is clipped, so
+    that one large difference does not speak for the others.
+    """
+    squares = gradient_of(difference / noise).square().clamp(max=_reach_of_chance(noise) ** 2)
+    in_errors = (squares.nanmean() - 1).clamp(min=0).sqrt()
+    size = torch.zeros_like(noise)
+    gradient_of(size).copy_(in_errors * gradient_of(noise))
+    return size.nan_to_num(0)
+
+
+def _reach_of_chance(noise: Tensor) -> float:
+    """About the largest of as many standard normals as there are entries."""
+    return bonferroni(0, gradient_of(noise).numel())
 
 
 def debiased(difference: Tensor, noise: Tensor) -> Tensor:
     """|difference|, corrected for its noise: √(difference² − noise²)₊."""
     return (difference**2 - noise**2).clamp(min=0).sqrt()
+
+
+def likely_size(difference: Tensor, noise: Tensor) -> Tensor:
+    """|difference| in each of many entries, corrected for their noise."""
+    own = debiased(soft_threshold(difference, noise), noise)
+    return own.maximum(shared_size(difference, noise))

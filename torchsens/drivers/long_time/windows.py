@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.programs.readouts import WindowedAverage
-from torchsens.sampling.summary import gradient_of, soft_threshold, worst
+from torchsens.sampling.summary import gradient_of, shared_size, soft_threshold, worst
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.sampling.tallies.significance import LIKELY, significant
 
@@ -99,6 +99,7 @@ def choose_window(ladder: WindowLadder, tally: Tally, tol: Tensor, least: int = 
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
         if worst(seen * shrink / tol) <= 1 / 2 and worst(remaining / tol) <= 1 / 4:
-            bias = torch.maximum(soft_threshold(means[row], errors[row]) * shrink, remaining)
-            return WindowChoice(rung + 1, bias, True)
+            change = means[row], errors[row]
+            size = soft_threshold(*change).maximum(shared_size(*change))
+            return WindowChoice(rung + 1, torch.maximum(size * shrink, remaining), True)
     return WindowChoice(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

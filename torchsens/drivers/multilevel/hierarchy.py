@@ -20,7 +20,7 @@ from torchsens.sampling.checkpoints.keys import Key
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import round_up
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.summary import Summary, leading, soft_threshold, worst
+from torchsens.sampling.summary import Summary, leading, shared_size, soft_threshold, worst
 from torchsens.sampling.tallies.deterministic_ensemble import Ensemble
 from torchsens.sampling.tallies.moments import Tally
 
@@ -189,7 +189,8 @@ class Hierarchy:
     def bias(self) -> Tensor:
         """The sum of the corrections still to come, taken to fall geometrically."""
         ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
-        bias = soft_threshold(*self.correction(self.top))
+        last = self.correction(self.top)
+        bias = soft_threshold(*last).maximum(shared_size(*last))
         if self.top - 1 > self.base:  # the last correction may be small by accident
             before, noise = self.correction(self.top - 1)
             bias = torch.maximum(bias, (soft_threshold(before, noise) - 2 * noise) / ratio)

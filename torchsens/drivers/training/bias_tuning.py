@@ -17,7 +17,7 @@ from torchsens.sampling.error_budget import Approximation, Bias, ErrorBudget, Ex
 from torchsens.sampling.refinement import refine
 from torchsens.sampling.simulation import Simulation
 from torchsens.sampling.step_bias import Change
-from torchsens.sampling.summary import debiased, soft_threshold
+from torchsens.sampling.summary import likely_size
 from torchsens.sampling.tallies.significance import LIKELY, significant
 from torchsens.sampling.tolerance import Tolerance
 from torchsens.warmup.bumps.ladder import Rungs
@@ -179,8 +179,8 @@ class _WindowBias(Approximation):
 
     def bias(self) -> Bias:
         change = Change(self.study.tally.mean[2], self.study.tally.stderr[2])
-        likely = debiased(soft_threshold(*change), change.noise)
-        return Bias(*torch.stack([likely, change.sure]) * self.gain / (self.gain - 1))
+        sizes = torch.stack([likely_size(*change), change.sure])
+        return Bias(*sizes * self.gain / (self.gain - 1))
 
     def tighten(self) -> None:
         simulation = self.study.simulation

@@ -15,7 +15,14 @@ from torchsens.sampling.paths.differences import differences_for
 from torchsens.sampling.paths.sampler import Sampler
 from torchsens.sampling.run import Order, round_up
 from torchsens.sampling.simulation import Simulation
-from torchsens.sampling.summary import Summary, debiased, gradient_of, soft_threshold, worst
+from torchsens.sampling.summary import (
+    Summary,
+    debiased,
+    gradient_of,
+    likely_size,
+    soft_threshold,
+    worst,
+)
 from torchsens.sampling.tallies.moments import Tally
 from torchsens.sampling.tallies.significance import LIKELY, significant
 from torchsens.warmup.bumps.sizes import largest_bumps
@@ -198,7 +205,7 @@ class BumpLadder:
         """
         (near, near_noise), (far, far_noise) = map(self.change, (self.depth, self.depth - 2))
         if self.is_noisy:  # the largest of many noisy changes would be mostly noise
-            near = debiased(torch.stack(list(map(soft_threshold, near, near_noise))), near_noise)
+            near = torch.stack(list(map(likely_size, near, near_noise)))
             far = debiased(far, far_noise)
         else:  # on common noise, the errors of the changes are far below these
             doubt = 0.0
