@@ -119,7 +119,9 @@ def histogram(observable: Function, edges: Iterable[float], *, smoothing: float 
 
     def shares(v: Tensor) -> Tensor:
         beyond = v[:, None] - bounds.to(v)
-        return -(torch.special.ndtr(beyond / width) if width else (beyond >= 0).to(v)).diff(dim=1)
+        if not width:
+            return -(beyond >= 0).to(v).diff(dim=1)
+        return (beyond / (width * math.sqrt(2))).erf().diff(dim=1) / -2  # twice as fast as `ndtr`
 
     middles = tuple((a + b) / 2 for a, b in itertools.pairwise(given))
     return _with_form(Statistic(observable, None, shares), Form("bin", middles, 1))

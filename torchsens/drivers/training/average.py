@@ -165,8 +165,9 @@ class Average:
         if (shares.amax(0) > (most + 16 / len(shares)) * shares.sum(0)).any():
             self.discard()  # the model may have outgrown it
             warn(
-                "one path dominates the gradient, which is then mostly noise. Under chaos the "
-                "variance explodes unless the estimator is a strong enough Spring"
+                "one path dominates the gradient, which is then mostly noise. If it rests on a "
+                "rare event, use more paths; under chaos, leave out the estimator or use a "
+                "stronger Spring"
             )
 
     def backward(self, cotangent: Tensor) -> list[Tensor]:
