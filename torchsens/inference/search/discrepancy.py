@@ -35,7 +35,7 @@ def share_needed(linear: Linearised) -> float:
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:
     """The variances to add, from the nearest third of the rounds; and the nearest one's design."""
-    squares = torch.stack([_miss(linear) ** 2 for linear in rounds])
+    squares = torch.stack([_squared_misses(linear) for linear in rounds])
     order = (squares / squares.median(0).values).nansum(1).argsort()
     return squares[order[: 1 + len(order) // 3]].mean(0) / _SHRINKAGE, rounds[order[0]].design
 
@@ -48,6 +48,15 @@ def _is_reaching_out(rounds: list[Linearised]) -> bool:
 
 def _miss(linear: Linearised) -> Tensor:
     return linear.observed - linear.fit.mean
+
+
+def _squared_misses(linear: Linearised) -> Tensor:
+    """Shared out in proportion to any stated variances, so that the best fit stays where it is."""
+    squares = _miss(linear) ** 2
+    if linear.stated is None:
+        return squares
+    variances = linear.stated.diagonal()
+    return variances * (squares / variances).mean()
 
 
 def _distance(linear: Linearised) -> Tensor:

@@ -30,6 +30,7 @@ class Search:
         self.may_pool = True  # whether it may pool more simulations at each point, from then on
         self.sharpness = 1  # the factor on the pairs in a round, and on the linearity required
         self._retreats = self._small_steps = 0
+        self._pace = 1.0  # the share of a Gauss-Newton step that is taken
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
@@ -62,11 +63,12 @@ class Search:
         self.has_just_retreated = fit is None or self._is_worse(fit)
         if fit is None or self.has_just_retreated:
             return self._retreat()
-        self.last = linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
+        linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
+        self._pace, self.last = self._pace_toward(linear), linear
         self._retreats, overdispersion = 0, linear.overdispersion(linear.optimum)
         is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
         # Failures across the design tell of an edge nearby, and bias the slopes.
-        step = linear.step(self.radius) * fit.sound.double().mean() ** 3
+        step = self._pace * linear.step(self.radius) * fit.sound.double().mean() ** 3
 
         nonlinearity = _nonlinearity(linear, sample, self.sharpness)
         if (
@@ -90,6 +92,18 @@ class Search:
             self._consider_stopping(
                 linear, is_steady=bool(widths.log().abs().max().exp() < _STEADY_FACTOR)
             )
+
+    def _pace_toward(self, linear: Linearised) -> float:
+        """Slow down each time that the search turns back, and speed up while it does not.
+
+        Far from the data, full steps overshoot: the misfit has a curvature of its own, and it
+        magnifies the noise of the slopes.
+        """
+        if not (self.last and self.lab.discrepancy.any()):
+            return 1.0
+        came = torch.linalg.solve(self.design.axes, self.design.centre - self.last.design.centre)
+        turns_back = came @ linear.gradient < 0
+        return self._pace / 2 if turns_back else min(1.0, 1.5 * self._pace)
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
         """Go to the next design, and return the step taken. All are in units of this design."""
