@@ -7,23 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from torchsens.utils import trees
-from torchsens.utils.arrays import as_tensor
+from torchsens.utils.arrays import as_floats
 
 Sigma = float | Sequence[Any] | Mapping[str, Any] | Tensor
 
 
 def as_sigma(sigma: Sigma, shape: tuple[int, ...] | None = None, *, part: bool = False) -> Tensor:
-    """`sigma` as a checked tensor. Plain numbers keep all their digits, for runs in float64.
+    """`sigma` as a checked tensor.
 
     It must broadcast to `shape`, if given. The level of one `part` may have more than two axes.
     """
     if getattr(sigma, "is_complex", bool)():
         raise TypeError("sigma must be real; it is the noise on each part of a complex state")
-    if not isinstance(sigma, Tensor) or not sigma.is_floating_point():
-        try:
-            sigma = as_tensor(sigma, dtype=torch.float64)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"sigma must be a number, vector or matrix, got {sigma!r}") from error
+    sigma = as_floats("sigma", sigma, "a number, vector or matrix")
     if shape is not None:
         _check_broadcasts(sigma, shape)
     elif (sigma.ndim > 2 and not part) or sigma.numel() == 0:

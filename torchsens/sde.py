@@ -4,13 +4,12 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchsens.errors import positive, whole
 from torchsens.noise_levels import Levels, Sigma, as_sigma, by_part, joined
 from torchsens.utils import trees
-from torchsens.utils.arrays import as_tensor
+from torchsens.utils.arrays import as_floats
 
 Shape = int | Sequence[Any] | Mapping[str, Any] | None
 Delay = float | Sequence[float] | Tensor
@@ -42,14 +41,10 @@ def _check_two_arguments(drift: Callable[..., Tensor], is_delayed: bool) -> None
 
 
 def as_delay(delay: Delay) -> Tensor:
-    """`delay` as a checked tensor. Plain numbers keep all their digits, for runs in float64."""
+    """`delay` as a checked tensor."""
     if isinstance(delay, Sequence) and any(getattr(tau, "requires_grad", False) for tau in delay):
         raise TypeError("delay is a list of tensors, which loses their gradients; use one tensor")
-    if not isinstance(delay, Tensor) or not delay.is_floating_point():
-        try:
-            delay = as_tensor(delay, dtype=torch.float64)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"delay must be a number or a vector, got {delay!r}") from error
+    delay = as_floats("delay", delay, "a number or a vector")
     if delay.ndim > 1 or not delay.numel():
         raise ValueError(f"delay must be a number or a vector, got shape {tuple(delay.shape)}")
     for tau in delay.flatten().tolist():

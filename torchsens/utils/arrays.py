@@ -14,6 +14,19 @@ def as_tensor(value: Any, **options: Any) -> Tensor:
     return torch.as_tensor(_native(value), **options)
 
 
+def as_floats(name: str, value: Any, expected: str) -> Tensor:
+    """A tensor of floats as it is, and anything else in float64, so that it keeps all its digits.
+
+    If `value` holds no numbers, the message says what was `expected` of the argument `name`.
+    """
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value
+    try:
+        return as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be {expected}, got {value!r}") from error
+
+
 def _native(value: Any) -> Any:
     """A form that torch reads correctly.
 
