@@ -30,3 +30,14 @@ def test_a_velocity_that_is_only_rounding_hides_no_rate():
     problem = problem_of(SDE(spring, 0), first, torch.zeros(2, dtype=torch.float64))
     at_rest = torch.tensor([0.5, 8e-18], dtype=torch.float64).repeat(64, 1)
     assert rates_at(problem, 0.0, at_rest).typical == pytest.approx(2, rel=0.3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_a_coordinate_in_tiny_units_has_the_same_rate(unit):
+    def reaction(state):
+        x, y = state.unbind(-1)
+        return torch.stack([y / unit - x, 2 * unit - y - y * y / unit], -1)
+
+    problem = problem_of(SDE(reaction, 0), first, [1.0, 2 * unit])
+    at_rest = torch.tensor([1.0, unit]).repeat(64, 1)
+    assert rates_at(problem, 0.0, at_rest).fastest == pytest.approx(3, rel=0.1)

@@ -88,8 +88,8 @@ class StepBias(Approximation):
     def _likely_size(self, change: Change) -> Tensor:
         """The size of a change, corrected for its noise.
 
-        Among many entries, chance would keep some above tol, so the noisy ones are thresholded.
-        The precise ones have room within tol for their noise.
+        Noisy entries are thresholded, or one of many would exceed tol by chance. Those whose noise
+        is below half of tol need no threshold.
         """
         precise = change.noise < self.study.tol / 2
         return torch.where(precise, debiased(*change), likely_size(*change))

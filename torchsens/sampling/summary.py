@@ -55,16 +55,18 @@ def soft_threshold(difference: Tensor, noise: Tensor) -> Tensor:
 
 
 def shared_size(difference: Tensor, noise: Tensor) -> Tensor:
-    """The size that the entries' differences have in common, which `soft_threshold` would hide.
+    """Each entry's noise, times the typical true difference of all entries, in their errors.
 
-    It may be within the noise of each, and still shows in their mean square. That is clipped, so
-    that one large difference does not speak for the others.
+    A difference that many share may be within the noise of each, so that `soft_threshold` hides it.
+    It still shows in their mean square, which is clipped so that one large difference does not
+    speak for the others. Chance alone gives about a third of the noise, on the safe side.
     """
-    squares = gradient_of(difference / noise).square().clamp(max=_reach_of_chance(noise) ** 2)
-    in_errors = (squares.nanmean() - 1).clamp(min=0).sqrt()
-    size = torch.zeros_like(noise)
-    gradient_of(size).copy_(in_errors * gradient_of(noise))
-    return size.nan_to_num(0)
+    is_measured = torch.zeros_like(noise, dtype=torch.bool)
+    gradient_of(is_measured).fill_(True)
+    is_measured &= (noise > 0) & noise.isfinite()
+    z = (difference / noise)[is_measured].abs().clamp(max=_reach_of_chance(noise))
+    typical_z = (z.square().mean() - 1).clamp(min=0).sqrt().nan_to_num(0)
+    return torch.where(is_measured, typical_z * noise, 0)
 
 
 def _reach_of_chance(noise: Tensor) -> float:
@@ -78,6 +80,6 @@ def debiased(difference: Tensor, noise: Tensor) -> Tensor:
 
 
 def likely_size(difference: Tensor, noise: Tensor) -> Tensor:
-    """|difference| in each of many entries, corrected for their noise."""
+    """What each of many differences surely has beyond its noise, or else what they all share."""
     own = debiased(soft_threshold(difference, noise), noise)
     return own.maximum(shared_size(difference, noise))

@@ -2,8 +2,8 @@
 
 `StepBias` compares a step with its double, and the default step leaves room for that. Twice a
 longer one may be near the scheme's instability. There the bias can turn back, so that the two agree
-and both are wrong. A step between them shows that. It is a fault of the paths, so the value will
-do, which costs far less than the slopes.
+and both are wrong. A step between them shows that. Instability acts on the paths themselves, so it
+shows in the value, which costs far less than the slopes.
 """
 
 import math
@@ -21,9 +21,9 @@ _BETWEEN = math.sqrt(2)  # times the step
 
 
 class LongStep(Approximation):
-    def __init__(self, step: StepBias, values_of: Callable[[Simulation, int], Tally]) -> None:
+    def __init__(self, doubled: StepBias, values_of: Callable[[Simulation, int], Tally]) -> None:
         """`values_of` runs so many paths of a simulation, with no slopes."""
-        self.step, self.study, self.values_of = step, step.study, values_of
+        self.doubled, self.study, self.values_of = doubled, doubled.study, values_of
         self._default_step = self.study.simulation.stepper.step
         self._between: Tally | None = None
 
@@ -36,18 +36,18 @@ class LongStep(Approximation):
                 self.study.run.out_of_time = True
 
     def bias(self) -> Bias:
-        """Zero, unless the step between changes the value by more than twice the step does."""
+        """Zero, unless the step between moves the value further than the doubled one, or back."""
         fine, row = self.study.tally, self.study.row
         size = torch.zeros_like(fine.mean[row])
-        if self._between is None or 2 not in self.step.coarse:
+        if self._between is None or 2 not in self.doubled.coarse:
             return Bias(size, size)
-        tallies = self._between, self.step.coarse[2]
+        tallies = self._between, self.doubled.coarse[2]
         near, far = (tally.mean[row, :, 0] - fine.mean[row, :, 0] for tally in tallies)
         noise = torch.hypot(self._between.stderr[row, :, 0], fine.stderr[row, :, 0])
         near = significant(near, noise, LIKELY, len(near))
         turns_back = near.abs() > far * near.sign()
-        size[:, 0] = turns_back * near.abs() / (math.sqrt(self.step.gain) - 1)
+        size[:, 0] = turns_back * near.abs() / (math.sqrt(self.doubled.gain) - 1)
         return Bias(size, size, not turns_back.any())
 
     def tighten(self) -> None:
-        self.step.tighten()
+        self.doubled.tighten()

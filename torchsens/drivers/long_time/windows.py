@@ -99,7 +99,7 @@ def choose_window(ladder: WindowLadder, tally: Tally, tol: Tensor, least: int = 
         ratio = (means[row] / means[pairs[rung - 1, rung]]).abs()
         shrink = torch.where(seen > 0, ratio.nan_to_num(1).clamp(1 / 8, 1 / 2), 1 / 4)
         if worst(seen * shrink / tol) <= 1 / 2 and worst(remaining / tol) <= 1 / 4:
-            change = means[row], errors[row]
+            change = means[row], errors[row]  # not debiased, as the bias is extrapolated from it
             size = soft_threshold(*change).maximum(shared_size(*change))
             return WindowChoice(rung + 1, torch.maximum(size * shrink, remaining), True)
     return WindowChoice(rungs - 1, means[pairs[rungs - 2, rungs - 1]].abs(), False)

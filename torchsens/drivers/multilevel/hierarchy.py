@@ -189,7 +189,7 @@ class Hierarchy:
     def bias(self) -> Tensor:
         """The sum of the corrections still to come, taken to fall geometrically."""
         ratio = 2 ** min(1.0, max(0.5, self.rates().get("bias_rate", 1.0)))
-        last = self.correction(self.top)
+        last = self.correction(self.top)  # not debiased, as the bias is extrapolated from it
         bias = soft_threshold(*last).maximum(shared_size(*last))
         if self.top - 1 > self.base:  # the last correction may be small by accident
             before, noise = self.correction(self.top - 1)

@@ -24,9 +24,11 @@ from torchsens.warmup.bumps.ladder import Rungs
 from torchsens.warmup.plan import Plan
 from torchsens.warmup.tuning import PROBES
 
-RTOL = 0.025  # of the largest effect, for the biases and for the noise of their measurement
+# Of the largest effect, for the biases and the noise of their measurement. Users are promised 3%.
+RTOL = 0.025
 _PATHS, _LONG_PATHS = 1024, 256
 _SECONDS = 0.5  # estimated from counts of operations; after that, no more biases are looked for
+_REMOVAL_SECONDS = 8.0  # up to which a bias that was found is still made smaller
 _MANY_ENTRIES = 16  # past which a few mixtures stand in for the entries
 _MOST_WIDENINGS = 4
 _FEWEST_EVENTS = 0.5  # expected in one call, below which an event is too rare
@@ -83,7 +85,7 @@ class _BiasStudy(PlanStudy):
         return self.plan()
 
     def aim(self, tolerance: Tolerance) -> "_BiasStudy":
-        """This study ends early, when a slope that is all noise could pass for the largest."""
+        """Set `tol` by significant slopes only: with few paths, a noisy one may look largest."""
         summary = self.sampled()
         mean = significant(summary.mean, summary.noise, LIKELY, summary.mean.shape[1])
         mean[:, 0] = summary.mean[:, 0]
@@ -103,7 +105,7 @@ class _BiasStudy(PlanStudy):
     def is_worth_more(self) -> bool:
         """Whether to go on. Removing a bias that was found gets more time than looking for one."""
         dial = self.budget().best_move().dial
-        return self.run.work < _SECONDS * (1 if dial in (None, self.rare_events) else 16)
+        return self.run.work < (_SECONDS if dial in (None, self.rare_events) else _REMOVAL_SECONDS)
 
     def is_dominated(self) -> bool:
         return False  # `Average` watches the tails of a call, if it has each path's gradient

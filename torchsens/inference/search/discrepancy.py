@@ -2,7 +2,7 @@
 
 A search weighs each statistic by the model's scatter, which changes as it moves. Far from the data
 that is no fixed cost to descend, and it would wander for ever. So each statistic is then given one
-more variance, the square of its usual miss, which outweighs the scatter and stays as it is.
+more variance, a quarter of its usual squared miss, which outweighs the scatter and stays as it is.
 """
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.regression import Design
+from torchsens.inference.search.robustness import outlier_variances
 
 _MIN_ROUNDS = 6
 _FAR = 9  # the mean square of the misses, in the model's deviations
@@ -26,8 +27,10 @@ def is_wandering(rounds: list[Linearised]) -> bool:
 
 
 def share_needed(linear: Linearised) -> float:
-    """Of the discrepancy, where a search has ended: none if the model has reached the data after
-    all, and a part if it has come far nearer than was allowed for."""
+    """The share of the discrepancy to keep, once a search has converged.
+
+    It is none if the model has reached the data after all, and a part if it has come far nearer.
+    """
     if linear.least_misfit < _SHRINKAGE * len(linear.residual) and _distance(linear) < _FAR:
         return 0.0
     return _SHRINKAGE**-2 if linear.misfit(linear.optimum) < linear.freedom / _SHRINKAGE else 1.0
@@ -35,9 +38,21 @@ def share_needed(linear: Linearised) -> float:
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:
     """The variances to add, from the nearest third of the rounds; and the nearest one's design."""
-    squares = torch.stack([_squared_misses(linear) for linear in rounds])
+    squares = torch.stack([_miss(linear) ** 2 for linear in rounds])
+    if (stated := rounds[-1].stated) is not None:
+        squares = _in_proportion(squares, stated)
     order = (squares / squares.median(0).values).nansum(1).argsort()
     return squares[order[: 1 + len(order) // 3]].mean(0) / _SHRINKAGE, rounds[order[0]].design
+
+
+def _in_proportion(squares: Tensor, stated: Tensor) -> Tensor:
+    """Each round's squared misses, (rounds, k), shared out as the user's variances are.
+
+    That keeps the weights, and so the best fit. A statistic that is always far off keeps its slack.
+    """
+    usual_miss = squares.median(0).values.sqrt()
+    variances = stated.diagonal() + outlier_variances(usual_miss, stated)
+    return variances * (squares / variances).mean(1, True)
 
 
 def _is_reaching_out(rounds: list[Linearised]) -> bool:
@@ -48,15 +63,6 @@ def _is_reaching_out(rounds: list[Linearised]) -> bool:
 
 def _miss(linear: Linearised) -> Tensor:
     return linear.observed - linear.fit.mean
-
-
-def _squared_misses(linear: Linearised) -> Tensor:
-    """Shared out in proportion to any stated variances, so that the best fit stays where it is."""
-    squares = _miss(linear) ** 2
-    if linear.stated is None:
-        return squares
-    variances = linear.stated.diagonal()
-    return variances * (squares / variances).mean()
 
 
 def _distance(linear: Linearised) -> Tensor:

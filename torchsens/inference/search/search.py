@@ -71,9 +71,8 @@ class Search:
         step = self._pace * linear.step(self.radius) * fit.sound.double().mean() ** 3
 
         nonlinearity = _nonlinearity(linear, sample, self.sharpness)
-        if (
-            self._small_steps and overdispersion == 1
-        ):  # width along unfelt axes now only blurs the rest
+        # Near the optimum, width along unfelt axes only blurs the others.
+        if self._small_steps and overdispersion == 1:
             nonlinearity += (
                 torch.linalg.matrix_norm(nonlinearity, 2) * linear.unfelt @ linear.unfelt.T
             )
@@ -96,13 +95,15 @@ class Search:
     def _pace_toward(self, linear: Linearised) -> float:
         """Slow down each time that the search turns back, and speed up while it does not.
 
-        Far from the data, full steps overshoot: the misfit has a curvature of its own, and it
-        magnifies the noise of the slopes.
+        Far from the data, full steps overshoot. Gauss-Newton leaves out the curvature that large
+        residuals add, and those residuals magnify the noise of the slopes. A slow search soon takes
+        steps within the errors, and so converges; the final sample tests where it has stopped.
         """
         if not (self.last and self.lab.discrepancy.any()):
             return 1.0
-        came = torch.linalg.solve(self.design.axes, self.design.centre - self.last.design.centre)
-        turns_back = came @ linear.gradient < 0
+        last_move = self.design.centre - self.last.design.centre
+        downhill = linear.gradient
+        turns_back = torch.linalg.solve(self.design.axes, last_move) @ downhill < 0
         return self._pace / 2 if turns_back else min(1.0, 1.5 * self._pace)
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
@@ -137,7 +138,8 @@ class Search:
             self.design = self.design._replace(axes=self.design.axes / _SHRINKING)
             return
         share = 0.5**self._retreats
-        z = last.step(share * min(self.radius, float(last.optimum.norm())) + 1e-300)
+        length = self._pace * min(self.radius, float(last.optimum.norm()))
+        z = last.step(share * length + 1e-300)
         self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
 
     def _pools_more(self, linear: Linearised) -> bool:

@@ -18,7 +18,7 @@ _OSCILLATOR_LAG = 3  # stands in for the lag of an oscillator, whose averages se
 _STREAK = 3  # rounds. One can pass by a chance fit of its blocks to a period, but not three.
 _RINGING = 1.5  # times the lag, as the last swings of a correlation are too small to see
 _PATIENCE = 32  # memories of φ in one block, by which a drift that mattered would have shown in φ
-_DEAD = 1e-5  # of a coordinate's peak; a thousand paths would not see it in the peak's own effects
+_DEAD = 1e-5  # of a coordinate's peak, below which its effect is lost in the sampling noise
 
 
 def _joined(*parts: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def has_died(series: Tensor, peak: Tensor) -> Tensor:
 
 
 def is_residue(series: Tensor, peak: Tensor) -> Tensor:
-    """Whether a column has stopped at zero, up to the rounding of its `peak`."""
+    """Whether a column has stopped changing altogether, at zero up to its `peak`'s rounding."""
     early, late = (half.abs().amax((0, 1)) for half in series.chunk(2, 1))
     return (late < rounding_of_model(series.dtype) * peak) & (late == early)
 

@@ -17,7 +17,8 @@ from torchsens.utils.rounding import rounding_of_formula, rounding_of_model
 Field = Callable[[Tensor], Tensor]
 
 _SHRINKINGS = 4  # of a bump, by a factor of 8 each
-_REVIVED = 0.01  # of its size near x0, that a coordinate at rest at zero is given
+_OFF_ZERO = 0.01  # of its size near x0, at which a coordinate that is stuck at zero is tried
+_SAME_RATE = 1.5  # the largest ratio of two rates that count as one
 _OF_HISTORY = 1 / 8  # of its rate, the least typical one; adaptive steps would gain nothing
 
 
@@ -55,12 +56,14 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = N
     radii = partial(spectral_radii, partial(problem.drift, *at), noise, may_jump=may_jump)
     rates = radii(x, linear).clamp(min=problem.found.slow_rate)
     # A coordinate that has come to rest at zero keeps a residue of rounding. A bump of that size
-    # is lost, and with it every rate that passes through that coordinate.
+    # is lost, and with it every rate that passes through that coordinate. So it is moved off zero.
     size, trial = x.abs().mean(0), repeated(problem.found.trial, len(x))
-    is_residue = (size > 0) & (size < rounding_of_model(x.dtype) * trial.abs().mean(0))
-    if is_residue.any() and not is_residue.all():
-        rates = rates.maximum(radii(x.where(~is_residue, _REVIVED * trial), linear))
-    return rates
+    is_tiny = (size > 0) & (size < rounding_of_model(x.dtype) * trial.abs().mean(0))
+    if not is_tiny.any() or is_tiny.all():
+        return rates
+    near, far = (radii(x.where(~is_tiny, n * _OFF_ZERO * trial), linear) for n in (1, 4))
+    # It may be tiny only by its units. A rate that grows with the move is then not the paths'.
+    return rates.maximum(near * (far < _SAME_RATE * near))
 
 
 def spectral_radii(
