@@ -1,10 +1,16 @@
 """How often the error bars of lagged statistics and functions of means hold the truth.
 
 The model is a damped oscillator, whose statistics have closed forms. `stationary` runs it, and
-`measure` gets records of it from the exact recursion.
+`measure` gets records of it from the exact recursion. Two kinds of record that are hard for
+`measure` follow: a short one, and one whose long memory hides under white noise.
 """
 
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
+import scipy.linalg
 import scipy.signal
 import torch
 from torch import Tensor, nn
@@ -12,8 +18,11 @@ from torch import Tensor, nn
 import torchsens
 from experiments.common import Experiment, main
 from experiments.solvable.stated import Joint, Stated
+from torchsens.statistics import variance
 
 DT, MEAN, ROWS = 0.25, 2.0, 4000
+SHORT_ROWS = 120  # which tell as much of the variance as 55 independent samples
+HURST, WHITE_NOISE = 0.85, 3.0  # of the long memory, and the noise in its deviations
 STATED = [
     Stated("variance", [0.0], []),
     Stated("autocovariance", [0, 0.25, 0.5, 1, 2], []),
@@ -53,6 +62,32 @@ def record(seed: int) -> np.ndarray:
     return MEAN + scipy.signal.lfilter([size], [1, -np.exp((3j - 1) * DT)], normals)[200:].real
 
 
+def long_memories(count: int, rows: int = 1000) -> np.ndarray:
+    """(count, rows): fractional Gaussian noise under white noise, with a mean of `MEAN`."""
+    covariances = np.diff(np.abs(np.arange(-1.0, rows + 1)) ** (2 * HURST), 2) / 2
+    root = np.linalg.cholesky(scipy.linalg.toeplitz(covariances))
+    slow, white = np.random.default_rng(0).standard_normal((2, count, rows))
+    return MEAN + slow @ root.T + WHITE_NOISE * white
+
+
+def coverage(statistic: Any, records: Iterable[np.ndarray], truth: float) -> str:
+    with warnings.catch_warnings(action="ignore"):
+        results = [torchsens.measure(statistic, series, DT) for series in records]
+    within = [abs(r.value - truth) < 2 * r.value_stderr for r in results if r.converged]
+    return f"{np.mean(within):.1%} of the {len(within)} that had no warning"
+
+
+def hard_records(count: int) -> dict[str, str]:
+    def series(state: Tensor) -> Tensor:
+        return state[:, 0]
+
+    short = (record(seed)[:SHORT_ROWS] for seed in range(count))
+    return {
+        "a short record's variance": coverage(variance(series), short, 0.5),
+        "a hidden long memory's mean": coverage(series, long_memories(count), MEAN),
+    }
+
+
 def run(experiment: Experiment) -> None:
     seeds, sde = experiment.pick(1, 100), torchsens.SDE(Oscillator(), 1.0).to(experiment.device)
     point = tuple(parameter.detach().double().cpu() for parameter in sde.parameters())
@@ -86,7 +121,7 @@ def run(experiment: Experiment) -> None:
             found.flatten().numpy(), 40, range=(-4, 4), density=True, histtype="step", label=name
         )
     axes.set(xlabel="error / stated error", ylabel="density")
-    experiment.save(figure, numbers)
+    experiment.save(figure, numbers | hard_records(experiment.pick(4, 500)))
 
 
 if __name__ == "__main__":
