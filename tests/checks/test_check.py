@@ -181,6 +181,17 @@ def test_a_state_that_float32_barely_resolves_raises_no_alarm():
     agrees(*slope_of(estimate), -0.005)
 
 
+@pytest.mark.parametrize(
+    ("before", "now", "closes"), [(8, 1, True), (-8, 1, True), (1, 1, False), (-1, 1, False)]
+)
+def test_a_gap_that_shrinks_is_the_plain_runs_own_from_either_side(before, now, closes):
+    def comparison(gap):
+        numbers = torch.tensor([5, 0.01, 5 + gap, 0.01, 0, 0])[:, None]
+        return verdict.Comparison(*numbers)
+
+    assert comparison(now).closes_in(comparison(before)).item() == closes
+
+
 def test_a_second_attempt_that_changes_nothing_does_not_pass_by_a_blunter_check(
     wrong_kernels, monkeypatch
 ):

@@ -93,10 +93,13 @@ class Comparison(NamedTuple):
         return self.bound(CERTAIN) + self.slack
 
     def closes_in(self, coarser: "Comparison") -> Tensor:
-        """Whether the gap is the plain run's own bias, as far as its last refinement shows."""
+        """Whether the gap is the plain run's own bias, as far as its last refinement shows.
+
+        That bias may change sign as it shrinks, as a damped oscillation's does.
+        """
         noise = torch.hypot(self.plain_error, coarser.plain_error)
-        toward = (self.plain - coarser.plain) * (self.claimed - self.plain).sign()
-        return toward > 2 * noise + _CLOSING * self.gap.minimum(4 * self.plain.abs())
+        closed = coarser.gap - self.gap
+        return closed > 2 * noise + _CLOSING * self.gap.minimum(4 * self.plain.abs())
 
 
 class Dispute(NamedTuple):
