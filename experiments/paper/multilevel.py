@@ -36,8 +36,14 @@ def rates(panels: Any, study: Estimate) -> dict[str, str]:
 
 
 def single_level(best: Estimate, tol: float, T: float) -> float:
-    """Path-steps × tol² for one level that is told, by the `best` run, the longest step to do."""
-    biases = abs(np.cumsum([0.0, *(level.mean for level in best.levels[:0:-1])]))
+    """Path-steps × tol² for one level that is told, by the `best` run, the longest step to do.
+
+    Only as much of a bias counts as is beyond two of its errors.
+    """
+    finer = best.levels[:0:-1]
+    changes = np.cumsum([0.0, *(level.mean for level in finer)])
+    errors = np.sqrt(np.cumsum([0.0, *(level.variance / level.paths for level in finer)]))
+    biases = abs(changes) - 2 * errors
     step = best.levels[-int(np.logical_and.accumulate(biases <= tol / 2).sum())].step
     return best.levels[0].variance / 0.75 * T / step
 
