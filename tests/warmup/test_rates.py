@@ -41,3 +41,10 @@ def test_a_coordinate_in_tiny_units_has_the_same_rate(unit):
     problem = problem_of(SDE(reaction, 0), first, [1.0, 2 * unit])
     at_rest = torch.tensor([1.0, unit]).repeat(64, 1)
     assert rates_at(problem, 0.0, at_rest).fastest == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize("size", [1e-17, 1.0, 1e166])
+def test_a_linear_model_has_its_rate_at_states_of_any_size(size):
+    problem = problem_of(SDE(lambda x: 200 - 300 * x, 1.0), first, torch.zeros(1).double())
+    states = size * torch.linspace(1, 2, 64).double()[:, None]
+    assert rates_at(problem, 0.0, states).fastest == pytest.approx(300, rel=0.05)

@@ -55,11 +55,11 @@ def local_rates(problem: Problem, t: float, x: Tensor, linear: Linear | None = N
     may_jump = any("x" in part.recording.branches_on for part in (problem.f, problem.g))
     radii = partial(spectral_radii, partial(problem.drift, *at), noise, may_jump=may_jump)
     rates = radii(x, linear).clamp(min=problem.found.slow_rate)
-    # A coordinate that has come to rest at zero keeps a residue of rounding. A bump of that size
-    # is lost, and with it every rate that passes through that coordinate. So it is moved off zero.
+    # A coordinate at zero may keep a residue of rounding. A bump of that size is lost, and with it
+    # every rate that passes through that coordinate. So it is moved off zero.
     size, trial = x.abs().mean(0), repeated(problem.found.trial, len(x))
     is_tiny = (size > 0) & (size < rounding_of_model(x.dtype) * trial.abs().mean(0))
-    if not is_tiny.any() or is_tiny.all():
+    if not is_tiny.any():
         return rates
     near, far = (radii(x.where(~is_tiny, n * _OFF_ZERO * trial), linear) for n in (1, 4))
     # It may be tiny only by its units. A rate that grows with the move is then not the paths'.
@@ -79,7 +79,8 @@ def spectral_radii(
     Power iteration on finite differences, so the model need have no derivatives. Coordinates are
     scaled by their spread, which leaves eigenvalues as they are, and makes units irrelevant.
     """
-    scale = x.std(0, correction=0) + 0.01 * x.abs().mean(0)
+    spread = x.std(0, correction=0).nan_to_num(0, 0)  # squares overflow long before the states do
+    scale = spread + 0.01 * x.abs().mean(0)
     order = 2.0
     if linear and isinstance(linear.basis, Grid):
         # Shared out among a field's points, a bump would be lost in the rounding of the stiff part.
