@@ -122,17 +122,17 @@ def test_a_poor_fit_names_its_worst_statistic_and_has_its_errors_widened():
     assert fit.stderr["mean"].item() == pytest.approx(0.1 / 3**0.5 * (150 / 2) ** 0.5, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_fit_that_stays_far_from_its_data_ends_at_the_least_squares(seed):
-    # (m + 1)² + (m − 4 m² − 1)² is least at m = 0, where it curves five times as much as Gauss and
-    # Newton suppose. So their steps overshoot.
+    # (m + 1)² + (m − 6 m² − 1)² is least at m = 0, where it curves seven times as much as Gauss
+    # and Newton suppose. So their steps overshoot.
     def asked(x):
-        return torch.cat([x, x - 4 * x**2], 1).repeat_interleave(20, 1)
+        return torch.cat([x, x - 6 * x**2], 1).repeat_interleave(20, 1)
 
     data, options = [-1.0] * 20 + [1.0] * 20, {"error": 0.05, "T": 9.0, **QUICK, "seed": seed}
     with pytest.warns(TrustWarning, match="does not fit the data"):
         fit = calibrate(ou(mean=0.5, sigma=0.01), asked, [0.0], data, wrt="mean", **options)
-    assert abs(fit.parameters["mean"]) < fit.stderr["mean"] < 0.2
+    assert abs(fit.parameters["mean"]) < fit.stderr["mean"] / 2 < 0.1
 
 
 def test_a_frequency_is_found_past_other_minima():
