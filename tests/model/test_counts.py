@@ -257,7 +257,7 @@ UNRESTATED = {
 @pytest.mark.parametrize("name", [*list(UNRESTATED)[:1], *map(in_sweep, list(UNRESTATED)[1:])])
 def test_a_draw_with_no_formula_runs_as_written(name):
     chain = Map(Scaled(UNRESTATED[name], 0.8), 0)
-    found = sensitivity(chain, first, 4 * ONE, 2, paths=2048, seed=0)
+    found = sensitivity(chain, first, 4 * ONE, 2, paths=2048, seed=1)
     agrees_all(found, 4 * 0.64, {"step.k": 8 * 0.8}, power=1.2)
 
 
