@@ -144,14 +144,29 @@ def valley(asked, data, **options):
     return calibrate(sde, asked, torch.zeros(1).double(), data, **arguments)
 
 
+RATE_ERROR = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
+
+
+def in_a_valley(mean, seed):
+    data, error = [mean, 0.5, 0.5 * math.exp(-0.5)], [0.03, 0.01, 0.01]
+    fit = valley(mean_and_lagged(0, 0.5), data, error=error, seed=seed, max_seconds=60)
+    assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * RATE_ERROR
+    return fit
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_finds_the_length_of_a_narrow_valley(seed):
-    data = [3000.0, 0.5, 0.5 * math.exp(-0.5)]
-    fit = valley(mean_and_lagged(0, 0.5), data, error=[0.03, 0.01, 0.01], seed=seed)
-    error = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
-    assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * error
-    assert fit.stderr["drift.k"].tolist() == pytest.approx([error, 3000 * error], rel=0.2)
+    errors = in_a_valley(300.0, seed).stderr["drift.k"]
+    assert errors.tolist() == pytest.approx([RATE_ERROR, 300 * RATE_ERROR], rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:the data do not fix")
+@pytest.mark.parametrize("seed", [7, *map(in_sweep, [0, 1, 2, 14, 36])])
+def test_a_valley_too_thin_to_measure_is_still_reached_and_covered(seed):
+    errors = in_a_valley(3000.0, seed).stderr
+    assert errors["drift.k"][0] > 0.8 * RATE_ERROR
+    assert errors["sigma"] > 0.8 * math.hypot(0.03, 0.02 * math.exp(0.5))  # σ² = 2 k C(0)
 
 
 @pytest.mark.sweep
@@ -209,6 +224,22 @@ def test_the_larger_term_of_a_free_sum_is_free_too():
     with pytest.warns(TrustWarning, match=r"step.k\[0\], step.k\[1\]"):
         fit = fitted(lambda a, b: [a + b], [290.0, 1.0], [292.0], 0.5)
     assert fit.stderr["step.k"].isinf().all()
+
+
+@pytest.mark.sweep
+def test_an_entry_that_follows_a_thin_curved_ridge_is_free_too():
+    # a b is precise, so a design covers a short piece of its ridge. c follows a, and d does not.
+    data, error = [2.0, 1.0, 3.0], [1e-4, 0.1, 0.1]
+    with pytest.warns(TrustWarning, match=r"do not fix.*step.k\[2\]\. "):
+        fit = fitted(lambda a, b, c, d: [a * b, c - a, d], [1.0, 1.5, 1.5, 2.0], data, error)
+    assert fit.stderr["step.k"].tolist() == pytest.approx([*3 * [math.inf], 0.1], rel=0.15)
+
+
+def test_a_noise_that_follows_a_free_rate_is_free_beside_a_far_mean():
+    asked = {"mean": first, "variance": variance(first)}  # which fix only b / k and σ² / k
+    with pytest.warns(TrustWarning, match="do not fix.*sigma"):
+        fit = valley(asked, [3000.0, 0.5], error=[0.03, 0.01])
+    assert fit.covariance.diagonal().isinf().all()
 
 
 def test_an_entry_near_zero_has_no_part_in_a_free_ratio():

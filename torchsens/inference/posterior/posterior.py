@@ -14,6 +14,7 @@ from torchsens.inference.search.gauss_newton import INVOLVED, whitening_of
 _WIDENING_P_VALUE = 0.05  # below which the errors are widened
 _POOR_P_VALUE = 0.01  # below which the fit warns
 _CHAINS = 1024
+_FREE_WIDTHS = 3  # of an entry in the design; it is free if a whole ridge moves it by more
 _MAX_SHAPE_ERRORS = 5  # the most that a statistic of shape counts as, in the widening
 _DRAWS, _INTERVAL_ENDS = 2048, (0.025, 0.975)
 
@@ -44,7 +45,18 @@ class Posterior:
         self.add_bias(final.resolution.signed_bias() * final.errors)
         self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
         self._ridge: Tensor | None = None  # draws of z
-        self.is_free = self.shares_of(linear.free) > INVOLVED
+        self.is_free = self._free_entries()
+
+    def _free_entries(self) -> Tensor:
+        """(entries,): whether each changes along a direction that neither data nor prior fix.
+
+        Where such a ridge curves, the design covers only a short piece of it, and an entry may move
+        little there. So the ridge is extended until its main entries change by their own size.
+        """
+        shares = self.shares_of(self.linear.free)
+        moves = (self._to_values @ self.linear.free).norm(dim=1)
+        covered = float((moves / self.values.abs())[shares >= shares.max() / 2].min())
+        return (shares > INVOLVED) | (shares > _FREE_WIDTHS * covered)
 
     def _widening(self) -> float:
         """The factor on the variances of a poor fit: its misfit over the expected one.

@@ -123,9 +123,11 @@ class Linearised:
         z = self._axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
         if not self.free.numel():
             return z
-        # A free direction may be very wide, so take the step that changes the entries least.
+        # A free direction may be very wide, so slide along it to where the entries change least.
+        # Its slopes are known only across the design, so that slide is within `radius` too.
         in_sizes = self.design.axes / self.space.size[:, None]
-        return z - self.free @ torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
+        slide = torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
+        return z - self.free @ slide * (radius / slide.norm()).clamp(max=1)
 
     def allowed(self, z: Tensor) -> Tensor:
         """The step toward z that keeps this design clear of negative variances."""
