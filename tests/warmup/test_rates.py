@@ -48,3 +48,9 @@ def test_a_linear_model_has_its_rate_at_states_of_any_size(size):
     problem = problem_of(SDE(lambda x: 200 - 300 * x, 1.0), first, torch.zeros(1).double())
     states = size * torch.linspace(1, 2, 64).double()[:, None]
     assert rates_at(problem, 0.0, states).fastest == pytest.approx(300, rel=0.05)
+
+
+def test_one_path_that_has_blown_up_does_not_hide_the_rate_of_the_others():
+    problem = problem_of(SDE(lambda x: 200 - 300 * x, 1.0), first, torch.zeros(1).double())
+    states = torch.tensor([[1.0], [2.0], [torch.inf]]).double()
+    assert rates_at(problem, 0.0, states).fastest == pytest.approx(300, rel=0.05)

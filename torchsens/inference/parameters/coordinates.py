@@ -15,7 +15,8 @@ from torchsens.model.entry_sizes import size_of
 _FIRST_WIDTH = 0.15  # of an entry's size
 _MAX_WIDENING = 1e5  # times the first width; with no prior and no effect by then, an entry is free
 _KNEE_RATIO = 200  # a logarithm turns linear below the start over this
-_WIDEST_LOGARITHM = 0.6  # a step spans a few widths, and a rate near zero is slow to simulate
+# A step may divide a rate by exp(a few widths), and a rate near zero is very slow to simulate.
+_WIDEST_LOGARITHM = 0.6
 _CLEARANCE = 1.6  # widths of a design, between its centre and a variance of zero
 _SCATTER_FACTOR = 5.0  # the factor on the start, within which other minima are looked for
 _LEAST_CURVATURE = 0.3  # of a normal prior as wide, which stands in for a heavy tail's

@@ -53,10 +53,14 @@ class Posterior:
         Where such a ridge curves, the design covers only a short piece of it, and an entry may move
         little there. So the ridge is extended until its main entries change by their own size.
         """
-        shares = self.shares_of(self.linear.free)
-        moves = (self._to_values @ self.linear.free).norm(dim=1)
-        covered = float((moves / self.values.abs())[shares >= shares.max() / 2].min())
-        return (shares > INVOLVED) | (shares > _FREE_WIDTHS * covered)
+        shares = self.shares_of(free := self.linear.free)
+        if not free.numel():
+            return shares.bool()
+        is_main = shares >= shares.max() / 2
+        moves = (self._to_values @ free).norm(dim=1)
+        # In widths of the design. The longest is taken, which errs toward an infinite error.
+        ridge_length = (self.values.abs() / moves)[is_main].max()
+        return (shares > INVOLVED) | (shares * ridge_length > _FREE_WIDTHS)
 
     def _widening(self) -> float:
         """The factor on the variances of a poor fit: its misfit over the expected one.

@@ -13,7 +13,7 @@ from torchsens.inference.search.robustness import log_det_scatter_gradient, outl
 from torchsens.inference.simulation.laboratory import Laboratory
 
 WIDTH = 1.2  # of a design, in the parameters' errors
-INVOLVED = 0.2  # an entry is free if this share of its width in the design is along free axes
+INVOLVED = 0.2  # an entry is surely free if this share of its width is along free axes
 _MIN_SIGNAL = 1e-3  # the squared errors by which a design must move the summaries, to be felt
 _SMALL_PUSH = 0.4  # in errors: the push against a wide scatter fades out below this
 _UNEXPLAINED = 3  # errors that a datum counts as, if the model has it constant at another value
@@ -114,7 +114,7 @@ class Linearised:
         return push * squared_errors / (squared_errors + _SMALL_PUSH**2)
 
     def step(self, radius: float) -> Tensor:
-        """The Levenberg-Marquardt step within `radius`, in the directions that are not free."""
+        """The Levenberg-Marquardt step within `radius`, and a slide along the free directions."""
         gradient = self.gradient @ self._axes
         dampings = self._curvatures.new_tensor([0.0])
         if (gradient / self._curvatures).norm() > radius:
@@ -124,7 +124,7 @@ class Linearised:
         if not self.free.numel():
             return z
         # A free direction may be very wide, so slide along it to where the entries change least.
-        # Its slopes are known only across the design, so that slide is within `radius` too.
+        # Its slopes are known only across the design, so the slide has that limit too.
         in_sizes = self.design.axes / self.space.size[:, None]
         slide = torch.linalg.lstsq(in_sizes @ self.free, in_sizes @ z).solution
         return z - self.free @ slide * (radius / slide.norm()).clamp(max=1)

@@ -88,7 +88,7 @@ def spectral_radii(
         order = torch.inf
     unit = partial(torch.nn.functional.normalize, p=order)
     underflow = torch.finfo(x.dtype).tiny / torch.finfo(x.dtype).eps
-    bump = 0.01 * torch.where(scale > underflow, scale, 1)
+    bump = 0.01 * torch.where(scale.isfinite() & (scale > underflow), scale, 1)
 
     def quotient(field: Field, direction: Tensor, share: float) -> Tensor:
         try:
