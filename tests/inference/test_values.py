@@ -286,6 +286,19 @@ def test_a_model_at_rest_leaves_a_record_its_own_errors():
     assert fit.stderr["mean"].item() == pytest.approx(0.1 * (3 / 2000) ** 0.5, rel=0.3)
 
 
+def test_data_that_only_a_negative_variance_would_reach_are_not_fitted():
+    # One step gives k + σ ξ, so the moments are k and k² + σ², and no σ makes the second the less.
+    model = torchsens.Map(Scaled(lambda k, x: 0 * x + k, 1.0), 0.1)
+    options = {"error": [0.01, 0.02], "wrt": ["step.k", "sigma"], "T": 1, **QUICK}
+    with pytest.warns(TrustWarning, match="does not fit"):
+        fit = calibrate(model, lambda x: torch.cat([x, x**2], 1), [0.0], [1.0, 0.8], **options)
+    best = scipy.optimize.minimize_scalar(
+        lambda k: ((k - 1) / 0.01) ** 2 + ((k**2 - 0.8) / 0.02) ** 2, bounds=(0.5, 1.5)
+    )
+    assert fit.misfit == pytest.approx(best.fun, rel=0.15) and fit.parameters["sigma"] < 1e-6
+    assert abs(fit.parameters["step.k"] - best.x) < 0.005
+
+
 def test_a_bound_is_kept():
     prior, options = {"mean": Uniform(0.0, 1.2)}, {"T": 9.0, "wrt": "mean", **QUICK}
     fit = calibrate(ou(sigma=0.1), first, [0.0], 1.25, error=0.1, prior=prior, **options)

@@ -97,7 +97,7 @@ def _confirmed(
             return None
         linear = final.linear
         if final.reach < 1 and not linear.free.numel():
-            values = search.space.values(search.design.at(linear.optimum))
+            values = search.space.values(search.design.at(linear.best))
             return Minimum(search, values, linear.least_cost)
         search = search.resumed(linear)
         run_together([search], _MAX_ROUNDS // 4, generator, goes_on)

@@ -121,16 +121,19 @@ class Coordinates:
         return torch.where(self.is_variance, centre.maximum(self.size) / _CLEARANCE, widths)
 
     def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
-        """The nearest centre at which a design keeps clear of negative variances.
+        """The nearest centre at which a design keeps clear of negative variances."""
+        return self.lifted(centre, axes, (_CLEARANCE * axes.norm(dim=1)).minimum(self.size))
 
-        The other coordinates follow along the design, and so stay in their valley.
+    def lifted(self, u: Tensor, axes: Tensor, least: Tensor) -> Tensor:
+        """`u`, with any variance below `least` raised to it.
+
+        The other coordinates follow as in a cloud with these `axes`, and so stay in their valley.
         """
+        if not (low := self.is_variance & (u < least)).any():
+            return u
         covariance = axes @ axes.T
-        least = (_CLEARANCE * covariance.diagonal().sqrt()).minimum(self.size)
-        if not (low := self.is_variance & (centre < least)).any():
-            return centre
-        lift = torch.linalg.solve(covariance[low][:, low], (least - centre)[low])
-        return (centre + covariance[:, low] @ lift).where(~low, least)
+        lift = torch.linalg.solve(covariance[low][:, low], (least - u)[low])
+        return (u + covariance[:, low] @ lift).where(~low, least)
 
     def _split(self, u: Tensor) -> list[tuple[Block, Tensor]]:
         return list(zip(self.blocks, u.split(self._sizes, -1)))

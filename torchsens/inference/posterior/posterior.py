@@ -24,7 +24,7 @@ class Posterior:
 
     def __init__(self, final: FinalSample) -> None:
         self.space, self.design, self.linear = final.space, final.design, final.linear
-        linear, z = final.linear, final.linear.optimum
+        linear, z = final.linear, final.linear.best
         self.u, self.misfit = final.design.at(z), linear.least_misfit
         self.values, self.p_value = self.space.values(self.u), self._p_value()
         self.widening = self._widening() if self.p_value < _WIDENING_P_VALUE else 1.0
@@ -135,7 +135,7 @@ class Posterior:
     @property
     def predicted(self) -> Tensor:
         """(k,): the model's summary at the optimum."""
-        return self.linear.fit.mean + self.linear.fit.slopes @ self.linear.optimum
+        return self.linear.fit.mean + self.linear.fit.slopes @ self.linear.best
 
     @property
     def influence(self) -> Tensor:

@@ -34,7 +34,7 @@ def share_needed(linear: Linearised) -> float:
     if linear.least_misfit < _SHRINKAGE * len(linear.residual) and _distance(linear) < _FAR:
         return 0.0
     expected = max(1.0, linear.freedom)  # there may be as many parameters as statistics
-    return _SHRINKAGE**-2 if linear.misfit(linear.optimum) < expected / _SHRINKAGE else 1.0
+    return _SHRINKAGE**-2 if linear.misfit(linear.best) < expected / _SHRINKAGE else 1.0
 
 
 def discrepancy_of(rounds: list[Linearised]) -> tuple[Tensor, Design]:

@@ -4,6 +4,8 @@ A direction is *unfelt* if its slopes do not stand out from their noise, and *fr
 does not fix it either.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -136,19 +138,27 @@ class Linearised:
             return z
         return torch.linalg.solve(axes, inside - centre)
 
+    @cached_property
+    def best(self) -> Tensor:
+        """The best z that a model can have. The `optimum` itself may have a negative variance."""
+        errors = torch.cat([self._axes / self._curvatures.sqrt(), self.free / _MIN_SIGNAL**0.5], 1)
+        axes, u = self.design.axes, self.design.at(self.optimum)
+        lifted = self.space.lifted(u, axes @ errors, torch.zeros_like(u))
+        return self.optimum + torch.linalg.solve(axes, lifted - u)
+
     def misfit(self, z: Tensor) -> float:
         return float((self.residual - self.slopes @ z).square().sum())
 
     @property
     def least_misfit(self) -> float:
-        """The misfit at the optimum, with each statistic at its full weight."""
-        gap = self.observed - self.fit.mean - self.fit.slopes @ self.optimum
+        """The misfit at `best`, with each statistic at its full weight."""
+        gap = self.observed - self.fit.mean - self.fit.slopes @ self.best
         return float((self.strict @ gap).square().sum())
 
     @property
     def least_cost(self) -> float:
-        """Twice the negative log posterior at the optimum, by which minima are ranked."""
-        penalty = self.space.penalty(self.design.at(self.optimum)[None])
+        """Twice the negative log posterior at `best`, by which minima are ranked."""
+        penalty = self.space.penalty(self.design.at(self.best)[None])
         # A fitted noise brings every misfit to its expected value, so the noise's size must count.
         log_variances = 0.0 if self.stated is None else float(self.stated.diagonal().log().sum())
         return self.least_misfit + 2 * float(penalty) + log_variances
