@@ -89,3 +89,27 @@ def test_draws_keep_to_a_thin_ridge_as_far_as_the_prior_reaches():
     error = 0.03 / ((times * decay(times, 0.5, 3)) ** 2).sum() ** 0.5
     assert (a * b).std().item() == pytest.approx(error, rel=0.2)
     assert a.log().std() > 0.7  # 1.13, for a law that is log-uniform from 0.1 to 5
+
+
+def of_a_curve(drift, start, x0, values, times, observable=first, seed=0, **options):
+    sde = torchsens.SDE(Scaled(drift, start), 0.0)
+    record = Record(values, times, x0=x0, noise=options.pop("noise", "auto"))
+    return calibrate(sde, observable, x0, record, wrt="drift.k", seed=seed, check=False, **options)
+
+
+def test_an_offset_changes_neither_the_noise_nor_the_errors():
+    times = np.linspace(0.1, 4, 20)
+    values = decay(times, 0.7, 10) + 0.1 * RNG(0).standard_normal(20)
+    gauge, absolute = (
+        of_a_curve(
+            lambda k, x, air=air: k * (air - x),
+            1.0,
+            torch.tensor([air + 10]).double(),
+            air + values,
+            times,
+        )
+        for air in (0.0, 101_325.0)
+    )
+    for name in gauge.parameters:
+        assert abs(absolute.parameters[name] - gauge.parameters[name]) < gauge.stderr[name] / 2
+        assert absolute.stderr[name].item() == pytest.approx(gauge.stderr[name].item(), rel=0.1)

@@ -17,7 +17,7 @@ from torchsens.inference.instrument_noise import (
     with_noise,
     with_residual_noise,
 )
-from torchsens.inference.other_minima import lead, margin, other_minima
+from torchsens.inference.other_minima import are_distinct, lead, margin, other_minima
 from torchsens.inference.parameters.coordinates import Block, Coordinates
 from torchsens.inference.parameters.signs import with_stable_signs
 from torchsens.inference.parameters.unknowns import Placement
@@ -113,9 +113,9 @@ class Calibration:
         if not (isinstance(data, Recorded) and data.is_of_shape is not None):
             return None
         has_few_series = len(data.records) * lab.simulator().instrument.columns <= MOST_SERIES
-        return (
-            LeastSquaresData(data) if has_few_series and lab.repeats(space.values(nearby)) else None
-        )
+        if not (has_few_series and lab.repeats(space.values(nearby))):
+            return None
+        return LeastSquaresData(data, lab.plan.problem.zero.dtype)
 
     def _by_least_squares(
         self, lab: Laboratory, data: LeastSquaresData, space: Coordinates
@@ -219,4 +219,8 @@ class Calibration:
                     best = found
                     costs = costs[1:] + [(first.values, first.cost)] * (not lacks_long_run)
         self.posterior = best
-        self.alternatives = [values for values, cost in costs if cost < best.cost + margin(best)]
+        self.alternatives = [
+            values
+            for values, cost in costs
+            if cost < best.cost + margin(best) and are_distinct(values, best.values, best)
+        ]

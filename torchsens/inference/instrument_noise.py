@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import pad
 
 from torchsens.inference.parameters.coordinates import (
     Block,
@@ -59,10 +60,13 @@ def with_residual_noise(search: Search, data: LeastSquaresData, name: str, law: 
     noise = _noise_unknown(name, deviations.squeeze(0), law)
     block = Block(noise, deviations.log(), torch.exp, is_logarithm=torch.ones_like(freedom).bool())
     block = block if law is None else with_prior(noise, law)
+    lab = search.lab
+    # The noises are new statistics, and the model has not missed them.
+    lab.discrepancy = pad(lab.discrepancy.expand(len(data.observed)), (0, len(freedom)))
     centre, axes = search.design
     widths = (2 * freedom).rsqrt().diag()
     design = Design(torch.cat([centre, block.start]), torch.block_diag(axes, widths))
-    return Search(search.lab, Coordinates([*search.space.blocks, block]), design)
+    return Search(lab, Coordinates([*search.space.blocks, block]), design)
 
 
 def hints_at_noise(search: Search, noisy: Coordinates, generator: torch.Generator) -> bool:

@@ -41,6 +41,12 @@ def lead(found: Posterior) -> float:
     return _MISFIT_MARGIN if found.widening == 1 else min(margin(found), found.misfit / 4)
 
 
+def are_distinct(a: Tensor, b: Tensor, found: Posterior) -> bool:
+    """Whether these values are far apart, by the errors of `found`."""
+    errors = found.covariance.diagonal().sqrt().masked_fill(found.is_free, 0)
+    return bool(((a - b).abs() > _DISTINCT_ERRORS * errors).any())
+
+
 def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) -> list[Minimum]:
     """Minima that are distinct from `found` and from one another, the best first."""
     lab, space, limit = found.linear.lab, found.space, found.cost + margin(found)
@@ -50,16 +56,12 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     starts = _starts(found, min(max(count, 1), _MAX_SEARCHES), generator)
     if not starts:
         return []
-    least_gaps = _DISTINCT_ERRORS * found.covariance.diagonal().sqrt().masked_fill(found.is_free, 0)
-
-    def is_distinct(a: Tensor, b: Tensor) -> bool:
-        return bool(((a - b).abs() > least_gaps).any())
 
     def is_elsewhere(search: Search) -> bool:
         last = search.last
         if last and not is_poor and _is_heading_for(search, found.u):
             return False
-        return is_distinct(space.values(search.design.centre), found.values)
+        return are_distinct(space.values(search.design.centre), found.values, found)
 
     searches = [Search.starting(lab, space, u) for u in starts]
     for search in searches:
@@ -69,7 +71,7 @@ def other_minima(found: Posterior, is_poor: bool, generator: torch.Generator) ->
     for search in searches:
         if minimum := _confirmed(search, limit, generator, is_elsewhere):
             others = [found.values, *(other.values for other in minima)]
-            if all(is_distinct(minimum.values, other) for other in others):
+            if all(are_distinct(minimum.values, other, found) for other in others):
                 minima.append(minimum)
     return sorted(minima, key=lambda minimum: minimum.cost)
 

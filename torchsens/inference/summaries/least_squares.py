@@ -19,20 +19,29 @@ from torchsens.sampling.simulation import Simulation
 
 _MAX_VALUES = 400  # with more, neighbours in time are averaged
 MOST_SERIES = 1024  # records times columns
-_NOISE_FLOOR = 1e-5  # of a column's size, below which no noise is believed
+# No noise is believed below this share of a column's range, or so many roundings of its values.
+_SHARE_OF_RANGE, _ROUNDINGS = 1e-5, 4
 _REWEIGHINGS = 4
 _FEWEST_NEIGHBOURS = 8
+
+
+def _least_noises(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """(columns,): the noise below which a simulation is not accurate enough to tell."""
+    sizes, ranges = (v.nan_to_num(0).abs().amax(0) for v in (values, values - values.nanmean(0)))
+    rounding = _ROUNDINGS * torch.finfo(dtype).eps * sizes
+    return rounding.maximum(_SHARE_OF_RANGE * ranges.where(ranges > 0, sizes)).clamp(min=1e-100)
 
 
 class LeastSquaresData(Data):
     """The summary is the values, and then the logarithm of each noise that is being fitted."""
 
-    def __init__(self, recorded: Recorded) -> None:
+    def __init__(self, recorded: Recorded, dtype: torch.dtype) -> None:
+        """`dtype` is the model's."""
         self.recorded, self.records = recorded, recorded.records
         values = torch.cat([record.values for record in self.records])
         self.noises = recorded.noises
         is_auto = torch.cat([torch.full((len(r.times),), r.noise is None) for r in self.records])
-        self._floors = _NOISE_FLOOR * values.nan_to_num(0).abs().amax(0).clamp(min=1e-100)
+        self._floors = _least_noises(values, dtype)
         error_bars = torch.cat(list(map(stated_noise, self.records))).maximum(self._floors)
         error_bars[is_auto] = 1.0
         self._group(values, error_bars)
