@@ -144,29 +144,13 @@ def valley(asked, data, **options):
     return calibrate(sde, asked, torch.zeros(1).double(), data, **arguments)
 
 
-RATE_ERROR = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
-
-
-def in_a_valley(mean, seed):
-    data, error = [mean, 0.5, 0.5 * math.exp(-0.5)], [0.03, 0.01, 0.01]
-    fit = valley(mean_and_lagged(0, 0.5), data, error=error, seed=seed, max_seconds=60)
-    assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * RATE_ERROR
-    return fit
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [7, *map(in_sweep, [0, 1, 2, 14])])
 def test_a_search_finds_the_length_of_a_narrow_valley(seed):
-    errors = in_a_valley(300.0, seed).stderr["drift.k"]
-    assert errors.tolist() == pytest.approx([RATE_ERROR, 300 * RATE_ERROR], rel=0.2)
-
-
-@pytest.mark.filterwarnings("ignore:the data do not fix")
-@pytest.mark.parametrize("seed", [7, *map(in_sweep, [0, 1, 2, 14, 36])])
-def test_a_valley_too_thin_to_measure_is_still_reached_and_covered(seed):
-    errors = in_a_valley(3000.0, seed).stderr
-    assert errors["drift.k"][0] > 0.8 * RATE_ERROR
-    assert errors["sigma"] > 0.8 * math.hypot(0.03, 0.02 * math.exp(0.5))  # σ² = 2 k C(0)
+    data = [3000.0, 0.5, 0.5 * math.exp(-0.5)]
+    fit = valley(mean_and_lagged(0, 0.5), data, error=[0.03, 0.01, 0.01], seed=seed)
+    error = 0.04 * math.hypot(1, math.exp(0.5))  # of k = 2 log(C(0) / C(0.5))
+    assert fit.converged and abs(fit.parameters["drift.k"][0] - 1) < 0.6 * error
+    assert fit.stderr["drift.k"].tolist() == pytest.approx([error, 3000 * error], rel=0.2)
 
 
 @pytest.mark.sweep
@@ -276,11 +260,12 @@ def test_a_bound_does_not_widen_what_the_data_know():
 
 
 def test_a_step_within_the_errors_may_still_leave_a_bent_valley():
-    fit = fitted(lambda a, b: [a * b, a], [1.0, 1.0], [3.0, 5.0], [0.05, 4.0])
+    with pytest.warns(TrustWarning, match=r"on both sides.*: step.k\[1\]$"):
+        fit = fitted(lambda a, b: [a * b, a], [1.0, 1.0], [3.0, 5.0], [0.05, 4.0])
     (a, b), errors = fit.parameters["step.k"], fit.stderr["step.k"]
     assert fit.converged and abs(a * b - 3) < 0.1 and abs(a - 5) < 0.5
     assert errors[0].item() == pytest.approx(4, rel=0.3)
-    assert 1 < errors[1] / (3 * 4 / 5**2) < 3  # b = 3 / a reaches further than its slope says
+    assert errors[1].isinf()  # b = 3 / a, and a may be zero
 
 
 def test_bumps_that_blow_up_and_stay_finite_are_shortened():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.stats
 import torch
@@ -91,25 +92,32 @@ def test_draws_keep_to_a_thin_ridge_as_far_as_the_prior_reaches():
     assert a.log().std() > 0.7  # 1.13, for a law that is log-uniform from 0.1 to 5
 
 
-def of_a_curve(drift, start, x0, values, times, observable=first, seed=0, **options):
-    sde = torchsens.SDE(Scaled(drift, start), 0.0)
-    record = Record(values, times, x0=x0, noise=options.pop("noise", "auto"))
-    return calibrate(sde, observable, x0, record, wrt="drift.k", seed=seed, check=False, **options)
-
-
 def test_an_offset_changes_neither_the_noise_nor_the_errors():
     times = np.linspace(0.1, 4, 20)
     values = decay(times, 0.7, 10) + 0.1 * RNG(0).standard_normal(20)
-    gauge, absolute = (
-        of_a_curve(
-            lambda k, x, air=air: k * (air - x),
-            1.0,
-            torch.tensor([air + 10]).double(),
-            air + values,
-            times,
-        )
-        for air in (0.0, 101_325.0)
-    )
+
+    def above(air):
+        record = Record(air + values, times, x0=[air + 10])
+        return calibrate(ou(1.0, air, 0.0), first, record.x0, record, wrt="rate", **QUICK)
+
+    gauge, absolute = above(0.0), above(101_325.0)
     for name in gauge.parameters:
         assert abs(absolute.parameters[name] - gauge.parameters[name]) < gauge.stderr[name] / 2
         assert absolute.stderr[name].item() == pytest.approx(gauge.stderr[name].item(), rel=0.1)
+
+
+@pytest.mark.sweep
+def test_a_fit_that_replaces_a_poor_one_is_not_its_own_alternative():
+    def outbreak(k, x):
+        cases = k[0] * x[..., 0] * x[..., 1] / 1e5
+        return torch.stack([-cases, cases - k[1] * x[..., 1]], -1)
+
+    times, x0 = np.arange(2.0, 81, 2), [99_990.0, 10.0]
+    exact = scipy.integrate.odeint(
+        lambda x, _: outbreak([0.45, 0.15], torch.tensor(x)), x0, [0, *times]
+    )
+    record = Record(exact[1:, 1] + 500 * RNG(0).standard_normal(40), times, x0=x0)
+    model = torchsens.SDE(Scaled(outbreak, [0.15, 0.05]), 0.0)
+    fit = calibrate(model, lambda x: x[:, 1], x0, record, wrt="drift.k", **QUICK)
+    misses = fit.parameters["drift.k"] - torch.tensor([0.45, 0.15])
+    assert not fit.alternatives and (misses.abs() < 4 * fit.stderr["drift.k"]).all()

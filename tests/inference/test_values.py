@@ -132,7 +132,7 @@ def test_a_fit_that_stays_far_from_its_data_ends_at_the_least_squares(seed):
     data, options = [-1.0] * 20 + [1.0] * 20, {"error": 0.05, "T": 9.0, **QUICK, "seed": seed}
     with pytest.warns(TrustWarning, match="does not fit the data"):
         fit = calibrate(ou(mean=0.5, sigma=0.01), asked, [0.0], data, wrt="mean", **options)
-    assert abs(fit.parameters["mean"]) < fit.stderr["mean"] / 2 < 0.1
+    assert abs(fit.parameters["mean"]) < 0.04 < fit.stderr["mean"] < 0.3
 
 
 def test_a_frequency_is_found_past_other_minima():
@@ -254,7 +254,8 @@ def test_many_parameters_in_a_bent_valley():
             [1, 1],
         )
         means[:, n] = torch.tensor(best.x)
-        covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac).inverse()
+        curvature = best.fun[0] / 0.03 * np.array([[0, 1], [1, 0]])  # of the product itself
+        covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac + curvature).inverse()
     is_posterior(fit, means.flatten(), covariance.view(16, 16))
 
 

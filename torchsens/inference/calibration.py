@@ -22,10 +22,11 @@ from torchsens.inference.parameters.coordinates import Block, Coordinates
 from torchsens.inference.parameters.signs import with_stable_signs
 from torchsens.inference.parameters.unknowns import Placement
 from torchsens.inference.posterior.delay_bias import with_delay_bias
-from torchsens.inference.posterior.final_sample import TOLERANCE, FinalSample, OptimumMoved
+from torchsens.inference.posterior.final_sample import TOLERANCE, OptimumMoved, without_false_slopes
 from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.posterior.saturation import with_saturated_entries
+from torchsens.inference.search.design import Design
 from torchsens.inference.search.planned_search import search_with_replanning
-from torchsens.inference.search.regression import Design
 from torchsens.inference.search.search import Search
 from torchsens.inference.simulation.laboratory import Laboratory
 from torchsens.inference.simulation.planning import NoLongRun
@@ -159,8 +160,8 @@ class Calibration:
             return noisy_posterior
 
         if not (plain_search and plain_search.has_converged):
-            centre, axes = (part[: len(start)] for part in noisy_search.design)
-            design = Design(centre, torch.linalg.cholesky(axes @ axes.T))
+            centre, axes, warps = (part[: len(start)] for part in noisy_search.design)
+            design = Design(centre, torch.linalg.cholesky(axes @ axes.T), warps)
             plain_search = Search(lab, plain, design)
         posterior = self._posterior_from(self._run_search(plain_search.resumed()))
         if noisy_posterior and is_needed(noisy_posterior, posterior):
@@ -191,12 +192,12 @@ class Calibration:
                 return None
             final = None
             with suppress(OptimumMoved):
-                final = FinalSample(search, self.generator, allowed_reach=1 + move / 2)
+                final = without_false_slopes(search, self.generator, allowed_reach=1 + move / 2)
                 if not has_weighed:
                     has_weighed = True
                     final.weigh_the_data()
                 final.complete(TOLERANCE)
-                return with_delay_bias(final, Posterior(final))
+                return with_delay_bias(final, with_saturated_entries(Posterior(final)))
             search = self._run_search(search.resumed(final.linear if final else None))
         return None
 

@@ -16,8 +16,9 @@ from torchsens.inference.parameters.coordinates import (
 )
 from torchsens.inference.parameters.unknowns import Unknown
 from torchsens.inference.posterior.posterior import Posterior
+from torchsens.inference.search.design import Design
 from torchsens.inference.search.gauss_newton import INVOLVED, Linearised
-from torchsens.inference.search.regression import Design, Regression, sampled
+from torchsens.inference.search.regression import Regression, sampled
 from torchsens.inference.search.search import Search, round_size
 from torchsens.inference.simulation.laboratory import Laboratory
 from torchsens.inference.summaries.least_squares import LeastSquaresData
@@ -63,9 +64,9 @@ def with_residual_noise(search: Search, data: LeastSquaresData, name: str, law: 
     lab = search.lab
     # The noises are new statistics, and the model has not missed them.
     lab.discrepancy = pad(lab.discrepancy.expand(len(data.observed)), (0, len(freedom)))
-    centre, axes = search.design
-    widths = (2 * freedom).rsqrt().diag()
-    design = Design(torch.cat([centre, block.start]), torch.block_diag(axes, widths))
+    centre, axes, warps = search.design
+    axes = torch.block_diag(axes, (2 * freedom).rsqrt().diag())
+    design = Design(torch.cat([centre, block.start]), axes, pad(warps, (0, len(freedom))))
     return Search(lab, Coordinates([*search.space.blocks, block]), design)
 
 

@@ -110,7 +110,7 @@ def _is_heading_for(search: Search, u: Tensor) -> bool:
     """Whether the search's last regression has its optimum roughly at `u`, given its distance."""
     assert search.last
     design, optimum = search.last.design, search.last.optimum
-    z = torch.linalg.solve(design.axes, u - design.centre)
+    z = design.z_of(u)
     return bool((z - optimum).norm() < z.norm() / 3)
 
 

@@ -1,5 +1,6 @@
 """Turn a finished calibration into a `Fit`, and warn of what is in doubt."""
 
+import itertools
 import math
 import time
 from typing import Any
@@ -97,6 +98,7 @@ def _with_errors(calibration: Calibration, posterior: Posterior) -> dict[str, An
     data, space = calibration.data, calibration.space
     _warn_of_misfit(posterior, data.labels)
     _warn_of_free_directions(posterior)
+    _warn_of_open_ends(posterior)
     if calibration.alternatives:
         alternative = zip(space.labels[: 2 * _MAX_NAMED], calibration.alternatives[0].tolist())
         warn(
@@ -146,11 +148,23 @@ def _warn_of_free_directions(posterior: Posterior) -> None:
     involved = (posterior.shares_of(unfelt) > 0.7) | posterior.is_free
     names = [label for label, is_involved in zip(posterior.space.labels, involved) if is_involved]
     names = names or [posterior.space.labels[int(posterior.shares_of(unfelt).argmax())]]
-    listed = ", ".join(names[: 2 * _MAX_NAMED]) + " and others" * (len(names) > 2 * _MAX_NAMED)
     warn(
         f"the data do not fix {unfelt.shape[1]} of the ways in which these parameters can change: "
-        f"{listed}. Along those, the errors are the prior's, or infinite"
+        f"{_listed(names)}. Along those, the errors are the prior's, or infinite"
     )
+
+
+def _warn_of_open_ends(posterior: Posterior) -> None:
+    names = list(itertools.compress(posterior.space.labels, posterior.is_open_ended))
+    if names and not posterior.linear.unfelt.numel():
+        warn(
+            "the data do not fix these parameters on both sides, so their errors are infinite: "
+            f"{_listed(names)}"
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[: 2 * _MAX_NAMED]) + " and others" * (len(names) > 2 * _MAX_NAMED)
 
 
 def _bands(posterior: Posterior) -> dict[str, Tensor]:

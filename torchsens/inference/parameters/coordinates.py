@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsens.inference.parameters.priors import Prior
 from torchsens.inference.parameters.unknowns import Unknown
+from torchsens.inference.search.design import Design
 from torchsens.model import USER_ERRORS, Problem
 from torchsens.model.entry_sizes import size_of
 
@@ -117,6 +118,7 @@ class Coordinates:
     def widest(self, centre: Tensor) -> Tensor:
         """The largest width that a design at this `centre` may have, in each coordinate."""
         widths = torch.where(self.has_prior, math.inf, _MAX_WIDENING * self.first_width)
+        widths = widths.maximum(centre.abs())
         widths = widths.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
         return torch.where(self.is_variance, centre.maximum(self.size) / _CLEARANCE, widths)
 
@@ -154,11 +156,10 @@ class Coordinates:
     def slopes(self, u: Tensor, errors: Tensor) -> Tensor:
         """(entries, coordinates): the Jacobian of the values.
 
-        A root's slope is infinite at zero, so for a variance it is a secant over one error.
+        A root's slope is infinite at zero, so for a variance it is a secant over ± one error.
         """
-        u = torch.where(
-            self.is_variance, (u.clamp(min=0).sqrt() + (u.clamp(min=0) + errors).sqrt()) ** 2 / 4, u
-        )
+        low, high = (u - errors).clamp(min=0), u.clamp(min=0) + errors
+        u = torch.where(self.is_variance, (low.sqrt() + high.sqrt()) ** 2 / 4, u)
         return torch.autograd.functional.jacobian(self.values, u)
 
     def penalty(self, u: Tensor) -> Tensor:
@@ -166,18 +167,18 @@ class Coordinates:
         terms = (block.prior.penalty(part) for block, part in self._split(u) if block.prior)
         return sum(terms, u.new_zeros(len(u)))
 
-    def pull(self, centre: Tensor, axes: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The penalty's gradient and Hessian by z, where u = centre + axes z.
+    def pull(self, design: Design, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty's gradient and Hessian by the z of this design.
 
         Both are averaged over the points ±z, which rounds off a kink such as Laplace's.
         """
-        size = len(centre)
+        centre, axes, size = design.centre, design.axes, len(design.centre)
         if not self.has_prior.any():
             return centre.new_zeros(size), centre.new_zeros(size, size)
         with torch.enable_grad():
-            points = (centre + torch.cat([z, -z]) @ axes.T).requires_grad_()
-            total = self.penalty(points).sum() + 0 * points.sum()
-            gradients = torch.autograd.grad(total, points)[0].nan_to_num(0, 0, 0)
+            shifts = (torch.cat([z, -z]) @ axes.T).requires_grad_()
+            total = self.penalty(design.shifted(shifts)).sum() + 0 * shifts.sum()
+            gradients = torch.autograd.grad(total, shifts)[0].nan_to_num(0, 0, 0)
         above, below = gradients.chunk(2)
         hessian = torch.linalg.solve(z.T @ z, z.T @ (above - below) / 2)  # by z, and then by u
         diagonal = torch.linalg.solve(axes.T, hessian).diagonal()

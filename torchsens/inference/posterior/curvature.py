@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.quadratic import MAX_QUADRATIC_ENTRIES, james_stein_slopes, products
 from torchsens.inference.search.regression import Sample
-
-MAX_QUADRATIC_ENTRIES = 10  # entries, up to which a quadratic regression is affordable
-_NOISE_MARGIN = 2  # times the curvature that noise alone would show, which is shrunk away
 
 
 class Curvature:
@@ -36,22 +34,3 @@ class Curvature:
     def bent(self, moves: Tensor) -> Tensor:
         """Normal moves from the optimum, each less what the curvature adds to it."""
         return moves if self._bend is None else moves - products(moves) @ self._bend
-
-
-def james_stein_slopes(terms: Tensor, shifts: Tensor, shared: Tensor) -> Tensor:
-    """Regress `shifts` on `terms`, and shrink the coefficients as James and Stein do.
-
-    The noise that each pair `shared` with the centre is a further regressor, which removes it.
-    """
-    regressors = torch.cat([terms, shared[:, None]], 1)
-    slopes = regressors.pinverse() @ shifts
-    residual_variance = (shifts - regressors @ slopes).square().sum() / (len(shifts) - len(slopes))
-    explained = (terms @ slopes[:-1]).square().sum()
-    noise_share = _NOISE_MARGIN * (len(slopes) + 1) * residual_variance / explained
-    return slopes[:-1] * (1 - noise_share).nan_to_num(0).relu()
-
-
-def products(z: Tensor) -> Tensor:
-    """(n, p (p + 1) / 2): each product z_i z_j with i ≤ j."""
-    rows, columns = torch.triu_indices(z.shape[1], z.shape[1])
-    return z[:, rows] * z[:, columns]

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsens.inference.posterior.curvature import MAX_QUADRATIC_ENTRIES
 from torchsens.inference.posterior.resolution import Resolution
 from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.quadratic import MAX_QUADRATIC_ENTRIES
 from torchsens.inference.search.regression import Regression, sampled
 from torchsens.inference.search.search import Search, round_size
 from torchsens.inference.summaries.least_squares import LeastSquaresData
@@ -20,6 +20,8 @@ TOLERANCE = 0.19  # of the parameters' errors
 _MAX_POINTS = 2**13  # the most data sets near the centre, and the most pairs
 _LEAST_SQUARES_SPAN = 0.3  # of the usual span, as the noise is read off the residuals at the centre
 _MAX_HIDDEN_SIGNAL = 0.03  # the squared errors across a design that the slopes' noise may hide
+_WEAK_SIGNAL = 0.5  # squared errors across a design; with less, nonlinearity has kept it narrow
+_FADING = 8  # a signal that falls by more when the design is halved may be false
 _SECONDS_PER_BIAS = 6.0  # that may be spent to remove a bias of one error
 
 
@@ -183,3 +185,29 @@ class FinalSample(Sampling):
 
     def recover(self, failure: Exception) -> bool:
         return False  # what is left is counted in the errors
+
+
+def without_false_slopes(
+    search: Search, generator: torch.Generator, allowed_reach: float
+) -> FinalSample:
+    """The search's final sample; or a narrower one, if its weakest direction is free there.
+
+    A design that cuts across a curved ridge finds a false slope along it, which fades as the design
+    narrows. At half the width a true slope keeps a quarter of its signal, and four times the pairs
+    measure it as well as before.
+    """
+    wide = last = FinalSample(search, generator, allowed_reach=allowed_reach)
+    is_weak = wide.linear.least_signal < max(_WEAK_SIGNAL, 4 * wide.linear.edge)
+    if not (is_weak or search.design.warps.any()):
+        return wide
+    for factor in (2, 4):
+        narrower = search.resumed()
+        narrower.design = search.design._replace(axes=search.design.axes / factor)
+        narrower.sharpness *= 4
+        narrow = FinalSample(narrower, generator, allowed_reach=factor * allowed_reach)
+        if narrow.linear.free.numel() > wide.linear.free.numel():
+            return narrow
+        if narrow.linear.least_signal >= last.linear.least_signal / _FADING:
+            break
+        last = narrow
+    return wide

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsens.inference.posterior.curvature import james_stein_slopes, products
 from torchsens.inference.search.gauss_newton import Linearised
+from torchsens.inference.search.quadratic import james_stein_slopes, products
 from torchsens.inference.search.regression import Sample, are_sound
 from torchsens.inference.summaries.least_squares import LeastSquaresData
 
@@ -26,7 +26,7 @@ class Surrogate:
     """
 
     def __init__(self, linear: Linearised, triples: Sample, *, in_values: bool) -> None:
-        self.linear, fit, (centre, axes) = linear, linear.fit, linear.design
+        self.linear, fit, (centre, axes, _) = linear, linear.fit, linear.design
         slopes = linear.space.slopes(centre, 0 * centre) @ axes
         self._to_z = slopes.pinverse().T if in_values else None
         basis, singular_values, _ = torch.linalg.svd(linear.slopes, full_matrices=False)
@@ -64,60 +64,60 @@ class Surrogate:
     def _summaries(self, variables: Tensor) -> Tensor:
         return variables @ self._slopes + products(variables) @ self._bend
 
-    def misfit(self, z: Tensor) -> Tensor:
-        variables = self._variables(z)
+    def misfit(self, u: Tensor) -> Tensor:
+        variables = self._variables(self.linear.design.z_of(u))
         misfit = (self._data - self._summaries(variables)).square().sum(1)
         return misfit.masked_fill(
             (products(variables) @ self._bend).norm(dim=1) > _MAX_QUADRATIC_TERM, torch.inf
         )
 
 
-def along_a_ridge(linear: Linearised, z: Tensor) -> Tensor | None:
-    """Draws of z from chains on the model itself. None unless it is deterministic and cheap.
+def along_a_ridge(linear: Linearised, u: Tensor) -> Tensor | None:
+    """Draws of u from chains on the model itself. None unless it is deterministic and cheap.
 
     The ridges of such a model are too thin for any surrogate to follow as far as a prior reaches.
     """
     lab, space = linear.lab, linear.space
     if (
         not isinstance(lab.data, LeastSquaresData)
-        or _STEPS * len(z) * lab.simulator().seconds > _MAX_SECONDS
+        or _STEPS * len(u) * lab.simulator().seconds > _MAX_SECONDS
     ):
         return None
 
-    def misfit(z: Tensor) -> Tensor:
-        summaries = lab.unrecorded_summaries(space.values(linear.design.at(z)))
+    def misfit(u: Tensor) -> Tensor:
+        summaries = lab.unrecorded_summaries(space.values(u))
         return ((linear.observed - summaries) @ linear.whitening.T).square().sum(1)
 
-    return run_chains(z, linear, misfit, torch.Generator().manual_seed(0))
+    return run_chains(u, linear, misfit, torch.Generator().manual_seed(0))
 
 
 def run_chains(
-    z: Tensor,
+    u: Tensor,
     linear: Linearised,
     misfit: Callable[[Tensor], Tensor],
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Run a chain from each z, and return their last states.
+    """Run a chain from each u, and return their last states.
 
     Proposals lie along differences between chains, as in ter Braak's differential evolution. Chains
     move slowly along a thin ridge, so there the misfit is annealed from a small weight.
     """
 
-    def costs_at(z: Tensor) -> Tensor:
-        costs = torch.stack([misfit(z) / 2, linear.space.penalty(linear.design.at(z))], 1)
+    def costs_at(u: Tensor) -> Tensor:
+        costs = torch.stack([misfit(u) / 2, linear.space.penalty(u)], 1)
         return costs.nan_to_num(torch.inf, torch.inf)
 
-    count, costs = len(z), costs_at(z)
-    weights = torch.ones(_STEPS, 2, dtype=z.dtype)
+    count, costs = len(u), costs_at(u)
+    weights = torch.ones(_STEPS, 2, dtype=u.dtype)
     if linear.unfelt.numel():
         weights[:, 0] = _FIRST_WEIGHT ** torch.linspace(1, -0.3, _STEPS).clamp(min=0)
     for weight in weights:
-        uniforms = torch.rand(2, count, generator=generator, dtype=z.dtype)
+        uniforms = torch.rand(2, count, generator=generator, dtype=u.dtype)
         first, second = torch.randint(count, (2, count), generator=generator)
-        proposals = z + _SHORTEST_PROPOSAL ** uniforms[0, :, None] * (z[first] - z[second])
+        proposals = u + _SHORTEST_PROPOSAL ** uniforms[0, :, None] * (u[first] - u[second])
         proposed = costs_at(proposals)
         accepted = (uniforms[1].log() < costs @ weight - proposed @ weight)[:, None]
-        z, costs = torch.where(accepted, proposals, z), torch.where(accepted, proposed, costs)
-        is_lagging = (costs[:, 0] - costs[:, 0].median()) * weight[0] > _MAX_LAG + z.shape[1]
-        z[is_lagging], costs[is_lagging] = z[first[is_lagging]], costs[first[is_lagging]]
-    return z
+        u, costs = torch.where(accepted, proposals, u), torch.where(accepted, proposed, costs)
+        is_lagging = (costs[:, 0] - costs[:, 0].median()) * weight[0] > _MAX_LAG + u.shape[1]
+        u[is_lagging], costs[is_lagging] = u[first[is_lagging]], costs[first[is_lagging]]
+    return u

@@ -14,6 +14,7 @@ from torchsens.inference.search.gauss_newton import INVOLVED, whitening_of
 _WIDENING_P_VALUE = 0.05  # below which the errors are widened
 _POOR_P_VALUE = 0.01  # below which the fit warns
 _CHAINS = 1024
+_MAX_LENGTHENING = 1.8  # of an interval by curvature, past which its error is infinite
 _FREE_WIDTHS = 3  # of an entry in the design; it is free if a whole ridge moves it by more
 _MAX_SHAPE_ERRORS = 5  # the most that a statistic of shape counts as, in the widening
 _DRAWS, _INTERVAL_ENDS = 2048, (0.025, 0.975)
@@ -43,9 +44,13 @@ class Posterior:
         self._triples, self._curvature = final.triples, Curvature(linear, final.triples, ideal)
         self._total_covariance = ideal + torch.add(*final.noises())
         self.add_bias(final.resolution.signed_bias() * final.errors)
-        self._to_values = self.space.slopes(self.u, final.errors) @ final.design.axes
-        self._ridge: Tensor | None = None  # draws of z
-        self.is_free = self._free_entries()
+        self._local = final.design.moved(z)
+        self._to_values = self.space.slopes(self.u, final.errors) @ self._local.axes
+        self._ridge: Tensor | None = None  # draws of u
+        # Curvature that stretches an interval this much may leave it with no end, as for a ratio.
+        may_be_endless = ~self.space.has_prior & ~self.space.is_variance
+        self.is_open_ended = may_be_endless & (self._lengthening() > _MAX_LENGTHENING)
+        self.is_free = self._free_entries() | self.is_open_ended
 
     def _free_entries(self) -> Tensor:
         """(entries,): whether each changes along a direction that neither data nor prior fix.
@@ -59,7 +64,8 @@ class Posterior:
         is_main = shares >= shares.max() / 2
         moves = (self._to_values @ free).norm(dim=1)
         # In widths of the design. The longest is taken, which errs toward an infinite error.
-        ridge_length = (self.values.abs() / moves)[is_main].max()
+        sizes = self.values.abs().maximum(self.space.values(self.space.start).abs())
+        ridge_length = (sizes / moves)[is_main].max()
         return (shares > INVOLVED) | (shares * ridge_length > _FREE_WIDTHS)
 
     def _widening(self) -> float:
@@ -122,9 +128,13 @@ class Posterior:
     def _lengthening(self) -> Tensor:
         """(entries,): by how much the curvature moves out the ends of each one's 95% interval."""
         moves = self._normal_moves(_DRAWS, torch.Generator().manual_seed(0))
+        curved, straight = (
+            self._at(self._curvature.bent(moves)),
+            self.u + moves @ self._local.axes.T,
+        )
         bent, plain = (
-            (self._values_after(sample) - self.values).quantile(moves.new_tensor(_INTERVAL_ENDS), 0)
-            for sample in (self._curvature.bent(moves), moves)
+            (self.space.values(u) - self.values).quantile(moves.new_tensor(_INTERVAL_ENDS), 0)
+            for u in (curved, straight)
         )
         return (bent.norm(dim=0) / plain.norm(dim=0)).nan_to_num(1, 1).clamp(min=1)
 
@@ -152,7 +162,7 @@ class Posterior:
         """Laplace's approximation, with the summary taken as normal."""
         if not self.space.has_prior.all():
             return math.nan
-        linear, axes = self.linear, self.design.axes
+        linear, axes = self.linear, self._local.axes
         volume = torch.linalg.slogdet(math.tau * axes @ linear.inverse @ axes.T).logabsdet
         density = linear.strict.diagonal().abs().log().sum()
         cost = self.misfit + 2 * float(self.space.penalty(self.u[None]))
@@ -160,18 +170,18 @@ class Posterior:
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, entries): draws of the values."""
-        optimum = self.linear.optimum
         if self._ridge is not None:
             picks = torch.randperm(max(count, _CHAINS), generator=generator)[:count] % _CHAINS
-            return self._values_after(self._ridge[picks] - optimum)
+            return self.space.values(self._ridge[picks])
         if not self._uses_metropolis:
-            moves = self._curvature.bent(self._normal_moves(count, generator))
-            return self._values_after(moves, self.widening**0.5)
-        starts = optimum + self._normal_moves(max(count, _CHAINS), generator)
-        moves = run_chains(starts, self.linear, self._surrogate.misfit, generator)[:count] - optimum
-        return self._values_after(
-            moves + _normals(self._total_covariance - self._ideal_covariance, count, generator)
-        )
+            # Far out, a parabola strays less from a valley than the warp does.
+            moves, (_, axes, warps) = self._normal_moves(count, generator), self._local
+            of_warp = warps * (moves @ axes.T) ** 2 / 2
+            return self._widened(self._curvature.bent(moves) @ axes.T + of_warp)
+        starts = self._at(self._normal_moves(max(count, _CHAINS), generator))
+        u = run_chains(starts, self.linear, self._surrogate.misfit, generator)[:count]
+        noise = _normals(self._total_covariance - self._ideal_covariance, count, generator)
+        return self.space.values(self.design.at(self.design.z_of(u) + noise))
 
     def follow_any_ridge(self) -> None:
         """Draw now along any ridge that only the prior bounds.
@@ -180,7 +190,7 @@ class Posterior:
         """
         if self._uses_metropolis and self.linear.unfelt.numel():
             moves = self._normal_moves(_CHAINS, torch.Generator().manual_seed(0))
-            self._ridge = along_a_ridge(self.linear, self.linear.optimum + moves)
+            self._ridge = along_a_ridge(self.linear, self._at(moves))
 
     @property
     def _uses_metropolis(self) -> bool:
@@ -200,9 +210,13 @@ class Posterior:
         """Normal moves in z, not widened, as the curvature is known only over that range."""
         return _normals(self._total_covariance / self.widening, count, generator)
 
-    def _values_after(self, moves: Tensor, stretch: float = 1.0) -> Tensor:
-        """The values after these `moves` in z from the optimum, lengthened by `stretch`."""
-        shifts, signs = moves @ self.design.axes.T, self.u.sign()
+    def _at(self, moves: Tensor) -> Tensor:
+        """The coordinates after these moves in z from the estimate."""
+        return self.design.at(self.linear.best + moves)
+
+    def _widened(self, shifts: Tensor) -> Tensor:
+        """The values after these shifts of u from the estimate, stretched for a poor fit."""
+        stretch, signs = self.widening**0.5, self.u.sign()
         # A logarithm only serves the search, so stretch the value itself.
         of_logarithms = signs * (1 + stretch * (signs * shifts).expm1()).abs().log()
         return self.space.values(

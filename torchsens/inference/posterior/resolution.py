@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
+from torchsens.inference.search.design import Design
 from torchsens.inference.search.gauss_newton import Linearised
-from torchsens.inference.search.regression import Design, Sample, are_sound, near_points
+from torchsens.inference.search.regression import Sample, are_sound, near_points
 from torchsens.inference.simulation.laboratory import Laboratory
 from torchsens.sampling.error_budget import Approximation, Bias, Exhausted
 from torchsens.sampling.step_bias import Change

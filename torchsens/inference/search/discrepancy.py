@@ -8,8 +8,8 @@ more variance, a quarter of its usual squared miss, which outweighs the scatter 
 import torch
 from torch import Tensor
 
+from torchsens.inference.search.design import Design
 from torchsens.inference.search.gauss_newton import Linearised
-from torchsens.inference.search.regression import Design
 from torchsens.inference.search.robustness import outlier_variances
 
 _MIN_ROUNDS = 6

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
-from torchsens.inference.search.regression import Design, Regression
+from torchsens.inference.search.design import Design
+from torchsens.inference.search.quadratic import quadratic_form
+from torchsens.inference.search.regression import Regression
 from torchsens.inference.search.robustness import log_det_scatter_gradient, outlier_variances
 from torchsens.inference.simulation.laboratory import Laboratory
 
@@ -29,6 +31,21 @@ def whitening_of(covariance: Tensor, samples: float) -> Tensor:
     root = torch.linalg.cholesky(correlation)
     inverse = torch.linalg.solve_triangular(root, torch.diag(1 / scales), upper=False)
     return inverse * max(0.5, 1 - (size + 1) / samples) ** 0.5  # Hartlap's factor
+
+
+def _noise_of_slopes(odd: Tensor, size: int) -> tuple[float, float]:
+    """The mean and the largest squared singular value that noise gives the slopes by `size` axes.
+
+    `odd` is (pairs, k): the whitened residuals of the pairs' differences.
+    """
+    count, statistics = odd.shape
+    total = float(odd.square().sum()) / count  # of a pair's noise, over the statistics
+    overlaps = odd @ odd.T if count < statistics else odd.T @ odd
+    # About the largest eigenvalue of that noise's covariance C, as tr C² / tr C.
+    largest = float(overlaps.square().sum()) / count**2 / (total or 1) - total / count
+    largest = max(largest, total / statistics)
+    # The largest singular value is that of any random matrix.
+    return total / count, (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
 
 
 class Linearised:
@@ -60,7 +77,7 @@ class Linearised:
         # The information that the unfelt axes may still hold, which keeps a design from growing too
         # fast along them.
         self.doubt = self.unfelt @ (unfelt_slopes.T @ unfelt_slopes / 3) @ self.unfelt.T
-        prior_gradient, self.prior = space.pull(design.centre, design.axes, fit.pairs / WIDTH)
+        prior_gradient, self.prior = space.pull(design, fit.pairs / WIDTH)
         self.information = information
         self.gradient = self.slopes.T @ self.residual - prior_gradient
         curvatures, axes = torch.linalg.eigh(information + self.prior)
@@ -90,18 +107,15 @@ class Linearised:
 
         It sets `edge`, the largest squared singular value that noise alone would give.
         """
-        (count, statistics), size = self.odd.shape, slopes.shape[1]
-        total = float(self.odd.square().sum()) / count  # of a pair's noise, over the statistics
-        overlaps = self.odd @ self.odd.T if count < statistics else self.odd.T @ self.odd
-        # About the largest eigenvalue of that noise's covariance C, as tr C² / tr C.
-        largest = float(overlaps.square().sum()) / count**2 / (total or 1) - total / count
-        largest = max(largest, total / statistics)
-        # Noise alone gives singular values up to this, as for any random matrix.
-        edge = (total**0.5 + (size**0.5 + 1.5) * largest**0.5) ** 2 / count
-        self.edge = edge
         squares, axes = torch.linalg.eigh(slopes.T @ slopes)
-        is_felt = squares > max(edge, _MIN_SIGNAL)
-        felt, squares = axes[:, is_felt], squares[is_felt] - total / count
+        excess, self.edge = _noise_of_slopes(self.odd, len(squares))
+        is_felt = squares > max(self.edge, _MIN_SIGNAL)
+        if not is_felt.all():  # noise in what the felt axes explain only tilts the others
+            explained = slopes @ axes[:, is_felt] / squares[is_felt].sqrt()
+            rest = self.odd - self.odd @ explained @ explained.T
+            excess, self.edge = _noise_of_slopes(rest, len(squares))
+            is_felt |= squares > max(self.edge, _MIN_SIGNAL)
+        felt, squares = axes[:, is_felt], squares[is_felt] - excess
         return slopes @ felt @ felt.T, felt * squares @ felt.T, axes[:, ~is_felt]
 
     def _log_det_gradient(self) -> Tensor:
@@ -115,14 +129,28 @@ class Linearised:
         squared_errors = push @ self.inverse @ push
         return push * squared_errors / (squared_errors + _SMALL_PUSH**2)
 
+    @cached_property
+    def _newton(self) -> tuple[Tensor, Tensor]:
+        """The cost's curvatures in the fixed directions, and their axes.
+
+        Far from the data, the summaries' own curvature times the large residuals adds to them.
+        """
+        if not self.lab.discrepancy.any():
+            return self._curvatures, self._axes
+        rises = -2 * self.fit.even @ self.whitening.T @ self.residual
+        form = self._axes.T @ quadratic_form(self.fit.pairs, rises) @ self._axes
+        added, turn = torch.linalg.eigh(form)
+        curvatures, turn = torch.linalg.eigh(self._curvatures.diag() + turn * added.relu() @ turn.T)
+        return curvatures, self._axes @ turn
+
     def step(self, radius: float) -> Tensor:
         """The Levenberg-Marquardt step within `radius`, and a slide along the free directions."""
-        gradient = self.gradient @ self._axes
-        dampings = self._curvatures.new_tensor([0.0])
-        if (gradient / self._curvatures).norm() > radius:
+        curvatures, axes = self._newton
+        gradient, dampings = self.gradient @ axes, curvatures.new_tensor([0.0])
+        if (gradient / curvatures).norm() > radius:
             dampings = gradient.norm() / radius * torch.logspace(-8, 0, 129, dtype=torch.float64)
-        steps = gradient / (self._curvatures + dampings[:, None])
-        z = self._axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
+        steps = gradient / (curvatures + dampings[:, None])
+        z = axes @ steps[(steps.norm(dim=1) <= radius * 1.001).byte().argmax()]
         if not self.free.numel():
             return z
         # A free direction may be very wide, so slide along it to where the entries change least.
@@ -133,10 +161,13 @@ class Linearised:
 
     def allowed(self, z: Tensor) -> Tensor:
         """The step toward z that keeps this design clear of negative variances."""
-        centre, axes = self.design
-        if (inside := self.space.inside(goal := self.design.at(z), axes)) is goal:
-            return z
-        return torch.linalg.solve(axes, inside - centre)
+        inside = self.space.inside(goal := self.design.at(z), self.design.axes)
+        return z if inside is goal else self.design.z_of(inside)
+
+    @property
+    def least_signal(self) -> float:
+        """The design's squared width in errors, along the weakest direction that is fixed."""
+        return min(self._curvatures.tolist(), default=torch.inf)
 
     @cached_property
     def best(self) -> Tensor:
@@ -144,7 +175,7 @@ class Linearised:
         errors = torch.cat([self._axes / self._curvatures.sqrt(), self.free / _MIN_SIGNAL**0.5], 1)
         axes, u = self.design.axes, self.design.at(self.optimum)
         lifted = self.space.lifted(u, axes @ errors, torch.zeros_like(u))
-        return self.optimum + torch.linalg.solve(axes, lifted - u)
+        return self.optimum if lifted is u else self.design.z_of(lifted)
 
     def misfit(self, z: Tensor) -> float:
         return float((self.residual - self.slopes @ z).square().sum())

@@ -1,4 +1,4 @@
-"""Regress simulated summaries on the parameters: s ≈ b + A z + noise, where u = centre + axes z.
+"""Regress simulated summaries on the parameters: s ≈ b + A z + noise, across a design of points z.
 
 Pairs ±z share their noise and give the slopes A. Points at the centre give b and the noise,
 which would otherwise hold the curvature across the design as well.
@@ -11,20 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
+from torchsens.inference.search.design import Design
 from torchsens.inference.simulation.laboratory import Laboratory
 
 _CENTRAL_SPREAD = 0.15  # of the design's width, over which an ODE's central points are spread
 _OUTLIER_FACTOR = 40  # times the usual distance from the median, at which a simulation has blown up
-
-
-class Design(NamedTuple):
-    """A cloud of coordinates u = centre + axes z, where z has unit covariance."""
-
-    centre: Tensor  # (p,)
-    axes: Tensor  # (p, p)
-
-    def at(self, z: Tensor) -> Tensor:
-        return self.centre + z @ self.axes.T
 
 
 class Sample(NamedTuple):

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
+from torchsens.inference.search.design import Design
 from torchsens.inference.search.gauss_newton import WIDTH, Linearised
-from torchsens.inference.search.regression import Design, Regression, Sample, sampled
+from torchsens.inference.search.regression import Regression, Sample, sampled
+from torchsens.inference.search.warping import warps_for
 from torchsens.inference.simulation.laboratory import Laboratory
 
 _SHRINKING, _GROWTH = 4.0, 4.0  # the most by which a width changes in a round
@@ -17,6 +19,7 @@ _MAX_RETREATS = 6  # in a row, after which a search gives up
 _FAILURE_SHARE = 0.05  # the share of pairs that may fail, or be far from linear
 _MAX_SLOPE_NOISE = 0.2  # more noise in the slopes could hide one, so a round gets more pairs
 _MAX_SHARPNESS = 4
+_WIDEST_WARP = 1.0  # a width times its warp, past which the warp no longer holds
 _MAX_NOISE_RATIO = 2.0  # times the stated covariance, past which more simulations are pooled
 
 
@@ -35,15 +38,13 @@ class Search:
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
         axes = torch.diag(space.first_width)
-        return Search(lab, space, Design(space.inside(u, axes), axes))
+        return Search(lab, space, Design.straight(space.inside(u, axes), axes))
 
     def resumed(self, sharper: Linearised | None = None) -> "Search":
         """A new search from this design, moved by the step of a `sharper` regression if given."""
         design = self.design
         if sharper:
-            design = design._replace(
-                centre=design.at(sharper.allowed(sharper.step(self.radius / 2)))
-            )
+            design = sharper.design.moved(sharper.allowed(sharper.step(self.radius / 2)))
         search = Search(self.lab, self.space, design)
         search.sharpness, search.may_pool = self.sharpness, self.may_pool
         return search
@@ -66,7 +67,7 @@ class Search:
         linear = Linearised(self.lab, self.space, self.design, fit, exact=False)
         self._pace, self.last = self._pace_toward(linear), linear
         self._retreats, overdispersion = 0, linear.overdispersion(linear.optimum)
-        is_damped = float(linear.allowed(linear.optimum).norm()) > self.radius
+        is_damped = self._pace * float(linear.allowed(linear.optimum).norm()) > self.radius
         # Failures across the design tell of an edge nearby, and bias the slopes.
         step = self._pace * linear.step(self.radius) * fit.sound.double().mean() ** 3
 
@@ -76,7 +77,9 @@ class Search:
             nonlinearity += (
                 torch.linalg.matrix_norm(nonlinearity, 2) * linear.unfelt @ linear.unfelt.T
             )
-        widths, axes = _widths(linear, step, nonlinearity)
+        warps = warps_for(self.design, fit, _noise_whitening(linear)[0])
+        self.design = self.design._replace(warps=warps)
+        widths, axes = _widths(linear, step, nonlinearity, warps)
         stretch = step * 2 / self.radius * is_damped  # so that steps can grow on a long descent
         taken = self._move(step, axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
 
@@ -95,9 +98,9 @@ class Search:
     def _pace_toward(self, linear: Linearised) -> float:
         """Slow down each time that the search turns back, and speed up while it does not.
 
-        Far from the data, full steps overshoot. Gauss-Newton leaves out the curvature that large
-        residuals add, and those residuals magnify the noise of the slopes. A slow search soon takes
-        steps within the errors, and so converges; the final sample tests where it has stopped.
+        Far from the data, full steps overshoot. Large residuals add a curvature that is known only
+        roughly, and they magnify the noise of the slopes. A slow search soon takes steps within the
+        errors, and so converges; the final sample tests where it has stopped.
         """
         if not (self.last and self.lab.discrepancy.any()):
             return 1.0
@@ -108,10 +111,11 @@ class Search:
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
         """Go to the next design, and return the step taken. All are in units of this design."""
-        before = self.design
-        axes = before.axes @ torch.linalg.cholesky(covariance)
-        self.design = Design(self.space.inside(before.at(step), axes), axes)
-        return torch.linalg.solve(before.axes, self.design.centre - before.centre)
+        before, root = self.design, torch.linalg.cholesky(covariance)
+        taken = before.z_of(self.space.inside(before.at(step), before.axes @ root))
+        centre, axes, warps = before.moved(taken)
+        self.design = Design(centre, axes @ root, warps)
+        return taken
 
     def _consider_stopping(self, linear: Linearised, *, is_steady: bool) -> None:
         """After a step within the errors: converge, if the widths and the noise will do too."""
@@ -140,7 +144,8 @@ class Search:
         share = 0.5**self._retreats
         length = self._pace * min(self.radius, float(last.optimum.norm()))
         z = last.step(share * length + 1e-300)
-        self.design = Design(last.design.at(last.allowed(z)), last.design.axes * share)
+        design = last.design.moved(last.allowed(z))
+        self.design = design._replace(axes=design.axes * share)
 
     def _pools_more(self, linear: Linearised) -> bool:
         """Pool more simulations if they are noisy beside the data. Returns whether it did."""
@@ -151,13 +156,16 @@ class Search:
         return ratio > _MAX_NOISE_RATIO and self.lab.pool_more(ratio / _MAX_NOISE_RATIO)
 
 
-def _widths(linear: Linearised, z: Tensor, nonlinearity: Tensor) -> tuple[Tensor, Tensor]:
+def _widths(
+    linear: Linearised, z: Tensor, nonlinearity: Tensor, warps: Tensor
+) -> tuple[Tensor, Tensor]:
     """The next design's widths and their axes, in units of this design.
 
     It is as wide as the errors, which a large misfit widens. But it stays where the summaries are
-    nearly linear and paths succeed, and it does not grow for ever along unfelt axes.
+    nearly linear, its `warps` hold and paths succeed. It does not grow for ever along unfelt axes.
     """
-    in_widest = linear.design.axes / linear.space.widest(linear.design.at(z))[:, None]
+    widest = linear.space.widest(linear.design.at(z)).minimum(_WIDEST_WARP / warps.abs())
+    in_widest = linear.design.axes / widest[:, None]
     precision = (
         (linear.information + linear.doubt) / linear.overdispersion(z) + linear.prior
     ) / WIDTH**2
