@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from torch.distributions import HalfNormal, Uniform
+from torch.distributions import Dirichlet, HalfNormal, Uniform
 
 from tests.fits import record
 from tests.helpers import Scaled, first, in_sweep
-from torchsens import SDE, Record, TrustWarning, calibrate
+from torchsens import SDE, Map, Record, TrustWarning, calibrate
 from torchsens.inference.search.design import Design
 
 
@@ -98,3 +98,21 @@ def test_a_capacity_that_is_out_of_sight_still_widens_the_error_of_a_growth_rate
     )
     assert abs(found[0] - best[0]) < 1.5 * error
     assert error / 2 < errors[0] < 3 * error  # with the capacity held, it would be a fifth
+
+
+def test_a_prior_may_have_fewer_coordinates_than_entries():
+    shares, law = torch.tensor([0.2, 0.3, 0.5]).double(), Dirichlet(torch.ones(3))
+    model = Map(Scaled(lambda k, x: 0 * x + k, [0.25, 0.25, 0.5]), 0.01)
+    options = {"error": 0.01, "prior": {"step.k": law}, "T": 1, "seed": 0, "check": False}
+    fit = calibrate(model, lambda x: x, 0 * shares, shares, **options)
+    assert (fit.parameters["step.k"] - shares).abs().max() < 0.004
+    assert fit.stderr["step.k"].tolist() == pytest.approx([0.01 * (2 / 3) ** 0.5] * 3, rel=0.15)
+
+
+def test_a_prediction_keeps_the_sum_of_two_free_sources():
+    times = np.arange(1.0, 21)
+    data = Record(3 * times + 0.1 * normals(20, 0), times, x0=[0.0], noise=0.1)
+    with pytest.warns(TrustWarning, match="do not fix"):
+        fit = fitted(lambda k, x: k.sum() + 0 * x, [1.0, 1.0], 0.0, 0.0, data)[0]
+    predicted = fit.predict([20.0], 256, x0=[0.0], seed=0)
+    assert abs(predicted.mean() - 60) < 0.2 and predicted.std() < 0.15

@@ -113,29 +113,27 @@ class Coordinates:
         self.first_width = (_FIRST_WIDTH * self.size).minimum(self.spread / 2)
         kinds = torch.tensor([block.is_variance for block in blocks])
         self.is_variance = kinds.repeat_interleave(torch.tensor(self._sizes))
+        self.least = torch.zeros_like(self.start).masked_fill(~self.is_variance, -math.inf)
         self.is_logarithm = torch.cat(list(map(_logarithm_mask, blocks)))
+
+    @property
+    def is_unbounded(self) -> Tensor:
+        """(entries,): whether each has no prior, and is not taken by its variance."""
+        kinds = torch.tensor([not (block.prior or block.is_variance) for block in self.blocks])
+        counts = torch.tensor([block.unknown.start.numel() for block in self.blocks])
+        return kinds.repeat_interleave(counts)
 
     def widest(self, centre: Tensor) -> Tensor:
         """The largest width that a design at this `centre` may have, in each coordinate."""
         widths = torch.where(self.has_prior, math.inf, _MAX_WIDENING * self.first_width)
-        widths = widths.maximum(centre.abs())
+        widths = widths.maximum(centre.abs())  # it may have come far from a start of zero
         widths = widths.masked_fill(self.is_logarithm, _WIDEST_LOGARITHM)
         return torch.where(self.is_variance, centre.maximum(self.size) / _CLEARANCE, widths)
 
-    def inside(self, centre: Tensor, axes: Tensor) -> Tensor:
-        """The nearest centre at which a design keeps clear of negative variances."""
-        return self.lifted(centre, axes, (_CLEARANCE * axes.norm(dim=1)).minimum(self.size))
-
-    def lifted(self, u: Tensor, axes: Tensor, least: Tensor) -> Tensor:
-        """`u`, with any variance below `least` raised to it.
-
-        The other coordinates follow as in a cloud with these `axes`, and so stay in their valley.
-        """
-        if not (low := self.is_variance & (u < least)).any():
-            return u
-        covariance = axes @ axes.T
-        lift = torch.linalg.solve(covariance[low][:, low], (least - u)[low])
-        return (u + covariance[:, low] @ lift).where(~low, least)
+    def inside(self, design: Design, z: Tensor, axes: Tensor) -> Tensor:
+        """The point of `design` nearest z, about which these `axes` avoid negative variances."""
+        clearance = (_CLEARANCE * axes.norm(dim=1)).minimum(self.size)
+        return design.lifted(z, self.least + clearance, axes)
 
     def _split(self, u: Tensor) -> list[tuple[Block, Tensor]]:
         return list(zip(self.blocks, u.split(self._sizes, -1)))

@@ -21,6 +21,7 @@ _MAX_POINTS = 2**13  # the most data sets near the centre, and the most pairs
 _LEAST_SQUARES_SPAN = 0.3  # of the usual span, as the noise is read off the residuals at the centre
 _MAX_HIDDEN_SIGNAL = 0.03  # the squared errors across a design that the slopes' noise may hide
 _WEAK_SIGNAL = 0.5  # squared errors across a design; with less, nonlinearity has kept it narrow
+_BARELY_FELT = 4  # times the most signal that noise gives
 _FADING = 8  # a signal that falls by more when the design is halved may be false
 _SECONDS_PER_BIAS = 6.0  # that may be spent to remove a bias of one error
 
@@ -197,17 +198,21 @@ def without_false_slopes(
     measure it as well as before.
     """
     wide = last = FinalSample(search, generator, allowed_reach=allowed_reach)
-    is_weak = wide.linear.least_signal < max(_WEAK_SIGNAL, 4 * wide.linear.edge)
+    is_weak = wide.linear.least_signal < max(_WEAK_SIGNAL, _BARELY_FELT * wide.linear.edge)
     if not (is_weak or search.design.warps.any()):
         return wide
     for factor in (2, 4):
         narrower = search.resumed()
         narrower.design = search.design._replace(axes=search.design.axes / factor)
         narrower.sharpness *= 4
-        narrow = FinalSample(narrower, generator, allowed_reach=factor * allowed_reach)
-        if narrow.linear.free.numel() > wide.linear.free.numel():
+        try:
+            narrow = FinalSample(narrower, generator, allowed_reach=factor * allowed_reach)
+        except OptimumMoved:
+            break
+        before, now = wide.linear, narrow.linear
+        if now.free.numel() > before.free.numel() and now.unfelt.numel() > before.unfelt.numel():
             return narrow
-        if narrow.linear.least_signal >= last.linear.least_signal / _FADING:
+        if now.least_signal >= last.linear.least_signal / _FADING:
             break
         last = narrow
     return wide

@@ -48,8 +48,7 @@ class Posterior:
         self._to_values = self.space.slopes(self.u, final.errors) @ self._local.axes
         self._ridge: Tensor | None = None  # draws of u
         # Curvature that stretches an interval this much may leave it with no end, as for a ratio.
-        may_be_endless = ~self.space.has_prior & ~self.space.is_variance
-        self.is_open_ended = may_be_endless & (self._lengthening() > _MAX_LENGTHENING)
+        self.is_open_ended = self.space.is_unbounded & (self._lengthening() > _MAX_LENGTHENING)
         self.is_free = self._free_entries() | self.is_open_ended
 
     def _free_entries(self) -> Tensor:
@@ -144,7 +143,7 @@ class Posterior:
 
     @property
     def predicted(self) -> Tensor:
-        """(k,): the model's summary at the optimum."""
+        """(k,): the model's summary at the estimate."""
         return self.linear.fit.mean + self.linear.fit.slopes @ self.linear.best
 
     @property
@@ -174,7 +173,7 @@ class Posterior:
             picks = torch.randperm(max(count, _CHAINS), generator=generator)[:count] % _CHAINS
             return self.space.values(self._ridge[picks])
         if not self._uses_metropolis:
-            # Far out, a parabola strays less from a valley than the warp does.
+            # Here the warp is taken to second order, like the curvature, or far draws would stray.
             moves, (_, axes, warps) = self._normal_moves(count, generator), self._local
             of_warp = warps * (moves @ axes.T) ** 2 / 2
             return self._widened(self._curvature.bent(moves) @ axes.T + of_warp)

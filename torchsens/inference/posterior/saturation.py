@@ -21,12 +21,15 @@ def with_saturated_entries(posterior: Posterior) -> Posterior:
     """
     if isinstance(posterior.linear.lab.data, LeastSquaresData):
         for entry in posterior.is_free.nonzero().flatten().tolist():
-            posterior.add_bias(posterior.design.axes @ _longest_refit(posterior, entry) / _ERRORS)
+            posterior.add_bias(_longest_refit(posterior, entry) / _ERRORS)
     return posterior
 
 
 def _longest_refit(posterior: Posterior, entry: int) -> Tensor:
-    """Scale the entry by many factors, and refit by one step. Of those that fit, the longest z."""
+    """The longest shift of the fixed coordinates that makes up for some factor on this entry.
+
+    Each factor gets one Gauss-Newton step, which counts only if it then fits.
+    """
     linear = posterior.linear
 
     def residuals_after(moves: Tensor) -> Tensor:
@@ -38,5 +41,7 @@ def _longest_refit(posterior: Posterior, entry: int) -> Tensor:
     moves = moves.nan_to_num(0, 0, 0)
     misfits = residuals_after(moves).square().sum(1)
     fits = misfits < linear.misfit(linear.best) + _ERRORS**2 * posterior.widening
-    moves = moves * fits[:, None]
-    return moves[moves.norm(dim=1).argmax()]
+    slopes = linear.space.slopes(posterior.u, torch.zeros_like(posterior.u))
+    is_fixed, axes = (slopes[posterior.is_free] == 0).all(0), linear.design.axes
+    shifts = moves @ axes.T * fits[:, None] * is_fixed
+    return shifts[(shifts / axes.norm(dim=1)).norm(dim=1).argmax()]

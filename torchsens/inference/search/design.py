@@ -31,13 +31,30 @@ class Design(NamedTuple):
 
     def z_of(self, u: Tensor) -> Tensor:
         """The inverse of `at`."""
+        return self._shifts_to(u) @ self.axes.inverse().T
+
+    def _shifts_to(self, u: Tensor) -> Tensor:
         moves = u - self.centre
-        return moves * _lengthening(-self.warps, moves) @ self.axes.inverse().T
+        return moves * _lengthening(-self.warps, moves.nan_to_num())
+
+    def lifted(self, z: Tensor, least: Tensor, spread: Tensor) -> Tensor:
+        """`z`, moved until no coordinate is below `least`.
+
+        The others follow as in a cloud with the axes `spread`, and so stay in their valley.
+        """
+        shortfall = self._shifts_to(least) - self.axes @ z
+        if not (low := shortfall > 0).any():
+            return z
+        covariance = spread @ spread.T
+        lift = covariance[:, low] @ torch.linalg.solve(covariance[low][:, low], shortfall[low])
+        return z + torch.linalg.solve(self.axes, lift)
 
     def moved(self, z: Tensor) -> "Design":
         """The same curved cloud, about its point z."""
         factors = _lengthening(self.warps, self.axes @ z)
-        return Design(self.at(z), factors[:, None] ** 2 * self.axes, self.warps / factors)
+        is_clamped = (factors == _MAX_WARP) | (factors == 1 / _MAX_WARP)
+        slopes = torch.where(is_clamped, factors, factors**2)
+        return Design(self.at(z), slopes[:, None] * self.axes, self.warps / factors)
 
 
 def _lengthening(warps: Tensor, shifts: Tensor) -> Tensor:

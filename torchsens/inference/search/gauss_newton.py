@@ -137,7 +137,7 @@ class Linearised:
         """
         if not self.lab.discrepancy.any():
             return self._curvatures, self._axes
-        rises = -2 * self.fit.even @ self.whitening.T @ self.residual
+        rises = -2 * self.fit.even @ self.whitening.T @ self.residual  # of the misfit, by pair
         form = self._axes.T @ quadratic_form(self.fit.pairs, rises) @ self._axes
         added, turn = torch.linalg.eigh(form)
         curvatures, turn = torch.linalg.eigh(self._curvatures.diag() + turn * added.relu() @ turn.T)
@@ -161,8 +161,7 @@ class Linearised:
 
     def allowed(self, z: Tensor) -> Tensor:
         """The step toward z that keeps this design clear of negative variances."""
-        inside = self.space.inside(goal := self.design.at(z), self.design.axes)
-        return z if inside is goal else self.design.z_of(inside)
+        return self.space.inside(self.design, z, self.design.axes)
 
     @property
     def least_signal(self) -> float:
@@ -173,9 +172,7 @@ class Linearised:
     def best(self) -> Tensor:
         """The best z that a model can have. The `optimum` itself may have a negative variance."""
         errors = torch.cat([self._axes / self._curvatures.sqrt(), self.free / _MIN_SIGNAL**0.5], 1)
-        axes, u = self.design.axes, self.design.at(self.optimum)
-        lifted = self.space.lifted(u, axes @ errors, torch.zeros_like(u))
-        return self.optimum if lifted is u else self.design.z_of(lifted)
+        return self.design.lifted(self.optimum, self.space.least, self.design.axes @ errors)
 
     def misfit(self, z: Tensor) -> float:
         return float((self.residual - self.slopes @ z).square().sum())

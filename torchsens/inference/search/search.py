@@ -37,8 +37,8 @@ class Search:
 
     @staticmethod
     def starting(lab: Laboratory, space: Coordinates, u: Tensor) -> "Search":
-        axes = torch.diag(space.first_width)
-        return Search(lab, space, Design.straight(space.inside(u, axes), axes))
+        design = Design.straight(u, torch.diag(space.first_width))
+        return Search(lab, space, design.moved(space.inside(design, 0 * u, design.axes)))
 
     def resumed(self, sharper: Linearised | None = None) -> "Search":
         """A new search from this design, moved by the step of a `sharper` regression if given."""
@@ -78,7 +78,7 @@ class Search:
                 torch.linalg.matrix_norm(nonlinearity, 2) * linear.unfelt @ linear.unfelt.T
             )
         warps = warps_for(self.design, fit, _noise_whitening(linear)[0])
-        self.design = self.design._replace(warps=warps)
+        self.design = self.design._replace(warps=warps)  # so that the step follows them
         widths, axes = _widths(linear, step, nonlinearity, warps)
         stretch = step * 2 / self.radius * is_damped  # so that steps can grow on a long descent
         taken = self._move(step, axes * widths**2 @ axes.T + torch.outer(stretch, stretch))
@@ -104,15 +104,14 @@ class Search:
         """
         if not (self.last and self.lab.discrepancy.any()):
             return 1.0
-        last_move = self.design.centre - self.last.design.centre
-        downhill = linear.gradient
-        turns_back = torch.linalg.solve(self.design.axes, last_move) @ downhill < 0
+        way_back, downhill = self.design.z_of(self.last.design.centre), linear.gradient
+        turns_back = way_back @ downhill > 0
         return self._pace / 2 if turns_back else min(1.0, 1.5 * self._pace)
 
     def _move(self, step: Tensor, covariance: Tensor) -> Tensor:
         """Go to the next design, and return the step taken. All are in units of this design."""
         before, root = self.design, torch.linalg.cholesky(covariance)
-        taken = before.z_of(self.space.inside(before.at(step), before.axes @ root))
+        taken = self.space.inside(before, step, before.axes @ root)
         centre, axes, warps = before.moved(taken)
         self.design = Design(centre, axes @ root, warps)
         return taken

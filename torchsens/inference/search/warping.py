@@ -10,11 +10,15 @@ from torch import Tensor
 from torchsens.inference.search.design import Design
 from torchsens.inference.search.regression import Regression
 
-_TYPICAL, _MOST = 0.5, 1.5  # of a warp, times the design's width in that coordinate
+# Of a warp times the design's width in that coordinate: its prior's deviation, and its limit.
+_TYPICAL, _MOST = 0.5, 1.5
 
 
 def warps_for(design: Design, fit: Regression, whitening: Tensor) -> Tensor:
-    """(p,): the warps that best cancel the pairs' even residuals, or none if they do little."""
+    """(p,): the warps that best cancel the pairs' even residuals, or none if they do little.
+
+    A warp κ adds κ δ² / 2 times its coordinate's slopes to a pair's mean.
+    """
     widths, even = design.axes.norm(dim=1), fit.even @ whitening.T
     slopes = torch.linalg.solve(design.axes, whitening @ fit.slopes, left=False) * widths
     squares = (fit.pairs @ design.axes.T / widths) ** 2 / 2

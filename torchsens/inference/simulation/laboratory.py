@@ -183,7 +183,7 @@ class Laboratory:
 
     def unrecorded_summaries(self, values: Tensor) -> Tensor:
         """Summaries of a deterministic model. Each rank makes all, and no checkpoint keeps them."""
-        raw = self._summed(self.simulator(), values, range(len(values)), 0)
+        raw = self.protocol.summariser.raw(self.simulator()(values, 0, 0)).double().cpu()
         return self.data.with_noises(raw, values[:, self.entries :])
 
     def _batched(self, sides: tuple[Tensor, ...], size: int) -> Iterator[tuple[int, range]]:

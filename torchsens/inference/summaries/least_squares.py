@@ -19,17 +19,17 @@ from torchsens.sampling.simulation import Simulation
 
 _MAX_VALUES = 400  # with more, neighbours in time are averaged
 MOST_SERIES = 1024  # records times columns
-# No noise is believed below this share of a column's range, or so many roundings of its values.
-_SHARE_OF_RANGE, _ROUNDINGS = 1e-5, 4
+# No noise is believed below this share of a column's swing, or so many roundings of its values.
+_SHARE_OF_SWING, _ROUNDINGS = 1e-5, 4
 _REWEIGHINGS = 4
 _FEWEST_NEIGHBOURS = 8
 
 
 def _least_noises(values: Tensor, dtype: torch.dtype) -> Tensor:
     """(columns,): the noise below which a simulation is not accurate enough to tell."""
-    sizes, ranges = (v.nan_to_num(0).abs().amax(0) for v in (values, values - values.nanmean(0)))
+    sizes, swings = (v.nan_to_num(0).abs().amax(0) for v in (values, values - values.nanmean(0)))
     rounding = _ROUNDINGS * torch.finfo(dtype).eps * sizes
-    return rounding.maximum(_SHARE_OF_RANGE * ranges.where(ranges > 0, sizes)).clamp(min=1e-100)
+    return rounding.maximum(_SHARE_OF_SWING * swings.where(swings > 0, sizes)).clamp(min=1e-100)
 
 
 class LeastSquaresData(Data):
