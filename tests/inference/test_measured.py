@@ -9,12 +9,12 @@ import scipy.optimize
 import scipy.signal
 import scipy.stats
 import torch
-from statsmodels.datasets import macrodata
+from statsmodels.datasets import elnino, macrodata
 
 import torchsens
 from tests.fits import QUICK, ou, record
 from tests.helpers import Scaled, first, in_sweep
-from torchsens import Estimate, calibrate, measure
+from torchsens import Estimate, TrustWarning, calibrate, measure
 from torchsens.statistics import autocovariance, spectrum, variance
 
 
@@ -240,3 +240,21 @@ def test_a_record_too_short_to_know_its_errors_still_fixes_a_noise_level():
         data = measure(asked, macrodata.load_pandas().data.tbilrate.to_numpy(), 0.25)
         fit = calibrate(ou(0.5, 5.0), asked, [5.0], data, **QUICK)
     assert abs(fit.parameters["sigma"] - 1.76) < 2 * fit.stderr["sigma"] < 0.4
+
+
+@pytest.mark.filterwarnings("ignore:other parameters")  # the season may have either sign
+@pytest.mark.parametrize("seed", [0, *map(in_sweep, [1, 2])])
+def test_lags_that_a_model_cannot_match_do_not_spoil_the_error_of_its_mean(seed):
+    class Seasonal(Scaled):
+        def forward(self, t, x):
+            return self.k[0] * (self.k[1] - x) + self.k[2] * torch.cos(math.tau * t / 12)
+
+    sea = elnino.load_pandas().data
+    asked = {"mean": first, "lagged": autocovariance(first, [0, 1, 2, 3, 6, 9, 12, 18, 24])}
+    data = measure(asked, sea.drop(columns="YEAR").to_numpy().flatten(), 1.0)
+    model = torchsens.SDE(Seasonal(None, [0.3, 22.0, 1.0]), 0.5)
+    options = {"period": 12, "wrt": ["drift.k", "sigma"], **QUICK, "seed": seed}
+    with pytest.warns(TrustWarning, match="does not fit"):
+        fit = calibrate(model, asked, torch.tensor([23.0]).double(), data, **options)
+    # A regression on the season, with autoregressive errors, gives 23.07 ± 0.18.
+    assert abs(fit.parameters["drift.k"][1] - 23.07) < 0.3 and 0.1 < fit.stderr["drift.k"][1] < 0.5

@@ -26,6 +26,16 @@ def is_wandering(rounds: list[Linearised]) -> bool:
     return bool(later > _FAR and later > earlier / 2)
 
 
+def has_stopped_far(rounds: list[Linearised]) -> bool:
+    """Whether a search has converged far from the data, under simulated weights.
+
+    It has then only paused in its wandering, wherever a step was small by chance.
+    """
+    misses = torch.stack([linear.residual.square().mean() for linear in rounds[-_MIN_ROUNDS:]])
+    has_just_arrived = misses[-1] < _FAR / 2
+    return rounds[-1].stated is None and bool(misses.median() > _FAR and not has_just_arrived)
+
+
 def share_needed(linear: Linearised) -> float:
     """The share of the discrepancy to keep, once a search has converged.
 

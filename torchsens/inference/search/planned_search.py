@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsens.errors import DivergenceError
-from torchsens.inference.search.discrepancy import discrepancy_of, is_wandering, share_needed
+from torchsens.inference.search.discrepancy import (
+    discrepancy_of,
+    has_stopped_far,
+    is_wandering,
+    share_needed,
+)
 from torchsens.inference.search.gauss_newton import Linearised
 from torchsens.inference.search.search import Search, run_together
 from torchsens.sampling.simulation import Simulation
@@ -55,7 +60,8 @@ def _under_other_weights(search: Search, rounds: list[Linearised]) -> Search | N
     """The search to go on with, if it needs a discrepancy or less of one. Else None."""
     lab = search.lab
     if not lab.discrepancy.any():
-        if search.has_converged or not is_wandering(rounds[-2 * _ROUNDS :]):
+        is_far = has_stopped_far if search.has_converged else is_wandering
+        if not is_far(rounds[-2 * _ROUNDS :]):
             return None
         lab.discrepancy, design = discrepancy_of(rounds)
         return Search(lab, search.space, design)
