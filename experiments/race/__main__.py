@@ -33,8 +33,8 @@ def ours(problem: Problem, data: Any, seed: int, **options: Any) -> Entry:
         fit = problem.fit(data, seed=seed, progress=False, **options)
     if not fit.converged:
         print(f"seed {seed} has not converged: {fit.warnings}", flush=True)
-    flat = (
-        torch.cat([t.flatten() for t in by_name.values()])
+    flat = (  # without an instrument's noise, which a fit finds by chance now and then
+        torch.cat([t.flatten() for name, t in by_name.items() if name != "noise"])
         for by_name in (fit.parameters, fit.stderr)
     )
     return Entry(*(vector.double().numpy() for vector in flat), fit.steps, fit.seconds)
