@@ -122,8 +122,7 @@ def test_a_poor_fit_names_its_worst_statistic_and_has_its_errors_widened():
     assert fit.stderr["mean"].item() == pytest.approx(0.1 / 3**0.5 * (150 / 2) ** 0.5, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_a_fit_that_stays_far_from_its_data_ends_at_the_least_squares(seed):
+def far_from_its_data(seed):
     # (m + 1)² + (m − 6 m² − 1)² is least at m = 0, where it curves seven times as much as Gauss
     # and Newton suppose. So their steps overshoot.
     def asked(x):
@@ -131,7 +130,19 @@ def test_a_fit_that_stays_far_from_its_data_ends_at_the_least_squares(seed):
 
     data, options = [-1.0] * 20 + [1.0] * 20, {"error": 0.05, "T": 9.0, **QUICK, "seed": seed}
     with pytest.warns(TrustWarning, match="does not fit the data"):
-        fit = calibrate(ou(mean=0.5, sigma=0.01), asked, [0.0], data, wrt="mean", **options)
+        return calibrate(ou(mean=0.5, sigma=0.01), asked, [0.0], data, wrt="mean", **options)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_far_search_slows_to_rest_where_no_curvature_is_measured(seed, monkeypatch):
+    monkeypatch.setattr("torchsens.inference.search.quadratic.MAX_QUADRATIC_ENTRIES", 0)
+    fit = far_from_its_data(seed)
+    assert abs(fit.parameters["mean"]) < 4 * fit.stderr["mean"] < 1.2
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_fit_that_stays_far_from_its_data_ends_at_the_least_squares(seed):
+    fit = far_from_its_data(seed)
     assert abs(fit.parameters["mean"]) < 0.04 < fit.stderr["mean"] < 0.3
 
 
