@@ -265,8 +265,7 @@ def test_many_parameters_in_a_bent_valley():
             [1, 1],
         )
         means[:, n] = torch.tensor(best.x)
-        curvature = best.fun[0] / 0.03 * np.array([[0, 1], [1, 0]])  # of the product itself
-        covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac + curvature).inverse()
+        covariance[:, n, :, n] = torch.tensor(best.jac.T @ best.jac).inverse()
     is_posterior(fit, means.flatten(), covariance.view(16, 16))
 
 

@@ -199,7 +199,8 @@ def without_false_slopes(
     """
     wide = last = FinalSample(search, generator, allowed_reach=allowed_reach)
     is_weak = wide.linear.least_signal < max(_WEAK_SIGNAL, _BARELY_FELT * wide.linear.edge)
-    if not (is_weak or search.design.warps.any()):
+    is_small = len(search.space.start) <= MAX_QUADRATIC_ENTRIES
+    if not (is_small and (is_weak or search.design.warps.any())):
         return wide
     for factor in (2, 4):
         narrower = search.resumed()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsens.inference.parameters.coordinates import Coordinates
 from torchsens.inference.search.design import Design
-from torchsens.inference.search.quadratic import quadratic_form
+from torchsens.inference.search.quadratic import MAX_QUADRATIC_ENTRIES, quadratic_form
 from torchsens.inference.search.regression import Regression
 from torchsens.inference.search.robustness import log_det_scatter_gradient, outlier_variances
 from torchsens.inference.simulation.laboratory import Laboratory
@@ -110,7 +110,8 @@ class Linearised:
         squares, axes = torch.linalg.eigh(slopes.T @ slopes)
         excess, self.edge = _noise_of_slopes(self.odd, len(squares))
         is_felt = squares > max(self.edge, _MIN_SIGNAL)
-        if not is_felt.all():  # noise in what the felt axes explain only tilts the others
+        # Noise in what the felt axes explain only tilts the others.
+        if len(squares) <= MAX_QUADRATIC_ENTRIES and not is_felt.all():
             explained = slopes @ axes[:, is_felt] / squares[is_felt].sqrt()
             rest = self.odd - self.odd @ explained @ explained.T
             excess, self.edge = _noise_of_slopes(rest, len(squares))

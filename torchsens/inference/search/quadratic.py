@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-MAX_QUADRATIC_ENTRIES = 10  # entries, up to which a quadratic regression is affordable
+MAX_QUADRATIC_ENTRIES = 10  # entries, up to which a design's curvature is measured and followed
 _NOISE_MARGIN = 2  # times the curvature that noise alone would show, which is shrunk away
 
 

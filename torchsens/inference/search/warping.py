@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsens.inference.search.design import Design
+from torchsens.inference.search.quadratic import MAX_QUADRATIC_ENTRIES
 from torchsens.inference.search.regression import Regression
 
 # Of a warp times the design's width in that coordinate: its prior's deviation, and its limit.
@@ -19,6 +20,8 @@ def warps_for(design: Design, fit: Regression, whitening: Tensor) -> Tensor:
 
     A warp κ adds κ δ² / 2 times its coordinate's slopes to a pair's mean.
     """
+    if len(design.centre) > MAX_QUADRATIC_ENTRIES:
+        return torch.zeros_like(design.centre)
     widths, even = design.axes.norm(dim=1), fit.even @ whitening.T
     slopes = torch.linalg.solve(design.axes, whitening @ fit.slopes, left=False) * widths
     squares = (fit.pairs @ design.axes.T / widths) ** 2 / 2
